@@ -1,0 +1,3 @@
+from mads_tgp_jax.cli import main
+
+raise SystemExit(main())

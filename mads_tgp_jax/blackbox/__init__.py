@@ -1,0 +1,1 @@
+"""Calling the user's code, and reading what it gives back."""

@@ -1,0 +1,109 @@
+"""The progressive barrier (Audet and Dennis, 2009), behind an extreme barrier.
+
+A point is *admissible* when it gave every output and satisfies the unrelaxable constraints.
+Until there is one, the run is in its first phase and follows the point that comes closest.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from mads_tgp_jax.arrays import Point
+from mads_tgp_jax.mads.cache import Evaluation
+
+_PRIMARY_MARGIN = 0.1
+
+
+class Success(IntEnum):
+    NONE = 0
+    IMPROVING = 1  # less violation than the infeasible incumbent, for a worse objective
+    DOMINATING = 2
+
+
+def violation(c: Float[np.ndarray, "*points m"]) -> Float[np.ndarray, "*points"]:
+    """h of equation (2.2), over the values that are not missing."""
+    excess = np.fmax(c, 0.0)
+    # The square of a tiny violation underflows, and must not pass for feasible.
+    return (excess**2).sum(axis=-1) + np.finfo(float).tiny * excess.any(axis=-1)
+
+
+class Incumbent(NamedTuple):
+    f: float
+    h: float
+    evaluation: Evaluation
+
+    def dominates(self, other: "Incumbent") -> bool:
+        return self.f <= other.f and self.h <= other.h and self[:2] != other[:2]
+
+
+class Barrier:
+    def __init__(self, unrelaxable: tuple[int, ...] = ()) -> None:
+        self._unrelaxable = list(unrelaxable)
+        self.h_max = np.inf
+        self.feasible: Incumbent | None = None
+        self.infeasible: Incumbent | None = None  # changes only between iterations
+        self.closest: Evaluation | None = None  # the first phase's incumbent
+        self._undominated: list[Incumbent] = []
+
+    @property
+    def first_phase(self) -> bool:
+        return self.feasible is None and not self._undominated
+
+    def centres(self) -> list[Point]:
+        """The poll centres, the primary one first. None until some output has been seen."""
+        if self.first_phase:
+            return [] if self.closest is None else [self.closest.x]
+        both = [i for i in (self.feasible, self.infeasible) if i is not None]
+        if len(both) == 2 and both[1].f < both[0].f - _PRIMARY_MARGIN * abs(both[0].f):
+            both.reverse()
+        return [incumbent.evaluation.x for incumbent in both]
+
+    def shortfall(self, evaluation: Evaluation) -> tuple[float, ...]:
+        """How far a point is from feasible. Unrelaxable constraints and missing values lead."""
+        hard = evaluation.c[self._unrelaxable]
+        missing = np.isnan(evaluation.c).sum() + np.isnan(evaluation.f)
+        return np.isnan(hard).sum(), float(violation(hard)), missing, float(violation(evaluation.c))
+
+    def insert(self, evaluation: Evaluation) -> tuple[Success, Evaluation | None]:
+        """Take in a point. Returns what it achieved, and the incumbent that it beat."""
+        if evaluation.empty:
+            return Success.NONE, None
+        admissible = evaluation.complete and not (evaluation.c[self._unrelaxable] > 0).any()
+        if self.first_phase:
+            beaten = self.closest
+            if beaten is not None and self.shortfall(evaluation) >= self.shortfall(beaten):
+                return Success.NONE, None
+            self.closest = evaluation
+            if admissible:
+                self._admit(evaluation)
+            return Success.DOMINATING, beaten
+        return self._admit(evaluation) if admissible else (Success.NONE, None)
+
+    def _admit(self, evaluation: Evaluation) -> tuple[Success, Evaluation | None]:
+        new = Incumbent(evaluation.f, float(violation(evaluation.c)), evaluation)
+        rivals = self._undominated + ([self.feasible] if self.feasible else [])
+        if new.h > self.h_max or any(r.f <= new.f and r.h <= new.h for r in rivals):
+            return Success.NONE, None
+        self._undominated = [old for old in self._undominated if not new.dominates(old)]
+        if new.h == 0:
+            beaten, self.feasible = self.feasible or self.infeasible, new
+            return Success.DOMINATING, beaten.evaluation if beaten else None
+        self._undominated.append(new)
+        if self.infeasible is None or new.h > self.infeasible.h:
+            return Success.NONE, None
+        success = Success.DOMINATING if new.dominates(self.infeasible) else Success.IMPROVING
+        return success, self.infeasible.evaluation
+
+    def tighten(self, success: Success) -> None:
+        """End an iteration: lower h_max, and choose the next infeasible incumbent."""
+        if self.infeasible is None:
+            # A first incumbent is the least violating, as a start should be.
+            self.h_max = min((point.h for point in self._undominated), default=self.h_max)
+        elif success is Success.IMPROVING:
+            self.h_max = max(point.h for point in self._undominated if point.h < self.infeasible.h)
+        else:
+            self.h_max = self.infeasible.h
+        self._undominated = [point for point in self._undominated if point.h <= self.h_max]
+        self.infeasible = min(self._undominated, key=lambda point: point.f, default=None)

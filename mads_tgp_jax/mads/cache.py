@@ -1,0 +1,80 @@
+"""Every evaluation of a run, so that none is repeated."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from mads_tgp_jax.arrays import Outputs, Point, Points
+
+_ROUNDING = 8 * np.finfo(float).eps
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """A point and its outputs. NaN marks a missing output; a failure has no `c` at all."""
+
+    x: Point
+    f: float
+    c: Float[np.ndarray, " m"]
+    step: str = ""
+    error: str | None = None
+
+    @property
+    def complete(self) -> bool:
+        return not (np.isnan(self.f) or np.isnan(self.c).any())
+
+    @property
+    def empty(self) -> bool:
+        return bool(np.isnan(self.f) and np.isnan(self.c).all())
+
+
+class Cache:
+    def __init__(self, n: int) -> None:
+        self.evaluations: list[Evaluation] = []
+        self._n = n
+        self._keys: set[bytes] = set()
+        # Each variable's values so far, sorted, between two sentinels.
+        self._coordinates = [np.array([-np.inf, np.inf]) for _ in range(n)]
+
+    def __len__(self) -> int:
+        return len(self.evaluations)
+
+    def add(self, evaluation: Evaluation) -> None:
+        self.evaluations.append(evaluation)
+        self._keys.add(_key(evaluation.x))
+        for i, value in enumerate(evaluation.x):
+            known = self._coordinates[i]
+            at = known.searchsorted(value)
+            if known[at] != value:
+                self._coordinates[i] = np.concatenate([known[:at], [value], known[at:]])
+
+    def unseen(self, points: Points, step_size: Point) -> Points:
+        """`points` in order, without repeats and without those already evaluated.
+
+        Two paths to one mesh point differ by rounding (0.1 + 0.2 - 0.2 is not 0.1), so a
+        coordinate within rounding of a known one takes that value.
+        """
+        points = points.copy()
+        tolerance = _ROUNDING * (np.abs(points) + step_size)
+        for i, known in enumerate(self._coordinates):
+            column = points[:, i]
+            above = known.searchsorted(column)
+            low, high = known[above - 1], known[above]
+            nearest = np.where(column - low < high - column, low, high)
+            points[:, i] = np.where(np.abs(nearest - column) <= tolerance[:, i], nearest, column)
+        rows = {_key(point): row for row, point in enumerate(points)}
+        return points[[row for key, row in rows.items() if key not in self._keys]]
+
+    def table(self) -> tuple[Points, Outputs]:
+        """All points and their outputs, in order of evaluation."""
+        m = max((len(e.c) for e in self.evaluations), default=0)
+        outputs = np.full((len(self), 1 + m), np.nan)
+        for row, evaluation in zip(outputs, self.evaluations, strict=True):
+            row[0] = evaluation.f
+            row[1 : 1 + len(evaluation.c)] = evaluation.c
+        return np.reshape([e.x for e in self.evaluations], (len(self), self._n)), outputs
+
+
+def _key(x: Point) -> bytes:
+    return (x + 0.0).tobytes()  # Adding zero turns -0.0 into 0.0.

@@ -1,0 +1,36 @@
+"""OrthoMADS poll directions (Abramson, Audet, Dennis and Le Digabel, 2009)."""
+
+import numpy as np
+from jaxtyping import Float
+
+from mads_tgp_jax.arrays import Point, Points
+from mads_tgp_jax.mads.mesh import Mesh
+
+
+def orthogonal_directions(n: int, rng: np.random.Generator) -> Float[np.ndarray, "n n"]:
+    """The rows of a random Householder matrix, each stretched to the surface of [-1, 1]^n."""
+    v = rng.standard_normal(n)
+    householder = np.eye(n) - 2 * np.outer(v, v) / (v @ v)
+    return householder / np.abs(householder).max(axis=1, keepdims=True)
+
+
+def poll_steps(mesh: Mesh, rng: np.random.Generator) -> Float[np.ndarray, "n n"]:
+    """A basis of steps on the mesh, each reaching the edge of the frame."""
+    n = len(mesh.level)
+    cells = np.rint(mesh.frame / mesh.size)
+    while True:
+        steps = np.rint(orthogonal_directions(n, rng) * cells)
+        # Rounding to a coarse mesh can flatten the basis.
+        if np.linalg.matrix_rank(steps / cells) == n:
+            return steps * mesh.size
+
+
+def poll_points(mesh: Mesh, centres: list[Point], rng: np.random.Generator) -> Points:
+    """2n points around the first centre, and two opposite ones around the second."""
+    steps = poll_steps(mesh, rng)
+    primary, *secondary = centres
+    points = [primary + steps, primary - steps]
+    for centre in secondary:
+        step = steps[rng.integers(len(steps))]
+        points += [centre + step, centre - step]
+    return mesh.bounds.clip(np.vstack(points))

@@ -1,0 +1,51 @@
+"""What a run knows, and the two ways to plug into it: a search and an ordering."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from mads_tgp_jax.arrays import Point, Points
+from mads_tgp_jax.mads.barrier import Barrier, Success
+from mads_tgp_jax.mads.cache import Cache
+from mads_tgp_jax.mads.mesh import Mesh
+
+
+@dataclass
+class State:
+    mesh: Mesh
+    barrier: Barrier
+    cache: Cache
+    rng: np.random.Generator
+    iteration: int = 0
+    last_success: Success = Success.NONE  # of the previous iteration
+    last_move: tuple[Point, Point] | None = None  # from and to, of the latest dominating point
+
+    @property
+    def centre(self) -> Point:
+        return self.barrier.centres()[0]
+
+    def candidates(self, points: Points) -> Points:
+        """`points` projected to the mesh, without repeats or cached points."""
+        return self.cache.unseen(self.mesh.project(points, self.centre), self.mesh.frame)
+
+
+class Trial(NamedTuple):
+    x: Point
+    step: str  # who proposed it, for the history
+
+
+class Search(Protocol):
+    def propose(self, state: State) -> Iterator[Trial]:
+        """Yield finitely many mesh points, best first. The first success ends the search."""
+
+
+class Ordering(Protocol):
+    def sort(self, state: State, points: Points) -> Points:
+        """Put the poll points in the order in which to try them."""
+
+
+class Method(NamedTuple):
+    searches: tuple[Search, ...]
+    ordering: Ordering

@@ -1,0 +1,18 @@
+"""The paper's two analytic problems (section 4.1), for the demo and the benchmarks."""
+
+from typing import NamedTuple
+
+from mads_tgp_jax.blackbox.outcome import Blackbox
+from mads_tgp_jax.problems import griewank, hs67
+
+
+class Problem(NamedTuple):
+    fun: Blackbox
+    bounds: list[tuple[float, float]]
+    best_known: float
+
+
+PROBLEMS = {
+    "griewank": Problem(griewank.evaluate, griewank.BOUNDS, 0.0),
+    "hs67": Problem(hs67.evaluate, hs67.BOUNDS, -1162.036326),
+}

@@ -1,0 +1,14 @@
+"""After a success, try further along the same direction."""
+
+from collections.abc import Iterator
+
+from mads_tgp_jax.mads.barrier import Success
+from mads_tgp_jax.mads.state import State, Trial
+
+
+class SpeculativeSearch:
+    def propose(self, state: State) -> Iterator[Trial]:
+        if state.last_success is Success.DOMINATING and state.last_move is not None:
+            start, end = state.last_move
+            # Twice as far, as the frame has about doubled.
+            yield Trial(state.mesh.project(end + 2 * (end - start), end), "speculative")
