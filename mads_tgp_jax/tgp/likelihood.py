@@ -1,0 +1,111 @@
+"""The likelihood of a tree, with each leaf's coefficients β and variance σ² integrated out.
+
+A treed GP is one GP whose covariance is zero between leaves. So one masked matrix and one
+Cholesky serve every tree, and no tree shape needs a compilation of its own.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Bool, Float, Int
+
+from mads_tgp_jax.tgp.kernels import Radial
+from mads_tgp_jax.tgp.parameters import Hyper
+
+PADDING = -1  # the slot of a row that only fills the arrays to their padded size
+
+
+class Placed(NamedTuple):
+    """Points as their own leaves see them."""
+
+    slot: Int[Array, " points"]
+    scaled: Float[Array, "points n"]  # divided by the lengthscales
+    basis: Float[Array, "points terms"]  # τ times the mean's regressors
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """K + τ²FFᵀ within a leaf, in units of its σ². The second term is β, integrated out."""
+
+    kernel: Radial
+    linear_mean: bool
+
+    def place(self, x: Float[Array, "points n"], slot: Array, hyper: Hyper) -> Placed:
+        lengthscale = hyper.lengthscale[:, :1] if self.kernel.isotropic else hyper.lengthscale
+        ones = jnp.ones_like(x[:, :1])
+        regressors = jnp.hstack([ones, x]) if self.linear_mean else ones
+        tau = jnp.sqrt(hyper.coefficient_variance)
+        return Placed(slot, x / lengthscale[slot], tau[slot, None] * regressors)
+
+    def between(self, a: Placed, b: Placed) -> Float[Array, "a b"]:
+        within = self.kernel.matrix(a.scaled, b.scaled) + a.basis @ b.basis.T
+        return jnp.where(a.slot[:, None] == b.slot, within, 0.0)
+
+    def diagonal(self, a: Placed) -> Float[Array, " a"]:
+        return self.kernel.diagonal(a.scaled) + (a.basis**2).sum(axis=1)
+
+    def of_data(self, data: Placed, hyper: Hyper) -> Float[Array, "p p"]:
+        """With the nugget. Padding gets rows of the identity, which change nothing."""
+        real = data.slot != PADDING
+        diagonal = jnp.where(real, self.diagonal(data) + hyper.nugget[data.slot], 1.0)
+        matrix = jnp.where(real, self.between(data, data), 0.0)
+        return jnp.where(jnp.eye(len(real), dtype=bool), diagonal, matrix)
+
+
+def membership(slot: Int[Array, " p"], slots: int) -> Bool[Array, "p slots"]:
+    return slot[:, None] == jnp.arange(slots)
+
+
+def whitener(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    """L⁻¹, where LLᵀ is `matrix`. All NaN if that is not positive definite."""
+    lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return solve_triangular(lower, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+
+
+def log_likelihoods(
+    covariance: Covariance, x: Array, y: Array, slot: Array, hyper: Hyper
+) -> Float[Array, " slots"]:
+    """Each leaf's log density, a multivariate Student t. An empty slot gives 0."""
+    member = membership(slot, len(hyper.nugget)).astype(y.dtype)
+    matrix = covariance.of_data(covariance.place(x, slot, hyper), hyper)
+    log_determinant, squares = _leaf_terms(matrix, y, member)
+    count, a, g = member.sum(axis=0), hyper.variance_shape, hyper.variance_scale
+    return (
+        gammaln((a + count) / 2)
+        - gammaln(a / 2)
+        - count / 2 * jnp.log(jnp.pi * g)
+        - log_determinant / 2
+        - (a + count) / 2 * jnp.log1p(squares / g)
+    )
+
+
+@jax.custom_vjp
+def _leaf_terms(matrix: Array, y: Array, member: Array) -> tuple[Array, Array]:
+    """log|C| and yᵀC⁻¹y of each leaf's block. The gradient in C is in closed form."""
+    return _leaf_terms_forward(matrix, y, member)[0]
+
+
+def _leaf_terms_forward(
+    matrix: Array, y: Array, member: Array
+) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
+    inverse = whitener(matrix)
+    white = inverse @ y
+    terms = -2 * jnp.log(jnp.diag(inverse)) @ member, white**2 @ member
+    return terms, (inverse, white, member)
+
+
+def _leaf_terms_backward(
+    saved: tuple[Array, Array, Array], cotangents: tuple[Array, Array]
+) -> tuple[Array, None, None]:
+    # ∂log|C| = C⁻¹ and ∂(yᵀC⁻¹y) = -ααᵀ, with α = C⁻¹y. The mask drops entries between leaves.
+    inverse, white, member = saved
+    of_determinant, of_squares = (member @ cotangent for cotangent in cotangents)
+    alpha = white @ inverse
+    return inverse.T @ inverse * of_determinant - jnp.outer(alpha, alpha * of_squares), None, None
+
+
+_leaf_terms.defvjp(_leaf_terms_forward, _leaf_terms_backward)

@@ -1,0 +1,137 @@
+"""Reads a NumPyro model of one leaf as a density over flat, unconstrained vectors."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpyro import handlers
+from numpyro.distributions.transforms import biject_to
+
+LeafPrior: TypeAlias = Callable[[int], None]
+
+_DEFAULTS = {"variance_shape": 5.0, "variance_scale": 0.1, "coefficient_variance": 10.0}
+_JITTER = 1e-11
+_PRIOR_SAMPLES = 512
+
+
+class Hyper(NamedTuple):
+    """A leaf's hyperparameters: y ~ N(Fβ, σ²(K + nugget·I)), β ~ N(0, σ²τ²I), σ² ~ IG(a/2, g/2)."""
+
+    lengthscale: Float[Array, "*slots n"]
+    nugget: Float[Array, "*slots"]
+    variance_shape: Float[Array, "*slots"]  # a
+    variance_scale: Float[Array, "*slots"]  # g
+    coefficient_variance: Float[Array, "*slots"]  # τ²
+
+
+class _Site(NamedTuple):
+    shared: bool
+    place: slice
+    shape: tuple[int, ...]
+
+
+class Parameters:
+    """A chain's vector z holds the shared sites, then one row of leaf sites for each slot."""
+
+    def __init__(self, prior: LeafPrior, n_inputs: int) -> None:
+        self._prior, self._n_inputs = prior, n_inputs
+        self._sites: dict[str, _Site] = {}
+        self.shared_size = self.leaf_size = 0
+        sample = jax.jit(jax.vmap(self._sample_unconstrained))
+        draws, usable = sample(jax.random.split(jax.random.key(0), _PRIOR_SAMPLES))
+        if np.mean(usable) < 0.9:  # A heavy tail may underflow now and then.
+            raise ValueError(
+                "the prior must give positive lengthscale, variance_shape and variance_scale, "
+                "and nugget and coefficient_variance of at least 0"
+            )
+        low, median, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0, method="nearest")
+        # A normal stand-in for the prior, from which to start chains and to propose new leaves.
+        self.centre, self.spread = median, (high - low) / 2
+
+    def unpack(self, z: Any) -> tuple[Any, Any]:
+        """The shared part of `z`, and its leaf part with a row for each slot."""
+        leaves = z[..., self.shared_size :]
+        return z[..., : self.shared_size], leaves.reshape(*z.shape[:-1], -1, self.leaf_size)
+
+    def for_slots(self, vector: np.ndarray, slots: int) -> np.ndarray:
+        """Repeat the leaf part of a vector for one slot, so that it lines up with z."""
+        shared, leaf = np.split(vector, [self.shared_size], axis=-1)
+        return np.concatenate([shared, np.tile(leaf, slots)], axis=-1)
+
+    def evaluate(self, z: Array) -> tuple[Hyper, Float[Array, ""], Float[Array, " slots"]]:
+        """Each slot's hyperparameters, the shared sites' log prior, and each slot's log prior."""
+        shared, leaves = self.unpack(z)
+        hyper, log_shared, log_leaf = jax.vmap(self._evaluate_leaf, (None, 0))(shared, leaves)
+        return hyper, log_shared[0], log_leaf
+
+    def _evaluate_leaf(self, shared: Array, leaf: Array) -> tuple[Hyper, Array, Array]:
+        log_density = {True: jnp.zeros(()), False: jnp.zeros(())}
+
+        def constrain(message: dict[str, Any]) -> Array | None:
+            if message["type"] != "sample":
+                return None
+            site = self._sites[message["name"]]
+            free = (shared if site.shared else leaf)[site.place].reshape(site.shape)
+            transform = biject_to(message["fn"].support)
+            value = transform(free)
+            log_density[site.shared] += message["fn"].log_prob(value).sum()
+            log_density[site.shared] += transform.log_abs_det_jacobian(free, value).sum()
+            return value
+
+        model = handlers.substitute(self._prior, substitute_fn=constrain)
+        hyper = self._read(handlers.trace(model).get_trace(self._n_inputs))
+        # Rounding in the covariance grows with τ², and so must the least nugget.
+        nugget = hyper.nugget + _JITTER * (1 + hyper.coefficient_variance)
+        return hyper._replace(nugget=nugget), log_density[True], log_density[False]
+
+    def _sample_unconstrained(self, key: Array) -> tuple[Array, Array]:
+        """One draw of the prior, and whether it is valid. Tracing this lays out the sites."""
+        trace = handlers.trace(handlers.seed(self._prior, key)).get_trace(self._n_inputs)
+        hyper = self._read(trace)
+        parts: dict[bool, list[Array]] = {True: [], False: []}
+        for name, message in trace.items():
+            if message["type"] != "sample":
+                continue
+            if message["is_observed"] or message["fn"].support.is_discrete:
+                raise ValueError(f"the prior's site {name!r} must be continuous and unobserved")
+            shared = bool(message["infer"].get("shared", False))
+            free = biject_to(message["fn"].support).inv(message["value"])
+            start = sum(part.size for part in parts[shared])
+            place = slice(start, start + math.prod(free.shape))
+            self._sites[name] = _Site(shared, place, free.shape)
+            parts[shared].append(free.ravel())
+        if not parts[False]:
+            raise ValueError("the prior must sample at least one site that is not shared")
+        self.shared_size, self.leaf_size = (sum(p.size for p in parts[s]) for s in (True, False))
+        usable = (
+            (hyper.lengthscale > 0).all()
+            & (jnp.minimum(hyper.variance_shape, hyper.variance_scale) > 0)
+            & (jnp.minimum(hyper.nugget, hyper.coefficient_variance) >= 0)
+        )
+        return jnp.concatenate(parts[True] + parts[False]), usable
+
+    def _read(self, trace: dict[str, Any]) -> Hyper:
+        values = []
+        for name in Hyper._fields:
+            if name not in trace and name not in _DEFAULTS:
+                raise ValueError(
+                    f"the prior has no site {name!r}: add numpyro.sample({name!r}, ...) or "
+                    f"numpyro.deterministic({name!r}, ...). Its sites are {list(trace)}"
+                )
+            value = jnp.asarray(trace[name]["value"] if name in trace else _DEFAULTS[name], float)
+            shape = (self._n_inputs,) if name == "lengthscale" else ()
+            if value.shape not in (shape, (), (1,)):
+                raise ValueError(f"the prior's {name!r} has shape {value.shape}, not {shape}")
+            values.append(jnp.broadcast_to(value.squeeze(), shape))
+        return Hyper(*values)
+
+
+@functools.lru_cache(maxsize=64)
+def parameters_of(prior: LeafPrior, n_inputs: int) -> Parameters:
+    """Cached, because jitted functions are keyed on the object."""
+    return Parameters(prior, n_inputs)

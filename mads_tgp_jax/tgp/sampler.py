@@ -1,0 +1,140 @@
+"""The host's half of the MCMC. All chains of all outputs share one device call a sweep."""
+
+import random
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from mads_tgp_jax.tgp import moves
+from mads_tgp_jax.tgp.likelihood import PADDING
+from mads_tgp_jax.tgp.newborn import Newborn
+from mads_tgp_jax.tgp.parameters import Parameters
+from mads_tgp_jax.tgp.sweep import Plan, Position, Swept, Target, sweep
+from mads_tgp_jax.tgp.tree import Leaf, Tree
+from mads_tgp_jax.tgp.tree_space import Layout, TreeSpace
+
+_TARGET_ACCEPTANCE = 0.75
+
+
+class Chain(NamedTuple):
+    """All that one chain carries from a fit to the next."""
+
+    tree: Tree
+    z: Float[np.ndarray, " size"]
+    step_size: float
+    curvature: Float[np.ndarray, " size_of_one_slot"]  # the mean squared gradient: HMC's mass
+
+    @classmethod
+    def fresh(cls, parameters: Parameters, slots: int, rng: np.random.Generator) -> "Chain":
+        start = parameters.centre + parameters.spread * rng.normal(0, 0.5, parameters.centre.shape)
+        return cls(Leaf(0), parameters.for_slots(start, slots), 0.2, parameters.spread**-2)
+
+
+class Sampler:
+    """Runs `chains[i]` on the trees of `spaces[i]`, with scaled and padded `x[i]` and `y[i]`."""
+
+    def __init__(
+        self,
+        target: Target,
+        spaces: list[TreeSpace],
+        x: Float[np.ndarray, "chains p n"],
+        y: Float[np.ndarray, "chains p"],
+        chains: list[Chain],
+        rng: np.random.Generator,
+    ) -> None:
+        self._target, self._spaces, self._rng = target, spaces, rng
+        self._parameters = parameters = target.parameters
+        self._slots = spaces[0].slots
+        self._x, self._y = jax.device_put((x, y))
+        self._tree_rng = random.Random(int(rng.integers(2**63)))  # Faster for single numbers.
+        leaf = slice(parameters.shared_size, None)
+        self._newborn = Newborn(parameters.centre[leaf], parameters.spread[leaf])
+        self.layouts = [s.layout(s.adopt(c.tree)) for s, c in zip(spaces, chains, strict=True)]
+        z = np.array([chain.z for chain in chains])
+        # An infinite energy marks a chain that has not been scored on these data.
+        self.position = Position(z, np.full(len(z), np.inf), np.zeros_like(z))
+        self._step_size = np.array([chain.step_size for chain in chains])
+        self._curvature = np.array([chain.curvature for chain in chains])
+
+    def chains(self) -> list[Chain]:
+        trees = [layout.tree for layout in self.layouts]
+        return list(map(Chain, trees, self.position.z, self._step_size, self._curvature))
+
+    def burn_in(self, sweeps: int) -> None:
+        """Sweep while tuning each chain's step size and mass, which stay fixed afterwards."""
+        for done in range(sweeps):
+            swept = self.sweep()
+            gain = 1 / np.sqrt(done + 4)
+            change = np.exp(2 * gain * (swept.accept_probability - _TARGET_ACCEPTANCE))
+            self._step_size = np.minimum(self._step_size * change, 1.5)
+            self._tune_mass(gain)
+            self._restart_unscored()
+        if not np.isfinite(self.position.energy).all():
+            raise FloatingPointError(
+                "the likelihood is not finite at any start that was tried: check that the kernel "
+                "is positive definite, and that the prior allows a nugget"
+            )
+
+    def sweep(self) -> Swept:
+        unscored = np.isinf(self.position.energy)
+        proposals = [
+            moves.Proposal(layout, 0.0) if stays else moves.propose(space, layout, self._tree_rng)
+            for space, layout, stays in zip(self._spaces, self.layouts, unscored, strict=True)
+        ]
+        plan = self._plan(proposals)
+        swept = jax.device_get(sweep(self._target, self._x, self._y, self.position, plan))
+        self.position = swept.position
+        for i in np.flatnonzero(swept.tree_accepted):
+            self.layouts[i] = proposals[i].layout
+        return swept
+
+    def slots_of_points(self, layouts: list[Layout]) -> np.ndarray:
+        slot = np.full(self._y.shape, PADDING, dtype=np.int32)
+        for row, layout in zip(slot, layouts, strict=True):
+            row[: len(layout.slot)] = layout.slot
+        return slot
+
+    def _plan(self, proposals: list[moves.Proposal]) -> Plan:
+        rng, count = self._rng, len(proposals)
+        new_z, log_jump = self._jump(np.array([proposal.jump for proposal in proposals]))
+        log_ratio = np.array([proposal.log_ratio for proposal in proposals]) + log_jump
+        mass = self._parameters.for_slots(self._curvature, self._slots)
+        return Plan(
+            slot=self.slots_of_points(self.layouts),
+            new_slot=self.slots_of_points([proposal.layout for proposal in proposals]),
+            new_z=new_z,
+            allowance=log_ratio + rng.standard_exponential(count),  # that is, minus log(uniform)
+            momentum=np.sqrt(mass) * rng.standard_normal(mass.shape),
+            inverse_mass=1 / mass,
+            # Jittered, since a new tree may need shorter steps than those it was tuned for.
+            step_size=self._step_size * rng.uniform(0.3, 1.3, count),
+            key=rng.integers(2**32, size=(count, 2), dtype=np.uint32),
+        )
+
+    def _jump(self, jumps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """z with the newborn leaves filled in, and the proposal densities' part of the ratios."""
+        direction, parent_slot, child_slot = jumps.T
+        shared, leaves = self._parameters.unpack(self.position.z.copy())
+        chain = np.arange(len(jumps))
+        parent, child = leaves[chain, parent_slot], leaves[chain, child_slot]
+        child = np.where(direction[:, None] > 0, self._newborn.draw(parent, self._rng), child)
+        leaves[chain, child_slot] = child
+        new_z = np.hstack([shared, leaves.reshape(len(jumps), -1)])
+        return new_z, -direction * self._newborn.log_density(child, parent)
+
+    def _tune_mass(self, gain: float) -> None:
+        # One mass serves all slots, so that a leaf's history does not bias its moves.
+        shared, leaves = self._parameters.unpack(self.position.gradient**2)
+        in_use = np.array([(len(layout.nodes) + 1) // 2 for layout in self.layouts])
+        squares = np.hstack([shared, leaves.sum(axis=1) / in_use[:, None]])
+        # One wild gradient must not freeze a chain.
+        squares = np.minimum(squares, 30 * self._curvature)
+        average = self._curvature + gain / 2 * (squares - self._curvature)
+        self._curvature = np.maximum(average, 0.5 * self._parameters.spread**-2)
+
+    def _restart_unscored(self) -> None:
+        for i in np.flatnonzero(np.isinf(self.position.energy)):
+            self.position = self.position._replace(z=self.position.z.copy())
+            self.position.z[i] = Chain.fresh(self._parameters, self._slots, self._rng).z
