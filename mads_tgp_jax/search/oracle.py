@@ -13,6 +13,7 @@ from mads_tgp_jax.arrays import Outputs, Point, Points
 from mads_tgp_jax.mads.barrier import violation
 from mads_tgp_jax.mads.box import Box
 from mads_tgp_jax.mads.poll import orthogonal_directions
+from mads_tgp_jax.mads.state import State
 
 POLL_SIZE = 64
 _POLLS = 60
@@ -54,6 +55,18 @@ def oracle_points(
             break
     found = [best.x] * (best.h == 0) + [infeasible.x] * bool(np.isfinite(infeasible.h))
     return np.array(found)
+
+
+def onto_mesh(predict: Callable[[Points], Outputs], found: Points, state: State) -> Points:
+    """Project the oracle points. The first goes to the mesh point around it that predicts best.
+
+    An optimum often lies on a constraint, and plain rounding would cross that half of the time.
+    """
+    cell = state.mesh.size * state.rng.uniform(-0.5, 0.5, (POLL_SIZE, found.shape[1]))
+    cell[0] = 0
+    around = state.mesh.project(found[0] + cell, state.centre)
+    leader, _ = _leaders(around, predict(around))
+    return state.candidates(np.vstack([leader.x, found[1:]]))
 
 
 def _leaders(points: Points, outputs: Outputs) -> tuple[_Best, _Best]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from mads_tgp_jax.arrays import Outputs, Points
 from mads_tgp_jax.mads.state import State, Trial
-from mads_tgp_jax.search.oracle import oracle_points
+from mads_tgp_jax.search.oracle import onto_mesh, oracle_points
 from mads_tgp_jax.search.surrogate import Data, Surrogate
 
 
@@ -61,4 +61,6 @@ class QuadraticSearch:
                 starts = box.clip(np.array(state.barrier.centres()))
                 predicted = surrogate.predict(starts)
                 found = oracle_points(surrogate.predict, box, starts, predicted, state.rng)
-                yield from (Trial(x, "quadratic") for x in state.candidates(found))
+                yield from (
+                    Trial(x, "quadratic") for x in onto_mesh(surrogate.predict, found, state)
+                )

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from mads_tgp_jax.mads.barrier import Success
 from mads_tgp_jax.mads.state import State, Trial
 
@@ -10,5 +12,7 @@ class SpeculativeSearch:
     def propose(self, state: State) -> Iterator[Trial]:
         if state.last_success is Success.DOMINATING and state.last_move is not None:
             start, end = state.last_move
-            # Twice as far, as the frame has about doubled.
-            yield Trial(state.mesh.project(end + 2 * (end - start), end), "speculative")
+            # Twice as far, as the frame has about doubled, but never far beyond the frame.
+            frames = np.abs((end - start) / state.mesh.frame).max()
+            step = (end - start) * 2 / max(frames, 1.0)
+            yield Trial(state.mesh.project(end + step, end), "speculative")

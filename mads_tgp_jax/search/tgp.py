@@ -9,7 +9,7 @@ import numpy as np
 from mads_tgp_jax.arrays import Outputs, Point, Points
 from mads_tgp_jax.mads.barrier import violation
 from mads_tgp_jax.mads.state import State, Trial
-from mads_tgp_jax.search.oracle import oracle_points
+from mads_tgp_jax.search.oracle import onto_mesh, oracle_points
 from mads_tgp_jax.search.surrogate import Surrogate
 from mads_tgp_jax.tgp.model import TreedGP, fit_together, target_of
 from mads_tgp_jax.tgp.posterior import JointMean, Posterior, rank_by_improvement
@@ -88,7 +88,7 @@ class TgpSearch:
         centre = surrogate.box.clip(state.centre[None])
         starts = np.vstack([points, centre]), np.vstack([predicted, surrogate.predict(centre)])
         found = oracle_points(surrogate.predict, surrogate.box, *starts, state.rng)
-        yield from state.candidates(found)
+        yield from onto_mesh(surrogate.predict, found, state)
 
     def _by_variance_reduction(self, points: Points, predicted: Outputs) -> Iterator[Point]:
         """One point an output: the objective, then the constraints most often broken."""

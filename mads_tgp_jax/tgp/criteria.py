@@ -36,7 +36,9 @@ def rank_by_improvement(
 
     Each next point most raises the mean, over draws, of the best improvement among those chosen.
     A chosen point's value is drawn once a draw; what a candidate would add is then EI below it.
+    The values are those that an evaluation would give, so they include the nugget.
     """
+    moments = moments._replace(variance=moments.variance + moments.noise)
 
     def choose(
         state: tuple[Array, Array], normal: Array

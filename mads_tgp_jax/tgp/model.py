@@ -1,6 +1,6 @@
 """`TreedGP`: the model's options, and its fit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -22,7 +22,6 @@ from mads_tgp_jax.tgp.sweep import Target
 from mads_tgp_jax.tgp.tree import Tree, leaf_boxes
 from mads_tgp_jax.tgp.tree_space import TreeSpace
 
-_MAX_LEAVES = 16
 _WARM_SHARE = 0.1  # of the burn-in, for chains that carry over
 
 
@@ -38,6 +37,9 @@ class TreedGP:
         chains: How many chains to run side by side.
         burn_in: The sweeps of each chain before any is kept.
         thin: The sweeps for each kept draw.
+        tree_prior: The probability that a node is split, as a function of its depth.
+        min_leaf: The fewest points in a leaf. None is tgp's rule: more than max(10, n + 2).
+        max_leaves: The most leaves in a tree. With 1, the model is a plain GP.
     """
 
     prior: str | LeafPrior = "wide"
@@ -47,14 +49,23 @@ class TreedGP:
     chains: int = 4
     burn_in: int = 100
     thin: int = 2
+    tree_prior: Callable[[int], float] = split_probability
+    min_leaf: int | None = None
+    max_leaves: int = 16
 
     def __post_init__(self) -> None:
         if not callable(self.prior):
             one_of("prior, unless it is a NumPyro model,", self.prior, PRIORS)
         one_of("kernel", self.kernel, KERNELS)
         one_of("mean", self.mean, ("linear", "constant"))
-        for name in ("draws", "chains", "burn_in", "thin"):
+        counts = ["draws", "chains", "burn_in", "thin", "max_leaves"]
+        for name in counts + ["min_leaf"] * (self.min_leaf is not None):
             object.__setattr__(self, name, whole_number(name, getattr(self, name), 1))
+        if not callable(self.tree_prior):
+            raise TypeError(f"tree_prior must be a function of the depth, not {self.tree_prior!r}")
+        for depth in range(self.max_leaves):
+            if not 0 <= (value := self.tree_prior(depth)) < 1:
+                raise ValueError(f"tree_prior({depth}) is {value}, but must be in [0, 1)")
 
     def fit(self, X: ArrayLike, y: ArrayLike, seed: int | None = 0) -> Posterior:
         """Sample the posterior given `X`, with a row a point, and the response `y`."""
@@ -84,15 +95,15 @@ def fit_together(
     """
     n, size = datasets[0][0].shape[1], padded_size(max_points)
     target = target_of(model, n)
-    min_leaf = max(10, n + 2) + 1
-    slots = min(max(size // min_leaf, 1), _MAX_LEAVES)
+    min_leaf = model.min_leaf or max(10, n + 2) + 1
+    slots = min(max(size // min_leaf, 1), model.max_leaves)
 
     scalings = [Scaling.of(*data) for data in datasets]
     x, y, spaces = np.zeros((len(datasets), size, n)), np.zeros((len(datasets), size)), []
     for i, ((inputs, response), scaling) in enumerate(zip(datasets, scalings, strict=True)):
         p = len(response) if scaling.spread else 0  # A constant needs no model.
         x[i, :p], y[i, :p] = scaling.inputs(inputs[:p]), scaling.response(response[:p])
-        spaces.append(TreeSpace(inputs[:p], min_leaf, slots, split_probability))
+        spaces.append(TreeSpace(inputs[:p], min_leaf, slots, model.tree_prior))
 
     output = np.repeat(np.arange(len(datasets)), model.chains)
     if previous is None:

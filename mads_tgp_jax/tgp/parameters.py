@@ -42,8 +42,14 @@ class Parameters:
         self._prior, self._n_inputs = prior, n_inputs
         self._sites: dict[str, _Site] = {}
         self.shared_size = self.leaf_size = 0
-        sample = jax.jit(jax.vmap(self._sample_unconstrained))
-        draws, usable = sample(jax.random.split(jax.random.key(0), _PRIOR_SAMPLES))
+
+        def sample() -> tuple[Array, Array]:
+            keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), _PRIOR_SAMPLES)
+            return jax.vmap(self._sample_unconstrained)(keys)
+
+        # It runs once, so optimizing it would take longer than it saves.
+        quickly = jax.jit(sample, compiler_options={"xla_backend_optimization_level": 0})
+        draws, usable = jax.device_get(quickly())
         if np.mean(usable) < 0.9:  # A heavy tail may underflow now and then.
             raise ValueError(
                 "the prior must give positive lengthscale, variance_shape and variance_scale, "

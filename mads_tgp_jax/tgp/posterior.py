@@ -17,6 +17,7 @@ from mads_tgp_jax.tgp.sampler import Chain
 from mads_tgp_jax.tgp.tree import Tree
 
 _SIZES = (64, 512)  # the padded numbers of prediction points
+_NEGLIGIBLE_GAIN = 1e-6  # of the response's range: not worth an evaluation
 
 
 class Posterior:
@@ -114,7 +115,7 @@ def rank_by_improvement(
         f_min = posterior._scaling.response(f_min)
         ranked = criteria.rank_by_improvement(posterior._moments(piece), f_min, eligible, normals)
         order, gain = jax.device_get(ranked)
-    return order[gain > 0].tolist()
+    return order[gain > _NEGLIGIBLE_GAIN].tolist()
 
 
 class JointMean:

@@ -1,0 +1,88 @@
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import mads_tgp_jax as mt
+
+
+@pytest.fixture
+def program(tmp_path):
+    def write(body, **options):
+        script = tmp_path / "my simulator; é.py"
+        script.write_text(
+            f"import sys\nx = list(map(float, open(sys.argv[1]).read().split()))\n{body}"
+        )
+        return mt.Executable([sys.executable, "-S", script], **options)
+
+    return write
+
+
+def test_the_point_arrives_exactly(program):
+    x = np.array([0.1 + 0.2, -1e-300, 12345678.901234567])
+    f, c = program("print(*x)", n_constraints=2, objective_index=-1)(x)
+    assert [*c, f] == x.tolist()
+
+
+@pytest.mark.parametrize(
+    "printed",
+    [
+        "1000 -2",
+        "Solver 2.1\n7\n1000 -2\ndone in 3 s\n",
+        "1.0D+03\t-2.0d0\r\n",
+        "1000\n-2\n\n",
+        "\ufeff1e3 -2",
+    ],
+)
+def test_outputs_as_programs_print_them(program, printed):
+    f, c = program(f"sys.stdout.buffer.write({printed.encode()!r})", n_constraints=1)([0])
+    assert [f, *c] == [1000, -2]
+
+
+@pytest.mark.parametrize(
+    ("body", "cause"),
+    [
+        ("print('ERROR 14')", "ERROR 14"),
+        ("print(1, 2)", "expected 1 number"),
+        ("pass", "expected 1 number"),
+        ("print(1); print('no licence', file=sys.stderr); sys.exit(3)", "exit code 3.*no licence"),
+    ],
+)
+def test_a_failure_gives_its_cause(program, body, cause):
+    with pytest.raises(RuntimeError, match=cause):
+        program(body)([0])
+
+
+def test_a_timeout_ends_the_children_too(program, tmp_path):
+    trace = tmp_path / "still alive"
+    child = f"import time; time.sleep(1.5); open({str(trace)!r}, 'w')"
+    body = f"import subprocess; subprocess.run([sys.executable, '-S', '-c', {child!r}])"
+    with pytest.raises(RuntimeError, match="timed out"):
+        program(body, timeout=0.5)([0])
+    time.sleep(2)
+    assert not trace.exists()
+
+
+def test_a_program_that_fails_is_not_taken_for_a_bug(program):
+    with pytest.warns(RuntimeWarning, match="ERROR 14"):
+        result = mt.minimize(program("print('ERROR 14')"), [0], method="mads", max_evals=22)
+    assert (result.nfev, result.success) == (22, False)
+
+
+def test_minimizing_a_program(program):
+    body = "print('ERROR 14') if x[0] < -0.5 else print(x[0], 1e20 if x[0] > 0.7 else 0.25 - x[0])"
+    result = mt.minimize(
+        program(body, n_constraints=1), bounds=[(-1, 1)], method="quadratic", max_evals=40
+    )
+    assert result.fun == pytest.approx(0.25, abs=1e-3)
+
+
+def test_bad_commands_are_refused_at_once(tmp_path):
+    with pytest.raises(FileNotFoundError, match="as a list"):
+        mt.Executable("python3 bb.py")
+    (tmp_path / "bb.py").touch()
+    with pytest.raises(PermissionError, match="not executable"):
+        mt.Executable(tmp_path / "bb.py")
+    with pytest.raises(ValueError, match="objective_index"):
+        mt.Executable(sys.executable, objective_index=1)
