@@ -5,13 +5,13 @@ JAX compiled, and the resident memory of this process (on Linux) at each hundred
 """
 
 import argparse
-import json
 import os
 import time
 from pathlib import Path
 
 import jax
 import numpy as np
+from resume import Results
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.problems import PROBLEMS
@@ -42,7 +42,6 @@ def run(name, method, seed):
     result = mt.minimize(fun, bounds=problem.bounds, method=method, n_initial=20, seed=seed)
     jax.monitoring.unregister_event_duration_listener(listen)
     return {
-        "key": [name, method, seed],
         "f": result.fun if result.success else np.inf,
         "evaluations": result.nfev,
         "seconds": time.perf_counter() - start,
@@ -70,18 +69,10 @@ def main():
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--file", type=Path, default=Path(__file__).parent / "results/paper.jsonl")
     args = parser.parse_args()
-    args.file.parent.mkdir(parents=True, exist_ok=True)
-    args.file.touch()
-    done = {tuple(run["key"]): run for run in map(json.loads, args.file.read_text().splitlines())}
+    measured = Results(args.file, run)
     for name in args.problems:
         for method in args.methods:
-            keys = [(name, method, seed) for seed in range(args.seeds)]
-            for key in keys:
-                if key not in done:
-                    done[key] = run(*key)
-                    with args.file.open("a") as file:
-                        print(json.dumps(done[key]), file=file)
-            report(name, method, [done[key] for key in keys])
+            report(name, method, [measured(name, method, seed) for seed in range(args.seeds)])
 
 
 if __name__ == "__main__":

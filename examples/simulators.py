@@ -31,11 +31,9 @@ def compare(simulator, args, **problem):
             simulating, start = 0.0, time.perf_counter()
             options = {"max_evals": args.max_evals, "seed": seed, "progress": not args.quiet}
             result = mt.minimize(timed, method=method, **options, **problem)
-            print(
-                f"{method:4} seed {seed}: f = {result.fun:.8g} in {time.perf_counter() - start:.0f} s "
-                f"({simulating:.0f} s in the simulator) {result.history}\n  x = {result.x.tolist()}",
-                flush=True,
-            )
+            seconds = f"{time.perf_counter() - start:.0f} s, {simulating:.0f} s of it simulating"
+            print(f"{method}, seed {seed}: f = {result.fun:.8g} in {seconds}")
+            print(f"  x = {result.x.tolist()}\n  {result.history}", flush=True)
             if not result.success:
                 print(f"  {result.message}")
             if result.status == 4:  # Ctrl-C

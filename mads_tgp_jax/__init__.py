@@ -1,23 +1,26 @@
 """Constrained blackbox optimization by MADS with Bayesian treed Gaussian process surrogates."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from mads_tgp_jax.blackbox.executable import Executable
 from mads_tgp_jax.run import minimize
 
 if TYPE_CHECKING:
+    from mads_tgp_jax.tgp.diagnostics import ConvergenceWarning
     from mads_tgp_jax.tgp.model import TreedGP
+    from mads_tgp_jax.tgp.posterior import Posterior
 
-__all__ = ["Executable", "TreedGP", "minimize"]
+__all__ = ["ConvergenceWarning", "Executable", "Posterior", "TreedGP", "minimize"]
 __version__ = "0.1.0"
+
+# JAX is slow to import, so these load on first use.
+_NEED_JAX = {"ConvergenceWarning": "diagnostics", "Posterior": "posterior", "TreedGP": "model"}
 
 
 def __getattr__(name: str) -> Any:
-    # JAX is slow to import, and only the treed GP needs it.
-    if name == "TreedGP":
-        from mads_tgp_jax.tgp.model import TreedGP
-
-        return TreedGP
+    if name in _NEED_JAX:
+        return getattr(importlib.import_module(f"{__name__}.tgp.{_NEED_JAX[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -12,7 +12,7 @@ def whole_number(name: str, value: Any, least: int) -> int:
         raise TypeError(f"{name} must be a whole number, not {value!r}")
     if not float(value).is_integer() or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
-    return math.floor(value)
+    return int(value)  # type: ignore[call-overload]
 
 
 def positive_number(name: str, value: Any) -> float:

@@ -1,7 +1,7 @@
 """A treed GP written plainly in NumPy: one leaf at a time, with β kept apart from the kernel."""
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from mads_tgp_jax.tgp.tree import Leaf
 
@@ -9,7 +9,15 @@ PROFILES = {
     "separable": lambda r: np.exp(-(r**2) / 2),
     "isotropic": lambda r: np.exp(-(r**2) / 2),
     "exponential": lambda r: np.exp(-r),
+    "matern32": lambda r: matern(r, 1.5),
+    "matern52": lambda r: matern(r, 2.5),
+    "none": lambda r: 0 * r,
 }
+
+
+def matern(r, nu):
+    s = np.maximum(np.sqrt(2 * nu) * r, 1e-30)
+    return 2 ** (1 - nu) / special.gamma(nu) * s**nu * special.kv(nu, s)
 
 
 def slot_of(tree, point):

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections import Counter
 
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from mads_tgp_jax.tgp.tree import Leaf
 MIN_LEAF = 2
 X = np.array([[0, 1, 2, 3, 4, 5, 6, 7], [1, 0, 1, 0, 2, 3, 2, 3]], dtype=float).T
 Y = np.array([0.1, -0.2, 1.1, 0.8, 0.3, 0.5, 2.0, 1.2])
+ALL_ROWS = tuple(range(len(Y)))
 
 
 def tree_prior(depth):
@@ -35,10 +37,10 @@ def model(**options):
 
 
 def shape(tree):
-    """A tree without its slot numbers."""
+    """A tree without its slot numbers, each split in the middle of its gap."""
     if isinstance(tree, Leaf):
         return ()
-    return tree.axis, tree.value, shape(tree.left), shape(tree.right)
+    return tree.axis, math.floor(tree.value) + 0.5, shape(tree.left), shape(tree.right)
 
 
 @functools.cache
@@ -51,7 +53,7 @@ def evidence(rows):
     return np.exp(logs) @ weights / weights.sum()
 
 
-def weighted_trees(likelihood, rows=tuple(range(len(Y))), depth=0):
+def weighted_trees(likelihood, rows=ALL_ROWS, depth=0):
     rules = {}
     for axis, column in enumerate(X.T):
         for value in np.unique(column)[:-1] + 0.5:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mads_tgp_jax as mt
-from mads_tgp_jax.search import tgp as tgp_search
+from mads_tgp_jax.tgp import outputs
 
 SQUARE = [(-2, 2), (-2, 2)]
 
@@ -77,10 +77,10 @@ def test_nineteen_raises_are_forgiven():
 @pytest.mark.parametrize("which", [0, 1])
 def test_a_point_with_a_missing_output_is_never_the_answer(missing, which):
     def fun(x):
-        outputs = [bowl(x), -1.0, -2.0]
+        values = [bowl(x), -1.0, -2.0]
         if x[0] < 1:
-            outputs[which] = missing
-        return outputs[0], outputs[1:]
+            values[which] = missing
+        return values[0], values[1:]
 
     result = run(fun)
     lacking = result.history.x[:, 0] < 1
@@ -91,13 +91,13 @@ def test_a_point_with_a_missing_output_is_never_the_answer(missing, which):
 
 
 def test_models_get_every_output_that_a_point_gave_and_no_other(monkeypatch):
-    fit, seen = tgp_search.fit_together, []
+    fit, seen = outputs.fit_together, []
 
     def spying(model, datasets, *rest):
         seen.append(datasets)
         return fit(model, datasets, *rest)
 
-    monkeypatch.setattr(tgp_search, "fit_together", spying)
+    monkeypatch.setattr(outputs, "fit_together", spying)
     options = {"method": "tgp", "unrelaxable": [0], "n_initial": 20, "max_evals": 30}
     run(lambda x: (bowl(x) if x[0] < 0 else 1e20, [x[0]]), **options)
     objective, constraint = seen[0]
@@ -136,13 +136,13 @@ def test_ctrl_c_returns_the_best_point():
 
 
 def test_ctrl_c_in_a_fit_returns_the_best_point(monkeypatch):
-    monkeypatch.setattr(tgp_search, "fit_together", interrupt)
+    monkeypatch.setattr(outputs, "fit_together", interrupt)
     result = run(bowl, method="tgp", n_initial=9)
     assert (result.nfev, result.fun) == (9, result.history.f.min())
 
 
 def test_a_fit_that_fails_warns_once_and_the_poll_goes_on(monkeypatch):
-    monkeypatch.setattr(tgp_search, "fit_together", lambda *args: crash(None))
+    monkeypatch.setattr(outputs, "fit_together", lambda *args: crash(None))
     with pytest.warns(RuntimeWarning, match="diverged") as warned:
         result = run(bowl, method="tgp")
     assert len(warned) == 1

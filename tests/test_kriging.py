@@ -12,8 +12,8 @@ from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.kernels import KERNELS
 from mads_tgp_jax.tgp.kriging import Moments
 from mads_tgp_jax.tgp.likelihood import PADDING, Covariance, log_likelihoods
+from mads_tgp_jax.tgp.outputs import OutputModels
 from mads_tgp_jax.tgp.parameters import Hyper
-from mads_tgp_jax.tgp.posterior import JointMean
 from mads_tgp_jax.tgp.tree import Split
 
 
@@ -57,15 +57,18 @@ class Fitted:
         self.y = 40 * (np.sin(6 * unit[:, 0]) + 3 * (unit[:, 1] > 0.5) + rng.normal(0, 0.1, 37)) + 7
         self.new = rng.uniform(-0.1, 1.1, (70, 2)) * [50, 0.01] + [1000, -3]
         self.posterior = mt.TreedGP(prior="tgp", draws=6, chains=2).fit(self.x, self.y)
-        assert any(isinstance(tree, Split) for tree in self.posterior._trees)
+        assert any(isinstance(tree, Split) for tree in self.posterior._fitted.trees)
 
     def scaled(self, x):
         return (x - self.x.min(axis=0)) / np.ptp(self.x, axis=0) - 0.5
 
     def leaves(self, points):
         """For each draw and leaf: the draw, which points it holds, the dense leaf and its σ²."""
-        draws, y = self.posterior._draws, (self.y - self.y.mean()) / np.ptp(self.y)
-        for d, tree in enumerate(self.posterior._trees):
+        draws, y = (
+            jax.device_get(self.posterior._model.draws),
+            (self.y - self.y.mean()) / np.ptp(self.y),
+        )
+        for d, tree in enumerate(self.posterior._fitted.trees):
             of_data, of_new = (np.array([slot_of(tree, p) for p in x]) for x in (self.x, points))
             for s in set(of_data):
                 rows = of_data == s
@@ -94,7 +97,62 @@ def test_mean_and_variance(fitted):
     )
     noisy = fitted.posterior.predict(fitted.new, noise=True)[1]
     np.testing.assert_allclose(noisy, total + noise.mean(axis=0), 1e-7)
-    np.testing.assert_allclose(JointMean([fitted.posterior])(fitted.new)[:, 0], mean.mean(axis=0))
+
+
+def test_the_means_of_outputs_fitted_together(fitted):
+    models = OutputModels(mt.TreedGP(prior="tgp", draws=6, chains=2), 2, 37)
+    data = [(fitted.x, fitted.y), (fitted.x[:20], -fitted.y[:20]), (fitted.x[:5], np.full(5, 3.0))]
+    models.refit(data, np.random.default_rng(0))
+    apart = [posterior.predict(fitted.new)[0] for posterior in models.posteriors]
+    np.testing.assert_allclose(models.means(fitted.new).T, apart)
+    assert np.corrcoef(apart[0], apart[1])[0, 1] < -0.7
+
+
+@pytest.mark.parametrize("noise", [False, True])
+def test_quantiles_invert_the_mixture(fitted, noise):
+    mean, variance, nugget = fitted.moments()
+    quantiles = fitted.posterior.quantiles(fitted.new, [0.01, 0.5, 0.9], noise)
+    levels = stats.norm.cdf(quantiles[:, None], mean, np.sqrt(variance + noise * nugget)).mean(1)
+    np.testing.assert_allclose(levels.T, np.tile([0.01, 0.5, 0.9], (70, 1)), atol=1e-6)
+    assert fitted.posterior.quantiles(fitted.new, 0.5).shape == (70,)
+
+
+def test_log_density(fitted):
+    mean, variance, noise = fitted.moments()
+    expected = np.log(stats.norm.pdf(mean[0] + 5, mean, np.sqrt(variance + noise)).mean(axis=0))
+    np.testing.assert_allclose(
+        fitted.posterior.log_density(fitted.new, mean[0] + 5), expected, 1e-6
+    )
+
+
+@pytest.mark.parametrize("noise", [False, True])
+def test_joint_draws_have_the_mixture_covariance(fitted, noise):
+    points = fitted.new[0] + np.linspace(0, 1, 5)[:, None] * [6, 0]
+    means, within = np.zeros((6, 5)), np.zeros((5, 5))
+    for d, held, leaf, sigma2 in fitted.leaves(points):
+        m, cov = leaf.predict(fitted.scaled(points[held]))
+        means[d, held] = fitted.y.mean() + np.ptp(fitted.y) * m
+        within[np.ix_(held, held)] += sigma2 * (cov + noise * leaf.nugget * np.eye(len(m))) / 6
+    expected = within + np.cov(means.T, bias=True)
+    paths = fitted.posterior.sample(points, 6000, noise)
+    white = np.linalg.solve(np.linalg.cholesky(expected), (paths - means.mean(axis=0)).T)
+    np.testing.assert_allclose(white.mean(axis=1), 0, atol=0.06)
+    np.testing.assert_allclose(np.cov(white), np.eye(5), atol=0.12)
+
+
+def test_the_gradient_of_the_mean_by_differences(fitted):
+    predict, steps = fitted.posterior.predict, np.diag([1e-4, 2e-8])
+    slopes = [
+        (predict(fitted.new + h)[0] - predict(fitted.new - h)[0]) / 2 / h.sum() for h in steps
+    ]
+    np.testing.assert_allclose(fitted.posterior.mean_gradient(fitted.new).T, slopes, rtol=1e-5)
+
+
+def test_large_fits_factor_their_matrices_again(fitted, monkeypatch):
+    monkeypatch.setattr("mads_tgp_jax.tgp.fitted._WHITENER_BYTES", 0)
+    lean = fitted.posterior.astype("float64")
+    assert lean._model.draws.whitener is None
+    np.testing.assert_allclose(lean.predict(fitted.new), fitted.posterior.predict(fitted.new))
 
 
 @pytest.mark.parametrize("f_min", [None, 60.0])
@@ -119,7 +177,8 @@ def test_variance_reduction_by_adding_each_point(fitted):
             expected[i] += sigma2 * np.trace(leaf.predict(others)[1] - after) / len(reference) / 6
     reduction = fitted.posterior.variance_reduction
     np.testing.assert_allclose(reduction(points, reference), expected, rtol=1e-6)
-    np.testing.assert_allclose(reduction(points), reduction(points, points))
+    many = np.tile(fitted.new, (7, 1)) + np.linspace(0, 1, 490)[:, None] * [9, 0]
+    np.testing.assert_allclose(reduction(many), reduction(many, many))
 
 
 def test_chunks_do_not_change_the_answers(fitted):

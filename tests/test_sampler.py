@@ -3,9 +3,11 @@
 import math
 import random
 
+import calibration
 import numpy as np
 import pytest
-from exact_trees import MIN_LEAF, X, Y, exact, model, shape, total_variation, tree_prior
+from calibration import remove
+from exact_trees import MIN_LEAF, X, Y, exact, model, total_variation, tree_prior
 from scipy import stats
 
 from mads_tgp_jax.tgp import moves
@@ -16,16 +18,6 @@ from mads_tgp_jax.tgp.tree_space import TreeSpace
 
 def space(x=X):
     return TreeSpace(x, MIN_LEAF, 4, tree_prior)
-
-
-def break_ratio(monkeypatch, term):
-    if term == "choice of move":
-        monkeypatch.setattr(moves, "_log_choice", lambda *args: 0.0)
-    elif term == "new leaf":
-        monkeypatch.setattr(Newborn, "log_density", lambda self, child, parent: 0.0)
-    elif term is not None:
-        edit = moves._EDITS[term]
-        monkeypatch.setitem(moves._EDITS, term, lambda *a: edit(*a)._replace(log_back_over_forth=0))
 
 
 def test_the_tree_prior_is_the_enumerated_one():
@@ -39,7 +31,7 @@ def test_the_tree_prior_is_the_enumerated_one():
 
 @pytest.mark.parametrize("term", [None, "choice of move", "grow", "prune", "change"])
 def test_the_moves_alone_keep_the_tree_prior(term, monkeypatch):
-    break_ratio(monkeypatch, term)
+    remove(monkeypatch.setattr, term)
     trees, rng, kept = space(), random.Random(0), []
     layout = trees.layout(Leaf(0))
     for _ in range(100_000):
@@ -48,17 +40,29 @@ def test_the_moves_alone_keep_the_tree_prior(term, monkeypatch):
             layout = proposal.layout
         kept.append(layout.tree)
     distance = total_variation(kept, exact(lambda rows: 1.0))
-    print(term, distance)
     assert distance < 0.035 if term is None else distance > 0.05
 
 
 @pytest.mark.parametrize("term", [None, "new leaf", "grow"])
 def test_the_tree_posterior_is_the_enumerated_one(term, monkeypatch):
-    break_ratio(monkeypatch, term)
+    remove(monkeypatch.setattr, term)
     posterior = model(draws=32_000, chains=128, thin=2).fit(X, Y)
-    distance = total_variation(posterior._trees, exact())
-    print(term, distance)
+    distance = total_variation(posterior._fitted.trees, exact())
     assert distance < 0.06 if term is None else distance > 0.12
+
+
+@pytest.mark.parametrize("term", [None, "new leaf", "choice of move"])
+def test_the_prior_comes_back_with_the_likelihood_off(term, monkeypatch):
+    remove(monkeypatch.setattr, term)
+    least = min(calibration.recover_prior(chains=1000, sweeps=60).values())
+    assert least > 0.001 if term is None else least < 1e-5
+
+
+@pytest.mark.parametrize("term", [None, "new leaf", "grow"])
+def test_simulation_based_calibration(term, monkeypatch):
+    remove(monkeypatch.setattr, term)
+    least = min(calibration.calibrate(problems=250, draws=7, thin=10).values())
+    assert least > 0.001 if term is None else least < 1e-5
 
 
 def test_a_swap_on_one_input_is_a_rotation():
@@ -82,6 +86,6 @@ def test_a_tree_carries_over_to_other_data():
     tree = Split(0, 3.5, Split(0, 1.5, Leaf(2), Leaf(0)), Leaf(1))
     assert space().adopt(tree) == tree
     adopted = space(X[1:] + 0.25).adopt(tree)
-    assert shape(adopted) == (0, 3.75, (), ())
+    assert adopted[:2] == (0, 3.75)
     assert [leaf.slot for leaf in leaves(adopted)] == [0, 1]
     assert space(X[:0]).adopt(tree) == Leaf(2)

@@ -67,7 +67,7 @@ def read(returned: Any) -> Outcome:
 
 def _numbers(value: Any) -> Float[np.ndarray, " size"]:
     if np.ma.isMaskedArray(value):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     array = np.asarray(value)
     if array.dtype.kind in "cSU":
         raise TypeError("not real numbers")

@@ -64,8 +64,13 @@ class Mesh:
         return replace(self, level=self.level - 1)
 
     def enlarged(self, step: Point) -> "Mesh":
-        """The mesh after a successful `step`: the frame grows only where the step used it."""
-        moved = np.abs(step) > _SHARE_THAT_GROWS * self.frame
+        """The mesh after a successful `step`: the frame grows in the variables that it moved.
+
+        Moves count against the largest. So a short search step enlarges the frame too, as in the
+        paper, which keeps the mesh from collapsing into the first basin that a model finds.
+        """
+        share = np.abs(step) / self.frame
+        moved = share > _SHARE_THAT_GROWS * min(share.max(), 1.0)
         # Convergence needs the frames to shrink together, so one that fell far behind grows too.
         resolution = np.log10(self.frame / self.size)
         lagging = (self.level < self.first_level) & (resolution > 2 * max(resolution.min(), 1))

@@ -11,8 +11,8 @@ from mads_tgp_jax.mads.barrier import violation
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.oracle import onto_mesh, oracle_points
 from mads_tgp_jax.search.surrogate import Surrogate
-from mads_tgp_jax.tgp.model import TreedGP, fit_together, target_of
-from mads_tgp_jax.tgp.posterior import JointMean, Posterior, rank_by_improvement
+from mads_tgp_jax.tgp.model import TreedGP
+from mads_tgp_jax.tgp.outputs import OutputModels
 
 PREDICTION_POINTS = 500
 # The chains carry over and the data change little, so a few draws an iteration are enough.
@@ -27,19 +27,13 @@ def max_data_points(n: int) -> int:
 class TgpSurrogate(Surrogate):
     def __init__(self, n: int, model: TreedGP | None) -> None:
         super().__init__(max_data_points(n))
-        self._model = model or DEFAULT_MODEL
-        self.posteriors: list[Posterior] = []
-        if n:
-            target_of(self._model, n)  # Refuse a bad prior before any evaluation is spent.
+        self.models = OutputModels(model or DEFAULT_MODEL, max(n, 1), self.max_points)
 
     def _fit(self, state: State) -> None:
-        # After a fit that fails, the next one starts from fresh chains.
-        previous, self.posteriors = self.posteriors or None, []
-        self.posteriors = fit_together(self._model, self.data, self.max_points, state.rng, previous)
-        self._joint_mean = JointMean(self.posteriors)
+        self.models.refit(self.data, state.rng)
 
     def _mean(self, points: Points) -> Outputs:
-        return self._joint_mean(points)
+        return self.models.means(points)
 
 
 class TgpSearch:
@@ -78,9 +72,8 @@ class TgpSearch:
         if feasible.any() and self._surrogate.data[0].varies:
             incumbent = state.barrier.feasible
             f_min = incumbent.f if incumbent else predicted[feasible, 0].min()
-            objective = self._surrogate.posteriors[0]
-            order = rank_by_improvement(objective, points, feasible, f_min, self._limit, state.rng)
-            yield from points[order]
+            rank = self._surrogate.models.rank_by_improvement
+            yield from points[rank(points, feasible, f_min, self._limit, state.rng)]
 
     def _oracle(self, state: State, points: Points, predicted: Outputs) -> Iterator[Point]:
         surrogate = self._surrogate
@@ -97,4 +90,5 @@ class TgpSearch:
         broken = (predicted[:, 1:] > 0).mean(axis=0)
         for output in [0, *(1 + np.argsort(-broken, kind="stable"))]:
             if self._surrogate.data[output].varies:
-                yield points[self._surrogate.posteriors[output].variance_reduction(points).argmax()]
+                posterior = self._surrogate.models.posteriors[output]
+                yield points[posterior.variance_reduction(points).argmax()]

@@ -13,55 +13,85 @@ class Scaling(NamedTuple):
     """Inputs go to [-½, ½]^n, and the response to mean 0 and range 1."""
 
     centre: Point
-    width: Point
-    level: float
-    spread: float  # 0 for a constant response, which needs no model
+    factor: Point  # 0 for a constant input, which has no scale and says nothing
+    level: Any
+    spread: Any  # 0 for a constant response, which needs no model
 
-    @classmethod
-    def of(cls, x: Points, y: Values) -> "Scaling":
-        if len(y) == 0:
-            return cls(np.zeros(x.shape[1]), np.ones(x.shape[1]), 0.0, 0.0)
-        spread = float(np.ptp(y))
-        level = float(y.mean() if spread else y[0])
-        return cls(x.min(axis=0) / 2 + x.max(axis=0) / 2, np.ptp(x, axis=0), level, spread)
-
-    def inputs(self, x: np.ndarray) -> np.ndarray:
-        """A constant input has no scale and says nothing, so it goes to 0. Infinity stays."""
-        scaled = (x - self.centre) / np.where(self.width > 0, self.width, 1.0)
-        return np.where((self.width > 0) | np.isinf(x), scaled, 0.0)
+    def inputs(self, x: Any) -> Any:
+        return (x - self.centre) * self.factor
 
     def response(self, y: Any) -> Any:
         return (y - self.level) / (self.spread or 1.0)
 
 
+class Dataset:
+    """One output's data, with the scaled and padded arrays that the device sees."""
+
+    def __init__(self, x: Points, y: Values, size: int, names: list[str] | None = None) -> None:
+        self.x, self.y, self.names = x, y, names
+        self.scaling = _scaling(x, y)
+        self.modelled = p = len(y) if self.scaling.spread else 0
+        self.scaled_x, self.scaled_y = np.zeros((size, x.shape[1])), np.zeros(size)
+        self.scaled_x[:p], self.scaled_y[:p] = (
+            self.scaling.inputs(x[:p]),
+            self.scaling.response(y[:p]),
+        )
+
+    def check_points(self, name: str, points: Any) -> Points:
+        """A vector is one point, or with a single input many."""
+        columns = column_names(points)
+        if self.names and columns and columns != self.names:
+            raise ValueError(f"{name} has the columns {columns}, but X had {self.names}")
+        points, n = finite_array(name, points), self.x.shape[1]
+        if points.ndim < 2 and (n == 1 or points.size in (0, n)):
+            points = points.reshape(-1, n)
+        if points.ndim != 2 or points.shape[1] != n:
+            raise ValueError(f"{name} must have {n} columns, like X, not shape {points.shape}")
+        return points
+
+
+def _scaling(x: Points, y: Values) -> Scaling:
+    if len(y) == 0:
+        return Scaling(np.zeros(x.shape[1]), np.zeros(x.shape[1]), 0.0, 0.0)
+    width, spread = np.ptp(x, axis=0), float(np.ptp(y))
+    factor = 1 / np.where(width > 1e-300, width, np.inf)
+    return Scaling(x.min(axis=0) + width / 2, factor, float(y.mean() if spread else y[0]), spread)
+
+
 def check_data(x: Any, y: Any) -> tuple[Points, Values]:
-    x, y = _finite("X", x), _finite("y", y)
+    x = finite_array("X", x).astype(float)
     x = x[:, None] if x.ndim == 1 else x
-    y = y[:, 0] if y.ndim == 2 and y.shape[1] == 1 else y
     if x.ndim != 2 or x.size == 0:
         raise ValueError(f"X must have a row a point and a column an input, not shape {x.shape}")
-    if y.shape != (len(x),):
-        raise ValueError(f"y must hold one value for each of X's {len(x)} rows, not {y.shape}")
     if len(x) > MAX_POINTS:
         raise ValueError(f"X has {len(x)} rows, and a fit takes at most {MAX_POINTS}: subsample")
-    return x.copy(), y.copy()
+    y = check_response("y", y, len(x))
+    if max(np.abs(x).max(), np.abs(y).max()) > 1e150:
+        raise ValueError("the data hold a value beyond 1e150, whose square overflows: rescale")
+    return x, y
 
 
-def check_points(name: str, points: Any, n_inputs: int) -> Points:
-    """A vector is one point, or with a single input many."""
-    points = _finite(name, points)
-    if points.ndim < 2 and (n_inputs == 1 or points.size in (0, n_inputs)):
-        points = points.reshape(-1, n_inputs)
-    if points.ndim != 2 or points.shape[1] != n_inputs:
-        raise ValueError(f"{name} must have {n_inputs} columns, like X, not shape {points.shape}")
-    return points
+def check_response(name: str, y: Any, rows: int) -> Values:
+    y = finite_array(name, y).astype(float)
+    if y.shape not in ((rows,), (rows, 1)):
+        raise ValueError(f"{name} must hold one value for each of the {rows} rows, not {y.shape}")
+    return y.ravel()
 
 
-def _finite(name: str, values: Any) -> np.ndarray:
+def column_names(table: Any) -> list[str] | None:
+    columns = list(getattr(table, "columns", ()))
+    return columns if columns and all(isinstance(name, str) for name in columns) else None
+
+
+def finite_array(name: str, values: Any) -> np.ndarray:
+    """Makes no copy of a numeric array, which may hold millions of points."""
     try:
-        if np.iscomplexobj(values):
-            raise TypeError("it is complex")
-        array = np.asarray(values, dtype=float)
+        if np.ma.isMaskedArray(values):
+            values = np.ma.filled(values.astype(float), np.nan)
+        array = np.asarray(values)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"it holds {array.dtype}")
+        array = array if array.dtype.kind in "fiu" else array.astype(float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from error
     if array.size and not np.isfinite([array.min(), array.max()]).all():

@@ -1,16 +1,17 @@
 """Equations (2.3) and (2.5) for each draw, jitted. Everything here is in scaled units."""
 
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from mads_tgp_jax.tgp.device import map_draws
-from mads_tgp_jax.tgp.likelihood import Covariance, Placed, membership, whitener
+from mads_tgp_jax.tgp.device import inner, map_draws, sizes
+from mads_tgp_jax.tgp.likelihood import Covariance, Placed, membership, of_points, whitener
 from mads_tgp_jax.tgp.parameters import Hyper
-from mads_tgp_jax.tgp.sweep import Target
 
 
 class Draws(NamedTuple):
@@ -21,6 +22,17 @@ class Draws(NamedTuple):
     hyper: Hyper
     sigma2: Any  # (draws, slots)
     weights: Any  # (draws, p): C⁻¹y
+    whitener: Any  # (draws, p, p): L⁻¹; None where that is too large to keep
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Kriging:
+    """All that a prediction needs, as a pytree."""
+
+    covariance: Covariance = field(metadata={"static": True})
+    x: Any  # (p, n)
+    draws: Draws
 
 
 class Moments(NamedTuple):
@@ -29,86 +41,157 @@ class Moments(NamedTuple):
     noise: Float[Array, "draws points"]  # what the nugget adds for an observation
 
 
-@partial(jax.jit, static_argnames="target")
-def solve(target: Target, x: Array, y: Array, z: Array, slot: Array) -> tuple[Hyper, Array, Array]:
-    """For each of one output's draws: its hyperparameters, C⁻¹y, and each leaf's yᵀC⁻¹y."""
+@partial(jax.jit, static_argnames=("covariance", "keep_whitener"))
+def solve(
+    covariance: Covariance, x: Array, y: Array, slot: Array, hyper: Hyper, keep_whitener: bool
+) -> tuple[Array, Array, Array | None]:
+    """For each draw: C⁻¹y, each leaf's yᵀC⁻¹y, and L⁻¹."""
 
-    def one(draw: tuple[Array, Array]) -> tuple[Hyper, Array, Array]:
-        z, slot = draw
-        hyper, _, _ = target.parameters.evaluate(z)
-        inverse = whitener(
-            target.covariance.of_data(target.covariance.place(x, slot, hyper), hyper)
-        )
+    def one(draw: tuple[Array, Hyper]) -> tuple[Array, Array, Array | None]:
+        slot, hyper = draw
+        inverse = whitener(covariance.of_data(covariance.place(x, slot, hyper), hyper))
         white = inverse @ y
-        return hyper, white @ inverse, white**2 @ membership(slot, len(hyper.nugget))
+        squares = white**2 @ membership(slot, len(hyper.nugget))
+        return white @ inverse, squares, inverse if keep_whitener else None
 
-    return map_draws(one, (z, slot), len(x) ** 2)
-
-
-@partial(jax.jit, static_argnames="covariance")
-def means(covariance: Covariance, x: Array, draws: Draws, points: Array) -> Array:
-    """The posterior mean of several outputs, which lie along the first axis of each argument."""
-
-    def of_output(x: Array, draws: Draws, points: Array) -> Array:
-        def one(draw: Draws) -> Array:
-            data = covariance.place(x, draw.slot, draw.hyper)
-            return covariance.between(_place(covariance, draw, points), data) @ draw.weights
-
-        return map_draws(one, draws, len(x) * len(points)).mean(axis=0)
-
-    return jax.lax.map(lambda output: of_output(*output), (x, draws, points))
+    return map_draws(one, (slot, hyper), len(x) ** 2)
 
 
-@partial(jax.jit, static_argnames="covariance")
-def moments(covariance: Covariance, x: Array, draws: Draws, points: Array) -> Moments:
+@jax.jit
+def means(models: Kriging, points: Float[Array, "outputs points n"]) -> Array:
+    """The posterior means of several outputs, stacked along the first axis of both arguments."""
+
+    def of_output(output: tuple[Kriging, Array]) -> Array:
+        model, points = output
+        return _over_draws(model, lambda draw: _mean(model, draw, points), points).mean(axis=0)
+
+    return jax.lax.map(of_output, (models, points))
+
+
+@jax.jit
+def mean_gradient(model: Kriging, points: Array) -> Float[Array, "n points"]:
+    def one(draw: Draws) -> Array:
+        return jax.grad(lambda points: _mean(model, draw, points).sum())(points).T
+
+    return _over_draws(model, one, points).mean(axis=0)
+
+
+@jax.jit
+def moments(model: Kriging, points: Array) -> Moments:
     def one(draw: Draws) -> Moments:
-        (new,) = _condition(covariance, x, draw, points)
-        sigma2 = draw.sigma2[new.at.slot]
-        return Moments(new.mean, sigma2 * new.variance, sigma2 * draw.hyper.nugget[new.at.slot])
+        (new,) = _condition(model, draw, points)
+        return Moments(new.mean, new.sigma2 * new.variance, new.sigma2 * new.nugget)
 
-    return map_draws(one, draws, len(x) * max(len(x), len(points)))
+    return _over_draws(model, one, points)
 
 
-@partial(jax.jit, static_argnames="covariance")
+@jax.jit
+def joint_draws(model: Kriging, points: Array, normals: Array, noise: Array) -> Array:
+    """One path of the function through `points` for each draw, from a row of `normals`."""
+
+    def one(pair: tuple[Draws, Array]) -> Array:
+        draw, normal = pair
+        (new,) = _condition(model, draw, points)
+        added = jnp.where(noise, new.nugget, of_points(draw.hyper.jitter(), new.at.slot))
+        lower = jnp.linalg.cholesky(_covariance(model, new, new) + jnp.diag(added))
+        return new.mean + jnp.sqrt(new.sigma2) * (lower @ normal)
+
+    return map_draws(one, (model.draws, normals), max(len(model.x), len(points)) ** 2)
+
+
+@jax.jit
 def variance_reduction(
-    covariance: Covariance, x: Array, draws: Draws, points: Array, reference: Array, weight: Array
+    model: Kriging, points: Array, reference: Array | None, weight: Array
 ) -> Float[Array, " points"]:
-    """Δσ²(x) = Σ_y weight(y) cov(x, y)² / var(x), averaged over the draws."""
+    """Δσ²(x) = Σ_y weight(y) cov(x, y)² / var(x), averaged over the draws.
+
+    With no `reference`, y runs over the points themselves, and symmetry saves half of the work.
+    """
+    tile = min(sizes().tile, len(weight))
+
+    def against_reference(new: _Conditioned, old: _Conditioned) -> Array:
+        def add(total: Array, part: tuple[_Conditioned, Array]) -> tuple[Array, None]:
+            some, weights = part
+            return total + weights @ _covariance(model, some, new) ** 2, None
+
+        return jax.lax.scan(add, jnp.zeros_like(new.mean), _tiles((old, weight), tile))[0]
+
+    def against_itself(new: _Conditioned) -> Array:
+        tiles, weights = _tiles((new, weight), tile)
+
+        def add(total: Array, pair: Any) -> tuple[Array, None]:
+            i, j = pair
+            squares = (
+                _covariance(model, *(jax.tree.map(lambda a, k=k: a[k], tiles) for k in pair)) ** 2
+            )
+            total = total.at[i].add(squares @ weights[j])
+            return total.at[j].add((i != j) * weights[i] @ squares), None
+
+        return jax.lax.scan(add, jnp.zeros_like(weights), np.triu_indices(len(weights)))[0].ravel()
 
     def one(draw: Draws) -> Array:
-        new, old = _condition(covariance, x, draw, points, reference)
-        # cov = K + basis·basisᵀ - white·whiteᵀ, with both low-rank terms in one product.
-        left = jnp.hstack([new.at.basis, new.white])
-        right = jnp.hstack([old.at.basis, -old.white])
-        cov = covariance.kernel.matrix(new.at.scaled, old.at.scaled) + left @ right.T
-        total = jnp.where(new.at.slot[:, None] == old.at.slot, cov**2, 0.0) @ weight
-        observed = new.variance + draw.hyper.nugget[new.at.slot]
-        return draw.sigma2[new.at.slot] * total / observed
+        if reference is None:
+            (new,) = _condition(model, draw, points)
+            total = against_itself(new)
+        else:
+            new, old = _condition(model, draw, points, reference)
+            total = against_reference(new, old)
+        return new.sigma2 * total / (new.variance + new.nugget)
 
-    return map_draws(one, draws, max(len(x), len(points)) * len(reference)).mean(axis=0)
+    return map_draws(one, model.draws, max(len(model.x), tile) * len(points)).mean(axis=0)
 
 
 class _Conditioned(NamedTuple):
+    """New points, given the data. Variances are in units of their leaf's σ²."""
+
     at: Placed
-    white: Float[Array, "points p"]  # L⁻¹k(x)
+    white: Float[Array, "p points"]  # L⁻¹k(x)
     mean: Float[Array, " points"]
-    variance: Float[Array, " points"]  # in units of the leaf's σ²
+    variance: Float[Array, " points"]
+    nugget: Float[Array, " points"]
+    sigma2: Float[Array, " points"]
 
 
-def _condition(covariance: Covariance, x: Array, draw: Draws, *sets: Array) -> list[_Conditioned]:
-    data = covariance.place(x, draw.slot, draw.hyper)
-    inverse = whitener(covariance.of_data(data, draw.hyper))
+def _condition(model: Kriging, draw: Draws, *sets: Array) -> list[_Conditioned]:
+    covariance, inverse = model.covariance, draw.whitener
+    data = covariance.place(model.x, draw.slot, draw.hyper)
+    if inverse is None:
+        inverse = whitener(covariance.of_data(data, draw.hyper))
     conditioned = []
     for points in sets:
         at = _place(covariance, draw, points)
-        cross = covariance.between(at, data)
-        white = cross @ inverse.T
-        variance = jnp.maximum(covariance.diagonal(at) - (white**2).sum(axis=1), 0.0)
-        conditioned.append(_Conditioned(at, white, cross @ draw.weights, variance))
+        cross = covariance.between(data, at)
+        white = inverse @ cross
+        variance = jnp.maximum(covariance.diagonal(at) - (white**2).sum(axis=0), 0.0)
+        nugget, sigma2 = (of_points(values, at.slot) for values in (draw.hyper.nugget, draw.sigma2))
+        conditioned.append(_Conditioned(at, white, draw.weights @ cross, variance, nugget, sigma2))
     return conditioned
 
 
+def _covariance(model: Kriging, a: _Conditioned, b: _Conditioned) -> Float[Array, "a b"]:
+    """K + basisᵀbasis - whiteᵀwhite, with both low-rank terms in one product."""
+    low_rank = inner(jnp.vstack([a.at.basis, -a.white]), jnp.vstack([b.at.basis, b.white]))
+    within = model.covariance.kernel.matrix(a.at.scaled, b.at.scaled) + low_rank
+    return jnp.where(a.at.slot[:, None] == b.at.slot, within, 0.0)
+
+
+def _mean(model: Kriging, draw: Draws, points: Array) -> Float[Array, " points"]:
+    covariance = model.covariance
+    data = covariance.place(model.x, draw.slot, draw.hyper)
+    return draw.weights @ covariance.between(data, _place(covariance, draw, points))
+
+
 def _place(covariance: Covariance, draw: Draws, points: Array) -> Placed:
-    lower, upper = draw.boxes
-    inside = ((lower < points[:, None]) & (points[:, None] <= upper)).all(axis=2)
-    return covariance.place(points, inside.argmax(axis=1).astype(jnp.int32), draw.hyper)
+    lower, upper = draw.boxes[..., None]
+    inside = ((lower < points.T) & (upper >= points.T)).all(axis=1)
+    slot = (inside * jnp.arange(len(inside), dtype=jnp.int32)[:, None]).max(axis=0)
+    return covariance.place(points, slot, draw.hyper)
+
+
+def _over_draws(model: Kriging, function: Any, points: Array) -> Any:
+    return map_draws(function, model.draws, len(model.x) * max(len(model.x), len(points)))
+
+
+def _tiles(arrays: Any, size: int) -> Any:
+    """Cut the last axis into tiles, which then lie along the first."""
+    return jax.tree.map(lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], -1, size), -2, 0), arrays)

@@ -9,51 +9,61 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int
 
-from mads_tgp_jax.tgp.kernels import Radial
+from mads_tgp_jax.tgp.device import inner
+from mads_tgp_jax.tgp.kernels import Kernel
 from mads_tgp_jax.tgp.parameters import Hyper
 
 PADDING = -1  # the slot of a row that only fills the arrays to their padded size
 
 
 class Placed(NamedTuple):
-    """Points as their own leaves see them."""
+    """Points as their own leaves see them. They lie along the last axis, which vectorizes best."""
 
     slot: Int[Array, " points"]
-    scaled: Float[Array, "points n"]  # divided by the lengthscales
-    basis: Float[Array, "points terms"]  # τ times the mean's regressors
+    scaled: Float[Array, "n points"]  # divided by the lengthscales
+    basis: Float[Array, "terms points"]  # τ times the mean's regressors
 
 
 @dataclass(frozen=True)
 class Covariance:
     """K + τ²FFᵀ within a leaf, in units of its σ². The second term is β, integrated out."""
 
-    kernel: Radial
+    kernel: Kernel
     linear_mean: bool
 
     def place(self, x: Float[Array, "points n"], slot: Array, hyper: Hyper) -> Placed:
         lengthscale = hyper.lengthscale[:, :1] if self.kernel.isotropic else hyper.lengthscale
-        ones = jnp.ones_like(x[:, :1])
-        regressors = jnp.hstack([ones, x]) if self.linear_mean else ones
+        ones = jnp.ones_like(x.T[:1])
+        regressors = jnp.vstack([ones, x.T]) if self.linear_mean else ones
         tau = jnp.sqrt(hyper.coefficient_variance)
-        return Placed(slot, x / lengthscale[slot], tau[slot, None] * regressors)
+        return Placed(
+            slot, x.T * of_points(1 / lengthscale.T, slot), of_points(tau, slot) * regressors
+        )
 
     def between(self, a: Placed, b: Placed) -> Float[Array, "a b"]:
-        within = self.kernel.matrix(a.scaled, b.scaled) + a.basis @ b.basis.T
+        within = self.kernel.matrix(a.scaled, b.scaled) + inner(a.basis, b.basis)
         return jnp.where(a.slot[:, None] == b.slot, within, 0.0)
 
     def diagonal(self, a: Placed) -> Float[Array, " a"]:
-        return self.kernel.diagonal(a.scaled) + (a.basis**2).sum(axis=1)
+        return self.kernel.diagonal(a.scaled) + (a.basis**2).sum(axis=0)
 
     def of_data(self, data: Placed, hyper: Hyper) -> Float[Array, "p p"]:
         """With the nugget. Padding gets rows of the identity, which change nothing."""
         real = data.slot != PADDING
-        diagonal = jnp.where(real, self.diagonal(data) + hyper.nugget[data.slot], 1.0)
+        diagonal = jnp.where(real, self.diagonal(data) + of_points(hyper.nugget, data.slot), 1.0)
         matrix = jnp.where(real, self.between(data, data), 0.0)
         return jnp.where(jnp.eye(len(real), dtype=bool), diagonal, matrix)
+
+
+def of_points(values: Float[Array, "*rest slots"], slot: Array) -> Float[Array, "*rest points"]:
+    """Each point's value, from its slot's. With few slots, selecting beats a gather."""
+    chosen = jnp.broadcast_to(values[..., :1], values.shape[:-1] + slot.shape)
+    for s in range(1, values.shape[-1]):
+        chosen = jnp.where(slot == s, values[..., s, None], chosen)
+    return chosen
 
 
 def membership(slot: Int[Array, " p"], slots: int) -> Bool[Array, "p slots"]:
@@ -63,7 +73,8 @@ def membership(slot: Int[Array, " p"], slots: int) -> Bool[Array, "p slots"]:
 def whitener(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
     """L⁻¹, where LLᵀ is `matrix`. All NaN if that is not positive definite."""
     lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return solve_triangular(lower, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jax.lax.linalg.triangular_solve(lower, identity, left_side=False, lower=True)
 
 
 def log_likelihoods(
@@ -105,7 +116,11 @@ def _leaf_terms_backward(
     inverse, white, member = saved
     of_determinant, of_squares = (member @ cotangent for cotangent in cotangents)
     alpha = white @ inverse
-    return inverse.T @ inverse * of_determinant - jnp.outer(alpha, alpha * of_squares), None, None
+    return (
+        inner(inverse, inverse) * of_determinant - jnp.outer(alpha, alpha * of_squares),
+        None,
+        None,
+    )
 
 
 _leaf_terms.defvjp(_leaf_terms_forward, _leaf_terms_backward)

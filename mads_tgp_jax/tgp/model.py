@@ -1,25 +1,29 @@
 """`TreedGP`: the model's options, and its fit."""
 
+import itertools
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import numpy as np
+from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from mads_tgp_jax.arrays import Points, Values
 from mads_tgp_jax.checks import one_of, whole_number
-from mads_tgp_jax.tgp import kriging
-from mads_tgp_jax.tgp.data import Scaling, check_data
+from mads_tgp_jax.tgp.data import Dataset, check_data, column_names
 from mads_tgp_jax.tgp.device import float64, padded_size
-from mads_tgp_jax.tgp.kernels import KERNELS
+from mads_tgp_jax.tgp.diagnostics import LEAST_DRAWS, R_HAT_LIMIT, ConvergenceWarning
+from mads_tgp_jax.tgp.fitted import Fitted
+from mads_tgp_jax.tgp.kernels import KernelFunction, kernel_of
 from mads_tgp_jax.tgp.likelihood import Covariance
-from mads_tgp_jax.tgp.parameters import LeafPrior, parameters_of
+from mads_tgp_jax.tgp.mode import ModeFinder
+from mads_tgp_jax.tgp.parameters import Hyper, LeafPrior, Parameters, parameters_of
 from mads_tgp_jax.tgp.posterior import Posterior
 from mads_tgp_jax.tgp.priors import PRIORS, split_probability
-from mads_tgp_jax.tgp.sampler import Chain, Sampler
+from mads_tgp_jax.tgp.sampler import Chain, Kept, Sampler, padded_slots
 from mads_tgp_jax.tgp.sweep import Target
-from mads_tgp_jax.tgp.tree import Tree, leaf_boxes
 from mads_tgp_jax.tgp.tree_space import TreeSpace
 
 _WARM_SHARE = 0.1  # of the burn-in, for chains that carry over
@@ -30,138 +34,178 @@ class TreedGP:
     """A Bayesian treed Gaussian process.
 
     Args:
-        prior: "wide", "tgp", or a NumPyro model of one leaf's hyperparameters.
-        kernel: "separable" or "isotropic" (both Gaussian), or the paper's "exponential".
+        prior: "wide", "tgp", "lognormal", "saas", or a NumPyro model of one leaf.
+        kernel: "separable" or "isotropic" (both Gaussian), the paper's "exponential", "matern32",
+            "matern52", "none" for leaves without a GP, or a function `k(u, v)` of two points that
+            have been divided by their lengthscales.
         mean: Each leaf's mean: "linear" or "constant".
-        draws: How many draws to keep, over all chains.
-        chains: How many chains to run side by side.
-        burn_in: The sweeps of each chain before any is kept.
-        thin: The sweeps for each kept draw.
         tree_prior: The probability that a node is split, as a function of its depth.
         min_leaf: The fewest points in a leaf. None is tgp's rule: more than max(10, n + 2).
         max_leaves: The most leaves in a tree. With 1, the model is a plain GP.
+        sampler: "hmc", "nuts", or "map" for a single best tree and its hyperparameters' mode.
+        draws: How many draws to keep, over all chains.
+        chains: How many chains to run side by side; for "map", how many starts.
+        burn_in: The sweeps of each chain before any is kept; a tenth of it after a warm start.
+        thin: The sweeps for each kept draw.
     """
 
     prior: str | LeafPrior = "wide"
-    kernel: str = "separable"
+    kernel: str | KernelFunction = "separable"
     mean: str = "linear"
-    draws: int = 200
-    chains: int = 4
-    burn_in: int = 100
-    thin: int = 2
     tree_prior: Callable[[int], float] = split_probability
     min_leaf: int | None = None
     max_leaves: int = 16
+    sampler: str = "hmc"
+    draws: int = 200
+    chains: int = 4
+    burn_in: int = 60
+    thin: int = 1
 
     def __post_init__(self) -> None:
         if not callable(self.prior):
             one_of("prior, unless it is a NumPyro model,", self.prior, PRIORS)
-        one_of("kernel", self.kernel, KERNELS)
+        kernel_of(self.kernel)
         one_of("mean", self.mean, ("linear", "constant"))
+        one_of("sampler", self.sampler, ("hmc", "nuts", "map"))
         counts = ["draws", "chains", "burn_in", "thin", "max_leaves"]
         for name in counts + ["min_leaf"] * (self.min_leaf is not None):
             object.__setattr__(self, name, whole_number(name, getattr(self, name), 1))
         if not callable(self.tree_prior):
             raise TypeError(f"tree_prior must be a function of the depth, not {self.tree_prior!r}")
-        for depth in range(self.max_leaves):
+        for depth in range(self.max_leaves + 1):
             if not 0 <= (value := self.tree_prior(depth)) < 1:
                 raise ValueError(f"tree_prior({depth}) is {value}, but must be in [0, 1)")
 
-    def fit(self, X: ArrayLike, y: ArrayLike, seed: int | None = 0) -> Posterior:
-        """Sample the posterior given `X`, with a row a point, and the response `y`."""
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        seed: int | None = 0,
+        *,
+        warm_start: Posterior | None = None,
+    ) -> Posterior:
+        """Sample the posterior given `X`, with a row a point, and the response `y`.
+
+        With `warm_start`, the chains go on from those of an earlier posterior, on any data with
+        the same inputs. Warns if the chains disagree.
+        """
         x, y = check_data(X, y)
         rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
-        return fit_together(self, [(x, y)], len(x), rng)[0]
+        if warm_start is not None and not isinstance(warm_start, Posterior):
+            raise TypeError(f"warm_start must be a Posterior, not {warm_start!r}")
+        data = Dataset(x, y, padded_size(len(x)), column_names(X))
+        (fitted,) = fit_together(self, [data], rng, [warm_start._fitted] if warm_start else [])
+        posterior = Posterior(fitted)
+        if len(fitted.trees) >= LEAST_DRAWS * self.chains:
+            diagnostics = posterior.diagnostics()
+            if np.median(diagnostics.r_hat) > R_HAT_LIMIT:
+                advice = "raise burn_in and thin, or fit again with this posterior as warm_start"
+                message = f"the chains disagree ({diagnostics}): {advice}"
+                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return posterior
 
 
 def target_of(model: TreedGP, n_inputs: int) -> Target:
-    """Raises if the model's prior is not usable."""
+    """Raises if the model's prior or kernel is not usable."""
     prior = model.prior if callable(model.prior) else PRIORS[model.prior]
+    kernel = kernel_of(model.kernel)
     with float64():
-        parameters = parameters_of(prior, n_inputs)
-    return Target(parameters, Covariance(KERNELS[model.kernel], model.mean == "linear"))
+        jax.eval_shape(kernel.diagonal, np.zeros((n_inputs, 1)))
+        return Target(parameters_of(prior, n_inputs), Covariance(kernel, model.mean == "linear"))
 
 
 def fit_together(
     model: TreedGP,
-    datasets: Sequence[tuple[Points, Values]],
-    max_points: int,
+    datasets: Sequence[Dataset],
     rng: np.random.Generator,
-    previous: Sequence[Posterior] | None = None,
-) -> list[Posterior]:
-    """Fit independent models in one batch, going on from the chains of `previous` if given.
-
-    The shapes depend on `max_points` and not on the data, so a refit never compiles.
-    """
-    n, size = datasets[0][0].shape[1], padded_size(max_points)
+    previous: Sequence[Fitted],
+) -> list[Fitted]:
+    """Fit independent models in one batch, going on from the chains of `previous` if any."""
+    size, n = datasets[0].scaled_x.shape
     target = target_of(model, n)
     min_leaf = model.min_leaf or max(10, n + 2) + 1
     slots = min(max(size // min_leaf, 1), model.max_leaves)
-
-    scalings = [Scaling.of(*data) for data in datasets]
-    x, y, spaces = np.zeros((len(datasets), size, n)), np.zeros((len(datasets), size)), []
-    for i, ((inputs, response), scaling) in enumerate(zip(datasets, scalings, strict=True)):
-        p = len(response) if scaling.spread else 0  # A constant needs no model.
-        x[i, :p], y[i, :p] = scaling.inputs(inputs[:p]), scaling.response(response[:p])
-        spaces.append(TreeSpace(inputs[:p], min_leaf, slots, model.tree_prior))
-
-    output = np.repeat(np.arange(len(datasets)), model.chains)
-    if previous is None:
-        chains = [Chain.fresh(target.parameters, slots, rng) for _ in output]
-        burn_in = model.burn_in
-    else:
-        chains = [chain for posterior in previous for chain in posterior._chains]
-        burn_in = max(2, round(_WARM_SHARE * model.burn_in))
-
+    spaces = [TreeSpace(d.x[: d.modelled], min_leaf, slots, model.tree_prior) for d in datasets]
+    starts = [
+        _starts(model, target.parameters, space, earlier, rng)
+        for space, earlier in itertools.zip_longest(spaces, previous)
+    ]
     with float64():
-        sampler = Sampler(target, [spaces[i] for i in output], x[output], y[output], chains, rng)
-        sampler.burn_in(burn_in)
-        z, slot, trees = _keep_draws(sampler, -(-model.draws // model.chains), model.thin)
-        chains, posteriors = sampler.chains(), []
-        for i, scaling in enumerate(scalings):
-            own = np.flatnonzero(output == i)
-            kept = [(row, chain) for row in range(len(z)) for chain in own][-model.draws :]
-            index = tuple(np.transpose(kept))
-            own_trees = [trees[row][chain] for row, chain in kept]
-            draws = _complete(target, scaling, x[i], y[i], z[index], slot[index], own_trees, rng)
-            best = float(datasets[i][1].min(initial=np.inf))
-            own_chains = [chains[chain] for chain in own]
-            posteriors.append(
-                Posterior(target.covariance, scaling, x[i], best, draws, own_trees, own_chains)
+        if model.sampler == "map":
+            kept = [
+                [ModeFinder(target, data, space, model.chains).find(chains)]
+                for data, space, chains in zip(datasets, spaces, starts, strict=True)
+            ]
+        else:
+            output = [i for i, chains in enumerate(starts) for _ in chains]
+            sampler = Sampler(
+                target,
+                model.sampler.upper(),
+                [spaces[i] for i in output],
+                np.array([datasets[i].scaled_x for i in output]),
+                np.array([datasets[i].scaled_y for i in output]),
+                [chain for chains in starts for chain in chains],
+                rng,
             )
-    return posteriors
+            sampler.burn_in(
+                max(2, round(_WARM_SHARE * model.burn_in)) if previous else model.burn_in
+            )
+            every = sampler.keep(-(-model.draws // model.chains), model.thin)
+            kept = [every[i : i + model.chains] for i in range(0, len(every), model.chains)]
+        return [
+            _record(model, target, *own, rng) for own in zip(datasets, spaces, kept, strict=True)
+        ]
 
 
-def _keep_draws(
-    sampler: Sampler, count: int, thin: int
-) -> tuple[np.ndarray, np.ndarray, list[list[Tree]]]:
-    """z, the points' slots and the tree, each indexed by draw and then by chain."""
-    z, slot, trees = [], [], []
-    for _ in range(count):
-        for _ in range(thin):
-            sampler.sweep()
-        z.append(sampler.position.z)
-        slot.append(sampler.slots_of_points(sampler.layouts))
-        trees.append([layout.tree for layout in sampler.layouts])
-    return np.array(z), np.array(slot), trees
-
-
-def _complete(
-    target: Target,
-    scaling: Scaling,
-    x: Points,
-    y: Values,
-    z: np.ndarray,
-    slot: np.ndarray,
-    trees: list[Tree],
+def _starts(
+    model: TreedGP,
+    parameters: Parameters,
+    space: TreeSpace,
+    earlier: Fitted | None,
     rng: np.random.Generator,
-) -> kriging.Draws:
-    """Add what prediction needs, with a draw of each leaf's σ² from its inverse gamma."""
-    hyper, weights, squares = jax.device_get(kriging.solve(target, x, y, z, slot))
-    slots = squares.shape[1]
-    count = (slot[..., None] == np.arange(slots)).sum(axis=1)
-    sigma2 = (hyper.variance_scale + squares) / rng.chisquare(
-        hyper.variance_shape + count + (count == 0)
+) -> list[Chain]:
+    if earlier is None:
+        return [Chain.fresh(parameters, space.slots, rng) for _ in range(model.chains)]
+    if (earlier.signature, earlier.data.x.shape[1]) != (parameters.signature, space.x.shape[1]):
+        raise ValueError("warm_start was fitted with other inputs, or a prior with other sites")
+    chains = [chain.carried_to(space, parameters) for chain in earlier.chains]
+    if model.sampler == "map":
+        # A greedy tree cannot shrink, so fresh starts compete with the old one.
+        chains = chains[:1] + _starts(model, parameters, space, None, rng)
+    return list(itertools.islice(itertools.cycle(chains), model.chains))
+
+
+@partial(jax.jit, static_argnames="parameters")
+def constrain(parameters: Parameters, z: Array) -> tuple[Hyper, dict[str, Array]]:
+    return jax.vmap(parameters.constrain)(z)
+
+
+def _record(
+    model: TreedGP,
+    target: Target,
+    data: Dataset,
+    space: TreeSpace,
+    kept: list[Kept],
+    rng: np.random.Generator,
+) -> Fitted:
+    order = [(chain, i) for i in range(len(kept[0].z)) for chain in kept][-model.draws :]
+    layouts = [chain.layouts[i] for chain, i in order]
+    z = np.array([chain.z[i] for chain, i in order])
+    hyper, sites = jax.device_get(constrain(target.parameters, z))
+    slot = padded_slots(layouts, len(data.scaled_y))
+    # Given the rest, σ² is inverse gamma and a split is uniform in its gap. "map" takes centres.
+    centres = model.sampler == "map"
+    count = (slot[..., None] == np.arange(hyper.nugget.shape[1])).sum(axis=1)
+    freedom = hyper.variance_shape + np.maximum(count, 1)
+    return Fitted(
+        data=data,
+        covariance=target.covariance,
+        trees=[own.tree if centres else space.within_gaps(own.tree, rng) for own in layouts],
+        slot=slot,
+        hyper=hyper,
+        sites=sites,
+        chi_squares=freedom if centres else rng.chisquare(freedom),
+        log_density=np.array([chain.log_density[i] for chain, i in order]),
+        chains=[chain.last for chain in kept],
+        signature=target.parameters.signature,
     )
-    boxes = {tree: scaling.inputs(leaf_boxes(tree, slots, x.shape[1])) for tree in set(trees)}
-    return kriging.Draws(slot, np.array([boxes[tree] for tree in trees]), hyper, sigma2, weights)

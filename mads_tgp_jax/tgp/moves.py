@@ -121,8 +121,8 @@ def _swap(space: TreeSpace, layout: Layout, node: Node, rng: random.Random) -> _
         raised = parent._replace(axis=child.axis, value=child.value)
         return _Edit(replace_node(raised, (is_right,), lowered))
     # On one input an exchange would empty a leaf. A rotation keeps the partition instead.
-    lowered = replace_node(parent, (is_right,), _child(child, not is_right))
-    return _Edit(replace_node(child, (not is_right,), lowered))
+    rotated = replace_node(parent, (is_right,), _child(child, not is_right))
+    return _Edit(replace_node(child, (not is_right,), rotated))
 
 
 def _child(tree: Tree, is_right: bool) -> Tree:

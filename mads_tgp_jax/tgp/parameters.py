@@ -15,18 +15,21 @@ from numpyro.distributions.transforms import biject_to
 LeafPrior: TypeAlias = Callable[[int], None]
 
 _DEFAULTS = {"variance_shape": 5.0, "variance_scale": 0.1, "coefficient_variance": 10.0}
-_JITTER = 1e-11
 _PRIOR_SAMPLES = 512
 
 
 class Hyper(NamedTuple):
     """A leaf's hyperparameters: y ~ N(Fβ, σ²(K + nugget·I)), β ~ N(0, σ²τ²I), σ² ~ IG(a/2, g/2)."""
 
-    lengthscale: Float[Array, "*slots n"]
-    nugget: Float[Array, "*slots"]
-    variance_shape: Float[Array, "*slots"]  # a
-    variance_scale: Float[Array, "*slots"]  # g
-    coefficient_variance: Float[Array, "*slots"]  # τ²
+    lengthscale: Any  # (..., n); the others have no last axis
+    nugget: Any
+    variance_shape: Any  # a
+    variance_scale: Any  # g
+    coefficient_variance: Any  # τ²
+
+    def jitter(self, share: float = 1e-11) -> Any:
+        """The least nugget that outweighs rounding in the covariance, which grows with τ²."""
+        return share * (1 + self.coefficient_variance)
 
 
 class _Site(NamedTuple):
@@ -72,11 +75,21 @@ class Parameters:
     def evaluate(self, z: Array) -> tuple[Hyper, Float[Array, ""], Float[Array, " slots"]]:
         """Each slot's hyperparameters, the shared sites' log prior, and each slot's log prior."""
         shared, leaves = self.unpack(z)
-        hyper, log_shared, log_leaf = jax.vmap(self._evaluate_leaf, (None, 0))(shared, leaves)
+        hyper, log_shared, log_leaf, _ = jax.vmap(self._run, (None, 0))(shared, leaves)
         return hyper, log_shared[0], log_leaf
 
-    def _evaluate_leaf(self, shared: Array, leaf: Array) -> tuple[Hyper, Array, Array]:
-        log_density = {True: jnp.zeros(()), False: jnp.zeros(())}
+    def constrain(self, z: Array) -> tuple[Hyper, dict[str, Array]]:
+        """Each slot's hyperparameters, and the sampled sites. A leaf's site has a row a slot."""
+        hyper, _, _, values = jax.vmap(self._run, (None, 0))(*self.unpack(z))
+        return hyper, {k: v[0] if self._sites[k].shared else v for k, v in values.items()}
+
+    @property
+    def signature(self) -> list[list[Any]]:
+        """Priors with one signature can take over each other's chains."""
+        return [[name, site.shared, list(site.shape)] for name, site in self._sites.items()]
+
+    def _run(self, shared: Array, leaf: Array) -> tuple[Hyper, Array, Array, dict[str, Array]]:
+        log_density, values = {True: jnp.zeros(()), False: jnp.zeros(())}, {}
 
         def constrain(message: dict[str, Any]) -> Array | None:
             if message["type"] != "sample":
@@ -84,16 +97,15 @@ class Parameters:
             site = self._sites[message["name"]]
             free = (shared if site.shared else leaf)[site.place].reshape(site.shape)
             transform = biject_to(message["fn"].support)
-            value = transform(free)
+            values[message["name"]] = value = transform(free)
             log_density[site.shared] += message["fn"].log_prob(value).sum()
             log_density[site.shared] += transform.log_abs_det_jacobian(free, value).sum()
             return value
 
         model = handlers.substitute(self._prior, substitute_fn=constrain)
         hyper = self._read(handlers.trace(model).get_trace(self._n_inputs))
-        # Rounding in the covariance grows with τ², and so must the least nugget.
-        nugget = hyper.nugget + _JITTER * (1 + hyper.coefficient_variance)
-        return hyper._replace(nugget=nugget), log_density[True], log_density[False]
+        hyper = hyper._replace(nugget=hyper.nugget + hyper.jitter())
+        return hyper, log_density[True], log_density[False], values
 
     def _sample_unconstrained(self, key: Array) -> tuple[Array, Array]:
         """One draw of the prior, and whether it is valid. Tracing this lays out the sites."""

@@ -17,8 +17,7 @@ def wide(n_inputs: int) -> None:
     log_median = jnp.full(n_inputs, math.log(0.5 * math.sqrt(n_inputs)))
     numpyro.sample("lengthscale", dist.LogNormal(log_median, 1.25))
     numpyro.sample("nugget", dist.LogNormal(math.log(1e-4), 4.0))
-    numpyro.deterministic("variance_shape", 3.0)
-    numpyro.sample("variance_scale", dist.LogNormal(math.log(0.1), 2.5), infer=_SHARED)
+    _learned_variance()
 
 
 def tgp(n_inputs: int) -> None:
@@ -32,9 +31,31 @@ def tgp(n_inputs: int) -> None:
     numpyro.sample("variance_scale", dist.Exponential(10.0), infer=_SHARED)
 
 
+def lognormal(n_inputs: int) -> None:
+    """Lengthscales that grow with the dimension (Hvarfner, Hellsten and Nardi, 2024)."""
+    log_median = jnp.full(n_inputs, math.sqrt(2) + math.log(n_inputs) / 2)
+    numpyro.sample("lengthscale", dist.LogNormal(log_median, math.sqrt(3)))
+    numpyro.sample("nugget", dist.LogNormal(-4.0, 1.0))
+    _learned_variance()
+
+
+def saas(n_inputs: int) -> None:
+    """Few inputs matter: sparse axis-aligned subspaces (Eriksson and Jankowiak, 2021)."""
+    shrinkage = numpyro.sample("shrinkage", dist.HalfCauchy(0.1), infer=_SHARED)
+    relevance = numpyro.sample("relevance", dist.HalfCauchy(jnp.ones(n_inputs)))
+    numpyro.deterministic("lengthscale", (shrinkage * relevance) ** -0.5)
+    numpyro.sample("nugget", dist.LogNormal(math.log(1e-4), 4.0))
+    _learned_variance()
+
+
+def _learned_variance() -> None:
+    numpyro.deterministic("variance_shape", 3.0)
+    numpyro.sample("variance_scale", dist.LogNormal(math.log(0.1), 2.5), infer=_SHARED)
+
+
 def split_probability(depth: int) -> float:
     """The tree prior of Chipman, George and McCulloch (1998), with tgp's values."""
     return 0.5 * (1 + depth) ** -2
 
 
-PRIORS = {"wide": wide, "tgp": tgp}
+PRIORS = {"wide": wide, "tgp": tgp, "lognormal": lognormal, "saas": saas}

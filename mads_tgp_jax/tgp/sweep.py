@@ -13,7 +13,8 @@ from numpyro.infer.util import ParamInfo
 from mads_tgp_jax.tgp.likelihood import Covariance, log_likelihoods, membership
 from mads_tgp_jax.tgp.parameters import Parameters
 
-_LEAPFROG_STEPS = 4
+_LEAPFROG_STEPS = 4  # for HMC
+_NUTS_DEPTH = 6
 
 
 @dataclass(frozen=True)
@@ -58,12 +59,16 @@ class Swept(NamedTuple):
     accept_probability: Any  # of NumPyro's kernel
 
 
-@partial(jax.jit, static_argnames="target")
-def sweep(target: Target, x: Array, y: Array, position: Position, plan: Plan) -> Swept:
-    return jax.vmap(partial(_sweep_chain, target))(x, y, position, plan)
+@partial(jax.jit, static_argnames=("target", "algorithm"))
+def sweep(
+    target: Target, algorithm: str, x: Array, y: Array, position: Position, plan: Plan
+) -> Swept:
+    return jax.vmap(partial(_sweep_chain, target, algorithm))(x, y, position, plan)
 
 
-def _sweep_chain(target: Target, x: Array, y: Array, position: Position, plan: Plan) -> Swept:
+def _sweep_chain(
+    target: Target, algorithm: str, x: Array, y: Array, position: Position, plan: Plan
+) -> Swept:
     energy, gradient = jax.value_and_grad(target.energy)(plan.new_z, x, y, plan.new_slot)
     accepted = (energy - position.energy < plan.allowance) & jnp.isfinite(gradient).all()
     # An accepted move brings its own energy and gradient, so the kernel's are never stale.
@@ -73,7 +78,7 @@ def _sweep_chain(target: Target, x: Array, y: Array, position: Position, plan: P
         (plan.slot, position),
     )
 
-    init_kernel, sample_kernel = hmc(partial(target.energy, x=x, y=y, slot=slot), algo="HMC")
+    init_kernel, sample_kernel = hmc(partial(target.energy, x=x, y=y, slot=slot), algo=algorithm)
     state = init_kernel(
         ParamInfo(*position),
         num_warmup=0,
@@ -83,6 +88,7 @@ def _sweep_chain(target: Target, x: Array, y: Array, position: Position, plan: P
         adapt_mass_matrix=False,
         num_steps=_LEAPFROG_STEPS,
         trajectory_length=None,
+        max_tree_depth=_NUTS_DEPTH,
         rng_key=jax.random.wrap_key_data(plan.key, impl="threefry2x32"),
     )
     # Without momentum or gradient, a free slot stays where it is.

@@ -1,5 +1,6 @@
 """Trees of axis-aligned splits, as immutable values."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple, TypeAlias
 
@@ -37,6 +38,18 @@ def leaves(tree: Tree) -> Iterator[Leaf]:
     else:
         yield from leaves(tree.left)
         yield from leaves(tree.right)
+
+
+def renumbered(tree: Tree) -> Tree:
+    """The same splits, with the leaves in slots 0, 1, ... from left to right."""
+    slots = itertools.count()
+
+    def rebuild(node: Tree) -> Tree:
+        if isinstance(node, Leaf):
+            return Leaf(next(slots))
+        return node._replace(left=rebuild(node.left), right=rebuild(node.right))
+
+    return rebuild(tree)
 
 
 def leaf_boxes(tree: Tree, slots: int, n: int) -> Float[np.ndarray, "2 slots n"]:

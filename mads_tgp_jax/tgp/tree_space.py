@@ -2,7 +2,8 @@
 
 A node that can be split is split with a probability set by its depth. Its input is uniform among
 those that can be cut, and its value is uniform among the cuts that leave enough points on both
-sides. The cuts of an input are the midpoints between its distinct values in the whole data set.
+sides. The cuts of an input are the gaps between its distinct values in the whole data set. The
+sampler names a gap by its midpoint, since the likelihood is the same all across it.
 """
 
 import math
@@ -71,7 +72,8 @@ class TreeSpace:
         split_probability: Callable[[int], float],
     ) -> None:
         self.x, self.min_leaf, self.slots = x, min_leaf, slots
-        self.cuts = [_midpoints(np.unique(column)) for column in x.T]
+        self._values = [np.unique(column) for column in x.T]
+        self.cuts = [midpoints(values) for values in self._values]
         self._split_probability = split_probability
         self._root = Cell(self, np.arange(len(x)))
         self._children: dict[tuple[Cell, int, float], tuple[Cell, Cell]] = {}
@@ -105,6 +107,16 @@ class TreeSpace:
         goes_left = np.mean(self.x[cell.rows, tree.axis] <= tree.value) if len(cell.rows) else 1
         return next(leaves(tree.left if goes_left >= 0.5 else tree.right))
 
+    def within_gaps(self, tree: Tree, rng: np.random.Generator) -> Tree:
+        """Each split at a uniform draw from its gap: the data cannot say where in it a step is."""
+        if isinstance(tree, Leaf):
+            return tree
+        at = self.cuts[tree.axis].searchsorted(tree.value)
+        low, high = self._values[tree.axis][at : at + 2]
+        value = low + (high - low) * rng.random()
+        children = self.within_gaps(tree.left, rng), self.within_gaps(tree.right, rng)
+        return Split(tree.axis, float(value if value < high else low), *children)
+
     def _divide(self, cell: Cell, axis: int, value: float) -> tuple[Cell, Cell]:
         key = cell, axis, value
         if key not in self._children:
@@ -128,6 +140,6 @@ class TreeSpace:
         return math.log(splits) + node.cell.log_rule_probability(node.tree.axis, node.tree.value)
 
 
-def _midpoints(values: np.ndarray) -> np.ndarray:
+def midpoints(values: np.ndarray) -> np.ndarray:
     middle = values[:-1] / 2 + values[1:] / 2
     return np.where(middle < values[1:], middle, values[:-1])  # Adjacent floats have no middle.

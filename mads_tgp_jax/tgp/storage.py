@@ -1,0 +1,126 @@
+"""A fit as a file: NumPy's .npz with a JSON header, and no pickle. See docs/surrogate.md."""
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mads_tgp_jax.tgp.data import Dataset
+from mads_tgp_jax.tgp.device import float64
+from mads_tgp_jax.tgp.fitted import Fitted
+from mads_tgp_jax.tgp.kernels import KERNELS, Kernel, KernelFunction, kernel_of
+from mads_tgp_jax.tgp.likelihood import Covariance
+from mads_tgp_jax.tgp.parameters import Hyper
+from mads_tgp_jax.tgp.sampler import Chain
+from mads_tgp_jax.tgp.tree import Leaf, Split, Tree
+
+FORMAT, VERSION = "mads_tgp_jax.posterior", 1
+
+
+def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
+    data, kernel = fitted.data, fitted.covariance.kernel
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "kernel": next((name for name, known in KERNELS.items() if known == kernel), None),
+        "linear_mean": fitted.covariance.linear_mean,
+        "names": data.names,
+        "signature": fitted.signature,
+        "trees": fitted.trees,
+        "chain_trees": [chain.tree for chain in fitted.chains],
+    }
+    arrays: dict[str, Any] = {
+        "header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
+        "x": data.x,
+        "y": data.y,
+        "slot": fitted.slot,
+        "chi_squares": fitted.chi_squares,
+        "log_density": fitted.log_density,
+        **fitted.hyper._asdict(),
+        **{f"site_{i}": fitted.sites[name] for i, (name, *_) in enumerate(fitted.signature)},
+        **{
+            f"chain_{k}": np.array([getattr(c, k) for c in fitted.chains])
+            for k in Chain._fields[1:]
+        },
+    }
+    if header["kernel"] is None:
+        arrays["kernel_values"] = _fingerprint(kernel, data)
+    # Written beside the target and renamed, so that a failed save spoils no earlier file.
+    path = Path(path)
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"cannot save to {path}: there is no folder {path.parent}")
+    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as file:
+            np.savez_compressed(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str], kernel: KernelFunction | None) -> Fitted:
+    unreadable = f"{path} is not a saved posterior, or is damaged"
+    with open(path, "rb") as file:
+        try:
+            arrays = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
+            header = json.loads(arrays["header"].tobytes())
+            kind, version = header["format"], int(header["version"])
+        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
+            raise ValueError(unreadable) from error
+    if kind != FORMAT:
+        raise ValueError(unreadable)
+    if version > VERSION:
+        raise ValueError(
+            f"{path} has format {version}, and this release reads up to {VERSION}: upgrade"
+        )
+    if (header.get("kernel") is None) != (kernel is not None):
+        fix = "a built-in kernel: drop" if kernel else "a kernel of your own: pass that function as"
+        raise ValueError(f"{path} was fitted with {fix} `kernel`")
+    try:
+        fitted = _assemble(header, arrays, kernel_of(kernel or header["kernel"]))
+    except (KeyError, TypeError, IndexError) as error:
+        raise ValueError(unreadable) from error
+    if kernel is not None:
+        values = _fingerprint(fitted.covariance.kernel, fitted.data)
+        if not np.allclose(values, arrays["kernel_values"]):
+            raise ValueError(f"`kernel` is not the function that {path} was fitted with")
+    return fitted
+
+
+def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], kernel: Kernel) -> Fitted:
+    chain_arrays = (arrays[f"chain_{name}"] for name in Chain._fields[1:])
+    return Fitted(
+        data=Dataset(arrays["x"], arrays["y"], arrays["slot"].shape[1], header["names"]),
+        covariance=Covariance(kernel, header["linear_mean"]),
+        trees=list(map(_tree, header["trees"])),
+        slot=arrays["slot"],
+        hyper=Hyper(*(arrays[name] for name in Hyper._fields)),
+        sites={name: arrays[f"site_{i}"] for i, (name, *_) in enumerate(header["signature"])},
+        chi_squares=arrays["chi_squares"],
+        log_density=arrays["log_density"],
+        chains=list(map(Chain, map(_tree, header["chain_trees"]), *chain_arrays)),
+        signature=header["signature"],
+    )
+
+
+def _tree(node: list[Any]) -> Tree:
+    return (
+        Leaf(*node) if len(node) == 1 else Split(node[0], node[1], _tree(node[2]), _tree(node[3]))
+    )
+
+
+def _fingerprint(kernel: Kernel, data: Dataset) -> np.ndarray:
+    """A function cannot be stored, so a few of its values stand for it."""
+    n = data.x.shape[1]
+    with float64():
+        points = jnp.asarray(np.sin(np.arange(4 * n)).reshape(n, 4) / np.sqrt(n))
+        return jax.device_get(kernel.matrix(points, points))
