@@ -31,15 +31,12 @@ def btgp(x, y, new, task, seed=0):
     return out[0], mean, variance
 
 
-def timing_response(x):
-    """Smooth in every input, with a step across the second."""
-    return np.sin(4 * x[..., 0]) + ((x - 0.3) ** 2).mean(axis=-1) + (x[..., 1] > 0.5)
-
-
-def timing_data(n, p, seed):
+def timing_data(n, p, seed, stepped=False):
+    """btgp's time depends on the response: it is faster where it finds a split."""
     rng = np.random.default_rng([n, p, seed])
     x = rng.random((p, n))
-    return x, timing_response(x), rng.random((500, n))
+    y = np.sin(4 * x[:, 0]) + ((x - 0.3) ** 2).mean(axis=1) + stepped * (x[:, 1] > 0.5)
+    return x, y, rng.random((500, n))
 
 
 def seconds(function, *arguments):

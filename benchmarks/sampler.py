@@ -26,7 +26,7 @@ def measure(sampler, term):
         return [
             exact_trees.total_variation(trees, exact_trees.exact()),
             min(calibration.recover_prior(2500, 80, sampler).values()),
-            min(calibration.calibrate(1000, 7, 20, sampler).values()),
+            min(calibration.calibrate(1000, 7, 50, sampler).values()),
         ]
 
 

@@ -75,7 +75,7 @@ def test_every_jitted_function_lowers_for_cuda(monkeypatch):
 
 
 def test_round_trips(monkeypatch):
-    """A trip is a `device_get`. The device calls are counted too, so none is fetched another way."""
+    """A trip is a `device_get`. Device calls are counted too, so none is fetched another way."""
     mt.TreedGP().fit(X, Y).predict(NEW)
     fetch, trips, calls = jax.device_get, [], []
     monkeypatch.setattr(jax, "device_get", lambda x: trips.append(1) or fetch(x))

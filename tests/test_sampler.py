@@ -61,7 +61,7 @@ def test_the_prior_comes_back_with_the_likelihood_off(term, monkeypatch):
 @pytest.mark.parametrize("term", [None, "new leaf", "grow"])
 def test_simulation_based_calibration(term, monkeypatch):
     remove(monkeypatch.setattr, term)
-    least = min(calibration.calibrate(problems=250, draws=7, thin=10).values())
+    least = min(calibration.calibrate(problems=250, draws=7, thin=30).values())
     assert least > 0.001 if term is None else least < 1e-5
 
 

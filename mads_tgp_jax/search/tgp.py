@@ -77,10 +77,9 @@ class TgpSearch:
 
     def _oracle(self, state: State, points: Points, predicted: Outputs) -> Iterator[Point]:
         surrogate = self._surrogate
-        # Late in a run the centre is a better start than any of the prediction points.
-        centre = surrogate.box.clip(state.centre[None])
-        starts = np.vstack([points, centre]), np.vstack([predicted, surrogate.predict(centre)])
-        found = oracle_points(surrogate.predict, surrogate.box, *starts, state.rng)
+        if len(points) == 0:
+            return
+        found = oracle_points(surrogate.predict, surrogate.box, points, predicted, state.rng)
         yield from onto_mesh(surrogate.predict, found, state)
 
     def _by_variance_reduction(self, points: Points, predicted: Outputs) -> Iterator[Point]:
