@@ -21,6 +21,7 @@ NOT_FINITE = (
     "is positive definite, and that the prior allows a nugget"
 )
 _TARGET_ACCEPTANCE = 0.75
+_RESCUE_PERIOD = 10
 
 
 class Chain(NamedTuple):
@@ -99,6 +100,8 @@ class Sampler:
             self._step_size = np.minimum(self._step_size * change, 1.5)
             self._tune_mass(gain)
             self._restart_unscored()
+            if done % _RESCUE_PERIOD == _RESCUE_PERIOD - 1:
+                self._rescue_stragglers()
         if not np.isfinite(self.position.energy).all():
             raise FloatingPointError(NOT_FINITE)
 
@@ -169,6 +172,20 @@ class Sampler:
         squares = np.minimum(squares, 30 * self._curvature)
         average = self._curvature + gain / 2 * (squares - self._curvature)
         self._curvature = np.maximum(average, 0.5 * self._parameters.spread**-2)
+
+    def _rescue_stragglers(self) -> None:
+        """A chain far below the best on its data would spend the draws climbing. It joins that one.
+
+        The margin is wider than chance and a leaf's density together, so rival modes survive.
+        """
+        score = np.array([layout.log_prior for layout in self.layouts]) - self.position.energy
+        margin = 10 + 2 * self._parameters.leaf_size
+        leader = {self._spaces[i]: i for i in np.argsort(score)}
+        best = np.array([leader[space] for space in self._spaces])
+        source = np.where(score < score[best] - margin, best, np.arange(len(score)))
+        self.layouts = [self.layouts[i] for i in source]
+        self.position = Position(*(values[source] for values in self.position))
+        self._step_size, self._curvature = self._step_size[source], self._curvature[source]
 
     def _restart_unscored(self) -> None:
         for i in np.flatnonzero(np.isinf(self.position.energy)):
