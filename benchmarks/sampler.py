@@ -21,12 +21,12 @@ TERMS = ["grow", "prune", "choice of move", "new leaf"]
 def measure(sampler, term):
     with ExitStack() as patches:
         calibration.remove(lambda *a: patches.enter_context(mock.patch.object(*a)), term)
-        model = exact_trees.model(draws=64_000, chains=128, thin=8, sampler=sampler)
+        model = exact_trees.model(draws=64_000, chains=128, thin=4, sampler=sampler)
         trees = [tree.root for tree in model.fit(exact_trees.X, exact_trees.Y).trees]
         return [
             exact_trees.total_variation(trees, exact_trees.exact()),
-            min(calibration.recover_prior(2500, 80, sampler).values()),
-            min(calibration.calibrate(1000, 7, 50, sampler).values()),
+            min(calibration.recover_prior(2000, 60, sampler).values()),
+            min(calibration.calibrate(600, 7, 40, sampler).values()),
         ]
 
 

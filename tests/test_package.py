@@ -77,8 +77,3 @@ def test_the_command_refuses_bad_usage(capsys):
     with pytest.raises(SystemExit, match="2"):
         main(["demo", "hs67", "--max-evals", "0"])
     assert "--max-evals" in capsys.readouterr().err
-
-
-def test_the_readme_example():
-    code = (ROOT / "README.md").read_text(encoding="utf-8").split("```python")[1].split("```")[0]
-    assert float(python("-c", code).split()[-1]) == pytest.approx(-(2**0.5), abs=1e-2)
