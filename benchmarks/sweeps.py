@@ -6,6 +6,7 @@ Each runs in a process of its own, so that the peak is its own. For Linux.
 import argparse
 import multiprocessing
 import resource
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +28,7 @@ TASKS = [
 
 
 def run(task, count):
+    warnings.simplefilter("ignore", mt.ConvergenceWarning)
     x, y, reference = peer.timing_data(8, count if task == "fit" else 37, 0)
     points = np.random.default_rng(0).random((count, 8))
     if task == "fit":

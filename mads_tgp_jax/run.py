@@ -1,5 +1,7 @@
 """`minimize`: a loop around the ask/tell core."""
 
+import signal
+import threading
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -9,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 from tqdm.auto import tqdm
 
+from mads_tgp_jax.arrays import Point
 from mads_tgp_jax.blackbox.outcome import Blackbox, Outcome, call
 from mads_tgp_jax.mads.cache import Evaluation
 from mads_tgp_jax.optimizer import Optimizer
@@ -85,7 +88,7 @@ def minimize(
     probation = _Probation(min(_PROBATION, options.max_evals))
     try:
         with tqdm(total=options.max_evals, unit="eval", disable=not progress) as bar:
-            while (x := optimizer.ask()) is not None:
+            while (x := _ask(optimizer)) is not None:
                 outcome = _evaluate(optimizer, fun, x)
                 bar.set_postfix_str(_describe(optimizer.best), refresh=False)
                 bar.update()
@@ -95,7 +98,7 @@ def minimize(
                     break
     except KeyboardInterrupt:
         optimizer.status = Status.INTERRUPTED
-    except Exception as error:
+    except BaseException as error:  # also sys.exit, in fun or in a signal handler
         optimizer.status = Status.ERROR
         vars(error)["result"] = optimizer.result()
         error.add_note("The evaluations so far are in this exception's `result` attribute.")
@@ -103,7 +106,25 @@ def minimize(
     return optimizer.result()
 
 
-def _evaluate(optimizer: Optimizer, fun: Blackbox, x: Any) -> Outcome:
+def _ask(optimizer: Optimizer) -> Point | None:
+    """A first Ctrl-C waits for the answer: Python crashes at exit if XLA is left compiling."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        return optimizer.ask()
+    # The handler removes itself, so a second Ctrl-C acts at once.
+    signal.signal(
+        signal.SIGINT, lambda *_: signal.signal(signal.SIGINT, signal.default_int_handler)
+    )
+    try:
+        x = optimizer.ask()
+    finally:
+        last = signal.signal(signal.SIGINT, signal.default_int_handler)
+    if last is signal.default_int_handler:
+        raise KeyboardInterrupt
+    return x
+
+
+def _evaluate(optimizer: Optimizer, fun: Blackbox, x: Point) -> Outcome:
     try:
         outcome = call(fun, x)
     except TypeError as unreadable:
@@ -122,7 +143,7 @@ class _Probation:
 
     def watch(self, outcome: Outcome) -> None:
         self._seen += 1
-        self._failed += outcome.failed
+        self._failed += outcome.error is not None
         self._raised += outcome.exception is not None
         if not self._seen == self._failed == self._length:
             return
@@ -134,8 +155,8 @@ class _Probation:
             raise outcome.exception
         if self._length == _PROBATION:
             warnings.warn(
-                f"the first {self._length} evaluations all failed (the last: {outcome.error}); "
-                "sampling goes on",
+                f"the first {self._length} evaluations all failed or lacked an output "
+                f"(the last: {outcome.error}); the run goes on",
                 RuntimeWarning,
                 stacklevel=3,
             )

@@ -32,6 +32,7 @@ def test_the_point_arrives_exactly(program):
         "Solver 2.1\n7\n1000 -2\ndone in 3 s\n",
         "1.0D+03\t-2.0d0\r\n",
         "1000\n-2\n\n",
+        "Error norm 0.1\n0.1+004 -2\n*** ***\n",
         "\ufeff1e3 -2",
     ],
 )
@@ -40,11 +41,19 @@ def test_outputs_as_programs_print_them(program, printed):
     assert [f, *c] == [1000, -2]
 
 
+@pytest.mark.parametrize("word", ["*******", "-nan(ind)", "NaN"])
+def test_a_value_that_could_not_be_printed_is_missing(program, word):
+    f, c = program(f"print('1 0.5'); print('12.5 {word}')", n_constraints=1)([0])
+    np.testing.assert_array_equal([f, *c], [12.5, np.nan])
+
+
 @pytest.mark.parametrize(
     ("body", "cause"),
     [
         ("print('ERROR 14')", "ERROR 14"),
         ("print(1, 2)", "expected 1 number"),
+        ("print(0); print('ERROR 14')", "ERROR 14"),
+        ("import os; os.kill(os.getpid(), 9)", "signal 9"),
         ("pass", "expected 1 number"),
         ("print(1); print('no licence', file=sys.stderr); sys.exit(3)", "exit code 3.*no licence"),
     ],
@@ -83,6 +92,9 @@ def test_bad_commands_are_refused_at_once(tmp_path):
         mt.Executable("python3 bb.py")
     (tmp_path / "bb.py").touch()
     with pytest.raises(PermissionError, match="not executable"):
+        mt.Executable(tmp_path / "bb.py")
+    (tmp_path / "bb.py").chmod(0o755)
+    with pytest.raises(ValueError, match="#!"):
         mt.Executable(tmp_path / "bb.py")
     with pytest.raises(ValueError, match="objective_index"):
         mt.Executable(sys.executable, objective_index=1)

@@ -1,11 +1,14 @@
 """What `minimize` promises when things go wrong."""
 
+import signal
+import sys
 import traceback
 
 import numpy as np
 import pytest
 
 import mads_tgp_jax as mt
+from mads_tgp_jax.search.quadratic import QuadraticSurrogate
 from mads_tgp_jax.tgp import outputs
 
 SQUARE = [(-2, 2), (-2, 2)]
@@ -105,6 +108,7 @@ def test_models_get_every_output_that_a_point_gave_and_no_other(monkeypatch):
     assert all(np.abs(data.y).max() < 100 for datasets in seen for data in datasets)
 
 
+@pytest.mark.filterwarnings("ignore:the first 20 evaluations")
 def test_a_constraint_guides_the_hunt_while_the_objective_is_missing():
     def fun(x):
         c = np.sum((x - 1.234) ** 2) - 1e-4
@@ -121,7 +125,8 @@ def test_no_feasible_point_is_no_success():
 
 
 def test_no_complete_point_is_no_answer():
-    result = run(lambda x: (1.0, [np.nan]), max_evals=30)
+    with pytest.warns(RuntimeWarning, match="lacked an output"):
+        result = run(lambda x: (1.0, [np.nan]), max_evals=30)
     assert (result.success, result.status) == (False, 3)
     assert np.isnan([*result.x, result.fun]).all()
     assert "c[0] is nan" in result.message
@@ -139,6 +144,27 @@ def test_ctrl_c_in_a_fit_returns_the_best_point(monkeypatch):
     monkeypatch.setattr(outputs, "fit_together", interrupt)
     result = run(bowl, method="tgp", n_initial=9)
     assert (result.nfev, result.fun) == (9, result.history.f.min())
+
+
+@pytest.mark.parametrize(("presses", "fits"), [(1, 1), (2, 0)])
+def test_only_a_second_ctrl_c_cuts_a_fit_short(presses, fits, monkeypatch):
+    finished = []
+
+    def fit(self, state):
+        for _ in range(presses):
+            signal.raise_signal(signal.SIGINT)
+        finished.append(1)
+
+    monkeypatch.setattr(QuadraticSurrogate, "refit", fit)
+    result = run(bowl, method="quadratic", n_initial=9)
+    assert (result.nfev, result.status, len(finished)) == (9, 4, fits)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_an_exit_keeps_the_run():
+    with pytest.raises(SystemExit) as caught:
+        run(after(12, sys.exit))
+    assert caught.value.result.nfev == 12
 
 
 def test_a_fit_that_fails_warns_once_and_the_poll_goes_on(monkeypatch):

@@ -179,6 +179,7 @@ def test_constant_and_two_valued_outputs(method):
 
 
 @every_method
+@pytest.mark.filterwarnings("ignore:the first 20 evaluations")
 def test_the_hunt_for_an_unrelaxable_flag(method):
     def fun(x):
         inside = np.abs(x - 1.4).max() < 0.4

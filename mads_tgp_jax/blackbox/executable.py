@@ -14,6 +14,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from mads_tgp_jax.blackbox.outcome import SimulationError
+from mads_tgp_jax.blackbox.printed import last_numbers
 from mads_tgp_jax.checks import positive_number, whole_number
 
 Word = str | os.PathLike[str]
@@ -62,7 +63,7 @@ class Executable:
             path = Path(folder, "x.txt")
             path.write_text(" ".join(repr(float(value)) for value in np.ravel(x)) + "\n")
             stdout, stderr = self._run(path)
-        values = _last_numbers(stdout, self._count)
+        values = last_numbers(stdout, self._count)
         if len(values) != self._count:
             raise SimulationError(
                 f"expected {self._count} numbers, but the program printed {_end(stdout)!r}"
@@ -83,6 +84,8 @@ class Executable:
             try:
                 code = process.wait(self._timeout)
                 cause = f"exit code {code}" if code else None
+                if code < 0:
+                    cause = f"ended by signal {-code} ({signal.strsignal(-code)})"
             except subprocess.TimeoutExpired:
                 cause = f"timed out after {self._timeout:g} s"
             finally:
@@ -110,6 +113,13 @@ def _resolve(command: Word | Sequence[Word]) -> list[str]:
     if found is None:
         hint = "; give arguments as a list, as in ['python3', 'bb.py']" if " " in program else ""
         raise FileNotFoundError(f"no program {program!r} was found{hint}")
+    if os.name == "posix" and os.access(found, os.R_OK):
+        with open(found, "rb") as file:
+            start = file.read(256)
+        if not start.startswith(b"#!") and b"\0" not in start:
+            raise ValueError(
+                f"{program!r} is a script without a #! line: add one, or name its interpreter"
+            )
     return [os.path.abspath(found), *arguments]
 
 
@@ -119,24 +129,6 @@ def _end_with_children(process: subprocess.Popen[bytes]) -> None:
             os.killpg(process.pid, signal.SIGKILL)
     process.kill()
     process.wait()
-
-
-def _last_numbers(text: str, count: int) -> list[float]:
-    """The last line of nothing but numbers, joined by the lines just above if it is too short.
-
-    A line with any word on it holds no outputs, so `ERROR 14` is never the value 14.
-    """
-    values: list[float] = []
-    for line in reversed(text.splitlines()):
-        try:
-            # Fortran writes 1.0D+03.
-            values = [float(word) for word in line.lower().replace("d", "e").split()] + values
-        except ValueError:
-            if values:
-                break
-        if len(values) >= count:
-            break
-    return values
 
 
 def _end(text: str) -> str:

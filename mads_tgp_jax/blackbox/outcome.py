@@ -66,6 +66,8 @@ def read(returned: Any) -> Outcome:
 
 
 def _numbers(value: Any) -> Float[np.ndarray, " size"]:
+    if isinstance(value, tuple | list) and not all(isinstance(item, float) for item in value):
+        return np.concatenate([_numbers(item) for item in value])
     if np.ma.isMaskedArray(value):
         value = np.ma.filled(value.astype(float), np.nan)
     array = np.asarray(value)

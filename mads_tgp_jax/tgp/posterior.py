@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -182,7 +183,15 @@ class Posterior:
         It is pure, so it can be jitted, vmapped and differentiated. It computes in float64 if
         that is turned on when this method is called, and otherwise in float32.
         """
-        dtype = jnp.result_type(float)
+        dtype, (centre, factor, level, spread) = jnp.result_type(float), self._scaling
+        offset = max(np.abs(centre * factor).max(), abs(level) / (spread or np.inf))
+        if offset * jnp.finfo(dtype).eps > 1e-3:
+            warnings.warn(
+                f"an input or y lies {offset:.0e} times its range from zero, which {dtype} cannot "
+                "resolve: subtract the offset before the fit, or turn on jax_enable_x64",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         scaling = jax.tree.map(lambda value: jnp.asarray(value, dtype), self._scaling)
         return pure.predict, pure.Pytree(scaling, self._fitted.kriging(dtype))
 
