@@ -41,6 +41,10 @@ def test_outputs_as_programs_print_them(program, printed):
     assert [f, *c] == [1000, -2]
 
 
+def test_outputs_in_utf16(program):
+    assert program("sys.stdout.buffer.write('2.5'.encode('utf-16'))")([0])[0] == 2.5
+
+
 @pytest.mark.parametrize("word", ["*******", "-nan(ind)", "NaN"])
 def test_a_value_that_could_not_be_printed_is_missing(program, word):
     f, c = program(f"print('1 0.5'); print('12.5 {word}')", n_constraints=1)([0])

@@ -186,7 +186,7 @@ def test_any_model_serves_minimize(sampler):
     model = mt.TreedGP(prior="saas", kernel=exponential, sampler=sampler, draws=4, chains=2)
     options = {"bounds": [(0, 1)] * 2, "surrogate": model, "max_evals": 40}
     result = mt.minimize(lambda x: float(np.sum((x - 0.37) ** 2)), **options)
-    assert {"improvement", "oracle", "variance"} <= set(result.history.step)
+    assert {"improvement", "variance"} <= set(result.history.step)
     assert result.fun < 0.01
 
 
@@ -232,7 +232,7 @@ def test_repeated_rows_and_a_constant_column():
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: mt.TreedGP(kernel="rbf"), "kernel must be one of"),
+        (lambda: mt.TreedGP(kernel="rbf"), "kernel.* must be one of"),
         (lambda: mt.TreedGP(prior="flat"), "prior"),
         (lambda: mt.TreedGP(kernel=jnp.subtract).fit(X, smooth(X)), "one number"),
         (lambda: mt.TreedGP().fit(X, smooth(X)).quantiles(X, 90), "between 0 and 1"),

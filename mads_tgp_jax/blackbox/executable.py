@@ -14,7 +14,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from mads_tgp_jax.blackbox.outcome import SimulationError
-from mads_tgp_jax.blackbox.printed import last_numbers
+from mads_tgp_jax.blackbox.printed import decode, last_numbers
 from mads_tgp_jax.checks import positive_number, whole_number
 
 Word = str | os.PathLike[str]
@@ -93,7 +93,7 @@ class Executable:
                     _end_with_children(process)
             out.seek(0)
             err.seek(0)
-            stdout, stderr = (f.read().decode("utf-8-sig", "replace") for f in (out, err))
+            stdout, stderr = decode(out.read()), decode(err.read())
         if cause:
             raise SimulationError(cause + _mention(stderr))
         return stdout, stderr

@@ -1,11 +1,17 @@
 """Finding a program's outputs in what it printed."""
 
+import codecs
 import math
 import re
 
 _COMPLAINT = re.compile(r"\W*(error|fatal|failed|failure)\b", re.IGNORECASE)
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(d|(?=[+-]\d{3}$))")  # 1.0D+03 and 1.0-100
 _WINDOWS_NAN = re.compile(r"(?<=nan)\(\w*\)$")
+
+
+def decode(printed: bytes) -> str:
+    is_utf16 = printed.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return printed.decode("utf-16" if is_utf16 else "utf-8-sig", "replace")
 
 
 def last_numbers(text: str, count: int) -> list[float]:
