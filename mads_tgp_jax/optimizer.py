@@ -33,7 +33,7 @@ class Optimizer:
         self._state = State(
             Mesh.initial(bounds, x0),
             Barrier(options.unrelaxable),
-            Cache(n),
+            Cache(bounds),
             np.random.default_rng(options.seed),
         )
         method = METHODS[options.method](ModelOptions(n, options.surrogate, options.search_points))

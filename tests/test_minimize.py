@@ -90,6 +90,12 @@ def test_an_optimum_on_a_bound_is_exact(method):
     assert result.x.tolist() == [0.123456789, 0.987654321]
 
 
+def test_a_step_that_falls_short_of_a_bound_by_rounding_lands_on_it():
+    assert 0.7 + 0.1 < 0.8
+    result = mt.minimize(lambda x: -x[0], [0.7], [(0, 0.8)], method="mads", n_initial=0)
+    assert result.x.tolist() == [0.8]
+
+
 @every_method
 @pytest.mark.parametrize("bounds", [None, [(0, None), (-np.inf, np.inf)], Bounds(-1e20, 1e20)])
 def test_infinite_bounds(method, bounds):

@@ -20,7 +20,7 @@ BOX = Box(np.full(2, -1.0), np.full(2, 1.0))
 def state_after(outputs, count):
     rng = np.random.default_rng(0)
     mesh = Mesh.initial(BOX, None).refined().refined()
-    state = State(mesh, Barrier(), Cache(2), rng)
+    state = State(mesh, Barrier(), Cache(BOX), rng)
     for x in BOX.latin_hypercube(count, rng):
         f, *c = outputs(x)
         state.cache.add(evaluation := Evaluation(x, f, np.array(c)))
@@ -35,7 +35,7 @@ def test_the_limit_on_data_points():
 
 def test_each_output_gets_its_own_nearest_points():
     state = state_after(lambda x: (x[0], -1 if x[1] > 0 else np.nan, np.nan), 60)
-    state.cache.add(Evaluation(np.zeros(2), np.nan, np.array([np.nan, np.nan, 1.0])[1:]))
+    state.cache.add(Evaluation(np.zeros(2), np.nan, np.array([np.nan, 1.0])))
     x, outputs = state.cache.table()
     objective, constraint, too_rare = select_data(state, 10)
     for data, given in [(objective, ~np.isnan(outputs[:, 0])), (constraint, x[:, 1] > 0)]:

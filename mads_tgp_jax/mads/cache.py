@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from mads_tgp_jax.arrays import Outputs, Point, Points
+from mads_tgp_jax.mads.box import Box
 
 _ROUNDING = 8 * np.finfo(float).eps
 
@@ -30,12 +31,13 @@ class Evaluation:
 
 
 class Cache:
-    def __init__(self, n: int) -> None:
+    def __init__(self, bounds: Box) -> None:
         self.evaluations: list[Evaluation] = []
-        self._n = n
+        self._n = len(bounds.lower)
         self._keys: set[bytes] = set()
-        # Each variable's values so far, sorted, between two sentinels.
-        self._coordinates = [np.array([-np.inf, np.inf]) for _ in range(n)]
+        # Each variable's values so far, sorted. The bounds count, so that they are met exactly.
+        pairs = zip(bounds.lower, bounds.upper, strict=True)
+        self._coordinates = [np.unique([-np.inf, *pair, np.inf]) for pair in pairs]
 
     def __len__(self) -> int:
         return len(self.evaluations)
