@@ -54,7 +54,7 @@ def test_the_tree_posterior_is_the_enumerated_one(term, monkeypatch):
 @pytest.mark.parametrize("term", [None, "new leaf", "choice of move"])
 def test_the_prior_comes_back_with_the_likelihood_off(term, monkeypatch):
     remove(monkeypatch.setattr, term)
-    least = min(calibration.recover_prior(chains=1000, sweeps=60).values())
+    least = min(calibration.recover_prior(chains=2000, sweeps=60).values())
     assert least > 0.001 if term is None else least < 1e-5
 
 
