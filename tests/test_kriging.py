@@ -1,5 +1,7 @@
 """The fast numerics against the dense version."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ from mads_tgp_jax.tgp import criteria
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.kernels import KERNELS
 from mads_tgp_jax.tgp.kriging import Moments
-from mads_tgp_jax.tgp.likelihood import PADDING, Covariance, log_likelihoods
+from mads_tgp_jax.tgp.likelihood import PADDING, Covariance, log_likelihoods, whitener
 from mads_tgp_jax.tgp.outputs import OutputModels
 from mads_tgp_jax.tgp.parameters import Hyper
 from mads_tgp_jax.tgp.tree import Split
@@ -179,6 +181,36 @@ def test_variance_reduction_by_adding_each_point(fitted):
     np.testing.assert_allclose(reduction(points, reference), expected, rtol=1e-6)
     many = np.tile(fitted.new, (7, 1)) + np.linspace(0, 1, 490)[:, None] * [9, 0]
     np.testing.assert_allclose(reduction(many), reduction(many, many))
+
+
+def test_repeated_draws_count_as_often_as_they_were_drawn(fitted):
+    def reduction(rows):
+        own = fitted.posterior._fitted
+        arrays = jax.tree.map(lambda a: a[rows], (own.slot, own.hyper, own.chi_squares))
+        changes = dict(zip(("slot", "hyper", "chi_squares"), arrays, strict=True))
+        posterior = mt.Posterior(replace(own, trees=[own.trees[i] for i in rows], **changes))
+        skipped = (~np.asarray(posterior._merged.draws.sigma2).any(axis=1)).sum()
+        assert skipped == len(rows) - len(set(rows.tolist()))
+        return posterior.variance_reduction(fitted.new)
+
+    first, last, mixed = (reduction(np.array(r)) for r in ([0] * 6, [5] * 6, [0, 5, 0, 0, 5, 0]))
+    np.testing.assert_allclose(mixed, (4 * first + 2 * last) / 6)
+
+
+def test_points_changed_in_place_get_new_answers(fitted):
+    points = fitted.new.copy()
+    before = fitted.posterior.predict(points)[0]
+    points[:] = points[::-1].copy()
+    np.testing.assert_allclose(fitted.posterior.predict(points)[0], before[::-1])
+
+
+@pytest.mark.parametrize("size", [48, 100, 104])
+def test_the_inverse_by_halves(size):
+    root = np.random.default_rng(0).normal(size=(size, size))
+    matrix = root @ root.T + np.eye(size)
+    with float64():
+        inverse = np.asarray(jax.jit(whitener)(matrix))
+    np.testing.assert_allclose(inverse, np.linalg.inv(np.linalg.cholesky(matrix)), atol=1e-12)
 
 
 def test_chunks_do_not_change_the_answers(fitted):

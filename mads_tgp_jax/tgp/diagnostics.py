@@ -11,7 +11,7 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from mads_tgp_jax.arrays import Points, Values
 from mads_tgp_jax.tgp.fitted import Fitted
 from mads_tgp_jax.tgp.streaming import FEW
-from mads_tgp_jax.tgp.tree import leaves
+from mads_tgp_jax.tgp.tree import count_leaves
 
 LEAST_DRAWS = 4  # a chain
 R_HAT_LIMIT = 1.2
@@ -68,7 +68,7 @@ def to_arviz(fitted: Fitted, means: np.ndarray) -> Any:
     draw, slot = np.arange(len(fitted.trees))[:, None], fitted.slot[:, : fitted.data.modelled]
     values |= {k: v[draw, slot] for k, v in fitted.sites.items() if k not in shared}
     dims = {name: ["data_point"] for name in fitted.sites if name not in shared}
-    values |= {"n_leaves": np.array([len(list(leaves(tree))) for tree in fitted.trees])}
+    values |= {"n_leaves": np.array([count_leaves(tree) for tree in fitted.trees])}
     groups: Any = {
         "posterior": {k: fitted.by_chain(v) for k, v in (values | {"prediction": means}).items()},
         "sample_stats": {"lp": fitted.by_chain(fitted.log_density)},

@@ -70,5 +70,16 @@ class Fitted:
         return np.array([boxes[tree] for tree in self.trees])
 
 
+def with_repeats_merged(model: Kriging) -> Kriging:
+    """For Δσ², which is linear in σ²: a draw that a rejected step repeated gets its copies' σ²."""
+    boxes, hyper, sigma2 = jax.device_get(
+        (model.draws.boxes, model.draws.hyper, model.draws.sigma2)
+    )
+    merged, first = np.zeros_like(sigma2), dict[bytes, int]()
+    for i, own in enumerate(zip(boxes, *hyper, strict=True)):
+        merged[first.setdefault(b"".join(part.tobytes() for part in own), i)] += sigma2[i]
+    return replace(model, draws=model.draws._replace(sigma2=merged))
+
+
 def some_draws(model: Kriging, rows: np.ndarray) -> Kriging:
     return replace(model, draws=jax.tree.map(lambda a: np.asarray(a)[rows], model.draws))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mads_tgp_jax.tgp.device import inner, map_draws, sizes
+from mads_tgp_jax.tgp.device import map_draws, sizes
 from mads_tgp_jax.tgp.likelihood import Covariance, Placed, membership, of_points, whitener
 from mads_tgp_jax.tgp.parameters import Hyper
 
@@ -93,7 +93,7 @@ def joint_draws(model: Kriging, points: Array, normals: Array, noise: Array) -> 
         draw, normal = pair
         (new,) = _condition(model, draw, points)
         added = jnp.where(noise, new.nugget, of_points(draw.hyper.jitter(), new.at.slot))
-        lower = jnp.linalg.cholesky(_covariance(model, new, new) + jnp.diag(added))
+        lower = jnp.linalg.cholesky(_covariance(model, _rows(new), _columns(new)) + jnp.diag(added))
         return new.mean + jnp.sqrt(new.sigma2) * (lower @ normal)
 
     return map_draws(one, (model.draws, normals), max(len(model.x), len(points)) ** 2)
@@ -106,24 +106,27 @@ def variance_reduction(
     """Δσ²(x) = Σ_y weight(y) cov(x, y)² / var(x), averaged over the draws.
 
     With no `reference`, y runs over the points themselves, and symmetry saves half of the work.
+    A draw whose σ² is 0 adds nothing, and is skipped.
     """
     tile = min(sizes().tile, len(weight))
 
     def against_reference(new: _Conditioned, old: _Conditioned) -> Array:
-        def add(total: Array, part: tuple[_Conditioned, Array]) -> tuple[Array, None]:
-            some, weights = part
-            return total + weights @ _covariance(model, some, new) ** 2, None
+        def add(total: Array, part: tuple[_Factor, Array]) -> tuple[Array, None]:
+            rows, weights = part
+            return total + weights @ _covariance(model, rows, columns) ** 2, None
 
-        return jax.lax.scan(add, jnp.zeros_like(new.mean), _tiles((old, weight), tile))[0]
+        columns = _columns(new)
+        rows, weights = _tiles((old, weight), tile)
+        return jax.lax.scan(add, jnp.zeros_like(new.mean), (jax.vmap(_rows)(rows), weights))[0]
 
     def against_itself(new: _Conditioned) -> Array:
         tiles, weights = _tiles((new, weight), tile)
+        rows, columns = jax.vmap(_rows)(tiles), jax.vmap(_columns)(tiles)
 
         def add(total: Array, pair: Any) -> tuple[Array, None]:
             i, j = pair
-            squares = (
-                _covariance(model, *(jax.tree.map(lambda a, k=k: a[k], tiles) for k in pair)) ** 2
-            )
+            row, column = jax.tree.map(lambda a: a[i], rows), jax.tree.map(lambda a: a[j], columns)
+            squares = _covariance(model, row, column) ** 2
             total = total.at[i].add(squares @ weights[j])
             return total.at[j].add((i != j) * weights[i] @ squares), None
 
@@ -138,7 +141,11 @@ def variance_reduction(
             total = against_reference(new, old)
         return new.sigma2 * total / (new.variance + new.nugget)
 
-    return map_draws(one, model.draws, max(len(model.x), tile) * len(points)).mean(axis=0)
+    def unless_repeated(draw: Draws) -> Array:
+        return jax.lax.cond(draw.sigma2.any(), one, lambda _: jnp.zeros_like(points[:, 0]), draw)
+
+    elements = max(len(model.x), tile) * len(points)
+    return map_draws(unless_repeated, model.draws, elements).mean(axis=0)
 
 
 class _Conditioned(NamedTuple):
@@ -168,10 +175,23 @@ def _condition(model: Kriging, draw: Draws, *sets: Array) -> list[_Conditioned]:
     return conditioned
 
 
-def _covariance(model: Kriging, a: _Conditioned, b: _Conditioned) -> Float[Array, "a b"]:
-    """K + basisᵀbasis - whiteᵀwhite, with both low-rank terms in one product."""
-    low_rank = inner(jnp.vstack([a.at.basis, -a.white]), jnp.vstack([b.at.basis, b.white]))
-    within = model.covariance.kernel.matrix(a.at.scaled, b.at.scaled) + low_rank
+class _Factor(NamedTuple):
+    """One side of K + basisᵀbasis - whiteᵀwhite, with both low-rank terms in one product."""
+
+    at: Placed
+    low_rank: Array
+
+
+def _rows(new: _Conditioned) -> _Factor:
+    return _Factor(new.at, jax.lax.optimization_barrier(jnp.vstack([new.at.basis, -new.white]).T))
+
+
+def _columns(new: _Conditioned) -> _Factor:
+    return _Factor(new.at, jnp.vstack([new.at.basis, new.white]))
+
+
+def _covariance(model: Kriging, a: _Factor, b: _Factor) -> Float[Array, "a b"]:
+    within = model.covariance.kernel.matrix(a.at.scaled, b.at.scaled) + a.low_rank @ b.low_rank
     return jnp.where(a.at.slot[:, None] == b.at.slot, within, 0.0)
 
 

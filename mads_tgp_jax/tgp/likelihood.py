@@ -17,6 +17,7 @@ from mads_tgp_jax.tgp.kernels import Kernel
 from mads_tgp_jax.tgp.parameters import Hyper
 
 PADDING = -1  # the slot of a row that only fills the arrays to their padded size
+_LEAST_HALF = 24  # A smaller block is faster to invert whole.
 
 
 class Placed(NamedTuple):
@@ -72,9 +73,18 @@ def membership(slot: Int[Array, " p"], slots: int) -> Bool[Array, "p slots"]:
 
 def whitener(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
     """L⁻¹, where LLᵀ is `matrix`. All NaN if that is not positive definite."""
-    lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return jax.lax.linalg.triangular_solve(lower, identity, left_side=False, lower=True)
+    return _invert(jax.lax.linalg.cholesky(matrix, symmetrize_input=False))
+
+
+def _invert(lower: Float[Array, "*batch p p"]) -> Float[Array, "*batch p p"]:
+    """By halves, since a solve against the identity spends most of its time on zeros."""
+    half, odd = divmod(lower.shape[-1], 2)
+    if odd or half < _LEAST_HALF:
+        identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
+        return jax.lax.linalg.triangular_solve(lower, identity, left_side=False, lower=True)
+    first, second = _invert(jnp.stack([lower[..., :half, :half], lower[..., half:, half:]]))
+    corner = -second @ (lower[..., half:, :half] @ first)
+    return jnp.block([[first, jnp.zeros_like(first)], [corner, second]])
 
 
 def log_likelihoods(

@@ -13,7 +13,7 @@ from mads_tgp_jax.tgp.device import map_draws
 from mads_tgp_jax.tgp.sampler import NOT_FINITE, Chain, Kept, padded_slots
 from mads_tgp_jax.tgp.streaming import chunks, padded
 from mads_tgp_jax.tgp.sweep import Target
-from mads_tgp_jax.tgp.tree import Leaf, Split, replace_node
+from mads_tgp_jax.tgp.tree import Leaf, Split, count_leaves, replace_node
 from mads_tgp_jax.tgp.tree_space import Layout, Node, TreeSpace
 
 _STEPS = 60
@@ -74,7 +74,7 @@ class ModeFinder:
         z, slot = (padded(array, self._width) for array in self._arrays(candidates))
         z, energy = jax.device_get(descend(*self._data, z, slot))
         scores = [
-            layout.log_prior + len(layout.nodes) // 2 * self._log_width - energy[i]
+            layout.log_prior + (count_leaves(layout.tree) - 1) * self._log_width - energy[i]
             for i, (layout, _) in enumerate(candidates)
         ]
         i = int(np.argmax(scores))
@@ -82,7 +82,7 @@ class ModeFinder:
 
     def _promising_splits(self, layout: Layout, z: np.ndarray) -> list[tuple[Layout, np.ndarray]]:
         """The best few splits, judged with the parent's hyperparameters in both children."""
-        free = (len(layout.nodes) + 1) // 2
+        free = count_leaves(layout.tree)
         rules = [
             (node, axis, float(value))
             for node in layout.nodes

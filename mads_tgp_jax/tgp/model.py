@@ -197,10 +197,13 @@ def _record(
     centres = model.sampler == "map"
     count = (slot[..., None] == np.arange(hyper.nugget.shape[1])).sum(axis=1)
     freedom = hyper.variance_shape + np.maximum(count, 1)
+    # A draw that a rejected step repeats keeps its splits, so that Δσ² can skip it.
+    states = [(own.tree, row.tobytes()) for own, row in zip(layouts, z, strict=True)]
+    trees = {s: s[0] if centres else space.within_gaps(s[0], rng) for s in dict.fromkeys(states)}
     return Fitted(
         data=data,
         covariance=target.covariance,
-        trees=[own.tree if centres else space.within_gaps(own.tree, rng) for own in layouts],
+        trees=[trees[state] for state in states],
         slot=slot,
         hyper=hyper,
         sites=sites,

@@ -10,7 +10,7 @@ import random
 from collections.abc import Callable
 from typing import NamedTuple
 
-from mads_tgp_jax.tgp.tree import Leaf, Split, Tree, leaves, replace_node
+from mads_tgp_jax.tgp.tree import Leaf, Split, Tree, count_leaves, leaves, replace_node
 from mads_tgp_jax.tgp.tree_space import Layout, Node, TreeSpace
 
 # Rescaled over the moves that a tree allows, so that no sweep tries to prune a single leaf.
@@ -65,7 +65,7 @@ def _targets(space: TreeSpace, layout: Layout) -> dict[str, list[Node]]:
             for node in layout.nodes
             if has_free_slot and isinstance(node.tree, Leaf) and node.cell.allowed
         ],
-        "prune": [node for node in splits if len(list(leaves(node.tree))) == 2],
+        "prune": [node for node in splits if count_leaves(node.tree) == 2],
         "change": splits,
         "swap": [node for node in splits if node.path],  # with its parent
     }

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from mads_tgp_jax.tgp.data import Dataset
-from mads_tgp_jax.tgp.tree import Leaf, Split, Tree, leaf_boxes, leaves, renumbered
+from mads_tgp_jax.tgp.tree import Leaf, Split, Tree, count_leaves, leaf_boxes, renumbered
 from mads_tgp_jax.tgp.tree_space import midpoints
 
 
@@ -22,7 +22,7 @@ class Partition:
 
     def __init__(self, tree: Tree, data: Dataset) -> None:
         self.root, self._data = renumbered(tree), data
-        self.n_leaves = len(list(leaves(tree)))
+        self.n_leaves = count_leaves(tree)
 
     @property
     def boxes(self) -> Float[np.ndarray, "leaves 2 n"]:

@@ -1,5 +1,6 @@
 """A fitted treed GP, in the user's units."""
 
+import functools
 import math
 import os
 import warnings
@@ -16,7 +17,7 @@ from mads_tgp_jax.checks import whole_number
 from mads_tgp_jax.tgp import criteria, diagnostics, kriging, pure, storage
 from mads_tgp_jax.tgp.data import check_response, finite_array
 from mads_tgp_jax.tgp.device import float64, padded_size
-from mads_tgp_jax.tgp.fitted import Fitted, some_draws
+from mads_tgp_jax.tgp.fitted import Fitted, some_draws, with_repeats_merged
 from mads_tgp_jax.tgp.kernels import KernelFunction
 from mads_tgp_jax.tgp.partition import Partition, most_probable
 from mads_tgp_jax.tgp.streaming import MANY, chunks, padded, stream
@@ -34,6 +35,7 @@ class Posterior:
     def __init__(self, fitted: Fitted, dtype: DTypeLike = np.float64) -> None:
         self._fitted, self._data, self._scaling = fitted, fitted.data, fitted.data.scaling
         self._model = fitted.kriging(dtype)
+        self._last: tuple[Any, Any] = None, None  # points, and their moments
 
     def __repr__(self) -> str:
         (p, n), counts = self._data.x.shape, [tree.n_leaves for tree in self.trees]
@@ -149,7 +151,7 @@ class Posterior:
                 return kriging.variance_reduction(model, parts[0][0], None, parts[0][1])
             return sum(kriging.variance_reduction(model, scaled, *part) for part in parts)
 
-        (reduction,) = self._stream(points, total, 1, progress)
+        (reduction,) = stream(total, self._merged, points, self._scale, 1, progress)
         reduction *= self._scaling.spread**2 / max(len(others), 1)
         return reduction
 
@@ -205,6 +207,11 @@ class Posterior:
         """Read what `save` wrote. No code is stored, so give a `kernel` of your own again."""
         return cls(storage.load(path, kernel))
 
+    @functools.cached_property
+    def _merged(self) -> kriging.Kriging:
+        with float64():
+            return jax.device_put(with_repeats_merged(self._model))
+
     def _mean_of_each_draw(self, points: ArrayLike | None) -> np.ndarray:
         points = diagnostics.probe_points(self._data.x) if points is None else points
         return self._unscale(self._reduce(points, lambda m: m.mean, len(self._fitted.trees)))
@@ -216,7 +223,18 @@ class Posterior:
         rows: int,
         progress: bool = False,
     ) -> np.ndarray:
-        return self._stream(points, lambda *a: of_moments(kriging.moments(*a)), rows, progress)
+        points = self._data.check_points("X_new", points)
+        if len(points) > MANY:
+            return self._stream(points, lambda *a: of_moments(kriging.moments(*a)), rows, progress)
+
+        # A mean, then EI, then quantiles at the same few points share their kriging.
+        def remembered(model: kriging.Kriging, scaled: Any) -> Any:
+            asked, moments = self._last
+            if not np.array_equal(asked, points):
+                self._last = _, moments = points.copy(), kriging.moments(model, scaled)
+            return of_moments(moments)
+
+        return self._stream(points, remembered, rows, progress)
 
     def _stream(self, points: ArrayLike, function: Any, rows: int, progress: bool) -> np.ndarray:
         points = self._data.check_points("X_new", points)

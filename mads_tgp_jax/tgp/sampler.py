@@ -13,7 +13,7 @@ from mads_tgp_jax.tgp.likelihood import PADDING
 from mads_tgp_jax.tgp.newborn import Newborn
 from mads_tgp_jax.tgp.parameters import Parameters
 from mads_tgp_jax.tgp.sweep import Plan, Position, Swept, Target, sweep
-from mads_tgp_jax.tgp.tree import Leaf, Tree, leaves, renumbered
+from mads_tgp_jax.tgp.tree import Leaf, Tree, count_leaves, leaves, renumbered
 from mads_tgp_jax.tgp.tree_space import Layout, TreeSpace
 
 NOT_FINITE = (
@@ -166,7 +166,7 @@ class Sampler:
     def _tune_mass(self, gain: float) -> None:
         # One mass serves all slots, so that a leaf's history does not bias its moves.
         shared, rows = self._parameters.unpack(self.position.gradient**2)
-        in_use = np.array([(len(layout.nodes) + 1) // 2 for layout in self.layouts])
+        in_use = np.array([count_leaves(layout.tree) for layout in self.layouts])
         squares = np.hstack([shared, rows.sum(axis=1) / in_use[:, None]])
         # One wild gradient must not freeze a chain.
         squares = np.minimum(squares, 30 * self._curvature)

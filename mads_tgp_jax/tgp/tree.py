@@ -40,6 +40,10 @@ def leaves(tree: Tree) -> Iterator[Leaf]:
         yield from leaves(tree.right)
 
 
+def count_leaves(tree: Tree) -> int:
+    return 1 if isinstance(tree, Leaf) else count_leaves(tree.left) + count_leaves(tree.right)
+
+
 def renumbered(tree: Tree) -> Tree:
     """The same splits, with the leaves in slots 0, 1, ... from left to right."""
     slots = itertools.count()
