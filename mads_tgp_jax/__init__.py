@@ -4,14 +4,24 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from mads_tgp_jax.blackbox.executable import Executable
+from mads_tgp_jax.optimizer import Optimizer
 from mads_tgp_jax.run import minimize
+from mads_tgp_jax.scipy_adapter import scipy_method
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.diagnostics import ConvergenceWarning
     from mads_tgp_jax.tgp.model import TreedGP
     from mads_tgp_jax.tgp.posterior import Posterior
 
-__all__ = ["ConvergenceWarning", "Executable", "Posterior", "TreedGP", "minimize"]
+__all__ = [
+    "ConvergenceWarning",
+    "Executable",
+    "Optimizer",
+    "Posterior",
+    "TreedGP",
+    "minimize",
+    "scipy_method",
+]
 __version__ = "0.1.0"
 
 # JAX is slow to import, so these load on first use.

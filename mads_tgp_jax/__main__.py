@@ -1,3 +1,3 @@
-from mads_tgp_jax.cli import main
+from mads_tgp_jax.cli import entry
 
-raise SystemExit(main())
+entry()

@@ -1,109 +1,106 @@
-"""The ask/tell core, which every way of running goes through."""
+"""`Optimizer`: ask and tell, for those who run the evaluations themselves."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, Self, overload
 
 import numpy as np
-from scipy.optimize import OptimizeResult
+from numpy.typing import ArrayLike
+from scipy.optimize import Bounds, OptimizeResult
 
 from mads_tgp_jax.arrays import Point, Points
-from mads_tgp_jax.blackbox.outcome import Outcome
-from mads_tgp_jax.mads.barrier import Barrier
-from mads_tgp_jax.mads.box import Box
-from mads_tgp_jax.mads.cache import Cache, Evaluation
-from mads_tgp_jax.mads.iteration import Mads
-from mads_tgp_jax.mads.mesh import Mesh
-from mads_tgp_jax.mads.state import State, Trial
-from mads_tgp_jax.options import Options
-from mads_tgp_jax.result import History, Status, make_result
-from mads_tgp_jax.search.methods import METHODS, ModelOptions
+from mads_tgp_jax.blackbox.outcome import read
+from mads_tgp_jax.checks import whole_number
+from mads_tgp_jax.core import Core
+from mads_tgp_jax.mads.cache import key
+from mads_tgp_jax.options import check_options
+from mads_tgp_jax.result import Status
+from mads_tgp_jax.variables import admit
+
+_ROUND_TRIP = 1e-5  # the relative error of a number printed with six digits
 
 
 class Optimizer:
-    """Ask for a point, then tell its outcome, until `ask` returns None.
+    """Ask for points, evaluate them anywhere, and tell the results in any order.
 
-    A variable with equal bounds is set aside here, so MADS and the models never see it.
+    It takes the arguments of `minimize`, except those about calling `fun`: `fun`, `workers`,
+    `executor`, `progress` and `callback`. With a journal, close it or use it in a `with` block.
     """
 
-    def __init__(self, options: Options) -> None:
-        self._options = options
-        self._free = free = options.bounds.width > 0
-        bounds = Box(options.bounds.lower[free], options.bounds.upper[free])
-        x0 = None if options.x0 is None else options.x0[free]
-        n = int(free.sum())
-        self._state = State(
-            Mesh.initial(bounds, x0),
-            Barrier(options.unrelaxable),
-            Cache(bounds),
-            np.random.default_rng(options.seed),
-        )
-        method = METHODS[options.method](ModelOptions(n, options.surrogate, options.search_points))
-        self._mads = Mads(self._state, method)
-        self._trials = (
-            self._mads.trials(x0, options.n_initial, options.min_mesh_size)
-            if n
-            else iter([Trial(np.empty(0), "x0")])
-        )
-        self._asked: Trial | None = None
-        self._n_constraints: int | None = None
-        self._closest: Evaluation | None = None  # the answer while no point is feasible
-        self.status = Status.RUNNING
+    def __init__(
+        self,
+        x0: ArrayLike | None = None,
+        bounds: Sequence[tuple[float | None, float | None]] | Bounds | None = None,
+        **options: Any,
+    ) -> None:
+        self._core = Core(check_options(x0, bounds, **options))
+        self._ready: list[Point] = []  # what `done` had to ask for
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    @overload
+    def ask(self) -> Point | None: ...
+    @overload
+    def ask(self, count: int) -> Points: ...
+
+    def ask(self, count: int | None = None) -> Points | None:
+        """The next point, or with `count` up to that many, a row each.
+
+        None, or no rows, means that the run is over or needs the pending results to go on.
+        """
+        if count is None:
+            return self._ready.pop() if self._ready else self._core.ask()
+        points: list[Point] = []
+        count = whole_number("count", count, 0)
+        while len(points) < count and (x := self.ask()) is not None:
+            points.append(x)
+        return np.reshape(points, (len(points), len(self._core.options.bounds.lower)))
+
+    def tell(
+        self, x: ArrayLike, f: Any, c: ArrayLike | None = None, *, error: str | None = None
+    ) -> None:
+        """Give one point's result. `f` may also be the pair `(f, c)`.
+
+        None or NaN for `f` alone is a failure, and `error` is kept as its cause. A point that
+        was never asked for is taken too, and counts against the budget.
+        """
+        point = self._identify(x)
+        outcome = read(f if c is None else (f, c))
+        if error is not None:
+            outcome = replace(outcome, error=str(error))
+        if misfit := self._core.misfit(outcome):
+            raise ValueError(misfit)
+        self._ready = [other for other in self._ready if key(other) != key(point)]
+        self._core.tell(point, outcome)
 
     @property
-    def best(self) -> Evaluation | None:
-        feasible = self._state.barrier.feasible
-        return feasible.evaluation if feasible else self._closest
-
-    def ask(self) -> Point | None:
-        if len(self._state.cache) >= self._options.max_evals:
-            self.status = Status.BUDGET_SPENT
-            return None
-        self._asked = self._asked or next(self._trials, None)
-        if self._asked is None:
-            self.status = Status.CONVERGED
-            return None
-        return self._with_fixed(self._asked.x)
-
-    def tell(self, outcome: Outcome) -> None:
-        """Record the outcome of the point last asked. One that does not fit is kept as failed."""
-        if self._asked is None:
-            raise RuntimeError("tell needs a point from ask")
-        (x, step), self._asked = self._asked, None
-        evaluation = Evaluation(x, outcome.f, outcome.c, step, outcome.error)
-        if not outcome.failed and (misfit := self._misfit(len(outcome.c))):
-            cause = f"{misfit} (f = {outcome.f!r}, c = {outcome.c.tolist()})"
-            self._mads.record(replace(evaluation, f=np.nan, c=np.empty(0), error=cause))
-            raise ValueError(f"{misfit}, at x = {self._with_fixed(x)}")
-        self._mads.record(evaluation)
-        if evaluation.complete and self._state.barrier.feasible is None:
-            rivals = [self._closest or evaluation, evaluation]
-            self._closest = min(rivals, key=self._state.barrier.shortfall)
+    def done(self) -> bool:
+        """Whether the run is over, with no point left to ask for or to tell."""
+        if not self._core.pending and (x := self._core.ask()) is not None:
+            self._ready.append(x)
+        return self._core.status is not Status.RUNNING and not self._core.pending
 
     def result(self) -> OptimizeResult:
-        cache = self._state.cache
-        x, outputs = cache.table()
-        history = History(
-            x=self._with_fixed(x),
-            f=outputs[:, 0],
-            c=outputs[:, 1:],
-            step=tuple(e.step for e in cache.evaluations),
-            error=tuple(e.error for e in cache.evaluations),
-        )
-        best = None if self.best is None else cache.evaluations.index(self.best)
-        return make_result(history, best, self.status, self._state.iteration)
+        """The run so far, as `minimize` would return it."""
+        self._core.update_status()
+        return self._core.result()
 
-    def _misfit(self, count: int) -> str | None:
-        if self._n_constraints is None:
-            self._n_constraints = count
-        if count != self._n_constraints:
-            return (
-                f"the number of constraints changed: fun returned {count} "
-                f"after returning {self._n_constraints}; use NaN for a value that it lacks"
-            )
-        if (last := max(self._options.unrelaxable, default=-1)) >= count:
-            return f"unrelaxable names c[{last}], but fun returned {count} constraints"
-        return None
+    def close(self) -> None:
+        """Release the journal."""
+        self._core.close()
 
-    def _with_fixed(self, x: Points) -> Points:
-        full = np.tile(self._options.bounds.lower, (*x.shape[:-1], 1))
-        full[..., self._free] = x
-        return full
+    def _identify(self, x: ArrayLike) -> Point:
+        """The pending point that `x` is, even if it went through a text file, or else `x`."""
+        box, point = self._core.options.bounds, np.array(x, dtype=float, ndmin=1)
+        if point.shape != box.lower.shape or not np.isfinite(point).all():
+            raise ValueError(f"x must be one point of {len(box.lower)} finite numbers, not {x!r}")
+        if self._core.pending and not self._core.knows(point):
+            pending = np.array([np.frombuffer(own) for own in self._core.pending])
+            gaps = (np.abs(pending - point) / np.maximum(np.abs(pending), 1e-300)).max(axis=1)
+            if gaps.min() <= _ROUND_TRIP:
+                return pending[gaps.argmin()]
+        return admit("x", point, box)

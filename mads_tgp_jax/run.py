@@ -1,27 +1,23 @@
-"""`minimize`: a loop around the ask/tell core."""
+"""`minimize`: the ask/tell core, with a loop around it."""
 
-import signal
-import threading
-import warnings
+import os
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
-from tqdm.auto import tqdm
 
-from mads_tgp_jax.arrays import Point
-from mads_tgp_jax.blackbox.outcome import Blackbox, Outcome, call
-from mads_tgp_jax.mads.cache import Evaluation
-from mads_tgp_jax.optimizer import Optimizer
+from mads_tgp_jax.blackbox.outcome import Blackbox
+from mads_tgp_jax.blackbox.workers import Workers
+from mads_tgp_jax.core import Core
+from mads_tgp_jax.loop import Loop
 from mads_tgp_jax.options import check_options
-from mads_tgp_jax.result import Status
+from mads_tgp_jax.search.methods import DEFAULT_METHOD
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
-
-_PROBATION = 20  # If this many first evaluations all raise, fun has a bug.
 
 
 def minimize(
@@ -29,15 +25,23 @@ def minimize(
     x0: ArrayLike | None = None,
     bounds: Sequence[tuple[float | None, float | None]] | Bounds | None = None,
     *,
-    method: str = "tgp",
+    method: str = DEFAULT_METHOD,
     max_evals: int = 1000,
     n_initial: int | None = None,
     unrelaxable: Iterable[int] = (),
     seed: int | None = 0,
     progress: bool = False,
     callback: Callable[[OptimizeResult], Any] | None = None,
+    granularity: ArrayLike | None = None,
+    known: Any = None,
+    journal: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    target: float | None = None,
+    max_time: float | None = None,
     surrogate: "TreedGP | None" = None,
     search_points: int = 10,
+    initial_frame: ArrayLike | None = None,
     min_mesh_size: float = 1e-13,
 ) -> OptimizeResult:
     """Minimize a blackbox under bounds and inequality constraints.
@@ -46,27 +50,39 @@ def minimize(
         fun: Gets a float64 vector of its own, and returns `f`, or `(f, c)` with `c <= 0`
             feasible. An exception, None or a bare NaN is a failed evaluation. An output that is
             NaN, infinite or at least 1e20 in size is missing.
-        x0: A starting point. Needed if any bound is infinite.
+        x0: A starting point, or several as rows. Needed if any bound is infinite.
         bounds: A `(lower, upper)` pair for each variable. None or infinity is no bound, and
             equal bounds fix the variable.
         method: "tgp" (the paper's MADS-TGP), "quadratic", or "mads" (no model).
-        max_evals: The budget of calls to `fun`, failed ones included.
+        max_evals: The budget of calls to `fun`, failed and journaled ones included.
         n_initial: The size of the initial Latin hypercube, beside `x0`. None takes 2n + 2 for n
-            variables, or half of the budget if that is less.
+            variables, less the known points, or half of the budget if that is less.
         unrelaxable: Indices into `c`. A point that breaks one of these never leads the search
             once a point satisfies them all.
-        seed: The same seed gives the same history. None takes a fresh one.
+        seed: With one worker, the same seed gives the same history. None takes a fresh one.
         progress: Show a progress bar with the best value so far.
         callback: Gets the result so far after each evaluation. Returning True or raising
             `StopIteration` ends the run.
-        surrogate: The `TreedGP` that method "tgp" fits.
+        granularity: Each variable is a multiple of this: 1 for an integer, and 0 or None for a
+            real. One number serves all.
+        known: Points evaluated elsewhere, which cost no budget: `(X, f)`, `(X, f, c)`, an earlier
+            result's history, or the path of another run's journal.
+        journal: A file that gets each evaluation before the run goes on. If it exists, the run
+            resumes from it.
+        workers: How many evaluations to keep in flight. None is one, or all of the executor's.
+        executor: A `concurrent.futures` executor or a Dask client to run them on. Without one,
+            workers are local processes.
+        target: End the run once a feasible point has `f` at or below this.
+        max_time: Start no evaluation later than this many seconds after the call.
+        surrogate: The `TreedGP` to fit.
         search_points: The most points that the treed GP's search tries in one iteration.
+        initial_frame: The size of each variable's first steps. 0 or None is a tenth of its range.
         min_mesh_size: The run ends when every variable's mesh is finer than this.
 
     Returns:
         An `OptimizeResult` with `x`, `fun`, `maxcv`, `success`, `status`, `message`, `nfev`,
-        `nit` and `history`. Ctrl-C returns it too. An error raised after the run has begun
-        carries it as its `result` attribute.
+        `nit` and `history`. Ctrl-C and SIGTERM return it too. An error raised after the run has
+        begun carries it as its `result` attribute.
     """
     if not callable(fun):
         raise TypeError(f"fun must be callable, not {fun!r}; wrap a program in Executable")
@@ -80,100 +96,25 @@ def minimize(
         n_initial=n_initial,
         unrelaxable=unrelaxable,
         seed=seed,
+        granularity=granularity,
+        known=known,
+        journal=journal,
+        target=target,
+        max_time=max_time,
         surrogate=surrogate,
         search_points=search_points,
+        initial_frame=initial_frame,
         min_mesh_size=min_mesh_size,
     )
-    optimizer = Optimizer(options)
-    probation = _Probation(min(_PROBATION, options.max_evals))
-    try:
-        with tqdm(total=options.max_evals, unit="eval", disable=not progress) as bar:
-            while (x := _ask(optimizer)) is not None:
-                outcome = _evaluate(optimizer, fun, x)
-                bar.set_postfix_str(_describe(optimizer.best), refresh=False)
-                bar.update()
-                probation.watch(outcome)
-                if callback is not None and _asks_to_stop(callback, optimizer.result()):
-                    optimizer.status = Status.STOPPED_BY_CALLBACK
-                    break
-    except KeyboardInterrupt:
-        optimizer.status = Status.INTERRUPTED
-    except BaseException as error:  # also sys.exit, in fun or in a signal handler
-        optimizer.status = Status.ERROR
-        vars(error)["result"] = optimizer.result()
-        error.add_note("The evaluations so far are in this exception's `result` attribute.")
-        raise
-    return optimizer.result()
+    pool = Workers(fun, workers, executor)
+    core = Core(options)
 
+    def asks_to_stop() -> bool:
+        try:
+            answer = None if callback is None else callback(core.result())
+        except StopIteration:
+            return True
+        # Only a boolean: a callback such as `lambda r: log.write(...)` returns a count.
+        return isinstance(answer, bool | np.bool_) and bool(answer)
 
-def _ask(optimizer: Optimizer) -> Point | None:
-    """A first Ctrl-C waits for the answer: Python crashes at exit if XLA is left compiling."""
-    is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        return optimizer.ask()
-    # The handler removes itself, so a second Ctrl-C acts at once.
-    signal.signal(
-        signal.SIGINT, lambda *_: signal.signal(signal.SIGINT, signal.default_int_handler)
-    )
-    try:
-        x = optimizer.ask()
-    finally:
-        last = signal.signal(signal.SIGINT, signal.default_int_handler)
-    if last is signal.default_int_handler:
-        raise KeyboardInterrupt
-    return x
-
-
-def _evaluate(optimizer: Optimizer, fun: Blackbox, x: Point) -> Outcome:
-    try:
-        outcome = call(fun, x)
-    except TypeError as unreadable:
-        optimizer.tell(Outcome(error=str(unreadable)))
-        raise
-    optimizer.tell(outcome)
-    return outcome
-
-
-class _Probation:
-    """Watches the first evaluations for a `fun` that never works."""
-
-    def __init__(self, length: int) -> None:
-        self._length = length
-        self._seen = self._failed = self._raised = 0
-
-    def watch(self, outcome: Outcome) -> None:
-        self._seen += 1
-        self._failed += outcome.error is not None
-        self._raised += outcome.exception is not None
-        if not self._seen == self._failed == self._length:
-            return
-        if self._raised == self._length and outcome.exception is not None:
-            outcome.exception.add_note(
-                f"The first {self._length} evaluations all raised, which suggests a bug in fun. "
-                "If these failures are expected, catch them and return None."
-            )
-            raise outcome.exception
-        if self._length == _PROBATION:
-            warnings.warn(
-                f"the first {self._length} evaluations all failed or lacked an output "
-                f"(the last: {outcome.error}); the run goes on",
-                RuntimeWarning,
-                stacklevel=3,
-            )
-
-
-def _asks_to_stop(callback: Callable[[OptimizeResult], Any], result: OptimizeResult) -> bool:
-    try:
-        answer = callback(result)
-    except StopIteration:
-        return True
-    # Only a boolean: a callback such as `lambda r: log.write(...)` returns a count.
-    return isinstance(answer, bool | np.bool_) and bool(answer)
-
-
-def _describe(best: Evaluation | None) -> str:
-    if best is None:
-        return "no complete evaluation yet"
-    if (worst := best.c.max(initial=0.0)) > 0:
-        return f"none feasible, violation {worst:.3g}"
-    return f"best {best.f:.10g}"
+    return Loop(core, pool, asks_to_stop, progress).run()

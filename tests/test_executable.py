@@ -1,3 +1,4 @@
+import shutil
 import sys
 import time
 
@@ -102,3 +103,30 @@ def test_bad_commands_are_refused_at_once(tmp_path):
         mt.Executable(tmp_path / "bb.py")
     with pytest.raises(ValueError, match="objective_index"):
         mt.Executable(sys.executable, objective_index=1)
+
+
+def test_a_long_line_and_whole_numbers(program):
+    body = "print(*[int(word) for word in open(sys.argv[1]).read().split()], end='')"
+    f, c = program(body, n_constraints=2999)(np.arange(3000.0))
+    assert [f, *c] == list(range(3000))
+
+
+def test_a_scratch_folder_that_vanishes_is_made_again(program, tmp_path):
+    scratch, once = str(tmp_path / "scratch"), str(tmp_path / "once")
+    body = f"""import os, shutil
+if x[0] == 1 and not os.path.exists({once!r}):
+    os.mkdir({once!r}); shutil.rmtree({scratch!r}); sys.exit(1)
+print(x[0])"""
+    simulator = program(body, scratch=scratch)
+    assert simulator([1])[0] == 1
+    shutil.rmtree(scratch)
+    assert simulator([2])[0] == 2
+
+
+def test_a_program_that_vanishes_is_an_error_and_no_failed_point(tmp_path):
+    path = tmp_path / "bb"
+    path.write_text('#!/bin/sh\necho 1; rm "$0"\n')
+    path.chmod(0o755)
+    with pytest.raises(FileNotFoundError) as caught:
+        mt.minimize(mt.Executable(path), [0], method="mads")
+    assert caught.value.result.history.error == (None,)

@@ -212,7 +212,7 @@ def test_an_unrelaxable_index_past_the_constraints_stops_at_once():
         ({"x0": [0, 3]}, r"x0\[1\] = 3.0 is outside"),
         ({"x0": [0]}, "1 variables"),
         ({"x0": [0, np.nan]}, "finite"),
-        ({"x0": [[0, 0]]}, "shape"),
+        ({"x0": [[[0, 0]]]}, "shape"),
         ({"x0": "here"}, "numbers"),
         ({"method": "nomad"}, "method must be one of"),
         ({"max_evals": 0}, "max_evals"),

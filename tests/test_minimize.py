@@ -5,7 +5,8 @@ import pytest
 from scipy.optimize import Bounds, OptimizeResult
 
 import mads_tgp_jax as mt
-from mads_tgp_jax.mads.iteration import Mads
+from mads_tgp_jax.mads.box import Box
+from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.problems import PROBLEMS
 
 every_method = pytest.mark.parametrize("method", ["mads", "quadratic", "tgp"])
@@ -54,20 +55,16 @@ def test_the_seed_decides_the_history(method):
 
 
 @every_method
-def test_every_trial_point_is_on_the_mesh(method, monkeypatch):
-    record, steps = Mads.record, set()
-
-    def checking(self, evaluation):
-        mesh, x = self.state.mesh, evaluation.x
-        if evaluation.step != "design":
-            cells = (x - self.state.cache.table()[0]) / mesh.size
+def test_every_trial_point_is_on_the_mesh(method):
+    options = {"method": method, "max_evals": 120, "min_mesh_size": 1e-9}
+    history = mt.minimize(disc, bounds=SQUARE, **options).history
+    first, steps = Mesh.initial(Box(*np.transpose(SQUARE).astype(float)), None), set()
+    for i, (x, step) in enumerate(zip(history.x, history.step, strict=True)):
+        if step != "design":
+            cells = (x - history.x[:i]) / first.with_frame(history.frame[i]).size
             fits = (np.abs(cells - np.rint(cells)) < 1e-4) | (np.abs(x) == 2)
             assert fits.all(axis=1).any()
-            steps.add(evaluation.step)
-        record(self, evaluation)
-
-    monkeypatch.setattr(Mads, "record", checking)
-    mt.minimize(disc, bounds=SQUARE, method=method, max_evals=120, min_mesh_size=1e-9)
+            steps.add(step)
     own = {"mads": set(), "quadratic": {"quadratic"}, "tgp": {"improvement", "oracle", "variance"}}
     assert steps == {"poll", "speculative"} | own[method]
 

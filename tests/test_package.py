@@ -17,6 +17,7 @@ FORBIDDEN = {
     "tgp": {"mads", "search", "blackbox"},
     "search": {"blackbox"},
     "blackbox": JAX | {"tgp", "search"},
+    "nomad": JAX | {"tgp", "search"},
     "problems": JAX | {"mads", "tgp", "search"},
 }
 

@@ -1,25 +1,17 @@
 """A simulator program as a `fun`."""
 
-import contextlib
 import os
-import shutil
-import signal
-import subprocess
-import tempfile
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from mads_tgp_jax.blackbox.outcome import SimulationError
-from mads_tgp_jax.blackbox.printed import decode, last_numbers
+from mads_tgp_jax.arrays import Points
+from mads_tgp_jax.blackbox.outcome import Outcome, SimulationError, read
+from mads_tgp_jax.blackbox.printed import last_numbers, lines_of_numbers
+from mads_tgp_jax.blackbox.program import Printed, Program, Word, end_of, resolve
 from mads_tgp_jax.checks import positive_number, whole_number
-
-Word = str | os.PathLike[str]
-
-_KEPT_CHARACTERS = 500
 
 
 class Executable:
@@ -34,6 +26,10 @@ class Executable:
         n_constraints: How many constraint values it prints beside the objective.
         objective_index: Where the objective stands among them: 0 for first, -1 for last.
         timeout: Seconds after which the program and its children are ended.
+        block_size: The most points that it takes in one file, a line each. It then prints a
+            line for each.
+        scratch: The folder for the input files. None is the system's temporary folder.
+        output_file: Read the outputs from `<input file>.output`, and not from what it prints.
     """
 
     def __init__(
@@ -43,8 +39,10 @@ class Executable:
         n_constraints: int = 0,
         objective_index: int = 0,
         timeout: float | None = None,
+        block_size: int = 1,
+        scratch: Word | None = None,
+        output_file: bool = False,
     ) -> None:
-        self._command = _resolve(command)
         self._count = 1 + whole_number("n_constraints", n_constraints, 0)
         self._objective = whole_number("objective_index", objective_index, -self._count)
         if self._objective >= self._count:
@@ -52,88 +50,43 @@ class Executable:
                 f"objective_index is {objective_index}, but with n_constraints={n_constraints} "
                 f"the last output has index {n_constraints}"
             )
-        self._timeout = None if timeout is None else positive_number("timeout", timeout)
+        self._block_size = whole_number("block_size", block_size, 1)
+        self._program = Program(
+            resolve(command),
+            None if timeout is None else positive_number("timeout", timeout),
+            None if scratch is None else os.path.abspath(scratch),
+            bool(output_file),
+        )
 
     def __repr__(self) -> str:
-        return f"Executable({self._command!r}, n_constraints={self._count - 1})"
+        return f"Executable({self._program.command!r}, n_constraints={self._count - 1})"
 
     def __call__(self, x: ArrayLike) -> tuple[float, Float[np.ndarray, " m"]]:
         """Returns `(f, c)`. A failure raises a `RuntimeError` that gives the cause."""
-        with tempfile.TemporaryDirectory(prefix="mads-tgp-", ignore_cleanup_errors=True) as folder:
-            path = Path(folder, "x.txt")
-            path.write_text(" ".join(repr(float(value)) for value in np.ravel(x)) + "\n")
-            stdout, stderr = self._run(path)
-        values = last_numbers(stdout, self._count)
-        if len(values) != self._count:
-            raise SimulationError(
-                f"expected {self._count} numbers, but the program printed {_end(stdout)!r}"
-                + _mention(stderr)
-            )
+        (values,) = self._read(self._program.run(np.reshape(x, (1, -1))), 1)
+        if isinstance(values, str):
+            raise SimulationError(values)
+        return self._split(values)
+
+    def _outcomes(self, points: Points) -> list[Outcome]:
+        return [
+            Outcome(error=values) if isinstance(values, str) else self._outcome(values)
+            for values in self._read(self._program.run(points), len(points))
+        ]
+
+    def _outcome(self, values: list[float]) -> Outcome:
+        return read(self._split(values))
+
+    def _split(self, values: list[float]) -> tuple[float, Float[np.ndarray, " m"]]:
         return values[self._objective], np.delete(values, self._objective)
 
-    def _run(self, path: Path) -> tuple[str, str]:
-        # Files, not pipes: a child that outlives the program would hold a pipe open.
-        with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
-            process = subprocess.Popen(
-                [*self._command, str(path)],
-                stdin=subprocess.DEVNULL,
-                stdout=out,
-                stderr=err,
-                start_new_session=True,
-            )
-            try:
-                code = process.wait(self._timeout)
-                cause = f"exit code {code}" if code else None
-                if code < 0:
-                    cause = f"ended by signal {-code} ({signal.strsignal(-code)})"
-            except subprocess.TimeoutExpired:
-                cause = f"timed out after {self._timeout:g} s"
-            finally:
-                if process.returncode is None:  # a timeout or Ctrl-C
-                    _end_with_children(process)
-            out.seek(0)
-            err.seek(0)
-            stdout, stderr = decode(out.read()), decode(err.read())
-        if cause:
-            raise SimulationError(cause + _mention(stderr))
-        return stdout, stderr
-
-
-def _resolve(command: Word | Sequence[Word]) -> list[str]:
-    words = [command] if isinstance(command, str | os.PathLike) else list(command)
-    if not words:
-        raise ValueError("command is empty")
-    program, *arguments = (os.fspath(word) for word in words)
-    found = shutil.which(program) or shutil.which(os.path.abspath(program))
-    if found is None and os.path.isfile(program):
-        raise PermissionError(
-            f"{program!r} is not executable: chmod +x it, or name its interpreter, "
-            f"as in ['python3', {program!r}]"
-        )
-    if found is None:
-        hint = "; give arguments as a list, as in ['python3', 'bb.py']" if " " in program else ""
-        raise FileNotFoundError(f"no program {program!r} was found{hint}")
-    if os.name == "posix" and os.access(found, os.R_OK):
-        with open(found, "rb") as file:
-            start = file.read(256)
-        if not start.startswith(b"#!") and b"\0" not in start:
-            raise ValueError(
-                f"{program!r} is a script without a #! line: add one, or name its interpreter"
-            )
-    return [os.path.abspath(found), *arguments]
-
-
-def _end_with_children(process: subprocess.Popen[bytes]) -> None:
-    if hasattr(os, "killpg"):
-        with contextlib.suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
-    process.kill()
-    process.wait()
-
-
-def _end(text: str) -> str:
-    return text.strip()[-_KEPT_CHARACTERS:]
-
-
-def _mention(stderr: str) -> str:
-    return f"; standard error ends: {_end(stderr)}" if stderr.strip() else ""
+    def _read(self, printed: Printed, points: int) -> list[list[float] | str]:
+        """Each point's numbers, or why it has none."""
+        if printed.cause:
+            return [printed.explain(printed.cause)] * points
+        count, text = self._count, printed.outputs
+        rows = lines_of_numbers(text, points, count) if points > 1 else [last_numbers(text, count)]
+        wanted = f"{count} number{'s' * (count > 1)}"
+        wanted += f" on each of {points} lines" if rows is None else ""
+        cause = printed.explain(f"expected {wanted}, but the program printed {end_of(text)!r}")
+        return [row if len(row) == count else cause for row in rows or [[]] * points]

@@ -27,10 +27,17 @@ class Outcome:
     c: Float[np.ndarray, " m"] = field(default_factory=lambda: np.empty(0))
     error: str | None = None
     exception: Exception | None = None  # set when it may point to a bug in `fun`
+    seconds: float | None = None
+    printed: str | None = None  # all of a program's outputs, in its order, as plain numbers
+    counted: bool = True  # against the budget
 
     @property
     def failed(self) -> bool:
         return bool(np.isnan(self.f)) and len(self.c) == 0
+
+
+class UnreadableError(TypeError):
+    """`fun` returned something that is not `f` or `(f, c)`."""
 
 
 def call(fun: Blackbox, x: Point) -> Outcome:
@@ -40,7 +47,10 @@ def call(fun: Blackbox, x: Point) -> Outcome:
         return Outcome(error=str(error))
     except Exception as error:
         return Outcome(error=f"{type(error).__name__}: {error}", exception=error)
-    return read(returned)
+    try:
+        return read(returned)
+    except UnreadableError as error:
+        return Outcome(error=str(error), exception=error)
 
 
 def read(returned: Any) -> Outcome:
@@ -52,7 +62,7 @@ def read(returned: Any) -> Outcome:
     try:
         values = np.concatenate([_numbers(f).reshape(1), _numbers(() if c is None else c)])
     except (TypeError, ValueError, OverflowError) as error:
-        raise TypeError(
+        raise UnreadableError(
             "fun must return a number f, or a pair (f, c) with c a sequence of numbers; "
             f"it returned {reprlib.repr(returned)}"
         ) from error

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from mads_tgp_jax.arrays import Outputs, Point, Points
+from mads_tgp_jax.arrays import Outputs, Point, Points, Rows
 from mads_tgp_jax.mads.box import Box
 
 _ROUNDING = 8 * np.finfo(float).eps
@@ -18,8 +18,6 @@ class Evaluation:
     x: Point
     f: float
     c: Float[np.ndarray, " m"]
-    step: str = ""
-    error: str | None = None
 
     @property
     def complete(self) -> bool:
@@ -33,7 +31,8 @@ class Evaluation:
 class Cache:
     def __init__(self, bounds: Box) -> None:
         self.evaluations: list[Evaluation] = []
-        self._n = len(bounds.lower)
+        self.pending: dict[bytes, Point] = {}  # asked for, and not yet told
+        self._points, self._outputs = Rows(len(bounds.lower)), Rows(1)
         self._keys: set[bytes] = set()
         # Each variable's values so far, sorted. The bounds count, so that they are met exactly.
         pairs = zip(bounds.lower, bounds.upper, strict=True)
@@ -43,16 +42,29 @@ class Cache:
         return len(self.evaluations)
 
     def add(self, evaluation: Evaluation) -> None:
+        self.reserve(evaluation.x)
+        del self.pending[key(evaluation.x)]
         self.evaluations.append(evaluation)
-        self._keys.add(_key(evaluation.x))
-        for i, value in enumerate(evaluation.x):
+        self._points.append(evaluation.x)
+        self._outputs.append(np.append(evaluation.f, evaluation.c))
+
+    def __contains__(self, x: Point) -> bool:
+        return key(x) in self._keys
+
+    def reserve(self, x: Point) -> None:
+        """Mark `x` as under evaluation."""
+        self.pending[key(x)] = x
+        if x in self:
+            return
+        self._keys.add(key(x))
+        for i, value in enumerate(x):
             known = self._coordinates[i]
             at = known.searchsorted(value)
             if known[at] != value:
                 self._coordinates[i] = np.concatenate([known[:at], [value], known[at:]])
 
     def unseen(self, points: Points, step_size: Point) -> Points:
-        """`points` in order, without repeats and without those already evaluated.
+        """`points` in order, without repeats and without those evaluated or pending.
 
         Two paths to one mesh point differ by rounding (0.1 + 0.2 - 0.2 is not 0.1), so a
         coordinate within rounding of a known one takes that value.
@@ -65,18 +77,13 @@ class Cache:
             low, high = known[above - 1], known[above]
             nearest = np.where(column - low < high - column, low, high)
             points[:, i] = np.where(np.abs(nearest - column) <= tolerance[:, i], nearest, column)
-        rows = {_key(point): row for row, point in enumerate(points)}
-        return points[[row for key, row in rows.items() if key not in self._keys]]
+        rows = {key(point): row for row, point in enumerate(points)}
+        return points[[row for own, row in rows.items() if own not in self._keys]]
 
     def table(self) -> tuple[Points, Outputs]:
         """All points and their outputs, in order of evaluation."""
-        m = max((len(e.c) for e in self.evaluations), default=0)
-        outputs = np.full((len(self), 1 + m), np.nan)
-        for row, evaluation in zip(outputs, self.evaluations, strict=True):
-            row[0] = evaluation.f
-            row[1 : 1 + len(evaluation.c)] = evaluation.c
-        return np.reshape([e.x for e in self.evaluations], (len(self), self._n)), outputs
+        return self._points.view(), self._outputs.view()
 
 
-def _key(x: Point) -> bytes:
+def key(x: Point) -> bytes:
     return (x + 0.0).tobytes()  # Adding zero turns -0.0 into 0.0.

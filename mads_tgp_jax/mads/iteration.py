@@ -1,53 +1,75 @@
 """The MADS loop: figure 2 of the paper."""
 
+import itertools
 from collections.abc import Iterable, Iterator
+
+import numpy as np
 
 from mads_tgp_jax.arrays import Point
 from mads_tgp_jax.mads.barrier import Success
-from mads_tgp_jax.mads.cache import Evaluation
+from mads_tgp_jax.mads.cache import Evaluation, key
 from mads_tgp_jax.mads.poll import poll_points
 from mads_tgp_jax.mads.state import Method, State, Trial
 
 
 class Mads:
-    """`trials` yields the points to evaluate; `record` takes each result before the next."""
+    """`trials` yields the points to evaluate, and `record` takes their results in any order.
 
-    def __init__(self, state: State, method: Method) -> None:
+    It never waits. An iteration ends while its slowest points are still out, and one of those
+    that then succeeds brings back the frame that it was proposed with.
+    """
+
+    def __init__(self, state: State, method: Method, min_mesh_size: float) -> None:
         self.state = state
-        self._method = method
+        self._method, self._min_mesh_size = method, min_mesh_size
         self._success = Success.NONE
+        self._already_tried = 0
 
-    def trials(self, x0: Point | None, n_initial: int, min_mesh_size: float) -> Iterator[Trial]:
+    @property
+    def converged(self) -> bool:
+        return not self.state.barrier.centres() or self.state.mesh.finer_than(self._min_mesh_size)
+
+    def resume(self, frame: Point, iteration: int, tried: int, converged: bool) -> None:
+        """Go on within an iteration, in which `tried` points have failed."""
+        self.state.mesh = self.state.mesh.with_frame(frame, converged)
+        self.state.iteration, self._already_tried = iteration, tried
+
+    def trials(self, first: Iterable[Trial]) -> Iterator[Trial | None]:
+        """None means that it has converged, unless a result that is still out says otherwise."""
         state = self.state
-        yield from self._start(x0, n_initial)
+        yield from self._unseen(first)
         state.barrier.tighten(Success.NONE)
-        state.last_move = None
-        while state.barrier.centres() and not state.mesh.finer_than(min_mesh_size):
-            self._success = Success.NONE
-            yield from self._until_success(self._search_then_poll())
+        state.last_move, self._success = None, Success.NONE
+        while True:
+            while self.converged and not (self._success is Success.DOMINATING and state.last_move):
+                yield None
+            yield from self._iterate()
             self._update()
 
-    def record(self, evaluation: Evaluation) -> None:
-        self.state.cache.add(evaluation)
-        success, beaten = self.state.barrier.insert(evaluation)
+    def record(self, evaluation: Evaluation, frame: Point) -> Success:
+        """Take in a point of the cache, which was proposed with `frame`."""
+        state = self.state
+        success, beaten = state.barrier.insert(evaluation)
         self._success = max(self._success, success)
         if success is Success.DOMINATING and beaten is not None:
-            self.state.last_move = (beaten.x, evaluation.x)
+            state.last_move = (beaten.x, evaluation.x)
+            if (frame > state.mesh.frame).any():
+                state.mesh = state.mesh.with_frame(np.maximum(frame, state.mesh.frame))
+        return success
 
-    def _start(self, x0: Point | None, n_initial: int) -> Iterator[Trial]:
-        """Step 0: `x0` and a Latin hypercube, then further hypercubes until one gives an output."""
-        state = self.state
-        if x0 is not None:
-            yield Trial(x0, "x0")
-        count, radius = n_initial, 10 * state.mesh.frame
-        while count or state.barrier.closest is None:
-            count = count or 2 * len(radius) + 2
-            box = state.mesh.bounds if x0 is None else state.mesh.bounds.closed(x0, radius)
-            design = state.cache.unseen(box.latin_hypercube(count, state.rng), state.mesh.frame)
-            if len(design) == 0 and count > 1:
-                return  # The bounds hold only a few floating-point numbers.
-            yield from (Trial(x, "design") for x in design)
-            count, radius = 0, (1.5 * radius).clip(max=1e100)
+    def _iterate(self) -> Iterator[Trial]:
+        """Step 1, up to the first success. It goes round again while most of its points are out."""
+        asked: list[bytes] = []
+        while self._success is not Success.DOMINATING:
+            before, skipped, self._already_tried = len(asked), self._already_tried, 0
+            for trial in itertools.islice(self._unseen(self._search_then_poll()), skipped, None):
+                asked.append(key(trial.x))
+                yield trial
+                if self._success is Success.DOMINATING:
+                    return
+            out = sum(point in self.state.cache.pending for point in asked)
+            if 2 * out <= len(asked) or len(asked) == before:
+                return
 
     def _search_then_poll(self) -> Iterator[Trial]:
         """Steps 1.1 and 1.2. Lazy, so nothing is computed for a step that a success skips."""
@@ -59,13 +81,10 @@ class Mads:
         if len(points):
             yield from (Trial(x, "poll") for x in self._method.ordering.sort(state, points))
 
-    def _until_success(self, trials: Iterable[Trial]) -> Iterator[Trial]:
-        """The opportunistic strategy."""
+    def _unseen(self, trials: Iterable[Trial]) -> Iterator[Trial]:
         for trial in trials:
             for x in self.state.cache.unseen(trial.x[None], self.state.mesh.frame):
                 yield Trial(x, trial.step)
-            if self._success is Success.DOMINATING:
-                return
 
     def _update(self) -> None:
         """Step 2. An improving iteration keeps its mesh."""
@@ -76,5 +95,5 @@ class Mads:
             start, end = state.last_move
             state.mesh = state.mesh.enlarged(end - start)
         state.barrier.tighten(self._success)
-        state.last_success = self._success
+        state.last_success, self._success = self._success, Success.NONE
         state.iteration += 1

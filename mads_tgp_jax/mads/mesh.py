@@ -2,13 +2,14 @@
 
 Each variable has a frame a·10^b with a in {1, 2, 5}, which bounds a poll step, and a mesh size
 10^(b - |b - b0|), of which every step is a multiple. The mesh shrinks faster than the frame, so
-the poll directions become dense.
+the poll directions become dense. For a granular variable both are in units of its granularity,
+and never less than one.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from mads_tgp_jax.arrays import Point, Points
 from mads_tgp_jax.mads.box import Box
@@ -16,10 +17,12 @@ from mads_tgp_jax.mads.box import Box
 _MANTISSAS = np.array([1.0, 2.0, 5.0])
 _SHARE_THAT_GROWS = 0.1
 _LARGEST_FRAME = 1e100  # Keeps a run on an unbounded objective from overflowing.
+_LAST_GRANULAR_LEVEL = -2  # Levels under 0 count the polls that failed with steps of one unit.
 
 
-def _frame(level: Int[np.ndarray, " n"]) -> Point:
-    return _MANTISSAS[level % 3] * 10.0 ** (level // 3)
+def _level(frame: Point, bounds: Box) -> Int[np.ndarray, " n"]:
+    level = np.rint(3 * np.log10(frame / bounds.unit)).astype(int)
+    return np.where(bounds.granular, np.maximum(level, 0), level)
 
 
 @dataclass(frozen=True)
@@ -31,26 +34,31 @@ class Mesh:
     first_level: Int[np.ndarray, " n"]
 
     @classmethod
-    def initial(cls, bounds: Box, x0: Point | None) -> "Mesh":
-        """The first frame is a tenth of the range, or of `x0` where the range is infinite."""
+    def initial(cls, bounds: Box, x0: Point | None, frame: Point | float = 0.0) -> "Mesh":
+        """Where `frame` is 0: a tenth of the range, or of `x0` if the range is infinite."""
         size = bounds.width
         if x0 is not None:
             size = np.where(np.isfinite(size), size, np.where(x0 == 0, 10.0, np.abs(x0)))
-        level = np.rint(3 * np.log10(size / 10)).astype(int)
+        level = _level(np.where(np.greater(frame, 0), frame, size / 10), bounds)
         return cls(bounds, level, level)
 
     @property
     def frame(self) -> Point:
-        return _frame(self.level)
+        return self._frame(self.level)
 
     @property
     def first_frame(self) -> Point:
-        return _frame(self.first_level)
+        return self._frame(self.first_level)
 
     @property
     def size(self) -> Point:
         b, b0 = self.level // 3, self.first_level // 3
-        return 10.0 ** (b - np.abs(b - b0))
+        return self.bounds.unit * 10.0 ** self._floored(b - np.abs(b - b0))
+
+    @property
+    def at_one_unit(self) -> Bool[np.ndarray, " n"]:
+        """The granular variables whose poll has failed at the finest frame."""
+        return self.bounds.granular & (self.level < 0)
 
     def project(self, points: Points, centre: Point) -> Points:
         """The nearest points of the mesh through `centre`, snapped to any bound they cross."""
@@ -61,7 +69,12 @@ class Mesh:
         return np.where(at_bound, self.bounds.clip(points), on_mesh)
 
     def refined(self) -> "Mesh":
-        return replace(self, level=self.level - 1)
+        return replace(self, level=self._floored(self.level - 1, _LAST_GRANULAR_LEVEL))
+
+    def with_frame(self, frame: Point, converged: bool = False) -> "Mesh":
+        level = _level(frame, self.bounds)
+        exhausted = converged & self.bounds.granular & (level == 0)
+        return replace(self, level=np.where(exhausted, _LAST_GRANULAR_LEVEL, level))
 
     def enlarged(self, step: Point) -> "Mesh":
         """The mesh after a successful `step`: the frame grows in the variables that it moved.
@@ -73,11 +86,20 @@ class Mesh:
         moved = share > _SHARE_THAT_GROWS * min(share.max(), 1.0)
         # Convergence needs the frames to shrink together, so one that fell far behind grows too.
         resolution = np.log10(self.frame / self.size)
-        lagging = (self.level < self.first_level) & (resolution > 2 * max(resolution.min(), 1))
-        has_room = _frame(self.level + 1) <= np.minimum(self.bounds.width, _LARGEST_FRAME)
+        least = resolution.min(where=~self.bounds.granular, initial=np.inf)
+        lagging = (self.level < self.first_level) & (resolution > 2 * max(least, 1))
+        has_room = self._frame(self.level + 1) <= np.minimum(self.bounds.width, _LARGEST_FRAME)
         return replace(self, level=self.level + ((moved | lagging) & has_room))
 
     def finer_than(self, minimum: float) -> bool:
         """For a variable whose first mesh is under 1, `minimum` is relative to that mesh."""
         unit = np.minimum(1.0, 10.0 ** (self.first_level // 3))
-        return bool(np.all(self.size < 0.999 * minimum * unit))  # 0.999: equal is not finer
+        finer = self.size < 0.999 * minimum * unit  # 0.999: equal is not finer
+        return bool(np.where(self.bounds.granular, self.level <= _LAST_GRANULAR_LEVEL, finer).all())
+
+    def _frame(self, level: Int[np.ndarray, " n"]) -> Point:
+        level = self._floored(level)
+        return self.bounds.unit * _MANTISSAS[level % 3] * 10.0 ** (level // 3)
+
+    def _floored(self, values: Int[np.ndarray, " n"], least: int = 0) -> Int[np.ndarray, " n"]:
+        return np.where(self.bounds.granular, np.maximum(values, least), values)

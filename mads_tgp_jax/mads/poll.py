@@ -18,8 +18,12 @@ def poll_steps(mesh: Mesh, rng: np.random.Generator) -> Float[np.ndarray, "n n"]
     """A basis of steps on the mesh, each reaching the edge of the frame."""
     n = len(mesh.level)
     cells = np.rint(mesh.frame / mesh.size)
+    # A variable that can get no finer steps alone, or its jumps would drown the others' moves.
+    directions, mixed = np.eye(n), ~mesh.at_one_unit
     while True:
-        steps = np.rint(orthogonal_directions(n, rng) * cells)
+        if mixed.any():
+            directions[np.ix_(mixed, mixed)] = orthogonal_directions(int(mixed.sum()), rng)
+        steps = np.rint(directions * cells)
         # Rounding to a coarse mesh can flatten the basis.
         if np.linalg.matrix_rank(steps / cells) == n:
             return steps * mesh.size

@@ -38,6 +38,8 @@ def _tgp(options: ModelOptions) -> Method:
     return Method(searches, SurrogateOrdering(surrogate))
 
 
+DEFAULT_METHOD = "tgp"
+WITHOUT_JAX = ("mads", "quadratic")
 METHODS: dict[str, Callable[[ModelOptions], Method]] = {
     "tgp": _tgp,
     "quadratic": _quadratic,

@@ -1,0 +1,153 @@
+"""Running a simulator program on a file of points."""
+
+import contextlib
+import os
+import shutil
+import signal
+import subprocess
+import tempfile
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from mads_tgp_jax.arrays import Points
+from mads_tgp_jax.blackbox.printed import decode, plain
+
+Word = str | os.PathLike[str]
+
+_KEPT_CHARACTERS = 500
+_STOP_CODES = {-2, -15, 128 + 2, 128 + 15}  # SIGINT and SIGTERM, directly or through a shell
+_GRACE_SECONDS = 0.5
+_running: dict[subprocess.Popen[bytes], "Program"] = {}
+
+
+class Printed(NamedTuple):
+    outputs: str
+    stderr: str
+    cause: str | None  # of a failure
+
+    def explain(self, cause: str) -> str:
+        ending = f"; standard error ends: {end_of(self.stderr)}" if self.stderr.strip() else ""
+        return cause + ending
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    command: list[str]
+    timeout: float | None
+    scratch: str | None
+    output_file: bool
+
+    def run(self, points: Points) -> Printed:
+        """An `OSError` means that it could not be run, which says nothing about the points."""
+        printed, undisturbed = self._run_in_new_folder(points)
+        if undisturbed:
+            return printed
+        return self._run_in_new_folder(points)[0]
+
+    def abort(self) -> None:
+        """End the calls that are under way in this process."""
+        for process, program in list(_running.items()):
+            if program is self:
+                _end_with_children(process)
+
+    def _run_in_new_folder(self, points: Points) -> tuple[Printed, bool]:
+        scratch = self.scratch or tempfile.gettempdir()
+        os.makedirs(scratch, exist_ok=True)
+        with tempfile.TemporaryDirectory("", "mads-tgp-", scratch, True) as folder:
+            # The name is unique too, for a program that names its own files after it.
+            path = Path(folder, f"{os.path.basename(folder)}.txt")
+            path.write_text("".join(plain(x) + "\n" for x in points))
+            printed = self._execute(path)
+            if self.output_file:
+                written = Path(f"{path}.output")
+                if written.exists():
+                    printed = printed._replace(outputs=decode(written.read_bytes()))
+                else:
+                    printed = printed._replace(cause=printed.cause or "it wrote no .output file")
+            # A failure while the folder vanished is not the point's fault.
+            succeeded = printed.cause is None and bool(printed.outputs.strip())
+            return printed, succeeded or os.path.isdir(folder)
+
+    def _execute(self, path: Path) -> Printed:
+        # Files, not pipes: a child that outlives the program would hold a pipe open.
+        with (
+            tempfile.TemporaryFile(dir=path.parent) as out,
+            tempfile.TemporaryFile(dir=path.parent) as err,
+        ):
+            process = subprocess.Popen(
+                [*self.command, str(path)],
+                stdin=subprocess.DEVNULL,
+                stdout=out,
+                stderr=err,
+                start_new_session=True,
+            )
+            try:
+                _running[process] = self
+                cause = _cause(process.wait(self.timeout))
+            except subprocess.TimeoutExpired:
+                cause = f"timed out after {self.timeout:g} s"
+            finally:
+                _running.pop(process, None)
+                if process.returncode is None:  # a timeout or Ctrl-C
+                    _end_with_children(process)
+                    process.wait()
+            out.seek(0)
+            err.seek(0)
+            return Printed(decode(out.read()), decode(err.read()), cause)
+
+
+def resolve(command: Word | Sequence[Word]) -> list[str]:
+    """The command with its program's full path. Raises if that cannot be run."""
+    words = [command] if isinstance(command, str | os.PathLike) else list(command)
+    if not words:
+        raise ValueError("command is empty")
+    program, *arguments = (os.fspath(word) for word in words)
+    found = shutil.which(program) or shutil.which(os.path.abspath(program))
+    if found is None and os.path.isfile(program):
+        raise PermissionError(
+            f"{program!r} is not executable: chmod +x it, or put its interpreter before it"
+        )
+    if found is None:
+        hint = "; give arguments as a list, as in ['python3', 'bb.py']" if " " in program else ""
+        raise FileNotFoundError(f"no program {program!r} was found{hint}")
+    if os.name == "posix" and os.access(found, os.R_OK):
+        with open(found, "rb") as file:
+            start = file.read(256)
+        if not start.startswith(b"#!") and b"\0" not in start:
+            raise ValueError(
+                f"{program!r} is a script without a #! line: add one, or name its interpreter"
+            )
+        if start.startswith(b"#!") and start.split(b"\n")[0].endswith(b"\r"):
+            raise ValueError(f"{program!r} has Windows line ends, which break its #! line")
+    return [os.path.abspath(found), *arguments]
+
+
+def end_of(text: str) -> str:
+    return text.strip()[-_KEPT_CHARACTERS:]
+
+
+def _cause(code: int) -> str | None:
+    if code in _STOP_CODES:
+        # A cluster signals every process of a job. If ours is next, the point has not failed.
+        time.sleep(_GRACE_SECONDS)
+    if code < 0:
+        return f"ended by signal {-code} ({signal.strsignal(-code)})"
+    return f"exit code {code}" if code else None
+
+
+def _end_with_children(process: subprocess.Popen[bytes]) -> None:
+    import psutil
+
+    children = []
+    with contextlib.suppress(psutil.Error):  # A launcher such as mpirun leaves the group.
+        children = psutil.Process(process.pid).children(recursive=True)
+    if hasattr(os, "killpg"):
+        with contextlib.suppress(OSError):
+            os.killpg(process.pid, signal.SIGKILL)
+    process.kill()
+    for child in children:
+        with contextlib.suppress(psutil.Error):
+            child.kill()

@@ -1,0 +1,166 @@
+"""Where evaluations run: here, in threads, in processes of our own, or on the user's executor."""
+
+import os
+import pickle
+import signal
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any
+
+import cloudpickle
+
+from mads_tgp_jax.arrays import Points
+from mads_tgp_jax.blackbox.executable import Executable
+from mads_tgp_jax.blackbox.outcome import Blackbox, Outcome, call
+from mads_tgp_jax.checks import whole_number
+
+# What loky and Dask raise when an evaluation takes its worker down.
+_CRASHES = ("TerminatedWorkerError", "KilledWorker")
+
+
+class Workers:
+    """Runs blocks of points, `count` at a time. With no executor, `submit` does the work."""
+
+    def __init__(self, fun: Blackbox, count: int | None, executor: Any) -> None:
+        self._fun, self._task = fun, _Task(fun)
+        self.block_size = fun._block_size if isinstance(fun, Executable) else 1
+        self._own: Executor | None = None
+        if executor is not None:
+            self._executor = _as_executor(executor)
+            count = _capacity(executor) if count is None else count
+        self.count = whole_number("workers", 1 if count is None else count, 1)
+        if executor is None:
+            if self.count > 1 and isinstance(fun, Executable):
+                self._own = ThreadPoolExecutor(self.count)
+            elif self.count > 1:
+                self._own = _Processes(self._task)
+            self._executor = self._own
+
+    def submit(self, points: Points) -> Future[list[Outcome]]:
+        if self._executor is not None:
+            return self._executor.submit(self._task, points)
+        future: Future[list[Outcome]] = Future()
+        future.set_result(self._task(points))
+        return future
+
+    def close(self, unfinished: list[Future[list[Outcome]]]) -> None:
+        for future in unfinished:
+            future.cancel()
+        if unfinished and isinstance(self._fun, Executable):
+            self._fun._program.abort()
+        if self._own is not None:
+            self._own.shutdown(wait=False)
+
+
+def outcomes_of(future: Future[list[Outcome]], count: int) -> list[Outcome]:
+    """Raises if the executor, and not the evaluation, is what failed."""
+    try:
+        return future.result()
+    except Exception as error:
+        if type(error).__name__ not in _CRASHES:
+            raise
+        return [Outcome(error=f"its worker process died: {' '.join(str(error).split())}")] * count
+
+
+class _Task:
+    """Evaluates a block. It travels by cloudpickle, so a lambda suits any process pool."""
+
+    def __init__(self, fun: Blackbox, remote: bool = False) -> None:
+        self._fun, self._remote = fun, remote
+
+    def __call__(self, points: Points) -> list[Outcome]:
+        start, fun = time.perf_counter(), self._fun
+        outcomes = fun._outcomes(points) if isinstance(fun, Executable) else [call(fun, *points)]
+        seconds = round((time.perf_counter() - start) / len(points), 6)
+        return [
+            replace(own, seconds=seconds, exception=self._portable(own.exception))
+            for own in outcomes
+        ]
+
+    def __reduce__(self) -> tuple[Callable[[bytes], "_Task"], tuple[bytes]]:
+        return _received, (cloudpickle.dumps(self._fun),)
+
+    def _portable(self, exception: Exception | None) -> Exception | None:
+        """An exception that cannot travel back must not take the evaluation with it."""
+        if exception is None or not self._remote:
+            return exception
+        try:
+            return pickle.loads(pickle.dumps(exception))
+        except Exception:
+            return RuntimeError(f"{type(exception).__name__}: {exception}")
+
+
+def _received(pickled: bytes) -> _Task:
+    return _Task(cloudpickle.loads(pickled), remote=True)
+
+
+class _Processes(Executor):
+    """A pool of one for each worker, so that a crash takes no other evaluation with it.
+
+    loky starts fresh interpreters: it neither forks this one nor runs the user's script again.
+    """
+
+    def __init__(self, task: _Task) -> None:
+        try:
+            task.__reduce__()
+        except Exception as error:
+            raise TypeError(
+                f"fun cannot be sent to another process ({error}): to run it in threads, give "
+                "executor=concurrent.futures.ThreadPoolExecutor(n)"
+            ) from error
+        self._latest: dict[Any, Future[Any]] = {}  # each pool's
+
+    def submit(self, function: Any, /, *arguments: Any, **named: Any) -> Future[Any]:
+        import loky
+
+        for pool in [pool for pool, future in self._latest.items() if future.done()]:
+            try:
+                self._latest[pool] = future = pool.submit(function, *arguments)
+            except loky.BrokenProcessPool:
+                del self._latest[pool]
+            else:
+                return future
+        pool = loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),))
+        self._latest[pool] = future = pool.submit(function, *arguments)
+        return future
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        for pool, future in self._latest.items():
+            pool.shutdown(kill_workers=not future.done())
+
+
+def _serve(parent: int) -> None:
+    """A worker leaves Ctrl-C and SIGTERM to the run, and ends if the run is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: None)  # Unlike SIG_IGN, children do not inherit this.
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _as_executor(executor: Any) -> Any:
+    if hasattr(executor, "get_executor"):  # a Dask client
+        return executor.get_executor(pure=False)
+    if not callable(getattr(executor, "submit", None)):
+        raise TypeError(
+            f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}"
+        )
+    return executor
+
+
+def _capacity(executor: Any) -> int:
+    client = getattr(executor, "_client", executor)
+    if hasattr(client, "nthreads"):
+        count = sum(client.nthreads().values())
+    else:
+        count = getattr(executor, "_max_workers", 0)
+    if not count:
+        raise ValueError("the executor shows no workers yet: say how many to use with workers=N")
+    return count

@@ -1,0 +1,61 @@
+"""`mads-tgp check`."""
+
+import argparse
+import shlex
+import time
+
+import numpy as np
+
+from mads_tgp_jax.blackbox.outcome import MISSING_SIZE
+from mads_tgp_jax.blackbox.printed import plain
+from mads_tgp_jax.blackbox.program import end_of
+from mads_tgp_jax.cli.messages import Exit, notice
+from mads_tgp_jax.nomad.parameters import Parameters
+from mads_tgp_jax.signals import StopSignals
+
+
+def check(args: argparse.Namespace) -> Exit:
+    """evaluate one point, and show how each output was read"""
+    parameters = Parameters(args.parameters, timeout=args.timeout, method="mads")
+    for text in parameters.notices:
+        notice(text)
+    simulator, starts, box = (
+        parameters.simulator,
+        parameters.options.starts,
+        parameters.options.bounds,
+    )
+    x = starts[0] if len(starts) else box.clip(box.lower / 2 + box.upper / 2)
+    print("command:", shlex.join(simulator._program.command), "INPUT_FILE")
+    print("input:  ", plain(x), "(X0)" if len(starts) else "(the centre of the bounds)", flush=True)
+    start = time.perf_counter()
+    with StopSignals() as signals, signals.idle():
+        printed = simulator._program.run(x[None])
+    print(f"time:    {time.perf_counter() - start:.3g} s")
+    for name, text in {"printed:": printed.outputs, "stderr: ": printed.stderr}.items():
+        if text.strip():
+            print(name, "\n         ".join(end_of(text).splitlines()))
+    (values,) = simulator._read(printed, 1)
+    if isinstance(values, str):
+        print("The evaluation failed:", values)
+        return Exit.NO_ANSWER
+    for i, (kind, value) in enumerate(zip(simulator.kinds, values, strict=True)):
+        print(f"{i:3}  {kind:8} {plain([value]):24} {_meaning(kind, value)}")
+    outcome = simulator._outcome(values)
+    if outcome.error:
+        print("The point lacks an output, so it cannot be the answer.")
+        return Exit.NO_ANSWER
+    print(f"The point is {'feasible' if np.all(outcome.c <= 0) else 'infeasible'}.")
+    return Exit.OK
+
+
+def _meaning(kind: str, value: float) -> str:
+    if kind == "EXTRA_O":
+        return "kept, not used"
+    if kind == "CNT_EVAL":
+        return "counts against the budget" if value else "does not count against the budget"
+    if not abs(value) < MISSING_SIZE:
+        return "missing"
+    if kind == "OBJ":
+        return "the objective"
+    constraint = "an unrelaxable constraint" if kind == "EB" else "a constraint"
+    return f"{constraint}, {'satisfied' if value <= 0 else 'violated'}"

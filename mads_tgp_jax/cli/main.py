@@ -1,0 +1,102 @@
+"""The command's arguments, and how it ends."""
+
+import argparse
+import contextlib
+import math
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import mads_tgp_jax as mt
+from mads_tgp_jax.cli.check import check
+from mads_tgp_jax.cli.demo import demo
+from mads_tgp_jax.cli.messages import EXIT_CODES, Exit, describe, notice
+from mads_tgp_jax.cli.run import run
+from mads_tgp_jax.problems import PROBLEMS
+from mads_tgp_jax.search.methods import DEFAULT_METHOD, METHODS, WITHOUT_JAX
+
+
+def entry() -> None:
+    """The command itself. Unlike `main`, it owns its process and may change JAX's settings."""
+    sys.exit(main(prepare=_keep_compilations))
+
+
+def main(
+    arguments: Sequence[str] | None = None, prepare: Callable[[str], None] | None = None
+) -> int:
+    args = _parser().parse_args(arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *details: notice(str(message))
+            if prepare and hasattr(args, "method"):
+                prepare(args.method)
+            return int(args.command(args))
+    except (ValueError, OSError) as error:
+        notice(f"error: {describe(error)}")
+        return Exit.MISTAKE
+    except KeyboardInterrupt:
+        return Exit.INTERRUPTED
+
+
+def _keep_compilations(method: str) -> None:
+    if method in WITHOUT_JAX or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "mads-tgp")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return  # A home that is read-only costs only time.
+    import jax
+
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="mads-tgp", description=mt.__doc__, epilog=EXIT_CODES)
+    parser.add_argument("--version", action="version", version=mt.__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def add(command: Callable[[argparse.Namespace], Exit]) -> argparse.ArgumentParser:
+        about = command.__doc__
+        own = commands.add_parser(
+            command.__name__, help=about, description=about, epilog=EXIT_CODES
+        )
+        own.set_defaults(command=command)
+        return own
+
+    runner, checker, demonstrator = add(run), add(check), add(demo)
+    for own in (runner, checker):
+        own.add_argument("parameters", type=Path, help="a parameter file of NOMAD 3 or 4")
+        own.add_argument("--timeout", type=_seconds, help="end a call after this many seconds")
+    demonstrator.add_argument("problem", choices=PROBLEMS, type=str.lower)
+    for own in (runner, demonstrator):
+        own.add_argument("--method", choices=METHODS, default=DEFAULT_METHOD, help="the search")
+        own.add_argument("--max-evals", "--budget", type=_at_least(1), help="the budget")
+        own.add_argument("--seed", type=_at_least(0), help="the same seed gives the same run")
+        own.add_argument("--json", action="store_true", help="print the result alone, as JSON")
+        own.add_argument("--quiet", action="store_true", help="show no progress")
+    runner.add_argument("--workers", type=_at_least(1), help="calls to keep in flight")
+    demonstrator.add_argument("--journal", type=Path, help="a journal to keep, and to resume from")
+    keeping = runner.add_mutually_exclusive_group()
+    keeping.add_argument("--journal", type=Path, help="in place of PARAMETERS.SEED.journal.jsonl")
+    keeping.add_argument("--no-journal", action="store_true", help="a kill then loses the run")
+    return parser
+
+
+def _at_least(least: int) -> Callable[[str], int]:
+    def whole_number(text: str) -> int:
+        if int(text) < least:
+            raise argparse.ArgumentTypeError(f"must be at least {least}")
+        return int(text)
+
+    return whole_number
+
+
+def _seconds(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"must be a positive number of seconds, not {text!r}")

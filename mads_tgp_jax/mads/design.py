@@ -1,0 +1,31 @@
+"""Step 0 of the paper's figure 2: the first points."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mads_tgp_jax.arrays import Points
+from mads_tgp_jax.mads.state import State, Trial
+
+
+def first_trials(state: State, starts: Points, n_initial: int, done: Points) -> Iterator[Trial]:
+    """`starts` and a Latin hypercube, then further hypercubes until some point gives an output.
+
+    `done` holds the hypercube's points that were evaluated before the run was resumed.
+    """
+    yield from (Trial(x, "x0") for x in starts)
+    bounds, frame = state.mesh.bounds, state.mesh.first_frame
+    count, radius = n_initial, 10 * frame
+    while len(frame) and (count or state.barrier.closest is None):
+        count = count or 2 * len(radius) + 2
+        box = bounds.closed(starts[0], radius) if len(starts) else bounds
+        design = box.latin_hypercube(count, state.rng)
+        # By distance, since another machine or release may draw other points.
+        for x in done[:count]:
+            design = np.delete(design, np.abs((design - x) / frame).sum(axis=1).argmin(), axis=0)
+        if len(design) > 1 and len(state.cache.unseen(design, frame)) == 0:
+            design = state.cache.unseen(box.latin_hypercube(1000, state.rng), frame)[:count]
+            if len(design) == 0:
+                return  # The bounds hold only a few points.
+        yield from (Trial(x, "design") for x in design)
+        count, radius, done = 0, (1.5 * radius).clip(max=1e100), done[count:]

@@ -1,0 +1,1 @@
+"""NOMAD's files: its parameters, and the history, solution, stats and cache."""

@@ -1,0 +1,84 @@
+"""What becomes of each keyword of NOMAD 3 and 4: it is used, ignored, or refused."""
+
+import difflib
+
+from mads_tgp_jax.nomad.text import Line
+
+USED = """
+ADD_SEED_TO_FILE_NAMES BB_EXE BB_INPUT_TYPE BB_MAX_BLOCK_SIZE BB_OUTPUT_TYPE BB_REDIRECTION
+CACHE_FILE DIMENSION DISPLAY_ALL_EVAL DISPLAY_DEGREE DISPLAY_FAILED DISPLAY_INFEASIBLE
+DISPLAY_STATS DISPLAY_UNSUCCESSFUL FIXED_VARIABLE F_TARGET GRANULARITY HISTORY_FILE
+INITIAL_FRAME_SIZE INITIAL_MESH_SIZE INITIAL_POLL_SIZE LH_EVAL LH_SEARCH LOWER_BOUND MAX_BB_EVAL
+MAX_BLOCK_EVAL MAX_EVAL MAX_ITERATIONS MAX_SIM_BB_EVAL MAX_TIME MIN_MESH_SIZE NB_THREADS_OPENMP
+NB_THREADS_PARALLEL_EVAL SEED SOLUTION_FILE SOLUTION_FILE_FINAL STATS_FILE STOP_IF_FEASIBLE TMP_DIR
+UPPER_BOUND X0
+""".split()
+
+# These tune NOMAD's own algorithm or its display.
+_IGNORED = """
+ANISOTROPIC_MESH ANISOTROPY_FACTOR ASYNCHRONOUS BB_EVAL_FORMAT CACHE_SAVE_PERIOD CACHE_SEARCH
+CACHE_SIZE_MAX CLOSED_BRACE CS_OPTIMIZATION DIRECTION_TYPE DIRECTION_TYPE_SECONDARY_POLL DISABLE
+DISPLAY_HEADER DISPLAY_MAX_STEP_LEVEL EPSILON EVAL_OPPORTUNISTIC EVAL_QUEUE_CLEAR EVAL_QUEUE_SORT
+EVAL_STATS_FILE EVAL_SURROGATE_COST EVAL_USE_CACHE EXTENDED_POLL_ENABLED EXTENDED_POLL_TRIGGER
+FRAME_CENTER_USE_CACHE HALTON_SEED HAS_SGTE H_MAX_0 H_NORM INF_STR INITIAL_MESH_INDEX
+INTENSIFICATION_TYPE INT_POLL_DIR_TYPES L_CURVE_TARGET MAX_CACHE_MEMORY
+MAX_CONSECUTIVE_FAILED_ITERATIONS MAX_EVAL_INTENSIFICATION MAX_ITERATION_PER_MEGAITERATION
+MAX_MESH_INDEX MAX_SGTE_EVAL MAX_SURROGATE_EVAL_OPTIMIZATION MEGA_SEARCH_POLL
+MESH_COARSENING_EXPONENT MESH_REFINING_EXPONENT MESH_TYPE MESH_UPDATE_BASIS MIN_FRAME_SIZE
+MIN_POLL_SIZE MODEL_EVAL_SORT MODEL_SEARCH NM_SEARCH OBJ_WIDTH OPEN_BRACE ORTHO_MESH_REFINE_FREQ
+POINT_DISPLAY_LIMIT POINT_FORMAT POLL_UPDATE_BASIS QUAD_MODEL_SEARCH RANDOM_EVAL_SORT
+REJECT_UNKNOWN_PARAMETERS RHO RNG_ALT_SEEDING SCALING SEARCH_METHOD_MESH_PROJECTION
+SEC_POLL_DIR_TYPE SET_FILE SET_FILE_NAME SIMPLE_LINE_SEARCH SNAP_TO_BOUNDS SOL_FORMAT
+SPECULATIVE_SEARCH STAT_SUM_TARGET STOP_IF_PHASE_ONE_SOLUTION SUBPROBLEM_MAX_BB_EVAL SURROGATE_EXE
+SURROGATE_MAX_BLOCK_SIZE SYSTEM_FILE_NAME TRIAL_POINT_MAX_ADD_UP UNDEF_STR USER_CALLS_ENABLED
+USER_SEARCH USE_CACHE_FILE_FOR_RERUN VARIABLE_GROUP VNS_SEARCH
+""".split()
+_IGNORED_FAMILIES = tuple(
+    """
+COOP_MADS_ DISCO_MADS_ DMULTIMADS_ HOT_RESTART_ MODEL_ NM_ OPPORTUNISTIC_ PSD_MADS_ QP_ QUAD_MODEL_
+RANDOM_ALGO_ ROBUST_MADS SGTELIB_ SGTE_ SPECULATIVE_SEARCH_ SSD_MADS_ TREND_MATRIX VNSMART_ VNS_
+""".split()
+)
+
+# These change the problem, whatever their value.
+_REFUSED = {
+    "MULTI_F_BOUNDS": "several objectives",
+    "MULTI_FORMULATION": "several objectives",
+    "MULTI_NB_MADS_RUNS": "several objectives",
+    "MULTI_OVERALL_BB_EVAL": "several objectives",
+    "MULTI_USE_DELTA_CRIT": "several objectives",
+    "NEIGHBORS_EXE": "categorical variables",
+    "PERIODIC_VARIABLE": "periodic variables",
+}
+# These change it when they are turned on.
+_REFUSED_IF_ON = {
+    "BB_INPUT_INCLUDE_SEED": "a seed in the input file",
+    "BB_INPUT_INCLUDE_TAG": "a tag in the input file",
+    "DISCO_MADS_OPTIMIZATION": "keeping away from discontinuities",
+    "DMULTIMADS_OPTIMIZATION": "several objectives",
+    "EVAL_SURROGATE_OPTIMIZATION": "optimizing the surrogate program",
+    "H_MIN": "a tolerance on the constraints",
+    "OPT_ONLY_SGTE": "optimizing the surrogate program",
+    "USE_IBEX": "constraints given to IBEX",
+}
+
+
+def is_used(line: Line) -> bool:
+    """False for a keyword to ignore. Raises for one that is refused or unknown."""
+    keyword = line.keyword
+    if keyword in _REFUSED_IF_ON:
+        if line.number() if keyword == "H_MIN" else line.boolean():
+            raise unsupported(line, _REFUSED_IF_ON[keyword])
+        return False
+    if keyword in _REFUSED:
+        raise unsupported(line, _REFUSED[keyword])
+    if keyword in USED or keyword in _IGNORED or keyword.startswith(_IGNORED_FAMILIES):
+        return keyword in USED
+    every = [*USED, *_IGNORED, *_REFUSED, *_REFUSED_IF_ON]
+    nearest = difflib.get_close_matches(keyword[:99], every, n=1, cutoff=0.5)
+    hint = f"did you mean {nearest[0]}?" if nearest else "a comment starts with #"
+    raise ValueError(f"{line.place}: unknown keyword {keyword[:60]!r}; {hint}")
+
+
+def unsupported(line: Line, feature: str) -> ValueError:
+    return line.error(f"asks for {feature}, which mads-tgp does not support")

@@ -1,0 +1,108 @@
+"""What a run prints and writes for NOMAD's users, kept up to date after each evaluation."""
+
+import math
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+from mads_tgp_jax.blackbox.journal import Entry
+from mads_tgp_jax.blackbox.printed import numbers_in, plain
+from mads_tgp_jax.mads.barrier import violation
+from mads_tgp_jax.nomad.cache import CacheFile
+from mads_tgp_jax.nomad.simulator import Simulator
+from mads_tgp_jax.nomad.stats import StatsFormat
+from mads_tgp_jax.nomad.table import Table
+
+_DEFAULT_STATS = ["BBE", "OBJ"]
+
+
+class Outputs:
+    def __init__(self, table: Table, simulator: Simulator, n: int, seed: int) -> None:
+        self._table, self._seed, self._width = table, seed, len(simulator.kinds)
+        self._history, self._solution, self._stats = (
+            self._path(keyword) for keyword in ("HISTORY_FILE", "SOLUTION_FILE", "STATS_FILE")
+        )
+        stats, display = table.one("STATS_FILE"), table.one("DISPLAY_STATS")
+        self._stats_format = StatsFormat((stats and stats.words[1:]) or _DEFAULT_STATS)
+        self._display_format = StatsFormat(display.words if display else _DEFAULT_STATS)
+        self.lacking = [*self._stats_format.lacking, *self._display_format.lacking]
+        cache = self._path("CACHE_FILE")
+        self.cache = None if cache is None else CacheFile(cache, simulator, n)
+        self.paths = [p for p in (self._history, self._solution, self._stats, cache) if p]
+        degree = table.one("DISPLAY_DEGREE")
+        self.displays = degree is None or degree.words[0].upper() not in ("0", "NO_DISPLAY")
+        shows_all = table.boolean("DISPLAY_ALL_EVAL", False)
+        self._shows_failed = shows_all or table.boolean("DISPLAY_FAILED", False)
+        self._shows_infeasible = shows_all or table.boolean("DISPLAY_INFEASIBLE", True)
+        self._shows_unsuccessful = shows_all or table.boolean("DISPLAY_UNSUCCESSFUL", False)
+        self._counts = dict.fromkeys(("BBE", "EVAL", "FEAS_BBE", "INF_BBE"), 0)
+        self._least = math.inf, math.inf  # h, then f
+        self._solved: Entry | None = None
+
+    def begin(self, journaled: list[Entry], best: Entry | None) -> None:
+        """Write the files afresh from the journal, so that a kill leaves no gap in them."""
+        for path in self.paths:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        for path in filter(None, (self._history, self._stats)):
+            path.write_text("")
+        if self.cache:
+            self.cache.open()
+        seconds = 0.0
+        for entry in journaled:
+            seconds += entry.outcome.seconds or 0.0
+            self._write(entry, seconds)
+        self._began = time.monotonic() - seconds
+        self._write_solution(best)
+
+    def add(self, entry: Entry, best: Entry | None) -> str | None:
+        """Returns the line to display, if any."""
+        shown = self._write(entry, time.monotonic() - self._began)
+        self._write_solution(best)
+        return self._display_format.line(shown) if shown and self.displays else None
+
+    def _write(self, entry: Entry, seconds: float) -> dict[str, Any] | None:
+        """Returns the fields of its stats line, if it has one."""
+        outcome, counts = entry.outcome, self._counts
+        failed = outcome.error is not None
+        h, f = (math.inf, math.inf) if failed else (float(violation(outcome.c)), outcome.f)
+        printed = outcome.printed or plain([math.inf] * self._width)
+        _append(self._history, f"{plain(entry.x)} {printed}")
+        if self.cache:
+            _append(self.cache.path, self.cache.line(entry))
+        counts["EVAL"] += 1
+        counts["BBE"] += outcome.counted
+        counts["INF_BBE" if h else "FEAS_BBE"] += not failed
+        success, self._least = (h, f) < self._least, min((h, f), self._least)
+        wanted = (success or self._shows_unsuccessful) and (h == 0 or self._shows_infeasible)
+        if not (self._shows_failed if failed else wanted):
+            return None
+        fields: dict[str, Any] = {"SOL": entry.x, "BBO": numbers_in(printed), "OBJ": f, "CONS_H": h}
+        fields |= {"GEN_STEP": entry.step, "ITER_NUM": entry.iteration, "FRAME_SIZE": entry.frame}
+        fields |= counts | {"CACHE_SIZE": counts["EVAL"], "TIME": int(seconds)}
+        _append(self._stats, self._stats_format.line(fields))
+        return fields
+
+    def _write_solution(self, best: Entry | None) -> None:
+        if self._solution and best and best is not self._solved and (best.outcome.c <= 0).all():
+            beside = self._solution.with_name(f"{self._solution.name}.{os.getpid()}.new")
+            beside.write_text(plain(best.x) + "\n")
+            beside.replace(self._solution.resolve())
+            self._solved = best
+
+    def _path(self, keyword: str) -> Path | None:
+        if (line := self._table.one(keyword)) is None:
+            return None
+        path = Path(line.words[0] if keyword == "STATS_FILE" else " ".join(line.words))
+        if os.path.isdir(self._table.folder / path):
+            raise line.error(f"names a folder, {path}")
+        seeded = self._table.boolean("ADD_SEED_TO_FILE_NAMES", True) and keyword != "CACHE_FILE"
+        if seeded and not path.is_absolute() and not path.stem.endswith(f".{self._seed}"):
+            path = path.with_name(f"{path.stem}.{self._seed}{path.suffix}")
+        return self._table.folder / path
+
+
+def _append(path: Path | None, line: str | None) -> None:
+    if path and line:
+        with path.open("a", encoding="utf-8") as file:
+            file.write(line + "\n")

@@ -1,0 +1,99 @@
+"""A parameter file, read into a run."""
+
+import math
+import secrets
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mads_tgp_jax.nomad.outputs import Outputs
+from mads_tgp_jax.nomad.simulator import Simulator
+from mads_tgp_jax.nomad.table import Table
+from mads_tgp_jax.nomad.variables import read_variables
+from mads_tgp_jax.options import check_options
+
+_DEFAULT_BUDGET = 1000
+
+
+class Parameters:
+    """Reading one checks it all and writes nothing. The arguments override the file."""
+
+    def __init__(
+        self,
+        path: Path,
+        *,
+        timeout: float | None = None,
+        seed: int | None = None,
+        max_evals: int | None = None,
+        **arguments: Any,
+    ) -> None:
+        self._table = table = Table(path)
+        self.notices: list[str] = []
+        variables = read_variables(table)
+        self.simulator = Simulator(table, timeout)
+        seed = self._seed() if seed is None else seed
+        # A run with a fresh seed each time still has one journal to resume from.
+        seed_in_name = "" if seed is None else f".{seed}"
+        self.journal = table.folder / f"{path.stem}{seed_in_name}.journal.jsonl"
+        seed = secrets.randbelow(2**31) if seed is None else seed
+        self.outputs = Outputs(table, self.simulator, len(variables["bounds"]), seed)
+        for written in self.outputs.paths:
+            if written.resolve() == path.resolve():
+                raise ValueError(f"{path} names itself as a file to write")
+        self.workers = table.limit("NB_THREADS_PARALLEL_EVAL") or table.limit("NB_THREADS_OPENMP")
+        self.max_iterations = table.limit("MAX_ITERATIONS", 0)
+        arguments |= variables | {"seed": seed, "unrelaxable": self.simulator.unrelaxable}
+        arguments |= {"n_initial": self._design_size(), "max_evals": max_evals or self._budget()}
+        arguments |= {"target": self._target(), "max_time": table.limit("MAX_TIME")}
+        if table.ignored:
+            self.notices.append(f"ignored, as they only tune NOMAD: {', '.join(table.ignored)}")
+        if lacking := dict.fromkeys(self.outputs.lacking):
+            self.notices.append(f"stats fields that are printed as '-': {', '.join(lacking)}")
+        try:
+            options = check_options(**arguments)
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from error
+        cache = self.outputs.cache
+        self.options = replace(options, known=tuple(cache.known)) if cache else options
+        if arguments["n_initial"] is None and cache:
+            self.options = replace(
+                self.options, n_initial=max(options.n_initial - len(cache.known), 0)
+            )
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """What a journal must agree with. Folders are left out, so that a run can move."""
+        kinds = " ".join(self.simulator.kinds).replace("EB", "PB")
+        return {"program": " ".join(self.simulator.files), "outputs": kinds}
+
+    def _seed(self) -> int | None:
+        line = self._table.one("SEED")
+        if line is None:
+            return 0
+        return None if line.only().upper() in ("-1", "DIFF", "NONE") else line.whole(0)
+
+    def _budget(self) -> int:
+        table = self._table
+        keywords = ("MAX_BB_EVAL", "MAX_EVAL", "MAX_SIM_BB_EVAL")
+        limits = [table.limit(keyword) for keyword in keywords] + [table.limit("LH_EVAL", 0)]
+        limits.append((table.limit("MAX_BLOCK_EVAL") or 0) * self.simulator._block_size)
+        if any(limits):
+            return min(filter(None, limits))
+        self.notices.append(f"no MAX_BB_EVAL, so the budget is {_DEFAULT_BUDGET}; see --max-evals")
+        return _DEFAULT_BUDGET
+
+    def _design_size(self) -> int | None:
+        table = self._table
+        if (line := table.one("LH_SEARCH")) is None:
+            return table.limit("LH_EVAL", 0) or None
+        if len(line.words) != 2:
+            raise line.error("takes two numbers: the points at the start, and in each iteration")
+        if line.whole(0, line.words[1]):
+            table.ignored["LH_SEARCH's points in each iteration"] = None
+        return line.whole(0, line.words[0]) or (0 if table.all("X0") else None)
+
+    def _target(self) -> float | None:
+        if self._table.boolean("STOP_IF_FEASIBLE", False):
+            return math.inf
+        line = self._table.one("F_TARGET")
+        return None if line is None else line.number("".join(line.words).strip("()"))

@@ -1,0 +1,116 @@
+"""Text files as people save them, cut into words."""
+
+import codecs
+import math
+import os
+import re
+import unicodedata
+from pathlib import Path
+from typing import NamedTuple
+
+from mads_tgp_jax.blackbox.printed import numbers_in
+
+_BOMS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# What word processors put in, and what editors leave behind.
+_TYPOGRAPHY = str.maketrans("“”‘’−–", "\"\"''--", "\ufeff\u200b\x1a\0")
+_WORD = re.compile(r"""#.*|"([^"]*)"|'([^']*)'|(\S+)""")
+_BOOLEANS = dict.fromkeys(("Y", "YES", "TRUE", "T", "1"), True)
+_BOOLEANS |= dict.fromkeys(("N", "NO", "FALSE", "F", "0"), False)
+
+
+class Line(NamedTuple):
+    """A keyword and its values. Each method reads the values, or raises with the line's place."""
+
+    place: str
+    keyword: str
+    words: list[str]
+
+    def error(self, cause: str) -> ValueError:
+        return ValueError(f"{self.place}: {self.keyword} {cause}")
+
+    def only(self) -> str:
+        if len(self.words) != 1:
+            raise self.error(f"takes one value, not {len(self.words)}")
+        return self.words[0]
+
+    def boolean(self) -> bool:
+        if self.only().upper() not in _BOOLEANS:
+            raise self.error(f"takes yes or no, not {self.only()!r}")
+        return _BOOLEANS[self.only().upper()]
+
+    def number(self, word: str | None = None) -> float:
+        word = self.only() if word is None else word
+        values = numbers_in(word)
+        if values is None or len(values) != 1 or math.isnan(values[0]):
+            hint = ": the decimal mark is a point, and spaces part the values" * ("," in word)
+            raise self.error(f"has {word!r} where a number belongs{hint}")
+        return values[0]
+
+    def whole(self, least: int, word: str | None = None) -> int:
+        value = self.number(word)
+        if not value.is_integer() or value < least:
+            raise self.error(f"takes a whole number of at least {least}, not {value:g}")
+        return int(value)
+
+
+def read_text(path: Path) -> str:
+    data = path.read_bytes()
+    encoding = next((name for bom, name in _BOMS.items() if data.startswith(bom)), "utf-8")
+    if encoding == "utf-8" and 3 * data.rstrip(b"\0").count(0) > len(data):
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        # Keywords and numbers are ASCII in any code page, and a path misread is not found.
+        text = data.decode("cp1252" if encoding == "utf-8" else encoding, "replace")
+    return re.sub("\r+\n|\r", "\n", text)
+
+
+def read_lines(path: Path) -> list[Line]:
+    lines = []
+    for number, text in enumerate(read_text(path).split("\n"), 1):
+        place, words = f"{path}, line {number}", []
+        for match in _WORD.finditer(_untypeset(text)):
+            if match.lastindex == 3 and match[3][0] in "\"'":
+                raise ValueError(f"{place}: the quote before {match[3][1:]!r} is never closed")
+            words += [match[match.lastindex]] if match.lastindex else []
+        if words:
+            keyword, bracket, rest = words[0].partition("(")
+            lines.append(Line(place, keyword.upper(), [bracket + rest] * bool(bracket) + words[1:]))
+    return lines
+
+
+def read_numbers(path: Path) -> list[float]:
+    """All the numbers of a file, in order. Brackets and comments do not count."""
+    values: list[float] = []
+    for number, text in enumerate(read_text(path).split("\n"), 1):
+        line = Line(f"{path}, line {number}", "the point", [])
+        values += map(line.number, re.sub(r"#.*|[()]", " ", _untypeset(text)).split())
+    return values
+
+
+def locate(name: str, folder: Path) -> Path | None:
+    """The file that a parameter file in `folder` names, if there is one.
+
+    Some, like STYRENE's, give paths from the top of their project. So after `folder` come the
+    working folder and, for a path with a folder in it, the two above.
+    """
+    spellings = [name, name.replace("\\", "/")]
+    spellings += [unicodedata.normalize(form, s) for form in ("NFC", "NFD") for s in spellings]
+    above = list(folder.parents)[:2] if len(Path(spellings[1]).parts) > 1 else []
+    for base in [folder, Path.cwd(), *above]:
+        for spelling in spellings:
+            if os.path.isfile(path := base / os.path.expanduser(spelling)):
+                return path
+    return None
+
+
+def _untypeset(text: str) -> str:
+    """A dash or an apostrophe between letters is left alone: it belongs to a file's name."""
+    parts = re.split(r"((?<=\w)[’–](?=[^\W\d])|(?<= )–(?= [^\W\d]))", text)
+    return "".join(part if i % 2 else part.translate(_TYPOGRAPHY) for i, part in enumerate(parts))

@@ -1,0 +1,96 @@
+"""The variables of a parameter file, as arguments of `minimize`."""
+
+from typing import Any
+
+import numpy as np
+
+from mads_tgp_jax.arrays import Point, Points
+from mads_tgp_jax.blackbox.printed import numbers_in
+from mads_tgp_jax.nomad.keywords import unsupported
+from mads_tgp_jax.nomad.table import Table
+from mads_tgp_jax.nomad.text import Line, locate, read_numbers
+from mads_tgp_jax.nomad.vectors import by_variable, indices, vector, words_of
+
+_MOST_VARIABLES = 100_000
+_TYPES = {"R": "R", "REAL": "R", "I": "I", "INT": "I", "INTEGER": "I"}
+_TYPES |= {"B": "B", "BIN": "B", "BINARY": "B"}
+
+
+def read_variables(table: Table) -> dict[str, Any]:
+    n = table.required("DIMENSION").whole(1)
+    if n > _MOST_VARIABLES:
+        raise table.required("DIMENSION").error(f"is over {_MOST_VARIABLES}")
+    lower = np.fmax(vector(table.all("LOWER_BOUND"), n), -np.inf)
+    upper = np.fmin(vector(table.all("UPPER_BOUND"), n), np.inf)
+    types = _types(table.all("BB_INPUT_TYPE"), n)
+    lower = np.where(types == "B", np.maximum(lower, 0), lower)
+    upper = np.where(types == "B", np.minimum(upper, 1), upper)
+    with np.errstate(invalid="ignore", over="ignore"):
+        ranges = upper - lower
+    steps = np.nan_to_num(vector(table.all("GRANULARITY"), n))
+    steps = np.where((types != "R") & (np.maximum(np.rint(steps), 1) != steps), 1.0, steps)
+    starts = _starts(table, n)
+    fixed = _fixed(table.all("FIXED_VARIABLE"), n, starts)
+    for i in np.flatnonzero((fixed < lower) | (fixed > upper)):
+        raise table.all("FIXED_VARIABLE")[-1].error(f"puts variable {i} outside its bounds")
+    free = np.isnan(fixed)
+    starts = np.where(free, starts, fixed)
+    if np.isnan(starts).any():
+        i = np.argwhere(np.isnan(starts))[0, 1]
+        raise table.all("X0")[-1].error(f"gives variable {i} no value")
+    frames = table.all("INITIAL_MESH_SIZE", "INITIAL_POLL_SIZE", "INITIAL_FRAME_SIZE")
+    variables = {
+        "x0": starts if len(starts) else None,
+        "bounds": np.where(free, [lower, upper], fixed).T.tolist(),
+        "granularity": steps.tolist(),
+        "initial_frame": np.nan_to_num(vector(frames, n, ranges)).tolist(),
+    }
+    finest = vector(table.all("MIN_MESH_SIZE"), n, ranges)
+    return variables | ({"min_mesh_size": finest[finest > 0].min()} if any(finest > 0) else {})
+
+
+def _types(lines: list[Line], n: int) -> np.ndarray:
+    types = np.full(n, "R")
+    for line in lines:
+        for i, word in by_variable(line, n).items():
+            if word.upper() in ("C", "CAT", "CATEGORICAL"):
+                raise unsupported(line, "categorical variables")
+            if word.upper() not in _TYPES:
+                raise line.error(f"takes R, I or B, not {word!r}")
+            types[i] = _TYPES[word.upper()]
+    return types
+
+
+def _starts(table: Table, n: int) -> Points:
+    """Each whole point is a start. Lines that give some variables make one more together."""
+    starts, pieces = [], []
+    for line in table.all("X0"):
+        name, words = " ".join(line.words), words_of(line)
+        if path := locate(name, table.folder):
+            values = read_numbers(path)
+            if not values or len(values) % n:
+                raise line.error(f"names {path}, which has {len(values)} numbers for {n} variables")
+            starts += np.reshape(values, (-1, n)).tolist()
+        elif name[0] not in "([*+-0123456789" and numbers_in(name) is None:
+            raise line.error(f"names the file {name!r}, which is not in {table.folder}")
+        elif len(words) == n + 3 and words[0].isdigit():  # NOMAD 3 may number its starts.
+            starts.append(vector([line._replace(words=words[1:])], n).tolist())
+        elif words[0] in "([":
+            starts.append(vector([line], n).tolist())
+        else:
+            pieces.append(line)
+    return np.reshape(starts + [vector(pieces, n)] * bool(pieces), (-1, n))
+
+
+def _fixed(lines: list[Line], n: int, starts: Points) -> Point:
+    fixed = np.full(n, np.nan)
+    for line in lines:
+        if len(words_of(line)) > 1:
+            values = vector([line], n)
+            fixed = np.where(np.isnan(values), fixed, values)
+        elif len(starts) == 0:
+            raise line.error("gives no value, and there is no X0 to take one from")
+        else:
+            which = list(indices(line, line.words[0], n))
+            fixed[which] = starts[0, which]
+    return fixed

@@ -1,0 +1,47 @@
+"""Ctrl-C and SIGTERM during a run."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Self
+
+
+class StopSignals:
+    """A first signal waits until the run is idle, and a second acts at once.
+
+    So no result is lost between its arrival and the journal, and XLA is not left compiling,
+    which crashes Python at exit. A handler that the user has set stays in place.
+    """
+
+    def __init__(self) -> None:
+        self.received = False
+        self._idle = False
+        self._replaced: dict[int, Any] = {}
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                if signal.getsignal(number) in (signal.default_int_handler, signal.SIG_DFL):
+                    self._replaced[number] = signal.signal(number, self._handle)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for number, handler in self._replaced.items():
+            signal.signal(number, handler)
+
+    @contextmanager
+    def idle(self) -> Iterator[None]:
+        """While the user's code runs, or the run waits for it."""
+        self._idle = True
+        try:
+            if self.received:
+                raise KeyboardInterrupt
+            yield
+        finally:
+            self._idle = False
+
+    def _handle(self, number: int, frame: object) -> None:
+        again, self.received = self.received, True
+        if again or self._idle:
+            raise KeyboardInterrupt
