@@ -104,5 +104,7 @@ def _surrogate(surrogate: Any, method: str) -> "TreedGP | None":
     if not isinstance(surrogate, TreedGP):
         raise TypeError(f"surrogate must be a TreedGP, not {surrogate!r}")
     if method in WITHOUT_JAX:
-        raise ValueError(f"method {method!r} uses no treed GP: drop surrogate, or use 'tgp'")
+        raise ValueError(
+            f"method {method!r} uses no treed GP: drop surrogate, or use 'hybrid' or 'tgp'"
+        )
     return surrogate

@@ -100,8 +100,7 @@ _MESSAGES = {
     Status.RUNNING: "The run is under way.",
     Status.CONVERGED: "The mesh reached its minimum size. The point may be a local optimum: "
     "to look for a better one, try another seed or a larger n_initial.",
-    Status.BUDGET_SPENT: "The budget was spent before the mesh converged. "
-    "A larger max_evals may find a better point.",
+    Status.BUDGET_SPENT: "The budget was spent. A larger max_evals may find a better point.",
     Status.INTERRUPTED: "The run was interrupted.",
     Status.STOPPED_BY_CALLBACK: "The callback stopped the run.",
     Status.ERROR: "An error ended the run.",

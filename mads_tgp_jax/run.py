@@ -53,7 +53,8 @@ def minimize(
         x0: A starting point, or several as rows. Needed if any bound is infinite.
         bounds: A `(lower, upper)` pair for each variable. None or infinity is no bound, and
             equal bounds fix the variable.
-        method: "tgp" (the paper's MADS-TGP), "quadratic", or "mads" (no model).
+        method: "hybrid" (trust-region steps, treed GPs and restarts), "tgp" (the paper's
+            MADS-TGP), "quadratic", or "mads" (no model).
         max_evals: The budget of calls to `fun`, failed and journaled ones included.
         n_initial: The size of the initial Latin hypercube, beside `x0`. None takes 2n + 2 for n
             variables, less the known points, or half of the budget if that is less.
@@ -74,10 +75,11 @@ def minimize(
             workers are local processes.
         target: End the run once a feasible point has `f` at or below this.
         max_time: Start no evaluation later than this many seconds after the call.
-        surrogate: The `TreedGP` to fit.
-        search_points: The most points that the treed GP's search tries in one iteration.
+        surrogate: The `TreedGP` that "hybrid" or "tgp" fits.
+        search_points: The most points that the search of "tgp" tries in one iteration.
         initial_frame: The size of each variable's first steps. 0 or None is a tenth of its range.
-        min_mesh_size: The run ends when every variable's mesh is finer than this.
+        min_mesh_size: The poll ends when every variable's mesh is finer than this, and the run
+            with it. "hybrid" then goes on looking for a better basin.
 
     Returns:
         An `OptimizeResult` with `x`, `fun`, `maxcv`, `success`, `status`, `message`, `nfev`,

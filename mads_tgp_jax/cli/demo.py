@@ -11,7 +11,7 @@ _PAPER_DESIGN_SIZE = 20
 
 
 def demo(args: argparse.Namespace) -> Exit:
-    """optimize one of the paper's analytic problems"""
+    """optimize a built-in problem"""
     problem = PROBLEMS[args.problem]
     result = mt.minimize(
         problem.fun,

@@ -40,7 +40,7 @@ class Incumbent(NamedTuple):
 
 class Barrier:
     def __init__(self, unrelaxable: tuple[int, ...] = ()) -> None:
-        self._unrelaxable = list(unrelaxable)
+        self.unrelaxable = list(unrelaxable)
         self.h_max = np.inf
         self.feasible: Incumbent | None = None
         self.infeasible: Incumbent | None = None  # changes only between iterations
@@ -50,6 +50,17 @@ class Barrier:
     @property
     def first_phase(self) -> bool:
         return self.feasible is None and not self._undominated
+
+    @property
+    def best(self) -> Evaluation:
+        """The feasible incumbent, or else the point nearest to being one."""
+        if self.first_phase:
+            assert self.closest is not None
+            return self.closest
+        return (self.feasible or min(self._undominated, key=lambda point: point.h)).evaluation
+
+    def admits(self, evaluation: Evaluation) -> bool:
+        return evaluation.complete and not (evaluation.c[self.unrelaxable] > 0).any()
 
     def centres(self) -> list[Point]:
         """The poll centres, the primary one first. None until some output has been seen."""
@@ -62,7 +73,7 @@ class Barrier:
 
     def shortfall(self, evaluation: Evaluation) -> tuple[float, ...]:
         """How far a point is from feasible. Unrelaxable constraints and missing values lead."""
-        hard = evaluation.c[self._unrelaxable]
+        hard = evaluation.c[self.unrelaxable]
         missing = np.isnan(evaluation.c).sum() + np.isnan(evaluation.f)
         return np.isnan(hard).sum(), float(violation(hard)), missing, float(violation(evaluation.c))
 
@@ -70,7 +81,7 @@ class Barrier:
         """Take in a point. Returns what it achieved, and the incumbent that it beat."""
         if evaluation.empty:
             return Success.NONE, None
-        admissible = evaluation.complete and not (evaluation.c[self._unrelaxable] > 0).any()
+        admissible = self.admits(evaluation)
         if self.first_phase:
             beaten = self.closest
             if beaten is not None and self.shortfall(evaluation) >= self.shortfall(beaten):

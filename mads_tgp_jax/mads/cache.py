@@ -33,7 +33,7 @@ class Cache:
         self.evaluations: list[Evaluation] = []
         self.pending: dict[bytes, Point] = {}  # asked for, and not yet told
         self._points, self._outputs = Rows(len(bounds.lower)), Rows(1)
-        self._keys: set[bytes] = set()
+        self._found: dict[bytes, Evaluation | None] = {}
         # Each variable's values so far, sorted. The bounds count, so that they are met exactly.
         pairs = zip(bounds.lower, bounds.upper, strict=True)
         self._coordinates = [np.unique([-np.inf, *pair, np.inf]) for pair in pairs]
@@ -45,18 +45,25 @@ class Cache:
         self.reserve(evaluation.x)
         del self.pending[key(evaluation.x)]
         self.evaluations.append(evaluation)
+        self._found[key(evaluation.x)] = evaluation
         self._points.append(evaluation.x)
         self._outputs.append(np.append(evaluation.f, evaluation.c))
 
     def __contains__(self, x: Point) -> bool:
-        return key(x) in self._keys
+        return key(x) in self._found
+
+    def find(self, x: Point) -> Evaluation | None:
+        return self._found.get(key(x))
+
+    def pending_points(self) -> Points:
+        return np.reshape(list(self.pending.values()), (len(self.pending), len(self._coordinates)))
 
     def reserve(self, x: Point) -> None:
         """Mark `x` as under evaluation."""
         self.pending[key(x)] = x
         if x in self:
             return
-        self._keys.add(key(x))
+        self._found[key(x)] = None
         for i, value in enumerate(x):
             known = self._coordinates[i]
             at = known.searchsorted(value)
@@ -78,7 +85,7 @@ class Cache:
             nearest = np.where(column - low < high - column, low, high)
             points[:, i] = np.where(np.abs(nearest - column) <= tolerance[:, i], nearest, column)
         rows = {key(point): row for row, point in enumerate(points)}
-        return points[[row for own, row in rows.items() if own not in self._keys]]
+        return points[[row for own, row in rows.items() if own not in self._found]]
 
     def table(self) -> tuple[Points, Outputs]:
         """All points and their outputs, in order of evaluation."""

@@ -11,6 +11,8 @@ from mads_tgp_jax.mads.cache import Evaluation, key
 from mads_tgp_jax.mads.poll import poll_points
 from mads_tgp_jax.mads.state import Method, State, Trial
 
+_LAST_CHANCES = 5  # A search is random, and may find a point after finding none.
+
 
 class Mads:
     """`trials` yields the points to evaluate, and `record` takes their results in any order.
@@ -42,7 +44,7 @@ class Mads:
         state.last_move, self._success = None, Success.NONE
         while True:
             while self.converged and not (self._success is Success.DOMINATING and state.last_move):
-                yield None
+                yield from self._search_on()
             yield from self._iterate()
             self._update()
 
@@ -56,6 +58,20 @@ class Mads:
             if (frame > state.mesh.frame).any():
                 state.mesh = state.mesh.with_frame(np.maximum(frame, state.mesh.frame))
         return success
+
+    def _search_on(self) -> Iterator[Trial | None]:
+        """After convergence, a persistent method looks for a better basin while it has ideas."""
+        state, known = self.state, len(self.state.cache) + len(self.state.cache.pending)
+        if self._method.persistent and state.barrier.centres() and len(state.mesh.level):
+            for search in self._method.searches * _LAST_CHANCES:
+                for trial in self._unseen(search.propose(state)):
+                    yield trial
+                    if self._success is Success.DOMINATING and state.last_move is not None:
+                        move = np.abs(np.subtract(*state.last_move))
+                        state.mesh = state.mesh.with_frame(np.maximum(move, state.mesh.frame))
+                        return
+        if known == len(state.cache) + len(state.cache.pending):
+            yield None
 
     def _iterate(self) -> Iterator[Trial]:
         """Step 1, up to the first success. It goes round again while most of its points are out."""

@@ -16,6 +16,7 @@ from mads_tgp_jax.mads.box import Box
 
 _MANTISSAS = np.array([1.0, 2.0, 5.0])
 _SHARE_THAT_GROWS = 0.1
+_FINE = 1e-12
 _LARGEST_FRAME = 1e100  # Keeps a run on an unbounded objective from overflowing.
 _LAST_GRANULAR_LEVEL = -2  # Levels under 0 count the polls that failed with steps of one unit.
 
@@ -60,9 +61,16 @@ class Mesh:
         """The granular variables whose poll has failed at the finest frame."""
         return self.bounds.granular & (self.level < 0)
 
-    def project(self, points: Points, centre: Point) -> Points:
-        """The nearest points of the mesh through `centre`, snapped to any bound they cross."""
-        size = self.size
+    def project(self, points: Points, centre: Point, fine: bool = False) -> Points:
+        """The nearest points of the mesh through `centre`, snapped to any bound they cross.
+
+        The `fine` mesh is a fixed factor finer, which the convergence theory allows as well.
+        """
+        size = (
+            np.where(self.bounds.granular, self.bounds.unit, _FINE * self.size)
+            if fine
+            else self.size
+        )
         on_mesh = self.bounds.clip(centre + np.rint((points - centre) / size) * size)
         # Rounding must not pull a point back from the bound that it reached.
         at_bound = (points <= self.bounds.lower) | (points >= self.bounds.upper)
@@ -89,6 +97,8 @@ class Mesh:
         least = resolution.min(where=~self.bounds.granular, initial=np.inf)
         lagging = (self.level < self.first_level) & (resolution > 2 * max(least, 1))
         has_room = self._frame(self.level + 1) <= np.minimum(self.bounds.width, _LARGEST_FRAME)
+        if share.max() < _SHARE_THAT_GROWS:
+            has_room &= self.level < self.first_level + 2  # Short steps earn no huge frame.
         return replace(self, level=self.level + ((moved | lagging) & has_room))
 
     def finer_than(self, minimum: float) -> bool:

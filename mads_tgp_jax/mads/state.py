@@ -26,9 +26,9 @@ class State:
     def centre(self) -> Point:
         return self.barrier.centres()[0]
 
-    def candidates(self, points: Points) -> Points:
+    def candidates(self, points: Points, fine: bool = False) -> Points:
         """`points` projected to the mesh, without repeats or cached points."""
-        return self.cache.unseen(self.mesh.project(points, self.centre), self.mesh.frame)
+        return self.cache.unseen(self.mesh.project(points, self.centre, fine), self.mesh.frame)
 
 
 class Trial(NamedTuple):
@@ -49,3 +49,4 @@ class Ordering(Protocol):
 class Method(NamedTuple):
     searches: tuple[Search, ...]
     ordering: Ordering
+    persistent: bool = False  # Its searches go on after the mesh has converged.

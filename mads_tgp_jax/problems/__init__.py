@@ -1,9 +1,9 @@
-"""The paper's two analytic problems (section 4.1), for the demo and the benchmarks."""
+"""The paper's two analytic problems (section 4.1) and one of ours, for demos and benchmarks."""
 
 from typing import NamedTuple
 
 from mads_tgp_jax.blackbox.outcome import Blackbox
-from mads_tgp_jax.problems import griewank, hs67
+from mads_tgp_jax.problems import griewank, hs67, two_plumes
 
 
 class Problem(NamedTuple):
@@ -15,4 +15,5 @@ class Problem(NamedTuple):
 PROBLEMS = {
     "griewank": Problem(griewank.evaluate, griewank.BOUNDS, 0.0),
     "hs67": Problem(hs67.evaluate, hs67.BOUNDS, -1162.036326),
+    "two-plumes": Problem(two_plumes.evaluate, two_plumes.BOUNDS, 0.0),
 }

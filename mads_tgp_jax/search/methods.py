@@ -4,10 +4,14 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 from mads_tgp_jax.mads.state import Method
+from mads_tgp_jax.search.basins import BasinSearch
 from mads_tgp_jax.search.hunt import HuntSearch
 from mads_tgp_jax.search.ordering import DirectionOrdering, SurrogateOrdering
+from mads_tgp_jax.search.portfolio import Member, Portfolio
 from mads_tgp_jax.search.quadratic import QuadraticSearch, QuadraticSurrogate
+from mads_tgp_jax.search.restart import RestartSearch
 from mads_tgp_jax.search.speculative import SpeculativeSearch
+from mads_tgp_jax.search.trust_region import TrustRegionSearch
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
@@ -38,9 +42,27 @@ def _tgp(options: ModelOptions) -> Method:
     return Method(searches, SurrogateOrdering(surrogate))
 
 
-DEFAULT_METHOD = "tgp"
+def _hybrid(options: ModelOptions) -> Method:
+    from mads_tgp_jax.search.wide.search import WideSearch
+
+    def models() -> list[Member]:
+        return [
+            Member(TrustRegionSearch(), floor=0.02, credit=0.5),
+            Member(WideSearch(options.n, options.surrogate), floor=0.04),
+        ]
+
+    members = [
+        *models(),
+        Member(BasinSearch(), floor=0.015),
+        Member(RestartSearch(lambda: Portfolio(models())), floor=0.06),
+    ]
+    return Method((Portfolio(members), HuntSearch()), DirectionOrdering(), persistent=True)
+
+
+DEFAULT_METHOD = "hybrid"
 WITHOUT_JAX = ("mads", "quadratic")
 METHODS: dict[str, Callable[[ModelOptions], Method]] = {
+    "hybrid": _hybrid,
     "tgp": _tgp,
     "quadratic": _quadratic,
     "mads": _mads,

@@ -1,6 +1,5 @@
 """What the model searches share: the choice of data (section 3.1), and a safe refit."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ import numpy as np
 from mads_tgp_jax.arrays import Outputs, Points, Values
 from mads_tgp_jax.mads.box import Box
 from mads_tgp_jax.mads.state import State
+from mads_tgp_jax.search.guard import Guard
 
 
 class Data(NamedTuple):
@@ -49,7 +49,7 @@ class Surrogate(ABC):
         self.max_points = max_points
         self.ready = False
         self.data: list[Data] = []
-        self._warned = False
+        self._guard = Guard()
 
     @abstractmethod
     def _fit(self, state: State) -> None:
@@ -79,16 +79,7 @@ class Surrogate(ABC):
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
-        """A model that fails must not end a run: the poll can go on without it."""
-        try:
+        """After an error, the ordering must not use the model either."""
+        with self._guard.errors():
             yield
-        except Exception as error:
-            self.ready = False
-            if not self._warned:
-                self._warned = True
-                warnings.warn(
-                    f"the surrogate failed ({type(error).__name__}: {error}); its search is "
-                    "skipped whenever that happens, and the poll goes on",
-                    RuntimeWarning,
-                    stacklevel=1,
-                )
+        self.ready &= not self._guard.tripped

@@ -54,14 +54,15 @@ class Fitted:
                     nugget=np.maximum(hyper.nugget, hyper.jitter(_FLOAT32_JITTER))
                 )
                 weights, _, whitener = solve(*model, hyper, True)
-            draws = Draws(self.slot, self._boxes(), hyper, sigma2, weights, whitener)
+            draws = Draws(self.slot, self.boxes(), hyper, sigma2, weights, whitener)
             cast = jax.tree.map(
                 lambda a: a.astype(dtype) if a.dtype.kind == "f" and a.dtype != dtype else a,
                 Kriging(self.covariance, x, draws),
             )
             return jax.device_put(cast)
 
-    def _boxes(self) -> np.ndarray:
+    def boxes(self) -> Float[np.ndarray, "draws 2 slots n"]:
+        """The corners of each leaf, in scaled units."""
         slots, n = self.hyper.lengthscale.shape[1:]
         scaling = self.data.scaling
         # No tree splits a constant input, and its factor of 0 must not meet an infinite corner.

@@ -201,11 +201,14 @@ def _mean(model: Kriging, draw: Draws, points: Array) -> Float[Array, " points"]
     return draw.weights @ covariance.between(data, _place(covariance, draw, points))
 
 
-def _place(covariance: Covariance, draw: Draws, points: Array) -> Placed:
-    lower, upper = draw.boxes[..., None]
+def leaf_of(boxes: Float[Array, "2 slots n"], points: Array) -> Array:
+    lower, upper = boxes[..., None]
     inside = ((lower < points.T) & (upper >= points.T)).all(axis=1)
-    slot = (inside * jnp.arange(len(inside), dtype=jnp.int32)[:, None]).max(axis=0)
-    return covariance.place(points, slot, draw.hyper)
+    return (inside * jnp.arange(len(inside), dtype=jnp.int32)[:, None]).max(axis=0)
+
+
+def _place(covariance: Covariance, draw: Draws, points: Array) -> Placed:
+    return covariance.place(points, leaf_of(draw.boxes, points), draw.hyper)
 
 
 def _over_draws(model: Kriging, function: Any, points: Array) -> Any:

@@ -1,0 +1,129 @@
+"""The problems on which optimizers are compared. Needs `optiprofiler` and `coco-experiment`.
+
+Hock and Schittkowski's problems come from S2MPJ (Gratton and Toint), through optiprofiler, and
+start at their published points. The others start at a point drawn from the seed.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from designs import DESIGNS
+
+import mads_tgp_jax as mt
+from mads_tgp_jax.problems import PROBLEMS
+
+# Within each family, every third problem was set aside before any run.
+_NAMES = [
+    *(f"HS{k}" for k in (19, 34, 38, 43, 59, 65, 83, 93, 100, 104, 106, 108, 113, 117, 118)),
+    *("bbob 2 5", "bbob 6 3", "bbob 7 5", "bbob 8 10", "bbob 9 3", "bbob 10 5"),
+    *("bbob 13 5", "bbob 14 20", "bbob 15 2", "bbob 17 3", "bbob 21 5", "bbob 22 2"),
+    *("bbob-constrained 2 20", "bbob-constrained 9 3", "bbob-constrained 14 5"),
+    *("bbob-constrained 20 5", "bbob-constrained 44 2", "bbob-constrained 38 10"),
+    *("spring", "welded beam", "speed reducer"),
+    *("kinked HS43", "kinked HS100", "kinked HS65"),
+    *("failing pressure vessel", "failing HS83", "failing welded beam"),
+]
+HELD_OUT = _NAMES[2::3]
+TUNING = [name for name in _NAMES if name not in HELD_OUT]
+
+_HS_BEST = {
+    **{19: -6961.81388, 34: -0.83403245, 38: 0.0, 43: -44.0, 59: -7.8027895, 65: 0.95352886},
+    **{83: -30665.539, 93: 135.07596, 100: 680.63006, 104: 3.9511634, 106: 7049.2480},
+    **{108: -0.8660254, 113: 24.306209, 117: 32.348679, 118: 664.82045},
+}
+
+
+class Problem(NamedTuple):
+    fun: Callable  # returns (f, c), or None
+    bounds: list
+    m: int
+    x0: np.ndarray | None = None
+    n_initial: int | None = None  # None: the solver's own default
+    unrelaxable: tuple = ()
+    best_known: float = -np.inf
+
+
+def load(name, seed):
+    family, _, rest = name.partition(" ")
+    if family == "kinked":
+        return _kinked(load(rest, seed))
+    if family == "failing":
+        return _failing(load(rest, seed), seed)
+    if family.startswith("bbob"):
+        return _coco(family, *map(int, rest.split()), seed)
+    if name in DESIGNS:
+        fun, bounds, best = DESIGNS[name]
+        x0 = _drawn(bounds, np.random.default_rng(seed))
+        return Problem(fun, bounds, len(fun(x0)[1]), x0, best_known=best)
+    return _hock_schittkowski(name)
+
+
+def headline(name, programs):
+    """The paper's problems, by its protocol. `programs` has the paths of the two simulators."""
+    if name in PROBLEMS:
+        fun, bounds, _ = PROBLEMS[name]
+        if name == "griewank":
+            return Problem(lambda x: (fun(x), []), bounds, 0, n_initial=20)
+        return Problem(fun, bounds, len(fun(np.mean(bounds, axis=1))[1]), n_initial=20)
+    if name == "wing":
+        bounds = [(30, 45), (6, 12), (0.28, 0.5), (-1, 3), (-1, 3), (1.6, 5), (0.3, 0.79)]
+        return Problem(mt.Executable(programs["wing"], n_constraints=3), bounds, 3, n_initial=20)
+    fun = mt.Executable(programs["styrene"], n_constraints=11, objective_index=-1)
+    start = (np.array([54.0, 66, 86, 8, 29, 51, 32, 15]), 0) if name == "styrene" else (None, 30)
+    return Problem(fun, [(0, 100)] * 8, 11, *start, unrelaxable=(0, 1, 2, 3))
+
+
+def _drawn(bounds, rng):
+    return rng.uniform(*np.transpose(bounds))
+
+
+def _hock_schittkowski(name):
+    from optiprofiler.problem_libs.s2mpj import s2mpj_load
+
+    p = s2mpj_load(name)
+
+    def fun(x):
+        return p.fun(x), np.concatenate([p.aub @ x - p.bub, p.cub(x)])
+
+    x0, bounds = np.clip(p.x0, p.xl, p.xu), list(zip(p.xl, p.xu, strict=True))
+    return Problem(fun, bounds, len(fun(x0)[1]), x0, best_known=_HS_BEST[int(name[2:])])
+
+
+def _coco(family, function, n, seed):
+    import cocoex
+
+    bounds = [(-5.0, 5.0)] * n
+    if family == "bbob":
+        bare = cocoex.BareProblem(family, function, n, 1 + seed)
+        x0 = _drawn(bounds, np.random.default_rng(seed))
+        return Problem(lambda x: (bare(x), []), bounds, 0, x0, best_known=bare.best_value())
+    suite = cocoex.Suite(family, f"instances: {1 + seed}", f"dimensions: {n}")
+    p = suite.get_problem_by_function_dimension_instance(function, n, 1 + seed)
+    x0 = np.clip(p.initial_solution, -5, 5)
+    return Problem(
+        lambda x, suite=suite: (p(x), p.constraint(x)), bounds, len(p.constraint(x0)), x0
+    )
+
+
+def _kinked(problem):
+    """The constraints become an exact penalty, so the optimum lies on a kink."""
+
+    def fun(x):
+        f, c = problem.fun(x)
+        return f + 10 * max(0.0, *c), []
+
+    return problem._replace(fun=fun, m=0)
+
+
+def _failing(problem, seed):
+    """The first constraint is hidden: the simulator fails beyond it. The start does not fail."""
+
+    def fun(x):
+        f, c = problem.fun(x)
+        return None if c[0] > 0 else (f, c[1:])
+
+    x0, rng = problem.x0, np.random.default_rng(seed)
+    while fun(x0) is None:
+        x0 = _drawn(problem.bounds, rng)
+    return problem._replace(fun=fun, m=problem.m - 1, x0=x0)

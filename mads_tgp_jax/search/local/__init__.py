@@ -1,0 +1,1 @@
+"""The trust-region search: local quadratic models, and steps on them. NumPy and SciPy only."""
