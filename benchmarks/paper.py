@@ -1,79 +1,57 @@
-"""The paper's protocol on its analytic problems: 20 Latin hypercube points, 1,000 evaluations.
+"""Section 4 of the paper, for the four methods: its tables, its profiles, and its search points.
 
-Each run is appended to a file, so a second call resumes. A run also records how many functions
-JAX compiled, and the resident memory of this process (on Linux) at each hundred evaluations.
+"two-plumes" takes LOCKWOOD's place, and a simulator runs only if its program is given.
 """
 
-import argparse
-import os
-import time
-from pathlib import Path
-
-import jax
 import numpy as np
-from resume import Results
+import runs
+from solvers import best_at
 
-import mads_tgp_jax as mt
-from mads_tgp_jax.problems import PROBLEMS
-
-
-def resident_megabytes():
-    statm = Path("/proc/self/statm")
-    if not statm.exists():
-        return 0
-    return int(statm.read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") // 10**6
+_METHODS = ("mads", "quadratic", "tgp", "hybrid")
+_SEARCH_POINTS = ("tgp 2", "tgp 5", "tgp")
+_PROBLEMS = ("griewank", "hs67", "two-plumes", "wing", "styrene-lh")
 
 
-def run(name, method, seed):
-    problem, values, memory, compiled_at = PROBLEMS[name], [], [], []
-
-    def fun(x):
-        values.append(problem.fun(x))
-        if len(values) % 100 == 0:
-            memory.append(resident_megabytes())
-        return values[-1]
-
-    def listen(event, seconds, **details):
-        if event.endswith("backend_compile_duration"):
-            compiled_at.append(len(values))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    start = time.perf_counter()
-    result = mt.minimize(fun, bounds=problem.bounds, method=method, n_initial=20, seed=seed)
-    jax.monitoring.unregister_event_duration_listener(listen)
-    return {
-        "f": result.fun if result.success else np.inf,
-        "evaluations": result.nfev,
-        "seconds": time.perf_counter() - start,
-        "compiled_at": compiled_at,
-        "megabytes": memory,
-    }
+def experiment(args, name, solvers, title):
+    recorded, budget = runs.recorded(args), args.budget
+    results = [[recorded(name, own, seed, budget) for own in solvers] for seed in range(args.seeds)]
+    finals = np.array([[best_at(result, budget) for result in row] for row in results])
+    labelled = [*enumerate(finals), ("mean", finals.mean(axis=0)), ("worst", finals.max(axis=0))]
+    rows = [[label, *(f"{value:.10g}" for value in values)] for label, values in labelled]
+    counts = [[min(result["evaluations"], budget) for result in row] for row in results]
+    runs.table([title, *solvers], [*rows, ["evaluations", *np.mean(counts, axis=0).round()]])
+    draw(results, finals, solvers, args.file.with_name(f"{title}.png"))
 
 
-def report(name, method, runs):
-    f = [run["f"] for run in runs]
-    print(
-        f"{name} {method}, {len(runs)} runs: mean {np.mean(f):.10g}, median {np.median(f):.10g}, "
-        f"worst {max(f):.10g}; a run took {np.mean([run['evaluations'] for run in runs]):.0f} "
-        f"evaluations and {np.mean([run['seconds'] for run in runs]):.1f} s"
-    )
-    if method == "tgp":
-        print("  compiled at evaluations:", [run["compiled_at"] for run in runs])
-        print("  MB in the first run:", runs[0]["megabytes"], "last:", runs[-1]["megabytes"])
+def draw(results, finals, solvers, path):
+    """The share of runs within a precision of the best value: at the end, and as they go."""
+    from matplotlib.figure import Figure
 
+    import mads_tgp_jax as mt
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
-    parser.add_argument("--methods", nargs="+", default=["mads", "quadratic", "tgp"])
-    parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--file", type=Path, default=Path(__file__).parent / "results/paper.jsonl")
-    args = parser.parse_args()
-    measured = Results(args.file, run)
-    for name in args.problems:
-        for method in args.methods:
-            report(name, method, [measured(name, method, seed) for seed in range(args.seeds)])
+    best = finals.min()
+    scale = max(abs(best), 1.0)
+    figure = Figure((11, 3), layout="constrained")
+    axes = figure.subplots(1, 3, sharey=True)
+    gaps = np.maximum((finals - best) / scale, 1e-10)
+    mt.plot.data_profile(dict(zip(solvers, gaps.T, strict=True)), ax=axes[0])
+    axes[0].set(xscale="log", xlim=(1e-10, 1), xlabel="precision", title="performance profile")
+    for ax, precision in zip(axes[1:], (1e-1, 1e-3), strict=True):
+        goal = best + precision * scale
+        costs = [[runs.first_at(result, goal) for result in row] for row in results]
+        mt.plot.data_profile(dict(zip(solvers, np.transpose(costs), strict=True)), ax=ax)
+        ax.set(title=f"data profile, precision {precision:g}", ylabel=None)
+    figure.suptitle(path.stem)
+    figure.savefig(path, dpi=80)
 
 
 if __name__ == "__main__":
-    main()
+    parser = runs.parser(__doc__)
+    parser.add_argument("--problems", nargs="+", choices=_PROBLEMS, default=_PROBLEMS)
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--budget", type=int, default=1000)
+    args = parser.parse_args()
+    for name in runs.runnable(args.problems, args):
+        experiment(args, name, _METHODS, name)
+        if name == "wing":
+            experiment(args, name, _SEARCH_POINTS, "search-points")

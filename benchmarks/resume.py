@@ -8,11 +8,11 @@ class Results:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.touch()
         self._path, self._measure = path, measure
-        self._done = {tuple(k): v for k, v in map(json.loads, path.read_text().splitlines())}
+        self.done = {tuple(k): v for k, v in map(json.loads, path.read_text().splitlines())}
 
     def __call__(self, *key):
-        if key not in self._done:
-            self._done[key] = self._measure(*key)
+        if key not in self.done:
+            self.done[key] = self._measure(*key)
             with self._path.open("a") as file:
-                print(json.dumps([key, self._done[key]]), file=file)
-        return self._done[key]
+                print(json.dumps([key, self.done[key]]), file=file)
+        return self.done[key]

@@ -32,10 +32,22 @@ def recorded(args, run=solvers.run):
         problem = suite.headline(name, vars(args)) if name in HEADLINE else suite.load(name, seed)
         return run(solver, problem, budget, seed)
 
-    return Results(args.file, measure)
+    results = Results(args.file, measure)
+
+    def up_to(name, solver, seed, budget):
+        """The start of a longer run serves as well."""
+        budgets = [key[3] for key in results.done if key[:3] == (name, solver, seed)]
+        result = results(name, solver, seed, max([budget, *budgets]))
+        return result | {"improvements": [i for i in result["improvements"] if i[0] <= budget]}
+
+    return up_to
 
 
-def evaluations_to_solve(results, best_known=-np.inf, tolerance=TOLERANCE):
+def first_at(result, goal):
+    return next((at for at, f in result["improvements"] if f <= goal), np.inf)
+
+
+def to_solve(results, best_known=-np.inf, tolerance=TOLERANCE):
     """For each run on one instance: when it had all but `tolerance` of the best gain.
 
     The gain counts from the worst first feasible value.
@@ -44,10 +56,18 @@ def evaluations_to_solve(results, best_known=-np.inf, tolerance=TOLERANCE):
     first = max((found[0][1] for found in feasible), default=np.inf)
     best = min((found[-1][1] for found in feasible), default=-np.inf)
     best = min(best, best_known) if np.isfinite(best_known) else best
-    goal = best + tolerance * (first - best)
-    return [
-        next((at for at, f in result["improvements"] if f <= goal), np.inf) for result in results
-    ]
+    return [first_at(result, best + tolerance * (first - best)) for result in results]
+
+
+def draw_profile(costs, path, title):
+    from matplotlib.figure import Figure
+
+    import mads_tgp_jax as mt
+
+    figure = Figure((5, 3.2), layout="constrained")
+    ax = mt.plot.data_profile(costs, ax=figure.subplots())
+    ax.set(title=title, xlabel="evaluations / (n + 1)")
+    figure.savefig(path, dpi=80)
 
 
 def table(header, rows):

@@ -59,7 +59,8 @@ def test_every_jitted_function_lowers_for_cuda(monkeypatch):
     posterior.variance_reduction(X, NEW[:9])
     posterior.quantiles(X, 0.5)
     posterior.log_density(X, Y)
-    mt.minimize(lambda x: x @ x, bounds=[(-1, 1)] * 2, max_evals=12)
+    for method in ("tgp", "hybrid"):
+        mt.minimize(lambda x: x @ x, bounds=[(-1, 1)] * 2, method=method, max_evals=25)
     assert {function for function, *_ in calls} == jitted
     assert len(jitted) > 10
 

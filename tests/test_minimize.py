@@ -9,7 +9,7 @@ from mads_tgp_jax.mads.box import Box
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.problems import PROBLEMS
 
-every_method = pytest.mark.parametrize("method", ["mads", "quadratic", "tgp"])
+every_method = pytest.mark.parametrize("method", ["mads", "quadratic", "tgp", "hybrid"])
 SQUARE = [(-2, 2), (-2, 2)]
 
 
@@ -54,7 +54,7 @@ def test_the_seed_decides_the_history(method):
     assert not np.array_equal(first, other)
 
 
-@every_method
+@pytest.mark.parametrize("method", ["mads", "quadratic", "tgp"])
 def test_every_trial_point_is_on_the_mesh(method):
     options = {"method": method, "max_evals": 120, "min_mesh_size": 1e-9}
     history = mt.minimize(disc, bounds=SQUARE, **options).history

@@ -31,7 +31,7 @@ def python(*arguments):
 @pytest.mark.parametrize("room", FORBIDDEN)
 def test_the_import_rule(room):
     imported = set()
-    for path in (Path(mt.__file__).parent / room).glob("*.py"):
+    for path in (Path(mt.__file__).parent / room).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom):
                 imported |= {f"{node.module}.{alias.name}" for alias in node.names}

@@ -8,7 +8,7 @@ import numpy as np
 
 from mads_tgp_jax.arrays import Point, Values
 
-BOUNDS = [(0.0, 2000.0)] * 6  # m³/day
+BOUNDS = [(0.0, 1000.0)] * 6  # m³/day
 
 # Places are complex numbers, in metres. The water flows along the real axis.
 _WELLS = np.array([250 + 420j, 520 + 250j, 780 + 480j, 150 - 380j, 480 - 520j, 700 - 200j])

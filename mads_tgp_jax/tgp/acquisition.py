@@ -35,15 +35,18 @@ class Goal(NamedTuple):
 
 
 def most_promising(
-    goal: Goal, lower: Point, upper: Point, candidates: Points
+    goal: Goal, lower: Point, upper: Point, candidates: Points, pace: float = 1.0
 ) -> tuple[Points, Values]:
-    """Where ascents from the best few candidates end within the box, best first, and the scores."""
+    """Where ascents from the best few candidates end within the box, best first, and the scores.
+
+    `pace` multiplies each step.
+    """
     models = [goal.objective, *goal.constraints]
     models += [None] * (1 + MAX_CONSTRAINTS - len(models))
     used, filler = np.array([model is not None for model in models]), next(filter(None, models))
     unit = (candidates - lower) / (upper - lower)
     with float64():
-        found = ascend([m or filler for m in models], used, goal.doubt, lower, upper, unit)
+        found = ascend([m or filler for m in models], used, goal.doubt, pace, lower, upper, unit)
         unit, scores = jax.device_get(found)
     order = np.argsort(-scores)
     return np.where(unit == 1, upper, lower + unit * (upper - lower))[order], scores[order]
@@ -54,6 +57,7 @@ def ascend(
     models: list[Pytree],
     used: Bool[Array, " outputs"],
     doubt: Array,
+    pace: Array,
     lower: Array,
     upper: Array,
     candidates: Float[Array, "points n"],
@@ -87,7 +91,7 @@ def ascend(
         # Only the direction: a tail's slope is huge, and would stall Adam once it is left.
         direction = gradient / (jnp.linalg.norm(gradient, axis=1, keepdims=True) + 1e-100)
         update, memory = optimizer.update(jnp.nan_to_num(-direction), memory)
-        return (jnp.clip(unit + update, 0, 1), memory, best, highest), None
+        return (jnp.clip(unit + pace * update, 0, 1), memory, best, highest), None
 
     places = jnp.argsort(~used)
     optimizer = optax.adam(optax.exponential_decay(0.05, _STEPS, 0.02), b1=0.5, b2=0.9)
