@@ -4,7 +4,7 @@ Get it from https://github.com/bbopt/simplified_wing, build `unscaled`, and give
 path. It prints f, then 3 constraints. The paper's best f is -16.6101.
 """
 
-from simulators import compare, parse_arguments
+from simulators import optimize, parse_arguments
 
 import mads_tgp_jax as mt
 
@@ -19,7 +19,7 @@ BOUNDS = {
 }
 
 args = parse_arguments(__doc__)
-compare(
+optimize(
     mt.Executable(args.program, n_constraints=3, timeout=60),
     args,
     bounds=list(BOUNDS.values()),

@@ -4,11 +4,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from mads_tgp_jax.blackbox.executable import Executable
+from mads_tgp_jax.history import History
 from mads_tgp_jax.optimizer import Optimizer
 from mads_tgp_jax.run import minimize
 from mads_tgp_jax.scipy_adapter import scipy_method
 
 if TYPE_CHECKING:
+    from mads_tgp_jax import plot as plot
     from mads_tgp_jax.tgp.diagnostics import ConvergenceWarning
     from mads_tgp_jax.tgp.model import TreedGP
     from mads_tgp_jax.tgp.posterior import Posterior
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
 __all__ = [
     "ConvergenceWarning",
     "Executable",
+    "History",
     "Optimizer",
     "Posterior",
     "TreedGP",
@@ -29,6 +32,8 @@ _NEED_JAX = {"ConvergenceWarning": "diagnostics", "Posterior": "posterior", "Tre
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plot":  # Not in __all__, as it needs an extra.
+        return importlib.import_module(f"{__name__}.plot")
     if name in _NEED_JAX:
         return getattr(importlib.import_module(f"{__name__}.tgp.{_NEED_JAX[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

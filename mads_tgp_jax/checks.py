@@ -27,3 +27,12 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value
+
+
+def labels(names: Any, n: int) -> list[str]:
+    """The user's names for `n` variables, or x[0], x[1], ..."""
+    if names is None:
+        return [f"x[{i}]" for i in range(n)]
+    if isinstance(names, str) or len(names) != n:
+        raise ValueError(f"names must be a list of {n} names, one a variable, not {names!r}")
+    return [str(name) for name in names]

@@ -11,12 +11,13 @@ from scipy.optimize import OptimizeResult
 from mads_tgp_jax.arrays import Point
 from mads_tgp_jax.blackbox.journal import Contents, Entry, Journal, stored
 from mads_tgp_jax.blackbox.outcome import Outcome, UnreadableError
+from mads_tgp_jax.history import Log
 from mads_tgp_jax.mads.barrier import Barrier
 from mads_tgp_jax.mads.cache import Evaluation, key
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.mads.solver import Proposal, Solver
 from mads_tgp_jax.options import Options
-from mads_tgp_jax.result import Log, Status, make_result
+from mads_tgp_jax.result import Status, make_result
 from mads_tgp_jax.search.methods import METHODS, ModelOptions
 from mads_tgp_jax.variables import admit
 

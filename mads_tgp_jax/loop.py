@@ -5,17 +5,16 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager
 from itertools import islice
-from typing import Never
 
 import numpy as np
 from scipy.optimize import OptimizeResult
-from tqdm.auto import tqdm
 
 from mads_tgp_jax.arrays import Points
 from mads_tgp_jax.blackbox.journal import Entry
 from mads_tgp_jax.blackbox.outcome import Outcome
 from mads_tgp_jax.blackbox.workers import Workers, outcomes_of
 from mads_tgp_jax.core import Core
+from mads_tgp_jax.progress import progress_bar
 from mads_tgp_jax.result import Status
 from mads_tgp_jax.signals import StopSignals
 
@@ -38,8 +37,9 @@ class Loop:
     def run(self) -> OptimizeResult:
         """After a stop or an error, the evaluations in flight finish. Ctrl-C ends them."""
         core = self._core
+        counts = {"total": core.options.max_evals, "initial": core.spent, "unit": "eval"}
         try:
-            with StopSignals() as signals, _bar(core, self._progress) as self._bar:
+            with StopSignals() as signals, progress_bar(self._progress, **counts) as self._bar:
                 try:
                     self._keep_busy(signals)
                 finally:
@@ -138,10 +138,6 @@ class _Probation:
                 RuntimeWarning,
                 stacklevel=7,
             )
-
-
-def _bar(core: Core, shown: bool) -> "tqdm[Never]":
-    return tqdm(total=core.options.max_evals, initial=core.spent, unit="eval", disable=not shown)
 
 
 def _describe(best: Entry | None) -> str:

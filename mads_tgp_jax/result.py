@@ -1,84 +1,26 @@
 """What a run hands back."""
 
-from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
-from jaxtyping import Bool, Float
 from scipy.optimize import OptimizeResult
 
-from mads_tgp_jax.arrays import Points, Rows, Values
+from mads_tgp_jax import markup
 from mads_tgp_jax.blackbox.journal import Entry
+from mads_tgp_jax.history import History
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class History:
-    """One row an evaluation, in order.
-
-    Attributes:
-        x: The points.
-        f: The objective; NaN where it is missing.
-        c: The constraints; NaN where one is missing.
-        step: What proposed each point: "x0", "design", "poll", "oracle", and so on.
-        error: Why an evaluation failed or which outputs it lacked; None if it gave them all.
-        frame: The frame size with which each point was proposed; 0 for a fixed variable.
-        seconds: How long each evaluation took; NaN if it was not timed.
-    """
-
-    x: Points
-    f: Values
-    c: Float[np.ndarray, "points m"]
-    step: tuple[str, ...]
-    error: tuple[str | None, ...]
-    frame: Points
-    seconds: Values
-
-    @property
-    def feasible(self) -> Bool[np.ndarray, " points"]:
-        return ~np.isnan(self.f) & (self.c <= 0).all(axis=1)
-
-    def __len__(self) -> int:
-        return len(self.f)
-
-    def __repr__(self) -> str:
-        failed = sum(error is not None for error in self.error)
-        return (
-            f"<History of {len(self)} evaluations: {self.feasible.sum()} feasible, "
-            f"{failed} failed or incomplete>"
-        )
-
-
-class Log:
-    """The history of a run under way."""
-
-    def __init__(self, n: int) -> None:
-        self._x, self._frame, self._outputs, self._seconds = Rows(n), Rows(n), Rows(1), Rows(1)
-        self._steps: list[str] = []
-        self._errors: list[str | None] = []
-
-    def __len__(self) -> int:
-        return len(self._steps)
-
-    def append(self, entry: Entry) -> None:
-        outcome = entry.outcome
-        self._x.append(entry.x)
-        self._frame.append(entry.frame)
-        self._outputs.append(np.append(outcome.f, outcome.c))
-        self._seconds.append(np.array([outcome.seconds], dtype=float))
-        self._steps.append(entry.step)
-        self._errors.append(outcome.error)
-
-    def history(self) -> History:
-        outputs = self._outputs.view().copy()
-        return History(
-            x=self._x.view().copy(),
-            f=outputs[:, 0],
-            c=outputs[:, 1:],
-            step=tuple(self._steps),
-            error=tuple(self._errors),
-            frame=self._frame.view().copy(),
-            seconds=self._seconds.view()[:, 0].copy(),
-        )
+class Result(OptimizeResult):
+    def _repr_html_(self) -> str:
+        rows = [
+            ("fun", f"{self.fun:.10g}"),
+            ("x", np.array2string(self.x, precision=6, separator=", ", threshold=40)),
+            ("maxcv", f"{self.maxcv:g}"),
+            ("success", self.success),
+            ("message", self.message),
+            ("history", repr(self.history).strip("<>").removeprefix("History of ")),
+        ]
+        return markup.table(rows)
 
 
 class Status(IntEnum):
@@ -119,7 +61,7 @@ def make_result(history: History, best: Entry | None, stop: Status, nit: int) ->
     else:
         status, advice = _without_feasible_point(history, best, stop)
         status, message = (status, advice) if finished else (stop, f"{_MESSAGES[stop]} {advice}")
-    return OptimizeResult(
+    return Result(
         x=np.full(history.x.shape[1], np.nan) if best is None else best.x.copy(),
         fun=np.nan if best is None else best.outcome.f,
         maxcv=maxcv,

@@ -1,7 +1,7 @@
 """The code in the docs and the examples runs."""
 
 import re
-import subprocess
+import runpy
 import sys
 from pathlib import Path
 
@@ -37,12 +37,26 @@ def test_the_surrogate_page():
 
 
 @pytest.mark.parametrize(
-    ("example", "outputs"), [("wing.py", "-7 0 0 0"), ("styrene.py", "0 " * 11 + "-7")]
+    ("example", "script", "printed"),
+    [
+        ("wing.py", "echo -7 0 0 0", "f = -7\n"),
+        ("styrene.py", "echo " + "0 " * 11 + "-7", "f = -7\n"),
+        ("lockwood.py", 'test $(wc -l < "$1") = 7 && echo 1 0 0 > "$2"', "budget was spent"),
+    ],
 )
-def test_an_example_reads_its_simulator(example, outputs, tmp_path):
+def test_an_example_reads_its_simulator(example, script, printed, tmp_path, monkeypatch, capsys):
     program = tmp_path / "simulator"
-    program.write_text(f"#!/bin/sh\necho {outputs}\n")
+    program.write_text(f"#!/bin/sh\n{script}\n")
     program.chmod(0o755)
-    command = [sys.executable, ROOT / "examples" / example, program, "--max-evals", "3"]
-    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    assert re.findall(r"(\w+), seed 0: f = -7 ", printed) == ["tgp", "mads"]
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(sys, "argv", [example, str(program), "--max-evals=3", "--method=mads"])
+    runpy.run_path(ROOT / "examples" / example)
+    assert printed in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("example", "best"), [("ask_tell.py", 12 + 40**0.5), ("with_scipy.py", 0.045675)]
+)
+def test_a_quick_example_finds_its_optimum(example, best):
+    names = runpy.run_path(ROOT / "examples" / example)
+    assert names["result"].fun == pytest.approx(best, rel=1e-3)

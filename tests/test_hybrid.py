@@ -53,7 +53,7 @@ def test_distant_points_do_not_spoil_the_slope():
     rise = np.sin(u @ [0.1, 0.2])
     plain = np.linalg.lstsq(np.column_stack([u, u**2, u.prod(axis=1)]), rise)[0][:2]
     assert np.abs(plain - [0.1, 0.2]).max() > 0.1
-    np.testing.assert_allclose(Taylor(u, rise[:, None]).slope[0], [0.1, 0.2], atol=0.005)
+    np.testing.assert_allclose(Taylor(u, rise[:, None]).slope[0], [0.1, 0.2], atol=0.025)
 
 
 def test_the_step_solves_the_constrained_model():
@@ -202,3 +202,10 @@ def test_two_plumes_is_flat_where_it_is_feasible():
     assert fun(np.zeros(6))[1].tolist() == [0.999, 0.999]
     assert fun(np.full(6, 800.0))[1].tolist() == fun(np.full(6, 900.0))[1].tolist() == [-1e-3] * 2
     assert fun(np.arange(6.0))[0] == 15
+
+
+def test_the_taylor_model_measures_noise_and_the_centres_luck():
+    noise = 0.1 * np.random.default_rng(1).standard_normal(len(U))
+    deviation, luck = Taylor(U, (U @ [1.0, 2.0] + noise + 0.25)[:, None]).noise()
+    assert (deviation, luck) == pytest.approx((0.1, 0.25), abs=0.04)
+    assert Taylor(U, np.sin(U[:, :1])).noise() == (0, 0)

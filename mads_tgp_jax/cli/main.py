@@ -13,6 +13,7 @@ import mads_tgp_jax as mt
 from mads_tgp_jax.cli.check import check
 from mads_tgp_jax.cli.demo import demo
 from mads_tgp_jax.cli.messages import EXIT_CODES, Exit, describe, notice
+from mads_tgp_jax.cli.report import report
 from mads_tgp_jax.cli.run import run
 from mads_tgp_jax.problems import PROBLEMS
 from mads_tgp_jax.search.methods import DEFAULT_METHOD, METHODS, WITHOUT_JAX
@@ -83,6 +84,10 @@ def _parser() -> argparse.ArgumentParser:
     keeping = runner.add_mutually_exclusive_group()
     keeping.add_argument("--journal", type=Path, help="in place of PARAMETERS.SEED.journal.jsonl")
     keeping.add_argument("--no-journal", action="store_true", help="a kill then loses the run")
+    reporter = add(report)
+    reporter.add_argument("journal", type=Path, help="the run's journal")
+    reporter.add_argument("--output", "-o", type=Path, help="in place of JOURNAL with .html")
+    reporter.add_argument("--names", nargs="+", metavar="NAME", help="of the variables, in order")
     return parser
 
 

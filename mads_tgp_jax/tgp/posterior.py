@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from mads_tgp_jax import markup
 from mads_tgp_jax.arrays import Points, Values
-from mads_tgp_jax.checks import whole_number
+from mads_tgp_jax.checks import labels, whole_number
 from mads_tgp_jax.tgp import criteria, diagnostics, kriging, pure, storage
 from mads_tgp_jax.tgp.data import check_response, finite_array
 from mads_tgp_jax.tgp.device import float64, padded_size
@@ -43,6 +44,27 @@ class Posterior:
             f"<Posterior of {p} points in {n} inputs: {len(counts)} draws, "
             f"{np.mean(counts):.1f} leaves on average>"
         )
+
+    def _repr_html_(self) -> str:
+        rows = [("posterior", repr(self).strip("<>").removeprefix("Posterior of "))]
+        if len(self._fitted.trees) >= diagnostics.LEAST_DRAWS * len(self._fitted.chains):
+            rows.append(("chains", repr(self.diagnostics())))
+        return markup.table([*rows, ("most probable tree", self.most_probable_tree)])
+
+    @property
+    def X(self) -> Points:
+        """The inputs that it was fitted to."""
+        return self._data.x.copy()
+
+    @property
+    def y(self) -> Values:
+        """The response that it was fitted to."""
+        return self._data.y.copy()
+
+    @property
+    def names(self) -> list[str]:
+        """The columns of a data frame `X`, or else x[0], x[1], ..."""
+        return labels(self._data.names, self._data.x.shape[1])
 
     def predict(
         self, X_new: ArrayLike, noise: bool = False, *, progress: bool = False
@@ -162,12 +184,18 @@ class Posterior:
 
     @property
     def most_probable_tree(self) -> Partition:
+        """The most visited arrangement of split inputs, at its most visited cuts."""
         tree = most_probable(self._fitted.trees, self._fitted.log_density, self._data.x)
         return Partition(tree, self._data)
 
     def diagnostics(self, X_new: ArrayLike | None = None) -> diagnostics.Diagnostics:
         """`r_hat` and `ess` of the predictive mean at `X_new` (None: 64 points among the data)."""
         return diagnostics.diagnose(self._fitted.by_chain(self._mean_of_each_draw(X_new)))
+
+    def traces(self) -> dict[str, np.ndarray]:
+        """The "log density" and the number of "leaves" of each draw, with a row a chain."""
+        by_chain, leaves = self._fitted.by_chain, [tree.n_leaves for tree in self.trees]
+        return {"log density": by_chain(self._fitted.log_density), "leaves": by_chain(leaves)}
 
     def to_arviz(self, X_new: ArrayLike | None = None) -> Any:
         """The prior's sites, the number of leaves, and the mean at the points of `diagnostics`."""
@@ -198,6 +226,7 @@ class Posterior:
         return pure.predict, pure.Pytree(scaling, self._fitted.kriging(dtype))
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a versioned `.npz` file, without pickle."""
         storage.save(self._fitted, path)
 
     @classmethod

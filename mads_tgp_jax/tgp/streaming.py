@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from tqdm.auto import tqdm
 
+from mads_tgp_jax.progress import progress_bar
 from mads_tgp_jax.tgp.device import float64, sizes
 
 FEW, MANY = 64, 512  # the padded numbers of points that one device takes in a single call
@@ -36,7 +36,7 @@ def stream(
     result = np.empty((rows, len(points)))
     with (
         float64(),
-        tqdm(total=len(points), unit="point", unit_scale=True, disable=not progress) as bar,
+        progress_bar(progress, total=len(points), unit="point", unit_scale=True) as bar,
     ):
         if len(points) > MANY:
             mesh = Mesh(np.array(jax.local_devices()), ("points",))

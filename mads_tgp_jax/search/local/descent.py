@@ -13,7 +13,7 @@ from mads_tgp_jax.mads.cache import Evaluation
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.local.neighbourhood import Chart, Neighbourhood, neighbourhood
 from mads_tgp_jax.search.local.step import best_step, sensitivity
-from mads_tgp_jax.search.local.taylor import Taylor
+from mads_tgp_jax.search.local.taylor import Noise, Taylor
 
 _LARGEST_RADIUS = 10.0
 _SHORTEST_STEP = 0.01  # of the radius
@@ -28,6 +28,7 @@ class _Attempt(NamedTuple):
     length: float
     expected: Values | None  # the outputs that the models predicted; None for a probe
     weights: Values  # make the constraints' violations comparable
+    noise: Noise = Noise()
 
 
 class Descent:
@@ -38,6 +39,7 @@ class Descent:
         self._shape = np.eye(len(centre.x))
         self._out: list[_Attempt] = []
         self._misses = self._probes = 0
+        self._patience = 6 * (len(centre.x) + 1)  # Kinks look like noise too, so it runs out.
 
     def absorb(self, state: State) -> None:
         """Judge the steps whose results have come in."""
@@ -50,9 +52,23 @@ class Descent:
             if usable and _rank(result, weights) < _rank(self.centre, weights):
                 self.centre = result
             if attempt.expected is not None and usable:
-                self._resize(attempt, attempt.expected, result)
+                self._judge(attempt, attempt.expected, result)
             elif attempt.expected is not None:
                 self.radius *= 0.85  # The next fence does the rest.
+
+    def _judge(self, attempt: _Attempt, expected: Values, result: Evaluation) -> None:
+        """A step that noise explains says nothing against the region, which must outgrow it."""
+        before, (deviation, luck) = attempt.centre, attempt.noise
+        feasible = (before.c <= 0).all() and (result.c <= 0).all()
+        as_expected = result.f <= expected[0] + luck + 2 * deviation
+        if deviation and self._patience and feasible and as_expected:
+            self._patience -= 1
+            if result.f < before.f + luck:
+                self.centre = result
+            if before.f - expected[0] <= 3 * deviation:
+                self.radius, self._misses = 2.5 * self.radius, 1
+                return
+        self._resize(attempt, expected, result)
 
     def move_to(self, state: State, centre: Evaluation) -> None:
         length = float(np.linalg.norm((centre.x - self.centre.x) / state.mesh.first_frame))
@@ -99,7 +115,9 @@ class Descent:
             expected[near.smooth] += model.rise(step)
             if length > _SHORTEST_STEP and (expected[0] < centre.f or (centre.c > 0).any()):
                 self._out.append(
-                    _Attempt(x, centre, min(length, 1) * self.radius, expected, weights)
+                    _Attempt(
+                        x, centre, min(length, 1) * self.radius, expected, weights, model.noise()
+                    )
                 )
                 return Trial(x, "trust region")
         return None

@@ -20,6 +20,7 @@ _CORE = 0.1  # Within this share of the radius, the remainder stops shrinking.
 class Remainder(NamedTuple):
     power: float
     independent: float  # the share of its variance that neighbours do not have in common
+    offset: float = 0.0  # the variance of the centre's own noise, which every rise has in common
 
     def size(self, u: Points) -> Values:
         return ((u**2).sum(axis=1) + _CORE**2) ** (self.power / 2)
@@ -27,12 +28,20 @@ class Remainder(NamedTuple):
     def shared(self, u: Points, v: Points) -> np.ndarray:
         a, b = (np.sum(w**2, axis=1) + _CORE**2 for w in (u, v))
         correlation = (u @ v.T / np.sqrt(np.outer(a, b))) ** 3
-        return (1 - self.independent) * correlation * np.outer(self.size(u), self.size(v))
+        sizes = np.outer(self.size(u), self.size(v))
+        return (1 - self.independent) * correlation * sizes + self.offset
 
 
-_REMAINDERS = [Remainder(3, 0.01), Remainder(1.5, 0.3), Remainder(0, 1)]  # smooth, kinked, noisy
+# The centre is the luckiest of many points, so its noise is larger than most.
+_SMOOTH, _KINKED, _NOISY = Remainder(3, 0.01), Remainder(1.5, 0.3), Remainder(0, 1, 4.0)
+_REMAINDERS = [_SMOOTH, _KINKED, _NOISY]
 _CURVATURES = 10.0 ** np.arange(-3, 12, 0.5)  # the variance of H over that of r
 _SLOPE = 1e7  # The prior's width for g, in units of r: flat, yet safe with too few points.
+
+
+class Noise(NamedTuple):
+    deviation: float = 0.0
+    luck: float = 0.0  # how far the centre's value lies below the smooth trend
 
 
 class Taylor:
@@ -45,6 +54,13 @@ class Taylor:
         self.slope = np.array([fit.slope for fit in fits])[self._choice, self._outputs]
         weights = np.array([fit.weights * fit.curvature for fit in fits])
         self.hessian = 2 * (u.T * weights[self._choice, :, self._outputs][:, None]) @ u
+
+    def noise(self) -> Noise:
+        """That of the first output."""
+        if _REMAINDERS[self._choice[0]] is not _NOISY:
+            return Noise()
+        fit = self._fits[self._choice[0]]
+        return Noise(float(np.sqrt(fit.scale[0])), float(fit.weights[:, 0].sum() * _NOISY.offset))
 
     def rise(self, step: Point) -> Float[np.ndarray, " outputs"]:
         return (self.slope + self.hessian @ step / 2) @ step
@@ -83,7 +99,7 @@ class _Fit:
         deviances += 0.3 * np.abs(np.log(_CURVATURES / 100))[:, None] - remainder.power
         best = deviances.argmin(axis=0)
         self.deviance, self.curvature = deviances.min(axis=0), _CURVATURES[best]
-        self._scale, self._variances = scales[best, np.arange(len(best))], variances[best].T
+        self.scale, self._variances = scales[best, np.arange(len(best))], variances[best].T
         self.weights = self._contrasts.T @ (z / self._variances)
         self._to_slope = solve_triangular(r[:n], q[:p, :n].T @ white)
         self._unknown = solve_triangular(r[:n], np.eye(n))
@@ -96,8 +112,8 @@ class _Fit:
         squares, spread = (self._u @ step) ** 2, self._squares @ linear
         of_h = max((step @ step) ** 2 - 2 * linear @ squares + linear @ spread, 0)
         of_r = self._remainder.size(step[None])[0] ** 2 - 2 * linear @ shared
-        of_r += np.sum((step @ self._unknown) ** 2)
+        of_r += self._remainder.offset + np.sum((step @ self._unknown) ** 2)
         told = np.outer(self._contrasts @ (squares - spread), self.curvature)
         told += (self._contrasts @ shared)[:, None]
         variance = self.curvature * of_h + of_r - (told**2 / self._variances).sum(axis=0)
-        return shared @ self.weights, np.sqrt(self._scale * np.maximum(variance, 0))
+        return shared @ self.weights, np.sqrt(self.scale * np.maximum(variance, 0))

@@ -1,0 +1,71 @@
+"""What the sampler found: its most probable tree, and its chains."""
+
+import itertools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from mads_tgp_jax.checks import labels, one_of
+from mads_tgp_jax.plot.axes import own_or_new, plain
+
+if TYPE_CHECKING:
+    from mads_tgp_jax.tgp.posterior import Posterior
+
+
+def tree(
+    posterior: "Posterior", *, names: Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """The most probable tree, with each leaf's count of points and their mean response."""
+    x, y, places = posterior.X, posterior.y, itertools.count()
+    variables = posterior.names if names is None else labels(names, x.shape[1])
+    axes = own_or_new(ax)
+
+    def draw(node: Any, rows: np.ndarray, depth: int) -> float:
+        """Returns where the node stands. The leaves take their places from the left."""
+        if hasattr(node, "axis"):
+            left = x[rows, node.axis] <= node.value
+            ends = [
+                draw(node.left, rows[left], depth + 1),
+                draw(node.right, rows[~left], depth + 1),
+            ]
+            place, colour = float(np.mean(ends)), "white"
+            digits = 3 + int(np.log10(1 + abs(node.value) / np.ptp(x[:, node.axis])))
+            text = f"{plain(variables[node.axis])} ≤ {node.value:.{digits}g}"
+            for end, answer in zip(ends, ("yes", "no"), strict=True):
+                axes.plot([place, end], [-depth, -depth - 1], color="0.6")
+                where = (place + end) / 2, -depth - 0.5
+                axes.text(
+                    *where, answer, ha="center", va="center", size="small", backgroundcolor="w"
+                )
+        else:
+            place, colour = next(places), "#dbe9f6"
+            text = f"{len(rows)} points\nmean {y[rows].mean():.3g}"
+        box = {"boxstyle": "round", "facecolor": colour, "edgecolor": "0.4"}
+        axes.text(place, -depth, text, ha="center", va="center", bbox=box, size="small")
+        return place
+
+    draw(posterior.most_probable_tree.root, np.arange(len(y)), 0)
+    axes.set(xlim=(-0.6, next(places) - 0.4), ylim=(min(axes.dataLim.ymin, 0) - 0.4, 0.4))
+    axes.set_axis_off()
+    return axes
+
+
+def traces(posterior: "Posterior", show: str = "log density", *, ax: Axes | None = None) -> Axes:
+    """A line for each chain. Chains that have mixed overlap.
+
+    Args:
+        show: "log density", or the number of "leaves".
+    """
+    every = posterior.traces()
+    chains, ax = every[one_of("show", show, every)], own_or_new(ax)
+    for number, chain in enumerate(chains, 1):
+        ax.plot(np.arange(1, len(chain) + 1), chain, ".-", ms=3, alpha=0.8, label=f"chain {number}")
+    ax.set(xlabel="draw", ylabel=show)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if show == "leaves":
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.legend(fontsize="small", ncols=2)
+    return ax

@@ -1,0 +1,126 @@
+"""Pictures of a run. `run` is a result or its history."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from mads_tgp_jax.checks import labels
+from mads_tgp_jax.history import History
+from mads_tgp_jax.plot.axes import note, own_or_new, plain
+
+_MOST_LINES = 10  # in a legend
+
+
+def progress(run: OptimizeResult | History, *, label: str = "f", ax: Axes | None = None) -> Axes:
+    """The best feasible value against evaluations, with infeasible and failed points marked.
+
+    The worst values lie off the picture if they would flatten the rest.
+
+    Args:
+        label: The objective's name and unit.
+    """
+    history, ax = _history(run), own_or_new(ax)
+    number, f, feasible = np.arange(1, len(history) + 1), history.f, history.feasible
+    failed = np.isnan(f) | np.isnan(history.c).any(axis=1)
+    dots: dict[str, Any] = {"linestyle": "none", "markersize": 4, "alpha": 0.6}
+    if feasible.any():
+        ax.plot(number[feasible], f[feasible], marker=".", color="C0", label="feasible", **dots)
+    if (rows := ~feasible & ~failed).any():
+        ax.plot(number[rows], f[rows], marker="x", color="C1", label="infeasible", **dots)
+    if failed.any():
+        top = ax.get_xaxis_transform()
+        ax.plot(
+            number[failed], [0.98] * failed.sum(), "|", color="C3", label="failed", transform=top
+        )
+    if feasible.any():
+        best = _best_so_far(history)
+        ax.step(number, best, where="post", color="black", label="best feasible")
+        low, high = best[-1], max(np.nanmax(best), np.quantile(f[feasible], 0.9))
+        if high > low:
+            below = np.clip(low - np.nanmin(f), 0.05 * (high - low), 0.4 * (high - low))
+            ax.set_ylim(low - below, high + 0.12 * (high - low))
+    else:
+        note(ax, "no feasible point")
+    ax.set(xlabel="evaluations", ylabel=plain(label))
+    if len(history):
+        ax.legend(
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1),
+            ncols=4,
+            fontsize="small",
+            frameon=False,
+            columnspacing=1,
+            handletextpad=0.3,
+        )
+    return ax
+
+
+def frame(
+    run: OptimizeResult | History, *, names: Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """Each variable's frame size, in its own units: the length of the poll's steps."""
+    history = _history(run)
+    variables, ax = labels(names, history.x.shape[1]), own_or_new(ax)
+    free = np.flatnonzero((history.frame > 0).any(axis=0))
+    for i in free:
+        number = np.arange(1, len(history) + 1)
+        ax.step(number, history.frame[:, i], where="post", alpha=0.8, label=plain(variables[i]))
+    ax.set(xlabel="evaluations", ylabel="frame size", yscale="log" if len(free) else "linear")
+    if 0 < len(free) <= _MOST_LINES:
+        ax.legend(fontsize="small", ncols=1 + len(free) // 6)
+    return ax
+
+
+def steps(run: OptimizeResult | History, *, ax: Axes | None = None) -> Axes:
+    """A row for each step of the method: its evaluations, and which improved the best value."""
+    history, ax = _history(run), own_or_new(ax)
+    best = np.nan_to_num(_best_so_far(history), nan=np.inf)
+    improved, counts = best < np.append(np.inf, best[:-1]), Counter(history.step)
+    number, ticks = np.arange(1, len(history) + 1), []
+    for row, (step, count) in enumerate(counts.items()):
+        own = np.array(history.step) == step
+        wins = number[own & improved]
+        ax.plot(number[own], [row] * count, "|", color="0.75")
+        ax.plot(wins, [row] * len(wins), "o", color="C2", markersize=5)
+        ticks.append(f"{plain(step)[:40]} ({len(wins)} of {count})")
+    ax.set_yticks(range(len(counts)), ticks)
+    ax.set(xlabel="evaluations; a dot is an improvement", ylim=(max(len(counts), 1) - 0.5, -0.5))
+    return ax
+
+
+def data_profile(costs: Mapping[str, ArrayLike], *, ax: Axes | None = None) -> Axes:
+    """The share of problems that each solver has solved, against the cost (Moré and Wild, 2009).
+
+    Args:
+        costs: For each solver, the evaluations that it took on each problem: infinity or NaN if
+            it never solved it.
+    """
+    arrays = {name: np.ravel(np.asarray(own, dtype=float)) for name, own in costs.items()}
+    if len({len(own) for own in arrays.values()}) != 1:
+        raise ValueError("costs must hold, for each solver, one cost for each of the same problems")
+    ax = own_or_new(ax)
+    end = 1.05 * max(own.max(initial=0, where=np.isfinite(own)) for own in arrays.values()) or 1
+    for name, own in arrays.items():
+        at = np.concatenate([[0], np.sort(own[np.isfinite(own)]), [end]])
+        ax.step(at, (own <= at[:, None]).mean(axis=1), where="post", label=plain(name))
+    ax.set(xlabel="evaluations", ylabel="share solved", xlim=(0, end), ylim=(-0.02, 1.02))
+    ax.yaxis.set_major_locator(MaxNLocator(5))
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _history(run: OptimizeResult | History) -> History:
+    history = getattr(run, "history", run)
+    if not isinstance(history, History):
+        raise TypeError(f"run must be a result of minimize or a History, not {type(run).__name__}")
+    return history
+
+
+def _best_so_far(history: History) -> np.ndarray:
+    return np.fmin.accumulate(np.where(history.feasible, history.f, np.nan))

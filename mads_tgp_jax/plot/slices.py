@@ -1,0 +1,137 @@
+"""A surrogate over one or two of its inputs."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from mads_tgp_jax.arrays import Point, Points, Values
+from mads_tgp_jax.checks import labels, one_of
+from mads_tgp_jax.plot.axes import own_or_new, plain
+
+if TYPE_CHECKING:
+    from mads_tgp_jax.tgp.posterior import Posterior
+
+_TITLES = {
+    "mean": "{}",
+    "deviation": "standard deviation of {}",
+    "expected_improvement": "expected improvement",
+    "variance_reduction": "variance reduction Δσ²",
+}
+_COLOURS = {"mean": "viridis", "deviation": "Purples"}
+_GRID = {1: 256, 2: 64}  # points along each input
+_REFERENCE = 512
+
+
+def surrogate(
+    posterior: "Posterior",
+    show: str = "mean",
+    *,
+    inputs: Sequence[int | str] | int | str | None = None,
+    at: ArrayLike | None = None,
+    bounds: Sequence[tuple[float, float]] | None = None,
+    names: Sequence[str] | None = None,
+    label: str = "y",
+    ax: Axes | None = None,
+) -> Axes:
+    """A curve or a map, with the data and the most probable tree's splits drawn over it.
+
+    In a slice, data points fade with their distance from it.
+
+    Args:
+        show: "mean" (with a 90% band along one input), "deviation", "expected_improvement" or
+            "variance_reduction" (averaged over the picture).
+        inputs: One or two inputs, by index or name. None takes the first two.
+        at: The point that the slice passes through. None is the data point with the least y.
+        bounds: A `(lower, upper)` pair for each of `inputs`. None is the data's range.
+        names: Of all inputs. None takes the posterior's.
+        label: The response's name and unit.
+    """
+    x, y = posterior.X, posterior.y
+    title = _TITLES[one_of("show", show, _TITLES)].format(plain(label))
+    variables = posterior.names if names is None else labels(names, x.shape[1])
+    shown = _indices(inputs, variables)
+    centre = x[y.argmin()] if at is None else np.array(at, dtype=float, ndmin=1)
+    if centre.shape != x[0].shape:
+        raise ValueError(f"at must be one point of {x.shape[1]} numbers, not {at!r}")
+    limits = _limits(x[:, shown], bounds)
+    sides = [np.linspace(low, high, _GRID[len(shown)]) for low, high in limits]
+    points = np.tile(centre, (len(sides[0]) ** len(shown), 1))
+    points[:, shown] = np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, len(shown))
+    values, ax = _values(posterior, show, points), own_or_new(ax)
+    dots: dict[str, Any] = {"s": 16, "alpha": _nearness(x, centre, shown), "zorder": 3}
+    if len(shown) == 2:
+        colours, grid = _COLOURS.get(show, "Oranges"), values.reshape(len(sides[0]), -1)
+        image = ax.pcolormesh(*sides, grid, cmap=colours, rasterized=True)
+        ax.figure.colorbar(image, ax=ax, label=title)
+        ax.scatter(*x[:, shown].T, color="white", edgecolors="black", linewidths=0.6, **dots)
+        ax.set(ylabel=plain(variables[shown[1]]), ylim=limits[1])
+    else:
+        ax.plot(sides[0], values, color="C0")
+        if show == "mean":
+            band = posterior.quantiles(points, [0.05, 0.95])
+            ax.fill_between(sides[0], *band, color="C0", alpha=0.25, linewidth=0)
+        ax.scatter(x[:, shown[0]], y * (show == "mean"), color="black", **dots)
+        ax.set(ylabel=title)
+    _draw_splits(ax, posterior.most_probable_tree.boxes, centre, shown, limits)
+    ax.set(xlabel=plain(variables[shown[0]]), xlim=limits[0])
+    if held := [f"{name} = {centre[i]:.3g}" for i, name in enumerate(variables) if i not in shown]:
+        ax.set_title(plain("at " + ", ".join(held[:4] + ["..."] * (len(held) > 4))), size="small")
+    return ax
+
+
+def _indices(inputs: Any, variables: list[str]) -> list[int]:
+    if inputs is None:
+        return list(range(min(2, len(variables))))
+    known: dict[Any, int] = {key: i for i, name in enumerate(variables) for key in (i, name)}
+    listed = list(inputs) if np.ndim(inputs) else [inputs]
+    found = [known[key] for key in listed if key in known]
+    if not len(set(found)) == len(listed) in (1, 2):
+        raise ValueError(f"inputs must be one or two of {variables} or their indices: {inputs!r}")
+    return found
+
+
+def _limits(x: Points, bounds: Any) -> np.ndarray:
+    if bounds is None:
+        margin = 0.03 * np.where(np.ptp(x, axis=0) > 0, np.ptp(x, axis=0), 1 + np.abs(x[0]))
+        return np.column_stack([x.min(axis=0) - margin, x.max(axis=0) + margin])
+    limits = np.array(bounds, dtype=float, ndmin=2)
+    if limits.shape != (x.shape[1], 2) or not (limits[:, 0] < limits[:, 1]).all():
+        raise ValueError(f"bounds must be a (lower, upper) pair for each input shown: {bounds!r}")
+    return limits
+
+
+def _values(posterior: "Posterior", show: str, points: Points) -> Values:
+    if show == "variance_reduction":
+        reference = np.random.default_rng(0).permutation(points)[:_REFERENCE]
+        return posterior.variance_reduction(points, reference)
+    if show == "expected_improvement":
+        return posterior.expected_improvement(points)
+    mean, variance = posterior.predict(points)
+    return mean if show == "mean" else np.sqrt(variance)
+
+
+def _nearness(x: Points, centre: Point, shown: list[int]) -> Values:
+    gaps = np.delete(np.abs(x - centre) / (np.ptp(x, axis=0) + 1e-300), shown, axis=1)
+    return np.clip(1 - 2 * gaps.max(axis=1, initial=0.0), 0.12, 1)
+
+
+def _draw_splits(
+    ax: Axes, boxes: np.ndarray, centre: Point, shown: list[int], limits: np.ndarray
+) -> None:
+    """Each split is the upper side of some leaves. Only those that the slice cuts are drawn."""
+    style: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 1.5}
+    for lower, upper in boxes:
+        if not np.delete((lower < centre) & (centre <= upper), shown).all():
+            continue
+        low, high = np.clip([lower[shown], upper[shown]], *limits.T)
+        inside = upper[shown] == high
+        if len(shown) == 1 and inside[0]:
+            ax.axvline(high[0], **style)
+        elif len(shown) == 2:
+            if inside[0]:
+                ax.vlines(high[0], low[1], high[1], **style)
+            if inside[1]:
+                ax.hlines(high[1], low[0], high[0], **style)
