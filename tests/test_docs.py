@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 import pytest
 
 import mads_tgp_jax as mt
+from mads_tgp_jax.nomad.keywords import USED
 
 ROOT = Path(__file__).parents[1]
 
@@ -25,6 +26,18 @@ def test_the_readme():
     names = {}
     exec(code_blocks("README.md")[0], names)
     assert names["result"].fun == pytest.approx(-(2**0.5), abs=1e-2)
+
+
+def test_the_optimizing_page():
+    names = {"mt": mt}
+    for block in code_blocks("docs/optimizing.md")[:-1]:  # The last changes JAX's settings.
+        exec(block, names)
+        assert names["result"].fun == pytest.approx(-(2**0.5), abs=1e-2)
+
+
+def test_the_nomad_page_lists_every_keyword_that_is_used():
+    page = (ROOT / "docs/from-nomad.md").read_text(encoding="utf-8")
+    assert [keyword for keyword in USED if f"`{keyword}`" not in page] == []
 
 
 def test_the_surrogate_page():
@@ -50,7 +63,7 @@ def test_an_example_reads_its_simulator(example, script, printed, tmp_path, monk
     program.chmod(0o755)
     monkeypatch.syspath_prepend(ROOT / "examples")
     monkeypatch.setattr(sys, "argv", [example, str(program), "--max-evals=3", "--method=mads"])
-    runpy.run_path(ROOT / "examples" / example)
+    runpy.run_path(str(ROOT / "examples" / example))
     assert printed in capsys.readouterr().out
 
 
@@ -58,5 +71,5 @@ def test_an_example_reads_its_simulator(example, script, printed, tmp_path, monk
     ("example", "best"), [("ask_tell.py", 12 + 40**0.5), ("with_scipy.py", 0.045675)]
 )
 def test_a_quick_example_finds_its_optimum(example, best):
-    names = runpy.run_path(ROOT / "examples" / example)
+    names = runpy.run_path(str(ROOT / "examples" / example))
     assert names["result"].fun == pytest.approx(best, rel=1e-3)

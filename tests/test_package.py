@@ -18,6 +18,7 @@ FORBIDDEN = {
     "search": {"blackbox"},
     "blackbox": JAX | {"tgp", "search"},
     "nomad": JAX | {"tgp", "search"},
+    "plot": JAX | {"mads", "search", "blackbox"},
     "problems": JAX | {"mads", "tgp", "search"},
 }
 
@@ -45,6 +46,13 @@ def test_the_import_rule(room):
 def test_plain_mads_does_not_import_jax():
     code = "import sys; from mads_tgp_jax.cli import main; main(['demo', 'hs67', '--method=mads'])"
     assert python("-c", code + "; print('jax' in sys.modules)").endswith("False\n")
+
+
+def test_help_does_not_import_jax():
+    code = "import sys, atexit; atexit.register(lambda: print('jax' in sys.modules))"
+    printed = python("-c", code + "; from mads_tgp_jax.cli import entry; entry()", "--help")
+    assert printed.startswith("usage: mads-tgp")
+    assert printed.endswith("False\n")
 
 
 def test_no_global_state_changes():

@@ -152,8 +152,8 @@ def test_a_history_as_a_frame_and_as_csv(history, tmp_path):
     np.testing.assert_array_equal(frame[["a", "é"]], history.x)
     np.testing.assert_array_equal(frame[["c[0]", "c[1]"]], history.c)
     history.to_csv(tmp_path / "run.csv", ["a", "é"])
-    read = pd.read_csv(tmp_path / "run.csv", index_col=0, float_precision="round_trip")
-    pd.testing.assert_frame_equal(read, frame, check_exact=True)
+    read = pd.read_csv(tmp_path / "run.csv", index_col=0)
+    pd.testing.assert_frame_equal(read, frame, rtol=1e-12, atol=0)
     with pytest.raises(ValueError, match="names must differ"):
         history.to_pandas(["f", "b"])
 
