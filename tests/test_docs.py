@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import matplotlib
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -23,6 +24,7 @@ def code_blocks(name):
 
 
 def test_the_readme():
+    matplotlib.use("agg")
     names = {}
     exec(code_blocks("README.md")[0], names)
     assert names["result"].fun == pytest.approx(-(2**0.5), abs=1e-2)

@@ -188,3 +188,22 @@ print(result.status, result.nfev, result.fun)
             time.sleep(0.05)
         process.send_signal(signal.SIGTERM)
         assert process.communicate(timeout=60)[0] == b"4 2 0.1\n"
+
+
+@pytest.mark.parametrize("ending", [b"\r\n", b"\r", b",\n"])
+def test_other_line_endings_lose_nothing(tmp_path, ending):
+    path = tmp_path / "run.jsonl"
+    run(path, 8)
+    path.write_bytes(saved := path.read_bytes().replace(b"\n", ending))
+    assert len(run(path, 10)[1].calls) == 2
+    assert path.read_bytes().startswith(saved)
+    assert len(mt.History.from_journal(path)) == 10
+
+
+def test_lines_run_together_are_not_taken_for_a_torn_header(tmp_path):
+    path = tmp_path / "run.jsonl"
+    run(path, 8)
+    path.write_bytes(saved := path.read_bytes().replace(b"\n", b" "))
+    with pytest.raises(ValueError, match="not a journal"):
+        run(path, 10)
+    assert path.read_bytes() == saved

@@ -110,7 +110,19 @@ BB_OUTPUT_TYPE CSTR NOTHING OBJ
     assert (folder / "c.txt").read_text().startswith(cache)
 
 
+@pytest.mark.parametrize("need", ["FIXED_VARIABLE 1", "UPPER_BOUND ( 5 - 9 )"])
+def test_the_best_cached_point_stands_in_for_x0(folder, need):
+    points = {"0 0 0": "1 7 0", "2 2 3": "-1 7 11", "1 0.5 1": "0 7 2.25", "6 0 0": "-5 7 -9"}
+    (folder / "c.txt").write_text("".join(f"( {x} ) EVAL_OK ( {y} )\n" for x, y in points.items()))
+    path = write(folder, "CACHE_FILE c.txt", need)
+    path.write_text(path.read_text(encoding="utf-8").replace("X0", "# X0"), encoding="utf-8")
+    options = Parameters(path).options
+    assert options.starts.tolist() == [[1, 0.5, 1]]
+    assert options.bounds.upper[1] == (0.5 if "FIXED" in need else np.inf)
+
+
 SAVED = {
+    "matlab": lambda text: text.replace("# une", " % 'une").encode(),
     "bom": lambda text: text.encode("utf-8-sig"),
     "utf-16": lambda text: text.encode("utf-16"),
     "utf-16 without a bom": lambda text: text.encode("utf-16-be"),

@@ -5,6 +5,7 @@ import contextlib
 import json
 import math
 import os
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -122,6 +123,7 @@ def stored(values: Any) -> Any:
 
 
 def _parse(data: bytes, path: str | os.PathLike[str]) -> Contents:
+    data = re.sub(rb"\r(?!\n)", b"\n", data)  # Keeps the length, which `size` counts in.
     size, last = len(data), data[data.rfind(b"\n") + 1 :]
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         raise ValueError(f"{path} is in UTF-16: if it is a journal, save it as UTF-8")
@@ -129,7 +131,7 @@ def _parse(data: bytes, path: str | os.PathLike[str]) -> Contents:
         size -= len(last)
     lines = [(i, line) for i, line in enumerate(data[:size].split(b"\n"), 1) if line.strip()]
     opening, begun = f'{{"{_MARK}"'.encode(), data.strip(b"\0 \r\n")
-    if not lines and opening.startswith(begun[: len(opening)]):
+    if not lines and opening.startswith(begun[: len(opening)]) and b'"step"' not in begun:
         return Contents(None, [], None, 0)
     problem = _header(_object(lines[0][1]) if lines else None, path)
     entries, last_frame = [], None
@@ -169,7 +171,7 @@ def _header(header: dict[str, Any] | None, path: str | os.PathLike[str]) -> dict
 
 def _object(line: bytes) -> dict[str, Any] | None:
     with contextlib.suppress(ValueError, RecursionError):
-        if isinstance(value := json.loads(line.decode("utf-8-sig")), dict):
+        if isinstance(value := json.loads(line.decode("utf-8-sig").rstrip(", \r")), dict):
             return value
     return None
 

@@ -10,6 +10,7 @@ from mads_tgp_jax.arrays import Point
 from mads_tgp_jax.blackbox.journal import Entry
 from mads_tgp_jax.blackbox.outcome import Outcome
 from mads_tgp_jax.blackbox.printed import numbers_in, plain
+from mads_tgp_jax.mads.barrier import violation
 from mads_tgp_jax.nomad.simulator import Simulator, read_kinds
 from mads_tgp_jax.nomad.text import Line, read_text
 
@@ -32,6 +33,10 @@ class CacheFile:
                     raise
                 self._lines.pop()  # torn by a kill
         self._held = {plain(x) for x, _ in self.known}
+
+    def best_first(self) -> list[Point]:
+        complete = [(x, outcome) for x, outcome in self.known if outcome.error is None]
+        return [x for x, _ in sorted(complete, key=lambda pair: (violation(pair[1].c), pair[1].f))]
 
     def open(self) -> None:
         """Make the file one that lines can be added to: UTF-8, with a header and a last newline."""

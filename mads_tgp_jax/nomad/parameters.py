@@ -9,7 +9,7 @@ from typing import Any
 from mads_tgp_jax.nomad.outputs import Outputs
 from mads_tgp_jax.nomad.simulator import Simulator
 from mads_tgp_jax.nomad.table import Table
-from mads_tgp_jax.nomad.variables import read_variables
+from mads_tgp_jax.nomad.variables import read_dimension, read_variables
 from mads_tgp_jax.options import check_options
 
 _DEFAULT_BUDGET = 1000
@@ -29,14 +29,16 @@ class Parameters:
     ) -> None:
         self._table = table = Table(path)
         self.notices: list[str] = []
-        variables = read_variables(table)
+        n = read_dimension(table)
         self.simulator = Simulator(table, timeout)
         seed = self._seed() if seed is None else seed
         # A run with a fresh seed each time still has one journal to resume from.
         seed_in_name = "" if seed is None else f".{seed}"
         self.journal = table.folder / f"{path.stem}{seed_in_name}.journal.jsonl"
         seed = secrets.randbelow(2**31) if seed is None else seed
-        self.outputs = Outputs(table, self.simulator, len(variables["bounds"]), seed)
+        self.outputs = Outputs(table, self.simulator, n, seed)
+        cache = self.outputs.cache
+        variables = read_variables(table, n, cache.best_first() if cache else [])
         for written in self.outputs.paths:
             if written.resolve() == path.resolve():
                 raise ValueError(f"{path} names itself as a file to write")
@@ -53,7 +55,6 @@ class Parameters:
             options = check_options(**arguments)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from error
-        cache = self.outputs.cache
         self.options = replace(options, known=tuple(cache.known)) if cache else options
         if arguments["n_initial"] is None and cache:
             self.options = replace(

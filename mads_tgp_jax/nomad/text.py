@@ -74,6 +74,8 @@ def read_text(path: Path) -> str:
 def read_lines(path: Path) -> list[Line]:
     lines = []
     for number, text in enumerate(read_text(path).split("\n"), 1):
+        if text.lstrip().startswith("%"):  # a comment, in the files of MATLAB's users
+            continue
         place, words = f"{path}, line {number}", []
         for match in _WORD.finditer(_untypeset(text)):
             if match.lastindex == 3 and match[3][0] in "\"'":

@@ -16,10 +16,15 @@ _TYPES = {"R": "R", "REAL": "R", "I": "I", "INT": "I", "INTEGER": "I"}
 _TYPES |= {"B": "B", "BIN": "B", "BINARY": "B"}
 
 
-def read_variables(table: Table) -> dict[str, Any]:
+def read_dimension(table: Table) -> int:
     n = table.required("DIMENSION").whole(1)
     if n > _MOST_VARIABLES:
         raise table.required("DIMENSION").error(f"is over {_MOST_VARIABLES}")
+    return n
+
+
+def read_variables(table: Table, n: int, cached: list[Point]) -> dict[str, Any]:
+    """`cached` holds a cache file's points, best first. One stands in for an X0 that is needed."""
     lower = np.fmax(vector(table.all("LOWER_BOUND"), n), -np.inf)
     upper = np.fmin(vector(table.all("UPPER_BOUND"), n), np.inf)
     types = _types(table.all("BB_INPUT_TYPE"), n)
@@ -30,6 +35,9 @@ def read_variables(table: Table) -> dict[str, Any]:
     steps = np.nan_to_num(vector(table.all("GRANULARITY"), n))
     steps = np.where((types != "R") & (np.maximum(np.rint(steps), 1) != steps), 1.0, steps)
     starts = _starts(table, n)
+    if len(starts) == 0 and (table.all("FIXED_VARIABLE") or np.isinf(ranges).any()):
+        inside = [x for x in cached if ((lower <= x) & (x <= upper)).all()]
+        starts = np.reshape(inside[:1], (-1, n))
     fixed = _fixed(table.all("FIXED_VARIABLE"), n, starts)
     for i in np.flatnonzero((fixed < lower) | (fixed > upper)):
         raise table.all("FIXED_VARIABLE")[-1].error(f"puts variable {i} outside its bounds")
