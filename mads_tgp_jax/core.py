@@ -21,6 +21,7 @@ from mads_tgp_jax.result import Status, make_result
 from mads_tgp_jax.search.methods import METHODS, ModelOptions
 from mads_tgp_jax.variables import admit
 
+_OUTAGE = 20  # This many failures in a row may say more of the simulator than of the points.
 _CALLS_PER_COUNTED = 20  # Ends a run whose program says of every call that it does not count.
 
 
@@ -38,7 +39,7 @@ class Core:
         self.best: Entry | None = None
         self.entries: list[Entry] = []
         self.pending: dict[bytes, Proposal] = {}
-        self.spent = 0
+        self.spent = self._failed_in_a_row = 0
         self._log = Log(len(self._free))
         self._told: set[bytes] = set()
         self._n_constraints: int | None = None
@@ -64,7 +65,8 @@ class Core:
         proposal = None if reason else self._solver.ask()
         if proposal is None:
             self.status = Status.RUNNING if self.pending else reason or Status.CONVERGED
-            if self.status is Status.CONVERGED and self._journal and self._unmarked:
+            is_sound = self.status is Status.CONVERGED and self._failed_in_a_row < _OUTAGE
+            if is_sound and self._journal and self._unmarked:
                 self._journal.mark_converged(self._widened(self._solver.frame, 0.0))
                 self._unmarked = False
             return None
@@ -95,9 +97,8 @@ class Core:
                 self._unmarked = True
         finally:
             self._solver.tell(proposal, self._keep(entry))
-
-    def knows(self, x: Point) -> bool:
-        return key(x) in self.pending or key(x) in self._told
+        if self.best and self._failed_in_a_row == _OUTAGE:
+            warnings.warn(self._outage(), UserWarning, stacklevel=3)
 
     def update_status(self) -> None:
         """Notice a reason to stop, without asking for a point."""
@@ -105,11 +106,25 @@ class Core:
             self.status = self._reason_to_stop() or self.status
 
     def result(self) -> OptimizeResult:
-        return make_result(self._log.history(), self.best, self.status, self._solver.iterations)
+        history, iterations = self._log.history(), self._solver.iterations
+        return make_result(history, self.best, self.status, iterations, self._outage())
 
     def close(self) -> None:
         if self._journal is not None:
             self._journal.close()
+
+    def _outage(self) -> str:
+        """What to say if the latest failures look like a simulator that is broken or down."""
+        count, text = self._failed_in_a_row, ""
+        if self.best and count >= _OUTAGE:
+            cause = self.entries[-1].outcome.error
+            text = f"The last {count} evaluations all failed (the last: {cause}). "
+        if self._journal and (text or 0 < count == len(self.entries)):
+            text += (
+                f"The journal's last {count} evaluations are failures, which are never redone: if "
+                "the simulator was at fault, stop the run and delete their lines."
+            )
+        return text.rstrip()
 
     def _new_solver(self) -> Solver:
         options, free = self.options, self._free
@@ -132,6 +147,8 @@ class Core:
                 raise ValueError(f"the journal is of another problem: in it, {misfit}")
             proposal = Proposal(entry.x[free], entry.step, entry.frame[free], entry.iteration)
             past.append((proposal, self._keep(entry)))
+        if outage := self._outage():
+            warnings.warn(outage, UserWarning, stacklevel=4)
         for given, outcome in self.options.known:
             try:
                 x = admit("x", given, self.options.bounds)
@@ -154,6 +171,7 @@ class Core:
         self.entries.append(entry)
         self._log.append(entry)
         self.spent += entry.outcome.counted
+        self._failed_in_a_row = self._failed_in_a_row + 1 if entry.outcome.failed else 0
         return self._consider(entry)
 
     def _consider(self, entry: Entry) -> Evaluation:

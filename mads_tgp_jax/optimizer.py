@@ -1,5 +1,6 @@
 """`Optimizer`: ask and tell, for those who run the evaluations themselves."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self, overload
@@ -17,7 +18,8 @@ from mads_tgp_jax.options import check_options
 from mads_tgp_jax.result import Status
 from mads_tgp_jax.variables import admit
 
-_ROUND_TRIP = 1e-5  # the relative error of a number printed with six digits
+# Shares of a variable's size: the error of printing it with six digits, and of rough rounding.
+_ROUND_TRIP, _ROUGH = 1e-5, 1e-2
 
 
 class Optimizer:
@@ -78,8 +80,17 @@ class Optimizer:
         self._core.tell(point, outcome)
 
     @property
+    def pending(self) -> Points:
+        """The points asked for and not yet told. To give one up, tell it as a failure."""
+        unasked = {key(x) for x in self._ready}
+        points = [np.frombuffer(own) for own in self._core.pending if own not in unasked]
+        return np.reshape(points, (len(points), len(self._core.options.bounds.lower)))
+
+    @property
     def done(self) -> bool:
-        """Whether the run is over, with no point left to ask for or to tell."""
+        """Whether the budget is spent, or there is no point left to ask for or to tell."""
+        if self._core.spent >= self._core.options.max_evals:
+            return True
         if not self._core.pending and (x := self._core.ask()) is not None:
             self._ready.append(x)
         return self._core.status is not Status.RUNNING and not self._core.pending
@@ -98,9 +109,16 @@ class Optimizer:
         box, point = self._core.options.bounds, np.array(x, dtype=float, ndmin=1)
         if point.shape != box.lower.shape or not np.isfinite(point).all():
             raise ValueError(f"x must be one point of {len(box.lower)} finite numbers, not {x!r}")
-        if self._core.pending and not self._core.knows(point):
-            pending = np.array([np.frombuffer(own) for own in self._core.pending])
-            gaps = (np.abs(pending - point) / np.maximum(np.abs(pending), 1e-300)).max(axis=1)
+        if len(pending := self.pending):
+            least = np.nan_to_num(box.width, posinf=0).clip(1e-100, 1)  # for six decimals of a value near 0
+            sizes = np.where(box.granular, box.unit, np.maximum(np.abs(pending), least))
+            gaps = (np.abs(pending - point) / sizes).max(axis=1)
             if gaps.min() <= _ROUND_TRIP:
                 return pending[gaps.argmin()]
+            if gaps.min() <= _ROUGH:
+                message = (
+                    "x is near a pending point, but is taken as another, and the run still waits "
+                    "for that one: tell points as they were asked, or give a granularity"
+                )
+                warnings.warn(message, UserWarning, stacklevel=3)
         return admit("x", point, box)

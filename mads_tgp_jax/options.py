@@ -3,6 +3,7 @@
 import math
 import numbers
 import os
+import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -62,6 +63,9 @@ def check_options(
     min_mesh_size: Any = 1e-13,
 ) -> Options:
     starts, box = check_variables(x0, bounds, granularity)
+    if not box.width.any():
+        message = "every variable is fixed: bounds takes a (lower, upper) pair for each variable"
+        warnings.warn(message, UserWarning, stacklevel=3)
     method = one_of("method", method, METHODS)
     max_evals = whole_number("max_evals", max_evals, 1)
     known = check_known(known, len(box.lower))

@@ -70,7 +70,7 @@ def _summary(history: History, problem: dict[str, Any], converged: bool) -> str:
             "time in the simulator",
             f"{seconds:.3g} s" if seconds < 999 else f"{seconds / 3600:.2f} h",
         ),
-        ("state", "converged" if converged else "under way, or stopped: it can be resumed"),
+        ("state", "converged" if converged else "under way, or ended: it can be extended"),
     ]
     return table([("program", problem["program"]), *rows] if "program" in problem else rows)
 

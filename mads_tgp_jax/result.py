@@ -51,7 +51,9 @@ _MESSAGES = {
 }
 
 
-def make_result(history: History, best: Entry | None, stop: Status, nit: int) -> OptimizeResult:
+def make_result(
+    history: History, best: Entry | None, stop: Status, nit: int, remark: str
+) -> OptimizeResult:
     """`best` is the answer, and `stop` is why the run ended."""
     maxcv = np.nan if best is None else float(best.outcome.c.max(initial=0.0))
     feasible, finished = maxcv == 0, stop in _FINISHED
@@ -67,7 +69,7 @@ def make_result(history: History, best: Entry | None, stop: Status, nit: int) ->
         maxcv=maxcv,
         success=feasible and (finished or stop is Status.STOPPED_BY_CALLBACK),
         status=int(status),
-        message=message,
+        message=f"{message} {remark}".rstrip(),
         nfev=len(history),
         nit=nit,
         history=history,

@@ -202,3 +202,21 @@ def test_as_a_method_of_scipy(constraints):
 def test_scipys_equalities_are_refused(equality):
     with pytest.raises(ValueError, match="equality"):
         optimize.minimize(sum, [0], method=mt.scipy_method, constraints=equality)
+
+
+def test_points_rounded_to_six_decimals_end_the_loop():
+    optimizer = mt.Optimizer(bounds=[(-2, 2)] * 2, max_evals=120, method="mads")
+    for _ in range(120):
+        for x in optimizer.ask(4).round(6):
+            optimizer.tell(x, x @ x)
+    assert optimizer.done
+    assert optimizer.pending.shape == (0, 2)
+
+
+def test_a_roughly_rounded_point_warns_and_leaves_the_asked_one_pending():
+    optimizer = mt.Optimizer(bounds=[(-2, 2)] * 2, max_evals=1, method="mads")
+    x = optimizer.ask()
+    with pytest.warns(UserWarning, match="near a pending point"):
+        optimizer.tell(x + 0.003, 1.0)
+    np.testing.assert_array_equal(optimizer.pending, [x])
+    assert optimizer.done

@@ -23,7 +23,8 @@ def code_blocks(name):
     return re.findall(r"```python\n(.*?)```", (ROOT / name).read_text(encoding="utf-8"), re.DOTALL)
 
 
-def test_the_readme():
+def test_the_readme(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
     names = {}
     exec(code_blocks("README.md")[0], names)

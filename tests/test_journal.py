@@ -207,3 +207,16 @@ def test_lines_run_together_are_not_taken_for_a_torn_header(tmp_path):
     with pytest.raises(ValueError, match="not a journal"):
         run(path, 10)
     assert path.read_bytes() == saved
+
+
+def test_an_outage_is_named_and_its_points_can_be_redone(tmp_path):
+    path, working = tmp_path / "run.jsonl", Counted()
+    with pytest.warns(UserWarning, match="The last 20 evaluations all failed"):
+        result, _ = run(path, 900, lambda x: working(x) if len(working.calls) < 12 else None)
+    assert f"The journal's last {result.nfev - 12} evaluations are failures" in result.message
+    with pytest.warns(UserWarning, match="delete their lines"):
+        run(path, 1)
+    path.write_text("".join(path.read_text().splitlines(True)[: 12 - result.nfev]))
+    mended, fun = run(path, 200)
+    assert mended.nfev == 12 + len(fun.calls)
+    assert mended.fun < result.fun

@@ -268,3 +268,13 @@ def test_the_other_exit_codes(folder, capsys, monkeypatch):
     out, err = capsys.readouterr()
     assert "No space left" in err
     assert "\nx = " in out
+
+
+def test_a_program_newer_than_the_journal_gets_a_notice(folder, capsys):
+    path = write(folder, "MAX_BB_EVAL 3")
+    run(path)
+    run(path)
+    assert "is newer" not in capsys.readouterr().err
+    os.utime(folder / "param.3.journal.jsonl", (0, 0))
+    run(path)
+    assert "bb.sh is newer than the journal" in capsys.readouterr().err

@@ -27,8 +27,10 @@ def run(args: argparse.Namespace) -> Exit:
         raise
     for text in parameters.notices:
         notice(text)
-    if core.entries:
+    if journal and core.entries:
         notice(f"resuming after the {len(core.entries)} evaluations in {journal}")
+        for name in parameters.simulator.changed_since(journal.stat().st_mtime):
+            notice(f"{name} is newer than the journal: if its outputs changed, use another journal")
     explained = False
 
     def after_each() -> bool:

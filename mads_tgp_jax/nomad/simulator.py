@@ -43,6 +43,10 @@ class Simulator(Executable):
         except (OSError, ValueError) as error:
             raise line.error(f"cannot be run: {error}") from error
 
+    def changed_since(self, time: float) -> list[str]:
+        own = (path for path in map(Path, self._program.command) if path.name in self.files)
+        return [path.name for path in own if path.is_file() and path.stat().st_mtime > time]
+
     def _outcome(self, values: list[float]) -> Outcome:
         outcome = read((values[self.kinds.index("OBJ")], np.take(values, self._constraints)))
         counted = "CNT_EVAL" not in self.kinds or values[self.kinds.index("CNT_EVAL")] != 0

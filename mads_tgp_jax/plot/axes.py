@@ -1,5 +1,7 @@
 """What the pictures share."""
 
+from typing import Any
+
 from matplotlib.axes import Axes
 
 
@@ -9,6 +11,13 @@ def own_or_new(ax: Axes | None) -> Axes:
     from matplotlib import pyplot  # It chooses a backend, which a user's own axes do not need.
 
     return pyplot.subplots(figsize=(6, 3.8), layout="constrained")[1]
+
+
+def require_posterior(posterior: Any) -> None:
+    if not hasattr(posterior, "variance_reduction"):
+        raise TypeError(
+            f"posterior must come from TreedGP().fit(X, y), not be a {type(posterior).__name__}"
+        )
 
 
 def plain(text: object) -> str:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from mads_tgp_jax.checks import labels, one_of
-from mads_tgp_jax.plot.axes import own_or_new, plain
+from mads_tgp_jax.plot.axes import own_or_new, plain, require_posterior
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.posterior import Posterior
@@ -19,6 +19,7 @@ def tree(
     posterior: "Posterior", *, names: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
     """The most probable tree, with each leaf's count of points and their mean response."""
+    require_posterior(posterior)
     x, y, places = posterior.X, posterior.y, itertools.count()
     variables = posterior.names if names is None else labels(names, x.shape[1])
     axes = own_or_new(ax)
@@ -59,6 +60,7 @@ def traces(posterior: "Posterior", show: str = "log density", *, ax: Axes | None
     Args:
         show: "log density", or the number of "leaves".
     """
+    require_posterior(posterior)
     every = posterior.traces()
     chains, ax = every[one_of("show", show, every)], own_or_new(ax)
     for number, chain in enumerate(chains, 1):

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from mads_tgp_jax.arrays import Point, Points, Values
 from mads_tgp_jax.checks import labels, one_of
-from mads_tgp_jax.plot.axes import own_or_new, plain
+from mads_tgp_jax.plot.axes import own_or_new, plain, require_posterior
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.posterior import Posterior
@@ -49,6 +49,7 @@ def surrogate(
         names: Of all inputs. None takes the posterior's.
         label: The response's name and unit.
     """
+    require_posterior(posterior)
     x, y = posterior.X, posterior.y
     title = _TITLES[one_of("show", show, _TITLES)].format(plain(label))
     variables = posterior.names if names is None else labels(names, x.shape[1])
