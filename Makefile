@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/mads-tgp demo hs67
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

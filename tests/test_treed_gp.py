@@ -181,12 +181,14 @@ def test_constant_leaves_are_steps():
     assert not posterior.mean_gradient(NEW).any()
 
 
-@pytest.mark.parametrize("sampler", ["map", "nuts"])
-def test_any_model_serves_minimize(sampler):
+@pytest.mark.parametrize(
+    ("sampler", "method", "step"), [("map", "hybrid", "oracle"), ("nuts", "tgp", "variance")]
+)
+def test_any_model_serves_minimize(sampler, method, step):
     model = mt.TreedGP(prior="saas", kernel=exponential, sampler=sampler, draws=4, chains=2)
-    options = {"bounds": [(0, 1)] * 2, "surrogate": model, "max_evals": 40}
+    options = {"bounds": [(0, 1)] * 2, "surrogate": model, "max_evals": 40, "method": method}
     result = mt.minimize(lambda x: float(np.sum((x - 0.37) ** 2)), **options)
-    assert {"improvement", "variance"} <= set(result.history.step)
+    assert {"improvement", step} <= set(result.history.step)
     assert result.fun < 0.01
 
 
