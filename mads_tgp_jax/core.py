@@ -132,6 +132,7 @@ class Core:
         mesh = Mesh.initial(options.bounds.only(free), x0, options.initial_frame[free])
         models = ModelOptions(int(free.sum()), options.surrogate, options.search_points)
         method = METHODS[options.method](models)
+        self.rehearse = method.rehearse if free.any() else None
         rng = np.random.default_rng(options.seed)
         return Solver(mesh, method, options.unrelaxable, options.min_mesh_size, rng)
 

@@ -1,5 +1,6 @@
 """The loop that keeps the workers busy: ask, evaluate, tell."""
 
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -59,13 +60,18 @@ class Loop:
         raise self._error
 
     def _keep_busy(self, signals: StopSignals) -> None:
+        rehearsal = threading.Thread(target=self._core.rehearse)
         while True:
             self._collect()
             is_free = len(self._running) < self._workers.count
             if is_free and not (self._stop or self._error) and self._submit(signals):
                 continue
             if not self._running:
+                if rehearsal.is_alive():
+                    rehearsal.join()
                 return
+            if rehearsal.ident is None:  # All workers are busy for the first time.
+                rehearsal.start()
             with signals.idle():
                 wait(self._running, return_when=FIRST_COMPLETED)
 

@@ -110,7 +110,8 @@ class Optimizer:
         if point.shape != box.lower.shape or not np.isfinite(point).all():
             raise ValueError(f"x must be one point of {len(box.lower)} finite numbers, not {x!r}")
         if len(pending := self.pending):
-            least = np.nan_to_num(box.width, posinf=0).clip(1e-100, 1)  # for six decimals of a value near 0
+            # Near 0, a value may have been printed with six decimals.
+            least = np.nan_to_num(box.width, posinf=0).clip(1e-100, 1)
             sizes = np.where(box.granular, box.unit, np.maximum(np.abs(pending), least))
             gaps = (np.abs(pending - point) / sizes).max(axis=1)
             if gaps.min() <= _ROUND_TRIP:

@@ -146,7 +146,8 @@ def test_equal_bounds(method):
     result = mt.minimize(lambda x: bowl(x[::2]), bounds=bounds, method=method, max_evals=120)
     assert np.all(result.history.x[:, 1] == 5)
     assert result.fun < 1e-3
-    fixed = mt.minimize(bowl, bounds=[(1, 1), (2, 2)], method=method)
+    with pytest.warns(UserWarning, match="every variable is fixed"):
+        fixed = mt.minimize(bowl, bounds=[(1, 1), (2, 2)], method=method)
     assert (fixed.x.tolist(), fixed.nfev, fixed.success) == ([1, 2], 1, True)
 
 

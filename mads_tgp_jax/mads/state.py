@@ -1,6 +1,6 @@
 """What a run knows, and the two ways to plug into it: a search and an ordering."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -50,3 +50,4 @@ class Method(NamedTuple):
     searches: tuple[Search, ...]
     ordering: Ordering
     persistent: bool = False  # Its searches go on after the mesh has converged.
+    rehearse: Callable[[], None] | None = None  # compiles its models ahead; safe in a thread

@@ -43,7 +43,7 @@ def _tgp(options: ModelOptions) -> Method:
 
 
 def _hybrid(options: ModelOptions) -> Method:
-    from mads_tgp_jax.search.wide.search import WideSearch
+    from mads_tgp_jax.search.wide.search import WideSearch, rehearse
 
     def models() -> list[Member]:
         return [
@@ -56,7 +56,12 @@ def _hybrid(options: ModelOptions) -> Method:
         Member(BasinSearch(), floor=0.015),
         Member(RestartSearch(lambda: Portfolio(models())), floor=0.06),
     ]
-    return Method((Portfolio(members), HuntSearch()), DirectionOrdering(), persistent=True)
+    return Method(
+        (Portfolio(members), HuntSearch()),
+        DirectionOrdering(),
+        persistent=True,
+        rehearse=lambda: rehearse(options.n, options.surrogate),
+    )
 
 
 DEFAULT_METHOD = "hybrid"

@@ -3,6 +3,8 @@
 A round that finds nothing narrows the region. After the narrowest comes the whole box again.
 """
 
+import contextlib
+import threading
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -18,6 +20,7 @@ from mads_tgp_jax.tgp.model import TreedGP
 
 _SCALES = 5
 _CANDIDATES = 128
+_REHEARSING = threading.Lock()  # Factorizations from two threads at once can deadlock JAX.
 
 
 class _Step(NamedTuple):
@@ -38,6 +41,8 @@ class WideSearch:
         self._asked: list[Point] = []  # in this round
 
     def propose(self, state: State) -> Iterator[Trial]:
+        with _REHEARSING:
+            pass
         while self._left or any(self._begin_round(state) for _ in range(_SCALES)):
             turn, self._left = self._length - self._left, self._left - 1
             step = _STEPS[turn % len(_STEPS) if state.barrier.feasible else 0]
@@ -73,6 +78,17 @@ class WideSearch:
             if gaps.max(axis=1).min() > step.novelty:
                 return point
         return None
+
+
+def rehearse(n: int, model: TreedGP | None) -> None:
+    """A round on made-up data, so that the real one finds its functions compiled."""
+    rng = np.random.default_rng(0)
+    x, y, models = rng.random((2 * n + 2, n)), rng.random((2 * n + 2, 1)), RegionModels(model, n)
+    # The real round will meet the same error, and report it.
+    with _REHEARSING, contextlib.suppress(Exception):
+        models.fit(x, x, y, y.min(), rng)
+        goal = models.goal(x, y, x[:0], y.min(), 1.0)
+        most_promising(goal, np.zeros(n), np.ones(n), rng.random((_CANDIDATES, n)))
 
 
 def _data(state: State) -> tuple[Points, Outputs]:
