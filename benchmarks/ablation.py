@@ -15,7 +15,12 @@ from mads_tgp_jax.search.wide import models, responses, search
 # The problems of at most 6 variables among those used for tuning.
 CHEAP = [name for name in suite.TUNING if len(suite.load(name, 0).bounds) <= 6]
 _GRADIENTS = 50
-_OTHERS = {"griewank": (10, 500), "two-plumes": (3, 300), "styrene-lh": (3, 300)}  # seeds, budget
+GROUPS = {
+    "many valleys": ["bbob 16 2", "bbob 17 3", "bbob 21 5"],
+    "huge penalty": ["penalized HS59", "penalized spring", "penalized pressure vessel"],
+}
+_GROUP_SEEDS = 8
+_OTHERS = {"griewank": (10, 300), "two-plumes": (5, 300)}  # seeds, budget
 
 
 class _Silent:
@@ -70,6 +75,15 @@ def run(variant, problem, budget, seed):
         return solvers.run("hybrid", problem, budget, seed)
 
 
+def gap(recorded, name, variant, seed):
+    """The share of the way from the first feasible value to the best known that is left."""
+    problem = suite.load(name, seed)
+    found = recorded(name, variant, seed, _GRADIENTS * (len(problem.bounds) + 1))["improvements"]
+    if not found:
+        return 1.0
+    return max((found[-1][1] - problem.best_known) / (found[0][1] - problem.best_known), 1e-5)
+
+
 def main():
     args = runs.parser(__doc__).parse_args()
     recorded, variants = runs.recorded(args, run), ["hybrid", *(f"without {p}" for p in PARTS)]
@@ -82,11 +96,14 @@ def main():
     others, rows = runs.runnable(_OTHERS, args), []
     for variant, cost in zip(variants, np.transpose(costs), strict=True):
         rows.append([variant, *((cost <= k).sum() for k in (10, 20, _GRADIENTS))])
+        for names in GROUPS.values():
+            gaps = [gap(recorded, n, variant, seed) for n in names for seed in range(_GROUP_SEEDS)]
+            rows[-1].append(f"{np.exp(np.log(gaps).mean()):.1e}")
         for name in others:
             seeds, budget = _OTHERS[name]
             results = [recorded(name, variant, seed, budget) for seed in range(seeds)]
             rows[-1].append(f"{np.mean([solvers.best_at(r, budget) for r in results]):.4g}")
-    runs.table([f"solved of {len(CHEAP)}", "10(n+1)", "20(n+1)", "50(n+1)", *others], rows)
+    runs.table([f"solved of {len(CHEAP)}", "10(n+1)", "20(n+1)", "50(n+1)", *GROUPS, *others], rows)
 
 
 if __name__ == "__main__":

@@ -50,6 +50,8 @@ def load(name, seed):
         return _kinked(load(rest, seed))
     if family == "failing":
         return _failing(load(rest, seed), seed)
+    if family == "penalized":
+        return _penalized(load(rest, seed), seed)
     if family.startswith("bbob"):
         return _coco(family, *map(int, rest.split()), seed)
     if name in DESIGNS:
@@ -127,3 +129,13 @@ def _failing(problem, seed):
     while fun(x0) is None:
         x0 = _drawn(problem.bounds, rng)
     return problem._replace(fun=fun, m=problem.m - 1, x0=x0)
+
+
+def _penalized(problem, seed):
+    """The simulator answers 1e10 where its first constraint is broken."""
+    hidden = _failing(problem, seed)
+
+    def fun(x):
+        return hidden.fun(x) or (1e10, problem.fun(x)[1][1:])
+
+    return hidden._replace(fun=fun)
