@@ -166,6 +166,19 @@ def test_the_gradient_at_a_data_point_is_finite(name):
     assert np.isfinite(mt.Posterior(replace(fitted, covariance=covariance)).mean_gradient(X)).all()
 
 
+def test_a_tiny_lengthscale_on_an_input_with_ties_leaves_the_fit_finite():
+    def prior(n_inputs):
+        shortest = numpyro.sample("shortest", dist.LogNormal(np.log(1e-5), 0.1))
+        numpyro.deterministic("lengthscale", jnp.array([30.0, shortest]))
+        numpyro.deterministic("nugget", 1e-12)
+
+    x = np.column_stack([X[:, 0], np.resize([0.0, 0.7, 1.0], 30)])
+    y = x[:, 0] + (x[:, 1] == 0.7)
+    mean, variance = mt.TreedGP(prior=prior, max_leaves=1).fit(x, y).predict(x)
+    np.testing.assert_allclose(mean, y, atol=1e-3)
+    assert np.isfinite(variance).all()
+
+
 def test_without_a_kernel_one_leaf_is_least_squares():
     y = 1 + 2 * X[:, 0] - X[:, 1] + np.random.default_rng(2).normal(0, 0.1, 30)
     posterior = mt.TreedGP(kernel="none", max_leaves=1).fit(X, y)

@@ -48,6 +48,10 @@ class Fitted:
             model, hyper = (self.covariance, x, y, self.slot), self.hyper
             weights, squares, whitener = solve(*model, hyper, keep)
             sigma2 = (hyper.variance_scale + jax.device_get(squares)) / self.chi_squares
+            if not np.isfinite(sigma2).all():
+                raise FloatingPointError(
+                    "a draw's covariance is singular: let the prior have a larger nugget"
+                )
             if np.dtype(dtype) == np.float32:
                 # A tiny nugget gives huge weights, whose sum float32 cannot carry.
                 hyper = hyper._replace(

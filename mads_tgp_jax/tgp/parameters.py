@@ -28,8 +28,12 @@ class Hyper(NamedTuple):
     coefficient_variance: Any  # τ²
 
     def jitter(self, share: float = 1e-11) -> Any:
-        """The least nugget that outweighs rounding in the covariance, which grows with τ²."""
-        return share * (1 + self.coefficient_variance)
+        """The least nugget that outweighs rounding in the covariance.
+
+        That grows with τ², and with the squares |x/ℓ|² whose differences give the distances.
+        """
+        squares = (self.lengthscale**-2).sum(axis=-1)
+        return share * jnp.maximum(1 + self.coefficient_variance, 1e-4 * squares)
 
 
 class _Site(NamedTuple):
