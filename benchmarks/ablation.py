@@ -7,6 +7,7 @@ import numpy as np
 import runs
 import solvers
 import suite
+from scipy import stats
 
 from mads_tgp_jax.search import methods, portfolio
 from mads_tgp_jax.search.local import neighbourhood
@@ -15,12 +16,7 @@ from mads_tgp_jax.search.wide import models, responses, search
 # The problems of at most 6 variables among those used for tuning.
 CHEAP = [name for name in suite.TUNING if len(suite.load(name, 0).bounds) <= 6]
 _GRADIENTS = 50
-GROUPS = {
-    "many valleys": ["bbob 16 2", "bbob 17 3", "bbob 21 5"],
-    "huge penalty": ["penalized HS59", "penalized spring", "penalized pressure vessel"],
-}
-_GROUP_SEEDS = 8
-_OTHERS = {"griewank": (10, 300), "two-plumes": (5, 300)}  # seeds, budget
+_MEDIANS = {"steep griewank": (40, 200), "two-plumes": (5, 300)}  # seeds, budget
 
 
 class _Silent:
@@ -75,13 +71,11 @@ def run(variant, problem, budget, seed):
         return solvers.run("hybrid", problem, budget, seed)
 
 
-def gap(recorded, name, variant, seed):
-    """The share of the way from the first feasible value to the best known that is left."""
-    problem = suite.load(name, seed)
-    found = recorded(name, variant, seed, _GRADIENTS * (len(problem.bounds) + 1))["improvements"]
-    if not found:
-        return 1.0
-    return max((found[-1][1] - problem.best_known) / (found[0][1] - problem.best_known), 1e-5)
+def to_global_valley(recorded, variant, seeds=150, budget=500):
+    """The mean evaluations to get below GRIEWANK's second best minimum, and its standard error."""
+    results = [recorded("griewank until solved", variant, seed, budget) for seed in range(seeds)]
+    counts = np.minimum([runs.first_at(result, 0.005) for result in results], budget)
+    return f"{counts.mean():.0f} ± {stats.sem(counts):.0f}"
 
 
 def main():
@@ -93,17 +87,15 @@ def main():
         unit = len(problem.bounds) + 1
         results = [recorded(name, variant, 0, _GRADIENTS * unit) for variant in variants]
         costs.append(np.divide(runs.to_solve(results, problem.best_known), unit))
-    others, rows = runs.runnable(_OTHERS, args), []
+    rows = []
     for variant, cost in zip(variants, np.transpose(costs), strict=True):
-        rows.append([variant, *((cost <= k).sum() for k in (10, 20, _GRADIENTS))])
-        for names in GROUPS.values():
-            gaps = [gap(recorded, n, variant, seed) for n in names for seed in range(_GROUP_SEEDS)]
-            rows[-1].append(f"{np.exp(np.log(gaps).mean()):.1e}")
-        for name in others:
-            seeds, budget = _OTHERS[name]
+        solved = [(cost <= k).sum() for k in (10, 20, _GRADIENTS)]
+        rows.append([variant, *solved, to_global_valley(recorded, variant)])
+        for name, (seeds, budget) in _MEDIANS.items():
             results = [recorded(name, variant, seed, budget) for seed in range(seeds)]
-            rows[-1].append(f"{np.mean([solvers.best_at(r, budget) for r in results]):.4g}")
-    runs.table([f"solved of {len(CHEAP)}", "10(n+1)", "20(n+1)", "50(n+1)", *GROUPS, *others], rows)
+            rows[-1].append(f"{np.median([solvers.best_at(r, budget) for r in results]):.4g}")
+    marks = ["10(n+1)", "20(n+1)", "50(n+1)"]
+    runs.table([f"solved of {len(CHEAP)}", *marks, "griewank", *_MEDIANS], rows)
 
 
 if __name__ == "__main__":

@@ -11,8 +11,8 @@ _HEADLINE = {
     "hs67": (10, (50, 100, 200), ("nomad", "cobyqa")),
     "wing": (5, (100, 500, 1000), ("nomad", "cobyqa")),
     "styrene": (5, (200, 500, 1000), ("nomad",)),
-    "styrene-lh": (5, (200, 500, 1000), ("nomad",)),
-    "two-plumes": (5, (200, 500, 1000), ("nomad", "cobyqa")),
+    "styrene-lh": (5, (200, 500, 1000), ()),
+    "two-plumes": (5, (100, 200, 500), ("nomad", "cobyqa")),
 }
 _SOLVERS = ("hybrid", "nomad", "cobyqa")
 

@@ -50,8 +50,10 @@ def load(name, seed):
         return _kinked(load(rest, seed))
     if family == "failing":
         return _failing(load(rest, seed), seed)
-    if family == "penalized":
-        return _penalized(load(rest, seed), seed)
+    if name == "griewank until solved":
+        return headline("griewank", {})._replace(best_known=0.0)
+    if name == "steep griewank":
+        return _steep(headline("griewank", {}))
     if family.startswith("bbob"):
         return _coco(family, *map(int, rest.split()), seed)
     if name in DESIGNS:
@@ -131,11 +133,11 @@ def _failing(problem, seed):
     return problem._replace(fun=fun, m=problem.m - 1, x0=x0)
 
 
-def _penalized(problem, seed):
-    """The simulator answers 1e10 where its first constraint is broken."""
-    hidden = _failing(problem, seed)
+def _steep(problem):
+    """The same minima, with values that span many orders of magnitude."""
 
     def fun(x):
-        return hidden.fun(x) or (1e10, problem.fun(x)[1][1:])
+        f, c = problem.fun(x)
+        return ((1 + f) ** 6 - 1) / 6, c
 
-    return hidden._replace(fun=fun)
+    return problem._replace(fun=fun)

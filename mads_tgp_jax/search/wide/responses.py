@@ -11,7 +11,7 @@ _LEAST_GAP = 3e-3  # of the region's half-width: closer points would teach the m
 
 
 class Warp(NamedTuple):
-    """Linear near `zero` and logarithmic far from it, so a huge penalty cannot wreck a fit."""
+    """Linear near `zero` and logarithmic far from it, so huge values do not hide small ones."""
 
     zero: float
     scale: float
