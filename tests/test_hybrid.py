@@ -204,6 +204,13 @@ def test_two_plumes_is_flat_where_it_is_feasible():
     assert fun(np.arange(6.0))[0] == 15
 
 
+def test_the_best_known_value_of_two_plumes_is_attained():
+    problem = PROBLEMS["two-plumes"]
+    f, c = problem.fun(np.array([0, 755.72, 0, 0, 99.9, 647.4]))
+    assert f == pytest.approx(problem.best_known)
+    assert (c <= 0).all()
+
+
 def test_the_taylor_model_measures_noise_and_the_centres_luck():
     noise = 0.1 * np.random.default_rng(1).standard_normal(len(U))
     deviation, luck = Taylor(U, (U @ [1.0, 2.0] + noise + 0.25)[:, None]).noise()

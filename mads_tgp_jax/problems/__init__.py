@@ -15,5 +15,5 @@ class Problem(NamedTuple):
 PROBLEMS = {
     "griewank": Problem(griewank.evaluate, griewank.BOUNDS, 0.0),
     "hs67": Problem(hs67.evaluate, hs67.BOUNDS, -1162.036326),
-    "two-plumes": Problem(two_plumes.evaluate, two_plumes.BOUNDS, 0.0),
+    "two-plumes": Problem(two_plumes.evaluate, two_plumes.BOUNDS, 1503.02),
 }
