@@ -35,7 +35,8 @@ def draw(results, finals, solvers, path):
     axes = figure.subplots(1, 3, sharey=True)
     gaps = np.maximum((finals - best) / scale, 1e-10)
     mt.plot.data_profile(dict(zip(solvers, gaps.T, strict=True)), ax=axes[0])
-    axes[0].set(xscale="log", xlim=(1e-10, 1), xlabel="precision", title="performance profile")
+    axes[0].set(xscale="log", xlabel="precision", title="performance profile")
+    axes[0].set_xlim(1e-10, max(gaps[np.isfinite(gaps)].max(), 1e-9) * 1.05)
     for ax, precision in zip(axes[1:], (1e-1, 1e-3), strict=True):
         goal = best + precision * scale
         costs = [[runs.first_at(result, goal) for result in row] for row in results]
