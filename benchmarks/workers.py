@@ -54,10 +54,11 @@ def kills():
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
     from kills import check_kills
 
-    for method, count, workers in [("mads", 50, 4), ("hybrid", 10, 4)]:
+    # "hybrid" lives longer, so that kills also land while it compiles and fits its models.
+    for method, lifetime in [("mads", 0.1), ("hybrid", 8.0)]:
         with tempfile.TemporaryDirectory() as folder:
-            survived = check_kills(Path(folder), count, workers, method)
-        print(f"{method}, {count} kills: none lost or repeated; {survived}", flush=True)
+            survived = check_kills(Path(folder), 50, 4, method, lifetime=lifetime)
+        print(f"{method}, 50 kills: none lost or repeated; {survived}", flush=True)
 
 
 if __name__ == "__main__":

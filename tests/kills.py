@@ -22,7 +22,8 @@ TMP_DIR scratch
 """
 
 
-def check_kills(folder, kills, workers, method="mads", seed=0):
+def check_kills(folder, kills, workers, method="mads", seed=0, lifetime=0.1):
+    """Each kill comes within `lifetime` seconds of the run's first call."""
     (folder / "bb.sh").write_text(_PROGRAM)
     (folder / "bb.sh").chmod(0o755)
     (folder / "param.txt").write_text(_PARAMETERS)
@@ -52,7 +53,7 @@ def check_kills(folder, kills, workers, method="mads", seed=0):
             while len(points(calls)) == called:
                 assert process.poll() is None, "the run ended by itself"
                 time.sleep(0.002)
-            time.sleep(rng.uniform(0, 0.1))
+            time.sleep(rng.uniform(0, lifetime))
             process.kill()
         time.sleep(0.2)  # Its programs outlive it.
         check(before, called)
