@@ -21,6 +21,11 @@ def disc(x):
     return x[0] + x[1], [x @ x - 1]
 
 
+def budget(method, evaluations):
+    """The hybrid method spends all it is given, on dear model fits, and must be done by 50."""
+    return {"method": method, "max_evals": 50 if method == "hybrid" else evaluations}
+
+
 @every_method
 def test_a_constrained_optimum_and_its_result(method):
     calls = []
@@ -96,7 +101,7 @@ def test_a_step_that_falls_short_of_a_bound_by_rounding_lands_on_it():
 @every_method
 @pytest.mark.parametrize("bounds", [None, [(0, None), (-np.inf, np.inf)], Bounds(-1e20, 1e20)])
 def test_infinite_bounds(method, bounds):
-    result = mt.minimize(bowl, [30, 0], bounds, method=method, max_evals=250)
+    result = mt.minimize(bowl, [30, 0], bounds, **budget(method, 250))
     assert result.history.x[0].tolist() == [30, 0]
     assert result.fun < 1e-4
 
@@ -143,7 +148,7 @@ def test_the_two_stops():
 @every_method
 def test_equal_bounds(method):
     bounds = [(-2, 2), (5, 5), (-2, 2)]
-    result = mt.minimize(lambda x: bowl(x[::2]), bounds=bounds, method=method, max_evals=120)
+    result = mt.minimize(lambda x: bowl(x[::2]), bounds=bounds, **budget(method, 120))
     assert np.all(result.history.x[:, 1] == 5)
     assert result.fun < 1e-3
     with pytest.warns(UserWarning, match="every variable is fixed"):
@@ -153,7 +158,7 @@ def test_equal_bounds(method):
 
 @every_method
 def test_one_variable(method):
-    result = mt.minimize(lambda x: (x - 0.4) ** 2, 3.0, [(-5, 5)], method=method, max_evals=90)
+    result = mt.minimize(lambda x: (x - 0.4) ** 2, 3.0, [(-5, 5)], **budget(method, 90))
     assert result.x == pytest.approx([0.4], abs=1e-3)
 
 
@@ -166,7 +171,7 @@ def test_extreme_scales(method, size):
         f, c = disc(x / scale)
         return size * f, size * np.array(c)
 
-    result = mt.minimize(fun, bounds=scale[:, None] * SQUARE, method=method, max_evals=250)
+    result = mt.minimize(fun, bounds=scale[:, None] * SQUARE, **budget(method, 250))
     assert result.success
     assert result.fun / size == pytest.approx(-np.sqrt(2), abs=1e-2)
 
@@ -176,7 +181,7 @@ def test_constant_and_two_valued_outputs(method):
     flat = mt.minimize(lambda x: (3.0, [-1.0]), bounds=SQUARE, method=method, max_evals=40)
     assert (flat.fun, flat.success) == (3.0, True)
     flagged = mt.minimize(
-        lambda x: (bowl(x), [float(x[0] < 1)]), bounds=SQUARE, method=method, max_evals=200
+        lambda x: (bowl(x), [float(x[0] < 1)]), bounds=SQUARE, **budget(method, 200)
     )
     assert flagged.x[0] >= 1
     assert flagged.fun == pytest.approx(0.49, abs=0.02)
