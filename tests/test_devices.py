@@ -56,6 +56,7 @@ def test_every_jitted_function_lowers_for_cuda(monkeypatch):
         "sample",
     ):
         getattr(posterior, method)(NEW[:9])
+    posterior.predict(NEW)
     posterior.variance_reduction(X, NEW[:9])
     posterior.quantiles(X, 0.5)
     posterior.log_density(X, Y)
@@ -86,7 +87,7 @@ def test_round_trips(monkeypatch):
     assert len(trips) == len(calls)
     del trips[:], calls[:]
     posterior.predict(NEW)
-    assert calls == ["moments", "mix"] * 3
+    assert calls == ["moments_without_repeats", "mix"] * 3
     assert len(trips) == 3  # one a chunk
 
 
@@ -112,7 +113,7 @@ import numpy as np, mads_tgp_jax as mt
 from mads_tgp_jax.tgp import kriging
 posterior = mt.Posterior.load("fixtures/posterior_format_1.npz")
 points = np.random.default_rng(0).random((2000, 2)) * [1, 100]
-moments, shards = kriging.moments, set()
+moments, shards = kriging.moments_without_repeats, set()
 
 def spy(*args):
     result = moments(*args)
@@ -122,7 +123,7 @@ def spy(*args):
 def sweep(x):
     return [*posterior.predict(x), posterior.variance_reduction(x, points[:99])]
 
-kriging.moments = spy
+kriging.moments_without_repeats = spy
 whole = sweep(points)
 assert shards == {{(i, 512) for i in range({devices})}}, shards
 pieces = list(map(sweep, np.split(points, 4)))

@@ -61,6 +61,12 @@ class Fitted:
         self.posterior = mt.TreedGP(prior="tgp", draws=6, chains=2).fit(self.x, self.y)
         assert any(isinstance(tree, Split) for tree in self.posterior._fitted.trees)
 
+    def draws(self, rows):
+        own = self.posterior._fitted
+        arrays = jax.tree.map(lambda a: a[rows], (own.slot, own.hyper, own.chi_squares))
+        changes = dict(zip(("slot", "hyper", "chi_squares"), arrays, strict=True))
+        return replace(own, trees=[own.trees[i] for i in rows], **changes)
+
     def scaled(self, x):
         return (x - self.x.min(axis=0)) / np.ptp(self.x, axis=0) - 0.5
 
@@ -185,16 +191,23 @@ def test_variance_reduction_by_adding_each_point(fitted):
 
 def test_repeated_draws_count_as_often_as_they_were_drawn(fitted):
     def reduction(rows):
-        own = fitted.posterior._fitted
-        arrays = jax.tree.map(lambda a: a[rows], (own.slot, own.hyper, own.chi_squares))
-        changes = dict(zip(("slot", "hyper", "chi_squares"), arrays, strict=True))
-        posterior = mt.Posterior(replace(own, trees=[own.trees[i] for i in rows], **changes))
+        posterior = mt.Posterior(fitted.draws(rows))
         skipped = (~np.asarray(posterior._merged.draws.sigma2).any(axis=1)).sum()
         assert skipped == len(rows) - len(set(rows.tolist()))
         return posterior.variance_reduction(fitted.new)
 
     first, last, mixed = (reduction(np.array(r)) for r in ([0] * 6, [5] * 6, [0, 5, 0, 0, 5, 0]))
     np.testing.assert_allclose(mixed, (4 * first + 2 * last) / 6)
+
+
+def test_a_long_sweep_gives_each_repeated_draw_its_own_variance(fitted):
+    repeated = fitted.draws(np.array([0, 5, 0, 0, 5, 0]))
+    assert repeated.originals().tolist() == [0, 1, 0, 0, 1, 0]
+    chi_squares = repeated.chi_squares * np.arange(1, 7)[:, None]
+    posterior = mt.Posterior(replace(repeated, chi_squares=chi_squares))
+    for noise in (False, True):
+        long = posterior.predict(np.tile(fitted.new, (8, 1)), noise)
+        np.testing.assert_allclose(long, np.tile(posterior.predict(fitted.new, noise), 8))
 
 
 def test_points_changed_in_place_get_new_answers(fitted):

@@ -65,6 +65,16 @@ class Fitted:
             )
             return jax.device_put(cast)
 
+    def originals(self) -> np.ndarray:
+        """For each draw, the first that it repeats but for σ², as a rejected step does."""
+        first = dict[tuple[Tree, bytes], int]()
+        return np.array(
+            [
+                first.setdefault((tree, b"".join(part.tobytes() for part in hyper)), i)
+                for i, (tree, *hyper) in enumerate(zip(self.trees, *self.hyper, strict=True))
+            ]
+        )
+
     def boxes(self) -> Float[np.ndarray, "draws 2 slots n"]:
         """The corners of each leaf, in scaled units."""
         slots, n = self.hyper.lengthscale.shape[1:]
@@ -75,14 +85,11 @@ class Fitted:
         return np.array([boxes[tree] for tree in self.trees])
 
 
-def with_repeats_merged(model: Kriging) -> Kriging:
-    """For Δσ², which is linear in σ²: a draw that a rejected step repeated gets its copies' σ²."""
-    boxes, hyper, sigma2 = jax.device_get(
-        (model.draws.boxes, model.draws.hyper, model.draws.sigma2)
-    )
-    merged, first = np.zeros_like(sigma2), dict[bytes, int]()
-    for i, own in enumerate(zip(boxes, *hyper, strict=True)):
-        merged[first.setdefault(b"".join(part.tobytes() for part in own), i)] += sigma2[i]
+def with_repeats_merged(model: Kriging, original: np.ndarray) -> Kriging:
+    """For Δσ², which is linear in σ²: each original draw gets its repeats' σ²."""
+    sigma2 = jax.device_get(model.draws.sigma2)
+    merged = np.zeros_like(sigma2)
+    np.add.at(merged, original, sigma2)
     return replace(model, draws=model.draws._replace(sigma2=merged))
 
 

@@ -86,6 +86,27 @@ def moments(model: Kriging, points: Array) -> Moments:
 
 
 @jax.jit
+def moments_without_repeats(model: Kriging, points: Array, original: Array) -> Moments:
+    """`moments`, for less work: draw i differs from draw `original[i]` in σ² alone."""
+
+    def one(draw: Draws) -> tuple[Array, Array]:
+        (new,) = _condition(model, draw, points)
+        return new.at.slot, jnp.stack([new.mean, new.variance, new.nugget])
+
+    def unless_repeated(pair: tuple[Draws, Array]) -> tuple[Array, Array]:
+        draw, first = pair
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, draw))
+        return jax.lax.cond(first, one, lambda _: blank, draw)
+
+    first = original == jnp.arange(len(original))
+    elements = len(model.x) * max(len(model.x), len(points))
+    slot, values = map_draws(unless_repeated, (model.draws, first), elements)
+    mean, variance, nugget = jnp.unstack(values[original], axis=1)
+    sigma2 = jax.vmap(of_points)(model.draws.sigma2, slot[original])
+    return Moments(mean, sigma2 * variance, sigma2 * nugget)
+
+
+@jax.jit
 def joint_draws(model: Kriging, points: Array, normals: Array, noise: Array) -> Array:
     """One path of the function through `points` for each draw, from a row of `normals`."""
 

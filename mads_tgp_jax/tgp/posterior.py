@@ -239,7 +239,7 @@ class Posterior:
     @functools.cached_property
     def _merged(self) -> kriging.Kriging:
         with float64():
-            return jax.device_put(with_repeats_merged(self._model))
+            return jax.device_put(with_repeats_merged(self._model, self._fitted.originals()))
 
     def _mean_of_each_draw(self, points: ArrayLike | None) -> np.ndarray:
         points = diagnostics.probe_points(self._data.x) if points is None else points
@@ -254,7 +254,12 @@ class Posterior:
     ) -> np.ndarray:
         points = self._data.check_points("X_new", points)
         if len(points) > MANY:
-            return self._stream(points, lambda *a: of_moments(kriging.moments(*a)), rows, progress)
+            original = self._fitted.originals()
+
+            def swept(model: kriging.Kriging, scaled: Any) -> Any:
+                return of_moments(kriging.moments_without_repeats(model, scaled, original))
+
+            return self._stream(points, swept, rows, progress)
 
         # A mean, then EI, then quantiles at the same few points share their kriging.
         def remembered(model: kriging.Kriging, scaled: Any) -> Any:
