@@ -9,9 +9,10 @@ import solvers
 import suite
 from scipy import stats
 
-from mads_tgp_jax.search import methods, portfolio
-from mads_tgp_jax.search.local import neighbourhood
-from mads_tgp_jax.search.wide import models, responses, search
+from mads_tgp_jax.search import methods
+from mads_tgp_jax.search.hybrid import portfolio
+from mads_tgp_jax.search.hybrid.local import neighbourhood
+from mads_tgp_jax.search.hybrid.wide import models, responses, search
 
 # The problems of at most 6 variables among those used for tuning.
 CHEAP = [name for name in suite.TUNING if len(suite.load(name, 0).bounds) <= 6]

@@ -9,7 +9,7 @@ from unittest import mock
 
 from resume import Results
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[1] / "tests/support"))
 import calibration
 import exact_trees
 

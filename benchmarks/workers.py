@@ -51,7 +51,7 @@ def speedup():
 
 
 def kills():
-    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    sys.path.append(str(Path(__file__).parents[1] / "tests/support"))
     from kills import check_kills
 
     # "hybrid" lives longer, so that kills also land while it compiles and fits its models.

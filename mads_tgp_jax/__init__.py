@@ -3,17 +3,17 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from mads_tgp_jax.api.minimize import minimize
+from mads_tgp_jax.api.optimizer import Optimizer
+from mads_tgp_jax.api.scipy_adapter import scipy_method
 from mads_tgp_jax.blackbox.executable import Executable
-from mads_tgp_jax.history import History
-from mads_tgp_jax.optimizer import Optimizer
-from mads_tgp_jax.run import minimize
-from mads_tgp_jax.scipy_adapter import scipy_method
+from mads_tgp_jax.engine.history import History
 
 if TYPE_CHECKING:
     from mads_tgp_jax import plot as plot
-    from mads_tgp_jax.tgp.diagnostics import ConvergenceWarning
     from mads_tgp_jax.tgp.model import TreedGP
     from mads_tgp_jax.tgp.posterior import Posterior
+    from mads_tgp_jax.tgp.sampling.diagnostics import ConvergenceWarning
 
 __all__ = [
     "ConvergenceWarning",
@@ -28,7 +28,11 @@ __all__ = [
 __version__ = "0.1.0"
 
 # JAX is slow to import, so these load on first use.
-_NEED_JAX = {"ConvergenceWarning": "diagnostics", "Posterior": "posterior", "TreedGP": "model"}
+_NEED_JAX = {
+    "ConvergenceWarning": "sampling.diagnostics",
+    "Posterior": "posterior",
+    "TreedGP": "model",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from mads_tgp_jax.arrays import Points
+from mads_tgp_jax._common.arrays import Points
+from mads_tgp_jax._common.checks import positive_number, whole_number
 from mads_tgp_jax.blackbox.outcome import Outcome, SimulationError, read
 from mads_tgp_jax.blackbox.printed import last_numbers, lines_of_numbers
 from mads_tgp_jax.blackbox.program import Printed, Program, Word, end_of, resolve
-from mads_tgp_jax.checks import positive_number, whole_number
 
 
 class Executable:

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from mads_tgp_jax.arrays import Point
+from mads_tgp_jax._common.arrays import Point
 
 Blackbox: TypeAlias = Callable[[Point], Any]
 

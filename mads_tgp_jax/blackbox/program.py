@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from mads_tgp_jax.arrays import Points
+from mads_tgp_jax._common.arrays import Points
 from mads_tgp_jax.blackbox.printed import decode, plain
 
 Word = str | os.PathLike[str]

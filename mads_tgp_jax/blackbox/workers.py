@@ -12,10 +12,10 @@ from typing import Any
 
 import cloudpickle
 
-from mads_tgp_jax.arrays import Points
+from mads_tgp_jax._common.arrays import Points
+from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax.blackbox.executable import Executable
 from mads_tgp_jax.blackbox.outcome import Blackbox, Outcome, call
-from mads_tgp_jax.checks import whole_number
 
 # What loky and Dask raise when an evaluation takes its worker down.
 _CRASHES = ("TerminatedWorkerError", "KilledWorker")

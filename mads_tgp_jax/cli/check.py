@@ -10,8 +10,8 @@ from mads_tgp_jax.blackbox.outcome import MISSING_SIZE
 from mads_tgp_jax.blackbox.printed import plain
 from mads_tgp_jax.blackbox.program import end_of
 from mads_tgp_jax.cli.messages import Exit, notice
+from mads_tgp_jax.engine.signals import StopSignals
 from mads_tgp_jax.nomad.parameters import Parameters
-from mads_tgp_jax.signals import StopSignals
 
 
 def check(args: argparse.Namespace) -> Exit:

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from scipy.optimize import OptimizeResult
 
-from mads_tgp_jax.blackbox.journal import stored
 from mads_tgp_jax.blackbox.printed import plain
-from mads_tgp_jax.result import GO_ON, Status
+from mads_tgp_jax.engine.journal import stored
+from mads_tgp_jax.engine.result import GO_ON, Status
 
 EXIT_CODES = (
     "Exit codes: 0 a feasible answer; 1 none; 2 a mistake in the command or its files; "

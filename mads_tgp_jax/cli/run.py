@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from mads_tgp_jax.blackbox.workers import Workers
 from mads_tgp_jax.cli.messages import Exit, conclude, describe, notice
-from mads_tgp_jax.core import Core
-from mads_tgp_jax.loop import Loop
+from mads_tgp_jax.engine.core import Core
+from mads_tgp_jax.engine.loop import Loop
 from mads_tgp_jax.nomad.parameters import Parameters
 
 

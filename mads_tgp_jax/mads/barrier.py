@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from mads_tgp_jax.arrays import Point
+from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.mads.cache import Evaluation
 
 _PRIMARY_MARGIN = 0.1

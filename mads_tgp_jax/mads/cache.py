@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from mads_tgp_jax.arrays import Outputs, Point, Points, Rows
-from mads_tgp_jax.mads.box import Box
+from mads_tgp_jax._common.arrays import Outputs, Point, Points, Rows
+from mads_tgp_jax.spec.box import Box
 
 _ROUNDING = 8 * np.finfo(float).eps
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mads_tgp_jax.arrays import Points
+from mads_tgp_jax._common.arrays import Points
 from mads_tgp_jax.mads.state import State, Trial
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from mads_tgp_jax.arrays import Point
+from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.mads.barrier import Success
 from mads_tgp_jax.mads.cache import Evaluation, key
 from mads_tgp_jax.mads.poll import poll_points

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Bool, Int
 
-from mads_tgp_jax.arrays import Point, Points
-from mads_tgp_jax.mads.box import Box
+from mads_tgp_jax._common.arrays import Point, Points
+from mads_tgp_jax.spec.box import Box
 
 _MANTISSAS = np.array([1.0, 2.0, 5.0])
 _SHARE_THAT_GROWS = 0.1

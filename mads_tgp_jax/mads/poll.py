@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from mads_tgp_jax.arrays import Point, Points
+from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.mads.mesh import Mesh
 
 

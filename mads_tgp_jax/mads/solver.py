@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mads_tgp_jax.arrays import Point, Points
+from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.mads.barrier import Barrier, Success
 from mads_tgp_jax.mads.cache import Cache, Evaluation
 from mads_tgp_jax.mads.design import first_trials

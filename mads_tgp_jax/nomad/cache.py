@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from mads_tgp_jax.arrays import Point
-from mads_tgp_jax.blackbox.journal import Entry
+from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.blackbox.outcome import Outcome
 from mads_tgp_jax.blackbox.printed import numbers_in, plain
+from mads_tgp_jax.engine.journal import Entry
 from mads_tgp_jax.mads.barrier import violation
 from mads_tgp_jax.nomad.simulator import Simulator, read_kinds
 from mads_tgp_jax.nomad.text import Line, read_text

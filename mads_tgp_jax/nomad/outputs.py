@@ -6,8 +6,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-from mads_tgp_jax.blackbox.journal import Entry
 from mads_tgp_jax.blackbox.printed import numbers_in, plain
+from mads_tgp_jax.engine.journal import Entry
 from mads_tgp_jax.mads.barrier import violation
 from mads_tgp_jax.nomad.cache import CacheFile
 from mads_tgp_jax.nomad.simulator import Simulator

@@ -6,11 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from mads_tgp_jax.engine.options import check_options
 from mads_tgp_jax.nomad.outputs import Outputs
 from mads_tgp_jax.nomad.simulator import Simulator
 from mads_tgp_jax.nomad.table import Table
 from mads_tgp_jax.nomad.variables import read_dimension, read_variables
-from mads_tgp_jax.options import check_options
 
 _DEFAULT_BUDGET = 1000
 

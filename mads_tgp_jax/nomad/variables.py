@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mads_tgp_jax.arrays import Point, Points
+from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.blackbox.printed import numbers_in
 from mads_tgp_jax.nomad.keywords import unsupported
 from mads_tgp_jax.nomad.table import Table

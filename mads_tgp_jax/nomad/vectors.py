@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from mads_tgp_jax.arrays import Point
+from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.nomad.text import Line
 
 UNDEFINED = "-"

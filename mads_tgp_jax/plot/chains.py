@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from mads_tgp_jax.checks import labels, one_of
+from mads_tgp_jax._common.checks import labels, one_of
 from mads_tgp_jax.plot.axes import own_or_new, plain, require_posterior
 
 if TYPE_CHECKING:

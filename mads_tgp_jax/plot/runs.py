@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from mads_tgp_jax.checks import labels
-from mads_tgp_jax.history import History
+from mads_tgp_jax._common.checks import labels
+from mads_tgp_jax.engine.history import History
 from mads_tgp_jax.plot.axes import note, own_or_new, plain
 
 _MOST_LINES = 10  # in a legend

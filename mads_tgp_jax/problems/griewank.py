@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mads_tgp_jax.arrays import Point
+from mads_tgp_jax._common.arrays import Point
 
 BOUNDS = [(-600.0, 600.0)] * 2
 # Off the centre of the box, which many solvers try first.

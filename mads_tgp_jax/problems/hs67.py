@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mads_tgp_jax.arrays import Point
+from mads_tgp_jax._common.arrays import Point
 
 BOUNDS = [(1e-5, 2000.0), (1e-5, 16000.0), (1e-5, 120.0)]
 

@@ -6,7 +6,7 @@ streamlines. A constraint is the share of a plume that escapes, so it is flat wh
 
 import numpy as np
 
-from mads_tgp_jax.arrays import Point, Values
+from mads_tgp_jax._common.arrays import Point, Values
 
 BOUNDS = [(0.0, 1000.0)] * 6  # m³/day
 

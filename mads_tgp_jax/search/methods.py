@@ -4,14 +4,14 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 from mads_tgp_jax.mads.state import Method
-from mads_tgp_jax.search.basins import BasinSearch
 from mads_tgp_jax.search.hunt import HuntSearch
+from mads_tgp_jax.search.hybrid.basins import BasinSearch
+from mads_tgp_jax.search.hybrid.portfolio import Member, Portfolio
+from mads_tgp_jax.search.hybrid.restart import RestartSearch
+from mads_tgp_jax.search.hybrid.trust_region import TrustRegionSearch
 from mads_tgp_jax.search.ordering import DirectionOrdering, SurrogateOrdering
-from mads_tgp_jax.search.portfolio import Member, Portfolio
-from mads_tgp_jax.search.quadratic import QuadraticSearch, QuadraticSurrogate
-from mads_tgp_jax.search.restart import RestartSearch
+from mads_tgp_jax.search.paper.quadratic import QuadraticSearch, QuadraticSurrogate
 from mads_tgp_jax.search.speculative import SpeculativeSearch
-from mads_tgp_jax.search.trust_region import TrustRegionSearch
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
@@ -35,7 +35,7 @@ def _quadratic(options: ModelOptions) -> Method:
 
 def _tgp(options: ModelOptions) -> Method:
     # Imported here so that the other methods run without JAX.
-    from mads_tgp_jax.search.tgp import TgpSearch, TgpSurrogate
+    from mads_tgp_jax.search.paper.tgp import TgpSearch, TgpSurrogate
 
     surrogate = TgpSurrogate(options.n, options.surrogate)
     searches = (SpeculativeSearch(), TgpSearch(surrogate, options.search_points), HuntSearch())
@@ -43,7 +43,7 @@ def _tgp(options: ModelOptions) -> Method:
 
 
 def _hybrid(options: ModelOptions) -> Method:
-    from mads_tgp_jax.search.wide.search import WideSearch, rehearse
+    from mads_tgp_jax.search.hybrid.wide.search import WideSearch, rehearse
 
     def models() -> list[Member]:
         return [

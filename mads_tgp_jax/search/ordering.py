@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mads_tgp_jax.arrays import Points
+from mads_tgp_jax._common.arrays import Points
 from mads_tgp_jax.mads.barrier import violation
 from mads_tgp_jax.mads.state import State
-from mads_tgp_jax.search.surrogate import Surrogate
+from mads_tgp_jax.search.paper.surrogate import Surrogate
 
 
 class DirectionOrdering:

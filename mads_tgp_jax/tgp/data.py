@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mads_tgp_jax.arrays import Point, Points, Values
+from mads_tgp_jax._common.arrays import Point, Points, Values
 
 MAX_POINTS = 2000  # A sweep costs p³, and a fit takes hundreds.
 

@@ -9,11 +9,11 @@ from jaxtyping import Float
 
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import float64
-from mads_tgp_jax.tgp.kriging import Draws, Kriging, solve
-from mads_tgp_jax.tgp.likelihood import Covariance
-from mads_tgp_jax.tgp.parameters import Hyper
-from mads_tgp_jax.tgp.sampler import Chain
-from mads_tgp_jax.tgp.tree import Tree, leaf_boxes
+from mads_tgp_jax.tgp.leaves.likelihood import Covariance
+from mads_tgp_jax.tgp.leaves.parameters import Hyper
+from mads_tgp_jax.tgp.prediction.kriging import Draws, Kriging, solve
+from mads_tgp_jax.tgp.sampling.sampler import Chain
+from mads_tgp_jax.tgp.trees.tree import Tree, leaf_boxes
 
 _WHITENER_BYTES = 2**28  # Beyond this, each prediction factors its matrices again.
 _FLOAT32_JITTER = 1e-7

@@ -11,20 +11,20 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from mads_tgp_jax.checks import one_of, whole_number
+from mads_tgp_jax._common.checks import one_of, whole_number
 from mads_tgp_jax.tgp.data import Dataset, check_data, column_names
 from mads_tgp_jax.tgp.device import float64, padded_size
-from mads_tgp_jax.tgp.diagnostics import LEAST_DRAWS, R_HAT_LIMIT, ConvergenceWarning
 from mads_tgp_jax.tgp.fitted import Fitted
-from mads_tgp_jax.tgp.kernels import KernelFunction, kernel_of
-from mads_tgp_jax.tgp.likelihood import Covariance
-from mads_tgp_jax.tgp.mode import ModeFinder
-from mads_tgp_jax.tgp.parameters import Hyper, LeafPrior, Parameters, parameters_of
+from mads_tgp_jax.tgp.leaves.kernels import KernelFunction, kernel_of
+from mads_tgp_jax.tgp.leaves.likelihood import Covariance
+from mads_tgp_jax.tgp.leaves.parameters import Hyper, LeafPrior, Parameters, parameters_of
+from mads_tgp_jax.tgp.leaves.priors import PRIORS, split_probability
 from mads_tgp_jax.tgp.posterior import Posterior
-from mads_tgp_jax.tgp.priors import PRIORS, split_probability
-from mads_tgp_jax.tgp.sampler import Chain, Kept, Sampler, padded_slots
-from mads_tgp_jax.tgp.sweep import Target
-from mads_tgp_jax.tgp.tree_space import TreeSpace
+from mads_tgp_jax.tgp.sampling.diagnostics import LEAST_DRAWS, R_HAT_LIMIT, ConvergenceWarning
+from mads_tgp_jax.tgp.sampling.mode import ModeFinder
+from mads_tgp_jax.tgp.sampling.sampler import Chain, Kept, Sampler, padded_slots
+from mads_tgp_jax.tgp.sampling.sweep import Target
+from mads_tgp_jax.tgp.trees.space import TreeSpace
 
 _WARM_SHARE = 0.1  # of the burn-in, for chains that carry over
 

@@ -6,13 +6,13 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from mads_tgp_jax.arrays import Outputs, Points, Values
-from mads_tgp_jax.tgp import criteria, kriging
+from mads_tgp_jax._common.arrays import Outputs, Points, Values
 from mads_tgp_jax.tgp.data import Dataset, Scaling
 from mads_tgp_jax.tgp.device import float64, padded_size
 from mads_tgp_jax.tgp.model import TreedGP, fit_together, target_of
 from mads_tgp_jax.tgp.posterior import Posterior
-from mads_tgp_jax.tgp.streaming import FEW, MANY, chunks, padded
+from mads_tgp_jax.tgp.prediction import criteria, kriging
+from mads_tgp_jax.tgp.prediction.streaming import FEW, MANY, chunks, padded
 
 _NEGLIGIBLE_GAIN = 1e-6  # of the response's range: not worth an evaluation
 

@@ -12,16 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from mads_tgp_jax import markup
-from mads_tgp_jax.arrays import Points, Values
-from mads_tgp_jax.checks import labels, whole_number
-from mads_tgp_jax.tgp import criteria, diagnostics, kriging, pure, storage
+from mads_tgp_jax._common import markup
+from mads_tgp_jax._common.arrays import Points, Values
+from mads_tgp_jax._common.checks import labels, whole_number
+from mads_tgp_jax.tgp import storage
 from mads_tgp_jax.tgp.data import check_response, finite_array
 from mads_tgp_jax.tgp.device import float64, padded_size
 from mads_tgp_jax.tgp.fitted import Fitted, some_draws, with_repeats_merged
-from mads_tgp_jax.tgp.kernels import KernelFunction
-from mads_tgp_jax.tgp.partition import Partition, most_probable
-from mads_tgp_jax.tgp.streaming import MANY, chunks, padded, stream
+from mads_tgp_jax.tgp.leaves.kernels import KernelFunction
+from mads_tgp_jax.tgp.prediction import criteria, kriging, pure
+from mads_tgp_jax.tgp.prediction.streaming import MANY, chunks, padded, stream
+from mads_tgp_jax.tgp.sampling import diagnostics
+from mads_tgp_jax.tgp.trees.partition import Partition, most_probable
 
 _MAX_JOINT_POINTS = 4096
 _MAX_OWN_REFERENCE = 50_000

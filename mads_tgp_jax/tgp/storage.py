@@ -15,11 +15,11 @@ import numpy as np
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.fitted import Fitted
-from mads_tgp_jax.tgp.kernels import KERNELS, Kernel, KernelFunction, kernel_of
-from mads_tgp_jax.tgp.likelihood import Covariance
-from mads_tgp_jax.tgp.parameters import Hyper
-from mads_tgp_jax.tgp.sampler import Chain
-from mads_tgp_jax.tgp.tree import Leaf, Split, Tree
+from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Kernel, KernelFunction, kernel_of
+from mads_tgp_jax.tgp.leaves.likelihood import Covariance
+from mads_tgp_jax.tgp.leaves.parameters import Hyper
+from mads_tgp_jax.tgp.sampling.sampler import Chain
+from mads_tgp_jax.tgp.trees.tree import Leaf, Split, Tree
 
 FORMAT, VERSION = "mads_tgp_jax.posterior", 1
 

@@ -1,0 +1,122 @@
+"""`minimize`: the ask/tell core, with a loop around it."""
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import Bounds, OptimizeResult
+
+from mads_tgp_jax.blackbox.outcome import Blackbox
+from mads_tgp_jax.blackbox.workers import Workers
+from mads_tgp_jax.engine.core import Core
+from mads_tgp_jax.engine.loop import Loop
+from mads_tgp_jax.engine.options import check_options
+from mads_tgp_jax.search.methods import DEFAULT_METHOD
+
+if TYPE_CHECKING:
+    from mads_tgp_jax.tgp.model import TreedGP
+
+
+def minimize(
+    fun: Blackbox,
+    x0: ArrayLike | None = None,
+    bounds: Sequence[tuple[float | None, float | None]] | Bounds | None = None,
+    *,
+    method: str = DEFAULT_METHOD,
+    max_evals: int = 1000,
+    n_initial: int | None = None,
+    unrelaxable: Iterable[int] = (),
+    seed: int | None = 0,
+    progress: bool = False,
+    callback: Callable[[OptimizeResult], Any] | None = None,
+    granularity: ArrayLike | None = None,
+    known: Any = None,
+    journal: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    target: float | None = None,
+    max_time: float | None = None,
+    surrogate: "TreedGP | None" = None,
+    search_points: int = 10,
+    initial_frame: ArrayLike | None = None,
+    min_mesh_size: float = 1e-13,
+) -> OptimizeResult:
+    """Minimize a blackbox under bounds and inequality constraints.
+
+    Args:
+        fun: Gets a float64 vector of its own, and returns `f`, or `(f, c)` with `c <= 0`
+            feasible. An exception, None or a bare NaN is a failed evaluation. An output that is
+            NaN, infinite or at least 1e20 in size is missing.
+        x0: A starting point, or several as rows. Needed if any bound is infinite.
+        bounds: A `(lower, upper)` pair for each variable. None or infinity is no bound, and
+            equal bounds fix the variable.
+        method: "hybrid" (trust-region steps, treed GPs and restarts), "tgp" (the paper's
+            MADS-TGP), "quadratic", or "mads" (no model).
+        max_evals: The budget of calls to `fun`, failed and journaled ones included.
+        n_initial: The size of the initial Latin hypercube, beside `x0`. None takes 2n + 2 for n
+            variables, less the known points, or half of the budget if that is less.
+        unrelaxable: Indices into `c`. A point that breaks one of these never leads the search
+            once a point satisfies them all.
+        seed: With one worker, the same seed gives the same history. None takes a fresh one.
+        progress: Show a progress bar with the best value so far.
+        callback: Gets the result so far after each evaluation. Returning True or raising
+            `StopIteration` ends the run.
+        granularity: Each variable is a multiple of this: 1 for an integer, and 0 or None for a
+            real. One number serves all.
+        known: Points evaluated elsewhere, which cost no budget: `(X, f)`, `(X, f, c)`, an earlier
+            result's history, or the path of another run's journal.
+        journal: A file that gets each evaluation before the run goes on. If it exists, the run
+            resumes from it.
+        workers: How many evaluations to keep in flight. None is one, or all of the executor's.
+        executor: A `concurrent.futures` executor or a Dask client to run them on. Without one,
+            workers are local processes.
+        target: End the run once a feasible point has `f` at or below this.
+        max_time: Start no evaluation later than this many seconds after the call.
+        surrogate: The `TreedGP` that "hybrid" or "tgp" fits.
+        search_points: The most points that the search of "tgp" tries in one iteration.
+        initial_frame: The size of each variable's first steps. 0 or None is a tenth of its range.
+        min_mesh_size: The poll ends when every variable's mesh is finer than this, and the run
+            with it. "hybrid" then goes on looking for a better basin.
+
+    Returns:
+        An `OptimizeResult` with `x`, `fun`, `maxcv`, `success`, `status`, `message`, `nfev`,
+        `nit` and `history`. Ctrl-C and SIGTERM return it too. An error raised after the run has
+        begun carries it as its `result` attribute.
+    """
+    if not callable(fun):
+        raise TypeError(f"fun must be callable, not {fun!r}; wrap a program in Executable")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, not {callback!r}")
+    options = check_options(
+        x0,
+        bounds,
+        method=method,
+        max_evals=max_evals,
+        n_initial=n_initial,
+        unrelaxable=unrelaxable,
+        seed=seed,
+        granularity=granularity,
+        known=known,
+        journal=journal,
+        target=target,
+        max_time=max_time,
+        surrogate=surrogate,
+        search_points=search_points,
+        initial_frame=initial_frame,
+        min_mesh_size=min_mesh_size,
+    )
+    pool = Workers(fun, workers, executor)
+    core = Core(options)
+
+    def asks_to_stop() -> bool:
+        try:
+            answer = None if callback is None else callback(core.result())
+        except StopIteration:
+            return True
+        # Only a boolean: a callback such as `lambda r: log.write(...)` returns a count.
+        return isinstance(answer, bool | np.bool_) and bool(answer)
+
+    return Loop(core, pool, asks_to_stop, progress).run()

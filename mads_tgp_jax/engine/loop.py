@@ -1,0 +1,154 @@
+"""The loop that keeps the workers busy: ask, evaluate, tell."""
+
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import contextmanager
+from itertools import islice
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from mads_tgp_jax._common.arrays import Points
+from mads_tgp_jax._common.progress import progress_bar
+from mads_tgp_jax.blackbox.outcome import Outcome
+from mads_tgp_jax.blackbox.workers import Workers, outcomes_of
+from mads_tgp_jax.engine.core import Core
+from mads_tgp_jax.engine.journal import Entry
+from mads_tgp_jax.engine.result import Status
+from mads_tgp_jax.engine.signals import StopSignals
+
+_PROBATION = 20  # If this many first evaluations all raise, fun has a bug.
+
+
+class Loop:
+    def __init__(
+        self, core: Core, workers: Workers, asks_to_stop: Callable[[], bool], progress: bool
+    ) -> None:
+        """`asks_to_stop` is called after each evaluation."""
+        self._core, self._workers, self._asks_to_stop = core, workers, asks_to_stop
+        self._progress = progress
+        self._running: dict[Future[list[Outcome]], Points] = {}
+        self._stop: Status | None = None
+        self._error: BaseException | None = None
+        # A journal with a result in it shows that fun can work.
+        self._probation = _Probation(0 if core.best else min(_PROBATION, core.options.max_evals))
+
+    def run(self) -> OptimizeResult:
+        """After a stop or an error, the evaluations in flight finish. Ctrl-C ends them."""
+        core = self._core
+        counts = {"total": core.options.max_evals, "initial": core.spent, "unit": "eval"}
+        try:
+            with StopSignals() as signals, progress_bar(self._progress, **counts) as self._bar:
+                try:
+                    self._keep_busy(signals)
+                finally:
+                    self._collect()
+        except KeyboardInterrupt:
+            self._stop = Status.INTERRUPTED
+        except BaseException as error:  # also sys.exit, in fun or in a signal handler
+            self._error = error
+        finally:
+            self._workers.close(list(self._running))
+            core.close()
+        core.status = Status.ERROR if self._error else self._stop or core.status
+        if self._error is None:
+            return core.result()
+        vars(self._error)["result"] = core.result()
+        self._error.add_note("The evaluations so far are in this exception's `result` attribute.")
+        raise self._error
+
+    def _keep_busy(self, signals: StopSignals) -> None:
+        rehearsal = threading.Thread(target=self._core.rehearse)
+        while True:
+            self._collect()
+            is_free = len(self._running) < self._workers.count
+            if is_free and not (self._stop or self._error) and self._submit(signals):
+                continue
+            if not self._running:
+                if rehearsal.is_alive():
+                    rehearsal.join()
+                return
+            if rehearsal.ident is None:  # All workers are busy for the first time.
+                rehearsal.start()
+            with signals.idle():
+                wait(self._running, return_when=FIRST_COMPLETED)
+
+    def _submit(self, signals: StopSignals) -> bool:
+        if signals.received:
+            raise KeyboardInterrupt
+        try:
+            block = np.array(list(islice(iter(self._ask, None), self._workers.block_size)))
+            if len(block):
+                with signals.idle():
+                    self._running[self._workers.submit(block)] = block
+        except Exception as error:
+            self._error = error
+            return False
+        return len(block) > 0
+
+    def _ask(self) -> list[float] | None:
+        x = self._core.ask()
+        return None if x is None else x.tolist()
+
+    def _collect(self) -> None:
+        for future in [future for future in self._running if future.done()]:
+            block = self._running.pop(future)
+            with self._keeping_errors():
+                for x, outcome in zip(block, outcomes_of(future, len(block)), strict=True):
+                    with self._keeping_errors():
+                        self._core.tell(x, outcome)
+                        self._report(outcome)
+
+    def _report(self, outcome: Outcome) -> None:
+        self._bar.set_postfix_str(_describe(self._core.best), refresh=False)
+        self._bar.update(outcome.counted)
+        self._probation.watch(outcome)
+        if self._asks_to_stop():
+            self._stop = self._stop or Status.STOPPED_BY_CALLBACK
+
+    @contextmanager
+    def _keeping_errors(self) -> Iterator[None]:
+        """One bad result must not lose those that arrived with it."""
+        try:
+            yield
+        except Exception as error:
+            self._error = self._error or error
+
+
+class _Probation:
+    """Watches the first evaluations for a `fun` that never works."""
+
+    def __init__(self, length: int) -> None:
+        self._length = length
+        self._seen = self._failed = self._raised = 0
+
+    def watch(self, outcome: Outcome) -> None:
+        self._seen += 1
+        self._failed += outcome.error is not None
+        self._raised += outcome.exception is not None
+        if not self._seen == self._failed == self._length:
+            return
+        if self._raised == self._length and outcome.exception is not None:
+            outcome.exception.add_note(
+                f"The first {self._length} evaluations all raised, which suggests a bug in fun. "
+                "A journal keeps them as failed, so delete it once the bug is mended. "
+                "If these failures are expected, catch them and return None."
+            )
+            raise outcome.exception
+        if self._length == _PROBATION:
+            warnings.warn(
+                f"the first {self._length} evaluations all failed or lacked an output "
+                f"(the last: {outcome.error}); the run goes on",
+                RuntimeWarning,
+                stacklevel=7,
+            )
+
+
+def _describe(best: Entry | None) -> str:
+    if best is None:
+        return "no complete evaluation yet"
+    if (worst := best.outcome.c.max(initial=0.0)) > 0:
+        return f"none feasible, violation {worst:.3g}"
+    return f"best {best.outcome.f:.10g}"

@@ -1,0 +1,92 @@
+"""What a run hands back."""
+
+from enum import IntEnum
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from mads_tgp_jax._common import markup
+from mads_tgp_jax.engine.history import History
+from mads_tgp_jax.engine.journal import Entry
+
+
+class Result(OptimizeResult):
+    def _repr_html_(self) -> str:
+        rows = [
+            ("fun", f"{self.fun:.10g}"),
+            ("x", np.array2string(self.x, precision=6, separator=", ", threshold=40)),
+            ("maxcv", f"{self.maxcv:g}"),
+            ("success", self.success),
+            ("message", self.message),
+            ("history", repr(self.history).strip("<>").removeprefix("History of ")),
+        ]
+        return markup.table(rows)
+
+
+class Status(IntEnum):
+    RUNNING = -1
+    CONVERGED = 0
+    BUDGET_SPENT = 1
+    NOT_FEASIBLE = 2
+    ALL_FAILED = 3
+    INTERRUPTED = 4
+    STOPPED_BY_CALLBACK = 5
+    ERROR = 6
+    TARGET_REACHED = 7
+    TIME_SPENT = 8
+
+
+_FINISHED = (Status.CONVERGED, Status.BUDGET_SPENT, Status.TARGET_REACHED, Status.TIME_SPENT)
+GO_ON = "To go on, repeat the call if it has a journal, or add known=result.history."
+_MESSAGES = {
+    Status.RUNNING: "The run is under way.",
+    Status.CONVERGED: "The mesh reached its minimum size. The point may be a local optimum: "
+    "to look for a better one, try another seed or a larger n_initial.",
+    Status.BUDGET_SPENT: "The budget was spent. A larger max_evals may find a better point.",
+    Status.INTERRUPTED: "The run was interrupted.",
+    Status.STOPPED_BY_CALLBACK: "The callback stopped the run.",
+    Status.ERROR: "An error ended the run.",
+    Status.TARGET_REACHED: "A feasible point reached the target.",
+    Status.TIME_SPENT: "The time limit was reached.",
+}
+
+
+def make_result(
+    history: History, best: Entry | None, stop: Status, nit: int, remark: str
+) -> OptimizeResult:
+    """`best` is the answer, and `stop` is why the run ended."""
+    maxcv = np.nan if best is None else float(best.outcome.c.max(initial=0.0))
+    feasible, finished = maxcv == 0, stop in _FINISHED
+    if feasible:
+        status = stop
+        message = _MESSAGES[stop] + ("" if finished or stop is Status.RUNNING else f" {GO_ON}")
+    else:
+        status, advice = _without_feasible_point(history, best, stop)
+        status, message = (status, advice) if finished else (stop, f"{_MESSAGES[stop]} {advice}")
+    return Result(
+        x=np.full(history.x.shape[1], np.nan) if best is None else best.x.copy(),
+        fun=np.nan if best is None else best.outcome.f,
+        maxcv=maxcv,
+        success=feasible and (finished or stop is Status.STOPPED_BY_CALLBACK),
+        status=int(status),
+        message=f"{message} {remark}".rstrip(),
+        nfev=len(history),
+        nit=nit,
+        history=history,
+    )
+
+
+def _without_feasible_point(
+    history: History, best: Entry | None, stop: Status
+) -> tuple[Status, str]:
+    if best is None:
+        last = f" (the last: {history.error[-1]})" if len(history) else ""
+        return Status.ALL_FAILED, (
+            f"No feasible point found: no evaluation gave all of its outputs{last}. "
+            "Read result.history.error, then try an x0 that is known to work, or tighter bounds."
+        )
+    more = "another seed, a larger n_initial" if stop is Status.CONVERGED else "a larger max_evals"
+    return Status.NOT_FEASIBLE, (
+        "No feasible point found; x is the least violating one. Check that c <= 0 means "
+        f"feasible, then try {more} or a feasible x0."
+    )

@@ -1,0 +1,137 @@
+"""One HTML page about a journal. It holds no script, and loads nothing."""
+
+import base64
+import io
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mads_tgp_jax._common.checks import labels
+from mads_tgp_jax._common.markup import table
+from mads_tgp_jax.engine.history import History, Log
+from mads_tgp_jax.engine.journal import read_journal
+from mads_tgp_jax.mads.barrier import violation
+
+_ACTIVE = 1e-3  # of a constraint's median size over the run
+_MOST_CAUSES = 30
+# What differs between two failures of one cause: measured numbers, addresses and file paths.
+_DETAIL = re.compile(r"-?\d*\.\d+(?:[eEdD][-+]?\d+)?|0x[0-9a-f]+|\d{4,}|(?<![\w<])/[^\s'\":]+")
+_HEAD = """<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+ content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<style>
+body { font: 15px/1.45 system-ui, sans-serif; max-width: 52rem; margin: 2rem auto; padding: 0 1rem }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+td, th { padding: .2rem 1.2rem .2rem 0; border-bottom: 1px solid #ddd }
+h1, td:last-child { overflow-wrap: anywhere }
+img { max-width: 100%; margin-top: 1rem }
+</style>"""
+
+
+def page(journal: Path, names: list[str] | None, with_pictures: bool) -> str:
+    problem, entries, last_frame, _ = read_journal(journal)
+    if problem is None:
+        raise ValueError(f"the journal {journal} is empty")
+    history, title = Log(len(problem["lower"]), entries).history(), escape(journal.name)
+    variables = labels(names, history.x.shape[1])
+    parts = [_HEAD, f"<title>{title}</title></head><body><h1>{title}</h1>"]
+    parts.append(_summary(history, problem, converged=last_frame is not None))
+    if (best := _best(history)) is not None:
+        heading = "best" if history.feasible[best] else "least violating"
+        parts += [f"<h2>The {heading} point</h2>", _point(history, best, problem, variables)]
+        if history.c.shape[1]:
+            parts += ["<h2>Its constraints</h2>", _constraints(history, best)]
+    if with_pictures and len(history):
+        parts += ["<h2>The run</h2>", *_pictures(history, variables)]
+    return "\n".join([*parts, "<h2>Failures</h2>", _failures(history), "</body></html>\n"])
+
+
+def _best(history: History) -> int | None:
+    complete = np.flatnonzero(~np.isnan(history.f) & ~np.isnan(history.c).any(axis=1))
+    h = violation(history.c)
+    return min(complete.tolist(), key=lambda i: (h[i], history.f[i]), default=None)
+
+
+def _summary(history: History, problem: dict[str, Any], converged: bool) -> str:
+    feasible, seconds = history.f[history.feasible], np.nansum(history.seconds)
+    rows = [
+        ("best feasible f", f"{feasible.min():.10g}" if len(feasible) else "none found"),
+        ("evaluations", len(history)),
+        ("feasible", len(feasible)),
+        ("failed or incomplete", sum(error is not None for error in history.error)),
+        (
+            "time in the simulator",
+            f"{seconds:.3g} s" if seconds < 999 else f"{seconds / 3600:.2f} h",
+        ),
+        ("state", "converged" if converged else "under way, or ended: it can be extended"),
+    ]
+    return table([("program", problem["program"]), *rows] if "program" in problem else rows)
+
+
+def _point(history: History, best: int, problem: dict[str, Any], variables: list[str]) -> str:
+    rows, uppers = [], problem.get("upper") or [None] * len(variables)
+    for name, value, *pair in zip(
+        variables, history.x[best], problem["lower"], uppers, strict=False
+    ):
+        place = "fixed" if pair == [value, value] else "at a bound" if value in pair else ""
+        rows.append((name, float(value), *("none" if b is None else b for b in pair), place))
+    found = f"f = {history.f[best]:.10g} at evaluation {best + 1} ({history.step[best]})."
+    return f"<p>{escape(found)}</p>" + table(rows, ("variable", "value", "lower", "upper", ""))
+
+
+def _constraints(history: History, best: int) -> str:
+    rows = []
+    for j, (value, column) in enumerate(zip(history.c[best], history.c.T, strict=True)):
+        given = column[~np.isnan(column)]
+        if value > 0:
+            state = "violated"
+        elif (given[given <= 0] == value).all() and (given == value).sum() > 1:
+            state = "holds, with the same value wherever it does"
+        else:
+            state = "active" if -value <= _ACTIVE * np.median(np.abs(given)) else "slack"
+        rows.append((f"c[{j}]", f"{value:.6g}", (given > 0).sum(), state))
+    rule = "<p>Active is within a thousandth of the constraint's median size over the run.</p>"
+    return table(rows, ("constraint", "value", "points that broke it", "state")) + rule
+
+
+def _failures(history: History) -> str:
+    groups = defaultdict(list)
+    for i, error in enumerate(history.error):
+        if error is not None:
+            groups[_DETAIL.sub("#", error)].append(i)
+    ranked = sorted(groups.values(), key=len, reverse=True)
+    rows: list[Any] = [
+        (len(own), own[0] + 1, history.error[own[0]]) for own in ranked[:_MOST_CAUSES]
+    ]
+    if rest := ranked[_MOST_CAUSES:]:
+        rows.append((sum(map(len, rest)), "", f"{len(rest)} other causes"))
+    return (
+        table(rows, ("count", "first at", "cause, as the first gave it"))
+        if rows
+        else "<p>None.</p>"
+    )
+
+
+def _pictures(history: History, variables: list[str]) -> Iterator[str]:
+    from matplotlib.figure import Figure
+
+    from mads_tgp_jax import plot
+
+    drawings = {
+        "The best value against evaluations": lambda ax: plot.progress(history, ax=ax),
+        "Which step found each improvement": lambda ax: plot.steps(history, ax=ax),
+        "The frame size": lambda ax: plot.frame(history, names=variables, ax=ax),
+    }
+    for caption, draw in drawings.items():
+        figure, png = Figure((8, 3.2), layout="constrained"), io.BytesIO()
+        draw(figure.subplots())
+        figure.savefig(png, format="png", dpi=130)
+        data = base64.b64encode(png.getvalue()).decode()
+        yield f'<img alt="{caption}" src="data:image/png;base64,{data}">'

@@ -1,0 +1,1 @@
+"""The searches of the default method, and the portfolio that shares the budget among them."""

@@ -1,0 +1,74 @@
+"""Descents from good points that lie far from any better one: likely other basins.
+
+The rule is nearest-better clustering (Preuss, 2010).
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from mads_tgp_jax.mads.barrier import violation
+from mads_tgp_jax.mads.cache import Evaluation
+from mads_tgp_jax.mads.state import State, Trial
+from mads_tgp_jax.search.hybrid.local.descent import Descent
+
+_CONSIDERED = 1000  # the best points, among which a start is sought
+_TRIES = 20
+
+
+class BasinSearch:
+    def __init__(self) -> None:
+        self._descent: Descent | None = None
+        self._tried: set[Evaluation] = set()
+        self._values: list[float] = []  # of the descent's centre, at each of its trials
+        self._first_radius = 0.0
+
+    def propose(self, state: State) -> Iterator[Trial]:
+        for _ in range(_TRIES):
+            if self._descent is not None:
+                self._descent.absorb(state)
+                if self._is_over(state, self._descent):
+                    self._tried.add(self._descent.centre)
+                    self._descent = None
+            self._descent = self._descent or self._start(state)
+            if self._descent is None:
+                return
+            if (trial := self._descent.propose(state)) is not None:
+                self._values.append(self._descent.centre.f)
+                yield Trial(trial.x, "basin")
+
+    def _is_over(self, state: State, descent: Descent) -> bool:
+        """It has won, run into a known basin, or slowed down too much to catch up."""
+        centre, best = descent.centre, state.barrier.best
+        x, y = state.cache.table()
+        better = (y[:, 0] < centre.f) & (y[:, 1:] <= 0).all(axis=1)
+        gaps = np.linalg.norm((x[better] - centre.x) / state.mesh.first_frame, axis=1)
+        window = 2 * len(centre.x) + 1
+        gain = abs(self._values[-window] - centre.f) if len(self._values) > window else np.inf
+        return bool(
+            centre is best
+            or gaps.min(initial=np.inf) < 0.3 * self._first_radius
+            or gain < 0.1 * abs(centre.f - best.f)
+            or descent.radius < 1e-3 * self._first_radius
+        )
+
+    def _start(self, state: State) -> Descent | None:
+        admissible = [e for e in state.cache.evaluations if state.barrier.admits(e)]
+        ranked = sorted(admissible, key=lambda e: (violation(e.c), e.f))[:_CONSIDERED]
+        if len(ranked) < 2:
+            return None
+        u = np.array([e.x for e in ranked]) / state.mesh.first_frame
+        gaps = np.where(np.tri(len(u), k=-1, dtype=bool), cdist(u, u), np.inf).min(axis=1)
+        # Points that crowd a better one would push the rest down the ranks.
+        rank = np.cumsum(gaps > 0.01 * np.quantile(gaps[1:], 0.9))
+        # The exponents are random, since no balance of the three suits every problem.
+        score = gaps / rank ** state.rng.uniform(0, 3)
+        score[1:] /= np.linalg.norm(u[1:] - u[0], axis=1) ** state.rng.uniform(0, 1)
+        score[[0, *(i for i, e in enumerate(ranked) if e in self._tried)]] = 0
+        if not score.any():
+            return None
+        start = int(score.argmax())
+        self._tried.add(ranked[start])
+        self._values, self._first_radius = [], min(0.3 * gaps[start], 2.0)
+        return Descent(ranked[start], self._first_radius)

@@ -1,0 +1,85 @@
+"""Fresh starts: whole runs of the searches that see none of the earlier points.
+
+Models of all the data keep returning to the basin that they know. A start without them can end in
+another, even one that lies beyond points that look bad.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from mads_tgp_jax._common.arrays import Point
+from mads_tgp_jax.mads.barrier import Barrier, Success
+from mads_tgp_jax.mads.cache import Cache
+from mads_tgp_jax.mads.state import Search, State, Trial
+
+_TRIES = 20
+_PATIENCE = 4  # A run is judged by its gain over this many times n + 1 evaluations.
+
+
+class RestartSearch:
+    def __init__(self, new_search: Callable[[], Search]) -> None:
+        self._new_search = new_search
+        self._run: _Run | None = None
+
+    def propose(self, state: State) -> Iterator[Trial]:
+        for _ in range(_TRIES):
+            if self._run is not None:
+                self._run.absorb(state.cache)
+            if self._run is None or self._run.is_over(state):
+                self._run = _Run(state, self._new_search())
+            if (x := self._run.ask()) is not None and x not in state.cache:
+                yield Trial(x, "restart")
+
+
+class _Run:
+    def __init__(self, state: State, search: Search) -> None:
+        mesh, self._search = state.mesh, search
+        self._own = State(
+            mesh, Barrier(tuple(state.barrier.unrelaxable)), Cache(mesh.bounds), state.rng
+        )
+        self._box = mesh.bounds.closed(state.centre, 10 * mesh.first_frame)
+        self._design = self._hypercube()
+        self._values: list[float] = []  # the best feasible one, after each evaluation
+
+    def absorb(self, cache: Cache) -> None:
+        own = self._own
+        for result in filter(None, map(cache.find, own.cache.pending_points())):
+            own.cache.add(result)
+            own.barrier.insert(result)
+            self._values.append(own.barrier.feasible.f if own.barrier.feasible else np.inf)
+
+    def ask(self) -> Point | None:
+        own = self._own
+        if not self._design and own.barrier.closest is None:
+            self._design = self._hypercube()
+        if self._design:
+            x = own.mesh.project(
+                self._design.pop(), own.mesh.bounds.clip(self._box.lower), fine=True
+            )
+        else:
+            own.barrier.tighten(Success.NONE)
+            if (trial := next(self._search.propose(own), None)) is None:
+                self._design = self._hypercube()[:1]
+                return None
+            x = trial.x
+        if x in own.cache:
+            return None
+        own.cache.reserve(x)
+        return x
+
+    def is_over(self, state: State) -> bool:
+        """It has won, and the other searches take over; or it is too slow to catch up."""
+        own, best = self._own.barrier, state.barrier.best
+        window = _PATIENCE * (len(best.x) + 1)
+        if own.closest is not None and own.best is best:
+            return True
+        if len(self._values) <= 2 * window:
+            return False
+        then, now = self._values[-window], self._values[-1]
+        if then == np.inf:
+            return now == np.inf and len(self._values) > 5 * window
+        return then - now <= 0.1 * (now - best.f)
+
+    def _hypercube(self) -> list[Point]:
+        return list(self._box.latin_hypercube(2 * len(self._box.lower) + 2, self._own.rng))

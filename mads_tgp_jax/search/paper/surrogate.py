@@ -1,0 +1,85 @@
+"""What the model searches share: the choice of data (section 3.1), and a safe refit."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from mads_tgp_jax._common.arrays import Outputs, Points, Values
+from mads_tgp_jax.mads.state import State
+from mads_tgp_jax.search.guard import Guard
+from mads_tgp_jax.spec.box import Box
+
+
+class Data(NamedTuple):
+    """The points that one output is fitted to."""
+
+    x: Points
+    y: Values
+
+    @property
+    def varies(self) -> bool:
+        return len(self.y) > 0 and bool(np.ptp(self.y) > 0)
+
+
+def select_data(state: State, limit: int) -> list[Data]:
+    """For each output, the `limit` points nearest to the poll centre among those that gave it.
+
+    An output that fewer than n + 1 points gave gets none.
+    """
+    x, outputs = state.cache.table()
+    distance = np.linalg.norm((x - state.centre) / state.mesh.first_frame, axis=1)
+    nearest = np.argsort(distance, kind="stable")
+    data = []
+    for y in outputs.T:
+        rows = nearest[~np.isnan(y[nearest])]
+        rows = rows[: limit if len(rows) > x.shape[1] else 0]
+        data.append(Data(x[rows], y[rows]))
+    return data
+
+
+class Surrogate(ABC):
+    """Local models of all outputs. The search refits them, and the poll's ordering reuses them."""
+
+    box: Box  # the smallest around the data
+
+    def __init__(self, max_points: int) -> None:
+        self.max_points = max_points
+        self.ready = False
+        self.data: list[Data] = []
+        self._guard = Guard()
+
+    @abstractmethod
+    def _fit(self, state: State) -> None:
+        """Fit `self.data`."""
+
+    @abstractmethod
+    def _mean(self, points: Points) -> Outputs: ...
+
+    def refit(self, state: State) -> None:
+        self.data = select_data(state, self.max_points)
+        self.ready = any(data.varies for data in self.data)
+        if self.ready:
+            self.box = Box.around(np.vstack([data.x for data in self.data if data.varies]))
+            self._fit(state)
+            # A constant output, or one without data, is both of its own two values.
+            levels = [np.unique(data.y) if len(data.y) else np.zeros(1) for data in self.data]
+            self._discrete = np.array([len(values) <= 2 for values in levels])
+            self._low, self._high = np.array([values[[0, -1]] for values in levels]).T
+
+    def predict(self, points: Points) -> Outputs:
+        """f^s and each c^s. An output with at most two values is rounded to the nearer one."""
+        mean = self._mean(points)
+        if not np.isfinite(mean).all():
+            raise FloatingPointError("the surrogate predicted a value that is not finite")
+        rounded = np.where(mean - self._low < self._high - mean, self._low, self._high)
+        return np.where(self._discrete, rounded, mean)
+
+    @contextmanager
+    def guarded(self) -> Iterator[None]:
+        """After an error, the ordering must not use the model either."""
+        with self._guard.errors():
+            yield
+        self.ready &= not self._guard.tripped

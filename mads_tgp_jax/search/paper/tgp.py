@@ -1,0 +1,93 @@
+"""The TGP search: step 1.1 of the paper's figure 3."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from mads_tgp_jax._common.arrays import Outputs, Point, Points
+from mads_tgp_jax.mads.barrier import violation
+from mads_tgp_jax.mads.state import State, Trial
+from mads_tgp_jax.search.paper.oracle import onto_mesh, oracle_points
+from mads_tgp_jax.search.paper.surrogate import Surrogate
+from mads_tgp_jax.tgp.model import TreedGP
+from mads_tgp_jax.tgp.outputs import OutputModels
+
+PREDICTION_POINTS = 500
+# The chains carry over and the data change little, so a few draws an iteration are enough.
+DEFAULT_MODEL = TreedGP(draws=12, chains=2, burn_in=60, thin=1)
+
+
+def max_data_points(n: int) -> int:
+    """p_max of section 3.1."""
+    return max(30, min(100, math.isqrt(180 * n)), n + 2)
+
+
+class TgpSurrogate(Surrogate):
+    def __init__(self, n: int, model: TreedGP | None) -> None:
+        super().__init__(max_data_points(n))
+        self.models = OutputModels(model or DEFAULT_MODEL, max(n, 1), self.max_points)
+
+    def _fit(self, state: State) -> None:
+        self.models.refit(self.data, state.rng)
+
+    def _mean(self, points: Points) -> Outputs:
+        return self.models.means(points)
+
+
+class TgpSearch:
+    def __init__(self, surrogate: TgpSurrogate, limit: int) -> None:
+        self._surrogate, self._limit = surrogate, limit
+
+    def propose(self, state: State) -> Iterator[Trial]:
+        with self._surrogate.guarded():
+            self._surrogate.refit(state)
+            if self._surrogate.ready:
+                yield from itertools.islice(self._round_robin(state), self._limit)
+
+    def _round_robin(self, state: State) -> Iterator[Trial]:
+        """Section 3.4. The lists are lazy, so an early success saves the work of the rest."""
+        # Section 3.2
+        points = state.candidates(self._surrogate.box.latin_hypercube(PREDICTION_POINTS, state.rng))
+        predicted = self._surrogate.predict(points)
+        lists = {
+            "improvement": self._by_improvement(state, points, predicted),
+            "oracle": self._oracle(state, points, predicted),
+            "variance": self._by_variance_reduction(points, predicted),
+        }
+        while lists:
+            for name, candidates in list(lists.items()):
+                # Skip a point that another list has had evaluated.
+                fresh = (
+                    x for x in candidates if len(state.cache.unseen(x[None], state.mesh.frame))
+                )
+                if (x := next(fresh, None)) is None:
+                    del lists[name]
+                else:
+                    yield Trial(x, name)
+
+    def _by_improvement(self, state: State, points: Points, predicted: Outputs) -> Iterator[Point]:
+        feasible = violation(predicted[:, 1:]) == 0
+        if feasible.any() and self._surrogate.data[0].varies:
+            incumbent = state.barrier.feasible
+            f_min = incumbent.f if incumbent else predicted[feasible, 0].min()
+            rank = self._surrogate.models.rank_by_improvement
+            yield from points[rank(points, feasible, f_min, self._limit, state.rng)]
+
+    def _oracle(self, state: State, points: Points, predicted: Outputs) -> Iterator[Point]:
+        surrogate = self._surrogate
+        if len(points) == 0:
+            return
+        found = oracle_points(surrogate.predict, surrogate.box, points, predicted, state.rng)
+        yield from onto_mesh(surrogate.predict, found, state)
+
+    def _by_variance_reduction(self, points: Points, predicted: Outputs) -> Iterator[Point]:
+        """One point an output: the objective, then the constraints most often broken."""
+        if len(points) == 0:
+            return
+        broken = (predicted[:, 1:] > 0).mean(axis=0)
+        for output in [0, *(1 + np.argsort(-broken, kind="stable"))]:
+            if self._surrogate.data[output].varies:
+                posterior = self._surrogate.models.posteriors[output]
+                yield points[posterior.variance_reduction(points).argmax()]

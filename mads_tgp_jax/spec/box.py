@@ -1,0 +1,68 @@
+"""Bounds on the variables, and the grid that the granular ones stay on."""
+
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool
+
+from mads_tgp_jax._common.arrays import Point, Points
+
+
+@dataclass(frozen=True)
+class Box:
+    lower: Point
+    upper: Point
+    granularity: Point | float = 0.0  # A variable is a multiple of this; 0 for a real one.
+
+    @classmethod
+    def around(cls, points: Points) -> "Box":
+        return cls(points.min(axis=0), points.max(axis=0))
+
+    @property
+    def width(self) -> Point:
+        return self.upper - self.lower
+
+    @cached_property
+    def granular(self) -> Bool[np.ndarray, " n"]:
+        return np.broadcast_to(np.greater(self.granularity, 0), self.lower.shape)
+
+    @cached_property
+    def unit(self) -> Point:
+        """The granularity, or 1 for a real variable."""
+        return np.where(self.granular, self.granularity, 1.0)
+
+    def only(self, kept: Bool[np.ndarray, " n"]) -> "Box":
+        return Box(self.lower[kept], self.upper[kept], (self.unit * self.granular)[kept])
+
+    def snap(self, points: Points) -> Points:
+        """The nearest points of the grid. Three steps of 0.1 give the float that prints as 0.3."""
+        if not self.granular.any():
+            return points
+        numerator, denominator = self._fractions
+        on_grid = np.rint(points / self.unit) * numerator / denominator + 0.0
+        return np.where(self.granular, on_grid, points)
+
+    def clip(self, points: Points) -> Points:
+        return np.clip(self.snap(points), self.lower, self.upper)
+
+    def closed(self, centre: Point, radius: Point) -> "Box":
+        """This box, with each infinite side moved to `radius` from `centre`."""
+        return replace(
+            self,
+            lower=np.where(np.isfinite(self.lower), self.lower, self.snap(centre - radius)),
+            upper=np.where(np.isfinite(self.upper), self.upper, self.snap(centre + radius)),
+        )
+
+    def latin_hypercube(self, count: int, rng: np.random.Generator) -> Points:
+        from scipy.stats import qmc  # Slow to import, and `mads-tgp --help` has no use for it.
+
+        unit = qmc.LatinHypercube(len(self.lower), rng=rng).random(count)
+        cell = self.unit * self.granular  # The values at the ends get a whole cell too.
+        return self.clip(self.lower - cell / 2 + unit * (self.width + cell))
+
+    @cached_property
+    def _fractions(self) -> Points:
+        ratios = [Fraction(repr(step)).as_integer_ratio() for step in self.unit.tolist()]
+        return np.array(ratios, dtype=float).T

@@ -1,0 +1,112 @@
+"""Checking the arguments that describe the variables: starts, bounds and granularity."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds
+
+from mads_tgp_jax._common.arrays import Point, Points
+from mads_tgp_jax.blackbox.outcome import MISSING_SIZE
+from mads_tgp_jax.spec.box import Box
+
+_OFF_GRID = 1e-4  # of a step: no more than this is rounding
+
+
+def check_variables(x0: Any, bounds: Any, granularity: Any) -> tuple[Points, Box]:
+    """The starts, a row each, and the bounds, moved inward to the grid."""
+    starts = _starts(x0)
+    box = _box(bounds, starts)
+    box = _on_grid(box, sizes("granularity", granularity, len(box.lower)))
+    if starts is None:
+        return np.empty((0, len(box.lower))), box
+    return np.array([admit("x0", x, box) for x in starts]), box
+
+
+def admit(name: str, x: Point, box: Box) -> Point:
+    """`x` on the grid. Raises if it is not a point of the problem."""
+    snapped = box.snap(x)
+    for i in np.flatnonzero(np.abs(snapped - x) > _OFF_GRID * box.unit):
+        raise ValueError(
+            f"{name}[{i}] = {float(x[i])!r} is not a multiple of its granularity, {box.unit[i]:g}"
+        )
+    for i in np.flatnonzero(~((box.lower <= snapped) & (snapped <= box.upper))):
+        raise ValueError(f"{name}[{i}] = {float(x[i])!r} is outside {_pair(box, i)}")
+    return snapped
+
+
+def sizes(name: str, values: Any, n: int) -> Point:
+    """One size for each variable, from one for all or a list. None is 0."""
+    try:
+        listed = [0 if v is None else v for v in (values if np.ndim(values) else [values] * n)]
+        array = np.array(listed, dtype=float)
+    except (TypeError, ValueError):
+        array = np.empty(0)
+    if array.shape != (n,) or not ((array >= 0) & (array < MISSING_SIZE)).all():
+        raise ValueError(
+            f"{name} must be a number of at least 0, or one for each of the {n} variables, "
+            f"not {values!r}"
+        )
+    return array
+
+
+def _starts(x0: Any) -> Points | None:
+    if x0 is None:
+        return None
+    try:
+        points = np.array(x0, dtype=float, ndmin=2)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"x0 must be a vector of numbers, not {x0!r}") from error
+    if points.ndim != 2 or points.size == 0:
+        raise ValueError(f"x0 must be a vector, or a row a start, but has shape {points.shape}")
+    if not np.isfinite(points).all():
+        raise ValueError(f"x0 must be finite, but is {points.squeeze()}")
+    return points
+
+
+def _box(bounds: Any, starts: Points | None) -> Box:
+    n = None if starts is None else starts.shape[1]
+    if bounds is None:
+        if n is None:
+            raise ValueError("give x0, finite bounds, or both")
+        bounds = [(None, None)] * n
+    if isinstance(bounds, Bounds):
+        repeats = n if n and np.size(bounds.lb) == 1 else 1
+        bounds = list(zip(bounds.lb, bounds.ub, strict=True)) * repeats
+    try:
+        pairs = [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in bounds]
+        lower, upper = np.array(pairs, dtype=float).reshape(len(pairs), 2).T
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"bounds must hold one (lower, upper) pair for each variable, not {bounds!r}"
+        ) from error
+    if len(lower) == 0:
+        raise ValueError("bounds is empty: give one (lower, upper) pair for each variable")
+    if n and n != len(lower):
+        raise ValueError(f"x0 has {n} variables, but bounds has {len(lower)}")
+    # Many solvers spell "no bound" 1e20.
+    box = Box(
+        np.where(lower <= -MISSING_SIZE, -np.inf, lower),
+        np.where(upper >= MISSING_SIZE, np.inf, upper),
+    )
+    for i, (low, high) in enumerate(zip(lower, upper, strict=True)):
+        if not low <= high or low >= MISSING_SIZE or high <= -MISSING_SIZE:
+            raise ValueError(
+                f"{_pair(box, i)} holds no number: each pair is (lower, upper), without NaN"
+            )
+        if n is None and not np.isfinite([box.lower[i], box.upper[i]]).all():
+            raise ValueError(f"{_pair(box, i)} is unbounded, so x0 is needed")
+    return box
+
+
+def _on_grid(box: Box, granularity: Point) -> Box:
+    grid = replace(box, granularity=granularity * (box.width > 0))
+    inward = grid.granular * grid.unit * (0.5 - _OFF_GRID)
+    grid = replace(grid, lower=grid.snap(box.lower + inward), upper=grid.snap(box.upper - inward))
+    for i in np.flatnonzero(grid.width < 0):
+        raise ValueError(f"{_pair(box, i)} holds no multiple of its granularity, {grid.unit[i]:g}")
+    return grid
+
+
+def _pair(box: Box, i: int | np.integer) -> str:
+    return f"bounds[{i}] = ({box.lower[i]:g}, {box.upper[i]:g})"

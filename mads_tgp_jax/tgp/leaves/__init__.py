@@ -1,0 +1,1 @@
+"""The GP in one leaf: its kernel, its prior and its likelihood."""

@@ -1,0 +1,1 @@
+"""Predictions and criteria from the draws of a fit."""

@@ -1,0 +1,79 @@
+"""Whether the chains agree.
+
+Leaves come and go, so their hyperparameters cannot be compared between chains. Predictions can.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+from mads_tgp_jax._common.arrays import Points, Values
+from mads_tgp_jax.tgp.fitted import Fitted
+from mads_tgp_jax.tgp.prediction.streaming import FEW
+from mads_tgp_jax.tgp.trees.tree import count_leaves
+
+LEAST_DRAWS = 4  # a chain
+R_HAT_LIMIT = 1.2
+
+
+class ConvergenceWarning(UserWarning):
+    """The chains of a fit disagree."""
+
+
+class Diagnostics(NamedTuple):
+    """Split R-hat and effective sample size of the predictive mean, at each of some points."""
+
+    r_hat: Values
+    ess: Values
+
+    def __repr__(self) -> str:
+        return (
+            f"R-hat: median {np.median(self.r_hat):.3f}, worst {self.r_hat.max():.3f}; "
+            f"effective sample size: median {np.median(self.ess):.0f}, worst {self.ess.min():.0f}"
+        )
+
+
+def probe_points(x: Points) -> Points:
+    """Points between pairs of data points, where the draws are free to differ."""
+    first, second = np.random.default_rng(0).integers(len(x), size=(2, FEW))
+    return 0.6 * x[first] + 0.4 * x[second]
+
+
+def diagnose(means: np.ndarray) -> Diagnostics:
+    """`means` is (chains, draws, points)."""
+    chains, draws, points = means.shape
+    if draws < LEAST_DRAWS:
+        raise ValueError(f"diagnostics need {LEAST_DRAWS} draws a chain, and this fit has {draws}")
+    r_hat, ess = np.ones(points), np.full(points, float(chains * draws))
+    varies = np.ptp(means, axis=(0, 1)) > 0
+    if varies.any():
+        with np.errstate(divide="ignore", invalid="ignore"):
+            r_hat[varies] = split_gelman_rubin(means[..., varies])
+            estimate = effective_sample_size(means[..., varies])
+        # A short, antithetic chain can give a negative or an enormous estimate.
+        ess[varies] = np.where(estimate > 0, np.minimum(estimate, chains * draws), chains * draws)
+    return Diagnostics(r_hat, ess)
+
+
+def to_arviz(fitted: Fitted, means: np.ndarray) -> Any:
+    try:
+        import arviz
+    except ImportError as error:
+        raise ImportError("to_arviz needs ArviZ: install this package's `arviz` extra") from error
+
+    shared = [name for name, is_shared, _ in fitted.signature if is_shared]
+    values = {name: fitted.sites[name] for name in shared}
+    # A leaf's site is given at each data point: that has one meaning in every draw.
+    draw, slot = np.arange(len(fitted.trees))[:, None], fitted.slot[:, : fitted.data.modelled]
+    values |= {k: v[draw, slot] for k, v in fitted.sites.items() if k not in shared}
+    dims = {name: ["data_point"] for name in fitted.sites if name not in shared}
+    values |= {"n_leaves": np.array([count_leaves(tree) for tree in fitted.trees])}
+    groups: Any = {
+        "posterior": {k: fitted.by_chain(v) for k, v in (values | {"prediction": means}).items()},
+        "sample_stats": {"lp": fitted.by_chain(fitted.log_density)},
+    }
+    dims["prediction"] = ["point"]
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups, dims=dims)
+    return arviz.from_dict(groups, dims=dims)

@@ -1,0 +1,1 @@
+"""Trees: their shape, their prior, and the moves between them. On the host."""

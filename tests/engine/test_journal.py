@@ -1,0 +1,222 @@
+"""Nothing is lost: the journal, resuming, and real kills of a real process."""
+
+import errno
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from kills import check_kills
+
+import mads_tgp_jax as mt
+
+FIXTURE = Path(__file__).parents[1] / "fixtures/journal_format_1.jsonl"
+BOUNDS = [(-2, 2), (None, 3), (0, 9), (1, 1)]
+
+
+class Counted:
+    def __init__(self):
+        self.calls = []
+
+    def __call__(self, x):
+        self.calls.append(x.tolist())
+        if x[0] > 1.5:
+            raise ArithmeticError("diverged: é")
+        return np.sum((x - [0.3, -0.7, 4, 1]) ** 2), [0.5 - x[0], np.nan if x[2] == 9 else -1.0]
+
+
+def run(journal, max_evals, fun=None, **options):
+    fun = fun or Counted()
+    given = {"x0": [1, 1, 2, 1], "bounds": BOUNDS, "granularity": [0, 0, 1, 0], "method": "mads"}
+    return mt.minimize(fun, journal=journal, max_evals=max_evals, **given | options), fun
+
+
+@pytest.fixture
+def journal(tmp_path):
+    return Path(shutil.copy(FIXTURE, tmp_path / "my run é.jsonl"))
+
+
+def test_format_1_opens_whole(journal):
+    result, fun = run(journal, 30)
+    lines = [json.loads(line) for line in FIXTURE.read_text().splitlines()[1:]]
+    history = result.history
+    assert (fun.calls, result.nfev, journal.read_bytes()) == ([], 30, FIXTURE.read_bytes())
+    for name in ("x", "f", "frame", "seconds"):
+        expected = np.array([line[name] for line in lines], dtype=float)
+        np.testing.assert_array_equal(getattr(history, name), expected)
+    assert history.error == tuple(line.get("error") for line in lines)
+    assert {"ArithmeticError: diverged: é", "missing: c[1] is nan"} < set(history.error)
+    assert result.fun == history.f[history.feasible].min()
+
+
+@pytest.mark.parametrize("method", ["mads", "quadratic"])
+def test_a_larger_budget_extends_a_run(journal, method):
+    result, fun = run(journal, 200, method=method, seed=5)
+    assert fun.calls == result.history.x[30:].tolist()
+    assert len(np.unique(result.history.x, axis=0)) == result.nfev
+    assert set(result.history.step[30:]).isdisjoint({"x0", "design"})
+    assert result.fun == pytest.approx(0.04, abs=1e-3)
+
+
+def test_a_run_cut_after_every_few_evaluations_still_converges(tmp_path):
+    path, fun = tmp_path / "j", Counted()
+    for _ in range(100):
+        start = len(fun.calls)
+        result, _ = run(path, 300, fun, callback=lambda r, start=start: r.nfev == start + 3)
+    assert result.history.x.tolist() == fun.calls
+    assert result.history.step.count("design") == 8
+    assert result.fun == pytest.approx(0.04, abs=1e-3)
+
+
+def test_a_converged_run_spends_nothing_more(tmp_path):
+    path = tmp_path / "j"
+    first, _ = run(path, 2000, min_mesh_size=1e-4)
+    stored = path.read_bytes()
+    again, fun = run(path, 2000, min_mesh_size=1e-4)
+    assert (first.status, again.status, fun.calls, path.read_bytes()) == (0, 0, [], stored)
+    assert run(path, 2000, min_mesh_size=1e-8)[1].calls
+
+
+def test_a_cut_at_any_byte_loses_only_its_line(tmp_path):
+    data, path = b"".join(FIXTURE.read_bytes().splitlines(True)[:3]), tmp_path / "j"
+    for size in [*range(0, len(data), 7), *(i for i, byte in enumerate(data) if byte == 10)]:
+        path.write_bytes(data[:size] + b"\0" * (size % 2 * (data[size] != 10)))
+        whole = max(data[: size + 1].count(b"\n") - 1, 0)
+        assert len(run(path, 4)[1].calls) == 4 - whole
+        assert len([json.loads(line) for line in path.read_text().splitlines()]) == 5
+
+
+@pytest.mark.parametrize(
+    ("edit", "options", "words"),
+    [
+        (None, {"bounds": [(-2, 3), *BOUNDS[1:]]}, "another problem.*upper"),
+        (None, {"granularity": None}, "another problem.*granularity"),
+        (None, {"unrelaxable": [2]}, "another problem"),
+        (None, {"fun": lambda x: 1.0}, "number of constraints"),
+        (lambda data: data.replace(b'journal": 1', b'journal": 2'), {}, "format 2.*upgrade"),
+        (lambda data: data.replace(b'"x": [1.0', b'"x": [oops', 1), {}, "line 2.*damaged"),
+        (lambda data: b"my results", {}, "not a journal"),
+        (lambda data: data.decode().encode("utf-16"), {}, "UTF-8"),
+    ],
+)
+def test_a_journal_that_is_refused_is_left_untouched(journal, edit, options, words):
+    data = (edit or bytes)(journal.read_bytes()) + b'{"x": [torn'
+    journal.write_bytes(data)
+    with pytest.raises(ValueError, match=words):
+        run(journal, 40, **options)
+    assert journal.read_bytes() == data
+
+
+def test_a_journal_in_use_is_refused_until_it_is_closed(tmp_path):
+    holder = mt.Optimizer([0], method="mads", journal=tmp_path / "j")
+    with holder, pytest.raises(ValueError, match="in use"):
+        mt.minimize(sum, [0], method="mads", journal=tmp_path / "j")
+    assert mt.minimize(sum, [0], method="mads", journal=tmp_path / "j", max_evals=2).nfev == 2
+
+
+def test_each_evaluation_is_on_disk_before_the_next(tmp_path, monkeypatch):
+    synced, sync = [], os.fsync
+
+    def spying(descriptor):
+        sync(descriptor)
+        synced.append(len((tmp_path / "j").read_text().splitlines()) - 1)
+
+    monkeypatch.setattr(os, "fsync", spying)
+    result = mt.minimize(
+        lambda x: synced[-1], [0], method="mads", journal=tmp_path / "j", max_evals=9
+    )
+    assert result.history.f.tolist() == list(range(9))
+
+
+def test_a_full_disk_still_gives_the_best_point(journal, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match=r"journal cannot be written \(No space") as caught:
+        run(journal, 40, lambda x: (-5.0, [0.0, 0.0]))
+    assert (caught.value.result.nfev, caught.value.result.fun) == (31, -5)
+
+
+def test_known_points_cost_nothing_and_are_not_evaluated_again(journal):
+    earlier, _ = run(journal, 30)
+    history = earlier.history
+    for known in (journal, earlier, history, (history.x, history.f, history.c)):
+        result, fun = run(None, 5, known=known)
+        assert result.nfev == len(fun.calls) == 5
+        assert not set(map(tuple, fun.calls)) & set(map(tuple, history.x.tolist()))
+        assert result.fun <= earlier.fun
+
+
+def test_known_points_outside_the_bounds_are_left_out():
+    with pytest.warns(UserWarning, match="1 known points are outside"):
+        result = mt.minimize(
+            sum, bounds=[(0, 1)], known=([-5, 0], [-5, 0]), method="mads", max_evals=3
+        )
+    assert result.x == [0]
+    assert 0 not in result.history.x
+
+
+@pytest.mark.parametrize("workers", [1, 3])
+def test_real_kills(tmp_path, workers):
+    assert check_kills(tmp_path, kills=4, workers=workers)["redone"] <= 4 * workers
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_sigterm_acts_like_ctrl_c(tmp_path, workers):
+    script = f"""
+import time, pathlib, mads_tgp_jax as mt
+def fun(x):
+    if x[0] > 0.5:
+        pathlib.Path("stuck").touch()
+        time.sleep(600)
+    return x[0]
+starts = [[0.1], [0.2], [0.9], [0.8]]
+result = mt.minimize(fun, starts, method="mads", journal="j", workers={workers})
+print(result.status, result.nfev, result.fun)
+"""
+    with subprocess.Popen([sys.executable, "-c", script], cwd=tmp_path, stdout=-1) as process:
+        while process.poll() is None and not (
+            (tmp_path / "stuck").exists() and (tmp_path / "j").read_text().count("\n") == 3
+        ):
+            time.sleep(0.05)
+        process.send_signal(signal.SIGTERM)
+        assert process.communicate(timeout=60)[0] == b"4 2 0.1\n"
+
+
+@pytest.mark.parametrize("ending", [b"\r\n", b"\r", b",\n"])
+def test_other_line_endings_lose_nothing(tmp_path, ending):
+    path = tmp_path / "run.jsonl"
+    run(path, 8)
+    path.write_bytes(saved := path.read_bytes().replace(b"\n", ending))
+    assert len(run(path, 10)[1].calls) == 2
+    assert path.read_bytes().startswith(saved)
+    assert len(mt.History.from_journal(path)) == 10
+
+
+def test_lines_run_together_are_not_taken_for_a_torn_header(tmp_path):
+    path = tmp_path / "run.jsonl"
+    run(path, 8)
+    path.write_bytes(saved := path.read_bytes().replace(b"\n", b" "))
+    with pytest.raises(ValueError, match="not a journal"):
+        run(path, 10)
+    assert path.read_bytes() == saved
+
+
+def test_an_outage_is_named_and_its_points_can_be_redone(tmp_path):
+    path, working = tmp_path / "run.jsonl", Counted()
+    with pytest.warns(UserWarning, match="The last 20 evaluations all failed"):
+        result, _ = run(path, 900, lambda x: working(x) if len(working.calls) < 12 else None)
+    assert f"The journal's last {result.nfev - 12} evaluations are failures" in result.message
+    with pytest.warns(UserWarning, match="delete their lines"):
+        run(path, 1)
+    path.write_text("".join(path.read_text().splitlines(True)[: 12 - result.nfev]))
+    mended, fun = run(path, 200)
+    assert mended.nfev == 12 + len(fun.calls)
+    assert mended.fun < result.fun

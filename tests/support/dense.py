@@ -1,0 +1,61 @@
+"""A treed GP written plainly in NumPy: one leaf at a time, with β kept apart from the kernel."""
+
+import numpy as np
+from scipy import special, stats
+
+from mads_tgp_jax.tgp.trees.tree import Leaf
+
+PROFILES = {
+    "separable": lambda r: np.exp(-(r**2) / 2),
+    "isotropic": lambda r: np.exp(-(r**2) / 2),
+    "exponential": lambda r: np.exp(-r),
+    "matern32": lambda r: matern(r, 1.5),
+    "matern52": lambda r: matern(r, 2.5),
+    "none": lambda r: 0 * r,
+}
+
+
+def matern(r, nu):
+    s = np.maximum(np.sqrt(2 * nu) * r, 1e-30)
+    return 2 ** (1 - nu) / special.gamma(nu) * s**nu * special.kv(nu, s)
+
+
+def slot_of(tree, point):
+    while not isinstance(tree, Leaf):
+        tree = tree.left if point[tree.axis] <= tree.value else tree.right
+    return tree.slot
+
+
+class DenseLeaf:
+    def __init__(self, x, y, hyper, kernel="separable", mean="linear"):
+        self.x, self.y, self.kernel, self.mean = x, y, kernel, mean
+        self.lengthscale, self.nugget, self.a, self.g, self.tau2 = hyper
+        if kernel in ("isotropic", "exponential"):
+            self.lengthscale = self.lengthscale[0]
+        self.K = self.correlation(x, x) + self.nugget * np.eye(len(x))
+        self.F = self.regressors(x)
+
+    def correlation(self, a, b):
+        return PROFILES[self.kernel](np.linalg.norm((a[:, None] - b) / self.lengthscale, axis=2))
+
+    def regressors(self, x):
+        return np.column_stack([np.ones(len(x)), x])[:, : None if self.mean == "linear" else 1]
+
+    def log_likelihood(self):
+        shape = self.g / self.a * (self.K + self.tau2 * self.F @ self.F.T)
+        return stats.multivariate_t(np.zeros(len(self.y)), shape, df=self.a).logpdf(self.y)
+
+    def predict(self, new):
+        """Universal kriging: the mean, and the covariance in units of σ²."""
+        K, F, k = self.K, self.F, self.correlation(self.x, new)
+        precision = F.T @ np.linalg.solve(K, F) + np.eye(F.shape[1]) / self.tau2
+        beta = np.linalg.solve(precision, F.T @ np.linalg.solve(K, self.y))
+        mean = self.regressors(new) @ beta + k.T @ np.linalg.solve(K, self.y - F @ beta)
+        rest = self.regressors(new).T - F.T @ np.linalg.solve(K, k)
+        cov = self.correlation(new, new) - k.T @ np.linalg.solve(K, k)
+        return mean, cov + rest.T @ np.linalg.solve(precision, rest)
+
+    def observed_at(self, point):
+        hyper = np.atleast_1d(self.lengthscale), self.nugget, self.a, self.g, self.tau2
+        x, y = np.vstack([self.x, point]), np.append(self.y, 0.0)
+        return DenseLeaf(x, y, hyper, self.kernel, self.mean)

@@ -1,0 +1,125 @@
+"""Diagnostics, files, and the pure function."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import mads_tgp_jax as mt
+from mads_tgp_jax.tgp.sampling.diagnostics import diagnose
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+RNG = np.random.default_rng(0)
+X, NEW = RNG.random((30, 2)) * [1, 100], RNG.random((40, 2)) * [1, 100]
+Y = np.sin(4 * X[:, 0]) + 3 * (X[:, 1] > 50) + RNG.normal(0, 0.05, 30)
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    return mt.TreedGP().fit(X, Y)
+
+
+def test_diagnostics_of_chains_with_known_behaviour():
+    rng, means = np.random.default_rng(0), np.zeros((4, 2000, 4))
+    for t in range(1, 2000):
+        means[:, t, :3] = [0, 0.8, 0] * means[:, t - 1, :3] + rng.standard_normal((4, 3))
+    means[0, :, 2] += 5
+    r_hat, ess = diagnose(means)
+    np.testing.assert_allclose(r_hat[[0, 1, 3]], 1, atol=0.02)
+    np.testing.assert_allclose(ess[:2], [8000, 8000 * 0.2 / 1.8], rtol=0.25)
+    assert r_hat[2] > 2
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_warning_only_when_the_chains_disagree(posterior):
+    assert np.median(mt.TreedGP().fit(X, Y).diagnostics().r_hat) < 1.1
+    stuck = [chain._replace(step_size=1e-9) for chain in posterior._fitted.chains]
+    start = mt.Posterior(replace(posterior._fitted, chains=stuck))
+    with pytest.warns(mt.ConvergenceWarning, match="R-hat"):
+        mt.TreedGP(max_leaves=1).fit(X, Y, warm_start=start)
+
+
+def test_export_to_arviz(posterior):
+    exported = posterior.to_arviz(NEW).posterior
+    assert exported["lengthscale"].shape == (4, 50, 30, 2)
+    assert exported["variance_scale"].shape == (4, 50)
+    np.testing.assert_allclose(
+        exported["prediction"].mean(["chain", "draw"]), posterior.predict(NEW)[0]
+    )
+    last = [chain.z[0] for chain in posterior._fitted.chains]
+    np.testing.assert_allclose(np.log(exported["variance_scale"][:, -1]), last)
+
+
+def test_a_saved_posterior_comes_back_whole(posterior, tmp_path):
+    posterior.save(tmp_path / "fit")
+    loaded = mt.Posterior.load(tmp_path / "fit")
+    assert [path.name for path in tmp_path.iterdir()] == ["fit"]
+    assert str(loaded.trees) == str(posterior.trees)
+    for use in (
+        lambda p: p.predict(NEW, noise=True),
+        lambda p: p.diagnostics(),
+        lambda p: mt.TreedGP().fit(X, Y, warm_start=p).predict(NEW),
+    ):
+        np.testing.assert_array_equal(use(loaded), use(posterior))
+
+
+def test_format_1_still_opens():
+    loaded = mt.Posterior.load(FIXTURES / "posterior_format_1.npz")
+    expected = json.loads((FIXTURES / "posterior_format_1.json").read_text())
+    np.testing.assert_allclose(loaded.predict(expected["points"]), expected["prediction"], 1e-6)
+    assert str(loaded.most_probable_tree) == expected["tree"]
+    assert mt.TreedGP().fit(X, Y, warm_start=loaded).most_probable_tree.root.axis == 1
+
+
+def test_files_that_cannot_be_read_say_why(posterior, tmp_path):
+    path = tmp_path / "fit.npz"
+    posterior.save(path)
+    whole, arrays = path.read_bytes(), dict(np.load(path))
+    for damaged in (b"", b"x,y\n1,2\n", whole[:2000], whole[:900] + b"?" * 9 + whole[909:]):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="not a saved posterior, or is damaged"):
+            mt.Posterior.load(path)
+    newer = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 2}).encode()
+    for change, words in [
+        ({"header": np.frombuffer(newer, np.uint8)}, "format 2.*upgrade"),
+        ({"y": np.array([{}], dtype=object)}, "not a saved posterior"),
+    ]:
+        np.savez(path, **arrays | change)
+        with pytest.raises(ValueError, match=words):
+            mt.Posterior.load(path)
+
+
+@pytest.mark.parametrize(("x64", "error"), [(True, 1e-8), (False, 5e-3)])
+def test_the_pure_function_under_jit_vmap_and_grad(posterior, x64, error):
+    with jax.enable_x64(x64):
+        predict, pytree = posterior.to_jax()
+        values = jax.jit(jax.vmap(predict, (None, 0)))(pytree, NEW)
+        slopes = jax.jit(jax.vmap(jax.grad(lambda x: predict(pytree, x)[0])))(NEW)
+        at_data = jax.grad(lambda x: predict(pytree, x, noise=True)[1].sum())(X)
+    assert values[0].dtype == (np.float64 if x64 else np.float32)
+    np.testing.assert_allclose(values, posterior.predict(NEW), atol=error)
+    np.testing.assert_allclose(slopes, posterior.mean_gradient(NEW), atol=10 * error)
+    assert np.isfinite(at_data).all()
+
+
+def test_the_pure_function_warns_where_float32_cannot_resolve_an_input():
+    with pytest.warns(RuntimeWarning, match="subtract the offset"):
+        mt.TreedGP().fit(X + 1.7e9, Y).to_jax()
+
+
+def test_float32_stays_close_even_with_a_tiny_nugget():
+    exact = mt.TreedGP().fit(X, np.sin(4 * X[:, 0]) + X[:, 1] / 100)
+    single = exact.astype("float32")
+    assert {a.dtype.itemsize for a in jax.tree.leaves(single._model)} == {4}
+    np.testing.assert_allclose(single.predict(NEW), exact.predict(NEW), atol=0.03)
+    for name in ("expected_improvement", "variance_reduction", "sample"):
+        np.testing.assert_allclose(getattr(single, name)(NEW), getattr(exact, name)(NEW), atol=0.03)
+    np.testing.assert_allclose(single.quantiles(NEW, 0.9), exact.quantiles(NEW, 0.9), atol=0.05)
+
+
+def test_a_long_sweep_shows_its_progress(posterior, capsys):
+    posterior.predict(np.tile(NEW, (50, 1)), progress=True)
+    assert "2.00k/2.00k" in capsys.readouterr().err
