@@ -13,11 +13,12 @@ from scipy import stats
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.mads.barrier import Barrier
-from mads_tgp_jax.mads.cache import Cache, Evaluation
+from mads_tgp_jax.mads.cache import Cache
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.search.paper.tgp import TgpSearch, TgpSurrogate, max_data_points
 from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.spec.evaluation import Evaluation
 from mads_tgp_jax.tgp.sampling.diagnostics import diagnose
 
 

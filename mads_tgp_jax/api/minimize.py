@@ -1,5 +1,6 @@
 """`minimize`: the ask/tell core, with a loop around it."""
 
+import inspect
 import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
@@ -9,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
-from mads_tgp_jax.blackbox.outcome import Blackbox
+from mads_tgp_jax.api.options import check_options
+from mads_tgp_jax.blackbox.function import Blackbox
 from mads_tgp_jax.blackbox.workers import Workers
-from mads_tgp_jax.engine.core import Core
-from mads_tgp_jax.engine.loop import Loop
-from mads_tgp_jax.engine.options import check_options
+from mads_tgp_jax.engine.scheduler import Scheduler
+from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.search.methods import DEFAULT_METHOD
 
 if TYPE_CHECKING:
@@ -109,14 +110,20 @@ def minimize(
         min_mesh_size=min_mesh_size,
     )
     pool = Workers(fun, workers, executor)
-    core = Core(options)
+    study = Study(options)
 
     def asks_to_stop() -> bool:
         try:
-            answer = None if callback is None else callback(core.result())
+            answer = None if callback is None else callback(study.result())
         except StopIteration:
             return True
         # Only a boolean: a callback such as `lambda r: log.write(...)` returns a count.
         return isinstance(answer, bool | np.bool_) and bool(answer)
 
-    return Loop(core, pool, asks_to_stop, progress).run()
+    return Scheduler(study, pool, asks_to_stop, progress).run()
+
+
+def with_defaults(given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `check_options`: those given, and the defaults of `minimize` otherwise."""
+    own = inspect.signature(minimize).parameters
+    return {name: own[name].default for name in inspect.signature(check_options).parameters} | given

@@ -11,11 +11,12 @@ from scipy.optimize import Bounds, OptimizeResult
 
 from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax._common.checks import whole_number
-from mads_tgp_jax.blackbox.outcome import read
-from mads_tgp_jax.engine.core import Core
-from mads_tgp_jax.engine.options import check_options
+from mads_tgp_jax.api.minimize import with_defaults
+from mads_tgp_jax.api.options import check_options
+from mads_tgp_jax.blackbox.function import read
 from mads_tgp_jax.engine.result import Status
-from mads_tgp_jax.mads.cache import key
+from mads_tgp_jax.engine.study import Study
+from mads_tgp_jax.spec.evaluation import Record
 from mads_tgp_jax.spec.variables import admit
 
 # Shares of a variable's size: the error of printing it with six digits, and of rough rounding.
@@ -35,8 +36,8 @@ class Optimizer:
         bounds: Sequence[tuple[float | None, float | None]] | Bounds | None = None,
         **options: Any,
     ) -> None:
-        self._core = Core(check_options(x0, bounds, **options))
-        self._ready: list[Point] = []  # what `done` had to ask for
+        self._study = Study(check_options(**with_defaults({"x0": x0, "bounds": bounds} | options)))
+        self._ready: list[Record] = []  # what `done` had to ask for
 
     def __enter__(self) -> Self:
         return self
@@ -55,12 +56,13 @@ class Optimizer:
         None, or no rows, means that the run is over or needs the pending results to go on.
         """
         if count is None:
-            return self._ready.pop() if self._ready else self._core.ask()
+            record = self._ready.pop() if self._ready else self._study.ask()
+            return None if record is None else record.x.copy()
         points: list[Point] = []
         count = whole_number("count", count, 0)
         while len(points) < count and (x := self.ask()) is not None:
             points.append(x)
-        return np.reshape(points, (len(points), len(self._core.options.bounds.lower)))
+        return np.reshape(points, (len(points), len(self._study.options.bounds.lower)))
 
     def tell(
         self, x: ArrayLike, f: Any, c: ArrayLike | None = None, *, error: str | None = None
@@ -74,39 +76,39 @@ class Optimizer:
         outcome = read(f if c is None else (f, c))
         if error is not None:
             outcome = replace(outcome, error=str(error))
-        if misfit := self._core.misfit(outcome):
+        if misfit := self._study.misfit(outcome):
             raise ValueError(misfit)
-        self._ready = [other for other in self._ready if key(other) != key(point)]
-        self._core.tell(point, outcome)
+        record = self._study.record_for(point)
+        self._ready = [other for other in self._ready if other is not record]
+        self._study.tell(record, outcome)
 
     @property
     def pending(self) -> Points:
         """The points asked for and not yet told. To give one up, tell it as a failure."""
-        unasked = {key(x) for x in self._ready}
-        points = [np.frombuffer(own) for own in self._core.pending if own not in unasked]
-        return np.reshape(points, (len(points), len(self._core.options.bounds.lower)))
+        points = [record.x for record in self._study.pending.values() if record not in self._ready]
+        return np.reshape(points, (len(points), len(self._study.options.bounds.lower)))
 
     @property
     def done(self) -> bool:
         """Whether the budget is spent, or there is no point left to ask for or to tell."""
-        if self._core.spent >= self._core.options.max_evals:
+        if self._study.spent >= self._study.options.max_evals:
             return True
-        if not self._core.pending and (x := self._core.ask()) is not None:
-            self._ready.append(x)
-        return self._core.status is not Status.RUNNING and not self._core.pending
+        if not self._study.pending and (record := self._study.ask()) is not None:
+            self._ready.append(record)
+        return self._study.status is not Status.RUNNING and not self._study.pending
 
     def result(self) -> OptimizeResult:
         """The run so far, as `minimize` would return it."""
-        self._core.update_status()
-        return self._core.result()
+        self._study.update_status()
+        return self._study.result()
 
     def close(self) -> None:
         """Release the journal."""
-        self._core.close()
+        self._study.close()
 
     def _identify(self, x: ArrayLike) -> Point:
         """The pending point that `x` is, even if it went through a text file, or else `x`."""
-        box, point = self._core.options.bounds, np.array(x, dtype=float, ndmin=1)
+        box, point = self._study.options.bounds, np.array(x, dtype=float, ndmin=1)
         if point.shape != box.lower.shape or not np.isfinite(point).all():
             raise ValueError(f"x must be one point of {len(box.lower)} finite numbers, not {x!r}")
         if len(pending := self.pending):

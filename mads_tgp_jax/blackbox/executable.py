@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from mads_tgp_jax._common.arrays import Points
 from mads_tgp_jax._common.checks import positive_number, whole_number
-from mads_tgp_jax.blackbox.outcome import Outcome, SimulationError, read
+from mads_tgp_jax.blackbox.function import SimulationError, read
 from mads_tgp_jax.blackbox.printed import last_numbers, lines_of_numbers
 from mads_tgp_jax.blackbox.program import Printed, Program, Word, end_of, resolve
+from mads_tgp_jax.spec.evaluation import Outcome
 
 
 class Executable:
@@ -50,8 +51,8 @@ class Executable:
                 f"objective_index is {objective_index}, but with n_constraints={n_constraints} "
                 f"the last output has index {n_constraints}"
             )
-        self._block_size = whole_number("block_size", block_size, 1)
-        self._program = Program(
+        self.block_size = whole_number("block_size", block_size, 1)
+        self.program = Program(
             resolve(command),
             None if timeout is None else positive_number("timeout", timeout),
             None if scratch is None else os.path.abspath(scratch),
@@ -59,28 +60,28 @@ class Executable:
         )
 
     def __repr__(self) -> str:
-        return f"Executable({self._program.command!r}, n_constraints={self._count - 1})"
+        return f"Executable({self.program.command!r}, n_constraints={self._count - 1})"
 
     def __call__(self, x: ArrayLike) -> tuple[float, Float[np.ndarray, " m"]]:
         """Returns `(f, c)`. A failure raises a `RuntimeError` that gives the cause."""
-        (values,) = self._read(self._program.run(np.reshape(x, (1, -1))), 1)
+        (values,) = self.numbers(self.program.run(np.reshape(x, (1, -1))), 1)
         if isinstance(values, str):
             raise SimulationError(values)
         return self._split(values)
 
-    def _outcomes(self, points: Points) -> list[Outcome]:
+    def outcomes(self, points: Points) -> list[Outcome]:
         return [
-            Outcome(error=values) if isinstance(values, str) else self._outcome(values)
-            for values in self._read(self._program.run(points), len(points))
+            Outcome(error=values) if isinstance(values, str) else self.outcome(values)
+            for values in self.numbers(self.program.run(points), len(points))
         ]
 
-    def _outcome(self, values: list[float]) -> Outcome:
+    def outcome(self, values: list[float]) -> Outcome:
         return read(self._split(values))
 
     def _split(self, values: list[float]) -> tuple[float, Float[np.ndarray, " m"]]:
         return values[self._objective], np.delete(values, self._objective)
 
-    def _read(self, printed: Printed, points: int) -> list[list[float] | str]:
+    def numbers(self, printed: Printed, points: int) -> list[list[float] | str]:
         """Each point's numbers, or why it has none."""
         if printed.cause:
             return [printed.explain(printed.cause)] * points

@@ -15,7 +15,8 @@ import cloudpickle
 from mads_tgp_jax._common.arrays import Points
 from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax.blackbox.executable import Executable
-from mads_tgp_jax.blackbox.outcome import Blackbox, Outcome, call
+from mads_tgp_jax.blackbox.function import Blackbox, call
+from mads_tgp_jax.spec.evaluation import Outcome
 
 # What loky and Dask raise when an evaluation takes its worker down.
 _CRASHES = ("TerminatedWorkerError", "KilledWorker")
@@ -26,7 +27,7 @@ class Workers:
 
     def __init__(self, fun: Blackbox, count: int | None, executor: Any) -> None:
         self._fun, self._task = fun, _Task(fun)
-        self.block_size = fun._block_size if isinstance(fun, Executable) else 1
+        self.block_size = fun.block_size if isinstance(fun, Executable) else 1
         self._own: Executor | None = None
         if executor is not None:
             self._executor = _as_executor(executor)
@@ -50,7 +51,7 @@ class Workers:
         for future in unfinished:
             future.cancel()
         if unfinished and isinstance(self._fun, Executable):
-            self._fun._program.abort()
+            self._fun.program.abort()
         if self._own is not None:
             self._own.shutdown(wait=False)
 
@@ -73,7 +74,7 @@ class _Task:
 
     def __call__(self, points: Points) -> list[Outcome]:
         start, fun = time.perf_counter(), self._fun
-        outcomes = fun._outcomes(points) if isinstance(fun, Executable) else [call(fun, *points)]
+        outcomes = fun.outcomes(points) if isinstance(fun, Executable) else [call(fun, *points)]
         seconds = round((time.perf_counter() - start) / len(points), 6)
         return [
             replace(own, seconds=seconds, exception=self._portable(own.exception))

@@ -4,14 +4,12 @@ import argparse
 import shlex
 import time
 
-import numpy as np
-
-from mads_tgp_jax.blackbox.outcome import MISSING_SIZE
 from mads_tgp_jax.blackbox.printed import plain
 from mads_tgp_jax.blackbox.program import end_of
 from mads_tgp_jax.cli.messages import Exit, notice
 from mads_tgp_jax.engine.signals import StopSignals
 from mads_tgp_jax.nomad.parameters import Parameters
+from mads_tgp_jax.spec.outputs import MISSING_SIZE, satisfied
 
 
 def check(args: argparse.Namespace) -> Exit:
@@ -25,26 +23,27 @@ def check(args: argparse.Namespace) -> Exit:
         parameters.options.bounds,
     )
     x = starts[0] if len(starts) else box.clip(box.lower / 2 + box.upper / 2)
-    print("command:", shlex.join(simulator._program.command), "INPUT_FILE")
+    print("command:", shlex.join(simulator.program.command), "INPUT_FILE")
     print("input:  ", plain(x), "(X0)" if len(starts) else "(the centre of the bounds)", flush=True)
     start = time.perf_counter()
     with StopSignals() as signals, signals.idle():
-        printed = simulator._program.run(x[None])
+        printed = simulator.program.run(x[None])
     print(f"time:    {time.perf_counter() - start:.3g} s")
     for name, text in {"printed:": printed.outputs, "stderr: ": printed.stderr}.items():
         if text.strip():
             print(name, "\n         ".join(end_of(text).splitlines()))
-    (values,) = simulator._read(printed, 1)
+    (values,) = simulator.numbers(printed, 1)
     if isinstance(values, str):
         print("The evaluation failed:", values)
         return Exit.NO_ANSWER
     for i, (kind, value) in enumerate(zip(simulator.kinds, values, strict=True)):
         print(f"{i:3}  {kind:8} {plain([value]):24} {_meaning(kind, value)}")
-    outcome = simulator._outcome(values)
+    outcome = simulator.outcome(values)
     if outcome.error:
         print("The point lacks an output, so it cannot be the answer.")
         return Exit.NO_ANSWER
-    print(f"The point is {'feasible' if np.all(outcome.c <= 0) else 'infeasible'}.")
+    is_feasible = parameters.options.outputs.feasible(outcome.c)
+    print(f"The point is {'feasible' if is_feasible else 'infeasible'}.")
     return Exit.OK
 
 
@@ -58,4 +57,4 @@ def _meaning(kind: str, value: float) -> str:
     if kind == "OBJ":
         return "the objective"
     constraint = "an unrelaxable constraint" if kind == "EB" else "a constraint"
-    return f"{constraint}, {'satisfied' if value <= 0 else 'violated'}"
+    return f"{constraint}, {'satisfied' if satisfied(value) else 'violated'}"

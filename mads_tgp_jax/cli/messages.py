@@ -12,8 +12,8 @@ from mads_tgp_jax.engine.journal import stored
 from mads_tgp_jax.engine.result import GO_ON, Status
 
 EXIT_CODES = (
-    "Exit codes: 0 a feasible answer; 1 none; 2 a mistake in the command or its files; "
-    "3 the system failed during the run, as with a full disk; 130 Ctrl-C or SIGTERM."
+    "Exit codes: 0 a feasible answer; 1 no feasible point was found; 2 a mistake in the command or "
+    "its files; 3 the system failed during the run, as with a full disk; 130 Ctrl-C or SIGTERM."
 )
 
 

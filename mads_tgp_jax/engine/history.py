@@ -11,7 +11,9 @@ from jaxtyping import Bool, Float
 
 from mads_tgp_jax._common.arrays import Points, Rows, Values
 from mads_tgp_jax._common.checks import labels
-from mads_tgp_jax.engine.journal import Entry, read_journal
+from mads_tgp_jax.engine.journal import read_journal
+from mads_tgp_jax.spec.evaluation import Record
+from mads_tgp_jax.spec.outputs import constraints, feasible, objective, row_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,13 +41,13 @@ class History:
     @property
     def feasible(self) -> Bool[np.ndarray, " points"]:
         """Whether each point gave all of its outputs and satisfies the constraints."""
-        return ~np.isnan(self.f) & (self.c <= 0).all(axis=1)
+        return ~np.isnan(self.f) & feasible(self.c)
 
     @classmethod
     def from_journal(cls, path: str | os.PathLike[str]) -> "History":
         """The evaluations in a journal. Its run may still be under way."""
-        problem, entries, *_ = read_journal(path)
-        return Log(len(problem["lower"]) if problem else 0, entries).history()
+        problem, records, *_ = read_journal(path)
+        return Log(len(problem["lower"]) if problem else 0, records).history()
 
     def to_pandas(self, names: Sequence[str] | None = None) -> Any:
         """A data frame, indexed by the evaluation's number from 1. `names` are the variables'."""
@@ -95,28 +97,28 @@ def _cell(value: Any) -> Any:
 class Log:
     """The history of a run under way."""
 
-    def __init__(self, n: int, entries: Iterable[Entry] = ()) -> None:
+    def __init__(self, n: int, records: Iterable[Record] = ()) -> None:
         self._x, self._frame, self._outputs, self._seconds = Rows(n), Rows(n), Rows(1), Rows(1)
         self._steps: list[str] = []
         self._errors: list[str | None] = []
-        for entry in entries:
-            self.append(entry)
+        for record in records:
+            self.append(record)
 
-    def append(self, entry: Entry) -> None:
-        outcome = entry.outcome
-        self._x.append(entry.x)
-        self._frame.append(entry.frame)
-        self._outputs.append(np.append(outcome.f, outcome.c))
+    def append(self, record: Record) -> None:
+        outcome = record.outcome
+        self._x.append(record.x)
+        self._frame.append(record.frame)
+        self._outputs.append(row_of(outcome.f, outcome.c))
         self._seconds.append(np.array([outcome.seconds], dtype=float))
-        self._steps.append(entry.step)
+        self._steps.append(record.step)
         self._errors.append(outcome.error)
 
     def history(self) -> History:
         outputs = self._outputs.view().copy()
         return History(
             x=self._x.view().copy(),
-            f=outputs[:, 0],
-            c=outputs[:, 1:],
+            f=objective(outputs),
+            c=constraints(outputs),
             step=tuple(self._steps),
             error=tuple(self._errors),
             frame=self._frame.view().copy(),

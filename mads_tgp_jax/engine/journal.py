@@ -14,25 +14,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
-from mads_tgp_jax.blackbox.outcome import Outcome
+from mads_tgp_jax.spec.evaluation import Outcome, Record
 
 FORMAT = 1
 _MARK = "mads_tgp_journal"
 
 
-class Entry(NamedTuple):
-    """One evaluation, with where the run stood when it was proposed."""
-
-    x: Point
-    outcome: Outcome
-    step: str
-    frame: Point
-    iteration: int = 0
-
-
 class Contents(NamedTuple):
+    """What a journal holds."""
+
     problem: dict[str, Any] | None  # None for a file that has no header yet
-    entries: list[Entry]
+    records: list[Record]
     last_frame: Point | None  # if the run converged
     size: int  # in bytes, without a torn last line
 
@@ -60,10 +52,10 @@ class Journal:
             self.close()
             raise
 
-    def append(self, entry: Entry) -> None:
-        outcome = entry.outcome
-        line = {"x": entry.x.tolist(), "f": stored(outcome.f), "c": stored(outcome.c)}
-        line |= {"step": entry.step, "iteration": entry.iteration, "frame": entry.frame.tolist()}
+    def append(self, record: Record) -> None:
+        outcome = record.outcome
+        line = {"x": record.x.tolist(), "f": stored(outcome.f), "c": stored(outcome.c)}
+        line |= {"step": record.step, "iteration": record.iteration, "frame": record.frame.tolist()}
         optional = {"error": outcome.error, "seconds": outcome.seconds, "printed": outcome.printed}
         optional |= {"counted": outcome.counted and None}
         self._write(line | {name: value for name, value in optional.items() if value is not None})
@@ -134,7 +126,8 @@ def _parse(data: bytes, path: str | os.PathLike[str]) -> Contents:
     if not lines and opening.startswith(begun[: len(opening)]) and b'"step"' not in begun:
         return Contents(None, [], None, 0)
     problem = _header(_object(lines[0][1]) if lines else None, path)
-    entries, last_frame = [], None
+    records: list[Record] = []
+    last_frame = None
     for number, line in lines[1:]:
         fields = _object(line)
         if fields is None and number == lines[-1][0]:  # torn, then saved by an editor
@@ -146,13 +139,13 @@ def _parse(data: bytes, path: str | os.PathLike[str]) -> Contents:
             if "converged" in fields:
                 last_frame = _vector(fields["frame"], len(problem["lower"]))
             else:
-                entries.append(_entry(fields, len(problem["lower"])))
+                records.append(_record(fields, len(problem["lower"]), len(records)))
                 last_frame = None
         except (KeyError, OverflowError, TypeError, ValueError) as error:
             raise ValueError(
                 f"line {number} of the journal {path} is damaged ({error!r}): mend or delete it"
             ) from None
-    return Contents(problem, entries, last_frame, size)
+    return Contents(problem, records, last_frame, size)
 
 
 def _header(header: dict[str, Any] | None, path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -176,7 +169,7 @@ def _object(line: bytes) -> dict[str, Any] | None:
     return None
 
 
-def _entry(fields: dict[str, Any], n: int) -> Entry:
+def _record(fields: dict[str, Any], n: int, number: int) -> Record:
     def optional(name: str, kind: Any) -> Any:
         return None if fields.get(name) is None else kind(fields[name])
 
@@ -189,7 +182,7 @@ def _entry(fields: dict[str, Any], n: int) -> Entry:
         counted=bool(fields.get("counted", True)),
     )
     x, frame = _vector(fields["x"], n), _vector(fields["frame"], n)
-    return Entry(x, outcome, str(fields["step"]), frame, int(fields["iteration"]))
+    return Record(number, x, str(fields["step"]), frame, int(fields["iteration"]), outcome)
 
 
 def _vector(values: Any, n: int) -> Point:

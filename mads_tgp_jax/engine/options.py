@@ -1,25 +1,17 @@
-"""The arguments of a run, checked once at the door."""
+"""The options of a run, after `api/options.py` has checked them."""
 
-import math
-import numbers
-import os
-import warnings
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import TYPE_CHECKING
 
 from mads_tgp_jax._common.arrays import Point, Points
-from mads_tgp_jax._common.checks import one_of, positive_number, whole_number
-from mads_tgp_jax.engine.known import Known, check_known
-from mads_tgp_jax.search.methods import DEFAULT_METHOD, METHODS, WITHOUT_JAX
 from mads_tgp_jax.spec.box import Box
-from mads_tgp_jax.spec.variables import check_variables, sizes
+from mads_tgp_jax.spec.evaluation import Outcome
+from mads_tgp_jax.spec.outputs import OutputSpec
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
 
-_SMALLEST_MESH = 1e-100  # Far below the spacing of floats; keeps the mesh size from underflowing.
+Known = tuple[tuple[Point, Outcome], ...]
 
 
 @dataclass(frozen=True)
@@ -31,7 +23,7 @@ class Options:
     method: str
     max_evals: int
     n_initial: int
-    unrelaxable: tuple[int, ...]
+    outputs: OutputSpec
     seed: int | None
     known: Known
     journal: str | None
@@ -41,74 +33,3 @@ class Options:
     search_points: int
     initial_frame: Point
     min_mesh_size: float
-
-
-def check_options(
-    x0: Any = None,
-    bounds: Any = None,
-    *,
-    method: Any = DEFAULT_METHOD,
-    max_evals: Any = 1000,
-    n_initial: Any = None,
-    unrelaxable: Any = (),
-    seed: Any = 0,
-    granularity: Any = None,
-    known: Any = None,
-    journal: Any = None,
-    target: Any = None,
-    max_time: Any = None,
-    surrogate: Any = None,
-    search_points: Any = 10,
-    initial_frame: Any = None,
-    min_mesh_size: Any = 1e-13,
-) -> Options:
-    starts, box = check_variables(x0, bounds, granularity)
-    if not box.width.any():
-        message = "every variable is fixed: bounds takes a (lower, upper) pair for each variable"
-        warnings.warn(message, UserWarning, stacklevel=3)
-    method = one_of("method", method, METHODS)
-    max_evals = whole_number("max_evals", max_evals, 1)
-    known = check_known(known, len(box.lower))
-    if n_initial is None:
-        wanted = max(2 * np.count_nonzero(box.width) + 2 - len(known), 0)
-        n_initial = min(wanted, (max_evals + 1) // 2)
-    n_initial = whole_number("n_initial", n_initial, 0)
-    if not (len(starts) or n_initial or known):
-        raise ValueError("there is no point to start from: give x0, or n_initial of at least 1")
-    if np.ndim(unrelaxable) != 1 and not isinstance(unrelaxable, set | frozenset):
-        raise TypeError(f"unrelaxable must be a list of indices into c, not {unrelaxable!r}")
-    if not isinstance(journal, str | os.PathLike | None):
-        raise TypeError(f"journal must be a path, not {journal!r}")
-    if target is not None and (not isinstance(target, numbers.Real) or math.isnan(target)):
-        raise TypeError(f"target must be a number, not {target!r}")
-    return Options(
-        starts=starts,
-        bounds=box,
-        method=method,
-        max_evals=max_evals,
-        n_initial=min(n_initial, max(max_evals - len(starts), 0)),
-        unrelaxable=tuple({whole_number("an index in unrelaxable", i, 0) for i in unrelaxable}),
-        seed=None if seed is None else whole_number("seed", seed, 0),
-        known=known,
-        journal=None if journal is None else os.path.expanduser(journal),
-        target=-math.inf if target is None else float(target),
-        max_time=math.inf if max_time is None else positive_number("max_time", max_time),
-        surrogate=_surrogate(surrogate, method),
-        search_points=whole_number("search_points", search_points, 1),
-        initial_frame=sizes("initial_frame", initial_frame, len(box.lower)),
-        min_mesh_size=max(positive_number("min_mesh_size", min_mesh_size), _SMALLEST_MESH),
-    )
-
-
-def _surrogate(surrogate: Any, method: str) -> "TreedGP | None":
-    if surrogate is None:
-        return None
-    from mads_tgp_jax.tgp.model import TreedGP
-
-    if not isinstance(surrogate, TreedGP):
-        raise TypeError(f"surrogate must be a TreedGP, not {surrogate!r}")
-    if method in WITHOUT_JAX:
-        raise ValueError(
-            f"method {method!r} uses no treed GP: drop surrogate, or use 'hybrid' or 'tgp'"
-        )
-    return surrogate

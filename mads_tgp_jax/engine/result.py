@@ -7,10 +7,13 @@ from scipy.optimize import OptimizeResult
 
 from mads_tgp_jax._common import markup
 from mads_tgp_jax.engine.history import History
-from mads_tgp_jax.engine.journal import Entry
+from mads_tgp_jax.spec.evaluation import Record
+from mads_tgp_jax.spec.outputs import largest_violation
 
 
 class Result(OptimizeResult):
+    """SciPy's result, which a notebook shows as a table."""
+
     def _repr_html_(self) -> str:
         rows = [
             ("fun", f"{self.fun:.10g}"),
@@ -24,6 +27,8 @@ class Result(OptimizeResult):
 
 
 class Status(IntEnum):
+    """Why a run ended: `result.status`."""
+
     RUNNING = -1
     CONVERGED = 0
     BUDGET_SPENT = 1
@@ -52,10 +57,10 @@ _MESSAGES = {
 
 
 def make_result(
-    history: History, best: Entry | None, stop: Status, nit: int, remark: str
+    history: History, best: Record | None, stop: Status, nit: int, remark: str
 ) -> OptimizeResult:
     """`best` is the answer, and `stop` is why the run ended."""
-    maxcv = np.nan if best is None else float(best.outcome.c.max(initial=0.0))
+    maxcv = np.nan if best is None else largest_violation(best.outcome.c)
     feasible, finished = maxcv == 0, stop in _FINISHED
     if feasible:
         status = stop
@@ -77,7 +82,7 @@ def make_result(
 
 
 def _without_feasible_point(
-    history: History, best: Entry | None, stop: Status
+    history: History, best: Record | None, stop: Status
 ) -> tuple[Status, str]:
     if best is None:
         last = f" (the last: {history.error[-1]})" if len(history) else ""

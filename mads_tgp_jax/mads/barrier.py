@@ -8,28 +8,26 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from mads_tgp_jax._common.arrays import Point
-from mads_tgp_jax.mads.cache import Evaluation
+from mads_tgp_jax.spec.evaluation import Evaluation
+from mads_tgp_jax.spec.outputs import shortfall, violated, violation
 
+# The infeasible incumbent leads the poll if its f is lower than the feasible one's by this share.
 _PRIMARY_MARGIN = 0.1
 
 
 class Success(IntEnum):
+    """What a point, or the best point of an iteration, achieved against the incumbents."""
+
     NONE = 0
     IMPROVING = 1  # less violation than the infeasible incumbent, for a worse objective
     DOMINATING = 2
 
 
-def violation(c: Float[np.ndarray, "*points m"]) -> Float[np.ndarray, "*points"]:
-    """h of equation (2.2), over the values that are not missing."""
-    excess = np.fmax(c, 0.0)
-    # The square of a tiny violation underflows, and must not pass for feasible.
-    return (excess**2).sum(axis=-1) + np.finfo(float).tiny * excess.any(axis=-1)
-
-
 class Incumbent(NamedTuple):
+    """An admissible point, with its objective f and its constraint violation h."""
+
     f: float
     h: float
     evaluation: Evaluation
@@ -39,6 +37,12 @@ class Incumbent(NamedTuple):
 
 
 class Barrier:
+    """Keeps the best feasible point, and the best infeasible one whose violation is within h_max.
+
+    The threshold h_max falls from iteration to iteration, which drives the infeasible incumbent
+    toward the feasible region.
+    """
+
     def __init__(self, unrelaxable: tuple[int, ...] = ()) -> None:
         self.unrelaxable = list(unrelaxable)
         self.h_max = np.inf
@@ -60,7 +64,7 @@ class Barrier:
         return (self.feasible or min(self._undominated, key=lambda point: point.h)).evaluation
 
     def admits(self, evaluation: Evaluation) -> bool:
-        return evaluation.complete and not (evaluation.c[self.unrelaxable] > 0).any()
+        return evaluation.complete and not violated(evaluation.c[self.unrelaxable]).any()
 
     def centres(self) -> list[Point]:
         """The poll centres, the primary one first. None until some output has been seen."""
@@ -73,9 +77,7 @@ class Barrier:
 
     def shortfall(self, evaluation: Evaluation) -> tuple[float, ...]:
         """How far a point is from feasible. Unrelaxable constraints and missing values lead."""
-        hard = evaluation.c[self.unrelaxable]
-        missing = np.isnan(evaluation.c).sum() + np.isnan(evaluation.f)
-        return np.isnan(hard).sum(), float(violation(hard)), missing, float(violation(evaluation.c))
+        return shortfall(evaluation.f, evaluation.c, self.unrelaxable)
 
     def insert(self, evaluation: Evaluation) -> tuple[Success, Evaluation | None]:
         """Take in a point. Returns what it achieved, and the incumbent that it beat."""

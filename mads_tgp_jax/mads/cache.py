@@ -1,34 +1,17 @@
 """Every evaluation of a run, so that none is repeated."""
 
-from dataclasses import dataclass
-
 import numpy as np
-from jaxtyping import Float
 
 from mads_tgp_jax._common.arrays import Outputs, Point, Points, Rows
 from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.spec.evaluation import Evaluation
 
 _ROUNDING = 8 * np.finfo(float).eps
 
 
-@dataclass(frozen=True, eq=False)
-class Evaluation:
-    """A point and its outputs. NaN marks a missing output; a failure has no `c` at all."""
-
-    x: Point
-    f: float
-    c: Float[np.ndarray, " m"]
-
-    @property
-    def complete(self) -> bool:
-        return not (np.isnan(self.f) or np.isnan(self.c).any())
-
-    @property
-    def empty(self) -> bool:
-        return bool(np.isnan(self.f) and np.isnan(self.c).all())
-
-
 class Cache:
+    """The evaluations in order of arrival, and an index of the points evaluated or pending."""
+
     def __init__(self, bounds: Box) -> None:
         self.evaluations: list[Evaluation] = []
         self.pending: dict[bytes, Point] = {}  # asked for, and not yet told
@@ -47,7 +30,7 @@ class Cache:
         self.evaluations.append(evaluation)
         self._found[key(evaluation.x)] = evaluation
         self._points.append(evaluation.x)
-        self._outputs.append(np.append(evaluation.f, evaluation.c))
+        self._outputs.append(evaluation.outputs)
 
     def __contains__(self, x: Point) -> bool:
         return key(x) in self._found

@@ -1,28 +1,38 @@
 """The MADS loop: figure 2 of the paper."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from mads_tgp_jax._common.arrays import Point
-from mads_tgp_jax.mads.barrier import Success
-from mads_tgp_jax.mads.cache import Evaluation, key
+from mads_tgp_jax._common.arrays import Point, Points
+from mads_tgp_jax.mads.barrier import Barrier, Success
+from mads_tgp_jax.mads.cache import Cache, key
+from mads_tgp_jax.mads.design import first_trials
+from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.mads.poll import poll_points
 from mads_tgp_jax.mads.state import Method, State, Trial
+from mads_tgp_jax.spec.evaluation import Evaluation, Record
 
 _LAST_CHANCES = 5  # A search is random, and may find a point after finding none.
 
 
 class Mads:
-    """`trials` yields the points to evaluate, and `record` takes their results in any order.
+    """MADS over the free variables: `ask` gives points, and `tell` takes results in any order.
 
     It never waits. An iteration ends while its slowest points are still out, and one of those
     that then succeeds brings back the frame that it was proposed with.
     """
 
-    def __init__(self, state: State, method: Method, min_mesh_size: float) -> None:
-        self.state = state
+    def __init__(
+        self,
+        mesh: Mesh,
+        method: Method,
+        unrelaxable: tuple[int, ...],
+        min_mesh_size: float,
+        rng: np.random.Generator,
+    ) -> None:
+        self.state = State(mesh, Barrier(unrelaxable), Cache(mesh.bounds), rng)
         self._method, self._min_mesh_size = method, min_mesh_size
         self._success = Success.NONE
         self._already_tried = 0
@@ -31,13 +41,54 @@ class Mads:
     def converged(self) -> bool:
         return not self.state.barrier.centres() or self.state.mesh.finer_than(self._min_mesh_size)
 
-    def resume(self, frame: Point, iteration: int, tried: int, converged: bool) -> None:
-        """Go on within an iteration, in which `tried` points have failed."""
-        self.state.mesh = self.state.mesh.with_frame(frame, converged)
-        self.state.iteration, self._already_tried = iteration, tried
+    def start(
+        self,
+        starts: Points,
+        n_initial: int,
+        past: Sequence[tuple[Record, Evaluation]],
+        last_frame: Point | None,
+    ) -> None:
+        """`past` holds what is known already. Nothing is replayed: it only sets the state."""
+        state, tried = self.state, 0
+        latest = max((record for record, _ in past), key=lambda r: r.iteration, default=None)
+        for record, evaluation in past:
+            state.cache.add(evaluation)
+            success, _ = state.barrier.insert(evaluation)
+            in_latest = latest is not None and record.iteration == latest.iteration
+            tried = 0 if success is Success.DOMINATING else tried + in_latest
+        done = [record.x for record, _ in past if record.step == "design"]
+        if latest is not None and latest.iteration:
+            frame = latest.frame if last_frame is None else last_frame
+            state.mesh = state.mesh.with_frame(frame, last_frame is not None)
+            state.iteration, self._already_tried = latest.iteration - 1, tried
+            n_initial = min(n_initial, len(done))  # A larger budget does not reopen the design.
+        shape = len(done), len(state.mesh.frame)
+        self._trials = self._run(first_trials(state, starts, n_initial, np.reshape(done, shape)))
 
-    def trials(self, first: Iterable[Trial]) -> Iterator[Trial | None]:
+    def ask(self) -> Trial | None:
         """None means that it has converged, unless a result that is still out says otherwise."""
+        if (trial := next(self._trials)) is not None:
+            self.state.cache.reserve(trial.x)
+        return trial
+
+    def tell(self, evaluation: Evaluation, frame: Point) -> None:
+        """Take in a result, whose point was proposed with `frame`."""
+        state = self.state
+        state.cache.add(evaluation)
+        success, beaten = state.barrier.insert(evaluation)
+        self._success = max(self._success, success)
+        if success is Success.DOMINATING and beaten is not None:
+            state.last_move = (beaten.x, evaluation.x)
+            if (frame > state.mesh.frame).any():
+                state.mesh = state.mesh.with_frame(np.maximum(frame, state.mesh.frame))
+
+    def frame_for(self, x: Point) -> Point:
+        """The frame of a point from outside: as wide as its move, in case that it succeeds."""
+        mesh, centres = self.state.mesh, self.state.barrier.centres()
+        share = np.abs((x - centres[0]) / mesh.first_frame).max(initial=0.0) if centres else 1.0
+        return np.maximum(min(share, 1.0) * mesh.first_frame, mesh.frame)
+
+    def _run(self, first: Iterable[Trial]) -> Iterator[Trial | None]:
         state = self.state
         yield from self._unseen(first)
         state.barrier.tighten(Success.NONE)
@@ -47,17 +98,6 @@ class Mads:
                 yield from self._search_on()
             yield from self._iterate()
             self._update()
-
-    def record(self, evaluation: Evaluation, frame: Point) -> Success:
-        """Take in a point of the cache, which was proposed with `frame`."""
-        state = self.state
-        success, beaten = state.barrier.insert(evaluation)
-        self._success = max(self._success, success)
-        if success is Success.DOMINATING and beaten is not None:
-            state.last_move = (beaten.x, evaluation.x)
-            if (frame > state.mesh.frame).any():
-                state.mesh = state.mesh.with_frame(np.maximum(frame, state.mesh.frame))
-        return success
 
     def _search_on(self) -> Iterator[Trial | None]:
         """After convergence, a persistent method looks for a better basin while it has ideas."""

@@ -14,6 +14,8 @@ from mads_tgp_jax.mads.mesh import Mesh
 
 @dataclass
 class State:
+    """What a run knows. A search reads it, and draws its random numbers from `rng`."""
+
     mesh: Mesh
     barrier: Barrier
     cache: Cache
@@ -32,21 +34,29 @@ class State:
 
 
 class Trial(NamedTuple):
+    """A point that a search or the poll wants evaluated."""
+
     x: Point
     step: str  # who proposed it, for the history
 
 
 class Search(Protocol):
+    """The search step of MADS: any way to propose points before the poll."""
+
     def propose(self, state: State) -> Iterator[Trial]:
         """Yield finitely many mesh points, best first. The first success ends the search."""
 
 
 class Ordering(Protocol):
+    """Sorts the poll. The poll stops at its first success, so a good order saves evaluations."""
+
     def sort(self, state: State, points: Points) -> Points:
         """Put the poll points in the order in which to try them."""
 
 
 class Method(NamedTuple):
+    """The searches that each iteration tries in turn, and the order of its poll."""
+
     searches: tuple[Search, ...]
     ordering: Ordering
     persistent: bool = False  # Its searches go on after the mesh has converged.

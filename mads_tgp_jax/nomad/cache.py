@@ -7,12 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
-from mads_tgp_jax.blackbox.outcome import Outcome
 from mads_tgp_jax.blackbox.printed import numbers_in, plain
-from mads_tgp_jax.engine.journal import Entry
-from mads_tgp_jax.mads.barrier import violation
 from mads_tgp_jax.nomad.simulator import Simulator, read_kinds
 from mads_tgp_jax.nomad.text import Line, read_text
+from mads_tgp_jax.spec.evaluation import Outcome, Record
+from mads_tgp_jax.spec.outputs import violation
 
 _POINT = re.compile(r"\(([^()]*)\)\s*(?:BB_)?EVAL_([A-Z_]+)\s*(?:\((.*?)\)(?!\S))?", re.IGNORECASE)
 
@@ -47,12 +46,12 @@ class CacheFile:
             beside.write_bytes(data)
             beside.replace(self.path.resolve())
 
-    def line(self, entry: Entry) -> str | None:
-        if plain(entry.x) in self._held:
+    def line(self, record: Record) -> str | None:
+        if plain(record.x) in self._held:
             return None
-        printed = entry.outcome.printed
+        printed = record.outcome.printed
         status = "OK" if printed and "nan" not in printed else "FAILED"
-        return f"( {plain(entry.x)} ) BB_EVAL_{status} ( {printed or ''} )"
+        return f"( {plain(record.x)} ) BB_EVAL_{status} ( {printed or ''} )"
 
     def _read(self, text: str, place: str, n: int) -> None:
         keyword, *words = text.upper().split() or ["#"]
@@ -73,7 +72,7 @@ class CacheFile:
         if status in ("OK", "FAILED") and len(values) == len(kinds):
             # NOMAD fails a point with a NaN, and here its other outputs still serve.
             if status == "OK" or np.isnan(values).any():
-                self.known.append((np.array(x), self._simulator._outcome(values)))
+                self.known.append((np.array(x), self._simulator.outcome(values)))
                 return
         elif status == "OK":
             raise ValueError(f"{place}: expected {len(kinds)} outputs, as in BB_OUTPUT_TYPE")

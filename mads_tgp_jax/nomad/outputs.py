@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from mads_tgp_jax.blackbox.printed import numbers_in, plain
-from mads_tgp_jax.engine.journal import Entry
-from mads_tgp_jax.mads.barrier import violation
 from mads_tgp_jax.nomad.cache import CacheFile
 from mads_tgp_jax.nomad.simulator import Simulator
 from mads_tgp_jax.nomad.stats import StatsFormat
 from mads_tgp_jax.nomad.table import Table
+from mads_tgp_jax.spec.evaluation import Record
+from mads_tgp_jax.spec.outputs import feasible, violation
 
 _DEFAULT_STATS = ["BBE", "OBJ"]
 
@@ -38,9 +38,9 @@ class Outputs:
         self._shows_unsuccessful = shows_all or table.boolean("DISPLAY_UNSUCCESSFUL", False)
         self._counts = dict.fromkeys(("BBE", "EVAL", "FEAS_BBE", "INF_BBE"), 0)
         self._least = math.inf, math.inf  # h, then f
-        self._solved: Entry | None = None
+        self._solved: Record | None = None
 
-    def begin(self, journaled: list[Entry], best: Entry | None) -> None:
+    def begin(self, journaled: list[Record], best: Record | None) -> None:
         """Write the files afresh from the journal, so that a kill leaves no gap in them."""
         for path in self.paths:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -49,27 +49,27 @@ class Outputs:
         if self.cache:
             self.cache.open()
         seconds = 0.0
-        for entry in journaled:
-            seconds += entry.outcome.seconds or 0.0
-            self._write(entry, seconds)
+        for record in journaled:
+            seconds += record.outcome.seconds or 0.0
+            self._write(record, seconds)
         self._began = time.monotonic() - seconds
         self._write_solution(best)
 
-    def add(self, entry: Entry, best: Entry | None) -> str | None:
+    def add(self, record: Record, best: Record | None) -> str | None:
         """Returns the line to display, if any."""
-        shown = self._write(entry, time.monotonic() - self._began)
+        shown = self._write(record, time.monotonic() - self._began)
         self._write_solution(best)
         return self._display_format.line(shown) if shown and self.displays else None
 
-    def _write(self, entry: Entry, seconds: float) -> dict[str, Any] | None:
+    def _write(self, record: Record, seconds: float) -> dict[str, Any] | None:
         """Returns the fields of its stats line, if it has one."""
-        outcome, counts = entry.outcome, self._counts
+        outcome, counts = record.outcome, self._counts
         failed = outcome.error is not None
         h, f = (math.inf, math.inf) if failed else (float(violation(outcome.c)), outcome.f)
         printed = outcome.printed or plain([math.inf] * self._width)
-        _append(self._history, f"{plain(entry.x)} {printed}")
+        _append(self._history, f"{plain(record.x)} {printed}")
         if self.cache:
-            _append(self.cache.path, self.cache.line(entry))
+            _append(self.cache.path, self.cache.line(record))
         counts["EVAL"] += 1
         counts["BBE"] += outcome.counted
         counts["INF_BBE" if h else "FEAS_BBE"] += not failed
@@ -77,14 +77,23 @@ class Outputs:
         wanted = (success or self._shows_unsuccessful) and (h == 0 or self._shows_infeasible)
         if not (self._shows_failed if failed else wanted):
             return None
-        fields: dict[str, Any] = {"SOL": entry.x, "BBO": numbers_in(printed), "OBJ": f, "CONS_H": h}
-        fields |= {"GEN_STEP": entry.step, "ITER_NUM": entry.iteration, "FRAME_SIZE": entry.frame}
+        fields: dict[str, Any] = {
+            "SOL": record.x,
+            "BBO": numbers_in(printed),
+            "OBJ": f,
+            "CONS_H": h,
+        }
+        fields |= {
+            "GEN_STEP": record.step,
+            "ITER_NUM": record.iteration,
+            "FRAME_SIZE": record.frame,
+        }
         fields |= counts | {"CACHE_SIZE": counts["EVAL"], "TIME": int(seconds)}
         _append(self._stats, self._stats_format.line(fields))
         return fields
 
-    def _write_solution(self, best: Entry | None) -> None:
-        if self._solution and best and best is not self._solved and (best.outcome.c <= 0).all():
+    def _write_solution(self, best: Record | None) -> None:
+        if self._solution and best and best is not self._solved and feasible(best.outcome.c):
             beside = self._solution.with_name(f"{self._solution.name}.{os.getpid()}.new")
             beside.write_text(plain(best.x) + "\n")
             beside.replace(self._solution.resolve())

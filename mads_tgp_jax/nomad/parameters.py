@@ -6,13 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mads_tgp_jax.engine.options import check_options
+from mads_tgp_jax.api.minimize import with_defaults
+from mads_tgp_jax.api.options import check_options
 from mads_tgp_jax.nomad.outputs import Outputs
 from mads_tgp_jax.nomad.simulator import Simulator
 from mads_tgp_jax.nomad.table import Table
 from mads_tgp_jax.nomad.variables import read_dimension, read_variables
 
-_DEFAULT_BUDGET = 1000
+_DEFAULT_BUDGET = with_defaults({})["max_evals"]
 
 
 class Parameters:
@@ -52,7 +53,7 @@ class Parameters:
         if lacking := dict.fromkeys(self.outputs.lacking):
             self.notices.append(f"stats fields that are printed as '-': {', '.join(lacking)}")
         try:
-            options = check_options(**arguments)
+            options = check_options(**with_defaults(arguments))
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from error
         self.options = replace(options, known=tuple(cache.known)) if cache else options
@@ -77,7 +78,7 @@ class Parameters:
         table = self._table
         keywords = ("MAX_BB_EVAL", "MAX_EVAL", "MAX_SIM_BB_EVAL")
         limits = [table.limit(keyword) for keyword in keywords] + [table.limit("LH_EVAL", 0)]
-        limits.append((table.limit("MAX_BLOCK_EVAL") or 0) * self.simulator._block_size)
+        limits.append((table.limit("MAX_BLOCK_EVAL") or 0) * self.simulator.block_size)
         if any(limits):
             return min(filter(None, limits))
         self.notices.append(f"no MAX_BB_EVAL, so the budget is {_DEFAULT_BUDGET}; see --max-evals")

@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from mads_tgp_jax.blackbox.executable import Executable
-from mads_tgp_jax.blackbox.outcome import Outcome, read
+from mads_tgp_jax.blackbox.function import read
 from mads_tgp_jax.blackbox.printed import plain
 from mads_tgp_jax.nomad.keywords import unsupported
 from mads_tgp_jax.nomad.table import Table
 from mads_tgp_jax.nomad.text import Line, locate
 from mads_tgp_jax.nomad.vectors import words_of
+from mads_tgp_jax.spec.evaluation import Outcome
 
 _KINDS = {kind: kind for kind in ("OBJ", "PB", "EB", "CNT_EVAL")}
 _KINDS |= dict.fromkeys(("CSTR", "PEB", "F", "FILTER"), "PB")
@@ -44,10 +45,10 @@ class Simulator(Executable):
             raise line.error(f"cannot be run: {error}") from error
 
     def changed_since(self, time: float) -> list[str]:
-        own = (path for path in map(Path, self._program.command) if path.name in self.files)
+        own = (path for path in map(Path, self.program.command) if path.name in self.files)
         return [path.name for path in own if path.is_file() and path.stat().st_mtime > time]
 
-    def _outcome(self, values: list[float]) -> Outcome:
+    def outcome(self, values: list[float]) -> Outcome:
         outcome = read((values[self.kinds.index("OBJ")], np.take(values, self._constraints)))
         counted = "CNT_EVAL" not in self.kinds or values[self.kinds.index("CNT_EVAL")] != 0
         return replace(outcome, printed=plain(values), counted=counted)

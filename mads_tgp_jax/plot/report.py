@@ -15,7 +15,7 @@ from mads_tgp_jax._common.checks import labels
 from mads_tgp_jax._common.markup import table
 from mads_tgp_jax.engine.history import History, Log
 from mads_tgp_jax.engine.journal import read_journal
-from mads_tgp_jax.mads.barrier import violation
+from mads_tgp_jax.spec.outputs import complete, satisfied, violated, violation
 
 _ACTIVE = 1e-3  # of a constraint's median size over the run
 _MOST_CAUSES = 30
@@ -36,10 +36,10 @@ img { max-width: 100%; margin-top: 1rem }
 
 
 def page(journal: Path, names: list[str] | None, with_pictures: bool) -> str:
-    problem, entries, last_frame, _ = read_journal(journal)
+    problem, records, last_frame, _ = read_journal(journal)
     if problem is None:
         raise ValueError(f"the journal {journal} is empty")
-    history, title = Log(len(problem["lower"]), entries).history(), escape(journal.name)
+    history, title = Log(len(problem["lower"]), records).history(), escape(journal.name)
     variables = labels(names, history.x.shape[1])
     parts = [_HEAD, f"<title>{title}</title></head><body><h1>{title}</h1>"]
     parts.append(_summary(history, problem, converged=last_frame is not None))
@@ -54,9 +54,9 @@ def page(journal: Path, names: list[str] | None, with_pictures: bool) -> str:
 
 
 def _best(history: History) -> int | None:
-    complete = np.flatnonzero(~np.isnan(history.f) & ~np.isnan(history.c).any(axis=1))
+    rows = np.flatnonzero(complete(history.f, history.c))
     h = violation(history.c)
-    return min(complete.tolist(), key=lambda i: (h[i], history.f[i]), default=None)
+    return min(rows.tolist(), key=lambda i: (h[i], history.f[i]), default=None)
 
 
 def _summary(history: History, problem: dict[str, Any], converged: bool) -> str:
@@ -90,13 +90,13 @@ def _constraints(history: History, best: int) -> str:
     rows = []
     for j, (value, column) in enumerate(zip(history.c[best], history.c.T, strict=True)):
         given = column[~np.isnan(column)]
-        if value > 0:
+        if violated(value):
             state = "violated"
-        elif (given[given <= 0] == value).all() and (given == value).sum() > 1:
+        elif (given[satisfied(given)] == value).all() and (given == value).sum() > 1:
             state = "holds, with the same value wherever it does"
         else:
             state = "active" if -value <= _ACTIVE * np.median(np.abs(given)) else "slack"
-        rows.append((f"c[{j}]", f"{value:.6g}", (given > 0).sum(), state))
+        rows.append((f"c[{j}]", f"{value:.6g}", violated(given).sum(), state))
     rule = "<p>Active is within a thousandth of the constraint's median size over the run.</p>"
     return table(rows, ("constraint", "value", "points that broke it", "state")) + rule
 

@@ -13,6 +13,7 @@ from scipy.optimize import OptimizeResult
 from mads_tgp_jax._common.checks import labels
 from mads_tgp_jax.engine.history import History
 from mads_tgp_jax.plot.axes import note, own_or_new, plain
+from mads_tgp_jax.spec.outputs import complete
 
 _MOST_LINES = 10  # in a legend
 
@@ -27,7 +28,7 @@ def progress(run: OptimizeResult | History, *, label: str = "f", ax: Axes | None
     """
     history, ax = _history(run), own_or_new(ax)
     number, f, feasible = np.arange(1, len(history) + 1), history.f, history.feasible
-    failed = np.isnan(f) | np.isnan(history.c).any(axis=1)
+    failed = ~complete(f, history.c)
     dots: dict[str, Any] = {"linestyle": "none", "markersize": 4, "alpha": 0.6}
     if feasible.any():
         ax.plot(number[feasible], f[feasible], marker=".", color="C0", label="feasible", **dots)

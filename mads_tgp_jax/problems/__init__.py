@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from mads_tgp_jax.blackbox.outcome import Blackbox
+from mads_tgp_jax.blackbox.function import Blackbox
 from mads_tgp_jax.problems import griewank, hs67, two_plumes
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Points
-from mads_tgp_jax.mads.barrier import violation
 from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.search.paper.surrogate import Surrogate
+from mads_tgp_jax.spec.outputs import violation
 
 
 class DirectionOrdering:

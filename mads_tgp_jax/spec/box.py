@@ -12,6 +12,8 @@ from mads_tgp_jax._common.arrays import Point, Points
 
 @dataclass(frozen=True)
 class Box:
+    """Lower and upper bounds, either of which may be infinite."""
+
     lower: Point
     upper: Point
     granularity: Point | float = 0.0  # A variable is a multiple of this; 0 for a real one.

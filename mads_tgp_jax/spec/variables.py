@@ -7,8 +7,8 @@ import numpy as np
 from scipy.optimize import Bounds
 
 from mads_tgp_jax._common.arrays import Point, Points
-from mads_tgp_jax.blackbox.outcome import MISSING_SIZE
 from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.spec.outputs import MISSING_SIZE
 
 _OFF_GRID = 1e-4  # of a step: no more than this is rounding
 

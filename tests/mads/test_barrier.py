@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from mads_tgp_jax.mads.barrier import Barrier, Success, violation
-from mads_tgp_jax.mads.cache import Evaluation
+from mads_tgp_jax.mads.barrier import Barrier, Success
+from mads_tgp_jax.spec.evaluation import Evaluation
+from mads_tgp_jax.spec.outputs import violation
 
 NAN = np.nan
 

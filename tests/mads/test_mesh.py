@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from scipy.optimize import nnls
 
-from mads_tgp_jax.mads.cache import Cache, Evaluation
+from mads_tgp_jax.mads.cache import Cache
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.mads.poll import orthogonal_directions, poll_points, poll_steps
 from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.spec.evaluation import Evaluation
 
 
 def wandering_meshes(seed):

@@ -174,7 +174,7 @@ def test_the_keywords_that_shape_a_run(folder):
     assert options.bounds.granularity.tolist() == [1, 0.25, 0]
     assert options.initial_frame.tolist() == [0, 2, 0]
     assert (options.n_initial, options.max_evals, options.target) == (7, 30, -2)
-    assert (options.max_time, options.unrelaxable, parameters.workers) == (9, (1,), 3)
+    assert (options.max_time, options.outputs.unrelaxable, parameters.workers) == (9, (1,), 3)
 
 
 def test_calls_that_do_not_count_an_output_file_and_blocks(folder, capsys):

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from mads_tgp_jax.mads.barrier import violation
-from mads_tgp_jax.mads.cache import Evaluation
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.hybrid.local.descent import Descent
+from mads_tgp_jax.spec.evaluation import Evaluation
+from mads_tgp_jax.spec.outputs import violation
 
 _CONSIDERED = 1000  # the best points, among which a start is sought
 _TRIES = 20

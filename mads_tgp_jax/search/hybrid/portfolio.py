@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mads_tgp_jax.mads.barrier import Barrier
-from mads_tgp_jax.mads.cache import Evaluation, key
+from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.mads.state import Search, State, Trial
 from mads_tgp_jax.search.guard import Guard
+from mads_tgp_jax.spec.evaluation import Evaluation
 
 _POLL_FLOOR = 0.01
 _DECADES = 4  # A gain this far below the run's whole gain earns nothing.

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from mads_tgp_jax.mads.cache import Evaluation
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.hybrid.local.descent import Descent
+from mads_tgp_jax.spec.evaluation import Evaluation
 
 _FIRST_RADIUS, _LAST_RADIUS = 2.0, 1e-7  # in units of the first frame
 _TRIES = 20

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Outputs, Point, Points
-from mads_tgp_jax.mads.barrier import violation
 from mads_tgp_jax.mads.poll import orthogonal_directions
 from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.spec.outputs import violation
 
 POLL_SIZE = 64
 _POLLS = 60

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Outputs, Point, Points
-from mads_tgp_jax.mads.barrier import violation
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.paper.oracle import onto_mesh, oracle_points
 from mads_tgp_jax.search.paper.surrogate import Surrogate
+from mads_tgp_jax.spec.outputs import violation
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.outputs import OutputModels
 

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
-from mads_tgp_jax.mads.cache import Evaluation
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.hybrid.local.neighbourhood import Chart, Neighbourhood, neighbourhood
 from mads_tgp_jax.search.hybrid.local.step import best_step, sensitivity
 from mads_tgp_jax.search.hybrid.local.taylor import Noise, Taylor
+from mads_tgp_jax.spec.evaluation import Evaluation
 
 _LARGEST_RADIUS = 10.0
 _SHORTEST_STEP = 0.01  # of the radius

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from mads_tgp_jax._common.arrays import Outputs, Point, Points, Values
-from mads_tgp_jax.mads.cache import Evaluation
 from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.search.hybrid.local.fences import fence
 from mads_tgp_jax.search.hybrid.local.step import Region
+from mads_tgp_jax.spec.evaluation import Evaluation
 
 _MOST_POINTS = 200
 _PENALTY = 1e5  # A rise this many times steeper than most is a penalty, and no part of the slope.

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
-from mads_tgp_jax.blackbox.outcome import Outcome, read
+from mads_tgp_jax.blackbox.function import read
 from mads_tgp_jax.engine.journal import read_journal
-
-Known = tuple[tuple[Point, Outcome], ...]
+from mads_tgp_jax.engine.options import Known
+from mads_tgp_jax.spec.evaluation import Outcome
 
 _FORMS = "a history, a journal's path, (X, f) or (X, f, c)"
 
@@ -18,7 +18,7 @@ def check_known(known: Any, n: int) -> Known:
     if known is None:
         return ()
     if isinstance(known, str | os.PathLike):
-        pairs = [(entry.x, entry.outcome) for entry in read_journal(known).entries]
+        pairs = [(record.x, record.outcome) for record in read_journal(known).records]
     else:
         pairs = _from_arrays(getattr(known, "history", known), n)
     if any(x.shape != (n,) or not np.isfinite(x).all() for x, _ in pairs):

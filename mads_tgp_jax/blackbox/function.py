@@ -1,39 +1,21 @@
-"""What one call of the user's function gave."""
+"""Calling the user's function, and reading what it returned."""
 
 import reprlib
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
 from mads_tgp_jax._common.arrays import Point
+from mads_tgp_jax.spec.evaluation import Outcome
+from mads_tgp_jax.spec.outputs import MISSING_SIZE, constraints, name_of, objective
 
 Blackbox: TypeAlias = Callable[[Point], Any]
-
-MISSING_SIZE = 1e20  # Simulators print this for a value that they lack.
 
 
 class SimulationError(RuntimeError):
     """A program ran and gave no outputs. That is a fact about the point, and not a bug."""
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """NaN marks a missing output. A failure has no `c` at all."""
-
-    f: float = np.nan
-    c: Float[np.ndarray, " m"] = field(default_factory=lambda: np.empty(0))
-    error: str | None = None
-    exception: Exception | None = None  # set when it may point to a bug in `fun`
-    seconds: float | None = None
-    printed: str | None = None  # all of a program's outputs, in its order, as plain numbers
-    counted: bool = True  # against the budget
-
-    @property
-    def failed(self) -> bool:
-        return bool(np.isnan(self.f)) and len(self.c) == 0
 
 
 class UnreadableError(TypeError):
@@ -67,12 +49,12 @@ def read(returned: Any) -> Outcome:
             f"it returned {reprlib.repr(returned)}"
         ) from error
     missing = ~(np.abs(values) < MISSING_SIZE)
-    causes = [f"{f'c[{i - 1}]' if i else 'f'} is {values[i]:g}" for i in np.flatnonzero(missing)]
+    causes = [f"{name_of(i)} is {values[i]:g}" for i in np.flatnonzero(missing).tolist()]
     cause = "missing: " + ", ".join(causes) if causes else None
     if missing.all():
         return Outcome(error=cause)
     values[missing] = np.nan
-    return Outcome(float(values[0]), values[1:], cause)
+    return Outcome(float(objective(values)), constraints(values), cause)
 
 
 def _numbers(value: Any) -> Float[np.ndarray, " size"]:

@@ -10,35 +10,36 @@ from itertools import islice
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from mads_tgp_jax._common.arrays import Points
 from mads_tgp_jax._common.progress import progress_bar
-from mads_tgp_jax.blackbox.outcome import Outcome
 from mads_tgp_jax.blackbox.workers import Workers, outcomes_of
-from mads_tgp_jax.engine.core import Core
-from mads_tgp_jax.engine.journal import Entry
 from mads_tgp_jax.engine.result import Status
 from mads_tgp_jax.engine.signals import StopSignals
+from mads_tgp_jax.engine.study import Study
+from mads_tgp_jax.spec.evaluation import Outcome, Record
+from mads_tgp_jax.spec.outputs import largest_violation
 
 _PROBATION = 20  # If this many first evaluations all raise, fun has a bug.
 
 
-class Loop:
+class Scheduler:
+    """Runs a study to its end: it asks for a point whenever a worker is free."""
+
     def __init__(
-        self, core: Core, workers: Workers, asks_to_stop: Callable[[], bool], progress: bool
+        self, study: Study, workers: Workers, asks_to_stop: Callable[[], bool], progress: bool
     ) -> None:
         """`asks_to_stop` is called after each evaluation."""
-        self._core, self._workers, self._asks_to_stop = core, workers, asks_to_stop
+        self._study, self._workers, self._asks_to_stop = study, workers, asks_to_stop
         self._progress = progress
-        self._running: dict[Future[list[Outcome]], Points] = {}
+        self._running: dict[Future[list[Outcome]], list[Record]] = {}
         self._stop: Status | None = None
         self._error: BaseException | None = None
         # A journal with a result in it shows that fun can work.
-        self._probation = _Probation(0 if core.best else min(_PROBATION, core.options.max_evals))
+        self._probation = _Probation(0 if study.best else min(_PROBATION, study.options.max_evals))
 
     def run(self) -> OptimizeResult:
         """After a stop or an error, the evaluations in flight finish. Ctrl-C ends them."""
-        core = self._core
-        counts = {"total": core.options.max_evals, "initial": core.spent, "unit": "eval"}
+        study = self._study
+        counts = {"total": study.options.max_evals, "initial": study.spent, "unit": "eval"}
         try:
             with StopSignals() as signals, progress_bar(self._progress, **counts) as self._bar:
                 try:
@@ -51,16 +52,16 @@ class Loop:
             self._error = error
         finally:
             self._workers.close(list(self._running))
-            core.close()
-        core.status = Status.ERROR if self._error else self._stop or core.status
+            study.close()
+        study.status = Status.ERROR if self._error else self._stop or study.status
         if self._error is None:
-            return core.result()
-        vars(self._error)["result"] = core.result()
+            return study.result()
+        vars(self._error)["result"] = study.result()
         self._error.add_note("The evaluations so far are in this exception's `result` attribute.")
         raise self._error
 
     def _keep_busy(self, signals: StopSignals) -> None:
-        rehearsal = threading.Thread(target=self._core.rehearse)
+        rehearsal = threading.Thread(target=self._study.rehearse)
         while True:
             self._collect()
             is_free = len(self._running) < self._workers.count
@@ -79,30 +80,27 @@ class Loop:
         if signals.received:
             raise KeyboardInterrupt
         try:
-            block = np.array(list(islice(iter(self._ask, None), self._workers.block_size)))
-            if len(block):
+            block = list(islice(iter(self._study.ask, None), self._workers.block_size))
+            if block:
+                points = np.array([record.x for record in block])
                 with signals.idle():
-                    self._running[self._workers.submit(block)] = block
+                    self._running[self._workers.submit(points)] = block
         except Exception as error:
             self._error = error
             return False
         return len(block) > 0
 
-    def _ask(self) -> list[float] | None:
-        x = self._core.ask()
-        return None if x is None else x.tolist()
-
     def _collect(self) -> None:
         for future in [future for future in self._running if future.done()]:
             block = self._running.pop(future)
             with self._keeping_errors():
-                for x, outcome in zip(block, outcomes_of(future, len(block)), strict=True):
+                for record, outcome in zip(block, outcomes_of(future, len(block)), strict=True):
                     with self._keeping_errors():
-                        self._core.tell(x, outcome)
+                        self._study.tell(record, outcome)
                         self._report(outcome)
 
     def _report(self, outcome: Outcome) -> None:
-        self._bar.set_postfix_str(_describe(self._core.best), refresh=False)
+        self._bar.set_postfix_str(_describe(self._study.best), refresh=False)
         self._bar.update(outcome.counted)
         self._probation.watch(outcome)
         if self._asks_to_stop():
@@ -146,9 +144,9 @@ class _Probation:
             )
 
 
-def _describe(best: Entry | None) -> str:
+def _describe(best: Record | None) -> str:
     if best is None:
         return "no complete evaluation yet"
-    if (worst := best.outcome.c.max(initial=0.0)) > 0:
+    if (worst := largest_violation(best.outcome.c)) > 0:
         return f"none feasible, violation {worst:.3g}"
     return f"best {best.outcome.f:.10g}"

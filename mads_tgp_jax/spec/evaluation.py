@@ -1,0 +1,67 @@
+"""An evaluation: what the blackbox gave, the run's record of it, and what MADS sees of it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Float
+
+from mads_tgp_jax._common.arrays import Point
+from mads_tgp_jax.spec import outputs
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What one call of the blackbox gave. NaN marks a missing output. A failure has no `c`."""
+
+    f: float = np.nan
+    c: Float[np.ndarray, " m"] = field(default_factory=lambda: np.empty(0))
+    error: str | None = None
+    exception: Exception | None = None  # set when it may point to a bug in `fun`
+    seconds: float | None = None
+    printed: str | None = None  # all of a program's outputs, in its order, as plain numbers
+    counted: bool = True  # against the budget
+
+    @property
+    def failed(self) -> bool:
+        return bool(np.isnan(self.f)) and len(self.c) == 0
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """An evaluation in the user's terms, as the journal and the history keep it.
+
+    It is made when the point is asked for, and gets its outcome when the result is told.
+    """
+
+    id: int  # its own within the run; negative for a point that was evaluated elsewhere
+    x: Point
+    step: str  # what proposed it
+    frame: Point  # the frame size at that time
+    iteration: int = 0  # counts from 1; 0 for a point that no iteration proposed
+    outcome: Outcome = field(default_factory=Outcome)
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """An evaluation as MADS and the models see it: free variables, and outputs in standard form."""
+
+    x: Point
+    f: float
+    c: Float[np.ndarray, " m"]
+    id: int | None = None  # its record's
+
+    @property
+    def outputs(self) -> Float[np.ndarray, " outputs"]:
+        return outputs.row_of(self.f, self.c)
+
+    @property
+    def complete(self) -> bool:
+        return bool(outputs.complete(self.f, self.c))
+
+    @property
+    def empty(self) -> bool:
+        return bool(np.isnan(self.f) and np.isnan(self.c).all())
+
+    @property
+    def feasible(self) -> bool:
+        return self.complete and bool(outputs.feasible(self.c))

@@ -1,0 +1,110 @@
+"""What each output of a blackbox means, and what "feasible" is.
+
+MADS and the models work in *standard form*: a point's outputs are a row with the objective f and
+then the constraints c, each of which holds at or below 0, and NaN marks a missing value. The
+functions here are the only code that knows that layout and that sign. `OutputSpec` holds what the
+user said of the outputs.
+"""
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+MISSING_SIZE = 1e20  # Simulators print this for a value that they lack.
+OBJECTIVE = 0  # its column in a row of outputs
+CONSTRAINTS = slice(1, None)  # their columns
+
+Constraints: TypeAlias = Float[np.ndarray, "*points m"]
+
+
+def row_of(f: float, c: Float[np.ndarray, " m"]) -> Float[np.ndarray, " outputs"]:
+    return np.append(f, c)
+
+
+def objective(outputs: np.ndarray) -> Any:
+    """The objective's entry of a row of outputs, or its column of a table."""
+    return outputs[..., OBJECTIVE][()]
+
+
+def constraints(outputs: np.ndarray) -> np.ndarray:
+    """The constraints' entries of a row of outputs, or their columns of a table."""
+    return outputs[..., CONSTRAINTS]
+
+
+def column_of(constraint: int) -> int:
+    """Where `c[constraint]` stands in a row of outputs."""
+    return CONSTRAINTS.start + constraint
+
+
+def name_of(column: int) -> str:
+    return "f" if column == OBJECTIVE else f"c[{column - CONSTRAINTS.start}]"
+
+
+def satisfied(c: Any) -> Any:
+    """For each value, whether its constraint holds. False for a missing one."""
+    return c <= 0
+
+
+def violated(c: Any) -> Any:
+    """For each value, whether its constraint is broken. False for a missing one."""
+    return c > 0
+
+
+def feasible(c: Constraints) -> Bool[np.ndarray, "*points"]:
+    """For each point, whether all of its constraints were given and hold."""
+    return np.all(satisfied(c), axis=-1)
+
+
+def violation(c: Constraints) -> Float[np.ndarray, "*points"]:
+    """h of the paper's equation (2.2): the sum of squared violations, over the values given."""
+    excess = np.fmax(c, 0.0)
+    # The square of a tiny violation underflows, and must not pass for feasible.
+    return (excess**2).sum(axis=-1) + np.finfo(float).tiny * excess.any(axis=-1)
+
+
+def largest_violation(c: Float[np.ndarray, " m"]) -> float:
+    """SciPy's `maxcv`."""
+    return float(c.max(initial=0.0))
+
+
+def complete(f: Any, c: Constraints) -> Bool[np.ndarray, "*points"]:
+    """For each point, whether it gave every output."""
+    return ~(np.isnan(f) | np.isnan(c).any(axis=-1))
+
+
+@dataclass(frozen=True)
+class OutputSpec:
+    """The roles of one problem's outputs. Its methods take `c` as the blackbox gave it."""
+
+    unrelaxable: tuple[int, ...] = ()  # indices into c
+
+    def feasible(self, c: Constraints) -> Bool[np.ndarray, "*points"]:
+        return feasible(c)
+
+    def violated(self, c: Constraints) -> Bool[np.ndarray, "*points m"]:
+        return violated(c)
+
+    def violation(self, c: Constraints) -> Float[np.ndarray, "*points"]:
+        return violation(c)
+
+    def rank(self, f: float, c: Float[np.ndarray, " m"]) -> tuple[float, ...]:
+        """Orders complete results, best first. The first is a run's answer."""
+        return *shortfall(f, c, self.unrelaxable), f
+
+    def misfit(self, count: int) -> str | None:
+        """Why a blackbox with `count` constraints cannot be this problem's, if it cannot."""
+        if (last := max(self.unrelaxable, default=-1)) >= count:
+            return f"unrelaxable names c[{last}], but there are {count} constraints"
+        return None
+
+
+def shortfall(f: float, c: Float[np.ndarray, " m"], unrelaxable: Any) -> tuple[float, ...]:
+    """How far a point is from feasible, as a tuple to compare: all zeros if it is feasible.
+
+    In order: the unrelaxable values missing, their violation, all values missing, and h.
+    """
+    hard = c[list(unrelaxable)]
+    missing = np.isnan(c).sum() + np.isnan(f)
+    return np.isnan(hard).sum(), float(violation(hard)), missing, float(violation(c))
