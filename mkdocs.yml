@@ -14,6 +14,7 @@ nav:
   - from-tgp.md
   - pictures.md
   - method.md
+  - glossary.md
   - benchmarks.md
   - surrogate-benchmarks.md
   - paper.md

@@ -1,12 +1,26 @@
-"""Most of the suite's time would go to compiling the same functions in each process."""
+"""One compilation cache for all processes, and the groups of tests that count as slow."""
 
 import os
 import shutil
 import tempfile
 
+import pytest
+
+_SLOW_PATHS = ("tests/tgp/", "tests/test_docs.py")
+
 
 def pytest_configure(config):
+    """Most of the suite's time would go to compiling the same functions in each process."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Whatever fits a treed GP is slow, as it compiles first."""
+    for item in items:
+        method = item.callspec.params.get("method") if hasattr(item, "callspec") else None
+        if item.nodeid.startswith(_SLOW_PATHS) or method in ("hybrid", "tgp"):
+            item.add_marker(pytest.mark.slow)

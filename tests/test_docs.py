@@ -35,7 +35,12 @@ def test_the_optimizing_page():
     names = {"mt": mt}
     for block in code_blocks("docs/optimizing.md")[:-1]:  # The last changes JAX's settings.
         exec(block, names)
-        assert names["result"].fun == pytest.approx(-(2**0.5), abs=1e-2)
+        made = names[re.findall(r"^(\w+) = ", block, re.MULTILINE)[-1]]
+        assert made.fun == pytest.approx(-(2**0.5), abs=1e-2)
+        if "known=" in block:
+            earlier = names["result"]
+            assert made.fun <= earlier.fun
+            assert "design" not in made.history.step
 
 
 def test_the_nomad_page_lists_every_keyword_that_is_used():

@@ -18,6 +18,8 @@ EXIT_CODES = (
 
 
 class Exit(IntEnum):
+    """The exit codes, which `EXIT_CODES` explains."""
+
     OK = 0
     NO_ANSWER = 1
     MISTAKE = 2

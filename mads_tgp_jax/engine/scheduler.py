@@ -18,7 +18,7 @@ from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.spec.evaluation import Outcome, Record
 from mads_tgp_jax.spec.outputs import largest_violation
 
-_PROBATION = 20  # If this many first evaluations all raise, fun has a bug.
+_FIRST_CALLS = 20  # If this many first evaluations all raise, fun has a bug.
 
 
 class Scheduler:
@@ -34,7 +34,7 @@ class Scheduler:
         self._stop: Status | None = None
         self._error: BaseException | None = None
         # A journal with a result in it shows that fun can work.
-        self._probation = _Probation(0 if study.best else min(_PROBATION, study.options.max_evals))
+        self._bug_watch = _BugWatch(0 if study.best else min(_FIRST_CALLS, study.options.max_evals))
 
     def run(self) -> OptimizeResult:
         """After a stop or an error, the evaluations in flight finish. Ctrl-C ends them."""
@@ -102,7 +102,7 @@ class Scheduler:
     def _report(self, outcome: Outcome) -> None:
         self._bar.set_postfix_str(_describe(self._study.best), refresh=False)
         self._bar.update(outcome.counted)
-        self._probation.watch(outcome)
+        self._bug_watch.watch(outcome)
         if self._asks_to_stop():
             self._stop = self._stop or Status.STOPPED_BY_CALLBACK
 
@@ -115,7 +115,7 @@ class Scheduler:
             self._error = self._error or error
 
 
-class _Probation:
+class _BugWatch:
     """Watches the first evaluations for a `fun` that never works."""
 
     def __init__(self, length: int) -> None:
@@ -135,7 +135,7 @@ class _Probation:
                 "If these failures are expected, catch them and return None."
             )
             raise outcome.exception
-        if self._length == _PROBATION:
+        if self._length == _FIRST_CALLS:
             warnings.warn(
                 f"the first {self._length} evaluations all failed or lacked an output "
                 f"(the last: {outcome.error}); the run goes on",

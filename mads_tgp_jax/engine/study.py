@@ -21,7 +21,7 @@ from mads_tgp_jax.search.methods import METHODS, ModelOptions
 from mads_tgp_jax.spec.evaluation import Evaluation, Outcome, Record
 from mads_tgp_jax.spec.variables import admit
 
-_OUTAGE = 20  # This many failures in a row may say more of the simulator than of the points.
+_OUTAGE = 20  # This many failures in a row suggest that the simulator itself is broken or down.
 _CALLS_PER_COUNTED = 20  # Ends a run whose program says of every call that it does not count.
 
 
@@ -210,6 +210,7 @@ class Study:
         return None
 
     def misfit(self, outcome: Outcome) -> str | None:
+        """Why `outcome` cannot be this problem's, if so. The first sets the constraints' count."""
         if outcome.failed:
             return None
         count = len(outcome.c)

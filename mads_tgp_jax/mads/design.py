@@ -20,7 +20,8 @@ def first_trials(state: State, starts: Points, n_initial: int, done: Points) -> 
         count = count or 2 * len(radius) + 2
         box = bounds.closed(starts[0], radius) if len(starts) else bounds
         design = box.latin_hypercube(count, state.rng)
-        # By distance, since another machine or release may draw other points.
+        # Each point already evaluated stands for the nearest one of the design, since another
+        # machine or release may draw other points.
         for x in done[:count]:
             design = np.delete(design, np.abs((design - x) / frame).sum(axis=1).argmin(), axis=0)
         if len(design) > 1 and len(state.cache.unseen(design, frame)) == 0:

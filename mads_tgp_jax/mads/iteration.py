@@ -14,7 +14,7 @@ from mads_tgp_jax.mads.poll import poll_points
 from mads_tgp_jax.mads.state import Method, State, Trial
 from mads_tgp_jax.spec.evaluation import Evaluation, Record
 
-_LAST_CHANCES = 5  # A search is random, and may find a point after finding none.
+_LAST_CHANCES = 5  # Searches are random, so each is asked this often before the run ends.
 
 
 class Mads:
@@ -100,7 +100,7 @@ class Mads:
             self._update()
 
     def _search_on(self) -> Iterator[Trial | None]:
-        """After convergence, a persistent method looks for a better basin while it has ideas."""
+        """After convergence, a persistent method searches on for a better basin."""
         state, known = self.state, len(self.state.cache) + len(self.state.cache.pending)
         if self._method.persistent and state.barrier.centres() and len(state.mesh.level):
             for search in self._method.searches * _LAST_CHANCES:

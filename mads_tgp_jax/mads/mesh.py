@@ -98,7 +98,7 @@ class Mesh:
         lagging = (self.level < self.first_level) & (resolution > 2 * max(least, 1))
         has_room = self._frame(self.level + 1) <= np.minimum(self.bounds.width, _LARGEST_FRAME)
         if share.max() < _SHARE_THAT_GROWS:
-            has_room &= self.level < self.first_level + 2  # Short steps earn no huge frame.
+            has_room &= self.level < self.first_level + 2  # Only long steps go beyond that.
         return replace(self, level=self.level + ((moved | lagging) & has_room))
 
     def finer_than(self, minimum: float) -> bool:

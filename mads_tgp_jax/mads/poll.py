@@ -18,7 +18,8 @@ def poll_steps(mesh: Mesh, rng: np.random.Generator) -> Float[np.ndarray, "n n"]
     """A basis of steps on the mesh, each reaching the edge of the frame."""
     n = len(mesh.level)
     cells = np.rint(mesh.frame / mesh.size)
-    # A variable that can get no finer steps alone, or its jumps would drown the others' moves.
+    # A granular variable at its finest frame gets a direction to itself. In a shared direction,
+    # its whole step would outweigh the small moves of the others.
     directions, mixed = np.eye(n), ~mesh.at_one_unit
     while True:
         if mixed.any():

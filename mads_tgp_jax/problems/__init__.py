@@ -1,4 +1,8 @@
-"""The paper's two analytic problems (section 4.1) and one of ours, for demos and benchmarks."""
+"""The paper's two analytic problems (section 4.1) and one of ours, for demos and benchmarks.
+
+`PROBLEMS` maps "griewank", "hs67" and "two-plumes" to a `Problem`. Each also has a submodule,
+`griewank`, `hs67` and `two_plumes`, with its function `evaluate` and its `BOUNDS`.
+"""
 
 from typing import NamedTuple
 
@@ -7,6 +11,8 @@ from mads_tgp_jax.problems import griewank, hs67, two_plumes
 
 
 class Problem(NamedTuple):
+    """A `fun` and `bounds` for `minimize`, and the least feasible objective that is known."""
+
     fun: Blackbox
     bounds: list[tuple[float, float]]
     best_known: float

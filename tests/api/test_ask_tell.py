@@ -52,6 +52,14 @@ def test_asking_far_ahead_does_not_collapse_the_mesh():
     assert steps.min() >= 0.1
 
 
+def test_the_defaults_are_those_of_minimize():
+    own = mt.Optimizer([1, 1], method="mads")
+    while (x := own.ask()) is not None:
+        own.tell(x, bowl(x))
+    expected = mt.minimize(bowl, [1, 1], method="mads")
+    np.testing.assert_array_equal(own.result().history.x, expected.history.x)
+
+
 def test_a_failure_a_stranger_and_a_rounded_point():
     own = optimizer(max_evals=4)
     first, second = own.ask(2)

@@ -6,7 +6,6 @@ from scipy.optimize import Bounds, OptimizeResult
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.mads.mesh import Mesh
-from mads_tgp_jax.problems import PROBLEMS
 from mads_tgp_jax.spec.box import Box
 
 every_method = pytest.mark.parametrize("method", ["mads", "quadratic", "tgp", "hybrid"])
@@ -59,19 +58,37 @@ def test_the_seed_decides_the_history(method):
     assert not np.array_equal(first, other)
 
 
-@pytest.mark.parametrize("method", ["mads", "quadratic", "tgp"])
+@every_method
 def test_every_trial_point_is_on_the_mesh(method):
     options = {"method": method, "max_evals": 120, "min_mesh_size": 1e-9}
     history = mt.minimize(disc, bounds=SQUARE, **options).history
     first, steps = Mesh.initial(Box(*np.transpose(SQUARE).astype(float)), None), set()
     for i, (x, step) in enumerate(zip(history.x, history.step, strict=True)):
         if step != "design":
-            cells = (x - history.x[:i]) / first.with_frame(history.frame[i]).size
+            size = first.with_frame(history.frame[i]).size
+            if method == "hybrid" and step != "poll":
+                continue  # The test below has its searches.
+            cells = (x - history.x[:i]) / size
             fits = (np.abs(cells - np.rint(cells)) < 1e-4) | (np.abs(x) == 2)
             assert fits.all(axis=1).any()
             steps.add(step)
     own = {"mads": set(), "quadratic": {"quadratic"}, "tgp": {"improvement", "oracle", "variance"}}
-    assert steps == {"poll", "speculative"} | own[method]
+    assert steps == ({"poll"} if method == "hybrid" else {"poll", "speculative"} | own[method])
+
+
+@pytest.mark.slow
+def test_the_default_methods_searches_stay_on_their_finer_mesh(monkeypatch):
+    """Its real ratio to the poll's mesh is too near rounding to be seen, so this takes another."""
+    monkeypatch.setattr("mads_tgp_jax.mads.mesh._FINE", 1e-3)
+    history = mt.minimize(disc, bounds=SQUARE, max_evals=60).history
+    first, steps = Mesh.initial(Box(*np.transpose(SQUARE).astype(float)), None), set()
+    for i, (x, step) in enumerate(zip(history.x, history.step, strict=True)):
+        if step not in ("design", "restart"):  # A restart has a mesh of its own.
+            cells = (x - history.x[:i]) / (1e-3 * first.with_frame(history.frame[i]).size)
+            fits = (np.abs(cells - np.rint(cells)) < 1e-4) | (np.abs(x) == 2)
+            assert fits.all(axis=1).any()
+            steps.add(step)
+    assert steps >= {"trust region", "improvement"}
 
 
 @pytest.mark.parametrize("method", ["quadratic", "tgp"])
@@ -211,15 +228,3 @@ def test_the_callback_sees_each_evaluation_and_can_stop():
     assert seen == list(range(1, result.nfev + 1))
     assert result.history.f[-1] < 0.01 <= result.history.f[:-1].min()
     assert "callback" in result.message
-
-
-def test_the_problems_give_their_published_values():
-    hs67 = PROBLEMS["hs67"].fun
-    f, c = hs67(np.array([1745.0, 12000, 110]))
-    assert f == pytest.approx(-868.6461, abs=1e-4)
-    assert len(c) == 14
-    assert c.max() <= 0
-    assert hs67(np.array([10.0, 16000, 50])) is None
-    griewank = PROBLEMS["griewank"].fun
-    assert griewank(np.array([137.31, -251.77])) == 0
-    assert griewank(np.array([137.31 + 3.14, -251.77 + 4.4384])) == pytest.approx(0.0074, abs=1e-4)

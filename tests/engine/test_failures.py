@@ -41,11 +41,17 @@ def interrupt(*args):
     [(crash, "ArithmeticError: diverged"), (lambda x: None, "None"), (lambda x: np.nan, "nan")],
 )
 def test_a_failure_counts_keeps_its_cause_and_ends_nothing(fail, cause):
-    result = run(lambda x: fail(x) if x[0] > 1 else (bowl(x), [-1.0]), [1.5, 0], n_initial=0)
+    calls = []
+
+    def fun(x):
+        calls.append(x)
+        return fail(x) if x[0] > 1 else (bowl(x), [-1.0])
+
+    result = run(fun, [1.5, 0], n_initial=0, max_evals=150)
     history, failed = result.history, result.history.x[:, 0] > 1
     assert result.fun < 1e-4
     assert failed[0]
-    assert result.nfev == len(history)
+    assert result.nfev == len(calls) == 150
     assert np.isnan(history.f[failed]).all()
     assert np.isnan(history.c[failed]).all()
     assert [error is not None and cause in error for error in history.error] == failed.tolist()

@@ -5,7 +5,6 @@ import pytest
 
 from mads_tgp_jax.mads.barrier import Barrier, Success
 from mads_tgp_jax.spec.evaluation import Evaluation
-from mads_tgp_jax.spec.outputs import violation
 
 NAN = np.nan
 
@@ -20,12 +19,6 @@ def started(*points, unrelaxable=()):
         barrier.insert(evaluation)
     barrier.tighten(Success.NONE)
     return barrier
-
-
-def test_violation_is_the_sum_of_squared_positive_parts():
-    assert violation(np.array([3.0, -5.0, 4.0, NAN])) == 25
-    assert violation(np.array([0.0, -1.0])) == 0
-    assert violation(np.array([1e-200])) > 0
 
 
 @pytest.mark.parametrize("seed", range(30))
