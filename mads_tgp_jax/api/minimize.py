@@ -30,6 +30,7 @@ def minimize(
     max_evals: int = 1000,
     n_initial: int | None = None,
     unrelaxable: Iterable[int] = (),
+    constraint_tolerance: ArrayLike = 0.0,
     seed: int | None = 0,
     progress: bool = False,
     callback: Callable[[OptimizeResult], Any] | None = None,
@@ -61,6 +62,8 @@ def minimize(
             variables, less the known points, or half of the budget if that is less.
         unrelaxable: Indices into `c`. A point that breaks one of these never leads the search
             once a point satisfies them all.
+        constraint_tolerance: A constraint holds where `c` is at most this. Give one number for
+            all, or one each. The history and `maxcv` keep the values that `fun` gave.
         seed: With one worker, the same seed gives the same history. None takes a fresh one.
         progress: Show a progress bar with the best value so far.
         callback: Gets the result so far after each evaluation. Returning True or raising
@@ -98,6 +101,7 @@ def minimize(
         max_evals=max_evals,
         n_initial=n_initial,
         unrelaxable=unrelaxable,
+        constraint_tolerance=constraint_tolerance,
         seed=seed,
         granularity=granularity,
         known=known,

@@ -12,7 +12,7 @@ from mads_tgp_jax._common.checks import one_of, positive_number, whole_number
 from mads_tgp_jax.api.known import check_known
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.search.methods import METHODS, WITHOUT_JAX
-from mads_tgp_jax.spec.outputs import OutputSpec
+from mads_tgp_jax.spec.outputs import OutputSpec, check_tolerance
 from mads_tgp_jax.spec.variables import check_variables, sizes
 
 if TYPE_CHECKING:
@@ -29,6 +29,7 @@ def check_options(
     max_evals: Any,
     n_initial: Any,
     unrelaxable: Any,
+    constraint_tolerance: Any,
     seed: Any,
     granularity: Any,
     known: Any,
@@ -67,7 +68,7 @@ def check_options(
         method=method,
         max_evals=max_evals,
         n_initial=min(n_initial, max(max_evals - len(starts), 0)),
-        outputs=OutputSpec(hard),
+        outputs=OutputSpec(hard, check_tolerance(constraint_tolerance)),
         seed=None if seed is None else whole_number("seed", seed, 0),
         known=known,
         journal=None if journal is None else os.path.expanduser(journal),

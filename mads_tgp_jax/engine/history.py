@@ -13,7 +13,7 @@ from mads_tgp_jax._common.arrays import Points, Rows, Values
 from mads_tgp_jax._common.checks import labels
 from mads_tgp_jax.engine.journal import read_journal
 from mads_tgp_jax.spec.evaluation import Record
-from mads_tgp_jax.spec.outputs import constraints, feasible, objective, row_of
+from mads_tgp_jax.spec.outputs import OutputSpec, constraints, objective, row_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,6 +28,7 @@ class History:
         error: Why an evaluation failed or which outputs it lacked; None if it gave them all.
         frame: The frame size with which each point was proposed; 0 for a fixed variable.
         seconds: How long each evaluation took; NaN if it was not timed.
+        constraint_tolerance: The run's, which `feasible` allows for.
     """
 
     x: Points
@@ -37,11 +38,12 @@ class History:
     error: tuple[str | None, ...]
     frame: Points
     seconds: Values
+    constraint_tolerance: float | tuple[float, ...] = 0.0
 
     @property
     def feasible(self) -> Bool[np.ndarray, " points"]:
         """Whether each point gave all of its outputs and satisfies the constraints."""
-        return ~np.isnan(self.f) & feasible(self.c)
+        return ~np.isnan(self.f) & OutputSpec(tolerance=self.constraint_tolerance).feasible(self.c)
 
     @classmethod
     def from_journal(cls, path: str | os.PathLike[str]) -> "History":
@@ -97,7 +99,10 @@ def _cell(value: Any) -> Any:
 class Log:
     """The history of a run under way."""
 
-    def __init__(self, n: int, records: Iterable[Record] = ()) -> None:
+    def __init__(
+        self, n: int, records: Iterable[Record] = (), tolerance: float | tuple[float, ...] = 0.0
+    ) -> None:
+        self._tolerance = tolerance
         self._x, self._frame, self._outputs, self._seconds = Rows(n), Rows(n), Rows(1), Rows(1)
         self._steps: list[str] = []
         self._errors: list[str | None] = []
@@ -123,4 +128,5 @@ class Log:
             error=tuple(self._errors),
             frame=self._frame.view().copy(),
             seconds=self._seconds.view()[:, 0].copy(),
+            constraint_tolerance=self._tolerance,
         )

@@ -8,7 +8,7 @@ from scipy.optimize import OptimizeResult
 from mads_tgp_jax._common import markup
 from mads_tgp_jax.engine.history import History
 from mads_tgp_jax.spec.evaluation import Record
-from mads_tgp_jax.spec.outputs import largest_violation
+from mads_tgp_jax.spec.outputs import OutputSpec, largest_violation
 
 
 class Result(OptimizeResult):
@@ -61,7 +61,9 @@ def make_result(
 ) -> OptimizeResult:
     """`best` is the answer, and `stop` is why the run ended."""
     maxcv = np.nan if best is None else largest_violation(best.outcome.c)
-    feasible, finished = maxcv == 0, stop in _FINISHED
+    outputs = OutputSpec(tolerance=history.constraint_tolerance)
+    feasible = best is not None and bool(outputs.feasible(best.outcome.c))
+    finished = stop in _FINISHED
     if feasible:
         status = stop
         message = _MESSAGES[stop] + ("" if finished or stop is Status.RUNNING else f" {GO_ON}")

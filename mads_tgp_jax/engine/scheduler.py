@@ -16,7 +16,7 @@ from mads_tgp_jax.engine.result import Status
 from mads_tgp_jax.engine.signals import StopSignals
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.spec.evaluation import Outcome, Record
-from mads_tgp_jax.spec.outputs import largest_violation
+from mads_tgp_jax.spec.outputs import OutputSpec, largest_violation
 
 _FIRST_CALLS = 20  # If this many first evaluations all raise, fun has a bug.
 
@@ -100,7 +100,8 @@ class Scheduler:
                         self._report(outcome)
 
     def _report(self, outcome: Outcome) -> None:
-        self._bar.set_postfix_str(_describe(self._study.best), refresh=False)
+        study = self._study
+        self._bar.set_postfix_str(_describe(study.best, study.options.outputs), refresh=False)
         self._bar.update(outcome.counted)
         self._bug_watch.watch(outcome)
         if self._asks_to_stop():
@@ -144,9 +145,9 @@ class _BugWatch:
             )
 
 
-def _describe(best: Record | None) -> str:
+def _describe(best: Record | None, outputs: OutputSpec) -> str:
     if best is None:
         return "no complete evaluation yet"
-    if (worst := largest_violation(best.outcome.c)) > 0:
-        return f"none feasible, violation {worst:.3g}"
+    if not outputs.feasible(best.outcome.c):
+        return f"none feasible, violation {largest_violation(best.outcome.c):.3g}"
     return f"best {best.outcome.f:.10g}"

@@ -40,7 +40,7 @@ class Study:
         self.records: list[Record] = []
         self.pending: dict[int, Record] = {}  # by id
         self.spent = self._failed_in_a_row = 0
-        self._log = Log(len(self._free))
+        self._log = Log(len(self._free), tolerance=options.outputs.tolerance)
         self._told: set[bytes] = set()
         self._n_constraints: int | None = None
         self._next_id = 0
@@ -191,7 +191,8 @@ class Study:
 
     def _consider(self, record: Record) -> Evaluation:
         self._told.add(key(record.x))
-        evaluation = Evaluation(record.x[self._free], record.outcome.f, record.outcome.c, record.id)
+        c = self.options.outputs.standard(record.outcome.c)
+        evaluation = Evaluation(record.x[self._free], record.outcome.f, c, record.id)
         if evaluation.complete:
             rank = self.options.outputs.rank(record.outcome.f, record.outcome.c)
             if rank < self._best_rank:

@@ -15,7 +15,7 @@ from mads_tgp_jax._common.checks import labels
 from mads_tgp_jax._common.markup import table
 from mads_tgp_jax.engine.history import History, Log
 from mads_tgp_jax.engine.journal import read_journal
-from mads_tgp_jax.spec.outputs import complete, satisfied, violated, violation
+from mads_tgp_jax.spec.outputs import OutputSpec, complete, satisfied, violated
 
 _ACTIVE = 1e-3  # of a constraint's median size over the run
 _MOST_CAUSES = 30
@@ -55,7 +55,7 @@ def page(journal: Path, names: list[str] | None, with_pictures: bool) -> str:
 
 def _best(history: History) -> int | None:
     rows = np.flatnonzero(complete(history.f, history.c))
-    h = violation(history.c)
+    h = OutputSpec(tolerance=history.constraint_tolerance).violation(history.c)
     return min(rows.tolist(), key=lambda i: (h[i], history.f[i]), default=None)
 
 
@@ -88,7 +88,8 @@ def _point(history: History, best: int, problem: dict[str, Any], variables: list
 
 def _constraints(history: History, best: int) -> str:
     rows = []
-    for j, (value, column) in enumerate(zip(history.c[best], history.c.T, strict=True)):
+    excess = OutputSpec(tolerance=history.constraint_tolerance).standard(history.c)
+    for j, (value, column) in enumerate(zip(excess[best], excess.T, strict=True)):
         given = column[~np.isnan(column)]
         if violated(value):
             state = "violated"
@@ -96,7 +97,7 @@ def _constraints(history: History, best: int) -> str:
             state = "holds, with the same value wherever it does"
         else:
             state = "active" if -value <= _ACTIVE * np.median(np.abs(given)) else "slack"
-        rows.append((f"c[{j}]", f"{value:.6g}", violated(given).sum(), state))
+        rows.append((f"c[{j}]", f"{history.c[best, j]:.6g}", violated(given).sum(), state))
     rule = "<p>Active is within a thousandth of the constraint's median size over the run.</p>"
     return table(rows, ("constraint", "value", "points that broke it", "state")) + rule
 

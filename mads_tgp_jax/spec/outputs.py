@@ -3,7 +3,7 @@
 MADS and the models work in *standard form*: a point's outputs are a row with the objective f and
 then the constraints c, each of which holds at or below 0, and NaN marks a missing value. The
 functions here are the only code that knows that layout and that sign. `OutputSpec` holds what the
-user said of the outputs.
+user said of the outputs, and brings them to standard form.
 """
 
 from dataclasses import dataclass
@@ -79,25 +79,47 @@ class OutputSpec:
     """The roles of one problem's outputs. Its methods take `c` as the blackbox gave it."""
 
     unrelaxable: tuple[int, ...] = ()  # indices into c
+    tolerance: float | tuple[float, ...] = 0.0  # A constraint holds up to this; one, or one each.
+
+    def standard(self, c: Constraints) -> Constraints:
+        """`c` in standard form: how far each value is above its tolerance."""
+        return c - np.asarray(self.tolerance) if c.shape[-1] else c  # A failure has no values.
 
     def feasible(self, c: Constraints) -> Bool[np.ndarray, "*points"]:
-        return feasible(c)
+        return feasible(self.standard(c))
 
     def violated(self, c: Constraints) -> Bool[np.ndarray, "*points m"]:
-        return violated(c)
+        return violated(self.standard(c))
 
     def violation(self, c: Constraints) -> Float[np.ndarray, "*points"]:
-        return violation(c)
+        return violation(self.standard(c))
 
     def rank(self, f: float, c: Float[np.ndarray, " m"]) -> tuple[float, ...]:
         """Orders complete results, best first. The first is a run's answer."""
-        return *shortfall(f, c, self.unrelaxable), f
+        return *shortfall(f, self.standard(c), self.unrelaxable), f
 
     def misfit(self, count: int) -> str | None:
         """Why a blackbox with `count` constraints cannot be this problem's, if it cannot."""
         if (last := max(self.unrelaxable, default=-1)) >= count:
             return f"unrelaxable names c[{last}], but there are {count} constraints"
+        if isinstance(self.tolerance, tuple) and len(self.tolerance) != count:
+            given = len(self.tolerance)
+            return f"constraint_tolerance has {given} values, but there are {count} constraints"
         return None
+
+
+def check_tolerance(given: Any) -> float | tuple[float, ...]:
+    """`constraint_tolerance`, as `OutputSpec` takes it."""
+    wanted = "constraint_tolerance must be a number of at least 0, or one for each constraint"
+    try:
+        values = np.asarray(given)
+    except ValueError:
+        raise ValueError(f"{wanted}, not {given!r}") from None
+    if values.dtype.kind not in "fiu":
+        raise TypeError(f"{wanted}, not {given!r}")
+    if values.ndim > 1 or not ((values >= 0) & (values < MISSING_SIZE)).all():
+        raise ValueError(f"{wanted}, not {given!r}")
+    return tuple(values.astype(float).tolist()) if values.ndim else float(values)
 
 
 def shortfall(f: float, c: Float[np.ndarray, " m"], unrelaxable: Any) -> tuple[float, ...]:
