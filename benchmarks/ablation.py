@@ -1,7 +1,7 @@
 """What each part of "hybrid" earns: the method is run again with that part taken out."""
 
-import contextlib
-from unittest import mock
+import functools
+from dataclasses import replace
 
 import numpy as np
 import runs
@@ -9,67 +9,47 @@ import solvers
 import suite
 from scipy import stats
 
-from mads_tgp_jax.search import methods
-from mads_tgp_jax.search.hybrid import portfolio
-from mads_tgp_jax.search.hybrid.local import neighbourhood
-from mads_tgp_jax.search.hybrid.wide import models, responses, search
+from mads_tgp_jax.api.minimize import with_defaults
+from mads_tgp_jax.api.options import check_options
+from mads_tgp_jax.blackbox.workers import Workers
+from mads_tgp_jax.engine.scheduler import Scheduler
+from mads_tgp_jax.engine.study import Study
+from mads_tgp_jax.search.hybrid.settings import (
+    DescentSettings,
+    HybridSettings,
+    PortfolioSettings,
+    WideSettings,
+)
 
 # The problems of at most 6 variables among those used for tuning.
 CHEAP = [name for name in suite.TUNING if len(suite.load(name, 0).bounds) <= 6]
 _GRADIENTS = 50
 _MEDIANS = {"steep griewank": (40, 200), "two-plumes": (5, 300)}  # seeds, budget
 
-
-class _Silent:
-    def __init__(self, *arguments):
-        pass
-
-    def propose(self, state):
-        return iter(())
-
-
-def _stale(self, x, y, *rest, goal=models.RegionModels.goal):
-    return goal(self, x[: self._seen], y[: self._seen], *rest)
-
-
-def _no_ascent(goal, lower, upper, candidates, promising=search.most_promising):
-    return promising(goal, lower, upper, candidates, 0.0)
-
-
-def _unwarped(self, y, warp=responses.Warp.__call__):
-    return warp(self, y) if self.is_label else (y - self.zero) / self.scale
-
-
-def _no_labels(y, flags):
-    return np.where([j > 0 and len(np.unique(own)) <= 3 for j, own in enumerate(y.T)], np.nan, y)
-
-
-def _unrewarded(self, state):
-    for member in self._members:
-        member.credit = 0.0
-
-
-# Each part, and what stands in for it.
+# Each part, and the settings that leave it out.
 PARTS = {
-    "trust region": [(methods, "TrustRegionSearch", _Silent)],
-    "treed GP": [(search, "WideSearch", _Silent)],
-    "cheap model": [(models.RegionModels, "goal", _stale)],
-    "classifiers": [
-        (search, "with_failures", _no_labels),
-        (neighbourhood, "fence", lambda *_: None),
-    ],
-    "gradient ascent": [(search, "most_promising", _no_ascent)],
-    "warping": [(responses.Warp, "__call__", _unwarped)],
-    "restarts": [(methods, "BasinSearch", _Silent), (methods, "RestartSearch", _Silent)],
-    "rewards": [(portfolio.Portfolio, "_reward", _unrewarded)],
+    "trust region": HybridSettings(portfolio=PortfolioSettings(trust_region=0)),
+    "treed GP": HybridSettings(portfolio=PortfolioSettings(wide=0)),
+    "cheap model": HybridSettings(wide=WideSettings(refresh=False)),
+    "classifiers": HybridSettings(
+        descent=DescentSettings(avoid_failures=False), wide=WideSettings(classify=False)
+    ),
+    "gradient ascent": HybridSettings(wide=WideSettings(ascent_step=0.0)),
+    "warping": HybridSettings(wide=WideSettings(warp=False)),
+    "restarts": HybridSettings(portfolio=PortfolioSettings(basins=0, restarts=0)),
+    "rewards": HybridSettings(portfolio=PortfolioSettings(credit_weight=0)),
 }
 
 
+def minimize_with(settings, fun, **arguments):
+    """`minimize`, which has no argument for the hybrid's settings."""
+    options = replace(check_options(**with_defaults(arguments)), hybrid=settings)
+    return Scheduler(Study(options), Workers(fun, None, None), lambda: False, False).run()
+
+
 def run(variant, problem, budget, seed):
-    with contextlib.ExitStack() as stack:
-        for replacement in PARTS.get(variant.removeprefix("without "), []):
-            stack.enter_context(mock.patch.object(*replacement))
-        return solvers.run("hybrid", problem, budget, seed)
+    settings = HybridSettings() if variant == "hybrid" else PARTS[variant.removeprefix("without ")]
+    return solvers.run("hybrid", problem, budget, seed, functools.partial(minimize_with, settings))
 
 
 def to_global_valley(recorded, variant, seeds=150, budget=500):

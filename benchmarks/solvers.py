@@ -55,11 +55,11 @@ class Counter:
         return self.improvements[-1][1] - target <= _SOLVED * (self.improvements[0][1] - target)
 
 
-def run(solver, problem, budget, seed):
+def run(solver, problem, budget, seed, minimize=mt.minimize):
     """`solver` is a peer, one of our methods, or "tgp 5" for a number of search points."""
     counter, start = Counter(problem, budget), time.perf_counter()
     method, _, points = solver.partition(" ")
-    ours = functools.partial(_ours, method=method, search_points=int(points or 10))
+    ours = functools.partial(_ours, minimize, method=method, search_points=int(points or 10))
     solve = PEERS.get(solver, ours)
     with contextlib.suppress(Finished):
         solve(counter, problem, seed)
@@ -74,13 +74,15 @@ def best_at(result, evaluations):
     return min((f for at, f in result["improvements"] if at <= evaluations), default=np.inf)
 
 
-def _ours(counter, problem, seed, **options):
+def _ours(minimize, counter, problem, seed, **options):
     def fun(x):
         values = counter(x)
         return None if values is None else (values[0], values[1:])
 
     given = {"n_initial": problem.n_initial, "unrelaxable": problem.unrelaxable, "seed": seed}
-    mt.minimize(fun, problem.x0, problem.bounds, max_evals=counter.budget, **given, **options)
+    minimize(
+        fun, x0=problem.x0, bounds=problem.bounds, max_evals=counter.budget, **given, **options
+    )
 
 
 def _nomad(counter, problem, seed):

@@ -1,9 +1,10 @@
 """The options of a run, after `api/options.py` has checked them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from mads_tgp_jax._common.arrays import Point, Points
+from mads_tgp_jax.search.hybrid.settings import HybridSettings
 from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.spec.evaluation import Outcome
 from mads_tgp_jax.spec.outputs import OutputSpec
@@ -33,3 +34,4 @@ class Options:
     search_points: int
     initial_frame: Point
     min_mesh_size: float
+    hybrid: HybridSettings = field(default_factory=HybridSettings)  # only the ablation sets it

@@ -139,7 +139,8 @@ class Study:
         options, free = self.options, self._free
         x0 = options.starts[0, free] if len(options.starts) else None
         mesh = Mesh.initial(options.bounds.only(free), x0, options.initial_frame[free])
-        models = ModelOptions(int(free.sum()), options.surrogate, options.search_points)
+        n = int(free.sum())
+        models = ModelOptions(n, options.surrogate, options.search_points, options.hybrid)
         method = METHODS[options.method](models)
         self.rehearse = method.rehearse if free.any() else None
         rng = np.random.default_rng(options.seed)

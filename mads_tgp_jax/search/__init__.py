@@ -1,1 +1,6 @@
-"""Searches and orderings (section 3 of the paper): where MADS and the models meet."""
+"""Searches and orderings: the only place where MADS and the models meet.
+
+- `paper/` holds the paper's section 3 and its baselines: the methods "tgp", "quadratic" and "mads".
+- `hybrid/` holds the default method, which goes beyond the paper.
+- `methods.py` assembles the four methods. The other modules here serve all of them.
+"""

@@ -6,13 +6,15 @@ from contextlib import contextmanager
 
 
 class Guard:
+    """Turns the errors of one model into a single warning."""
+
     def __init__(self) -> None:
-        self.tripped = False  # by the latest block
+        self.tripped = False  # whether the latest block raised
         self._warned = False
 
     @contextmanager
     def errors(self) -> Iterator[None]:
-        """Swallows an error in its block, and warns of the first."""
+        """Suppress any error in the block, and warn if it is the first."""
         self.tripped = False
         try:
             yield

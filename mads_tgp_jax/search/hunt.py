@@ -1,6 +1,7 @@
-"""Fresh samples for a first phase that has stalled.
+"""Random sampling, while no point gives every output and satisfies the unrelaxable constraints.
 
-Unrelaxable constraints are often 0/1 flags, and a finer poll learns nothing on their plateaus.
+Such constraints are often 0/1 flags. They are constant around a point that breaks them, so a finer
+poll would learn nothing.
 """
 
 from collections.abc import Iterator
@@ -10,6 +11,8 @@ from mads_tgp_jax.mads.state import State, Trial
 
 
 class HuntSearch:
+    """A Latin hypercube of 2n points after each failed iteration of the first phase."""
+
     def propose(self, state: State) -> Iterator[Trial]:
         if state.barrier.first_phase and state.iteration and state.last_success is Success.NONE:
             radius = (10 + state.iteration) * state.mesh.first_frame

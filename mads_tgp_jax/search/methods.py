@@ -5,22 +5,23 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from mads_tgp_jax.mads.state import Method
 from mads_tgp_jax.search.hunt import HuntSearch
-from mads_tgp_jax.search.hybrid.basins import BasinSearch
-from mads_tgp_jax.search.hybrid.portfolio import Member, Portfolio
-from mads_tgp_jax.search.hybrid.restart import RestartSearch
-from mads_tgp_jax.search.hybrid.trust_region import TrustRegionSearch
-from mads_tgp_jax.search.ordering import DirectionOrdering, SurrogateOrdering
+from mads_tgp_jax.search.hybrid.settings import HybridSettings
+from mads_tgp_jax.search.ordering import DirectionOrdering
+from mads_tgp_jax.search.paper.ordering import SurrogateOrdering
 from mads_tgp_jax.search.paper.quadratic import QuadraticSearch, QuadraticSurrogate
-from mads_tgp_jax.search.speculative import SpeculativeSearch
+from mads_tgp_jax.search.paper.speculative import SpeculativeSearch
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
 
 
 class ModelOptions(NamedTuple):
-    n: int
+    """What a method needs to know of a run in order to build its searches."""
+
+    n: int  # the number of free variables
     surrogate: "TreedGP | None"
     search_points: int
+    hybrid: HybridSettings = HybridSettings()
 
 
 def _mads(options: ModelOptions) -> Method:
@@ -43,25 +44,9 @@ def _tgp(options: ModelOptions) -> Method:
 
 
 def _hybrid(options: ModelOptions) -> Method:
-    from mads_tgp_jax.search.hybrid.wide.search import WideSearch, rehearse
+    from mads_tgp_jax.search.hybrid.method import hybrid_method
 
-    def models() -> list[Member]:
-        return [
-            Member(TrustRegionSearch(), floor=0.02, credit=0.5),
-            Member(WideSearch(options.n, options.surrogate), floor=0.04),
-        ]
-
-    members = [
-        *models(),
-        Member(BasinSearch(), floor=0.015),
-        Member(RestartSearch(lambda: Portfolio(models())), floor=0.06),
-    ]
-    return Method(
-        (Portfolio(members), HuntSearch()),
-        DirectionOrdering(),
-        persistent=True,
-        rehearse=lambda: rehearse(options.n, options.surrogate),
-    )
+    return hybrid_method(options.n, options.surrogate, options.hybrid)
 
 
 DEFAULT_METHOD = "hybrid"

@@ -25,6 +25,13 @@ def budget(method, evaluations):
     return {"method": method, "max_evals": 50 if method == "hybrid" else evaluations}
 
 
+def assert_bowl_solved(result, method, tolerance):
+    """The hybrid's trust region solves a bowl unaided, so the treed GPs must show their points."""
+    assert result.fun < (1e-16 if method == "hybrid" else tolerance)
+    if method == "hybrid":
+        assert {"improvement", "oracle"} & set(result.history.step)
+
+
 @every_method
 def test_a_constrained_optimum_and_its_result(method):
     calls = []
@@ -120,7 +127,7 @@ def test_a_step_that_falls_short_of_a_bound_by_rounding_lands_on_it():
 def test_infinite_bounds(method, bounds):
     result = mt.minimize(bowl, [30, 0], bounds, **budget(method, 250))
     assert result.history.x[0].tolist() == [30, 0]
-    assert result.fun < 1e-4
+    assert_bowl_solved(result, method, 1e-4)
 
 
 def test_an_unbounded_objective_does_not_overflow():
@@ -167,7 +174,7 @@ def test_equal_bounds(method):
     bounds = [(-2, 2), (5, 5), (-2, 2)]
     result = mt.minimize(lambda x: bowl(x[::2]), bounds=bounds, **budget(method, 120))
     assert np.all(result.history.x[:, 1] == 5)
-    assert result.fun < 1e-3
+    assert_bowl_solved(result, method, 1e-3)
     with pytest.warns(UserWarning, match="every variable is fixed"):
         fixed = mt.minimize(bowl, bounds=[(1, 1), (2, 2)], method=method)
     assert (fixed.x.tolist(), fixed.nfev, fixed.success) == ([1, 2], 1, True)
@@ -177,6 +184,7 @@ def test_equal_bounds(method):
 def test_one_variable(method):
     result = mt.minimize(lambda x: (x - 0.4) ** 2, 3.0, [(-5, 5)], **budget(method, 90))
     assert result.x == pytest.approx([0.4], abs=1e-3)
+    assert_bowl_solved(result, method, 1e-6)
 
 
 @every_method

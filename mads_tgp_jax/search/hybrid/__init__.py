@@ -1,1 +1,4 @@
-"""The searches of the default method, and the portfolio that shares the budget among them."""
+"""The default method: four searches, and a portfolio that shares the evaluations among them.
+
+`method.py` assembles it, and `settings.py` holds its tuning numbers.
+"""

@@ -1,4 +1,8 @@
-"""Shares the evaluations among searches and the poll, with more to those that have been gaining."""
+"""Shares the evaluations among searches and the poll, with more to those that have been gaining.
+
+This is adaptive operator selection by probability matching, with a weighted round robin in place
+of random draws.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -9,30 +13,33 @@ from mads_tgp_jax.mads.barrier import Barrier
 from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.mads.state import Search, State, Trial
 from mads_tgp_jax.search.guard import Guard
+from mads_tgp_jax.search.hybrid.settings import PortfolioSettings
 from mads_tgp_jax.spec.evaluation import Evaluation
-
-_POLL_FLOOR = 0.01
-_DECADES = 4  # A gain this far below the run's whole gain earns nothing.
 
 
 @dataclass
 class Member:
+    """A search, and its standing in a portfolio."""
+
     search: Search
-    floor: float  # its weight when it gains nothing
-    credit: float = 0.0  # its recent reward for each evaluation, from 0 to 1
+    base_weight: float  # its weight when it gains nothing
+    credit: float = 0.0  # a moving average of its evaluations' rewards, from 0 to 1
     due: float = 0.0  # the evaluations that it is owed
     guard: Guard = field(default_factory=Guard)
 
 
 class Portfolio:
-    """The poll's share never falls to 0, so each iteration's search is finite."""
+    """A search made of others. It ends when the poll is owed 2n evaluations, which lets it run.
 
-    def __init__(self, members: Sequence[Member]) -> None:
-        self._members = members
+    The poll's share never falls to 0, so each iteration's search is finite.
+    """
+
+    def __init__(self, members: Sequence[Member], settings: PortfolioSettings) -> None:
+        self._members, self._settings = members, settings
         self._poll_due = 0.0
         self._owner: dict[bytes, Member] = {}
         self._seen = 0
-        self._progress = _Progress()
+        self._progress = _Progress(settings.rewarded_decades)
 
     def propose(self, state: State) -> Iterator[Trial]:
         cost = 2 * len(state.centre)  # of a poll
@@ -47,21 +54,24 @@ class Portfolio:
 
     def _next(self, state: State) -> tuple[Member, Trial] | None:
         """Weighted round robin. A search with nothing to offer passes its turn on."""
-        total = _POLL_FLOOR + sum(member.floor + member.credit for member in self._members)
-        self._poll_due += _POLL_FLOOR / total
-        for member in self._members:
-            member.due += (member.floor + member.credit) / total
+        settings = self._settings
+        weights = [m.base_weight + settings.credit_weight * m.credit for m in self._members]
+        total = settings.poll + sum(weights)
+        self._poll_due += settings.poll / total
+        for member, weight in zip(self._members, weights, strict=True):
+            member.due += weight / total
         for member in sorted(self._members, key=lambda member: -member.due):
             trial = None
             with member.guard.errors():
                 trial = next(member.search.propose(state), None)
             if trial is not None:
-                member.due = max(member.due - (1 - _POLL_FLOOR / total), -1.0)
+                member.due = max(member.due - (1 - settings.poll / total), -1.0)
                 return member, trial
             member.due, member.credit = -1.0, member.credit * (1 - 1 / _memory(state))
         return None
 
     def _reward(self, state: State) -> None:
+        """Credit each new result to the search that proposed it."""
         for evaluation in state.cache.evaluations[self._seen :]:
             reward = self._progress.reward(state.barrier, evaluation)
             if (member := self._owner.pop(key(evaluation.x), None)) is not None:
@@ -70,16 +80,21 @@ class Portfolio:
 
 
 def _memory(state: State) -> int:
-    """How many evaluations a credit averages: about as many as a linear model takes to renew."""
+    """How many evaluations a credit averages: a few more than a linear model needs."""
     return len(state.centre) + 4
 
 
 class _Progress:
-    """Scores each evaluation from 0 to 1, by how much it improves on all before it."""
+    """Scores each evaluation from 0 to 1, by how much it improves on all before it.
 
-    def __init__(self) -> None:
+    A feasible point scores by the logarithm of its gain over the run's whole gain. Before there is
+    one, a point scores by how much it lowers the violation: a tenth or more earns 1.
+    """
+
+    def __init__(self, decades: float) -> None:
+        self._decades = decades
         self._shortfall: tuple[float, ...] = (np.inf,)
-        self._first = self._best = np.inf  # among the feasible
+        self._first = self._best = np.inf  # the first and the least feasible f
 
     def reward(self, barrier: Barrier, evaluation: Evaluation) -> float:
         if evaluation.empty:
@@ -91,7 +106,8 @@ class _Progress:
             if any(before):
                 self._first = evaluation.f
                 return 1.0
-            return max(1 + np.log10(gain / (self._first - evaluation.f) + 1e-300) / _DECADES, 0.0)
+            share = gain / (self._first - evaluation.f)
+            return max(1 + np.log10(share + 1e-300) / self._decades, 0.0)
         if now >= before:
             return 0.0
         return min(10 * (1 - now[-1] / before[-1]), 1.0) if now[:-1] == before[:-1] else 1.0

@@ -12,14 +12,16 @@ from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.mads.barrier import Barrier, Success
 from mads_tgp_jax.mads.cache import Cache
 from mads_tgp_jax.mads.state import Search, State, Trial
+from mads_tgp_jax.search.hybrid.settings import RestartSettings
 
-_TRIES = 20
-_PATIENCE = 4  # A run is judged by its gain over this many times n + 1 evaluations.
+_TRIES = 20  # bounds the work of one call
 
 
 class RestartSearch:
-    def __init__(self, new_search: Callable[[], Search]) -> None:
-        self._new_search = new_search
+    """Multistart: one independent run at a time, each with a search made by `new_search`."""
+
+    def __init__(self, new_search: Callable[[], Search], settings: RestartSettings) -> None:
+        self._new_search, self._settings = new_search, settings
         self._run: _Run | None = None
 
     def propose(self, state: State) -> Iterator[Trial]:
@@ -27,14 +29,16 @@ class RestartSearch:
             if self._run is not None:
                 self._run.absorb(state.cache)
             if self._run is None or self._run.is_over(state):
-                self._run = _Run(state, self._new_search())
+                self._run = _Run(state, self._new_search(), self._settings)
             if (x := self._run.ask()) is not None and x not in state.cache:
                 yield Trial(x, "restart")
 
 
 class _Run:
-    def __init__(self, state: State, search: Search) -> None:
-        mesh, self._search = state.mesh, search
+    """A Latin hypercube and then a search, with a cache and a barrier of their own."""
+
+    def __init__(self, state: State, search: Search, settings: RestartSettings) -> None:
+        mesh, self._search, self._settings = state.mesh, search, settings
         self._own = State(
             mesh, Barrier(tuple(state.barrier.unrelaxable)), Cache(mesh.bounds), state.rng
         )
@@ -43,6 +47,7 @@ class _Run:
         self._values: list[float] = []  # the best feasible one, after each evaluation
 
     def absorb(self, cache: Cache) -> None:
+        """Copy the results of this run's own points from the main `cache`."""
         own = self._own
         for result in filter(None, map(cache.find, own.cache.pending_points())):
             own.cache.add(result)
@@ -50,6 +55,7 @@ class _Run:
             self._values.append(own.barrier.feasible.f if own.barrier.feasible else np.inf)
 
     def ask(self) -> Point | None:
+        """The next point, or None if this attempt found no new one."""
         own = self._own
         if not self._design and own.barrier.closest is None:
             self._design = self._hypercube()
@@ -69,17 +75,17 @@ class _Run:
         return x
 
     def is_over(self, state: State) -> bool:
-        """It has won, and the other searches take over; or it is too slow to catch up."""
+        """Whether it gains too slowly, or holds the incumbent, which the others then refine."""
         own, best = self._own.barrier, state.barrier.best
-        window = _PATIENCE * (len(best.x) + 1)
+        window = self._settings.window * (len(best.x) + 1)
         if own.closest is not None and own.best is best:
             return True
         if len(self._values) <= 2 * window:
             return False
         then, now = self._values[-window], self._values[-1]
         if then == np.inf:
-            return now == np.inf and len(self._values) > 5 * window
-        return then - now <= 0.1 * (now - best.f)
+            return now == np.inf and len(self._values) > self._settings.infeasible_windows * window
+        return then - now <= self._settings.least_progress * (now - best.f)
 
     def _hypercube(self) -> list[Point]:
         return list(self._box.latin_hypercube(2 * len(self._box.lower) + 2, self._own.rng))

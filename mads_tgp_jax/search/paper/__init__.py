@@ -1,1 +1,1 @@
-"""The searches of the paper's section 3, and its quadratic baseline."""
+"""The paper's methods: the TGP search of section 3, and the baselines that it is compared with."""

@@ -13,7 +13,11 @@ from mads_tgp_jax._common.arrays import Outputs, Point, Points
 from mads_tgp_jax.mads.poll import orthogonal_directions
 from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.spec.box import Box
-from mads_tgp_jax.spec.outputs import violation
+from mads_tgp_jax.spec.outputs import (
+    constraints,
+    objective,
+    violation,
+)
 
 POLL_SIZE = 64
 _POLLS = 60
@@ -21,6 +25,8 @@ _SMALLEST_FRAME = 1e-7  # as a share of the box
 
 
 class _Best(NamedTuple):
+    """A point with its predicted violation and objective, which rank it in that order."""
+
     h: float
     f: float
     x: Point
@@ -71,7 +77,7 @@ def onto_mesh(predict: Callable[[Points], Outputs], found: Points, state: State)
 
 def _leaders(points: Points, outputs: Outputs) -> tuple[_Best, _Best]:
     """The best point by h and then f, and the best infeasible one (h = inf if there is none)."""
-    f, h = outputs[:, 0], violation(outputs[:, 1:])
+    f, h = objective(outputs), violation(constraints(outputs))
     h_infeasible = np.where(h > 0, h, np.inf)
     i, j = np.lexsort((f, h))[0], np.lexsort((f, h_infeasible))[0]
     return _Best(float(h[i]), f[i], points[i]), _Best(float(h_infeasible[j]), f[j], points[j])

@@ -11,6 +11,8 @@ from mads_tgp_jax.search.paper.surrogate import Data, Surrogate
 
 
 class QuadraticSurrogate(Surrogate):
+    """A quadratic of each output, by regression or minimum Frobenius norm interpolation."""
+
     def __init__(self, n: int) -> None:
         coefficients = (n + 1) * (n + 2) // 2
         super().__init__(max_points=coefficients + n + 1)
@@ -49,6 +51,8 @@ class QuadraticSurrogate(Surrogate):
 
 
 class QuadraticSearch:
+    """Proposes the feasible and the infeasible optimum of the quadratic models."""
+
     def __init__(self, surrogate: QuadraticSurrogate) -> None:
         self._surrogate = surrogate
 

@@ -43,7 +43,7 @@ def select_data(state: State, limit: int) -> list[Data]:
 class Surrogate(ABC):
     """Local models of all outputs. The search refits them, and the poll's ordering reuses them."""
 
-    box: Box  # the smallest around the data
+    box: Box  # the bounding box of the data
 
     def __init__(self, max_points: int) -> None:
         self.max_points = max_points
@@ -64,7 +64,7 @@ class Surrogate(ABC):
         if self.ready:
             self.box = Box.around(np.vstack([data.x for data in self.data if data.varies]))
             self._fit(state)
-            # A constant output, or one without data, is both of its own two values.
+            # A constant output counts as two-valued, with equal values. One without data is 0.
             levels = [np.unique(data.y) if len(data.y) else np.zeros(1) for data in self.data]
             self._discrete = np.array([len(values) <= 2 for values in levels])
             self._low, self._high = np.array([values[[0, -1]] for values in levels]).T
@@ -79,7 +79,7 @@ class Surrogate(ABC):
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
-        """After an error, the ordering must not use the model either."""
+        """Suppress an error in the block, and leave the model unused until its next fit."""
         with self._guard.errors():
             yield
         self.ready &= not self._guard.tripped

@@ -10,7 +10,14 @@ from mads_tgp_jax._common.arrays import Outputs, Point, Points
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.paper.oracle import onto_mesh, oracle_points
 from mads_tgp_jax.search.paper.surrogate import Surrogate
-from mads_tgp_jax.spec.outputs import violation
+from mads_tgp_jax.spec.outputs import (
+    OBJECTIVE,
+    column_of,
+    constraints,
+    feasible,
+    objective,
+    violated,
+)
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.outputs import OutputModels
 
@@ -25,6 +32,8 @@ def max_data_points(n: int) -> int:
 
 
 class TgpSurrogate(Surrogate):
+    """A treed GP of each output. Its Markov chains carry over from one fit to the next."""
+
     def __init__(self, n: int, model: TreedGP | None) -> None:
         super().__init__(max_data_points(n))
         self.models = OutputModels(model or DEFAULT_MODEL, max(n, 1), self.max_points)
@@ -37,6 +46,8 @@ class TgpSurrogate(Surrogate):
 
 
 class TgpSearch:
+    """Up to `limit` points an iteration, taken in turn by EI, from the oracle, and by Δσ²."""
+
     def __init__(self, surrogate: TgpSurrogate, limit: int) -> None:
         self._surrogate, self._limit = surrogate, limit
 
@@ -68,12 +79,12 @@ class TgpSearch:
                     yield Trial(x, name)
 
     def _by_improvement(self, state: State, points: Points, predicted: Outputs) -> Iterator[Point]:
-        feasible = violation(predicted[:, 1:]) == 0
-        if feasible.any() and self._surrogate.data[0].varies:
+        allowed = feasible(constraints(predicted))
+        if allowed.any() and self._surrogate.data[OBJECTIVE].varies:
             incumbent = state.barrier.feasible
-            f_min = incumbent.f if incumbent else predicted[feasible, 0].min()
+            f_min = incumbent.f if incumbent else objective(predicted[allowed]).min()
             rank = self._surrogate.models.rank_by_improvement
-            yield from points[rank(points, feasible, f_min, self._limit, state.rng)]
+            yield from points[rank(points, allowed, f_min, self._limit, state.rng)]
 
     def _oracle(self, state: State, points: Points, predicted: Outputs) -> Iterator[Point]:
         surrogate = self._surrogate
@@ -86,8 +97,8 @@ class TgpSearch:
         """One point an output: the objective, then the constraints most often broken."""
         if len(points) == 0:
             return
-        broken = (predicted[:, 1:] > 0).mean(axis=0)
-        for output in [0, *(1 + np.argsort(-broken, kind="stable"))]:
+        broken = violated(constraints(predicted)).mean(axis=0)
+        for output in [OBJECTIVE, *map(column_of, np.argsort(-broken, kind="stable"))]:
             if self._surrogate.data[output].varies:
                 posterior = self._surrogate.models.posteriors[output]
                 yield points[posterior.variance_reduction(points).argmax()]

@@ -21,8 +21,8 @@ from mads_tgp_jax.tgp.prediction import kriging
 from mads_tgp_jax.tgp.prediction.pure import Pytree
 
 MAX_CONSTRAINTS = 9  # A fixed number of places, so that no set of outputs compiles anew.
-_STARTS = 8
-_STEPS = 24
+_STARTS = 8  # the best candidates, from each of which an ascent runs
+_STEPS = 24  # of each ascent
 _TAIL = -6.0  # Below this many deviations, an asymptotic series takes over.
 
 
@@ -31,22 +31,30 @@ class Goal(NamedTuple):
 
     objective: Pytree | None
     constraints: list[Pytree]
-    doubt: float  # multiplies each standard deviation
+    deviation_scale: float  # multiplies each standard deviation
 
 
 def most_promising(
-    goal: Goal, lower: Point, upper: Point, candidates: Points, pace: float = 1.0
+    goal: Goal, lower: Point, upper: Point, candidates: Points, step_scale: float = 1.0
 ) -> tuple[Points, Values]:
     """Where ascents from the best few candidates end within the box, best first, and the scores.
 
-    `pace` multiplies each step.
+    `step_scale` multiplies each step.
     """
     models = [goal.objective, *goal.constraints]
     models += [None] * (1 + MAX_CONSTRAINTS - len(models))
     used, filler = np.array([model is not None for model in models]), next(filter(None, models))
     unit = (candidates - lower) / (upper - lower)
     with float64():
-        found = ascend([m or filler for m in models], used, goal.doubt, pace, lower, upper, unit)
+        found = ascend(
+            [m or filler for m in models],
+            used,
+            goal.deviation_scale,
+            step_scale,
+            lower,
+            upper,
+            unit,
+        )
         unit, scores = jax.device_get(found)
     order = np.argsort(-scores)
     return np.where(unit == 1, upper, lower + unit * (upper - lower))[order], scores[order]
@@ -56,8 +64,8 @@ def most_promising(
 def ascend(
     models: list[Pytree],
     used: Bool[Array, " outputs"],
-    doubt: Array,
-    pace: Array,
+    deviation_scale: Array,
+    step_scale: Array,
     lower: Array,
     upper: Array,
     candidates: Float[Array, "points n"],
@@ -68,7 +76,7 @@ def ascend(
     def term(output: tuple[Pytree, Array], unit: Array) -> Array:
         (scaling, model), is_objective = output
         mean, variance, _ = kriging.moments(model, scaling.inputs(lower + unit * (upper - lower)))
-        deviation = doubt * jnp.sqrt(variance + 1e-14)
+        deviation = deviation_scale * jnp.sqrt(variance + 1e-14)
         z = -(mean + scaling.level / scaling.spread) / deviation
         log_cdf, log_gain = log_cdf_and_gain(z)
         return logsumexp(jnp.where(is_objective, jnp.log(deviation) + log_gain, log_cdf), axis=0)
@@ -88,10 +96,10 @@ def ascend(
         unit, memory, best, highest = state
         score, gradient = total(term_and_gradient, unit, (jnp.zeros(len(unit)), 0 * unit))
         best, highest = jnp.where((score > highest)[:, None], unit, best), jnp.fmax(score, highest)
-        # Only the direction: a tail's slope is huge, and would stall Adam once it is left.
+        # Normalized: the slope far in a tail is huge, and Adam's memory of it would stall it.
         direction = gradient / (jnp.linalg.norm(gradient, axis=1, keepdims=True) + 1e-100)
         update, memory = optimizer.update(jnp.nan_to_num(-direction), memory)
-        return (jnp.clip(unit + pace * update, 0, 1), memory, best, highest), None
+        return (jnp.clip(unit + step_scale * update, 0, 1), memory, best, highest), None
 
     places = jnp.argsort(~used)
     optimizer = optax.adam(optax.exponential_decay(0.05, _STEPS, 0.02), b1=0.5, b2=0.9)

@@ -1,1 +1,1 @@
-"""The trust-region search: local quadratic models, and steps on them. NumPy and SciPy only."""
+"""The trust-region descent: local quadratic models, and steps on them. NumPy and SciPy only."""

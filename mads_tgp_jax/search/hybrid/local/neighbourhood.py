@@ -1,4 +1,4 @@
-"""What the cache says of the trust region: the points to fit, and where a step may go."""
+"""The evaluated points around a trust region: which to fit, and where they let a step go."""
 
 from typing import NamedTuple
 
@@ -7,16 +7,20 @@ from jaxtyping import Bool, Float
 
 from mads_tgp_jax._common.arrays import Outputs, Point, Points, Values
 from mads_tgp_jax.mads.state import State
-from mads_tgp_jax.search.hybrid.local.fences import fence
+from mads_tgp_jax.search.hybrid.local.separation import separating_plane
 from mads_tgp_jax.search.hybrid.local.step import Region
+from mads_tgp_jax.search.hybrid.settings import DescentSettings
 from mads_tgp_jax.spec.evaluation import Evaluation
+from mads_tgp_jax.spec.outputs import (
+    OBJECTIVE,
+    objective,
+    satisfied,
+    violated,
+)
 
-_MOST_POINTS = 200
-_PENALTY = 1e5  # A rise this many times steeper than most is a penalty, and no part of the slope.
 
-
-class Chart(NamedTuple):
-    """Coordinates u in which the trust region is the unit ball. Other variables stay put."""
+class Ellipsoid(NamedTuple):
+    """A trust region in the `moving` variables, and coordinates u in which it is the unit ball."""
 
     centre: Point
     moving: Bool[np.ndarray, " n"]
@@ -32,54 +36,64 @@ class Chart(NamedTuple):
 
 
 class Neighbourhood(NamedTuple):
+    """The data of the local models, and the part of the trust region that a step may use."""
+
     u: Points  # nearest first
     rise: Outputs  # above the centre's outputs
     smooth: Bool[np.ndarray, " outputs"]  # those that a quadratic can follow
     region: Region
 
 
-def neighbourhood(state: State, centre: Evaluation, chart: Chart) -> Neighbourhood:
+def neighbourhood(
+    state: State, centre: Evaluation, ellipsoid: Ellipsoid, settings: DescentSettings
+) -> Neighbourhood:
+    """Failures, penalty values and pass/fail constraints are not fitted: planes cut them off."""
     x, y = state.cache.table()
-    u, here, n = chart.steps(x), np.append(centre.f, centre.c), len(chart.axes)
+    u, here, n = ellipsoid.steps(x), centre.outputs, len(ellipsoid.axes)
     distance = np.linalg.norm(u, axis=1)
-    rows = np.flatnonzero((distance > 0) & (x == centre.x)[:, ~chart.moving].all(axis=1))
+    rows = np.flatnonzero((distance > 0) & (x == centre.x)[:, ~ellipsoid.moving].all(axis=1))
     # A point very near the centre says as little about the region as a distant one.
     rows = rows[np.argsort(np.maximum(distance[rows], 0.01 / distance[rows]))]
     u, y, distance = u[rows], y[rows], distance[rows]
-    most = min(3 * (n + 1) * (n + 2) // 4 + 4, _MOST_POINTS)
+    most = min(3 * (n + 1) * (n + 2) // 4 + 4, settings.max_points)
     failed = np.isnan(y).any(axis=1)
-    failed |= _penalized(y[:, 0], centre.f, distance, np.flatnonzero(~failed)[:most])
+    usual = np.flatnonzero(~failed)[:most]
+    failed |= _penalized(objective(y), centre.f, distance, usual, settings.penalty_steepness)
     fitted = np.flatnonzero(~failed)[:most]
     flat = _flat(y[fitted], here)
-    planes = _bounds(state, chart)
+    planes = _bounds(state, ellipsoid)
     near = slice(10 * (n + 1))
-    broken = (y[near][:, flat] > 0).T
+    broken = violated(y[near][:, flat]).T
     for bad in [failed[near] & ~broken.any(axis=0), *broken]:
         known = bad | ~failed[near]
-        if bad.any() and (plane := fence(u[near][known], bad[known])):
-            planes.append(plane)
+        if settings.avoid_failures and bad.any():
+            planes += filter(None, [separating_plane(u[near][known], bad[known])])
     planes = [plane for plane in planes if plane[1] < 1]
     region = Region(np.reshape([w for w, _ in planes], (-1, n)), np.array([b for _, b in planes]))
     return Neighbourhood(u[fitted], (y[fitted] - here)[:, ~flat], ~flat, region)
 
 
-def _bounds(state: State, chart: Chart) -> list[tuple[Point, float]]:
-    bounds, lengths = state.mesh.bounds, np.linalg.norm(chart.axes, axis=1)
-    normals = chart.axes / lengths[:, None]
-    above = (bounds.upper - chart.centre)[chart.moving] / lengths
-    below = (chart.centre - bounds.lower)[chart.moving] / lengths
+def _bounds(state: State, ellipsoid: Ellipsoid) -> list[tuple[Point, float]]:
+    """The variables' bounds, as unit normals and offsets in the coordinates u."""
+    bounds, lengths = state.mesh.bounds, np.linalg.norm(ellipsoid.axes, axis=1)
+    normals = ellipsoid.axes / lengths[:, None]
+    above = (bounds.upper - ellipsoid.centre)[ellipsoid.moving] / lengths
+    below = (ellipsoid.centre - bounds.lower)[ellipsoid.moving] / lengths
     return [*zip(normals, above, strict=True), *zip(-normals, below, strict=True)]
 
 
-def _penalized(f: Values, here: float, distance: Values, usual: np.ndarray) -> np.ndarray:
+def _penalized(
+    f: Values, here: float, distance: Values, usual: np.ndarray, ratio: float
+) -> np.ndarray:
+    """Which values look like a simulator's penalty: `ratio` times steeper than the `usual` rows."""
     steepness = (f - here) / (distance * (1 + distance) ** 3)
     typical = np.quantile(np.abs(f - here)[usual] / distance[usual], 0.25) if len(usual) else np.inf
-    return (steepness > _PENALTY * typical) & (f - here > 100 * abs(here)) & (typical > 0)
+    return (steepness > ratio * typical) & (f - here > 100 * abs(here)) & (typical > 0)
 
 
 def _flat(y: Outputs, here: Values) -> Bool[np.ndarray, " outputs"]:
-    """The constraints that say only whether they hold: one value wherever they do."""
+    """Which outputs are pass/fail constraints, with one and the same value wherever they hold."""
     tied = (y == here).sum(axis=0)
-    flat = (here <= 0) & (tied > 0) & (tied == (y <= 0).sum(axis=0))
-    flat[0] = False
+    flat = satisfied(here) & (tied > 0) & (tied == satisfied(y).sum(axis=0))
+    flat[OBJECTIVE] = False
     return flat

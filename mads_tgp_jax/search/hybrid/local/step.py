@@ -1,4 +1,4 @@
-"""The best step within the trust region, on the models of the objective and the constraints."""
+"""The trust-region subproblem: the best step on the models of the objective and constraints."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,14 @@ from scipy.optimize import minimize
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax.search.hybrid.local.taylor import Taylor
+from mads_tgp_jax.spec.outputs import (
+    OBJECTIVE,
+    constraints,
+    objective,
+    violated,
+)
 
-_PRICE = 100.0  # of violation, in units of the objective
+_PRICE = 100.0  # the exact penalty's weight on violation, with all outputs scaled alike
 
 
 class Region(NamedTuple):
@@ -19,16 +25,17 @@ class Region(NamedTuple):
 
 
 def best_step(model: Taylor, c: Values, region: Region) -> Point:
-    """`c` holds the constraints at the centre. Where no step satisfies them, the least violating.
+    """The step of least modelled objective, or of least violation if none is feasible.
 
-    It keeps a standard deviation inside each constraint, or less if that costs half of the gain.
+    `c` holds the constraints at the centre. The step stays a standard deviation of the model's
+    error inside each constraint, or less if that would cost over half of the gain.
     """
     step = _solve(model, c, region, np.zeros(model.slope.shape[1]))
     if len(c):
         mean, deviation = model.error(step)
         for share in (1.0, 0.3, 0.1):
-            safer = _solve(model, c + (mean + share * deviation)[1:], region, step)
-            if (c > 0).any() or model.rise(safer)[0] <= model.rise(step)[0] / 2:
+            safer = _solve(model, c + constraints(mean + share * deviation), region, step)
+            if violated(c).any() or objective(model.rise(safer)) <= objective(model.rise(step)) / 2:
                 return safer
     return step
 
@@ -43,20 +50,21 @@ def sensitivity(model: Taylor) -> Values:
 
 
 def _solve(model: Taylor, c: Values, region: Region, start: Point) -> Point:
-    """One elastic variable t, the largest violation, keeps the problem feasible."""
+    """SLSQP in elastic mode: a penalized variable t relaxes all constraints, so a step exists."""
     scale = sensitivity(model)
-    near = np.flatnonzero(c + scale[1:] > 0)
-    rows, level = 1 + near, c[near] / scale[1 + near] + 1e-9
+    near = np.flatnonzero(violated(c + constraints(scale)))  # those that a step could break
+    rows = constraints(np.arange(len(scale)))[near]
+    level = c[near] / scale[rows] + 1e-9
     slope, hessian = (
         model.slope[rows] / scale[rows, None],
         model.hessian[rows] / scale[rows, None, None],
     )
-    g, h = model.slope[0] / scale[0], model.hessian[0] / scale[0]
+    g, h = model.slope[OBJECTIVE] / scale[OBJECTIVE], model.hessian[OBJECTIVE] / scale[OBJECTIVE]
     jacobian = np.zeros((len(near) + len(region.offsets) + 2, len(start) + 1))
     jacobian[: len(near), -1], jacobian[-1, -1] = 1 / _PRICE, 1
     jacobian[len(near) : -2, :-1] = -region.normals
 
-    def objective(z: Point) -> tuple[float, Point]:
+    def penalized(z: Point) -> tuple[float, Point]:
         curved = h @ z[:-1]
         return (g + curved / 2) @ z[:-1] + z[-1], np.append(g + curved, 1.0)
 
@@ -71,7 +79,7 @@ def _solve(model: Taylor, c: Values, region: Region, start: Point) -> Point:
 
     t = -_PRICE * slack(np.append(start, 0.0))[: len(near)].min(initial=0.0)
     step = minimize(
-        objective,
+        penalized,
         np.append(start, t),
         jac=True,
         method="SLSQP",

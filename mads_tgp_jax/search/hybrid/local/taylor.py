@@ -1,4 +1,4 @@
-"""A quadratic model of each output around a centre, which knows how far to trust each point.
+"""A quadratic model of each output around a centre, with a Gaussian process for its error.
 
 y(u) - y(0) = g·u + ½uᵀHu + r(u). The slope g has a flat prior and H a normal one, so few points
 give the Hessian of least Frobenius norm. The remainder r is a Gaussian process that grows with a
@@ -13,12 +13,18 @@ from jaxtyping import Float
 from scipy.linalg import cholesky, qr, solve_triangular
 
 from mads_tgp_jax._common.arrays import Outputs, Point, Points, Values
+from mads_tgp_jax.spec.outputs import (
+    OBJECTIVE,
+    objective,
+)
 
 _CORE = 0.1  # Within this share of the radius, the remainder stops shrinking.
 
 
 class Remainder(NamedTuple):
-    power: float
+    """The covariance of r, the part of an output that a quadratic cannot follow."""
+
+    power: float  # r grows as |u| to this power
     independent: float  # the share of its variance that neighbours do not have in common
     offset: float = 0.0  # the variance of the centre's own noise, which every rise has in common
 
@@ -32,7 +38,7 @@ class Remainder(NamedTuple):
         return (1 - self.independent) * correlation * sizes + self.offset
 
 
-# The centre is the luckiest of many points, so its noise is larger than most.
+# The centre was chosen as the lowest of many values, so its noise gets a larger variance.
 _SMOOTH, _KINKED, _NOISY = Remainder(3, 0.01), Remainder(1.5, 0.3), Remainder(0, 1, 4.0)
 _REMAINDERS = [_SMOOTH, _KINKED, _NOISY]
 _CURVATURES = 10.0 ** np.arange(-3, 12, 0.5)  # the variance of H over that of r
@@ -40,12 +46,18 @@ _SLOPE = 1e7  # The prior's width for g, in units of r: flat, yet safe with too 
 
 
 class Noise(NamedTuple):
+    """The noise in the objective, as the model estimates it. Zero if it looks noise-free."""
+
     deviation: float = 0.0
-    luck: float = 0.0  # how far the centre's value lies below the smooth trend
+    centre_bias: float = 0.0  # how far the centre's value lies below the smooth trend
 
 
 class Taylor:
-    """`u` holds the points' offsets from the centre, in units of the trust region's radius."""
+    """The slope and Hessian of each output, under the remainder that suits it best.
+
+    `u` holds the points' offsets from the centre, in units of the trust region's radius, and
+    `rise` their outputs less the centre's.
+    """
 
     def __init__(self, u: Points, rise: Outputs) -> None:
         fits = [_Fit(u, rise, remainder) for remainder in _REMAINDERS]
@@ -56,13 +68,15 @@ class Taylor:
         self.hessian = 2 * (u.T * weights[self._choice, :, self._outputs][:, None]) @ u
 
     def noise(self) -> Noise:
-        """That of the first output."""
-        if _REMAINDERS[self._choice[0]] is not _NOISY:
+        """The noise in the objective."""
+        if _REMAINDERS[self._choice[OBJECTIVE]] is not _NOISY:
             return Noise()
-        fit = self._fits[self._choice[0]]
-        return Noise(float(np.sqrt(fit.scale[0])), float(fit.weights[:, 0].sum() * _NOISY.offset))
+        fit = self._fits[self._choice[OBJECTIVE]]
+        bias = objective(fit.weights).sum() * _NOISY.offset
+        return Noise(float(np.sqrt(objective(fit.scale))), float(bias))
 
     def rise(self, step: Point) -> Float[np.ndarray, " outputs"]:
+        """Each output's predicted change from the centre."""
         return (self.slope + self.hessian @ step / 2) @ step
 
     def error(self, step: Point) -> tuple[np.ndarray, np.ndarray]:
@@ -84,7 +98,8 @@ class _Fit:
             lower=True,
         )
         white = solve_triangular(lower, np.diag(1 / size), lower=True)
-        # Contrasts, which no slope changes, turned so that their covariance is diagonal.
+        # Restricted maximum likelihood: use combinations of the data that do not depend on the
+        # slope, rotated so that their covariance is diagonal.
         q, r = qr(np.vstack([white @ u, np.eye(n) / _SLOPE]))
         contrasts, squares = q[:p, n:].T @ white, (u @ u.T) ** 2
         spectrum, turn = np.linalg.eigh(contrasts @ squares @ contrasts.T)
@@ -113,7 +128,7 @@ class _Fit:
         of_h = max((step @ step) ** 2 - 2 * linear @ squares + linear @ spread, 0)
         of_r = self._remainder.size(step[None])[0] ** 2 - 2 * linear @ shared
         of_r += self._remainder.offset + np.sum((step @ self._unknown) ** 2)
-        told = np.outer(self._contrasts @ (squares - spread), self.curvature)
-        told += (self._contrasts @ shared)[:, None]
-        variance = self.curvature * of_h + of_r - (told**2 / self._variances).sum(axis=0)
+        explained = np.outer(self._contrasts @ (squares - spread), self.curvature)
+        explained += (self._contrasts @ shared)[:, None]
+        variance = self.curvature * of_h + of_r - (explained**2 / self._variances).sum(axis=0)
         return shared @ self.weights, np.sqrt(self.scale * np.maximum(variance, 0))

@@ -6,7 +6,12 @@ import numpy as np
 from jaxtyping import Int
 
 from mads_tgp_jax._common.arrays import Outputs, Points
+from mads_tgp_jax.search.hybrid.settings import WideSettings
 from mads_tgp_jax.search.hybrid.wide.responses import Warp, spread_out, warp_of
+from mads_tgp_jax.spec.outputs import (
+    OBJECTIVE,
+    violated,
+)
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.fitted import Fitted
 from mads_tgp_jax.tgp.model import TreedGP, fit_together, target_of
@@ -15,23 +20,23 @@ from mads_tgp_jax.tgp.prediction.pure import Pytree
 from mads_tgp_jax.tgp.prediction.refreshed import Frozen
 
 DEFAULT_MODEL = TreedGP(kernel="matern52", mean="constant", draws=2, chains=2, max_leaves=4)
-_FITTED, _REFRESHED = 56, 128  # the points of a full fit, and of the cheap model
-ROOM = 16  # for points that arrive between two full fits
 
 RowNumbers = Int[np.ndarray, " rows"]
 
 
 class _Output(NamedTuple):
+    """One output's fit, with the rows of the cache and the warp that it was made from."""
+
     rows: RowNumbers  # the most useful first
     warp: Warp
     frozen: Frozen
 
 
 class RegionModels:
-    """Output 0 is the objective."""
+    """The models of one region: `fit` samples them, and `goal` conditions them on newer points."""
 
-    def __init__(self, model: TreedGP | None, n: int) -> None:
-        self._model = model or DEFAULT_MODEL
+    def __init__(self, model: TreedGP | None, n: int, settings: WideSettings) -> None:
+        self._model, self._settings = model or DEFAULT_MODEL, settings
         if model is not None:
             target_of(model, max(n, 1))  # Refuses a bad prior or kernel before any evaluation.
         self._latest: dict[int, Fitted] = {}  # Each output's chains carry over.
@@ -42,16 +47,21 @@ class RegionModels:
         self, x: Points, u: Points, y: Outputs, f_min: float | None, rng: np.random.Generator
     ) -> bool:
         """`u` is `x` in units of the region. Says whether there is anything to model."""
-        self._outputs, self._seen, rows = {}, len(x), _rows_of_each(u, y)
-        fitted = {output: y[own[:_FITTED], output] for output, own in rows.items()}
-        broken = {output: (own > 0).mean() for output, own in fitted.items() if output > 0}
+        settings, size = self._settings, self._settings.fitted_points
+        rows = _rows_of_each(u, y, settings.refreshed_points - settings.new_points)
+        self._outputs, self._seen = {}, len(x)
+        fitted = {output: y[own[:size], output] for output, own in rows.items()}
+        broken = {j: violated(values).mean() for j, values in fitted.items() if j != OBJECTIVE}
         binding = sorted(filter(broken.get, broken), key=lambda j: -broken[j])[:MAX_CONSTRAINTS]
         zeros = dict.fromkeys(binding, 0.0)
-        if f_min is not None and 0 in fitted and np.ptp(fitted[0]) > 0:
-            zeros = {0: f_min} | zeros
+        if f_min is not None and OBJECTIVE in fitted and np.ptp(fitted[OBJECTIVE]) > 0:
+            zeros = {OBJECTIVE: f_min} | zeros
         for output, zero in zeros.items():
-            warp = warp_of(fitted[output], zero, is_constraint=output > 0)
-            data = Dataset(x[rows[output][:_FITTED]], warp(fitted[output]), _FITTED)
+            warp = warp_of(fitted[output], zero, is_constraint=output != OBJECTIVE)
+            warp = warp._replace(is_linear=not settings.warp)
+            if warp.is_label and not settings.classify:
+                continue
+            data = Dataset(x[rows[output][:size]], warp(fitted[output]), size)
             previous = [self._latest.pop(output)] if output in self._latest else []
             (self._latest[output],) = fit_together(self._model, [data], rng, previous)
             frozen = Frozen.of(self._latest[output])
@@ -60,29 +70,34 @@ class RegionModels:
         return bool(self._outputs)
 
     def goal(
-        self, x: Points, y: Outputs, pending: Points, f_min: float | None, doubt: float
+        self, x: Points, y: Outputs, pending: Points, f_min: float | None, deviation_scale: float
     ) -> Goal:
-        """With the points that came since the fit. A pending one is taken to bring no gain."""
-        models = {}
+        """The models, conditioned on the points that came since the fit.
+
+        A pending point is given the value `f_min` (the "constant liar" of batch optimization), so
+        that the next point goes elsewhere.
+        """
+        models, room, size = {}, self._settings.new_points, self._settings.refreshed_points
         for output, (rows, warp, frozen) in self._outputs.items():
             newer = self._seen + np.flatnonzero(~np.isnan(y[self._seen :, output]))
-            rows = np.append(newer[-ROOM:], rows)
+            if self._settings.refresh:
+                rows = np.append(newer[-room:], rows)
             points, values, zero = x[rows], warp(y[rows, output]), 0.0
-            if output == 0:
-                zero, out = float(warp(np.array(f_min))), pending[-2 * ROOM :]
+            if output == OBJECTIVE:
+                zero, out = float(warp(np.array(f_min))), pending[-2 * room :]
                 points, values = np.vstack([out, points]), np.append([zero] * len(out), values)
-            scaling, model = frozen.given(points[:_REFRESHED], values[:_REFRESHED], _REFRESHED)
+            scaling, model = frozen.given(points[:size], values[:size], size)
             models[output] = Pytree(scaling._replace(level=scaling.level - zero), model)
-        return Goal(models.pop(0, None), list(models.values()), doubt)
+        return Goal(models.pop(OBJECTIVE, None), list(models.values()), deviation_scale)
 
 
-def _rows_of_each(u: Points, y: Outputs) -> dict[int, RowNumbers]:
-    """For each output that more than n points gave. Most outputs share their rows."""
+def _rows_of_each(u: Points, y: Outputs, most: int) -> dict[int, RowNumbers]:
+    """The rows to model, for each output that more than n points gave. Most share theirs."""
     n, rows, chosen = u.shape[1], {}, dict[bytes, RowNumbers]()
     for output, given in enumerate(~np.isnan(y.T)):
         if given.sum() > n:
             if given.tobytes() not in chosen:
-                spread = spread_out(u[given], 2 * n + 2, _REFRESHED - ROOM)
+                spread = spread_out(u[given], 2 * n + 2, most)
                 chosen[given.tobytes()] = np.flatnonzero(given)[spread]
             rows[output] = chosen[given.tobytes()]
     return rows

@@ -6,6 +6,9 @@ import numpy as np
 from jaxtyping import Int
 
 from mads_tgp_jax._common.arrays import Outputs, Points, Values
+from mads_tgp_jax.spec.outputs import (
+    violated,
+)
 
 _LEAST_GAP = 3e-3  # of the region's half-width: closer points would teach the model only noise
 
@@ -15,13 +18,19 @@ class Warp(NamedTuple):
 
     zero: float
     scale: float
-    is_label: bool  # Only the side of `zero` matters.
-    margin: float  # stands for `zero`, so that a model of a clipped output can get below it
+    is_label: bool  # A classifier's label: only the side of `zero` matters.
+    # What `zero` itself maps to. Negative for a constraint reported as max(c, 0), whose model
+    # would otherwise never predict that it holds.
+    margin: float
+    is_linear: bool = False  # Shift and scale only.
 
     def __call__(self, y: Values) -> Values:
         if self.is_label:
             return np.where(y > self.zero, 0.5, -0.5)
-        return np.where(y == self.zero, self.margin, np.arcsinh((y - self.zero) / self.scale))
+        scaled = (y - self.zero) / self.scale
+        if self.is_linear:
+            return scaled
+        return np.where(y == self.zero, self.margin, np.arcsinh(scaled))
 
 
 def warp_of(y: Values, zero: float, is_constraint: bool) -> Warp:
@@ -33,15 +42,19 @@ def warp_of(y: Values, zero: float, is_constraint: bool) -> Warp:
 
 
 def with_failures(y: Outputs, flags: list[int]) -> Outputs:
-    """A last column is 1 where outputs are missing and no constraint in `flags` says why."""
-    missing, explained = np.isnan(y).any(axis=1), (y[:, flags] > 0).any(axis=1)
+    """`y` with one more column, which is 1 where outputs are missing and 0 where none is.
+
+    It is NaN where a broken constraint among the columns `flags` already explains the failure.
+    """
+    missing, explained = np.isnan(y).any(axis=1), violated(y[:, flags]).any(axis=1)
     return np.column_stack([y, np.where(missing & explained, np.nan, missing)])
 
 
 def spread_out(u: Points, least: int, most: int) -> Int[np.ndarray, " rows"]:
-    """Rows that cover [-1, 1]^n, more densely near the origin. Any first few cover it too.
+    """Up to `most` rows that cover [-1, 1]^n, more densely near the origin.
 
-    Points outside count only as far as it takes to have `least`.
+    This is farthest-point sampling, so the first few rows cover the region too. Points well
+    outside it are taken only to reach `least` rows.
     """
     reach, distance = np.abs(u).max(axis=1), np.linalg.norm(u, axis=1)
     rows: list[int] = []

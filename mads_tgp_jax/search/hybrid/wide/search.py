@@ -1,6 +1,7 @@
-"""Each round fits a region around the incumbent, then tries a few points on the cheap model.
+"""Bayesian optimization with treed GPs, in a region around the incumbent.
 
-A round that finds nothing narrows the region. After the narrowest comes the whole box again.
+Each round fits the models once and then proposes a few points. A round that does not improve the
+incumbent narrows the region. After the narrowest comes the whole box again.
 """
 
 import contextlib
@@ -12,54 +13,65 @@ import numpy as np
 
 from mads_tgp_jax._common.arrays import Outputs, Point, Points
 from mads_tgp_jax.mads.state import State, Trial
-from mads_tgp_jax.search.hybrid.wide.models import ROOM, RegionModels
+from mads_tgp_jax.search.hybrid.settings import WideSettings
+from mads_tgp_jax.search.hybrid.wide.models import RegionModels
 from mads_tgp_jax.search.hybrid.wide.responses import with_failures
 from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.spec.outputs import (
+    column_of,
+    objective,
+)
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.prediction.acquisition import most_promising
 
-_SCALES = 5
-_CANDIDATES = 128
 _REHEARSING = threading.Lock()  # Factorizations from two threads at once can deadlock JAX.
 
 
-class _Step(NamedTuple):
-    name: str
-    doubt: float  # 1 is EI; less leans on the mean
-    novelty: float  # the least distance from a known point, in units of the region
+class _Criterion(NamedTuple):
+    """A way to choose a point on the models."""
 
-
-_STEPS = (_Step("improvement", 1.0, 0.03), _Step("oracle", 0.3, 0.005))
+    name: str  # its step in the history
+    deviation_scale: float  # 1 is EI; less leans on the mean
+    least_gap: float  # from a known point, in units of the region's radius
 
 
 class WideSearch:
-    def __init__(self, n: int, model: TreedGP | None) -> None:
-        self._models = RegionModels(model, n)
-        self._length = min(n + 4, ROOM)  # of a round
-        self._scale, self._left = -1, 0
+    """Takes turns between the point of most expected improvement and that of least mean."""
+
+    def __init__(self, n: int, model: TreedGP | None, settings: WideSettings) -> None:
+        self._settings, self._models = settings, RegionModels(model, n, settings)
+        self._criteria = (
+            _Criterion("improvement", 1.0, settings.improvement_gap),
+            _Criterion("oracle", settings.oracle_deviation, settings.oracle_gap),
+        )
+        self._length = min(n + 4, settings.new_points)  # the points of a round
+        self._left = 0  # of those, in this round
+        self._scale = -1  # how many times the region has narrowed
         self._radius = np.ones(n)
         self._asked: list[Point] = []  # in this round
 
     def propose(self, state: State) -> Iterator[Trial]:
-        with _REHEARSING:
+        with _REHEARSING:  # Wait for a rehearsal in another thread to end.
             pass
-        while self._left or any(self._begin_round(state) for _ in range(_SCALES)):
+        while self._left or any(self._begin_round(state) for _ in range(self._settings.scales)):
             turn, self._left = self._length - self._left, self._left - 1
-            step = _STEPS[turn % len(_STEPS) if state.barrier.feasible else 0]
-            if (x := self._best_point(state, step)) is not None:
+            criterion = self._criteria[turn % len(self._criteria) if state.barrier.feasible else 0]
+            if (x := self._best_point(state, criterion)) is not None:
                 self._asked.append(x)
-                yield Trial(x, step.name)
+                yield Trial(x, criterion.name)
             elif not self._left:
                 return
 
     def _begin_round(self, state: State) -> bool:
-        best, bounds = state.barrier.best.x, state.mesh.bounds
+        """Choose the next region and fit it. False if it has nothing to model."""
+        best, bounds, settings = state.barrier.best.x, state.mesh.bounds, self._settings
         self._scale += not any((x == best).all() for x in self._asked)
         self._asked = []
         unbounded = 10 * state.mesh.first_frame + np.abs(best)
         span = np.where(np.isfinite(bounds.width), bounds.width, unbounded)
-        ratio = 0.25 ** np.sqrt(2 / len(best))  # In many variables, volume falls fast enough.
-        share = ratio ** (self._scale % (_SCALES if state.barrier.feasible else 2))
+        # In many variables a milder narrowing already removes most of the volume.
+        ratio = settings.narrowing ** np.sqrt(2 / len(best))
+        share = ratio ** (self._scale % (settings.scales if state.barrier.feasible else 2))
         least = bounds.unit * bounds.granular
         self._radius = np.maximum(share * state.rng.uniform(0.5, 1.5) * span, least)
         x, y = _data(state)
@@ -67,51 +79,57 @@ class WideSearch:
         self._left = self._length if ready else 0
         return ready
 
-    def _best_point(self, state: State, step: _Step) -> Point | None:
+    def _best_point(self, state: State, criterion: _Criterion) -> Point | None:
         best, bounds, (x, y) = state.barrier.best.x, state.mesh.bounds, _data(state)
         pending = state.cache.pending_points()
         box = Box(*np.clip([best - self._radius, best + self._radius], bounds.lower, bounds.upper))
-        goal = self._models.goal(x, y, pending, _f_min(state), step.doubt)
-        found, _ = most_promising(goal, box.lower, box.upper, _candidates(state, box))
+        goal = self._models.goal(x, y, pending, _f_min(state), criterion.deviation_scale)
+        candidates = _candidates(state, box, self._settings.candidates)
+        found, _ = most_promising(
+            goal, box.lower, box.upper, candidates, self._settings.ascent_step
+        )
         for point in state.candidates(found, fine=True):
             gaps = np.abs(np.vstack([x, pending]) - point) / self._radius
-            if gaps.max(axis=1).min() > step.novelty:
+            if gaps.max(axis=1).min() > criterion.least_gap:
                 return point
         return None
 
 
-def rehearse(n: int, model: TreedGP | None) -> None:
-    """A round on made-up data, so that the real one finds its functions compiled."""
+def rehearse(n: int, model: TreedGP | None, settings: WideSettings) -> None:
+    """Run a round on random data, so that the real one finds its functions compiled."""
     rng = np.random.default_rng(0)
-    x, y, models = rng.random((2 * n + 2, n)), rng.random((2 * n + 2, 1)), RegionModels(model, n)
+    x, y = rng.random((2 * n + 2, n)), rng.random((2 * n + 2, 1))
+    models = RegionModels(model, n, settings)
     # The real round will meet the same error, and report it.
     with _REHEARSING, contextlib.suppress(Exception):
         models.fit(x, x, y, y.min(), rng)
         goal = models.goal(x, y, x[:0], y.min(), 1.0)
-        most_promising(goal, np.zeros(n), np.ones(n), rng.random((_CANDIDATES, n)))
+        most_promising(goal, np.zeros(n), np.ones(n), rng.random((settings.candidates, n)))
 
 
 def _data(state: State) -> tuple[Points, Outputs]:
     x, y = state.cache.table()
-    return x, with_failures(y, [1 + j for j in state.barrier.unrelaxable])
+    return x, with_failures(y, [column_of(j) for j in state.barrier.unrelaxable])
 
 
 def _f_min(state: State) -> float | None:
     return state.barrier.feasible.f if state.barrier.feasible else None
 
 
-def _candidates(state: State, box: Box) -> Points:
-    """Good points with a few variables drawn afresh: in many variables, few others are any good.
+def _candidates(state: State, box: Box, count: int) -> Points:
+    """Starts for the ascent: good points with a random few of their variables drawn afresh.
 
-    Those with a better objective than the incumbent count as good, as one change may mend them.
+    In many variables a wholly random point is rarely good (as in DYCORS, Regis and Shoemaker,
+    2013). Half start from points with a better objective than the incumbent's, if there are any,
+    since one change may make those feasible.
     """
     (x, y), best, rng = state.cache.table(), state.barrier.best, state.rng
-    tempting = x[(y[:, 0] < best.f) & (x == box.clip(x)).all(axis=1)]
-    origins = np.tile(best.x, (_CANDIDATES, 1))
-    if len(tempting):
-        origins[::2] = rng.choice(tempting, _CANDIDATES // 2)
+    infeasible = x[(objective(y) < best.f) & (x == box.clip(x)).all(axis=1)]
+    origins = np.tile(best.x, (count, 1))
+    if len(infeasible):
+        origins[::2] = rng.choice(infeasible, count // 2)
     draws = rng.random(origins.shape)
-    share = len(best.x) ** -rng.uniform(0, 2, (_CANDIDATES, 1))
+    share = len(best.x) ** -rng.uniform(0, 2, (count, 1))
     fresh = (draws < share) | (draws == draws.min(axis=1, keepdims=True))
     points = np.where(fresh, rng.uniform(box.lower, box.upper, origins.shape), origins)
     # A quarter move in every variable, mostly by a little.

@@ -1,4 +1,4 @@
-"""After a success, try further along the same direction."""
+"""The speculative search of MADS (Audet and Dennis, 2006)."""
 
 from collections.abc import Iterator
 
@@ -9,6 +9,8 @@ from mads_tgp_jax.mads.state import State, Trial
 
 
 class SpeculativeSearch:
+    """After a success, one point further along the same direction."""
+
     def propose(self, state: State) -> Iterator[Trial]:
         if state.last_success is Success.DOMINATING and state.last_move is not None:
             start, end = state.last_move

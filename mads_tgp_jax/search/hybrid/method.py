@@ -1,0 +1,37 @@
+"""The hybrid method, assembled from its four searches."""
+
+from mads_tgp_jax.mads.state import Method
+from mads_tgp_jax.search.hunt import HuntSearch
+from mads_tgp_jax.search.hybrid.basins import BasinSearch
+from mads_tgp_jax.search.hybrid.portfolio import Member, Portfolio
+from mads_tgp_jax.search.hybrid.restart import RestartSearch
+from mads_tgp_jax.search.hybrid.settings import HybridSettings
+from mads_tgp_jax.search.hybrid.trust_region import TrustRegionSearch
+from mads_tgp_jax.search.hybrid.wide.search import WideSearch, rehearse
+from mads_tgp_jax.search.ordering import DirectionOrdering
+from mads_tgp_jax.tgp.model import TreedGP
+
+
+def hybrid_method(n: int, model: TreedGP | None, settings: HybridSettings) -> Method:
+    """For `n` variables. `model` replaces the wide search's default treed GP."""
+    weights = settings.portfolio
+
+    def portfolio(*others: Member) -> Portfolio:
+        """The two searches on models, beside `others`. A restart gets these two alone."""
+        members = [
+            Member(TrustRegionSearch(settings.descent), weights.trust_region, weights.head_start),
+            Member(WideSearch(n, model, settings.wide), weights.wide),
+            *others,
+        ]
+        return Portfolio([member for member in members if member.base_weight > 0], weights)
+
+    search = portfolio(
+        Member(BasinSearch(settings.basins, settings.descent), weights.basins),
+        Member(RestartSearch(portfolio, settings.restarts), weights.restarts),
+    )
+    return Method(
+        (search, HuntSearch()),
+        DirectionOrdering(),
+        persistent=True,
+        rehearse=lambda: rehearse(n, model, settings.wide),
+    )

@@ -1,0 +1,74 @@
+"""How the portfolio shares evaluations among searches whose gains the test decides."""
+
+import itertools
+from collections import Counter
+
+import pytest
+from searching import evaluate, state_with
+
+from mads_tgp_jax.mads.state import Trial
+from mads_tgp_jax.search.hybrid.portfolio import Member, Portfolio
+from mads_tgp_jax.search.hybrid.settings import PortfolioSettings
+
+
+class Random:
+    def __init__(self, name):
+        self.name = name
+
+    def propose(self, state):
+        yield Trial(state.rng.uniform(-2, 2, 2), self.name)
+
+
+class Idle:
+    def propose(self, state):
+        return iter(())
+
+
+class Broken:
+    def propose(self, state):
+        raise ArithmeticError("diverged")
+
+
+def shares(members, gaining=None, count=300, **settings):
+    """The turns of each search, and the polls. Only the search named `gaining` improves."""
+    state, turns = state_with(lambda x: 0.0, [[0, 0]]), Counter()
+    portfolio = Portfolio(members, PortfolioSettings(**settings))
+    while len(state.cache) <= count and turns["poll"] < count:
+        for trial in itertools.islice(portfolio.propose(state), count + 1 - len(state.cache)):
+            turns[trial.step] += 1
+            f = state.barrier.best.f - 1 if trial.step == gaining else 1.0
+            evaluate(state, lambda x, f=f: f, trial.x)
+        turns["poll"] += len(state.cache) <= count
+    return turns
+
+
+def pair():
+    return [Member(Random("light"), 0.02), Member(Random("heavy"), 0.06)]
+
+
+def test_without_gains_the_shares_follow_the_base_weights():
+    turns = shares(pair(), poll=0.02)
+    assert turns["heavy"] == pytest.approx(3 * turns["light"], abs=4)
+    # The poll has a fifth of the weight, and each poll costs four evaluations.
+    assert turns["poll"] == pytest.approx(300 / 5 / 4, abs=1)
+
+
+def test_a_search_that_gains_gets_most_turns_and_starves_no_other():
+    turns = shares(pair(), gaining="light", count=600)
+    assert turns["light"] > 5 * turns["heavy"] > 0
+    assert turns["poll"] > 0
+
+
+def test_without_credit_a_gain_changes_nothing():
+    assert shares(pair(), gaining="light", credit_weight=0) == shares(pair())
+
+
+def test_an_idle_search_passes_its_turns_on():
+    assert shares([Member(Idle(), 0.9), Member(Random("busy"), 0.01)])["busy"] == 300
+    assert shares([Member(Idle(), 0.9)]) == {"poll": 300}
+
+
+def test_a_search_that_raises_warns_once_and_the_others_go_on():
+    with pytest.warns(RuntimeWarning, match="diverged") as caught:
+        turns = shares([Member(Broken(), 0.9), Member(Random("sound"), 0.01)])
+    assert (len(caught), turns["sound"]) == (1, 300)

@@ -1,0 +1,90 @@
+"""The wide search's models, and the ascent on them."""
+
+import mpmath
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import mads_tgp_jax as mt
+from mads_tgp_jax.search.hybrid.settings import WideSettings
+from mads_tgp_jax.search.hybrid.wide import models
+from mads_tgp_jax.search.hybrid.wide.responses import with_failures
+from mads_tgp_jax.tgp.device import float64
+from mads_tgp_jax.tgp.prediction import acquisition, kriging
+from mads_tgp_jax.tgp.prediction.refreshed import Frozen
+
+U = np.random.default_rng(0).uniform(-1, 1, (40, 2))
+
+
+def moments(pytree, x):
+    scaling, model = pytree
+    with float64():
+        mean, variance, _ = map(np.asarray, kriging.moments(model, scaling.inputs(x)))
+    return scaling.level + scaling.spread * mean, scaling.spread**2 * variance
+
+
+def fitted_region(y, f_min):
+    region = models.RegionModels(None, 2, WideSettings())
+    assert region.fit(U, U, y, f_min, np.random.default_rng(0))
+    return region
+
+
+def test_log_ei_and_log_cdf_hold_far_into_the_tail():
+    z = np.array([-300, -30, -6.1, -5.9, -1, 0, 4])
+    with float64():
+        log_cdf, log_gain = map(np.asarray, acquisition.log_cdf_and_gain(z))
+    with mpmath.workdps(60):
+        exact = [float(mpmath.log(mpmath.npdf(v) + v * mpmath.ncdf(v))) for v in z]
+    np.testing.assert_allclose(log_cdf, norm.logcdf(z), atol=1e-3)
+    np.testing.assert_allclose(log_gain, exact, atol=1e-3)
+
+
+def test_the_cheap_model_equals_the_fit_on_its_data_and_learns_from_more():
+    y = np.sin(3 * U[:, 0]) + 4 * (U[:, 1] > 0)
+    posterior = mt.TreedGP(draws=4, chains=2).fit(U, y)
+    frozen, new = Frozen.of(posterior._fitted), np.array([[1.8, 0.5], [0.1, -0.4]])
+    before, variance = moments(frozen.given(U, y, 48), new)
+    np.testing.assert_allclose(before.mean(axis=0), posterior.predict(new)[0], atol=1e-6)
+    after, less = moments(frozen.given(np.vstack([U, new[:1]]), np.append(y, 3.0), 48), new)
+    assert np.abs(after[:, 0] - 3).max() < 0.1 * np.abs(before[:, 0] - 3).max()
+    assert (less[:, 0] < 0.5 * variance[:, 0]).all()
+
+
+def test_the_ascent_does_as_well_as_a_fine_grid():
+    y = np.column_stack([U.sum(axis=1), (U**2).sum(axis=1) - 0.5])
+    f_min = y[y[:, 1] <= 0, 0].min()
+    goal = fitted_region(y, f_min).goal(U, y, np.empty((0, 2)), f_min, 1.0)
+
+    def score(x):
+        (mean, variance), (level, spread) = (
+            moments(m, x) for m in (goal.objective, *goal.constraints)
+        )
+        z = -mean / np.sqrt(variance)
+        gain = np.sqrt(variance) * (norm.pdf(z) + z * norm.cdf(z))
+        return gain.mean(axis=0) * norm.cdf(-level / np.sqrt(spread)).mean(axis=0)
+
+    side, candidates = np.linspace(-1, 1, 100), np.random.default_rng(1).uniform(-1, 1, (128, 2))
+    grid = np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2)
+    found, _ = acquisition.most_promising(goal, -np.ones(2), np.ones(2), candidates)
+    assert score(found)[0] > 0.97 * score(grid).max() > score(candidates).max()
+    assert found[0] == pytest.approx([-0.5, -0.5], abs=0.15)
+
+
+def test_a_pending_point_sends_the_next_one_elsewhere():
+    y = np.sin(9 * U[:, :1]) * np.cos(7 * U[:, 1:])
+    region, pending = fitted_region(y, y.min()), np.empty((0, 2))
+    for _ in range(2):
+        goal = region.goal(U, y, pending, y.min(), 1.0)
+        found, _ = acquisition.most_promising(
+            goal, -np.ones(2), np.ones(2), np.tile(U, (4, 1))[:128]
+        )
+        pending = np.vstack([pending, found[:1]])
+    assert np.linalg.norm(pending[0] - pending[1]) > 0.05
+
+
+def test_the_classifier_learns_where_it_fails():
+    y = with_failures(np.where(U[:, :1] > 0.2, np.nan, U[:, 1:]), [])
+    goal = fitted_region(y, -1.0).goal(U, y, np.empty((0, 2)), -1.0, 1.0)
+    mean, _ = moments(*goal.constraints, np.array([[0.7, 0.0], [-0.5, 0.0]]))
+    assert (mean[:, 0] > 0).all()
+    assert (mean[:, 1] < 0).all()

@@ -1,0 +1,41 @@
+"""Runs one search by itself, without the poll, so that nothing else can find the answer for it."""
+
+import numpy as np
+
+from mads_tgp_jax.mads.barrier import Barrier, Success
+from mads_tgp_jax.mads.cache import Cache
+from mads_tgp_jax.mads.mesh import Mesh
+from mads_tgp_jax.mads.state import State
+from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.spec.evaluation import Evaluation
+
+SQUARE = Box(np.full(2, -2.0), np.full(2, 2.0))  # Its first frame is 0.5.
+
+
+def state_with(fun, points, seed=0, box=SQUARE):
+    state = State(Mesh.initial(box, None), Barrier(), Cache(box), np.random.default_rng(seed))
+    for x in points:
+        evaluate(state, fun, x)
+    return state
+
+
+def evaluate(state, fun, x):
+    """`fun` returns f, or f and each constraint. NaN is a failure."""
+    x = np.array(x, dtype=float)
+    assert state.cache.find(x) is None
+    f, *c = np.atleast_1d(fun(x))
+    state.cache.add(evaluation := Evaluation(x, float(f), np.array(c)))
+    state.barrier.insert(evaluation)
+    state.barrier.tighten(Success.NONE)
+    return evaluation
+
+
+def run_search(search, state, fun, calls):
+    """The evaluations of the first point that each of `calls` searches proposes."""
+    trials = (next(search.propose(state), None) for _ in range(calls))
+    return [evaluate(state, fun, trial.x) for trial in trials if trial is not None]
+
+
+def two_wells(x):
+    """A wide well with floor 0 at (-1, -1), and a narrow one with floor -1 at (1.2, 1.2)."""
+    return min(np.sum((x + 1) ** 2), 4 * np.sum((x - 1.2) ** 2) - 1)
