@@ -7,7 +7,7 @@ import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.blackbox.function import read
-from mads_tgp_jax.engine.journal import read_journal
+from mads_tgp_jax.engine.journal_format import read_journal
 from mads_tgp_jax.engine.options import Known
 from mads_tgp_jax.spec.evaluation import Outcome
 

@@ -3,20 +3,20 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self, overload
+from typing import Any, NoReturn, Self, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
-from mads_tgp_jax._common.arrays import Point, Points
+from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax.api.minimize import with_defaults
 from mads_tgp_jax.api.options import check_options
 from mads_tgp_jax.blackbox.function import read
-from mads_tgp_jax.engine.result import Status
 from mads_tgp_jax.engine.study import Study
-from mads_tgp_jax.spec.evaluation import Record
+from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.spec.evaluation import Outcome, Record
 from mads_tgp_jax.spec.variables import admit
 
 # Shares of a variable's size: the error of printing it with six digits, and of rough rounding.
@@ -28,6 +28,7 @@ class Optimizer:
 
     It takes the arguments of `minimize`, except those about calling `fun`: `fun`, `workers`,
     `executor`, `progress` and `callback`. With a journal, close it or use it in a `with` block.
+    The journal keeps the points that are out, so each step may be a process of its own.
     """
 
     def __init__(
@@ -37,13 +38,23 @@ class Optimizer:
         **options: Any,
     ) -> None:
         self._study = Study(check_options(**with_defaults({"x0": x0, "bounds": bounds} | options)))
-        self._ready: list[Record] = []  # what `done` had to ask for
+        self._ready: list[Record] = []  # asked for, as by `done`, and not yet handed out
+        self._handed_out: set[int] = set()  # ids, in this process
+        self._idle_asks = 0
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *exception: object) -> None:
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        if kind is not None and not issubclass(kind, SystemExit):
+            self._handed_out.clear()  # The error may have cut their evaluation short.
         self.close()
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "an Optimizer cannot be pickled or copied: give it journal=PATH, and open another "
+            "with the same arguments to go on, in this process or any other"
+        )
 
     @overload
     def ask(self) -> Point | None: ...
@@ -55,14 +66,23 @@ class Optimizer:
 
         None, or no rows, means that the run is over or needs the pending results to go on.
         """
+        study, wanted = self._study, 1 if count is None else whole_number("count", count, 0)
+        while len(self._ready) < wanted and (record := study.ask()) is not None:
+            self._ready.append(record)
+        if records := self._ready[:wanted]:
+            study.hand_out(records)  # If it raises, they are kept for the next call.
+            del self._ready[:wanted]
+            self._handed_out.update(record.id for record in records)
+        self._idle_asks = 0 if records or not wanted else self._idle_asks + 1
+        if self._idle_asks == 2 and study.pending and self._handed_out.isdisjoint(study.pending):
+            message = (
+                f"there is nothing to ask until the {len(study.pending)} points that an earlier "
+                "process asked for are told: they are in `pending`"
+            )
+            warnings.warn(message, UserWarning, stacklevel=2)
         if count is None:
-            record = self._ready.pop() if self._ready else self._study.ask()
-            return None if record is None else record.x.copy()
-        points: list[Point] = []
-        count = whole_number("count", count, 0)
-        while len(points) < count and (x := self.ask()) is not None:
-            points.append(x)
-        return np.reshape(points, (len(points), len(self._study.options.bounds.lower)))
+            return records[0].x.copy() if records else None
+        return self._points(records)
 
     def tell(
         self, x: ArrayLike, f: Any, c: ArrayLike | None = None, *, error: str | None = None
@@ -72,30 +92,38 @@ class Optimizer:
         None or NaN for `f` alone is a failure, and `error` is kept as its cause. A point that
         was never asked for is taken too, and counts against the budget.
         """
-        point = self._identify(x)
         outcome = read(f if c is None else (f, c))
+        point = self._identify(x, outcome)
         if error is not None:
             outcome = replace(outcome, error=str(error))
         if misfit := self._study.misfit(outcome):
             raise ValueError(misfit)
         record = self._study.record_for(point)
         self._ready = [other for other in self._ready if other is not record]
-        self._study.tell(record, outcome)
+        record, failure = self._study.receive(record, outcome)
+        self._study.absorb(record)
+        if failure:
+            raise failure
 
     @property
     def pending(self) -> Points:
-        """The points asked for and not yet told. To give one up, tell it as a failure."""
-        points = [record.x for record in self._study.pending.values() if record not in self._ready]
-        return np.reshape(points, (len(points), len(self._study.options.bounds.lower)))
+        """The points asked for and not yet told, also by an earlier process on this journal.
+
+        To give one up, tell it as a failure.
+        """
+        return self._points([r for r in self._study.pending.values() if r not in self._ready])
 
     @property
     def done(self) -> bool:
         """Whether the budget is spent, or there is no point left to ask for or to tell."""
-        if self._study.spent >= self._study.options.max_evals:
+        study = self._study
+        if study.spent >= study.options.max_evals:
             return True
-        if not self._study.pending and (record := self._study.ask()) is not None:
+        if study.awaited or study.can_ask_again:
+            return False
+        if (record := study.ask()) is not None:
             self._ready.append(record)
-        return self._study.status is not Status.RUNNING and not self._study.pending
+        return record is None
 
     def result(self) -> OptimizeResult:
         """The run so far, as `minimize` would return it."""
@@ -103,25 +131,42 @@ class Optimizer:
         return self._study.result()
 
     def close(self) -> None:
-        """Release the journal."""
-        self._study.close()
+        """Release the journal. The next `Optimizer` on it will wait for the pending points."""
+        self._study.close(sorted(self._handed_out & self._study.pending.keys()))
 
-    def _identify(self, x: ArrayLike) -> Point:
+    def _points(self, records: Sequence[Record]) -> Points:
+        n = len(self._study.options.bounds.lower)
+        return np.reshape([record.x for record in records], (len(records), n))
+
+    def _identify(self, x: ArrayLike, outcome: Outcome) -> Point:
         """The pending point that `x` is, even if it went through a text file, or else `x`."""
         box, point = self._study.options.bounds, np.array(x, dtype=float, ndmin=1)
         if point.shape != box.lower.shape or not np.isfinite(point).all():
             raise ValueError(f"x must be one point of {len(box.lower)} finite numbers, not {x!r}")
-        if len(pending := self.pending):
-            # Near 0, a value may have been printed with six decimals.
-            least = np.nan_to_num(box.width, posinf=0).clip(1e-100, 1)
-            sizes = np.where(box.granular, box.unit, np.maximum(np.abs(pending), least))
-            gaps = (np.abs(pending - point) / sizes).max(axis=1)
-            if gaps.min() <= _ROUND_TRIP:
-                return pending[gaps.argmin()]
-            if gaps.min() <= _ROUGH:
-                message = (
-                    "x is near a pending point, but is taken as another, and the run still waits "
-                    "for that one: tell points as they were asked, or give a granularity"
-                )
-                warnings.warn(message, UserWarning, stacklevel=3)
+        pending = self.pending
+        gaps = _gaps(point, pending, box)
+        if (nearest := gaps.min(initial=np.inf)) <= _ROUND_TRIP:
+            return pending[gaps.argmin()]
+        # A script that was killed may tell its file of results a second time.
+        alike = [r for r in self._study.records if _same_outputs(r.outcome, outcome)]
+        if (_gaps(point, self._points(alike), box) <= _ROUND_TRIP).any():
+            raise ValueError(f"x = {point} has been told already")
+        if nearest <= _ROUGH:
+            message = (
+                "x is near a pending point, but is taken as another, and the run still waits "
+                "for that one: tell points as they were asked, or give a granularity"
+            )
+            warnings.warn(message, UserWarning, stacklevel=3)
         return admit("x", point, box)
+
+
+def _gaps(point: Point, others: Points, box: Box) -> Values:
+    """How far `point` is from each of `others`, as a share of the variables' sizes."""
+    # Near 0, a value may have been printed with six decimals.
+    least = np.nan_to_num(box.width, posinf=0).clip(1e-100, 1)
+    sizes = np.where(box.granular, box.unit, np.maximum(np.abs(others), least))
+    return (np.abs(others - point) / sizes).max(axis=1)
+
+
+def _same_outputs(a: Outcome, b: Outcome) -> bool:
+    return (a.f == b.f or (a.failed and b.failed)) and np.array_equal(a.c, b.c, equal_nan=True)

@@ -9,7 +9,13 @@ from jaxtyping import Float
 
 from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.spec.evaluation import Outcome
-from mads_tgp_jax.spec.outputs import MISSING_SIZE, constraints, name_of, objective
+from mads_tgp_jax.spec.outputs import (
+    constraints,
+    name_of,
+    objective,
+    row_of,
+    without_missing,
+)
 
 Blackbox: TypeAlias = Callable[[Point], Any]
 
@@ -48,13 +54,11 @@ def read(returned: Any) -> Outcome:
             "fun must return a number f, or a pair (f, c) with c a sequence of numbers; "
             f"it returned {reprlib.repr(returned)}"
         ) from error
-    missing = ~(np.abs(values) < MISSING_SIZE)
+    f, c = without_missing(float(objective(values)), constraints(values))
+    missing = np.isnan(row_of(f, c))
     causes = [f"{name_of(i)} is {values[i]:g}" for i in np.flatnonzero(missing).tolist()]
     cause = "missing: " + ", ".join(causes) if causes else None
-    if missing.all():
-        return Outcome(error=cause)
-    values[missing] = np.nan
-    return Outcome(float(objective(values)), constraints(values), cause)
+    return Outcome(error=cause) if missing.all() else Outcome(f, c, cause)
 
 
 def _numbers(value: Any) -> Float[np.ndarray, " size"]:

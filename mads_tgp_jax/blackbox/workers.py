@@ -20,6 +20,8 @@ from mads_tgp_jax.spec.evaluation import Outcome
 
 # What loky and Dask raise when an evaluation takes its worker down.
 _CRASHES = ("TerminatedWorkerError", "KilledWorker")
+# Those that end a run in good order. Windows has no SIGHUP.
+STOP_SIGNALS = [s for s in signal.Signals if s.name in ("SIGINT", "SIGTERM", "SIGHUP")]
 
 
 class Workers:
@@ -134,15 +136,16 @@ class _Processes(Executor):
 
 
 def _serve(parent: int) -> None:
-    """A worker leaves Ctrl-C and SIGTERM to the run, and ends if the run is killed."""
+    """A worker leaves the stop signals to the run, and ends if the run is killed."""
 
     def watch() -> None:
         while os.getppid() == parent:
             time.sleep(0.5)
         os._exit(1)
 
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: None)  # Unlike SIG_IGN, children do not inherit this.
+    for number in STOP_SIGNALS:
+        if signal.getsignal(number) is not signal.SIG_IGN:
+            signal.signal(number, lambda *_: None)  # Unlike SIG_IGN, children do not inherit this.
     threading.Thread(target=watch, daemon=True).start()
 
 

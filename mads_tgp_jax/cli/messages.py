@@ -8,7 +8,7 @@ from pathlib import Path
 from scipy.optimize import OptimizeResult
 
 from mads_tgp_jax.blackbox.printed import plain
-from mads_tgp_jax.engine.journal import stored
+from mads_tgp_jax.engine.journal_format import stored
 from mads_tgp_jax.engine.result import GO_ON, Status
 
 EXIT_CODES = (

@@ -11,9 +11,9 @@ from jaxtyping import Bool, Float
 
 from mads_tgp_jax._common.arrays import Points, Rows, Values
 from mads_tgp_jax._common.checks import labels
-from mads_tgp_jax.engine.journal import read_journal
+from mads_tgp_jax.engine.journal_format import Contents, read_journal
 from mads_tgp_jax.spec.evaluation import Record
-from mads_tgp_jax.spec.outputs import OutputSpec, constraints, objective, row_of
+from mads_tgp_jax.spec.outputs import OutputSpec, Tolerance, constraints, objective, row_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +38,7 @@ class History:
     error: tuple[str | None, ...]
     frame: Points
     seconds: Values
-    constraint_tolerance: float | tuple[float, ...] = 0.0
+    constraint_tolerance: Tolerance = 0.0
 
     @property
     def feasible(self) -> Bool[np.ndarray, " points"]:
@@ -48,8 +48,7 @@ class History:
     @classmethod
     def from_journal(cls, path: str | os.PathLike[str]) -> "History":
         """The evaluations in a journal. Its run may still be under way."""
-        problem, records, *_ = read_journal(path)
-        return Log(len(problem["lower"]) if problem else 0, records).history()
+        return history_of(read_journal(path))
 
     def to_pandas(self, names: Sequence[str] | None = None) -> Any:
         """A data frame, indexed by the evaluation's number from 1. `names` are the variables'."""
@@ -89,6 +88,11 @@ class History:
         )
 
 
+def history_of(contents: Contents) -> History:
+    n = len(contents.problem["lower"]) if contents.problem else 0
+    return Log(n, contents.records, contents.tolerance).history()
+
+
 def _cell(value: Any) -> Any:
     if isinstance(value, str):
         # A spreadsheet would run a simulator's message that starts like a formula.
@@ -99,9 +103,7 @@ def _cell(value: Any) -> Any:
 class Log:
     """The history of a run under way."""
 
-    def __init__(
-        self, n: int, records: Iterable[Record] = (), tolerance: float | tuple[float, ...] = 0.0
-    ) -> None:
+    def __init__(self, n: int, records: Iterable[Record] = (), tolerance: Tolerance = 0.0) -> None:
         self._tolerance = tolerance
         self._x, self._frame, self._outputs, self._seconds = Rows(n), Rows(n), Rows(1), Rows(1)
         self._steps: list[str] = []

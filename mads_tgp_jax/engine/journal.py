@@ -1,50 +1,47 @@
-"""The journal: a header, then an evaluation a line, as JSON. See docs/limits.md for the format."""
+"""Writing a journal. Lines are only ever added, and each is on disk before the run goes on."""
 
-import codecs
 import contextlib
 import json
-import math
 import os
-import re
 import sys
+import threading
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from mads_tgp_jax._common.arrays import Point
-from mads_tgp_jax.spec.evaluation import Outcome, Record
-
-FORMAT = 1
-_MARK = "mads_tgp_journal"
-
-
-class Contents(NamedTuple):
-    """What a journal holds."""
-
-    problem: dict[str, Any] | None  # None for a file that has no header yet
-    records: list[Record]
-    last_frame: Point | None  # if the run converged
-    size: int  # in bytes, without a torn last line
+from mads_tgp_jax.engine.journal_format import FORMAT, MARK, asked_fields, parse, told_fields
+from mads_tgp_jax.spec.evaluation import Record
+from mads_tgp_jax.spec.outputs import Tolerance
 
 
 class Journal:
-    """An open journal, which no other run can use until it is closed."""
+    """An open journal, which no other run can use until it is closed. Any thread may write."""
 
-    def __init__(self, path: str | os.PathLike[str], problem: dict[str, Any]) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], problem: dict[str, Any], tolerance: Tolerance
+    ) -> None:
         self._path = Path(path).absolute()
         self._path.parent.mkdir(parents=True, exist_ok=True)
         self._file = self._path.open("a+b", buffering=0)
+        self._writing = threading.RLock()
+        # Fields for the next line, whatever its kind. So a run that adds nothing changes nothing.
+        self._news: dict[str, Any] = {}
         try:
             self._lock()
             self._file.seek(0)
             stored = self._file.readall()
-            self.contents = _parse(stored, self._path)
+            self.contents = parse(stored, self._path)
+            self.converged = self.contents.last_frame is not None  # as far as the file says
             self._size = self.contents.size
             self._lead = b"\n" * (stored[: self._size][-1:] not in (b"", b"\n"))
+            if self.contents.version < FORMAT:
+                self._news[MARK] = FORMAT
+            if self.contents.tolerance != tolerance:
+                self._news["constraint_tolerance"] = tolerance
             if self.contents.problem is None:
-                self._write({_MARK: FORMAT, "problem": problem})
+                self._write({MARK: FORMAT, "problem": problem})
                 _sync_folder(self._path.parent)
             else:
                 self._require(problem)
@@ -52,34 +49,51 @@ class Journal:
             self.close()
             raise
 
-    def append(self, record: Record) -> None:
-        outcome = record.outcome
-        line = {"x": record.x.tolist(), "f": stored(outcome.f), "c": stored(outcome.c)}
-        line |= {"step": record.step, "iteration": record.iteration, "frame": record.frame.tolist()}
-        optional = {"error": outcome.error, "seconds": outcome.seconds, "printed": outcome.printed}
-        optional |= {"counted": outcome.counted and None}
-        self._write(line | {name: value for name, value in optional.items() if value is not None})
+    @property
+    def closed(self) -> bool:
+        return self._file.closed
+
+    def add_result(self, record: Record) -> None:
+        self._write(told_fields(record))
+        self.converged = False
+
+    def add_asked(self, records: Sequence[Record]) -> None:
+        self._write({"asked": [asked_fields(record) for record in records]})
+        self.converged = False
+
+    def attach(self, checkpoint: str) -> None:
+        """It goes out with the next line."""
+        with self._writing:
+            self._news["checkpoint"] = checkpoint
 
     def mark_converged(self, frame: Point) -> None:
-        self._write({"converged": True, "frame": frame.tolist()})
+        if not (self.converged or self.closed):
+            self._write({"converged": True, "frame": frame.tolist()})
+            self.converged = True
 
-    def close(self) -> None:
-        self._file.close()
+    def close(self, handed_over: Sequence[int] = ()) -> None:
+        """`handed_over` has the ids of points whose results a later process is to wait for."""
+        with self._writing, contextlib.closing(self._file):
+            if handed_over and not self.closed:
+                self._write({"closed": list(handed_over)})
 
     def _write(self, line: dict[str, Any]) -> None:
-        data = self._lead + json.dumps(line, allow_nan=False).encode() + b"\n"
-        try:
-            self._file.truncate(self._size)  # Drops a torn line.
-            rest = memoryview(data)
-            while rest:
-                rest = rest[self._file.write(rest) :]
-            os.fsync(self._file.fileno())
-        except OSError as error:
-            message = (
-                f"the journal cannot be written ({error.strerror}); its earlier lines are safe"
-            )
-            raise OSError(error.errno, message, str(self._path)) from error
-        self._size, self._lead = self._size + len(data), b""
+        with self._writing:
+            if self.closed:
+                raise ValueError(f"the journal {self._path} is closed: open a new Optimizer on it")
+            data = self._lead + json.dumps(line | self._news, allow_nan=False).encode() + b"\n"
+            try:
+                self._file.truncate(self._size)  # Drops a torn line.
+                rest = memoryview(data)
+                while rest:
+                    rest = rest[self._file.write(rest) :]
+                os.fsync(self._file.fileno())
+            except OSError as error:
+                message = (
+                    f"the journal cannot be written ({error.strerror}); its earlier lines are safe"
+                )
+                raise OSError(error.errno, message, str(self._path)) from error
+            self._size, self._lead, self._news = self._size + len(data), b"", {}
 
     def _lock(self) -> None:
         if sys.platform == "win32":
@@ -102,94 +116,6 @@ class Journal:
                     f"the journal {self._path} is of another problem: it has {name} "
                     f"{theirs[name]}, and this run has {value}. Name another journal, or move it"
                 )
-
-
-def read_journal(path: str | os.PathLike[str]) -> Contents:
-    """Reads without the lock, so the run may be under way."""
-    return _parse(Path(path).read_bytes(), path)
-
-
-def stored(values: Any) -> Any:
-    """JSON has no NaN or infinity, so those are null."""
-    return np.where(np.isfinite(values), values, np.array(None)).tolist()
-
-
-def _parse(data: bytes, path: str | os.PathLike[str]) -> Contents:
-    data = re.sub(rb"\r(?!\n)", b"\n", data)  # Keeps the length, which `size` counts in.
-    size, last = len(data), data[data.rfind(b"\n") + 1 :]
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        raise ValueError(f"{path} is in UTF-16: if it is a journal, save it as UTF-8")
-    if _object(last) is None:
-        size -= len(last)
-    lines = [(i, line) for i, line in enumerate(data[:size].split(b"\n"), 1) if line.strip()]
-    opening, begun = f'{{"{_MARK}"'.encode(), data.strip(b"\0 \r\n")
-    if not lines and opening.startswith(begun[: len(opening)]) and b'"step"' not in begun:
-        return Contents(None, [], None, 0)
-    problem = _header(_object(lines[0][1]) if lines else None, path)
-    records: list[Record] = []
-    last_frame = None
-    for number, line in lines[1:]:
-        fields = _object(line)
-        if fields is None and number == lines[-1][0]:  # torn, then saved by an editor
-            size = data.rindex(line, 0, size)
-            break
-        try:
-            if fields is None:
-                raise ValueError("it is not a JSON object")
-            if "converged" in fields:
-                last_frame = _vector(fields["frame"], len(problem["lower"]))
-            else:
-                records.append(_record(fields, len(problem["lower"]), len(records)))
-                last_frame = None
-        except (KeyError, OverflowError, TypeError, ValueError) as error:
-            raise ValueError(
-                f"line {number} of the journal {path} is damaged ({error!r}): mend or delete it"
-            ) from None
-    return Contents(problem, records, last_frame, size)
-
-
-def _header(header: dict[str, Any] | None, path: str | os.PathLike[str]) -> dict[str, Any]:
-    if header is None or not isinstance(header.get(_MARK), int):
-        raise ValueError(f"{path} is not a journal: its first line is not a journal's header")
-    if header[_MARK] > FORMAT:
-        raise ValueError(
-            f"the journal {path} has format {header[_MARK]}, and this release reads up to "
-            f"{FORMAT}: upgrade mads_tgp_jax"
-        )
-    problem = header.get("problem")
-    if not isinstance(problem, dict) or not isinstance(problem.get("lower"), list):
-        raise ValueError(f"line 1 of the journal {path} is damaged: it names no problem")
-    return problem
-
-
-def _object(line: bytes) -> dict[str, Any] | None:
-    with contextlib.suppress(ValueError, RecursionError):
-        if isinstance(value := json.loads(line.decode("utf-8-sig").rstrip(", \r")), dict):
-            return value
-    return None
-
-
-def _record(fields: dict[str, Any], n: int, number: int) -> Record:
-    def optional(name: str, kind: Any) -> Any:
-        return None if fields.get(name) is None else kind(fields[name])
-
-    outcome = Outcome(
-        f=math.nan if fields["f"] is None else float(fields["f"]),
-        c=np.array(fields["c"], dtype=float).reshape(len(fields["c"])),
-        error=optional("error", str),
-        seconds=optional("seconds", float),
-        printed=optional("printed", str),
-        counted=bool(fields.get("counted", True)),
-    )
-    x, frame = _vector(fields["x"], n), _vector(fields["frame"], n)
-    return Record(number, x, str(fields["step"]), frame, int(fields["iteration"]), outcome)
-
-
-def _vector(values: Any, n: int) -> Point:
-    vector = np.array(values, dtype=float)
-    if vector.shape != (n,) or not np.isfinite(vector).all():
-        raise ValueError(f"{values} is not {n} numbers")
-    return vector
 
 
 def _sync_folder(folder: Path) -> None:

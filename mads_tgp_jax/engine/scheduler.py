@@ -2,8 +2,9 @@
 
 import threading
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import Future
 from contextlib import contextmanager
 from itertools import islice
 
@@ -22,7 +23,11 @@ _FIRST_CALLS = 20  # If this many first evaluations all raise, fun has a bug.
 
 
 class Scheduler:
-    """Runs a study to its end: it asks for a point whenever a worker is free."""
+    """Runs a study to its end: it asks for a point whenever a worker is free.
+
+    A result is journaled at once, by the thread that delivers it, since the next proposal may take
+    seconds. All else happens in the thread that called `run`.
+    """
 
     def __init__(
         self, study: Study, workers: Workers, asks_to_stop: Callable[[], bool], progress: bool
@@ -31,6 +36,11 @@ class Scheduler:
         self._study, self._workers, self._asks_to_stop = study, workers, asks_to_stop
         self._progress = progress
         self._running: dict[Future[list[Outcome]], list[Record]] = {}
+        # Journaled results, and errors, in order of arrival.
+        self._arrived: deque[tuple[Record, Outcome] | BaseException] = deque()
+        self._arriving = threading.RLock()  # held while a future moves from the one to the other
+        self._wake = threading.Event()
+        self._unfinished: list[Future[list[Outcome]]] = []  # when the run ended
         self._stop: Status | None = None
         self._error: BaseException | None = None
         # A journal with a result in it shows that fun can work.
@@ -39,19 +49,21 @@ class Scheduler:
     def run(self) -> OptimizeResult:
         """After a stop or an error, the evaluations in flight finish. Ctrl-C ends them."""
         study = self._study
+        study.take_over()
         counts = {"total": study.options.max_evals, "initial": study.spent, "unit": "eval"}
         try:
             with StopSignals() as signals, progress_bar(self._progress, **counts) as self._bar:
                 try:
                     self._keep_busy(signals)
                 finally:
+                    self._stop_listening()
                     self._collect()
         except KeyboardInterrupt:
             self._stop = Status.INTERRUPTED
         except BaseException as error:  # also sys.exit, in fun or in a signal handler
             self._error = error
         finally:
-            self._workers.close(list(self._running))
+            self._workers.close(self._unfinished)
             study.close()
         study.status = Status.ERROR if self._error else self._stop or study.status
         if self._error is None:
@@ -63,18 +75,21 @@ class Scheduler:
     def _keep_busy(self, signals: StopSignals) -> None:
         rehearsal = threading.Thread(target=self._study.rehearse)
         while True:
+            self._wake.clear()
+            with self._arriving:
+                busy = len(self._running)
             self._collect()
-            is_free = len(self._running) < self._workers.count
+            is_free = busy < self._workers.count
             if is_free and not (self._stop or self._error) and self._submit(signals):
                 continue
-            if not self._running:
+            if not busy:
                 if rehearsal.is_alive():
                     rehearsal.join()
                 return
             if rehearsal.ident is None:  # All workers are busy for the first time.
                 rehearsal.start()
             with signals.idle():
-                wait(self._running, return_when=FIRST_COMPLETED)
+                self._wake.wait()
 
     def _submit(self, signals: StopSignals) -> bool:
         if signals.received:
@@ -82,22 +97,45 @@ class Scheduler:
         try:
             block = list(islice(iter(self._study.ask, None), self._workers.block_size))
             if block:
+                self._study.checkpoint()
                 points = np.array([record.x for record in block])
                 with signals.idle():
-                    self._running[self._workers.submit(points)] = block
+                    self._running[future := self._workers.submit(points)] = block
+                future.add_done_callback(self._receive)
         except Exception as error:
             self._error = error
             return False
         return len(block) > 0
 
+    def _receive(self, future: Future[list[Outcome]]) -> None:
+        """Journal a finished block, and pass it on. Any thread may call it, and more than once."""
+        with self._arriving:
+            if (block := self._running.pop(future, None)) is None:
+                return
+            try:
+                for asked, outcome in zip(block, outcomes_of(future, len(block)), strict=True):
+                    record, error = self._study.receive(asked, outcome)
+                    self._arrived.extend([error] if error else [])
+                    self._arrived.append((record, outcome))
+            except BaseException as error:  # also sys.exit in a worker's thread
+                self._arrived.append(error)
+        self._wake.set()
+
+    def _stop_listening(self) -> None:
+        """The evaluations still in flight will be ended, which must not be journaled as failing."""
+        with self._arriving:
+            for future in [future for future in self._running if future.done()]:
+                self._receive(future)
+            self._unfinished, self._running = list(self._running), {}
+
     def _collect(self) -> None:
-        for future in [future for future in self._running if future.done()]:
-            block = self._running.pop(future)
+        while self._arrived:
             with self._keeping_errors():
-                for record, outcome in zip(block, outcomes_of(future, len(block)), strict=True):
-                    with self._keeping_errors():
-                        self._study.tell(record, outcome)
-                        self._report(outcome)
+                if isinstance(arrived := self._arrived.popleft(), BaseException):
+                    raise arrived
+                record, outcome = arrived
+                self._study.absorb(record)
+                self._report(outcome)
 
     def _report(self, outcome: Outcome) -> None:
         study = self._study

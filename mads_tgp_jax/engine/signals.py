@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM during a run."""
+"""Ctrl-C, SIGTERM and SIGHUP during a run."""
 
 import signal
 import threading
@@ -6,12 +6,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Self
 
+from mads_tgp_jax.blackbox.workers import STOP_SIGNALS
+
 
 class StopSignals:
     """A first signal waits until the run is idle, and a second acts at once.
 
     So no result is lost between its arrival and the journal, and XLA is not left compiling,
-    which crashes Python at exit. A handler that the user has set stays in place.
+    which crashes Python at exit. A handler that the user has set stays in place, and a signal that
+    is ignored, as SIGHUP is under nohup, stays ignored.
     """
 
     def __init__(self) -> None:
@@ -21,7 +24,7 @@ class StopSignals:
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
+            for number in STOP_SIGNALS:
                 if signal.getsignal(number) in (signal.default_int_handler, signal.SIG_DFL):
                     self._replaced[number] = signal.signal(number, self._handle)
         return self

@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,16 +11,19 @@ from scipy.optimize import OptimizeResult
 
 from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.blackbox.function import UnreadableError
+from mads_tgp_jax.engine.checkpoint import Checkpoints, UnusableError
 from mads_tgp_jax.engine.history import Log
-from mads_tgp_jax.engine.journal import Contents, Journal, stored
+from mads_tgp_jax.engine.journal import Journal
+from mads_tgp_jax.engine.journal_format import Contents, stored
 from mads_tgp_jax.engine.options import Options
+from mads_tgp_jax.engine.past import catch_up, design_so_far, known_records
 from mads_tgp_jax.engine.result import Status, make_result
 from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.mads.iteration import Mads
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.search.methods import METHODS, ModelOptions
 from mads_tgp_jax.spec.evaluation import Evaluation, Outcome, Record
-from mads_tgp_jax.spec.variables import admit
+from mads_tgp_jax.spec.outputs import Standardizer
 
 _OUTAGE = 20  # This many failures in a row suggest that the simulator itself is broken or down.
 _CALLS_PER_COUNTED = 20  # Ends a run whose program says of every call that it does not count.
@@ -39,6 +43,10 @@ class Study:
         self.best: Record | None = None
         self.records: list[Record] = []
         self.pending: dict[int, Record] = {}  # by id
+        # The pending ids of an `Optimizer` that was never closed. Nobody may be working on them.
+        self.abandoned: set[int] = set()
+        self._unsent: list[Record] = []  # proposed by an earlier process, and to be asked first
+        self._standard, self._checkpoints = Standardizer(options.outputs), Checkpoints(options)
         self.spent = self._failed_in_a_row = 0
         self._log = Log(len(self._free), tolerance=options.outputs.tolerance)
         self._told: set[bytes] = set()
@@ -46,81 +54,128 @@ class Study:
         self._next_id = 0
         self._best_rank: tuple[float, ...] = (np.inf,)
         self._journal = None
-        self._unmarked = True  # The journal does not yet say that the run converged.
         self._mads = self._new_mads()
         for _, outcome in options.known:
             if misfit := self.misfit(outcome):
                 raise ValueError(f"among the known points, {misfit}")
         try:
             if options.journal is not None:
-                self._journal = Journal(options.journal, self._problem() | (identity or {}))
-            self._start(self._journal.contents if self._journal else Contents(None, [], None, 0))
+                problem = self._problem() | (identity or {})
+                self._journal = Journal(options.journal, problem, options.outputs.tolerance)
+            self._start(self._journal.contents if self._journal else Contents())
         except BaseException:
             self.close()
             raise
 
     def ask(self) -> Record | None:
         """None if the run is over, or cannot go on until a pending point is told."""
-        reason = self._reason_to_stop()
-        trial = None if reason else self._mads.ask()
-        state = self._mads.state
-        if trial is None:
-            self.status = Status.RUNNING if self.pending else reason or Status.CONVERGED
-            is_sound = self.status is Status.CONVERGED and self._failed_in_a_row < _OUTAGE
-            if is_sound and self._journal and self._unmarked:
-                self._journal.mark_converged(self._widened(state.mesh.frame, 0.0))
-                self._unmarked = False
-            return None
-        self.status = Status.RUNNING
-        x = self._widened(trial.x, self.options.bounds.lower)
-        iteration = 0 if trial.step in ("x0", "design") else state.iteration + 1
-        record = self._new_record(x, trial.step, state.mesh.frame, iteration)
-        self.pending[record.id] = record
-        return record
+        reason = self._reason_to_stop(len(self.pending))
+        record = None if reason else self._unsent.pop(0) if self._unsent else self._propose()
+        if record is None and self.can_ask_again:
+            record = self.pending[min(self.abandoned)]
+            self.abandoned.remove(record.id)
+        if record is not None:
+            self.status, self.pending[record.id] = Status.RUNNING, record
+            return record
+        self.status = Status.RUNNING if self.awaited else reason or Status.CONVERGED
+        if self._journal and self.status is Status.CONVERGED and self._failed_in_a_row < _OUTAGE:
+            self._journal.mark_converged(self._widened(self._mads.state.mesh.frame, 0.0))
+        return None
+
+    @property
+    def awaited(self) -> int:
+        """How many points somebody is known to be evaluating."""
+        return len(self.pending) - len(self.abandoned)
+
+    @property
+    def can_ask_again(self) -> bool:
+        """Whether `ask` will give an abandoned point once more, when it has no new one."""
+        return bool(self.abandoned) and not self._reason_to_stop(self.awaited)
+
+    def take_over(self) -> None:
+        """Ask first for the points that an earlier process left out, rather than wait for them."""
+        self._unsent = [*self.pending.values(), *self._unsent]
+        self.pending, self.abandoned = {}, set()
+        for record in self._unsent:
+            self._mads.state.cache.reserve(record.x[self._free])
+
+    def checkpoint(self) -> None:
+        """Call it after asking for points. The journal's next line may then hold the state."""
+        if self._journal is None:
+            return
+        is_last = self._reason_to_stop(len(self.pending)) is not None
+        if self._checkpoints.is_due() or is_last:
+            pending = [*self.pending.values(), *self._unsent]
+            if made := self._checkpoints.make(self._mads, pending):
+                self._journal.attach(made)
+
+    def hand_out(self, records: Sequence[Record]) -> None:
+        """Journal points that leave this process, so that another can take their results."""
+        if self._journal is not None:
+            self.checkpoint()
+            self._journal.add_asked(records)
 
     def record_for(self, x: Point) -> Record:
         """The pending record of `x`, or a new one if `x` was never asked for."""
-        for record in self.pending.values():
+        for record in [*self.pending.values(), *self._unsent]:
             if key(record.x) == key(x):
                 return record
         if key(x) in self._told:
             raise ValueError(f"x = {x} has been told already")
         return self._new_record(x, "told", self._mads.frame_for(x[self._free]), 0)
 
-    def tell(self, record: Record, outcome: Outcome) -> None:
-        """An outcome that does not fit the problem is kept as failed, but not in the journal."""
-        self.pending.pop(record.id, None)
+    def receive(self, record: Record, outcome: Outcome) -> tuple[Record, Exception | None]:
+        """The first half of a tell: check the result and journal it. Give the record to `absorb`.
+
+        Another thread may call it during `ask`, but only one at a time. It returns any error,
+        since the result must be kept either way. One that does not fit the problem is kept as
+        failed, but not in the journal.
+        """
         error: Exception | None = None
         if isinstance(outcome.exception, UnreadableError):
             error = outcome.exception
         elif misfit := self.misfit(outcome):
             error = ValueError(f"{misfit}, at x = {record.x}")
             outcome = Outcome(error=f"{misfit} (f = {outcome.f!r}, c = {outcome.c.tolist()})")
-        outcome = replace(outcome, exception=None)  # Its traceback holds the simulator's arrays.
-        record = replace(record, outcome=outcome)
-        try:
-            if error is not None:
-                raise error
-            if self._journal is not None:
-                self._journal.append(record)
-                self._unmarked = True
-        finally:
-            self._mads.tell(self._keep(record), record.frame[self._free])
+        # An exception's traceback would keep the simulator's arrays alive.
+        record = replace(record, outcome=replace(outcome, exception=None))
+        if self._journal is not None and error is None:
+            try:
+                self._journal.add_result(record)
+            except (OSError, ValueError) as failure:
+                error = failure
+        return record, error
+
+    def absorb(self, record: Record) -> None:
+        """The second half of a tell: give the result to the history and to MADS."""
+        self.pending.pop(record.id, None)
+        self.abandoned.discard(record.id)
+        self._unsent = [other for other in self._unsent if other.id != record.id]
+        self._keep(record)
+        self._mads.tell(self._consider(record), record.frame[self._free])
         if self.best and self._failed_in_a_row == _OUTAGE:
             warnings.warn(self._outage(), UserWarning, stacklevel=3)
 
     def update_status(self) -> None:
         """Notice a reason to stop, without asking for a point."""
-        if not self.pending:
-            self.status = self._reason_to_stop() or self.status
+        if not self.awaited:
+            self.status = self._reason_to_stop(0) or self.status
 
     def result(self) -> OptimizeResult:
         history, iterations = self._log.history(), self._mads.state.iteration
         return make_result(history, self.best, self.status, iterations, self._outage())
 
-    def close(self) -> None:
+    def close(self, handed_over: Sequence[int] = ()) -> None:
+        """`handed_over` has the ids of points whose results a later process is to wait for."""
         if self._journal is not None:
-            self._journal.close()
+            self._journal.close(handed_over)
+
+    def _propose(self) -> Record | None:
+        if (trial := self._mads.ask()) is None:
+            return None
+        state, x = self._mads.state, self._widened(trial.x, self.options.bounds.lower)
+        iteration = 0 if trial.step in ("x0", "design") else state.iteration + 1
+        return self._new_record(x, trial.step, state.mesh.frame, iteration)
 
     def _outage(self) -> str:
         """What to say if the latest failures look like a simulator that is broken or down."""
@@ -152,47 +207,59 @@ class Study:
         return {name: stored(values) for name, values in sides.items()}
 
     def _start(self, journaled: Contents) -> None:
-        past, free, outside = [], self._free, 0
+        """Take in the journal and the known points. Nothing is proposed or fitted again."""
+        free = self._free
         for record in journaled.records:
             if misfit := self.misfit(record.outcome):
                 raise ValueError(f"the journal is of another problem: in it, {misfit}")
-            past.append((record, self._keep(record)))
-            self._next_id = max(self._next_id, record.id + 1)
+            self._keep(record)
+        frame = self._widened(self._mads.state.mesh.frame, 0.0)
+        known = known_records(self.options, self.records, frame)
+        past = [(record, self._consider(record)) for record in known + self.records]
         if outage := self._outage():
             warnings.warn(outage, UserWarning, stacklevel=4)
-        for number, (given, outcome) in enumerate(self.options.known, 1):
-            try:
-                x = admit("x", given, self.options.bounds)
-            except ValueError:
-                outside += 1
-                continue
-            if key(x) not in self._told:
-                frame = self._widened(self._mads.frame_for(x[free]), 0.0)
-                record = Record(-number, x, "known", frame, 0, outcome)
-                past.append((record, self._consider(record)))
-        if outside:
-            message = f"{outside} known points are outside the bounds or off the grid: left out"
-            warnings.warn(message, UserWarning, stacklevel=4)
+        try:
+            had, proposed = self._checkpoints.restore(journaled.checkpoint, self._mads, past)
+        except UnusableError:
+            self._mads, had, proposed = self._new_mads(), set(), []
+        for record, evaluation in past:
+            if record.id not in had:
+                self._mads.tell(evaluation, record.frame[free])
+        catch_up(self._mads, self.options, journaled, had | {record.id for record in proposed})
+        self._reserve(journaled, proposed)
+        asked = [*self.records, *self.pending.values(), *self._unsent]
+        self._next_id = max((record.id + 1 for record in asked + journaled.out), default=0)
         starts = self.options.starts[:, free] if free.any() else np.empty((1, 0))
-        last_frame = None if journaled.last_frame is None else journaled.last_frame[free]
-        past = [(replace(r, x=r.x[free], frame=r.frame[free]), seen) for r, seen in past]
-        self._mads.start(starts, self.options.n_initial, past, last_frame)
-        self._unmarked = last_frame is None
+        n_initial, designed = design_so_far(self.options, asked)
+        self._mads.start(starts, n_initial, designed[:, free])
+
+    def _reserve(self, journaled: Contents, proposed: list[Record]) -> None:
+        """Take on the points without a result: those handed out, and those only `proposed`."""
+        self.pending = {r.id: r for r in journaled.out if key(r.x) not in self._told}
+        self.abandoned = self.pending.keys() - journaled.handed_over
+        points = self._told | {key(record.x) for record in journaled.out}
+        ids = {record.id for record in journaled.records + journaled.out}
+        self._unsent = [r for r in proposed if key(r.x) not in points and r.id not in ids]
+        cache = self._mads.state.cache
+        for record in [*self.pending.values(), *self._unsent]:
+            cache.reserve(record.x[self._free])
+            if record.id in self.abandoned:
+                cache.give_up(record.x[self._free])
 
     def _new_record(self, x: Point, step: str, frame: Point, iteration: int) -> Record:
         self._next_id += 1
         return Record(self._next_id - 1, x, step, self._widened(frame, 0.0), iteration)
 
-    def _keep(self, record: Record) -> Evaluation:
+    def _keep(self, record: Record) -> None:
         self.records.append(record)
         self._log.append(record)
         self.spent += record.outcome.counted
         self._failed_in_a_row = self._failed_in_a_row + 1 if record.outcome.failed else 0
-        return self._consider(record)
 
     def _consider(self, record: Record) -> Evaluation:
         self._told.add(key(record.x))
-        c = self.options.outputs.standard(record.outcome.c)
+        self._checkpoints.count(record)
+        c = self._standard(record.outcome.c)
         evaluation = Evaluation(record.x[self._free], record.outcome.f, c, record.id)
         if evaluation.complete:
             rank = self.options.outputs.rank(record.outcome.f, record.outcome.c)
@@ -200,12 +267,13 @@ class Study:
                 self.best, self._best_rank = record, rank
         return evaluation
 
-    def _reason_to_stop(self) -> Status | None:
+    def _reason_to_stop(self, out: int) -> Status | None:
+        """`out` points are under evaluation, and will count against the budget."""
         options, best = self.options, self.best and self.best.outcome
         if best and best.f <= options.target and options.outputs.feasible(best.c):
             return Status.TARGET_REACHED
         spent = max(self.spent, len(self.records) // _CALLS_PER_COUNTED)
-        if spent + len(self.pending) >= options.max_evals:
+        if spent + out >= options.max_evals:
             return Status.BUDGET_SPENT
         if time.monotonic() - self._began >= options.max_time:
             return Status.TIME_SPENT

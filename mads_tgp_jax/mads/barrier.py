@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
+from mads_tgp_jax.mads.memory import Memory
 from mads_tgp_jax.spec.evaluation import Evaluation
 from mads_tgp_jax.spec.outputs import shortfall, violated, violation
 
@@ -62,6 +63,15 @@ class Barrier:
             assert self.closest is not None
             return self.closest
         return (self.feasible or min(self._undominated, key=lambda point: point.h)).evaluation
+
+    def save(self) -> Memory:
+        saved = {"h_max": self.h_max, "closest": self.closest, "undominated": self._undominated}
+        return saved | {"incumbents": [self.feasible, self.infeasible]}
+
+    def restore(self, saved: Memory) -> None:
+        self.h_max, self.closest = saved["h_max"], saved["closest"]
+        self.feasible, self.infeasible = (own and Incumbent(*own) for own in saved["incumbents"])
+        self._undominated = [Incumbent(*own) for own in saved["undominated"]]
 
     def admits(self, evaluation: Evaluation) -> bool:
         return evaluation.complete and not violated(evaluation.c[self.unrelaxable]).any()

@@ -53,6 +53,13 @@ class Cache:
             if known[at] != value:
                 self._coordinates[i] = np.concatenate([known[:at], [value], known[at:]])
 
+    def is_pending(self, x: Point) -> bool:
+        return key(x) in self.pending
+
+    def give_up(self, x: Point) -> None:
+        """Stop waiting for `x`. It is still not proposed again, and its result is still taken."""
+        self.pending.pop(key(x), None)
+
     def unseen(self, points: Points, step_size: Point) -> Points:
         """`points` in order, without repeats and without those evaluated or pending.
 

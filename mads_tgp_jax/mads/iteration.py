@@ -2,19 +2,33 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.mads.barrier import Barrier, Success
-from mads_tgp_jax.mads.cache import Cache, key
+from mads_tgp_jax.mads.cache import Cache
 from mads_tgp_jax.mads.design import first_trials
+from mads_tgp_jax.mads.memory import Memory, Remembering, restore_rng, save_rng
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.mads.poll import poll_points
 from mads_tgp_jax.mads.state import Method, State, Trial
-from mads_tgp_jax.spec.evaluation import Evaluation, Record
+from mads_tgp_jax.spec.evaluation import Evaluation
 
 _LAST_CHANCES = 5  # Searches are random, so each is asked this often before the run ends.
+
+
+@dataclass
+class _Place:
+    """How far the current iteration has come."""
+
+    asked: int = 0  # points
+    asked_before: int = 0  # how many of those came from earlier rounds of search and poll
+    out: list[Point] = field(default_factory=list)  # those that may still be pending
+    search: int = 0  # the index of the search under way
+    taken: int = 0  # the points that this search has given
+    poll: list[Point] | None = None  # those left to try, once the poll has begun
 
 
 class Mads:
@@ -35,39 +49,27 @@ class Mads:
         self.state = State(mesh, Barrier(unrelaxable), Cache(mesh.bounds), rng)
         self._method, self._min_mesh_size = method, min_mesh_size
         self._success = Success.NONE
-        self._already_tried = 0
+        self._place: _Place | None = None  # None between iterations
+        self._searching_on = False  # The latest point came from a search after convergence.
+        self.designing = True
 
     @property
     def converged(self) -> bool:
         return not self.state.barrier.centres() or self.state.mesh.finer_than(self._min_mesh_size)
 
-    def start(
-        self,
-        starts: Points,
-        n_initial: int,
-        past: Sequence[tuple[Record, Evaluation]],
-        last_frame: Point | None,
-    ) -> None:
-        """`past` holds what is known already. Nothing is replayed: it only sets the state."""
-        state, tried = self.state, 0
-        latest = max((record for record, _ in past), key=lambda r: r.iteration, default=None)
-        for record, evaluation in past:
-            state.cache.add(evaluation)
-            success, _ = state.barrier.insert(evaluation)
-            in_latest = latest is not None and record.iteration == latest.iteration
-            tried = 0 if success is Success.DOMINATING else tried + in_latest
-        done = [record.x for record, _ in past if record.step == "design"]
-        if latest is not None and latest.iteration:
-            frame = latest.frame if last_frame is None else last_frame
-            state.mesh = state.mesh.with_frame(frame, last_frame is not None)
-            state.iteration, self._already_tried = latest.iteration - 1, tried
-            n_initial = min(n_initial, len(done))  # A larger budget does not reopen the design.
-        shape = len(done), len(state.mesh.frame)
-        self._trials = self._run(first_trials(state, starts, n_initial, np.reshape(done, shape)))
+    def start(self, starts: Points, n_initial: int, designed: Points) -> None:
+        """`designed` has the points of the initial design that an earlier process asked for."""
+        self._first = first_trials(self.state, starts, n_initial, designed)
+        self._trials = self._run(self._first)
 
     def ask(self) -> Trial | None:
         """None means that it has converged, unless a result that is still out says otherwise."""
-        if (trial := next(self._trials)) is not None:
+        try:
+            trial = next(self._trials)
+        except BaseException:  # Ctrl-C in a notebook ends the generator, but not the run.
+            self._trials = self._run(self._first)
+            raise
+        if trial is not None:
             self.state.cache.reserve(trial.x)
         return trial
 
@@ -88,16 +90,55 @@ class Mads:
         share = np.abs((x - centres[0]) / mesh.first_frame).max(initial=0.0) if centres else 1.0
         return np.maximum(min(share, 1.0) * mesh.first_frame, mesh.frame)
 
+    def save(self) -> Memory:
+        """The state between two calls of `ask`, once the design is over."""
+        state, place = self.state, self._place and vars(self._place)
+        saved: Memory = {"state": state.save(), "rng": save_rng(state.rng)}
+        saved |= {"success": self._success, "place": place, "searching_on": self._searching_on}
+        return saved | {"searches": [search.save() for search in self._remembering()]}
+
+    def restore(
+        self, saved: Memory, evaluations: Sequence[Evaluation], with_searches: bool, with_rng: bool
+    ) -> None:
+        """Go on from `save`, at which time the cache held `evaluations`."""
+        self.state.restore(saved["state"], evaluations)
+        self._success, self._searching_on = Success(saved["success"]), saved["searching_on"]
+        self._place, self.designing = saved["place"] and _Place(**saved["place"]), False
+        if with_searches:
+            for search, own in zip(self._remembering(), saved["searches"], strict=True):
+                search.restore(own, self.state)
+        if with_rng:
+            restore_rng(self.state.rng, saved["rng"])
+
+    def skip_to(self, iteration: int, frame: Point, converged: bool) -> None:
+        """Begin this iteration afresh. It is for a run that got further than its saved state."""
+        state = self.state
+        state.mesh, state.iteration = state.mesh.with_frame(frame, converged), iteration
+        state.barrier.tighten(Success.NONE)
+        self._place, self._searching_on = None, False
+        self._success = state.last_success = Success.NONE
+        # Without this, it would draw the same directions and hypercubes as at that state.
+        state.rng.random(len(state.cache))
+        state.rng.spawn(len(state.cache))
+
+    def _remembering(self) -> list[Remembering]:
+        return [search for search in self._method.searches if isinstance(search, Remembering)]
+
     def _run(self, first: Iterable[Trial]) -> Iterator[Trial | None]:
         state = self.state
         yield from self._unseen(first)
-        state.barrier.tighten(Success.NONE)
-        state.last_move, self._success = None, Success.NONE
+        if self.designing:
+            state.barrier.tighten(Success.NONE)
+            state.last_move, self._success, self.designing = None, Success.NONE, False
+        self._leaves_the_basin()
         while True:
-            while self.converged and not (self._success is Success.DOMINATING and state.last_move):
+            while not self._place and self.converged and not self._has_moved():
                 yield from self._search_on()
             yield from self._iterate()
             self._update()
+
+    def _has_moved(self) -> bool:
+        return self._success is Success.DOMINATING and self.state.last_move is not None
 
     def _search_on(self) -> Iterator[Trial | None]:
         """After convergence, a persistent method searches on for a better basin."""
@@ -105,37 +146,52 @@ class Mads:
         if self._method.persistent and state.barrier.centres() and len(state.mesh.level):
             for search in self._method.searches * _LAST_CHANCES:
                 for trial in self._unseen(search.propose(state)):
+                    self._searching_on = True
                     yield trial
-                    if self._success is Success.DOMINATING and state.last_move is not None:
-                        move = np.abs(np.subtract(*state.last_move))
-                        state.mesh = state.mesh.with_frame(np.maximum(move, state.mesh.frame))
+                    if self._leaves_the_basin():
                         return
         if known == len(state.cache) + len(state.cache.pending):
             yield None
 
+    def _leaves_the_basin(self) -> bool:
+        """Whether a search after convergence has succeeded. The frame then widens to its move."""
+        state, was_searching, self._searching_on = self.state, self._searching_on, False
+        if not (was_searching and self._has_moved() and state.last_move):
+            return False
+        move = np.abs(np.subtract(*state.last_move))
+        state.mesh = state.mesh.with_frame(np.maximum(move, state.mesh.frame))
+        return True
+
     def _iterate(self) -> Iterator[Trial]:
         """Step 1, up to the first success. It goes round again while most of its points are out."""
-        asked: list[bytes] = []
+        place = self._place = self._place or _Place()
         while self._success is not Success.DOMINATING:
-            before, skipped, self._already_tried = len(asked), self._already_tried, 0
-            for trial in itertools.islice(self._unseen(self._search_then_poll()), skipped, None):
-                asked.append(key(trial.x))
+            for trial in self._unseen(self._search_then_poll(place)):
+                place.asked += 1
+                place.out = [*filter(self.state.cache.is_pending, place.out), trial.x]
                 yield trial
                 if self._success is Success.DOMINATING:
                     return
-            out = sum(point in self.state.cache.pending for point in asked)
-            if 2 * out <= len(asked) or len(asked) == before:
+            out = sum(map(self.state.cache.is_pending, place.out))
+            if 2 * out <= place.asked or place.asked == place.asked_before:
                 return
+            place = self._place = _Place(place.asked, place.asked, place.out)
 
-    def _search_then_poll(self) -> Iterator[Trial]:
+    def _search_then_poll(self, place: _Place) -> Iterator[Trial]:
         """Steps 1.1 and 1.2. Lazy, so nothing is computed for a step that a success skips."""
         state = self.state
-        for search in self._method.searches:
-            yield from search.propose(state)
-        points = poll_points(state.mesh, state.barrier.centres(), state.rng)
-        points = state.cache.unseen(points, state.mesh.frame)
-        if len(points):
-            yield from (Trial(x, "poll") for x in self._method.ordering.sort(state, points))
+        if place.poll is None:
+            for search in self._method.searches[place.search :]:
+                skipped = 0 if isinstance(search, Remembering) else place.taken
+                for trial in itertools.islice(search.propose(state), skipped, None):
+                    place.taken += 1
+                    yield trial
+                place.search, place.taken = place.search + 1, 0
+            points = poll_points(state.mesh, state.barrier.centres(), state.rng)
+            points = state.cache.unseen(points, state.mesh.frame)
+            place.poll = list(self._method.ordering.sort(state, points)) if len(points) else []
+        while place.poll:
+            yield Trial(place.poll.pop(0), "poll")
 
     def _unseen(self, trials: Iterable[Trial]) -> Iterator[Trial]:
         for trial in trials:
@@ -152,4 +208,4 @@ class Mads:
             state.mesh = state.mesh.enlarged(end - start)
         state.barrier.tighten(self._success)
         state.last_success, self._success = self._success, Success.NONE
-        state.iteration += 1
+        state.iteration, self._place = state.iteration + 1, None

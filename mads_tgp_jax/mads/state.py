@@ -1,7 +1,7 @@
 """What a run knows, and the two ways to plug into it: a search and an ordering."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -9,7 +9,9 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.mads.barrier import Barrier, Success
 from mads_tgp_jax.mads.cache import Cache
+from mads_tgp_jax.mads.memory import Memory
 from mads_tgp_jax.mads.mesh import Mesh
+from mads_tgp_jax.spec.evaluation import Evaluation
 
 
 @dataclass
@@ -28,6 +30,20 @@ class State:
     def centre(self) -> Point:
         return self.barrier.centres()[0]
 
+    def save(self) -> Memory:
+        """All but the cache and the random generator."""
+        saved: Memory = {"level": self.mesh.level, "first_level": self.mesh.first_level}
+        saved |= {"barrier": self.barrier.save(), "iteration": self.iteration}
+        return saved | {"last_success": self.last_success, "last_move": self.last_move}
+
+    def restore(self, saved: Memory, evaluations: Iterable[Evaluation]) -> None:
+        for evaluation in evaluations:
+            self.cache.add(evaluation)
+        self.mesh = replace(self.mesh, level=saved["level"], first_level=saved["first_level"])
+        self.barrier.restore(saved["barrier"])
+        self.iteration, self.last_success = saved["iteration"], Success(saved["last_success"])
+        self.last_move = saved["last_move"] and tuple(saved["last_move"])
+
     def candidates(self, points: Points, fine: bool = False) -> Points:
         """`points` projected to the mesh, without repeats or cached points."""
         return self.cache.unseen(self.mesh.project(points, self.centre, fine), self.mesh.frame)
@@ -41,7 +57,11 @@ class Trial(NamedTuple):
 
 
 class Search(Protocol):
-    """The search step of MADS: any way to propose points before the poll."""
+    """The search step of MADS: any way to propose points before the poll.
+
+    One that keeps state between proposals is also `Remembering`, and must be able to go on from a
+    new call of `propose`. Of any other, a resumed run skips as many points as it had already taken.
+    """
 
     def propose(self, state: State) -> Iterator[Trial]:
         """Yield finitely many mesh points, best first. The first success ends the search."""

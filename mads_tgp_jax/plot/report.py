@@ -13,9 +13,9 @@ import numpy as np
 
 from mads_tgp_jax._common.checks import labels
 from mads_tgp_jax._common.markup import table
-from mads_tgp_jax.engine.history import History, Log
-from mads_tgp_jax.engine.journal import read_journal
-from mads_tgp_jax.spec.outputs import OutputSpec, complete, satisfied, violated
+from mads_tgp_jax.engine.history import History, history_of
+from mads_tgp_jax.engine.journal_format import read_journal
+from mads_tgp_jax.spec.outputs import MISSING_SIZE, OutputSpec, complete, satisfied, violated
 
 _ACTIVE = 1e-3  # of a constraint's median size over the run
 _MOST_CAUSES = 30
@@ -36,13 +36,13 @@ img { max-width: 100%; margin-top: 1rem }
 
 
 def page(journal: Path, names: list[str] | None, with_pictures: bool) -> str:
-    problem, records, last_frame, _ = read_journal(journal)
-    if problem is None:
+    contents = read_journal(journal)
+    if (problem := contents.problem) is None:
         raise ValueError(f"the journal {journal} is empty")
-    history, title = Log(len(problem["lower"]), records).history(), escape(journal.name)
+    history, title = history_of(contents), escape(journal.name)
     variables = labels(names, history.x.shape[1])
     parts = [_HEAD, f"<title>{title}</title></head><body><h1>{title}</h1>"]
-    parts.append(_summary(history, problem, converged=last_frame is not None))
+    parts.append(_summary(history, problem, converged=contents.last_frame is not None))
     if (best := _best(history)) is not None:
         heading = "best" if history.feasible[best] else "least violating"
         parts += [f"<h2>The {heading} point</h2>", _point(history, best, problem, variables)]
@@ -90,9 +90,11 @@ def _constraints(history: History, best: int) -> str:
     rows = []
     excess = OutputSpec(tolerance=history.constraint_tolerance).standard(history.c)
     for j, (value, column) in enumerate(zip(excess[best], excess.T, strict=True)):
-        given = column[~np.isnan(column)]
+        given = column[np.abs(column) < MISSING_SIZE]
         if violated(value):
             state = "violated"
+        elif value <= -MISSING_SIZE:
+            state = "slack"
         elif (given[satisfied(given)] == value).all() and (given == value).sum() > 1:
             state = "holds, with the same value wherever it does"
         else:

@@ -17,6 +17,7 @@ OBJECTIVE = 0  # its column in a row of outputs
 CONSTRAINTS = slice(1, None)  # their columns
 
 Constraints: TypeAlias = Float[np.ndarray, "*points m"]
+Tolerance: TypeAlias = float | tuple[float, ...]  # one for all constraints, or one each
 
 
 def row_of(f: float, c: Float[np.ndarray, " m"]) -> Float[np.ndarray, " outputs"]:
@@ -40,6 +41,14 @@ def column_of(constraint: int) -> int:
 
 def name_of(column: int) -> str:
     return "f" if column == OBJECTIVE else f"c[{column - CONSTRAINTS.start}]"
+
+
+def without_missing(f: float, c: Float[np.ndarray, " m"]) -> tuple[float, Float[np.ndarray, " m"]]:
+    """With NaN for each value that is too large to be meant.
+
+    A constraint that is hugely negative is kept, since it says all that matters: it holds.
+    """
+    return f if abs(f) < MISSING_SIZE else np.nan, np.where(c < MISSING_SIZE, c, np.nan)
 
 
 def satisfied(c: Any) -> Any:
@@ -79,7 +88,7 @@ class OutputSpec:
     """The roles of one problem's outputs. Its methods take `c` as the blackbox gave it."""
 
     unrelaxable: tuple[int, ...] = ()  # indices into c
-    tolerance: float | tuple[float, ...] = 0.0  # A constraint holds up to this; one, or one each.
+    tolerance: Tolerance = 0.0  # A constraint holds up to this; one, or one each.
 
     def standard(self, c: Constraints) -> Constraints:
         """`c` in standard form: how far each value is above its tolerance."""
@@ -108,7 +117,29 @@ class OutputSpec:
         return None
 
 
-def check_tolerance(given: Any) -> float | tuple[float, ...]:
+class Standardizer:
+    """Brings a run's constraints to standard form, one evaluation after another.
+
+    A value of -1e20 or less, such as -inf, would ruin any model. It gets a stand-in: minus the
+    largest size that its constraint has shown. A constraint that has never held by a finite margin
+    gets -1 each time, so that the models treat it as a flag.
+    """
+
+    def __init__(self, spec: OutputSpec) -> None:
+        self._spec = spec
+        self._size: Any = 0.0
+        self._had_margin: Any = False
+
+    def __call__(self, given: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
+        if len(given) == 0:
+            return given
+        c, ordinary = self._spec.standard(given), np.abs(given) < MISSING_SIZE
+        self._size = np.where(ordinary, np.maximum(self._size, np.abs(c)), self._size)
+        self._had_margin = self._had_margin | (ordinary & (given < 0))
+        return np.where(given <= -MISSING_SIZE, -np.where(self._had_margin, self._size, 1.0), c)
+
+
+def check_tolerance(given: Any) -> Tolerance:
     """`constraint_tolerance`, as `OutputSpec` takes it."""
     wanted = "constraint_tolerance must be a number of at least 0, or one for each constraint"
     try:

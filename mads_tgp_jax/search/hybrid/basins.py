@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from mads_tgp_jax.mads.memory import Memory, Remembering
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.hybrid.local.descent import Descent
 from mads_tgp_jax.search.hybrid.settings import BasinSettings, DescentSettings
@@ -22,8 +23,10 @@ from mads_tgp_jax.spec.outputs import (
 _TRIES = 20  # bounds the work of one call
 
 
-class BasinSearch:
+class BasinSearch(Remembering):
     """Runs one descent at a time, each from the most promising point not yet tried."""
+
+    remembered = ("_values", "_first_radius")
 
     def __init__(self, settings: BasinSettings, descent: DescentSettings) -> None:
         self._settings, self._descent_settings = settings, descent
@@ -31,6 +34,16 @@ class BasinSearch:
         self._tried: set[Evaluation] = set()
         self._values: list[float] = []  # of the descent's centre, at each of its trials
         self._first_radius = 0.0
+
+    def save(self) -> Memory:
+        tried = sorted(self._tried, key=lambda evaluation: evaluation.id or 0)
+        return super().save() | {"tried": tried, "descent": self._descent and self._descent.save()}
+
+    def restore(self, saved: Memory, state: State) -> None:
+        super().restore(saved, state)
+        self._tried = set(saved["tried"])
+        if saved["descent"]:
+            self._descent = Descent.restored(saved["descent"], state, self._descent_settings)
 
     def propose(self, state: State) -> Iterator[Trial]:
         for _ in range(_TRIES):

@@ -11,6 +11,7 @@ import numpy as np
 
 from mads_tgp_jax.mads.barrier import Barrier
 from mads_tgp_jax.mads.cache import key
+from mads_tgp_jax.mads.memory import Memory, Remembering
 from mads_tgp_jax.mads.state import Search, State, Trial
 from mads_tgp_jax.search.guard import Guard
 from mads_tgp_jax.search.hybrid.settings import PortfolioSettings
@@ -28,11 +29,13 @@ class Member:
     guard: Guard = field(default_factory=Guard)
 
 
-class Portfolio:
+class Portfolio(Remembering):
     """A search made of others. It ends when the poll is owed 2n evaluations, which lets it run.
 
     The poll's share never falls to 0, so each iteration's search is finite.
     """
+
+    remembered = ("_poll_due", "_seen")
 
     def __init__(self, members: Sequence[Member], settings: PortfolioSettings) -> None:
         self._members, self._settings = members, settings
@@ -40,6 +43,26 @@ class Portfolio:
         self._owner: dict[bytes, Member] = {}
         self._seen = 0
         self._progress = _Progress(settings.rewarded_decades)
+
+    def save(self) -> Memory:
+        members = [
+            {
+                "standing": (member.credit, member.due),
+                "out": [np.frombuffer(x) for x, owner in self._owner.items() if owner is member],
+                "search": member.search.save() if isinstance(member.search, Remembering) else None,
+            }
+            for member in self._members
+        ]
+        return super().save() | {"members": members, "progress": self._progress.save()}
+
+    def restore(self, saved: Memory, state: State) -> None:
+        super().restore(saved, state)
+        self._progress.restore(saved["progress"], state)
+        for member, own in zip(self._members, saved["members"], strict=True):
+            member.credit, member.due = own["standing"]
+            self._owner |= {key(x): member for x in own["out"]}
+            if isinstance(member.search, Remembering):
+                member.search.restore(own["search"], state)
 
     def propose(self, state: State) -> Iterator[Trial]:
         cost = 2 * len(state.centre)  # of a poll
@@ -84,12 +107,14 @@ def _memory(state: State) -> int:
     return len(state.centre) + 4
 
 
-class _Progress:
+class _Progress(Remembering):
     """Scores each evaluation from 0 to 1, by how much it improves on all before it.
 
     A feasible point scores by the logarithm of its gain over the run's whole gain. Before there is
     one, a point scores by how much it lowers the violation: a tenth or more earns 1.
     """
+
+    remembered = ("_shortfall", "_first", "_best")
 
     def __init__(self, decades: float) -> None:
         self._decades = decades
@@ -99,7 +124,7 @@ class _Progress:
     def reward(self, barrier: Barrier, evaluation: Evaluation) -> float:
         if evaluation.empty:
             return 0.0
-        before, now = self._shortfall, barrier.shortfall(evaluation)
+        before, now = tuple(self._shortfall), barrier.shortfall(evaluation)
         self._shortfall = min(before, now)
         if not any(now) and evaluation.f < self._best:
             gain, self._best = self._best - evaluation.f, evaluation.f

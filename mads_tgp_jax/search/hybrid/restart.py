@@ -5,24 +5,34 @@ another, even one that lies beyond points that look bad.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.mads.barrier import Barrier, Success
 from mads_tgp_jax.mads.cache import Cache
+from mads_tgp_jax.mads.memory import Memory, Remembering
 from mads_tgp_jax.mads.state import Search, State, Trial
 from mads_tgp_jax.search.hybrid.settings import RestartSettings
 
 _TRIES = 20  # bounds the work of one call
 
 
-class RestartSearch:
+class RestartSearch(Remembering):
     """Multistart: one independent run at a time, each with a search made by `new_search`."""
 
     def __init__(self, new_search: Callable[[], Search], settings: RestartSettings) -> None:
         self._new_search, self._settings = new_search, settings
         self._run: _Run | None = None
+
+    def save(self) -> Memory:
+        return {"run": self._run and self._run.save()}
+
+    def restore(self, saved: Memory, state: State) -> None:
+        if saved["run"]:
+            self._run = _Run(state, self._new_search(), self._settings)
+            self._run.restore(saved["run"], state)
 
     def propose(self, state: State) -> Iterator[Trial]:
         for _ in range(_TRIES):
@@ -34,8 +44,10 @@ class RestartSearch:
                 yield Trial(x, "restart")
 
 
-class _Run:
+class _Run(Remembering):
     """A Latin hypercube and then a search, with a cache and a barrier of their own."""
+
+    remembered = ("_design", "_values")
 
     def __init__(self, state: State, search: Search, settings: RestartSettings) -> None:
         mesh, self._search, self._settings = state.mesh, search, settings
@@ -46,6 +58,21 @@ class _Run:
         self._design = self._hypercube()
         self._values: list[float] = []  # the best feasible one, after each evaluation
 
+    def save(self) -> Memory:
+        own, search = self._own, self._search
+        saved = super().save() | {"box": (self._box.lower, self._box.upper), "state": own.save()}
+        saved |= {"evaluations": own.cache.evaluations, "pending": own.cache.pending_points()}
+        return saved | {"search": search.save() if isinstance(search, Remembering) else None}
+
+    def restore(self, saved: Memory, state: State) -> None:
+        super().restore(saved, state)
+        self._box = replace(self._box, lower=saved["box"][0], upper=saved["box"][1])
+        self._own.restore(saved["state"], saved["evaluations"])
+        for x in saved["pending"]:
+            self._own.cache.reserve(x)
+        if isinstance(self._search, Remembering):
+            self._search.restore(saved["search"], self._own)
+
     def absorb(self, cache: Cache) -> None:
         """Copy the results of this run's own points from the main `cache`."""
         own = self._own
@@ -53,6 +80,9 @@ class _Run:
             own.cache.add(result)
             own.barrier.insert(result)
             self._values.append(own.barrier.feasible.f if own.barrier.feasible else np.inf)
+        for x in own.cache.pending_points():
+            if not cache.is_pending(x):
+                own.cache.give_up(x)
 
     def ask(self) -> Point | None:
         """The next point, or None if this attempt found no new one."""

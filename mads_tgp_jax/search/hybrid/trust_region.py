@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from mads_tgp_jax.mads.memory import Memory, Remembering
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.hybrid.local.descent import Descent
 from mads_tgp_jax.search.hybrid.settings import DescentSettings
@@ -10,13 +11,23 @@ from mads_tgp_jax.spec.evaluation import Evaluation
 _TRIES = 20  # bounds the work of one call
 
 
-class TrustRegionSearch:
+class TrustRegionSearch(Remembering):
     """A descent that moves to the incumbent whenever another search or the poll improves it."""
+
+    remembered = ("_followed",)
 
     def __init__(self, settings: DescentSettings) -> None:
         self._settings = settings
         self._descent: Descent | None = None
         self._followed: Evaluation | None = None  # the incumbent at the last proposal
+
+    def save(self) -> Memory:
+        return super().save() | {"descent": self._descent and self._descent.save()}
+
+    def restore(self, saved: Memory, state: State) -> None:
+        super().restore(saved, state)
+        if saved["descent"]:
+            self._descent = Descent.restored(saved["descent"], state, self._settings)
 
     def propose(self, state: State) -> Iterator[Trial]:
         if state.barrier.first_phase:

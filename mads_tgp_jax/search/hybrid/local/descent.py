@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
+from mads_tgp_jax.mads.memory import Memory, Remembering
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.hybrid.local.neighbourhood import Ellipsoid, Neighbourhood, neighbourhood
 from mads_tgp_jax.search.hybrid.local.step import best_step, sensitivity
@@ -34,8 +35,10 @@ class _Attempt(NamedTuple):
     noise: Noise = Noise()
 
 
-class Descent:
+class Descent(Remembering):
     """One descent: call `absorb`, then `propose`. The radius is in units of the first frame."""
+
+    remembered = ("centre", "radius", "_shape", "_misses", "_probes", "_noisy_steps_left")
 
     def __init__(self, centre: Evaluation, radius: float, settings: DescentSettings) -> None:
         self.centre, self.radius, self._settings = centre, radius, settings
@@ -46,12 +49,24 @@ class Descent:
         # So only a limited number of results may be put down to noise.
         self._noisy_steps_left = settings.noisy_steps * (len(centre.x) + 1)
 
+    def save(self) -> Memory:
+        return super().save() | {"pending": self._pending}
+
+    @classmethod
+    def restored(cls, saved: Memory, state: State, settings: DescentSettings) -> "Descent":
+        descent = cls(saved["centre"], saved["radius"], settings)
+        descent.restore(saved, state)
+        attempts = (_Attempt(*fields) for fields in saved["pending"])
+        descent._pending = [own._replace(noise=Noise(*own.noise)) for own in attempts]
+        return descent
+
     def absorb(self, state: State) -> None:
         """Judge the steps whose results have come in."""
         pending, self._pending = self._pending, []
         for attempt in pending:
             if (result := state.cache.find(attempt.x)) is None:
-                self._pending.append(attempt)
+                if state.cache.is_pending(attempt.x):
+                    self._pending.append(attempt)
                 continue
             usable, weights = state.barrier.admits(result), attempt.weights
             if usable and _rank(result, weights) < _rank(self.centre, weights):

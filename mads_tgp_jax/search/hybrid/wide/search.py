@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Outputs, Point, Points
+from mads_tgp_jax.mads.memory import Remembering
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.hybrid.settings import WideSettings
 from mads_tgp_jax.search.hybrid.wide.models import RegionModels
@@ -35,8 +36,10 @@ class _Criterion(NamedTuple):
     least_gap: float  # from a known point, in units of the region's radius
 
 
-class WideSearch:
+class WideSearch(Remembering):
     """Takes turns between the point of most expected improvement and that of least mean."""
+
+    remembered = ("_left", "_scale", "_radius", "_asked")
 
     def __init__(self, n: int, model: TreedGP | None, settings: WideSettings) -> None:
         self._settings, self._models = settings, RegionModels(model, n, settings)
@@ -49,10 +52,13 @@ class WideSearch:
         self._scale = -1  # how many times the region has narrowed
         self._radius = np.ones(n)
         self._asked: list[Point] = []  # in this round
+        self._fitted = False  # in this process
 
     def propose(self, state: State) -> Iterator[Trial]:
         with _REHEARSING:  # Wait for a rehearsal in another thread to end.
             pass
+        if self._left and not self._fitted and not self._fit(state):  # resumed within a round
+            self._left = 0
         while self._left or any(self._begin_round(state) for _ in range(self._settings.scales)):
             turn, self._left = self._length - self._left, self._left - 1
             criterion = self._criteria[turn % len(self._criteria) if state.barrier.feasible else 0]
@@ -74,10 +80,13 @@ class WideSearch:
         share = ratio ** (self._scale % (settings.scales if state.barrier.feasible else 2))
         least = bounds.unit * bounds.granular
         self._radius = np.maximum(share * state.rng.uniform(0.5, 1.5) * span, least)
-        x, y = _data(state)
-        ready = self._models.fit(x, (x - best) / self._radius, y, _f_min(state), state.rng)
-        self._left = self._length if ready else 0
-        return ready
+        self._left = self._length if self._fit(state) else 0
+        return self._left > 0
+
+    def _fit(self, state: State) -> bool:
+        (x, y), best = _data(state), state.barrier.best.x
+        self._fitted = self._models.fit(x, (x - best) / self._radius, y, _f_min(state), state.rng)
+        return self._fitted
 
     def _best_point(self, state: State, criterion: _Criterion) -> Point | None:
         best, bounds, (x, y) = state.barrier.best.x, state.mesh.bounds, _data(state)

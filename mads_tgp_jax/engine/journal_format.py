@@ -1,0 +1,189 @@
+"""The lines of a journal, and reading them. docs/limits.md has the format."""
+
+import codecs
+import contextlib
+import itertools
+import json
+import math
+import os
+import re
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mads_tgp_jax._common.arrays import Point
+from mads_tgp_jax.spec.evaluation import Outcome, Record
+from mads_tgp_jax.spec.outputs import OutputSpec, Tolerance, check_tolerance, without_missing
+
+FORMAT = 2
+MARK = "mads_tgp_journal"
+
+
+@dataclass
+class Contents:
+    """What a journal holds."""
+
+    problem: dict[str, Any] | None = None  # None for a file that has no header yet
+    version: int = FORMAT  # the format of its latest lines
+    tolerance: Tolerance = 0.0  # the latest
+    records: list[Record] = field(default_factory=list)
+    out: list[Record] = field(default_factory=list)  # asked for, and not told
+    handed_over: set[int] = field(default_factory=set)  # ids that were out at a proper close
+    checkpoint: str | None = None  # the latest
+    last_frame: Point | None = None  # if the run converged
+    size: int = 0  # in bytes, without a torn last line
+
+
+def read_journal(path: str | os.PathLike[str]) -> Contents:
+    """Reads without the lock, so the run may be under way."""
+    return parse(Path(path).read_bytes(), path)
+
+
+def stored(values: Any) -> Any:
+    """JSON has no NaN or infinity, so those are null."""
+    return np.where(np.isfinite(values), values, np.array(None)).tolist()
+
+
+def asked_fields(record: Record) -> dict[str, Any]:
+    """A record without its outcome."""
+    fields = {"x": record.x.tolist(), "step": record.step, "iteration": record.iteration}
+    return fields | {"frame": record.frame.tolist(), "id": record.id}
+
+
+def told_fields(record: Record) -> dict[str, Any]:
+    outcome = record.outcome
+    c = ["-inf" if value == -math.inf else stored(value) for value in outcome.c.tolist()]
+    line = {"x": record.x.tolist(), "f": stored(outcome.f), "c": c} | asked_fields(record)
+    optional = {"error": outcome.error, "seconds": outcome.seconds, "printed": outcome.printed}
+    optional |= {"counted": outcome.counted and None}
+    return line | {name: value for name, value in optional.items() if value is not None}
+
+
+def asked_record(fields: dict[str, Any], n: int) -> Record:
+    """Its id is -1 if it has none, as in format 1."""
+    x, frame = _vector(fields["x"], n), _vector(fields["frame"], n)
+    return Record(
+        int(fields.get("id", -1)), x, str(fields["step"]), frame, int(fields["iteration"])
+    )
+
+
+def parse(data: bytes, path: str | os.PathLike[str]) -> Contents:
+    data = re.sub(rb"\r(?!\n)", b"\n", data)  # Keeps the length, which `size` counts in.
+    size, last = len(data), data[data.rfind(b"\n") + 1 :]
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        raise ValueError(f"{path} is in UTF-16: if it is a journal, save it as UTF-8")
+    if _object(last) is None:
+        size -= len(last)
+    lines = [(i, line) for i, line in enumerate(data[:size].split(b"\n"), 1) if line.strip()]
+    opening, begun = f'{{"{MARK}"'.encode(), data.strip(b"\0 \r\n")
+    if not lines and opening.startswith(begun[: len(opening)]) and b'"step"' not in begun:
+        return Contents()
+    problem = _problem(_object(lines[0][1]) if lines else None, path)
+    contents = Contents(problem, size=size)
+    for number, line in lines:
+        fields = _object(line)
+        if fields is None and number == lines[-1][0]:  # torn, then saved by an editor
+            contents.size = data.rindex(line, 0, size)
+            break
+        _check_version(fields or {}, path)
+        try:
+            if fields is None:
+                raise ValueError("it is not a JSON object")
+            _read_line(fields, contents, len(problem["lower"]), is_header=number == lines[0][0])
+        except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"line {number} of the journal {path} is damaged ({error!r}): mend or delete it"
+            ) from None
+    _settle(contents, path)
+    return contents
+
+
+def _read_line(fields: dict[str, Any], contents: Contents, n: int, is_header: bool) -> None:
+    contents.version = int(fields.get(MARK, contents.version))
+    if "constraint_tolerance" in fields:
+        contents.tolerance = check_tolerance(fields["constraint_tolerance"])
+    if isinstance(fields.get("checkpoint"), str):
+        contents.checkpoint = fields["checkpoint"]
+    if is_header:
+        return
+    if "converged" in fields:
+        contents.last_frame = _vector(fields["frame"], n)
+    elif "closed" in fields:
+        contents.handed_over |= {int(number) for number in fields["closed"]}
+    elif "asked" in fields:
+        asked = [asked_record(own, n) for own in fields["asked"]]
+        contents.out += asked
+        contents.handed_over -= {record.id for record in asked}
+        contents.last_frame = None
+    else:
+        contents.records.append(replace(asked_record(fields, n), outcome=_outcome(fields)))
+        contents.last_frame = None
+
+
+def _settle(contents: Contents, path: str | os.PathLike[str]) -> None:
+    """Keep in `out` only the points with no result, and give each record an id of its own."""
+    told = {tuple(record.x.tolist()) for record in contents.records}
+    out = {tuple(record.x.tolist()): record for record in contents.out}
+    contents.out = [record for x, record in out.items() if x not in told]
+    # Format 1 has no ids, and a line that was copied by hand repeats one.
+    claimed = {record.id for record in contents.records + contents.out}
+    spare, taken = (i for i in itertools.count() if i not in claimed), set()
+    for records in (contents.records, contents.out):
+        for i, record in enumerate(records):
+            if record.id < 0 or record.id in taken:
+                records[i] = replace(record, id=next(spare))
+            taken.add(record.id)
+    counts = {len(record.outcome.c) for record in contents.records if not record.outcome.failed}
+    for count in counts:
+        if misfit := OutputSpec(tolerance=contents.tolerance).misfit(count):
+            raise ValueError(f"the journal {path} is damaged: {misfit}")
+
+
+def _problem(header: dict[str, Any] | None, path: str | os.PathLike[str]) -> dict[str, Any]:
+    if header is None or not isinstance(header.get(MARK), int):
+        raise ValueError(f"{path} is not a journal: its first line is not a journal's header")
+    _check_version(header, path)
+    problem = header.get("problem")
+    if not isinstance(problem, dict) or not isinstance(problem.get("lower"), list):
+        raise ValueError(f"line 1 of the journal {path} is damaged: it names no problem")
+    return problem
+
+
+def _check_version(fields: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    if isinstance(version := fields.get(MARK), int) and version > FORMAT:
+        raise ValueError(
+            f"the journal {path} has format {version}, and this release reads up to "
+            f"{FORMAT}: upgrade mads_tgp_jax"
+        )
+
+
+def _object(line: bytes) -> dict[str, Any] | None:
+    with contextlib.suppress(ValueError, RecursionError):
+        if isinstance(value := json.loads(line.decode("utf-8-sig").rstrip(", \r")), dict):
+            return value
+    return None
+
+
+def _outcome(fields: dict[str, Any]) -> Outcome:
+    def optional(name: str, kind: Any) -> Any:
+        return None if fields.get(name) is None else kind(fields[name])
+
+    f = math.nan if fields["f"] is None else float(fields["f"])
+    f, c = without_missing(f, np.array(fields["c"], dtype=float).reshape(len(fields["c"])))
+    return Outcome(
+        f=f,
+        c=c,
+        error=optional("error", str),
+        seconds=optional("seconds", float),
+        printed=optional("printed", str),
+        counted=bool(fields.get("counted", True)),
+    )
+
+
+def _vector(values: Any, n: int) -> Point:
+    vector = np.array(values, dtype=float)
+    if vector.shape != (n,) or not np.isfinite(vector).all():
+        raise ValueError(f"{values} is not {n} numbers")
+    return vector

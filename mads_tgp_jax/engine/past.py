@@ -1,0 +1,62 @@
+"""What a run takes from before its start: known points, and its place in a journal."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from mads_tgp_jax._common.arrays import Point, Points
+from mads_tgp_jax.engine.journal_format import Contents
+from mads_tgp_jax.engine.options import Options
+from mads_tgp_jax.mads.cache import key
+from mads_tgp_jax.mads.iteration import Mads
+from mads_tgp_jax.spec.evaluation import Record
+from mads_tgp_jax.spec.variables import admit
+
+_SAME_TOLERANCE = 1e-12  # A smaller change, as from 0 to NOMAD's 1e-13, reopens no converged run.
+
+
+def known_records(options: Options, journaled: Sequence[Record], frame: Point) -> list[Record]:
+    """The points evaluated elsewhere that belong to the problem and are not in the journal."""
+    seen, records, outside = {key(record.x) for record in journaled}, [], 0
+    for number, (given, outcome) in enumerate(options.known, 1):
+        try:
+            x = admit("x", given, options.bounds)
+        except ValueError:
+            outside += 1
+            continue
+        if key(x) not in seen:
+            seen.add(key(x))
+            records.append(Record(-number, x, "known", frame, 0, outcome))
+    if outside:
+        message = f"{outside} known points are outside the bounds or off the grid: left out"
+        warnings.warn(message, UserWarning, stacklevel=5)
+    return records
+
+
+def design_so_far(options: Options, asked: Sequence[Record]) -> tuple[int, Points]:
+    """The size of the initial design, and those of its points that were `asked` for already."""
+    n = len(options.bounds.lower)
+    if any(record.iteration for record in asked):
+        return 0, np.empty((0, n))  # A larger budget does not reopen the design.
+    designed = [record.x for record in asked if record.step == "design"]
+    return options.n_initial, np.reshape(designed, (-1, n))
+
+
+def catch_up(mads: Mads, options: Options, journaled: Contents, foreseen: set[int]) -> None:
+    """Move `mads` to the journal's end, if that has ids that its checkpoint did not foresee."""
+    later = [r for r in journaled.records + journaled.out if r.id not in foreseen]
+    latest = max(later, key=lambda record: (record.iteration, record.id), default=None)
+    iteration, frame = mads.state.iteration, journaled.last_frame
+    if latest is not None and latest.iteration:
+        iteration, frame = latest.iteration - 1, latest.frame if frame is None else frame
+    if frame is None:
+        return
+    if (
+        np.abs(np.subtract(journaled.tolerance, options.outputs.tolerance)) > _SAME_TOLERANCE
+    ).any():
+        # The optimum has moved, so the poll starts wide again.
+        mads.skip_to(iteration, mads.state.mesh.first_frame, converged=False)
+    else:
+        converged = journaled.last_frame is not None
+        mads.skip_to(iteration, frame[options.bounds.width > 0], converged)

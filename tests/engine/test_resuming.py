@@ -1,0 +1,297 @@
+"""A run that is split over many processes goes on as if it were one."""
+
+import copy
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mads_tgp_jax as mt
+from mads_tgp_jax.mads.iteration import Mads
+from mads_tgp_jax.search.hybrid.wide.search import WideSearch
+from mads_tgp_jax.search.paper.quadratic import QuadraticSurrogate
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+SQUARE = [(-2, 2)] * 2
+
+
+def valley(x):
+    return (x[0] - 0.3) ** 2 + 10 * (x[1] + 0.7 - x[0]) ** 2
+
+
+def rugged(x):
+    """Many basins, a constraint, and a region that fails."""
+    return None if x[0] > 1.6 else (x @ x - np.cos(6 * x).sum(), [0.4 - x[0] - x[1]])
+
+
+def stepwise(journal, fun, count, reopen=True, **options):
+    """Tell the last results and ask for `count` more, with a new `Optimizer` for each step."""
+    options = {"bounds": SQUARE, "journal": journal} | options
+    optimizer, points = mt.Optimizer(**options), []
+    while True:
+        for x in points:
+            optimizer.tell(x, fun(x))
+        if len(points := optimizer.ask(count)) == 0:
+            optimizer.close()
+            return optimizer.result()
+        if reopen:
+            optimizer.close()
+            optimizer = mt.Optimizer(**options)
+
+
+def killed(journal, fun, lifetime, **options):
+    """`minimize`, with each call cut short during its evaluation number `lifetime` + 1."""
+    while True:
+        calls = iter(range(lifetime))
+
+        def mortal(x, calls=calls):
+            if next(calls, None) is None:
+                raise KeyboardInterrupt
+            return fun(x)
+
+        result = mt.minimize(mortal, journal=journal, **{"bounds": SQUARE} | options)
+        if result.status != 4:
+            return result
+
+
+@pytest.fixture
+def without_treed_gps(monkeypatch):
+    """They are fitted afresh in each process, so only a run without them can be the same."""
+    monkeypatch.setattr(WideSearch, "propose", lambda self, state: iter(()))
+
+
+@pytest.mark.parametrize(
+    ("method", "bar"), [("mads", 1e-2), ("quadratic", 1e-8), ("tgp", 1e-2), ("hybrid", 1e-15)]
+)
+def test_three_points_a_process(tmp_path, method, bar):
+    result = stepwise(tmp_path / "j", valley, 3, method=method, max_evals=45)
+    assert (result.nfev, result.status) == (45, 1)
+    assert result.nit > 0
+    assert result.fun < bar
+
+
+@pytest.mark.parametrize("count", [1, 5])
+@pytest.mark.parametrize("granularity", [None, [0, 0.25, 0]])
+def test_split_mads_is_the_unbroken_run(tmp_path, count, granularity):
+    options = {"method": "mads", "max_evals": 70, "granularity": granularity}
+    options |= {"x0": [1, 1, 0.5], "bounds": [*SQUARE, (0.5, 0.5)]}
+    split = stepwise(tmp_path / "a", rugged, count, **options)
+    whole = stepwise(tmp_path / "b", rugged, count, reopen=False, **options)
+    np.testing.assert_array_equal(split.history.x, whole.history.x)
+    np.testing.assert_array_equal(split.history.frame, whole.history.frame)
+    assert split.nit == whole.nit
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("without_treed_gps")
+@pytest.mark.parametrize(("count", "min_mesh_size"), [(1, 1e-13), (3, 1e-13), (1, 0.05)])
+def test_the_hybrids_searches_forget_nothing(tmp_path, count, min_mesh_size):
+    """A field that a search keeps and does not save shows here, as another history."""
+    options = {"max_evals": 120, "min_mesh_size": min_mesh_size}
+    split = stepwise(tmp_path / "a", rugged, count, **options).history
+    whole = stepwise(tmp_path / "b", rugged, count, reopen=False, **options).history
+    assert set(whole.step) >= {"trust region", "probe", "basin", "restart"}
+    assert split.step == whole.step
+    np.testing.assert_allclose(split.x, whole.x, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_wide_search_goes_on_within_its_round(tmp_path, monkeypatch):
+    rounds, begin = [], WideSearch._begin_round
+    monkeypatch.setattr(WideSearch, "_begin_round", lambda *a: rounds.append(1) or begin(*a))
+    steps = stepwise(tmp_path / "j", rugged, 1, max_evals=30).history.step
+    assert "oracle" in steps  # It is the second of a round.
+    assert len(rounds) < steps.count("oracle") + steps.count("improvement")
+
+
+@pytest.mark.parametrize("lifetime", [1, 4])
+def test_killed_mads_is_the_unbroken_run(tmp_path, lifetime):
+    whole = mt.minimize(rugged, bounds=SQUARE, method="mads", max_evals=60)
+    split = killed(tmp_path / "j", rugged, lifetime, method="mads", max_evals=60)
+    np.testing.assert_array_equal(split.history.x, whole.history.x)
+
+
+@pytest.mark.parametrize(("method", "bar"), [("quadratic", 1e-8), ("tgp", 1e-2), ("hybrid", 1e-15)])
+def test_models_run_between_kills(tmp_path, method, bar):
+    assert killed(tmp_path / "j", valley, 2, method=method, max_evals=45).fun < bar
+
+
+def test_a_larger_budget_goes_on_exactly(tmp_path):
+    for budget in (150, 220):
+        split = mt.minimize(valley, [1, 1], method="mads", max_evals=budget, journal=tmp_path / "j")
+    whole = mt.minimize(valley, [1, 1], method="mads", max_evals=220)
+    np.testing.assert_array_equal(split.history.x, whole.history.x)
+
+
+def test_a_long_process_writes_few_checkpoints_and_a_kill_costs_little(tmp_path):
+    options = {"bounds": [(-2, 2)] * 6, "method": "mads", "max_evals": 600}
+    whole = mt.minimize(lambda x: x @ x, **options)
+    split = killed(tmp_path / "j", lambda x: x @ x, 290, **options)
+    assert (tmp_path / "j").read_text().count("checkpoint") < 100
+    assert len(np.unique(split.history.x, axis=0)) == 600
+    assert split.fun < 100 * whole.fun < whole.history.f[:290].min()
+
+
+def test_resuming_proposes_and_fits_nothing(tmp_path, monkeypatch):
+    options = {"bounds": SQUARE, "method": "quadratic", "journal": tmp_path / "j"}
+    first = mt.minimize(rugged, max_evals=40, **options)
+    monkeypatch.delattr(Mads, "ask")
+    monkeypatch.setattr(QuadraticSurrogate, "refit", None)
+    with mt.Optimizer(**options) as optimizer:
+        assert (optimizer.result().fun, optimizer.result().nit) == (first.fun, first.nit)
+
+
+@pytest.mark.parametrize("change", ["method", "seed", "known", "unrelaxable", "damage", "deletion"])
+def test_a_change_at_each_step_does_not_stall_the_run(tmp_path, change):
+    path, known = tmp_path / "j", [[1.5, 1.5]]
+    for step in range(60):
+        options = {"bounds": SQUARE, "method": "mads", "journal": path}
+        if change == "method":
+            options["method"] = ["mads", "quadratic"][step % 2]
+        elif change == "seed":
+            options["seed"] = step
+        elif change == "known":
+            known.append([1.5, step / 100])
+            options["known"] = (known, [valley(x) for x in known], [[-1.0]] * len(known))
+        elif change == "unrelaxable":
+            options["unrelaxable"] = [0] * (step % 10 < 5)
+        elif change == "damage" and step % 10 == 9:
+            path.write_text(path.read_text().replace('"checkpoint": "e', '"checkpoint": "ee'))
+        elif change == "deletion" and step == 30:
+            lines = path.read_text().splitlines(True)
+            path.write_text("".join(lines[:3] + lines[6:]))
+        result = mt.minimize(lambda x: (x @ x, [-1.0]), max_evals=3 * step + 3, **options)
+    assert len(np.unique(result.history.x, axis=0)) == result.nfev
+    assert result.fun < 1e-6
+
+
+def test_the_points_that_are_out_are_remembered(tmp_path):
+    options = {"bounds": SQUARE, "method": "mads", "max_evals": 14, "journal": tmp_path / "j"}
+    asked = []
+    for _ in range(5):
+        with mt.Optimizer(**options) as optimizer:
+            assert optimizer.pending.tolist() == asked[-4:]
+            for x in asked[-4:-1]:
+                optimizer.tell([float(f"{value:g}") for value in x], valley(x))
+            asked += optimizer.ask(4 - len(optimizer.pending)).tolist()
+    history = mt.History.from_journal(tmp_path / "j")
+    assert history.x.tolist() == asked[:12]
+    assert "told" not in history.step
+    assert len(np.unique(asked, axis=0)) == len(asked) == 14
+
+
+def test_a_rounded_result_that_is_told_twice_is_refused(tmp_path):
+    options = {"bounds": SQUARE, "method": "mads", "journal": tmp_path / "j"}
+    with mt.Optimizer(**options) as optimizer:
+        optimizer.tell(x := optimizer.ask().round(6), 1.5)
+    with mt.Optimizer(**options) as optimizer, pytest.raises(ValueError, match="told already"):
+        optimizer.tell(x, 1.5)
+
+
+def test_a_loop_that_dies_with_points_out_still_ends(tmp_path):
+    options = {"bounds": SQUARE, "method": "mads", "max_evals": 30, "journal": tmp_path / "j"}
+    asked = []
+
+    def process(lifetime):
+        with mt.Optimizer(**options) as optimizer:
+            while not optimizer.done:
+                asked.append(optimizer.ask())
+                if (lifetime := lifetime - 1) < 0:
+                    raise MemoryError
+                optimizer.tell(asked[-1], valley(asked[-1]))
+        return optimizer.result()
+
+    for _ in range(4):
+        with pytest.raises(MemoryError):
+            process(4)
+    result = process(100)
+    assert (result.nfev, result.status) == (30, 1)
+    assert len(np.unique(asked[:30], axis=0)) == 30  # The lost points come again only at the end.
+    np.testing.assert_array_equal(asked[30:], asked[4:20:5])
+
+
+def test_points_handed_over_are_never_asked_again_but_minimize_evaluates_them(tmp_path):
+    options = {"bounds": SQUARE, "method": "mads", "max_evals": 3, "journal": tmp_path / "j"}
+    with mt.Optimizer(**options) as optimizer:
+        out = optimizer.ask(3)
+    with mt.Optimizer(**options) as optimizer:
+        assert (optimizer.done, optimizer.ask()) == (False, None)
+        with pytest.warns(UserWarning, match="3 points that an earlier process asked for"):
+            optimizer.ask()
+    np.testing.assert_array_equal(mt.minimize(valley, **options).history.x, out)
+
+
+def test_done_hands_out_no_point(tmp_path):
+    options = {"bounds": SQUARE, "method": "mads", "journal": tmp_path / "j"}
+    with mt.Optimizer(**options) as optimizer:
+        assert not optimizer.done
+    with mt.Optimizer(**options) as optimizer:
+        assert len(optimizer.pending) == 0
+
+
+def test_a_closed_optimizer_says_so(tmp_path):
+    with mt.Optimizer([0], method="mads", journal=tmp_path / "j") as optimizer:
+        pass
+    with pytest.raises(ValueError, match="is closed"):
+        optimizer.ask()
+
+
+def test_an_interrupted_ask_can_be_repeated(monkeypatch):
+    optimizer = mt.Optimizer(bounds=SQUARE, method="quadratic")
+    for x in optimizer.ask(6):
+        optimizer.tell(x, valley(x))
+
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(QuadraticSurrogate, "refit", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            optimizer.ask()
+    assert valley(optimizer.ask()) < 0.05
+
+
+@pytest.mark.parametrize("duplicate", [pickle.dumps, copy.deepcopy])
+def test_pickling_says_to_use_a_journal(duplicate):
+    with pytest.raises(TypeError, match="journal=PATH"):
+        duplicate(mt.Optimizer([0], method="mads"))
+
+
+def test_format_1_goes_on_a_step_at_a_time(tmp_path):
+    path = Path(shutil.copy(FIXTURES / "journal_format_1.jsonl", tmp_path))
+    before = path.read_bytes()
+    options = {"x0": [1, 1, 2, 1], "bounds": [(-2, 2), (None, 3), (0, 9), (1, 1)]}
+    options |= {"granularity": [0, 0, 1, 0], "method": "quadratic", "max_evals": 90}
+
+    def fun(x):
+        return np.sum((x - [0.3, -0.7, 4, 1]) ** 2), [0.5 - x[0], -1.0]
+
+    assert stepwise(path, fun, 2, **options).fun == pytest.approx(0.04, abs=1e-3)
+    assert path.read_bytes().startswith(before)
+    assert json.loads(path.read_text().splitlines()[31])["mads_tgp_journal"] == 2
+
+
+def test_format_2_opens_whole(tmp_path):
+    path = Path(shutil.copy(FIXTURES / "journal_format_2.jsonl", tmp_path))
+    before = path.read_bytes()
+    lines = [json.loads(line) for line in before.splitlines()]
+    told = [line for line in lines if "x" in line]
+    out = [own["x"] for own in lines[-2]["asked"]]
+    history = mt.History.from_journal(path)
+    for name in ("x", "f", "frame"):
+        expected = np.array([line[name] for line in told], dtype=float)
+        np.testing.assert_array_equal(getattr(history, name), expected)
+    assert history.constraint_tolerance == (0.125, 0.0)
+    assert (history.feasible & (history.c[:, 0] > 0)).any()
+    assert (history.feasible & (history.c[:, 1] == -np.inf)).any()
+    assert "out of memory" in history.error
+    options = {"bounds": SQUARE, "method": "mads", "constraint_tolerance": [0.125, 0]}
+    with mt.Optimizer(journal=path, **options) as optimizer:
+        assert optimizer.pending.tolist() == out
+    assert path.read_bytes() == before
+    result = mt.minimize(lambda x: (x @ x, [0.5 - x[0], -1]), journal=path, **options)
+    assert result.history.x[len(told) :][:3].tolist() == out
+    assert result.fun == pytest.approx(0.375**2, abs=1e-4)
