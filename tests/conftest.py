@@ -24,3 +24,15 @@ def pytest_collection_modifyitems(items):
         method = item.callspec.params.get("method") if hasattr(item, "callspec") else None
         if item.nodeid.startswith(_SLOW_PATHS) or method in ("hybrid", "tgp"):
             item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A folder with the program of the problem in `nomad_files`."""
+    from nomad_files import PROGRAM
+
+    folder = tmp_path / "mes études"
+    folder.mkdir()
+    (folder / "bb.sh").write_text(PROGRAM)
+    (folder / "bb.sh").chmod(0o755)
+    return folder

@@ -18,7 +18,7 @@ from mads_tgp_jax.spec.variables import check_variables, sizes
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
 
-_SMALLEST_MESH = 1e-100  # Far below the spacing of floats; keeps the mesh size from underflowing.
+SMALLEST_MESH = 1e-100  # Far below the spacing of floats; keeps the mesh size from underflowing.
 
 
 def check_options(
@@ -77,7 +77,7 @@ def check_options(
         surrogate=_surrogate(surrogate, method),
         search_points=whole_number("search_points", search_points, 1),
         initial_frame=sizes("initial_frame", initial_frame, len(box.lower)),
-        min_mesh_size=max(positive_number("min_mesh_size", min_mesh_size), _SMALLEST_MESH),
+        min_mesh_size=max(positive_number("min_mesh_size", min_mesh_size), SMALLEST_MESH),
     )
 
 

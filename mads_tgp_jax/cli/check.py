@@ -1,6 +1,7 @@
 """`mads-tgp check`."""
 
 import argparse
+import math
 import shlex
 import time
 
@@ -9,12 +10,14 @@ from mads_tgp_jax.blackbox.program import end_of
 from mads_tgp_jax.cli.messages import Exit, notice
 from mads_tgp_jax.engine.signals import StopSignals
 from mads_tgp_jax.nomad.parameters import Parameters
-from mads_tgp_jax.spec.outputs import MISSING_SIZE, satisfied
+from mads_tgp_jax.spec.outputs import satisfied
 
 
 def check(args: argparse.Namespace) -> Exit:
     """evaluate one point, and show how each output was read"""
-    parameters = Parameters(args.parameters, timeout=args.timeout, method="mads")
+    parameters = Parameters(
+        args.parameters, timeout=args.timeout, output_line=args.output_line, method="mads"
+    )
     for text in parameters.notices:
         notice(text)
     simulator, starts, box = (
@@ -23,7 +26,8 @@ def check(args: argparse.Namespace) -> Exit:
         parameters.options.bounds,
     )
     x = starts[0] if len(starts) else box.clip(box.lower / 2 + box.upper / 2)
-    print("command:", shlex.join(simulator.program.command), "INPUT_FILE")
+    settings = [f"{name}={shlex.quote(v)}" for name, v in simulator.program.environment.items()]
+    print("command:", *settings, shlex.join(simulator.program.command), "INPUT_FILE")
     print("input:  ", plain(x), "(X0)" if len(starts) else "(the centre of the bounds)", flush=True)
     start = time.perf_counter()
     with StopSignals() as signals, signals.idle():
@@ -32,29 +36,33 @@ def check(args: argparse.Namespace) -> Exit:
     for name, text in {"printed:": printed.outputs, "stderr: ": printed.stderr}.items():
         if text.strip():
             print(name, "\n         ".join(end_of(text).splitlines()))
-    (values,) = simulator.numbers(printed, 1)
-    if isinstance(values, str):
-        print("The evaluation failed:", values)
+    (values,), warning, _ = simulator.read(printed, 1)
+    if warning:
+        notice(warning)
+    if len(values) != len(simulator.kinds):
+        print("The evaluation failed:", simulator.cause(printed, 1))
         return Exit.NO_ANSWER
+    outcome, spec = simulator.outcome(values), parameters.options.outputs
+    excesses = dict(zip(simulator.constraints, spec.standard(outcome.c), strict=False))
     for i, (kind, value) in enumerate(zip(simulator.kinds, values, strict=True)):
-        print(f"{i:3}  {kind:8} {plain([value]):24} {_meaning(kind, value)}")
-    outcome = simulator.outcome(values)
+        used = outcome.f if kind == "OBJ" else excesses.get(i, math.nan)
+        print(f"{i:3}  {kind:8} {plain([value]):24} {_meaning(kind, value, used)}")
     if outcome.error:
         print("The point lacks an output, so it cannot be the answer.")
         return Exit.NO_ANSWER
-    is_feasible = parameters.options.outputs.feasible(outcome.c)
-    print(f"The point is {'feasible' if is_feasible else 'infeasible'}.")
+    print(f"The point is {'feasible' if spec.feasible(outcome.c) else 'infeasible'}.")
     return Exit.OK
 
 
-def _meaning(kind: str, value: float) -> str:
+def _meaning(kind: str, value: float | str, used: float) -> str:
+    """`used` is what the search makes of the printed `value`: NaN if it counts as missing."""
     if kind == "EXTRA_O":
         return "kept, not used"
     if kind == "CNT_EVAL":
         return "counts against the budget" if value else "does not count against the budget"
-    if not abs(value) < MISSING_SIZE:
+    if math.isnan(used):
         return "missing"
     if kind == "OBJ":
         return "the objective"
     constraint = "an unrelaxable constraint" if kind == "EB" else "a constraint"
-    return f"{constraint}, {'satisfied' if satisfied(value) else 'violated'}"
+    return f"{constraint}, {'satisfied' if satisfied(used) else 'violated'}"

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import mads_tgp_jax as mt
+from mads_tgp_jax.blackbox.reading import ENDS
 from mads_tgp_jax.cli.check import check
 from mads_tgp_jax.cli.demo import demo
 from mads_tgp_jax.cli.messages import EXIT_CODES, Exit, describe, notice
@@ -48,7 +49,7 @@ def _keep_compilations(method: str) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError:
-        return  # A home that is read-only costs only time.
+        return  # Without a folder to keep them in, JAX compiles again in each run.
     import jax
 
     jax.config.update("jax_compilation_cache_dir", str(folder))
@@ -72,6 +73,14 @@ def _parser() -> argparse.ArgumentParser:
     for own in (runner, checker):
         own.add_argument("parameters", type=Path, help="a parameter file of NOMAD 3 or 4")
         own.add_argument("--timeout", type=_seconds, help="end a call after this many seconds")
+        own.add_argument(
+            "--output-line", choices=ENDS, help="the line to read when several fit the outputs"
+        )
+    runner.add_argument(
+        "--solution-outputs",
+        action="store_true",
+        help="write the outputs after x in SOLUTION_FILE, as NOMAD 4 does",
+    )
     demonstrator.add_argument("problem", choices=PROBLEMS, type=str.lower)
     for own in (runner, demonstrator):
         own.add_argument("--method", choices=METHODS, default=DEFAULT_METHOD, help="the search")

@@ -13,7 +13,8 @@ from mads_tgp_jax.engine.result import GO_ON, Status
 
 EXIT_CODES = (
     "Exit codes: 0 a feasible answer; 1 no feasible point was found; 2 a mistake in the command or "
-    "its files; 3 the system failed during the run, as with a full disk; 130 Ctrl-C or SIGTERM."
+    "its files; 3 the system failed during the run, as with a full disk; 130 Ctrl-C, "
+    "SIGTERM or SIGHUP."
 )
 
 
@@ -56,6 +57,7 @@ def conclude(result: OptimizeResult, journal: Path | None, as_json: bool) -> Exi
 
 
 def _in_the_commands_words(message: str, journal: Path | None) -> str:
+    """The library's message, with the command's flags and keywords in place of its arguments."""
     words = {
         GO_ON: "The same command resumes it." if journal else "",
         "max_evals": "--max-evals",

@@ -12,7 +12,8 @@ from mads_tgp_jax.nomad.parameters import Parameters
 
 def run(args: argparse.Namespace) -> Exit:
     """optimize the program that a NOMAD parameter file describes, or resume that run"""
-    flags = {name: getattr(args, name) for name in ("timeout", "seed", "max_evals", "method")}
+    names = ("timeout", "seed", "max_evals", "method", "output_line", "solution_outputs")
+    flags = {name: getattr(args, name) for name in names}
     parameters = Parameters(args.parameters, **flags)
     outputs, journal = parameters.outputs, args.journal or parameters.journal
     journal = None if args.no_journal else journal

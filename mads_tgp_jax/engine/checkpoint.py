@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from mads_tgp_jax.engine.journal_format import asked_fields, asked_record
+from mads_tgp_jax.engine.journal_format import asked_fields, asked_record, stored_tolerance
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.mads.iteration import Mads
 from mads_tgp_jax.spec.evaluation import Evaluation, Record
@@ -98,7 +98,7 @@ class Checkpoints:
     def _key(self) -> Any:
         """What the saved barrier depends on, beside the evaluations."""
         outputs = self._options.outputs
-        return [_LAYOUT, sorted(outputs.unrelaxable), np.array(outputs.tolerance).tolist()]
+        return [_LAYOUT, sorted(outputs.unrelaxable), stored_tolerance(outputs.tolerance)]
 
 
 def _checksum(records: Sequence[Record], start: int = 0) -> int:

@@ -11,7 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from mads_tgp_jax._common.arrays import Point
-from mads_tgp_jax.engine.journal_format import FORMAT, MARK, asked_fields, parse, told_fields
+from mads_tgp_jax.engine.journal_format import (
+    FORMAT,
+    MARK,
+    asked_fields,
+    parse,
+    stored_tolerance,
+    told_fields,
+)
 from mads_tgp_jax.spec.evaluation import Record
 from mads_tgp_jax.spec.outputs import Tolerance
 
@@ -39,7 +46,7 @@ class Journal:
             if self.contents.version < FORMAT:
                 self._news[MARK] = FORMAT
             if self.contents.tolerance != tolerance:
-                self._news["constraint_tolerance"] = tolerance
+                self._news["constraint_tolerance"] = stored_tolerance(tolerance)
             if self.contents.problem is None:
                 self._write({MARK: FORMAT, "problem": problem})
                 _sync_folder(self._path.parent)

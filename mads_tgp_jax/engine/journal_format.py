@@ -7,7 +7,7 @@ import json
 import math
 import os
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,13 @@ import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.spec.evaluation import Outcome, Record
-from mads_tgp_jax.spec.outputs import OutputSpec, Tolerance, check_tolerance, without_missing
+from mads_tgp_jax.spec.outputs import (
+    OutputSpec,
+    SharedTolerance,
+    Tolerance,
+    check_tolerance,
+    without_missing,
+)
 
 FORMAT = 2
 MARK = "mads_tgp_journal"
@@ -100,10 +106,27 @@ def parse(data: bytes, path: str | os.PathLike[str]) -> Contents:
     return contents
 
 
+def stored_tolerance(tolerance: Tolerance) -> Any:
+    """As JSON holds it: a number, a list, or an object for one that constraints share."""
+    if isinstance(tolerance, SharedTolerance):
+        return asdict(tolerance) | {"sharing": list(tolerance.sharing)}
+    return np.array(tolerance).tolist()
+
+
+def _tolerance(value: Any) -> Tolerance:
+    if not isinstance(value, dict):
+        return check_tolerance(value)
+    limit, least, sharing = float(value["limit"]), float(value["least"]), value["sharing"]
+    check_tolerance([limit, least])
+    if value["power"] not in (1, 2):
+        raise ValueError("a shared tolerance's power must be 1 or 2")
+    return SharedTolerance(limit, value["power"], tuple(map(bool, sharing)), least)
+
+
 def _read_line(fields: dict[str, Any], contents: Contents, n: int, is_header: bool) -> None:
     contents.version = int(fields.get(MARK, contents.version))
     if "constraint_tolerance" in fields:
-        contents.tolerance = check_tolerance(fields["constraint_tolerance"])
+        contents.tolerance = _tolerance(fields["constraint_tolerance"])
     if isinstance(fields.get("checkpoint"), str):
         contents.checkpoint = fields["checkpoint"]
     if is_header:

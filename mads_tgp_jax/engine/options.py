@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from mads_tgp_jax._common.arrays import Point, Points
+from mads_tgp_jax.mads.stopping import StoppingSizes
 from mads_tgp_jax.search.hybrid.settings import HybridSettings
 from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.spec.evaluation import Outcome
@@ -34,4 +35,5 @@ class Options:
     search_points: int
     initial_frame: Point
     min_mesh_size: float
+    stopping_sizes: StoppingSizes | None = None  # only a parameter file sets it
     hybrid: HybridSettings = field(default_factory=HybridSettings)  # only the ablation sets it

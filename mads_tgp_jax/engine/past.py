@@ -11,6 +11,7 @@ from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.mads.iteration import Mads
 from mads_tgp_jax.spec.evaluation import Record
+from mads_tgp_jax.spec.outputs import SharedTolerance, Tolerance
 from mads_tgp_jax.spec.variables import admit
 
 _SAME_TOLERANCE = 1e-12  # A smaller change, as from 0 to NOMAD's 1e-13, reopens no converged run.
@@ -52,11 +53,15 @@ def catch_up(mads: Mads, options: Options, journaled: Contents, foreseen: set[in
         iteration, frame = latest.iteration - 1, latest.frame if frame is None else frame
     if frame is None:
         return
-    if (
-        np.abs(np.subtract(journaled.tolerance, options.outputs.tolerance)) > _SAME_TOLERANCE
-    ).any():
+    if _differ(journaled.tolerance, options.outputs.tolerance):
         # The optimum has moved, so the poll starts wide again.
         mads.skip_to(iteration, mads.state.mesh.first_frame, converged=False)
     else:
         converged = journaled.last_frame is not None
         mads.skip_to(iteration, frame[options.bounds.width > 0], converged)
+
+
+def _differ(one: Tolerance, other: Tolerance) -> bool:
+    if isinstance(one, SharedTolerance) or isinstance(other, SharedTolerance):
+        return one != other
+    return bool((np.abs(np.subtract(one, other)) > _SAME_TOLERANCE).any())

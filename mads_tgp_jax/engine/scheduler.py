@@ -12,6 +12,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from mads_tgp_jax._common.progress import progress_bar
+from mads_tgp_jax.blackbox.watch import OutputWatch
 from mads_tgp_jax.blackbox.workers import Workers, outcomes_of
 from mads_tgp_jax.engine.result import Status
 from mads_tgp_jax.engine.signals import StopSignals
@@ -36,8 +37,8 @@ class Scheduler:
         self._study, self._workers, self._asks_to_stop = study, workers, asks_to_stop
         self._progress = progress
         self._running: dict[Future[list[Outcome]], list[Record]] = {}
-        # Journaled results, and errors, in order of arrival.
-        self._arrived: deque[tuple[Record, Outcome] | BaseException] = deque()
+        # In order of arrival: journaled results, after each call's the list of them, and errors.
+        self._arrived: deque[tuple[Record, Outcome] | list[Outcome] | BaseException] = deque()
         self._arriving = threading.RLock()  # held while a future moves from the one to the other
         self._wake = threading.Event()
         self._unfinished: list[Future[list[Outcome]]] = []  # when the run ended
@@ -45,26 +46,29 @@ class Scheduler:
         self._error: BaseException | None = None
         # A journal with a result in it shows that fun can work.
         self._bug_watch = _BugWatch(0 if study.best else min(_FIRST_CALLS, study.options.max_evals))
+        self._output_watch = OutputWatch(any(not record.outcome.failed for record in study.records))
 
     def run(self) -> OptimizeResult:
         """After a stop or an error, the evaluations in flight finish. Ctrl-C ends them."""
         study = self._study
         study.take_over()
         counts = {"total": study.options.max_evals, "initial": study.spent, "unit": "eval"}
-        try:
-            with StopSignals() as signals, progress_bar(self._progress, **counts) as self._bar:
-                try:
-                    self._keep_busy(signals)
-                finally:
-                    self._stop_listening()
-                    self._collect()
-        except KeyboardInterrupt:
-            self._stop = Status.INTERRUPTED
-        except BaseException as error:  # also sys.exit, in fun or in a signal handler
-            self._error = error
-        finally:
-            self._workers.close(self._unfinished)
-            study.close()
+        # The handlers stay until the programs in flight are ended, or a signal could orphan them.
+        with StopSignals() as signals:
+            try:
+                with progress_bar(self._progress, **counts) as self._bar:
+                    try:
+                        self._keep_busy(signals)
+                    finally:
+                        self._stop_listening()
+                        self._collect()
+            except KeyboardInterrupt:
+                self._stop = Status.INTERRUPTED
+            except BaseException as error:  # also sys.exit, in fun or in a signal handler
+                self._error = error
+            finally:
+                self._workers.close(self._unfinished)
+                study.close()
         study.status = Status.ERROR if self._error else self._stop or study.status
         if self._error is None:
             return study.result()
@@ -113,10 +117,12 @@ class Scheduler:
             if (block := self._running.pop(future, None)) is None:
                 return
             try:
-                for asked, outcome in zip(block, outcomes_of(future, len(block)), strict=True):
+                outcomes = outcomes_of(future, len(block))
+                for asked, outcome in zip(block, outcomes, strict=True):
                     record, error = self._study.receive(asked, outcome)
                     self._arrived.extend([error] if error else [])
                     self._arrived.append((record, outcome))
+                self._arrived.append(outcomes)
             except BaseException as error:  # also sys.exit in a worker's thread
                 self._arrived.append(error)
         self._wake.set()
@@ -133,6 +139,9 @@ class Scheduler:
             with self._keeping_errors():
                 if isinstance(arrived := self._arrived.popleft(), BaseException):
                     raise arrived
+                if isinstance(arrived, list):
+                    self._output_watch.see(arrived)
+                    continue
                 record, outcome = arrived
                 self._study.absorb(record)
                 self._report(outcome)

@@ -46,5 +46,7 @@ class StopSignals:
 
     def _handle(self, number: int, frame: object) -> None:
         again, self.received = self.received, True
+        if again and signal.Signals(number).name == "SIGHUP":
+            return  # A terminal that closes may send several, and none is a user who insists.
         if again or self._idle:
             raise KeyboardInterrupt

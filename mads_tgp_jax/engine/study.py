@@ -199,7 +199,8 @@ class Study:
         method = METHODS[options.method](models)
         self.rehearse = method.rehearse if free.any() else None
         rng = np.random.default_rng(options.seed)
-        return Mads(mesh, method, options.outputs.unrelaxable, options.min_mesh_size, rng)
+        sizes = options.stopping_sizes and options.stopping_sizes.only(free)
+        return Mads(mesh, method, options.outputs.unrelaxable, options.min_mesh_size, rng, sizes)
 
     def _problem(self) -> dict[str, Any]:
         box = self.options.bounds

@@ -14,6 +14,7 @@ from mads_tgp_jax.mads.memory import Memory, Remembering, restore_rng, save_rng
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.mads.poll import poll_points
 from mads_tgp_jax.mads.state import Method, State, Trial
+from mads_tgp_jax.mads.stopping import StoppingSizes
 from mads_tgp_jax.spec.evaluation import Evaluation
 
 _LAST_CHANCES = 5  # Searches are random, so each is asked this often before the run ends.
@@ -45,9 +46,11 @@ class Mads:
         unrelaxable: tuple[int, ...],
         min_mesh_size: float,
         rng: np.random.Generator,
+        stopping_sizes: StoppingSizes | None = None,
     ) -> None:
         self.state = State(mesh, Barrier(unrelaxable), Cache(mesh.bounds), rng)
         self._method, self._min_mesh_size = method, min_mesh_size
+        self._stopping_sizes = stopping_sizes
         self._success = Success.NONE
         self._place: _Place | None = None  # None between iterations
         self._searching_on = False  # The latest point came from a search after convergence.
@@ -55,6 +58,8 @@ class Mads:
 
     @property
     def converged(self) -> bool:
+        if self._stopping_sizes and self._stopping_sizes.reached(self.state.mesh):
+            return True
         return not self.state.barrier.centres() or self.state.mesh.finer_than(self._min_mesh_size)
 
     def start(self, starts: Points, n_initial: int, designed: Points) -> None:
@@ -143,7 +148,8 @@ class Mads:
     def _search_on(self) -> Iterator[Trial | None]:
         """After convergence, a persistent method searches on for a better basin."""
         state, known = self.state, len(self.state.cache) + len(self.state.cache.pending)
-        if self._method.persistent and state.barrier.centres() and len(state.mesh.level):
+        goes_on = self._method.persistent and self._stopping_sizes is None
+        if goes_on and state.barrier.centres() and len(state.mesh.level):
             for search in self._method.searches * _LAST_CHANCES:
                 for trial in self._unseen(search.propose(state)):
                     self._searching_on = True

@@ -1,5 +1,6 @@
 """NOMAD's cache file: `( x… ) BB_EVAL_OK ( outputs… )` on each line, after a header."""
 
+import math
 import os
 import re
 from pathlib import Path
@@ -7,17 +8,22 @@ from pathlib import Path
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
-from mads_tgp_jax.blackbox.printed import numbers_in, plain
+from mads_tgp_jax.blackbox.printed import Row, numbers_in, plain
 from mads_tgp_jax.nomad.simulator import Simulator, read_kinds
 from mads_tgp_jax.nomad.text import Line, read_text
 from mads_tgp_jax.spec.evaluation import Outcome, Record
-from mads_tgp_jax.spec.outputs import violation
+from mads_tgp_jax.spec.outputs import OutputSpec
 
-_POINT = re.compile(r"\(([^()]*)\)\s*(?:BB_)?EVAL_([A-Z_]+)\s*(?:\((.*?)\)(?!\S))?", re.IGNORECASE)
+_POINT = re.compile(r"\(([^()]*)\)\s*(BB_)?EVAL_([A-Z_]+)\s*(?:\((.*?)\)(?!\S))?", re.IGNORECASE)
+# NOMAD reads a surrogate's record after each point's, and drops a last point that has none.
+_NO_SURROGATE = "SURROGATE_EVAL_NOT_STARTED ( )"
+_WITHOUT_RESULT = """
+NOT_STARTED IN_PROGRESS WAIT USER_REJECTED USER_ACCEPTED CONS_H_OVER STATUS_UNDEFINED
+""".split()
 
 
 class CacheFile:
-    """Its points are known, and the run's own are added. No line of the user's is dropped."""
+    """A cache file. Its points become known points, and the run's own are added to it."""
 
     def __init__(self, path: Path, simulator: Simulator, n: int) -> None:
         self.path, self._simulator = path, simulator
@@ -30,28 +36,40 @@ class CacheFile:
             except ValueError:
                 if number < len(self._lines) or text.endswith("\n") or not line.startswith("("):
                     raise
-                self._lines.pop()  # torn by a kill
+                self._lines.pop()  # A kill cut this last line short.
         self._held = {plain(x) for x, _ in self.known}
 
-    def best_first(self) -> list[Point]:
+    def best_first(self, spec: OutputSpec) -> list[Point]:
         complete = [(x, outcome) for x, outcome in self.known if outcome.error is None]
-        return [x for x, _ in sorted(complete, key=lambda pair: (violation(pair[1].c), pair[1].f))]
+        return [x for x, _ in sorted(complete, key=lambda pair: spec.rank(pair[1].f, pair[1].c))]
 
     def open(self) -> None:
-        """Make the file one that lines can be added to: UTF-8, with a header and a last newline."""
+        """Prepare the file for more lines: UTF-8, with a header and a whole last line."""
         header = ["CACHE_HITS 0", f"BB_OUTPUT_TYPE {' '.join(self._simulator.kinds)}"]
-        data = "".join(f"{line}\n" for line in self._lines or header).encode()
+        *lines, last = "\n".join(self._lines or header).rstrip().split("\n")
+        point = _POINT.match(last)
+        has_result = point and point[2] and point[3] in ("OK", "FAILED") and point[4] is not None
+        if point and has_result and ")" not in last[point.end() :]:
+            last = f"{point[0]} {_NO_SURROGATE}"
+        data = "".join(f"{line}\n" for line in [*lines, last]).encode()
         if not self.path.exists() or self.path.read_bytes() != data:
             beside = self.path.with_name(f"{self.path.name}.{os.getpid()}.new")
             beside.write_bytes(data)
             beside.replace(self.path.resolve())
 
     def line(self, record: Record) -> str | None:
+        """The line to add for an evaluation, unless the file had its point."""
         if plain(record.x) in self._held:
             return None
-        printed = record.outcome.printed
-        status = "OK" if printed and "nan" not in printed else "FAILED"
-        return f"( {plain(record.x)} ) BB_EVAL_{status} ( {printed or ''} )"
+        # A bracket in an unused output's text would end the list of outputs.
+        printed = (record.outcome.printed or "").replace("(", "[").replace(")", "]")
+        row = self._simulator.columns.row(printed)
+        status = "OK" if row and not self._lacks_a_value(row) else "FAILED"
+        return f"( {plain(record.x)} ) BB_EVAL_{status} ( {printed} ) {_NO_SURROGATE}"
+
+    def _lacks_a_value(self, row: Row) -> bool:
+        unused = self._simulator.columns.unused
+        return any(math.isnan(float(value)) for i, value in enumerate(row) if i not in unused)
 
     def _read(self, text: str, place: str, n: int) -> None:
         keyword, *words = text.upper().split() or ["#"]
@@ -68,13 +86,16 @@ class CacheFile:
         x = numbers_in(match[1]) if match else None
         if not match or x is None or len(x) != n or not np.isfinite(x).all():
             raise ValueError(f"{place}: expected ( {n} numbers ) BB_EVAL_OK ( outputs )")
-        status, values = match[2].upper(), numbers_in(match[3] or "") or []
-        if status in ("OK", "FAILED") and len(values) == len(kinds):
-            # NOMAD fails a point with a NaN, and here its other outputs still serve.
-            if status == "OK" or np.isnan(values).any():
-                self.known.append((np.array(x), self._simulator.outcome(values)))
-                return
+        status, row = match[3].upper(), self._simulator.columns.row(match[4] or "")
+        # NOMAD fails a point that has a NaN. Here its other outputs still inform the models.
+        if row and (status == "OK" or (status == "FAILED" and self._lacks_a_value(row))):
+            self.known.append((np.array(x), self._simulator.outcome(row)))
         elif status == "OK":
-            raise ValueError(f"{place}: expected {len(kinds)} outputs, as in BB_OUTPUT_TYPE")
-        if status in ("FAILED", "ERROR"):
+            raise ValueError(
+                f"{place}: expected {len(kinds)} outputs, as in BB_OUTPUT_TYPE, "
+                f"not {(match[4] or '').strip()[:60]!r}"
+            )
+        elif status in ("FAILED", "FAIL", "ERROR"):
             self.known.append((np.array(x), Outcome(error="failed, by the cache file")))
+        elif status not in _WITHOUT_RESULT:
+            raise ValueError(f"{place}: EVAL_{status[:60]} is not a status that NOMAD writes")

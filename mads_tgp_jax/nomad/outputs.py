@@ -6,19 +6,32 @@ import time
 from pathlib import Path
 from typing import Any
 
-from mads_tgp_jax.blackbox.printed import numbers_in, plain
+from mads_tgp_jax.blackbox.printed import plain, row_in
 from mads_tgp_jax.nomad.cache import CacheFile
 from mads_tgp_jax.nomad.simulator import Simulator
 from mads_tgp_jax.nomad.stats import StatsFormat
 from mads_tgp_jax.nomad.table import Table
 from mads_tgp_jax.spec.evaluation import Record
-from mads_tgp_jax.spec.outputs import feasible, violation
+from mads_tgp_jax.spec.outputs import OutputSpec, violation
 
 _DEFAULT_STATS = ["BBE", "OBJ"]
 
 
 class Outputs:
-    def __init__(self, table: Table, simulator: Simulator, n: int, seed: int) -> None:
+    """The history, stats, solution and cache files, and the lines of progress on the screen."""
+
+    def __init__(
+        self,
+        table: Table,
+        simulator: Simulator,
+        spec: OutputSpec,
+        n: int,
+        seed: int,
+        solution_outputs: bool,
+    ) -> None:
+        """With `solution_outputs`, the solution file has the outputs after x, as NOMAD's does."""
+        self._spec, self._solution_outputs = spec, solution_outputs
+        self._solution_is_feasible = table.boolean("SOLUTION_FILE_FEAS_ONLY", True)
         self._table, self._seed, self._width = table, seed, len(simulator.kinds)
         self._history, self._solution, self._stats = (
             self._path(keyword) for keyword in ("HISTORY_FILE", "SOLUTION_FILE", "STATS_FILE")
@@ -37,7 +50,7 @@ class Outputs:
         self._shows_infeasible = shows_all or table.boolean("DISPLAY_INFEASIBLE", True)
         self._shows_unsuccessful = shows_all or table.boolean("DISPLAY_UNSUCCESSFUL", False)
         self._counts = dict.fromkeys(("BBE", "EVAL", "FEAS_BBE", "INF_BBE"), 0)
-        self._least = math.inf, math.inf  # h, then f
+        self._least = math.inf, math.inf  # the best point's violation h, then its f
         self._solved: Record | None = None
 
     def begin(self, journaled: list[Record], best: Record | None) -> None:
@@ -66,6 +79,7 @@ class Outputs:
         outcome, counts = record.outcome, self._counts
         failed = outcome.error is not None
         h, f = (math.inf, math.inf) if failed else (float(violation(outcome.c)), outcome.f)
+        h = 0.0 if not failed and self._spec.feasible(outcome.c) else h
         printed = outcome.printed or plain([math.inf] * self._width)
         _append(self._history, f"{plain(record.x)} {printed}")
         if self.cache:
@@ -79,7 +93,7 @@ class Outputs:
             return None
         fields: dict[str, Any] = {
             "SOL": record.x,
-            "BBO": numbers_in(printed),
+            "BBO": row_in(printed),
             "OBJ": f,
             "CONS_H": h,
         }
@@ -93,11 +107,15 @@ class Outputs:
         return fields
 
     def _write_solution(self, best: Record | None) -> None:
-        if self._solution and best and best is not self._solved and feasible(best.outcome.c):
-            beside = self._solution.with_name(f"{self._solution.name}.{os.getpid()}.new")
-            beside.write_text(plain(best.x) + "\n")
-            beside.replace(self._solution.resolve())
-            self._solved = best
+        if self._solution is None or best is None or best is self._solved:
+            return
+        if self._solution_is_feasible and not self._spec.feasible(best.outcome.c):
+            return
+        outputs = f" {best.outcome.printed}" if self._solution_outputs else ""
+        beside = self._solution.with_name(f"{self._solution.name}.{os.getpid()}.new")
+        beside.write_text(f"{plain(best.x)}{outputs}\n", encoding="utf-8")
+        beside.replace(self._solution.resolve())
+        self._solved = best
 
     def _path(self, keyword: str) -> Path | None:
         if (line := self._table.one(keyword)) is None:

@@ -7,17 +7,27 @@ from pathlib import Path
 from typing import Any
 
 from mads_tgp_jax.api.minimize import with_defaults
-from mads_tgp_jax.api.options import check_options
+from mads_tgp_jax.api.options import SMALLEST_MESH, check_options
+from mads_tgp_jax.blackbox.reading import End
+from mads_tgp_jax.engine.options import Options
+from mads_tgp_jax.nomad.feasibility import read_tolerance
 from mads_tgp_jax.nomad.outputs import Outputs
 from mads_tgp_jax.nomad.simulator import Simulator
 from mads_tgp_jax.nomad.table import Table
-from mads_tgp_jax.nomad.variables import read_dimension, read_variables
+from mads_tgp_jax.nomad.variables import read_dimension, read_stopping_sizes, read_variables
+from mads_tgp_jax.spec.outputs import OutputSpec
 
 _DEFAULT_BUDGET = with_defaults({})["max_evals"]
+# Only a failed poll shrinks the frame. The hybrid method seldom polls, so under a stopping size its
+# poll gets this weight, about half of the evaluations once the searches have stopped gaining.
+_POLL_WEIGHT = 0.15
 
 
 class Parameters:
-    """Reading one checks it all and writes nothing. The arguments override the file."""
+    """A parameter file as a run's options, program and output files.
+
+    Making one checks the whole file and writes nothing. Its arguments override the file's values.
+    """
 
     def __init__(
         self,
@@ -26,26 +36,30 @@ class Parameters:
         timeout: float | None = None,
         seed: int | None = None,
         max_evals: int | None = None,
+        output_line: End | None = None,
+        solution_outputs: bool = False,
         **arguments: Any,
     ) -> None:
         self._table = table = Table(path)
-        self.notices: list[str] = []
+        self.notices = table.notices
         n = read_dimension(table)
-        self.simulator = Simulator(table, timeout)
+        self.simulator = Simulator(table, timeout, output_line)
         seed = self._seed() if seed is None else seed
-        # A run with a fresh seed each time still has one journal to resume from.
+        # A random seed is left out of the journal's name, so that the same command finds it again.
         seed_in_name = "" if seed is None else f".{seed}"
         self.journal = table.folder / f"{path.stem}{seed_in_name}.journal.jsonl"
         seed = secrets.randbelow(2**31) if seed is None else seed
-        self.outputs = Outputs(table, self.simulator, n, seed)
+        tolerance = read_tolerance(table, self.simulator.kinds)
+        spec = OutputSpec(tuple(self.simulator.unrelaxable), tolerance)
+        self.outputs = Outputs(table, self.simulator, spec, n, seed, solution_outputs)
         cache = self.outputs.cache
-        variables = read_variables(table, n, cache.best_first() if cache else [])
+        variables = read_variables(table, n, cache.best_first(spec) if cache else [])
         for written in self.outputs.paths:
             if written.resolve() == path.resolve():
                 raise ValueError(f"{path} names itself as a file to write")
         self.workers = table.limit("NB_THREADS_PARALLEL_EVAL") or table.limit("NB_THREADS_OPENMP")
         self.max_iterations = table.limit("MAX_ITERATIONS", 0)
-        arguments |= variables | {"seed": seed, "unrelaxable": self.simulator.unrelaxable}
+        arguments |= variables | {"seed": seed}
         arguments |= {"n_initial": self._design_size(), "max_evals": max_evals or self._budget()}
         arguments |= {"target": self._target(), "max_time": table.limit("MAX_TIME")}
         if table.ignored:
@@ -56,6 +70,7 @@ class Parameters:
             options = check_options(**with_defaults(arguments))
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from error
+        options = _with_stopping_sizes(replace(options, outputs=spec), table)
         self.options = replace(options, known=tuple(cache.known)) if cache else options
         if arguments["n_initial"] is None and cache:
             self.options = replace(
@@ -66,6 +81,8 @@ class Parameters:
     def identity(self) -> dict[str, Any]:
         """What a journal must agree with. Folders are left out, so that a run can move."""
         kinds = " ".join(self.simulator.kinds).replace("EB", "PB")
+        if self.simulator.output_line == "first":  # Values read from the last line may be others.
+            kinds += " (--output-line first)"
         return {"program": " ".join(self.simulator.files), "outputs": kinds}
 
     def _seed(self) -> int | None:
@@ -99,3 +116,12 @@ class Parameters:
             return math.inf
         line = self._table.one("F_TARGET")
         return None if line is None else line.number("".join(line.words).strip("()"))
+
+
+def _with_stopping_sizes(options: Options, table: Table) -> Options:
+    """The file's sizes take the place of the default test of convergence, which may be coarser."""
+    if (sizes := read_stopping_sizes(table, options.bounds)) is None:
+        return options
+    portfolio = replace(options.hybrid.portfolio, poll=_POLL_WEIGHT)
+    hybrid = replace(options.hybrid, portfolio=portfolio)
+    return replace(options, stopping_sizes=sizes, min_mesh_size=SMALLEST_MESH, hybrid=hybrid)

@@ -12,10 +12,10 @@ _FIELDS = (
     "BBE BBO CACHE_SIZE CONS_H EVAL FEAS_BBE FRAME_SIZE GEN_STEP INF_BBE ITER_NUM OBJ SOL TIME"
 )
 _ALIASES = {"POLL_SIZE": "FRAME_SIZE", "DELTA_F": "FRAME_SIZE", "DELTA_P": "FRAME_SIZE"}
-# NOMAD has these and we do not. Each keeps its column, as "-".
+# Fields of NOMAD's that have no value here. Each is printed as "-" to keep its column.
 _LACKING = """
 BLK_EVA BLK_SIZE CACHE_HITS DELTA_M DIRECTION FRAME_CENTER H_MAX LAP MESH_INDEX MESH_SIZE MODEL_EVAL
-PHASE_ONE_SUCC REL_SUCC SGTE SIM_BBE STAT_AVG STAT_SUM SUCCESS_TYPE SURROGATE_EVAL THREAD_ALGO
+PHASE_ONE_SUCC REL_SUCC SGTE SIM_BBE STAT_AVG STAT_SUM SUCCESS_TYPE SURROGATE_EVAL TAG THREAD_ALGO
 THREAD_NUM TOTAL_MODEL_EVAL
 """.split()
 _FIELD = re.compile(
@@ -38,12 +38,13 @@ class StatsFormat:
             value = values.get(_ALIASES.get(name, name), "-")
             if isinstance(value, str):
                 return value
-            return " ".join(_number(v, match[1], match[2]) for v in np.ravel(value).tolist())
+            items = value if isinstance(value, list) else np.ravel(value).tolist()
+            return " ".join(_formatted(item, match[1], match[2]) for item in items)
 
         return _FIELD.sub(fill, self._template).replace("\\%", "%")
 
 
-def _number(value: float, size: str | None, style: str | None) -> str:
-    if size is None or not math.isfinite(value):
+def _formatted(value: float | str, size: str | None, style: str | None) -> str:
+    if size is None or isinstance(value, str) or not math.isfinite(value):
         return plain([value])
     return f"%{size}{style or 'f'}" % (round(value) if style in ("d", "i") else value)

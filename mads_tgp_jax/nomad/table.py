@@ -3,22 +3,31 @@
 import math
 from pathlib import Path
 
-from mads_tgp_jax.nomad.keywords import is_used
+from mads_tgp_jax.nomad.keywords import describe_unknown, is_known, is_used
 from mads_tgp_jax.nomad.text import Line, read_lines
 
 
 class Table:
+    """The lines whose keywords are used. Reading it refuses those that cannot be honoured."""
+
     def __init__(self, path: Path) -> None:
         self.path, self.folder = path, path.absolute().parent
         self._lines: list[Line] = []
         self.ignored: dict[str, None] = {}  # in order, without repeats
+        self.notices: list[str] = []  # what to tell the user about the way it was read
+        unknown = []
         for line in read_lines(path):
-            if not is_used(line):
+            if not is_known(line.keyword):
+                unknown.append(line)
+            elif not is_used(line):
                 self.ignored[line.keyword] = None
             elif not line.words or not any(word.strip() for word in line.words):
                 raise line.error("has no value")
             else:
                 self._lines.append(line)
+        if unknown and self.boolean("REJECT_UNKNOWN_PARAMETERS", True):
+            raise ValueError(describe_unknown(unknown[0]))
+        self.notices += [f"ignored: {describe_unknown(line)}" for line in unknown]
 
     def all(self, *keywords: str) -> list[Line]:
         return [line for line in self._lines if line.keyword in keywords]

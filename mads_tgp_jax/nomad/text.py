@@ -16,9 +16,10 @@ _BOMS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-# What word processors put in, and what editors leave behind.
+# Curly quotes and dashes become plain ones, and invisible characters are dropped.
 _TYPOGRAPHY = str.maketrans("“”‘’−–", "\"\"''--", "\ufeff\u200b\x1a\0")
 _WORD = re.compile(r"""#.*|"([^"]*)"|'([^']*)'|(\S+)""")
+_SPREADSHEET_ERROR = re.compile(r"#(?:(?i:N/[ABD]|NV)\b|¡?[A-ZÀ-Ý][A-ZÀ-Ý/0_]+[!?])")
 _BOOLEANS = dict.fromkeys(("Y", "YES", "TRUE", "T", "1"), True)
 _BOOLEANS |= dict.fromkeys(("N", "NO", "FALSE", "F", "0"), False)
 
@@ -66,7 +67,8 @@ def read_text(path: Path) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        # Keywords and numbers are ASCII in any code page, and a path misread is not found.
+        # Guessing the code page is safe: keywords and numbers are ASCII in all of them, and a
+        # path that is decoded wrongly is reported as missing.
         text = data.decode("cp1252" if encoding == "utf-8" else encoding, "replace")
     return re.sub("\r+\n|\r", "\n", text)
 
@@ -76,10 +78,13 @@ def read_lines(path: Path) -> list[Line]:
     for number, text in enumerate(read_text(path).split("\n"), 1):
         if text.lstrip().startswith("%"):  # a comment, in the files of MATLAB's users
             continue
-        place, words = f"{path}, line {number}", []
-        for match in _WORD.finditer(_untypeset(text)):
+        place = f"{path}, line {number}"
+        words: list[str] = []
+        for match in _WORD.finditer(untypeset(text)):
             if match.lastindex == 3 and match[3][0] in "\"'":
                 raise ValueError(f"{place}: the quote before {match[3][1:]!r} is never closed")
+            if words and not match.lastindex:
+                refuse_spreadsheet_error(place, match[0])
             words += [match[match.lastindex]] if match.lastindex else []
         if words:
             keyword, bracket, rest = words[0].partition("(")
@@ -87,13 +92,13 @@ def read_lines(path: Path) -> list[Line]:
     return lines
 
 
-def read_numbers(path: Path) -> list[float]:
-    """All the numbers of a file, in order. Brackets and comments do not count."""
-    values: list[float] = []
-    for number, text in enumerate(read_text(path).split("\n"), 1):
-        line = Line(f"{path}, line {number}", "the point", [])
-        values += map(line.number, re.sub(r"#.*|[()]", " ", _untypeset(text)).split())
-    return values
+def refuse_spreadsheet_error(place: str, comment: str) -> None:
+    """A cell such as `#N/A` looks like a comment, and would hide the rest of its line."""
+    if match := _SPREADSHEET_ERROR.match(comment):
+        raise ValueError(
+            f"{place} has a spreadsheet's {match[0]} where a number belongs: give the value, "
+            "or put a space after the # of a comment"
+        )
 
 
 def locate(name: str, folder: Path) -> Path | None:
@@ -112,7 +117,10 @@ def locate(name: str, folder: Path) -> Path | None:
     return None
 
 
-def _untypeset(text: str) -> str:
-    """A dash or an apostrophe between letters is left alone: it belongs to a file's name."""
+def untypeset(text: str) -> str:
+    """The text with plain quotes and minus signs in place of a word processor's.
+
+    A dash or an apostrophe between letters is left alone, since it belongs to a file's name.
+    """
     parts = re.split(r"((?<=\w)[’–](?=[^\W\d])|(?<= )–(?= [^\W\d]))", text)
     return "".join(part if i % 2 else part.translate(_TYPOGRAPHY) for i, part in enumerate(parts))

@@ -1,15 +1,20 @@
 """The variables of a parameter file, as arguments of `minimize`."""
 
+import re
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.blackbox.printed import numbers_in
+from mads_tgp_jax.mads.stopping import StoppingSizes
 from mads_tgp_jax.nomad.keywords import unsupported
+from mads_tgp_jax.nomad.points import read_points
 from mads_tgp_jax.nomad.table import Table
-from mads_tgp_jax.nomad.text import Line, locate, read_numbers
+from mads_tgp_jax.nomad.text import Line, locate
 from mads_tgp_jax.nomad.vectors import by_variable, indices, vector, words_of
+from mads_tgp_jax.spec.box import Box
 
 _MOST_VARIABLES = 100_000
 _TYPES = {"R": "R", "REAL": "R", "I": "I", "INT": "I", "INTEGER": "I"}
@@ -24,7 +29,10 @@ def read_dimension(table: Table) -> int:
 
 
 def read_variables(table: Table, n: int, cached: list[Point]) -> dict[str, Any]:
-    """`cached` holds a cache file's points, best first. One stands in for an X0 that is needed."""
+    """`cached` holds a cache file's points, best first.
+
+    Without an X0, the best of them is the start if a variable is fixed or lacks a bound.
+    """
     lower = np.fmax(vector(table.all("LOWER_BOUND"), n), -np.inf)
     upper = np.fmin(vector(table.all("UPPER_BOUND"), n), np.inf)
     types = _types(table.all("BB_INPUT_TYPE"), n)
@@ -45,16 +53,27 @@ def read_variables(table: Table, n: int, cached: list[Point]) -> dict[str, Any]:
     starts = np.where(free, starts, fixed)
     if np.isnan(starts).any():
         i = np.argwhere(np.isnan(starts))[0, 1]
-        raise table.all("X0")[-1].error(f"gives variable {i} no value")
+        raise table.all("X0")[-1].error(
+            f"gives variable {i} no value; a whole point is ( v1 ... vn )"
+        )
     frames = table.all("INITIAL_MESH_SIZE", "INITIAL_POLL_SIZE", "INITIAL_FRAME_SIZE")
-    variables = {
+    return {
         "x0": starts if len(starts) else None,
         "bounds": np.where(free, [lower, upper], fixed).T.tolist(),
         "granularity": steps.tolist(),
         "initial_frame": np.nan_to_num(vector(frames, n, ranges)).tolist(),
     }
-    finest = vector(table.all("MIN_MESH_SIZE"), n, ranges)
-    return variables | ({"min_mesh_size": finest[finest > 0].min()} if any(finest > 0) else {})
+
+
+def read_stopping_sizes(table: Table, bounds: Box) -> StoppingSizes | None:
+    """None if the file gives no positive size."""
+    sizes = []
+    for keywords in (["MIN_MESH_SIZE"], ["MIN_FRAME_SIZE", "MIN_POLL_SIZE"]):
+        lines = table.all(*keywords)
+        sizes.append(vector(lines, len(bounds.lower), bounds.width))
+        if (sizes[-1] < 0).any():
+            raise lines[-1].error("takes sizes of at least 0")
+    return StoppingSizes(*sizes) if np.greater(sizes, 0).any() else None
 
 
 def _types(lines: list[Line], n: int) -> np.ndarray:
@@ -70,24 +89,31 @@ def _types(lines: list[Line], n: int) -> np.ndarray:
 
 
 def _starts(table: Table, n: int) -> Points:
-    """Each whole point is a start. Lines that give some variables make one more together."""
-    starts, pieces = [], []
+    """Each whole point is a start. Lines with the same start's number make one more together."""
+    starts: list[list[float]] = []
+    numbered: dict[int, list[Line]] = defaultdict(list)
     for line in table.all("X0"):
         name, words = " ".join(line.words), words_of(line)
         if path := locate(name, table.folder):
-            values = read_numbers(path)
-            if not values or len(values) % n:
-                raise line.error(f"names {path}, which has {len(values)} numbers for {n} variables")
-            starts += np.reshape(values, (-1, n)).tolist()
-        elif name[0] not in "([*+-0123456789" and numbers_in(name) is None:
+            points, notices = read_points(path, n)
+            starts += points
+            table.notices += notices
+        elif not words or (words[0][0] not in "([*+-.0123456789" and numbers_in(name) is None):
             raise line.error(f"names the file {name!r}, which is not in {table.folder}")
-        elif len(words) == n + 3 and words[0].isdigit():  # NOMAD 3 may number its starts.
-            starts.append(vector([line._replace(words=words[1:])], n).tolist())
         elif words[0] in "([":
             starts.append(vector([line], n).tolist())
+        elif _has_start_number(words):
+            numbered[int(words[0])].append(line._replace(words=words[1:]))
         else:
-            pieces.append(line)
-    return np.reshape(starts + [vector(pieces, n)] * bool(pieces), (-1, n))
+            numbered[0].append(line)
+    return np.reshape(starts + [vector(numbered[k], n) for k in sorted(numbered)], (-1, n))
+
+
+def _has_start_number(words: list[str]) -> bool:
+    """As in `X0 1 ( 2 3 )`, `X0 1 * 2` and `X0 1 0-2 5`. In `X0 1 5`, the 1 is a variable."""
+    if len(words) < 2 or not re.fullmatch("[0-9]{1,9}", words[0]):
+        return False
+    return words[1][0] in "([*" or (len(words) == 3 and bool(re.fullmatch("[0-9-]+", words[1])))
 
 
 def _fixed(lines: list[Line], n: int, starts: Points) -> Point:

@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 def own_or_new(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
-    from matplotlib import pyplot  # It chooses a backend, which a user's own axes do not need.
+    # Imported only here: pyplot chooses a backend, which a user's own axes do not need.
+    from matplotlib import pyplot
 
     return pyplot.subplots(figsize=(6, 3.8), layout="constrained")[1]
 
@@ -21,7 +22,7 @@ def require_posterior(posterior: Any) -> None:
 
 
 def plain(text: object) -> str:
-    """A name such as "cost ($) per unit ($)" must not be read as mathematics."""
+    """Escapes dollar signs, or matplotlib reads "cost ($) per unit ($)" as a formula."""
     return str(text).replace("$", r"\$")
 
 

@@ -25,7 +25,7 @@ def tree(
     axes = own_or_new(ax)
 
     def draw(node: Any, rows: np.ndarray, depth: int) -> float:
-        """Returns where the node stands. The leaves take their places from the left."""
+        """Draws a subtree, and returns its root's x. Leaves stand at 0, 1, 2, ... from the left."""
         if hasattr(node, "axis"):
             left = x[rows, node.axis] <= node.value
             ends = [

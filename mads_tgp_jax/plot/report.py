@@ -17,7 +17,7 @@ from mads_tgp_jax.engine.history import History, history_of
 from mads_tgp_jax.engine.journal_format import read_journal
 from mads_tgp_jax.spec.outputs import MISSING_SIZE, OutputSpec, complete, satisfied, violated
 
-_ACTIVE = 1e-3  # of a constraint's median size over the run
+_ACTIVE = 1e-3  # A constraint is active within this share of its median size over the run.
 _MOST_CAUSES = 30
 # What differs between two failures of one cause: measured numbers, addresses and file paths.
 _DETAIL = re.compile(r"-?\d*\.\d+(?:[eEdD][-+]?\d+)?|0x[0-9a-f]+|\d{4,}|(?<![\w<])/[^\s'\":]+")

@@ -15,7 +15,7 @@ from mads_tgp_jax.engine.history import History
 from mads_tgp_jax.plot.axes import note, own_or_new, plain
 from mads_tgp_jax.spec.outputs import complete
 
-_MOST_LINES = 10  # in a legend
+_MOST_LINES = 10  # With more lines than this, a legend would hide the picture.
 
 
 def progress(run: OptimizeResult | History, *, label: str = "f", ax: Axes | None = None) -> Axes:

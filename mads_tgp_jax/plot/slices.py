@@ -22,7 +22,7 @@ _TITLES = {
 }
 _COLOURS = {"mean": "viridis", "deviation": "Purples"}
 _GRID = {1: 256, 2: 64}  # points along each input
-_REFERENCE = 512
+_REFERENCE = 512  # the points of the picture over which Δσ² is averaged
 
 
 def surrogate(
@@ -115,6 +115,7 @@ def _values(posterior: "Posterior", show: str, points: Points) -> Values:
 
 
 def _nearness(x: Points, centre: Point, shown: list[int]) -> Values:
+    """Each data point's opacity: 1 on the slice, and less the farther it lies from it."""
     gaps = np.delete(np.abs(x - centre) / (np.ptp(x, axis=0) + 1e-300), shown, axis=1)
     return np.clip(1 - 2 * gaps.max(axis=1, initial=0.0), 0.12, 1)
 

@@ -5,7 +5,7 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Point
 
 BOUNDS = [(-600.0, 600.0)] * 2
-# Off the centre of the box, which many solvers try first.
+# The optimum is moved off the centre of the box, since many solvers try the centre first.
 OPTIMUM = np.array([137.31, -251.77])
 
 

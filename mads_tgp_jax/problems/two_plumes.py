@@ -31,7 +31,8 @@ _STARTS = np.concatenate([_plume(100 + 350j, 420, 170, 0.2), _plume(50 - 400j, 3
 
 def evaluate(rates: Point) -> tuple[float, Values]:
     pull, escaped = rates / (2 * np.pi), np.zeros(len(_STARTS), dtype=bool)
-    # Within this distance a well outpulls the flow, and a step could jump over it.
+    # A particle this close to a well counts as caught: the well's pull exceeds the flow there,
+    # and one step of the integration could carry the particle past it.
     reach = np.minimum(_STEP, pull / _DISCHARGE)
 
     def heading(z: np.ndarray) -> np.ndarray:

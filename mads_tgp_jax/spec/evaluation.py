@@ -18,8 +18,10 @@ class Outcome:
     error: str | None = None
     exception: Exception | None = None  # set when it may point to a bug in `fun`
     seconds: float | None = None
-    printed: str | None = None  # all of a program's outputs, in its order, as plain numbers
+    printed: str | None = None  # all of a program's outputs, in its order, with plain numbers
     counted: bool = True  # against the budget
+    warning: str | None = None  # if what a program printed could be read in another way
+    wrong_count: int | None = None  # of the numbers that it printed, if that is why it failed
 
     @property
     def failed(self) -> bool:

@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 MISSING_SIZE = 1e20  # Simulators print this for a value that they lack.
+_TINY_TOLERANCE = 1e-12  # above NOMAD's, which the command always uses
 OBJECTIVE = 0  # its column in a row of outputs
 CONSTRAINTS = slice(1, None)  # their columns
 
 Constraints: TypeAlias = Float[np.ndarray, "*points m"]
-Tolerance: TypeAlias = float | tuple[float, ...]  # one for all constraints, or one each
 
 
 def row_of(f: float, c: Float[np.ndarray, " m"]) -> Float[np.ndarray, " outputs"]:
@@ -84,6 +84,25 @@ def complete(f: Any, c: Constraints) -> Bool[np.ndarray, "*points"]:
 
 
 @dataclass(frozen=True)
+class SharedTolerance:
+    """Some constraints hold together while Σ max(c, 0)^power is at most `limit`."""
+
+    limit: float
+    power: int
+    sharing: tuple[bool, ...]  # for each constraint, whether it is in the sum
+    least: float  # Every constraint holds up to this.
+
+    def of(self, c: Constraints) -> Constraints:
+        """Each constraint's tolerance: what the violations of the others leave of the limit."""
+        used = np.where(self.sharing, np.fmax(c, 0.0), 0.0) ** self.power
+        left = np.maximum(self.limit - (used.sum(axis=-1, keepdims=True) - used), 0.0)
+        return np.maximum(np.where(self.sharing, left ** (1 / self.power), 0.0), self.least)
+
+
+Tolerance: TypeAlias = float | tuple[float, ...] | SharedTolerance
+
+
+@dataclass(frozen=True)
 class OutputSpec:
     """The roles of one problem's outputs. Its methods take `c` as the blackbox gave it."""
 
@@ -92,7 +111,10 @@ class OutputSpec:
 
     def standard(self, c: Constraints) -> Constraints:
         """`c` in standard form: how far each value is above its tolerance."""
-        return c - np.asarray(self.tolerance) if c.shape[-1] else c  # A failure has no values.
+        if not c.shape[-1]:  # A failure has no values.
+            return c
+        own = self.tolerance
+        return c - (own.of(c) if isinstance(own, SharedTolerance) else np.asarray(own))
 
     def feasible(self, c: Constraints) -> Bool[np.ndarray, "*points"]:
         return feasible(self.standard(c))
@@ -114,6 +136,8 @@ class OutputSpec:
         if isinstance(self.tolerance, tuple) and len(self.tolerance) != count:
             given = len(self.tolerance)
             return f"constraint_tolerance has {given} values, but there are {count} constraints"
+        if isinstance(self.tolerance, SharedTolerance) and len(self.tolerance.sharing) != count:
+            return f"the tolerance is shared by another number of constraints than {count}"
         return None
 
 
@@ -134,6 +158,8 @@ class Standardizer:
         if len(given) == 0:
             return given
         c, ordinary = self._spec.standard(given), np.abs(given) < MISSING_SIZE
+        # The models know a clipped constraint by its exact zeros, so a tiny tolerance spares them.
+        c = np.where((given == 0) & (c > -_TINY_TOLERANCE), 0.0, c)
         self._size = np.where(ordinary, np.maximum(self._size, np.abs(c)), self._size)
         self._had_margin = self._had_margin | (ordinary & (given < 0))
         return np.where(given <= -MISSING_SIZE, -np.where(self._had_margin, self._size, 1.0), c)

@@ -1,6 +1,8 @@
+import multiprocessing
 import shutil
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pytest
@@ -48,7 +50,9 @@ def test_outputs_in_utf16(program):
 
 @pytest.mark.parametrize("word", ["*******", "-nan(ind)", "NaN"])
 def test_a_value_that_could_not_be_printed_is_missing(program, word):
-    f, c = program(f"print('1 0.5'); print('12.5 {word}')", n_constraints=1)([0])
+    f, c = program(f"print('1 0.5'); print('12.5 {word}')", n_constraints=1, output_line="last")(
+        [0]
+    )
     np.testing.assert_array_equal([f, *c], [12.5, np.nan])
 
 
@@ -130,3 +134,80 @@ def test_a_program_that_vanishes_is_an_error_and_no_failed_point(tmp_path):
     with pytest.raises(FileNotFoundError) as caught:
         mt.minimize(mt.Executable(path), [0], method="mads")
     assert caught.value.result.history.error == (None,)
+
+
+def test_a_script_without_an_interpreter_line_runs_under_sh(tmp_path):
+    path = tmp_path / "bb"
+    path.write_text('read a b < "$1"\necho $((a + b))\n')
+    path.chmod(0o755)
+    assert mt.Executable(path)([2, 3])[0] == 5
+    for start, cause in [(b"echo 1\r\n", "line ends"), (b"\xef\xbb\xbf#!/bin/sh\n", "order mark")]:
+        path.write_bytes(start)
+        with pytest.raises(ValueError, match=cause):
+            mt.Executable(path)
+
+
+def test_a_second_line_that_fits_is_warned_of_once(program, recwarn):
+    body = "print(x[0]); print(0.37)"
+    simulator = program(body)
+    assert simulator([5])[0] == simulator([6])[0] == 0.37
+    (warning,) = recwarn
+    assert "'0.37' was read, and not '5'" in str(warning.message)
+    assert program(body, output_line="first")([5])[0] == 5
+    assert program(body, output_line="last")([5])[0] == 0.37
+    assert len(recwarn) == 1
+    with pytest.raises(ValueError, match="output_line"):
+        program(body, output_line="top")
+
+
+def test_a_run_warns_after_the_first_call_even_from_another_process(program, recwarn):
+    seen = []
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        mt.minimize(
+            program("print(x[0]); print(0.37)"),
+            [5],
+            method="mads",
+            max_evals=3,
+            executor=pool,
+            callback=lambda _: seen.append(sum("0.37" in str(w.message) for w in recwarn)),
+        )
+    assert seen[1:] == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("body", "block_size"), [("print(1, 2)", 1), ("for v in x: print(v, 2)", 2), ("print(1)", 2)]
+)
+def test_five_calls_with_the_same_wrong_count_stop_the_run(program, body, block_size):
+    with pytest.raises(ValueError, match="first 5 calls") as caught:
+        mt.minimize(
+            program(body, block_size=block_size), bounds=[(0, 1)], method="mads", n_initial=20
+        )
+    assert caught.value.result.nfev == 5 * block_size
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "print(1e20)",
+        "print(1); sys.exit(1)",
+        "print(1, 2) if x[0] == 0.5 else print(1)",
+        "print(1, 2, 3) if x[0] == 0.5 else print(1)",
+    ],
+)
+def test_other_failures_do_not_stop_the_run(program, body):
+    result = mt.minimize(
+        program(body, n_constraints=1), [0.5], [(0, 1)], method="mads", max_evals=7
+    )
+    assert result.nfev == 7
+
+
+def test_an_abort_reaches_a_call_that_has_not_started_its_program(program, tmp_path):
+    simulator = program(f"open({str(tmp_path / 'ran')!r}, 'w'); print(1)")
+
+    def points():  # They are read while the input file is written.
+        simulator.program.abort()
+        yield [0]
+
+    assert simulator.program.run(points()).cause
+    assert not (tmp_path / "ran").exists()
+    assert simulator([0])[0] == 1

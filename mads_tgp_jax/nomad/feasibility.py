@@ -1,0 +1,26 @@
+"""What NOMAD calls feasible, as a tolerance on the constraints."""
+
+import math
+
+from mads_tgp_jax.nomad.table import Table
+from mads_tgp_jax.spec.outputs import MISSING_SIZE, SharedTolerance, Tolerance
+
+_EPSILON = 1e-13  # NOMAD takes two numbers this close for equal.
+
+
+def read_tolerance(table: Table, kinds: list[str]) -> Tolerance:
+    """H_MIN limits the PB constraints' violation h. By default h is their sum of squares."""
+    line, norm = table.one("H_MIN"), table.one("H_NORM")
+    limit = 0.0 if line is None else line.number()
+    if line is not None and not 0 <= limit < MISSING_SIZE:
+        raise line.error(f"takes a finite number of at least 0, not {limit:g}")
+    name = "L2" if norm is None else norm.only().upper()
+    if norm is not None and name not in ("L1", "L2", "LINF"):
+        raise norm.error(f"takes L1, L2 or Linf, not {norm.only()!r}")
+    relaxed = tuple(kind == "PB" for kind in kinds if kind in ("PB", "EB"))
+    if limit == 0 or not any(relaxed):
+        return _EPSILON
+    if name != "LINF" and sum(relaxed) > 1:
+        return SharedTolerance(limit + _EPSILON, 1 if name == "L1" else 2, relaxed, _EPSILON)
+    each = math.sqrt(limit + _EPSILON) if name == "L2" else limit + _EPSILON
+    return tuple(each if is_relaxed else _EPSILON for is_relaxed in relaxed)

@@ -1,0 +1,28 @@
+"""`mads-tgp check`."""
+
+from nomad_files import program, write
+
+from mads_tgp_jax.cli import main
+
+
+def test_check_shows_how_each_output_was_read(folder, capsys):
+    assert main(["check", str(write(folder, "X0 ( 0 2 3 )"))]) == 0
+    rows = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
+    assert rows[-4:] == [
+        "0 PB 1 a constraint, violated",
+        "1 EXTRA_O 7 kept, not used",
+        "2 OBJ 7 the objective",
+        "The point is infeasible.",
+    ]
+    assert main(["check", str(write(folder, "X0 ( 5 2 3 )"))]) == 1
+    assert "ERROR 14" in capsys.readouterr().out
+
+
+def test_check_warns_of_a_second_line_that_fits(folder, capsys):
+    program(folder, "echo -1 converged 5; echo 0 0 0.37")
+    main(["check", str(write(folder))])
+    assert "--output-line" in capsys.readouterr().err
+    assert main(["check", str(write(folder)), "--output-line=first"]) == 0
+    out, err = capsys.readouterr()
+    assert "1 EXTRA_O converged kept, not used 2 OBJ 5 " in " ".join(out.split())
+    assert not err
