@@ -31,11 +31,12 @@ def test_the_readme(tmp_path, monkeypatch):
     assert names["result"].fun == pytest.approx(-(2**0.5), abs=1e-2)
 
 
-def test_the_optimizing_page():
+def test_the_optimizing_page(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     names = {"mt": mt}
     for block in code_blocks("docs/optimizing.md")[:-1]:  # The last changes JAX's settings.
         exec(block, names)
-        made = names[re.findall(r"^(\w+) = ", block, re.MULTILINE)[-1]]
+        made = names[re.findall(r"^(?:\w+, )?(\w+) = ", block, re.MULTILINE)[-1]]
         assert made.fun == pytest.approx(-(2**0.5), abs=1e-2)
         if "known=" in block:
             earlier = names["result"]

@@ -51,7 +51,8 @@ def minimize(
     Args:
         fun: Gets a float64 vector of its own, and returns `f`, or `(f, c)` with `c <= 0`
             feasible. An exception, None or a bare NaN is a failed evaluation. An output that is
-            NaN, infinite or at least 1e20 in size is missing.
+            NaN, infinite or at least 1e20 in size is missing, but a constraint of -inf or at most
+            -1e20 is satisfied.
         x0: A starting point, or several as rows. Needed if any bound is infinite.
         bounds: A `(lower, upper)` pair for each variable. None or infinity is no bound, and
             equal bounds fix the variable.
@@ -87,8 +88,8 @@ def minimize(
 
     Returns:
         An `OptimizeResult` with `x`, `fun`, `maxcv`, `success`, `status`, `message`, `nfev`,
-        `nit` and `history`. Ctrl-C and SIGTERM return it too. An error raised after the run has
-        begun carries it as its `result` attribute.
+        `nit` and `history`. Ctrl-C, SIGTERM and SIGHUP return it too. An error raised after the
+        run has begun carries it as its `result` attribute.
     """
     if not callable(fun):
         raise TypeError(f"fun must be callable, not {fun!r}; wrap a program in Executable")

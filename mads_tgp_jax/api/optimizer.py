@@ -148,7 +148,8 @@ class Optimizer:
         if (nearest := gaps.min(initial=np.inf)) <= _ROUND_TRIP:
             return pending[gaps.argmin()]
         # A script that was killed may tell its file of results a second time.
-        alike = [r for r in self._study.records if _same_outputs(r.outcome, outcome)]
+        asked = (record for record in self._study.records if record.step != "told")
+        alike = [record for record in asked if _same_outputs(record.outcome, outcome)]
         if (_gaps(point, self._points(alike), box) <= _ROUND_TRIP).any():
             raise ValueError(f"x = {point} has been told already")
         if nearest <= _ROUGH:

@@ -165,7 +165,7 @@ def _settle(contents: Contents, path: str | os.PathLike[str]) -> None:
 
 
 def _problem(header: dict[str, Any] | None, path: str | os.PathLike[str]) -> dict[str, Any]:
-    if header is None or not isinstance(header.get(MARK), int):
+    if header is None or not isinstance(header.get(MARK), int | float):
         raise ValueError(f"{path} is not a journal: its first line is not a journal's header")
     _check_version(header, path)
     problem = header.get("problem")
@@ -175,7 +175,7 @@ def _problem(header: dict[str, Any] | None, path: str | os.PathLike[str]) -> dic
 
 
 def _check_version(fields: dict[str, Any], path: str | os.PathLike[str]) -> None:
-    if isinstance(version := fields.get(MARK), int) and version > FORMAT:
+    if isinstance(version := fields.get(MARK), int | float) and version > FORMAT:
         raise ValueError(
             f"the journal {path} has format {version}, and this release reads up to "
             f"{FORMAT}: upgrade mads_tgp_jax"

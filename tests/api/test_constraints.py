@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import mads_tgp_jax as mt
+from mads_tgp_jax.plot.report import page
 
 SQUARE = [(-2, 2), (-2, 2)]
 
@@ -51,3 +52,59 @@ def test_a_bad_tolerance_costs_no_evaluation(bad):
     with pytest.raises((TypeError, ValueError), match="constraint_tolerance must be"):
         mt.minimize(calls.append, [0], method="mads", constraint_tolerance=bad)
     assert not calls
+
+
+def test_the_journal_and_its_report_keep_the_latest_tolerance(tmp_path):
+    options = {"x0": [0, 0], "bounds": SQUARE, "method": "quadratic", "journal": tmp_path / "j"}
+    for tolerance in (0.0, 0.25, [0.0, 0.1]):  # Each run converges, and the next reopens it.
+        result = mt.minimize(corner, constraint_tolerance=tolerance, min_mesh_size=1e-6, **options)
+        assert result.status == 0
+        np.testing.assert_allclose(result.x, np.add([1, 0.5], tolerance), atol=0.01)
+        journaled = mt.History.from_journal(tmp_path / "j")
+        np.testing.assert_array_equal(journaled.feasible, result.history.feasible)
+        report = page(tmp_path / "j", None, with_pictures=False)
+        assert f"f = {result.fun:.10g} at evaluation" in report
+        assert "violated" not in report
+
+
+def test_a_programs_count_of_constraints_is_checked_before_it_runs(tmp_path):
+    program = mt.Executable(["touch", str(tmp_path / "ran")], n_constraints=1)
+    with pytest.raises(ValueError, match="constraint_tolerance has 2 values"):
+        mt.minimize(program, [0], method="mads", constraint_tolerance=[0, 1])
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize(
+    ("method", "far"),
+    [
+        ("mads", -np.inf),
+        ("mads", -1e20),
+        ("quadratic", -1e300),
+        ("tgp", -1e20),
+        ("hybrid", -np.inf),
+    ],
+)
+def test_a_hugely_negative_constraint_holds(method, far, tmp_path):
+    """Always, on one side of the box, and in place of 0 in a flag."""
+
+    def fun(x):
+        c = [far, x[0] - 1 if x[0] > 0 else far, 1.0 if x[1] > 1.5 else far]
+        return (x[0] - 2) ** 2 + x[1] ** 2, c
+
+    options = {"method": method, "max_evals": 60 if method == "hybrid" else 150}
+    result = mt.minimize(fun, [-1, 1], SQUARE, journal=tmp_path / "j", unrelaxable=[2], **options)
+    assert (result.success, result.maxcv) == (True, 0)
+    assert result.fun == pytest.approx(1, abs=0.02)
+    for history in (result.history, mt.History.from_journal(tmp_path / "j")):
+        np.testing.assert_array_equal(history.c, [fun(x)[1] for x in history.x])
+        np.testing.assert_array_equal(history.feasible, (history.x <= [1, 1.5]).all(axis=1))
+        assert set(history.error) == {None}
+    assert "slack" in page(tmp_path / "j", None, with_pictures=False)
+    known = mt.minimize(fun, bounds=SQUARE, known=result.history, method="mads", max_evals=1)
+    assert known.fun <= result.fun
+
+
+def test_a_hugely_negative_objective_is_still_missing():
+    optimizer = mt.Optimizer([0], method="mads")
+    optimizer.tell([1], -np.inf, [-np.inf])
+    assert optimizer.result().history.error == ("missing: f is -inf",)

@@ -7,14 +7,19 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 from kills import check_kills
 
 import mads_tgp_jax as mt
+from mads_tgp_jax.engine.journal import Journal
+from mads_tgp_jax.search.paper.quadratic import QuadraticSurrogate
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/journal_format_1.jsonl"
 BOUNDS = [(-2, 2), (None, 3), (0, 9), (1, 1)]
@@ -163,13 +168,72 @@ def test_known_points_outside_the_bounds_are_left_out():
     assert 0 not in result.history.x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [1, 3])
 def test_real_kills(tmp_path, workers):
     assert check_kills(tmp_path, kills=4, workers=workers)["redone"] <= 4 * workers
 
 
-@pytest.mark.parametrize("workers", [1, 2])
-def test_sigterm_acts_like_ctrl_c(tmp_path, workers):
+def test_a_result_is_journaled_while_the_next_point_is_being_chosen(tmp_path, monkeypatch):
+    path, choosing, journaled, seen = tmp_path / "j", threading.Event(), threading.Event(), []
+    write = Journal.add_result
+
+    def fun(x):
+        if x[0] == 2:
+            assert choosing.wait(60)
+        return x[0]
+
+    def add_result(self, record):
+        write(self, record)
+        if record.x[0] == 2:
+            journaled.set()
+
+    def refit(self, state):
+        choosing.set()
+        journaled.wait(20)
+        seen.append(mt.History.from_journal(path).f.tolist())
+
+    monkeypatch.setattr(Journal, "add_result", add_result)
+    monkeypatch.setattr(QuadraticSurrogate, "refit", refit)
+    with ThreadPoolExecutor(2) as pool:
+        options = {"method": "quadratic", "n_initial": 0, "max_evals": 3, "executor": pool}
+        result = mt.minimize(fun, [[1], [2]], journal=path, **options)
+    assert seen == [[1, 2]]
+    assert result.history.f.tolist()[:2] == [1, 2]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "workers"), [("SIGTERM", 1), ("SIGHUP", 2)])
+def test_a_signal_ends_the_programs_in_flight_and_journals_no_failure(tmp_path, name, workers):
+    (tmp_path / "bb.sh").write_text("echo $$ >> pids; exec sleep 600")
+    script = f"""
+import mads_tgp_jax as mt
+program = mt.Executable(["sh", "bb.sh"])
+print(mt.minimize(program, [0], method="mads", journal="j", workers={workers}).status)
+"""
+    (pids := tmp_path / "pids").touch()
+    with subprocess.Popen([sys.executable, "-c", script], cwd=tmp_path, stdout=-1) as process:
+        while process.poll() is None and pids.read_text().count("\n") < workers:
+            time.sleep(0.05)
+        programs = [psutil.Process(int(pid)) for pid in pids.read_text().split()]
+        process.send_signal(getattr(signal, name))
+        assert process.communicate(timeout=60)[0] == b"4\n"
+    assert not any(program.is_running() for program in programs)
+    assert len(mt.History.from_journal(tmp_path / "j")) == 0
+
+
+def test_a_run_under_nohup_goes_on_after_sighup():
+    before = signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    try:
+        result, _ = run(None, 5, lambda x: signal.raise_signal(signal.SIGHUP) or x[0])
+    finally:
+        signal.signal(signal.SIGHUP, before)
+    assert (result.status, result.nfev) == (1, 5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "workers"), [("SIGTERM", 1), ("SIGTERM", 2), ("SIGHUP", 2)])
+def test_a_signal_acts_like_ctrl_c(tmp_path, name, workers):
     script = f"""
 import time, pathlib, mads_tgp_jax as mt
 def fun(x):
@@ -186,7 +250,7 @@ print(result.status, result.nfev, result.fun)
             (tmp_path / "stuck").exists() and (tmp_path / "j").read_text().count("\n") == 3
         ):
             time.sleep(0.05)
-        process.send_signal(signal.SIGTERM)
+        process.send_signal(getattr(signal, name))
         assert process.communicate(timeout=60)[0] == b"4 2 0.1\n"
 
 

@@ -191,6 +191,13 @@ def test_a_rounded_result_that_is_told_twice_is_refused(tmp_path):
         optimizer.tell(x, 1.5)
 
 
+def test_close_points_from_elsewhere_are_not_taken_for_repeats():
+    optimizer = mt.Optimizer(bounds=SQUARE, method="mads")
+    for x in ([1, 1], [1, 1 + 1e-9]):
+        optimizer.tell(x, 1.5)
+    assert optimizer.result().nfev == 2
+
+
 def test_a_loop_that_dies_with_points_out_still_ends(tmp_path):
     options = {"bounds": SQUARE, "method": "mads", "max_evals": 30, "journal": tmp_path / "j"}
     asked = []

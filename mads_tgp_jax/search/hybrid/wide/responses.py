@@ -11,6 +11,7 @@ from mads_tgp_jax.spec.outputs import (
 )
 
 _LEAST_GAP = 3e-3  # of the region's half-width: closer points would teach the model only noise
+_TINY = 1e-9  # of a constraint's largest violation
 
 
 class Warp(NamedTuple):
@@ -30,11 +31,13 @@ class Warp(NamedTuple):
         scaled = (y - self.zero) / self.scale
         if self.is_linear:
             return scaled
-        return np.where(y == self.zero, self.margin, np.arcsinh(scaled))
+        return np.where((y <= self.zero) & (self.margin < 0), self.margin, np.arcsinh(scaled))
 
 
 def warp_of(y: Values, zero: float, is_constraint: bool) -> Warp:
     """A constraint with at most two values, such as a 0/1 flag, becomes a label."""
+    if is_constraint and (y == y.min()).sum() > 1 and zero - y.min() < _TINY * (y.max() - zero):
+        y = np.maximum(y, zero)  # A small tolerance has moved a clipped constraint's floor.
     sizes = np.abs(y - zero)
     scale = 2 * float(np.quantile(sizes[sizes > 0], 0.3))
     is_clipped = is_constraint and (y >= zero).all() and (y == zero).sum() > 1

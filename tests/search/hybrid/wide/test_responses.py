@@ -18,3 +18,10 @@ def test_a_warp_keeps_order_and_sign_and_tames_a_penalty():
 def test_a_cluster_does_not_crowd_out_the_rest_of_a_region():
     rows = spread_out(np.vstack([1e-5 * np.tile(U, (5, 1)), U]), 6, 20)
     assert (len(rows), (rows < 200).sum()) == (20, 1)
+
+
+def test_a_tiny_tolerance_leaves_a_clipped_constraint_as_it_is():
+    y = np.array([0.0, 0.0, 0.0, 0.5, 1.0, 4.0])
+    plain, shifted = (warp_of(own, 0.0, is_constraint=True)(own) for own in (y, y - 1e-13))
+    np.testing.assert_allclose(shifted, plain)
+    assert plain[0] < 0
