@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
 from mads_tgp_jax.api.options import check_options
+from mads_tgp_jax.blackbox.executable import Executable
 from mads_tgp_jax.blackbox.function import Blackbox
 from mads_tgp_jax.blackbox.workers import Workers
 from mads_tgp_jax.engine.scheduler import Scheduler
@@ -114,6 +115,8 @@ def minimize(
         initial_frame=initial_frame,
         min_mesh_size=min_mesh_size,
     )
+    if type(fun) is Executable and (misfit := options.outputs.misfit(fun.columns.count - 1)):
+        raise ValueError(misfit)
     pool = Workers(fun, workers, executor)
     study = Study(options)
 
