@@ -33,7 +33,9 @@ def iteration_seconds(x, y):
     """The chains come from a fit that lacked the last five points."""
     n = x.shape[1]
     mesh = Mesh.initial(Box(np.zeros(n), np.ones(n)), None).refined()
-    state = State(mesh, Barrier(), Cache(mesh.bounds), np.random.default_rng(0))
+    state = State(
+        mesh, Barrier(), Cache(mesh.bounds), np.random.default_rng(0), Domain(mesh.bounds)
+    )
     search = TgpSearch(TgpSurrogate(n, mt.TreedGP(draws=200)), limit=10)
     for rows in (slice(None, -5), slice(-5, None)):
         for point, value in zip(x[rows], y[rows], strict=True):

@@ -6,7 +6,12 @@ import tempfile
 
 import pytest
 
-_SLOW_PATHS = ("tests/tgp/", "tests/test_docs.py")
+_SLOW_PATHS = (
+    "tests/tgp/",
+    "tests/search/hybrid/wide/",
+    "tests/search/hybrid/test_method.py",
+    "tests/test_docs.py",
+)
 
 
 def pytest_configure(config):

@@ -37,6 +37,7 @@ def minimize(
     callback: Callable[[OptimizeResult], Any] | None = None,
     granularity: ArrayLike | None = None,
     known: Any = None,
+    known_constraints: Any = None,
     journal: str | os.PathLike[str] | None = None,
     workers: int | None = None,
     executor: Executor | None = None,
@@ -56,7 +57,8 @@ def minimize(
             -1e20 is satisfied.
         x0: A starting point, or several as rows. Needed if any bound is infinite.
         bounds: A `(lower, upper)` pair for each variable. None or infinity is no bound, and
-            equal bounds fix the variable.
+            equal bounds fix the variable. One over 1e12 times the size of `x0` holds, but does
+            not set the size of the steps.
         method: "hybrid" (trust-region steps, treed GPs and restarts), "tgp" (the paper's
             MADS-TGP), "quadratic", or "mads" (no model).
         max_evals: The budget of calls to `fun`, failed and journaled ones included.
@@ -74,6 +76,9 @@ def minimize(
             real. One number serves all.
         known: Points evaluated elsewhere, which cost no budget: `(X, f)`, `(X, f, c)`, an earlier
             result's history, or the path of another run's journal.
+        known_constraints: Constraints that cost no evaluation, outside which `fun` is never
+            called: a cheap function of `x` with values `<= 0` where it is allowed, one of SciPy's
+            constraints, or a list of those.
         journal: A file that gets each evaluation before the run goes on. If it exists, the run
             resumes from it.
         workers: How many evaluations to keep in flight. None is one, or all of the executor's.
@@ -107,6 +112,7 @@ def minimize(
         seed=seed,
         granularity=granularity,
         known=known,
+        known_constraints=known_constraints,
         journal=journal,
         target=target,
         max_time=max_time,

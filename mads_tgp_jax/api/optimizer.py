@@ -17,7 +17,6 @@ from mads_tgp_jax.blackbox.function import read
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.spec.evaluation import Outcome, Record
-from mads_tgp_jax.spec.variables import admit
 
 # Shares of a variable's size: the error of printing it with six digits, and of rough rounding.
 _ROUND_TRIP, _ROUGH = 1e-5, 1e-2
@@ -158,13 +157,13 @@ class Optimizer:
                 "for that one: tell points as they were asked, or give a granularity"
             )
             warnings.warn(message, UserWarning, stacklevel=3)
-        return admit("x", point, box)
+        return self._study.options.domain.admit("x", point)
 
 
 def _gaps(point: Point, others: Points, box: Box) -> Values:
     """How far `point` is from each of `others`, as a share of the variables' sizes."""
     # Near 0, a value may have been printed with six decimals.
-    least = np.nan_to_num(box.width, posinf=0).clip(1e-100, 1)
+    least = np.nan_to_num(box.span, posinf=0).clip(1e-100, 1)
     sizes = np.where(box.granular, box.unit, np.maximum(np.abs(others), least))
     return (np.abs(others - point) / sizes).max(axis=1)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from mads_tgp_jax._common.checks import one_of, positive_number, whole_number
 from mads_tgp_jax.api.known import check_known
+from mads_tgp_jax.api.known_constraints import check_known_constraints
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.search.methods import METHODS, WITHOUT_JAX
 from mads_tgp_jax.spec.outputs import OutputSpec, check_tolerance
@@ -33,6 +34,7 @@ def check_options(
     seed: Any,
     granularity: Any,
     known: Any,
+    known_constraints: Any,
     journal: Any,
     target: Any,
     max_time: Any,
@@ -62,9 +64,11 @@ def check_options(
     if target is not None and (not isinstance(target, numbers.Real) or math.isnan(target)):
         raise TypeError(f"target must be a number, not {target!r}")
     hard = tuple({whole_number("an index in unrelaxable", i, 0) for i in unrelaxable})
+    domain, starts = check_known_constraints(known_constraints, box, starts)
     return Options(
         starts=starts,
         bounds=box,
+        domain=domain,
         method=method,
         max_evals=max_evals,
         n_initial=min(n_initial, max(max_evals - len(starts), 0)),

@@ -1,18 +1,23 @@
 """`scipy_method`: this optimizer as a `method` of `scipy.optimize.minimize`."""
 
 import inspect
+import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeResult
+from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from mads_tgp_jax._common.arrays import Point, Values
+from mads_tgp_jax._common.checks import whole_number
+from mads_tgp_jax.api.known_constraints import domain_of
 from mads_tgp_jax.api.minimize import minimize
+from mads_tgp_jax.spec.constraints import Excess, excess_of, listed
+from mads_tgp_jax.spec.variables import check_bounds, check_starts
 
-_SCIPY_NAMES = {"maxfev": "max_evals", "maxiter": "max_evals", "disp": "progress"}
-_NO_EQUALITY = "equality constraints are not supported: solve for a variable, or allow a tolerance"
+_BUDGETS = ("max_evals", "maxfev", "maxfun", "maxiter")
 
 
 def scipy_method(
@@ -31,42 +36,79 @@ def scipy_method(
 ) -> OptimizeResult:
     """For `scipy.optimize.minimize(fun, x0, method=mt.scipy_method, options={...})`.
 
-    `options` takes the keywords of `minimize`, and SciPy's `maxfev`, `maxiter` (both the budget)
-    and `disp`. `tol` is the size of the last steps. Constraints are inequalities in any of
-    SciPy's forms, and each is called once an evaluation. Derivatives are not used.
+    `options` takes the keywords of `minimize`, and SciPy's `disp`, `maxfev`, `maxfun` and
+    `maxiter`. The least of the last three is the budget. Any other gives an `OptimizeWarning`.
+    `tol` is the size of the last steps. Derivatives are not used.
+
+    Constraints are inequalities in any of SciPy's forms, and each is called once an evaluation.
+    Those with `keep_feasible=True` become `known_constraints`. An `x0` outside the bounds or the
+    known constraints is moved to the nearest point inside.
     """
-    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
-    parts = [_excess(constraint) for constraint in listed if constraint is not None]
-    options = {_SCIPY_NAMES.get(name, name): value for name, value in options.items()}
-    if tol is not None:
-        options.setdefault("min_mesh_size", tol**2)  # The mesh is about the frame's square.
+    options, starts = _translated(options, tol), check_starts(x0)
+    if starts is None:
+        raise ValueError("scipy_method needs x0")
+    n = starts.shape[1]
+    bounds = _for_each_variable(bounds, n)
+    relaxable, known = _split(constraints, n)
+    known += listed(options.pop("known_constraints", None))
+    box = check_bounds(bounds, options.get("granularity"), starts)
+    starts = box.clip(starts)
+    domain, rng = domain_of(known, box, starts), np.random.default_rng(0)
+    if (inner := domain.inner) is not None:
+        scale = np.abs(starts - inner).max() * np.ones(n)
+        starts = np.array([domain.pull_in(x, inner, scale, rng) for x in starts])
 
     def blackbox(x: Point) -> tuple[Any, list[Values]]:
-        return fun(x.copy(), *args), [part(x.copy()) for part in parts]
+        return fun(x.copy(), *args), [part(x.copy()) for part in relaxable]
 
-    return minimize(blackbox, x0, bounds, callback=_called_as_by_scipy(callback), **options)
+    callback = _called_as_by_scipy(callback)
+    return minimize(blackbox, starts, bounds, known_constraints=known, callback=callback, **options)
 
 
-def _excess(constraint: Any) -> Callable[[Point], Values]:
-    """A SciPy constraint as a function whose values are feasible at or below 0."""
-    if isinstance(constraint, dict):
-        if str(constraint.get("type")).lower() != "ineq":
-            raise ValueError(f"a constraint's type must be 'ineq'; {_NO_EQUALITY}")
-        function, arguments = constraint["fun"], constraint.get("args", ())
-        return lambda x: -np.ravel(function(x, *arguments))
-    if not isinstance(constraint, LinearConstraint | NonlinearConstraint):
-        raise TypeError(f"{constraint!r} is not one of SciPy's constraints")
-    if np.any(np.equal(constraint.lb, constraint.ub)):
-        raise ValueError(_NO_EQUALITY)
+def _translated(options: dict[str, Any], tol: Any) -> dict[str, Any]:
+    """SciPy's options as keywords of `minimize`."""
+    keywords = inspect.signature(minimize).parameters
+    own = {name: value for name, value in options.items() if name in keywords}
+    if unknown := [name for name in options if name not in (*own, *_BUDGETS, "disp")]:
+        # Level 4 is the caller of SciPy's `minimize`.
+        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 4)
+    own.pop("max_evals", None)
+    limits = [name for name in _BUDGETS if options.get(name) not in (None, np.inf)]
+    if limits:
+        # With maxiter=0, SciPy's methods evaluate x0 alone.
+        own["max_evals"] = max(min(whole_number(name, options[name], 0) for name in limits), 1)
+    own.setdefault("progress", bool(options.get("disp")))
+    if tol is not None:
+        if not (isinstance(tol, numbers.Real) and float(tol) >= 0):
+            raise ValueError(f"tol must be a number of at least 0, not {tol!r}")
+        # The mesh is about the frame's square.
+        own.setdefault("min_mesh_size", np.clip(float(tol), 1e-100, 1e100) ** 2)
+    return own
 
-    def excess(x: Point) -> Values:
-        is_linear = isinstance(constraint, LinearConstraint)
-        values = np.ravel(constraint.A @ x if is_linear else constraint.fun(x))
-        values, lower, upper = np.broadcast_arrays(values, constraint.lb, constraint.ub)
-        low, high = np.isfinite(lower), np.isfinite(upper)
-        return np.concatenate([lower[low] - values[low], values[high] - upper[high]])
 
-    return excess
+def _for_each_variable(bounds: Any, n: int) -> Any:
+    """As in SciPy, a single pair of bounds serves all variables, and a side may be an array."""
+    if isinstance(bounds, Bounds) or not np.iterable(bounds):
+        return bounds
+    pairs = [
+        [side.item() if isinstance(side, np.ndarray) and side.size == 1 else side for side in pair]
+        if np.iterable(pair)
+        else pair
+        for pair in bounds
+    ]
+    return pairs * n if len(pairs) == 1 else pairs
+
+
+def _split(constraints: Any, n: int) -> tuple[list[Excess], list[Excess]]:
+    """Those that an evaluation may break, and those with `keep_feasible`, value by value."""
+    relaxable, known = [], []
+    for constraint in listed(constraints):
+        kept = np.asarray(getattr(constraint, "keep_feasible", False), dtype=bool)
+        if not kept.all():
+            relaxable.append(excess_of(constraint, n, ~kept))
+        if kept.any():
+            known.append(excess_of(constraint, n, kept))
+    return relaxable, known
 
 
 def _called_as_by_scipy(callback: Callable[..., Any] | None) -> Callable[..., Any] | None:

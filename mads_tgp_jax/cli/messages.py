@@ -12,9 +12,9 @@ from mads_tgp_jax.engine.journal_format import stored
 from mads_tgp_jax.engine.result import GO_ON, Status
 
 EXIT_CODES = (
-    "Exit codes: 0 a feasible answer; 1 no feasible point was found; 2 a mistake in the command or "
-    "its files; 3 the system failed during the run, as with a full disk; 130 Ctrl-C, "
-    "SIGTERM or SIGHUP."
+    "Exit codes: 0 a feasible answer; 1 no feasible point was found, or the problem looks "
+    "unbounded; 2 a mistake in the command or its files; 3 the system failed during the run, as "
+    "with a full disk; 130 Ctrl-C, SIGTERM or SIGHUP."
 )
 
 

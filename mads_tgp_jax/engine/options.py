@@ -7,6 +7,7 @@ from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.mads.stopping import StoppingSizes
 from mads_tgp_jax.search.hybrid.settings import HybridSettings
 from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.spec.domain import Domain
 from mads_tgp_jax.spec.evaluation import Outcome
 from mads_tgp_jax.spec.outputs import OutputSpec
 
@@ -22,6 +23,7 @@ class Options:
 
     starts: Points
     bounds: Box
+    domain: Domain
     method: str
     max_evals: int
     n_initial: int

@@ -12,9 +12,20 @@ from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.mads.iteration import Mads
 from mads_tgp_jax.spec.evaluation import Record
 from mads_tgp_jax.spec.outputs import SharedTolerance, Tolerance
-from mads_tgp_jax.spec.variables import admit
 
 _SAME_TOLERANCE = 1e-12  # A smaller change, as from 0 to NOMAD's 1e-13, reopens no converged run.
+
+
+def check_points(options: Options, journaled: Contents) -> None:
+    """A journal records neither known constraints nor bounds beyond ±1e20, so check its points."""
+    for record in journaled.records + journaled.out:
+        try:
+            options.domain.admit("x", record.x)
+        except ValueError as error:
+            raise ValueError(
+                f"the journal is of another problem: in it, {error}. To use its other points, "
+                "give its path as known, and start a new journal."
+            ) from None
 
 
 def known_records(options: Options, journaled: Sequence[Record], frame: Point) -> list[Record]:
@@ -22,7 +33,7 @@ def known_records(options: Options, journaled: Sequence[Record], frame: Point) -
     seen, records, outside = {key(record.x) for record in journaled}, [], 0
     for number, (given, outcome) in enumerate(options.known, 1):
         try:
-            x = admit("x", given, options.bounds)
+            x = options.domain.admit("x", given)
         except ValueError:
             outside += 1
             continue
@@ -30,7 +41,10 @@ def known_records(options: Options, journaled: Sequence[Record], frame: Point) -
             seen.add(key(x))
             records.append(Record(-number, x, "known", frame, 0, outcome))
     if outside:
-        message = f"{outside} known points are outside the bounds or off the grid: left out"
+        message = (
+            f"{outside} known points are outside the bounds or off the grid, or break "
+            "known_constraints: left out"
+        )
         warnings.warn(message, UserWarning, stacklevel=5)
     return records
 

@@ -39,6 +39,7 @@ class Status(IntEnum):
     ERROR = 6
     TARGET_REACHED = 7
     TIME_SPENT = 8
+    UNBOUNDED = 9
 
 
 _FINISHED = (Status.CONVERGED, Status.BUDGET_SPENT, Status.TARGET_REACHED, Status.TIME_SPENT)
@@ -53,6 +54,9 @@ _MESSAGES = {
     Status.ERROR: "An error ended the run.",
     Status.TARGET_REACHED: "A feasible point reached the target.",
     Status.TIME_SPENT: "The time limit was reached.",
+    Status.UNBOUNDED: "The problem looks unbounded: f kept falling as x ran off, or reached the "
+    "least value that can be told from a missing one, -1e20. Check the sign of f, and add any "
+    "missing bounds or constraints. If the optimum does lie that far out, rescale.",
 }
 
 
@@ -66,7 +70,8 @@ def make_result(
     finished = stop in _FINISHED
     if feasible:
         status = stop
-        message = _MESSAGES[stop] + ("" if finished or stop is Status.RUNNING else f" {GO_ON}")
+        can_go_on = not finished and stop not in (Status.RUNNING, Status.UNBOUNDED)
+        message = _MESSAGES[stop] + (f" {GO_ON}" if can_go_on else "")
     else:
         status, advice = _without_feasible_point(history, best, stop)
         status, message = (status, advice) if finished else (stop, f"{_MESSAGES[stop]} {advice}")

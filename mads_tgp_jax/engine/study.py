@@ -16,14 +16,15 @@ from mads_tgp_jax.engine.history import Log
 from mads_tgp_jax.engine.journal import Journal
 from mads_tgp_jax.engine.journal_format import Contents, stored
 from mads_tgp_jax.engine.options import Options
-from mads_tgp_jax.engine.past import catch_up, design_so_far, known_records
+from mads_tgp_jax.engine.past import catch_up, check_points, design_so_far, known_records
 from mads_tgp_jax.engine.result import Status, make_result
+from mads_tgp_jax.engine.unbounded import FLOOR, runs_away
 from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.mads.iteration import Mads
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.search.methods import METHODS, ModelOptions
 from mads_tgp_jax.spec.evaluation import Evaluation, Outcome, Record
-from mads_tgp_jax.spec.outputs import Standardizer
+from mads_tgp_jax.spec.outputs import MISSING_SIZE, Standardizer
 
 _OUTAGE = 20  # This many failures in a row suggest that the simulator itself is broken or down.
 _CALLS_PER_COUNTED = 20  # Ends a run whose program says of every call that it does not count.
@@ -163,7 +164,11 @@ class Study:
 
     def result(self) -> OptimizeResult:
         history, iterations = self._log.history(), self._mads.state.iteration
-        return make_result(history, self.best, self.status, iterations, self._outage())
+        status, frame = self.status, self._widened(self._mads.state.mesh.first_frame, 0.0)
+        ended = status in (Status.CONVERGED, Status.BUDGET_SPENT, Status.TIME_SPENT)
+        if ended and self.best and runs_away(self.best, self.records, self.options, frame):
+            status = Status.UNBOUNDED
+        return make_result(history, self.best, status, iterations, self._outage())
 
     def close(self, handed_over: Sequence[int] = ()) -> None:
         """`handed_over` has the ids of points whose results a later process is to wait for."""
@@ -200,16 +205,21 @@ class Study:
         self.rehearse = method.rehearse if free.any() else None
         rng = np.random.default_rng(options.seed)
         sizes = options.stopping_sizes and options.stopping_sizes.only(free)
-        return Mads(mesh, method, options.outputs.unrelaxable, options.min_mesh_size, rng, sizes)
+        domain, unrelaxable = options.domain.restricted(free), options.outputs.unrelaxable
+        return Mads(mesh, domain, method, unrelaxable, options.min_mesh_size, rng, sizes)
 
     def _problem(self) -> dict[str, Any]:
         box = self.options.bounds
-        sides = {"lower": box.lower, "upper": box.upper, "granularity": box.unit * box.granular}
+        # Stored journals have null for these, whether or not they stood for "no bound".
+        lower = np.where(box.lower <= -MISSING_SIZE, -np.inf, box.lower)
+        upper = np.where(box.upper >= MISSING_SIZE, np.inf, box.upper)
+        sides = {"lower": lower, "upper": upper, "granularity": box.unit * box.granular}
         return {name: stored(values) for name, values in sides.items()}
 
     def _start(self, journaled: Contents) -> None:
         """Take in the journal and the known points. Nothing is proposed or fitted again."""
         free = self._free
+        check_points(self.options, journaled)
         for record in journaled.records:
             if misfit := self.misfit(record.outcome):
                 raise ValueError(f"the journal is of another problem: in it, {misfit}")
@@ -240,6 +250,7 @@ class Study:
         self.abandoned = self.pending.keys() - journaled.handed_over
         points = self._told | {key(record.x) for record in journaled.out}
         ids = {record.id for record in journaled.records + journaled.out}
+        proposed = [r for r in proposed if self.options.domain.contains(r.x)]
         self._unsent = [r for r in proposed if key(r.x) not in points and r.id not in ids]
         cache = self._mads.state.cache
         for record in [*self.pending.values(), *self._unsent]:
@@ -273,6 +284,8 @@ class Study:
         options, best = self.options, self.best and self.best.outcome
         if best and best.f <= options.target and options.outputs.feasible(best.c):
             return Status.TARGET_REACHED
+        if best and best.f <= FLOOR and options.outputs.feasible(best.c):
+            return Status.UNBOUNDED
         spent = max(self.spent, len(self.records) // _CALLS_PER_COUNTED)
         if spent + out >= options.max_evals:
             return Status.BUDGET_SPENT

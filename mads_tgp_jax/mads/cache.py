@@ -60,7 +60,7 @@ class Cache:
         """Stop waiting for `x`. It is still not proposed again, and its result is still taken."""
         self.pending.pop(key(x), None)
 
-    def unseen(self, points: Points, step_size: Point) -> Points:
+    def unseen(self, points: Points, step_size: Point | float) -> Points:
         """`points` in order, without repeats and without those evaluated or pending.
 
         Two paths to one mesh point differ by rounding (0.1 + 0.2 - 0.2 is not 0.1), so a

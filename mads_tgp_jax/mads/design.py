@@ -19,13 +19,13 @@ def first_trials(state: State, starts: Points, n_initial: int, done: Points) -> 
     while len(frame) and (count or state.barrier.closest is None):
         count = count or 2 * len(radius) + 2
         box = bounds.closed(starts[0], radius) if len(starts) else bounds
-        design = box.latin_hypercube(count, state.rng)
+        design = state.domain.sample(box, count, state.rng)
         # Each point already evaluated stands for the nearest one of the design, since another
         # machine or release may draw other points.
-        for x in done[:count]:
+        for x in done[: len(design)]:
             design = np.delete(design, np.abs((design - x) / frame).sum(axis=1).argmin(), axis=0)
         if len(design) > 1 and len(state.cache.unseen(design, frame)) == 0:
-            design = state.cache.unseen(box.latin_hypercube(1000, state.rng), frame)[:count]
+            design = state.cache.unseen(state.domain.sample(box, 1000, state.rng), frame)[:count]
             if len(design) == 0:
                 return  # The bounds hold only a few points.
         yield from (Trial(x, "design") for x in design)

@@ -12,9 +12,10 @@ from mads_tgp_jax.mads.cache import Cache
 from mads_tgp_jax.mads.design import first_trials
 from mads_tgp_jax.mads.memory import Memory, Remembering, restore_rng, save_rng
 from mads_tgp_jax.mads.mesh import Mesh
-from mads_tgp_jax.mads.poll import poll_points
+from mads_tgp_jax.mads.poll import poll_points, within_domain
 from mads_tgp_jax.mads.state import Method, State, Trial
 from mads_tgp_jax.mads.stopping import StoppingSizes
+from mads_tgp_jax.spec.domain import Domain
 from mads_tgp_jax.spec.evaluation import Evaluation
 
 _LAST_CHANCES = 5  # Searches are random, so each is asked this often before the run ends.
@@ -42,13 +43,14 @@ class Mads:
     def __init__(
         self,
         mesh: Mesh,
+        domain: Domain,
         method: Method,
         unrelaxable: tuple[int, ...],
         min_mesh_size: float,
         rng: np.random.Generator,
         stopping_sizes: StoppingSizes | None = None,
     ) -> None:
-        self.state = State(mesh, Barrier(unrelaxable), Cache(mesh.bounds), rng)
+        self.state = State(mesh, Barrier(unrelaxable), Cache(mesh.bounds), rng, domain)
         self._method, self._min_mesh_size = method, min_mesh_size
         self._stopping_sizes = stopping_sizes
         self._success = Success.NONE
@@ -194,14 +196,17 @@ class Mads:
                     yield trial
                 place.search, place.taken = place.search + 1, 0
             points = poll_points(state.mesh, state.barrier.centres(), state.rng)
-            points = state.cache.unseen(points, state.mesh.frame)
+            points = state.cache.unseen(within_domain(points, state), state.mesh.frame)
             place.poll = list(self._method.ordering.sort(state, points)) if len(points) else []
         while place.poll:
             yield Trial(place.poll.pop(0), "poll")
 
     def _unseen(self, trials: Iterable[Trial]) -> Iterator[Trial]:
+        """Every point passes here, so none is evaluated twice or outside the domain."""
+        state = self.state
         for trial in trials:
-            for x in self.state.cache.unseen(trial.x[None], self.state.mesh.frame):
+            fresh = state.cache.unseen(trial.x[None], state.mesh.frame * trial.on_mesh)
+            for x in state.domain.inside(fresh):
                 yield Trial(x, trial.step)
 
     def _update(self) -> None:

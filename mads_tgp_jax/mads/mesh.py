@@ -36,8 +36,8 @@ class Mesh:
 
     @classmethod
     def initial(cls, bounds: Box, x0: Point | None, frame: Point | float = 0.0) -> "Mesh":
-        """Where `frame` is 0: a tenth of the range, or of `x0` if the range is infinite."""
-        size = bounds.width
+        """Where `frame` is 0: a tenth of the range, or of `x0` if a side is open."""
+        size = bounds.span
         if x0 is not None:
             size = np.where(np.isfinite(size), size, np.where(x0 == 0, 10.0, np.abs(x0)))
         level = _level(np.where(np.greater(frame, 0), frame, size / 10), bounds)

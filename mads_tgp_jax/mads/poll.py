@@ -5,6 +5,9 @@ from jaxtyping import Float
 
 from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.mads.mesh import Mesh
+from mads_tgp_jax.mads.state import State
+
+_SHORTEST_SLIDE = 0.05  # of the frame
 
 
 def orthogonal_directions(n: int, rng: np.random.Generator) -> Float[np.ndarray, "n n"]:
@@ -39,3 +42,17 @@ def poll_points(mesh: Mesh, centres: list[Point], rng: np.random.Generator) -> P
         step = steps[rng.integers(len(steps))]
         points += [centre + step, centre - step]
     return mesh.bounds.clip(np.vstack(points))
+
+
+def within_domain(points: Points, state: State) -> Points:
+    """Poll points outside the known constraints go to their edge, so the poll slides along it.
+
+    One that then lies next to a poll centre is dropped: its tiny gain would count as a success.
+    """
+    if not state.domain.constrained:
+        return points
+    frame = state.mesh.frame
+    moved = state.pulled_in(points, frame)
+    steps = (moved[:, None] - np.array(state.barrier.centres())) / frame
+    is_long = np.abs(steps).max(axis=2).min(axis=1) >= _SHORTEST_SLIDE
+    return moved[is_long | (moved == points).all(axis=1)]

@@ -11,6 +11,7 @@ from mads_tgp_jax.mads.barrier import Barrier, Success
 from mads_tgp_jax.mads.cache import Cache
 from mads_tgp_jax.mads.memory import Memory
 from mads_tgp_jax.mads.mesh import Mesh
+from mads_tgp_jax.spec.domain import Domain
 from mads_tgp_jax.spec.evaluation import Evaluation
 
 
@@ -22,6 +23,7 @@ class State:
     barrier: Barrier
     cache: Cache
     rng: np.random.Generator
+    domain: Domain  # the bounds and the known constraints, outside which nothing is evaluated
     iteration: int = 0
     last_success: Success = Success.NONE  # of the previous iteration
     last_move: tuple[Point, Point] | None = None  # from and to, of the latest dominating point
@@ -44,9 +46,21 @@ class State:
         self.iteration, self.last_success = saved["iteration"], Success(saved["last_success"])
         self.last_move = saved["last_move"] and tuple(saved["last_move"])
 
-    def candidates(self, points: Points, fine: bool = False) -> Points:
-        """`points` projected to the mesh, without repeats or cached points."""
-        return self.cache.unseen(self.mesh.project(points, self.centre, fine), self.mesh.frame)
+    def candidates(self, points: Points, fine: bool = False, scale: Point | None = None) -> Points:
+        """`points` projected to the mesh, without repeats or cached points.
+
+        Those outside the domain are dropped, or with a `scale` moved to its edge.
+        """
+        points = self.mesh.project(points, self.centre, fine)
+        points = points if scale is None else self.pulled_in(points, scale)
+        return self.domain.inside(self.cache.unseen(points, self.mesh.frame))
+
+    def pulled_in(self, points: Points, scale: Point) -> Points:
+        """`points`, with each one outside the domain moved to the nearest in units of `scale`."""
+        if not self.domain.constrained:
+            return points
+        moved = [self.domain.pull_in(x, self.centre, scale, self.rng) for x in points]
+        return np.reshape(moved, points.shape)
 
 
 class Trial(NamedTuple):
@@ -54,6 +68,7 @@ class Trial(NamedTuple):
 
     x: Point
     step: str  # who proposed it, for the history
+    on_mesh: bool = True  # If so, it may carry the rounding error of a step as long as the frame.
 
 
 class Search(Protocol):

@@ -70,7 +70,7 @@ def read_stopping_sizes(table: Table, bounds: Box) -> StoppingSizes | None:
     sizes = []
     for keywords in (["MIN_MESH_SIZE"], ["MIN_FRAME_SIZE", "MIN_POLL_SIZE"]):
         lines = table.all(*keywords)
-        sizes.append(vector(lines, len(bounds.lower), bounds.width))
+        sizes.append(vector(lines, len(bounds.lower), bounds.span))
         if (sizes[-1] < 0).any():
             raise lines[-1].error("takes sizes of at least 0")
     return StoppingSizes(*sizes) if np.greater(sizes, 0).any() else None

@@ -17,5 +17,5 @@ class HuntSearch:
         if state.barrier.first_phase and state.iteration and state.last_success is Success.NONE:
             radius = (10 + state.iteration) * state.mesh.first_frame
             box = state.mesh.bounds.closed(state.centre, radius)
-            for x in state.candidates(box.latin_hypercube(2 * len(radius), state.rng)):
+            for x in state.candidates(state.domain.sample(box, 2 * len(radius), state.rng)):
                 yield Trial(x, "hunt")

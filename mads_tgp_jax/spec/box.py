@@ -1,6 +1,6 @@
 """Bounds on the variables, and the grid that the granular ones stay on."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 
@@ -17,6 +17,9 @@ class Box:
     lower: Point
     upper: Point
     granularity: Point | float = 0.0  # A variable is a multiple of this; 0 for a real one.
+    # Bounds so far from the start that they say nothing of the scale. No point crosses them.
+    remote_lower: Bool[np.ndarray, " n"] | bool = False
+    remote_upper: Bool[np.ndarray, " n"] | bool = False
 
     @classmethod
     def around(cls, points: Points) -> "Box":
@@ -25,6 +28,17 @@ class Box:
     @property
     def width(self) -> Point:
         return self.upper - self.lower
+
+    @cached_property
+    def open_sides(self) -> Bool[np.ndarray, "2 n"]:
+        """Which lower bounds, and which upper bounds, are infinite or remote."""
+        lower, upper = np.isinf([self.lower, self.upper])
+        return np.array([lower | self.remote_lower, upper | self.remote_upper])
+
+    @cached_property
+    def span(self) -> Point:
+        """The width as a measure of each variable's scale: infinite if a side is open."""
+        return np.where(self.open_sides.any(axis=0), np.inf, self.width)
 
     @cached_property
     def granular(self) -> Bool[np.ndarray, " n"]:
@@ -36,7 +50,8 @@ class Box:
         return np.where(self.granular, self.granularity, 1.0)
 
     def only(self, kept: Bool[np.ndarray, " n"]) -> "Box":
-        return Box(self.lower[kept], self.upper[kept], (self.unit * self.granular)[kept])
+        fields = self.lower, self.upper, self.unit * self.granular, *self.open_sides
+        return Box(*(values[kept] for values in fields))
 
     def snap(self, points: Points) -> Points:
         """The nearest points of the grid. Three steps of 0.1 give the float that prints as 0.3."""
@@ -47,15 +62,13 @@ class Box:
         return np.where(self.granular, on_grid, points)
 
     def clip(self, points: Points) -> Points:
-        return np.clip(self.snap(points), self.lower, self.upper)
+        return self.snap(points).clip(self.lower, self.upper)
 
     def closed(self, centre: Point, radius: Point) -> "Box":
-        """This box, with each infinite side moved to `radius` from `centre`."""
-        return replace(
-            self,
-            lower=np.where(np.isfinite(self.lower), self.lower, self.snap(centre - radius)),
-            upper=np.where(np.isfinite(self.upper), self.upper, self.snap(centre + radius)),
-        )
+        """This box, with each open side moved to `radius` from `centre`."""
+        near = self.clip(np.array([centre - radius, centre + radius]))
+        lower, upper = np.where(self.open_sides, near, [self.lower, self.upper])
+        return Box(lower, upper, self.granularity)
 
     def latin_hypercube(self, count: int, rng: np.random.Generator) -> Points:
         from scipy.stats import qmc  # Slow to import, and `mads-tgp --help` has no use for it.

@@ -8,19 +8,25 @@ from scipy.optimize import Bounds
 
 from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.spec.box import Box
-from mads_tgp_jax.spec.outputs import MISSING_SIZE
 
 _OFF_GRID = 1e-4  # of a step: no more than this is rounding
+_REMOTE = 1e12  # A bound this many times the size of x0, and of 1, does not set the scale.
+_LARGEST = 1e100  # The squares of larger values, and sums of those, come close to overflow.
 
 
 def check_variables(x0: Any, bounds: Any, granularity: Any) -> tuple[Points, Box]:
     """The starts, a row each, and the bounds, moved inward to the grid."""
-    starts = _starts(x0)
-    box = _box(bounds, starts)
-    box = _on_grid(box, sizes("granularity", granularity, len(box.lower)))
+    starts = check_starts(x0)
+    box = check_bounds(bounds, granularity, starts)
     if starts is None:
         return np.empty((0, len(box.lower))), box
     return np.array([admit("x0", x, box) for x in starts]), box
+
+
+def check_bounds(bounds: Any, granularity: Any, starts: Points | None) -> Box:
+    """The starts give the number of variables and their sizes, and need not lie within."""
+    box = _box(bounds, starts)
+    return _on_grid(box, sizes("granularity", granularity, len(box.lower)))
 
 
 def admit(name: str, x: Point, box: Box) -> Point:
@@ -35,6 +41,11 @@ def admit(name: str, x: Point, box: Box) -> Point:
     return snapped
 
 
+def spells_no_bound(bound: Any) -> Any:
+    """Whether a number is one that other solvers write for "no bound": ±1e20, or ±1e30 and up."""
+    return (np.abs(bound) == 1e20) | (np.abs(bound) >= 1e30)
+
+
 def sizes(name: str, values: Any, n: int) -> Point:
     """One size for each variable, from one for all or a list. None is 0."""
     try:
@@ -42,7 +53,7 @@ def sizes(name: str, values: Any, n: int) -> Point:
         array = np.array(listed, dtype=float)
     except (TypeError, ValueError):
         array = np.empty(0)
-    if array.shape != (n,) or not ((array >= 0) & (array < MISSING_SIZE)).all():
+    if array.shape != (n,) or not ((array >= 0) & (array < _LARGEST)).all():
         raise ValueError(
             f"{name} must be a number of at least 0, or one for each of the {n} variables, "
             f"not {values!r}"
@@ -50,7 +61,7 @@ def sizes(name: str, values: Any, n: int) -> Point:
     return array
 
 
-def _starts(x0: Any) -> Points | None:
+def check_starts(x0: Any) -> Points | None:
     if x0 is None:
         return None
     try:
@@ -84,19 +95,31 @@ def _box(bounds: Any, starts: Points | None) -> Box:
         raise ValueError("bounds is empty: give one (lower, upper) pair for each variable")
     if n and n != len(lower):
         raise ValueError(f"x0 has {n} variables, but bounds has {len(lower)}")
-    # Many solvers spell "no bound" 1e20.
-    box = Box(
-        np.where(lower <= -MISSING_SIZE, -np.inf, lower),
-        np.where(upper >= MISSING_SIZE, np.inf, upper),
-    )
-    for i, (low, high) in enumerate(zip(lower, upper, strict=True)):
-        if not low <= high or low >= MISSING_SIZE or high <= -MISSING_SIZE:
-            raise ValueError(
-                f"{_pair(box, i)} holds no number: each pair is (lower, upper), without NaN"
-            )
-        if n is None and not np.isfinite([box.lower[i], box.upper[i]]).all():
+    box = Box(lower, upper)
+    for i in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)):
+        raise ValueError(
+            f"{_pair(box, i)} holds no number: each pair is (lower, upper), without NaN"
+        )
+    for i in np.flatnonzero((lower >= _LARGEST) | (upper <= -_LARGEST)):
+        raise ValueError(f"{_pair(box, i)} lies beyond {_LARGEST:g}: rescale that variable")
+    box = _with_remote_sides(box, starts)
+    if starts is None:
+        for i in np.flatnonzero(np.isinf(box.span)):
             raise ValueError(f"{_pair(box, i)} is unbounded, so x0 is needed")
     return box
+
+
+def _with_remote_sides(box: Box, starts: Points | None) -> Box:
+    """Marks the bounds that dwarf every start. Without starts, only "no bound" can be remote."""
+    # Such a bound is never reached, and arithmetic on it would overflow.
+    lower = np.where(box.lower < -(_LARGEST**1.5), -np.inf, box.lower)
+    upper = np.where(box.upper > _LARGEST**1.5, np.inf, box.upper)
+    inner = np.clip(0.0, lower, upper)[None] if starts is None else starts
+    reach = _REMOTE * np.abs(inner).max(axis=0).clip(1, _LARGEST)
+    remote = np.array([lower < -reach, upper > reach])
+    if starts is None:
+        remote &= spells_no_bound(np.array([lower, upper]))
+    return Box(lower, upper, 0.0, *remote)
 
 
 def _on_grid(box: Box, granularity: Point) -> Box:

@@ -5,7 +5,6 @@ import time
 
 import numpy as np
 import pytest
-from scipy import optimize
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.search.methods import METHODS
@@ -181,35 +180,6 @@ def test_the_first_frame_can_be_given():
     result = mt.minimize(bowl, [1e-9, 0], method="mads", initial_frame=[0.5, None])
     assert result.history.frame[0].tolist() == [0.5, 1]
     assert result.fun < 1e-9
-
-
-@pytest.mark.parametrize(
-    "constraints",
-    [
-        {"type": "ineq", "fun": lambda x, a: x[0] - a, "args": (0.5,)},
-        [optimize.LinearConstraint([[1, 0], [0, 1]], [0.5, -np.inf], 1.5)],
-        optimize.NonlinearConstraint(lambda x: -x[0], -np.inf, -0.5),
-    ],
-)
-def test_as_a_method_of_scipy(constraints):
-    points, results = [], []
-    given = {"args": (2,), "bounds": SQUARE, "constraints": constraints, "tol": 1e-5}
-    given |= {"method": mt.scipy_method, "options": {"maxfev": 300, "method": "quadratic"}}
-    for callback in (
-        points.append,
-        lambda intermediate_result: results.append(intermediate_result),
-    ):
-        result = optimize.minimize(lambda x, k: k * bowl(x), [0, 0], callback=callback, **given)
-    np.testing.assert_allclose(result.x, [0.5, -0.7], atol=1e-3)
-    assert points[-1].tolist() == results[-1].x.tolist() == result.x.tolist()
-
-
-@pytest.mark.parametrize(
-    "equality", [{"type": "eq", "fun": sum}, optimize.LinearConstraint(1, 0, 0)]
-)
-def test_scipys_equalities_are_refused(equality):
-    with pytest.raises(ValueError, match="equality"):
-        optimize.minimize(sum, [0], method=mt.scipy_method, constraints=equality)
 
 
 def test_points_rounded_to_six_decimals_end_the_loop():

@@ -7,13 +7,15 @@ from mads_tgp_jax.mads.cache import Cache
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.spec.domain import Domain
 from mads_tgp_jax.spec.evaluation import Evaluation
 
 SQUARE = Box(np.full(2, -2.0), np.full(2, 2.0))  # Its first frame is 0.5.
 
 
 def state_with(fun, points, seed=0, box=SQUARE):
-    state = State(Mesh.initial(box, None), Barrier(), Cache(box), np.random.default_rng(seed))
+    rng = np.random.default_rng(seed)
+    state = State(Mesh.initial(box, None), Barrier(), Cache(box), rng, Domain(box))
     for x in points:
         evaluate(state, fun, x)
     return state

@@ -1,4 +1,4 @@
-"""The default method: four searches, and a portfolio that shares the evaluations among them.
+"""The default method: five searches, and a portfolio that shares the evaluations among them.
 
 `method.py` assembles it, and `settings.py` holds its tuning numbers.
 """

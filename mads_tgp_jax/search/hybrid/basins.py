@@ -13,12 +13,7 @@ from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.hybrid.local.descent import Descent
 from mads_tgp_jax.search.hybrid.settings import BasinSettings, DescentSettings
 from mads_tgp_jax.spec.evaluation import Evaluation
-from mads_tgp_jax.spec.outputs import (
-    constraints,
-    feasible,
-    objective,
-    violation,
-)
+from mads_tgp_jax.spec.outputs import constraints, feasible, objective, violation
 
 _TRIES = 20  # bounds the work of one call
 

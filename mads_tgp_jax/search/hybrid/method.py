@@ -1,8 +1,9 @@
-"""The hybrid method, assembled from its four searches."""
+"""The hybrid method, assembled from its searches."""
 
 from mads_tgp_jax.mads.state import Method
 from mads_tgp_jax.search.hunt import HuntSearch
 from mads_tgp_jax.search.hybrid.basins import BasinSearch
+from mads_tgp_jax.search.hybrid.log_scale import LogScaleSearch
 from mads_tgp_jax.search.hybrid.portfolio import Member, Portfolio
 from mads_tgp_jax.search.hybrid.restart import RestartSearch
 from mads_tgp_jax.search.hybrid.settings import HybridSettings
@@ -25,7 +26,9 @@ def hybrid_method(n: int, model: TreedGP | None, settings: HybridSettings) -> Me
         ]
         return Portfolio([member for member in members if member.base_weight > 0], weights)
 
+    log_scale = LogScaleSearch(settings.log_scale, settings.descent)
     search = portfolio(
+        Member(log_scale, weights.log_scale, applies=log_scale.applies),
         Member(BasinSearch(settings.basins, settings.descent), weights.basins),
         Member(RestartSearch(portfolio, settings.restarts), weights.restarts),
     )

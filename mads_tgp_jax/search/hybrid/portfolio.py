@@ -4,7 +4,7 @@ This is adaptive operator selection by probability matching, with a weighted rou
 of random draws.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -26,6 +26,7 @@ class Member:
     base_weight: float  # its weight when it gains nothing
     credit: float = 0.0  # a moving average of its evaluations' rewards, from 0 to 1
     due: float = 0.0  # the evaluations that it is owed
+    applies: Callable[[State], bool] | None = None  # while this is false, it has no weight
     guard: Guard = field(default_factory=Guard)
 
 
@@ -78,12 +79,13 @@ class Portfolio(Remembering):
     def _next(self, state: State) -> tuple[Member, Trial] | None:
         """Weighted round robin. A search with nothing to offer passes its turn on."""
         settings = self._settings
-        weights = [m.base_weight + settings.credit_weight * m.credit for m in self._members]
+        members = [m for m in self._members if m.applies is None or m.applies(state)]
+        weights = [m.base_weight + settings.credit_weight * m.credit for m in members]
         total = settings.poll + sum(weights)
         self._poll_due += settings.poll / total
-        for member, weight in zip(self._members, weights, strict=True):
+        for member, weight in zip(members, weights, strict=True):
             member.due += weight / total
-        for member in sorted(self._members, key=lambda member: -member.due):
+        for member in sorted(members, key=lambda member: -member.due):
             trial = None
             with member.guard.errors():
                 trial = next(member.search.propose(state), None)

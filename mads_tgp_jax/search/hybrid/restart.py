@@ -52,7 +52,11 @@ class _Run(Remembering):
     def __init__(self, state: State, search: Search, settings: RestartSettings) -> None:
         mesh, self._search, self._settings = state.mesh, search, settings
         self._own = State(
-            mesh, Barrier(tuple(state.barrier.unrelaxable)), Cache(mesh.bounds), state.rng
+            mesh,
+            Barrier(tuple(state.barrier.unrelaxable)),
+            Cache(mesh.bounds),
+            state.rng,
+            state.domain,
         )
         self._box = mesh.bounds.closed(state.centre, 10 * mesh.first_frame)
         self._design = self._hypercube()
@@ -99,7 +103,7 @@ class _Run(Remembering):
                 self._design = self._hypercube()[:1]
                 return None
             x = trial.x
-        if x in own.cache:
+        if x in own.cache or not own.domain.contains(x):
             return None
         own.cache.reserve(x)
         return x
@@ -118,4 +122,4 @@ class _Run(Remembering):
         return then - now <= self._settings.least_progress * (now - best.f)
 
     def _hypercube(self) -> list[Point]:
-        return list(self._box.latin_hypercube(2 * len(self._box.lower) + 2, self._own.rng))
+        return list(self._own.domain.sample(self._box, 2 * len(self._box.lower) + 2, self._own.rng))

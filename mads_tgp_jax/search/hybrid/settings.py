@@ -19,6 +19,7 @@ class PortfolioSettings:
     wide: float = 0.04  # base weight of the treed GP search
     basins: float = 0.015  # base weight of descents from other basins
     restarts: float = 0.06  # base weight of fresh runs
+    log_scale: float = 0.03  # base weight of the descent on a log scale, where that applies
     head_start: float = 0.5  # the trust region's credit before any evaluation
     credit_weight: float = 1.0  # multiplies each credit; 0 shares by the base weights alone
     rewarded_decades: float = 4  # a gain this many decades below the run's whole gain earns nothing
@@ -46,6 +47,16 @@ class DescentSettings:
     max_points: int = 200  # the most that a model is fitted to
     penalty_steepness: float = 1e5  # a rise this many times steeper than usual is a penalty value
     avoid_failures: bool = True  # keep steps behind planes that separate failures from the rest
+
+
+@dataclass(frozen=True)
+class LogScaleSettings:
+    """The descent with badly scaled variables on a logarithmic scale."""
+
+    disproportion: float = 30.0  # a variable this many times smaller than its first frame is warped
+    size_at_origin: float = 10.0  # the size taken for a variable that is exactly 0, or on a bound
+    one_sided_core: float = 1e-4  # where it cannot change sign: its linear part, over its size
+    rescale_radius: float = 0.01  # below this radius, the descent's scale is chosen afresh
 
 
 @dataclass(frozen=True)
@@ -94,6 +105,7 @@ class HybridSettings:
 
     portfolio: PortfolioSettings = PortfolioSettings()
     descent: DescentSettings = DescentSettings()
+    log_scale: LogScaleSettings = LogScaleSettings()
     wide: WideSettings = WideSettings()
     basins: BasinSettings = BasinSettings()
     restarts: RestartSettings = RestartSettings()

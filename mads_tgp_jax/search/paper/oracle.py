@@ -13,11 +13,7 @@ from mads_tgp_jax._common.arrays import Outputs, Point, Points
 from mads_tgp_jax.mads.poll import orthogonal_directions
 from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.spec.box import Box
-from mads_tgp_jax.spec.outputs import (
-    constraints,
-    objective,
-    violation,
-)
+from mads_tgp_jax.spec.outputs import MISSING_SIZE, constraints, objective, violation
 
 POLL_SIZE = 64
 _POLLS = 60
@@ -63,7 +59,25 @@ def oracle_points(
     return np.array(found)
 
 
-def onto_mesh(predict: Callable[[Points], Outputs], found: Points, state: State) -> Points:
+def oracle_candidates(
+    predict: Callable[[Points], Outputs], box: Box, starts: Points, predicted: Outputs, state: State
+) -> Points:
+    """The oracle points on the mesh. Known constraints join the predicted ones, as they are."""
+
+    def with_known(points: Points, outputs: Outputs) -> Outputs:
+        if not state.domain.constrained:
+            return outputs
+        known = np.nan_to_num([state.domain.at(x) for x in points], nan=MISSING_SIZE)
+        return np.column_stack([outputs, known])
+
+    def outputs(points: Points) -> Outputs:
+        return with_known(points, predict(points))
+
+    found = oracle_points(outputs, box, starts, with_known(starts, predicted), state.rng)
+    return _onto_mesh(outputs, found, state)
+
+
+def _onto_mesh(predict: Callable[[Points], Outputs], found: Points, state: State) -> Points:
     """Project the oracle points. The first goes to the mesh point around it that predicts best.
 
     An optimum often lies on a constraint, and plain rounding would cross that half of the time.

@@ -6,7 +6,7 @@ import numpy as np
 
 from mads_tgp_jax._common.arrays import Outputs, Points
 from mads_tgp_jax.mads.state import State, Trial
-from mads_tgp_jax.search.paper.oracle import onto_mesh, oracle_points
+from mads_tgp_jax.search.paper.oracle import oracle_candidates
 from mads_tgp_jax.search.paper.surrogate import Data, Surrogate
 
 
@@ -64,7 +64,5 @@ class QuadraticSearch:
                 box = surrogate.box
                 starts = box.clip(np.array(state.barrier.centres()))
                 predicted = surrogate.predict(starts)
-                found = oracle_points(surrogate.predict, box, starts, predicted, state.rng)
-                yield from (
-                    Trial(x, "quadratic") for x in onto_mesh(surrogate.predict, found, state)
-                )
+                for x in oracle_candidates(surrogate.predict, box, starts, predicted, state):
+                    yield Trial(x, "quadratic")

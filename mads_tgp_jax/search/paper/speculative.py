@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mads_tgp_jax.mads.barrier import Success
+from mads_tgp_jax.mads.poll import within_domain
 from mads_tgp_jax.mads.state import State, Trial
 
 
@@ -17,4 +18,5 @@ class SpeculativeSearch:
             # Twice as far, as the frame has about doubled, but never far beyond the frame.
             frames = np.abs((end - start) / state.mesh.frame).max()
             step = (end - start) * 2 / max(frames, 1.0)
-            yield Trial(state.mesh.project(end + step, end), "speculative")
+            points = within_domain(state.mesh.project(end + step, end)[None], state)
+            yield from (Trial(x, "speculative") for x in points)

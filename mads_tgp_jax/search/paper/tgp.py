@@ -8,7 +8,7 @@ import numpy as np
 
 from mads_tgp_jax._common.arrays import Outputs, Point, Points
 from mads_tgp_jax.mads.state import State, Trial
-from mads_tgp_jax.search.paper.oracle import onto_mesh, oracle_points
+from mads_tgp_jax.search.paper.oracle import oracle_candidates
 from mads_tgp_jax.search.paper.surrogate import Surrogate
 from mads_tgp_jax.spec.outputs import (
     OBJECTIVE,
@@ -90,8 +90,7 @@ class TgpSearch:
         surrogate = self._surrogate
         if len(points) == 0:
             return
-        found = oracle_points(surrogate.predict, surrogate.box, points, predicted, state.rng)
-        yield from onto_mesh(surrogate.predict, found, state)
+        yield from oracle_candidates(surrogate.predict, surrogate.box, points, predicted, state)
 
     def _by_variance_reduction(self, points: Points, predicted: Outputs) -> Iterator[Point]:
         """One point an output: the objective, then the constraints most often broken."""

@@ -14,6 +14,7 @@ from mads_tgp_jax.search.paper.quadratic import QuadraticSurrogate
 from mads_tgp_jax.search.paper.surrogate import select_data
 from mads_tgp_jax.search.paper.tgp import TgpSearch, TgpSurrogate, max_data_points
 from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.spec.domain import Domain
 from mads_tgp_jax.spec.evaluation import Evaluation
 
 BOX = Box(np.full(2, -1.0), np.full(2, 1.0))
@@ -22,7 +23,7 @@ BOX = Box(np.full(2, -1.0), np.full(2, 1.0))
 def state_after(outputs, count):
     rng = np.random.default_rng(0)
     mesh = Mesh.initial(BOX, None).refined().refined()
-    state = State(mesh, Barrier(), Cache(BOX), rng)
+    state = State(mesh, Barrier(), Cache(BOX), rng, Domain(BOX))
     for x in BOX.latin_hypercube(count, rng):
         f, *c = outputs(x)
         state.cache.add(evaluation := Evaluation(x, f, np.array(c)))
@@ -104,6 +105,7 @@ def test_the_ordering_puts_dominance_before_the_angle():
     assert names(SurrogateOrdering(surrogate)) == ["left and up", "down", "up", "right"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [2, 10])
 def test_the_search_takes_from_its_three_lists_in_turn(limit):
     state = state_after(lambda x: (np.sin(9 * x[0]) + np.cos(7 * x[1]), x[0] + x[1]), 15)
@@ -113,5 +115,5 @@ def test_the_search_takes_from_its_three_lists_in_turn(limit):
     assert len(steps) == limit
     assert steps[:4] == ["improvement", "oracle", "variance", "improvement"][:limit]
     assert max(steps.count("oracle"), steps.count("variance")) <= 2
-    by_improvement = np.array([x for x, step in trials if step == "improvement"])
+    by_improvement = np.array([trial.x for trial in trials if trial.step == "improvement"])
     assert np.all(surrogate.predict(by_improvement)[:, 1] <= 0)

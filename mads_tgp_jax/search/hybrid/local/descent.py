@@ -17,11 +17,9 @@ from mads_tgp_jax.search.hybrid.local.step import best_step, sensitivity
 from mads_tgp_jax.search.hybrid.local.taylor import Noise, Taylor
 from mads_tgp_jax.search.hybrid.settings import DescentSettings
 from mads_tgp_jax.spec.evaluation import Evaluation
-from mads_tgp_jax.spec.outputs import (
-    CONSTRAINTS,
-    constraints,
-    objective,
-)
+from mads_tgp_jax.spec.outputs import CONSTRAINTS, constraints, objective
+
+_SHORTEST_PROBE = 0.15  # of the radius; one cut shorter by known constraints adds too little
 
 
 class _Attempt(NamedTuple):
@@ -107,21 +105,35 @@ class Descent(Remembering):
         if ellipsoid.moving.any():
             near = neighbourhood(state, self.centre, ellipsoid, settings)
             pending = ellipsoid.steps(state.cache.pending_points())
-            coverage, direction = _least_explored(np.vstack([near.u, pending]))
+            coverage, directions = _coverage(np.vstack([near.u, pending]))
             is_stepping = any(attempt.expected is not None for attempt in self._pending)
             needed = settings.min_coverage_after_miss if self._misses else settings.min_coverage
-            if coverage < needed or is_stepping or len(near.u) == 0:
-                trial = self._probe(state, ellipsoid, near, direction)
+            can_step = len(near.u) > 0 and not is_stepping
+            lacking = directions[coverage < needed] if can_step else directions
+            if len(lacking) and not state.domain.constrained:
+                trial = self._probe(state, ellipsoid, near, lacking[0])
             else:
-                trial = self._step(state, ellipsoid, near)
+                # Known constraints may leave no room in a direction, which then needs no probe.
+                probes = (self._probe(state, ellipsoid, near, direction) for direction in lacking)
+                trial = next(filter(None, probes), None)
+                if trial is None and can_step:
+                    trial = self._step(state, ellipsoid, near)
         if trial is None:
             self.radius *= settings.shrink_when_idle
             self._misses += 1
         return trial
 
+    def amend(self, x: Point | None) -> None:
+        """The last proposal was rounded to `x`. None: it was dropped, so shrink as if idle."""
+        attempt = self._pending.pop()
+        if x is None:
+            self.radius *= self._settings.shrink_when_idle
+        else:
+            self._pending.append(attempt._replace(x=x))
+
     def _ellipsoid(self, state: State) -> Ellipsoid:
         bounds, frame = state.mesh.bounds, state.mesh.first_frame
-        far = np.abs(self.centre.x / frame).max(where=~np.isfinite(bounds.width), initial=0)
+        far = np.abs(self.centre.x / frame).max(where=~np.isfinite(bounds.span), initial=0)
         self.radius = min(self.radius, self._settings.largest_radius * (1 + far), 1e100)
         # A granular variable is held fixed once the region holds no other value of it.
         moving = ~bounds.granular | (self.radius * frame > bounds.unit)
@@ -137,7 +149,7 @@ class Descent(Remembering):
         self._shape = _reshaped(
             self._shape, model, c + constraints(model.rise(step)), self._settings
         )
-        for x in state.candidates(ellipsoid.points(step[None]), fine=True):
+        for x in state.candidates(ellipsoid.points(step[None]), fine=True, scale=ellipsoid.extent):
             (step,) = ellipsoid.steps(x[None])
             expected, length = centre.outputs, float(np.linalg.norm(step))
             expected[near.smooth] += model.rise(step)
@@ -160,13 +172,16 @@ class Descent(Remembering):
             self._misses = 0
         both_ways = self._settings.probe_length * np.array([direction, -direction])
         points = state.mesh.bounds.clip(ellipsoid.points(both_ways))
+        if state.domain.constrained:
+            points = state.pulled_in(points, ellipsoid.extent)
+            points = points[np.abs(ellipsoid.steps(points) @ direction) > _SHORTEST_PROBE]
         steps, n = ellipsoid.steps(points), len(direction)
         excess = np.maximum(steps @ near.region.normals.T - near.region.offsets, 0).sum(axis=1)
         score = np.abs(steps @ direction) - 2 * excess
         if len(near.u) > n:
             slope = np.linalg.lstsq(near.u[: 2 * n], objective(near.rise[: 2 * n]))[0]
             score -= 0.01 * np.sign(steps @ slope)
-        for x in state.candidates(points[np.argsort(-score)], fine=True):
+        for x in state.candidates(points[np.argsort(-score)], fine=True, scale=ellipsoid.extent):
             self._pending.append(_Attempt(x, self.centre, 0.0, None, np.ones(len(self.centre.c))))
             return Trial(x, "probe")
         return None
@@ -215,14 +230,14 @@ def _reshaped(shape: np.ndarray, model: Taylor, c: Values, settings: DescentSett
     return axes * np.exp(logs - logs.mean())
 
 
-def _least_explored(u: Points) -> tuple[float, Point]:
-    """How well the offsets `u` cover the direction that they cover least, and that direction.
+def _coverage(u: Points) -> tuple[Values, Points]:
+    """How well the offsets `u` cover each of n directions, least first, and those directions.
 
-    This is the smallest eigenpair of their scatter matrix, with distant points weighted down.
+    These are the eigenpairs of their scatter matrix, with distant points weighted down.
     """
     weighted = u / (1 + (u**2).sum(axis=1, keepdims=True) / 4)
     values, vectors = np.linalg.eigh(weighted.T @ weighted)
-    return float(values[0]), vectors[:, 0]
+    return values, vectors.T
 
 
 def _worst(c: Values, weights: Values) -> float:

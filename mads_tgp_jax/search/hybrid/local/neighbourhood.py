@@ -1,5 +1,6 @@
 """The evaluated points around a trust region: which to fit, and where they let a step go."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +11,9 @@ from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.search.hybrid.local.separation import separating_plane
 from mads_tgp_jax.search.hybrid.local.step import Region
 from mads_tgp_jax.search.hybrid.settings import DescentSettings
+from mads_tgp_jax.spec.domain import Domain, jacobian
 from mads_tgp_jax.spec.evaluation import Evaluation
-from mads_tgp_jax.spec.outputs import (
-    OBJECTIVE,
-    objective,
-    satisfied,
-    violated,
-)
+from mads_tgp_jax.spec.outputs import OBJECTIVE, objective, satisfied, violated
 
 
 class Ellipsoid(NamedTuple):
@@ -25,6 +22,13 @@ class Ellipsoid(NamedTuple):
     centre: Point
     moving: Bool[np.ndarray, " n"]
     axes: Float[np.ndarray, "moving moving"]
+
+    @property
+    def extent(self) -> Point:
+        """How far it reaches in each variable. One that is held fixed gets 1."""
+        extent = np.ones(len(self.centre))
+        extent[self.moving] = np.linalg.norm(self.axes, axis=1)
+        return extent
 
     def steps(self, x: Points) -> Points:
         return np.linalg.solve(self.axes, (x - self.centre)[:, self.moving].T).T
@@ -69,7 +73,8 @@ def neighbourhood(
         if settings.avoid_failures and bad.any():
             planes += filter(None, [separating_plane(u[near][known], bad[known])])
     planes = [plane for plane in planes if plane[1] < 1]
-    region = Region(np.reshape([w for w, _ in planes], (-1, n)), np.array([b for _, b in planes]))
+    normals, offsets = np.reshape([w for w, _ in planes], (-1, n)), np.array([b for _, b in planes])
+    region = Region(normals, offsets, _known(state.domain, ellipsoid))
     return Neighbourhood(u[fitted], (y[fitted] - here)[:, ~flat], ~flat, region)
 
 
@@ -80,6 +85,28 @@ def _bounds(state: State, ellipsoid: Ellipsoid) -> list[tuple[Point, float]]:
     above = (bounds.upper - ellipsoid.centre)[ellipsoid.moving] / lengths
     below = (ellipsoid.centre - bounds.lower)[ellipsoid.moving] / lengths
     return [*zip(normals, above, strict=True), *zip(-normals, below, strict=True)]
+
+
+def _known(domain: Domain, ellipsoid: Ellipsoid) -> Callable[[Point], Values] | None:
+    """The known constraints in the coordinates u, each scaled to a slope of 1 at the centre."""
+    if not domain.constrained:
+        return None
+
+    def exact(u: Point) -> Values:
+        return domain.at(ellipsoid.points(u[None])[0])
+
+    origin, values = np.zeros(len(ellipsoid.axes)), exact
+    if domain.bounds.granular[ellipsoid.moving].any():
+        # On a grid they are staircases, so take the plane through the neighbouring points.
+        axes, here = np.eye(len(origin)), exact(origin)
+        around = domain.bounds.clip(ellipsoid.points(np.vstack([axes, -axes])))
+        rise = np.nan_to_num([domain.at(x) - here for x in around])
+        slope = np.linalg.lstsq(ellipsoid.steps(around), rise)[0]
+        values = lambda u: here + u @ slope  # noqa: E731
+    slopes = np.linalg.norm(jacobian(values, origin), axis=1)
+    # One that is level here has no slope to scale by, so its value serves.
+    units = np.fmax(slopes, 1e-3 * np.abs(values(origin))) + 1e-150
+    return lambda u: np.nan_to_num(values(u) / units, nan=1.0)
 
 
 def _penalized(

@@ -1,5 +1,6 @@
 """The trust-region subproblem: the best step on the models of the objective and constraints."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,21 +8,18 @@ from scipy.optimize import minimize
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax.search.hybrid.local.taylor import Taylor
-from mads_tgp_jax.spec.outputs import (
-    OBJECTIVE,
-    constraints,
-    objective,
-    violated,
-)
+from mads_tgp_jax.spec.domain import as_inequality
+from mads_tgp_jax.spec.outputs import OBJECTIVE, constraints, objective, violated
 
 _PRICE = 100.0  # the exact penalty's weight on violation, with all outputs scaled alike
 
 
 class Region(NamedTuple):
-    """The steps s with |s| <= 1 and `normals @ s <= offsets`."""
+    """The steps s with |s| <= 1, `normals @ s <= offsets` and `known(s) <= 0`."""
 
     normals: Points
     offsets: Values
+    known: Callable[[Point], Values] | None = None
 
 
 def best_step(model: Taylor, c: Values, region: Region) -> Point:
@@ -78,12 +76,16 @@ def _solve(model: Taylor, c: Values, region: Region, start: Point) -> Point:
         return jacobian.copy()
 
     t = -_PRICE * slack(np.append(start, 0.0))[: len(near)].min(initial=0.0)
+    limits: list[dict[str, object]] = [{"type": "ineq", "fun": slack, "jac": slack_jacobian}]
+    if (known := region.known) is not None:
+        limits.append(as_inequality(lambda z: known(z[:-1])))
     step = minimize(
         penalized,
         np.append(start, t),
         jac=True,
         method="SLSQP",
-        constraints={"type": "ineq", "fun": slack, "jac": slack_jacobian},
-        options={"maxiter": 60, "ftol": 1e-10},
+        constraints=limits,
+        # At a kink of a known constraint, SLSQP would spend all its iterations on little gain.
+        options={"maxiter": 60 if known is None else 12, "ftol": 1e-10},
     ).x[:-1]
     return step / max(np.linalg.norm(step), 1.0) if np.isfinite(step).all() else start

@@ -8,10 +8,7 @@ from jaxtyping import Int
 from mads_tgp_jax._common.arrays import Outputs, Points
 from mads_tgp_jax.search.hybrid.settings import WideSettings
 from mads_tgp_jax.search.hybrid.wide.responses import Warp, spread_out, warp_of
-from mads_tgp_jax.spec.outputs import (
-    OBJECTIVE,
-    violated,
-)
+from mads_tgp_jax.spec.outputs import OBJECTIVE, violated
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.fitted import Fitted
 from mads_tgp_jax.tgp.model import TreedGP, fit_together, target_of

@@ -6,9 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 from mads_tgp_jax._common.arrays import Outputs, Points, Values
-from mads_tgp_jax.spec.outputs import (
-    violated,
-)
+from mads_tgp_jax.spec.outputs import violated
 
 _LEAST_GAP = 3e-3  # of the region's half-width: closer points would teach the model only noise
 _TINY = 1e-9  # of a constraint's largest violation

@@ -18,10 +18,7 @@ from mads_tgp_jax.search.hybrid.settings import WideSettings
 from mads_tgp_jax.search.hybrid.wide.models import RegionModels
 from mads_tgp_jax.search.hybrid.wide.responses import with_failures
 from mads_tgp_jax.spec.box import Box
-from mads_tgp_jax.spec.outputs import (
-    column_of,
-    objective,
-)
+from mads_tgp_jax.spec.outputs import column_of, objective
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.prediction.acquisition import most_promising
 
@@ -74,7 +71,7 @@ class WideSearch(Remembering):
         self._scale += not any((x == best).all() for x in self._asked)
         self._asked = []
         unbounded = 10 * state.mesh.first_frame + np.abs(best)
-        span = np.where(np.isfinite(bounds.width), bounds.width, unbounded)
+        span = np.where(np.isfinite(bounds.span), bounds.span, unbounded)
         # In many variables a milder narrowing already removes most of the volume.
         ratio = settings.narrowing ** np.sqrt(2 / len(best))
         share = ratio ** (self._scale % (settings.scales if state.barrier.feasible else 2))
@@ -97,7 +94,16 @@ class WideSearch(Remembering):
         found, _ = most_promising(
             goal, box.lower, box.upper, candidates, self._settings.ascent_step
         )
-        for point in state.candidates(found, fine=True):
+        if len(state.domain.inside(found)) < len(found):
+            # The ascent does not see the known constraints. So move its ends inside, and rank them
+            # again, without steps, beside the candidates that lie inside.
+            allowed = np.vstack(
+                [state.pulled_in(found, self._radius), state.domain.inside(candidates)]
+            )
+            found, _ = most_promising(
+                goal, box.lower, box.upper, np.resize(allowed, candidates.shape), 0.0
+            )
+        for point in state.candidates(found, fine=True, scale=self._radius):
             gaps = np.abs(np.vstack([x, pending]) - point) / self._radius
             if gaps.max(axis=1).min() > criterion.least_gap:
                 return point

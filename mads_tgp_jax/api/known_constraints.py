@@ -1,0 +1,111 @@
+"""Checking `known_constraints`, and finding one point that satisfies them."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import differential_evolution
+
+from mads_tgp_jax._common.arrays import Point, Points, Values
+from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.spec.constraints import Excess, excess_of, listed
+from mads_tgp_jax.spec.domain import Domain
+from mads_tgp_jax.spec.outputs import violation
+
+_LARGEST = 1e100  # stands for infinity, so that differences of values stay finite
+_ROUNDING = 1e-9  # A start this far outside, relative to its size, was meant to be on the edge.
+
+
+def check_known_constraints(given: Any, box: Box, starts: Points) -> tuple[Domain, Points]:
+    """The region, and the starts. One that is outside only by rounding is moved in."""
+    domain = domain_of(given, box, starts)
+    starts = starts.copy()
+    for x in starts:
+        if not domain.contains(x):
+            size = np.abs(x).max() + np.finfo(float).tiny
+            moved = domain.nearest(x, np.maximum(np.abs(x), 1e-3 * size))
+            if moved is not None and np.abs(moved - x).max() <= _ROUNDING * size:
+                x[:] = moved
+        domain.admit("x0", x)
+    return domain, starts
+
+
+def domain_of(given: Any, box: Box, starts: Points) -> Domain:
+    """Raises if the region seems to be empty. The starts need not be in it."""
+    parts = [own if callable(own) else excess_of(own, len(box.lower)) for own in listed(given)]
+    if not parts:
+        return Domain(box)
+    domain = Domain(box, values := _Values(parts))
+    if (inner := _inner_point(domain, starts)) is None:
+        if values.count is None:
+            raise ValueError(
+                f"known_constraints raised at every point tried: {values.error!r}"
+            ) from values.error
+        raise ValueError(
+            "known_constraints seem to leave an empty region: no point was found within the bounds "
+            "that satisfies them all. Check that values <= 0 mean allowed, or give an x0 inside."
+        )
+    return replace(domain, inner=inner)
+
+
+def _inner_point(domain: Domain, starts: Points) -> Point | None:
+    if len(inside := domain.inside(starts)):
+        return inside[0]
+    box, rng = domain.bounds, np.random.default_rng(0)
+    if len(starts):
+        box = box.closed(starts[0], 10 * np.maximum(np.abs(starts[0]), 10))
+    if len(found := domain.inside(box.latin_hypercube(2000, rng))):
+        return found[0]
+    if len(found := domain.sample(box, 1, rng)):
+        return found[0]
+    # Projection needs slopes, which granular variables and kinked functions may not give.
+    least = differential_evolution(
+        lambda x: np.log1p(violation(np.nan_to_num(domain.at(x), nan=_LARGEST))),
+        np.transpose([box.lower, box.upper]),
+        maxiter=200,
+        popsize=8,
+        tol=1e-4,
+        polish=False,
+        rng=rng,
+        callback=lambda intermediate_result: intermediate_result.fun == 0,
+    )
+    return box.clip(least.x) if domain.contains(least.x) else None
+
+
+class _Values:
+    """All the user's functions as one. Where any of them raises, the point counts as outside."""
+
+    def __init__(self, parts: list[Excess]) -> None:
+        self._parts, self._warned = parts, False
+        self.count: int | None = None  # of values, once a call has worked
+        self.error: Exception | None = None  # the latest
+
+    def __call__(self, x: Point) -> Values:
+        try:
+            returned = [part(x.copy()) for part in self._parts]
+        except Exception as error:
+            self.error = error
+            if self.count is not None and not self._warned:
+                self._warned = True
+                message = f"known_constraints raised {error!r} at x = {x}: such points are left out"
+                warnings.warn(message, UserWarning, stacklevel=1)
+            return np.full(self.count or 1, np.nan)
+        values = _numbers(returned)
+        if self.count not in (None, len(values)):
+            raise ValueError(f"known_constraints gave {len(values)} values after {self.count}")
+        self.count = len(values)
+        return np.minimum(np.maximum(values, -_LARGEST), _LARGEST)
+
+
+def _numbers(returned: Any) -> Values:
+    if isinstance(returned, list | tuple) and returned:
+        return np.concatenate([_numbers(item) for item in returned])
+    values = np.ravel(returned)
+    # True might mean allowed or forbidden, and a wrong guess would search the wrong side.
+    if values.dtype.kind not in "fiu":
+        raise TypeError(
+            f"known_constraints must return numbers that are <= 0 where x is allowed, "
+            f"not {returned!r}: write a <= b as a - b"
+        )
+    return values.astype(float)

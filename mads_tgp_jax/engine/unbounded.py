@@ -1,0 +1,39 @@
+"""Signs that a problem has no minimum."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mads_tgp_jax._common.arrays import Point
+from mads_tgp_jax.engine.options import Options
+from mads_tgp_jax.spec.evaluation import Record
+from mads_tgp_jax.spec.outputs import MISSING_SIZE, complete
+from mads_tgp_jax.spec.variables import spells_no_bound
+
+FLOOR = -0.9 * MISSING_SIZE  # A little below this, a value counts as missing.
+# Distances from the start, in first frames.
+_FAR = 1e6  # An optimum may lie this far out, but then the run settles there.
+_ENDLESS = 1e18
+
+
+def runs_away(best: Record, records: Sequence[Record], options: Options, frame: Point) -> bool:
+    """Whether `best` is feasible, far out on a side without a bound, and has not settled there.
+
+    It has settled if the best point was already half as far out after three quarters of the run.
+    `frame` is the first one.
+    """
+    bounds, outputs = options.bounds, options.outputs
+    if not records or not outputs.feasible(best.outcome.c):
+        return False
+    start = records[0].x
+    move = best.x - start
+    side = np.where(move > 0, bounds.upper, bounds.lower)
+    is_open = np.where(move > 0, *bounds.open_sides[::-1]) & spells_no_bound(side)
+    is_far = is_open & (np.abs(move) > _FAR * frame)
+    if not is_far.any():
+        return False
+    early = (r for r in records[: 3 * len(records) // 4] if complete(r.outcome.f, r.outcome.c))
+    then = min(early, key=lambda r: outputs.rank(r.outcome.f, r.outcome.c), default=records[0])
+    is_moving = np.sign(move) * (then.x - start) < np.abs(move) / 2
+    is_lost = (np.abs(move) > _ENDLESS * frame) | (best.x == side)
+    return bool((is_far & (is_moving | is_lost)).any())
