@@ -85,6 +85,17 @@ def test_split_mads_is_the_unbroken_run(tmp_path, count, granularity):
     assert split.nit == whole.nit
 
 
+def test_the_quadratic_search_hands_on_its_second_point(tmp_path):
+    def fun(x):
+        return x.sum(), [x @ x - 1]
+
+    options = {"method": "quadratic", "max_evals": 8}
+    split = stepwise(tmp_path / "a", fun, 1, **options).history
+    whole = mt.minimize(fun, bounds=SQUARE, **options).history
+    assert whole.step[6:] == ("quadratic", "quadratic")
+    np.testing.assert_array_equal(split.x, whole.x)
+
+
 @pytest.mark.slow
 @pytest.mark.usefixtures("without_treed_gps")
 @pytest.mark.parametrize(("count", "min_mesh_size"), [(1, 1e-13), (3, 1e-13), (1, 0.05)])

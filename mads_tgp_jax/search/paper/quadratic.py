@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Outputs, Points
+from mads_tgp_jax.mads.memory import Memory, Remembering
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.paper.oracle import oracle_candidates
 from mads_tgp_jax.search.paper.surrogate import Data, Surrogate
@@ -50,13 +51,34 @@ class QuadraticSurrogate(Surrogate):
         return np.concatenate([slope, curvature])
 
 
-class QuadraticSearch:
+class QuadraticSearch(Remembering):
     """Proposes the feasible and the infeasible optimum of the quadratic models."""
 
     def __init__(self, surrogate: QuadraticSurrogate) -> None:
         self._surrogate = surrogate
+        self._iteration: int | None = None  # in which it has begun to propose, and not ended
+        self._left: list[Trial] = []
+        self._resumed = False
+
+    def save(self) -> Memory:
+        return {"iteration": self._iteration, "left": self._left}
+
+    def restore(self, saved: Memory, state: State) -> None:
+        self._iteration, self._left = saved["iteration"], [Trial(*own) for own in saved["left"]]
+        self._resumed = True
 
     def propose(self, state: State) -> Iterator[Trial]:
+        if self._resumed and self._iteration == state.iteration:
+            with self._surrogate.guarded():
+                self._surrogate.refit(state)  # for the poll's ordering
+        else:
+            self._iteration, self._left = state.iteration, list(self._optima(state))
+        self._resumed = False
+        while self._left:
+            yield self._left.pop(0)
+        self._iteration = None
+
+    def _optima(self, state: State) -> Iterator[Trial]:
         surrogate = self._surrogate
         with surrogate.guarded():
             surrogate.refit(state)
