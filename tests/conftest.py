@@ -27,7 +27,8 @@ def pytest_collection_modifyitems(items):
     """Whatever fits a treed GP is slow, as it compiles first."""
     for item in items:
         method = item.callspec.params.get("method") if hasattr(item, "callspec") else None
-        if item.nodeid.startswith(_SLOW_PATHS) or method in ("hybrid", "tgp"):
+        fits = method in ("hybrid", "tgp") or "posterior" in item.fixturenames
+        if fits or item.nodeid.startswith(_SLOW_PATHS):
             item.add_marker(pytest.mark.slow)
 
 

@@ -56,6 +56,7 @@ def test_a_stop_keeps_the_evaluations_in_flight(stop):
     assert 4 <= result.nfev == len(started) < 500
 
 
+@pytest.mark.slow
 def test_processes_take_a_lambda_and_survive_a_crash():
     class Awkward(Exception):
         def __init__(self, a, b):
@@ -76,6 +77,7 @@ def test_processes_take_a_lambda_and_survive_a_crash():
     assert -os.getpid() not in history.c
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard_and_nothing_forks(tmp_path):
     (tmp_path / "script.py").write_text(
         "import os, mads_tgp_jax as mt\n"
@@ -108,6 +110,7 @@ def test_an_executor_that_breaks_is_an_error_and_no_failed_point():
     assert caught.value.result.history.error == (None,) * 5
 
 
+@pytest.mark.slow
 def test_a_dask_worker_is_killed_mid_run(tmp_path):
     from distributed import Client
 
@@ -151,6 +154,7 @@ def test_a_block_with_a_line_missing_gives_no_point_anothers_value():
     assert all("on each of 3 lines" in error for error in history.error)
 
 
+@pytest.mark.slow
 def test_the_models_compile_while_the_workers_are_busy(monkeypatch):
     from mads_tgp_jax.search.hybrid.wide import search
 

@@ -70,6 +70,7 @@ def has_ended(process):
     ("arguments", "calls"),
     [(["check"], 1), (["run", "--method=mads"], 1), (["run", "--method=mads", "--workers=2"], 2)],
 )
+@pytest.mark.slow
 def test_a_closed_terminal_ends_the_programs_in_flight(folder, arguments, calls):
     """Its shell and then the kernel each send a SIGHUP, so more of them must do no harm."""
     program(folder, 'sleep 0.2; sleep 60 & echo $! >> "$0.pids"; wait')

@@ -102,6 +102,7 @@ def test_a_point_with_a_missing_output_is_never_the_answer(missing, which):
     assert np.all(result.history.c[:, 1] == -2)
 
 
+@pytest.mark.slow
 def test_models_get_every_output_that_a_point_gave_and_no_other(monkeypatch):
     fit, seen = outputs.fit_together, []
 
@@ -149,6 +150,7 @@ def test_ctrl_c_returns_the_best_point():
     assert run(interrupt).nfev == 0
 
 
+@pytest.mark.slow
 def test_ctrl_c_in_a_fit_returns_the_best_point(monkeypatch):
     monkeypatch.setattr(outputs, "fit_together", interrupt)
     result = run(bowl, method="tgp", n_initial=9)
@@ -176,6 +178,7 @@ def test_an_exit_keeps_the_run():
     assert caught.value.result.nfev == 12
 
 
+@pytest.mark.slow
 def test_a_fit_that_fails_warns_once_and_the_poll_goes_on(monkeypatch):
     monkeypatch.setattr(outputs, "fit_together", lambda *args: crash(None))
     with pytest.warns(RuntimeWarning, match="diverged") as warned:

@@ -69,6 +69,7 @@ def test_a_larger_budget_extends_a_run(journal, method):
     assert result.fun == pytest.approx(0.04, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_run_cut_after_every_few_evaluations_still_converges(tmp_path):
     path, fun = tmp_path / "j", Counted()
     for _ in range(100):

@@ -122,6 +122,7 @@ class Lab(RuleBasedStateMachine):
 
 
 @pytest.mark.filterwarnings("ignore:The (journal's )?last")
+@pytest.mark.slow
 def test_any_order_of_asks_tells_closes_and_tears():
     limits = settings(max_examples=30, stateful_step_count=40, deadline=None, database=None)
     run_state_machine_as_test(seed(0)(Lab), settings=limits)

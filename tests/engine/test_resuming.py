@@ -86,14 +86,17 @@ def test_split_mads_is_the_unbroken_run(tmp_path, count, granularity):
 
 
 def test_the_quadratic_search_hands_on_its_second_point(tmp_path):
-    def fun(x):
-        return x.sum(), [x @ x - 1]
-
-    options = {"method": "quadratic", "max_evals": 8}
-    split = stepwise(tmp_path / "a", fun, 1, **options).history
-    whole = mt.minimize(fun, bounds=SQUARE, **options).history
-    assert whole.step[6:] == ("quadratic", "quadratic")
-    np.testing.assert_array_equal(split.x, whole.x)
+    options = {"bounds": SQUARE, "method": "quadratic"}
+    whole, split = mt.Optimizer(**options), mt.Optimizer(journal=tmp_path / "j", **options)
+    for optimizer in (whole, split):
+        for x in optimizer.ask(6):
+            optimizer.tell(x, valley(x), [0.5 - x[0]])
+        optimizer.tell(optimizer.ask(), 1e3, [1e3])  # A new fit would put the next point elsewhere.
+    split.close()
+    whole.tell(second := whole.ask(), None)
+    assert whole.result().history.step[6:] == ("quadratic", "quadratic")
+    with mt.Optimizer(journal=tmp_path / "j", **options) as split:
+        np.testing.assert_array_equal(split.ask(), second)
 
 
 @pytest.mark.slow
@@ -156,6 +159,7 @@ def test_resuming_proposes_and_fits_nothing(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("change", ["method", "seed", "known", "unrelaxable", "damage", "deletion"])
+@pytest.mark.slow
 def test_a_change_at_each_step_does_not_stall_the_run(tmp_path, change):
     path, known = tmp_path / "j", [[1.5, 1.5]]
     for step in range(60):

@@ -51,6 +51,7 @@ def test_how_long_a_run_lasts(outputs, length):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_restarts_find_a_well_that_a_descent_from_the_incumbent_does_not(seed):
     def descent():
         return TrustRegionSearch(DescentSettings())
