@@ -31,6 +31,23 @@ def terraces(x):
     return (x[:, 0] > 0.45) * (1 + (x[:, 2] > 0.5)) + 0.5 * np.sin(3 * x[:, 1])
 
 
+def one_regime(x):
+    return np.sin(4 * x[:, 0]) + x[:, 1] * x[:, 2] + (x[:, 3] - 0.5) ** 2 + 0.5 * x[:, 4]
+
+
+def four_regimes(x):
+    a, b, c, d, e = x.T
+    regimes = [np.sin(6 * c) + d, 3 + c * e, np.cos(4 * d) * e - 2, 1.5 + 4 * (c - 0.5) ** 2 - a]
+    return np.choose(2 * (a > 0.5) + (b > 0.5), regimes)
+
+
+def regime_data(function, p, seed):
+    """In 5 inputs with a little noise, and 500 new points with their values free of noise."""
+    rng = np.random.default_rng([p, seed])
+    x, new = rng.random((p, 5)), rng.random((500, 5))
+    return x, function(x) + 0.05 * rng.standard_normal(p), new, function(new)
+
+
 def synthetic(function, n, p, deviation=lambda x: 0.0):
     def make(seed):
         rng = np.random.default_rng([n, p, seed])

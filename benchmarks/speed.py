@@ -18,6 +18,7 @@ from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.search.paper.tgp import TgpSearch, TgpSurrogate, max_data_points
 from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.spec.domain import Domain
 from mads_tgp_jax.spec.evaluation import Evaluation
 from mads_tgp_jax.tgp.sampling.diagnostics import diagnose
 

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.blackbox.reading import ENDS
+from mads_tgp_jax.cli.bench import bench
 from mads_tgp_jax.cli.check import check
 from mads_tgp_jax.cli.demo import demo
 from mads_tgp_jax.cli.messages import EXIT_CODES, Exit, describe, notice
@@ -97,6 +98,11 @@ def _parser() -> argparse.ArgumentParser:
     reporter.add_argument("journal", type=Path, help="the run's journal")
     reporter.add_argument("--output", "-o", type=Path, help="in place of JOURNAL with .html")
     reporter.add_argument("--names", nargs="+", metavar="NAME", help="of the variables, in order")
+    timer = add(bench)
+    timer.add_argument(
+        "--points", type=_at_least(2), nargs="+", default=[100, 1000], help="of the data, in turn"
+    )
+    timer.add_argument("--sweep", type=_at_least(1), default=20_000, help="points to predict at")
     return parser
 
 

@@ -1,6 +1,5 @@
 """What the sampler found: its most probable tree, and its chains."""
 
-import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -20,21 +19,17 @@ def tree(
 ) -> Axes:
     """The most probable tree, with each leaf's count of points and their mean response."""
     require_posterior(posterior)
-    x, y, places = posterior.X, posterior.y, itertools.count()
+    x, y, partition = posterior.X, posterior.y, posterior.most_probable_tree
+    leaf = partition.leaf_of(x)
     variables = posterior.names if names is None else labels(names, x.shape[1])
     axes = own_or_new(ax)
 
-    def draw(node: Any, rows: np.ndarray, depth: int) -> float:
+    def draw(node: Any, depth: int) -> float:
         """Draws a subtree, and returns its root's x. Leaves stand at 0, 1, 2, ... from the left."""
         if hasattr(node, "axis"):
-            left = x[rows, node.axis] <= node.value
-            ends = [
-                draw(node.left, rows[left], depth + 1),
-                draw(node.right, rows[~left], depth + 1),
-            ]
+            ends = [draw(node.left, depth + 1), draw(node.right, depth + 1)]
             place, colour = float(np.mean(ends)), "white"
-            digits = 3 + int(np.log10(1 + abs(node.value) / np.ptp(x[:, node.axis])))
-            text = f"{plain(variables[node.axis])} ≤ {node.value:.{digits}g}"
+            text = plain(" ≤ ".join(node.inequality(variables, x, digits=3)))
             for end, answer in zip(ends, ("yes", "no"), strict=True):
                 axes.plot([place, end], [-depth, -depth - 1], color="0.6")
                 where = (place + end) / 2, -depth - 0.5
@@ -42,14 +37,15 @@ def tree(
                     *where, answer, ha="center", va="center", size="small", backgroundcolor="w"
                 )
         else:
-            place, colour = next(places), "#dbe9f6"
+            place, colour = node.slot, "#dbe9f6"
+            rows = np.flatnonzero(leaf == place)
             text = f"{len(rows)} points\nmean {y[rows].mean():.3g}"
         box = {"boxstyle": "round", "facecolor": colour, "edgecolor": "0.4"}
         axes.text(place, -depth, text, ha="center", va="center", bbox=box, size="small")
         return place
 
-    draw(posterior.most_probable_tree.root, np.arange(len(y)), 0)
-    axes.set(xlim=(-0.6, next(places) - 0.4), ylim=(min(axes.dataLim.ymin, 0) - 0.4, 0.4))
+    draw(partition.root, 0)
+    axes.set(xlim=(-0.6, partition.n_leaves - 0.4), ylim=(min(axes.dataLim.ymin, 0) - 0.4, 0.4))
     axes.set_axis_off()
     return axes
 

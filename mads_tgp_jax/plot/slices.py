@@ -23,6 +23,8 @@ _TITLES = {
 _COLOURS = {"mean": "viridis", "deviation": "Purples"}
 _GRID = {1: 256, 2: 64}  # points along each input
 _REFERENCE = 512  # the points of the picture over which Δσ² is averaged
+_SPLIT: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 1.5}
+_EDGE_GRID = 600  # points along each input, where an oblique split is traced
 
 
 def surrogate(
@@ -58,9 +60,7 @@ def surrogate(
     if centre.shape != x[0].shape:
         raise ValueError(f"at must be one point of {x.shape[1]} numbers, not {at!r}")
     limits = _limits(x[:, shown], bounds)
-    sides = [np.linspace(low, high, _GRID[len(shown)]) for low, high in limits]
-    points = np.tile(centre, (len(sides[0]) ** len(shown), 1))
-    points[:, shown] = np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, len(shown))
+    sides, points = _grid(centre, shown, limits, _GRID[len(shown)])
     values, ax = _values(posterior, show, points), own_or_new(ax)
     dots: dict[str, Any] = {"s": 16, "alpha": _nearness(x, centre, shown), "zorder": 3}
     if len(shown) == 2:
@@ -76,11 +76,21 @@ def surrogate(
             ax.fill_between(sides[0], *band, color="C0", alpha=0.25, linewidth=0)
         ax.scatter(x[:, shown[0]], y * (show == "mean"), color="black", **dots)
         ax.set(ylabel=title)
-    _draw_splits(ax, posterior.most_probable_tree.boxes, centre, shown, limits)
+    if (partition := posterior.most_probable_tree).is_oblique:
+        _draw_edges(ax, partition, centre, shown, limits)
+    else:
+        _draw_splits(ax, partition.boxes, centre, shown, limits)
     ax.set(xlabel=plain(variables[shown[0]]), xlim=limits[0])
     if held := [f"{name} = {centre[i]:.3g}" for i, name in enumerate(variables) if i not in shown]:
         ax.set_title(plain("at " + ", ".join(held[:4] + ["..."] * (len(held) > 4))), size="small")
     return ax
+
+
+def _grid(centre: Point, shown: list[int], limits: np.ndarray, count: int) -> tuple[list, Points]:
+    sides = [np.linspace(low, high, count) for low, high in limits]
+    points = np.tile(centre, (count ** len(shown), 1))
+    points[:, shown] = np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, len(shown))
+    return sides, points
 
 
 def _indices(inputs: Any, variables: list[str]) -> list[int]:
@@ -120,20 +130,36 @@ def _nearness(x: Points, centre: Point, shown: list[int]) -> Values:
     return np.clip(1 - 2 * gaps.max(axis=1, initial=0.0), 0.12, 1)
 
 
+def _draw_edges(
+    ax: Axes, partition: Any, centre: Point, shown: list[int], limits: np.ndarray
+) -> None:
+    """Slanted and curved splits: where the leaf changes on a fine grid."""
+    sides, points = _grid(centre, shown, limits, _EDGE_GRID)
+    leaf = partition.leaf_of(points).reshape(-1, _EDGE_GRID)
+    if len(shown) == 1:
+        for at in np.flatnonzero(np.diff(leaf[0])):
+            ax.axvline(sides[0][at : at + 2].mean(), **_SPLIT)
+        return
+    for number in np.unique(leaf)[:-1]:
+        # Only its edges with later leaves, so that none is drawn twice.
+        later = np.ma.masked_array(leaf > number, leaf < number, dtype=float)
+        if later.any():
+            ax.contour(*sides, later, [0.5], **{f"{key}s": value for key, value in _SPLIT.items()})
+
+
 def _draw_splits(
     ax: Axes, boxes: np.ndarray, centre: Point, shown: list[int], limits: np.ndarray
 ) -> None:
     """Each split is the upper side of some leaves. Only those that the slice cuts are drawn."""
-    style: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 1.5}
     for lower, upper in boxes:
         if not np.delete((lower < centre) & (centre <= upper), shown).all():
             continue
         low, high = np.clip([lower[shown], upper[shown]], *limits.T)
         inside = upper[shown] == high
         if len(shown) == 1 and inside[0]:
-            ax.axvline(high[0], **style)
+            ax.axvline(high[0], **_SPLIT)
         elif len(shown) == 2:
             if inside[0]:
-                ax.vlines(high[0], low[1], high[1], **style)
+                ax.vlines(high[0], low[1], high[1], **_SPLIT)
             if inside[1]:
-                ax.hlines(high[1], low[0], high[0], **style)
+                ax.hlines(high[1], low[0], high[0], **_SPLIT)

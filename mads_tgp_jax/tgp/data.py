@@ -1,12 +1,16 @@
 """Checking the user's arrays, and scaling them to the units that the priors speak of."""
 
-from typing import Any, NamedTuple
+from numbers import Integral
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Int
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
 
-MAX_POINTS = 2000  # A sweep costs p³, and a fit takes hundreds.
+MAX_POINTS = 50_000
+
+RowNumbers: TypeAlias = Int[np.ndarray, " rows"]
 
 
 class Scaling(NamedTuple):
@@ -25,29 +29,46 @@ class Scaling(NamedTuple):
 
 
 class Dataset:
-    """One output's data, with the scaled and padded arrays that the device sees."""
+    """One output's data, in the user's units and scaled. A constant response has no scaled rows."""
 
-    def __init__(self, x: Points, y: Values, size: int, names: list[str] | None = None) -> None:
+    def __init__(self, x: Points, y: Values, names: list[Any] | None = None) -> None:
+        """`names` are the labels of a data frame's columns."""
         self.x, self.y, self.names = x, y, names
         self.scaling = _scaling(x, y)
         self.modelled = p = len(y) if self.scaling.spread else 0
-        self.scaled_x, self.scaled_y = np.zeros((size, x.shape[1])), np.zeros(size)
-        self.scaled_x[:p], self.scaled_y[:p] = (
-            self.scaling.inputs(x[:p]),
-            self.scaling.response(y[:p]),
-        )
+        self.scaled_x, self.scaled_y = self.scaling.inputs(x[:p]), self.scaling.response(y[:p])
+
+    @property
+    def titles(self) -> list[str] | None:
+        """The names, unless some are mere numbers."""
+        return self.names if all(isinstance(name, str) for name in self.names or [0]) else None
 
     def check_points(self, name: str, points: Any) -> Points:
         """A vector is one point, or with a single input many."""
-        columns = column_names(points)
-        if self.names and columns and columns != self.names:
-            raise ValueError(f"{name} has the columns {columns}, but X had {self.names}")
-        points, n = finite_array(name, points), self.x.shape[1]
+        n = self.x.shape[1]
+        points = self._in_order(name, points)
+        points = finite_array(name, points)
         if points.ndim < 2 and (n == 1 or points.size in (0, n)):
             points = points.reshape(-1, n)
         if points.ndim != 2 or points.shape[1] != n:
             raise ValueError(f"{name} must have {n} columns, like X, not shape {points.shape}")
         return points
+
+    def _in_order(self, name: str, points: Any) -> Any:
+        """Labels must be those of X. One labelled point, such as a Series, is read by them."""
+        # With a single input, a Series holds many points.
+        is_point = hasattr(points, "iloc") and points.ndim == 1 and self.x.shape[1] > 1
+        labels = _plain(points.index) if is_point else column_names(points)
+        numbers = list(range(self.x.shape[1]))  # which pandas gives to an array's columns
+        names = self.names or numbers
+        same_labels = sorted(labels or (), key=repr) == sorted(names, key=repr)
+        if labels is None or labels == names or not (self.names or same_labels):
+            return points
+        if same_labels and is_point:
+            return points.iloc[[labels.index(label) for label in names]]
+        if labels == numbers and not set(labels) & set(names):
+            return points
+        raise ValueError(f"{name} has the columns {labels}, but X had {names}")
 
 
 def _scaling(x: Points, y: Values) -> Scaling:
@@ -59,13 +80,15 @@ def _scaling(x: Points, y: Values) -> Scaling:
 
 
 def check_data(x: Any, y: Any) -> tuple[Points, Values]:
-    x = finite_array("X", x).astype(float)
+    x = finite_array("X", x)
     x = x[:, None] if x.ndim == 1 else x
     if x.ndim != 2 or x.size == 0:
         raise ValueError(f"X must have a row a point and a column an input, not shape {x.shape}")
     if len(x) > MAX_POINTS:
-        raise ValueError(f"X has {len(x)} rows, and a fit takes at most {MAX_POINTS}: subsample")
-    y = check_response("y", y, len(x))
+        raise ValueError(
+            f"X has {len(x):,} rows, and a fit takes at most {MAX_POINTS:,}: subsample"
+        )
+    x, y = x.astype(float), check_response("y", y, len(x))
     if max(np.abs(x).max(), np.abs(y).max()) > 1e150:
         raise ValueError("the data hold a value beyond 1e150, whose square overflows: rescale")
     return x, y
@@ -78,9 +101,13 @@ def check_response(name: str, y: Any, rows: int) -> Values:
     return y.ravel()
 
 
-def column_names(table: Any) -> list[str] | None:
-    columns = list(getattr(table, "columns", ()))
-    return columns if columns and all(isinstance(name, str) for name in columns) else None
+def column_names(table: Any) -> list[Any] | None:
+    return _plain(getattr(table, "columns", ())) or None
+
+
+def _plain(labels: Any) -> list[Any]:
+    """Labels as a file can hold them: whole numbers or text."""
+    return [int(label) if isinstance(label, Integral) else str(label) for label in labels]
 
 
 def finite_array(name: str, values: Any) -> np.ndarray:

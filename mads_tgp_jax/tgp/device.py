@@ -1,33 +1,58 @@
-"""Precision, padding and batch sizes: what keeps compilations few and memory bounded."""
+"""Where and how JAX computes: the device, the precision, and the traffic to and from it."""
 
+import functools
+import math
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
 
 import jax
+import numpy as np
 from jaxtyping import Array, Float
 
+DeviceChoice: TypeAlias = Any  # a `jax.Device`, a platform such as "cpu" or "gpu", or None
 
-class Sizes(NamedTuple):
-    matrix_bytes: int  # the memory budget of one batched matrix; a few are alive at once
-    points: int  # a chunk of a long sweep, for each device
-    tile: int  # the side of a block of Δσ²'s covariance
-
-
-# A CPU is fastest inside its cache, and an accelerator when it is full.
-_CPU = Sizes(matrix_bytes=2**18, points=512, tile=128)
-_ACCELERATOR = Sizes(matrix_bytes=2**28, points=8192, tile=8192)
+# In JAX 0.10, LAPACK calls from several threads can each wait for the pool that the others fill.
+_ONE_AT_A_TIME = threading.RLock()
 
 
-def sizes() -> Sizes:
-    return _CPU if jax.default_backend() == "cpu" else _ACCELERATOR
+def find_device(choice: DeviceChoice) -> Any:
+    """None is JAX's default device, which `jax.default_device` sets."""
+    choice = _or_default(choice)
+    if isinstance(choice, jax.Device):
+        return choice
+    if not isinstance(choice, str | None):
+        raise TypeError(f"device must be a jax.Device, 'cpu' or 'gpu', not {choice!r}")
+    try:
+        return jax.local_devices(backend=choice)[0]
+    except RuntimeError as error:
+        raise ValueError(f"JAX has no device {choice!r}: {error}") from error
+
+
+def sweep_devices(choice: DeviceChoice) -> list[Any]:
+    """All the devices of a platform share a sweep, unless one of them was chosen."""
+    choice = _or_default(choice)
+    first = find_device(choice)
+    return [first] if choice is first else jax.local_devices(backend=first.platform)
+
+
+def _or_default(choice: DeviceChoice) -> DeviceChoice:
+    return jax.default_device.value if choice is None else choice
+
+
+def is_accelerator(device: Any) -> bool:
+    return device.platform != "cpu"
 
 
 @contextmanager
-def float64() -> Iterator[None]:
+def float64(device: DeviceChoice = None) -> Iterator[None]:
     """The JAX settings that this package computes under. The user's own come back afterwards."""
     # A proposal whose Cholesky fails is NaN by design, and is rejected.
     with (
+        jax.set_mesh(None),
+        jax.default_device(find_device(device)),
         jax.enable_x64(True),
         jax.default_matmul_precision("highest"),
         jax.numpy_rank_promotion("allow"),
@@ -38,21 +63,66 @@ def float64() -> Iterator[None]:
         yield
 
 
+class Program:
+    """A jitted function that the host calls, inside `float64`. Its first argument is static."""
+
+    def __init__(self, function: Callable[..., Any], runs_once: bool = False) -> None:
+        """Code that `runs_once` would take longer to optimize than that saves."""
+        self.name, self._level = function.__name__, int(not runs_once)
+        self.jitted = functools.cache(
+            lambda options: jax.jit(function, static_argnums=0, compiler_options=dict(options))
+        )
+
+    def __call__(self, *arguments: Any) -> Any:
+        """One round trip, which gives NumPy arrays."""
+        return jax.device_get(self.on_device(*arguments))
+
+    def on_device(self, *arguments: Any) -> Any:
+        """The results stay on the device."""
+        if is_accelerator(find_device(None)):
+            return self.jitted(())(*arguments)
+        with _ONE_AT_A_TIME:
+            return jax.block_until_ready(self.jitted(_cpu_options(self._level))(*arguments))
+
+
+@functools.cache
+def _cpu_options(level: int) -> tuple[tuple[str, Any], ...]:
+    """At level 1 a CPU compiles our functions in a third of the time, and runs them as fast."""
+    every = (("xla_backend_optimization_level", level), ("xla_cpu_use_fusion_emitters", False))
+    for options in (every, every[:1]):  # A later XLA may not know them.
+        with suppress(Exception):
+            jax.jit(lambda: 0, compiler_options=dict(options)).lower().compile()
+            return options
+    return ()
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Packed:
+    """Several arrays as one vector, since each array that goes to a device is a transfer."""
+
+    vector: Any
+    layout: tuple[tuple[tuple[int, ...], str], ...] = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, *arrays: Any) -> "Packed":
+        vector = np.concatenate([array.ravel() for array in arrays], dtype=float)
+        return cls(vector, tuple((array.shape, array.dtype.str) for array in arrays))
+
+    def unpack(self) -> Iterator[Any]:
+        start = 0
+        for shape, dtype in self.layout:
+            stop = start + math.prod(shape)
+            yield self.vector[start:stop].reshape(shape).astype(dtype)
+            start = stop
+
+
 def inner(a: Float[Array, "k a"], b: Float[Array, "k b"]) -> Float[Array, "a b"]:
     """aᵀb. The barrier makes XLA transpose first, which on a CPU halves the product's time."""
     return jax.lax.optimization_barrier(a.T) @ b
 
 
 def padded_size(count: int) -> int:
-    """The bucket for `count` data points: a multiple of 8, or of more past 128."""
+    """The size that `count` rows are padded to: a multiple of 8, or of more past 128."""
     step = max(8, 2 ** ((count - 1).bit_length() - 4))
     return max(16, -(-count // step) * step)
-
-
-def map_draws(function: Callable[[Any], Any], draws: Any, elements: int) -> Any:
-    """Map over draws, as many at once as the device suits. One draw's matrix has `elements`."""
-    count = len(jax.tree.leaves(draws)[0])
-    fits = min(count, max(1, sizes().matrix_bytes // (8 * elements)))
-    # A batch that divides the count leaves no remainder to compile apart.
-    batch = max(size for size in range(1, fits + 1) if count % size == 0)
-    return jax.lax.map(function, draws, batch_size=batch if batch > 1 else None)

@@ -1,6 +1,7 @@
 """A fit as a file: NumPy's .npz with a JSON header, and no pickle. See docs/surrogate.md."""
 
 import json
+import math
 import os
 import uuid
 import zipfile
@@ -14,41 +15,40 @@ import numpy as np
 
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import float64
-from mads_tgp_jax.tgp.fitted import Fitted
+from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Kernel, KernelFunction, kernel_of
 from mads_tgp_jax.tgp.leaves.likelihood import Covariance
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
-from mads_tgp_jax.tgp.sampling.sampler import Chain
+from mads_tgp_jax.tgp.sampling.chain import Checkpoint
 from mads_tgp_jax.tgp.trees.tree import Leaf, Split, Tree
 
-FORMAT, VERSION = "mads_tgp_jax.posterior", 1
+FORMAT, VERSION = "mads_tgp_jax.posterior", 2
 
 
-def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
-    data, kernel = fitted.data, fitted.covariance.kernel
+def save(draws: Draws, path: str | os.PathLike[str]) -> None:
+    data, kernel = draws.data, draws.covariance.kernel
+    rows = max(chain.z.shape for chain in draws.chains)
     header = {
         "format": FORMAT,
         "version": VERSION,
         "kernel": next((name for name, known in KERNELS.items() if known == kernel), None),
-        "linear_mean": fitted.covariance.linear_mean,
+        "linear_mean": draws.covariance.linear_mean,
         "names": data.names,
-        "signature": fitted.signature,
-        "trees": fitted.trees,
-        "chain_trees": [chain.tree for chain in fitted.chains],
+        "signature": draws.signature,
+        "trees": draws.trees,
+        "chain_trees": [chain.tree for chain in draws.chains],
     }
     arrays: dict[str, Any] = {
         "header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
         "x": data.x,
         "y": data.y,
-        "slot": fitted.slot,
-        "chi_squares": fitted.chi_squares,
-        "log_density": fitted.log_density,
-        **fitted.hyper._asdict(),
-        **{f"site_{i}": fitted.sites[name] for i, (name, *_) in enumerate(fitted.signature)},
-        **{
-            f"chain_{k}": np.array([getattr(c, k) for c in fitted.chains])
-            for k in Chain._fields[1:]
-        },
+        "chi_squares": draws.chi_squares,
+        "log_density": draws.log_density,
+        **draws.hyper._asdict(),
+        **{f"site_{i}": draws.sites[name] for i, (name, *_) in enumerate(draws.signature)},
+        "chain_z": np.array([np.append(c.shared, np.resize(c.z, rows)) for c in draws.chains]),
+        "chain_step_size": np.array([chain.step_size for chain in draws.chains]),
+        "chain_curvature": np.array([chain.curvature for chain in draws.chains]),
     }
     if header["kernel"] is None:
         arrays["kernel_values"] = _fingerprint(kernel, data)
@@ -67,7 +67,7 @@ def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str], kernel: KernelFunction | None) -> Fitted:
+def load(path: str | os.PathLike[str], kernel: KernelFunction | None) -> Draws:
     unreadable = f"{path} is not a saved posterior, or is damaged"
     with open(path, "rb") as file:
         try:
@@ -86,36 +86,46 @@ def load(path: str | os.PathLike[str], kernel: KernelFunction | None) -> Fitted:
         fix = "a built-in kernel: drop" if kernel else "a kernel of your own: pass that function as"
         raise ValueError(f"{path} was fitted with {fix} `kernel`")
     try:
-        fitted = _assemble(header, arrays, kernel_of(kernel or header["kernel"]))
+        draws = _assemble(header, arrays, kernel_of(kernel or header["kernel"]))
     except (KeyError, TypeError, IndexError) as error:
         raise ValueError(unreadable) from error
     if kernel is not None:
-        values = _fingerprint(fitted.covariance.kernel, fitted.data)
+        values = _fingerprint(draws.covariance.kernel, draws.data)
         if not np.allclose(values, arrays["kernel_values"]):
             raise ValueError(f"`kernel` is not the function that {path} was fitted with")
-    return fitted
+    return draws
 
 
-def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], kernel: Kernel) -> Fitted:
-    chain_arrays = (arrays[f"chain_{name}"] for name in Chain._fields[1:])
-    return Fitted(
-        data=Dataset(arrays["x"], arrays["y"], arrays["slot"].shape[1], header["names"]),
+def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], kernel: Kernel) -> Draws:
+    """Format 1 has a `slot` for each point, which the trees imply, and curvatures for leaves."""
+    shared, leaf = (
+        sum(math.prod(shape) for _, is_shared, shape in header["signature"] if is_shared == which)
+        for which in (True, False)
+    )
+    tuning = (arrays[f"chain_{name}"] for name in ("z", "step_size", "curvature"))
+    chains = [
+        Checkpoint(_tree(tree), z[:shared], z[shared:].reshape(-1, leaf), step, curvature[:shared])
+        for tree, z, step, curvature in zip(header["chain_trees"], *tuning, strict=True)
+    ]
+    return Draws(
+        data=Dataset(arrays["x"], arrays["y"], header["names"]),
         covariance=Covariance(kernel, header["linear_mean"]),
         trees=list(map(_tree, header["trees"])),
-        slot=arrays["slot"],
         hyper=Hyper(*(arrays[name] for name in Hyper._fields)),
         sites={name: arrays[f"site_{i}"] for i, (name, *_) in enumerate(header["signature"])},
         chi_squares=arrays["chi_squares"],
         log_density=arrays["log_density"],
-        chains=list(map(Chain, map(_tree, header["chain_trees"]), *chain_arrays)),
+        chains=chains,
         signature=header["signature"],
     )
 
 
 def _tree(node: list[Any]) -> Tree:
-    return (
-        Leaf(*node) if len(node) == 1 else Split(node[0], node[1], _tree(node[2]), _tree(node[3]))
-    )
+    if len(node) == 1:
+        return Leaf(*node)
+    direction, value, left, right = node
+    direction = direction if isinstance(direction, int) else tuple(map(float, direction))
+    return Split(direction, value, _tree(left), _tree(right))
 
 
 def _fingerprint(kernel: Kernel, data: Dataset) -> np.ndarray:

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import mads_tgp_jax as mt
+from mads_tgp_jax.search import models
 from mads_tgp_jax.search.paper.quadratic import QuadraticSurrogate
-from mads_tgp_jax.tgp import outputs
 
 SQUARE = [(-2, 2), (-2, 2)]
 
@@ -104,13 +104,13 @@ def test_a_point_with_a_missing_output_is_never_the_answer(missing, which):
 
 @pytest.mark.slow
 def test_models_get_every_output_that_a_point_gave_and_no_other(monkeypatch):
-    fit, seen = outputs.fit_together, []
+    fit, seen = models.Fit, []
 
     def spying(model, datasets, *rest):
         seen.append(datasets)
         return fit(model, datasets, *rest)
 
-    monkeypatch.setattr(outputs, "fit_together", spying)
+    monkeypatch.setattr(models, "Fit", spying)
     options = {"method": "tgp", "unrelaxable": [0], "n_initial": 20, "max_evals": 30}
     run(lambda x: (bowl(x) if x[0] < 0 else 1e20, [x[0]]), **options)
     objective, constraint = seen[0]
@@ -152,7 +152,7 @@ def test_ctrl_c_returns_the_best_point():
 
 @pytest.mark.slow
 def test_ctrl_c_in_a_fit_returns_the_best_point(monkeypatch):
-    monkeypatch.setattr(outputs, "fit_together", interrupt)
+    monkeypatch.setattr(models, "Fit", interrupt)
     result = run(bowl, method="tgp", n_initial=9)
     assert (result.nfev, result.fun) == (9, result.history.f.min())
 
@@ -180,7 +180,7 @@ def test_an_exit_keeps_the_run():
 
 @pytest.mark.slow
 def test_a_fit_that_fails_warns_once_and_the_poll_goes_on(monkeypatch):
-    monkeypatch.setattr(outputs, "fit_together", lambda *args: crash(None))
+    monkeypatch.setattr(models, "Fit", lambda *args: crash(None))
     with pytest.warns(RuntimeWarning, match="diverged") as warned:
         result = run(bowl, method="tgp")
     assert len(warned) == 1

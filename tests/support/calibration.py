@@ -1,4 +1,5 @@
-"""Prior recovery and simulation-based calibration (Talts and others, 2018), as p-values.
+"""The sampler's three proofs, and ways to break it. Two give p-values: prior recovery, and
+simulation-based calibration (Talts and others, 2018).
 
 The prior is simulated here in NumPy, apart from the NumPyro model that the sampler reads.
 """
@@ -6,36 +7,55 @@ The prior is simulated here in NumPy, apart from the NumPyro model that the samp
 from unittest import mock
 
 import exact_trees
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from dense import DenseLeaf, slot_of
-from exact_trees import X
+from exact_trees import SCALED, X, Y, identify, model
 from scipy import stats
 
-import mads_tgp_jax as mt
+from mads_tgp_jax.tgp import fitting
 from mads_tgp_jax.tgp.data import Dataset
-from mads_tgp_jax.tgp.model import fit_together
-from mads_tgp_jax.tgp.sampling import sweep
-from mads_tgp_jax.tgp.sampling.newborn import Newborn
+from mads_tgp_jax.tgp.device import float64
+from mads_tgp_jax.tgp.leaves import likelihood
 from mads_tgp_jax.tgp.trees import moves
-from mads_tgp_jax.tgp.trees.tree import Leaf, Split, leaves, renumbered
+from mads_tgp_jax.tgp.trees.birth import BirthProposal
 
-TREES = exact_trees.exact(lambda rows: 1.0)
-SCALED = X / np.ptp(X, axis=0) - 0.5
+TERMS = ["grow", "prune", "change", "slide", "turn", "swap", "choice of move", "new leaf"]
 
 
 def remove(patch, term):
-    """Take one term out of the acceptance ratio, through `patch(owner, name, value)`."""
+    """Break one part of the acceptance ratio, through `patch(owner, name, value)`."""
+
+    def without_ratio(edit):
+        def broken(*arguments):
+            proposed = yield from edit(*arguments)
+            return proposed and proposed._replace(log_ratio=0.0)
+
+        return broken
+
+    def blind(space, node, first, last):
+        yield []
+        return np.zeros(last + 1 - first)
+
     if term == "choice of move":
         patch(moves, "_log_choice", lambda *args: 0.0)
     elif term == "new leaf":
-        patch(Newborn, "log_density", lambda self, child, parent: 0.0)
+        patch(BirthProposal, "log_density", lambda self, child, parent: 0.0)
+    elif term == "slide":  # Its ratio is 1 only because it draws its cut by the likelihood.
+        patch(moves, "shifted_cuts", blind)
+    elif term == "swap":
+        patch(moves, "_swap", without_ratio(moves._swap))
     elif term is not None:
-        edit = moves._EDITS[term]
-        broken = {term: lambda *args: edit(*args)._replace(log_back_over_forth=0)}
-        patch(moves, "_EDITS", moves._EDITS | broken)
+        patch(moves, "_EDITS", moves._EDITS | {term: without_ratio(moves._EDITS[term])})
+
+
+def distance_from_enumeration(chains, draws, thin, sampler="hmc"):
+    options = {"chains": chains, "draws": draws, "thin": thin, "burn_in": 15, "sampler": sampler}
+    (fitted,) = sample(model(**options), [Dataset(X, Y)])
+    return exact_trees.total_variation(list(map(identify, fitted.trees)), exact_trees.exact())
 
 
 def prior(n_inputs):
@@ -51,47 +71,56 @@ def prior_alone(n_inputs):
     prior(n_inputs)
 
 
-def simulate(rng):
-    """A tree, its leaves' lengthscales and nuggets, and the shared g."""
+def simulate(count, rng):
+    """Each a first split's kind, each point's leaf, the leaves' lengthscales and nuggets, and g."""
+    trees = exact_trees.exact(lambda rows: 1.0)
+    listed = list(trees)
+    for index in rng.choice(len(trees), count, p=list(trees.values())):
+        (kind, leaves), slot, g = listed[index], np.zeros(len(X), dtype=int), rng.gamma(3, 1 / 3)
+        for number, rows in enumerate(leaves):
+            slot[list(rows)] = number
+        yield kind, slot, rng.gamma(2, 1 / 3, (3, 3)), rng.lognormal(np.log(g) - 3, 1.5, 3), g
 
-    def build(shape):
-        return Split(*shape[:2], *map(build, shape[2:])) if shape else Leaf(0)
 
-    tree = renumbered(build(list(TREES)[rng.choice(len(TREES), p=list(TREES.values()))]))
-    g = rng.gamma(3, 1 / 3)
-    return tree, rng.gamma(2, 1 / 3, (4, 2)), rng.lognormal(np.log(g) - 3, 1.5, 4), g
-
-
-def summarize(tree, lengthscale, nugget, g):
-    slot = [slot_of(tree, point) for point in X]
+def summarize(kind, slot, lengthscale, nugget, g):
     return {
-        "leaves": len(list(leaves(tree))),
-        "size of the first point's leaf": slot.count(slot[0]),
+        "leaves": len(set(slot)),
+        "weights in the first split": sum(kind) if isinstance(kind, tuple) else kind is not None,
+        "size of the first point's leaf": list(slot).count(slot[0]),
         "first point's lengthscale": lengthscale[slot[0], 0],
         "last point's nugget": nugget[slot[-1]],
         "variance_scale": g,
     }
 
 
-def summaries(fitted):
-    hyper = fitted.hyper
-    draws = fitted.trees, hyper.lengthscale, hyper.nugget, hyper.variance_scale[:, 0]
-    return list(map(summarize, *draws))
+def summaries(draws):
+    hyper, kinds = draws.hyper, [identify(tree)[0] for tree in draws.trees]
+    slots = [[slot_of(tree, *p) for p in zip(X, SCALED, strict=True)] for tree in draws.trees]
+    values = hyper.lengthscale, hyper.nugget, hyper.variance_scale[:, 0]
+    return list(map(summarize, kinds, slots, *values))
 
 
-def model(prior, **options):
-    tree = {"tree_prior": exact_trees.tree_prior, "min_leaf": exact_trees.MIN_LEAF}
-    return mt.TreedGP(prior=prior, **tree, **options)
+def sample(model, datasets, apart=False):
+    """`apart` moves each leaf by itself, as large data do."""
+    room, rng = fitting.Room(len(X), len(datasets)), np.random.default_rng(0)
+    with float64(), mock.patch.object(fitting, "_JOINT_POINTS", 0 if apart else 128):
+        fit = fitting.Fit(model, datasets, [None] * len(datasets), room, rng)
+        fit.run()
+        return fit.draws()
 
 
-def recover_prior(chains, sweeps, sampler="hmc"):
-    """Each chain gives one draw, after `sweeps` of tuning and as many without."""
-    rng = np.random.default_rng(0)
-    options = {"chains": chains, "draws": chains, "burn_in": sweeps, "thin": sweeps}
-    with mock.patch.object(sweep, "log_likelihoods", return_value=0.0):
-        data = [Dataset(X, exact_trees.Y, len(X))]
-        (fitted,) = fit_together(model(prior_alone, sampler=sampler, **options), data, rng, [])
-    got, direct = summaries(fitted), [summarize(*simulate(rng)) for _ in range(5 * chains)]
+def recover_prior(chains, steps, sampler="hmc", apart=False):
+    """Each chain gives one draw, after `steps` of tuning and as many without."""
+    rng = np.random.default_rng(1)
+    options = {"chains": chains, "draws": chains, "burn_in": steps, "thin": steps}
+    without_likelihood = {
+        "student_t": lambda a, g, count, log_determinant, squares: 0 * squares,
+        "terms_and_gradient": lambda _, data, h: (jnp.zeros(2), jax.tree.map(jnp.zeros_like, h)),
+        "information": lambda *_: jnp.zeros((4, 4)),
+    }
+    with mock.patch.multiple(likelihood, **without_likelihood):
+        (draws,) = sample(model(prior_alone, sampler=sampler, **options), [Dataset(X, Y)], apart)
+    got, direct = summaries(draws), [summarize(*own) for own in simulate(5 * chains, rng)]
     # A tiny jitter breaks the ties of the whole numbers, as the test needs.
     samples = {
         name: [np.array([row[name] for row in rows]) for rows in (got, direct)] for name in got[0]
@@ -102,23 +131,20 @@ def recover_prior(chains, sweeps, sampler="hmc"):
     }
 
 
-def calibrate(problems, draws, thin, sampler="hmc"):
+def calibrate(problems, draws, thin, sampler="hmc", apart=False):
     """Data come from the model; the rank of the truth among the draws must then be uniform."""
-    rng, truths, datasets = np.random.default_rng(0), [], []
-    for _ in range(problems):
-        tree, lengthscale, nugget, g = truth = simulate(rng)
-        slot, y = np.array([slot_of(tree, point) for point in X]), np.zeros(len(X))
+    rng, truths, datasets = np.random.default_rng(1), [], []
+    for truth in simulate(problems, rng):
+        (_, slot, lengthscale, nugget, g), y = truth, np.zeros(len(X))
         for s in set(slot):
             leaf = DenseLeaf(SCALED[slot == s], None, (lengthscale[s], nugget[s], 4.0, g, 2.0))
             lower = np.linalg.cholesky((leaf.K + 2.0 * leaf.F @ leaf.F.T) * g / rng.chisquare(4.0))
             y[slot == s] = lower @ rng.standard_normal(len(lower))
         truths.append(summarize(*truth))
-        datasets.append(Dataset(X, y, len(X)))
+        datasets.append(Dataset(X, y))
         datasets[-1].scaled_y = y  # Rescaling by the data's own range is no part of the model.
-    options = {"chains": 1, "draws": draws, "thin": thin, "burn_in": 6 * thin, "sampler": sampler}
-    fits = [
-        summaries(fitted) for fitted in fit_together(model(prior, **options), datasets, rng, [])
-    ]
+    options = {"chains": 1, "draws": draws, "thin": thin, "burn_in": 3 * thin, "sampler": sampler}
+    fits = list(map(summaries, sample(model(prior, **options), datasets, apart)))
     p_values = {}
     for name in truths[0]:
         values = np.array(

@@ -20,9 +20,11 @@ def matern(r, nu):
     return 2 ** (1 - nu) / special.gamma(nu) * s**nu * special.kv(nu, s)
 
 
-def slot_of(tree, point):
+def slot_of(tree, point, scaled):
     while not isinstance(tree, Leaf):
-        tree = tree.left if point[tree.axis] <= tree.value else tree.right
+        is_axis = isinstance(tree.direction, int)
+        along = point[tree.direction] if is_axis else np.append(scaled, scaled**2) @ tree.direction
+        tree = tree.left if along <= tree.value else tree.right
     return tree.slot
 
 

@@ -1,10 +1,11 @@
 """The GPU path, as far as it can be checked without one."""
 
-import importlib
+import gc
 import os
-import pkgutil
 import subprocess
 import sys
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -12,130 +13,113 @@ import numpy as np
 import pytest
 
 import mads_tgp_jax as mt
-from mads_tgp_jax import tgp
-from mads_tgp_jax.tgp import device
-from mads_tgp_jax.tgp.prediction import streaming
+from mads_tgp_jax.problems import PROBLEMS
+from mads_tgp_jax.tgp import device, fitting
+from mads_tgp_jax.tgp.prediction import factors
 
 RNG = np.random.default_rng(0)
 X, NEW = RNG.random((30, 2)), RNG.random((1500, 2))
 Y = np.sin(4 * X[:, 0]) + 3 * (X[:, 1] > 0.5)
 
 
-def spy_on_jitted(monkeypatch, record):
-    """Calls `record(function, args)` at each call from the host. Returns all jitted functions."""
-    names = [module.name for module in pkgutil.iter_modules(tgp.__path__)]
-    modules = [importlib.import_module(f"{tgp.__name__}.{name}") for name in names]
-    jitted = set()
-    for module in modules:
-        for name, function in list(vars(module).items()):
-            if isinstance(function, jax.stages.Wrapped) and not isinstance(function, type):
-                jitted.add(function)
-
-                def spy(*args, function=function):
-                    if not any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(args)):
-                        record(function, args)
-                    return function(*args)
-
-                monkeypatch.setattr(module, name, spy)
-    return jitted
+def spy_on_programs(monkeypatch):
+    """The list of all calls to the device from now on, each a program and its arguments."""
+    calls, run = [], device.Program.on_device
+    monkeypatch.setattr(device.Program, "on_device", lambda *call: calls.append(call) or run(*call))
+    return calls
 
 
-def test_every_jitted_function_lowers_for_cuda(monkeypatch):
-    calls = {}
-
-    def record(function, args):
-        calls[function, *(a for a in args if a is None or isinstance(a, str))] = args
-
-    jitted = spy_on_jitted(monkeypatch, record)
-    for sampler in ("map", "nuts", "hmc"):
-        posterior = mt.TreedGP(sampler=sampler, draws=12, chains=2, burn_in=5).fit(X, Y)
-    for method in (
-        "predict",
-        "expected_improvement",
-        "variance_reduction",
-        "mean_gradient",
-        "sample",
-    ):
-        getattr(posterior, method)(NEW[:9])
-    posterior.predict(NEW)
-    posterior.variance_reduction(X, NEW[:9])
-    posterior.quantiles(X, 0.5)
-    posterior.log_density(X, Y)
+def test_every_program_lowers_for_cuda_with_an_accelerators_batches(monkeypatch):
+    calls = spy_on_programs(monkeypatch)
     for method in ("tgp", "hybrid"):
         mt.minimize(lambda x: x @ x, bounds=[(-1, 1)] * 2, method=method, max_evals=25)
-    assert {function for function, *_ in calls} == jitted
-    assert len(jitted) > 10
+    for sampler in ("map", "nuts"):
+        mt.TreedGP(sampler=sampler).fit(X, Y)
+    for module in (fitting, factors):
+        monkeypatch.setattr(module, "is_accelerator", lambda device: True)
+    monkeypatch.setitem(factors._BATCH_LEAVES, True, 8)
+    posterior = mt.TreedGP(draws=12, chains=2, burn_in=10).fit(X, Y)
+    assert np.abs(posterior.predict(X)[0] - Y).max() < 0.05
+    for method in ("expected_improvement", "variance_reduction", "mean_gradient", "sample"):
+        getattr(posterior, method)(NEW[:9])
+    posterior.quantiles(X, 0.5)
+    posterior.log_density(X, Y)
 
-    monkeypatch.undo()
-    monkeypatch.setattr(device, "_CPU", device._ACCELERATOR)
-    jax.clear_caches()
-    for (function, *_), args in calls.items():
+    def kind(static):
+        parts = static if isinstance(static, tuple) else [static]
+        return tuple(part for part in parts if isinstance(part, str | bool) or callable(part))
+
+    latest = {(program, kind(arguments[0])): arguments for program, *arguments in calls}
+    programs = {own for own in gc.get_objects() if type(own) is device.Program}
+    assert {own.name for own in programs - {own for own, _ in latest}} <= {"_sample_prior"}
+    for (program, _), arguments in latest.items():
         with device.float64():
-            text = jax.export.export(function, platforms=["cuda"])(*args).mlir_module()
+            text = jax.export.export(program.jitted(()), platforms=["cuda"])(
+                *arguments
+            ).mlir_module()
         assert "lapack" not in text
         assert "callback" not in text
-    jax.clear_caches()
 
 
-def test_round_trips(monkeypatch):
-    """A trip is a `device_get`. Device calls are counted too, so none is fetched another way."""
-    mt.TreedGP().fit(X, Y).predict(NEW)
-    fetch, trips, calls = jax.device_get, [], []
-    monkeypatch.setattr(jax, "device_get", lambda x: trips.append(1) or fetch(x))
-    spy_on_jitted(monkeypatch, lambda function, args: calls.append(function.__name__))
-    posterior = mt.TreedGP(burn_in=30, draws=200, chains=4, thin=1).fit(X, Y)
-    assert calls == ["sweep"] * (30 + 50) + ["constrain", "solve", "moments"]
-    assert len(trips) == len(calls)
-    del trips[:], calls[:]
-    posterior.predict(NEW)
-    assert calls == ["moments_without_repeats", "mix"] * 3
-    assert len(trips) == 3  # one a chunk
+def test_a_step_sends_one_array_in_each_of_a_few_calls(monkeypatch):
+    calls = spy_on_programs(monkeypatch)
+    mt.TreedGP(burn_in=30, draws=200, chains=4, max_thin=1).fit(X, Y)
+    counts = Counter(program.name for program, *_ in calls)
+    assert counts["transition"] == 30 + 50
+    assert counts["score"] < 3 * counts["transition"]
+    assert uploads(calls) <= len(calls)
 
 
-def test_batches_follow_the_device_within_its_budget(monkeypatch):
-    def batch(elements):
-        scan = jax.make_jaxpr(lambda a: device.map_draws(jax.numpy.sin, a, elements))(np.ones(200))
-        (length,) = [e.params["length"] for e in scan.eqns if e.primitive.name == "scan"]
-        return 200 // length
+def uploads(calls):
+    arrays = jax.tree.leaves([arguments for _, _, *arguments in calls])
+    return sum(not isinstance(array, jax.Array) for array in arrays)
 
-    assert batch(40 * 512) == 1
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert batch(40 * 512) == 200
-    assert 1 < batch(1000 * 8192) <= device.sizes().matrix_bytes / (8 * 1000 * 8192)
-    seen = []
-    streaming.stream(lambda _, x: seen.append(len(x)) or x.T, None, np.ones((9000, 1)), np.array, 1)
-    assert seen == [8192, 8192]
+
+def test_a_hundred_evaluations_upload_few_arrays(monkeypatch):
+    calls, problem = spy_on_programs(monkeypatch), PROBLEMS["hs67"]
+    mt.minimize(problem.fun, bounds=problem.bounds, max_evals=100)
+    assert 50 < uploads(calls) < 850
+
+
+def test_fits_from_several_threads_end_and_agree():
+    def fit(_):
+        return mt.TreedGP().fit(X, Y).predict(NEW)
+
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(fit, range(4), timeout=300))
+    np.testing.assert_array_equal(results, [fit(0)] * 4)
 
 
 @pytest.mark.parametrize("devices", [3])
-def test_a_sweep_shards_over_several_devices(devices):
+def test_a_sweep_uses_all_devices_or_the_one_that_was_chosen(devices):
     code = f"""
-import numpy as np, mads_tgp_jax as mt
-from mads_tgp_jax.tgp.prediction import kriging
+import jax, numpy as np, mads_tgp_jax as mt
+from mads_tgp_jax.tgp.device import Program
 posterior = mt.Posterior.load("fixtures/posterior_format_1.npz")
 points = np.random.default_rng(0).random((2000, 2)) * [1, 100]
-moments, shards = kriging.moments_without_repeats, set()
+run, used = Program.on_device, set()
 
-def spy(*args):
-    result = moments(*args)
-    shards.update((s.device.id, s.data.shape[1]) for s in result.mean.addressable_shards)
+def spy(*call):
+    result = run(*call)
+    used.update(device.id for array in jax.tree.leaves(result) for device in array.devices())
     return result
 
-def sweep(x):
-    return [*posterior.predict(x), posterior.variance_reduction(x, points[:99])]
+def on(expected, function):
+    used.clear()
+    result = function()
+    assert used == set(expected), used
+    return result
 
-kriging.moments_without_repeats = spy
-whole = sweep(points)
-assert shards == {{(i, 512) for i in range({devices})}}, shards
-pieces = list(map(sweep, np.split(points, 4)))
-np.testing.assert_allclose(whole, np.hstack(pieces), rtol=1e-7)
+Program.on_device = spy
+whole = on(range({devices}), lambda: posterior.predict(points))
+with jax.default_device(jax.devices()[1]):
+    np.testing.assert_allclose(on([1], lambda: posterior.predict(points)), whole, rtol=1e-7)
+with jax.set_mesh(jax.make_mesh(({devices},), ("users",))):
+    np.testing.assert_allclose(posterior.predict(points), whole, rtol=1e-7)
+    model = mt.TreedGP(device=jax.devices()[2], draws=4, burn_in=2)
+    on([2], lambda: model.fit(posterior.X, posterior.y).predict(points))
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
-    options = {
-        "env": environment,
-        "cwd": Path(__file__).parents[1],
-        "capture_output": True,
-        "text": True,
-    }
-    done = subprocess.run([sys.executable, "-c", code], **options)
+    options = {"env": environment, "cwd": Path(__file__).parents[1], "capture_output": True}
+    done = subprocess.run([sys.executable, "-c", code], text=True, **options)
     assert done.returncode == 0, done.stderr

@@ -1,6 +1,8 @@
 """Diagnostics, files, and the pure function."""
 
+import copy
 import json
+import pickle
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,6 +11,7 @@ import numpy as np
 import pytest
 
 import mads_tgp_jax as mt
+from mads_tgp_jax.tgp.posterior import draws_of
 from mads_tgp_jax.tgp.sampling.diagnostics import diagnose
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -36,10 +39,27 @@ def test_diagnostics_of_chains_with_known_behaviour():
 @pytest.mark.filterwarnings("error")
 def test_a_warning_only_when_the_chains_disagree(posterior):
     assert np.median(mt.TreedGP().fit(X, Y).diagnostics().r_hat) < 1.1
-    stuck = [chain._replace(step_size=1e-9) for chain in posterior._fitted.chains]
-    start = mt.Posterior(replace(posterior._fitted, chains=stuck))
+    stuck = [chain._replace(step_size=1e-9) for chain in draws_of(posterior).chains]
+    start = mt.Posterior(replace(draws_of(posterior), chains=stuck))
     with pytest.warns(mt.ConvergenceWarning, match="R-hat"):
-        mt.TreedGP(max_leaves=1).fit(X, Y, warm_start=start)
+        mt.TreedGP(max_leaves=1, max_thin=1).fit(X, Y, warm_start=start)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_fit_runs_on_until_its_chains_agree():
+    rng = np.random.default_rng([8, 37, 2])
+    x = rng.random((32, 2))
+    y, hasty = np.sin(9 * x[:, 0]) + x[:, 1] + rng.normal(0, 0.01, 32), mt.TreedGP(burn_in=1)
+    with pytest.warns(mt.ConvergenceWarning):
+        replace(hasty, max_thin=1).fit(x, y)
+    assert np.median(hasty.fit(x, y).diagnostics().r_hat) < 1.1
+
+
+def test_a_pickled_posterior_comes_back_exact(posterior):
+    for own in (posterior, posterior.astype("float32")):
+        expected = own.predict(NEW)
+        for again in (pickle.loads(pickle.dumps(own)), copy.deepcopy(own)):
+            np.testing.assert_array_equal(again.predict(NEW), expected)
 
 
 def test_export_to_arviz(posterior):
@@ -49,7 +69,7 @@ def test_export_to_arviz(posterior):
     np.testing.assert_allclose(
         exported["prediction"].mean(["chain", "draw"]), posterior.predict(NEW)[0]
     )
-    last = [chain.z[0] for chain in posterior._fitted.chains]
+    last = [chain.shared[0] for chain in draws_of(posterior).chains]
     np.testing.assert_allclose(np.log(exported["variance_scale"][:, -1]), last)
 
 
@@ -66,9 +86,10 @@ def test_a_saved_posterior_comes_back_whole(posterior, tmp_path):
         np.testing.assert_array_equal(use(loaded), use(posterior))
 
 
-def test_format_1_still_opens():
-    loaded = mt.Posterior.load(FIXTURES / "posterior_format_1.npz")
-    expected = json.loads((FIXTURES / "posterior_format_1.json").read_text())
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_still_opens(version):
+    loaded = mt.Posterior.load(FIXTURES / f"posterior_format_{version}.npz")
+    expected = json.loads((FIXTURES / f"posterior_format_{version}.json").read_text())
     np.testing.assert_allclose(loaded.predict(expected["points"]), expected["prediction"], 1e-6)
     assert str(loaded.most_probable_tree) == expected["tree"]
     assert mt.TreedGP().fit(X, Y, warm_start=loaded).most_probable_tree.root.axis == 1
@@ -82,9 +103,9 @@ def test_files_that_cannot_be_read_say_why(posterior, tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(ValueError, match="not a saved posterior, or is damaged"):
             mt.Posterior.load(path)
-    newer = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 2}).encode()
+    newer = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 3}).encode()
     for change, words in [
-        ({"header": np.frombuffer(newer, np.uint8)}, "format 2.*upgrade"),
+        ({"header": np.frombuffer(newer, np.uint8)}, "format 3.*upgrade"),
         ({"y": np.array([{}], dtype=object)}, "not a saved posterior"),
     ]:
         np.savez(path, **arrays | change)
@@ -113,7 +134,7 @@ def test_the_pure_function_warns_where_float32_cannot_resolve_an_input():
 def test_float32_stays_close_even_with_a_tiny_nugget():
     exact = mt.TreedGP().fit(X, np.sin(4 * X[:, 0]) + X[:, 1] / 100)
     single = exact.astype("float32")
-    assert {a.dtype.itemsize for a in jax.tree.leaves(single._model)} == {4}
+    assert not np.array_equal(single.predict(NEW), exact.predict(NEW))
     np.testing.assert_allclose(single.predict(NEW), exact.predict(NEW), atol=0.03)
     for name in ("expected_improvement", "variance_reduction", "sample"):
         np.testing.assert_allclose(getattr(single, name)(NEW), getattr(exact, name)(NEW), atol=0.03)

@@ -15,6 +15,7 @@ import mads_tgp_jax as mt
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, kernel_of
 from mads_tgp_jax.tgp.leaves.priors import PRIORS
+from mads_tgp_jax.tgp.posterior import draws_of
 
 RNG = np.random.default_rng(0)
 X, NEW = RNG.random((30, 2)), RNG.random((200, 2))
@@ -56,7 +57,8 @@ def test_the_tree_finds_a_cliff_that_a_plain_gp_smears():
     assert str(tree).splitlines()[:3:2] == [f"x[1] <= {middle:.4g}", f"x[1] > {middle:.4g}"]
     assert f"leaf of {len(below)} points" in str(tree)
     np.testing.assert_allclose(tree.boxes[0], [[-np.inf, -np.inf], [np.inf, middle]])
-    values = np.array([tree.root.value for tree in treed.trees])
+    values = np.array([tree.root.value for tree in treed.trees if not tree.is_oblique])
+    assert len(values) > 150
     assert stats.kstest(values, "uniform", (below.max(), above.min() - below.max())).pvalue > 0.001
     assert {tree.n_leaves for tree in plain.trees} == {1}
 
@@ -113,7 +115,7 @@ def test_a_prior_is_a_numpyro_model():
         numpyro.sample("nugget", dist.Uniform(5.0, 6.0))
 
     posterior = mt.TreedGP(prior=noisy).fit(X, smooth(X))
-    assert np.all(np.abs(posterior._fitted.hyper.nugget - 5.5) <= 0.5 + 1e-9)
+    assert np.all(np.abs(draws_of(posterior).hyper.nugget - 5.5) <= 0.5 + 1e-9)
     assert rmse(posterior, smooth) > 0.05
 
 
@@ -161,7 +163,7 @@ def test_a_pointwise_kernel_agrees_with_the_built_in_one():
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_the_gradient_at_a_data_point_is_finite(name):
-    fitted = mt.TreedGP().fit(X, smooth(X))._fitted
+    fitted = draws_of(mt.TreedGP().fit(X, smooth(X)))
     covariance = replace(fitted.covariance, kernel=KERNELS[name])
     assert np.isfinite(mt.Posterior(replace(fitted, covariance=covariance)).mean_gradient(X)).all()
 
@@ -215,6 +217,28 @@ def test_frames_integers_and_jax_arrays():
     assert posterior.predict(np.empty((0, 2)))[0].shape == (0,)
 
 
+@pytest.mark.parametrize("labels", [["a", "b"], [0, 1], [7, 3], [("u", 1), ("u", 2)]])
+def test_labelled_points_are_never_read_by_position(labels, tmp_path):
+    frame, (first, second) = pd.DataFrame(X, columns=labels), labels
+    fitted = mt.TreedGP().fit(frame, smooth(X))
+    fitted.save(tmp_path / "fit")
+    for posterior in (fitted, mt.Posterior.load(tmp_path / "fit")):
+        expected = posterior.predict([0.4, 0.9])
+        np.testing.assert_array_equal(
+            posterior.predict(pd.Series({second: 0.9, first: 0.4})), expected
+        )
+        np.testing.assert_array_equal(posterior.predict(pd.Series([0.4, 0.9])), expected)
+        for wrong in (frame[[second, first]], pd.Series({first: 0.4, "other": 0.9})):
+            with pytest.raises(ValueError, match="has the columns"):
+                posterior.predict(wrong)
+
+
+def test_a_frame_with_numbered_columns_out_of_order_is_refused_after_a_fit_on_an_array():
+    posterior = mt.TreedGP().fit(X, smooth(X))
+    with pytest.raises(ValueError, match="has the columns"):
+        posterior.predict(pd.DataFrame(X)[[1, 0]])
+
+
 def test_fewer_points_than_inputs():
     x = np.random.default_rng(0).random((3, 6))
     mean, variance = mt.TreedGP().fit(x, [0, 1, 2]).predict(np.vstack([x, 1 - x]))
@@ -260,7 +284,14 @@ def test_repeated_rows_and_a_constant_column():
         (lambda: mt.TreedGP().fit(X, np.ones(29)), "30 rows"),
         (lambda: mt.TreedGP().fit([[0.0], [np.nan]], [0, 1]), "X has NaN or infinity in row 1"),
         (lambda: mt.TreedGP().fit([], []), "X must have"),
-        (lambda: mt.TreedGP().fit(np.ones(2001), np.ones(2001)), "at most 2000"),
+        (lambda: mt.TreedGP().fit(np.ones(50_001), np.ones(50_001)), "at most 50,000"),
+        (
+            lambda: mt.TreedGP(max_leaves=1).fit(np.ones(2001), np.ones(2001)),
+            "do not fit in 1 leaves",
+        ),
+        (lambda: mt.TreedGP(max_leaf_points=15).fit(X, smooth(X)), "twice min_leaf"),
+        (lambda: mt.TreedGP(oblique=1), "oblique"),
+        (lambda: mt.TreedGP(device="abacus"), "no device 'abacus'"),
         (lambda: mt.TreedGP().fit(X, smooth(X)).predict(np.ones((4, 3))), "2 columns"),
         (lambda: mt.TreedGP(prior=lambda n: None).fit(X, smooth(X)), "no site 'lengthscale'"),
     ],

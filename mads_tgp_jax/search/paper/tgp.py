@@ -8,6 +8,7 @@ import numpy as np
 
 from mads_tgp_jax._common.arrays import Outputs, Point, Points
 from mads_tgp_jax.mads.state import State, Trial
+from mads_tgp_jax.search.models import OutputModels
 from mads_tgp_jax.search.paper.oracle import oracle_candidates
 from mads_tgp_jax.search.paper.surrogate import Surrogate
 from mads_tgp_jax.spec.outputs import (
@@ -18,12 +19,18 @@ from mads_tgp_jax.spec.outputs import (
     objective,
     violated,
 )
+from mads_tgp_jax.tgp.data import Dataset
+from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.model import TreedGP
-from mads_tgp_jax.tgp.outputs import OutputModels
+from mads_tgp_jax.tgp.posterior import Posterior
+from mads_tgp_jax.tgp.prediction import conditioned, criteria, predictor
+from mads_tgp_jax.tgp.prediction.factors import Factors
+from mads_tgp_jax.tgp.prediction.streaming import FEW, MANY, chunks, padded
 
 PREDICTION_POINTS = 500
 # The chains carry over and the data change little, so a few draws an iteration are enough.
-DEFAULT_MODEL = TreedGP(draws=12, chains=2, burn_in=60, thin=1)
+DEFAULT_MODEL = TreedGP(draws=12, chains=2, oblique=0)
+_NEGLIGIBLE_GAIN = 1e-6  # of the response's range: not worth an evaluation
 
 
 def max_data_points(n: int) -> int:
@@ -36,13 +43,53 @@ class TgpSurrogate(Surrogate):
 
     def __init__(self, n: int, model: TreedGP | None) -> None:
         super().__init__(max_data_points(n))
-        self.models = OutputModels(model or DEFAULT_MODEL, max(n, 1), self.max_points)
+        self._models = OutputModels(model or DEFAULT_MODEL, n, self.max_points)
+        self._models.check()
+        self._device = self._models.model.device
+
+    def posterior(self, output: int) -> Posterior:
+        return Posterior(self._draws[output], device=self._device)
+
+    def rank_by_improvement(
+        self,
+        points: Points,
+        eligible: np.ndarray,
+        f_min: float,
+        count: int,
+        rng: np.random.Generator,
+    ) -> list[int]:
+        """Up to `count` eligible points among at most 512, in the objective's order of EI."""
+        draws, eligible = self._draws[OBJECTIVE], np.pad(eligible, (0, MANY - len(points)))
+        f_min = draws.data.scaling.response(f_min)
+        normals = rng.standard_normal((min(count, MANY), len(draws.trees)))
+        with float64(self._device):
+            moments = predictor.moments(
+                Factors(draws, "float64", self._device), padded(points, MANY)
+            )
+            order, gain = criteria.apply(
+                criteria.rank_by_improvement, moments, f_min, eligible, normals
+            )
+        return order[gain > _NEGLIGIBLE_GAIN].tolist()
 
     def _fit(self, state: State) -> None:
-        self.models.refit(self.data, state.rng)
+        datasets = {output: Dataset(*data) for output, data in enumerate(self.data)}
+        self._draws = self._models.fit(datasets, len(datasets), state.rng)
+        draws = self._models.model.draws
+        self._shape = self._models.shape(len(datasets), draws, self.max_points, variances=False)
+        outputs = [
+            conditioned.Output(conditioned.Structure.of(self._draws[output], draws), *data)
+            for output, data in enumerate(self.data)
+        ]
+        with float64(self._device):
+            self._conditioned = conditioned.condition(self._shape, outputs)
 
     def _mean(self, points: Points) -> Outputs:
-        return self.models.means(points)
+        result = np.empty((len(points), len(self.data)))
+        with float64(self._device):
+            for place, chunk in chunks(points, FEW):
+                means = conditioned.means(self._shape, self._conditioned, chunk)
+                result[place] = means[: place.stop - place.start]
+        return result
 
 
 class TgpSearch:
@@ -83,7 +130,7 @@ class TgpSearch:
         if allowed.any() and self._surrogate.data[OBJECTIVE].varies:
             incumbent = state.barrier.feasible
             f_min = incumbent.f if incumbent else objective(predicted[allowed]).min()
-            rank = self._surrogate.models.rank_by_improvement
+            rank = self._surrogate.rank_by_improvement
             yield from points[rank(points, allowed, f_min, self._limit, state.rng)]
 
     def _oracle(self, state: State, points: Points, predicted: Outputs) -> Iterator[Point]:
@@ -99,5 +146,5 @@ class TgpSearch:
         broken = violated(constraints(predicted)).mean(axis=0)
         for output in [OBJECTIVE, *map(column_of, np.argsort(-broken, kind="stable"))]:
             if self._surrogate.data[output].varies:
-                posterior = self._surrogate.models.posteriors[output]
+                posterior = self._surrogate.posterior(output)
                 yield points[posterior.variance_reduction(points).argmax()]

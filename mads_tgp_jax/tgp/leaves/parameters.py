@@ -8,9 +8,11 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
+
+from mads_tgp_jax.tgp.device import Program
 
 LeafPrior: TypeAlias = Callable[[int], None]
 
@@ -33,66 +35,60 @@ class Hyper(NamedTuple):
         That grows with τ², and with the squares |x/ℓ|² whose differences give the distances.
         """
         squares = (self.lengthscale**-2).sum(axis=-1)
-        return share * jnp.maximum(1 + self.coefficient_variance, 1e-4 * squares)
+        maximum = np.maximum if isinstance(squares, np.ndarray) else jnp.maximum
+        return share * maximum(1 + self.coefficient_variance, 1e-4 * squares)
+
+
+class Normal(NamedTuple):
+    """A stand-in for a prior, from which to start chains and to propose new leaves."""
+
+    centre: np.ndarray
+    spread: np.ndarray
+
+
+class Evaluated(NamedTuple):
+    """The prior at one value of its sites. The densities are of the unconstrained vectors."""
+
+    hyper: Hyper
+    log_shared: Any
+    log_leaf: Any  # given the shared sites
+    sites: dict[str, Any]
 
 
 class _Site(NamedTuple):
+    """Where a sampled site lies in its vector."""
+
     shared: bool
     place: slice
     shape: tuple[int, ...]
 
 
 class Parameters:
-    """A chain's vector z holds the shared sites, then one row of leaf sites for each slot."""
+    """A prior's sampled sites, as two unconstrained vectors: the shared ones, and one leaf's."""
 
     def __init__(self, prior: LeafPrior, n_inputs: int) -> None:
         self._prior, self._n_inputs = prior, n_inputs
         self._sites: dict[str, _Site] = {}
         self.shared_size = self.leaf_size = 0
 
-        def sample() -> tuple[Array, Array]:
-            keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), _PRIOR_SAMPLES)
-            return jax.vmap(self._sample_unconstrained)(keys)
-
-        # It runs once, so optimizing it would take longer than it saves.
-        quickly = jax.jit(sample, compiler_options={"xla_backend_optimization_level": 0})
-        draws, usable = jax.device_get(quickly())
+        draws, usable = _sample_prior(self._sample_unconstrained)
         if np.mean(usable) < 0.9:  # A heavy tail may underflow now and then.
             raise ValueError(
                 "the prior must give positive lengthscale, variance_shape and variance_scale, "
                 "and nugget and coefficient_variance of at least 0"
             )
         low, median, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0, method="nearest")
-        # A normal stand-in for the prior, from which to start chains and to propose new leaves.
-        self.centre, self.spread = median, (high - low) / 2
-
-    def unpack(self, z: Any) -> tuple[Any, Any]:
-        """The shared part of `z`, and its leaf part with a row for each slot."""
-        leaves = z[..., self.shared_size :]
-        return z[..., : self.shared_size], leaves.reshape(*z.shape[:-1], -1, self.leaf_size)
-
-    def for_slots(self, vector: np.ndarray, slots: int) -> np.ndarray:
-        """Repeat the leaf part of a vector for one slot, so that it lines up with z."""
-        shared, leaf = np.split(vector, [self.shared_size], axis=-1)
-        return np.concatenate([shared, np.tile(leaf, slots)], axis=-1)
-
-    def evaluate(self, z: Array) -> tuple[Hyper, Float[Array, ""], Float[Array, " slots"]]:
-        """Each slot's hyperparameters, the shared sites' log prior, and each slot's log prior."""
-        shared, leaves = self.unpack(z)
-        hyper, log_shared, log_leaf, _ = jax.vmap(self._run, (None, 0))(shared, leaves)
-        return hyper, log_shared[0], log_leaf
-
-    def constrain(self, z: Array) -> tuple[Hyper, dict[str, Array]]:
-        """Each slot's hyperparameters, and the sampled sites. A leaf's site has a row a slot."""
-        hyper, _, _, values = jax.vmap(self._run, (None, 0))(*self.unpack(z))
-        return hyper, {k: v[0] if self._sites[k].shared else v for k, v in values.items()}
+        self.shared, self.leaf = (
+            Normal(median[part], (high - low)[part] / 2)
+            for part in (slice(self.shared_size), slice(self.shared_size, None))
+        )
 
     @property
     def signature(self) -> list[list[Any]]:
         """Priors with one signature can take over each other's chains."""
         return [[name, site.shared, list(site.shape)] for name, site in self._sites.items()]
 
-    def _run(self, shared: Array, leaf: Array) -> tuple[Hyper, Array, Array, dict[str, Array]]:
+    def evaluate(self, shared: Array, leaf: Array) -> Evaluated:
         log_density, values = {True: jnp.zeros(()), False: jnp.zeros(())}, {}
 
         def constrain(message: dict[str, Any]) -> Array | None:
@@ -109,7 +105,7 @@ class Parameters:
         model = handlers.substitute(self._prior, substitute_fn=constrain)
         hyper = self._read(handlers.trace(model).get_trace(self._n_inputs))
         hyper = hyper._replace(nugget=hyper.nugget + hyper.jitter())
-        return hyper, log_density[True], log_density[False], values
+        return Evaluated(hyper, log_density[True], log_density[False], values)
 
     def _sample_unconstrained(self, key: Array) -> tuple[Array, Array]:
         """One draw of the prior, and whether it is valid. Tracing this lays out the sites."""
@@ -151,6 +147,13 @@ class Parameters:
                 raise ValueError(f"the prior's {name!r} has shape {value.shape}, not {shape}")
             values.append(jnp.broadcast_to(value.squeeze(), shape))
         return Hyper(*values)
+
+
+@functools.partial(Program, runs_once=True)
+def _sample_prior(sample: Callable[[Array], Any]) -> Any:
+    return jax.vmap(sample)(
+        jax.random.split(jax.random.key(0, impl="threefry2x32"), _PRIOR_SAMPLES)
+    )
 
 
 @functools.lru_cache(maxsize=64)

@@ -1,26 +1,44 @@
 """From each draw's normal prediction to the posterior's: its moments, and EI with its ranking."""
 
 import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import erfc, logsumexp, ndtri
-from jax.scipy.stats import norm
+from jax.scipy.stats import norm, t
 from jaxtyping import Array, Bool, Float, Int
 
-from mads_tgp_jax.tgp.prediction.kriging import Moments
+from mads_tgp_jax.tgp.device import Program
 
 _BISECTIONS = 32
+_TAIL_WEIGHT = 1e-9
+_TAIL = -6.0  # Below this many deviations, an asymptotic series takes over.
 
 
-@jax.jit
+class Moments(NamedTuple):
+    """Each draw's normal prediction, as (draws, points)."""
+
+    mean: Any
+    variance: Any  # of the function
+    noise: Any  # what the nugget adds for an observation
+    freedom: Any = None  # of σ²'s posterior; this and the next only for `log_density`
+    chi_square: Any = None  # the draw that gave σ²
+
+
+@Program
+def apply(criterion: Callable[..., Any], moments: Moments, *arguments: Any) -> Any:
+    """One of the functions below, compiled."""
+    return criterion(moments, *arguments)
+
+
 def mix(moments: Moments, noise: Array | bool) -> Float[Array, "2 points"]:
     """The mixture's mean and variance."""
     variance = _variance(moments, noise).mean(axis=0) + moments.mean.var(axis=0)
     return jnp.stack([moments.mean.mean(axis=0), variance])
 
 
-@jax.jit
 def quantile(moments: Moments, level: Array, noise: Array | bool) -> Float[Array, " points"]:
     """By bisection: the mixture's quantile lies between the least and greatest of its parts'."""
     deviation = _deviation(_variance(moments, noise))
@@ -36,23 +54,39 @@ def quantile(moments: Moments, level: Array, noise: Array | bool) -> Float[Array
     return (low + high) / 2
 
 
-@jax.jit
 def log_density(moments: Moments, y: Float[Array, " points"]) -> Float[Array, " points"]:
-    """Of an observation `y` at each point."""
-    parts = norm.logpdf(y, moments.mean, _deviation(_variance(moments, True)))
-    return logsumexp(parts, axis=0) - math.log(len(parts))
+    """Of an observation `y` at each point.
+
+    With σ² integrated out, a draw's prediction is a Student t. That and the normal estimate the
+    same density, and a trace of the t serves far out in the tail, which no draw of σ² reaches.
+    """
+    deviation = _deviation(_variance(moments, True))
+    normal = norm.logpdf(y, moments.mean, deviation)
+    scale = deviation * jnp.sqrt(moments.chi_square / moments.freedom)
+    tail = math.log(_TAIL_WEIGHT) + t.logpdf(y, moments.freedom, moments.mean, scale)
+    return logsumexp(jnp.logaddexp(normal, tail), axis=0) - math.log(len(normal))
 
 
-@jax.jit
 def expected_improvement(moments: Moments, f_min: Array) -> Float[Array, " points"]:
     """Equation (2.4), averaged over the draws. `f_min` may differ between draws."""
     gap = jnp.reshape(f_min, (-1, 1)) - moments.mean
     deviation = _deviation(moments.variance)
     z = jnp.clip(gap / deviation, -40, 40)
-    return jnp.maximum(gap * _normal_cdf(z) + deviation * norm.pdf(z), 0.0).mean(axis=0)
+    return jnp.where(z < 40, deviation * jnp.maximum(_gain(z), 0.0), gap).mean(axis=0)
 
 
-@jax.jit
+def log_cdf_and_gain(z: Array) -> tuple[Array, Array]:
+    """log Φ(z), and log EI in units of the deviation. Both keep a slope far out in the tail."""
+    body, tail = jnp.maximum(z, _TAIL), jnp.minimum(z, _TAIL)
+    log_pdf, r = -(tail**2) / 2 - math.log(2 * math.pi) / 2, tail**-2
+    series = (1 - r + 3 * r**2 - 15 * r**3) / -tail, r * (1 - 3 * r + 15 * r**2 - 105 * r**3)
+    log_cdf, log_gain = (
+        jnp.where(z < _TAIL, log_pdf, 0.0) + jnp.log(jnp.where(z < _TAIL, far, near))
+        for far, near in zip(series, (_normal_cdf(body), _gain(body)), strict=True)
+    )
+    return log_cdf, log_gain
+
+
 def rank_by_improvement(
     moments: Moments,
     f_min: Array,
@@ -78,6 +112,11 @@ def rank_by_improvement(
 
     start = jnp.full(len(moments.mean), f_min), eligible
     return jax.lax.scan(choose, start, normals)[1]
+
+
+def _gain(z: Array) -> Array:
+    """φ(z) + zΦ(z): the expected amount by which a standard normal is below z."""
+    return jnp.exp(-(z**2) / 2) / math.sqrt(2 * math.pi) + z * _normal_cdf(z)
 
 
 def _variance(moments: Moments, noise: Array | bool) -> Array:

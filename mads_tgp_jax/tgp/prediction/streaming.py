@@ -1,16 +1,15 @@
-"""Runs a device function over any number of points: in padded chunks, across all devices."""
+"""Runs a prediction over any number of points: in chunks, which the devices take in turn."""
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mads_tgp_jax._common.progress import progress_bar
-from mads_tgp_jax.tgp.device import float64, sizes
+from mads_tgp_jax.tgp.device import DeviceChoice, float64, sweep_devices
 
-FEW, MANY = 64, 512  # the padded numbers of points that one device takes in a single call
+FEW, MANY = 64, 512  # the padded numbers of points that a criterion takes in one call
 
 
 def padded(points: np.ndarray, size: int) -> np.ndarray:
@@ -23,42 +22,31 @@ def chunks(points: np.ndarray, size: int) -> Iterator[tuple[slice, np.ndarray]]:
         yield slice(start, start + len(piece)), padded(piece, size)
 
 
-def stream(
-    function: Callable[[Any, Any], Any],
-    model: Any,
-    points: np.ndarray,
-    scale: Callable[[np.ndarray], np.ndarray],
-    rows: int,
+def sweep(
+    function: Callable[[slice], Any],
+    shape: tuple[int, int],
+    chunk: int,
+    device: DeviceChoice,
     progress: bool = False,
 ) -> np.ndarray:
-    """`function(model, scale(chunk))` for each chunk: `rows` values a point, as (rows, points)."""
-    size, on_points = (FEW if len(points) <= FEW else MANY), None
-    result = np.empty((rows, len(points)))
+    """An array of `shape`, with a column a point, filled by `function` for each slice of them."""
+    result, count = np.empty(shape), shape[1]
+    devices = sweep_devices(device)[: max(1, -(-count // MANY))]
+    size = min(chunk, max(1, -(-count // len(devices))))
+    places = [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+    def fill(place: slice, device: Any) -> None:
+        with float64(device):
+            result[:, place] = function(place)
+        if not np.isfinite(result[:, place]).all():
+            raise FloatingPointError("a prediction overflowed: a point is too far from the data")
+
     with (
-        float64(),
-        progress_bar(progress, total=len(points), unit="point", unit_scale=True) as bar,
+        progress_bar(progress, total=count, unit="point", unit_scale=True) as bar,
+        ThreadPoolExecutor(len(devices)) as pool,
     ):
-        if len(points) > MANY:
-            mesh = Mesh(np.array(jax.local_devices()), ("points",))
-            size = sizes().points * mesh.size
-            if mesh.size > 1:
-                on_points = NamedSharding(mesh, PartitionSpec("points"))
-                model = jax.device_put(model, NamedSharding(mesh, PartitionSpec()))
-
-        def fetch(place: slice, values: Any) -> None:
-            result[:, place] = jax.device_get(values)[..., : place.stop - place.start]
-            if not np.isfinite(result[:, place]).all():
-                raise FloatingPointError(
-                    "a prediction overflowed: a point is too far from the data"
-                )
-            bar.update(place.stop - place.start)
-
-        # One chunk stays in flight, so that the device works while the host prepares the next.
-        in_flight = []
-        for place, chunk in chunks(points, size):
-            in_flight.append((place, function(model, jax.device_put(scale(chunk), on_points))))
-            if len(in_flight) > 1:
-                fetch(*in_flight.pop(0))
-        for last in in_flight:
-            fetch(*last)
+        for first in range(0, len(places), len(devices)):
+            turn = places[first : first + len(devices)]
+            list((pool.map if len(devices) > 1 else map)(fill, turn, devices))
+            bar.update(turn[-1].stop - turn[0].start)
     return result

@@ -9,12 +9,12 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from mads_tgp_jax._common.arrays import Points, Values
-from mads_tgp_jax.tgp.fitted import Fitted
-from mads_tgp_jax.tgp.prediction.streaming import FEW
-from mads_tgp_jax.tgp.trees.tree import count_leaves
+from mads_tgp_jax.tgp.draws import Draws
+from mads_tgp_jax.tgp.trees.tree import Coordinates, count_leaves
 
 LEAST_DRAWS = 4  # a chain
-R_HAT_LIMIT = 1.2
+R_HAT_LIMIT = 1.1
+_PROBES = 64
 
 
 class ConvergenceWarning(UserWarning):
@@ -36,7 +36,7 @@ class Diagnostics(NamedTuple):
 
 def probe_points(x: Points) -> Points:
     """Points between pairs of data points, where the draws are free to differ."""
-    first, second = np.random.default_rng(0).integers(len(x), size=(2, FEW))
+    first, second = np.random.default_rng(0).integers(len(x), size=(2, _PROBES))
     return 0.6 * x[first] + 0.4 * x[second]
 
 
@@ -56,22 +56,26 @@ def diagnose(means: np.ndarray) -> Diagnostics:
     return Diagnostics(r_hat, ess)
 
 
-def to_arviz(fitted: Fitted, means: np.ndarray) -> Any:
+def to_arviz(draws: Draws, means: np.ndarray) -> Any:
     try:
         import arviz
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: install this package's `arviz` extra") from error
 
-    shared = [name for name, is_shared, _ in fitted.signature if is_shared]
-    values = {name: fitted.sites[name] for name in shared}
+    shared = [name for name, is_shared, _ in draws.signature if is_shared]
+    values = {name: draws.sites[name] for name in shared}
     # A leaf's site is given at each data point: that has one meaning in every draw.
-    draw, slot = np.arange(len(fitted.trees))[:, None], fitted.slot[:, : fitted.data.modelled]
-    values |= {k: v[draw, slot] for k, v in fitted.sites.items() if k not in shared}
-    dims = {name: ["data_point"] for name in fitted.sites if name not in shared}
-    values |= {"n_leaves": np.array([count_leaves(tree) for tree in fitted.trees])}
+    data, draw = draws.data, np.arange(len(draws.trees))[:, None]
+    points, slot = Coordinates(data.x, data.scaling), np.empty((len(draw), len(data.y)), dtype=int)
+    for own, tree in zip(slot, draws.trees, strict=True):
+        for number, rows in points.route(tree):
+            own[rows] = number
+    values |= {k: v[draw, slot] for k, v in draws.sites.items() if k not in shared}
+    dims = {name: ["data_point"] for name in draws.sites if name not in shared}
+    values |= {"n_leaves": np.array([count_leaves(tree) for tree in draws.trees])}
     groups: Any = {
-        "posterior": {k: fitted.by_chain(v) for k, v in (values | {"prediction": means}).items()},
-        "sample_stats": {"lp": fitted.by_chain(fitted.log_density)},
+        "posterior": {k: draws.by_chain(v) for k, v in (values | {"prediction": means}).items()},
+        "sample_stats": {"lp": draws.by_chain(draws.log_density)},
     }
     dims["prediction"] = ["point"]
     if arviz.__version__.startswith("0."):

@@ -1,5 +1,6 @@
-"""The fast fit: one tree grown greedily, with its hyperparameters at their mode by optax."""
+"""The fast fit: a tree grown greedily, with its hyperparameters at their mode by optax."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import jax
@@ -8,113 +9,56 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from mads_tgp_jax.tgp.data import Dataset
-from mads_tgp_jax.tgp.device import map_draws
-from mads_tgp_jax.tgp.prediction.streaming import chunks, padded
-from mads_tgp_jax.tgp.sampling.sampler import NOT_FINITE, Chain, Kept, padded_slots
-from mads_tgp_jax.tgp.sampling.sweep import Target
-from mads_tgp_jax.tgp.trees.space import Layout, Node, TreeSpace
-from mads_tgp_jax.tgp.trees.tree import Leaf, Split, count_leaves, replace_node
+from mads_tgp_jax.tgp.device import Packed, Program
+from mads_tgp_jax.tgp.sampling.chain import Chain
+from mads_tgp_jax.tgp.sampling.hamiltonian import End, Start, read_plan
+from mads_tgp_jax.tgp.sampling.sampler import Sampler
+from mads_tgp_jax.tgp.sampling.target import Target
 
-_STEPS = 60
-_BATCH = 32  # trees scored in one call
-_FIRST_CUTS = 128  # spread over all leaves and inputs, before the best one's neighbours
+STEPS = 6  # each a descent, with a regrowth of the tree before some
+_ADAM_STEPS = 12
 
 
-@partial(jax.jit, static_argnames="target")
-def descend(target: Target, x: Array, y: Array, z: Array, slot: Array) -> tuple[Array, Array]:
-    """Adam from each row of `z`. Returns the best point on each path, and its energy."""
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.5, _STEPS, 0.05), b1=0.7, b2=0.9)
+@Program
+def descend(target: Target, table: Array, plan: Packed) -> End:
+    """Adam from each start, in the sampler's whitened coordinates. It ends at its best point."""
+    _, starts, energy = read_plan(target, table, plan)
+    optimizer = optax.adam(optax.cosine_decay_schedule(3.0, _ADAM_STEPS, 0.05), b1=0.5, b2=0.9)
 
-    def one(z: Array, slot: Array) -> tuple[Array, Array]:
+    def of_block(start: Start) -> End:
         def step(state: tuple, _: None) -> tuple[tuple, None]:
-            z, memory, best, least = state
-            energy, gradient = jax.value_and_grad(target.energy)(z, x, y, slot)
-            best, least = jnp.where(energy < least, z, best), jnp.fmin(energy, least)
+            u, memory, best, least = state
+            value, gradient = jax.value_and_grad(partial(energy, start))(u)
+            best, least = jnp.where(value < least, u, best), jnp.fmin(value, least)
             update, memory = optimizer.update(jnp.nan_to_num(gradient, posinf=0, neginf=0), memory)
             # Where the Cholesky failed, go back towards the best point.
-            z = jnp.where(jnp.isfinite(energy), z + update, (z + best) / 2)
-            return (z, memory, best, least), None
+            u = jnp.where(jnp.isfinite(value), u + update, (u + best) / 2)
+            return (u, memory, best, least), None
 
-        start = z, optimizer.init(z), z, jnp.array(jnp.inf, z.dtype)
-        return jax.lax.scan(step, start, length=_STEPS)[0][2:]
+        origin = jnp.zeros_like(start.momentum)
+        first = origin, optimizer.init(origin), origin, jnp.array(jnp.inf, float)
+        best, least = jax.lax.scan(step, first, length=_ADAM_STEPS)[0][2:]
+        return End(*start.moved(best), least, 0 * start.shared, jnp.zeros(()), jnp.ones(()))
 
-    return jax.vmap(one)(z, slot)
-
-
-@partial(jax.jit, static_argnames="target")
-def energies(target: Target, x: Array, y: Array, z: Array, slot: Array) -> Array:
-    return map_draws(lambda row: target.energy(row[0], x, y, row[1]), (z, slot), len(x) ** 2)
+    return jax.vmap(of_block)(starts)
 
 
-class ModeFinder:
-    def __init__(self, target: Target, data: Dataset, space: TreeSpace, width: int) -> None:
-        """`width` starts, or candidate splits, are optimized side by side."""
-        self._target, self._space, self._width = target, space, width
-        self._data = target, data.scaled_x, data.scaled_y
-        parameters = target.parameters
-        # Densities in different dimensions compare only once each is given a width: the prior's.
-        spread = parameters.spread[parameters.shared_size :]
-        self._log_width = np.log(np.sqrt(2 * np.pi) * spread).sum()
+class ModeFinder(Sampler):
+    """A sampler that only descends. Burn-in's regrowth is all that changes its trees."""
 
-    def find(self, starts: list[Chain]) -> Kept:
-        score, layout, z = self._best([(self._space.layout(c.tree), c.z) for c in starts])
-        if not np.isfinite(score):
-            raise FloatingPointError(NOT_FINITE)
-        while (splits := self._promising_splits(layout, z)) and (grown := self._best(splits))[
-            0
-        ] > score:
-            score, layout, z = grown
-        last = starts[0]._replace(tree=layout.tree, z=z)
-        return Kept([layout], z[None], np.array([score]), last)
+    def step(self, chains: Sequence[Chain], gain: float = 0.0, trees: bool = True) -> None:
+        super().step(chains, 0.0, trees=False)
 
-    def _best(
-        self, candidates: list[tuple[Layout, np.ndarray]]
-    ) -> tuple[float, Layout, np.ndarray]:
-        z, slot = (padded(array, self._width) for array in self._arrays(candidates))
-        z, energy = jax.device_get(descend(*self._data, z, slot))
-        scores = [
-            layout.log_prior + (count_leaves(layout.tree) - 1) * self._log_width - energy[i]
-            for i, (layout, _) in enumerate(candidates)
-        ]
-        i = int(np.argmax(scores))
-        return scores[i], candidates[i][0], z[i]
+    def best(self, chains: Sequence[Chain]) -> Chain:
+        return max(chains, key=self._log_evidence)
 
-    def _promising_splits(self, layout: Layout, z: np.ndarray) -> list[tuple[Layout, np.ndarray]]:
-        """The best few splits, judged with the parent's hyperparameters in both children."""
-        free = count_leaves(layout.tree)
-        rules = [
-            (node, axis, float(value))
-            for node in layout.nodes
-            if isinstance(node.tree, Leaf) and free < self._space.slots
-            for axis, values in node.cell.allowed.items()
-            for value in values
-        ]
-        if not rules:
-            return []
+    def _transition(self, plan: Packed) -> End:
+        return descend(self.target, self._table, plan)
 
-        def split(node: Node, axis: int, value: float) -> tuple[Layout, np.ndarray]:
-            assert isinstance(node.tree, Leaf)
-            shared, rows = self._target.parameters.unpack(z.copy())
-            rows[free] = rows[node.tree.slot]
-            tree = replace_node(layout.tree, node.path, Split(axis, value, node.tree, Leaf(free)))
-            return self._space.layout(tree), np.concatenate([shared, rows.ravel()])
-
-        def ranked(indices: list[int]) -> list[int]:
-            candidates = [split(*rules[i]) for i in indices]
-            pieces = zip(*(chunks(a, _BATCH) for a in self._arrays(candidates)), strict=True)
-            batches = [energies(*self._data, z, slot) for (_, z), (_, slot) in pieces]
-            energy = np.concatenate(jax.device_get(batches))[: len(indices)]
-            cost = energy - [layout.log_prior for layout, _ in candidates]
-            return [indices[i] for i in np.argsort(cost) if np.isfinite(cost[i])]
-
-        stride = -(-len(rules) // _FIRST_CUTS)
-        best = ranked(list(range(0, len(rules), stride)))[: self._width]
-        if stride > 1 and best:
-            near = range(max(best[0] - stride, 0), min(best[0] + stride, len(rules)))
-            best = ranked(sorted({*best, *near}))[: self._width]
-        return [split(*rules[i]) for i in best]
-
-    def _arrays(self, candidates: list[tuple[Layout, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-        layouts, z = zip(*candidates, strict=True)
-        return np.array(z), padded_slots(layouts, len(self._data[2]))
+    def _log_evidence(self, chain: Chain) -> float:
+        """Laplace's approximation: densities in different dimensions compare once given widths."""
+        roots = [chain.mass.inverse_root(leaf.cell) for leaf in chain.root.leaves()]
+        splits = [node for _, node in chain.root.walk() if node.children]
+        gaps = np.log([node.line.gap(node.cut) for node in splits]).sum()
+        widths = np.linalg.slogdet(np.sqrt(2 * np.pi) * np.array(roots))[1].sum()
+        return chain.log_density + gaps + widths

@@ -1,193 +1,188 @@
-"""The host's half of the MCMC. All chains of all outputs share one device call a sweep."""
+"""The MCMC's steps, on the host. All the chains of all outputs share each call to the device."""
 
-import random
-from collections.abc import Sequence
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array
 
-from mads_tgp_jax.tgp.leaves.likelihood import PADDING
-from mads_tgp_jax.tgp.leaves.parameters import Parameters
-from mads_tgp_jax.tgp.sampling.newborn import Newborn
-from mads_tgp_jax.tgp.sampling.sweep import Plan, Position, Swept, Target, sweep
+from mads_tgp_jax.tgp.device import Packed
+from mads_tgp_jax.tgp.sampling.chain import Chain
+from mads_tgp_jax.tgp.sampling.hamiltonian import End, Start, transition
+from mads_tgp_jax.tgp.sampling.target import LeafState, Target, inform_leaves, score_leaves
 from mads_tgp_jax.tgp.trees import moves
-from mads_tgp_jax.tgp.trees.space import Layout, TreeSpace
-from mads_tgp_jax.tgp.trees.tree import Leaf, Tree, count_leaves, leaves, renumbered
+from mads_tgp_jax.tgp.trees.birth import BirthProposal
+from mads_tgp_jax.tgp.trees.queries import Query, Routine, Score, run_together
+from mads_tgp_jax.tgp.trees.space import Node
 
-NOT_FINITE = (
-    "the likelihood is not finite at any start that was tried: check that the kernel "
-    "is positive definite, and that the prior allows a nugget"
-)
+_LEAPFROG_STEPS = (3, 10)  # the fewest and the most: more sites need longer trajectories
+_MOVES = 2  # of the tree in a step, or more in a large one
 _TARGET_ACCEPTANCE = 0.75
-_RESCUE_PERIOD = 10
+_LEAVES_A_CALL = 32
 
 
-class Chain(NamedTuple):
-    """All that one chain carries from a fit to the next."""
+class _Block(NamedTuple):
+    """What one trajectory moves: a chain's whole tree with the shared sites, or one leaf."""
 
-    tree: Tree
-    z: Float[np.ndarray, " size"]
-    step_size: float
-    curvature: Float[np.ndarray, " size_of_one_slot"]  # the mean squared gradient: HMC's mass
-
-    @classmethod
-    def fresh(cls, parameters: Parameters, slots: int, rng: np.random.Generator) -> "Chain":
-        start = parameters.centre + parameters.spread * rng.normal(0, 0.5, parameters.centre.shape)
-        return cls(Leaf(0), parameters.for_slots(start, slots), 0.2, parameters.spread**-2)
-
-    def carried_to(self, space: TreeSpace, parameters: Parameters) -> "Chain":
-        """This chain on other data, which may allow other splits and another number of slots."""
-        tree = space.adopt(self.tree)
-        kept = list(leaves(tree))
-        if len(kept) > space.slots:
-            tree = kept[0]
-        shared, rows = parameters.unpack(self.z)
-        rows = rows[np.resize([leaf.slot for leaf in kept], space.slots)]
-        return self._replace(tree=renumbered(tree), z=np.concatenate([shared, rows.ravel()]))
-
-
-class Kept(NamedTuple):
-    """The draws of one chain."""
-
-    layouts: list[Layout]
-    z: Float[np.ndarray, "draws size"]
-    log_density: Float[np.ndarray, " draws"]  # of tree and z together, up to a constant
-    last: Chain
-
-
-def padded_slots(layouts: Sequence[Layout], size: int) -> Int[np.ndarray, "layouts size"]:
-    slot = np.full((len(layouts), size), PADDING, dtype=np.int32)
-    for row, layout in zip(slot, layouts, strict=True):
-        row[: len(layout.slot)] = layout.slot
-    return slot
+    chain: Chain
+    node: Node
 
 
 class Sampler:
-    """Runs `chains[i]` on the trees of `spaces[i]`, with scaled and padded `x[i]` and `y[i]`."""
+    """A step is a few tree moves, and then one transition of NumPyro's kernel.
+
+    With a `shape`, a chain's hyperparameters move together, and the device has room for that many
+    chains and leaves. With None each leaf moves alone, as leaves are independent given the shared
+    sites, and those take a random walk.
+    """
 
     def __init__(
         self,
         target: Target,
         algorithm: str,
-        spaces: list[TreeSpace],
-        x: Float[np.ndarray, "chains p n"],
-        y: Float[np.ndarray, "chains p"],
-        chains: list[Chain],
+        table: Array,
+        shape: tuple[int, int] | None,
         rng: np.random.Generator,
     ) -> None:
-        self._target, self._algorithm, self._spaces, self._rng = target, algorithm, spaces, rng
-        self._parameters = parameters = target.parameters
-        self._slots = spaces[0].slots
-        self._x, self._y = jax.device_put((x, y))
-        self._tree_rng = random.Random(int(rng.integers(2**63)))  # Faster for single numbers.
-        leaf = slice(parameters.shared_size, None)
-        self._newborn = Newborn(parameters.centre[leaf], parameters.spread[leaf])
-        self.layouts = [s.layout(c.tree) for s, c in zip(spaces, chains, strict=True)]
-        z = np.array([chain.z for chain in chains])
-        # An infinite energy marks a chain that has not been scored on these data.
-        self.position = Position(z, np.full(len(z), np.inf), np.zeros_like(z))
-        self._step_size = np.array([chain.step_size for chain in chains])
-        self._curvature = np.array([chain.curvature for chain in chains])
+        self.target, self.rng = target, rng
+        self._algorithm, self._table = algorithm, table
+        self._apart, self._shape = shape is None, shape or (_LEAVES_A_CALL, 1)
+        self._birth = BirthProposal(*target.parameters.leaf)
+        self._tree_moves, self._shared_next = _MOVES, False
 
-    def burn_in(self, sweeps: int) -> None:
-        """Sweep while tuning each chain's step size and mass, which stay fixed afterwards."""
-        for done in range(sweeps):
-            swept = self.sweep()
-            gain = 1 / np.sqrt(done + 4)
-            change = np.exp(2 * gain * (swept.accept_probability - _TARGET_ACCEPTANCE))
-            self._step_size = np.minimum(self._step_size * change, 1.5)
-            self._tune_mass(gain)
-            self._restart_unscored()
-            if done % _RESCUE_PERIOD == _RESCUE_PERIOD - 1:
-                self._rescue_stragglers()
-        if not np.isfinite(self.position.energy).all():
-            raise FloatingPointError(NOT_FINITE)
+    def step(self, chains: Sequence[Chain], gain: float = 0.0, trees: bool = True) -> None:
+        """A `gain` above 0 tunes the kernels, which only burn-in may."""
+        if gain:
+            leaves = sum(chain.root.n_leaves for chain in chains) / len(chains)
+            self._tree_moves = max(_MOVES, round(leaves / 4))
+        if self._apart and self._shared_next and not gain:
+            self._walk_shared(chains, gain)
+            self._shared_next = False
+            return
+        if trees:
+            self.edit_trees(chains, self._move_tree)
+        if not self._apart:
+            self._move_together(chains, gain)
+            return
+        self._move_leaves(chains, gain)
+        self._shared_next = not gain
+        if gain:
+            self._walk_shared(chains, gain)
 
-    def keep(self, draws: int, thin: int) -> list[Kept]:
-        layouts, positions = [], []
-        for _ in range(draws):
-            for _ in range(thin):
-                self.sweep()
-            layouts.append(list(self.layouts))
-            positions.append(self.position)
-        z, energy, _ = (np.stack(values, axis=1) for values in zip(*positions, strict=True))
-        kept = []
-        for i, own in enumerate(zip(*layouts, strict=True)):
-            last = Chain(own[-1].tree, z[i, -1], self._step_size[i], self._curvature[i])
-            log_density = np.array([layout.log_prior for layout in own]) - energy[i]
-            kept.append(Kept(list(own), z[i], log_density, last))
-        return kept
+    def edit_trees(
+        self, chains: Sequence[Chain], edit: Callable[[moves.Mover, Node], Routine[Node]]
+    ) -> None:
+        def answer(queries: list[tuple[int, Query]]) -> list[Score]:
+            leaves = [
+                LeafState(rows + chains[i].offset, chains[i].shared, z) for i, (rows, z) in queries
+            ]
+            values, _, log_leaf = score_leaves(self.target, self._table, leaves)
+            return [
+                Score(own[: len(leaf.rows) + 1], log_prior)
+                for leaf, own, log_prior in zip(leaves, values, log_leaf.tolist(), strict=True)
+            ]
 
-    def sweep(self) -> Swept:
-        unscored = np.isinf(self.position.energy)
-        proposals = [
-            moves.Proposal(layout, 0.0) if stays else moves.propose(space, layout, self._tree_rng)
-            for space, layout, stays in zip(self._spaces, self.layouts, unscored, strict=True)
-        ]
-        plan = self._plan(proposals)
-        swept = jax.device_get(
-            sweep(self._target, self._algorithm, self._x, self._y, self.position, plan)
-        )
-        self.position = swept.position
-        for i in np.flatnonzero(swept.tree_accepted):
-            self.layouts[i] = proposals[i].layout
-        return swept
+        routines = [edit(moves.Mover(c.space, self._birth, self.rng), c.root) for c in chains]
+        with np.errstate(divide="ignore", invalid="ignore"):  # A forbidden cut has a log of -inf.
+            for chain, root in zip(chains, run_together(routines, answer), strict=True):
+                chain.root = root
 
-    def _plan(self, proposals: list[moves.Proposal]) -> Plan:
-        rng, count = self._rng, len(proposals)
-        new_z, log_jump = self._jump(np.array([proposal.jump for proposal in proposals]))
-        log_ratio = np.array([proposal.log_ratio for proposal in proposals]) + log_jump
-        mass = self._parameters.for_slots(self._curvature, self._slots)
-        return Plan(
-            slot=padded_slots(self.layouts, self._y.shape[1]),
-            new_slot=padded_slots([proposal.layout for proposal in proposals], self._y.shape[1]),
-            new_z=new_z,
-            allowance=log_ratio + rng.standard_exponential(count),  # that is, minus log(uniform)
-            momentum=np.sqrt(mass) * rng.standard_normal(mass.shape),
-            inverse_mass=1 / mass,
-            # Jittered, since a new tree may need shorter steps than those it was tuned for.
-            step_size=self._step_size * rng.uniform(0.3, 1.3, count),
+    def learn_masses(self, chains: Sequence[Chain], gain: float) -> None:
+        states = [state for chain in chains for state in _leaf_states(chain, chain.shared)]
+        measured = _by_chain(chains, inform_leaves(self.target, self._table, states))
+        for chain, matrices in zip(chains, measured, strict=True):
+            chain.mass.learn([leaf.cell for leaf in chain.root.leaves()], matrices, gain)
+
+    def _move_tree(self, mover: moves.Mover, root: Node) -> Routine[Node]:
+        for _ in range(self._tree_moves):
+            root = yield from moves.move(mover, root)
+        return root
+
+    def _move_together(self, chains: Sequence[Chain], gain: float) -> None:
+        start, end = self._run([_Block(chain, chain.root) for chain in chains], gain)
+        least = self.target.parameters.shared.spread**-2 / 2
+        for i, chain in enumerate(chains):
+            chain.root, chain.shared = chain.root.with_z(iter(end.z[i])), end.shared[i]
+            chain.set_energy(end.energy[i])
+            if gain:  # One wild gradient must not freeze a chain.
+                gradient = end.shared_gradient[i] / start.shared_scale[i]
+                change = np.fmin(gradient**2, 30 * chain.curvature) - chain.curvature
+                chain.curvature = np.maximum(chain.curvature + gain / 2 * change, least)
+
+    def _move_leaves(self, chains: Sequence[Chain], gain: float) -> None:
+        blocks = [_Block(chain, leaf) for chain in chains for leaf in chain.root.leaves()]
+        ends = []
+        for first in range(0, len(blocks), _LEAVES_A_CALL):
+            batch = blocks[first : first + _LEAVES_A_CALL]
+            ends.append([values[: len(batch)] for values in self._run(batch, gain)[1]])
+        end = End(*map(np.concatenate, zip(*ends, strict=True)))
+        z, parts = iter(end.z[:, 0]), np.column_stack([end.energy, end.log_shared])
+        for chain, own in zip(chains, _by_chain(chains, parts), strict=True):
+            chain.root = chain.root.with_z(z)
+            # Each leaf's energy has the shared sites' prior, which must count once.
+            chain.set_energy(own[:, 0].sum() + own[1:, 1].sum())
+
+    def _walk_shared(self, chains: Sequence[Chain], gain: float) -> None:
+        """A Metropolis step, which needs no gradient."""
+        proposed = [c.shared + self.rng.normal(0, 2 / np.sqrt(c.curvature)) for c in chains]
+        states = [s for c, new in zip(chains, proposed, strict=True) for s in _leaf_states(c, new)]
+        values, log_shared, log_leaf = score_leaves(self.target, self._table, states)
+        of_leaves = values[np.arange(len(states)), [len(state.rows) for state in states]] + log_leaf
+        parts = _by_chain(chains, np.column_stack([of_leaves, log_shared]))
+        for chain, shared, own in zip(chains, proposed, parts, strict=True):
+            new = chain.root.log_prior + own[:, 0].sum() + own[0, 1]
+            if accepted := bool(new > chain.log_density - self.rng.standard_exponential()):
+                chain.shared, chain.log_density = shared, new
+            chain.curvature = chain.curvature * math.exp(-2 * gain * (accepted - 0.45))
+
+    def _run(self, blocks: list[_Block], gain: float) -> tuple[Start, End]:
+        start, rows = self._starts(blocks)
+        sites = self.target.parameters.leaf_size
+        steps = np.clip(sites // 2 if self._apart else sites - 1, *_LEAPFROG_STEPS).astype(float)
+        schedule = self.target.batching.schedule(rows, len(rows))
+        end = self._transition(Packed.of(steps, *schedule, *start))
+        for (chain, node), acceptance in zip(blocks, end.acceptance, strict=False) if gain else ():
+            own, change = node.cell.rows, 2 * gain * (acceptance - _TARGET_ACCEPTANCE)
+            chain.log_step_size[own] = np.minimum(chain.log_step_size[own] + change, 0.0)
+        return start, end
+
+    def _transition(self, plan: Packed) -> End:
+        return transition((self.target, self._algorithm), self._table, plan)
+
+    def _starts(self, blocks: list[_Block]) -> tuple[Start, list[Any]]:
+        """And the rows of each slot's leaf."""
+        parameters, rng, (count, slots) = self.target.parameters, self.rng, self._shape
+        k, d = parameters.shared_size, parameters.leaf_size
+        start = Start(
+            shared=np.zeros((count, k)),
+            z=np.zeros((count, slots, d)),
+            count=np.zeros((count, slots)),
+            shared_scale=np.zeros((count, k)),
+            root=np.zeros((count, slots, d, d)),
+            momentum=rng.standard_normal((count, k + slots * d)),
             key=rng.integers(2**32, size=(count, 2), dtype=np.uint32),
         )
+        rows: list[Any] = [None] * (count * slots)
+        for i, (chain, node) in enumerate(blocks):
+            # Jittered, since a new tree may need shorter steps than those it was tuned for.
+            step_size, leaves = chain.step_size(node.cell) * rng.uniform(0.5, 1.3), node.leaves()
+            start.shared[i], start.z[i] = chain.shared, leaves[0].z
+            start.shared_scale[i] = 0.0 if self._apart else step_size / np.sqrt(chain.curvature)
+            # Momentum that moves nothing would keep NUTS from seeing a U-turn.
+            start.momentum[i, : k * self._apart] = start.momentum[i, k + len(leaves) * d :] = 0.0
+            for slot, leaf in enumerate(leaves):
+                start.z[i, slot], start.count[i, slot] = leaf.z, len(leaf.cell.rows)
+                start.root[i, slot] = step_size * chain.mass.inverse_root(leaf.cell)
+                rows[i * slots + slot] = leaf.cell.rows + chain.offset
+        return start, rows
 
-    def _jump(self, jumps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """z with the newborn leaves filled in, and the proposal densities' part of the ratios."""
-        direction, parent_slot, child_slot = jumps.T
-        shared, rows = self._parameters.unpack(self.position.z.copy())
-        chain = np.arange(len(jumps))
-        parent, child = rows[chain, parent_slot], rows[chain, child_slot]
-        child = np.where(direction[:, None] > 0, self._newborn.draw(parent, self._rng), child)
-        rows[chain, child_slot] = child
-        new_z = np.hstack([shared, rows.reshape(len(jumps), -1)])
-        return new_z, -direction * self._newborn.log_density(child, parent)
 
-    def _tune_mass(self, gain: float) -> None:
-        # One mass serves all slots, so that a leaf's history does not bias its moves.
-        shared, rows = self._parameters.unpack(self.position.gradient**2)
-        in_use = np.array([count_leaves(layout.tree) for layout in self.layouts])
-        squares = np.hstack([shared, rows.sum(axis=1) / in_use[:, None]])
-        # One wild gradient must not freeze a chain.
-        squares = np.minimum(squares, 30 * self._curvature)
-        average = self._curvature + gain / 2 * (squares - self._curvature)
-        self._curvature = np.maximum(average, 0.5 * self._parameters.spread**-2)
+def _leaf_states(chain: Chain, shared: np.ndarray) -> list[LeafState]:
+    return [
+        LeafState(leaf.cell.rows + chain.offset, shared, leaf.z) for leaf in chain.root.leaves()
+    ]
 
-    def _rescue_stragglers(self) -> None:
-        """A chain far below the best on its data would spend the draws climbing. It joins that one.
 
-        The margin is wider than chance and a leaf's density together, so rival modes survive.
-        """
-        score = np.array([layout.log_prior for layout in self.layouts]) - self.position.energy
-        margin = 10 + 2 * self._parameters.leaf_size
-        leader = {self._spaces[i]: i for i in np.argsort(score)}
-        best = np.array([leader[space] for space in self._spaces])
-        source = np.where(score < score[best] - margin, best, np.arange(len(score)))
-        self.layouts = [self.layouts[i] for i in source]
-        self.position = Position(*(values[source] for values in self.position))
-        self._step_size, self._curvature = self._step_size[source], self._curvature[source]
-
-    def _restart_unscored(self) -> None:
-        for i in np.flatnonzero(np.isinf(self.position.energy)):
-            self.position = self.position._replace(z=self.position.z.copy())
-            self.position.z[i] = Chain.fresh(self._parameters, self._slots, self._rng).z
+def _by_chain(chains: Sequence[Chain], of_leaves: np.ndarray) -> list[np.ndarray]:
+    return np.split(of_leaves, np.cumsum([chain.root.n_leaves for chain in chains[:-1]], dtype=int))

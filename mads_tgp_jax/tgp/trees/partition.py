@@ -1,69 +1,221 @@
 """A sampled tree as users read it."""
 
+import itertools
+import warnings
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
-from mads_tgp_jax.tgp.data import Dataset
-from mads_tgp_jax.tgp.trees.space import midpoints
-from mads_tgp_jax.tgp.trees.tree import Leaf, Split, Tree, count_leaves, leaf_boxes, renumbered
+from mads_tgp_jax._common.checks import labels
+from mads_tgp_jax.tgp.data import Dataset, RowNumbers
+from mads_tgp_jax.tgp.trees.tree import Coordinates, Leaf, Split, Tree, count_leaves
+
+
+class AxisSplit(NamedTuple):
+    """x[axis] <= value goes left."""
+
+    axis: int
+    value: float
+    left: Any
+    right: Any
+
+    def inequality(self, names: list[str], x: np.ndarray, digits: int = 4) -> tuple[str, str]:
+        """Its two sides as text, with enough digits to place it among the points `x`."""
+        return names[self.axis], _number(self.value, np.ptp(x[:, self.axis]), digits)
+
+
+class ObliqueSplit(NamedTuple):
+    """linear·d + square·d² <= threshold goes left, where d = x - origin.
+
+    `axis` and `value` are the split along one input that parts the data most nearly as it does.
+    """
+
+    axis: int
+    value: float
+    left: Any
+    right: Any
+    origin: np.ndarray
+    linear: np.ndarray
+    square: np.ndarray
+    threshold: float
+
+    def inequality(self, names: list[str], x: np.ndarray, digits: int = 4) -> tuple[str, str]:
+        terms, threshold, widths = [], self.threshold, np.ptp(x, axis=0)
+        for i in np.flatnonzero(self.linear):
+            linear, square, origin = self.linear[i], self.square[i], self.origin[i]
+            if square:  # with the square completed
+                centre, threshold = origin - linear / square / 2, threshold + linear**2 / square / 4
+                shift = f"{'-' if centre > 0 else '+'} {_number(abs(centre), widths[i], digits)}"
+                terms.append(f"{square:.{digits}g} ({names[i]} {shift})²")
+            else:
+                threshold += linear * origin
+                weight = _number(linear, abs(linear) * widths[i] / (abs(origin) + 1e-300), digits)
+                terms.append(f"{weight} {names[i]}".removeprefix("1 "))
+        return " + ".join(terms).replace("+ -", "- "), _number(threshold, widths[self.axis], digits)
+
+
+def _number(value: float, width: float, digits: int) -> str:
+    return f"{value:.{digits + int(np.log10(1 + abs(value) / width))}g}"
 
 
 class Partition:
     """A tree in the user's units. Print it to read it.
 
     Attributes:
-        root: A leaf, or a split with `axis`, `value`, `left` (x[axis] <= value) and `right`.
+        root: A leaf, or a split with `axis`, `value`, `left` (x[axis] <= value) and `right`. An
+            oblique split sends left the points with `linear·d + square·d² <= threshold`, where
+            `d = x - origin`; its `axis` and `value` are only the nearest split along one input.
         n_leaves: The number of leaves.
     """
 
     def __init__(self, tree: Tree, data: Dataset) -> None:
-        self.root, self._data = renumbered(tree), data
-        self.n_leaves = count_leaves(tree)
+        self._data, self._points = data, Coordinates(data.x, data.scaling)
+        self._tree, self.n_leaves = self._arranged(tree), count_leaves(tree)
+
+    @property
+    def root(self) -> Any:
+        return self._public(self._tree, np.arange(len(self._data.y)))
+
+    @property
+    def is_oblique(self) -> bool:
+        """Whether any split is slanted or curved."""
+        return any(not isinstance(direction, int) for direction in _directions(self._tree))
 
     @property
     def boxes(self) -> Float[np.ndarray, "leaves 2 n"]:
-        """Each leaf's lower and upper corner, from left to right. The outer sides are infinite."""
-        return leaf_boxes(self.root, self.n_leaves, self._data.x.shape[1]).swapaxes(0, 1)
+        """Each leaf's lower and upper corner, from left to right. The outer sides are infinite.
+
+        An oblique tree has no boxes. It gives those of the nearest splits along axes, and warns.
+        """
+        if self.is_oblique:
+            message = (
+                "this tree has an oblique split, so its boxes are approximate: use leaf_of, or "
+                "fit with oblique=0"
+            )
+            warnings.warn(message, UserWarning, stacklevel=2)
+
+        def descend(node: Any, box: np.ndarray) -> list[np.ndarray]:
+            if isinstance(node, Leaf):
+                return [box]
+            left, right = box.copy(), box.copy()
+            left[1, node.axis] = right[0, node.axis] = np.clip(node.value, *box[:, node.axis])
+            return descend(node.left, left) + descend(node.right, right)
+
+        return np.array(
+            descend(self.root, np.repeat([[-np.inf], [np.inf]], self._data.x.shape[1], 1))
+        )
+
+    def leaf_of(self, X: ArrayLike) -> Int[np.ndarray, " points"]:
+        """The leaf that each point lies in, counted from the left."""
+        points = self._data.check_points("X", X)
+        leaf = np.empty(len(points), dtype=int)
+        for slot, rows in Coordinates(points, self._data.scaling).route(self._tree):
+            leaf[rows] = slot
+        return leaf
 
     def __repr__(self) -> str:
-        return "\n".join(self._lines(self.root, np.arange(len(self._data.y))))
+        data, leaf = self._data, self.leaf_of(self._data.x)
+        names = labels(data.titles, data.x.shape[1])
 
-    def _lines(self, node: Tree, rows: np.ndarray) -> Iterator[str]:
-        data = self._data
+        def lines(node: Any) -> Iterator[str]:
+            if isinstance(node, Leaf):
+                y = data.y[leaf == node.slot]
+                yield f"leaf of {len(y)} points, mean {y.mean():.4g}"
+                return
+            measure, value = node.inequality(names, data.x)
+            for sign, child in (("<=", node.left), (">", node.right)):
+                yield f"{measure} {sign} {value}"
+                yield from (f"    {line}" for line in lines(child))
+
+        return "\n".join(lines(self.root))
+
+    def _arranged(self, tree: Tree) -> Tree:
+        """With the leaves in slots 0, 1, ..., and the low side of each `axis` on the left."""
+        slots = itertools.count()
+
+        def rebuild(node: Tree, rows: RowNumbers) -> Tree:
+            if isinstance(node, Leaf):
+                return Leaf(next(slots))
+            direction, value, *children = node
+            left = self._points.along(direction, rows) <= value
+            if not isinstance(direction, int) and self._nearest_axis(direction, rows, left)[1] < 0:
+                direction, value = tuple(-weight + 0.0 for weight in direction), -value
+                left, children = ~left, children[::-1]
+            return Split(
+                direction,
+                value,
+                rebuild(children[0], rows[left]),
+                rebuild(children[1], rows[~left]),
+            )
+
+        return rebuild(tree, np.arange(len(self._data.y)))
+
+    def _nearest_axis(self, weights: Any, rows: RowNumbers, left: np.ndarray) -> tuple[int, float]:
+        """The weighed input along which the two sides lie farthest apart, and by how much."""
+        n = len(weights) // 2
+        scaled = self._points.features[rows, :n]
+        gaps = (scaled[~left].mean(axis=0) - scaled[left].mean(axis=0)) * np.not_equal(
+            weights[:n], 0
+        )
+        return int(np.abs(gaps).argmax()), gaps[np.abs(gaps).argmax()]
+
+    def _public(self, node: Tree, rows: RowNumbers) -> Any:
         if isinstance(node, Leaf):
-            yield f"leaf of {len(rows)} points, mean {data.y[rows].mean():.4g}"
-            return
-        name = data.names[node.axis] if data.names else f"x[{node.axis}]"
-        # Enough digits to place the split within its input's range.
-        digits = 4 + int(np.log10(1 + abs(node.value) * data.scaling.factor[node.axis]))
-        left = data.x[rows, node.axis] <= node.value
-        for sign, child, side in (("<=", node.left, left), (">", node.right, ~left)):
-            yield f"{name} {sign} {node.value:.{digits}g}"
-            yield from (f"    {line}" for line in self._lines(child, rows[side]))
+            return node
+        left = self._points.along(node.direction, rows) <= node.value
+        children = self._public(node.left, rows[left]), self._public(node.right, rows[~left])
+        if isinstance(node.direction, int):
+            return AxisSplit(node.direction, node.value, *children)
+        axis, scaling = self._nearest_axis(node.direction, rows, left)[0], self._data.scaling
+        value = float(np.sort(self._data.x[rows, axis])[left.sum() - 1 : left.sum() + 1].mean())
+        weights = np.reshape(node.direction, (2, -1))
+        # Scaled so that a flat split weighs `axis` by 1.
+        unit = np.linalg.norm(weights[:, axis]) * scaling.factor[axis]
+        linear, square = weights * [scaling.factor, scaling.factor**2] / unit
+        return ObliqueSplit(
+            axis, value, *children, scaling.centre, linear, square, node.value / unit
+        )
 
 
-def most_probable(trees: list[Tree], log_density: np.ndarray, x: np.ndarray) -> Tree:
+def most_probable(trees: list[Tree], log_density: np.ndarray, data: Dataset) -> Tree:
     """The most visited arrangement of inputs, split in the middle of its most visited gaps.
 
     A single tree is visited too seldom for its own count to say much. Density settles ties.
     """
-    values = [np.unique(column) for column in x.T]
+    points = Coordinates(data.x, data.scaling)
+    ranked = [trees[i] for i in np.argsort(-log_density, kind="stable")]
+    arrangement = Counter(map(_arrangement, ranked)).most_common(1)[0][0]
+    alike = [tree for tree in ranked if _arrangement(tree) == arrangement]
+    partitions = [frozenset(rows.tobytes() for _, rows in points.route(tree)) for tree in alike]
+    tree = alike[partitions.index(Counter(partitions).most_common(1)[0][0])]
 
-    def centred(tree: Tree) -> Tree:
-        if isinstance(tree, Leaf):
-            return Leaf(0)
-        above = values[tree.axis].searchsorted(tree.value, side="right")
-        (middle,) = midpoints(values[tree.axis][above - 1 : above + 1])
-        return Split(tree.axis, float(middle), centred(tree.left), centred(tree.right))
+    def centred(node: Tree, rows: RowNumbers) -> Tree:
+        if isinstance(node, Leaf):
+            return node
+        along = points.along(node.direction, rows)
+        left = along <= node.value
+        low, high = along[left].max(), along[~left].min()
+        middle = low / 2 + high / 2  # Adjacent floats have no middle.
+        children = centred(node.left, rows[left]), centred(node.right, rows[~left])
+        return Split(node.direction, float(middle if middle < high else low), *children)
 
-    ranked = [centred(trees[i]) for i in np.argsort(-log_density, kind="stable")]
-    arrangement = Counter(map(_inputs, ranked)).most_common(1)[0][0]
-    return Counter(tree for tree in ranked if _inputs(tree) == arrangement).most_common(1)[0][0]
+    return centred(tree, np.arange(len(data.y)))
 
 
-def _inputs(tree: Tree) -> tuple[Any, ...]:
-    return () if isinstance(tree, Leaf) else (tree.axis, _inputs(tree.left), _inputs(tree.right))
+def _arrangement(tree: Tree) -> tuple[Any, ...]:
+    if isinstance(tree, Leaf):
+        return ()
+    sides = _arrangement(tree.left), _arrangement(tree.right)
+    if isinstance(tree.direction, int):
+        return tree.direction, *sides
+    return tuple(map(bool, tree.direction)), frozenset(sides)  # Its mirror image is the same split.
+
+
+def _directions(tree: Tree) -> list[Any]:
+    if isinstance(tree, Leaf):
+        return []
+    return [tree.direction, *_directions(tree.left), *_directions(tree.right)]

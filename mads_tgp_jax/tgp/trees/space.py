@@ -1,145 +1,271 @@
 """The trees that a data set allows, and their prior.
 
-A node that can be split is split with a probability set by its depth. Its input is uniform among
-those that can be cut, and its value is uniform among the cuts that leave enough points on both
-sides. The cuts of an input are the gaps between its distinct values in the whole data set. The
-sampler names a gap by its midpoint, since the likelihood is the same all across it.
+A node that can be split is split with a probability set by its depth, and for certain if it holds
+more points than a leaf may. Its direction is oblique with a set probability, and otherwise uniform
+among the inputs that can be cut. Its threshold is uniform over the range that leaves enough points
+on both sides. An input is measured in ranks of its distinct values, so that all the gaps between
+them are equally likely, however the points cluster.
 """
 
+import itertools
 import math
-import random
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Int
 
-from mads_tgp_jax.tgp.trees.tree import Leaf, Path, Split, Tree, leaves
+from mads_tgp_jax._common.arrays import Values
+from mads_tgp_jax.tgp.data import Dataset, RowNumbers
+from mads_tgp_jax.tgp.trees.directions import ObliquePrior
+from mads_tgp_jax.tgp.trees.tree import Coordinates, Direction, Leaf, Split, Tree
 
-_REMEMBERED = 4096
+Path: TypeAlias = tuple[bool, ...]  # from the root; True turns right
+
+_REMEMBERED_ROWS = 2**20  # over all the cells and lines that a space keeps
+
+
+@dataclass(frozen=True)
+class TreePrior:
+    """The options of `TreedGP` that shape its trees."""
+
+    split_probability: Callable[[int], float]
+    oblique: float  # the probability that a split is
+    min_leaf: int
+    max_leaf: float
+    max_leaves: int
+
+
+class Line(NamedTuple):
+    """A cell's points in order along a direction. Cut m sends the first m of them left."""
+
+    rows: RowNumbers
+    positions: Values
+    low: float  # The thresholds from `low` up to `high` leave enough points on both sides.
+    high: float
+
+    def cut_at(self, threshold: float) -> int:
+        return int(self.positions.searchsorted(threshold, side="right"))
+
+    def gap(self, cut: int) -> float:
+        return float(self.positions[cut] - self.positions[cut - 1])
+
+    def within_gap(self, cut: int, share: float) -> float:
+        low, high = self.positions[cut - 1 : cut + 1].tolist()
+        return threshold if (threshold := low + share * (high - low)) < high else low
+
+    def log_gaps(self) -> Values:
+        """For each cut, the log of its gap's width; -inf for one that is not allowed."""
+        widths, inside = np.zeros(len(self.rows) + 1), self.positions.clip(self.low, self.high)
+        widths[1:-1] = inside[1:] - inside[:-1]
+        return np.log(widths)
 
 
 class Cell:
-    """The data that reach one node."""
+    """The points that reach one node. A space has one cell for each set of them."""
 
-    def __init__(self, space: "TreeSpace", rows: Int[np.ndarray, " rows"]) -> None:
-        self._x, self._cuts, self._least = space.x, space.cuts, space.min_leaf
-        self.rows = rows
+    def __init__(self, space: "TreeSpace", rows: RowNumbers) -> None:
+        self.rows, self._space, self._lines = rows, space, dict[Direction, Line]()
 
     @cached_property
-    def allowed(self) -> dict[int, Float[np.ndarray, " cuts"]]:
-        """For each input that can be cut here, the values that it can be cut at."""
-        if len(self.rows) < 2 * self._least:
-            return {}
-        ordered = np.sort(self._x[self.rows], axis=0)
-        ends = ordered[[self._least - 1, -self._least]].T
-        ranges = (c[slice(*c.searchsorted(end))] for c, end in zip(self._cuts, ends, strict=True))
-        return {axis: values for axis, values in enumerate(ranges) if len(values)}
+    def axes(self) -> list[int]:
+        """The inputs that can be cut here."""
+        space = self._space
+        if len(self.rows) < 2 * space.prior.min_leaf:
+            return []
+        return [i for i in space.inputs if i in space.untied or self._has_range(i)]
 
-    def draw_rule(self, rng: random.Random) -> tuple[int, float]:
-        axis = rng.choice(list(self.allowed))
-        return axis, float(self.allowed[axis][rng.randrange(len(self.allowed[axis]))])
+    def line(self, direction: Direction) -> Line:
+        if direction not in self._lines:
+            space, least = self._space, self._space.prior.min_leaf
+            positions = space.positions(direction, self.rows)
+            order = positions.argsort()
+            positions = positions[order]
+            ends = positions[[least - 1, -least]].tolist() if len(order) >= 2 * least else (0, 0)
+            if len(self._lines) > len(space.inputs) + 8:  # Oblique directions seldom come again.
+                self._lines.clear()
+            self._lines[direction] = Line(self.rows[order], positions, *ends)
+            space.remembered += len(order)
+        return self._lines[direction]
 
-    def log_rule_probability(self, axis: int, value: float) -> float:
-        values = self.allowed.get(axis)
-        if values is None or not values[0] <= value <= values[-1]:
-            return -math.inf
-        return -math.log(len(self.allowed) * len(values))
+    def _has_range(self, axis: int) -> bool:
+        line = self.line(axis)
+        return line.low < line.high
 
 
 class Node(NamedTuple):
-    path: Path
-    tree: Tree
+    """A subtree laid over the data. A leaf has its unconstrained hyperparameters `z`."""
+
     cell: Cell
+    depth: int
+    log_prior: float  # the density of the whole subtree; -inf for one that is not allowed
+    n_leaves: int
+    z: np.ndarray = np.empty(0)
+    direction: Direction = -1
+    threshold: float = math.nan
+    children: tuple["Node", ...] = ()
 
+    def walk(self, path: Path = ()) -> Iterator[tuple[Path, "Node"]]:
+        yield path, self
+        for is_right, child in enumerate(self.children):
+            yield from child.walk((*path, bool(is_right)))
 
-class Layout(NamedTuple):
-    """A tree laid over the data."""
+    def leaves(self) -> list["Node"]:
+        return self.children[0].leaves() + self.children[1].leaves() if self.children else [self]
 
-    tree: Tree
-    nodes: tuple[Node, ...]
-    log_prior: float  # -inf for a tree that the data do not allow
-    slot: Int[np.ndarray, " p"]  # of each point
+    def at(self, path: Path) -> "Node":
+        return self.children[path[0]].at(path[1:]) if path else self
+
+    def with_z(self, rows: Iterator[np.ndarray]) -> "Node":
+        """The same tree, with the next of `rows` in each leaf from left to right."""
+        if not self.children:
+            return Node(*self[:4], next(rows))
+        return Node(*self[:-1], tuple([child.with_z(rows) for child in self.children]))
+
+    @property
+    def is_oblique(self) -> bool:
+        return isinstance(self.direction, tuple)
+
+    @property
+    def line(self) -> Line:
+        return self.cell.line(self.direction)
+
+    @property
+    def cut(self) -> int:
+        return len(self.children[0].cell.rows)
 
 
 class TreeSpace:
-    def __init__(
-        self,
-        x: Float[np.ndarray, "p n"],
-        min_leaf: int,
-        slots: int,
-        split_probability: Callable[[int], float],
-    ) -> None:
-        self.x, self.min_leaf, self.slots = x, min_leaf, slots
-        self._values = [np.unique(column) for column in x.T]
-        self.cuts = [midpoints(values) for values in self._values]
-        self._split_probability = split_probability
-        self._root = Cell(self, np.arange(len(x)))
-        self._children: dict[tuple[Cell, int, float], tuple[Cell, Cell]] = {}
-        self._layouts: dict[Tree, Layout] = {}
+    """Builds the nodes of trees on one data set, each with its prior."""
 
-    def layout(self, tree: Tree) -> Layout:
-        if tree not in self._layouts:
-            if len(self._layouts) > _REMEMBERED:
-                self._layouts.clear()
-                self._children.clear()
-            nodes = tuple(self._walk((), tree, self._root))
-            slot = np.empty(len(self.x), dtype=np.int32)
-            for node in nodes:
-                if isinstance(node.tree, Leaf):
-                    slot[node.cell.rows] = node.tree.slot
-            self._layouts[tree] = Layout(tree, nodes, sum(map(self._log_prior, nodes)), slot)
-        return self._layouts[tree]
+    def __init__(self, data: Dataset, prior: TreePrior) -> None:
+        self.data, self.prior, x = data, prior, data.x[: data.modelled]
+        self.coordinates = Coordinates(x, data.scaling)
+        distinct = [np.unique(column, return_inverse=True) for column in x.T]
+        self._values = [values for values, _ in distinct]
+        self._ranks = [ranks.astype(float) for _, ranks in distinct]
+        self.inputs = np.flatnonzero(data.scaling.factor).tolist()
+        self.untied = {i for i in self.inputs if len(self._values[i]) == len(x)}
+        self.oblique_share = prior.oblique * (len(self.inputs) > 1)
+        self.oblique = ObliquePrior(self.inputs, x.shape[1])
+        self._cells: dict[bytes, Cell] = {}
+        self.remembered = 0
 
-    def adopt(self, tree: Tree, cell: Cell | None = None) -> Tree:
-        """A tree from other data: each split moves to the nearest cut, or is pruned."""
-        cell = cell or self._root
+    def cell(self, rows: RowNumbers) -> Cell:
+        rows = np.sort(rows)
+        if (key := rows.tobytes()) not in self._cells:
+            if self.remembered > _REMEMBERED_ROWS:
+                self._cells, self.remembered = {}, 0
+            self._cells[key] = Cell(self, rows)
+            self.remembered += len(rows) + 64
+        return self._cells[key]
+
+    def positions(self, direction: Direction, rows: RowNumbers) -> Values:
+        if isinstance(direction, int):
+            return self._ranks[direction][rows]
+        return self.coordinates.along(direction, rows)
+
+    def divide(self, cell: Cell, direction: Direction, threshold: float) -> tuple[Cell, Cell]:
+        line = cell.line(direction)
+        cut = line.cut_at(threshold)
+        return self.cell(line.rows[:cut]), self.cell(line.rows[cut:])
+
+    def split_probability(self, cell: Cell, depth: int) -> float:
+        if len(cell.rows) > self.prior.max_leaf:
+            return 1.0
+        return self.prior.split_probability(depth) if cell.axes else 0.0
+
+    def draw_direction(self, cell: Cell, rng: np.random.Generator) -> Direction:
+        if rng.random() < self.oblique_share:
+            return self.oblique.draw(rng)
+        return self.draw_axis(cell, rng)
+
+    def draw_axis(self, cell: Cell, rng: np.random.Generator) -> int:
+        return cell.axes[int(rng.random() * len(cell.axes))]
+
+    def log_direction(self, cell: Cell, direction: Direction) -> float:
+        if isinstance(direction, int):
+            return log((1 - self.oblique_share) / len(cell.axes))
+        return log(self.oblique_share) + self.oblique.log_density(direction)
+
+    def leaf(self, cell: Cell, depth: int, z: np.ndarray) -> Node:
+        return Node(cell, depth, log(1 - self.split_probability(cell, depth)), 1, z)
+
+    def split(
+        self, cell: Cell, depth: int, direction: Direction, threshold: float, *children: Node
+    ) -> Node:
+        """The children may come from elsewhere: they are laid over their new points."""
+        line, (left, right) = cell.line(direction), children
+        log_prior = -math.inf
+        if line.low <= threshold < line.high and cell.axes:
+            cells = self.divide(cell, direction, threshold)
+            left, right = self.lay(left, cells[0], depth + 1), self.lay(right, cells[1], depth + 1)
+            log_prior = log(self.split_probability(cell, depth) / (line.high - line.low))
+            log_prior += self.log_direction(cell, direction) + left.log_prior + right.log_prior
+        n_leaves = left.n_leaves + right.n_leaves
+        return Node(
+            cell, depth, log_prior, n_leaves, np.empty(0), direction, threshold, (left, right)
+        )
+
+    def lay(self, node: Node, cell: Cell, depth: int) -> Node:
+        if node.cell is cell and node.depth == depth:
+            return node
+        if not node.children:
+            return self.leaf(cell, depth, node.z)
+        return self.split(cell, depth, node.direction, node.threshold, *node.children)
+
+    def export(self, node: Node) -> Tree:
+        """In the user's units, with the leaves in slots 0, 1, ... from left to right."""
+        slots = itertools.count()
+
+        def convert(node: Node) -> Tree:
+            if not node.children:
+                return Leaf(next(slots))
+            value = node.threshold
+            if isinstance(node.direction, int):
+                values, rank = self._values[node.direction], int(value)
+                low, high = values[rank : rank + 2].tolist()
+                value = low + (value - rank) * (high - low)
+                value = value if value < high else low
+            return Split(node.direction, value, *map(convert, node.children))
+
+        return convert(node)
+
+    def adopt(self, tree: Tree, z: np.ndarray, cell: Cell, depth: int = 0) -> Node:
+        """A tree from other data. A split that leaves too few points on one side is dropped."""
         if isinstance(tree, Leaf):
-            return tree
-        if tree.axis in cell.allowed:
-            cuts = self.cuts[tree.axis]
-            value = float(cuts[np.abs(cuts - tree.value).argmin()])
-            if cell.log_rule_probability(tree.axis, value) > -math.inf:
-                left, right = self._divide(cell, tree.axis, value)
-                children = self.adopt(tree.left, left), self.adopt(tree.right, right)
-                return Split(tree.axis, value, *children)
-        goes_left = np.mean(self.x[cell.rows, tree.axis] <= tree.value) if len(cell.rows) else 1
-        return next(leaves(tree.left if goes_left >= 0.5 else tree.right))
-
-    def within_gaps(self, tree: Tree, rng: np.random.Generator) -> Tree:
-        """Each split at a uniform draw from its gap: the data cannot say where in it a step is."""
-        if isinstance(tree, Leaf):
-            return tree
-        at = self.cuts[tree.axis].searchsorted(tree.value)
-        low, high = self._values[tree.axis][at : at + 2]
-        value = low + (high - low) * rng.random()
-        children = self.within_gaps(tree.left, rng), self.within_gaps(tree.right, rng)
-        return Split(tree.axis, float(value if value < high else low), *children)
-
-    def _divide(self, cell: Cell, axis: int, value: float) -> tuple[Cell, Cell]:
-        key = cell, axis, value
-        if key not in self._children:
-            left = self.x[cell.rows, axis] <= value
-            self._children[key] = Cell(self, cell.rows[left]), Cell(self, cell.rows[~left])
-        return self._children[key]
-
-    def _walk(self, path: Path, tree: Tree, cell: Cell) -> Iterator[Node]:
-        yield Node(path, tree, cell)
-        if isinstance(tree, Split):
-            left, right = self._divide(cell, tree.axis, tree.value)
-            yield from self._walk((*path, False), tree.left, left)
-            yield from self._walk((*path, True), tree.right, right)
-
-    def _log_prior(self, node: Node) -> float:
-        splits = self._split_probability(len(node.path)) if node.cell.allowed else 0.0
-        if isinstance(node.tree, Leaf):
-            return math.log1p(-splits)
-        if splits == 0:
-            return -math.inf
-        return math.log(splits) + node.cell.log_rule_probability(node.tree.axis, node.tree.value)
+            return self.leaf(cell, depth, z[tree.slot])
+        direction, threshold = tree.direction, tree.value
+        if isinstance(direction, int) and len(values := self._values[direction]):
+            threshold = float(np.interp(threshold, values, np.arange(len(values)), left=-1))
+        line = cell.line(direction)
+        allowed = cell.axes and self.split_probability(cell, depth) > 0
+        allowed = allowed and self.log_direction(cell, direction) > -math.inf
+        if allowed and line.low <= threshold < line.high:
+            left, right = self.divide(cell, direction, threshold)
+            children = (
+                self.adopt(tree.left, z, left, depth + 1),
+                self.adopt(tree.right, z, right, depth + 1),
+            )
+            if children[0].n_leaves + children[1].n_leaves <= self.prior.max_leaves:
+                return self.split(cell, depth, direction, threshold, *children)
+        larger = tree.left if 2 * line.cut_at(threshold) >= len(cell.rows) else tree.right
+        return self.adopt(larger, z, cell, depth)
 
 
-def midpoints(values: np.ndarray) -> np.ndarray:
-    middle = values[:-1] / 2 + values[1:] / 2
-    return np.where(middle < values[1:], middle, values[:-1])  # Adjacent floats have no middle.
+def replace_node(root: Node, path: Path, node: Node) -> Node:
+    """`node` must hold the points of the one that it replaces."""
+    if not path:
+        return node
+    old, kept = root.children[path[0]], root.children[not path[0]]
+    new = replace_node(old, path[1:], node)
+    return root._replace(
+        log_prior=root.log_prior - old.log_prior + new.log_prior,
+        n_leaves=kept.n_leaves + new.n_leaves,
+        children=(kept, new) if path[0] else (new, kept),
+    )
+
+
+def log(value: float) -> float:
+    return math.log(value) if value > 0 else -math.inf

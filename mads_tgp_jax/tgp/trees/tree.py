@@ -1,35 +1,62 @@
-"""Trees of axis-aligned splits, as immutable values."""
+"""Trees as immutable values, apart from any data, and the routing of points through them."""
 
-import itertools
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
+from mads_tgp_jax._common.arrays import Points, Values
+from mads_tgp_jax.tgp.data import RowNumbers, Scaling
+
+Direction: TypeAlias = int | tuple[float, ...]
+"""An input's index. For an oblique split, the weights of the scaled inputs and of their squares."""
+
 
 class Leaf(NamedTuple):
+    """A region with a GP of its own."""
+
     slot: int  # the row that holds its hyperparameters
 
 
 class Split(NamedTuple):
-    axis: int
-    value: float  # x[axis] <= value goes left
+    """Points at or below `value` along `direction` go left. Along an input it is in user units."""
+
+    direction: Direction
+    value: float
     left: "Tree"
     right: "Tree"
 
 
 Tree: TypeAlias = Leaf | Split
-Path: TypeAlias = tuple[bool, ...]  # from the root; True turns right
 
 
-def replace_node(tree: Tree, path: Path, node: Tree) -> Tree:
-    if not path:
-        return node
-    assert isinstance(tree, Split)
-    if path[0]:
-        return tree._replace(right=replace_node(tree.right, path[1:], node))
-    return tree._replace(left=replace_node(tree.left, path[1:], node))
+class Coordinates:
+    """Points, laid out for measuring along directions."""
+
+    def __init__(self, x: Points, scaling: Scaling) -> None:
+        self.columns, self._scaling = np.ascontiguousarray(x.T), scaling
+
+    @cached_property
+    def features(self) -> Float[np.ndarray, "points 2n"]:
+        scaled = self._scaling.inputs(self.columns.T)
+        return np.ascontiguousarray(np.hstack([scaled, scaled**2]))
+
+    def along(self, direction: Direction, rows: RowNumbers) -> Values:
+        if isinstance(direction, int):
+            return self.columns[direction][rows]
+        return self.features[rows] @ np.array(direction)
+
+    def route(self, tree: Tree, rows: RowNumbers | None = None) -> Iterator[tuple[int, RowNumbers]]:
+        """Each leaf's slot and the points in it, from left to right."""
+        rows = np.arange(self.columns.shape[1]) if rows is None else rows
+        if isinstance(tree, Leaf):
+            yield tree.slot, rows
+        else:
+            left = self.along(tree.direction, rows) <= tree.value
+            yield from self.route(tree.left, rows.compress(left))
+            yield from self.route(tree.right, rows.compress(~left))
 
 
 def leaves(tree: Tree) -> Iterator[Leaf]:
@@ -44,30 +71,45 @@ def count_leaves(tree: Tree) -> int:
     return 1 if isinstance(tree, Leaf) else count_leaves(tree.left) + count_leaves(tree.right)
 
 
-def renumbered(tree: Tree) -> Tree:
-    """The same splits, with the leaves in slots 0, 1, ... from left to right."""
-    slots = itertools.count()
+def rescaled(tree: Tree, old: Scaling, new: Scaling) -> Tree:
+    """The same regions, for inputs that are scaled in another way."""
+    if isinstance(tree, Leaf):
+        return tree
+    direction, value = tree.direction, tree.value
+    if not isinstance(direction, int):
+        # An old scaled input is slope times the new one, plus shift.
+        slope = old.factor / np.where(new.factor > 0, new.factor, np.inf)
+        shift, (linear, square) = old.inputs(new.centre), np.reshape(direction, (2, -1))
+        value -= float(linear @ shift + square @ shift**2)
+        weights = np.append((linear + 2 * square * shift) * slope, square * slope**2)
+        direction = tuple(weights.tolist())
+    return Split(direction, value, rescaled(tree.left, old, new), rescaled(tree.right, old, new))
 
-    def rebuild(node: Tree) -> Tree:
+
+def regions(tree: Tree, scaling: Scaling, slots: int, depth: int) -> np.ndarray:
+    """The splits above each leaf, as (slots, depth, 2n + 2), for routing on a device.
+
+    A row holds weights w, a value b and a side s. A point with scaled inputs u lies in the leaf if
+    (w·(u, u²) <= b) == s for every row. No point lies in a free slot.
+    """
+    n = len(scaling.centre)
+    table = np.zeros((slots, depth, 2 * n + 2))
+
+    def descend(node: Tree, above: list[np.ndarray]) -> None:
         if isinstance(node, Leaf):
-            return Leaf(next(slots))
-        return node._replace(left=rebuild(node.left), right=rebuild(node.right))
-
-    return rebuild(tree)
-
-
-def leaf_boxes(tree: Tree, slots: int, n: int) -> Float[np.ndarray, "2 slots n"]:
-    """Each slot's lower and upper corner. A leaf holds lower < x <= upper; a free slot nothing."""
-    boxes = np.full((2, slots, n), np.inf)
-
-    def descend(node: Tree, box: np.ndarray) -> None:
-        if isinstance(node, Leaf):
-            boxes[:, node.slot] = box
+            table[node.slot, :, -1] = 1
+            table[node.slot, : len(above)] = np.reshape(above, (-1, 2 * n + 2))
             return
-        left, right = box.copy(), box.copy()
-        left[1, node.axis] = right[0, node.axis] = node.value
-        descend(node.left, left)
-        descend(node.right, right)
+        weights, value = node.direction, node.value
+        if isinstance(weights, int):
+            value = (value - scaling.centre[weights]) * scaling.factor[weights]
+            weights = np.eye(2 * n)[weights]
+        descend(node.left, [*above, np.append(weights, [value, 1])])
+        descend(node.right, [*above, np.append(weights, [value, 0])])
 
-    descend(tree, np.repeat([[-np.inf], [np.inf]], n, axis=1))
-    return boxes
+    descend(tree, [])
+    return table
+
+
+def height(tree: Tree) -> int:
+    return 0 if isinstance(tree, Leaf) else 1 + max(height(tree.left), height(tree.right))

@@ -1,10 +1,12 @@
 """The default method as a whole."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
 import mads_tgp_jax as mt
-from mads_tgp_jax.search.hybrid.wide import models
+from mads_tgp_jax.search import models
 
 SQUARE = [(-2, 2), (-2, 2)]
 
@@ -51,8 +53,8 @@ def test_a_users_surrogate_is_the_one_fitted_and_its_failure_ends_nothing(monkey
         seen.add(model)
         raise ArithmeticError("diverged")
 
-    monkeypatch.setattr(models, "fit_together", fail)
+    monkeypatch.setattr(models, "Fit", fail)
     with pytest.warns(RuntimeWarning, match="diverged"):
         result = mt.minimize(bowl, bounds=SQUARE, max_evals=40, surrogate=model)
-    assert seen == {model}
+    assert seen == {dataclasses.replace(model, device="cpu")}
     assert result.fun < 1e-8

@@ -3,22 +3,22 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
 
 from mads_tgp_jax._common.arrays import Outputs, Points
 from mads_tgp_jax.search.hybrid.settings import WideSettings
 from mads_tgp_jax.search.hybrid.wide.responses import Warp, spread_out, warp_of
+from mads_tgp_jax.search.models import OutputModels
 from mads_tgp_jax.spec.outputs import OBJECTIVE, violated
-from mads_tgp_jax.tgp.data import Dataset
-from mads_tgp_jax.tgp.fitted import Fitted
-from mads_tgp_jax.tgp.model import TreedGP, fit_together, target_of
-from mads_tgp_jax.tgp.prediction.acquisition import MAX_CONSTRAINTS, Goal
-from mads_tgp_jax.tgp.prediction.pure import Pytree
-from mads_tgp_jax.tgp.prediction.refreshed import Frozen
+from mads_tgp_jax.tgp.data import Dataset, RowNumbers
+from mads_tgp_jax.tgp.model import TreedGP
+from mads_tgp_jax.tgp.prediction.acquisition import Goal
+from mads_tgp_jax.tgp.prediction.conditioned import Output, Structure
 
-DEFAULT_MODEL = TreedGP(kernel="matern52", mean="constant", draws=2, chains=2, max_leaves=4)
-
-RowNumbers = Int[np.ndarray, " rows"]
+DEFAULT_MODEL = TreedGP(
+    kernel="matern52", mean="constant", draws=2, chains=2, max_leaves=4, oblique=0
+)
+MAX_CONSTRAINTS = 9  # A fixed number of places, so that no set of outputs compiles anew.
+_DRAWS = 4  # the latest of a fit
 
 
 class _Output(NamedTuple):
@@ -26,17 +26,17 @@ class _Output(NamedTuple):
 
     rows: RowNumbers  # the most useful first
     warp: Warp
-    frozen: Frozen
+    structure: Structure
 
 
 class RegionModels:
     """The models of one region: `fit` samples them, and `goal` conditions them on newer points."""
 
     def __init__(self, model: TreedGP | None, n: int, settings: WideSettings) -> None:
-        self._model, self._settings = model or DEFAULT_MODEL, settings
+        self._settings = settings
+        self._models = OutputModels(model or DEFAULT_MODEL, n, settings.fitted_points)
         if model is not None:
-            target_of(model, max(n, 1))  # Refuses a bad prior or kernel before any evaluation.
-        self._latest: dict[int, Fitted] = {}  # Each output's chains carry over.
+            self._models.check()
         self._outputs: dict[int, _Output] = {}
         self._seen = 0
 
@@ -53,17 +53,20 @@ class RegionModels:
         zeros = dict.fromkeys(binding, 0.0)
         if f_min is not None and OBJECTIVE in fitted and np.ptp(fitted[OBJECTIVE]) > 0:
             zeros = {OBJECTIVE: f_min} | zeros
-        for output, zero in zeros.items():
-            warp = warp_of(fitted[output], zero, is_constraint=output != OBJECTIVE)
-            warp = warp._replace(is_linear=not settings.warp)
-            if warp.is_label and not settings.classify:
-                continue
-            data = Dataset(x[rows[output][:size]], warp(fitted[output]), size)
-            previous = [self._latest.pop(output)] if output in self._latest else []
-            (self._latest[output],) = fit_together(self._model, [data], rng, previous)
-            frozen = Frozen.of(self._latest[output])
-            frozen = frozen.as_classifier() if warp.is_label else frozen
-            self._outputs[output] = _Output(rows[output], warp, frozen)
+        warps = {
+            j: warp_of(fitted[j], zero, j != OBJECTIVE)._replace(is_linear=not settings.warp)
+            for j, zero in zeros.items()
+        }
+        datasets = {
+            j: Dataset(x[rows[j][:size]], warp(fitted[j]))
+            for j, warp in warps.items()
+            if settings.classify or not warp.is_label
+        }
+        fits = self._models.fit(datasets, 1 + MAX_CONSTRAINTS, rng) if datasets else {}
+        for j, draws in fits.items():
+            structure = Structure.of(draws, _DRAWS)
+            structure = structure.as_classifier() if warps[j].is_label else structure
+            self._outputs[j] = _Output(rows[j], warps[j], structure)
         return bool(self._outputs)
 
     def goal(
@@ -75,7 +78,7 @@ class RegionModels:
         that the next point goes elsewhere.
         """
         models, room, size = {}, self._settings.new_points, self._settings.refreshed_points
-        for output, (rows, warp, frozen) in self._outputs.items():
+        for output, (rows, warp, structure) in self._outputs.items():
             newer = self._seen + np.flatnonzero(~np.isnan(y[self._seen :, output]))
             if self._settings.refresh:
                 rows = np.append(newer[-room:], rows)
@@ -83,9 +86,10 @@ class RegionModels:
             if output == OBJECTIVE:
                 zero, out = float(warp(np.array(f_min))), pending[-2 * room :]
                 points, values = np.vstack([out, points]), np.append([zero] * len(out), values)
-            scaling, model = frozen.given(points[:size], values[:size], size)
-            models[output] = Pytree(scaling._replace(level=scaling.level - zero), model)
-        return Goal(models.pop(OBJECTIVE, None), list(models.values()), deviation_scale)
+            models[output] = Output(structure, points[:size], values[:size], zero)
+        shape = self._models.shape(1 + MAX_CONSTRAINTS, _DRAWS, size, variances=True)
+        objective, device = models.pop(OBJECTIVE, None), self._models.model.device
+        return Goal(objective, list(models.values()), deviation_scale, shape, device)
 
 
 def _rows_of_each(u: Points, y: Outputs, most: int) -> dict[int, RowNumbers]:

@@ -5,7 +5,6 @@ incumbent narrows the region. After the narrowest comes the whole box again.
 """
 
 import contextlib
-import threading
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -21,8 +20,6 @@ from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.spec.outputs import column_of, objective
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.prediction.acquisition import most_promising
-
-_REHEARSING = threading.Lock()  # Factorizations from two threads at once can deadlock JAX.
 
 
 class _Criterion(NamedTuple):
@@ -52,10 +49,6 @@ class WideSearch(Remembering):
         self._fitted = False  # in this process
 
     def propose(self, state: State) -> Iterator[Trial]:
-        with _REHEARSING:  # Wait for a rehearsal in another thread to end.
-            pass
-        if self._left and not self._fitted and not self._fit(state):  # resumed within a round
-            self._left = 0
         while self._left or any(self._begin_round(state) for _ in range(self._settings.scales)):
             turn, self._left = self._length - self._left, self._left - 1
             criterion = self._criteria[turn % len(self._criteria) if state.barrier.feasible else 0]
@@ -116,7 +109,7 @@ def rehearse(n: int, model: TreedGP | None, settings: WideSettings) -> None:
     x, y = rng.random((2 * n + 2, n)), rng.random((2 * n + 2, 1))
     models = RegionModels(model, n, settings)
     # The real round will meet the same error, and report it.
-    with _REHEARSING, contextlib.suppress(Exception):
+    with contextlib.suppress(Exception):
         models.fit(x, x, y, y.min(), rng)
         goal = models.goal(x, y, x[:0], y.min(), 1.0)
         most_promising(goal, np.zeros(n), np.ones(n), rng.random((settings.candidates, n)))

@@ -3,6 +3,7 @@
 import mpmath
 import numpy as np
 import pytest
+from dense import DenseLeaf, slot_of
 from scipy.stats import norm
 
 import mads_tgp_jax as mt
@@ -10,17 +11,26 @@ from mads_tgp_jax.search.hybrid.settings import WideSettings
 from mads_tgp_jax.search.hybrid.wide import models
 from mads_tgp_jax.search.hybrid.wide.responses import with_failures
 from mads_tgp_jax.tgp.device import float64
-from mads_tgp_jax.tgp.prediction import acquisition, kriging
-from mads_tgp_jax.tgp.prediction.refreshed import Frozen
+from mads_tgp_jax.tgp.posterior import draws_of
+from mads_tgp_jax.tgp.prediction import acquisition, conditioned, criteria
 
 U = np.random.default_rng(0).uniform(-1, 1, (40, 2))
 
 
-def moments(pytree, x):
-    scaling, model = pytree
-    with float64():
-        mean, variance, _ = map(np.asarray, kriging.moments(model, scaling.inputs(x)))
-    return scaling.level + scaling.spread * mean, scaling.spread**2 * variance
+def moments(output, x, kernel="matern52", mean="constant"):
+    """Each draw's, by the dense reference."""
+    (scaling, trees, hyper), given, y, zero = output
+    result = np.zeros((2, len(trees), len(x)))
+    for draw, tree in enumerate(trees):
+        old, new = (np.array([slot_of(tree, p, scaling.inputs(p)) for p in a]) for a in (given, x))
+        for slot in set(new):
+            data = scaling.inputs(given[old == slot]), scaling.response(y[old == slot])
+            leaf = DenseLeaf(*data, [values[draw, slot] for values in hyper], kernel, mean)
+            parts = [leaf.predict(p) for p in np.array_split(scaling.inputs(x[new == slot]), 40)]
+            squares = leaf.y @ np.linalg.solve(leaf.K + leaf.tau2 * leaf.F @ leaf.F.T, leaf.y)
+            sigma2 = (leaf.g + squares) / (leaf.a + len(leaf.y))
+            result[:, draw, new == slot] = np.hstack([[m, sigma2 * np.diag(c)] for m, c in parts])
+    return scaling.level - zero + scaling.spread * result[0], scaling.spread**2 * result[1]
 
 
 def fitted_region(y, f_min):
@@ -32,7 +42,7 @@ def fitted_region(y, f_min):
 def test_log_ei_and_log_cdf_hold_far_into_the_tail():
     z = np.array([-300, -30, -6.1, -5.9, -1, 0, 4])
     with float64():
-        log_cdf, log_gain = map(np.asarray, acquisition.log_cdf_and_gain(z))
+        log_cdf, log_gain = map(np.asarray, criteria.log_cdf_and_gain(z))
     with mpmath.workdps(60):
         exact = [float(mpmath.log(mpmath.npdf(v) + v * mpmath.ncdf(v))) for v in z]
     np.testing.assert_allclose(log_cdf, norm.logcdf(z), atol=1e-3)
@@ -42,12 +52,16 @@ def test_log_ei_and_log_cdf_hold_far_into_the_tail():
 def test_the_cheap_model_equals_the_fit_on_its_data_and_learns_from_more():
     y = np.sin(3 * U[:, 0]) + 4 * (U[:, 1] > 0)
     posterior = mt.TreedGP(draws=4, chains=2).fit(U, y)
-    frozen, new = Frozen.of(posterior._fitted), np.array([[1.8, 0.5], [0.1, -0.4]])
-    before, variance = moments(frozen.given(U, y, 48), new)
-    np.testing.assert_allclose(before.mean(axis=0), posterior.predict(new)[0], atol=1e-6)
-    after, less = moments(frozen.given(np.vstack([U, new[:1]]), np.append(y, 3.0), 48), new)
-    assert np.abs(after[:, 0] - 3).max() < 0.1 * np.abs(before[:, 0] - 3).max()
-    assert (less[:, 0] < 0.5 * variance[:, 0]).all()
+    draws, new = draws_of(posterior), np.array([[1.8, 0.5], [0.1, -0.4]])
+    structure = conditioned.Structure.of(draws, 4)
+    more = conditioned.Output(structure, np.vstack([U, new[:1]]), np.append(y, 3.0))
+    shape = conditioned.Shape(draws.covariance, 3, 4, 3, 48, False)
+    with float64():
+        model = conditioned.condition(shape, [conditioned.Output(structure, U, y), more])
+        before, after, _ = conditioned.means(shape, model, new).T
+    np.testing.assert_allclose(before, posterior.predict(new)[0], atol=1e-4)
+    np.testing.assert_allclose(after, moments(more, new, "separable", "linear")[0].mean(0), 1e-3)
+    assert abs(after[0] - 3) < 0.1 * abs(before[0] - 3)
 
 
 def test_the_ascent_does_as_well_as_a_fine_grid():
@@ -65,7 +79,9 @@ def test_the_ascent_does_as_well_as_a_fine_grid():
 
     side, candidates = np.linspace(-1, 1, 100), np.random.default_rng(1).uniform(-1, 1, (128, 2))
     grid = np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2)
-    found, _ = acquisition.most_promising(goal, -np.ones(2), np.ones(2), candidates)
+    found, scores = acquisition.most_promising(goal, -np.ones(2), np.ones(2), candidates)
+    unit = goal.objective.structure.scaling.spread / 4  # of scaled EI, summed over 2 x 2 draws
+    assert unit * np.exp(scores[0]) == pytest.approx(score(found)[0], rel=0.01)
     assert score(found)[0] > 0.97 * score(grid).max() > score(candidates).max()
     assert found[0] == pytest.approx([-0.5, -0.5], abs=0.15)
 

@@ -5,83 +5,74 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
-from dense import PROFILES, DenseLeaf, slot_of
+from dense import DenseLeaf, slot_of
 from scipy import stats
 
 import mads_tgp_jax as mt
+from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import float64
+from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS
-from mads_tgp_jax.tgp.leaves.likelihood import PADDING, Covariance, log_likelihoods, whitener
+from mads_tgp_jax.tgp.leaves.likelihood import Covariance
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
-from mads_tgp_jax.tgp.outputs import OutputModels
-from mads_tgp_jax.tgp.prediction import criteria
-from mads_tgp_jax.tgp.prediction.kriging import Moments
-from mads_tgp_jax.tgp.trees.tree import Split
+from mads_tgp_jax.tgp.posterior import draws_of
+from mads_tgp_jax.tgp.prediction import criteria, factors, kriging
+from mads_tgp_jax.tgp.prediction.criteria import Moments
+from mads_tgp_jax.tgp.trees.tree import Leaf, Split
 
-
-@pytest.mark.parametrize("mean", ["linear", "constant"])
-@pytest.mark.parametrize("kernel", PROFILES)
-def test_the_likelihood_and_its_gradient(kernel, mean):
-    rng = np.random.default_rng(0)
-    slot = np.append(rng.choice([0, 2, 3], 20), [PADDING] * 4)
-    x, y = rng.uniform(-0.5, 0.5, (24, 3)), rng.normal(size=24) * (slot != PADDING)
-    hyper = Hyper(rng.uniform(0.2, 1, (4, 3)), *rng.uniform(0.05, 3, (4, 4)))
-    weights = rng.normal(size=4)
-
-    def dense(hyper):
-        leaves = {s: [values[s] for values in hyper] for s in (0, 2, 3)}
-        parts = {
-            s: DenseLeaf(x[slot == s], y[slot == s], h, kernel, mean) for s, h in leaves.items()
-        }
-        return sum(weights[s] * leaf.log_likelihood() for s, leaf in parts.items())
-
-    def fast(hyper):
-        return weights @ log_likelihoods(
-            Covariance(KERNELS[kernel], mean == "linear"), x, y, slot, hyper
-        )
-
-    with float64():
-        value, gradient = jax.device_get(jax.jit(jax.value_and_grad(fast))(hyper))
-    assert value == pytest.approx(dense(hyper), rel=1e-10)
-    for name, values in hyper._asdict().items():
-        step = 1e-6 * rng.normal(size=values.shape)
-        up, down = (dense(hyper._replace(**{name: values + sign * step})) for sign in (1, -1))
-        assert np.sum(getattr(gradient, name) * step) == pytest.approx((up - down) / 2, rel=1e-5)
+TREES = [
+    Split(1, -2.995, Leaf(0), Leaf(1)),
+    Split(1, -2.9951, Leaf(1), Split(0, 1020.0, Leaf(0), Leaf(2))),
+    Leaf(0),
+    Split((0.3, 1.0, 0.0, 0.0), 0.02, Leaf(0), Leaf(1)),
+    Split((0.1, 0.2, 1.0, 1.5), 0.15, Split(0, 1025.0, Leaf(0), Leaf(1)), Leaf(2)),
+    Split(0, 1010.0, Leaf(0), Leaf(1)),
+]
 
 
 class Fitted:
-    """A real fit with splits, in awkward units, and its draws as dense leaves."""
+    """Draws with every kind of split, in awkward units, and the same as dense leaves."""
 
     def __init__(self):
         rng = np.random.default_rng(1)
-        unit = rng.random((37, 2))
+        unit = rng.random((70, 2))
         self.x = unit * [50, 0.01] + [1000, -3]
-        self.y = 40 * (np.sin(6 * unit[:, 0]) + 3 * (unit[:, 1] > 0.5) + rng.normal(0, 0.1, 37)) + 7
+        self.y = 40 * (np.sin(6 * unit[:, 0]) + 3 * (unit[:, 1] > 0.5) + rng.normal(0, 0.1, 70)) + 7
         self.new = rng.uniform(-0.1, 1.1, (70, 2)) * [50, 0.01] + [1000, -3]
-        self.posterior = mt.TreedGP(prior="tgp", draws=6, chains=2).fit(self.x, self.y)
-        assert any(isinstance(tree, Split) for tree in self.posterior._fitted.trees)
+        hyper = Hyper(rng.uniform(0.2, 1, (6, 3, 2)), *rng.uniform(0.05, 1, (4, 6, 3)))
+        parts = Dataset(self.x, self.y), Covariance(KERNELS["separable"], True), TREES, hyper
+        self.posterior = mt.Posterior(
+            Draws(*parts, {}, rng.chisquare(30, (6, 3)), np.zeros(6), [], [])
+        )
 
     def draws(self, rows):
-        own = self.posterior._fitted
-        arrays = jax.tree.map(lambda a: a[rows], (own.slot, own.hyper, own.chi_squares))
-        changes = dict(zip(("slot", "hyper", "chi_squares"), arrays, strict=True))
-        return replace(own, trees=[own.trees[i] for i in rows], **changes)
+        own = draws_of(self.posterior)
+        hyper, chi_squares = jax.tree.map(lambda a: a[rows], (own.hyper, own.chi_squares))
+        return replace(
+            own, trees=[own.trees[i] for i in rows], hyper=hyper, chi_squares=chi_squares
+        )
 
     def scaled(self, x):
         return (x - self.x.min(axis=0)) / np.ptp(self.x, axis=0) - 0.5
 
     def leaves(self, points):
         """For each draw and leaf: the draw, which points it holds, the dense leaf and its σ²."""
-        draws, y = (
-            jax.device_get(self.posterior._model.draws),
-            (self.y - self.y.mean()) / np.ptp(self.y),
-        )
-        for d, tree in enumerate(self.posterior._fitted.trees):
-            of_data, of_new = (np.array([slot_of(tree, p) for p in x]) for x in (self.x, points))
+        draws, y = draws_of(self.posterior), (self.y - self.y.mean()) / np.ptp(self.y)
+        for d, tree in enumerate(draws.trees):
+            of_data, of_new = (
+                np.array([slot_of(tree, p, self.scaled(p)) for p in x]) for x in (self.x, points)
+            )
             for s in set(of_data):
                 rows = of_data == s
                 leaf = DenseLeaf(self.scaled(self.x[rows]), y[rows], [h[d, s] for h in draws.hyper])
-                yield d, of_new == s, leaf, draws.sigma2[d, s] * np.ptp(self.y) ** 2
+                squares = leaf.y @ np.linalg.solve(leaf.K + leaf.tau2 * leaf.F @ leaf.F.T, leaf.y)
+                leaf.chi_square = draws.chi_squares[d, s]
+                yield (
+                    d,
+                    of_new == s,
+                    leaf,
+                    (leaf.g + squares) / leaf.chi_square * np.ptp(self.y) ** 2,
+                )
 
     def moments(self):
         mean, variance, noise = np.zeros((3, 6, len(self.new)))
@@ -107,13 +98,30 @@ def test_mean_and_variance(fitted):
     np.testing.assert_allclose(noisy, total + noise.mean(axis=0), 1e-7)
 
 
-def test_the_means_of_outputs_fitted_together(fitted):
-    models = OutputModels(mt.TreedGP(prior="tgp", draws=6, chains=2), 2, 37)
-    data = [(fitted.x, fitted.y), (fitted.x[:20], -fitted.y[:20]), (fitted.x[:5], np.full(5, 3.0))]
-    models.refit(data, np.random.default_rng(0))
-    apart = [posterior.predict(fitted.new)[0] for posterior in models.posteriors]
-    np.testing.assert_allclose(models.means(fitted.new).T, apart)
-    assert np.corrcoef(apart[0], apart[1])[0, 1] < -0.7
+@pytest.mark.parametrize("stored", [True, False])
+def test_the_pure_function(fitted, stored, monkeypatch):
+    monkeypatch.setattr(factors, "STORED_BYTES", 2**28 * stored)
+    with jax.enable_x64(True):
+        predict, pytree = fitted.posterior.to_jax()
+        values = np.asarray(jax.jit(predict)(pytree, fitted.new, True))
+    assert all((group.leaves.whitener is not None) == stored for group in pytree.groups)
+    np.testing.assert_allclose(values, fitted.posterior.predict(fitted.new, noise=True))
+
+
+def test_a_float32_pytree_keeps_to_the_cap_and_says_so(fitted, monkeypatch):
+    monkeypatch.setattr(factors, "STORED_BYTES", cap := 100_000)
+    with pytest.warns(UserWarning, match="of the 6 draws"):
+        _, pytree = fitted.posterior.to_jax()
+    assert 0 < sum(group.leaves.whitener.nbytes for group in pytree.groups) <= cap
+
+
+def test_an_accelerators_batches_give_the_same_answers(fitted, monkeypatch):
+    def answers(posterior):
+        return [*posterior.predict(fitted.new), posterior.variance_reduction(fitted.new)]
+
+    monkeypatch.setattr(factors, "is_accelerator", lambda device: True)
+    monkeypatch.setitem(factors._BATCH_LEAVES, True, 4)
+    np.testing.assert_allclose(answers(fitted.posterior.astype(float)), answers(fitted.posterior))
 
 
 @pytest.mark.parametrize("noise", [False, True])
@@ -131,6 +139,16 @@ def test_log_density(fitted):
     np.testing.assert_allclose(
         fitted.posterior.log_density(fitted.new, mean[0] + 5), expected, 1e-6
     )
+
+
+def test_far_in_the_tail_the_log_density_is_students(fitted):
+    (mean, variance, noise), parts = fitted.moments(), np.zeros((6, 70))
+    for d, held, leaf, _ in fitted.leaves(fitted.new):
+        freedom = leaf.a + len(leaf.y)
+        scale = np.sqrt((variance + noise)[d, held] * leaf.chi_square / freedom)
+        parts[d, held] = stats.t.pdf(1e5, freedom, mean[d, held], scale)
+    got = fitted.posterior.log_density(fitted.new, np.full(70, 1e5))
+    np.testing.assert_allclose(got, np.log(1e-9 * parts.mean(axis=0)))
 
 
 @pytest.mark.parametrize("noise", [False, True])
@@ -156,11 +174,31 @@ def test_the_gradient_of_the_mean_by_differences(fitted):
     np.testing.assert_allclose(fitted.posterior.mean_gradient(fitted.new).T, slopes, rtol=1e-5)
 
 
-def test_large_fits_factor_their_matrices_again(fitted, monkeypatch):
-    monkeypatch.setattr("mads_tgp_jax.tgp.fitted._WHITENER_BYTES", 0)
-    lean = fitted.posterior.astype("float64")
-    assert lean._model.draws.whitener is None
-    np.testing.assert_allclose(lean.predict(fitted.new), fitted.posterior.predict(fitted.new))
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_factors_beyond_the_cap_are_computed_again(fitted, dtype, monkeypatch):
+    monkeypatch.setattr(factors, "STORED_BYTES", 0)
+    lean = fitted.posterior.astype(dtype)
+    np.testing.assert_allclose(
+        lean.predict(fitted.new), fitted.posterior.predict(fitted.new), 1e-3, 1e-3
+    )
+    assert not any(
+        stored for own in (lean._factors, lean._factors.exact) for stored in own._stored.values()
+    )
+
+
+def test_a_point_is_kriged_once_in_each_distinct_leaf_that_holds_it(fitted, monkeypatch):
+    tiles, krige = [], kriging.krige
+
+    def counting(static, leaves, plan):
+        count, _, points = plan.unpack()
+        tiles.append(count * points.shape[1])
+        return krige(static, leaves, plan)
+
+    monkeypatch.setattr(kriging, "krige", counting)
+    mt.Posterior(fitted.draws(np.array([0, 5, 0, 0, 5, 0]))).predict(
+        np.resize(fitted.new, (513, 2))
+    )
+    assert 2 * 513 <= sum(tiles) < 2 * 513 + 4 * 32
 
 
 @pytest.mark.parametrize("f_min", [None, 60.0])
@@ -192,22 +230,23 @@ def test_variance_reduction_by_adding_each_point(fitted):
 def test_repeated_draws_count_as_often_as_they_were_drawn(fitted):
     def reduction(rows):
         posterior = mt.Posterior(fitted.draws(rows))
-        skipped = (~np.asarray(posterior._merged.draws.sigma2).any(axis=1)).sum()
-        assert skipped == len(rows) - len(set(rows.tolist()))
         return posterior.variance_reduction(fitted.new)
 
     first, last, mixed = (reduction(np.array(r)) for r in ([0] * 6, [5] * 6, [0, 5, 0, 0, 5, 0]))
     np.testing.assert_allclose(mixed, (4 * first + 2 * last) / 6)
 
 
-def test_a_long_sweep_gives_each_repeated_draw_its_own_variance(fitted):
-    repeated = fitted.draws(np.array([0, 5, 0, 0, 5, 0]))
-    assert repeated.originals().tolist() == [0, 1, 0, 0, 1, 0]
+def test_each_repeated_draw_has_its_own_variance(fitted):
+    repeated = fitted.draws(rows := [0, 5, 0, 0, 5, 0])
     chi_squares = repeated.chi_squares * np.arange(1, 7)[:, None]
     posterior = mt.Posterior(replace(repeated, chi_squares=chi_squares))
-    for noise in (False, True):
-        long = posterior.predict(np.tile(fitted.new, (8, 1)), noise)
-        np.testing.assert_allclose(long, np.tile(posterior.predict(fitted.new, noise), 8))
+    apart = [
+        mt.Posterior(replace(fitted.draws([row]), chi_squares=chi_squares[[i]]))
+        for i, row in enumerate(rows)
+    ]
+    mean, variance = np.array([own.predict(fitted.new, True) for own in apart]).swapaxes(0, 1)
+    expected = [mean.mean(axis=0), variance.mean(axis=0) + mean.var(axis=0)]
+    np.testing.assert_allclose(posterior.predict(fitted.new, True), expected)
 
 
 def test_points_changed_in_place_get_new_answers(fitted):
@@ -215,15 +254,6 @@ def test_points_changed_in_place_get_new_answers(fitted):
     before = fitted.posterior.predict(points)[0]
     points[:] = points[::-1].copy()
     np.testing.assert_allclose(fitted.posterior.predict(points)[0], before[::-1])
-
-
-@pytest.mark.parametrize("size", [48, 100, 104])
-def test_the_inverse_by_halves(size):
-    root = np.random.default_rng(0).normal(size=(size, size))
-    matrix = root @ root.T + np.eye(size)
-    with float64():
-        inverse = np.asarray(jax.jit(whitener)(matrix))
-    np.testing.assert_allclose(inverse, np.linalg.inv(np.linalg.cholesky(matrix)), atol=1e-12)
 
 
 def test_chunks_do_not_change_the_answers(fitted):
@@ -244,6 +274,8 @@ def test_the_ranking_is_greedy_in_the_best_improvement():
         chosen.append(max(worth, key=worth.get))
     with float64():
         certain = Moments(values, 0 * values, 0 * values)
-        order, gain = criteria.rank_by_improvement(certain, -0.5, eligible, np.zeros((5, 40)))
+        order, gain = criteria.apply(
+            criteria.rank_by_improvement, certain, -0.5, eligible, np.zeros((5, 40))
+        )
     assert order.tolist() == chosen
     assert sum(gain.tolist()) == pytest.approx(improvement[:, chosen].max(axis=1).mean())

@@ -1,0 +1,88 @@
+"""`mads-tgp bench`."""
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import mads_tgp_jax as mt
+from mads_tgp_jax.cli.messages import Exit
+
+_COLUMNS = (
+    "device",
+    "data points",
+    "first fit, s",
+    "draws/s",
+    "points/s",
+    "in float32",
+    "sweep error",
+    "fit gap",
+)
+_LEGEND = """\
+first fit    includes compiling; the rates do not
+draws/s      of a fit, burn-in included
+points/s     of a sweep of means and variances, in float64
+sweep error  the largest difference from the CPU in float64, from the same draws, over y's range
+fit gap      the usual difference from the CPU's own fit, in predictive deviations. Rounding sends
+             chains different ways, so up to about 0.3 is agreement."""
+
+
+def bench(args: argparse.Namespace) -> Exit:
+    """time the treed GP on each device, and compare its answers with the CPU's"""
+    import jax
+
+    cpu = jax.local_devices(backend="cpu")[0]
+    devices = [cpu, *(device for device in jax.local_devices() if device != cpu)]
+    rng = np.random.default_rng(0)
+    points, model = rng.random((args.sweep, 5)), mt.TreedGP(max_thin=1)
+    print(f"JAX {jax.__version__}:", ", ".join(f"{d} ({d.device_kind})" for d in devices))
+    _print_row(*_COLUMNS)
+    for count in args.points:
+        x = rng.random((count, 5))
+        y = np.sin(4 * x[:, 0]) + x[:, 1] * x[:, 2] + (x[:, 3] > 0.5) + rng.normal(0, 0.05, count)
+        fit = partial(model.fit, x, y, progress=False)
+        for device in devices:
+            with jax.default_device(device), warnings.catch_warnings():
+                warnings.simplefilter("ignore", mt.ConvergenceWarning)
+                (first, _), (warm, own) = _timed(fit), _timed(fit)
+                if device == cpu:
+                    reference = own
+                # Each copy is laid out for the present device.
+                seconds, (mean, variance) = _sweep(reference.astype("float64"), points)
+                single, _ = _sweep(reference.astype("float32"), points)
+                if device == cpu:
+                    exact = np.array([mean, np.sqrt(variance)])
+                few = points[:512]
+                gaps = np.abs(own.predict(few)[0] - exact[0, : len(few)]) / exact[1, : len(few)]
+            _print_row(
+                str(device),
+                f"{count:,}",
+                f"{first:.1f}",
+                f"{model.draws / warm:,.0f}",
+                f"{len(points) / seconds:,.0f}",
+                f"{len(points) / single:,.0f}",
+                f"{np.abs([mean, np.sqrt(variance)] - exact).max() / np.ptp(y):.0e}",
+                f"{np.median(gaps):.2f}",
+            )
+    print(_LEGEND)
+    return Exit.OK
+
+
+def _sweep(posterior: "mt.Posterior", points: np.ndarray) -> tuple[float, Any]:
+    posterior.predict(points[::-1])  # It compiles, and factors the leaves.
+    return _timed(lambda: posterior.predict(points))
+
+
+def _timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def _print_row(*cells: str) -> None:
+    widths = (max(len(title), 10) for title in _COLUMNS)
+    print("  ".join(map(str.rjust, cells, widths)), flush=True)

@@ -1,0 +1,48 @@
+"""Treed GPs of a run's outputs, fitted together, and fitted again as their data change."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from mads_tgp_jax.tgp.data import Dataset
+from mads_tgp_jax.tgp.device import float64, padded_size
+from mads_tgp_jax.tgp.draws import Draws
+from mads_tgp_jax.tgp.fitting import Fit, Room, most_leaves, parts_of
+from mads_tgp_jax.tgp.model import TreedGP
+from mads_tgp_jax.tgp.prediction.conditioned import Shape
+
+
+class OutputModels:
+    """Each output's chains carry over. The shapes are fixed, so a refit never compiles."""
+
+    def __init__(self, model: TreedGP, n_inputs: int, max_points: int) -> None:
+        # A small fit gains little on a GPU, and the simulator may need its memory.
+        self.model = replace(model, device=model.device or "cpu")
+        self._n_inputs, self._max_points = max(n_inputs, 1), max_points
+        self._latest: dict[int, Draws] = {}
+
+    def check(self) -> None:
+        """Refuses a bad prior or kernel, before there are any data."""
+        parts_of(self.model, self._n_inputs)
+        most_leaves(self.model, self._max_points, self._n_inputs)
+
+    def fit(
+        self, datasets: Mapping[int, Dataset], room: int, rng: np.random.Generator
+    ) -> dict[int, Draws]:
+        """For at most `room` outputs. After a fit that fails, their next one starts afresh."""
+        previous = [self._latest.pop(output, None) for output in datasets]
+        with float64(self.model.device):
+            sizes = Room(self._max_points, room, one_size=True)
+            fit = Fit(self.model, list(datasets.values()), previous, sizes, rng)
+            fit.run()
+            fitted = dict(zip(datasets, fit.draws(), strict=True))
+        self._latest |= fitted
+        return fitted
+
+    def shape(self, outputs: int, draws: int, points: int, variances: bool) -> Shape:
+        """Room for the latest `draws` of so many outputs, each given up to `points`."""
+        model, n = self.model, self._n_inputs
+        draws = 1 if model.sampler == "map" else min(draws, model.draws)
+        slots = most_leaves(model, self._max_points, n)
+        return Shape(parts_of(model, n)[1], outputs, draws, slots, padded_size(points), variances)

@@ -1,0 +1,240 @@
+"""A fit from start to end: burn-in, the steps that are kept, and the record of their draws."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mads_tgp_jax._common.progress import progress_bar
+from mads_tgp_jax.tgp.data import Dataset
+from mads_tgp_jax.tgp.device import find_device, float64, is_accelerator, padded_size
+from mads_tgp_jax.tgp.draws import Draws
+from mads_tgp_jax.tgp.leaves.batches import Batching
+from mads_tgp_jax.tgp.leaves.kernels import kernel_of
+from mads_tgp_jax.tgp.leaves.likelihood import Covariance
+from mads_tgp_jax.tgp.leaves.parameters import Evaluated, Parameters, parameters_of
+from mads_tgp_jax.tgp.leaves.priors import PRIORS
+from mads_tgp_jax.tgp.sampling import mode
+from mads_tgp_jax.tgp.sampling.burn_in import BurnIn
+from mads_tgp_jax.tgp.sampling.chain import Chain, Checkpoint, State
+from mads_tgp_jax.tgp.sampling.sampler import Sampler
+from mads_tgp_jax.tgp.sampling.target import Target, prior_at
+from mads_tgp_jax.tgp.trees.boundaries import centred, redrawn
+from mads_tgp_jax.tgp.trees.space import TreePrior, TreeSpace
+from mads_tgp_jax.tgp.trees.tree import rescaled
+
+if TYPE_CHECKING:
+    from mads_tgp_jax.tgp.model import TreedGP
+
+LARGEST_LEAF = 2000  # Its gradient takes a second, and a fit takes hundreds.
+_LEAF_OF_LARGE_DATA = 256
+_MAX_LEAVES = 16
+_LAG = 6  # in log density, beyond one for each of a leaf's sites
+_JOINT_POINTS = 128  # Up to here a chain's hyperparameters move together.
+_WARM_SHARE = 0.1  # of the burn-in, for chains that carry over
+
+
+class Room(NamedTuple):
+    """What the device's arrays are sized for. Fits in one room share their compiled code."""
+
+    points: int  # of each output
+    outputs: int = 1
+    one_size: bool = False  # Pad every leaf to `points`: less to compile, and more to compute.
+
+
+def parts_of(model: "TreedGP", n_inputs: int) -> tuple[Parameters, Covariance]:
+    """Raises if the model's prior or kernel is not usable."""
+    prior = model.prior if callable(model.prior) else PRIORS[model.prior]
+    kernel = kernel_of(model.kernel)
+    with float64(model.device):
+        if callable(model.kernel):
+            jax.eval_shape(kernel.diagonal, np.zeros((n_inputs, 1)))
+        return parameters_of(prior, n_inputs), Covariance(kernel, model.mean == "linear")
+
+
+def tree_prior_of(model: "TreedGP", points: int, n_inputs: int) -> TreePrior:
+    """The model's limits on a tree of so many points, with those that it leaves open filled in."""
+    min_leaf, max_leaf = model.min_leaf or max(10, n_inputs + 2) + 1, model.max_leaf_points
+    if max_leaf is None and points > LARGEST_LEAF:
+        for_few_leaves = 2 * points // model.max_leaves if model.max_leaves else 0
+        max_leaf = min(max(_LEAF_OF_LARGE_DATA, 4 * min_leaf, for_few_leaves), LARGEST_LEAF)
+    if max_leaf is None or max_leaf >= points:
+        max_leaves = model.max_leaves or _MAX_LEAVES
+        return TreePrior(model.tree_prior, model.oblique, min_leaf, math.inf, max_leaves)
+    max_leaves = model.max_leaves or max(
+        _MAX_LEAVES, 2 ** math.ceil(math.log2(3 * points / max_leaf))
+    )
+    if max_leaf < 2 * min_leaf:
+        raise ValueError(f"max_leaf_points must be at least twice min_leaf, which is {min_leaf}")
+    if max_leaves * max_leaf < points:
+        raise ValueError(
+            f"{points:,} points do not fit in {max_leaves} leaves of at most {max_leaf:,} points: "
+            "raise max_leaves or leave it out, or subsample"
+        )
+    return TreePrior(model.tree_prior, model.oblique, min_leaf, max_leaf, max_leaves)
+
+
+def most_leaves(model: "TreedGP", points: int, n_inputs: int) -> int:
+    """In any data that are padded to the same size."""
+    prior = tree_prior_of(model, points, n_inputs)
+    return min(max(padded_size(points) // prior.min_leaf, 1), prior.max_leaves)
+
+
+class Fit:
+    """Independent models of several outputs, sampled together. Use it inside `float64`.
+
+    An output's chains go on from those of its `previous` draws, if it has any.
+    `bar` counts the steps.
+    """
+
+    def __init__(
+        self,
+        model: "TreedGP",
+        datasets: Sequence[Dataset],
+        previous: Sequence[Draws | None],
+        room: Room,
+        rng: np.random.Generator,
+        bar: Any = None,
+    ) -> None:
+        self._model, self._rng, self.thin = model, rng, model.thin
+        self._bar: Any = progress_bar(False) if bar is None else bar
+        n, size = datasets[0].x.shape[1], padded_size(room.points)
+        self.prior = prior = tree_prior_of(model, room.points, n)
+        batching = Batching.up_to(int(min(size, prior.max_leaf)), is_accelerator(find_device(None)))
+        batching = Batching(batching.sizes[-room.one_size :], batching.side_by_side)
+        self._target = Target(*parts_of(model, n), batching)
+        table = np.zeros((room.outputs, size, n + 1))
+        for own, data in zip(table, datasets, strict=False):
+            own[: data.modelled] = np.column_stack([data.scaled_x, data.scaled_y])
+        self._table = jax.device_put(table.reshape(-1, n + 1))
+        shape = room.outputs * model.chains, most_leaves(model, room.points, n)
+        # Large leaves mix faster apart, unless many shared sites tie them together.
+        apart = (
+            size > _JOINT_POINTS
+            and self._target.parameters.shared_size <= 2
+            and model.sampler != "map"
+        )
+        kind = mode.ModeFinder if model.sampler == "map" else Sampler
+        self._sampler = kind(
+            self._target, model.sampler.upper(), self._table, None if apart else shape, rng
+        )
+        self._burn_in = BurnIn(self._sampler, self._bar)
+        self.chains: list[Chain] = []
+        self._warm: list[Chain] = []
+        for i, (data, earlier) in enumerate(zip(datasets, previous, strict=True)):
+            self._add_chains(TreeSpace(data, prior), i * size, earlier)
+        self._states: list[list[State]] = [[] for _ in self.chains]
+
+    def run(self) -> None:
+        is_map = self._model.sampler == "map"
+        steps = mode.STEPS if is_map else self._model.burn_in
+        self._bar.total = 0
+        if fresh := [chain for chain in self.chains if chain not in self._warm]:
+            self._burn_in.from_scratch(fresh, steps)
+        if self._warm:
+            self._burn_in.on_new_data(self._warm, max(2, round(_WARM_SHARE * steps)))
+        if not is_map:
+            self._sample()
+
+    def _sample(self) -> None:
+        """Keep as many more states as the model has draws, one in every `thin` steps."""
+        self._bar.total += self.thin * -(-self._model.draws // self._model.chains)
+        for _ in range(-(-self._model.draws // self._model.chains)):
+            for _ in range(self.thin):
+                self._sampler.step(self.chains)
+                self._bar.update()
+            for states, chain in zip(self._states, self.chains, strict=True):
+                states.append(chain.state)
+
+    def run_on(self) -> None:
+        """Make the chains twice as long. One that lies far below the best starts afresh.
+
+        Chains that have disagreed for long were not burnt in, so their draws so far are dropped.
+        """
+        heights = np.array([np.mean([s.log_density for s in own]) for own in self._states])
+        margin = _LAG + self._target.parameters.leaf_size
+        lagging = [
+            c for c, h in zip(self.chains, heights, strict=True) if h < heights.max() - margin
+        ]
+        if lagging or self.thin > 2 * self._model.thin:
+            self._burn_in.again(self.chains, lagging, self._model.burn_in)
+            self._states, self.thin = [[] for _ in self.chains], 2 * self.thin
+            self._sample()
+        else:
+            self._sample()
+            self._states, self.thin = [own[1::2] for own in self._states], 2 * self.thin
+
+    def draws(self) -> list[Draws]:
+        """Of each output."""
+        count, outputs = self._model.chains, []
+        for first in range(0, len(self.chains), count):
+            chains = self.chains[first : first + count]
+            if isinstance(self._sampler, mode.ModeFinder):
+                chains = [self._sampler.best(chains)]
+                states = [chains[0].state]
+            else:
+                turns = zip(*self._states[first : first + count], strict=True)
+                states = list(itertools.chain(*turns))[-self._model.draws :]
+            outputs.append((chains, states))
+        vectors = [
+            np.append(state.shared, leaf.z)
+            for _, states in outputs
+            for state in states
+            for leaf in state.root.leaves()
+        ]
+        prior = prior_at(self._target, np.array(vectors))
+        places = itertools.count()
+        return [self._record(chains, states, prior, places) for chains, states in outputs]
+
+    def _add_chains(self, space: TreeSpace, offset: int, earlier: Draws | None) -> None:
+        parameters, count, data = self._target.parameters, self._model.chains, space.data
+        starts: list[Checkpoint] = []
+        if earlier is not None:
+            same_inputs = earlier.data.x.shape[1] == data.x.shape[1]
+            if not same_inputs or earlier.signature != parameters.signature:
+                raise ValueError(
+                    "warm_start was fitted with other inputs, or a prior with other sites"
+                )
+            carried = [
+                chain._replace(tree=rescaled(chain.tree, earlier.data.scaling, data.scaling))
+                for chain in earlier.chains
+            ]
+            starts = list(itertools.islice(itertools.cycle(carried), count))
+        cell = space.cell(np.arange(data.modelled))
+        for i in range(count):
+            start = starts[i] if starts else Checkpoint.fresh(parameters, self._rng)
+            self.chains.append(Chain(space, offset, cell, start, parameters))
+            self._warm += self.chains[-1:] if starts else []
+
+    def _record(
+        self, chains: list[Chain], states: list[State], prior: Evaluated, places: Iterator[int]
+    ) -> Draws:
+        space, parameters = chains[0].space, self._target.parameters
+        slots = max(state.root.n_leaves for state in states)
+        place, count = np.zeros((2, len(states), slots), dtype=int)
+        for i, state in enumerate(states):
+            own = [(next(places), len(leaf.cell.rows)) for leaf in state.root.leaves()]
+            place[i], count[i] = np.transpose(own + own[:1] * (slots - len(own)))
+        hyper, sites = jax.tree.map(lambda a: a[place], (prior.hyper, prior.sites))
+        # Given the rest, σ² is inverse gamma. "map" takes its centre.
+        freedom = hyper.variance_shape + np.maximum(count, 1)
+        roots = [state.root for state in states]
+        is_map = self._model.sampler == "map"
+        roots = list(map(centred, roots)) if is_map else redrawn(space, roots, self._rng)
+        return Draws(
+            data=space.data,
+            covariance=self._target.covariance,
+            trees=list(map(space.export, roots)),
+            hyper=hyper,
+            sites={
+                name: sites[name][:, 0] if shared else sites[name]
+                for name, shared, _ in parameters.signature
+            },
+            chi_squares=freedom if is_map else self._rng.chisquare(freedom),
+            log_density=np.array([state.log_density for state in states]),
+            chains=[chain.checkpoint() for chain in chains],
+            signature=parameters.signature,
+        )

@@ -1,0 +1,58 @@
+"""The linear algebra of a leaf's covariance C = LLᵀ. All NaN if C is not positive definite.
+
+Half of a triangular matrix is zero, and XLA has no product that knows it. So large ones are
+taken by halves, which skips the zero corner.
+"""
+
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from mads_tgp_jax.tgp.device import inner
+
+_LEAST_HALF = 40  # A smaller block is faster whole.
+
+
+def cholesky(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def whitener(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    """L⁻¹."""
+    return _invert(cholesky(matrix))
+
+
+def inverse(whitener: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    """C⁻¹ = L⁻ᵀL⁻¹."""
+    if not (half := _half(whitener)):
+        return inner(whitener, whitener)
+    first, corner, second = whitener[:half, :half], whitener[half:, :half], whitener[half:, half:]
+    below = inner(second, corner)
+    top = inner(first, first) + inner(corner, corner)
+    return jnp.block([[top, below.T], [below, inner(second, second)]])
+
+
+def explained(whitener: Float[Array, "p p"], cross: Float[Array, "p points"]) -> Array:
+    """kᵀC⁻¹k for each column k of `cross`."""
+    size = len(whitener)
+    band = size // min(max(size // _LEAST_HALF, 1), 4)
+    ends = [*range(band, size - band + 1, band), size]
+    bands = [whitener[a:b, :b] @ cross[:b] for a, b in itertools.pairwise([0, *ends])]
+    return functools.reduce(jnp.add, [(band**2).sum(axis=0) for band in bands])
+
+
+def _invert(lower: Float[Array, "*batch p p"]) -> Float[Array, "*batch p p"]:
+    if not (half := _half(lower)):
+        identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
+        return jax.lax.linalg.triangular_solve(lower, identity, left_side=False, lower=True)
+    first, second = _invert(jnp.stack([lower[..., :half, :half], lower[..., half:, half:]]))
+    corner = -second @ (lower[..., half:, :half] @ first)
+    return jnp.block([[first, jnp.zeros_like(first)], [corner, second]])
+
+
+def _half(matrix: Array) -> int:
+    half, odd = divmod(matrix.shape[-1], 2)
+    return 0 if odd or half < _LEAST_HALF else half

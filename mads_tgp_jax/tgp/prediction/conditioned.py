@@ -1,0 +1,154 @@
+"""The trees and hyperparameters of several fits, given any data, in arrays of a fixed shape.
+
+It costs one Cholesky for each leaf, where a fit costs hundreds. So a search can take in new points
+between fits, and query all of its outputs in one call that never compiles again.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mads_tgp_jax._common.arrays import Points, Values
+from mads_tgp_jax.tgp.data import Scaling
+from mads_tgp_jax.tgp.device import Packed, Program
+from mads_tgp_jax.tgp.draws import Draws
+from mads_tgp_jax.tgp.leaves.likelihood import Covariance, LeafData
+from mads_tgp_jax.tgp.leaves.parameters import Hyper
+from mads_tgp_jax.tgp.prediction import kriging
+from mads_tgp_jax.tgp.prediction.factors import padded_leaves
+from mads_tgp_jax.tgp.prediction.pure import inside
+from mads_tgp_jax.tgp.trees.tree import Coordinates, Tree, regions
+
+
+class Structure(NamedTuple):
+    """What a fit has learned, apart from its data."""
+
+    scaling: Scaling
+    trees: list[Tree]
+    hyper: Hyper
+
+    @classmethod
+    def of(cls, draws: Draws, latest: int) -> "Structure":
+        hyper = Hyper(*(values[-latest:] for values in draws.hyper))
+        return cls(draws.data.scaling, draws.trees[-latest:], hyper)
+
+    def as_classifier(self) -> "Structure":
+        """For labels of ±½, of which the sign matters. Far from the data, either stays possible.
+
+        Labels that all agree must not make it sure of places that it has not seen.
+        """
+        ones = np.ones_like(self.hyper.nugget)
+        hyper = Hyper(
+            lengthscale=np.minimum(self.hyper.lengthscale, 1.0),
+            nugget=np.clip(self.hyper.nugget, 1e-3, 0.1),
+            variance_shape=1e6 * ones,  # holds σ² at the labels' own ¼
+            variance_scale=1e6 * 0.25 * ones,
+            coefficient_variance=ones,
+        )
+        return self._replace(hyper=hyper, scaling=self.scaling._replace(level=0.0, spread=1.0))
+
+
+class Output(NamedTuple):
+    """A structure, and the data that it is given."""
+
+    structure: Structure
+    x: Points
+    y: Values
+    zero: float = 0.0  # is taken from its predictions
+
+
+class Shape(NamedTuple):
+    """The room in the arrays. With the covariance, it is all that compiled code depends on."""
+
+    covariance: Covariance
+    outputs: int
+    draws: int
+    slots: int
+    points: int
+    variances: bool  # Without them, no factor is kept.
+
+
+class Conditioned(NamedTuple):
+    """The leaves of all draws of all outputs, on the device. The first `count` are in use."""
+
+    count: Any
+    leaves: kriging.Factored
+    sigma2: Any
+    region: Any
+    output: Any
+    draw: Any
+    scaling: Scaling  # of each output
+
+    def by_draw(self, shape: Shape, function: Callable[..., Any], x: Array) -> Any:
+        """`function(leaf, place, scale)` at each point `x` from the leaf that holds it.
+
+        `scale` maps points to the leaf's units. The results have two more axes in front, for the
+        output and the draw.
+        """
+
+        def of_leaf(place: Any) -> Any:
+            scale = jax.tree.map(lambda a: a[self.output[place]], self.scaling).inputs
+            held = inside(self.region[place], scale(x))
+            values = function(self.leaves.at(place), place, scale)
+            return jax.tree.map(lambda a: jnp.where(held, a, 0.0), values)
+
+        def add(place: Array, total: Any) -> Any:
+            at = self.output[place], self.draw[place]
+            return jax.tree.map(lambda a, b: a.at[at].add(b), total, of_leaf(place))
+
+        rows = shape.outputs, shape.draws
+        zeros = jax.tree.map(lambda a: jnp.zeros(rows + a.shape), jax.eval_shape(of_leaf, 0))
+        return jax.lax.fori_loop(0, self.count, add, zeros)
+
+
+def condition(shape: Shape, outputs: Sequence[Output]) -> Conditioned:
+    """Call it inside `float64`."""
+    places, offset = shape.outputs * shape.draws * shape.slots, 0
+    rows, of_leaves, scalings, scaled = [], [], [], []
+    for number, ((scaling, trees, hyper), x, y, zero) in enumerate(outputs):
+        points = Coordinates(x, scaling)
+        for draw, tree in enumerate(trees):
+            region = regions(tree, scaling, shape.slots, max(shape.slots - 1, 1))
+            for slot, own in points.route(tree):
+                rows.append(own + offset)
+                of_leaves.append((region[slot], number, draw, *(a[draw, slot] for a in hyper)))
+        scaled.append((scaling.inputs(x), scaling.response(y)))
+        scalings.append(scaling._replace(level=scaling.level - zero))
+        offset += len(y)
+    x, y = map(np.concatenate, zip(*scaled, strict=True))
+    plan = Packed.of(
+        np.array(len(rows)),
+        *padded_leaves(x, y, rows, (places, shape.points)),
+        *_columns(of_leaves, places),
+        *_columns(scalings, shape.outputs),
+    )
+    return factor_outputs.on_device(shape, plan)
+
+
+@Program
+def factor_outputs(shape: Shape, plan: Packed) -> Conditioned:
+    count, x, y, real, region, output, draw, *rest = plan.unpack()
+    hyper, scaling = Hyper(*rest[: len(Hyper._fields)]), Scaling(*rest[len(Hyper._fields) :])
+    setup = kriging.Setup(shape.covariance, 1)
+    leaves = kriging.factor_all(setup, count, LeafData(x, y, real), hyper, shape.variances)
+    sigma2 = (hyper.variance_scale + leaves.squares) / (hyper.variance_shape + real.sum(axis=1))
+    return Conditioned(count, leaves, sigma2, region, output, draw, scaling)
+
+
+@Program
+def means(shape: Shape, model: Conditioned, x: Array) -> Float[Array, "points outputs"]:
+    """The posterior means, in the user's units."""
+
+    def mean(leaf: kriging.Factored, _: Array, scale: Callable[..., Any]) -> Array:
+        return kriging.mean_at(shape.covariance, leaf, scale(x))
+
+    return model.scaling.level + model.scaling.spread * model.by_draw(shape, mean, x).mean(1).T
+
+
+def _columns(rows: Sequence[Any], count: int) -> list[np.ndarray]:
+    """Each column as an array of `count` rows, with the first rows repeated to fill it."""
+    return [np.array(column)[np.arange(count) % len(rows)] for column in zip(*rows, strict=True)]

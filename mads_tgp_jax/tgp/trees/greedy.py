@@ -1,0 +1,182 @@
+"""Burn-in's search for a good tree. It is greedy, so it has no part in the draws that are kept.
+
+The reversible moves cannot leave some trees: two wrong cuts around a step block the right one, and
+each is far better than none. So burn-in regrows each subtree from nothing, and keeps the better.
+"""
+
+import math
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from mads_tgp_jax.tgp.trees.cliffs import cliff_directions
+from mads_tgp_jax.tgp.trees.cuts import from_both_ends, log_sum
+from mads_tgp_jax.tgp.trees.moves import Mover, redraw_cut
+from mads_tgp_jax.tgp.trees.queries import Query, Routine
+from mads_tgp_jax.tgp.trees.space import Cell, Node, log, replace_node
+from mads_tgp_jax.tgp.trees.tree import Direction
+
+SURVEYED = 256  # A larger cell is judged by a sample of its points.
+_SAMPLE = 128
+_CLIFF_POINTS = 160
+_CHOICES = 1  # of the tree's own hyperparameters, which are tried beside the prior's centre
+_SETTLING = 24  # the cuts to each side that a split may move when more points arrive
+
+
+class _Valued(NamedTuple):
+    """A subtree, and roughly the log of its posterior probability."""
+
+    node: Node
+    value: float
+
+
+class Regrowth:
+    """One pass over one chain's tree. `cliffs` remembers the guesses for each cell."""
+
+    def __init__(
+        self, mover: Mover, root: Node, cliffs: dict[Cell, list[Direction]], thorough: bool
+    ) -> None:
+        self._thorough = thorough
+        self._space, self._rng, self._root, self._cliffs = mover.space, mover.rng, root, cliffs
+        self._centre, self._spread = mover.birth.centre, mover.birth.spread
+        self._leaf_price = len(self._centre) / 2  # for hyperparameters that were chosen to fit
+        self._grown: dict[tuple[Cell, int], _Valued] = {}
+
+    def improved(self) -> Routine[Node]:
+        if self._thorough and self._root.log_prior > -math.inf:
+            self._root = yield from self._off_plateaus()
+        leaves = self._root.leaves()
+        fits = [leaf for leaf in leaves if len(leaf.cell.rows) <= self._space.prior.max_leaf]
+        scores = yield [Query(leaf.cell.rows, leaf.z) for leaf in fits]
+        self._likelihoods = {id(n): s.prefixes[-1] for n, s in zip(fits, scores, strict=True)}
+        room = self._space.prior.max_leaves
+        return (yield from self._improve(self._root, room)).node
+
+    def _off_plateaus(self) -> Routine[Node]:
+        """Each leaf's hyperparameters, with one pulled towards the prior's centre if that pays.
+
+        A lengthscale so long that its input is ignored has no gradient to bring it back.
+        """
+        leaves, options = self._root.leaves(), []
+        for leaf in leaves:
+            pulls = np.diag(self._centre - leaf.z)[np.abs(self._centre - leaf.z) > self._spread]
+            options.append([leaf.z, *(leaf.z + 0.6 * pulls)])
+        pairs = list(zip(leaves, options, strict=True))
+        scores = iter((yield [Query(leaf.cell.rows, z) for leaf, own in pairs for z in own]))
+        values = [
+            [s.prefixes[-1] + s.log_prior for s in islice(scores, len(own))] for own in options
+        ]
+        best = (own[int(np.argmax(value))] for own, value in zip(options, values, strict=True))
+        return self._root.with_z(best)
+
+    def _improve(self, node: Node, room: int) -> Routine[_Valued]:
+        """The better of `node` with its children improved, and a subtree grown in its place."""
+        if node.children:
+            left = yield from self._improve(node.children[0], room - node.children[1].n_leaves)
+            right = yield from self._improve(node.children[1], room - left.node.n_leaves)
+            present = self._join(node.cell, node.depth, node.direction, node.threshold, left, right)
+            if len(node.cell.rows) > SURVEYED:
+                return present
+        else:
+            likelihood = self._likelihoods.get(id(node), -math.inf)
+            present = _Valued(node, likelihood + node.log_prior - self._leaf_price)
+        leaves = present.node.leaves()
+        choices = [leaves[i].z for i in self._rng.permutation(len(leaves))[:_CHOICES]]
+        own = [n.direction for _, n in present.node.walk() if n.is_oblique]
+        rival = yield from self._grow(node.cell, node.depth, [*choices, self._centre], own, room)
+        return rival if rival.value > present.value or present.value == -math.inf else present
+
+    def _grow(
+        self, cell: Cell, depth: int, choices: list[np.ndarray], own: list[Direction], room: int
+    ) -> Routine[_Valued]:
+        """Split at the best cut of all while that pays, or while the cell is too large."""
+        known = self._grown.get((cell, depth))
+        if known is not None and known.node.n_leaves <= room:
+            return known
+        space, size = self._space, len(cell.rows)
+        best = _Valued(space.leaf(cell, depth, choices[0]), -math.inf)
+        if size <= space.prior.max_leaf:
+            values = [s.prefixes[-1] for s in (yield [Query(cell.rows, z) for z in choices])]
+            leaf = space.leaf(cell, depth, choices[int(np.argmax(values))])
+            best = _Valued(leaf, max(values) + leaf.log_prior - self._leaf_price)
+        if room > 1 and cell.axes and space.split_probability(cell, depth):
+            rule = yield from self._best_rule(cell, depth, choices, own)
+            if rule is not None:
+                left_cell, right_cell = space.divide(cell, *rule)
+                spare = max(1, math.ceil(2 * len(right_cell.rows) / space.prior.max_leaf))
+                left = yield from self._grow(
+                    left_cell, depth + 1, choices, own, max(room - spare, 1)
+                )
+                room -= left.node.n_leaves
+                right = yield from self._grow(right_cell, depth + 1, choices, own, room)
+                split = self._join(cell, depth, *rule, left, right)
+                best = split if split.value > best.value or size > space.prior.max_leaf else best
+        self._grown[cell, depth] = best
+        return best
+
+    def _best_rule(
+        self, cell: Cell, depth: int, choices: list[np.ndarray], own: list[Direction]
+    ) -> Routine[tuple[Direction, float] | None]:
+        space, sample, too_large = self._space, cell, len(cell.rows) > self._space.prior.max_leaf
+        if len(cell.rows) > min(SURVEYED, space.prior.max_leaf):
+            count = int(min(_SAMPLE, space.prior.max_leaf))
+            sample = space.cell(self._rng.permutation(cell.rows)[:count])
+        directions = [*cell.axes, *own, *self._cliffs_of(cell, sample)]
+        lines = [sample.line(direction) for direction in directions]
+        scores = yield [q for line in lines for z in choices for q in from_both_ends(line, z, z)]
+        prefixes = np.reshape([s.prefixes for s in scores], (len(lines), len(choices), 2, -1))
+        forward, backward = prefixes.max(axis=1).swapaxes(0, 1)
+        gains = forward + backward[:, ::-1] - forward[:, -1:] - self._leaf_price
+        share = np.linspace(0, 1, gains.shape[1])
+        for gain, direction, line in zip(gains, directions, lines, strict=True):
+            gain += self._log_rule_mass(sample, depth, direction)
+            gain[~(line.log_gaps() > -np.inf) | np.isnan(gain)] = -np.inf
+            if too_large:  # Without a jump, the middle gives the fewest leaves.
+                gain += len(gain) / 2 * np.log(4 * share * (1 - share))
+        best = int(np.argmax([log_sum(gain) for gain in gains]))
+        if too_large and not gains[best].max() > -np.inf:
+            line = cell.line(axis := space.draw_axis(cell, self._rng))
+            cuts = np.flatnonzero(line.log_gaps() > -np.inf)
+            return axis, line.within_gap(cuts[np.abs(cuts - len(line.rows) / 2).argmin()], 0.5)
+        # A split that loses a little may open the way to one that gains much.
+        if not too_large and not log_sum(gains[best]) > -self._leaf_price:
+            return None
+        return directions[best], lines[best].within_gap(int(gains[best].argmax()), 0.5)
+
+    def _cliffs_of(self, cell: Cell, sample: Cell) -> list[Direction]:
+        if not self._space.oblique_share or not (self._thorough or cell is self._root.cell):
+            return []
+        if cell not in self._cliffs:
+            data, rows = self._space.data, self._rng.permutation(sample.rows)[:_CLIFF_POINTS]
+            self._cliffs[cell] = [
+                *cliff_directions(data.scaled_x[rows], data.scaled_y[rows], self._rng)
+            ]
+        return self._cliffs[cell]
+
+    def _join(
+        self, cell: Cell, depth: int, direction: Direction, threshold: float, *sides: _Valued
+    ) -> _Valued:
+        node = self._space.split(cell, depth, direction, threshold, *(side.node for side in sides))
+        value = self._log_rule_mass(cell, depth, direction) + sum(side.value for side in sides)
+        return _Valued(node, value)
+
+    def _log_rule_mass(self, cell: Cell, depth: int, direction: Direction) -> float:
+        """Roughly the prior probability of all the rules that part the points in one way."""
+        space, size = self._space, len(cell.rows)
+        mass = log(space.split_probability(cell, depth) / size) if cell.axes else -math.inf
+        if isinstance(direction, int):
+            return mass + space.log_direction(cell, direction) if cell.axes else mass
+        free_weights = len(direction) - direction.count(0.0) - 1
+        pattern = log(space.oblique_share) + space.oblique.log_pattern(direction)
+        return mass + pattern - free_weights * math.log(size / 2)
+
+
+def settled(mover: Mover, root: Node) -> Routine[Node]:
+    """Each split, from the top down, at a cut that suits the points that fell into its gap."""
+    for path in [path for path, node in root.walk() if node.children]:
+        node = root.at(path)
+        new = yield from redraw_cut(mover, node, node.cut - _SETTLING, node.cut + _SETTLING)
+        if new.log_prior > -math.inf:
+            root = replace_node(root, path, new)
+    return root
