@@ -21,38 +21,40 @@ def score_btgp(x, y, new, truth, seed):
     parts = stats.norm(means, np.sqrt(np.where(valid, variances, 1)))
     log_density = special.logsumexp(parts.logpdf(truth), axis=0, b=valid / valid.sum(axis=0))
     level = (parts.cdf(truth) * valid).sum(axis=0) / valid.sum(axis=0)
-    return np.nanmean(means, axis=0), log_density, np.abs(level - 0.5) < 0.45
+    return np.nanmean(means, axis=0), log_density, np.abs(level - 0.5) < 0.45, np.nan
 
 
 def score_ours(model, x, y, new, truth, seed):
     posterior = model.fit(x, y, seed)
     low, high = posterior.quantiles(new, [0.05, 0.95], noise=True)
     inside = (low < truth) & (truth < high)
-    return posterior.predict(new)[0], posterior.log_density(new, truth), inside
+    r_hat = np.nan if model.sampler == "map" else np.median(posterior.diagnostics().r_hat)
+    return posterior.predict(new)[0], posterior.log_density(new, truth), inside, r_hat
 
 
 def measure(name, dataset, seed):
     """`name` is "btgp", "default", or TreedGP's options as JSON."""
     data = DATASETS[dataset](seed)
     if name == "btgp":
-        mean, log_density, inside = score_btgp(*data, seed)
+        mean, log_density, inside, r_hat = score_btgp(*data, seed)
     else:
         model = mt.TreedGP(**({} if name == "default" else json.loads(name)))
-        mean, log_density, inside = score_ours(model, *data, seed)
-    return [np.sqrt(np.mean((mean - data[3]) ** 2)), log_density.mean(), inside.mean()]
+        mean, log_density, inside, r_hat = score_ours(model, *data, seed)
+    return [np.sqrt(np.mean((mean - data[3]) ** 2)), log_density.mean(), inside.mean(), r_hat]
 
 
 def report(name, ours, theirs):
-    """Both are (sets, seeds, [RMSE, log density, coverage])."""
+    """Both are (sets, seeds, [RMSE, log density, coverage, R-hat])."""
     print(f"\n{name}\n| set | RMSE | btgp | log density | btgp | coverage | btgp |")
     for dataset, a, b in zip(DATASETS, ours.mean(axis=1), theirs.mean(axis=1), strict=True):
-        cells = (f"{u:{f}} | {v:{f}}" for u, v, f in zip(a, b, (".3g", ".2f", ".0%"), strict=True))
+        cells = (f"{u:{f}} | {v:{f}}" for u, v, f in zip(a, b, (".3g", ".2f", ".0%"), strict=False))
         print(f"| {dataset} | {' | '.join(cells)} |")
     ratio = stats.gmean(ours[..., 0] / theirs[..., 0], axis=None)
     gain = ours[..., 1] - theirs[..., 1]
     print(
         f"RMSE over btgp's {ratio:.3f} (geometric mean); log density {gain.mean():+.2f} "
-        f"(median {np.median(gain):+.2f}); coverage {ours[..., 2].mean():.1%}",
+        f"(median {np.median(gain):+.2f}); coverage {ours[..., 2].mean():.1%}; "
+        f"median R-hat under 1.1 in {np.sum(ours[..., 3] < 1.1)} of {ours[..., 3].size} fits",
         flush=True,
     )
 

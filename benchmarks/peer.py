@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-SIZES = [(2, 30), (8, 37), (20, 60), (5, 100)]  # inputs, points
+SIZES = [(2, 30), (8, 37), (20, 60)]  # inputs, points
 
 
 def available():

@@ -1,4 +1,4 @@
-"""Long versions of the three proofs in tests/test_sampler.py, whole and with a term removed."""
+"""Long versions of the three proofs in tests/tgp/sampling/, whole and with a term removed."""
 
 import argparse
 import sys
@@ -15,18 +15,14 @@ import exact_trees
 
 import mads_tgp_jax as mt
 
-TERMS = ["grow", "prune", "choice of move", "new leaf"]
-
 
 def measure(sampler, term):
     with ExitStack() as patches:
         calibration.remove(lambda *a: patches.enter_context(mock.patch.object(*a)), term)
-        model = exact_trees.model(draws=64_000, chains=128, thin=4, sampler=sampler)
-        trees = [tree.root for tree in model.fit(exact_trees.X, exact_trees.Y).trees]
         return [
-            exact_trees.total_variation(trees, exact_trees.exact()),
-            min(calibration.recover_prior(2000, 60, sampler).values()),
-            min(calibration.calibrate(600, 7, 40, sampler).values()),
+            calibration.distance_from_enumeration(64, 40_000, 2, sampler),
+            min(calibration.recover_prior(1500, 25, sampler).values()),
+            min(calibration.calibrate(400, 7, 15, sampler).values()),
         ]
 
 
@@ -37,9 +33,13 @@ def main():
     )
     measured = Results(parser.parse_args().file, measure)
     warnings.simplefilter("ignore", mt.ConvergenceWarning)
-    print(f"{len(exact_trees.exact())} trees. Each p-value is the least of five.")
+    print(f"{len(exact_trees.exact())} trees. Each p-value is the least of six.")
     print("| sampler | term removed | total variation | prior recovery, p | calibration, p |")
-    for sampler, term in [("hmc", None), *(("hmc", term) for term in TERMS), ("nuts", None)]:
+    for sampler, term in [
+        ("hmc", None),
+        *(("hmc", term) for term in calibration.TERMS),
+        ("nuts", None),
+    ]:
         distance, recovery, ranks = measured(sampler, term)
         print(f"| {sampler} | {term} | {distance:.3f} | {recovery:.2g} | {ranks:.2g} |", flush=True)
 

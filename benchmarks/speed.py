@@ -16,7 +16,7 @@ from mads_tgp_jax.mads.barrier import Barrier
 from mads_tgp_jax.mads.cache import Cache
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.mads.state import State
-from mads_tgp_jax.search.paper.tgp import TgpSearch, TgpSurrogate, max_data_points
+from mads_tgp_jax.search.paper.tgp import TgpSearch, TgpSurrogate
 from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.spec.domain import Domain
 from mads_tgp_jax.spec.evaluation import Evaluation
@@ -49,11 +49,13 @@ def iteration_seconds(x, y):
 def measure(n, p, seed, stepped):
     x, y, new = data = peer.timing_data(n, p, seed, stepped)
     traces = peer.btgp(x, y, new[:64], "trace", seed)[1]
+    posterior = mt.TreedGP().fit(x, y)
     return {
         "btgp": peer.btgp(x, y, new, "criteria", seed)[0],
         "fit": peer.seconds(fit_and_query, *data),
-        "iteration": iteration_seconds(x, y) if p <= max_data_points(n) else np.nan,
-        "ess": np.median(mt.TreedGP(draws=200).fit(x, y).diagnostics(new[:64]).ess),
+        "iteration": iteration_seconds(x, y),
+        "ess": np.median(posterior.diagnostics(new[:64]).ess),
+        "r_hat": np.median(posterior.diagnostics().r_hat),
         "btgp ess": np.median(diagnose(traces[None]).ess),
     }
 
@@ -67,13 +69,15 @@ def main():
     warnings.simplefilter("ignore", mt.ConvergenceWarning)
     warnings.simplefilter("error", RuntimeWarning)  # A skipped search must not count as fast.
     print("| inputs, points | response | btgp | fit | ratio | iteration | ratio | ESS | btgp's |")
+    r_hats = []
     ratios, compiling = {}, {}
     for n, p in peer.SIZES:
         first, second = (peer.seconds(fit_and_query, *peer.timing_data(n, p, 0)) for _ in range(2))
         compiling[n, p] = round(first - second, 1)
-        iteration_seconds(*peer.timing_data(n, min(p, max_data_points(n)), 0)[:2])
+        iteration_seconds(*peer.timing_data(n, p, 0)[:2])
         for stepped in (False, True):
             runs = [measure(n, p, seed, stepped) for seed in seeds]
+            r_hats += [run["r_hat"] for run in runs]
             mean = {key: stats.gmean([run[key] for run in runs]) for key in runs[0]}
             ratios[n, p, stepped] = mean["btgp"] / mean["fit"]
             cells = [
@@ -84,8 +88,8 @@ def main():
                 f"{' | '.join(cells)} | {mean['ess']:.0f} | {mean['btgp ess']:.0f} |",
                 flush=True,
             )
-    small = [ratio for (_, p, _), ratio in ratios.items() if p < 100]
-    print(f"geometric mean of the first three sizes' ratios: {stats.gmean(small):.1f}")
+    print(f"geometric mean of the fit's ratios: {stats.gmean(list(ratios.values())):.1f}")
+    print(f"median R-hat under 1.1 in {np.less(r_hats, 1.1).sum()} of {len(r_hats)} fits")
     print("seconds of compilation:", compiling)
 
 

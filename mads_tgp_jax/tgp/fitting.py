@@ -126,7 +126,7 @@ class Fit:
         self._warm: list[Chain] = []
         for i, (data, earlier) in enumerate(zip(datasets, previous, strict=True)):
             self._add_chains(TreeSpace(data, prior), i * size, earlier)
-        self._states: list[list[State]] = [[] for _ in self.chains]
+        self._states: dict[Chain, list[State]] = {chain: [] for chain in self.chains}
 
     def run(self) -> None:
         is_map = self._model.sampler == "map"
@@ -137,35 +137,44 @@ class Fit:
         if self._warm:
             self._burn_in.on_new_data(self._warm, max(2, round(_WARM_SHARE * steps)))
         if not is_map:
-            self._sample()
+            self._sample(self.chains)
 
-    def _sample(self) -> None:
-        """Keep as many more states as the model has draws, one in every `thin` steps."""
-        self._bar.total += self.thin * -(-self._model.draws // self._model.chains)
-        for _ in range(-(-self._model.draws // self._model.chains)):
-            for _ in range(self.thin):
-                self._sampler.step(self.chains)
-                self._bar.update()
-            for states, chain in zip(self._states, self.chains, strict=True):
-                states.append(chain.state)
+    def lagging(self, margins: float = 1.0) -> list[Chain]:
+        """The chains whose log density lies far below the best one's."""
+        heights = [np.mean([s.log_density for s in self._states[chain]]) for chain in self.chains]
+        least = max(heights) - margins * (_LAG + self._target.parameters.leaf_size)
+        return [chain for chain, own in zip(self.chains, heights, strict=True) if own < least]
+
+    def restart(self, chains: list[Chain]) -> None:
+        """From scratch, so that they agree with the others only if they find the same mode."""
+        self._burn_in.afresh(chains, self._model.burn_in)
+        self._states |= {chain: [] for chain in chains}
+        self._sample(chains)
 
     def run_on(self) -> None:
-        """Make the chains twice as long. One that lies far below the best starts afresh.
+        """Make the chains twice as long, and keep every other state.
 
-        Chains that have disagreed for long were not burnt in, so their draws so far are dropped.
+        Chains that have disagreed for long were not burnt in, so their states so far are dropped.
         """
-        heights = np.array([np.mean([s.log_density for s in own]) for own in self._states])
-        margin = _LAG + self._target.parameters.leaf_size
-        lagging = [
-            c for c, h in zip(self.chains, heights, strict=True) if h < heights.max() - margin
-        ]
-        if lagging or self.thin > 2 * self._model.thin:
-            self._burn_in.again(self.chains, lagging, self._model.burn_in)
-            self._states, self.thin = [[] for _ in self.chains], 2 * self.thin
-            self._sample()
+        if self.thin > 2 * self._model.thin:
+            self._burn_in.again(self.chains, self._model.burn_in)
+            self._states, self.thin = {chain: [] for chain in self.chains}, 2 * self.thin
+            self._sample(self.chains)
         else:
-            self._sample()
-            self._states, self.thin = [own[1::2] for own in self._states], 2 * self.thin
+            self._sample(self.chains)
+            self._states = {chain: own[1::2] for chain, own in self._states.items()}
+            self.thin *= 2
+
+    def _sample(self, chains: list[Chain]) -> None:
+        """Each keeps its share of the model's draws, one in every `thin` steps."""
+        count = -(-self._model.draws // self._model.chains)
+        self._bar.total += self.thin * count
+        for _ in range(count):
+            for _ in range(self.thin):
+                self._sampler.step(chains)
+                self._bar.update()
+            for chain in chains:
+                self._states[chain].append(chain.state)
 
     def draws(self) -> list[Draws]:
         """Of each output."""
@@ -176,7 +185,7 @@ class Fit:
                 chains = [self._sampler.best(chains)]
                 states = [chains[0].state]
             else:
-                turns = zip(*self._states[first : first + count], strict=True)
+                turns = zip(*(self._states[chain] for chain in chains), strict=True)
                 states = list(itertools.chain(*turns))[-self._model.draws :]
             outputs.append((chains, states))
         vectors = [

@@ -19,8 +19,9 @@ from mads_tgp_jax.tgp.leaves.priors import PRIORS, split_probability
 from mads_tgp_jax.tgp.posterior import Posterior, draws_of
 from mads_tgp_jax.tgp.sampling.diagnostics import LEAST_DRAWS, R_HAT_LIMIT, ConvergenceWarning
 
-_R_HAT_GOAL = 1.07  # Under the limit, since a run that stops on its own R-hat flatters it.
+_R_HAT_GOAL = 1.08  # Under the limit, since a run that stops on its own R-hat flatters it.
 _DRAWS_TO_RUN_ON = 20  # of each chain. With fewer, R-hat is mostly noise.
+_RESTARTS = 5
 _QUIET_SECONDS = 20  # before a fit shows its progress unasked
 
 
@@ -113,29 +114,41 @@ class TreedGP:
         data = Dataset(x, y, column_names(X))
         previous = None if warm_start is None else draws_of(warm_start)
         delay = 0 if progress else _QUIET_SECONDS
-        with progress_bar(progress is not False, desc="fit", unit="step", delay=delay) as bar:
-            with float64(self.device):
-                fit = Fit(self, [data], [previous], Room(len(x)), rng, bar)
-                fit.run()
-            most = self.max_thin or self.thin * _longest_run(fit, len(x))
-            while True:
-                with float64(self.device):
-                    (draws,) = fit.draws()
-                posterior = Posterior(draws, device=self.device)
-                each = len(draws.trees) // self.chains
+        bar = progress_bar(progress is not False, desc="fit", unit="step", delay=delay)
+        with bar, float64(self.device):
+            fit = Fit(self, [data], [previous], Room(len(x)), rng, bar)
+            fit.run()
+            return self._until_agreed(fit, len(x))
+
+    def _until_agreed(self, fit: Fit, points: int) -> Posterior:
+        """Restarts the chains that lag, and lengthens them all, while they disagree."""
+        each = 0 if self.sampler == "map" else self.draws // self.chains
+        longest = self.max_thin or self.thin * _longest_run(fit, points)
+        may_run_on = each >= _DRAWS_TO_RUN_ON and longest > self.thin
+        restarts = _RESTARTS if may_run_on else 0
+        while True:
+            # A chain this far down is wrong even where R-hat, a median over points, misses it.
+            if not (restarts and (lagging := fit.lagging(margins=3))):
+                posterior = Posterior(*fit.draws(), device=self.device)
                 if each < LEAST_DRAWS:
                     return posterior
                 r_hat = np.median((diagnostics := posterior.diagnostics()).r_hat)
-                if r_hat < _R_HAT_GOAL or 2 * fit.thin > most or each < _DRAWS_TO_RUN_ON:
+                if r_hat < _R_HAT_GOAL or not may_run_on:
                     break
-                with float64(self.device):
-                    fit.run_on()
+                lagging = fit.lagging() if restarts else []
+            if lagging:
+                fit.restart(lagging)
+                restarts -= 1
+            elif 2 * fit.thin <= longest:
+                fit.run_on()
+            else:
+                break
         if r_hat > (R_HAT_LIMIT if each >= _DRAWS_TO_RUN_ON else 1.2):
             message = (
                 f"the chains disagree ({diagnostics}). The predictions average them, and may miss "
                 "what no chain found: raise max_thin, burn_in or chains"
             )
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return posterior
 
 

@@ -58,13 +58,13 @@ class BurnIn:
             self.regrow(chains, thorough=False)
         self._run(chains, steps, regrow_at=steps // 3)
 
-    def again(self, chains: Sequence[Chain], lagging: Sequence[Chain], steps: int) -> None:
-        """More tuning for all, after a fresh start for some."""
-        for chain in lagging:
-            fresh = Checkpoint.fresh(self._sampler.target.parameters, self._sampler.rng)
-            chain.root = chain.space.adopt(fresh.tree, fresh.z, chain.root.cell)
-        if lagging:
-            self.from_scratch(lagging, steps)
+    def afresh(self, chains: Sequence[Chain], steps: int) -> None:
+        for chain in chains:
+            chain.restart(self._sampler.target.parameters, self._sampler.rng)
+        self.from_scratch(chains, steps)
+
+    def again(self, chains: Sequence[Chain], steps: int) -> None:
+        """Another regrowth, and more tuning."""
         self._run(chains, math.ceil(_STAGE_SHARE * steps), regrow_at=0)
 
     def _run(self, chains: Sequence[Chain], steps: int, regrow_at: int) -> None:

@@ -83,6 +83,13 @@ class Chain:
         self, space: TreeSpace, offset: int, cell: Cell, start: Checkpoint, parameters: Parameters
     ) -> None:
         self.space, self.offset = space, offset
+        self._begin(cell, start, parameters)
+
+    def restart(self, parameters: Parameters, rng: np.random.Generator) -> None:
+        self._begin(self.root.cell, Checkpoint.fresh(parameters, rng), parameters)
+
+    def _begin(self, cell: Cell, start: Checkpoint, parameters: Parameters) -> None:
+        space = self.space
         self.root, self.shared = space.adopt(start.tree, start.z, cell), start.shared
         self.curvature = start.curvature
         # Kept for each point, like the mass, so that a leaf's depends on its points alone.

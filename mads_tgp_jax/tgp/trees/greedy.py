@@ -21,6 +21,7 @@ SURVEYED = 256  # A larger cell is judged by a sample of its points.
 _SAMPLE = 128
 _CLIFF_POINTS = 160
 _CHOICES = 1  # of the tree's own hyperparameters, which are tried beside the prior's centre
+_SLIVER = 2 / 3  # A split is suspect if one side has more than this share of the points.
 _SETTLING = 24  # the cuts to each side that a split may move when more points arrive
 
 
@@ -38,14 +39,15 @@ class Regrowth:
         self, mover: Mover, root: Node, cliffs: dict[Cell, list[Direction]], thorough: bool
     ) -> None:
         self._thorough = thorough
-        self._space, self._rng, self._root, self._cliffs = mover.space, mover.rng, root, cliffs
+        self._mover, self._space, self._rng = mover, mover.space, mover.rng
+        self._root, self._cliffs = root, cliffs
         self._centre, self._spread = mover.birth.centre, mover.birth.spread
         self._leaf_price = len(self._centre) / 2  # for hyperparameters that were chosen to fit
         self._grown: dict[tuple[Cell, int], _Valued] = {}
 
     def improved(self) -> Routine[Node]:
         if self._thorough and self._root.log_prior > -math.inf:
-            self._root = yield from self._off_plateaus()
+            self._root = yield from self._retuned()
         leaves = self._root.leaves()
         fits = [leaf for leaf in leaves if len(leaf.cell.rows) <= self._space.prior.max_leaf]
         scores = yield [Query(leaf.cell.rows, leaf.z) for leaf in fits]
@@ -53,22 +55,27 @@ class Regrowth:
         room = self._space.prior.max_leaves
         return (yield from self._improve(self._root, room)).node
 
-    def _off_plateaus(self) -> Routine[Node]:
-        """Each leaf's hyperparameters, with one pulled towards the prior's centre if that pays.
+    def _retuned(self) -> Routine[Node]:
+        """Each leaf's hyperparameters after long jumps along single sites, where those pay.
 
-        A lengthscale so long that its input is ignored has no gradient to bring it back.
+        A lengthscale so long that its input is ignored has no gradient to bring it back. And a leaf
+        that once held a step keeps lengthscales that are all too short, which grow slowly.
         """
-        leaves, options = self._root.leaves(), []
+        leaves, centre, spread = self._root.leaves(), self._centre, self._spread
+        jumps = []
         for leaf in leaves:
-            pulls = np.diag(self._centre - leaf.z)[np.abs(self._centre - leaf.z) > self._spread]
-            options.append([leaf.z, *(leaf.z + 0.6 * pulls)])
-        pairs = list(zip(leaves, options, strict=True))
-        scores = iter((yield [Query(leaf.cell.rows, z) for leaf, own in pairs for z in own]))
-        values = [
-            [s.prefixes[-1] + s.log_prior for s in islice(scores, len(own))] for own in options
+            back = np.diag(0.6 * (centre - leaf.z))[leaf.z > centre + spread]
+            up = np.diag(centre + spread / 2 - leaf.z)[leaf.z < centre]
+            jumps.append(np.vstack([0 * centre, back, up]))
+        densities = yield from _densities(leaves, jumps)
+        # The best jump alone, or all that gain together.
+        jumps = [
+            np.array([own[values.argmax()], own[values > values[0]].sum(axis=0)])
+            for own, values in zip(jumps, densities, strict=True)
         ]
-        best = (own[int(np.argmax(value))] for own, value in zip(options, values, strict=True))
-        return self._root.with_z(best)
+        densities = yield from _densities(leaves, jumps)
+        best = (own[values.argmax()] for own, values in zip(jumps, densities, strict=True))
+        return self._root.with_z(leaf.z + next(best) for leaf in leaves)
 
     def _improve(self, node: Node, room: int) -> Routine[_Valued]:
         """The better of `node` with its children improved, and a subtree grown in its place."""
@@ -76,6 +83,9 @@ class Regrowth:
             left = yield from self._improve(node.children[0], room - node.children[1].n_leaves)
             right = yield from self._improve(node.children[1], room - left.node.n_leaves)
             present = self._join(node.cell, node.depth, node.direction, node.threshold, left, right)
+            for simpler in self._simpler(present.node):
+                rival = yield from self._valued((yield from settled(self._mover, simpler)))
+                present = rival if rival.value > present.value else present
             if len(node.cell.rows) > SURVEYED:
                 return present
         else:
@@ -86,6 +96,34 @@ class Regrowth:
         own = [n.direction for _, n in present.node.walk() if n.is_oblique]
         rival = yield from self._grow(node.cell, node.depth, [*choices, self._centre], own, room)
         return rival if rival.value > present.value or present.value == -math.inf else present
+
+    def _simpler(self, node: Node) -> list[Node]:
+        """The subtree without a split that cuts off a sliver, and with an oblique one straightened.
+
+        These keep their tuned hyperparameters, so they can win where a subtree grown afresh loses.
+        """
+        space, cell, children = self._space, node.cell, node.children
+        larger, options = max(children, key=lambda child: len(child.cell.rows)), []
+        if len(larger.cell.rows) > _SLIVER * len(cell.rows):
+            options.append(space.lay(larger, cell, node.depth))
+        if node.is_oblique:
+            left, right = (space.data.scaled_x[c.cell.rows].mean(axis=0) for c in children)
+            axis = max(cell.axes, key=lambda axis: abs(right - left)[axis])
+            children = children if left[axis] < right[axis] else children[::-1]
+            threshold = cell.line(axis).within_gap(len(children[0].cell.rows), 0.5)
+            options.append(space.split(cell, node.depth, axis, threshold, *children))
+        return [option for option in options if option.log_prior > -math.inf]
+
+    def _valued(self, node: Node) -> Routine[_Valued]:
+        scores = iter((yield [Query(leaf.cell.rows, leaf.z) for leaf in node.leaves()]))
+
+        def value(node: Node) -> float:
+            if not node.children:
+                return next(scores).prefixes[-1] + node.log_prior - self._leaf_price
+            rule = self._log_rule_mass(node.cell, node.depth, node.direction)
+            return rule + sum(map(value, node.children))
+
+        return _Valued(node, value(node))
 
     def _grow(
         self, cell: Cell, depth: int, choices: list[np.ndarray], own: list[Direction], room: int
@@ -170,6 +208,13 @@ class Regrowth:
         free_weights = len(direction) - direction.count(0.0) - 1
         pattern = log(space.oblique_share) + space.oblique.log_pattern(direction)
         return mass + pattern - free_weights * math.log(size / 2)
+
+
+def _densities(leaves: list[Node], jumps: list[np.ndarray]) -> Routine[list[np.ndarray]]:
+    """Each leaf's log posterior after each of its jumps."""
+    pairs = zip(leaves, jumps, strict=True)
+    scores = iter((yield [Query(n.cell.rows, n.z + jump) for n, own in pairs for jump in own]))
+    return [np.array([s.prefixes[-1] + s.log_prior for s in islice(scores, len(j))]) for j in jumps]
 
 
 def settled(mover: Mover, root: Node) -> Routine[Node]:
