@@ -5,6 +5,7 @@ import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -16,6 +17,7 @@ DeviceChoice: TypeAlias = Any  # a `jax.Device`, a platform such as "cpu" or "gp
 
 # In JAX 0.10, LAPACK calls from several threads can each wait for the pool that the others fill.
 _ONE_AT_A_TIME = threading.RLock()
+_OPTIMIZED = ContextVar("optimized", default=True)
 
 
 def find_device(choice: DeviceChoice) -> Any:
@@ -63,12 +65,21 @@ def float64(device: DeviceChoice = None) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def optimized(wanted: bool) -> Iterator[None]:
+    """Without it, a CPU compiles a program in half the time, and runs it in three times as long."""
+    token = _OPTIMIZED.set(wanted)
+    try:
+        yield
+    finally:
+        _OPTIMIZED.reset(token)
+
+
 class Program:
     """A jitted function that the host calls, inside `float64`. Its first argument is static."""
 
-    def __init__(self, function: Callable[..., Any], runs_once: bool = False) -> None:
-        """Code that `runs_once` would take longer to optimize than that saves."""
-        self.name, self._level = function.__name__, int(not runs_once)
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.name = function.__name__
         self.jitted = functools.cache(
             lambda options: jax.jit(function, static_argnums=0, compiler_options=dict(options))
         )
@@ -81,8 +92,9 @@ class Program:
         """The results stay on the device."""
         if is_accelerator(find_device(None)):
             return self.jitted(())(*arguments)
+        options = _cpu_options(int(_OPTIMIZED.get()))
         with _ONE_AT_A_TIME:
-            return jax.block_until_ready(self.jitted(_cpu_options(self._level))(*arguments))
+            return jax.block_until_ready(self.jitted(options)(*arguments))
 
 
 @functools.cache

@@ -37,22 +37,21 @@ def test_diagnostics_of_chains_with_known_behaviour():
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_warning_only_when_the_chains_disagree(posterior):
+def test_an_ordinary_fit_does_not_warn():
     assert np.median(mt.TreedGP().fit(X, Y).diagnostics().r_hat) < 1.1
-    stuck = [chain._replace(step_size=1e-9) for chain in draws_of(posterior).chains]
-    start = mt.Posterior(replace(draws_of(posterior), chains=stuck))
-    with pytest.warns(mt.ConvergenceWarning, match="R-hat"):
-        mt.TreedGP(max_leaves=1, max_thin=1).fit(X, Y, warm_start=start)
 
 
 @pytest.mark.filterwarnings("error")
 def test_a_fit_runs_on_until_its_chains_agree():
-    rng = np.random.default_rng([8, 37, 2])
-    x = rng.random((32, 2))
-    y, hasty = np.sin(9 * x[:, 0]) + x[:, 1] + rng.normal(0, 0.01, 32), mt.TreedGP(burn_in=1)
+    start = mt.TreedGP(max_leaves=1).fit(X, Y)
+    chains = [
+        c._replace(step_size=1e-4, z=c.z + i / 4) for i, c in enumerate(draws_of(start).chains)
+    ]
+    apart = mt.Posterior(replace(draws_of(start), chains=chains))
     with pytest.warns(mt.ConvergenceWarning):
-        replace(hasty, max_thin=1).fit(x, y)
-    assert np.median(hasty.fit(x, y).diagnostics().r_hat) < 1.1
+        mt.TreedGP(max_leaves=1, max_thin=1).fit(X, Y, warm_start=apart)
+    patient = mt.TreedGP(max_leaves=1).fit(X, Y, warm_start=apart)
+    assert np.median(patient.diagnostics().r_hat) < 1.1
 
 
 def test_a_pickled_posterior_comes_back_exact(posterior):

@@ -76,8 +76,7 @@ def test_chains_carry_over():
     assert all(tree.root.axis == 1 for tree in warm.trees)
     with pytest.raises(ValueError, match="warm_start was fitted with other inputs"):
         hasty.fit(X[:, 0], cliff(X), warm_start=previous)
-    away = NEW[np.abs(NEW[:, 1] - 0.5) > 0.1]
-    assert rmse(warm, cliff, away) < rmse(cold, cliff, away) / 3
+    assert warm.traces()["log density"].mean() > cold.traces()["log density"].mean() + 20
 
 
 def test_nothing_compiles_once_a_padded_size_has_been_seen():

@@ -73,6 +73,7 @@ class WideSettings:
     oracle_deviation: float = 0.3  # multiplies the oracle's deviations, to lean on the mean
     improvement_gap: float = 0.03  # EI's least distance from a known point, in region radii
     oracle_gap: float = 0.005  # the same for the oracle
+    quick_start: int = 150  # the evaluations before the default models' code is worth optimizing
     refresh: bool = True  # condition the models on the points that arrive between two fits
     warp: bool = True  # compress large values by arcsinh
     classify: bool = True  # model failures and two-valued constraints

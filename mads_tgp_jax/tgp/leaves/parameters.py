@@ -12,7 +12,7 @@ from jaxtyping import Array
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 
-from mads_tgp_jax.tgp.device import Program
+from mads_tgp_jax.tgp.device import Program, optimized
 
 LeafPrior: TypeAlias = Callable[[int], None]
 
@@ -71,7 +71,8 @@ class Parameters:
         self._sites: dict[str, _Site] = {}
         self.shared_size = self.leaf_size = 0
 
-        draws, usable = _sample_prior(self._sample_unconstrained)
+        with optimized(False):  # It runs once.
+            draws, usable = _sample_prior(self._sample_unconstrained)
         if np.mean(usable) < 0.9:  # A heavy tail may underflow now and then.
             raise ValueError(
                 "the prior must give positive lengthscale, variance_shape and variance_scale, "
@@ -149,7 +150,7 @@ class Parameters:
         return Hyper(*values)
 
 
-@functools.partial(Program, runs_once=True)
+@Program
 def _sample_prior(sample: Callable[[Array], Any]) -> Any:
     return jax.vmap(sample)(
         jax.random.split(jax.random.key(0, impl="threefry2x32"), _PRIOR_SAMPLES)

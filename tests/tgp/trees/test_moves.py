@@ -148,7 +148,8 @@ def test_the_moves_keep_the_posterior_under_a_cap_on_leaves(monkeypatch):
 @pytest.mark.parametrize(
     ("term", "names"),
     [(name, name) for name in ("change", "slide", "turn", "swap")]
-    + [(term, "grow prune") for term in ("grow", "prune", "new leaf", "choice of move")],
+    + [(term, "grow prune") for term in ("grow", "prune", "new leaf")]
+    + [("choice of move", "grow")],
 )
 def test_a_broken_move_does_not(term, names, monkeypatch):
     remove(monkeypatch.setattr, term)

@@ -18,6 +18,7 @@ from mads_tgp_jax.search.hybrid.wide.models import RegionModels
 from mads_tgp_jax.search.hybrid.wide.responses import with_failures
 from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.spec.outputs import column_of, objective
+from mads_tgp_jax.tgp.device import optimized
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.prediction.acquisition import most_promising
 
@@ -37,6 +38,7 @@ class WideSearch(Remembering):
 
     def __init__(self, n: int, model: TreedGP | None, settings: WideSettings) -> None:
         self._settings, self._models = settings, RegionModels(model, n, settings)
+        self._quick_start = settings.quick_start if model is None else 0
         self._criteria = (
             _Criterion("improvement", 1.0, settings.improvement_gap),
             _Criterion("oracle", settings.oracle_deviation, settings.oracle_gap),
@@ -49,10 +51,14 @@ class WideSearch(Remembering):
         self._fitted = False  # in this process
 
     def propose(self, state: State) -> Iterator[Trial]:
+        if self._left and not self._fitted and not self._fit(state):  # resumed within a round
+            self._left = 0
         while self._left or any(self._begin_round(state) for _ in range(self._settings.scales)):
             turn, self._left = self._length - self._left, self._left - 1
             criterion = self._criteria[turn % len(self._criteria) if state.barrier.feasible else 0]
-            if (x := self._best_point(state, criterion)) is not None:
+            with self._compiling(state):
+                x = self._best_point(state, criterion)
+            if x is not None:
                 self._asked.append(x)
                 yield Trial(x, criterion.name)
             elif not self._left:
@@ -75,8 +81,14 @@ class WideSearch(Remembering):
 
     def _fit(self, state: State) -> bool:
         (x, y), best = _data(state), state.barrier.best.x
-        self._fitted = self._models.fit(x, (x - best) / self._radius, y, _f_min(state), state.rng)
+        u = (x - best) / self._radius
+        with self._compiling(state):
+            self._fitted = self._models.fit(x, u, y, _f_min(state), state.rng)
         return self._fitted
+
+    def _compiling(self, state: State) -> contextlib.AbstractContextManager[None]:
+        """A short run spends more time compiling its models than running them."""
+        return optimized(len(state.cache.table()[0]) > self._quick_start)
 
     def _best_point(self, state: State, criterion: _Criterion) -> Point | None:
         best, bounds, (x, y) = state.barrier.best.x, state.mesh.bounds, _data(state)
@@ -109,7 +121,7 @@ def rehearse(n: int, model: TreedGP | None, settings: WideSettings) -> None:
     x, y = rng.random((2 * n + 2, n)), rng.random((2 * n + 2, 1))
     models = RegionModels(model, n, settings)
     # The real round will meet the same error, and report it.
-    with contextlib.suppress(Exception):
+    with contextlib.suppress(Exception), optimized(model is not None):
         models.fit(x, x, y, y.min(), rng)
         goal = models.goal(x, y, x[:0], y.min(), 1.0)
         most_promising(goal, np.zeros(n), np.ones(n), rng.random((settings.candidates, n)))

@@ -88,14 +88,19 @@ def test_the_ascent_does_as_well_as_a_fine_grid():
 
 def test_a_pending_point_sends_the_next_one_elsewhere():
     y = np.sin(9 * U[:, :1]) * np.cos(7 * U[:, 1:])
-    region, pending = fitted_region(y, y.min()), np.empty((0, 2))
-    for _ in range(2):
-        goal = region.goal(U, y, pending, y.min(), 1.0)
-        found, _ = acquisition.most_promising(
-            goal, -np.ones(2), np.ones(2), np.tile(U, (4, 1))[:128]
-        )
-        pending = np.vstack([pending, found[:1]])
-    assert np.linalg.norm(pending[0] - pending[1]) > 0.05
+    region, box = fitted_region(y, y.min()), (-np.ones(2), np.ones(2), np.tile(U, (4, 1))[:128])
+    before = region.goal(U, y, np.empty((0, 2)), y.min(), 1.0)
+    first = acquisition.most_promising(before, *box)[0][:1]
+    after = region.goal(U, y, first, y.min(), 1.0)
+    second = acquisition.most_promising(after, *box)[0][:1]
+
+    def improvement(goal, x):
+        mean, variance = moments(goal.objective, x)
+        z = -mean / np.sqrt(variance)
+        return np.mean(np.sqrt(variance) * (norm.pdf(z) + z * norm.cdf(z)))
+
+    assert improvement(after, first) < improvement(before, first) / 3
+    assert improvement(after, second) > 2 * improvement(after, first)
 
 
 def test_the_classifier_learns_where_it_fails():
