@@ -25,7 +25,7 @@ def score_btgp(x, y, new, truth, seed):
 
 
 def score_ours(model, x, y, new, truth, seed):
-    posterior = model.fit(x, y, seed)
+    posterior = model.fit(x, y, seed, progress=False)
     low, high = posterior.quantiles(new, [0.05, 0.95], noise=True)
     inside = (low < truth) & (truth < high)
     r_hat = np.nan if model.sampler == "map" else np.median(posterior.diagnostics().r_hat)

@@ -64,7 +64,7 @@ def measure(family, n, p, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", default=list(SIZES))
-    parser.add_argument("--seeds", type=int, nargs=2, default=(100, 115), metavar=("FIRST", "END"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=(200, 215), metavar=("FIRST", "END"))
     parser.add_argument("--file", type=Path, default=Path(__file__).parent / "results/cliffs.jsonl")
     args = parser.parse_args()
     warnings.simplefilter("ignore", mt.ConvergenceWarning)

@@ -24,7 +24,7 @@ from mads_tgp_jax.tgp.sampling.diagnostics import diagnose
 
 
 def fit_and_query(x, y, new):
-    posterior = mt.TreedGP(draws=200).fit(x, y)
+    posterior = mt.TreedGP(draws=200).fit(x, y, progress=False)
     posterior.predict(new)
     posterior.expected_improvement(new)
     posterior.variance_reduction(new)
@@ -49,7 +49,7 @@ def iteration_seconds(x, y):
 def measure(n, p, seed, stepped):
     x, y, new = data = peer.timing_data(n, p, seed, stepped)
     traces = peer.btgp(x, y, new[:64], "trace", seed)[1]
-    posterior = mt.TreedGP().fit(x, y)
+    posterior = mt.TreedGP().fit(x, y, progress=False)
     return {
         "btgp": peer.btgp(x, y, new, "criteria", seed)[0],
         "fit": peer.seconds(fit_and_query, *data),

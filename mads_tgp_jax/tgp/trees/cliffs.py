@@ -21,20 +21,26 @@ _RIDGE = 2e-6  # on the step's weights, which keeps it just soft enough to have 
 _EXPLAINED = 0.25  # A step must remove this share of what the smooth GP leaves.
 
 
-def cliff_directions(u: Points, y: Values, rng: np.random.Generator) -> list[tuple[float, ...]]:
-    """Weights of `u` and its squares, for the likeliest flat jump and curved one, if any."""
+def cliff_directions(
+    u: Points, y: Values, rng: np.random.Generator, sides: np.ndarray | None = None
+) -> list[tuple[float, ...]]:
+    """Weights of `u` and its squares, for the likeliest flat jump and curved one, if any.
+
+    Rough `sides` of the jump, a row a guess and a column a point, take the place of the soft steps.
+    """
     varies = np.ptp(u, axis=0) > 0
     if varies.sum() < 2 or not np.ptp(y):
         return []
     centre, width = u.mean(axis=0)[varies], np.ptp(u, axis=0)[varies]
     v, y = (u[:, varies] - centre) / width, y - y.mean()
-    sides, whitener = _candidate_sides(v, y, rng), _whitener(v, *_FINE)
+    sides = _candidate_sides(v, y, rng) if sides is None else sides
+    whitener = _whitener(v, *_FINE)
     directions, tried = [], set()
     # Flips mend a step's edge, but may also chase what the GP fits badly. So both are offered.
     for flips in (0, _FLIPS):
         side, left = _best_sides(sides, y, whitener, flips)
         if left > 1 - _EXPLAINED or _is_along_an_axis(v, side):
-            break
+            continue
         if (side == side[0]).tobytes() in tried:
             continue
         tried.add((side == side[0]).tobytes())

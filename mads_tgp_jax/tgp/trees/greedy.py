@@ -5,6 +5,7 @@ each is far better than none. So burn-in regrows each subtree from nothing, and 
 """
 
 import math
+from collections.abc import Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -95,7 +96,22 @@ class Regrowth:
         choices = [leaves[i].z for i in self._rng.permutation(len(leaves))[:_CHOICES]]
         own = [n.direction for _, n in present.node.walk() if n.is_oblique]
         rival = yield from self._grow(node.cell, node.depth, [*choices, self._centre], own, room)
-        return rival if rival.value > present.value or present.value == -math.inf else present
+        best = rival if rival.value > present.value or present.value == -math.inf else present
+        return (yield from self._mended(best, room)) if self._thorough else best
+
+    def _mended(self, best: _Valued, room: int) -> Routine[_Valued]:
+        """Or one oblique split in place of several that follow a jump roughly."""
+        space, cell, depth = self._space, best.node.cell, best.node.depth
+        if best.node.n_leaves < 3 or not space.oblique_share or len(cell.rows) > SURVEYED:
+            return best
+        sides = np.array([np.isin(cell.rows, n.cell.rows) for _, n in best.node.walk()][1:])
+        x, y = space.data.scaled_x[cell.rows], space.data.scaled_y[cell.rows]
+        largest = max(best.node.leaves(), key=lambda leaf: len(leaf.cell.rows))
+        choices, directions = [largest.z, self._centre], cliff_directions(x, y, self._rng, sides)
+        if directions and (rule := (yield from self._best_rule(cell, depth, choices, directions))):
+            rival = yield from self._grow_below(cell, depth, rule, choices, [], room)
+            return rival if rival.value > best.value else best
+        return best
 
     def _simpler(self, node: Node) -> list[Node]:
         """The subtree without a split that cuts off a sliver, and with an oblique one straightened.
@@ -139,28 +155,35 @@ class Regrowth:
             leaf = space.leaf(cell, depth, choices[int(np.argmax(values))])
             best = _Valued(leaf, max(values) + leaf.log_prior - self._leaf_price)
         if room > 1 and cell.axes and space.split_probability(cell, depth):
-            rule = yield from self._best_rule(cell, depth, choices, own)
-            if rule is not None:
-                left_cell, right_cell = space.divide(cell, *rule)
-                spare = max(1, math.ceil(2 * len(right_cell.rows) / space.prior.max_leaf))
-                left = yield from self._grow(
-                    left_cell, depth + 1, choices, own, max(room - spare, 1)
-                )
-                room -= left.node.n_leaves
-                right = yield from self._grow(right_cell, depth + 1, choices, own, room)
-                split = self._join(cell, depth, *rule, left, right)
+            directions = [*cell.axes, *own, *self._cliffs_of(cell)]
+            if rule := (yield from self._best_rule(cell, depth, choices, directions)):
+                split = yield from self._grow_below(cell, depth, rule, choices, own, room)
                 best = split if split.value > best.value or size > space.prior.max_leaf else best
         self._grown[cell, depth] = best
         return best
 
+    def _grow_below(
+        self,
+        cell: Cell,
+        depth: int,
+        rule: tuple[Direction, float],
+        choices: list[np.ndarray],
+        own: list[Direction],
+        room: int,
+    ) -> Routine[_Valued]:
+        first, second = self._space.divide(cell, *rule)
+        spare = max(1, math.ceil(2 * len(second.rows) / self._space.prior.max_leaf))
+        left = yield from self._grow(first, depth + 1, choices, own, max(room - spare, 1))
+        right = yield from self._grow(second, depth + 1, choices, own, room - left.node.n_leaves)
+        return self._join(cell, depth, *rule, left, right)
+
     def _best_rule(
-        self, cell: Cell, depth: int, choices: list[np.ndarray], own: list[Direction]
+        self, cell: Cell, depth: int, choices: list[np.ndarray], directions: Sequence[Direction]
     ) -> Routine[tuple[Direction, float] | None]:
         space, sample, too_large = self._space, cell, len(cell.rows) > self._space.prior.max_leaf
         if len(cell.rows) > min(SURVEYED, space.prior.max_leaf):
             count = int(min(_SAMPLE, space.prior.max_leaf))
             sample = space.cell(self._rng.permutation(cell.rows)[:count])
-        directions = [*cell.axes, *own, *self._cliffs_of(cell, sample)]
         lines = [sample.line(direction) for direction in directions]
         scores = yield [q for line in lines for z in choices for q in from_both_ends(line, z, z)]
         prefixes = np.reshape([s.prefixes for s in scores], (len(lines), len(choices), 2, -1))
@@ -182,11 +205,11 @@ class Regrowth:
             return None
         return directions[best], lines[best].within_gap(int(gains[best].argmax()), 0.5)
 
-    def _cliffs_of(self, cell: Cell, sample: Cell) -> list[Direction]:
+    def _cliffs_of(self, cell: Cell) -> list[Direction]:
         if not self._space.oblique_share or not (self._thorough or cell is self._root.cell):
             return []
         if cell not in self._cliffs:
-            data, rows = self._space.data, self._rng.permutation(sample.rows)[:_CLIFF_POINTS]
+            data, rows = self._space.data, self._rng.permutation(cell.rows)[:_CLIFF_POINTS]
             self._cliffs[cell] = [
                 *cliff_directions(data.scaled_x[rows], data.scaled_y[rows], self._rng)
             ]
