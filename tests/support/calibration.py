@@ -36,7 +36,7 @@ def remove(patch, term):
 
         return broken
 
-    def blind(space, node, first, last):
+    def blind(space, node, first, last, nearest):
         yield []
         return np.zeros(last + 1 - first)
 

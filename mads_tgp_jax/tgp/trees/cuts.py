@@ -15,10 +15,13 @@ def from_both_ends(line: Line, z_left: np.ndarray, z_right: np.ndarray) -> list[
     return [Query(line.rows, z_left), Query(line.rows[::-1], z_right)]
 
 
-def shifted_cuts(space: TreeSpace, node: Node, first: int, last: int) -> Routine[Values]:
+def shifted_cuts(
+    space: TreeSpace, node: Node, first: int, last: int, nearest: float = np.inf
+) -> Routine[Values]:
     """The log likelihood, up to a constant, if the split moved to each cut from `first` to `last`.
 
     The splits below it stay. A cut that leaves a leaf too small or too large gets -inf.
+    With `nearest`, each leaf is judged roughly, by that many of its points nearest the cut.
     """
     rows, cuts = node.line.rows, np.arange(first, last + 1)
     sides = (
@@ -30,14 +33,14 @@ def shifted_cuts(space: TreeSpace, node: Node, first: int, last: int) -> Routine
         for leaf, places in _route(space, child, offered, np.arange(len(offered))):
             count = places.searchsorted(taken)
             if count[0] != count[-1]:
-                queries.append(
-                    Query(offered[places[: int(min(space.prior.max_leaf, len(places)))]], leaf.z)
-                )
-                counts.append(count)
+                stop = int(min(space.prior.max_leaf, len(places)))
+                start = int(min(max(stop - nearest, 0), count.min()))
+                queries.append(Query(offered[places[start:stop]], leaf.z))
+                counts.append((count, start))
     total = np.zeros(len(cuts))
-    for count, (prefixes, _) in zip(counts, (yield queries), strict=True):
-        allowed = (count >= space.prior.min_leaf) & (count < len(prefixes))
-        total += np.where(allowed, prefixes.take(count, mode="clip"), -np.inf)
+    for (count, start), (prefixes, _) in zip(counts, (yield queries), strict=True):
+        allowed = (count >= space.prior.min_leaf) & (count - start < len(prefixes))
+        total += np.where(allowed, prefixes.take(count - start, mode="clip"), -np.inf)
     return total
 
 

@@ -23,7 +23,7 @@ _SAMPLE = 128
 _CLIFF_POINTS = 160
 _CHOICES = 1  # of the tree's own hyperparameters, which are tried beside the prior's centre
 _SLIVER = 2 / 3  # A split is suspect if one side has more than this share of the points.
-_SETTLING = 24  # the cuts to each side that a split may move when more points arrive
+_SETTLING = 32  # the cuts to each side that a split may move when more points arrive
 
 
 class _Valued(NamedTuple):
@@ -85,8 +85,9 @@ class Regrowth:
             right = yield from self._improve(node.children[1], room - left.node.n_leaves)
             present = self._join(node.cell, node.depth, node.direction, node.threshold, left, right)
             for simpler in self._simpler(present.node):
-                rival = yield from self._valued((yield from settled(self._mover, simpler)))
-                present = rival if rival.value > present.value else present
+                if (simpler := (yield from settled(self._mover, simpler))).log_prior > -math.inf:
+                    rival = yield from self._valued(simpler)
+                    present = rival if rival.value > present.value else present
             if len(node.cell.rows) > SURVEYED:
                 return present
         else:
@@ -241,10 +242,18 @@ def _densities(leaves: list[Node], jumps: list[np.ndarray]) -> Routine[list[np.n
 
 
 def settled(mover: Mover, root: Node) -> Routine[Node]:
-    """Each split, from the top down, at a cut that suits the points that fell into its gap."""
+    """Each split, from the top down, at a cut that suits the points that fell into its gap.
+
+    New points may have taken leaves past their cap. Those are split later, and must not hold it up.
+    """
+    free, nearest = mover._replace(space=mover.space.without_cap()), mover.space.prior.max_leaf
+    root, nearest = free.space.relaid(root), min(_SAMPLE, nearest)
+    reach = int(min(_SETTLING, nearest // 4))
+    if root.log_prior == -math.inf:  # The tree prior allows it only under the cap.
+        return mover.space.relaid(root)
     for path in [path for path, node in root.walk() if node.children]:
         node = root.at(path)
-        new = yield from redraw_cut(mover, node, node.cut - _SETTLING, node.cut + _SETTLING)
+        new = yield from redraw_cut(free, node, node.cut - reach, node.cut + reach, nearest)
         if new.log_prior > -math.inf:
             root = replace_node(root, path, new)
-    return root
+    return mover.space.relaid(root)

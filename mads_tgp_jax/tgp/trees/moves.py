@@ -158,11 +158,13 @@ def _slide(mover: Mover, node: Node) -> Routine[_Edit | None]:
     return _Edit(new, 0.0)
 
 
-def redraw_cut(mover: Mover, node: Node, first: int, last: int) -> Routine[Node]:
+def redraw_cut(
+    mover: Mover, node: Node, first: int, last: int, nearest: float = np.inf
+) -> Routine[Node]:
     """The split at a cut from `first` to `last`, drawn by its likelihood and its gap."""
     (space, _, rng), line = mover, node.line
     first, last = max(first, space.prior.min_leaf), min(last, len(line.rows) - space.prior.min_leaf)
-    likelihoods = yield from shifted_cuts(space, node, first, last)
+    likelihoods = yield from shifted_cuts(space, node, first, last, nearest)
     weights = likelihoods + line.log_gaps()[first : last + 1]
     if weights.max() == -math.inf:
         return node

@@ -7,10 +7,11 @@ on both sides. An input is measured in ranks of its distinct values, so that all
 them are equally likely, however the points cluster.
 """
 
+import copy
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
@@ -214,6 +215,19 @@ class TreeSpace:
         if not node.children:
             return self.leaf(cell, depth, node.z)
         return self.split(cell, depth, node.direction, node.threshold, *node.children)
+
+    def relaid(self, node: Node) -> Node:
+        """A subtree of another space on these data, with this one's prior."""
+        if not node.children:
+            return self.leaf(node.cell, node.depth, node.z)
+        children = map(self.relaid, node.children)
+        return self.split(node.cell, node.depth, node.direction, node.threshold, *children)
+
+    def without_cap(self) -> "TreeSpace":
+        """The same space, with leaves of any size."""
+        space = copy.copy(self)
+        space.prior = replace(self.prior, max_leaf=math.inf)
+        return space
 
     def export(self, node: Node) -> Tree:
         """In the user's units, with the leaves in slots 0, 1, ... from left to right."""
