@@ -1,5 +1,6 @@
 # Runs R's tgp for peer.py. Arguments: a folder with X.bin, y.bin and XX.bin; the number of
-# inputs; and "criteria", "predict" or "trace". Writes out.bin there.
+# inputs; and "criteria", "predict", "trace" or "indicators". Writes out.bin there.
+# With "indicators", the last three inputs are left to the tree, as tgp's vignette advises.
 suppressMessages(library(tgp))
 arguments <- commandArgs(trailingOnly = TRUE)
 setwd(arguments[1])
@@ -12,7 +13,8 @@ y <- read("y.bin")
 set.seed(as.integer(arguments[4]))
 seconds <- system.time(fit <- suppressWarnings(btgp(
   X, y, XX,
-  BTE = c(1000, 3000, 10), linburn = TRUE, pred.n = FALSE, verb = 0,
+  BTE = c(1000, 3000, 10), linburn = task != "indicators", pred.n = FALSE, verb = 0,
+  basemax = if (task == "indicators") n - 3 else n,
   improv = task == "criteria", Ds2x = task == "criteria", trace = task == "trace"
 )))[["elapsed"]]
 values <- if (task == "trace") {

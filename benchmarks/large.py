@@ -30,10 +30,11 @@ def bartz(x, y, new):
 
 
 def lagpy(x, y, new):
+    """It fits anew for each point, so it is given the first 50."""
     from laGPy import laGP
 
     options = {"start": 6, "end": 50, "g": {"mle": True}}
-    return np.array([laGP(point[None], x, y, **options)["mean"] for point in new]).ravel()
+    return np.array([laGP(point[None], x, y, **options)["mean"] for point in new[:50]]).ravel()
 
 
 MODELS = {"mads_tgp_jax": treed_gp, "bartz": bartz, "laGPy": lagpy}
@@ -42,7 +43,8 @@ MODELS = {"mads_tgp_jax": treed_gp, "bartz": bartz, "laGPy": lagpy}
 def run(name, points):
     x, y, new, truth = regime_data(four_regimes, points, 0)
     start = time.perf_counter()
-    errors = np.abs(MODELS[name](x, y, new) - truth)
+    mean = MODELS[name](x, y, new)
+    errors = np.abs(mean - truth[: len(mean)])
     seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return seconds, peak * 1024 / 1e9, np.sqrt(np.mean(errors**2)), np.median(errors)
 

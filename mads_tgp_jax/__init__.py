@@ -8,9 +8,11 @@ from mads_tgp_jax.api.optimizer import Optimizer
 from mads_tgp_jax.api.scipy_adapter import scipy_method
 from mads_tgp_jax.blackbox.executable import Executable
 from mads_tgp_jax.engine.history import History
+from mads_tgp_jax.search.own import Search, SearchState
 
 if TYPE_CHECKING:
     from mads_tgp_jax import plot as plot
+    from mads_tgp_jax.tgp.comparison import compare
     from mads_tgp_jax.tgp.model import TreedGP
     from mads_tgp_jax.tgp.posterior import Posterior
     from mads_tgp_jax.tgp.sampling.diagnostics import ConvergenceWarning
@@ -21,7 +23,10 @@ __all__ = [
     "History",
     "Optimizer",
     "Posterior",
+    "Search",
+    "SearchState",
     "TreedGP",
+    "compare",
     "minimize",
     "scipy_method",
 ]
@@ -32,12 +37,13 @@ _NEED_JAX = {
     "ConvergenceWarning": "sampling.diagnostics",
     "Posterior": "posterior",
     "TreedGP": "model",
+    "compare": "comparison",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name == "plot":  # Not in __all__, as it needs an extra.
-        return importlib.import_module(f"{__name__}.plot")
+    if name in ("plot", "sklearn"):  # Not in __all__, as each needs an extra.
+        return importlib.import_module(f"{__name__}.{name}")
     if name in _NEED_JAX:
         return getattr(importlib.import_module(f"{__name__}.tgp.{_NEED_JAX[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

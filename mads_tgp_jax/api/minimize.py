@@ -17,6 +17,7 @@ from mads_tgp_jax.blackbox.workers import Workers
 from mads_tgp_jax.engine.scheduler import Scheduler
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.search.methods import DEFAULT_METHOD
+from mads_tgp_jax.search.own import Search, SearchState
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
@@ -44,6 +45,8 @@ def minimize(
     target: float | None = None,
     max_time: float | None = None,
     surrogate: "TreedGP | None" = None,
+    acquisition: Callable[..., Any] | None = None,
+    searches: Sequence[Search | Callable[[SearchState], Any]] = (),
     search_points: int = 10,
     initial_frame: ArrayLike | None = None,
     min_mesh_size: float = 1e-13,
@@ -87,15 +90,19 @@ def minimize(
         target: End the run once a feasible point has `f` at or below this.
         max_time: Start no evaluation later than this many seconds after the call.
         surrogate: The `TreedGP` that "hybrid" or "tgp" fits.
-        search_points: The most points that the search of "tgp" tries in one iteration.
+        acquisition: A JAX function `f(mean, deviation)` that scores one point, higher being better,
+            in place of expected improvement. Each argument is a vector: the objective, then the
+            constraints. An argument named `best` gets the incumbent's objective.
+        searches: Your own ways to propose points, beside the method's; see `Search`.
+        search_points: The most points that the search of "tgp", or one of yours, gives at a time.
         initial_frame: The size of each variable's first steps. 0 or None is a tenth of its range.
         min_mesh_size: The poll ends when every variable's mesh is finer than this, and the run
             with it. "hybrid" then goes on looking for a better basin.
 
     Returns:
         An `OptimizeResult` with `x`, `fun`, `maxcv`, `success`, `status`, `message`, `nfev`,
-        `nit` and `history`. Ctrl-C, SIGTERM and SIGHUP return it too. An error raised after the
-        run has begun carries it as its `result` attribute.
+        `nit`, `history` and the method `surrogate()`. Ctrl-C, SIGTERM and SIGHUP return it too.
+        An error raised after the run has begun carries it as its `result` attribute.
     """
     if not callable(fun):
         raise TypeError(f"fun must be callable, not {fun!r}; wrap a program in Executable")
@@ -117,6 +124,8 @@ def minimize(
         target=target,
         max_time=max_time,
         surrogate=surrogate,
+        acquisition=acquisition,
+        searches=searches,
         search_points=search_points,
         initial_frame=initial_frame,
         min_mesh_size=min_mesh_size,

@@ -1,5 +1,6 @@
 """The arguments of a run, checked once at the door."""
 
+import inspect
 import math
 import numbers
 import os
@@ -39,6 +40,8 @@ def check_options(
     target: Any,
     max_time: Any,
     surrogate: Any,
+    acquisition: Any,
+    searches: Any,
     search_points: Any,
     initial_frame: Any,
     min_mesh_size: Any,
@@ -79,6 +82,8 @@ def check_options(
         target=-math.inf if target is None else float(target),
         max_time=math.inf if max_time is None else positive_number("max_time", max_time),
         surrogate=_surrogate(surrogate, method),
+        acquisition=_acquisition(acquisition, method),
+        searches=_searches(searches),
         search_points=whole_number("search_points", search_points, 1),
         initial_frame=sizes("initial_frame", initial_frame, len(box.lower)),
         min_mesh_size=max(positive_number("min_mesh_size", min_mesh_size), SMALLEST_MESH),
@@ -92,8 +97,44 @@ def _surrogate(surrogate: Any, method: str) -> "TreedGP | None":
 
     if not isinstance(surrogate, TreedGP):
         raise TypeError(f"surrogate must be a TreedGP, not {surrogate!r}")
+    _require_models("surrogate", method)
+    if type(surrogate).fit is not TreedGP.fit:
+        raise TypeError(
+            f"{type(surrogate).__name__} has a fit of its own, which a run cannot call, as it fits "
+            "all outputs together. Give the model a prior, kernel or mean, or use searches=[...]"
+        )
+    if surrogate.categorical:
+        raise ValueError("the variables of a run are numbers: drop the surrogate's categorical")
+    return surrogate
+
+
+def _acquisition(function: Any, method: str) -> Any:
+    if function is not None:
+        from mads_tgp_jax.search.acquisition import check_acquisition
+
+        _require_models("acquisition", method)
+        check_acquisition(function)
+    return function
+
+
+def _require_models(argument: str, method: str) -> None:
     if method in WITHOUT_JAX:
         raise ValueError(
-            f"method {method!r} uses no treed GP: drop surrogate, or use 'hybrid' or 'tgp'"
+            f"method {method!r} uses no treed GP: drop {argument}, or use 'hybrid' or 'tgp'"
         )
-    return surrogate
+
+
+def _searches(searches: Any) -> tuple[Any, ...]:
+    if not isinstance(searches, list | tuple):
+        raise TypeError(f"searches must be a list, not {searches!r}")
+    for search in searches:
+        try:
+            if isinstance(search, type):
+                raise TypeError("it is a class, and not an object of it")
+            inspect.signature(getattr(search, "propose", search)).bind(None)
+        except TypeError as error:
+            raise TypeError(
+                "a search must have a method propose(state), or be such a function, which "
+                f"{search!r} is not: {error}"
+            ) from None
+    return tuple(searches)

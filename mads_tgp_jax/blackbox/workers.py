@@ -14,6 +14,7 @@ import cloudpickle
 
 from mads_tgp_jax._common.arrays import Points
 from mads_tgp_jax._common.checks import whole_number
+from mads_tgp_jax._common.executors import as_executor, capacity
 from mads_tgp_jax.blackbox.executable import Executable
 from mads_tgp_jax.blackbox.function import Blackbox, call
 from mads_tgp_jax.spec.evaluation import Outcome
@@ -32,8 +33,11 @@ class Workers:
         self.block_size = fun.block_size if isinstance(fun, Executable) else 1
         self._own: Executor | None = None
         if executor is not None:
-            self._executor = _as_executor(executor)
-            count = _capacity(executor) if count is None else count
+            self._executor = as_executor(executor)
+            if count is None and not (count := capacity(executor)):
+                raise ValueError(
+                    "the executor shows no workers yet: say how many to use with workers=N"
+                )
         self.count = whole_number("workers", 1 if count is None else count, 1)
         if executor is None:
             if self.count > 1 and isinstance(fun, Executable):
@@ -147,24 +151,3 @@ def _serve(parent: int) -> None:
         if signal.getsignal(number) is not signal.SIG_IGN:
             signal.signal(number, lambda *_: None)  # Unlike SIG_IGN, children do not inherit this.
     threading.Thread(target=watch, daemon=True).start()
-
-
-def _as_executor(executor: Any) -> Any:
-    if hasattr(executor, "get_executor"):  # a Dask client
-        return executor.get_executor(pure=False)
-    if not callable(getattr(executor, "submit", None)):
-        raise TypeError(
-            f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}"
-        )
-    return executor
-
-
-def _capacity(executor: Any) -> int:
-    client = getattr(executor, "_client", executor)
-    if hasattr(client, "nthreads"):
-        count = sum(client.nthreads().values())
-    else:
-        count = getattr(executor, "_max_workers", 0)
-    if not count:
-        raise ValueError("the executor shows no workers yet: say how many to use with workers=N")
-    return count

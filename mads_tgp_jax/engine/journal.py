@@ -16,6 +16,7 @@ from mads_tgp_jax.engine.journal_format import (
     MARK,
     asked_fields,
     parse,
+    stored,
     stored_tolerance,
     told_fields,
 )
@@ -38,11 +39,11 @@ class Journal:
         try:
             self._lock()
             self._file.seek(0)
-            stored = self._file.readall()
-            self.contents = parse(stored, self._path)
+            data = self._file.readall()
+            self.contents = parse(data, self._path)
             self.converged = self.contents.last_frame is not None  # as far as the file says
             self._size = self.contents.size
-            self._lead = b"\n" * (stored[: self._size][-1:] not in (b"", b"\n"))
+            self._lead = b"\n" * (data[: self._size][-1:] not in (b"", b"\n"))
             if self.contents.version < FORMAT:
                 self._news[MARK] = FORMAT
             if self.contents.tolerance != tolerance:
@@ -59,6 +60,11 @@ class Journal:
     @property
     def closed(self) -> bool:
         return self._file.closed
+
+    def note_limits(self, max_evals: int, target: float) -> None:
+        """So that a reader can tell a finished run. They go out with the next line."""
+        if (max_evals, target) != (self.contents.max_evals, self.contents.target):
+            self._news["limits"] = {"max_evals": max_evals, "target": stored(target)}
 
     def add_result(self, record: Record) -> None:
         self._write(told_fields(record))

@@ -34,6 +34,8 @@ class Contents:
     problem: dict[str, Any] | None = None  # None for a file that has no header yet
     version: int = FORMAT  # the format of its latest lines
     tolerance: Tolerance = 0.0  # the latest
+    max_evals: int | None = None  # the latest, and so is the next
+    target: float = -math.inf
     records: list[Record] = field(default_factory=list)
     out: list[Record] = field(default_factory=list)  # asked for, and not told
     handed_over: set[int] = field(default_factory=set)  # ids that were out at a proper close
@@ -127,6 +129,9 @@ def _read_line(fields: dict[str, Any], contents: Contents, n: int, is_header: bo
     contents.version = int(fields.get(MARK, contents.version))
     if "constraint_tolerance" in fields:
         contents.tolerance = _tolerance(fields["constraint_tolerance"])
+    if (limits := fields.get("limits")) is not None:
+        contents.max_evals, target = int(limits["max_evals"]), limits["target"]
+        contents.target = -math.inf if target is None else float(target)
     if isinstance(fields.get("checkpoint"), str):
         contents.checkpoint = fields["checkpoint"]
     if is_header:

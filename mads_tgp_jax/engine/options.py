@@ -1,7 +1,8 @@
 """The options of a run, after `api/options.py` has checked them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.mads.stopping import StoppingSizes
@@ -34,6 +35,8 @@ class Options:
     target: float
     max_time: float
     surrogate: "TreedGP | None"
+    acquisition: Callable[..., Any] | None
+    searches: tuple[Any, ...]
     search_points: int
     initial_frame: Point
     min_mesh_size: float

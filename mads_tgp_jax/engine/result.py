@@ -1,18 +1,60 @@
 """What a run hands back."""
 
+from dataclasses import replace
 from enum import IntEnum
+from typing import TYPE_CHECKING, Any, Self
 
+import cloudpickle
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from mads_tgp_jax._common import markup
+from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax.engine.history import History
 from mads_tgp_jax.spec.evaluation import Record
 from mads_tgp_jax.spec.outputs import OutputSpec, largest_violation
 
+if TYPE_CHECKING:
+    from mads_tgp_jax.tgp.model import TreedGP
+    from mads_tgp_jax.tgp.posterior import Posterior
+
 
 class Result(OptimizeResult):
     """SciPy's result, which a notebook shows as a table."""
+
+    def surrogate(
+        self, constraint: int | None = None, *, model: "TreedGP | None" = None, seed: int | None = 0
+    ) -> "Posterior":
+        """A fit of the objective, or of `c[constraint]`, to the run's points that gave it.
+
+        `model` is by default the run's `surrogate`, or else `TreedGP()`.
+        """
+        from mads_tgp_jax.tgp.model import TreedGP
+
+        history, y = self.history, self.history.f
+        if constraint is not None:
+            if (j := whole_number("constraint", constraint, 0)) >= history.c.shape[1]:
+                raise ValueError(f"there is no c[{j}] among {history.c.shape[1]} constraints")
+            y = history.c[:, j]
+        if not (given := np.isfinite(y)).any():
+            raise ValueError("no evaluation gave this output, so there is nothing to fit")
+        model = model or vars(self).get("_model") or TreedGP()
+        return model.fit(history.x[given], y[given], seed)
+
+    def with_model(self, model: "TreedGP | None", free: np.ndarray) -> Self:
+        """The run's model is kept out of the fields, which are SciPy's."""
+        if model is not None and isinstance(weights := model.input_weights, tuple):
+            every = np.zeros(len(free))
+            every[free] = weights
+            model = replace(model, input_weights=every.tolist())
+        vars(self)["_model"] = model and replace(model, device=None)
+        return self
+
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(vars(self))  # The model may hold a lambda.
+
+    def __setstate__(self, state: Any) -> None:
+        vars(self).update(cloudpickle.loads(state))
 
     def _repr_html_(self) -> str:
         rows = [
@@ -62,7 +104,7 @@ _MESSAGES = {
 
 def make_result(
     history: History, best: Record | None, stop: Status, nit: int, remark: str
-) -> OptimizeResult:
+) -> Result:
     """`best` is the answer, and `stop` is why the run ended."""
     maxcv = np.nan if best is None else largest_violation(best.outcome.c)
     outputs = OutputSpec(tolerance=history.constraint_tolerance)

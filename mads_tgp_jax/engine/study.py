@@ -23,6 +23,7 @@ from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.mads.iteration import Mads
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.search.methods import METHODS, ModelOptions
+from mads_tgp_jax.search.own import OwnSearch
 from mads_tgp_jax.spec.evaluation import Evaluation, Outcome, Record
 from mads_tgp_jax.spec.outputs import MISSING_SIZE, Standardizer
 
@@ -63,6 +64,7 @@ class Study:
             if options.journal is not None:
                 problem = self._problem() | (identity or {})
                 self._journal = Journal(options.journal, problem, options.outputs.tolerance)
+                self._journal.note_limits(options.max_evals, options.target)
             self._start(self._journal.contents if self._journal else Contents())
         except BaseException:
             self.close()
@@ -168,7 +170,8 @@ class Study:
         ended = status in (Status.CONVERGED, Status.BUDGET_SPENT, Status.TIME_SPENT)
         if ended and self.best and runs_away(self.best, self.records, self.options, frame):
             status = Status.UNBOUNDED
-        return make_result(history, self.best, status, iterations, self._outage())
+        result = make_result(history, self.best, status, iterations, self._outage())
+        return result.with_model(self.options.surrogate, self._free)
 
     def close(self, handed_over: Sequence[int] = ()) -> None:
         """`handed_over` has the ids of points whose results a later process is to wait for."""
@@ -200,7 +203,10 @@ class Study:
         x0 = options.starts[0, free] if len(options.starts) else None
         mesh = Mesh.initial(options.bounds.only(free), x0, options.initial_frame[free])
         n = int(free.sum())
-        models = ModelOptions(n, options.surrogate, options.search_points, options.hybrid)
+        own = tuple(OwnSearch(s, options.bounds, options.search_points) for s in options.searches)
+        models = ModelOptions(
+            n, options.surrogate, options.search_points, options.hybrid, options.acquisition, own
+        )
         method = METHODS[options.method](models)
         self.rehearse = method.rehearse if free.any() else None
         rng = np.random.default_rng(options.seed)

@@ -7,6 +7,17 @@ if importlib.util.find_spec("matplotlib") is None:
 
 from mads_tgp_jax.plot.chains import traces, tree
 from mads_tgp_jax.plot.runs import data_profile, frame, progress, steps
+from mads_tgp_jax.plot.scores import calibration, sensitivity
 from mads_tgp_jax.plot.slices import surrogate
 
-__all__ = ["data_profile", "frame", "progress", "steps", "surrogate", "traces", "tree"]
+__all__ = [
+    "calibration",
+    "data_profile",
+    "frame",
+    "progress",
+    "sensitivity",
+    "steps",
+    "surrogate",
+    "traces",
+    "tree",
+]

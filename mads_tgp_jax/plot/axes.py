@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 
 
@@ -19,6 +20,14 @@ def require_posterior(posterior: Any) -> None:
         raise TypeError(
             f"posterior must come from TreedGP().fit(X, y), not be a {type(posterior).__name__}"
         )
+
+
+def coded(posterior: Any) -> np.ndarray:
+    """The posterior's inputs, with each label's place among its levels."""
+    x = posterior.X
+    for i, levels in posterior.levels.items():
+        x[:, i] = [levels.index(label) for label in x[:, i]]
+    return x.astype(float)
 
 
 def plain(text: object) -> str:

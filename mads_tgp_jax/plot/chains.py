@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from mads_tgp_jax._common.checks import labels, one_of
-from mads_tgp_jax.plot.axes import own_or_new, plain, require_posterior
+from mads_tgp_jax.plot.axes import coded, own_or_new, plain, require_posterior
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.posterior import Posterior
@@ -20,7 +20,7 @@ def tree(
     """The most probable tree, with each leaf's count of points and their mean response."""
     require_posterior(posterior)
     x, y, partition = posterior.X, posterior.y, posterior.most_probable_tree
-    leaf = partition.leaf_of(x)
+    leaf, numbers = partition.leaf_of(x), coded(posterior)
     variables = posterior.names if names is None else labels(names, x.shape[1])
     axes = own_or_new(ax)
 
@@ -29,7 +29,7 @@ def tree(
         if hasattr(node, "axis"):
             ends = [draw(node.left, depth + 1), draw(node.right, depth + 1)]
             place, colour = float(np.mean(ends)), "white"
-            text = plain(" ≤ ".join(node.inequality(variables, x, digits=3)))
+            text = plain(node.condition(variables, numbers, digits=3).replace(" <= ", " ≤ "))
             for end, answer in zip(ends, ("yes", "no"), strict=True):
                 axes.plot([place, end], [-depth, -depth - 1], color="0.6")
                 where = (place + end) / 2, -depth - 0.5

@@ -14,7 +14,7 @@ import numpy as np
 from mads_tgp_jax._common.checks import labels
 from mads_tgp_jax._common.markup import table
 from mads_tgp_jax.engine.history import History, history_of
-from mads_tgp_jax.engine.journal_format import read_journal
+from mads_tgp_jax.engine.journal_format import Contents, read_journal
 from mads_tgp_jax.spec.outputs import MISSING_SIZE, OutputSpec, complete, satisfied, violated
 
 _ACTIVE = 1e-3  # A constraint is active within this share of its median size over the run.
@@ -42,7 +42,7 @@ def page(journal: Path, names: list[str] | None, with_pictures: bool) -> str:
     history, title = history_of(contents), escape(journal.name)
     variables = labels(names, history.x.shape[1])
     parts = [_HEAD, f"<title>{title}</title></head><body><h1>{title}</h1>"]
-    parts.append(_summary(history, problem, converged=contents.last_frame is not None))
+    parts.append(_summary(history, problem, _state(contents, history)))
     if (best := _best(history)) is not None:
         heading = "best" if history.feasible[best] else "least violating"
         parts += [f"<h2>The {heading} point</h2>", _point(history, best, problem, variables)]
@@ -59,7 +59,20 @@ def _best(history: History) -> int | None:
     return min(rows.tolist(), key=lambda i: (h[i], history.f[i]), default=None)
 
 
-def _summary(history: History, problem: dict[str, Any], converged: bool) -> str:
+def _state(contents: Contents, history: History) -> str:
+    spent, budget = sum(record.outcome.counted for record in contents.records), contents.max_evals
+    if contents.last_frame is not None:
+        return "finished: converged"
+    if (history.f[history.feasible] <= contents.target).any():
+        return "finished: the target was reached"
+    if budget is None:  # as in format 1
+        return "under way or ended: the journal does not hold the budget"
+    if spent >= budget:
+        return f"finished: the budget of {budget} was spent"
+    return f"under way, or stopped early: {spent} of {budget} evaluations"
+
+
+def _summary(history: History, problem: dict[str, Any], state: str) -> str:
     feasible, seconds = history.f[history.feasible], np.nansum(history.seconds)
     rows = [
         ("best feasible f", f"{feasible.min():.10g}" if len(feasible) else "none found"),
@@ -70,7 +83,7 @@ def _summary(history: History, problem: dict[str, Any], converged: bool) -> str:
             "time in the simulator",
             f"{seconds:.3g} s" if seconds < 999 else f"{seconds / 3600:.2f} h",
         ),
-        ("state", "converged" if converged else "under way, or ended: it can be extended"),
+        ("state", state),
     ]
     return table([("program", problem["program"]), *rows] if "program" in problem else rows)
 
@@ -81,7 +94,7 @@ def _point(history: History, best: int, problem: dict[str, Any], variables: list
         variables, history.x[best], problem["lower"], uppers, strict=False
     ):
         place = "fixed" if pair == [value, value] else "at a bound" if value in pair else ""
-        rows.append((name, float(value), *("none" if b is None else b for b in pair), place))
+        rows.append((name, *("none" if v is None else f"{v:.7g}" for v in (value, *pair)), place))
     found = f"f = {history.f[best]:.10g} at evaluation {best + 1} ({history.step[best]})."
     return f"<p>{escape(found)}</p>" + table(rows, ("variable", "value", "lower", "upper", ""))
 

@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from numpy.typing import ArrayLike
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax._common.checks import labels, one_of
-from mads_tgp_jax.plot.axes import own_or_new, plain, require_posterior
+from mads_tgp_jax._common.levels import decode, encode
+from mads_tgp_jax.plot.axes import coded, own_or_new, plain, require_posterior
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.posterior import Posterior
@@ -24,6 +26,8 @@ _COLOURS = {"mean": "viridis", "deviation": "Purples"}
 _GRID = {1: 256, 2: 64}  # points along each input
 _REFERENCE = 512  # the points of the picture over which Δσ² is averaged
 _SPLIT: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 1.5}
+_DECADES = 30  # A deviation whose largest is this many times its least gets a log scale.
+_LEAST_SHOWN = 1e-6  # of the largest value, on a log scale
 _EDGE_GRID = 600  # points along each input, where an oblique split is traced
 
 
@@ -36,6 +40,8 @@ def surrogate(
     bounds: Sequence[tuple[float, float]] | None = None,
     names: Sequence[str] | None = None,
     label: str = "y",
+    noise: bool = False,
+    log: bool | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """A curve or a map, with the data and the most probable tree's splits drawn over it.
@@ -45,43 +51,56 @@ def surrogate(
     Args:
         show: "mean" (with a 90% band along one input), "deviation", "expected_improvement" or
             "variance_reduction" (averaged over the picture).
-        inputs: One or two inputs, by index or name. None takes the first two.
+        inputs: One or two inputs, by index or name. None takes the first two that are numbers.
         at: The point that the slice passes through. None is the data point with the least y.
         bounds: A `(lower, upper)` pair for each of `inputs`. None is the data's range.
         names: Of all inputs. None takes the posterior's.
         label: The response's name and unit.
+        noise: The band and the deviation are an observation's, and not the function's.
+        log: A logarithmic scale. None gives one to a map of the deviation that spans decades.
     """
     require_posterior(posterior)
-    x, y = posterior.X, posterior.y
+    x, y, levels = coded(posterior), posterior.y, posterior.levels
     title = _TITLES[one_of("show", show, _TITLES)].format(plain(label))
     variables = posterior.names if names is None else labels(names, x.shape[1])
-    shown = _indices(inputs, variables)
+    shown = _indices(inputs, variables, levels)
+    at = encode("at", at, levels, x.shape[1])[0] if levels and at is not None else at
     centre = x[y.argmin()] if at is None else np.array(at, dtype=float, ndmin=1)
     if centre.shape != x[0].shape:
         raise ValueError(f"at must be one point of {x.shape[1]} numbers, not {at!r}")
     limits = _limits(x[:, shown], bounds)
     sides, points = _grid(centre, shown, limits, _GRID[len(shown)])
-    values, ax = _values(posterior, show, points), own_or_new(ax)
+    points = decode(points, levels)
+    values, ax = _values(posterior, show, points, noise), own_or_new(ax)
+    if log is None:
+        log = show == "deviation" and len(shown) == 2 and values.max() > _DECADES * values.min()
+    if log and (show == "mean" or values.max() <= 0):
+        raise ValueError("a logarithmic scale needs a deviation or a criterion that is not all 0")
+    values = np.maximum(values, values.max() * _LEAST_SHOWN) if log else values
     dots: dict[str, Any] = {"s": 16, "alpha": _nearness(x, centre, shown), "zorder": 3}
     if len(shown) == 2:
         colours, grid = _COLOURS.get(show, "Oranges"), values.reshape(len(sides[0]), -1)
-        image = ax.pcolormesh(*sides, grid, cmap=colours, rasterized=True)
+        image = ax.pcolormesh(
+            *sides, grid, cmap=colours, norm=LogNorm() if log else None, rasterized=True
+        )
         ax.figure.colorbar(image, ax=ax, label=title)
         ax.scatter(*x[:, shown].T, color="white", edgecolors="black", linewidths=0.6, **dots)
         ax.set(ylabel=plain(variables[shown[1]]), ylim=limits[1])
     else:
         ax.plot(sides[0], values, color="C0")
         if show == "mean":
-            band = posterior.quantiles(points, [0.05, 0.95])
+            band = posterior.quantiles(points, [0.05, 0.95], noise)
             ax.fill_between(sides[0], *band, color="C0", alpha=0.25, linewidth=0)
-        ax.scatter(x[:, shown[0]], y * (show == "mean"), color="black", **dots)
-        ax.set(ylabel=title)
-    if (partition := posterior.most_probable_tree).is_oblique:
-        _draw_edges(ax, partition, centre, shown, limits)
+        heights = y if show == "mean" else np.full(len(y), values.min() * bool(log))
+        ax.scatter(x[:, shown[0]], heights, color="black", **dots)
+        ax.set(ylabel=title, yscale="log" if log else "linear")
+    if (partition := posterior.most_probable_tree).is_oblique or levels:
+        _draw_edges(ax, lambda x: partition.leaf_of(decode(x, levels)), centre, shown, limits)
     else:
         _draw_splits(ax, partition.boxes, centre, shown, limits)
     ax.set(xlabel=plain(variables[shown[0]]), xlim=limits[0])
-    if held := [f"{name} = {centre[i]:.3g}" for i, name in enumerate(variables) if i not in shown]:
+    texts = [levels[i][int(v)] if i in levels else f"{v:.3g}" for i, v in enumerate(centre)]
+    if held := [f"{name} = {texts[i]}" for i, name in enumerate(variables) if i not in shown]:
         ax.set_title(plain("at " + ", ".join(held[:4] + ["..."] * (len(held) > 4))), size="small")
     return ax
 
@@ -93,14 +112,16 @@ def _grid(centre: Point, shown: list[int], limits: np.ndarray, count: int) -> tu
     return sides, points
 
 
-def _indices(inputs: Any, variables: list[str]) -> list[int]:
+def _indices(inputs: Any, variables: list[str], levels: dict[int, Any]) -> list[int]:
     if inputs is None:
-        return list(range(min(2, len(variables))))
+        inputs = [i for i in range(len(variables)) if i not in levels][:2] or 0
     known: dict[Any, int] = {key: i for i, name in enumerate(variables) for key in (i, name)}
     listed = list(inputs) if np.ndim(inputs) else [inputs]
     found = [known[key] for key in listed if key in known]
     if not len(set(found)) == len(listed) in (1, 2):
         raise ValueError(f"inputs must be one or two of {variables} or their indices: {inputs!r}")
+    if set(found) & set(levels):
+        raise ValueError("a label cannot be an axis: choose its level with `at`")
     return found
 
 
@@ -114,13 +135,13 @@ def _limits(x: Points, bounds: Any) -> np.ndarray:
     return limits
 
 
-def _values(posterior: "Posterior", show: str, points: Points) -> Values:
+def _values(posterior: "Posterior", show: str, points: Points, noise: bool) -> Values:
     if show == "variance_reduction":
         reference = np.random.default_rng(0).permutation(points)[:_REFERENCE]
         return posterior.variance_reduction(points, reference)
     if show == "expected_improvement":
         return posterior.expected_improvement(points)
-    mean, variance = posterior.predict(points)
+    mean, variance = posterior.predict(points, noise)
     return mean if show == "mean" else np.sqrt(variance)
 
 
@@ -131,11 +152,11 @@ def _nearness(x: Points, centre: Point, shown: list[int]) -> Values:
 
 
 def _draw_edges(
-    ax: Axes, partition: Any, centre: Point, shown: list[int], limits: np.ndarray
+    ax: Axes, leaf_of: Any, centre: Point, shown: list[int], limits: np.ndarray
 ) -> None:
     """Slanted and curved splits: where the leaf changes on a fine grid."""
     sides, points = _grid(centre, shown, limits, _EDGE_GRID)
-    leaf = partition.leaf_of(points).reshape(-1, _EDGE_GRID)
+    leaf = leaf_of(points).reshape(-1, _EDGE_GRID)
     if len(shown) == 1:
         for at in np.flatnonzero(np.diff(leaf[0])):
             ax.axvline(sides[0][at : at + 2].mean(), **_SPLIT)

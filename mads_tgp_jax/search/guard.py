@@ -8,7 +8,8 @@ from contextlib import contextmanager
 class Guard:
     """Turns the errors of one model into a single warning."""
 
-    def __init__(self) -> None:
+    def __init__(self, name: str = "the surrogate") -> None:
+        self._name = name
         self.tripped = False  # whether the latest block raised
         self._warned = False
 
@@ -23,7 +24,7 @@ class Guard:
             if not self._warned:
                 self._warned = True
                 warnings.warn(
-                    f"the surrogate failed ({type(error).__name__}: {error}); its search is "
+                    f"{self._name} failed ({type(error).__name__}: {error}); its search is "
                     "skipped whenever that happens, and the poll goes on",
                     RuntimeWarning,
                     stacklevel=1,

@@ -1,9 +1,9 @@
 """A method is a list of searches and an ordering."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from mads_tgp_jax.mads.state import Method
+from mads_tgp_jax.mads.state import Method, Search
 from mads_tgp_jax.search.hunt import HuntSearch
 from mads_tgp_jax.search.hybrid.settings import HybridSettings
 from mads_tgp_jax.search.ordering import DirectionOrdering
@@ -22,15 +22,17 @@ class ModelOptions(NamedTuple):
     surrogate: "TreedGP | None"
     search_points: int
     hybrid: HybridSettings = HybridSettings()
+    acquisition: Callable[..., Any] | None = None
+    own: tuple[Search, ...] = ()  # the user's searches
 
 
 def _mads(options: ModelOptions) -> Method:
-    return Method((SpeculativeSearch(), HuntSearch()), DirectionOrdering())
+    return Method((*options.own, SpeculativeSearch(), HuntSearch()), DirectionOrdering())
 
 
 def _quadratic(options: ModelOptions) -> Method:
     surrogate = QuadraticSurrogate(options.n)
-    searches = (SpeculativeSearch(), QuadraticSearch(surrogate), HuntSearch())
+    searches = (*options.own, SpeculativeSearch(), QuadraticSearch(surrogate), HuntSearch())
     return Method(searches, SurrogateOrdering(surrogate))
 
 
@@ -39,14 +41,17 @@ def _tgp(options: ModelOptions) -> Method:
     from mads_tgp_jax.search.paper.tgp import TgpSearch, TgpSurrogate
 
     surrogate = TgpSurrogate(options.n, options.surrogate)
-    searches = (SpeculativeSearch(), TgpSearch(surrogate, options.search_points), HuntSearch())
+    search = TgpSearch(surrogate, options.search_points, options.acquisition)
+    searches = (*options.own, SpeculativeSearch(), search, HuntSearch())
     return Method(searches, SurrogateOrdering(surrogate))
 
 
 def _hybrid(options: ModelOptions) -> Method:
     from mads_tgp_jax.search.hybrid.method import hybrid_method
 
-    return hybrid_method(options.n, options.surrogate, options.hybrid)
+    return hybrid_method(
+        options.n, options.surrogate, options.hybrid, options.acquisition, options.own
+    )
 
 
 DEFAULT_METHOD = "hybrid"

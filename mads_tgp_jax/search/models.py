@@ -8,7 +8,7 @@ import numpy as np
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import float64, padded_size
 from mads_tgp_jax.tgp.draws import Draws
-from mads_tgp_jax.tgp.fitting import Fit, Room, most_leaves, parts_of
+from mads_tgp_jax.tgp.fitting import Fit, Room, most_leaves, parts_of, tree_prior_of
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.prediction.conditioned import Shape
 
@@ -25,7 +25,7 @@ class OutputModels:
     def check(self) -> None:
         """Refuses a bad prior or kernel, before there are any data."""
         parts_of(self.model, self._n_inputs)
-        most_leaves(self.model, self._max_points, self._n_inputs)
+        tree_prior_of(self.model, self._max_points, self._n_inputs)
 
     def fit(
         self, datasets: Mapping[int, Dataset], room: int, rng: np.random.Generator
@@ -44,5 +44,5 @@ class OutputModels:
         """Room for the latest `draws` of so many outputs, each given up to `points`."""
         model, n = self.model, self._n_inputs
         draws = 1 if model.sampler == "map" else min(draws, model.draws)
-        slots = most_leaves(model, self._max_points, n)
+        slots = most_leaves(tree_prior_of(model, self._max_points, n), self._max_points)
         return Shape(parts_of(model, n)[1], outputs, draws, slots, padded_size(points), variances)

@@ -7,8 +7,11 @@ import numpy as np
 from jaxtyping import Int
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
+from mads_tgp_jax._common.levels import Levels, decode, encode, find_levels
 
 MAX_POINTS = 50_000
+_FEW_DISTINCT = 0.7  # With a larger share of distinct points, pooling replicates saves little.
+_LEAST_NOISE = 1e-16  # of a known variance, over the square of y's range
 
 RowNumbers: TypeAlias = Int[np.ndarray, " rows"]
 
@@ -27,16 +30,78 @@ class Scaling(NamedTuple):
     def response(self, y: Any) -> Any:
         return (y - self.level) / (self.spread or 1.0)
 
+    def restore(self, values: np.ndarray) -> np.ndarray:
+        """Scaled responses in the user's units. In place, as there may be millions."""
+        values *= self.spread
+        values += self.level
+        return values
+
+    def table(self, x: Points, y: Values, *extras: Values, units: str) -> Points:
+        """Scaled points, as `LeafData.of` reads them. Without `extras`, each is one observation."""
+        extras = extras or (np.ones(len(y)), np.zeros(len(y)), np.zeros(len(y)))
+        widths = 1 / np.where(self.factor > 0, self.factor, np.inf)
+        back = np.hstack([self.centre, widths, self.level, 1 / (self.spread or 1.0)])
+        return np.column_stack(
+            [x, y, *extras, np.tile(back if units == "data" else [], (len(y), 1))]
+        )
+
 
 class Dataset:
-    """One output's data, in the user's units and scaled. A constant response has no scaled rows."""
+    """One output's data: `x` and `y` as the user gave them, and the `modelled` points, scaled.
 
-    def __init__(self, x: Points, y: Values, names: list[Any] | None = None) -> None:
-        """`names` are the labels of a data frame's columns."""
-        self.x, self.y, self.names = x, y, names
-        self.scaling = _scaling(x, y)
-        self.modelled = p = len(y) if self.scaling.spread else 0
-        self.scaled_x, self.scaled_y = self.scaling.inputs(x[:p]), self.scaling.response(y[:p])
+    A constant response has no modelled points. Replicates make one, if that saves much.
+    """
+
+    def __init__(
+        self,
+        x: Points,
+        y: Values,
+        names: list[Any] | None = None,
+        levels: Levels | None = None,
+        noise_variance: Values | None = None,
+        pooled: bool | None = None,
+    ) -> None:
+        """`names` are the labels of a data frame's columns. `pooled` overrides the choice."""
+        self.x, self.y, self.names, self.noise_variance = x, y, names, noise_variance
+        self.levels = levels or {}
+        self.level_counts = tuple((i, len(own)) for i, own in self.levels.items())
+        self.scaling = scaling = _scaling(x, y, list(self.levels))
+        x, y = (x, scaling.response(y)) if scaling.spread else (x[:0], y[:0])
+        self.noise_kind = "nugget" if noise_variance is None else "known"
+        self.points, self.point_of = x, np.arange(len(y))
+        distinct, point_of = np.unique(x + 0.0, axis=0, return_inverse=True)
+        pooled = len(distinct) < _FEW_DISTINCT * len(y) if pooled is None else pooled
+        if noise_variance is not None or pooled:
+            self.points, self.point_of = distinct, point_of.ravel()
+            self.noise_kind = "replicates" if noise_variance is None else "known"
+        self.modelled, self.scaled_x = len(self.points), scaling.inputs(self.points)
+        self.weights = np.ones(len(y))  # of each observation, among those of its point
+        if noise_variance is not None and len(y):
+            self.weights = 1 / np.maximum(noise_variance / scaling.spread**2, _LEAST_NOISE)
+        total, self.repeats = self.by_point(self.weights), self.by_point(np.ones(len(y)))
+        self.scaled_y = self.by_point(self.weights * y) / total
+        self.scatter = self.by_point((y - self.scaled_y[self.point_of]) ** 2)
+        self.noise = (noise_variance is not None) / total  # of `scaled_y`
+        self.summed_noise = (noise_variance is not None) * self.by_point(1 / self.weights)
+
+    def by_point(self, values: Values) -> Values:
+        """The sum over each modelled point's observations."""
+        return np.bincount(self.point_of, values, self.modelled)
+
+    def count(self, rows: RowNumbers) -> float:
+        """The observations at these modelled points that say something of σ²."""
+        return self.repeats[rows].sum() if self.noise_kind == "replicates" else len(rows)
+
+    def usual_noise(self, rows: RowNumbers) -> float:
+        """The known variance of an observation at these modelled points, on average; or 0."""
+        known = self.noise_kind == "known" and len(rows)
+        return self.summed_noise[rows].sum() / self.repeats[rows].sum() if known else 0.0
+
+    def table(self, units: str) -> Points:
+        """A row for each modelled point."""
+        scatter = self.summed_noise if self.noise_kind == "known" else self.scatter
+        columns = self.scaled_y, self.repeats, scatter, self.noise
+        return self.scaling.table(self.scaled_x, *columns, units=units)
 
     @property
     def titles(self) -> list[str] | None:
@@ -47,12 +112,24 @@ class Dataset:
         """A vector is one point, or with a single input many."""
         n = self.x.shape[1]
         points = self._in_order(name, points)
-        points = finite_array(name, points)
+        points = finite_array(name, encode(name, points, self.levels, n) if self.levels else points)
         if points.ndim < 2 and (n == 1 or points.size in (0, n)):
             points = points.reshape(-1, n)
         if points.ndim != 2 or points.shape[1] != n:
             raise ValueError(f"{name} must have {n} columns, like X, not shape {points.shape}")
         return points
+
+    def from_unit(self, unit: Points, bounds: np.ndarray | None = None) -> Points:
+        """The unit cube, laid over the levels and over `bounds` (None: the data's range)."""
+        low, high = (self.x.min(axis=0), self.x.max(axis=0)) if bounds is None else bounds
+        points = low + unit * (high - low)
+        for i, count in self.level_counts:
+            points[:, i] = np.floor(unit[:, i] * count).clip(0, count - 1)
+        return points
+
+    def labelled(self, points: Points) -> np.ndarray:
+        """Checked points, as the user would give them."""
+        return decode(points, self.levels)
 
     def _in_order(self, name: str, points: Any) -> Any:
         """Labels must be those of X. One labelled point, such as a Series, is read by them."""
@@ -71,16 +148,19 @@ class Dataset:
         raise ValueError(f"{name} has the columns {labels}, but X had {names}")
 
 
-def _scaling(x: Points, y: Values) -> Scaling:
+def _scaling(x: Points, y: Values, labels: list[int]) -> Scaling:
     if len(y) == 0:
         return Scaling(np.zeros(x.shape[1]), np.zeros(x.shape[1]), 0.0, 0.0)
     width, spread = np.ptp(x, axis=0), float(np.ptp(y))
     factor = 1 / np.where(width > 1e-300, width, np.inf)
-    return Scaling(x.min(axis=0) + width / 2, factor, float(y.mean() if spread else y[0]), spread)
+    centre = x.min(axis=0) + width / 2
+    centre[labels], factor[labels] = 0, 1  # Codes stay as they are.
+    return Scaling(centre, factor, float(y.mean() if spread else y[0]), spread)
 
 
-def check_data(x: Any, y: Any) -> tuple[Points, Values]:
-    x = finite_array("X", x)
+def check_data(table: Any, y: Any, categorical: Any = None, noise_variance: Any = None) -> Dataset:
+    levels = find_levels(table, categorical)
+    x = finite_array("X", encode("X", table, levels) if levels else table)
     x = x[:, None] if x.ndim == 1 else x
     if x.ndim != 2 or x.size == 0:
         raise ValueError(f"X must have a row a point and a column an input, not shape {x.shape}")
@@ -91,7 +171,21 @@ def check_data(x: Any, y: Any) -> tuple[Points, Values]:
     x, y = x.astype(float), check_response("y", y, len(x))
     if max(np.abs(x).max(), np.abs(y).max()) > 1e150:
         raise ValueError("the data hold a value beyond 1e150, whose square overflows: rescale")
-    return x, y
+    noise_variance = check_noise(noise_variance, len(y))
+    names = column_names(table)
+    if x.shape[1] == 1 and isinstance(getattr(table, "name", None), str):  # a Series
+        names = [table.name]
+    return Dataset(x, y, names, levels, noise_variance)
+
+
+def check_noise(variance: Any, rows: int) -> Values | None:
+    if variance is None:
+        return None
+    given = finite_array("noise_variance", variance)
+    variance = check_response("noise_variance", given if given.ndim else np.full(rows, given), rows)
+    if (variance < 0).any():
+        raise ValueError(f"noise_variance is negative in row {variance.argmin()}")
+    return variance
 
 
 def check_response(name: str, y: Any, rows: int) -> Values:

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from mads_tgp_jax.tgp.data import Dataset
-from mads_tgp_jax.tgp.leaves.likelihood import Covariance
+from mads_tgp_jax.tgp.leaves.covariance import Covariance
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
 from mads_tgp_jax.tgp.sampling.chain import Checkpoint
-from mads_tgp_jax.tgp.trees.tree import Tree
+from mads_tgp_jax.tgp.trees.tree import Coordinates, Tree
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,20 @@ class Draws:
     log_density: Float[np.ndarray, " draws"]
     chains: list[Checkpoint]  # where each ended
     signature: list[list[Any]]  # of the prior that the chains belong to
+
+    def of_points(self, values: np.ndarray) -> np.ndarray:
+        """Values by draw and slot, at each data point: that has one meaning in every draw."""
+        points = Coordinates(self.data.x, self.data.scaling)
+        slot = np.empty((len(self.trees), len(self.data.y)), dtype=int)
+        for own, tree in zip(slot, self.trees, strict=True):
+            for number, rows in points.route(tree):
+                own[rows] = number
+        return values[np.arange(len(slot))[:, None], slot]
+
+    def samples(self) -> dict[str, np.ndarray]:
+        """Each site's draws: a shared one's as they are, and a leaf's at each data point."""
+        shared = {name for name, is_shared, _ in self.signature if is_shared}
+        return {k: v.copy() if k in shared else self.of_points(v) for k, v in self.sites.items()}
 
     def by_chain(self, values: Any) -> np.ndarray:
         """Values with a row a draw, as (chains, draws, ...). Drops a first, incomplete turn."""

@@ -13,10 +13,9 @@ from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import find_device, float64, is_accelerator, padded_size
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves.batches import Batching
-from mads_tgp_jax.tgp.leaves.kernels import kernel_of
-from mads_tgp_jax.tgp.leaves.likelihood import Covariance
-from mads_tgp_jax.tgp.leaves.parameters import Evaluated, Parameters, parameters_of
-from mads_tgp_jax.tgp.leaves.priors import PRIORS
+from mads_tgp_jax.tgp.leaves.covariance import Covariance
+from mads_tgp_jax.tgp.leaves.parameters import Evaluated, Parameters
+from mads_tgp_jax.tgp.leaves.parts import leaf_parts
 from mads_tgp_jax.tgp.sampling import mode
 from mads_tgp_jax.tgp.sampling.burn_in import BurnIn
 from mads_tgp_jax.tgp.sampling.chain import Chain, Checkpoint, State
@@ -45,25 +44,33 @@ class Room(NamedTuple):
     one_size: bool = False  # Pad every leaf to `points`: less to compile, and more to compute.
 
 
-def parts_of(model: "TreedGP", n_inputs: int) -> tuple[Parameters, Covariance]:
-    """Raises if the model's prior or kernel is not usable."""
-    prior = model.prior if callable(model.prior) else PRIORS[model.prior]
-    kernel = kernel_of(model.kernel)
+def parts_of(
+    model: "TreedGP", n_inputs: int, data: Dataset | None = None
+) -> tuple[Parameters, Covariance]:
+    """Raises if the model's prior, kernel or mean is not usable."""
+    of_data: Any = () if data is None else (data.level_counts, data.noise_kind)
     with float64(model.device):
-        if callable(model.kernel):
-            jax.eval_shape(kernel.diagonal, np.zeros((n_inputs, 1)))
-        return parameters_of(prior, n_inputs), Covariance(kernel, model.mean == "linear")
+        return leaf_parts(model.prior, model.kernel, model.mean, model.units, n_inputs, *of_data)
 
 
-def tree_prior_of(model: "TreedGP", points: int, n_inputs: int) -> TreePrior:
+def tree_prior_of(
+    model: "TreedGP", points: int, n_inputs: int, data: Dataset | None = None
+) -> TreePrior:
     """The model's limits on a tree of so many points, with those that it leaves open filled in."""
     min_leaf, max_leaf = model.min_leaf or max(10, n_inputs + 2) + 1, model.max_leaf_points
+    if data is not None and data.modelled < len(data.point_of):
+        # The fewest distinct points that are sure to hold so many observations.
+        enough = int(np.sort(data.repeats).cumsum().searchsorted(min_leaf)) + 1
+        min_leaf = min(min_leaf, max(enough, n_inputs + 2))
+    weights: Any = model.input_weights
+    if isinstance(weights, tuple) and len(weights) != n_inputs:
+        raise ValueError(f"input_weights must have one weight for each of the {n_inputs} inputs")
     if max_leaf is None and points > LARGEST_LEAF:
         for_few_leaves = 2 * points // model.max_leaves if model.max_leaves else 0
         max_leaf = min(max(_LEAF_OF_LARGE_DATA, 4 * min_leaf, for_few_leaves), LARGEST_LEAF)
     if max_leaf is None or max_leaf >= points:
         max_leaves = model.max_leaves or _MAX_LEAVES
-        return TreePrior(model.tree_prior, model.oblique, min_leaf, math.inf, max_leaves)
+        return TreePrior(model.tree_prior, model.oblique, min_leaf, math.inf, max_leaves, weights)
     max_leaves = model.max_leaves or max(
         _MAX_LEAVES, 2 ** math.ceil(math.log2(3 * points / max_leaf))
     )
@@ -74,12 +81,11 @@ def tree_prior_of(model: "TreedGP", points: int, n_inputs: int) -> TreePrior:
             f"{points:,} points do not fit in {max_leaves} leaves of at most {max_leaf:,} points: "
             "raise max_leaves or leave it out, or subsample"
         )
-    return TreePrior(model.tree_prior, model.oblique, min_leaf, max_leaf, max_leaves)
+    return TreePrior(model.tree_prior, model.oblique, min_leaf, max_leaf, max_leaves, weights)
 
 
-def most_leaves(model: "TreedGP", points: int, n_inputs: int) -> int:
+def most_leaves(prior: TreePrior, points: int) -> int:
     """In any data that are padded to the same size."""
-    prior = tree_prior_of(model, points, n_inputs)
     return min(max(padded_size(points) // prior.min_leaf, 1), prior.max_leaves)
 
 
@@ -102,15 +108,16 @@ class Fit:
         self._model, self._rng, self.thin = model, rng, model.thin
         self._bar: Any = progress_bar(False) if bar is None else bar
         n, size = datasets[0].x.shape[1], padded_size(room.points)
-        self.prior = prior = tree_prior_of(model, room.points, n)
+        self.prior = prior = tree_prior_of(model, room.points, n, datasets[0])
         batching = Batching.up_to(int(min(size, prior.max_leaf)), is_accelerator(find_device(None)))
         batching = Batching(batching.sizes[-room.one_size :], batching.side_by_side)
-        self._target = Target(*parts_of(model, n), batching)
-        table = np.zeros((room.outputs, size, n + 1))
-        for own, data in zip(table, datasets, strict=False):
-            own[: data.modelled] = np.column_stack([data.scaled_x, data.scaled_y])
-        self._table = jax.device_put(table.reshape(-1, n + 1))
-        shape = room.outputs * model.chains, most_leaves(model, room.points, n)
+        self._target = Target(*parts_of(model, n, datasets[0]), batching)
+        tables = [data.table(model.units) for data in datasets]
+        table = np.zeros((room.outputs, size, tables[0].shape[1]))
+        for own, rows in zip(table, tables, strict=False):
+            own[: len(rows)] = rows
+        self._table = jax.device_put(np.concatenate(table))
+        shape = room.outputs * model.chains, most_leaves(prior, room.points)
         # Large leaves mix faster apart, unless many shared sites tie them together.
         apart = (
             size > _JOINT_POINTS
@@ -194,7 +201,7 @@ class Fit:
             for state in states
             for leaf in state.root.leaves()
         ]
-        prior = prior_at(self._target, np.array(vectors))
+        prior = prior_at(self._target.parameters, np.array(vectors))
         places = itertools.count()
         return [self._record(chains, states, prior, places) for chains, states in outputs]
 
@@ -203,6 +210,7 @@ class Fit:
         starts: list[Checkpoint] = []
         if earlier is not None:
             same_inputs = earlier.data.x.shape[1] == data.x.shape[1]
+            same_inputs &= earlier.data.levels == data.levels
             if not same_inputs or earlier.signature != parameters.signature:
                 raise ValueError(
                     "warm_start was fitted with other inputs, or a prior with other sites"
@@ -225,24 +233,23 @@ class Fit:
         slots = max(state.root.n_leaves for state in states)
         place, count = np.zeros((2, len(states), slots), dtype=int)
         for i, state in enumerate(states):
-            own = [(next(places), len(leaf.cell.rows)) for leaf in state.root.leaves()]
+            own = [(next(places), space.data.count(leaf.cell.rows)) for leaf in state.root.leaves()]
             place[i], count[i] = np.transpose(own + own[:1] * (slots - len(own)))
         hyper, sites = jax.tree.map(lambda a: a[place], (prior.hyper, prior.sites))
         # Given the rest, σ² is inverse gamma. "map" takes its centre.
         freedom = hyper.variance_shape + np.maximum(count, 1)
         roots = [state.root for state in states]
+        shared = {name for name, is_shared, _ in parameters.signature if is_shared}
         is_map = self._model.sampler == "map"
+        is_certain = is_map or space.data.noise_kind == "known"
         roots = list(map(centred, roots)) if is_map else redrawn(space, roots, self._rng)
         return Draws(
             data=space.data,
             covariance=self._target.covariance,
             trees=list(map(space.export, roots)),
             hyper=hyper,
-            sites={
-                name: sites[name][:, 0] if shared else sites[name]
-                for name, shared, _ in parameters.signature
-            },
-            chi_squares=freedom if is_map else self._rng.chisquare(freedom),
+            sites={name: own[:, 0] if name in shared else own for name, own in sites.items()},
+            chi_squares=freedom if is_certain else self._rng.chisquare(freedom),
             log_density=np.array([state.log_density for state in states]),
             chains=[chain.checkpoint() for chain in chains],
             signature=parameters.signature,

@@ -2,21 +2,24 @@
 
 import numbers
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mads_tgp_jax._common.checks import one_of, whole_number
 from mads_tgp_jax._common.progress import progress_bar
-from mads_tgp_jax.tgp.data import Dataset, check_data, column_names
+from mads_tgp_jax.tgp.data import check_data, finite_array
 from mads_tgp_jax.tgp.device import DeviceChoice, find_device, float64
 from mads_tgp_jax.tgp.fitting import LARGEST_LEAF, Fit, Room
-from mads_tgp_jax.tgp.leaves.kernels import KernelFunction, kernel_of
+from mads_tgp_jax.tgp.leaves.covariance import MEANS, UNITS
+from mads_tgp_jax.tgp.leaves.kernels import KERNELS, KernelFunction
 from mads_tgp_jax.tgp.leaves.parameters import LeafPrior
 from mads_tgp_jax.tgp.leaves.priors import PRIORS, split_probability
 from mads_tgp_jax.tgp.posterior import Posterior, draws_of
+from mads_tgp_jax.tgp.prior_draws import draw_functions
 from mads_tgp_jax.tgp.sampling.diagnostics import LEAST_DRAWS, R_HAT_LIMIT, ConvergenceWarning
 
 _R_HAT_GOAL = 1.08  # Under the limit, since a run that stops on its own R-hat flatters it.
@@ -32,10 +35,19 @@ class TreedGP:
     Args:
         prior: "wide", "tgp", "lognormal", "saas", or a NumPyro model of one leaf.
         kernel: "separable" or "isotropic" (both Gaussian), the paper's "exponential", "matern32",
-            "matern52", "none" for leaves without a GP, or a function `k(u, v)` of two points that
-            have been divided by their lengthscales.
-        mean: Each leaf's mean: "linear" or "constant".
+            "matern52", "none" for leaves without a GP, or a function `k(u, v)` of two points. Any
+            further arguments are sites of the prior, by name: `k(u, v, alpha)`.
+        mean: Each leaf's mean: "linear", "constant", "zero", or a function `m(x)` of a point, which
+            takes sites in the same way. It returns the mean, or a vector of regressors.
+        units: Of the points that your own kernel gets. "box" scales each input to [-½, ½], and
+            "lengthscale" then divides by the lengthscales. "data" leaves them as you gave them.
+            Your own mean gets the box, and gives a response of mean 0 and range 1; with "data",
+            both are in your units.
+        categorical: The columns that hold labels, by index or name. A frame's columns of text or
+            categories always do.
         tree_prior: The probability that a node is split, as a function of its depth.
+        input_weights: How likely each input is to be the one split: a weight for each, or
+            "dirichlet" for a sparse choice that is learnt. None weighs all alike.
         min_leaf: The fewest points in a leaf. None is tgp's rule: more than max(10, n + 2).
         max_leaves: The most leaves in a tree. With 1, the model is a plain GP. None is 16, or as
             many as `max_leaf_points` calls for.
@@ -56,8 +68,11 @@ class TreedGP:
 
     prior: str | LeafPrior = "wide"
     kernel: str | KernelFunction = "separable"
-    mean: str = "linear"
+    mean: str | Callable[..., Any] = "linear"
+    units: str = "lengthscale"
+    categorical: Sequence[int | str] | None = None
     tree_prior: Callable[[int], float] = split_probability
+    input_weights: Sequence[float] | str | None = None
     min_leaf: int | None = None
     max_leaves: int | None = None
     max_leaf_points: int | None = None
@@ -73,8 +88,12 @@ class TreedGP:
     def __post_init__(self) -> None:
         if not callable(self.prior):
             one_of("prior, unless it is a NumPyro model,", self.prior, PRIORS)
-        kernel_of(self.kernel)
-        one_of("mean", self.mean, ("linear", "constant"))
+        for name, known in (("kernel", KERNELS), ("mean", MEANS)):
+            if not callable(getattr(self, name)):
+                one_of(f"{name}, unless it is a function,", getattr(self, name), known)
+        one_of("units", self.units, UNITS)
+        object.__setattr__(self, "categorical", _columns(self.categorical))
+        object.__setattr__(self, "input_weights", _weights(self.input_weights))
         one_of("sampler", self.sampler, ("hmc", "nuts", "map"))
         limits = ["min_leaf", "max_leaves", "max_leaf_points", "max_thin"]
         given = [name for name in limits if getattr(self, name) is not None]
@@ -98,6 +117,8 @@ class TreedGP:
         y: ArrayLike,
         seed: int | None = 0,
         *,
+        noise_variance: ArrayLike | None = None,
+        categorical: Sequence[int | str] | None = None,
         warm_start: Posterior | None = None,
         progress: bool | None = None,
     ) -> Posterior:
@@ -106,19 +127,35 @@ class TreedGP:
         While the chains disagree they run on, up to `max_thin`, and it warns if they still do.
         With `warm_start`, the chains go on from those of an earlier posterior, on any data with
         the same inputs. `progress` shows a bar; None shows one after 20 seconds.
+
+        `noise_variance` is the known variance of each `y`, or one for all; the nugget adds to it.
+        `categorical` replaces the model's.
         """
-        x, y = check_data(X, y)
+        data = check_data(X, y, _columns(categorical) or self.categorical, noise_variance)
         rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
         if warm_start is not None and not isinstance(warm_start, Posterior):
             raise TypeError(f"warm_start must be a Posterior, not {warm_start!r}")
-        data = Dataset(x, y, column_names(X))
         previous = None if warm_start is None else draws_of(warm_start)
         delay = 0 if progress else _QUIET_SECONDS
         bar = progress_bar(progress is not False, desc="fit", unit="step", delay=delay)
         with bar, float64(self.device):
-            fit = Fit(self, [data], [previous], Room(len(x)), rng, bar)
+            points = data.modelled or len(data.x)
+            fit = Fit(self, [data], [previous], Room(points), rng, bar)
             fit.run()
-            return self._until_agreed(fit, len(x))
+            return self._until_agreed(fit, points)
+
+    def sample_prior(
+        self, X: ArrayLike, size: int = 1, noise: bool = False, *, seed: int | None = 0
+    ) -> np.ndarray:
+        """Functions drawn before any data, at up to 4,096 points, with shape `(size, points)`.
+
+        `X` stands for the data: it sets the box, and each leaf holds `min_leaf` of its points. The
+        values are in the prior's units, where the response has mean 0 and range 1.
+        """
+        data = check_data(X, np.arange(len(np.atleast_1d(X))), self.categorical)
+        size, rng = whole_number("size", size, 1), np.random.default_rng(seed)
+        with float64(self.device):
+            return draw_functions(self, data, size, bool(noise), rng)
 
     def _until_agreed(self, fit: Fit, points: int) -> Posterior:
         """Restarts the chains that lag, and lengthens them all, while they disagree."""
@@ -150,6 +187,25 @@ class TreedGP:
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return posterior
+
+
+def _columns(categorical: Any) -> tuple[int | str, ...] | None:
+    if categorical is None:
+        return None
+    if isinstance(categorical, str) or not np.iterable(categorical):
+        raise TypeError(f"categorical must be a list of columns, not {categorical!r}")
+    return tuple(categorical)
+
+
+def _weights(given: Any) -> tuple[float, ...] | str | None:
+    if given is None:
+        return None
+    if isinstance(given, str):
+        return one_of("input_weights, unless it is a list,", given, ["dirichlet"])
+    weights = finite_array("input_weights", given)
+    if weights.ndim != 1 or (weights < 0).any() or not weights.any():
+        raise ValueError(f"input_weights must be a list of numbers >= 0, not all 0: {given!r}")
+    return tuple(map(float, weights))
 
 
 def _longest_run(fit: Fit, points: int) -> int:

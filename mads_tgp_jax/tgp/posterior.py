@@ -2,7 +2,8 @@
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,34 +14,35 @@ from mads_tgp_jax._common import markup
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax._common.checks import labels, whole_number
 from mads_tgp_jax.tgp import storage
-from mads_tgp_jax.tgp.data import check_response, finite_array
+from mads_tgp_jax.tgp.data import check_noise, check_response, finite_array
 from mads_tgp_jax.tgp.device import DeviceChoice, float64
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves.kernels import KernelFunction
-from mads_tgp_jax.tgp.prediction import criteria, predictor, pure
-from mads_tgp_jax.tgp.prediction.criteria import Moments
-from mads_tgp_jax.tgp.prediction.factors import Factors
-from mads_tgp_jax.tgp.prediction.streaming import FEW, MANY, sweep
+from mads_tgp_jax.tgp.prediction import predictor, pure, tasks
+from mads_tgp_jax.tgp.prediction.paths import Paths
+from mads_tgp_jax.tgp.prediction.sweeps import Sweeper
 from mads_tgp_jax.tgp.sampling import diagnostics
 from mads_tgp_jax.tgp.trees.partition import Partition, most_probable
 from mads_tgp_jax.tgp.trees.tree import count_leaves
+from mads_tgp_jax.tgp.uses import held_out, learning, ranking
+from mads_tgp_jax.tgp.uses.sensitivity import Sensitivity, analyse
 
-_MAX_JOINT_POINTS = 4096
 _MAX_OWN_REFERENCE = 50_000
 
 
 class Posterior:
     """What `TreedGP.fit` returns. Its methods take a row a point, and return NumPy arrays.
 
-    Those with `progress` take any number of points, and show a bar if it is set.
+    Those with `progress` take any number of points, and show a bar if it is set. With `executor`, a
+    Dask client or a `concurrent.futures` executor, they spread over its workers.
     """
 
     def __init__(
         self, draws: Draws, dtype: DTypeLike = np.float64, device: DeviceChoice = None
     ) -> None:
         self._draws, self._data, self._scaling = draws, draws.data, draws.data.scaling
-        self._factors, self._device = Factors(draws, np.dtype(dtype).name, device), device
-        self._last: tuple[Any, Any] = None, None  # points, and their moments
+        self._sweeper, self._device = Sweeper(draws, np.dtype(dtype).name, device), device
+        self._factors = self._sweeper.factors
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy gets the NumPy record, since JAX would cut its own arrays to float32.
@@ -64,8 +66,8 @@ class Posterior:
 
     @property
     def X(self) -> Points:
-        """The inputs that it was fitted to."""
-        return self._data.x.copy()
+        """The inputs that it was fitted to. With labels among them, it is an array of objects."""
+        return self._data.labelled(self._data.x.copy())
 
     @property
     def y(self) -> Values:
@@ -77,94 +79,135 @@ class Posterior:
         """The columns of a data frame `X`, or else x[0], x[1], ..."""
         return labels(self._data.titles, self._data.x.shape[1])
 
+    @property
+    def levels(self) -> dict[int, list[Any]]:
+        """For each column of labels, by its index, the labels that the fit has seen."""
+        return {i: list(own) for i, own in self._data.levels.items()}
+
+    @property
+    def samples(self) -> dict[str, np.ndarray]:
+        """Each site of the prior, with a row a draw.
+
+        Leaves come and go, so a leaf's site is given at each data point: `(draws, points, ...)`.
+        """
+        return self._draws.samples()
+
     def predict(
-        self, X_new: ArrayLike, noise: bool = False, *, progress: bool = False
+        self, X_new: ArrayLike, noise: bool = False, *, progress: bool = False, executor: Any = None
     ) -> tuple[Values, Values]:
-        """The predictive mean and variance. With `noise`, the variance includes the nugget."""
-        mean, variance = self._reduce(
-            X_new, 2, lambda m: _apply(criteria.mix, m, bool(noise)), progress
-        )
-        variance *= self._scaling.spread**2
-        return self._unscale(mean), variance
+        """The predictive mean and variance. With `noise`, the variance is an observation's."""
+        task = partial(tasks.mean_and_variance, bool(noise))
+        mean, variance = self._sweeper.run(task, self._points(X_new), 2, progress, executor)
+        return mean, variance
 
     def quantiles(
-        self, X_new: ArrayLike, q: ArrayLike, noise: bool = False, *, progress: bool = False
+        self,
+        X_new: ArrayLike,
+        q: ArrayLike,
+        noise: bool = False,
+        *,
+        progress: bool = False,
+        executor: Any = None,
     ) -> np.ndarray:
         """The predictive quantiles at the levels `q`, with shape `(*q.shape, points)`."""
         levels = finite_array("q", q).astype(float)
         if levels.size == 0 or not np.all((levels > 0) & (levels < 1)):
             raise ValueError(f"q must hold levels strictly between 0 and 1, not {q!r}")
-
-        def of_moments(moments: Moments) -> Any:
-            return [_apply(criteria.quantile, moments, q, bool(noise)) for q in levels.flat]
-
-        values = self._unscale(self._reduce(X_new, levels.size, of_moments, progress))
+        task = partial(tasks.quantiles, levels.ravel(), bool(noise))
+        values = self._sweeper.run(task, self._points(X_new), levels.size, progress, executor)
         return values.reshape(*levels.shape, values.shape[1])
 
-    def log_density(self, X_new: ArrayLike, y_new: ArrayLike) -> Values:
-        """The log predictive density of each observation, for comparing models on held-out data."""
-        points = self._data.check_points("X_new", X_new)
+    def log_density(
+        self,
+        X_new: ArrayLike,
+        y_new: ArrayLike,
+        *,
+        noise_variance: ArrayLike | None = None,
+        progress: bool = False,
+        executor: Any = None,
+    ) -> Values:
+        """The log predictive density of each observation, for comparing models on held-out data.
+
+        After a fit with known noise, `noise_variance` is that of `y_new` (None: its leaf's mean).
+        """
+        points = self._points(X_new)
         y = check_response("y_new", y_new, len(points))
-        if not self._scaling.spread:
-            raise ValueError("y was constant, so the prediction is certain and has no density")
-        y = self._scaling.response(y)
+        self._require_density()
+        if (noise := check_noise(noise_variance, len(y))) is None:
+            noise = np.full(len(y), np.nan)
+        elif self._data.noise_variance is None:
+            raise ValueError("this fit has learnt its own noise: drop noise_variance")
+        table = np.column_stack([points, y, noise])
+        return self._sweeper.run(tasks.log_density, table, 1, progress, executor)[0]
 
-        def of_chunk(at: slice) -> np.ndarray:
-            moments = predictor.moments(self._factors, points[at], tails=True)
-            return _apply(criteria.log_density, moments, y[at])
+    def leave_one_out(self) -> held_out.HeldOut:
+        """Each observation's `mean`, `variance` and `log_density` given the others, without refits.
 
-        (values,) = self._sweep(of_chunk, (1, len(points)), False)
-        return values - math.log(self._scaling.spread)
+        `unreliable` flags a point that sways the fit too much for this, or that places a split.
+        """
+        self._require_density()
+        with float64(self._device):
+            return held_out.leave_one_out(self._factors.exact)
 
     def sample(
         self, X_new: ArrayLike, size: int = 1, noise: bool = False, *, seed: int | None = 0
     ) -> np.ndarray:
         """Joint draws of the function at up to 4,096 points, with shape `(size, points)`."""
         points, size = self._data.check_points("X_new", X_new), whole_number("size", size, 1)
-        if not 0 < len(points) <= _MAX_JOINT_POINTS:
-            raise ValueError(f"joint draws take 1 to {_MAX_JOINT_POINTS} points, not {len(points)}")
-        rng, draws = np.random.default_rng(seed), len(self._draws.trees)
-        chosen = np.resize(rng.permutation(draws), size)
+        if not 0 < len(points) <= predictor.MAX_JOINT_POINTS:
+            raise ValueError(
+                f"joint draws take 1 to {predictor.MAX_JOINT_POINTS} points, not {len(points)}: "
+                "`paths` takes any number"
+            )
+        chosen = self._some_draws(size, rng := np.random.default_rng(seed))
         with float64(self._device):  # A Cholesky of nearly equal points is beyond float32.
             paths = predictor.joint_draws(self._factors.exact, points, chosen, bool(noise), rng)
         if np.isnan(paths).any():
             raise FloatingPointError("the points' covariance is singular: try fewer, or noise=True")
-        return self._unscale(paths)
+        return self._scaling.restore(paths)
 
-    def mean_gradient(self, X_new: ArrayLike, *, progress: bool = False) -> Points:
+    def paths(self, size: int = 1, seed: int | None = 0) -> Paths:
+        """Functions from the posterior, each the same on every call, for any number of points.
+
+        `paths(X_new)` has shape `(size, points)`, and `paths[i]` is one function.
+        """
+        size, rng = whole_number("size", size, 1), np.random.default_rng(seed)
+        return Paths(self._sweeper, self._some_draws(size, rng), rng.integers(2**62, size=size))
+
+    def mean_gradient(
+        self, X_new: ArrayLike, *, progress: bool = False, executor: Any = None
+    ) -> Points:
         """The gradient of the predictive mean, a row a point. It leaves out the steps at splits."""
-        points = self._data.check_points("X_new", X_new)
-        gradient = self._sweep(
-            lambda at: predictor.mean_gradient(self._factors, points[at]),
-            points.shape[::-1],
-            progress,
-        ).T
-        gradient *= self._scaling.spread * self._scaling.factor
-        return gradient
+        points = self._points(X_new)
+        return self._sweeper.run(tasks.mean_gradient, points, points.shape[1], progress, executor).T
 
     def expected_improvement(
-        self, X_new: ArrayLike, f_min: float | None = None, *, progress: bool = False
+        self,
+        X_new: ArrayLike,
+        f_min: float | None = None,
+        *,
+        progress: bool = False,
+        executor: Any = None,
     ) -> Values:
         """The expected amount by which the function is below `f_min` (None: the least y)."""
-        f_min = float(self._data.y.min() if f_min is None else f_min)
-        if not math.isfinite(f_min):
-            raise ValueError(f"f_min must be finite, not {f_min}")
-        scaled = self._scaling.response(f_min)
-        (gain,) = self._reduce(
-            X_new, 1, lambda m: _apply(criteria.expected_improvement, m, scaled), progress
-        )
-        gain *= self._scaling.spread
-        if not self._scaling.spread:
-            gain += max(scaled, 0.0)
-        return gain
+        task = partial(tasks.improvement, self._f_min(f_min))
+        return self._sweeper.run(task, self._points(X_new), 1, progress, executor)[0]
 
     def variance_reduction(
-        self, X_new: ArrayLike, reference: ArrayLike | None = None, *, progress: bool = False
+        self,
+        X_new: ArrayLike,
+        reference: ArrayLike | None = None,
+        *,
+        progress: bool = False,
+        executor: Any = None,
     ) -> Values:
         """Δσ²: how much one more observation at each point would lower the variance, averaged
         over the `reference` points (None: `X_new` itself, at a cost quadratic in their number).
+
+        This is the paper's criterion, which takes each draw's tree as known. It is blind to doubt
+        about where a split lies, and so is nearly 0 beside a step. `next_points` counts that doubt.
         """
-        points = self._data.check_points("X_new", X_new)
+        points = self._points(X_new)
         if reference is None and len(points) > _MAX_OWN_REFERENCE:
             raise ValueError(
                 f"averaging over all {len(points)} points would take {len(points) ** 2:.0e} "
@@ -173,14 +216,66 @@ class Posterior:
         others = points if reference is None else self._data.check_points("reference", reference)
         if len(others) == 0 < len(points):
             raise ValueError("reference is empty")
-        given = None if reference is None and len(points) <= predictor.PAIRED else others
-        (reduction,) = self._sweep(
-            lambda at: predictor.variance_reduction(self._factors, points[at], given),
-            (1, len(points)),
-            progress,
-        )
-        reduction *= self._scaling.spread**2 / max(len(others), 1)
-        return reduction
+        task = partial(tasks.variance_reduction, others)
+        return self._sweeper.run(task, points, 1, progress, executor)[0]
+
+    def best(
+        self,
+        points: ArrayLike | Iterable[ArrayLike],
+        k: int = 1,
+        by: str | Callable[[Values, Values], ArrayLike] = "expected_improvement",
+        *,
+        f_min: float | None = None,
+        progress: bool = False,
+        executor: Any = None,
+    ) -> ranking.Best:
+        """The top `k` of an array of points, or of an iterator of arrays that is read once.
+
+        Args:
+            by: The greatest "expected_improvement" (or "ei") or "deviation"; the least "mean"; the
+                least "lower_bound" ("lcb") or greatest "upper_bound" ("ucb"), two deviations from
+                the mean; or the greatest of your own `by(mean, deviation)`, on arrays.
+            f_min: As in `expected_improvement`.
+        """
+        k, f_min = whole_number("k", k, 1), self._f_min(f_min)
+        return ranking.best(self._sweeper, points, k, by, f_min, progress, executor)
+
+    def next_points(
+        self,
+        candidates: ArrayLike,
+        k: int = 1,
+        *,
+        seed: int | None = 0,
+        progress: bool = False,
+        executor: Any = None,
+    ) -> np.ndarray:
+        """The `k` candidates, a row each, that together most lower the variance over them all.
+
+        It counts the doubt about where a split lies, so it narrows a step down.
+        """
+        points = np.unique(self._data.check_points("candidates", candidates), axis=0)
+        if (k := whole_number("k", k, 1)) > len(points):
+            raise ValueError(f"k is {k}, but there are only {len(points)} distinct candidates")
+        task = partial(tasks.mean_and_variance, False)
+        variance = self._sweeper.run(task, points, 2, progress, executor)[1]
+        rows = learning.next_rows(self._sweeper, points, variance, k, np.random.default_rng(seed))
+        return self._data.labelled(points[rows])
+
+    def sensitivity(
+        self,
+        bounds: Sequence[tuple[float, float] | None] | None = None,
+        *,
+        size: int = 64,
+        seed: int | None = 0,
+        executor: Any = None,
+    ) -> Sensitivity:
+        """Sobol's indices and the main effects, from `size` functions of the posterior.
+
+        The inputs are independent, and uniform over their levels or `bounds`. None, for all or for
+        one, is the data's range.
+        """
+        rng = np.random.default_rng(seed)
+        return analyse(self._data, self.paths(size, seed), bounds, rng, executor)
 
     @property
     def trees(self) -> list[Partition]:
@@ -226,62 +321,34 @@ class Posterior:
 
     @classmethod
     def load(
-        cls, path: str | os.PathLike[str], kernel: KernelFunction | None = None
+        cls,
+        path: str | os.PathLike[str],
+        kernel: KernelFunction | None = None,
+        mean: Callable[..., Any] | None = None,
     ) -> "Posterior":
-        """Read what `save` wrote. No code is stored, so give a `kernel` of your own again."""
-        return cls(storage.load(path, kernel))
+        """Read what `save` wrote. No code is stored, so give your own `kernel` or `mean` again."""
+        return cls(storage.load(path, {"kernel": kernel, "mean": mean}))
 
-    def _mean_of_each_draw(self, points: ArrayLike | None) -> np.ndarray:
-        points = diagnostics.probe_points(self._data.x) if points is None else points
-        return self._unscale(self._reduce(points, len(self._draws.trees), lambda m: m.mean))
+    def _points(self, given: ArrayLike) -> Points:
+        return self._data.check_points("X_new", given)
 
-    def _reduce(
-        self,
-        given: ArrayLike,
-        rows: int,
-        of_moments: Callable[[Moments], Any],
-        progress: bool = False,
-    ) -> np.ndarray:
-        """`rows` values for each point, from every draw's moments there."""
-        points = self._data.check_points("X_new", given)
+    def _f_min(self, given: float | None) -> float:
+        if not math.isfinite(f_min := float(self._data.y.min() if given is None else given)):
+            raise ValueError(f"f_min must be finite, not {f_min}")
+        return f_min
 
-        def of_chunk(at: slice) -> Any:
-            # A mean, then EI, then quantiles at the same few points share their kriging.
-            asked, moments = self._last
-            if not np.array_equal(asked, points[at]):
-                moments = predictor.moments(self._factors, points[at])
-                self._last = (points.copy(), moments) if len(points) <= MANY else (None, None)
-            return of_moments(moments)
+    def _some_draws(self, size: int, rng: np.random.Generator) -> np.ndarray:
+        return np.resize(rng.permutation(len(self._draws.trees)), size)
 
-        return self._sweep(of_chunk, (rows, len(points)), progress)
+    def _require_density(self) -> None:
+        if not self._scaling.spread:
+            raise ValueError("y was constant, so the prediction is certain and has no density")
 
-    def _sweep(self, function: Callable[[slice], Any], shape: Any, progress: bool) -> np.ndarray:
-        return sweep(function, shape, self._factors.chunk, self._device, progress)
-
-    def _unscale(self, values: np.ndarray) -> np.ndarray:
-        """In place, as there may be millions."""
-        values *= self._scaling.spread
-        values += self._scaling.level
-        return values
+    def _mean_of_each_draw(self, given: ArrayLike | None) -> np.ndarray:
+        points = diagnostics.probe_points(self._data) if given is None else self._points(given)
+        return self._sweeper.run(tasks.means_by_draw, points, len(self._draws.trees))
 
 
 def draws_of(posterior: Posterior) -> Draws:
     """The record behind a posterior, for the rest of this package."""
     return posterior._draws
-
-
-def _apply(criterion: Callable[..., Any], moments: Moments, *arguments: Any) -> np.ndarray:
-    """In pieces of a padded size. An argument that is an array has a value for each point."""
-    count, parts = moments.mean.shape[1], []
-    size = FEW if count <= FEW else MANY
-    for start in range(0, count, size):
-        at = (
-            slice(start, start + size)
-            if start + size <= count
-            else np.arange(start, start + size) % count
-        )
-        own, *given = jax.tree.map(
-            lambda a, at=at: a[..., at] if np.ndim(a) else a, [moments, *arguments]
-        )
-        parts.append(criteria.apply(criterion, own, *given))
-    return np.concatenate(parts, axis=-1)[..., :count]

@@ -1,4 +1,4 @@
-"""A fit as a file: NumPy's .npz with a JSON header, and no pickle. See docs/surrogate.md."""
+"""A fit as a file: NumPy's .npz with a JSON header, and no pickle. See docs/limits.md."""
 
 import json
 import math
@@ -6,6 +6,8 @@ import os
 import uuid
 import zipfile
 import zlib
+from collections.abc import Callable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -16,42 +18,61 @@ import numpy as np
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.draws import Draws
-from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Kernel, KernelFunction, kernel_of
-from mads_tgp_jax.tgp.leaves.likelihood import Covariance
+from mads_tgp_jax.tgp.leaves.covariance import MEANS, UNITS, Covariance, LeafData
+from mads_tgp_jax.tgp.leaves.functions import OfSites
+from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Pointwise
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
 from mads_tgp_jax.tgp.sampling.chain import Checkpoint
-from mads_tgp_jax.tgp.trees.tree import Leaf, Split, Tree
+from mads_tgp_jax.tgp.trees.tree import Leaf, Ordering, Split, Tree
 
 FORMAT, VERSION = "mads_tgp_jax.posterior", 2
+_FORMAT_1 = {
+    "units": "lengthscale",
+    "takes": {},
+    "layout": [],
+    "levels": [],
+    "derived": [],
+    "pooled": False,
+}
 
 
 def save(draws: Draws, path: str | os.PathLike[str]) -> None:
-    data, kernel = draws.data, draws.covariance.kernel
+    data, covariance = draws.data, draws.covariance
+    kernel, mean, own = covariance.kernel, covariance.mean, _functions(covariance)
+    sampled = [name for name, *_ in draws.signature]
+    derived = [name for name in draws.sites if name not in sampled]
     rows = max(chain.z.shape for chain in draws.chains)
     header = {
         "format": FORMAT,
         "version": VERSION,
         "kernel": next((name for name, known in KERNELS.items() if known == kernel), None),
-        "linear_mean": draws.covariance.linear_mean,
+        "mean": mean if isinstance(mean, str) else None,
+        "units": covariance.units,
+        "takes": {role: function.names for role, function in own.items()},
+        "layout": covariance.layout,
+        "levels": list(data.levels.items()),
+        "derived": derived,
+        "pooled": data.noise_kind != "nugget",
         "names": data.names,
         "signature": draws.signature,
         "trees": draws.trees,
         "chain_trees": [chain.tree for chain in draws.chains],
     }
     arrays: dict[str, Any] = {
-        "header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
+        "header": np.frombuffer(json.dumps(header, default=asdict).encode(), dtype=np.uint8),
         "x": data.x,
         "y": data.y,
         "chi_squares": draws.chi_squares,
         "log_density": draws.log_density,
         **draws.hyper._asdict(),
-        **{f"site_{i}": draws.sites[name] for i, (name, *_) in enumerate(draws.signature)},
+        **{f"site_{i}": draws.sites[name] for i, name in enumerate(sampled + derived)},
         "chain_z": np.array([np.append(c.shared, np.resize(c.z, rows)) for c in draws.chains]),
         "chain_step_size": np.array([chain.step_size for chain in draws.chains]),
         "chain_curvature": np.array([chain.curvature for chain in draws.chains]),
     }
-    if header["kernel"] is None:
-        arrays["kernel_values"] = _fingerprint(kernel, data)
+    arrays |= {f"{role}_values": _fingerprint(role, draws) for role in own}
+    if data.noise_variance is not None:
+        arrays["noise_variance"] = data.noise_variance
     # Written beside the target and renamed, so that a failed save spoils no earlier file.
     path = Path(path)
     if not path.parent.is_dir():
@@ -67,7 +88,8 @@ def save(draws: Draws, path: str | os.PathLike[str]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str], kernel: KernelFunction | None) -> Draws:
+def load(path: str | os.PathLike[str], functions: dict[str, Callable[..., Any] | None]) -> Draws:
+    """`functions` has the user's "kernel" and "mean", or None for one that is built in."""
     unreadable = f"{path} is not a saved posterior, or is damaged"
     with open(path, "rb") as file:
         try:
@@ -82,22 +104,55 @@ def load(path: str | os.PathLike[str], kernel: KernelFunction | None) -> Draws:
         raise ValueError(
             f"{path} has format {version}, and this release reads up to {VERSION}: upgrade"
         )
-    if (header.get("kernel") is None) != (kernel is not None):
-        fix = "a built-in kernel: drop" if kernel else "a kernel of your own: pass that function as"
-        raise ValueError(f"{path} was fitted with {fix} `kernel`")
+    if version == 1:
+        header = (
+            _FORMAT_1 | {"mean": "linear" if header.get("linear_mean") else "constant"} | header
+        )
+        arrays["sites"] = np.zeros((*np.shape(arrays.get("nugget")), 0))
+    for role, given in functions.items():
+        if role not in header:
+            raise ValueError(unreadable)
+        if (header[role] is None) != (given is not None):
+            fix = (
+                f"a built-in {role}: drop"
+                if given
+                else f"a {role} of your own: pass that function as"
+            )
+            raise ValueError(f"{path} was fitted with {fix} `{role}`")
     try:
-        draws = _assemble(header, arrays, kernel_of(kernel or header["kernel"]))
-    except (KeyError, TypeError, IndexError) as error:
+        draws = _assemble(header, arrays, functions)
+        stored = {role: arrays[f"{role}_values"] for role in _functions(draws.covariance)}
+    except (KeyError, TypeError, IndexError, ValueError) as error:
         raise ValueError(unreadable) from error
-    if kernel is not None:
-        values = _fingerprint(draws.covariance.kernel, draws.data)
-        if not np.allclose(values, arrays["kernel_values"]):
-            raise ValueError(f"`kernel` is not the function that {path} was fitted with")
+    for role, values in stored.items():
+        other = f"`{role}` is not the function that {path} was fitted with"
+        try:
+            own = _fingerprint(role, draws)
+        except TypeError as error:
+            raise ValueError(f"{other}: {error}") from error
+        if own.shape != values.shape or not np.allclose(own, values, equal_nan=True):
+            raise ValueError(other)
     return draws
 
 
-def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], kernel: Kernel) -> Draws:
+def _assemble(header: dict[str, Any], arrays: dict[str, Any], functions: dict[str, Any]) -> Draws:
     """Format 1 has a `slot` for each point, which the trees imply, and curvatures for leaves."""
+    levels, noise = dict(header["levels"]), arrays.get("noise_variance")
+    data = Dataset(arrays["x"], arrays["y"], header["names"], levels, noise, header["pooled"])
+    own = {
+        role: OfSites(role, function, tuple(header["takes"].get(role, ())))
+        for role, function in functions.items()
+        if function is not None
+    }
+    covariance = Covariance(
+        Pointwise(own["kernel"]) if "kernel" in own else KERNELS[header["kernel"]],
+        own.get("mean") or MEANS[MEANS.index(header["mean"])],
+        UNITS[UNITS.index(header["units"])],
+        tuple((name, tuple(shape)) for name, shape in header["layout"]),
+        data.level_counts,
+        data.noise_kind,
+    )
+    names = [name for name, *_ in header["signature"]] + header["derived"]
     shared, leaf = (
         sum(math.prod(shape) for _, is_shared, shape in header["signature"] if is_shared == which)
         for which in (True, False)
@@ -108,11 +163,11 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], kernel: Ker
         for tree, z, step, curvature in zip(header["chain_trees"], *tuning, strict=True)
     ]
     return Draws(
-        data=Dataset(arrays["x"], arrays["y"], header["names"]),
-        covariance=Covariance(kernel, header["linear_mean"]),
+        data=data,
+        covariance=covariance,
         trees=list(map(_tree, header["trees"])),
         hyper=Hyper(*(arrays[name] for name in Hyper._fields)),
-        sites={name: arrays[f"site_{i}"] for i, (name, *_) in enumerate(header["signature"])},
+        sites={name: arrays[f"site_{i}"] for i, name in enumerate(names)},
         chi_squares=arrays["chi_squares"],
         log_density=arrays["log_density"],
         chains=chains,
@@ -124,13 +179,32 @@ def _tree(node: list[Any]) -> Tree:
     if len(node) == 1:
         return Leaf(*node)
     direction, value, left, right = node
-    direction = direction if isinstance(direction, int) else tuple(map(float, direction))
+    if isinstance(direction, dict):
+        direction = Ordering(direction["axis"], tuple(direction["positions"]))
+    elif not isinstance(direction, int):
+        direction = tuple(map(float, direction))
     return Split(direction, value, _tree(left), _tree(right))
 
 
-def _fingerprint(kernel: Kernel, data: Dataset) -> np.ndarray:
+def _functions(covariance: Covariance) -> dict[str, OfSites]:
+    """The user's own, by role."""
+    parts = getattr(covariance.kernel, "function", None), covariance.mean
+    return {part.role: part for part in parts if isinstance(part, OfSites)}
+
+
+def _fingerprint(role: str, draws: Draws) -> np.ndarray:
     """A function cannot be stored, so a few of its values stand for it."""
-    n = data.x.shape[1]
+    covariance, data = draws.covariance, draws.data
     with float64():
-        points = jnp.asarray(np.sin(np.arange(4 * n)).reshape(n, 4) / np.sqrt(n))
-        return jax.device_get(kernel.matrix(points, points))
+        hyper = jax.tree.map(lambda a: jnp.asarray(a[0, 0]), draws.hyper)
+        rows = np.arange(4) * (len(data.x) - 1) // 3
+        x = data.scaling.inputs(data.x[rows])
+        table = jnp.asarray(data.scaling.table(x, np.zeros(4), units=covariance.units))
+        leaf = LeafData.of(table, np.ones(4, dtype=bool), x.shape[1])
+        placed = covariance.place(leaf.x, hyper, leaf)
+        if role == "mean":
+            return np.append(placed.basis, placed.offset)
+        points, n = placed.scaled, len(placed.scaled)
+        if covariance.units == "lengthscale":
+            points = jnp.asarray(np.sin(np.arange(4 * n)).reshape(n, 4) / np.sqrt(n))
+        return jax.device_get(covariance.kernel.matrix(points, points, placed.sites))

@@ -115,7 +115,7 @@ def recover_prior(chains, steps, sampler="hmc", apart=False):
     options = {"chains": chains, "draws": chains, "burn_in": steps, "thin": steps}
     without_likelihood = {
         "student_t": lambda a, g, count, log_determinant, squares: 0 * squares,
-        "terms_and_gradient": lambda _, data, h: (jnp.zeros(2), jax.tree.map(jnp.zeros_like, h)),
+        "terms_and_gradient": lambda _, data, h: (jnp.zeros(3), jax.tree.map(jnp.zeros_like, h)),
         "information": lambda *_: jnp.zeros((4, 4)),
     }
     with mock.patch.multiple(likelihood, **without_likelihood):

@@ -31,7 +31,7 @@ def slot_of(tree, point, scaled):
 class DenseLeaf:
     def __init__(self, x, y, hyper, kernel="separable", mean="linear"):
         self.x, self.y, self.kernel, self.mean = x, y, kernel, mean
-        self.lengthscale, self.nugget, self.a, self.g, self.tau2 = hyper
+        self.lengthscale, self.nugget, self.a, self.g, self.tau2 = hyper[:5]
         if kernel in ("isotropic", "exponential"):
             self.lengthscale = self.lengthscale[0]
         self.K = self.correlation(x, x) + self.nugget * np.eye(len(x))

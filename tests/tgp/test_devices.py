@@ -44,13 +44,19 @@ def test_every_program_lowers_for_cuda_with_an_accelerators_batches(monkeypatch)
         getattr(posterior, method)(NEW[:9])
     posterior.quantiles(X, 0.5)
     posterior.log_density(X, Y)
+    posterior.leave_one_out()
+    posterior.paths()(X)
+    mt.TreedGP().sample_prior(X)
+    mt.minimize(lambda x: x @ x, [1.0], max_evals=12, acquisition=lambda mean, _: -mean)
 
     def kind(static):
         parts = static if isinstance(static, tuple) else [static]
         return tuple(part for part in parts if isinstance(part, str | bool) or callable(part))
 
     latest = {(program, kind(arguments[0])): arguments for program, *arguments in calls}
-    programs = {own for own in gc.get_objects() if type(own) is device.Program}
+    programs = {
+        own for own in gc.get_objects() if type(own) in (device.Program, device.LongProgram)
+    }
     assert {own.name for own in programs - {own for own, _ in latest}} <= {"_sample_prior"}
     for (program, _), arguments in latest.items():
         with device.float64():

@@ -45,7 +45,7 @@ def test_an_ordinary_fit_does_not_warn():
 def test_a_fit_runs_on_until_its_chains_agree():
     start = mt.TreedGP(max_leaves=1).fit(X, Y)
     chains = [
-        c._replace(step_size=1e-4, z=c.z + i / 4) for i, c in enumerate(draws_of(start).chains)
+        c._replace(step_size=3e-3, z=c.z + i / 4) for i, c in enumerate(draws_of(start).chains)
     ]
     apart = mt.Posterior(replace(draws_of(start), chains=chains))
     with pytest.warns(mt.ConvergenceWarning):

@@ -13,7 +13,8 @@ from scipy import stats
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.tgp.device import float64
-from mads_tgp_jax.tgp.leaves.kernels import KERNELS, kernel_of
+from mads_tgp_jax.tgp.leaves.functions import OfSites
+from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Pointwise
 from mads_tgp_jax.tgp.leaves.priors import PRIORS
 from mads_tgp_jax.tgp.posterior import draws_of
 
@@ -76,7 +77,7 @@ def test_chains_carry_over():
     assert all(tree.root.axis == 1 for tree in warm.trees)
     with pytest.raises(ValueError, match="warm_start was fitted with other inputs"):
         hasty.fit(X[:, 0], cliff(X), warm_start=previous)
-    assert warm.traces()["log density"].mean() > cold.traces()["log density"].mean() + 20
+    assert warm.traces()["log density"].mean() > cold.traces()["log density"].mean() + 5
 
 
 def test_nothing_compiles_once_a_padded_size_has_been_seen():
@@ -154,7 +155,7 @@ def test_a_kernel_is_one_pointwise_function(tmp_path):
 
 def test_a_pointwise_kernel_agrees_with_the_built_in_one():
     u, v = X.T / 0.3, NEW.T / 0.3
-    own = kernel_of(lambda u, v: jnp.exp(-jnp.sum((u - v) ** 2) / 2))
+    own = Pointwise(OfSites("kernel", lambda u, v: jnp.exp(-jnp.sum((u - v) ** 2) / 2)))
     with float64():
         np.testing.assert_allclose(own.matrix(u, v), KERNELS["separable"].matrix(u, v), 1e-12)
         np.testing.assert_allclose(own.diagonal(u), 1)

@@ -20,6 +20,7 @@ class PortfolioSettings:
     basins: float = 0.015  # base weight of descents from other basins
     restarts: float = 0.06  # base weight of fresh runs
     log_scale: float = 0.03  # base weight of the descent on a log scale, where that applies
+    own: float = 0.2  # base weight of each of the user's searches, and of their acquisition
     head_start: float = 0.5  # the trust region's credit before any evaluation
     credit_weight: float = 1.0  # multiplies each credit; 0 shares by the base weights alone
     rewarded_decades: float = 4  # a gain this many decades below the run's whole gain earns nothing

@@ -2,12 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Outputs, Point, Points
 from mads_tgp_jax.mads.state import State, Trial
+from mads_tgp_jax.search.acquisition import acquired
 from mads_tgp_jax.search.models import OutputModels
 from mads_tgp_jax.search.paper.oracle import oracle_candidates
 from mads_tgp_jax.search.paper.surrogate import Surrogate
@@ -50,6 +52,11 @@ class TgpSurrogate(Surrogate):
     def posterior(self, output: int) -> Posterior:
         return Posterior(self._draws[output], device=self._device)
 
+    def rank_by(self, function: Callable[..., Any], points: Points, state: State) -> Points:
+        """In the order of the user's acquisition function."""
+        posteriors = [self.posterior(output) for output in range(len(self.data))]
+        return points[np.argsort(-acquired(function, posteriors, points, state, self._device))]
+
     def rank_by_improvement(
         self,
         points: Points,
@@ -72,7 +79,7 @@ class TgpSurrogate(Surrogate):
         return order[gain > _NEGLIGIBLE_GAIN].tolist()
 
     def _fit(self, state: State) -> None:
-        datasets = {output: Dataset(*data) for output, data in enumerate(self.data)}
+        datasets = {output: Dataset(*data, pooled=False) for output, data in enumerate(self.data)}
         self._draws = self._models.fit(datasets, len(datasets), state.rng)
         draws = self._models.model.draws
         self._shape = self._models.shape(len(datasets), draws, self.max_points, variances=False)
@@ -95,8 +102,11 @@ class TgpSurrogate(Surrogate):
 class TgpSearch:
     """Up to `limit` points an iteration, taken in turn by EI, from the oracle, and by Δσ²."""
 
-    def __init__(self, surrogate: TgpSurrogate, limit: int) -> None:
-        self._surrogate, self._limit = surrogate, limit
+    def __init__(
+        self, surrogate: TgpSurrogate, limit: int, acquisition: Callable[..., Any] | None = None
+    ) -> None:
+        """An `acquisition` function takes the place of EI."""
+        self._surrogate, self._limit, self._acquisition = surrogate, limit, acquisition
 
     def propose(self, state: State) -> Iterator[Trial]:
         with self._surrogate.guarded():
@@ -109,8 +119,10 @@ class TgpSearch:
         # Section 3.2
         points = state.candidates(self._surrogate.box.latin_hypercube(PREDICTION_POINTS, state.rng))
         predicted = self._surrogate.predict(points)
-        lists = {
-            "improvement": self._by_improvement(state, points, predicted),
+        lists = {"improvement": self._by_improvement(state, points, predicted)}
+        if self._acquisition is not None:
+            lists = {"acquisition": iter(self._surrogate.rank_by(self._acquisition, points, state))}
+        lists |= {
             "oracle": self._oracle(state, points, predicted),
             "variance": self._by_variance_reduction(points, predicted),
         }

@@ -14,7 +14,8 @@ from jaxtyping import Array, Float, Int
 
 from mads_tgp_jax.tgp.data import RowNumbers
 from mads_tgp_jax.tgp.device import padded_size
-from mads_tgp_jax.tgp.leaves.likelihood import LeafData
+from mads_tgp_jax.tgp.leaves.covariance import LeafData
+from mads_tgp_jax.tgp.leaves.parameters import Hyper
 
 _SIZES = (32, 48, 64, 88, 112, 144, 192, 240, 288, 384, 512, 720, 1024, 1440)
 _MATRIX_BYTES = 2**28  # of one batched matrix on an accelerator; a few are alive at once
@@ -61,16 +62,15 @@ class Batching:
 
     def map(
         self,
-        function: Callable[[LeafData, Any], Any],
-        table: Float[Array, "points n+1"],
+        function: Callable[[LeafData, Hyper], Any],
+        table: Float[Array, "points columns"],
         schedule: Schedule,
-        arguments: Any,
+        hyper: Hyper,
         empty: Any,
     ) -> Any:
-        """`function(data, argument)` for each place, on the device.
+        """`function(data, hyper)` for each place, on the device.
 
-        `table` holds the inputs, then the response. `empty` is the result of an empty place. A
-        shorter result fills its first entries.
+        `empty` is the result of an empty place. A shorter result fills its first entries.
         """
         places = len(schedule.order)
         results = jax.tree.map(lambda a: jnp.broadcast_to(a, (places, *a.shape)), empty)
@@ -78,8 +78,10 @@ class Batching:
 
             def one(place: Array, size: int = size) -> Any:
                 rows = jax.lax.dynamic_slice(schedule.rows, (place, 0 * place), (1, size))[0]
-                argument = jax.tree.map(lambda a: a[place], arguments)
-                return function(gather(table, rows), argument)
+                own = jax.tree.map(lambda a: a[place], hyper)
+                real = rows != _PADDING
+                values = jnp.where(real[:, None], table.at[rows].get(mode="clip"), 0.0)
+                return function(LeafData.of(values, real, len(own.lengthscale)), own)
 
             width = width_of(size**2, places) if self.side_by_side else 1
             span = schedule.ends[i], schedule.ends[i + 1]
@@ -90,12 +92,6 @@ class Batching:
 def width_of(elements: int, places: int) -> int:
     """How many items run side by side on an accelerator, given the size of their largest array."""
     return max(1, min(places, _MATRIX_BYTES // (8 * elements)))
-
-
-def gather(table: Float[Array, "points n+1"], rows: Int[Array, " size"]) -> LeafData:
-    real = rows != _PADDING
-    values = jnp.where(real[:, None], table.at[rows].get(mode="clip"), 0.0)
-    return LeafData(values[:, :-1], values[:, -1], real)
 
 
 def fill(

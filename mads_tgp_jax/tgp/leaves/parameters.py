@@ -1,6 +1,5 @@
 """Reads a NumPyro model of one leaf as a density over flat, unconstrained vectors."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
@@ -9,25 +8,37 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from numpyro import handlers
+from numpyro import distributions, handlers, sample
 from numpyro.distributions.transforms import biject_to
 
 from mads_tgp_jax.tgp.device import Program, optimized
 
 LeafPrior: TypeAlias = Callable[[int], None]
+Layout: TypeAlias = tuple[tuple[str, tuple[int, ...]], ...]  # the name and shape of each site
 
+STANDARD = ("lengthscale", "nugget", "variance_shape", "variance_scale", "coefficient_variance")
 _DEFAULTS = {"variance_shape": 5.0, "variance_scale": 0.1, "coefficient_variance": 10.0}
 _PRIOR_SAMPLES = 512
+_VARIANCE = "sigma_squared"  # the site of σ², where it cannot be integrated out
+_CERTAIN = 1e8  # an inverse gamma with this shape a is a point, at g / a
 
 
 class Hyper(NamedTuple):
     """A leaf's hyperparameters: y ~ N(Fβ, σ²(K + nugget·I)), β ~ N(0, σ²τ²I), σ² ~ IG(a/2, g/2)."""
 
-    lengthscale: Any  # (..., n); the others have no last axis
+    lengthscale: Any  # (..., n); the next four have no last axis
     nugget: Any
     variance_shape: Any  # a
     variance_scale: Any  # g
     coefficient_variance: Any  # τ²
+    sites: Any = np.zeros(0)  # (..., k): the others that the kernel or the mean takes, flattened
+
+    def named(self, layout: Layout) -> dict[str, Any]:
+        """One leaf's values, by the names of their sites."""
+        values, start = dict(zip(STANDARD, self, strict=False)), 0
+        for name, shape in layout:
+            values[name] = self.sites[start : (start := start + math.prod(shape))].reshape(shape)
+        return values
 
     def jitter(self, share: float = 1e-11) -> Any:
         """The least nugget that outweighs rounding in the covariance.
@@ -66,13 +77,21 @@ class _Site(NamedTuple):
 class Parameters:
     """A prior's sampled sites, as two unconstrained vectors: the shared ones, and one leaf's."""
 
-    def __init__(self, prior: LeafPrior, n_inputs: int) -> None:
-        self._prior, self._n_inputs = prior, n_inputs
+    def __init__(
+        self, prior: LeafPrior, n_inputs: int, layout: Layout, known_noise: bool, divides: bool
+    ) -> None:
+        """`layout` lists the sites that the kernel and the mean take. A kernel that `divides` its
+        points needs a lengthscale.
+        """
+        self._prior = _with_variance(prior) if known_noise else prior
+        self._n_inputs, self._layout, self._known_noise = n_inputs, layout, known_noise
+        self._defaults = _DEFAULTS if divides else _DEFAULTS | {"lengthscale": 1.0}
         self._sites: dict[str, _Site] = {}
         self.shared_size = self.leaf_size = 0
 
+        seeds = np.arange(_PRIOR_SAMPLES)
         with optimized(False):  # It runs once.
-            draws, usable = _sample_prior(self._sample_unconstrained)
+            draws, usable = _sample_prior(self._sample_unconstrained, seeds)
         if np.mean(usable) < 0.9:  # A heavy tail may underflow now and then.
             raise ValueError(
                 "the prior must give positive lengthscale, variance_shape and variance_scale, "
@@ -90,7 +109,7 @@ class Parameters:
         return [[name, site.shared, list(site.shape)] for name, site in self._sites.items()]
 
     def evaluate(self, shared: Array, leaf: Array) -> Evaluated:
-        log_density, values = {True: jnp.zeros(()), False: jnp.zeros(())}, {}
+        log_density = {True: jnp.zeros(()), False: jnp.zeros(())}
 
         def constrain(message: dict[str, Any]) -> Array | None:
             if message["type"] != "sample":
@@ -98,20 +117,32 @@ class Parameters:
             site = self._sites[message["name"]]
             free = (shared if site.shared else leaf)[site.place].reshape(site.shape)
             transform = biject_to(message["fn"].support)
-            values[message["name"]] = value = transform(free)
+            value = transform(free)
             log_density[site.shared] += message["fn"].log_prob(value).sum()
             log_density[site.shared] += transform.log_abs_det_jacobian(free, value).sum()
             return value
 
         model = handlers.substitute(self._prior, substitute_fn=constrain)
-        hyper = self._read(handlers.trace(model).get_trace(self._n_inputs))
+        hyper = self.read(trace := handlers.trace(model).get_trace(self._n_inputs))
         hyper = hyper._replace(nugget=hyper.nugget + hyper.jitter())
-        return Evaluated(hyper, log_density[True], log_density[False], values)
+        return Evaluated(hyper, log_density[True], log_density[False], _values(trace))
 
-    def _sample_unconstrained(self, key: Array) -> tuple[Array, Array]:
+    def draw(self, seeds: np.ndarray) -> np.ndarray:
+        """Unconstrained vectors, a row a leaf, from its two seeds: the shared one and its own."""
+        batches = np.resize(seeds, (-(-len(seeds) // _PRIOR_SAMPLES), _PRIOR_SAMPLES, 2))
+        with optimized(False):
+            parts = [_sample_prior(self._sample_leaf, batch) for batch in batches]
+        return np.concatenate(parts)[: len(seeds)]
+
+    def _sample_leaf(self, seeds: Array) -> Array:
+        first = _trace(self._prior, self._n_inputs, seeds[0])
+        shared = {name: first[name]["value"] for name, site in self._sites.items() if site.shared}
+        return self._sample_unconstrained(seeds[1], shared)[0]
+
+    def _sample_unconstrained(self, seed: Array, given: Any = None) -> tuple[Array, Array]:
         """One draw of the prior, and whether it is valid. Tracing this lays out the sites."""
-        trace = handlers.trace(handlers.seed(self._prior, key)).get_trace(self._n_inputs)
-        hyper = self._read(trace)
+        trace = _trace(handlers.substitute(self._prior, given or {}), self._n_inputs, seed)
+        hyper = self.read(trace)
         parts: dict[bool, list[Array]] = {True: [], False: []}
         for name, message in trace.items():
             if message["type"] != "sample":
@@ -134,30 +165,54 @@ class Parameters:
         )
         return jnp.concatenate(parts[True] + parts[False]), usable
 
-    def _read(self, trace: dict[str, Any]) -> Hyper:
-        values = []
-        for name in Hyper._fields:
-            if name not in trace and name not in _DEFAULTS:
+    def read(self, trace: dict[str, Any]) -> Hyper:
+        values, given = [], self._defaults | _values(trace)
+        if self._known_noise and _VARIANCE in given:
+            given |= {"variance_shape": _CERTAIN, "variance_scale": _CERTAIN * given[_VARIANCE]}
+        for name in STANDARD:
+            if name not in given:
                 raise ValueError(
                     f"the prior has no site {name!r}: add numpyro.sample({name!r}, ...) or "
                     f"numpyro.deterministic({name!r}, ...). Its sites are {list(trace)}"
                 )
-            value = jnp.asarray(trace[name]["value"] if name in trace else _DEFAULTS[name], float)
+            value = jnp.asarray(given[name], float)
             shape = (self._n_inputs,) if name == "lengthscale" else ()
             if value.shape not in (shape, (), (1,)):
                 raise ValueError(f"the prior's {name!r} has shape {value.shape}, not {shape}")
             values.append(jnp.broadcast_to(value.squeeze(), shape))
-        return Hyper(*values)
+        sites = [jnp.asarray(given[name], float).ravel() for name, _ in self._layout]
+        return Hyper(*values, sites=jnp.concatenate([jnp.zeros(0), *sites]))  # type: ignore[misc]
+
+
+def site_shapes(prior: LeafPrior, n_inputs: int) -> dict[str, tuple[int, ...]]:
+    """Of the sampled and the deterministic sites."""
+    shapes = jax.eval_shape(lambda: _values(_trace(prior, n_inputs, 0)))
+    return {name: value.shape for name, value in shapes.items()}
+
+
+def _trace(prior: LeafPrior, n_inputs: int, seed: Any) -> dict[str, Any]:
+    key = jax.random.key(seed, impl="threefry2x32")
+    return handlers.trace(handlers.seed(prior, key)).get_trace(n_inputs)
+
+
+def _values(trace: dict[str, Any]) -> dict[str, Array]:
+    kinds = ("sample", "deterministic", "param")
+    return {name: jnp.asarray(own["value"]) for name, own in trace.items() if own["type"] in kinds}
+
+
+def _with_variance(prior: LeafPrior) -> LeafPrior:
+    """Known noise is no multiple of σ², which must then be sampled."""
+
+    def model(n_inputs: int) -> None:
+        with handlers.trace() as trace:
+            prior(n_inputs)
+        given = _DEFAULTS | _values(trace)
+        a, g = jnp.squeeze(given["variance_shape"]), jnp.squeeze(given["variance_scale"])
+        sample(_VARIANCE, distributions.InverseGamma(a / 2, g / 2))
+
+    return model
 
 
 @Program
-def _sample_prior(sample: Callable[[Array], Any]) -> Any:
-    return jax.vmap(sample)(
-        jax.random.split(jax.random.key(0, impl="threefry2x32"), _PRIOR_SAMPLES)
-    )
-
-
-@functools.lru_cache(maxsize=64)
-def parameters_of(prior: LeafPrior, n_inputs: int) -> Parameters:
-    """Cached, because jitted functions are keyed on the object."""
-    return Parameters(prior, n_inputs)
+def _sample_prior(function: Callable[[Array], Any], seeds: Array) -> Any:
+    return jax.vmap(function)(seeds)

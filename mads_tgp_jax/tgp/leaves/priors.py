@@ -1,6 +1,6 @@
 """The priors that ship. A leaf prior is a NumPyro model of one leaf; see docs/surrogate.md.
 
-The inputs are scaled to a unit box, and the response to mean 0 and range 1.
+The inputs are scaled to [-½, ½], and the response to mean 0 and range 1.
 """
 
 import math

@@ -16,7 +16,7 @@ from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.tgp.data import Scaling
 from mads_tgp_jax.tgp.device import Packed, Program
 from mads_tgp_jax.tgp.draws import Draws
-from mads_tgp_jax.tgp.leaves.likelihood import Covariance, LeafData
+from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
 from mads_tgp_jax.tgp.prediction import kriging
 from mads_tgp_jax.tgp.prediction.factors import padded_leaves
@@ -42,7 +42,7 @@ class Structure(NamedTuple):
         Labels that all agree must not make it sure of places that it has not seen.
         """
         ones = np.ones_like(self.hyper.nugget)
-        hyper = Hyper(
+        hyper = self.hyper._replace(
             lengthscale=np.minimum(self.hyper.lengthscale, 1.0),
             nugget=np.clip(self.hyper.nugget, 1e-3, 0.1),
             variance_shape=1e6 * ones,  # holds σ² at the labels' own ¼
@@ -92,7 +92,7 @@ class Conditioned(NamedTuple):
 
         def of_leaf(place: Any) -> Any:
             scale = jax.tree.map(lambda a: a[self.output[place]], self.scaling).inputs
-            held = inside(self.region[place], scale(x))
+            held = inside(self.region[place], scale(x), ())
             values = function(self.leaves.at(place), place, scale)
             return jax.tree.map(lambda a: jnp.where(held, a, 0.0), values)
 
@@ -108,21 +108,21 @@ class Conditioned(NamedTuple):
 def condition(shape: Shape, outputs: Sequence[Output]) -> Conditioned:
     """Call it inside `float64`."""
     places, offset = shape.outputs * shape.draws * shape.slots, 0
-    rows, of_leaves, scalings, scaled = [], [], [], []
+    rows, of_leaves, scalings, tables = [], [], [], []
     for number, ((scaling, trees, hyper), x, y, zero) in enumerate(outputs):
         points = Coordinates(x, scaling)
         for draw, tree in enumerate(trees):
-            region = regions(tree, scaling, shape.slots, max(shape.slots - 1, 1))
+            region = regions(tree, scaling, (), shape.slots, max(shape.slots - 1, 1))
             for slot, own in points.route(tree):
                 rows.append(own + offset)
                 of_leaves.append((region[slot], number, draw, *(a[draw, slot] for a in hyper)))
-        scaled.append((scaling.inputs(x), scaling.response(y)))
+        units = shape.covariance.units
+        tables.append(scaling.table(scaling.inputs(x), scaling.response(y), units=units))
         scalings.append(scaling._replace(level=scaling.level - zero))
         offset += len(y)
-    x, y = map(np.concatenate, zip(*scaled, strict=True))
     plan = Packed.of(
         np.array(len(rows)),
-        *padded_leaves(x, y, rows, (places, shape.points)),
+        *padded_leaves(np.concatenate(tables), rows, (places, shape.points)),
         *_columns(of_leaves, places),
         *_columns(scalings, shape.outputs),
     )
@@ -131,10 +131,11 @@ def condition(shape: Shape, outputs: Sequence[Output]) -> Conditioned:
 
 @Program
 def factor_outputs(shape: Shape, plan: Packed) -> Conditioned:
-    count, x, y, real, region, output, draw, *rest = plan.unpack()
+    count, table, real, region, output, draw, *rest = plan.unpack()
     hyper, scaling = Hyper(*rest[: len(Hyper._fields)]), Scaling(*rest[len(Hyper._fields) :])
     setup = kriging.Setup(shape.covariance, 1)
-    leaves = kriging.factor_all(setup, count, LeafData(x, y, real), hyper, shape.variances)
+    data = LeafData.of(table, real, hyper.lengthscale.shape[-1])
+    leaves = kriging.factor_all(setup, count, data, hyper, shape.variances)
     sigma2 = (hyper.variance_scale + leaves.squares) / (hyper.variance_shape + real.sum(axis=1))
     return Conditioned(count, leaves, sigma2, region, output, draw, scaling)
 

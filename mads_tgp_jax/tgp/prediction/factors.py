@@ -11,7 +11,6 @@ from mads_tgp_jax.tgp.data import RowNumbers
 from mads_tgp_jax.tgp.device import Packed, find_device, is_accelerator
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves.batches import Batching, width_of
-from mads_tgp_jax.tgp.leaves.likelihood import LeafData
 from mads_tgp_jax.tgp.prediction import kriging
 from mads_tgp_jax.tgp.trees.tree import Coordinates
 
@@ -40,21 +39,20 @@ class Batch(NamedTuple):
 
 
 def padded_leaves(
-    x: np.ndarray, y: np.ndarray, leaves: Sequence[RowNumbers], shape: tuple[int, int]
-) -> LeafData:
-    """The points of each leaf, as arrays with `shape` places and rows."""
-    data = LeafData(np.zeros((*shape, x.shape[1])), np.zeros(shape), np.zeros(shape, dtype=bool))
+    table: np.ndarray, leaves: Sequence[RowNumbers], shape: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each leaf's rows of the table, and which are real, in `shape` places and rows."""
+    values, real = np.zeros((*shape, table.shape[1])), np.zeros(shape, dtype=bool)
     for i, rows in enumerate(leaves):
-        for array, values in zip(data, (x[rows], y[rows], True), strict=True):
-            array[i, : len(rows)] = values
-    return data
+        values[i, : len(rows)], real[i, : len(rows)] = table[rows], True
+    return values, real
 
 
 class Factors:
     """Factors each batch on the current device when it is asked for, and keeps what fits."""
 
     def __init__(self, draws: Draws, dtype: str, device: Any, keeps: bool = True) -> None:
-        self._keeps = keeps
+        self._keeps, self._table = keeps, draws.data.table(draws.covariance.units)
         self.draws, self.dtype, self.hyper = draws, dtype, draws.hyper
         if dtype == "float32":
             # A tiny nugget gives huge weights, whose sum float32 cannot carry.
@@ -87,12 +85,12 @@ class Factors:
         return factored
 
     def factor(self, batch: Batch) -> kriging.Factored:
-        data, (draws, slots) = self.draws.data, np.transpose([own.uses[0] for own in batch.leaves])
+        draws, slots = np.transpose([own.uses[0] for own in batch.leaves])
         rows, shape = [leaf.rows for leaf in batch.leaves], (batch.places, batch.size)
         first = np.resize(draws, batch.places), np.resize(slots, batch.places)
         plan = Packed.of(
             np.array(len(rows)),
-            *padded_leaves(data.scaled_x, data.scaled_y, rows, shape),
+            *padded_leaves(self._table, rows, shape),
             *(values[first] for values in self.hyper),
         )
         factored = kriging.factor.on_device(self.setup(batch.size**2, batch.places), plan)
@@ -117,7 +115,7 @@ class Factors:
                 self._sigma2[use] = (scale[use] + own) / chi_squares[use]
 
     def _batches(self, leaves: list[DistinctLeaf]) -> list[Batch]:
-        points = len(self.draws.data.y)
+        points = self.draws.data.modelled
         largest = points if points <= 2000 else max(len(leaf.rows) for leaf in leaves)
         sizes = Batching.up_to(largest, self.side_by_side).sizes
         sizes = sizes[-1:] if points <= _ONE_SIZE else sizes
@@ -134,8 +132,12 @@ class Factors:
 
 def _distinct_leaves(draws: Draws) -> list[DistinctLeaf]:
     data, hyper = draws.data, draws.hyper
-    coordinates = Coordinates(data.x[: data.modelled], data.scaling)
-    of_matrix = np.dstack([hyper.lengthscale, hyper.nugget, hyper.coefficient_variance])
+    coordinates = Coordinates(data.points, data.scaling)
+    of_matrix = np.dstack(
+        [hyper.lengthscale, hyper.nugget, hyper.coefficient_variance, hyper.sites]
+    )
+    if draws.covariance.reads_variance:
+        of_matrix = np.dstack([of_matrix, hyper.variance_shape, hyper.variance_scale])
     points: dict[bytes, RowNumbers] = {}
     leaves: dict[tuple[int, bytes], DistinctLeaf] = {}
     for draw, tree in enumerate(draws.trees):

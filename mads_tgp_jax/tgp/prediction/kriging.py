@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mads_tgp_jax.tgp.device import Packed, Program
+from mads_tgp_jax.tgp.device import LongProgram, Packed, Program
 from mads_tgp_jax.tgp.leaves import factoring
 from mads_tgp_jax.tgp.leaves.batches import fill
-from mads_tgp_jax.tgp.leaves.likelihood import Covariance, LeafData, Placed
+from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData, Placed
+from mads_tgp_jax.tgp.leaves.likelihood import within
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
 
 
@@ -38,21 +39,24 @@ class Setup(NamedTuple):
 
 
 def factor_leaf(covariance: Covariance, data: LeafData, hyper: Hyper) -> Factored:
-    whitener = factoring.whitener(covariance.of_data(data, hyper))
-    white = whitener @ data.y
-    return Factored(data, hyper, white @ whitener, white @ white, whitener)
+    matrix, residual = covariance.of_data(data, hyper)
+    whitener = factoring.whitener(matrix)
+    white = whitener @ residual
+    squares = white @ white + within(covariance, data, hyper)[2].sum()
+    return Factored(data, hyper, white @ whitener, squares, whitener)
 
 
 def mean_at(covariance: Covariance, leaf: Factored, points: Array) -> Float[Array, " points"]:
-    return leaf.weights @ _cross(covariance, leaf, covariance.place(points, leaf.hyper))
+    placed = covariance.place(points, leaf.hyper, leaf.data)
+    return placed.offset + leaf.weights @ cross_with_data(covariance, leaf, placed)
 
 
 def moments_at(covariance: Covariance, leaf: Factored, points: Array) -> Float[Array, "2 points"]:
     """The mean, and the variance of the function."""
-    placed = covariance.place(points, leaf.hyper)
-    cross = _cross(covariance, leaf, placed)
+    placed = covariance.place(points, leaf.hyper, leaf.data)
+    cross = cross_with_data(covariance, leaf, placed)
     variance = covariance.diagonal(placed) - factoring.explained(leaf.whitener, cross)
-    return jnp.stack([leaf.weights @ cross, jnp.maximum(variance, 0.0)])
+    return jnp.stack([placed.offset + leaf.weights @ cross, jnp.maximum(variance, 0.0)])
 
 
 def slopes_at(covariance: Covariance, leaf: Factored, points: Array) -> Float[Array, "n points"]:
@@ -78,11 +82,12 @@ def factor_all(
 
 @Program
 def factor(setup: Setup, plan: Packed) -> Factored:
-    count, x, y, real, *hyper = plan.unpack()
-    return factor_all(setup, count, LeafData(x, y, real), Hyper(*hyper))
+    count, table, real, *values = plan.unpack()
+    hyper = Hyper(*values)
+    return factor_all(setup, count, LeafData.of(table, real, hyper.lengthscale.shape[-1]), hyper)
 
 
-@Program
+@LongProgram
 def krige(static: tuple[Setup, Any], leaves: Factored, plan: Packed) -> Array:
     """A function such as `moments_at`, on tiles of points that each lie in one of the leaves."""
     (setup, function), (count, leaf, points) = static, plan.unpack()
@@ -96,17 +101,26 @@ def krige(static: tuple[Setup, Any], leaves: Factored, plan: Packed) -> Array:
 
 
 @Program
-def joint_root(setup: Setup, leaves: Factored, plan: Packed) -> tuple[Array, Array]:
-    """One leaf's mean at some points, and the Cholesky factor of their covariance."""
-    index, points, real, noise = plan.unpack()
-    leaf = leaves.at(index)
-    new = _condition(setup.covariance, leaf, points)
-    matrix = jnp.where(real[:, None] & real, _covariance(setup.covariance, new, new), 0.0)
-    added = jnp.where(real, jnp.where(noise, leaf.hyper.nugget, leaf.hyper.jitter()), 1.0)
-    return mean_at(setup.covariance, leaf, points), jnp.linalg.cholesky(matrix + jnp.diag(added))
+def precisions(static: None, leaves: Factored) -> Float[Array, "leaves 3 size"]:
+    """C⁻¹y, the diagonal of C⁻¹, and yᵀC⁻¹y: all that leaving a point out needs."""
+    squares = jnp.broadcast_to(leaves.squares[:, None], leaves.weights.shape)
+    return jnp.stack([leaves.weights, (leaves.whitener**2).sum(axis=1), squares], axis=1)
 
 
 @Program
+def joint(static: tuple[Setup, bool], leaves: Factored, plan: Packed) -> tuple[Array, Array]:
+    """One leaf's mean at some points, and their covariance or, if asked, its Cholesky factor."""
+    ((covariance, *_), as_root), (index, points, real, noise) = static, plan.unpack()
+    leaf = leaves.at(index)
+    new = given_data(covariance, leaf, points)
+    matrix = jnp.where(real[:, None] & real, between(covariance, leaf, new, new), 0.0)
+    added = jnp.where(noise, covariance.new_noise(leaf.data, leaf.hyper), leaf.hyper.jitter())
+    if as_root:
+        matrix = jnp.linalg.cholesky(matrix + jnp.diag(jnp.where(real, added, 1.0)))
+    return mean_at(covariance, leaf, points), matrix
+
+
+@LongProgram
 def variance_reduction(static: tuple[Setup, bool], leaves: Factored, plan: Packed) -> Array:
     """Σ_y cov(x, y)² / var(x) for each job: a leaf, with tiles of its points x and y.
 
@@ -120,9 +134,9 @@ def variance_reduction(static: tuple[Setup, bool], leaves: Factored, plan: Packe
     def one(job: Array) -> Array:
         leaf, used = leaves.at(leaf_of[job]), (counts[job] + tile - 1) // tile
 
-        def conditioned(points: Array, rows: Array, used: Array) -> _Conditioned:
-            def of_tile(i: Any) -> _Conditioned:
-                return _condition(covariance, leaf, points[rows[i]])
+        def conditioned(points: Array, rows: Array, used: Array) -> GivenData:
+            def of_tile(i: Any) -> GivenData:
+                return given_data(covariance, leaf, points[rows[i]])
 
             shapes = jax.eval_shape(of_tile, 0)
             empty = jax.tree.map(lambda a: jnp.zeros((tiles, *a.shape), a.dtype), shapes)
@@ -138,19 +152,19 @@ def variance_reduction(static: tuple[Setup, bool], leaves: Factored, plan: Packe
             row = jax.tree.map(lambda a: a[i], old)
 
             def add(j: Array, total: Array) -> Array:
-                squares = _covariance(covariance, row, jax.tree.map(lambda a: a[j], new)) ** 2
+                squares = between(covariance, leaf, row, jax.tree.map(lambda a: a[j], new)) ** 2
                 total = total.at[j].add(counted[i] @ squares)
                 return total.at[i].add((i != j) * (squares @ counted[j])) if symmetric else total
 
             return jax.lax.fori_loop(i if symmetric else 0, used[0], add, total)
 
         total = jax.lax.fori_loop(0 * used[1], used[1], add_row, jnp.zeros_like(counted))
-        return (total / (new.variance + leaf.hyper.nugget)).ravel()
+        return (total / (new.variance + covariance.new_noise(leaf.data, leaf.hyper))).ravel()
 
     return fill(jnp.zeros((len(leaf_of), tiles * tile), setup.dtype), one, 0, count, setup.width)
 
 
-class _Conditioned(NamedTuple):
+class GivenData(NamedTuple):
     """New points, given a leaf's data. Their covariance is K + rows·columns."""
 
     scaled: Float[Array, "n points"]
@@ -159,20 +173,23 @@ class _Conditioned(NamedTuple):
     variance: Float[Array, " points"]
 
 
-def _condition(covariance: Covariance, leaf: Factored, points: Array) -> _Conditioned:
-    placed = covariance.place(points, leaf.hyper)
-    white = leaf.whitener @ _cross(covariance, leaf, placed)
+def given_data(covariance: Covariance, leaf: Factored, points: Array) -> GivenData:
+    placed = covariance.place(points, leaf.hyper, leaf.data)
+    white = leaf.whitener @ cross_with_data(covariance, leaf, placed)
     variance = jnp.maximum(covariance.diagonal(placed) - (white**2).sum(axis=0), 0.0)
     rows, columns = jnp.vstack([placed.basis, -white]).T, jnp.vstack([placed.basis, white])
-    return _Conditioned(placed.scaled, rows, columns, variance)
+    return GivenData(placed.scaled, rows, columns, variance)
 
 
-def _covariance(covariance: Covariance, a: _Conditioned, b: _Conditioned) -> Float[Array, "a b"]:
-    return covariance.kernel.matrix(a.scaled, b.scaled) + a.rows @ b.columns
+def between(covariance: Covariance, leaf: Factored, a: GivenData, b: GivenData) -> Array:
+    """The covariance of two sets of new points, given the leaf's data."""
+    sites = leaf.hyper.named(covariance.layout)
+    return covariance.kernel.matrix(a.scaled, b.scaled, sites) + a.rows @ b.columns
 
 
-def _cross(covariance: Covariance, leaf: Factored, placed: Placed) -> Float[Array, "size points"]:
-    between = covariance.between(covariance.place(leaf.data.x, leaf.hyper), placed)
+def cross_with_data(covariance: Covariance, leaf: Factored, placed: Placed) -> Array:
+    """The prior covariance of the leaf's data, a row each, with the points."""
+    between = covariance.between(covariance.place(leaf.data.x, leaf.hyper, leaf.data), placed)
     return jnp.where(leaf.data.real[:, None], between, 0.0)
 
 

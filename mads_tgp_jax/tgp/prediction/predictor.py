@@ -21,22 +21,27 @@ from mads_tgp_jax.tgp.trees.tree import Coordinates
 
 _TILES = (32, 128, 512)  # the points of a tile: the largest that the leaves mostly fill
 _CALL = 2**13  # the points of one call; an accelerator takes 32 times as many if there are so many
+MAX_JOINT_POINTS = 4096
 PAIRED = 512  # Δσ² takes this many points, and reference points, at a time.
 _PAIRED_TILE = 128
 
 Use = tuple[int, int]  # a draw and a slot
 
 
-def moments(factors: Factors, points: Points, tails: bool = False) -> Moments:
-    """`tails` adds what `log_density` needs."""
+def moments(
+    factors: Factors, points: Points, tails: bool = False, noise: Values | None = None
+) -> Moments:
+    """`tails` adds what `log_density` needs. `noise` is each point's known variance, or NaN."""
     draws, hyper = factors.draws, factors.hyper
     result = Moments(*np.empty((5 if tails else 3, len(draws.trees), len(points)), factors.dtype))
     for batch, leaf, use, rows, values in _over_leaves(factors, points, kriging.moments_at):
         sigma2, at = factors.sigma2(batch)[use], (use[0], rows)
         result.mean[at], result.variance[at] = values[0], sigma2 * values[1]
-        result.noise[at] = sigma2 * hyper.nugget[use]
+        known = draws.data.usual_noise(leaf.rows)
+        known = known if noise is None else np.where(np.isnan(noise[rows]), known, noise[rows])
+        result.noise[at] = sigma2 * hyper.nugget[use] + known
         if tails:
-            result.freedom[at] = hyper.variance_shape[use] + len(leaf.rows)
+            result.freedom[at] = hyper.variance_shape[use] + draws.data.count(leaf.rows)
             result.chi_square[at] = draws.chi_squares[use]
     return result
 
@@ -52,21 +57,38 @@ def joint_draws(
     factors: Factors, points: Points, draws: RowNumbers, noise: bool, rng: np.random.Generator
 ) -> Float[np.ndarray, "paths points"]:
     """A path through the points for each of `draws`. Leaves are independent."""
+    paths = rng.standard_normal((len(draws), len(points)))
+    for draw, rows, sigma2, mean, lower in _joint(factors, points, draws, True, noise):
+        at = np.ix_(draws == draw, rows)
+        paths[at] = mean + np.sqrt(sigma2) * paths[at] @ lower.T
+    return paths
+
+
+def mean_covariance(factors: Factors, points: Points, draws: RowNumbers) -> np.ndarray:
+    """The function's covariance within a draw, averaged over these distinct `draws`."""
+    total = np.zeros((len(points), len(points)))
+    for _, rows, sigma2, _, matrix in _joint(factors, points, draws, False, False):
+        total[np.ix_(rows, rows)] += sigma2 / len(draws) * matrix
+    return total
+
+
+def _joint(
+    factors: Factors, points: Points, draws: RowNumbers, as_root: bool, noise: bool
+) -> Iterator[tuple[int, RowNumbers, float, Values, np.ndarray]]:
+    """For each leaf of the draws: its draw, its points, σ², and what `kriging.joint` gives."""
     routes, scaled = _routes(factors, points), factors.draws.data.scaling.inputs(points)
-    paths, wanted = rng.standard_normal((len(draws), len(points))), set(draws.tolist())
+    wanted = set(draws.tolist())
     for batch in factors.batches:
         uses = [(i, use) for i, leaf in enumerate(batch.leaves) for use in leaf.uses]
         uses = [(i, use) for i, use in uses if use[0] in wanted and len(routes[use])]
         factored = factors.of(batch) if uses else None
         for i, use in uses:
-            rows = routes[use]
-            size = max(64, 2 ** (len(rows) - 1).bit_length())
-            real = np.arange(size) < len(rows)
+            count = len(rows := routes[use])
+            size = max(64, 2 ** (count - 1).bit_length())
+            real = np.arange(size) < count
             plan = Packed.of(np.array(i), scaled[np.resize(rows, size)], real, np.array(noise))
-            mean, lower = kriging.joint_root(factors.setup(1, 1), factored, plan)
-            at, root = np.ix_(draws == use[0], rows), lower[: len(rows), : len(rows)].T
-            paths[at] = mean[real] + np.sqrt(factors.sigma2(batch)[use]) * paths[at] @ root
-    return paths
+            mean, matrix = kriging.joint((factors.setup(1, 1), as_root), factored, plan)
+            yield use[0], rows, factors.sigma2(batch)[use], mean[:count], matrix[:count, :count]
 
 
 def variance_reduction(factors: Factors, points: Points, reference: Points | None) -> Values:

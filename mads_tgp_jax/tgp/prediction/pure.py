@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
+from mads_tgp_jax._common.levels import LevelCounts, indicators
 from mads_tgp_jax.tgp.data import Scaling
 from mads_tgp_jax.tgp.device import DeviceChoice, float64
 from mads_tgp_jax.tgp.draws import Draws
-from mads_tgp_jax.tgp.leaves.likelihood import Covariance
+from mads_tgp_jax.tgp.leaves.covariance import Covariance
 from mads_tgp_jax.tgp.prediction import factors as storing
 from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.prediction.kriging import Factored, factor_leaf, moments_at
@@ -39,9 +40,9 @@ class Model:
     groups: list[_Group]
 
 
-def inside(region: Float[Array, "depth 2n+2"], points: Array) -> Bool[Array, " points"]:
+def inside(region: Array, points: Array, levels: LevelCounts) -> Bool[Array, " points"]:
     """Whether scaled points lie in a leaf, whose `region` is from `trees.tree.regions`."""
-    features = jnp.hstack([points, points**2])
+    features = jnp.hstack([points, points**2, *indicators(points, levels)])
     along = (region[:, None, :-2] * features).sum(axis=2)
     return ((along <= region[:, -2:-1]) == (region[:, -1:] > 0)).all(axis=0)
 
@@ -64,11 +65,14 @@ def predict(pytree: Model, x: ArrayLike, noise: bool = False) -> tuple[Array, Ar
             def add(state: Any, use: Any, leaves: Factored = leaves) -> tuple[Any, None]:
                 """Welford's update of the mixture, at the points in this leaf."""
                 (count, mean, squares), (index, region, sigma2) = state, use
-                leaf, weight = leaves.at(index), inside(region, points).astype(dtype)
+                leaf, weight = (
+                    leaves.at(index),
+                    inside(region, points, covariance.levels).astype(dtype),
+                )
                 if leaf.whitener is None:
                     leaf = factor_leaf(covariance, leaf.data, leaf.hyper)
                 own, variance = moments_at(covariance, leaf, points)
-                variance = sigma2 * (variance + noise * leaf.hyper.nugget)
+                variance = sigma2 * (variance + noise * covariance.new_noise(leaf.data, leaf.hyper))
                 new = mean + weight * (own - mean) / (count + 1)
                 squares += weight * (variance + (own - mean) * (own - new))
                 return (count + weight, new, squares), None
@@ -120,7 +124,8 @@ def _fewer(draws: Draws) -> Draws:
 def _groups(factors: Factors, keep: bool) -> list[_Group]:
     draws, groups = factors.draws, []
     slots, depth = draws.chi_squares.shape[1], max(1, *map(height, draws.trees))
-    region = np.array([regions(tree, draws.data.scaling, slots, depth) for tree in draws.trees])
+    layout = draws.data.scaling, draws.covariance.levels, slots, depth
+    region = np.array([regions(tree, *layout) for tree in draws.trees])
     for size in sorted({batch.size for batch in factors.batches}):
         batches, parts = [batch for batch in factors.batches if batch.size == size], []
         for batch in batches:

@@ -99,7 +99,7 @@ class Chain:
 
     @property
     def state(self) -> State:
-        return State(self.root, self.shared, self.log_density)
+        return State(self.root, self.shared, self.log_density + self.space.log_sparsity(self.root))
 
     def set_energy(self, energy: float) -> None:
         self.log_density = self.root.log_prior - energy if math.isfinite(energy) else -math.inf

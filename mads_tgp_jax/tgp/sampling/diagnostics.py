@@ -9,8 +9,9 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from mads_tgp_jax._common.arrays import Points, Values
+from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.draws import Draws
-from mads_tgp_jax.tgp.trees.tree import Coordinates, count_leaves
+from mads_tgp_jax.tgp.trees.tree import count_leaves
 
 LEAST_DRAWS = 4  # a chain
 R_HAT_LIMIT = 1.1
@@ -34,10 +35,11 @@ class Diagnostics(NamedTuple):
         )
 
 
-def probe_points(x: Points) -> Points:
+def probe_points(data: Dataset) -> Points:
     """Points between pairs of data points, where the draws are free to differ."""
-    first, second = np.random.default_rng(0).integers(len(x), size=(2, _PROBES))
-    return 0.6 * x[first] + 0.4 * x[second]
+    first, second = data.x[np.random.default_rng(0).integers(len(data.x), size=(2, _PROBES))]
+    is_label = np.isin(np.arange(first.shape[1]), list(data.levels))
+    return np.where(is_label, first, 0.6 * first + 0.4 * second)
 
 
 def diagnose(means: np.ndarray) -> Diagnostics:
@@ -62,16 +64,9 @@ def to_arviz(draws: Draws, means: np.ndarray) -> Any:
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: install this package's `arviz` extra") from error
 
-    shared = [name for name, is_shared, _ in draws.signature if is_shared]
-    values = {name: draws.sites[name] for name in shared}
-    # A leaf's site is given at each data point: that has one meaning in every draw.
-    data, draw = draws.data, np.arange(len(draws.trees))[:, None]
-    points, slot = Coordinates(data.x, data.scaling), np.empty((len(draw), len(data.y)), dtype=int)
-    for own, tree in zip(slot, draws.trees, strict=True):
-        for number, rows in points.route(tree):
-            own[rows] = number
-    values |= {k: v[draw, slot] for k, v in draws.sites.items() if k not in shared}
-    dims = {name: ["data_point"] for name in draws.sites if name not in shared}
+    every = draws.samples()
+    values = {name: every[name] for name, *_ in draws.signature}
+    dims = {name: ["data_point"] for name, shared, _ in draws.signature if not shared}
     values |= {"n_leaves": np.array([count_leaves(tree) for tree in draws.trees])}
     groups: Any = {
         "posterior": {k: draws.by_chain(v) for k, v in (values | {"prediction": means}).items()},

@@ -61,24 +61,23 @@ def read_plan(
     steps, rows, order, ends, *start = plan.unpack()
 
     def all_leaves(table: Array, schedule: Schedule, hyper: Hyper) -> tuple[Array, Hyper]:
-        empty = jnp.zeros(2), jax.tree.map(lambda a: jnp.zeros(a.shape[1:]), hyper)
+        empty = jnp.zeros(3), jax.tree.map(lambda a: jnp.zeros(a.shape[1:]), hyper)
         function = partial(likelihood.terms_and_gradient, target.covariance)
         return target.batching.map(function, table, schedule, hyper, empty)
 
     @custom_vmap
     def terms(table: Array, schedule: Schedule, hyper: Hyper) -> tuple[Array, Hyper]:
         """Only its shapes are used: the rule below computes it, for all blocks together."""
-        return jnp.zeros((len(hyper.nugget), 2)), hyper
+        return jnp.zeros((len(hyper.nugget), 3)), hyper
 
     @terms.def_vmap
     def terms_of_all_blocks(
-        blocks: int, _: Any, table: Array, schedule: Schedule, hyper: Hyper
+        blocks: int, batched: Any, table: Array, schedule: Schedule, hyper: Hyper
     ) -> tuple[Any, Any]:
         # A plain vmap would run every slot of every block at every size.
         shape = blocks, hyper.nugget.shape[-1]
-        hyper = Hyper(
-            jnp.broadcast_to(hyper.lengthscale, shape + hyper.lengthscale.shape[-1:]),
-            *(jnp.broadcast_to(a, shape) for a in hyper[1:]),
+        hyper = jax.tree.map(
+            lambda a, has: a if has else jnp.broadcast_to(a, (blocks, *a.shape)), hyper, batched[2]
         )
         flat = all_leaves(table, schedule, jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), hyper))
         results = jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), flat)
@@ -89,7 +88,7 @@ def read_plan(
         hyper, fixed = prior.hyper, jax.lax.stop_gradient(prior.hyper)
         values, gradient = terms(table, Schedule(rows, order, ends), fixed)
         a, g = hyper.variance_shape, hyper.variance_scale
-        log_leaf = prior.log_leaf + likelihood.student_t(a, g, start.count, *values.T)
+        log_leaf = prior.log_leaf + likelihood.student_t(a, g, *values.T)
         # This is zero, and its derivative is the gradient through C.
         tangent = sum(jnp.sum(d * (h - f)) for d, h, f in zip(gradient, hyper, fixed, strict=True))
         return -prior.log_shared[0] - jnp.where(start.count > 0, log_leaf, 0.0).sum() - tangent

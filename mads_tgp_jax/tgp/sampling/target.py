@@ -14,6 +14,7 @@ from mads_tgp_jax.tgp.data import RowNumbers
 from mads_tgp_jax.tgp.device import Packed, Program
 from mads_tgp_jax.tgp.leaves import likelihood
 from mads_tgp_jax.tgp.leaves.batches import Batching, Schedule
+from mads_tgp_jax.tgp.leaves.covariance import Covariance
 from mads_tgp_jax.tgp.leaves.parameters import Evaluated, Parameters
 
 _PLACES = 32  # leaves in one call
@@ -25,7 +26,7 @@ class Target:
     """The posterior of a leaf's hyperparameters. It is all that the compiled code depends on."""
 
     parameters: Parameters
-    covariance: likelihood.Covariance
+    covariance: Covariance
     batching: Batching
 
 
@@ -49,21 +50,20 @@ def score_leaves(target: Target, table: Array, leaves: Sequence[LeafState]) -> S
     values = _in_batches(score, target, table, leaves)
     longest, size = max(len(leaf.rows) for leaf in leaves), target.batching.sizes[-1]
     a, g, log_shared, log_leaf = values[:, :4].T
-    diagonal, white = values[:, 4 : 4 + longest], values[:, 4 + size : 4 + size + longest]
-    terms = np.zeros((2, len(leaves), longest + 1))
-    terms[:, :, 1:] = 2 * np.log(diagonal), white**2
-    a = a[:1] if (a == a[0]).all() else a  # It is usually fixed, and its gamma functions are dear.
-    prefixes = likelihood.student_t(
-        a[:, None], g[:, None], np.arange(longest + 1), *terms.cumsum(2)
-    )
+    terms = np.zeros((3, len(leaves), longest + 1))
+    terms[:, :, 1:] = values[:, 4:].reshape(-1, 3, size)[..., :longest].swapaxes(0, 1).cumsum(2)
+    # The shape and the counts are usually the same for all, and their gamma functions are dear.
+    a = a[:1] if (a == a[0]).all() else a
+    counts = terms[0] if target.covariance.noise == "replicates" else np.arange(longest + 1)
+    prefixes = likelihood.student_t(a[:, None], g[:, None], counts, *terms[1:])
     # A singular C gives NaN.
     return Scored(np.where(prefixes < np.inf, prefixes, -np.inf), log_shared, log_leaf)
 
 
-def prior_at(target: Target, vectors: Float[np.ndarray, "leaves shared+leaf"]) -> Evaluated:
+def prior_at(parameters: Parameters, vectors: Float[np.ndarray, "leaves shared+leaf"]) -> Evaluated:
     """The hyperparameters and sites that unconstrained vectors stand for."""
     parts = [
-        constrain(target.parameters, np.resize(vectors[start:], (_CONSTRAINED, vectors.shape[1])))
+        constrain(parameters, np.resize(vectors[start:], (_CONSTRAINED, vectors.shape[1])))
         for start in range(0, len(vectors), _CONSTRAINED)
     ]
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
@@ -88,7 +88,7 @@ def _in_batches(program: Program, target: Target, table: Array, leaves: Sequence
 
 
 @Program
-def score(target: Target, table: Array, plan: Packed) -> Float[Array, "places 4+2*largest"]:
+def score(target: Target, table: Array, plan: Packed) -> Float[Array, "places 4+3*largest"]:
     """For each leaf: a, g, the log priors of the shared sites and of its own, and its pivots."""
     vectors, *parts = plan.unpack()
     prior = jax.vmap(partial(_evaluate, target.parameters))(vectors)
@@ -98,7 +98,7 @@ def score(target: Target, table: Array, plan: Packed) -> Float[Array, "places 4+
         table,
         Schedule(*parts),
         prior.hyper,
-        jnp.ones((2, largest)),
+        jnp.zeros((3, largest)),
     )
     a, g = prior.hyper.variance_shape, prior.hyper.variance_scale
     return jnp.column_stack([a, g, prior.log_shared, prior.log_leaf, pivots.reshape(len(a), -1)])
@@ -115,7 +115,7 @@ def constrain(parameters: Parameters, vectors: Array) -> Evaluated:
 def inform(target: Target, table: Array, plan: Packed) -> Float[Array, "places leaf leaf"]:
     def flat_hyper(vector: Array) -> tuple[Array, Any]:
         hyper = _evaluate(target.parameters, vector).hyper
-        return jnp.append(hyper.lengthscale, hyper.nugget), hyper
+        return likelihood.informed(target.covariance, hyper), hyper
 
     vectors, *parts = plan.unpack()
     jacobian, hyper = jax.vmap(jax.jacfwd(flat_hyper, has_aux=True))(vectors)

@@ -24,11 +24,11 @@ def redrawn(space: TreeSpace, roots: list[Node], rng: np.random.Generator) -> li
         for _, node in root.walk():
             if node.children:
                 kind: Any = node.direction
-                kind = kind if isinstance(kind, int) else tuple(map(bool, kind))
+                kind = tuple(map(bool, kind)) if node.is_oblique else kind
                 alike[kind, *(child.cell.rows.tobytes() for child in node.children)].append(node)
     rules = defaultdict(list)
     for (kind, *_), nodes in alike.items():
-        if isinstance(kind, int) or len(nodes) < _LEAST_DRAWS:
+        if not isinstance(kind, tuple) or len(nodes) < _LEAST_DRAWS:
             # Stratified, so that the draws reach both ends of the gap.
             shares = (rng.permutation(len(nodes)) + rng.random(len(nodes))) / len(nodes)
             new = [

@@ -53,7 +53,7 @@ class ObliquePrior:
         vector = np.array(weights)
         return self.log_pattern(weights) + self._log_normal(vector, vector != 0)
 
-    def turn(self, direction: Direction, rng: np.random.Generator) -> Turn | None:
+    def turn(self, direction: int | tuple[float, ...], rng: np.random.Generator) -> Turn | None:
         """Jiggle the weights, add or drop an input, or add or drop the squares.
 
         An input's axis counts as a direction with one normal weight, which is drawn when needed.

@@ -5,7 +5,7 @@ each is far better than none. So burn-in regrows each subtree from nothing, and 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -16,12 +16,13 @@ from mads_tgp_jax.tgp.trees.cuts import from_both_ends, log_sum
 from mads_tgp_jax.tgp.trees.moves import Mover, redraw_cut
 from mads_tgp_jax.tgp.trees.queries import Query, Routine
 from mads_tgp_jax.tgp.trees.space import Cell, Node, log, replace_node
-from mads_tgp_jax.tgp.trees.tree import Direction
+from mads_tgp_jax.tgp.trees.tree import Direction, Ordering
 
 SURVEYED = 256  # A larger cell is judged by a sample of its points.
 _SAMPLE = 128
 _CLIFF_POINTS = 160
 _CHOICES = 1  # of the tree's own hyperparameters, which are tried beside the prior's centre
+_SINGLE_LEVELS = 6  # the most levels of a label that are each tried against the rest
 _SLIVER = 2 / 3  # A split is suspect if one side has more than this share of the points.
 _SETTLING = 32  # the cuts to each side that a split may move when more points arrive
 
@@ -106,7 +107,7 @@ class Regrowth:
         if best.node.n_leaves < 3 or not space.oblique_share or len(cell.rows) > SURVEYED:
             return best
         sides = np.array([np.isin(cell.rows, n.cell.rows) for _, n in best.node.walk()][1:])
-        x, y = space.data.scaled_x[cell.rows], space.data.scaled_y[cell.rows]
+        x, y = self._numbers(cell.rows)
         largest = max(best.node.leaves(), key=lambda leaf: len(leaf.cell.rows))
         choices, directions = [largest.z, self._centre], cliff_directions(x, y, self._rng, sides)
         if directions and (rule := (yield from self._best_rule(cell, depth, choices, directions))):
@@ -123,9 +124,9 @@ class Regrowth:
         larger, options = max(children, key=lambda child: len(child.cell.rows)), []
         if len(larger.cell.rows) > _SLIVER * len(cell.rows):
             options.append(space.lay(larger, cell, node.depth))
-        if node.is_oblique:
+        if node.is_oblique and (axes := [i for i in cell.axes if i in space.numeric]):
             left, right = (space.data.scaled_x[c.cell.rows].mean(axis=0) for c in children)
-            axis = max(cell.axes, key=lambda axis: abs(right - left)[axis])
+            axis = max(axes, key=lambda axis: abs(right - left)[axis])
             children = children if left[axis] < right[axis] else children[::-1]
             threshold = cell.line(axis).within_gap(len(children[0].cell.rows), 0.5)
             options.append(space.split(cell, node.depth, axis, threshold, *children))
@@ -156,7 +157,7 @@ class Regrowth:
             leaf = space.leaf(cell, depth, choices[int(np.argmax(values))])
             best = _Valued(leaf, max(values) + leaf.log_prior - self._leaf_price)
         if room > 1 and cell.axes and space.split_probability(cell, depth):
-            directions = [*cell.axes, *own, *self._cliffs_of(cell)]
+            directions = [*self._axes(cell), *own, *self._cliffs_of(cell)]
             if rule := (yield from self._best_rule(cell, depth, choices, directions)):
                 split = yield from self._grow_below(cell, depth, rule, choices, own, room)
                 best = split if split.value > best.value or size > space.prior.max_leaf else best
@@ -198,22 +199,44 @@ class Regrowth:
                 gain += len(gain) / 2 * np.log(4 * share * (1 - share))
         best = int(np.argmax([log_sum(gain) for gain in gains]))
         if too_large and not gains[best].max() > -np.inf:
-            line = cell.line(axis := space.draw_axis(cell, self._rng))
-            cuts = np.flatnonzero(line.log_gaps() > -np.inf)
-            return axis, line.within_gap(cuts[np.abs(cuts - len(line.rows) / 2).argmin()], 0.5)
+            for direction in directions:
+                line = cell.line(direction)
+                if len(cuts := np.flatnonzero(line.log_gaps() > -np.inf)):
+                    middle = cuts[np.abs(cuts - len(line.rows) / 2).argmin()]
+                    return direction, line.within_gap(middle, 0.5)
+            return None
         # A split that loses a little may open the way to one that gains much.
         if not too_large and not log_sum(gains[best]) > -self._leaf_price:
             return None
         return directions[best], lines[best].within_gap(int(gains[best].argmax()), 0.5)
 
+    def _axes(self, cell: Cell) -> Iterator[Direction]:
+        """For a label: its levels by the response's mean, by its spread, and each one apart."""
+        data = self._space.data
+        for axis in cell.axes:
+            if axis not in data.levels:
+                yield axis
+                continue
+            codes, count = data.points[cell.rows, axis].astype(int), len(data.levels[axis])
+            y, sizes = data.scaled_y[cell.rows], np.bincount(codes, minlength=count).clip(1)
+            mean, square = (np.bincount(codes, y**power, count) / sizes for power in (1, 2))
+            keys = [mean, square - mean**2, *np.eye(count)[np.argsort(-sizes)[:_SINGLE_LEVELS]]]
+            for key in keys if count > 2 else keys[:1]:
+                positions = np.sort(self._rng.random(count))[key.argsort().argsort()]
+                yield Ordering(axis, tuple(positions.tolist()))
+
+    def _numbers(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The inputs that an oblique split may weigh, with the others at 0, and the response."""
+        data = self._space.data
+        is_used = np.isin(np.arange(data.x.shape[1]), self._space.numeric)
+        return data.scaled_x[rows] * is_used, data.scaled_y[rows]
+
     def _cliffs_of(self, cell: Cell) -> list[Direction]:
         if not self._space.oblique_share or not (self._thorough or cell is self._root.cell):
             return []
         if cell not in self._cliffs:
-            data, rows = self._space.data, self._rng.permutation(cell.rows)[:_CLIFF_POINTS]
-            self._cliffs[cell] = [
-                *cliff_directions(data.scaled_x[rows], data.scaled_y[rows], self._rng)
-            ]
+            rows = self._rng.permutation(cell.rows)[:_CLIFF_POINTS]
+            self._cliffs[cell] = [*cliff_directions(*self._numbers(rows), self._rng)]
         return self._cliffs[cell]
 
     def _join(
@@ -227,7 +250,7 @@ class Regrowth:
         """Roughly the prior probability of all the rules that part the points in one way."""
         space, size = self._space, len(cell.rows)
         mass = log(space.split_probability(cell, depth) / size) if cell.axes else -math.inf
-        if isinstance(direction, int):
+        if not isinstance(direction, tuple):
             return mass + space.log_direction(cell, direction) if cell.axes else mass
         free_weights = len(direction) - direction.count(0.0) - 1
         pattern = log(space.oblique_share) + space.oblique.log_pattern(direction)

@@ -14,6 +14,7 @@ from mads_tgp_jax.tgp.trees.birth import BirthProposal
 from mads_tgp_jax.tgp.trees.cuts import draw_index, from_both_ends, log_sum, shifted_cuts
 from mads_tgp_jax.tgp.trees.queries import Query, Routine, Score
 from mads_tgp_jax.tgp.trees.space import Line, Node, Path, TreeSpace, log, replace_node
+from mads_tgp_jax.tgp.trees.tree import Ordering
 
 # Rescaled over the moves that a tree allows, so that no step tries to prune a single leaf.
 _WEIGHTS = {"grow": 2, "prune": 2, "change": 1, "slide": 2, "turn": 2, "swap": 1}
@@ -55,6 +56,7 @@ def move(mover: Mover, root: Node) -> Routine[Node]:
     if not log_ratio > -50:  # No choice of move makes up for that.
         return root
     new = replace_node(root, path, edit.node)
+    log_ratio += mover.space.log_sparsity(new) - mover.space.log_sparsity(root)
     log_ratio += _log_choice(_targets(mover.space, new), _REVERSE.get(name, name))
     return new if log_ratio - _log_choice(targets, name) > -rng.standard_exponential() else root
 
@@ -71,7 +73,7 @@ def _targets(space: TreeSpace, root: Node) -> dict[str, list[Path]]:
         "prune": twigs,
         "change": twigs,
         "slide": splits,
-        "turn": splits if space.oblique_share else [],
+        "turn": splits if space.oblique_share or space.data.levels else [],
         "swap": splits[1:],  # with its parent
     }
     return {name: paths for name, paths in targets.items() if paths}
@@ -175,7 +177,9 @@ def redraw_cut(
 def _turn(mover: Mover, node: Node) -> Routine[_Edit | None]:
     """A nearby direction, with as many points on each side as before."""
     space, _, rng = mover
-    if (turn := space.oblique.turn(node.direction, rng)) is None:
+    if isinstance(node.direction, Ordering):
+        return (yield from _move_level(mover, node, node.direction))
+    if not space.oblique_share or (turn := space.oblique.turn(node.direction, rng)) is None:
         return None
     line = node.cell.line(turn.direction)
     cut = len(line.rows) - node.cut if turn.mirrored else node.cut
@@ -186,6 +190,15 @@ def _turn(mover: Mover, node: Node) -> Routine[_Edit | None]:
     new = space.split(node.cell, node.depth, turn.direction, threshold, *children)
     of_gaps = log(line.gap(cut)) - log(node.line.gap(node.cut))
     return (yield from _rescored(mover, node, new, turn.log_back_over_forth + of_gaps))
+
+
+def _move_level(mover: Mover, node: Node, ordering: Ordering) -> Routine[_Edit | None]:
+    """One level gets a fresh position, and so perhaps the other side. It is symmetric."""
+    positions, rng = list(ordering.positions), mover.rng
+    positions[int(rng.random() * len(positions))] = rng.random()
+    direction = Ordering(ordering.axis, tuple(positions))
+    new = mover.space.split(node.cell, node.depth, direction, node.threshold, *node.children)
+    return (yield from _rescored(mover, node, new, 0.0))
 
 
 def _swap(mover: Mover, parent: Node, is_right: bool) -> Routine[_Edit | None]:

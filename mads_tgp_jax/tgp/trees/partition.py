@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from mads_tgp_jax._common.checks import labels
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers
-from mads_tgp_jax.tgp.trees.tree import Coordinates, Leaf, Split, Tree, count_leaves
+from mads_tgp_jax.tgp.trees.tree import Coordinates, Leaf, Ordering, Split, Tree, count_leaves
 
 
 class AxisSplit(NamedTuple):
@@ -23,9 +23,21 @@ class AxisSplit(NamedTuple):
     left: Any
     right: Any
 
-    def inequality(self, names: list[str], x: np.ndarray, digits: int = 4) -> tuple[str, str]:
-        """Its two sides as text, with enough digits to place it among the points `x`."""
-        return names[self.axis], _number(self.value, np.ptp(x[:, self.axis]), digits)
+    def condition(self, names: list[str], x: np.ndarray, digits: int = 4) -> str:
+        """Of its left side, with enough digits to place it among the points `x`."""
+        return f"{names[self.axis]} <= {_number(self.value, np.ptp(x[:, self.axis]), digits)}"
+
+
+class LabelSplit(NamedTuple):
+    """x[axis] in value goes left."""
+
+    axis: int
+    value: tuple[Any, ...]
+    left: Any
+    right: Any
+
+    def condition(self, names: list[str], x: np.ndarray, digits: int = 4) -> str:
+        return f"{names[self.axis]} in {{{', '.join(map(str, self.value))}}}"
 
 
 class ObliqueSplit(NamedTuple):
@@ -43,7 +55,7 @@ class ObliqueSplit(NamedTuple):
     square: np.ndarray
     threshold: float
 
-    def inequality(self, names: list[str], x: np.ndarray, digits: int = 4) -> tuple[str, str]:
+    def condition(self, names: list[str], x: np.ndarray, digits: int = 4) -> str:
         terms, threshold, widths = [], self.threshold, np.ptp(x, axis=0)
         for i in np.flatnonzero(self.linear):
             linear, square, origin = self.linear[i], self.square[i], self.origin[i]
@@ -55,7 +67,8 @@ class ObliqueSplit(NamedTuple):
                 threshold += linear * origin
                 weight = _number(linear, abs(linear) * widths[i] / (abs(origin) + 1e-300), digits)
                 terms.append(f"{weight} {names[i]}".removeprefix("1 "))
-        return " + ".join(terms).replace("+ -", "- "), _number(threshold, widths[self.axis], digits)
+        measure = " + ".join(terms).replace("+ -", "- ")
+        return f"{measure} <= {_number(threshold, widths[self.axis], digits)}"
 
 
 def _number(value: float, width: float, digits: int) -> str:
@@ -69,6 +82,7 @@ class Partition:
         root: A leaf, or a split with `axis`, `value`, `left` (x[axis] <= value) and `right`. An
             oblique split sends left the points with `linear·d + square·d² <= threshold`, where
             `d = x - origin`; its `axis` and `value` are only the nearest split along one input.
+            A split on a label sends left the levels in `value`.
         n_leaves: The number of leaves.
     """
 
@@ -83,13 +97,14 @@ class Partition:
     @property
     def is_oblique(self) -> bool:
         """Whether any split is slanted or curved."""
-        return any(not isinstance(direction, int) for direction in _directions(self._tree))
+        return any(isinstance(direction, tuple) for direction in _directions(self._tree))
 
     @property
     def boxes(self) -> Float[np.ndarray, "leaves 2 n"]:
         """Each leaf's lower and upper corner, from left to right. The outer sides are infinite.
 
         An oblique tree has no boxes. It gives those of the nearest splits along axes, and warns.
+        A box spans all the levels of a label.
         """
         if self.is_oblique:
             message = (
@@ -102,7 +117,8 @@ class Partition:
             if isinstance(node, Leaf):
                 return [box]
             left, right = box.copy(), box.copy()
-            left[1, node.axis] = right[0, node.axis] = np.clip(node.value, *box[:, node.axis])
+            if not isinstance(node, LabelSplit):
+                left[1, node.axis] = right[0, node.axis] = np.clip(node.value, *box[:, node.axis])
             return descend(node.left, left) + descend(node.right, right)
 
         return np.array(
@@ -118,7 +134,7 @@ class Partition:
         return leaf
 
     def __repr__(self) -> str:
-        data, leaf = self._data, self.leaf_of(self._data.x)
+        data, leaf = self._data, self.leaf_of(self._data.labelled(self._data.x))
         names = labels(data.titles, data.x.shape[1])
 
         def lines(node: Any) -> Iterator[str]:
@@ -126,9 +142,11 @@ class Partition:
                 y = data.y[leaf == node.slot]
                 yield f"leaf of {len(y)} points, mean {y.mean():.4g}"
                 return
-            measure, value = node.inequality(names, data.x)
-            for sign, child in (("<=", node.left), (">", node.right)):
-                yield f"{measure} {sign} {value}"
+            condition = node.condition(names, data.x)
+            signs = (" in {", " not in {") if isinstance(node, LabelSplit) else (" <= ", " > ")
+            opposite = signs[1].join(condition.rsplit(signs[0], 1))
+            for text, child in ((condition, node.left), (opposite, node.right)):
+                yield text
                 yield from (f"    {line}" for line in lines(child))
 
         return "\n".join(lines(self.root))
@@ -142,7 +160,7 @@ class Partition:
                 return Leaf(next(slots))
             direction, value, *children = node
             left = self._points.along(direction, rows) <= value
-            if not isinstance(direction, int) and self._nearest_axis(direction, rows, left)[1] < 0:
+            if isinstance(direction, tuple) and self._nearest_axis(direction, rows, left)[1] < 0:
                 direction, value = tuple(-weight + 0.0 for weight in direction), -value
                 left, children = ~left, children[::-1]
             return Split(
@@ -170,6 +188,10 @@ class Partition:
         children = self._public(node.left, rows[left]), self._public(node.right, rows[~left])
         if isinstance(node.direction, int):
             return AxisSplit(node.direction, node.value, *children)
+        if isinstance(ordering := node.direction, Ordering):
+            pairs = zip(self._data.levels[ordering.axis], ordering.positions, strict=True)
+            levels = tuple(level for level, position in pairs if position <= node.value)
+            return LabelSplit(ordering.axis, levels, *children)
         axis, scaling = self._nearest_axis(node.direction, rows, left)[0], self._data.scaling
         value = float(np.sort(self._data.x[rows, axis])[left.sum() - 1 : left.sum() + 1].mean())
         weights = np.reshape(node.direction, (2, -1))
@@ -212,7 +234,9 @@ def _arrangement(tree: Tree) -> tuple[Any, ...]:
     sides = _arrangement(tree.left), _arrangement(tree.right)
     if isinstance(tree.direction, int):
         return tree.direction, *sides
-    return tuple(map(bool, tree.direction)), frozenset(sides)  # Its mirror image is the same split.
+    kind = tree.direction
+    kind = kind.axis if isinstance(kind, Ordering) else tuple(map(bool, kind))
+    return kind, frozenset(sides)  # Its mirror image is the same split.
 
 
 def _directions(tree: Tree) -> list[Any]:

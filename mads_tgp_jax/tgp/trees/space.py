@@ -1,8 +1,9 @@
 """The trees that a data set allows, and their prior.
 
 A node that can be split is split with a probability set by its depth, and for certain if it holds
-more points than a leaf may. Its direction is oblique with a set probability, and otherwise uniform
-among the inputs that can be cut. Its threshold is uniform over the range that leaves enough points
+more points than a leaf may. Its direction is oblique with a set probability, and otherwise one of
+the inputs that can be cut, chosen by their weights. The levels of a label get uniform random
+positions. Its threshold is uniform over the range that leaves enough points
 on both sides. An input is measured in ranks of its distinct values, so that all the gaps between
 them are equally likely, however the points cluster.
 """
@@ -10,6 +11,7 @@ them are equally likely, however the points cluster.
 import copy
 import itertools
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,7 +22,7 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers
 from mads_tgp_jax.tgp.trees.directions import ObliquePrior
-from mads_tgp_jax.tgp.trees.tree import Coordinates, Direction, Leaf, Split, Tree
+from mads_tgp_jax.tgp.trees.tree import Coordinates, Direction, Leaf, Ordering, Split, Tree
 
 Path: TypeAlias = tuple[bool, ...]  # from the root; True turns right
 
@@ -36,6 +38,7 @@ class TreePrior:
     min_leaf: int
     max_leaf: float
     max_leaves: int
+    input_weights: tuple[float, ...] | str | None = None
 
 
 class Line(NamedTuple):
@@ -91,6 +94,9 @@ class Cell:
         return self._lines[direction]
 
     def _has_range(self, axis: int) -> bool:
+        if axis in self._space.data.levels:
+            counts = np.bincount(self._space.data.points[self.rows, axis].astype(int))
+            return len(self.rows) - counts.max() >= self._space.prior.min_leaf
         line = self.line(axis)
         return line.low < line.high
 
@@ -141,15 +147,18 @@ class TreeSpace:
     """Builds the nodes of trees on one data set, each with its prior."""
 
     def __init__(self, data: Dataset, prior: TreePrior) -> None:
-        self.data, self.prior, x = data, prior, data.x[: data.modelled]
+        self.data, self.prior, x = data, prior, data.points
         self.coordinates = Coordinates(x, data.scaling)
         distinct = [np.unique(column, return_inverse=True) for column in x.T]
         self._values = [values for values, _ in distinct]
         self._ranks = [ranks.astype(float) for _, ranks in distinct]
-        self.inputs = np.flatnonzero(data.scaling.factor).tolist()
-        self.untied = {i for i in self.inputs if len(self._values[i]) == len(x)}
-        self.oblique_share = prior.oblique * (len(self.inputs) > 1)
-        self.oblique = ObliquePrior(self.inputs, x.shape[1])
+        given, n = prior.input_weights, x.shape[1]
+        self.weights = np.array(given) if isinstance(given, tuple) else np.ones(n)
+        self.inputs = np.flatnonzero(data.scaling.factor * self.weights).tolist()
+        self.numeric = [i for i in self.inputs if i not in data.levels]
+        self.untied = {i for i in self.numeric if len(self._values[i]) == len(x)}
+        self.oblique_share = prior.oblique * (len(self.numeric) > 1)
+        self.oblique = ObliquePrior(self.numeric, n)
         self._cells: dict[bytes, Cell] = {}
         self.remembered = 0
 
@@ -182,13 +191,35 @@ class TreeSpace:
             return self.oblique.draw(rng)
         return self.draw_axis(cell, rng)
 
-    def draw_axis(self, cell: Cell, rng: np.random.Generator) -> int:
-        return cell.axes[int(rng.random() * len(cell.axes))]
+    def draw_axis(self, cell: Cell, rng: np.random.Generator) -> int | Ordering:
+        totals = self.weights[cell.axes].cumsum()
+        axis = cell.axes[totals[:-1].searchsorted(rng.random() * totals[-1], side="right")]
+        if axis in self.data.levels:
+            return Ordering(axis, tuple(rng.random(len(self.data.levels[axis])).tolist()))
+        return axis
 
     def log_direction(self, cell: Cell, direction: Direction) -> float:
-        if isinstance(direction, int):
-            return log((1 - self.oblique_share) / len(cell.axes))
-        return log(self.oblique_share) + self.oblique.log_density(direction)
+        if isinstance(direction, tuple):
+            return log(self.oblique_share) + self.oblique.log_density(direction)
+        axis = direction if isinstance(direction, int) else direction.axis
+        share = self.weights[axis] / self.weights[cell.axes].sum() if axis in cell.axes else 0
+        return log((1 - self.oblique_share) * share)
+
+    def log_sparsity(self, root: Node) -> float:
+        """What Dirichlet weights of the inputs, integrated out, add to a whole tree's log prior.
+
+        It is Pólya's urn over the uniform choice: an input that has been split is likelier again.
+        With a concentration of 1 / n each, few inputs share most of the weight (Linero, 2018).
+        """
+        if self.prior.input_weights != "dirichlet":
+            return 0.0
+        total, counts = 0.0, Counter[int]()
+        for _, node in root.walk():
+            if node.children and not node.is_oblique:
+                axis = getattr(node.direction, "axis", node.direction)
+                total += math.log((1 + len(self.inputs) * counts[axis]) / (1 + counts.total()))
+                counts[axis] += 1
+        return total
 
     def leaf(self, cell: Cell, depth: int, z: np.ndarray) -> Node:
         return Node(cell, depth, log(1 - self.split_probability(cell, depth)), 1, z)

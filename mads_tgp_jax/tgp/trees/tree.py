@@ -1,6 +1,7 @@
 """Trees as immutable values, apart from any data, and the routing of points through them."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
@@ -8,9 +9,19 @@ import numpy as np
 from jaxtyping import Float
 
 from mads_tgp_jax._common.arrays import Points, Values
+from mads_tgp_jax._common.levels import LevelCounts
 from mads_tgp_jax.tgp.data import RowNumbers, Scaling
 
-Direction: TypeAlias = int | tuple[float, ...]
+
+@dataclass(frozen=True)
+class Ordering:
+    """A column of labels, with a position for each level. A cut sends a subset of them each way."""
+
+    axis: int
+    positions: tuple[float, ...]
+
+
+Direction: TypeAlias = int | Ordering | tuple[float, ...]
 """An input's index. For an oblique split, the weights of the scaled inputs and of their squares."""
 
 
@@ -46,6 +57,8 @@ class Coordinates:
     def along(self, direction: Direction, rows: RowNumbers) -> Values:
         if isinstance(direction, int):
             return self.columns[direction][rows]
+        if isinstance(direction, Ordering):
+            return np.take(direction.positions, self.columns[direction.axis][rows].astype(int))
         return self.features[rows] @ np.array(direction)
 
     def route(self, tree: Tree, rows: RowNumbers | None = None) -> Iterator[tuple[int, RowNumbers]]:
@@ -76,7 +89,7 @@ def rescaled(tree: Tree, old: Scaling, new: Scaling) -> Tree:
     if isinstance(tree, Leaf):
         return tree
     direction, value = tree.direction, tree.value
-    if not isinstance(direction, int):
+    if isinstance(direction, tuple):
         # An old scaled input is slope times the new one, plus shift.
         slope = old.factor / np.where(new.factor > 0, new.factor, np.inf)
         shift, (linear, square) = old.inputs(new.centre), np.reshape(direction, (2, -1))
@@ -86,24 +99,32 @@ def rescaled(tree: Tree, old: Scaling, new: Scaling) -> Tree:
     return Split(direction, value, rescaled(tree.left, old, new), rescaled(tree.right, old, new))
 
 
-def regions(tree: Tree, scaling: Scaling, slots: int, depth: int) -> np.ndarray:
-    """The splits above each leaf, as (slots, depth, 2n + 2), for routing on a device.
+def regions(
+    tree: Tree, scaling: Scaling, levels: LevelCounts, slots: int, depth: int
+) -> np.ndarray:
+    """The splits above each leaf, as (slots, depth, features + 2), for routing on a device.
 
-    A row holds weights w, a value b and a side s. A point with scaled inputs u lies in the leaf if
-    (w·(u, u²) <= b) == s for every row. No point lies in a free slot.
+    A row holds weights w, a value b and a side s. A point's features are its scaled inputs, their
+    squares and the indicators of its labels. It lies in the leaf if (w·features <= b) == s for
+    every row. No point lies in a free slot.
     """
-    n = len(scaling.centre)
-    table = np.zeros((slots, depth, 2 * n + 2))
+    n, counts = len(scaling.centre), dict(levels)
+    table = np.zeros((slots, depth, width := 2 * n + sum(counts.values()) + 2))
 
     def descend(node: Tree, above: list[np.ndarray]) -> None:
         if isinstance(node, Leaf):
             table[node.slot, :, -1] = 1
-            table[node.slot, : len(above)] = np.reshape(above, (-1, 2 * n + 2))
+            table[node.slot, : len(above)] = np.reshape(above, (-1, width))
             return
-        weights, value = node.direction, node.value
-        if isinstance(weights, int):
-            value = (value - scaling.centre[weights]) * scaling.factor[weights]
-            weights = np.eye(2 * n)[weights]
+        weights, direction, value = np.zeros(width - 2), node.direction, node.value
+        if isinstance(direction, int):
+            weights[direction] = 1
+            value = (value - scaling.centre[direction]) * scaling.factor[direction]
+        elif isinstance(direction, Ordering):
+            start = 2 * n + sum(count for i, count in levels if i < direction.axis)
+            weights[start : start + counts[direction.axis]] = direction.positions
+        else:
+            weights[: 2 * n] = direction
         descend(node.left, [*above, np.append(weights, [value, 1])])
         descend(node.right, [*above, np.append(weights, [value, 0])])
 

@@ -9,16 +9,15 @@ from dense import PROFILES, DenseLeaf
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.leaves import factoring, likelihood
 from mads_tgp_jax.tgp.leaves.batches import Batching
+from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS
-from mads_tgp_jax.tgp.leaves.likelihood import Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
 
 RNG = np.random.default_rng(0)
 X, Y, REAL = RNG.uniform(-0.5, 0.5, (24, 3)), RNG.normal(size=24), np.arange(24) < 20
-DATA, HYPER = (
-    LeafData(X * REAL[:, None], Y * REAL, REAL),
-    Hyper(RNG.uniform(0.2, 1, 3), 0.3, 3.0, 0.5, 2.0),
-)
+TABLE = np.column_stack([X, Y, np.ones(24), np.zeros((24, 2))])
+DATA = LeafData.of(TABLE * REAL[:, None], REAL, 3)
+HYPER = Hyper(RNG.uniform(0.2, 1, 3), 0.3, 3.0, 0.5, 2.0)
 
 
 @pytest.mark.parametrize(
@@ -29,14 +28,14 @@ def test_the_likelihood_of_each_prefix_and_the_gradient(kernel, mean):
         return DenseLeaf(X[:count], Y[:count], hyper, kernel, mean).log_likelihood()
 
     def fast(data, hyper):
-        covariance = Covariance(KERNELS[kernel], mean == "linear")
+        covariance = Covariance(KERNELS[kernel], mean)
         functions = likelihood.pivots, likelihood.terms_and_gradient
         return [function(covariance, data, hyper) for function in functions]
 
     with float64():
-        (diagonal, white), (terms, gradient) = jax.device_get(jax.jit(fast)(DATA, HYPER))
-    sums = np.cumsum([2 * np.log(diagonal), white**2], axis=1)
-    prefixes = likelihood.student_t(3.0, 0.5, np.arange(1, 21), *sums[:, :20])
+        pivots, (terms, gradient) = jax.device_get(jax.jit(fast)(DATA, HYPER))
+    sums = np.cumsum(pivots, axis=1)
+    prefixes = likelihood.student_t(3.0, 0.5, *sums[:, :20])
     np.testing.assert_allclose(prefixes, [dense(HYPER, m) for m in range(1, 21)], 1e-10)
     np.testing.assert_allclose(terms, sums[:, -1])
     for name in ("lengthscale", "nugget", "coefficient_variance"):
@@ -65,7 +64,7 @@ def test_the_average_information_is_on_average_fishers():
 
     def one(y):
         data = DATA._replace(y=jnp.pad(y, (0, 4)))
-        return likelihood.information(Covariance(KERNELS["separable"], True), data, hyper)
+        return likelihood.information(Covariance(KERNELS["separable"]), data, hyper)
 
     with float64():
         average = np.mean(np.asarray(jax.jit(jax.vmap(one))(ys)), axis=0)
@@ -92,14 +91,15 @@ def test_the_products_by_halves(size):
 
 @pytest.mark.parametrize("side_by_side", [False, True])
 def test_each_leaf_runs_once_at_the_smallest_size_that_holds_it(side_by_side):
-    batching, table = Batching((4, 8, 24), side_by_side), np.column_stack([X, Y])
+    batching, table = Batching((4, 8, 24), side_by_side), TABLE
     leaves = [np.arange(9), None, np.array([5, 1]), np.arange(4, 12), np.arange(20, 24)]
 
-    def function(data, factor):
-        return jnp.array([len(data.y), data.real.sum(), factor * data.y.sum()])
+    def function(data, hyper):
+        return jnp.array([len(data.y), data.real.sum(), hyper.nugget * data.y.sum()])
 
     with float64():
-        arguments = table, batching.schedule(leaves, 6), np.arange(1.0, 7), np.zeros(3)
+        hyper = Hyper(np.ones((6, 3)), *[np.arange(1.0, 7)] * 5)
+        arguments = table, batching.schedule(leaves, 6), hyper, np.zeros(3)
         got = np.asarray(jax.jit(lambda *a: batching.map(function, *a))(*arguments))
     assert got[:, :2].tolist() == [[24, 9], [0, 0], [4, 2], [8, 8], [4, 4], [0, 0]]
     sums = [0 if rows is None else (i + 1) * Y[rows].sum() for i, rows in enumerate(leaves)]

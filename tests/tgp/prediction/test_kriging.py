@@ -12,8 +12,8 @@ import mads_tgp_jax as mt
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.draws import Draws
+from mads_tgp_jax.tgp.leaves.covariance import Covariance
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS
-from mads_tgp_jax.tgp.leaves.likelihood import Covariance
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
 from mads_tgp_jax.tgp.posterior import draws_of
 from mads_tgp_jax.tgp.prediction import criteria, factors, kriging
@@ -39,8 +39,10 @@ class Fitted:
         self.x = unit * [50, 0.01] + [1000, -3]
         self.y = 40 * (np.sin(6 * unit[:, 0]) + 3 * (unit[:, 1] > 0.5) + rng.normal(0, 0.1, 70)) + 7
         self.new = rng.uniform(-0.1, 1.1, (70, 2)) * [50, 0.01] + [1000, -3]
-        hyper = Hyper(rng.uniform(0.2, 1, (6, 3, 2)), *rng.uniform(0.05, 1, (4, 6, 3)))
-        parts = Dataset(self.x, self.y), Covariance(KERNELS["separable"], True), TREES, hyper
+        hyper = Hyper(
+            rng.uniform(0.2, 1, (6, 3, 2)), *rng.uniform(0.05, 1, (4, 6, 3)), np.zeros((6, 3, 0))
+        )
+        parts = Dataset(self.x, self.y), Covariance(KERNELS["separable"]), TREES, hyper
         self.posterior = mt.Posterior(
             Draws(*parts, {}, rng.chisquare(30, (6, 3)), np.zeros(6), [], [])
         )

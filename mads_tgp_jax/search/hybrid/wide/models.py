@@ -45,7 +45,7 @@ class RegionModels:
     ) -> bool:
         """`u` is `x` in units of the region. Says whether there is anything to model."""
         settings, size = self._settings, self._settings.fitted_points
-        rows = _rows_of_each(u, y, settings.refreshed_points - settings.new_points)
+        rows = rows_of_each(u, y, settings.refreshed_points - settings.new_points)
         self._outputs, self._seen = {}, len(x)
         fitted = {output: y[own[:size], output] for output, own in rows.items()}
         broken = {j: violated(values).mean() for j, values in fitted.items() if j != OBJECTIVE}
@@ -58,7 +58,7 @@ class RegionModels:
             for j, zero in zeros.items()
         }
         datasets = {
-            j: Dataset(x[rows[j][:size]], warp(fitted[j]))
+            j: Dataset(x[rows[j][:size]], warp(fitted[j]), pooled=False)
             for j, warp in warps.items()
             if settings.classify or not warp.is_label
         }
@@ -92,7 +92,7 @@ class RegionModels:
         return Goal(objective, list(models.values()), deviation_scale, shape, device)
 
 
-def _rows_of_each(u: Points, y: Outputs, most: int) -> dict[int, RowNumbers]:
+def rows_of_each(u: Points, y: Outputs, most: int) -> dict[int, RowNumbers]:
     """The rows to model, for each output that more than n points gave. Most share theirs."""
     n, rows, chosen = u.shape[1], {}, dict[bytes, RowNumbers]()
     for output, given in enumerate(~np.isnan(y.T)):

@@ -23,7 +23,7 @@ from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.prediction.acquisition import most_promising
 
 
-class _Criterion(NamedTuple):
+class Criterion(NamedTuple):
     """A way to choose a point on the models."""
 
     name: str  # its step in the history
@@ -39,9 +39,9 @@ class WideSearch(Remembering):
     def __init__(self, n: int, model: TreedGP | None, settings: WideSettings) -> None:
         self._settings, self._models = settings, RegionModels(model, n, settings)
         self._quick_start = settings.quick_start if model is None else 0
-        self._criteria = (
-            _Criterion("improvement", 1.0, settings.improvement_gap),
-            _Criterion("oracle", settings.oracle_deviation, settings.oracle_gap),
+        self._criteria: tuple[Criterion, ...] = (
+            Criterion("improvement", 1.0, settings.improvement_gap),
+            Criterion("oracle", settings.oracle_deviation, settings.oracle_gap),
         )
         self._length = min(n + 4, settings.new_points)  # the points of a round
         self._left = 0  # of those, in this round
@@ -90,12 +90,10 @@ class WideSearch(Remembering):
         """A short run spends more time compiling its models than running them."""
         return optimized(len(state.cache.table()[0]) > self._quick_start)
 
-    def _best_point(self, state: State, criterion: _Criterion) -> Point | None:
-        best, bounds, (x, y) = state.barrier.best.x, state.mesh.bounds, _data(state)
-        pending = state.cache.pending_points()
-        box = Box(*np.clip([best - self._radius, best + self._radius], bounds.lower, bounds.upper))
+    def _best_point(self, state: State, criterion: Criterion) -> Point | None:
+        box, (x, y), pending = self._region(state), _data(state), state.cache.pending_points()
         goal = self._models.goal(x, y, pending, _f_min(state), criterion.deviation_scale)
-        candidates = _candidates(state, box, self._settings.candidates)
+        candidates = scattered(state, box, self._settings.candidates)
         found, _ = most_promising(
             goal, box.lower, box.upper, candidates, self._settings.ascent_step
         )
@@ -108,8 +106,17 @@ class WideSearch(Remembering):
             found, _ = most_promising(
                 goal, box.lower, box.upper, np.resize(allowed, candidates.shape), 0.0
             )
-        for point in state.candidates(found, fine=True, scale=self._radius):
-            gaps = np.abs(np.vstack([x, pending]) - point) / self._radius
+        return self._first_apart(state, found, criterion)
+
+    def _region(self, state: State) -> Box:
+        best, bounds = state.barrier.best.x, state.mesh.bounds
+        return Box(*np.clip([best - self._radius, best + self._radius], bounds.lower, bounds.upper))
+
+    def _first_apart(self, state: State, points: Points, criterion: Criterion) -> Point | None:
+        """The first that is not too near a point that has been asked for."""
+        asked = np.vstack([state.cache.table()[0], state.cache.pending_points()])
+        for point in state.candidates(points, fine=True, scale=self._radius):
+            gaps = np.abs(asked - point) / self._radius
             if gaps.max(axis=1).min() > criterion.least_gap:
                 return point
         return None
@@ -136,7 +143,7 @@ def _f_min(state: State) -> float | None:
     return state.barrier.feasible.f if state.barrier.feasible else None
 
 
-def _candidates(state: State, box: Box, count: int) -> Points:
+def scattered(state: State, box: Box, count: int) -> Points:
     """Starts for the ascent: good points with a random few of their variables drawn afresh.
 
     In many variables a wholly random point is rarely good (as in DYCORS, Regis and Shoemaker,

@@ -1,0 +1,71 @@
+"""How far a model can be trusted, and which inputs it says matter."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from mads_tgp_jax._common.checks import one_of
+from mads_tgp_jax.plot.axes import own_or_new, plain
+
+
+def calibration(scores: Any, *, ax: Axes | None = None) -> Axes:
+    """The share of held-out points that each central interval holds. Below the line is too sure.
+
+    The band is where a right model stays, nine times in ten at each level.
+
+    Args:
+        scores: From `compare` or `leave_one_out`, or a posterior.
+    """
+    scores = scores.leave_one_out() if hasattr(scores, "leave_one_out") else scores
+    held_out = {"leave-one-out": scores} if hasattr(scores, "level") else None
+    if (held_out := held_out or getattr(scores, "held_out", None)) is None:
+        raise TypeError(f"scores must come from compare or leave_one_out, not be {scores!r}")
+    ax, nominal = own_or_new(ax), np.linspace(0, 1, 101)
+    for name, own in held_out.items():
+        needed = np.sort(2 * np.abs(own.level - 0.5))
+        ax.plot(nominal, needed.searchsorted(nominal, "right") / len(needed), label=plain(name))
+    margin = 1.645 * np.sqrt(nominal * (1 - nominal) / len(needed))
+    ax.fill_between(nominal, nominal - margin, nominal + margin, color="0.9", linewidth=0)
+    ax.plot([0, 1], [0, 1], color="0.5", linewidth=1, zorder=1)
+    ax.set(xlabel="the interval's probability", ylabel="share held", xlim=(0, 1), ylim=(0, 1))
+    ax.legend(ax.lines[-1 - len(held_out) : -1], map(plain, held_out), fontsize="small")
+    return ax
+
+
+def sensitivity(
+    analysis: Any, show: str = "main_effects", *, label: str = "y", ax: Axes | None = None
+) -> Axes:
+    """Each input's main effect, or Sobol's indices, with 90% intervals.
+
+    Args:
+        analysis: From `Posterior.sensitivity`, or a posterior.
+        show: "main_effects" or "indices".
+        label: The response's name and unit.
+    """
+    one_of("show", show, ("main_effects", "indices"))
+    own = analysis.sensitivity() if hasattr(analysis, "sensitivity") else analysis
+    if not hasattr(own, "first_order"):
+        raise TypeError(f"analysis must come from Posterior.sensitivity, not be {analysis!r}")
+    ax, names = own_or_new(ax), list(map(plain, own.names))
+    if show == "indices":
+        for shift, kind in ((-0.2, "first_order"), (0.2, "total")):
+            places, ends = np.arange(len(names)) + shift, getattr(own, f"{kind}_interval")
+            ax.bar(places, getattr(own, kind), 0.4, label=kind.replace("_", " "))
+            ax.vlines(places, *ends.T, color="black")
+        ax.set_xticks(range(len(names)), names)
+        ax.set(ylabel=f"share of the variance of {plain(label)}")
+    else:
+        effects = zip(names, own.grid, own.main_effects, own.main_effect_intervals, strict=True)
+        for name, grid, effect, band in effects:
+            places, is_label = np.linspace(0, 1, len(grid)), grid.dtype == object
+            (line,) = ax.plot(places, effect, "o" if is_label else "-", label=name)
+            if is_label:
+                ax.vlines(places, *band, color=line.get_color())
+                for level, *at in zip(grid, places, effect, strict=True):
+                    ax.annotate(plain(level), (at[0], at[1]), (4, 4), textcoords="offset points")
+            else:
+                ax.fill_between(places, *band, color=line.get_color(), alpha=0.2, linewidth=0)
+        ax.set(xlabel="input, from its lower to its upper bound", ylabel=f"mean {plain(label)}")
+    ax.legend(fontsize="small")
+    return ax

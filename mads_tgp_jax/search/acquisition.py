@@ -1,0 +1,72 @@
+"""The user's acquisition function, on the predictions of a treed GP for each output."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mads_tgp_jax._common.arrays import Points, Values
+from mads_tgp_jax.mads.state import State
+from mads_tgp_jax.tgp.device import DeviceChoice, Program, float64
+from mads_tgp_jax.tgp.posterior import Posterior
+from mads_tgp_jax.tgp.prediction.streaming import MANY, chunks
+
+_MOST_OUTPUTS = 32  # that are tried at the door, where their number is not yet known
+_LEAST_VARIANCE = 1e-200
+
+
+def check_acquisition(function: Any) -> None:
+    """It must give one number, for some number of outputs."""
+    if not callable(function):
+        raise TypeError(f"acquisition must be a function of mean and deviation, not {function!r}")
+    errors = []
+    for outputs in range(1, _MOST_OUTPUTS):
+        vector = np.ones(outputs)
+        try:
+            with float64("cpu"):
+                jax.eval_shape(lambda *own: _score(function, *own), vector, vector, 0.0)
+            return
+        except Exception as error:
+            errors.append(error)
+    raise TypeError(
+        "acquisition must be a JAX function f(mean, deviation) that returns one number, and this "
+        f"one raised {type(errors[0]).__name__}: {errors[0]}"
+    ) from errors[0]
+
+
+def acquired(
+    function: Callable[..., Any],
+    posteriors: Sequence[Posterior],
+    points: Points,
+    state: State,
+    device: DeviceChoice,
+) -> Values:
+    """Each point's score, with -inf for NaN."""
+    best, scores = np.array(state.barrier.best.f), np.empty(len(points))
+    for place, chunk in chunks(points, MANY):
+        mean, variance = np.transpose([own.predict(chunk) for own in posteriors], (1, 2, 0))
+        with float64(device):
+            values = score_all(function, mean, np.sqrt(variance + _LEAST_VARIANCE), best)
+        scores[place] = values[: place.stop - place.start]
+    if len(scores) and np.isnan(scores).all():
+        raise ValueError("acquisition is NaN at every point")
+    return np.where(np.isnan(scores), -np.inf, scores)
+
+
+@Program
+def score_all(function: Callable[..., Any], mean: Array, deviation: Array, best: Array) -> Array:
+    return jax.vmap(lambda *own: _score(function, *own, best))(mean, deviation)
+
+
+def _score(function: Callable[..., Any], mean: Array, deviation: Array, best: Array) -> Array:
+    named = {"best": best} if "best" in inspect.signature(function).parameters else {}
+    if (score := jnp.asarray(function(mean, deviation, **named), float)).size != 1:
+        raise ValueError(
+            f"acquisition returned shape {score.shape}: it gets the objective in mean[0] and the "
+            "constraints in mean[1:], and must make one number of them"
+        )
+    return score.reshape(())

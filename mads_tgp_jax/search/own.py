@@ -1,0 +1,115 @@
+"""Searches of the user's own: the public protocol, and its adapter to MADS."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from mads_tgp_jax._common.arrays import Point, Points, Values
+from mads_tgp_jax.mads.memory import Remembering
+from mads_tgp_jax.mads.state import State, Trial
+from mads_tgp_jax.search.guard import Guard
+from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.spec.evaluation import Evaluation
+from mads_tgp_jax.spec.outputs import constraints, objective
+
+_MOST_READ = 10_000  # of an endless generator's points, in looking for new ones
+
+
+@dataclass(frozen=True)
+class SearchState:
+    """What a search of your own is shown. Its arrays are copies.
+
+    Attributes:
+        x: The points with a result so far, known ones too, a row each.
+        f: Their objective; NaN where it is missing.
+        c: Their constraints, less any tolerance, so that `c <= 0` holds; NaN where missing.
+        best: The incumbent: the best feasible point, or else the least violating one.
+        pending: The points under evaluation.
+        frame: The present size of the poll's steps.
+        lower: The lower bounds.
+        upper: The upper bounds.
+        rng: The run's generator. Draw from it, and a seed repeats the run.
+    """
+
+    x: Points
+    f: Values
+    c: Float[np.ndarray, "points m"]
+    best: Point
+    pending: Points
+    frame: Point
+    lower: Point
+    upper: Point
+    rng: np.random.Generator
+
+
+class Search(Protocol):
+    """What `minimize(searches=[...])` takes. A plain function with this signature serves too.
+
+    Its points appear in the history under its `name`, or else its function's or its class's.
+    """
+
+    def propose(self, state: SearchState) -> Iterable[ArrayLike]:
+        """Return or yield points, best first, or none.
+
+        They are moved into the bounds and onto the granularity. Those already evaluated, or outside
+        the known constraints, are passed over. An error skips the search, with one warning.
+        """
+
+
+class OwnSearch(Remembering):
+    """Takes up to `limit` new points at a time, and drops the rest when the incumbent changes."""
+
+    remembered = ("_left", "_incumbent")
+
+    def __init__(self, search: Any, bounds: Box, limit: int) -> None:
+        """`bounds` has all the variables, with the fixed ones that MADS does not see."""
+        self._propose, self._bounds, self._limit = getattr(search, "propose", search), bounds, limit
+        name = getattr(search, "name", None) or getattr(search, "__name__", type(search).__name__)
+        self._name, self._free = str(name).strip("<>"), bounds.width > 0
+        self._guard = Guard(f"your search {self._name!r}")
+        self._left: list[Point] = []
+        self._incumbent: Evaluation | None = None
+
+    def propose(self, state: State) -> Iterator[Trial]:
+        if not self._left or state.barrier.best is not self._incumbent:
+            self._left, self._incumbent = [], state.barrier.best
+            with self._guard.errors():
+                self._fill(state)
+        while self._left:
+            yield Trial(self._left.pop(0), self._name, on_mesh=False)
+
+    def _fill(self, state: State) -> None:
+        given = self._propose(self._view(state))
+        if isinstance(given, np.ndarray) and given.shape == self._free.shape:
+            given = [given]
+        for point in itertools.islice(() if given is None else given, _MOST_READ):
+            x = np.array(point, dtype=float, ndmin=1)
+            if x.shape != self._free.shape or not np.isfinite(x).all():
+                raise ValueError(f"a point must be {len(self._free)} finite numbers, not {point!r}")
+            self._left += list(state.candidates(x[None, self._free], fine=True))
+            if len(self._left) >= self._limit:
+                return
+
+    def _view(self, state: State) -> SearchState:
+        def widened(values: np.ndarray, fixed: Any = self._bounds.lower) -> np.ndarray:
+            full = np.zeros((*values.shape[:-1], len(self._free))) + np.where(self._free, 0, fixed)
+            full[..., self._free] = values
+            return full
+
+        x, y = state.cache.table()
+        return SearchState(
+            x=widened(x),
+            f=objective(y).copy(),
+            c=constraints(y).copy(),
+            best=widened(state.barrier.best.x),
+            pending=widened(state.cache.pending_points()),
+            frame=widened(state.mesh.frame, 0.0),
+            lower=self._bounds.lower.copy(),
+            upper=self._bounds.upper.copy(),
+            rng=state.rng,
+        )

@@ -1,0 +1,153 @@
+"""`compare`: models side by side, on observations that they have not seen."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mads_tgp_jax._common import markup
+from mads_tgp_jax._common.arrays import Values
+from mads_tgp_jax._common.checks import whole_number
+from mads_tgp_jax.tgp.data import Dataset, check_data
+from mads_tgp_jax.tgp.device import float64
+from mads_tgp_jax.tgp.model import TreedGP
+from mads_tgp_jax.tgp.posterior import draws_of
+from mads_tgp_jax.tgp.prediction import predictor
+from mads_tgp_jax.tgp.prediction.factors import Factors
+from mads_tgp_jax.tgp.uses.held_out import HeldOut, scored
+
+_COVERAGE = 0.9
+_MANY_UNRELIABLE = 0.1  # of the points
+_FORMATS = {
+    "log_density": "{:.3f}",
+    "standard_error": "{:.3f}",
+    "behind_best": "{:.3f}",
+    "behind_error": "{:.3f}",
+    "rmse": "{:.4g}",
+    "crps": "{:.4g}",
+    "coverage": "{:.0%}",
+    "unreliable": "{}",
+}
+
+
+class Comparison(Mapping[str, dict[str, float]]):
+    """What `compare` returns: a row of scores for each model's name, best first.
+
+    A row has the mean `log_density` and its `standard_error`; how far that is `behind_best`, with
+    the `behind_error` of this paired difference; `rmse`; `crps`; the `coverage` of 90% intervals;
+    and the count of `unreliable` points.
+
+    Attributes:
+        held_out: For each name, the prediction and the scores of each point.
+    """
+
+    def __init__(self, held_out: dict[str, HeldOut], y: Values) -> None:
+        self.held_out = dict(sorted(held_out.items(), key=lambda item: -item[1].log_density.mean()))
+        best, self._rows = next(iter(self.held_out.values())), {}
+        for name, own in self.held_out.items():
+            scores = (
+                *_mean_and_error(own.log_density),
+                *_mean_and_error(best.log_density - own.log_density),
+                float(np.sqrt(np.mean((own.mean - y) ** 2))),
+                float(own.crps.mean()),
+                float(np.mean(np.abs(own.level - 0.5) <= _COVERAGE / 2)),
+                int(own.unreliable.sum()),
+            )
+            self._rows[name] = dict(zip(_FORMATS, scores, strict=True))
+
+    def __getitem__(self, name: str) -> dict[str, float]:
+        return self._rows[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._rows)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def to_pandas(self) -> Any:
+        """A data frame with a row a model."""
+        import pandas
+
+        return pandas.DataFrame.from_dict(self._rows, orient="index").rename_axis("model")
+
+    def __repr__(self) -> str:
+        return markup.text_table(*self._table())
+
+    def _repr_html_(self) -> str:
+        return markup.table(*self._table())
+
+    def _table(self) -> tuple[list[Any], list[str]]:
+        rows = [[name, *(_FORMATS[k].format(row[k]) for k in row)] for name, row in self.items()]
+        titles = "log density", "±", "behind best", "±", "RMSE", "CRPS", "90% coverage"
+        return rows, ["model", *titles, "unreliable"]
+
+
+def compare(
+    models: Mapping[str, TreedGP],
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    folds: int | None = None,
+    noise_variance: ArrayLike | None = None,
+    seed: int | None = 0,
+) -> Comparison:
+    """Score each model's predictions of observations that it has not seen.
+
+    Args:
+        models: A `TreedGP` for each name.
+        folds: None is leave-one-out, from one fit of each model; it warns if many points are
+            unreliable. A number refits each model so many times, on the same random folds.
+        noise_variance: As in `TreedGP.fit`.
+    """
+    if not isinstance(models, Mapping) or not models:
+        raise TypeError(f"models must be a dict of names and TreedGPs, not {models!r}")
+    for name, model in models.items():
+        if not isinstance(model, TreedGP):
+            raise TypeError(f"the model {name!r} must be a TreedGP, not {model!r}")
+    datasets = {k: check_data(X, y, own.categorical, noise_variance) for k, own in models.items()}
+    y = next(iter(datasets.values())).y
+    if not np.ptp(y):
+        raise ValueError("y is constant, so no model can be told from another")
+    if folds is not None:
+        if (folds := whole_number("folds", folds, 2)) > len(y):
+            raise ValueError(f"folds must be at most the {len(y)} points, not {folds}")
+        fold = np.random.default_rng(seed).permutation(len(y)) % folds
+        return Comparison({k: _by_folds(models[k], datasets[k], fold, seed) for k in models}, y)
+    held_out = {
+        name: model.fit(X, y, seed, noise_variance=noise_variance).leave_one_out()
+        for name, model in models.items()
+    }
+    if doubtful := [k for k, own in held_out.items() if own.unreliable.mean() > _MANY_UNRELIABLE]:
+        message = f"leave-one-out is unreliable at many points for {doubtful}: pass folds=10"
+        warnings.warn(message, UserWarning, stacklevel=2)
+    return Comparison(held_out, y)
+
+
+def _by_folds(model: TreedGP, data: Dataset, fold: np.ndarray, seed: int | None) -> HeldOut:
+    table, noise = data.labelled(data.x), data.noise_variance
+    results = {field.name: np.zeros(len(fold)) for field in fields(HeldOut)}
+    for number in range(fold.max() + 1):
+        out = fold == number
+        known, held = (None, None) if noise is None else (noise[~out], noise[out])
+        options: Any = {"noise_variance": known, "categorical": list(data.levels)}
+        posterior = model.fit(table[~out], data.y[~out], seed, **options)
+        draws, scaling = draws_of(posterior), draws_of(posterior).data.scaling
+        points = draws.data.check_points("a fold", table[out])
+        results["log_density"][out] = posterior.log_density(
+            table[out], data.y[out], noise_variance=held
+        )
+        with float64(model.device):
+            factors = Factors(draws, "float64", model.device)
+            held = None if held is None else held / scaling.spread**2
+            mean, variance, added, *_ = predictor.moments(factors, points, noise=held)
+        weights, y = np.full(mean.shape, 1 / len(mean)), scaling.response(data.y[out])
+        for name, values in scored(y, mean, variance + added, weights, scaling).items():
+            results[name][out] = values
+    return HeldOut(**results | {"unreliable": np.zeros(len(fold), dtype=bool)})
+
+
+def _mean_and_error(values: Values) -> tuple[float, float]:
+    return float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values)))

@@ -1,0 +1,120 @@
+"""Joins a prior to the kernel and the mean that read its sites, and checks that they fit."""
+
+import difflib
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import handlers
+from numpyro.ops.provenance import eval_provenance
+from numpyro.primitives import Messenger
+
+from mads_tgp_jax._common.levels import LevelCounts
+from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
+from mads_tgp_jax.tgp.leaves.functions import OfSites
+from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Pointwise
+from mads_tgp_jax.tgp.leaves.parameters import STANDARD, LeafPrior, Parameters, site_shapes
+from mads_tgp_jax.tgp.leaves.priors import PRIORS
+
+
+def leaf_parts(
+    prior: str | LeafPrior,
+    kernel: str | Callable[..., Any],
+    mean: str | Callable[..., Any],
+    units: str,
+    n_inputs: int,
+    levels: LevelCounts = (),
+    noise: str = "nugget",
+) -> tuple[Parameters, Covariance]:
+    """Raises if they cannot be used together, and warns of a site that nothing reads."""
+    parameters, covariance, unread = _parts(prior, kernel, mean, units, n_inputs, levels, noise)
+    for message in unread:
+        warnings.warn(message, UserWarning, stacklevel=5)
+    return parameters, covariance
+
+
+@functools.lru_cache(maxsize=64)
+def _parts(
+    prior: Any, kernel: Any, mean: Any, units: str, n: int, levels: LevelCounts, noise: str
+) -> tuple[Parameters, Covariance, list[str]]:
+    model = prior if callable(prior) else PRIORS[prior]
+    shapes = site_shapes(model, n) if any(map(callable, (prior, kernel, mean))) else {}
+    functions = {
+        role: OfSites.of(role, function, shapes)
+        for role, function in {"kernel": kernel, "mean": mean}.items()
+        if callable(function)
+    }
+    names = {name for function in functions.values() for name in function.names}
+    layout = tuple((name, shapes[name]) for name in sorted(names - set(STANDARD)))
+    divides = not callable(kernel) or units == "lengthscale"
+    parameters = _parameters(model, n, layout, noise == "known", divides)
+    own = Pointwise(functions["kernel"]) if callable(kernel) else KERNELS[kernel]
+    covariance = Covariance(own, functions.get("mean", mean), units, layout, levels, noise)
+    if not shapes:
+        return parameters, covariance, []
+    unread = _unread_sites(parameters, covariance, model, n, divides)
+    return parameters, covariance, [_advice(name, names) for name in unread if callable(prior)]
+
+
+# Cached apart, because jitted functions are keyed on the object, and kernels can share it.
+_parameters = functools.lru_cache(maxsize=64)(Parameters)
+
+
+class _Marked(Messenger):
+    """Makes each site's value depend on an input of its own name."""
+
+    def __init__(self, marks: dict[str, Any]) -> None:
+        super().__init__()
+        self._marks = marks
+
+    def process_message(self, message: dict[str, Any]) -> None:
+        if message["type"] == "sample":
+            message["value"] = self._marks[message["name"]]
+        elif message["type"] == "deterministic" and jnp.result_type(message["value"]).kind == "f":
+            message["value"] = message["value"] + self._marks[message["name"]]
+
+
+def _unread_sites(
+    parameters: Parameters, covariance: Covariance, prior: LeafPrior, n: int, divides: bool
+) -> list[str]:
+    """Those with no path to the likelihood, by value or through the density of another site."""
+    data = LeafData.of(np.zeros((2, 3 * n + 6)), np.ones(2, dtype=bool), n)
+    sampled = {name for name, *_ in parameters.signature}
+
+    def flows(**marks: Any) -> Any:
+        with handlers.trace() as trace, _Marked(marks):
+            prior(n)
+        hyper = parameters.read(trace)
+        # The standard sites count as read, since one prior may serve many kernels.
+        likelihood = covariance.of_data(data, hyper), hyper[not divides : len(STANDARD)]
+        values = {name: trace[name]["value"] for name in marks}
+        densities = {k: trace[k]["fn"].log_prob(values[k]) for k in marks if k in sampled}
+        return likelihood, densities, jax.tree.map(jnp.asarray, values)
+
+    marks = {name: np.zeros(shape) for name, shape in site_shapes(prior, n).items()}
+    likelihood, densities, values = eval_provenance(flows, **marks)
+    read = set().union(*jax.tree.leaves(likelihood))
+    for _ in densities:
+        read = read.union(*(parents for name, parents in densities.items() if name in read))
+    # A value that is derived from the draws is there to be reported, unless it is a misspelling.
+    reported = {name for name in marks if name not in sampled and values[name] & sampled}
+    return [
+        name
+        for name in marks
+        if name not in read and (name not in reported or _meant(name, set(STANDARD) - set(marks)))
+    ]
+
+
+def _meant(name: str, names: set[str]) -> list[str]:
+    return difflib.get_close_matches(name, sorted(names - {name}), n=1, cutoff=0.8)
+
+
+def _advice(name: str, taken: set[str]) -> str:
+    remedy = f"take it by name, as in def kernel(u, v, {name}), or remove it"
+    if meant := _meant(name, {*STANDARD, *taken}):
+        remedy = f"did you mean {meant[0]!r}?"
+    return f"the prior's site {name!r} does not reach the likelihood: {remedy}"

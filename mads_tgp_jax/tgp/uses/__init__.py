@@ -1,0 +1,1 @@
+"""Questions put to a posterior: how well it predicts, what matters, and where to look next."""
