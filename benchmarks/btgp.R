@@ -1,6 +1,6 @@
 # Runs R's tgp for peer.py. Arguments: a folder with X.bin, y.bin and XX.bin; the number of
 # inputs; and "criteria", "predict", "trace" or "indicators". Writes out.bin there.
-# With "indicators", the last three inputs are left to the tree, as tgp's vignette advises.
+# With "indicators", inputs of 0 and 1 come last and are left to the tree, as tgp's vignette advises.
 suppressMessages(library(tgp))
 arguments <- commandArgs(trailingOnly = TRUE)
 setwd(arguments[1])
@@ -14,7 +14,7 @@ set.seed(as.integer(arguments[4]))
 seconds <- system.time(fit <- suppressWarnings(btgp(
   X, y, XX,
   BTE = c(1000, 3000, 10), linburn = task != "indicators", pred.n = FALSE, verb = 0,
-  basemax = if (task == "indicators") n - 3 else n,
+  basemax = if (task == "indicators") sum(colSums(X != 0 & X != 1) > 0) else n,
   improv = task == "criteria", Ds2x = task == "criteria", trace = task == "trace"
 )))[["elapsed"]]
 values <- if (task == "trace") {

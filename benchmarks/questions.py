@@ -29,15 +29,24 @@ def leave_one_out(name, seed):
     return fast["log_density"], refits["log_density"], fast["unreliable"]
 
 
-def labels(points, seed):
-    """RMSE on tgp's `fried.bool`: with one column of labels, with its indicators, and btgp's."""
-    table = from_r(f"{{set.seed({seed}); tgp::fried.bool({points + 500})}}")
-    x, y, truth = table[:, :13], table[:points, 13], table[points:, 14]
-    coded = np.column_stack([x[:, :10], x[:, 10:] @ [1, 2, 3]])
-    models = (mt.TreedGP(categorical=[10]), coded), (mt.TreedGP(), x)
-    means = [m.fit(own[:points], y, progress=False).predict(own[points:])[0] for m, own in models]
-    means.append(peer.btgp(x[:points], y, x[points:], "indicators", seed)[1])
-    return [rmse(mean, truth) for mean in means]
+def labels(name, seed):
+    """RMSE on 200 points: with one column of labels, with one-hot columns, and btgp's on those."""
+    if name == "fried.bool":
+        table = from_r(f"{{set.seed({seed}); tgp::fried.bool(700)}}")
+        x, level, y, truth = table[:, :10], table[:, 10:13] @ [1, 2, 3], *table[:, 13:].T
+    else:  # Twelve levels fall into two regimes, and each has a small shift of its own.
+        rng = np.random.default_rng(seed)
+        x, level, group = rng.random((700, 3)), rng.integers(12, size=700), rng.permutation(12) < 6
+        regimes = np.sin(7 * x[:, 0]) * x[:, 1], np.cos(5 * x[:, 2]) + x[:, 0] ** 2
+        truth = np.where(group[level], *regimes) + rng.normal(0, 0.1, 12)[level]
+        y = truth + rng.normal(0, 0.05, 700)
+    n = x.shape[1]
+    coded, hot = (np.column_stack([x, own]) for own in (level, level[:, None] == np.unique(level)))
+    models = (mt.TreedGP(categorical=[n]), coded), (mt.TreedGP(), hot)
+    means = [m.fit(own[:200], y[:200], progress=False).predict(own[200:])[0] for m, own in models]
+    hot = np.delete(hot, n, axis=1)  # tgp codes the first level as all zeros.
+    means.append(peer.btgp(hot[:200], y[:200], hot[200:], "indicators", seed)[1])
+    return [rmse(mean, truth[200:]) for mean in means]
 
 
 def sensitivity(points, seed):
@@ -66,7 +75,7 @@ def next_points(family, seed):
 
 PARTS = {  # the cases, the seeds, and how they are averaged
     leave_one_out: (["varying noise", "mcycle", "ethanol", "airquality"], 1, np.mean),
-    labels: ([200], 5, np.mean),
+    labels: (["fried.bool", "twelve levels"], 5, np.mean),
     sensitivity: ([200], 3, np.mean),
     next_points: (["steps", "slanted", "curved"], 5, stats.gmean),
 }

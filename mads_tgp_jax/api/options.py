@@ -131,7 +131,7 @@ def _searches(searches: Any) -> tuple[Any, ...]:
         try:
             if isinstance(search, type):
                 raise TypeError("it is a class, and not an object of it")
-            inspect.signature(getattr(search, "propose", search)).bind(None)
+            inspect.signature(search.propose if hasattr(search, "propose") else search).bind(None)
         except TypeError as error:
             raise TypeError(
                 "a search must have a method propose(state), or be such a function, which "

@@ -47,14 +47,14 @@ class Result(OptimizeResult):
             every = np.zeros(len(free))
             every[free] = weights
             model = replace(model, input_weights=every.tolist())
-        vars(self)["_model"] = model and replace(model, device=None)
+        object.__setattr__(self, "_model", model and replace(model, device=None))
         return self
 
     def __getstate__(self) -> bytes:
-        return cloudpickle.dumps(vars(self))  # The model may hold a lambda.
+        return cloudpickle.dumps(vars(self).get("_model"))  # The model may hold a lambda.
 
     def __setstate__(self, state: Any) -> None:
-        vars(self).update(cloudpickle.loads(state))
+        object.__setattr__(self, "_model", cloudpickle.loads(state))
 
     def _repr_html_(self) -> str:
         rows = [

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -59,7 +60,7 @@ def acquired(
 
 @Program
 def score_all(function: Callable[..., Any], mean: Array, deviation: Array, best: Array) -> Array:
-    return jax.vmap(lambda *own: _score(function, *own, best))(mean, deviation)
+    return jax.vmap(partial(_score, function), (0, 0, None))(mean, deviation, best)
 
 
 def _score(function: Callable[..., Any], mean: Array, deviation: Array, best: Array) -> Array:

@@ -166,7 +166,7 @@ class TreedGP:
         while True:
             # A chain this far down is wrong even where R-hat, a median over points, misses it.
             if not (restarts and (lagging := fit.lagging(margins=3))):
-                posterior = Posterior(*fit.draws(), device=self.device)
+                posterior = Posterior(fit.draws()[0], device=self.device)
                 if each < LEAST_DRAWS:
                     return posterior
                 r_hat = np.median((diagnostics := posterior.diagnostics()).r_hat)

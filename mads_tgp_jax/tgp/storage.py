@@ -108,7 +108,7 @@ def load(path: str | os.PathLike[str], functions: dict[str, Callable[..., Any] |
         header = (
             _FORMAT_1 | {"mean": "linear" if header.get("linear_mean") else "constant"} | header
         )
-        arrays["sites"] = np.zeros((*np.shape(arrays.get("nugget")), 0))
+        arrays["sites"] = np.zeros((*np.shape(arrays.get("nugget", ())), 0))
     for role, given in functions.items():
         if role not in header:
             raise ValueError(unreadable)

@@ -32,7 +32,7 @@ _ANCHORS = 256
 _TILES, _TILE = 64, 128  # of points, in one call
 
 
-class Paths(Sequence[Callable[[ArrayLike], Values]]):
+class Paths(Sequence[Callable[..., Values]]):
     """What `Posterior.paths` returns. Call it for all the functions, or `paths[i]` for one."""
 
     def __init__(self, sweeper: Sweeper, draws: RowNumbers, seeds: RowNumbers) -> None:
@@ -156,7 +156,9 @@ def _by_waves(
     data, hyper, size = leaf.data, leaf.hyper, len(leaf.weights)
 
     def prior(placed: Placed) -> Array:
-        return waves(placed.scaled) + jnp.resize(normals[size:], len(placed.basis)) @ placed.basis
+        return (
+            waves(placed.scaled) + jnp.resize(normals[size:], placed.basis.shape[:1]) @ placed.basis
+        )
 
     noise = jnp.sqrt(covariance.noise_of(data, hyper)) * normals[:size]
     observed = jnp.where(data.real, prior(covariance.place(data.x, hyper, data)) + noise, 0.0)

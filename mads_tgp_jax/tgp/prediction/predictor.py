@@ -37,7 +37,7 @@ def moments(
     for batch, leaf, use, rows, values in _over_leaves(factors, points, kriging.moments_at):
         sigma2, at = factors.sigma2(batch)[use], (use[0], rows)
         result.mean[at], result.variance[at] = values[0], sigma2 * values[1]
-        known = draws.data.usual_noise(leaf.rows)
+        known: Any = draws.data.usual_noise(leaf.rows)
         known = known if noise is None else np.where(np.isnan(noise[rows]), known, noise[rows])
         result.noise[at] = sigma2 * hyper.nugget[use] + known
         if tails:

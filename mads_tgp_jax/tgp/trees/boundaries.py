@@ -69,7 +69,7 @@ def _hit_and_run(
     signs = np.repeat([-1.0, 1.0], [len(left), len(right)])
     sides = signs[:, None] * np.column_stack([features, -np.ones(len(features))])
     precision = np.append(space.oblique.spread[used] ** -2, 0.0)
-    rules = np.array([[*np.compress(used, node.direction), node.threshold] for node in nodes])
+    rules = np.array([[*np.array(node.direction)[used], node.threshold] for node in nodes])
 
     def log_prior(rules: np.ndarray) -> np.ndarray:
         ends = np.partition(rules[:, :-1] @ features.T, (least - 1, -least), axis=1)

@@ -194,7 +194,7 @@ class Partition:
             return LabelSplit(ordering.axis, levels, *children)
         axis, scaling = self._nearest_axis(node.direction, rows, left)[0], self._data.scaling
         value = float(np.sort(self._data.x[rows, axis])[left.sum() - 1 : left.sum() + 1].mean())
-        weights = np.reshape(node.direction, (2, -1))
+        weights = np.reshape(np.array(node.direction), (2, -1))
         # Scaled so that a flat split weighs `axis` by 1.
         unit = np.linalg.norm(weights[:, axis]) * scaling.factor[axis]
         linear, square = weights * [scaling.factor, scaling.factor**2] / unit
@@ -234,7 +234,7 @@ def _arrangement(tree: Tree) -> tuple[Any, ...]:
     sides = _arrangement(tree.left), _arrangement(tree.right)
     if isinstance(tree.direction, int):
         return tree.direction, *sides
-    kind = tree.direction
+    kind: Any = tree.direction
     kind = kind.axis if isinstance(kind, Ordering) else tuple(map(bool, kind))
     return kind, frozenset(sides)  # Its mirror image is the same split.
 

@@ -216,7 +216,7 @@ class TreeSpace:
         total, counts = 0.0, Counter[int]()
         for _, node in root.walk():
             if node.children and not node.is_oblique:
-                axis = getattr(node.direction, "axis", node.direction)
+                axis: Any = getattr(node.direction, "axis", node.direction)
                 total += math.log((1 + len(self.inputs) * counts[axis]) / (1 + counts.total()))
                 counts[axis] += 1
         return total

@@ -46,7 +46,7 @@ def best(
     sweeper: Sweeper, given: Any, k: int, by: Any, f_min: float, progress: bool, executor: Any
 ) -> Best:
     data, (task, is_least) = sweeper.factors.draws.data, _scoring(by, f_min)
-    kept = np.empty((0, data.x.shape[1])), np.empty(0), np.empty(0, dtype=int)
+    kept: Any = np.empty((0, data.x.shape[1])), np.empty(0), np.empty(0, dtype=int)
     with progress_bar(progress, unit="point", unit_scale=True) as bar:
         seen = 0
         for chunk, (scores,) in sweeper.each(task, _arrays(data, given), executor):
