@@ -17,26 +17,27 @@ from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.search.hybrid.settings import (
     DescentSettings,
     HybridSettings,
+    NoiseSettings,
     PortfolioSettings,
     WideSettings,
 )
 
-# The problems of at most 6 variables among those used for tuning.
-CHEAP = [name for name in suite.TUNING if len(suite.load(name, 0).bounds) <= 6]
 _GRADIENTS = 50
 _MEDIANS = {"steep griewank": (40, 200), "two-plumes": (5, 300)}  # seeds, budget
 
 # Each part, and the settings that leave it out.
 PARTS = {
     "trust region": HybridSettings(portfolio=PortfolioSettings(trust_region=0)),
-    "treed GP": HybridSettings(portfolio=PortfolioSettings(wide=0)),
-    "cheap model": HybridSettings(wide=WideSettings(refresh=False)),
+    "treed GPs": HybridSettings(
+        portfolio=PortfolioSettings(wide=0, regimes=0), noise=NoiseSettings(weight=0)
+    ),
+    "walls": HybridSettings(descent=DescentSettings(jump_ratio=np.inf)),
+    "axes": HybridSettings(portfolio=PortfolioSettings(axes=0)),
     "classifiers": HybridSettings(
         descent=DescentSettings(avoid_failures=False), wide=WideSettings(classify=False)
     ),
-    "gradient ascent": HybridSettings(wide=WideSettings(ascent_step=0.0)),
     "warping": HybridSettings(wide=WideSettings(warp=False)),
-    "restarts": HybridSettings(portfolio=PortfolioSettings(basins=0, restarts=0)),
+    "restarts": HybridSettings(portfolio=PortfolioSettings(restarts=0)),
     "rewards": HybridSettings(portfolio=PortfolioSettings(credit_weight=0)),
 }
 
@@ -48,6 +49,8 @@ def minimize_with(settings, fun, **arguments):
 
 
 def run(variant, problem, budget, seed):
+    if variant in solvers.PEERS:
+        return solvers.run(variant, problem, budget, seed)
     settings = HybridSettings() if variant == "hybrid" else PARTS[variant.removeprefix("without ")]
     return solvers.run("hybrid", problem, budget, seed, functools.partial(minimize_with, settings))
 
@@ -63,7 +66,8 @@ def main():
     args = runs.parser(__doc__).parse_args()
     recorded, variants = runs.recorded(args, run), ["hybrid", *(f"without {p}" for p in PARTS)]
     costs = []
-    for name in CHEAP:
+    cheap = [name for name in suite.TUNING if len(suite.load(name, 0).bounds) <= 6]
+    for name in cheap:
         problem = suite.load(name, 0)
         unit = len(problem.bounds) + 1
         results = [recorded(name, variant, 0, _GRADIENTS * unit) for variant in variants]
@@ -76,7 +80,7 @@ def main():
             results = [recorded(name, variant, seed, budget) for seed in range(seeds)]
             rows[-1].append(f"{np.median([solvers.best_at(r, budget) for r in results]):.4g}")
     marks = ["10(n+1)", "20(n+1)", "50(n+1)"]
-    runs.table([f"solved of {len(CHEAP)}", *marks, "griewank", *_MEDIANS], rows)
+    runs.table([f"solved of {len(cheap)}", *marks, "griewank", *_MEDIANS], rows)
 
 
 if __name__ == "__main__":

@@ -61,9 +61,13 @@ def run(solver, problem, budget, seed, minimize=mt.minimize):
     method, _, points = solver.partition(" ")
     ours = functools.partial(_ours, minimize, method=method, search_points=int(points or 10))
     solve = PEERS.get(solver, ours)
+    answer = {}
     with contextlib.suppress(Finished):
-        solve(counter, problem, seed)
-    return {
+        result = solve(counter, problem, seed)
+        if problem.truth:
+            answer = {"truth": problem.truth(result["x"]), "fun": result["fun"]}
+            answer |= {"fun_std": result.get("fun_std", np.nan)}
+    return answer | {
         "improvements": counter.improvements,
         "evaluations": counter.count,
         "own seconds": time.perf_counter() - start - counter.seconds,
@@ -80,7 +84,8 @@ def _ours(minimize, counter, problem, seed, **options):
         return None if values is None else (values[0], values[1:])
 
     given = {"n_initial": problem.n_initial, "unrelaxable": problem.unrelaxable, "seed": seed}
-    minimize(
+    options |= {"noisy": True} if problem.truth else {}
+    return minimize(
         fun, x0=problem.x0, bounds=problem.bounds, max_evals=counter.budget, **given, **options
     )
 
@@ -161,7 +166,14 @@ def _pybads(counter, problem, seed):
     options = {"max_fun_evals": counter.budget, "random_seed": seed, "display": "off"}
     with warnings.catch_warnings(action="ignore"):
         x0 = _start(outputs, problem, seed)
-        BADS(lambda x: outputs(x)[0], x0, lower, upper, options=options).optimize()
+        if problem.truth:
+            outputs, options["uncertainty_handling"] = lambda x: counter(np.ravel(x)), True
+        result = BADS(lambda x: outputs(x)[0], x0, lower, upper, options=options).optimize()
+    return {
+        "x": np.ravel(result["x"]),
+        "fun": float(result["fval"]),
+        "fun_std": float(result["fsd"]),
+    }
 
 
 PEERS = {"nomad": _nomad, "cobyqa": _cobyqa, "pybads": _pybads}

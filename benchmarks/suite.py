@@ -7,6 +7,7 @@ start at their published points. The others start at a point drawn from the seed
 from collections.abc import Callable
 from typing import NamedTuple
 
+import families
 import numpy as np
 from designs import DESIGNS
 
@@ -42,6 +43,7 @@ class Problem(NamedTuple):
     n_initial: int | None = None  # None: the solver's own default
     unrelaxable: tuple = ()
     best_known: float = -np.inf
+    truth: Callable | None = None  # of a noisy problem
 
 
 def load(name, seed):
@@ -56,6 +58,8 @@ def load(name, seed):
         return _steep(headline("griewank", {}))
     if family.startswith("bbob"):
         return _coco(family, *map(int, rest.split()), seed)
+    if family in families.MAKERS:
+        return _drawn_problem(families.MAKERS[family], int(rest), seed)
     if name in DESIGNS:
         fun, bounds, best = DESIGNS[name]
         x0 = _drawn(bounds, np.random.default_rng(seed))
@@ -80,6 +84,23 @@ def headline(name, programs):
 
 def _drawn(bounds, rng):
     return rng.uniform(*np.transpose(bounds))
+
+
+def _drawn_problem(maker, n, seed):
+    rng, bounds = np.random.default_rng([n, seed]), [(-5.0, 5.0)] * n
+    function, x0 = maker(n, rng), _drawn(bounds, rng)
+
+    def truth(x):
+        return function(x / 10 + 0.5)
+
+    if maker not in families.FAMILIES["noisy"]:
+        return Problem(lambda x: (truth(x), []), bounds, 0, x0, best_known=0.0)
+    deviation = families.noise(n, rng)
+
+    def noisy(x):
+        return truth(x) + deviation(x / 10 + 0.5) * rng.normal(), []
+
+    return Problem(noisy, bounds, 0, x0, truth=truth)
 
 
 def _hock_schittkowski(name):

@@ -21,7 +21,7 @@ TASKS = [  # the points of the data, the task, and the points of the sweep
     (37, "predict", 10**6),
     (37, "expected_improvement", 10**6),
     (37, "variance_reduction", 10**5),
-    (1000, "btgp", 5000),
+    (1000, "btgp", 40_000),
     (1000, "predict", 10**5),
     (1000, "variance_reduction", 10**4),
 ]

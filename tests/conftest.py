@@ -10,6 +10,8 @@ _SLOW_PATHS = (
     "tests/tgp/",
     "tests/search/hybrid/wide/",
     "tests/search/hybrid/test_method.py",
+    "tests/search/hybrid/test_regimes.py",
+    "tests/search/hybrid/test_noise.py",
     "tests/test_docs.py",
 )
 

@@ -33,6 +33,7 @@ def minimize(
     n_initial: int | None = None,
     unrelaxable: Iterable[int] = (),
     constraint_tolerance: ArrayLike = 0.0,
+    noisy: bool = False,
     seed: int | None = 0,
     progress: bool = False,
     callback: Callable[[OptimizeResult], Any] | None = None,
@@ -71,6 +72,9 @@ def minimize(
             once a point satisfies them all.
         constraint_tolerance: A constraint holds where `c` is at most this. Give one number for
             all, or one each. The history and `maxcv` keep the values that `fun` gave.
+        noisy: The outputs differ from call to call. A point may then be evaluated again, and the
+            answer is the one that a model believes best. `fun` is an estimate, with the deviation
+            `fun_std`, and `feasible_probability` is at least 0.95 in a success.
         seed: With one worker, the same seed gives the same history. None takes a fresh one.
         progress: Show a progress bar with the best value so far.
         callback: Gets the result so far after each evaluation. Returning True or raising
@@ -116,6 +120,7 @@ def minimize(
         n_initial=n_initial,
         unrelaxable=unrelaxable,
         constraint_tolerance=constraint_tolerance,
+        noisy=noisy,
         seed=seed,
         granularity=granularity,
         known=known,

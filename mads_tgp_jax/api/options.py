@@ -32,6 +32,7 @@ def check_options(
     n_initial: Any,
     unrelaxable: Any,
     constraint_tolerance: Any,
+    noisy: Any,
     seed: Any,
     granularity: Any,
     known: Any,
@@ -52,6 +53,12 @@ def check_options(
         message = "every variable is fixed: bounds takes a (lower, upper) pair for each variable"
         warnings.warn(message, UserWarning, stacklevel=3)
     method = one_of("method", method, METHODS)
+    if not isinstance(noisy, bool | np.bool_):
+        raise TypeError(f"noisy must be True or False, not {noisy!r}")
+    if noisy and method != "hybrid":
+        raise ValueError(f"method {method!r} trusts each value: with noisy, use 'hybrid'")
+    if noisy and acquisition is not None:
+        raise ValueError("a noisy run has a criterion of its own: drop acquisition or noisy")
     max_evals = whole_number("max_evals", max_evals, 1)
     known = check_known(known, len(box.lower))
     if n_initial is None:
@@ -76,6 +83,7 @@ def check_options(
         max_evals=max_evals,
         n_initial=min(n_initial, max(max_evals - len(starts), 0)),
         outputs=OutputSpec(hard, check_tolerance(constraint_tolerance)),
+        noisy=bool(noisy),
         seed=None if seed is None else whole_number("seed", seed, 0),
         known=known,
         journal=None if journal is None else os.path.expanduser(journal),

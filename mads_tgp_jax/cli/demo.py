@@ -19,6 +19,7 @@ def demo(args: argparse.Namespace) -> Exit:
         method=args.method,
         max_evals=args.max_evals or _BUDGET,
         n_initial=_PAPER_DESIGN_SIZE,
+        noisy=args.noisy,
         seed=args.seed or 0,
         progress=not (args.quiet or args.json),
         journal=args.journal,

@@ -32,7 +32,9 @@ def main(
     args = _parser().parse_args(arguments)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *details: notice(str(message))
+            warnings.showwarning = lambda message, *details: notice(
+                str(message).replace("noisy=True", "--noisy")
+            )
             if prepare and hasattr(args, "method"):
                 prepare(args.method)
             return int(args.command(args))
@@ -87,6 +89,7 @@ def _parser() -> argparse.ArgumentParser:
         own.add_argument("--method", choices=METHODS, default=DEFAULT_METHOD, help="the search")
         own.add_argument("--max-evals", "--budget", type=_at_least(1), help="the budget")
         own.add_argument("--seed", type=_at_least(0), help="the same seed gives the same run")
+        own.add_argument("--noisy", action="store_true", help="the outputs vary from call to call")
         own.add_argument("--json", action="store_true", help="print the result alone, as JSON")
         own.add_argument("--quiet", action="store_true", help="show no progress")
     runner.add_argument("--workers", type=_at_least(1), help="calls to keep in flight")

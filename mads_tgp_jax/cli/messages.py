@@ -18,6 +18,9 @@ EXIT_CODES = (
 )
 
 
+_NUMBERS = ("x", "fun", "maxcv", "fun_std", "feasible_probability")
+
+
 class Exit(IntEnum):
     """The exit codes, which `EXIT_CODES` explains."""
 
@@ -41,13 +44,17 @@ def describe(error: Exception) -> str:
 def conclude(result: OptimizeResult, journal: Path | None, as_json: bool) -> Exit:
     failed = sum(error is not None for error in result.history.error)
     if as_json:
-        summary = {name: stored(result[name]) for name in ("x", "fun", "maxcv")}
+        summary = {name: stored(result[name]) for name in _NUMBERS if name in result}
         summary |= {name: result[name] for name in ("success", "status", "message", "nfev", "nit")}
         print(json.dumps(summary | {"failed": failed, "journal": journal and str(journal)}))
     else:
         print(_in_the_commands_words(result.message, journal))
         if result.maxcv >= 0:
-            print(f"f = {result.fun:.10g}" + bool(result.maxcv) * f"  (violation {result.maxcv:g})")
+            doubt = f" ± {result.fun_std:.2g}" if "fun_std" in result else ""
+            print(
+                f"f = {result.fun:.10g}{doubt}"
+                + bool(result.maxcv) * f"  (violation {result.maxcv:g})"
+            )
             print("x =", plain(result.x))
         print(f"{result.nfev} evaluations ({failed} failed) in {result.nit} iterations")
         if journal:

@@ -12,7 +12,7 @@ from mads_tgp_jax.nomad.parameters import Parameters
 
 def run(args: argparse.Namespace) -> Exit:
     """optimize the program that a NOMAD parameter file describes, or resume that run"""
-    names = ("timeout", "seed", "max_evals", "method", "output_line", "solution_outputs")
+    names = ("timeout", "seed", "max_evals", "method", "noisy", "output_line", "solution_outputs")
     flags = {name: getattr(args, name) for name in names}
     parameters = Parameters(args.parameters, **flags)
     outputs, journal = parameters.outputs, args.journal or parameters.journal
@@ -51,4 +51,5 @@ def run(args: argparse.Namespace) -> Exit:
     except OSError as error:
         notice(f"error: {describe(error)}")
         result = vars(error)["result"]
+    outputs.write_solution(study.answer().record)
     return conclude(result, journal, args.json)

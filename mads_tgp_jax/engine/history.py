@@ -45,6 +45,12 @@ class History:
         """Whether each point gave all of its outputs and satisfies the constraints."""
         return ~np.isnan(self.f) & OutputSpec(tolerance=self.constraint_tolerance).feasible(self.c)
 
+    @property
+    def replicate(self) -> Bool[np.ndarray, " points"]:
+        """Whether each point had been evaluated before, as in a noisy run."""
+        first = np.unique(self.x + 0.0, axis=0, return_index=True)[1]
+        return ~np.isin(np.arange(len(self)), first)
+
     @classmethod
     def from_journal(cls, path: str | os.PathLike[str]) -> "History":
         """The evaluations in a journal. Its run may still be under way."""

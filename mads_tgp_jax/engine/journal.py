@@ -74,6 +74,10 @@ class Journal:
         self._write({"asked": [asked_fields(record) for record in records]})
         self.converged = False
 
+    def add_estimate(self, record: Record, deviation: float, chance: float) -> None:
+        """A noisy run's answer, whose outputs in `record` are estimates."""
+        self._write({"estimate": told_fields(record), "fun_std": deviation, "chance": chance})
+
     def attach(self, checkpoint: str) -> None:
         """It goes out with the next line."""
         with self._writing:

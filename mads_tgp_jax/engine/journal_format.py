@@ -41,6 +41,7 @@ class Contents:
     handed_over: set[int] = field(default_factory=set)  # ids that were out at a proper close
     checkpoint: str | None = None  # the latest
     last_frame: Point | None = None  # if the run converged
+    estimate: tuple[Record, float, float] | None = None  # a noisy answer, its deviation and chance
     size: int = 0  # in bytes, without a torn last line
 
 
@@ -138,6 +139,9 @@ def _read_line(fields: dict[str, Any], contents: Contents, n: int, is_header: bo
         return
     if "converged" in fields:
         contents.last_frame = _vector(fields["frame"], n)
+    elif "estimate" in fields:
+        record = replace(asked_record(fields["estimate"], n), outcome=_outcome(fields["estimate"]))
+        contents.estimate = record, float(fields["fun_std"]), float(fields["chance"])
     elif "closed" in fields:
         contents.handed_over |= {int(number) for number in fields["closed"]}
     elif "asked" in fields:
@@ -147,14 +151,18 @@ def _read_line(fields: dict[str, Any], contents: Contents, n: int, is_header: bo
         contents.last_frame = None
     else:
         contents.records.append(replace(asked_record(fields, n), outcome=_outcome(fields)))
-        contents.last_frame = None
+        contents.last_frame = contents.estimate = None
 
 
 def _settle(contents: Contents, path: str | os.PathLike[str]) -> None:
     """Keep in `out` only the points with no result, and give each record an id of its own."""
     told = {tuple(record.x.tolist()) for record in contents.records}
-    out = {tuple(record.x.tolist()): record for record in contents.out}
-    contents.out = [record for x, record in out.items() if x not in told]
+    out, ids = {tuple(r.x.tolist()): r for r in contents.out}, {r.id for r in contents.records}
+    contents.out = [
+        record
+        for x, record in out.items()
+        if x not in told or (record.step == "replicate" and record.id not in ids)
+    ]
     # Format 1 has no ids, and a line that was copied by hand repeats one.
     claimed = {record.id for record in contents.records + contents.out}
     spare, taken = (i for i in itertools.count() if i not in claimed), set()

@@ -29,6 +29,7 @@ class Options:
     max_evals: int
     n_initial: int
     outputs: OutputSpec
+    noisy: bool
     seed: int | None
     known: Known
     journal: str | None

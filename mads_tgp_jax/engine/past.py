@@ -10,7 +10,7 @@ from mads_tgp_jax.engine.journal_format import Contents
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.mads.iteration import Mads
-from mads_tgp_jax.spec.evaluation import Record
+from mads_tgp_jax.spec.evaluation import Outcome, Record
 from mads_tgp_jax.spec.outputs import SharedTolerance, Tolerance
 
 _SAME_TOLERANCE = 1e-12  # A smaller change, as from 0 to NOMAD's 1e-13, reopens no converged run.
@@ -30,15 +30,16 @@ def check_points(options: Options, journaled: Contents) -> None:
 
 def known_records(options: Options, journaled: Sequence[Record], frame: Point) -> list[Record]:
     """The points evaluated elsewhere that belong to the problem and are not in the journal."""
-    seen, records, outside = {key(record.x) for record in journaled}, [], 0
+    seen, records, outside = {_identity(options, r.x, r.outcome) for r in journaled}, [], 0
     for number, (given, outcome) in enumerate(options.known, 1):
         try:
             x = options.domain.admit("x", given)
         except ValueError:
             outside += 1
             continue
-        if key(x) not in seen:
-            seen.add(key(x))
+        # Under noise, the same point with another value is a replicate.
+        if (own := _identity(options, x, outcome)) not in seen:
+            seen.add(own)
             records.append(Record(-number, x, "known", frame, 0, outcome))
     if outside:
         message = (
@@ -47,6 +48,10 @@ def known_records(options: Options, journaled: Sequence[Record], frame: Point) -
         )
         warnings.warn(message, UserWarning, stacklevel=5)
     return records
+
+
+def _identity(options: Options, x: Point, outcome: Outcome) -> bytes:
+    return key(np.append(x, outcome.f) if options.noisy else x)
 
 
 def design_so_far(options: Options, asked: Sequence[Record]) -> tuple[int, Points]:

@@ -11,6 +11,7 @@ from scipy.optimize import OptimizeResult
 from mads_tgp_jax._common import markup
 from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax.engine.history import History
+from mads_tgp_jax.engine.noise import Answer
 from mads_tgp_jax.spec.evaluation import Record
 from mads_tgp_jax.spec.outputs import OutputSpec, largest_violation
 
@@ -58,7 +59,10 @@ class Result(OptimizeResult):
 
     def _repr_html_(self) -> str:
         rows = [
-            ("fun", f"{self.fun:.10g}"),
+            (
+                "fun",
+                f"{self.fun:.6g} ± {self.fun_std:.2g}" if "fun_std" in self else f"{self.fun:.10g}",
+            ),
             ("x", np.array2string(self.x, precision=6, separator=", ", threshold=40)),
             ("maxcv", f"{self.maxcv:g}"),
             ("success", self.success),
@@ -103,12 +107,13 @@ _MESSAGES = {
 
 
 def make_result(
-    history: History, best: Record | None, stop: Status, nit: int, remark: str
+    history: History, answer: Answer, stop: Status, nit: int, remark: str, noisy: bool
 ) -> Result:
-    """`best` is the answer, and `stop` is why the run ended."""
+    """`stop` is why the run ended."""
+    best = answer.record
     maxcv = np.nan if best is None else largest_violation(best.outcome.c)
     outputs = OutputSpec(tolerance=history.constraint_tolerance)
-    feasible = best is not None and bool(outputs.feasible(best.outcome.c))
+    feasible = best is not None and answer.is_sure and bool(outputs.feasible(best.outcome.c))
     finished = stop in _FINISHED
     if feasible:
         status = stop
@@ -117,9 +122,15 @@ def make_result(
     else:
         status, advice = _without_feasible_point(history, best, stop)
         status, message = (status, advice) if finished else (stop, f"{_MESSAGES[stop]} {advice}")
+    estimates = {"fun_std": answer.deviation, "feasible_probability": answer.chance}
+    if noisy and best is not None and np.isnan(answer.deviation):
+        message += " No model could be fitted, so fun is a single noisy value."
+    elif not answer.is_sure:
+        message += f" The chance that x is feasible is {answer.chance:.2f}."
     return Result(
         x=np.full(history.x.shape[1], np.nan) if best is None else best.x.copy(),
         fun=np.nan if best is None else best.outcome.f,
+        **estimates if noisy else {},
         maxcv=maxcv,
         success=feasible and (finished or stop is Status.STOPPED_BY_CALLBACK),
         status=int(status),

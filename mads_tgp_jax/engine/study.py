@@ -15,6 +15,7 @@ from mads_tgp_jax.engine.checkpoint import Checkpoints, UnusableError
 from mads_tgp_jax.engine.history import Log
 from mads_tgp_jax.engine.journal import Journal
 from mads_tgp_jax.engine.journal_format import Contents, stored
+from mads_tgp_jax.engine.noise import LOOKS_NOISY, Answer, Estimator, looks_noisy
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.past import catch_up, check_points, design_so_far, known_records
 from mads_tgp_jax.engine.result import Status, make_result
@@ -28,6 +29,7 @@ from mads_tgp_jax.spec.evaluation import Evaluation, Outcome, Record
 from mads_tgp_jax.spec.outputs import MISSING_SIZE, Standardizer
 
 _OUTAGE = 20  # This many failures in a row suggest that the simulator itself is broken or down.
+_NOISE_PERIOD = 5  # evaluations between two looks for noise
 _CALLS_PER_COUNTED = 20  # Ends a run whose program says of every call that it does not count.
 
 
@@ -55,7 +57,9 @@ class Study:
         self._n_constraints: int | None = None
         self._next_id = 0
         self._best_rank: tuple[float, ...] = (np.inf,)
-        self._journal = None
+        self._journal: Journal | None = None
+        self._known: list[Record] = []
+        self._watches_noise, self._has_news = not options.noisy, False
         self._mads = self._new_mads()
         for _, outcome in options.known:
             if misfit := self.misfit(outcome):
@@ -123,7 +127,7 @@ class Study:
         for record in [*self.pending.values(), *self._unsent]:
             if key(record.x) == key(x):
                 return record
-        if key(x) in self._told:
+        if key(x) in self._told and not self.options.noisy:
             raise ValueError(f"x = {x} has been told already")
         return self._new_record(x, "told", self._mads.frame_for(x[self._free]), 0)
 
@@ -153,11 +157,19 @@ class Study:
         """The second half of a tell: give the result to the history and to MADS."""
         self.pending.pop(record.id, None)
         self.abandoned.discard(record.id)
+        self._has_news = True
         self._unsent = [other for other in self._unsent if other.id != record.id]
         self._keep(record)
         self._mads.tell(self._consider(record), record.frame[self._free])
         if self.best and self._failed_in_a_row == _OUTAGE:
             warnings.warn(self._outage(), UserWarning, stacklevel=3)
+        is_due = self._watches_noise and len(self.records) % _NOISE_PERIOD == 0
+        if is_due and looks_noisy(self._mads.state):
+            self._watches_noise = False
+            warnings.warn(LOOKS_NOISY, UserWarning, stacklevel=3)
+
+    def answer(self) -> Answer:
+        return self._estimator.answer(self._mads.state, self._known + self.records, self.best)
 
     def update_status(self) -> None:
         """Notice a reason to stop, without asking for a point."""
@@ -170,12 +182,21 @@ class Study:
         ended = status in (Status.CONVERGED, Status.BUDGET_SPENT, Status.TIME_SPENT)
         if ended and self.best and runs_away(self.best, self.records, self.options, frame):
             status = Status.UNBOUNDED
-        result = make_result(history, self.best, status, iterations, self._outage())
+        result = make_result(
+            history, self.answer(), status, iterations, self._outage(), self.options.noisy
+        )
         return result.with_model(self.options.surrogate, self._free)
 
     def close(self, handed_over: Sequence[int] = ()) -> None:
         """`handed_over` has the ids of points whose results a later process is to wait for."""
-        if self._journal is not None:
+        if self._journal is None:
+            return
+        try:
+            if self.options.noisy and self._has_news:
+                self._has_news, (record, deviation, chance, _) = False, self.answer()
+                if record is not None and deviation >= 0:
+                    self._journal.add_estimate(record, deviation, chance)
+        finally:
             self._journal.close(handed_over)
 
     def _propose(self) -> Record | None:
@@ -205,9 +226,16 @@ class Study:
         n = int(free.sum())
         own = tuple(OwnSearch(s, options.bounds, options.search_points) for s in options.searches)
         models = ModelOptions(
-            n, options.surrogate, options.search_points, options.hybrid, options.acquisition, own
+            n,
+            options.surrogate,
+            options.search_points,
+            options.hybrid,
+            options.acquisition,
+            own,
+            options.noisy,
         )
         method = METHODS[options.method](models)
+        self._estimator = Estimator(method.estimate if free.any() else None)
         self.rehearse = method.rehearse if free.any() else None
         rng = np.random.default_rng(options.seed)
         sizes = options.stopping_sizes and options.stopping_sizes.only(free)
@@ -231,7 +259,7 @@ class Study:
                 raise ValueError(f"the journal is of another problem: in it, {misfit}")
             self._keep(record)
         frame = self._widened(self._mads.state.mesh.frame, 0.0)
-        known = known_records(self.options, self.records, frame)
+        known = self._known = known_records(self.options, self.records, frame)
         past = [(record, self._consider(record)) for record in known + self.records]
         if outage := self._outage():
             warnings.warn(outage, UserWarning, stacklevel=4)
@@ -252,9 +280,12 @@ class Study:
 
     def _reserve(self, journaled: Contents, proposed: list[Record]) -> None:
         """Take on the points without a result: those handed out, and those only `proposed`."""
-        self.pending = {r.id: r for r in journaled.out if key(r.x) not in self._told}
+        told = (
+            set() if self.options.noisy else self._told
+        )  # A point that is out may be a replicate.
+        self.pending = {r.id: r for r in journaled.out if key(r.x) not in told}
         self.abandoned = self.pending.keys() - journaled.handed_over
-        points = self._told | {key(record.x) for record in journaled.out}
+        points = told | {key(record.x) for record in journaled.out}
         ids = {record.id for record in journaled.records + journaled.out}
         proposed = [r for r in proposed if self.options.domain.contains(r.x)]
         self._unsent = [r for r in proposed if key(r.x) not in points and r.id not in ids]
@@ -289,7 +320,11 @@ class Study:
         """`out` points are under evaluation, and will count against the budget."""
         options, best = self.options, self.best and self.best.outcome
         if best and best.f <= options.target and options.outputs.feasible(best.c):
-            return Status.TARGET_REACHED
+            record, deviation, _, is_sure = self.answer()  # A lucky value reaches no target.
+            if not options.noisy or (
+                record and is_sure and record.outcome.f + deviation <= options.target
+            ):
+                return Status.TARGET_REACHED
         if best and best.f <= FLOOR and options.outputs.feasible(best.c):
             return Status.UNBOUNDED
         spent = max(self.spent, len(self.records) // _CALLS_PER_COUNTED)

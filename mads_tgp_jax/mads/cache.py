@@ -1,4 +1,4 @@
-"""Every evaluation of a run, so that none is repeated."""
+"""Every evaluation of a run, so that none is repeated unawares."""
 
 import numpy as np
 
@@ -36,7 +36,8 @@ class Cache:
         return key(x) in self._found
 
     def find(self, x: Point) -> Evaluation | None:
-        return self._found.get(key(x))
+        """Its latest evaluation, unless another is under way."""
+        return None if self.is_pending(x) else self._found.get(key(x))
 
     def pending_points(self) -> Points:
         return np.reshape(list(self.pending.values()), (len(self.pending), len(self._coordinates)))

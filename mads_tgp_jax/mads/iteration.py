@@ -202,10 +202,12 @@ class Mads:
             yield Trial(place.poll.pop(0), "poll")
 
     def _unseen(self, trials: Iterable[Trial]) -> Iterator[Trial]:
-        """Every point passes here, so none is evaluated twice or outside the domain."""
+        """Every point passes here, so none is outside the domain, or repeated by mistake."""
         state = self.state
         for trial in trials:
-            fresh = state.cache.unseen(trial.x[None], state.mesh.frame * trial.on_mesh)
+            fresh = trial.x[None]
+            if not trial.again:
+                fresh = state.cache.unseen(fresh, state.mesh.frame * trial.on_mesh)
             for x in state.domain.inside(fresh):
                 yield Trial(x, trial.step)
 

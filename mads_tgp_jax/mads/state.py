@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mads_tgp_jax._common.arrays import Point, Points
+from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax.mads.barrier import Barrier, Success
 from mads_tgp_jax.mads.cache import Cache
 from mads_tgp_jax.mads.memory import Memory
@@ -69,6 +69,18 @@ class Trial(NamedTuple):
     x: Point
     step: str  # who proposed it, for the history
     on_mesh: bool = True  # If so, it may carry the rounding error of a step as long as the frame.
+    again: bool = False  # It is a replicate of an evaluated point.
+
+
+class Estimate(NamedTuple):
+    """What a model makes of the evaluated point that it believes best."""
+
+    evaluation: Evaluation
+    f: float
+    deviation: float  # of `f`
+    c: Values
+    chance: float  # that all the constraints hold
+    feasible: bool  # whether that is high enough
 
 
 class Search(Protocol):
@@ -96,3 +108,4 @@ class Method(NamedTuple):
     ordering: Ordering
     persistent: bool = False  # Its searches go on after the mesh has converged.
     rehearse: Callable[[], None] | None = None  # compiles its models ahead; safe in a thread
+    estimate: Callable[[State], Estimate | None] | None = None  # gives a noisy run its answer

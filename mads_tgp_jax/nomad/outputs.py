@@ -66,12 +66,12 @@ class Outputs:
             seconds += record.outcome.seconds or 0.0
             self._write(record, seconds)
         self._began = time.monotonic() - seconds
-        self._write_solution(best)
+        self.write_solution(best)
 
     def add(self, record: Record, best: Record | None) -> str | None:
         """Returns the line to display, if any."""
         shown = self._write(record, time.monotonic() - self._began)
-        self._write_solution(best)
+        self.write_solution(best)
         return self._display_format.line(shown) if shown and self.displays else None
 
     def _write(self, record: Record, seconds: float) -> dict[str, Any] | None:
@@ -106,7 +106,7 @@ class Outputs:
         _append(self._stats, self._stats_format.line(fields))
         return fields
 
-    def _write_solution(self, best: Record | None) -> None:
+    def write_solution(self, best: Record | None) -> None:
         if self._solution is None or best is None or best is self._solved:
             return
         if self._solution_is_feasible and not self._spec.feasible(best.outcome.c):

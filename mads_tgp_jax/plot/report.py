@@ -43,7 +43,9 @@ def page(journal: Path, names: list[str] | None, with_pictures: bool) -> str:
     variables = labels(names, history.x.shape[1])
     parts = [_HEAD, f"<title>{title}</title></head><body><h1>{title}</h1>"]
     parts.append(_summary(history, problem, _state(contents, history)))
-    if (best := _best(history)) is not None:
+    if contents.estimate is not None:
+        parts += ["<h2>The model's answer</h2>", _estimate(contents, history, problem, variables)]
+    elif (best := _best(history)) is not None:
         heading = "best" if history.feasible[best] else "least violating"
         parts += [f"<h2>The {heading} point</h2>", _point(history, best, problem, variables)]
         if history.c.shape[1]:
@@ -57,6 +59,17 @@ def _best(history: History) -> int | None:
     rows = np.flatnonzero(complete(history.f, history.c))
     h = OutputSpec(tolerance=history.constraint_tolerance).violation(history.c)
     return min(rows.tolist(), key=lambda i: (h[i], history.f[i]), default=None)
+
+
+def _estimate(
+    contents: Contents, history: History, problem: dict[str, Any], variables: list[str]
+) -> str:
+    assert contents.estimate is not None
+    record, deviation, chance = contents.estimate
+    rows = np.flatnonzero((history.x == record.x).all(axis=1))
+    text = f"f = {record.outcome.f:.6g} ± {deviation:.2g}, with {len(rows)} evaluations there."
+    text += bool(history.c.size) * f" It meets the constraints with probability {chance:.2f}."
+    return f"<p>{text}</p>" + _variables(record.x, problem, variables)
 
 
 def _state(contents: Contents, history: History) -> str:
@@ -77,6 +90,7 @@ def _summary(history: History, problem: dict[str, Any], state: str) -> str:
     rows = [
         ("best feasible f", f"{feasible.min():.10g}" if len(feasible) else "none found"),
         ("evaluations", len(history)),
+        *[("replicates", history.replicate.sum())] * bool(history.replicate.any()),
         ("feasible", len(feasible)),
         ("failed or incomplete", sum(error is not None for error in history.error)),
         (
@@ -89,14 +103,17 @@ def _summary(history: History, problem: dict[str, Any], state: str) -> str:
 
 
 def _point(history: History, best: int, problem: dict[str, Any], variables: list[str]) -> str:
+    found = f"f = {history.f[best]:.10g} at evaluation {best + 1} ({history.step[best]})."
+    found += bool(history.replicate.any()) * " The run is noisy, so this is a lucky value."
+    return f"<p>{escape(found)}</p>" + _variables(history.x[best], problem, variables)
+
+
+def _variables(x: np.ndarray, problem: dict[str, Any], variables: list[str]) -> str:
     rows, uppers = [], problem.get("upper") or [None] * len(variables)
-    for name, value, *pair in zip(
-        variables, history.x[best], problem["lower"], uppers, strict=False
-    ):
+    for name, value, *pair in zip(variables, x, problem["lower"], uppers, strict=False):
         place = "fixed" if pair == [value, value] else "at a bound" if value in pair else ""
         rows.append((name, *("none" if v is None else f"{v:.7g}" for v in (value, *pair)), place))
-    found = f"f = {history.f[best]:.10g} at evaluation {best + 1} ({history.step[best]})."
-    return f"<p>{escape(found)}</p>" + table(rows, ("variable", "value", "lower", "upper", ""))
+    return table(rows, ("variable", "value", "lower", "upper", ""))
 
 
 def _constraints(history: History, best: int) -> str:

@@ -34,6 +34,13 @@ def progress(run: OptimizeResult | History, *, label: str = "f", ax: Axes | None
         ax.plot(number[feasible], f[feasible], marker=".", color="C0", label="feasible", **dots)
     if (rows := ~feasible & ~failed).any():
         ax.plot(number[rows], f[rows], marker="x", color="C1", label="infeasible", **dots)
+    if (rows := history.replicate & ~failed).any():
+        ax.plot(
+            number[rows], f[rows], marker="o", mfc="none", color="C4", label="replicate", **dots
+        )
+    if np.isfinite(deviation := getattr(run, "fun_std", np.nan)):
+        estimate = getattr(run, "fun", np.nan)
+        ax.errorbar(len(f), estimate, 2 * deviation, fmt="D", color="C2", label="estimate ± 2 sd")
     if failed.any():
         top = ax.get_xaxis_transform()
         ax.plot(

@@ -24,6 +24,7 @@ class ModelOptions(NamedTuple):
     hybrid: HybridSettings = HybridSettings()
     acquisition: Callable[..., Any] | None = None
     own: tuple[Search, ...] = ()  # the user's searches
+    noisy: bool = False
 
 
 def _mads(options: ModelOptions) -> Method:
@@ -47,8 +48,10 @@ def _tgp(options: ModelOptions) -> Method:
 
 
 def _hybrid(options: ModelOptions) -> Method:
-    from mads_tgp_jax.search.hybrid.method import hybrid_method
+    from mads_tgp_jax.search.hybrid.method import hybrid_method, noisy_method
 
+    if options.noisy:
+        return noisy_method(options.n, options.surrogate, options.hybrid, options.own)
     return hybrid_method(
         options.n, options.surrogate, options.hybrid, options.acquisition, options.own
     )

@@ -100,13 +100,13 @@ def test_the_default_methods_searches_stay_on_their_finer_mesh(monkeypatch):
 
 @pytest.mark.parametrize("method", ["quadratic", "tgp"])
 def test_a_model_saves_evaluations(method):
-    def worst(method):
+    def usual(method):
         runs = (
-            mt.minimize(bowl, bounds=SQUARE, method=method, max_evals=60, seed=s) for s in range(3)
+            mt.minimize(bowl, bounds=SQUARE, method=method, max_evals=60, seed=s) for s in range(5)
         )
-        return max(run.fun for run in runs)
+        return np.median([run.fun for run in runs])
 
-    assert worst(method) < worst("mads") / 3
+    assert usual(method) < usual("mads") / 10
 
 
 @every_method

@@ -11,6 +11,7 @@ import pytest
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.mads.iteration import Mads
+from mads_tgp_jax.search.hybrid.regimes import RegimeSearch
 from mads_tgp_jax.search.hybrid.wide.search import WideSearch
 from mads_tgp_jax.search.paper.quadratic import QuadraticSurrogate
 
@@ -61,6 +62,7 @@ def killed(journal, fun, lifetime, **options):
 def without_treed_gps(monkeypatch):
     """They are fitted afresh in each process, so only a run without them can be the same."""
     monkeypatch.setattr(WideSearch, "propose", lambda self, state: iter(()))
+    monkeypatch.setattr(RegimeSearch, "_surveyed", lambda self, state: None)
 
 
 @pytest.mark.parametrize(
@@ -107,7 +109,7 @@ def test_the_hybrids_searches_forget_nothing(tmp_path, count, min_mesh_size):
     options = {"max_evals": 120, "min_mesh_size": min_mesh_size}
     split = stepwise(tmp_path / "a", rugged, count, **options).history
     whole = stepwise(tmp_path / "b", rugged, count, reopen=False, **options).history
-    assert set(whole.step) >= {"trust region", "probe", "basin", "restart"}
+    assert set(whole.step) >= {"trust region", "probe", "regime", "axis", "restart"}
     assert split.step == whole.step
     np.testing.assert_allclose(split.x, whole.x, atol=1e-6)
 

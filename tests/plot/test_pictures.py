@@ -192,7 +192,8 @@ def test_the_report(journal, history, tmp_path):
     assert not {"script", "b", "link"} & set(page.tags)
     rows = {row[0]: row[1:] for row in page.rows if row}
     best = np.where(history.feasible, history.f, np.inf).argmin()
-    assert float(rows["<b>"][0]) == history.x[best, 0]
+    assert rows["<b>"][0] == f"{history.x[best, 0]:.7g}"
+    assert rows["state"][0].startswith("finished: the budget")
     assert (rows["c[0]"][-1], rows["c[1]"][-1]) == ("active", "slack")
     ((count, _, cause),) = [row for row in page.rows if row and HOSTILE in row[-1]]
     assert (int(count), cause) == (

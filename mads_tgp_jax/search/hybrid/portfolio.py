@@ -27,6 +27,8 @@ class Member:
     credit: float = 0.0  # a moving average of its evaluations' rewards, from 0 to 1
     due: float = 0.0  # the evaluations that it is owed
     applies: Callable[[State], bool] | None = None  # while this is false, it has no weight
+    bonus: Callable[[], float] = float  # is added to its weight
+    waits: bool = False  # It has no weight while another search is gaining and it is not.
     guard: Guard = field(default_factory=Guard)
 
 
@@ -80,7 +82,9 @@ class Portfolio(Remembering):
         """Weighted round robin. A search with nothing to offer passes its turn on."""
         settings = self._settings
         members = [m for m in self._members if m.applies is None or m.applies(state)]
-        weights = [m.base_weight + settings.credit_weight * m.credit for m in members]
+        if any(m.credit > settings.stalled and not m.waits for m in members):
+            members = [m for m in members if not m.waits or m.credit > settings.stalled]
+        weights = [m.base_weight + m.bonus() + settings.credit_weight * m.credit for m in members]
         total = settings.poll + sum(weights)
         self._poll_due += settings.poll / total
         for member, weight in zip(members, weights, strict=True):

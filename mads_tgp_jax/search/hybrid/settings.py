@@ -16,12 +16,15 @@ class PortfolioSettings:
 
     poll: float = 0.01  # the poll's weight; it earns no credit
     trust_region: float = 0.02  # base weight of the trust-region search from the incumbent
+    descending: float = 0.2  # is added to that while its region is wider than `settled_radius`
     wide: float = 0.04  # base weight of the treed GP search
-    basins: float = 0.015  # base weight of descents from other basins
     restarts: float = 0.06  # base weight of fresh runs
     log_scale: float = 0.03  # base weight of the descent on a log scale, where that applies
+    regimes: float = 0.06  # base weight of descents in other regimes
+    axes: float = 0.2  # base weight of the line searches, while the objective may separate
     own: float = 0.2  # base weight of each of the user's searches, and of their acquisition
     head_start: float = 0.5  # the trust region's credit before any evaluation
+    stalled: float = 0.1  # regimes and axes wait until no other search has this much credit
     credit_weight: float = 1.0  # multiplies each credit; 0 shares by the base weights alone
     rewarded_decades: float = 4  # a gain this many decades below the run's whole gain earns nothing
 
@@ -32,11 +35,12 @@ class DescentSettings:
 
     first_radius: float = 2.0  # of the descent from the incumbent
     last_radius: float = 1e-7  # below this, that descent starts again with a wider region
+    settled_radius: float = 1e-4  # below this, it has no more to gain than digits
     largest_radius: float = 10.0  # about the whole box; it grows with |x| where there is no bound
     shortest_step: float = 0.01  # a step under this share of the radius is not worth evaluating
     good_ratio: float = 0.6  # a step with this share of its predicted gain widens the region
     poor_ratio: float = 0.1  # a step with no more than this share narrows it, and counts as a miss
-    shrink_on_failure: float = 0.85  # multiplies the radius when a step's evaluation fails
+    shrink_on_failure: float = 0.85  # multiplies the radius when a step fails or meets a jump
     shrink_when_idle: float = 0.3  # multiplies the radius when there is no point worth trying
     growth_in_noise: float = 2.5  # multiplies the radius when noise could hide the predicted gain
     noisy_steps: int = 6  # times n + 1: how many steps' results may be put down to noise
@@ -47,6 +51,7 @@ class DescentSettings:
     max_axis_ratio: float = 1e4  # the region's longest axis over its shortest
     max_points: int = 200  # the most that a model is fitted to
     penalty_steepness: float = 1e5  # a rise this many times steeper than usual is a penalty value
+    jump_ratio: float = 4.0  # a rise this many times what the lower points allow is a jump
     avoid_failures: bool = True  # keep steps behind planes that separate failures from the rest
 
 
@@ -70,26 +75,56 @@ class WideSettings:
     refreshed_points: int = 128  # the data of the cheap model, which keeps those as they are
     new_points: int = 16  # how many of them are kept free for points that arrive after the fit
     candidates: int = 128  # random points, of which the best few start a gradient ascent
-    ascent_step: float = 1.0  # multiplies the ascent's steps; 0 takes the best candidate as it is
     oracle_deviation: float = 0.3  # multiplies the oracle's deviations, to lean on the mean
     improvement_gap: float = 0.03  # EI's least distance from a known point, in region radii
     oracle_gap: float = 0.005  # the same for the oracle
     quick_start: int = 150  # the evaluations before the default models' code is worth optimizing
-    refresh: bool = True  # condition the models on the points that arrive between two fits
     warp: bool = True  # compress large values by arcsinh
     classify: bool = True  # model failures and two-valued constraints
 
 
 @dataclass(frozen=True)
-class BasinSettings:
-    """Descents from good points that lie far from any better one."""
+class RegimeSettings:
+    """Descents within the other leaves of a treed GP."""
 
-    considered: int = 1000  # a start is sought among this many of the best points
-    radius_share: float = 0.3  # the first radius, over the distance to the nearest better point
-    largest_first_radius: float = 2.0  # caps that radius
-    merge_distance: float = 0.3  # in first radii: this near a better point, the basin is known
-    last_radius: float = 1e-3  # in first radii: below this, the descent has converged
+    min_leaf: int = 3  # of the default model, since a small regime has few points
+    least_points: int = 12  # far enough apart, before a tree is sought
+    least_gap: float = 0.03  # between two of its points, as a share of the range
+    gaps: int = 16  # how many gaps in the box are filled, in case that a regime lies in one
+    pause: float = 0.2  # after a fit that finds nothing, the run must grow by this share
+    surprise: float = (
+        6.0  # in deviations: a value this far from the incumbent's regime is not of it
+    )
+    away: float = 1.0  # the same, for a point in another leaf
+    first_radius: float = 1.5  # of a descent
+    last_radius: float = 2e-3  # below this, it has converged
     least_progress: float = 0.1  # the share of its gap to the best that 2n + 1 trials must close
+
+
+@dataclass(frozen=True)
+class AxisSettings:
+    """Line searches along the axes."""
+
+    tolerance: float = 0.02  # of the test, as a share of the range of its four values
+    parabolic: float = 1e-4  # a third difference under this share of the range is a parabola's
+    decades: tuple[float, float] = (1.5, 6.0)  # below a line's range: the gains that are sought
+    parabolas: float = 0.7  # how often a parabola is tried first
+
+
+@dataclass(frozen=True)
+class NoiseSettings:
+    """The search of a noisy run."""
+
+    weight: float = 1.0  # its base weight in the portfolio
+    confidence: float = 0.95  # the probability with which the answer meets all the constraints
+    fitted_points: int = 96  # the data of a full fit
+    conditioned_points: int = 208  # the data of the predictions
+    refit: int = 8  # the evaluations between two fits
+    height: float = 400.0  # in deviations of the noise: points further above the best are left out
+    least_points: int = 10  # times n + 1: so many are kept all the same
+    oracle_period: int = 5  # one point in so many is the best by the models
+    replicate: float = 0.02  # in deviations: an evaluated point this near the best stands for it
+    finest: float = -1.7  # log10 of the candidates' least scale, over the data's range
 
 
 @dataclass(frozen=True)
@@ -109,5 +144,7 @@ class HybridSettings:
     descent: DescentSettings = DescentSettings()
     log_scale: LogScaleSettings = LogScaleSettings()
     wide: WideSettings = WideSettings()
-    basins: BasinSettings = BasinSettings()
+    regimes: RegimeSettings = RegimeSettings()
+    axes: AxisSettings = AxisSettings()
+    noise: NoiseSettings = NoiseSettings()
     restarts: RestartSettings = RestartSettings()

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from mads_tgp_jax.mads.memory import Memory, Remembering
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.hybrid.local.descent import Descent
@@ -14,12 +16,17 @@ _TRIES = 20  # bounds the work of one call
 class TrustRegionSearch(Remembering):
     """A descent that moves to the incumbent whenever another search or the poll improves it."""
 
-    remembered = ("_followed",)
+    remembered = ("_followed", "_settled")
 
     def __init__(self, settings: DescentSettings) -> None:
         self._settings = settings
         self._descent: Descent | None = None
         self._followed: Evaluation | None = None  # the incumbent at the last proposal
+        self._settled = False  # whether the descent has converged in the incumbent's basin
+
+    @property
+    def is_descending(self) -> bool:
+        return not self._settled
 
     def save(self) -> Memory:
         return super().save() | {"descent": self._descent and self._descent.save()}
@@ -40,7 +47,10 @@ class TrustRegionSearch(Remembering):
             )
             descent.absorb(state)
             if best is not self._followed and best is not descent.centre:
+                move = np.linalg.norm((best.x - descent.centre.x) / state.mesh.first_frame)
+                self._settled &= bool(move < 100 * settings.settled_radius)
                 descent.move_to(state, best)
+            self._settled |= descent.radius < settings.settled_radius
             self._followed = best
             if descent.radius < settings.last_radius:
                 # A kink or noise can shrink the region far from the optimum, so start afresh.

@@ -150,6 +150,37 @@ def means(shape: Shape, model: Conditioned, x: Array) -> Float[Array, "points ou
     return model.scaling.level + model.scaling.spread * model.by_draw(shape, mean, x).mean(1).T
 
 
+@Program
+def moments(shape: Shape, model: Conditioned, x: Array) -> Float[Array, "2 outputs draws points"]:
+    """Each draw's mean, and its variance of an observation, in scaled units."""
+
+    def of_leaf(leaf: kriging.Factored, place: Array, scale: Callable[..., Any]) -> Array:
+        mean, variance = kriging.moments_at(shape.covariance, leaf, scale(x))
+        return jnp.stack([mean, model.sigma2[place] * (variance + leaf.hyper.nugget)])
+
+    return jnp.moveaxis(model.by_draw(shape, of_leaf, x), 2, 0)
+
+
+@Program
+def together(shape: Shape, model: Conditioned, x: Array) -> Float[Array, "outputs points+2 points"]:
+    """Each output's mean, its noise variance, and then the rows of its covariance, in scaled units.
+
+    The draws are mixed, so the covariance includes their disagreement.
+    """
+
+    def of_leaf(leaf: kriging.Factored, place: Array, scale: Callable[..., Any]) -> Any:
+        new = kriging.given_data(shape.covariance, leaf, scale(x))
+        held = inside(model.region[place], scale(x), ())[:, None]
+        matrix = jnp.where(held, kriging.between(shape.covariance, leaf, new, new), 0.0)
+        noise, sigma2 = jnp.full(len(x), leaf.hyper.nugget), model.sigma2[place]
+        return kriging.mean_at(shape.covariance, leaf, scale(x)), sigma2 * noise, sigma2 * matrix
+
+    mean, noise, matrix = model.by_draw(shape, of_leaf, x)
+    apart = mean - mean.mean(axis=1, keepdims=True)
+    matrix = matrix.mean(axis=1) + apart.mT @ apart / shape.draws
+    return jnp.concatenate([mean.mean(1)[:, None], noise.mean(1)[:, None], matrix], axis=1)
+
+
 def _columns(rows: Sequence[Any], count: int) -> list[np.ndarray]:
     """Each column as an array of `count` rows, with the first rows repeated to fill it."""
     return [np.array(column)[np.arange(count) % len(rows)] for column in zip(*rows, strict=True)]

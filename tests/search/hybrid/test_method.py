@@ -27,7 +27,9 @@ def test_every_search_and_the_poll_get_a_turn_and_a_plateau_ends_nothing():
 
     result = mt.minimize(fun, [-1, 1], SQUARE, n_initial=0, max_evals=250, min_mesh_size=1e-2)
     assert result.fun == pytest.approx(-0.16, abs=1e-6)
-    assert {"poll", "probe", "improvement", "oracle", "basin", "restart"} < set(result.history.step)
+    assert {"poll", "probe", "improvement", "oracle", "regime", "restart"} < set(
+        result.history.step
+    )
     assert result.nfev == 250
 
 

@@ -36,12 +36,13 @@ class _Attempt(NamedTuple):
 class Descent(Remembering):
     """One descent: call `absorb`, then `propose`. The radius is in units of the first frame."""
 
-    remembered = ("centre", "radius", "_shape", "_misses", "_probes", "_noisy_steps_left")
+    remembered = ("centre", "radius", "_shape", "_misses", "_probes", "_noisy_steps_left", "_jump")
 
     def __init__(self, centre: Evaluation, radius: float, settings: DescentSettings) -> None:
         self.centre, self.radius, self._settings = centre, radius, settings
         self._shape = np.eye(len(centre.x))  # the ellipsoid's axes at a radius of 1
         self._pending: list[_Attempt] = []
+        self._jump = np.inf  # the height of a jump nearby
         self._misses = self._probes = 0  # since the last step that gained
         # The models mistake a kink for noise, and there the region must shrink in the end.
         # So only a limited number of results may be put down to noise.
@@ -70,6 +71,12 @@ class Descent(Remembering):
             if usable and _rank(result, weights) < _rank(self.centre, weights):
                 self.centre = result
             if attempt.expected is not None and usable:
+                surprise = result.f - objective(attempt.expected)
+                if surprise > self._jump / 2:  # A wall will keep the next step from this point.
+                    self.radius *= self._settings.shrink_on_failure
+                    continue
+                if surprise > self._jump / 5:  # Half way up, so it was no jump.
+                    self._jump = np.inf
                 self._judge(attempt, attempt.expected, result)
             elif attempt.expected is not None:
                 # Only a little, since a separating plane will keep the next step from this point.
@@ -96,14 +103,15 @@ class Descent(Remembering):
         """Go on from a point found elsewhere. After a long move, the learnt shape is dropped."""
         length = float(np.linalg.norm((centre.x - self.centre.x) / state.mesh.first_frame))
         if length > 100 * self.radius:
-            self._shape = np.eye(len(centre.x))
+            self._shape, self._jump = np.eye(len(centre.x)), np.inf
         self.centre, self.radius = centre, max(self.radius, length / 2)
 
     def propose(self, state: State) -> Trial | None:
         """A step or a probe. None if there is nothing to try at this radius, which then shrinks."""
         settings, ellipsoid, trial = self._settings, self._ellipsoid(state), None
         if ellipsoid.moving.any():
-            near = neighbourhood(state, self.centre, ellipsoid, settings)
+            near = neighbourhood(state, self.centre, ellipsoid, self._jump, settings)
+            self._jump = near.jump
             pending = ellipsoid.steps(state.cache.pending_points())
             coverage, directions = _coverage(np.vstack([near.u, pending]))
             is_stepping = any(attempt.expected is not None for attempt in self._pending)

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 
 from mads_tgp_jax._common.arrays import Outputs, Point, Points, Values
 from mads_tgp_jax.mads.state import State
+from mads_tgp_jax.search.hybrid.local.jumps import jump_height, sides, walls
 from mads_tgp_jax.search.hybrid.local.separation import separating_plane
 from mads_tgp_jax.search.hybrid.local.step import Region
 from mads_tgp_jax.search.hybrid.settings import DescentSettings
@@ -46,12 +47,13 @@ class Neighbourhood(NamedTuple):
     rise: Outputs  # above the centre's outputs
     smooth: Bool[np.ndarray, " outputs"]  # those that a quadratic can follow
     region: Region
+    jump: float  # the height of the least jump nearby; infinite if there is none
 
 
 def neighbourhood(
-    state: State, centre: Evaluation, ellipsoid: Ellipsoid, settings: DescentSettings
+    state: State, centre: Evaluation, ellipsoid: Ellipsoid, jump: float, settings: DescentSettings
 ) -> Neighbourhood:
-    """Failures, penalty values and pass/fail constraints are not fitted: planes cut them off."""
+    """Failures, penalty values, flags and points beyond a jump are not fitted, but cut off."""
     x, y = state.cache.table()
     u, here, n = ellipsoid.steps(x), centre.outputs, len(ellipsoid.axes)
     distance = np.linalg.norm(u, axis=1)
@@ -63,7 +65,13 @@ def neighbourhood(
     failed = np.isnan(y).any(axis=1)
     usual = np.flatnonzero(~failed)[:most]
     failed |= _penalized(objective(y), centre.f, distance, usual, settings.penalty_steepness)
-    fitted = np.flatnonzero(~failed)[:most]
+    rise, usual = objective(y) - centre.f, np.flatnonzero(~failed)[: 2 * most + 10 * n]
+    if len(usual):
+        jump = min(jump, jump_height(u[usual], rise[usual], settings.jump_ratio))
+    beyond, fitted = np.zeros(len(u), dtype=bool), usual[:most]
+    if jump < np.inf:
+        fitted, beyond[usual] = sides(u[usual], rise[usual], jump, most)
+        fitted = usual[fitted]
     flat = _flat(y[fitted], here)
     planes = _bounds(state, ellipsoid)
     near = slice(10 * (n + 1))
@@ -72,10 +80,15 @@ def neighbourhood(
         known = bad | ~failed[near]
         if settings.avoid_failures and bad.any():
             planes += filter(None, [separating_plane(u[near][known], bad[known])])
+    if beyond.any():
+        known = beyond.copy()
+        known[fitted] = True
+        planes += walls(u[known], beyond[known], ellipsoid.axes)
+    fitted = fitted[:most]
     planes = [plane for plane in planes if plane[1] < 1]
     normals, offsets = np.reshape([w for w, _ in planes], (-1, n)), np.array([b for _, b in planes])
     region = Region(normals, offsets, _known(state.domain, ellipsoid))
-    return Neighbourhood(u[fitted], (y[fitted] - here)[:, ~flat], ~flat, region)
+    return Neighbourhood(u[fitted], (y[fitted] - here)[:, ~flat], ~flat, region, jump)
 
 
 def _bounds(state: State, ellipsoid: Ellipsoid) -> list[tuple[Point, float]]:
@@ -113,7 +126,7 @@ def _penalized(
     f: Values, here: float, distance: Values, usual: np.ndarray, ratio: float
 ) -> np.ndarray:
     """Which values look like a simulator's penalty: `ratio` times steeper than the `usual` rows."""
-    steepness = (f - here) / (distance * (1 + distance) ** 3)
+    steepness = (f - here) / (distance * (1 + distance.clip(max=1e50)) ** 3)
     typical = np.quantile(np.abs(f - here)[usual] / distance[usual], 0.25) if len(usual) else np.inf
     return (steepness > ratio * typical) & (f - here > 100 * abs(here)) & (typical > 0)
 

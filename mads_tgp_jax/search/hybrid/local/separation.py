@@ -7,7 +7,7 @@ from scipy.optimize import nnls
 from mads_tgp_jax._common.arrays import Point, Points
 
 # Where the plane lies in the margin: nearer the good points, since a step that fails gains nothing.
-_SHARE_OF_MARGIN = 0.3
+SHARE_OF_MARGIN = 0.3
 
 
 def separating_plane(u: Points, bad: Bool[np.ndarray, " points"]) -> tuple[Point, float] | None:
@@ -26,4 +26,4 @@ def separating_plane(u: Points, bad: Bool[np.ndarray, " points"]) -> tuple[Point
     if not (length := np.linalg.norm(w)) > 0:
         return None
     low, high = (weights * (sign < 0)) @ u @ w / length, (weights * (sign > 0)) @ u @ w / length
-    return w / length, max(low + _SHARE_OF_MARGIN * (high - low), 0.0)
+    return w / length, max(low + SHARE_OF_MARGIN * (high - low), 0.0)

@@ -18,7 +18,7 @@ DEFAULT_MODEL = TreedGP(
     kernel="matern52", mean="constant", draws=2, chains=2, max_leaves=4, oblique=0
 )
 MAX_CONSTRAINTS = 9  # A fixed number of places, so that no set of outputs compiles anew.
-_DRAWS = 4  # the latest of a fit
+DRAWS = 4  # the latest of a fit
 
 
 class _Output(NamedTuple):
@@ -64,7 +64,7 @@ class RegionModels:
         }
         fits = self._models.fit(datasets, 1 + MAX_CONSTRAINTS, rng) if datasets else {}
         for j, draws in fits.items():
-            structure = Structure.of(draws, _DRAWS)
+            structure = Structure.of(draws, DRAWS)
             structure = structure.as_classifier() if warps[j].is_label else structure
             self._outputs[j] = _Output(rows[j], warps[j], structure)
         return bool(self._outputs)
@@ -80,14 +80,13 @@ class RegionModels:
         models, room, size = {}, self._settings.new_points, self._settings.refreshed_points
         for output, (rows, warp, structure) in self._outputs.items():
             newer = self._seen + np.flatnonzero(~np.isnan(y[self._seen :, output]))
-            if self._settings.refresh:
-                rows = np.append(newer[-room:], rows)
+            rows = np.append(newer[-room:], rows)
             points, values, zero = x[rows], warp(y[rows, output]), 0.0
             if output == OBJECTIVE:
                 zero, out = float(warp(np.array(f_min))), pending[-2 * room :]
                 points, values = np.vstack([out, points]), np.append([zero] * len(out), values)
             models[output] = Output(structure, points[:size], values[:size], zero)
-        shape = self._models.shape(1 + MAX_CONSTRAINTS, _DRAWS, size, variances=True)
+        shape = self._models.shape(1 + MAX_CONSTRAINTS, DRAWS, size, variances=True)
         objective, device = models.pop(OBJECTIVE, None), self._models.model.device
         return Goal(objective, list(models.values()), deviation_scale, shape, device)
 

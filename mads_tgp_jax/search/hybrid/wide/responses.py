@@ -51,7 +51,9 @@ def with_failures(y: Outputs, flags: list[int]) -> Outputs:
     return np.column_stack([y, np.where(missing & explained, np.nan, missing)])
 
 
-def spread_out(u: Points, least: int, most: int) -> Int[np.ndarray, " rows"]:
+def spread_out(
+    u: Points, least: int, most: int, least_gap: float = _LEAST_GAP
+) -> Int[np.ndarray, " rows"]:
     """Up to `most` rows that cover [-1, 1]^n, more densely near the origin.
 
     This is farthest-point sampling, so the first few rows cover the region too. Points well
@@ -62,7 +64,7 @@ def spread_out(u: Points, least: int, most: int) -> Int[np.ndarray, " rows"]:
     gap = np.full(len(u), 1e9)
     worth = np.where(reach <= 1.5, 1 / (0.2 + distance), 0.0)
     while len(rows) < most:
-        eligible = gap > _LEAST_GAP
+        eligible = gap > least_gap
         row = int(np.argmax(eligible * gap * worth))
         if not (eligible[row] and worth[row]):
             if len(rows) >= least or not eligible.any():

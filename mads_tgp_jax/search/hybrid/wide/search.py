@@ -94,9 +94,7 @@ class WideSearch(Remembering):
         box, (x, y), pending = self._region(state), _data(state), state.cache.pending_points()
         goal = self._models.goal(x, y, pending, _f_min(state), criterion.deviation_scale)
         candidates = scattered(state, box, self._settings.candidates)
-        found, _ = most_promising(
-            goal, box.lower, box.upper, candidates, self._settings.ascent_step
-        )
+        found, _ = most_promising(goal, box.lower, box.upper, candidates)
         if len(state.domain.inside(found)) < len(found):
             # The ascent does not see the known constraints. So move its ends inside, and rank them
             # again, without steps, beside the candidates that lie inside.

@@ -1,0 +1,76 @@
+"""Noise in a run: noticing it where it was not declared, and the answer where it was."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mads_tgp_jax.mads.state import Estimate, State
+from mads_tgp_jax.search.guard import Guard
+from mads_tgp_jax.spec.evaluation import Record
+from mads_tgp_jax.spec.outputs import objective
+
+LOOKS_NOISY = (
+    "the objective looks noisy: it differs as much between very near points as between far ones. "
+    "If so, the best value is a lucky one: pass noisy=True"
+)
+_GROUP = 8  # the points that stand for one distance
+_FARTHER = 20  # times as far as the near group
+_ROUNDING = 1e-6  # of the objective's usual range: smaller noise does no harm
+
+
+def looks_noisy(state: State) -> bool:
+    """Whether the values scatter no less as the points close in on the best one.
+
+    The scatter is the median gap between sorted values, which a jump or a kink leaves small.
+    """
+    if state.barrier.first_phase:
+        return False
+    x, y = state.cache.table()
+    f, distance = (
+        objective(y),
+        np.linalg.norm((x - state.barrier.best.x) / state.mesh.first_frame, axis=1),
+    )
+    rows = np.flatnonzero(~np.isnan(f) & (distance > 0))
+    f, distance = f[rows := rows[np.argsort(distance[rows])]], distance[rows]
+    if len(f) < 3 * _GROUP:
+        return False
+    farther = f[distance >= _FARTHER * distance[_GROUP - 1]][:_GROUP]
+    if len(farther) < _GROUP or distance[_GROUP - 1] > 0.05:
+        return False
+    near, far = (np.median(np.diff(np.sort(own))) for own in (f[:_GROUP], farther))
+    best = state.barrier.best.f
+    scale = abs(np.median(f[-_GROUP:]) - best) + 1e-3 * abs(best)
+    return bool(near > far / 3 and near > _ROUNDING * scale)
+
+
+class Answer(NamedTuple):
+    """A run's answer. In a noisy run, the record's outputs are estimates."""
+
+    record: Record | None
+    deviation: float = np.nan  # of f; NaN without a model
+    chance: float = np.nan  # that the constraints hold
+    is_sure: bool = True  # enough of them
+
+
+class Estimator:
+    """Asks the method for its estimate, once for each number of evaluations."""
+
+    def __init__(self, estimate: Callable[[State], Estimate | None] | None) -> None:
+        self._estimate, self._guard = estimate, Guard()
+        self._latest: tuple[int, Estimate | None] = 0, None
+
+    def answer(self, state: State, records: Sequence[Record], best: Record | None) -> Answer:
+        """`best` is the best by its own values, and stands where there is no estimate."""
+        if self._estimate and best and self._latest[0] != len(state.cache):
+            self._latest = len(state.cache), None
+            with self._guard.errors():
+                self._latest = len(state.cache), self._estimate(state)
+        if (own := self._latest[1]) is None:
+            return Answer(best)
+        record = next(record for record in records if record.id == own.evaluation.id)
+        # The estimates are in standard form, which is only shifted.
+        c = record.outcome.c + (own.c - own.evaluation.c)
+        record = replace(record, outcome=replace(record.outcome, f=float(own.f), c=c))
+        return Answer(record, float(own.deviation), float(own.chance), bool(own.feasible))

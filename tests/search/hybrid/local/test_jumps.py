@@ -1,0 +1,38 @@
+"""A descent finds a jump, follows its foot, and sees none where there is none."""
+
+import numpy as np
+import pytest
+from searching import run_search, state_with
+
+from mads_tgp_jax.search.hybrid.local.jumps import jump_height, walls
+from mads_tgp_jax.search.hybrid.settings import DescentSettings
+from mads_tgp_jax.search.hybrid.trust_region import TrustRegionSearch
+
+U = np.random.default_rng(0).normal(size=(30, 3))
+
+
+def test_a_jump_is_found_and_a_narrow_valley_is_none():
+    smooth = U @ [1.0, -2.0, 0.5]
+    beyond = U[:, 0] > 0.2
+    assert jump_height(U, smooth + 100 * beyond, 4.0) == pytest.approx(100, abs=4)
+    assert jump_height(U, smooth, 4.0) == jump_height(U, U**2 @ [1e6, 1, 1], 4.0) == np.inf
+
+
+def test_two_steps_get_a_wall_each():
+    beyond = (U[:, 0] > 0.5) | (U[:, 2] < -0.5)
+    planes = walls(U, beyond, np.eye(3))
+    assert sorted(normal.tolist() for normal, _ in planes) == [[0, 0, -1], [1, 0, 0]]
+    np.testing.assert_array_equal(np.any([U @ w > b for w, b in planes], axis=0), beyond)
+
+
+@pytest.mark.parametrize(("ratio", "succeeds"), [(4.0, True), (np.inf, False)])
+def test_the_descent_reaches_the_foot_of_a_slanted_step(ratio, succeeds):
+    def gap(seed):
+        def fun(x):
+            return x @ x - 0.2 + 3 * (x[0] + 2 * x[1] < 1)
+
+        state = state_with(fun, [np.random.default_rng(seed).uniform(0.5, 2, 2)], seed)
+        search = TrustRegionSearch(DescentSettings(jump_ratio=ratio))
+        return min(result.f for result in run_search(search, state, fun, 70))
+
+    assert (np.median([gap(seed) for seed in range(7)]) < 1e-3) == succeeds

@@ -1,0 +1,95 @@
+"""Noisy runs, and runs that look noisy."""
+
+import warnings
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy import stats
+
+import mads_tgp_jax as mt
+from mads_tgp_jax.cli import main
+from mads_tgp_jax.search.hybrid.noise.models import Belief
+from mads_tgp_jax.search.hybrid.noise.search import _knowledge_gradient
+
+SQUARE = [(-2, 2), (-2, 2)]
+
+
+def bowl(x):
+    return float(np.sum((x - [0.3, -0.7]) ** 2))
+
+
+def noisy(function, deviation=0.2):
+    rng = np.random.default_rng(0)
+    return lambda x: function(x) + rng.normal(0, deviation)
+
+
+def test_the_answer_is_an_estimate_and_no_lucky_value(tmp_path):
+    options = {"bounds": SQUARE, "noisy": True, "max_evals": 80, "journal": tmp_path / "j.jsonl"}
+    result = mt.minimize(noisy(bowl), target=-0.25, **options)
+    assert result.history.f.min() < -0.25  # and yet the target is not reached
+    assert result.nfev == 80
+    assert bowl(result.x) < 0.03
+    assert abs(result.fun - bowl(result.x)) < 3 * result.fun_std < 0.4
+    assert result.history.replicate.sum() == result.history.step.count("replicate") > 0
+    again = mt.minimize(pytest.fail, **options)
+    np.testing.assert_array_equal(again.history.f, result.history.f)
+    assert again.fun == pytest.approx(result.fun, abs=0.15)
+    assert main(["report", str(options["journal"])]) == 0
+    assert f"{result.fun:.6g} ±" in (tmp_path / "j.html").read_text(encoding="utf-8")
+    assert (
+        "replicate"
+        in mt.plot.progress(result, ax=Figure().subplots()).get_legend_handles_labels()[1]
+    )
+
+
+def test_a_noisy_constraint_is_met_in_truth():
+    f, c = noisy(bowl, 0.05), noisy(lambda x: 1 - x[0], 0.1)
+    result = mt.minimize(lambda x: (f(x), [c(x)]), bounds=SQUARE, noisy=True, max_evals=90)
+    assert result.success
+    assert result.feasible_probability >= 0.95
+    assert 1 <= result.x[0] < 1.15
+    assert result.history.x[result.history.feasible, 0].min() < 1
+
+
+def test_replicates_of_integers_across_processes(tmp_path):
+    fun, points = noisy(bowl, 0.5), []
+    options = {"granularity": 1, "noisy": True, "max_evals": 45, "journal": tmp_path / "j"}
+    for _ in range(20):
+        with mt.Optimizer(bounds=SQUARE, **options) as optimizer:
+            assert len(optimizer.pending) == len(points)
+            for x in points:
+                optimizer.tell(x, fun(x))
+            points, result = optimizer.ask(4), optimizer.result()
+    assert (result.nfev, result.x.tolist()) == (45, [0, -1])
+
+
+def test_the_knowledge_gradient_of_two_points():
+    """It is s·(zΦ(z) + φ(z)), with s the deviation of the change, and z = -gap / s."""
+    belief = Belief(
+        np.array([0, 0.3]), np.diag([0, 1.0]), np.ones(2), np.zeros(2), np.zeros((2, 0))
+    )
+    s = 0.5**0.5
+    exact = s * stats.norm.pdf(0.3 / s) - 0.3 * stats.norm.cdf(-0.3 / s)
+    assert _knowledge_gradient(belief, 0, 0, 0.95) == pytest.approx([0, exact], abs=0.01)
+
+
+@pytest.mark.parametrize("method", ["mads", "hybrid"])
+@pytest.mark.parametrize(
+    ("fun", "count"),
+    [
+        (noisy(bowl), 1),
+        (lambda x: bowl(x) + 2 * (x.sum() < 0.2), 0),
+        (lambda x: np.abs(x - 0.3).sum() + np.sin(20 * x).sum(), 0),
+    ],
+)
+def test_a_run_that_looks_noisy_says_so_once(fun, count, method):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        mt.minimize(fun, bounds=SQUARE, method=method, max_evals=120)
+    assert sum("noisy=True" in str(warning.message) for warning in caught) == count
+
+
+def test_other_methods_refuse_noise():
+    with pytest.raises(ValueError, match="with noisy, use 'hybrid'"):
+        mt.minimize(pytest.fail, bounds=SQUARE, method="mads", noisy=True)
