@@ -11,6 +11,8 @@ nav:
   - simulators.md
   - from-nomad.md
   - surrogate.md
+  - priors.md
+  - sweeps.md
   - from-tgp.md
   - pictures.md
   - method.md

@@ -33,7 +33,7 @@ def test_the_readme(tmp_path, monkeypatch):
 
 def test_the_optimizing_page(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {"mt": mt}
+    names = {"mt": mt, "jnp": jnp}
     for block in code_blocks("docs/optimizing.md")[:-1]:  # The last changes JAX's settings.
         exec(block, names)
         made = names[re.findall(r"^(?:\w+, )?(\w+) = ", block, re.MULTILINE)[-1]]
@@ -49,12 +49,13 @@ def test_the_nomad_page_lists_every_keyword_that_is_used():
     assert [keyword for keyword in USED if f"`{keyword}`" not in page] == []
 
 
-def test_the_surrogate_page():
+def test_the_surrogate_pages():
     x, new = np.random.default_rng(0).random((2, 30, 2))
-    names = {"mt": mt, "jax": jax, "jnp": jnp, "numpyro": numpyro, "dist": dist}
+    names = {"np": np, "mt": mt, "jax": jax, "jnp": jnp, "numpyro": numpyro, "dist": dist}
     names |= {"X": x, "y": 2 * x[:, 0] - x[:, 1], "X_new": new}
-    for block in code_blocks("docs/surrogate.md"):
-        exec(block, names)
+    for page in ("surrogate", "sweeps", "priors"):
+        for block in code_blocks(f"docs/{page}.md"):
+            exec(block, names)
     np.testing.assert_allclose(names["slopes"], np.tile([2, -1], (30, 1)), atol=0.2)
 
 
