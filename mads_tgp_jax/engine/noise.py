@@ -15,7 +15,8 @@ LOOKS_NOISY = (
     "the objective looks noisy: it differs as much between very near points as between far ones. "
     "If so, the best value is a lucky one: pass noisy=True"
 )
-_GROUP = 8  # the points that stand for one distance
+_GROUP = 8  # beyond the number of variables: the points that stand for one distance
+_NEAR = 0.05  # in first frames
 _FARTHER = 20  # times as far as the near group
 _ROUNDING = 1e-6  # of the objective's usual range: smaller noise does no harm
 
@@ -34,15 +35,18 @@ def looks_noisy(state: State) -> bool:
     )
     rows = np.flatnonzero(~np.isnan(f) & (distance > 0))
     f, distance = f[rows := rows[np.argsort(distance[rows])]], distance[rows]
-    if len(f) < 3 * _GROUP:
+    count, best = _GROUP + x.shape[1], state.barrier.best
+    if len(f) < count + 2 * _GROUP or distance[count - 1] > _NEAR:
         return False
-    farther = f[distance >= _FARTHER * distance[_GROUP - 1]][:_GROUP]
-    if len(farther) < _GROUP or distance[_GROUP - 1] > 0.05:
+    if len(farther := f[distance >= _FARTHER * distance[count - 1]][:count]) < _GROUP:
         return False
-    near, far = (np.median(np.diff(np.sort(own))) for own in (f[:_GROUP], farther))
-    best = state.barrier.best.f
-    scale = abs(np.median(f[-_GROUP:]) - best) + 1e-3 * abs(best)
-    return bool(near > far / 3 and near > _ROUNDING * scale)
+    near, far = (np.median(np.diff(np.sort(own))) for own in (f[:count], farther))
+    scale = abs(np.median(f[-_GROUP:]) - best.f) + 1e-3 * abs(best.f)
+    # On an active constraint, near points differ much too. But a plane explains those.
+    offsets = (x[rows[:count]] - best.x) / state.mesh.first_frame / distance[count - 1]
+    plane, rise = np.column_stack([np.ones(count), offsets]), f[:count] - best.f
+    left = rise - plane @ np.linalg.lstsq(plane, rise)[0]
+    return bool(near > max(far / 3, _ROUNDING * scale) and left.std() > rise.std() / 3)
 
 
 class Answer(NamedTuple):

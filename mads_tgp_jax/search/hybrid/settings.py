@@ -16,11 +16,11 @@ class PortfolioSettings:
 
     poll: float = 0.01  # the poll's weight; it earns no credit
     trust_region: float = 0.02  # base weight of the trust-region search from the incumbent
-    descending: float = 0.2  # is added to that while its region is wider than `settled_radius`
-    wide: float = 0.04  # base weight of the treed GP search
-    restarts: float = 0.06  # base weight of fresh runs
+    descending: float = 0.15  # is added to that while its region is wider than `settled_radius`
+    wide: float = 0.05  # base weight of the treed GP search
+    restarts: float = 0.07  # base weight of fresh runs
     log_scale: float = 0.03  # base weight of the descent on a log scale, where that applies
-    regimes: float = 0.06  # base weight of descents in other regimes
+    regimes: float = 0.05  # base weight of descents in other regimes
     axes: float = 0.2  # base weight of the line searches, while the objective may separate
     own: float = 0.2  # base weight of each of the user's searches, and of their acquisition
     head_start: float = 0.5  # the trust region's credit before any evaluation

@@ -1,4 +1,4 @@
-"""The priors that ship. A leaf prior is a NumPyro model of one leaf; see docs/surrogate.md.
+"""The priors that ship. A leaf prior is a NumPyro model of one leaf; see docs/priors.md.
 
 The inputs are scaled to [-½, ½], and the response to mean 0 and range 1.
 """

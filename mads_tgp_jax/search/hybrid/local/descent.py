@@ -90,7 +90,9 @@ class Descent(Remembering):
         before, (deviation, centre_bias) = attempt.centre, attempt.noise
         both_feasible = before.feasible and result.feasible
         as_expected = result.f <= objective(expected) + centre_bias + 2 * deviation
-        if deviation and self._noisy_steps_left and both_feasible and as_expected:
+        # In a wide region, what looks like noise is the error of the models.
+        may_be_noise = self._noisy_steps_left and self.radius < self._settings.first_radius
+        if deviation and may_be_noise and both_feasible and as_expected:
             self._noisy_steps_left -= 1
             if result.f < before.f + centre_bias:
                 self.centre = result

@@ -1,9 +1,9 @@
 """A quadratic model of each output around a centre, with a Gaussian process for its error.
 
 y(u) - y(0) = g·u + ½uᵀHu + r(u). The slope g has a flat prior and H a normal one, so few points
-give the Hessian of least Frobenius norm. The remainder r is a Gaussian process that grows with a
-power of |u|, so distant points inform H and cannot spoil g. Each output takes the power, and the
-size of r beside H, under which its data are most likely.
+give the Hessian of least Frobenius norm, apart from a multiple of the identity. The remainder r is
+a Gaussian process that grows with a power of |u|, so distant points inform H and cannot spoil g.
+Each output takes the power, and the size of r beside H, under which its data are most likely.
 """
 
 from typing import NamedTuple
@@ -39,6 +39,7 @@ class Remainder(NamedTuple):
 _SMOOTH, _KINKED, _NOISY = Remainder(3, 0.01), Remainder(1.5, 0.3), Remainder(0, 1, 4.0)
 _REMAINDERS = [_SMOOTH, _KINKED, _NOISY]
 _CURVATURES = 10.0 ** np.arange(-3, 12, 0.5)  # the variance of H over that of r
+_ROUND = 0.3  # the variance of the curvature that all directions share, over that of the rest
 _SLOPE = 1e7  # The prior's width for g, in units of r: flat, yet safe with too few points.
 
 
@@ -62,7 +63,9 @@ class Taylor:
         self._fits, self._outputs = fits, np.arange(rise.shape[1])
         self.slope = np.array([fit.slope for fit in fits])[self._choice, self._outputs]
         weights = np.array([fit.weights * fit.curvature for fit in fits])
-        self.hessian = 2 * (u.T * weights[self._choice, :, self._outputs][:, None]) @ u
+        weights = weights[self._choice, :, self._outputs]
+        shared = _ROUND * (weights @ (u**2).sum(axis=1))[:, None, None] * np.eye(u.shape[1])
+        self.hessian = 2 * ((u.T * weights[:, None]) @ u + shared)
 
     def noise(self) -> Noise:
         """The noise in the objective."""
@@ -84,6 +87,11 @@ class Taylor:
         return errors[0], errors[1]
 
 
+def _of_curvature(u: Points, v: Points) -> np.ndarray:
+    """The prior covariance of the quadratic term."""
+    return (u @ v.T) ** 2 + _ROUND * np.outer((u**2).sum(axis=1), (v**2).sum(axis=1))
+
+
 class _Fit:
     """Universal kriging under one remainder, for all outputs at once."""
 
@@ -98,7 +106,7 @@ class _Fit:
         # Restricted maximum likelihood: use combinations of the data that do not depend on the
         # slope, rotated so that their covariance is diagonal.
         q, r = qr(np.vstack([white @ u, np.eye(n) / _SLOPE]))
-        contrasts, squares = q[:p, n:].T @ white, (u @ u.T) ** 2
+        contrasts, squares = q[:p, n:].T @ white, _of_curvature(u, u)
         spectrum, turn = np.linalg.eigh(contrasts @ squares @ contrasts.T)
         self._contrasts, spectrum = turn.T @ contrasts, np.maximum(spectrum, 1e-13 * spectrum[-1])
         z, variances = self._contrasts @ rise, 1 + np.outer(_CURVATURES, spectrum)
@@ -121,8 +129,8 @@ class _Fit:
     def error(self, step: Point) -> tuple[np.ndarray, np.ndarray]:
         shared = self._remainder.shared(step[None], self._u)[0]
         linear = step @ self._to_slope  # the weights that a linear model alone would give
-        squares, spread = (self._u @ step) ** 2, self._squares @ linear
-        of_h = max((step @ step) ** 2 - 2 * linear @ squares + linear @ spread, 0)
+        squares, spread = _of_curvature(step[None], self._u)[0], self._squares @ linear
+        of_h = max((1 + _ROUND) * (step @ step) ** 2 - 2 * linear @ squares + linear @ spread, 0)
         of_r = self._remainder.size(step[None])[0] ** 2 - 2 * linear @ shared
         of_r += self._remainder.offset + np.sum((step @ self._unknown) ** 2)
         explained = np.outer(self._contrasts @ (squares - spread), self.curvature)
