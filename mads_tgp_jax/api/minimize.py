@@ -137,7 +137,7 @@ def minimize(
     )
     if type(fun) is Executable and (misfit := options.outputs.misfit(fun.columns.count - 1)):
         raise ValueError(misfit)
-    pool = Workers(fun, workers, executor)
+    pool = Workers(fun, workers, executor, options.noisy)
     study = Study(options)
 
     def asks_to_stop() -> bool:

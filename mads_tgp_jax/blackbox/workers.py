@@ -1,7 +1,9 @@
 """Where evaluations run: here, in threads, in processes of our own, or on the user's executor."""
 
+import io
 import os
 import pickle
+import random
 import signal
 import threading
 import time
@@ -11,6 +13,7 @@ from dataclasses import replace
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
 from mads_tgp_jax._common.arrays import Points
 from mads_tgp_jax._common.checks import whole_number
@@ -28,8 +31,10 @@ STOP_SIGNALS = [s for s in signal.Signals if s.name in ("SIGINT", "SIGTERM", "SI
 class Workers:
     """Runs blocks of points, `count` at a time. With no executor, `submit` does the work."""
 
-    def __init__(self, fun: Blackbox, count: int | None, executor: Any) -> None:
-        self._fun, self._task = fun, _Task(fun)
+    def __init__(
+        self, fun: Blackbox, count: int | None, executor: Any, noisy: bool = False
+    ) -> None:
+        self._fun, self._task = fun, _Task(fun, noisy=noisy)
         self.block_size = fun.block_size if isinstance(fun, Executable) else 1
         self._own: Executor | None = None
         if executor is not None:
@@ -75,8 +80,8 @@ def outcomes_of(future: Future[list[Outcome]], count: int) -> list[Outcome]:
 class _Task:
     """Evaluates a block. It travels by cloudpickle, so a lambda suits any process pool."""
 
-    def __init__(self, fun: Blackbox, remote: bool = False) -> None:
-        self._fun, self._remote = fun, remote
+    def __init__(self, fun: Blackbox, remote: bool = False, noisy: bool = False) -> None:
+        self._fun, self._remote, self._noisy = fun, remote, noisy
 
     def __call__(self, points: Points) -> list[Outcome]:
         start, fun = time.perf_counter(), self._fun
@@ -88,7 +93,8 @@ class _Task:
         ]
 
     def __reduce__(self) -> tuple[Callable[[bytes], "_Task"], tuple[bytes]]:
-        return _received, (cloudpickle.dumps(self._fun),)
+        (_Reseeding if self._noisy else cloudpickle.Pickler)(file := io.BytesIO()).dump(self._fun)
+        return _received, (file.getvalue(),)
 
     def _portable(self, exception: Exception | None) -> Exception | None:
         """An exception that cannot travel back must not take the evaluation with it."""
@@ -98,6 +104,19 @@ class _Task:
             return pickle.loads(pickle.dumps(exception))
         except Exception:
             return RuntimeError(f"{type(exception).__name__}: {exception}")
+
+
+class _Reseeding(cloudpickle.Pickler):
+    """Gives each copy of a random generator its own stream, or all calls would have one noise."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) is np.random.Generator:
+            return np.random.default_rng, (value.integers(2**63),)
+        if type(value) is np.random.RandomState:
+            return np.random.RandomState, (value.randint(2**31, size=4),)
+        if type(value) is random.Random:
+            return random.Random, (value.getrandbits(128),)
+        return super().reducer_override(value)
 
 
 def _received(pickled: bytes) -> _Task:

@@ -124,7 +124,7 @@ def make_result(
         status, message = (status, advice) if finished else (stop, f"{_MESSAGES[stop]} {advice}")
     estimates = {"fun_std": answer.deviation, "feasible_probability": answer.chance}
     if noisy and best is not None and np.isnan(answer.deviation):
-        message += " No model could be fitted, so fun is a single noisy value."
+        message += " No model could be fitted, so fun and maxcv are single noisy values."
     elif not answer.is_sure:
         message += f" The chance that x is feasible is {answer.chance:.2f}."
     return Result(

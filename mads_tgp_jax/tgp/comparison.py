@@ -115,6 +115,8 @@ def compare(
         if (folds := whole_number("folds", folds, 2)) > len(y):
             raise ValueError(f"folds must be at most the {len(y)} points, not {folds}")
         fold = np.random.default_rng(seed).permutation(len(y)) % folds
+        for data in datasets.values():
+            _check_folds(data, fold)
         return Comparison({k: _by_folds(models[k], datasets[k], fold, seed) for k in models}, y)
     held_out = {
         name: model.fit(X, y, seed, noise_variance=noise_variance).leave_one_out()
@@ -124,6 +126,18 @@ def compare(
         message = f"leave-one-out is unreliable at many points for {doubtful}: pass folds=10"
         warnings.warn(message, UserWarning, stacklevel=2)
     return Comparison(held_out, y)
+
+
+def _check_folds(data: Dataset, fold: np.ndarray) -> None:
+    for kept in (fold != number for number in range(fold.max() + 1)):
+        if not np.ptp(data.y[kept]):
+            raise ValueError("without one of the folds, y is constant: use leave-one-out")
+        for i, levels in data.levels.items():
+            if lost := set(range(len(levels))) - set(data.x[kept, i].astype(int).tolist()):
+                raise ValueError(
+                    f"one fold holds every point with the label {levels[min(lost)]!r}, which its "
+                    "fit could not predict: use more folds, or leave-one-out"
+                )
 
 
 def _by_folds(model: TreedGP, data: Dataset, fold: np.ndarray, seed: int | None) -> HeldOut:

@@ -202,6 +202,8 @@ def _weights(given: Any) -> tuple[float, ...] | str | None:
         return None
     if isinstance(given, str):
         return one_of("input_weights, unless it is a list,", given, ["dirichlet"])
+    if isinstance(given, dict):
+        raise TypeError("input_weights must be a list, in the order of the columns, not a dict")
     weights = finite_array("input_weights", given)
     if weights.ndim != 1 or (weights < 0).any() or not weights.any():
         raise ValueError(f"input_weights must be a list of numbers >= 0, not all 0: {given!r}")

@@ -136,6 +136,11 @@ def test_prior_draws_in_the_datas_units_have_the_kernels_covariance():
     np.testing.assert_allclose(values.T @ values / 1500, np.minimum.outer(times, times), rtol=0.15)
 
 
+def test_regressors_in_the_datas_units_have_no_hidden_intercept():
+    model = mt.TreedGP(sampler="map", kernel="none", units="data", mean=lambda x: x)
+    np.testing.assert_allclose(model.fit(X, X @ [3, 1]).predict(NEW)[0], NEW @ [3, 1], atol=1e-3)
+
+
 def test_prior_draws_jump_as_often_as_the_tree_prior_says():
     model = mt.TreedGP(kernel="none", mean="constant", tree_prior=lambda depth: 0.3 * (depth == 0))
     jumps = (np.abs(np.diff(model.sample_prior(np.arange(40), 400))) > 0.02).any(axis=1)
@@ -204,6 +209,8 @@ def test_a_split_sends_a_subset_of_the_labels_each_way(tmp_path):
     np.testing.assert_array_equal(loaded.predict(new), fitted.predict(new))
     assert loaded.X.tolist() == table.values.tolist()
     assert fitted.best(new, by="mean").points[0, 1] in "ac"
+    predict, pytree = fitted.to_jax()
+    assert np.isnan(predict(pytree, [[0.5, 3], [0.5, 4]])[0]).tolist() == [False, True]
     assert fitted.next_points(new, 2).shape == (2, 2)
     assert fitted.sensitivity(size=4).first_order[1] > 0.9
     for draw in (mt.plot.surrogate, mt.plot.tree):

@@ -61,6 +61,11 @@ def test_a_comparison_puts_the_better_model_first():
     assert ax.lines[0].get_ydata()[90] == table["treed"]["coverage"]
 
 
+def test_folds_that_cannot_be_fitted_are_refused_at_once():
+    with pytest.raises(ValueError, match="every point with the label 1"):
+        mt.compare({"": mt.TreedGP(categorical=[0])}, np.arange(30) // 29, NOISY, folds=3)
+
+
 def test_paths_have_the_joint_law_of_exact_draws(posterior):
     points = np.vstack([NEW[:12], [[1.3, 0.2], [1.4, 0.1]]])
     values, (mean, variance) = posterior.paths(600)(points), posterior.predict(points)

@@ -79,7 +79,7 @@ class Covariance:
             lengthscale = jnp.concatenate([lengthscale, *of_levels])
         undivided = isinstance(self.kernel, Pointwise) and self.units != "lengthscale"
         regressors, offset = self._mean(x, own, sites)
-        if self.units == "data" and not len(regressors):
+        if self.units == "data" and self.mean not in ("linear", "constant"):
             offset = (offset - data.units[-2]) * data.units[-1]
         basis = jnp.sqrt(hyper.coefficient_variance) * regressors
         return Placed(own.T if undivided else x.T / lengthscale[:, None], basis, offset, sites)

@@ -81,6 +81,8 @@ def predict(pytree: Model, x: ArrayLike, noise: bool = False) -> tuple[Array, Ar
             state = jax.lax.scan(jax.checkpoint(add), state, tuple(uses))[0]
     count, mean, squares = state
     mean, variance = scaling.level + scaling.spread * mean, scaling.spread**2 * squares / count
+    for level in indicators(points, covariance.levels):  # An unknown level has no prediction.
+        mean, variance = jnp.where(level.any(axis=1), jnp.stack([mean, variance]), jnp.nan)
     return mean.reshape(x.shape[:-1]), variance.reshape(x.shape[:-1])
 
 

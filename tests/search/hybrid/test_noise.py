@@ -90,6 +90,21 @@ def test_a_run_that_looks_noisy_says_so_once(fun, count, method):
     assert sum("noisy=True" in str(warning.message) for warning in caught) == count
 
 
+def test_each_call_on_a_worker_has_its_own_noise():
+    history = mt.minimize(
+        noisy(lambda x: 0), None, SQUARE, noisy=True, workers=2, max_evals=3
+    ).history
+    assert len(set(history.f)) == 3
+
+
+def test_a_flag_that_comes_and_goes_is_not_certain():
+    coin = noisy(lambda x: 0)
+    options = {"granularity": 1, "noisy": True, "max_evals": 50}
+    result = mt.minimize(lambda x: (bowl(x) + coin(x), [coin(x) > 0]), None, SQUARE, **options)
+    assert result.feasible_probability < 0.95
+    assert not result.success
+
+
 def test_other_methods_refuse_noise():
     with pytest.raises(ValueError, match="with noisy, use 'hybrid'"):
         mt.minimize(pytest.fail, bounds=SQUARE, method="mads", noisy=True)

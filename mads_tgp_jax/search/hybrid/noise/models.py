@@ -58,14 +58,14 @@ class NoisyModels:
 
     def fit(self, state: State, rng: np.random.Generator) -> None:
         (x, y), settings = state.cache.table(), self._settings
-        f, usable = objective(y), _usable(y)
+        f, usable = objective(y), _usable(x, y)
         if usable.sum() <= x.shape[1] + 1:
             return
         # One lengthscale cannot serve values that are thousands of times the noise, and the floor.
         least = np.sort(f[usable])[: settings.least_points * (x.shape[1] + 1)][-1]
         self._ceiling = max(least, state.barrier.best.f + settings.height * self.deviation)
         rows = rng.permutation(self.rows(state))[: settings.fitted_points]
-        modelled = np.flatnonzero(~_exact(y)).tolist()
+        modelled = np.flatnonzero(~_exact(x, y)).tolist()
         datasets = {j: Dataset(x[rows], y[rows, j], pooled=False) for j in modelled}
         datasets = {j: data for j, data in datasets.items() if data.modelled}
         fits = self._models.fit(datasets, y.shape[1], rng) if datasets else {}
@@ -74,8 +74,8 @@ class NoisyModels:
 
     def rows(self, state: State) -> RowNumbers:
         """The modelled points. Of too many, the latest are kept, and a share of the earlier."""
-        y, most = state.cache.table()[1], self._settings.conditioned_points
-        rows = np.flatnonzero(_usable(y) & (objective(y) <= self._ceiling))
+        (x, y), most = state.cache.table(), self._settings.conditioned_points
+        rows = np.flatnonzero(_usable(x, y) & (objective(y) <= self._ceiling))
         if len(rows) > most:
             earlier = np.linspace(0, len(rows) - most // 2 - 1, most // 2).astype(int)
             rows = np.append(rows[earlier], rows[-(most // 2) :])
@@ -84,7 +84,7 @@ class NoisyModels:
     def trusted(self, state: State, points: Points) -> Bool[np.ndarray, " points"]:
         """Whether the nearest evaluation is one that the models could take."""
         (x, y), frame = state.cache.table(), state.mesh.first_frame
-        good = _usable(y) & (objective(y) <= self._ceiling)
+        good = _usable(x, y) & (objective(y) <= self._ceiling)
         return good[cdist(points / frame, x / frame).argmin(axis=1)]
 
     def belief(self, state: State, points: Points) -> Belief:
@@ -140,13 +140,14 @@ class NoisyModels:
         return Estimate(evaluation, f, deviation, belief.c[0], chance, chance >= confidence)
 
 
-def _exact(y: Outputs) -> Bool[np.ndarray, " outputs"]:
-    """The constraints that are flags, with at most two values. They have no noise to model."""
+def _exact(x: Points, y: Outputs) -> Bool[np.ndarray, " outputs"]:
+    """The constraints that are flags, with at most two values. Replicates must agree on them."""
     exact = np.zeros(y.shape[1], dtype=bool)
     exact[CONSTRAINTS] = [len(np.unique(c[~np.isnan(c)])) <= 2 for c in constraints(y).T]
-    return exact
+    _, first, point = np.unique(x, axis=0, return_index=True, return_inverse=True)
+    return exact & ~(np.abs(y - y[first[point.ravel()]]) > 0).any(axis=0)
 
 
-def _usable(y: Outputs) -> Bool[np.ndarray, " points"]:
+def _usable(x: Points, y: Outputs) -> Bool[np.ndarray, " points"]:
     """The points that gave every output and raised no flag."""
-    return ~np.isnan(y).any(axis=1) & ~violated(y[:, _exact(y)]).any(axis=1)
+    return ~np.isnan(y).any(axis=1) & ~violated(y[:, _exact(x, y)]).any(axis=1)
