@@ -50,6 +50,9 @@ def load(name, seed):
     family, _, rest = name.partition(" ")
     if family == "kinked":
         return _kinked(load(rest, seed))
+    if family == "quiet":  # a noisy problem without its noise
+        problem = load(rest, seed)
+        return problem._replace(fun=lambda x: (problem.truth(x), []), best_known=0.0, truth=None)
     if family == "failing":
         return _failing(load(rest, seed), seed)
     if name == "griewank until solved":
