@@ -16,7 +16,7 @@ LOOKS_NOISY = (
     "If so, the best value is a lucky one: pass noisy=True"
 )
 _GROUP = 8  # beyond the number of variables: the points that stand for one distance
-_NEAR = 0.05  # in first frames
+_NEAR = 0.003  # in first frames; further out, ripples look like noise
 _FARTHER = 20  # times as far as the near group
 _ROUNDING = 1e-6  # of the objective's usual range: smaller noise does no harm
 

@@ -26,8 +26,8 @@ def noisy(function, deviation=0.2):
 
 def test_the_answer_is_an_estimate_and_no_lucky_value(tmp_path):
     options = {"bounds": SQUARE, "noisy": True, "max_evals": 80, "journal": tmp_path / "j.jsonl"}
-    result = mt.minimize(noisy(bowl), target=-0.25, **options)
-    assert result.history.f.min() < -0.25  # and yet the target is not reached
+    result = mt.minimize(noisy(bowl), target=-0.13, **options)
+    assert result.history.f.min() < -0.13  # and yet the target is not reached
     assert result.nfev == 80
     assert bowl(result.x) < 0.03
     assert abs(result.fun - bowl(result.x)) < 3 * result.fun_std < 0.4
@@ -45,7 +45,9 @@ def test_the_answer_is_an_estimate_and_no_lucky_value(tmp_path):
 
 def test_a_noisy_constraint_is_met_in_truth():
     f, c = noisy(bowl, 0.05), noisy(lambda x: 1 - x[0], 0.1)
-    result = mt.minimize(lambda x: (f(x), [c(x)]), bounds=SQUARE, noisy=True, max_evals=90)
+    result = mt.minimize(
+        lambda x: (f(x), [c(x), max(x[1] - 1, 0)]), bounds=SQUARE, noisy=True, max_evals=90
+    )
     assert result.success
     assert result.feasible_probability >= 0.95
     assert 1 <= result.x[0] < 1.15

@@ -11,7 +11,14 @@ from mads_tgp_jax._common.arrays import Outputs, Points, Values
 from mads_tgp_jax.mads.state import Estimate, State
 from mads_tgp_jax.search.hybrid.settings import NoiseSettings
 from mads_tgp_jax.search.models import OutputModels
-from mads_tgp_jax.spec.outputs import CONSTRAINTS, OBJECTIVE, constraints, objective, violated
+from mads_tgp_jax.spec.outputs import (
+    CONSTRAINTS,
+    OBJECTIVE,
+    constraints,
+    objective,
+    satisfied,
+    violated,
+)
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.model import TreedGP
@@ -141,11 +148,19 @@ class NoisyModels:
 
 
 def _exact(x: Points, y: Outputs) -> Bool[np.ndarray, " outputs"]:
-    """The constraints that are flags, with at most two values. Replicates must agree on them."""
-    exact = np.zeros(y.shape[1], dtype=bool)
-    exact[CONSTRAINTS] = [len(np.unique(c[~np.isnan(c)])) <= 2 for c in constraints(y).T]
+    """The constraints that only say whether they hold: flags, and those clipped at 0.
+
+    A smooth model is never sure of them. They count as exact while replicates agree on that.
+    """
+    exact, broken = np.zeros(y.shape[1], dtype=bool), np.where(np.isnan(y), np.nan, violated(y))
+    exact[CONSTRAINTS] = [_is_flag(c[~np.isnan(c)]) for c in constraints(y).T]
     _, first, point = np.unique(x, axis=0, return_index=True, return_inverse=True)
-    return exact & ~(np.abs(y - y[first[point.ravel()]]) > 0).any(axis=0)
+    return exact & ~(np.abs(broken - broken[first[point.ravel()]]) > 0).any(axis=0)
+
+
+def _is_flag(c: Values) -> bool:
+    holding = c[satisfied(c)]
+    return len(np.unique(c)) <= 2 or (len(holding) > 1 and not np.ptp(holding))
 
 
 def _usable(x: Points, y: Outputs) -> Bool[np.ndarray, " points"]:
