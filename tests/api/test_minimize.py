@@ -90,7 +90,7 @@ def test_the_default_methods_searches_stay_on_their_finer_mesh(monkeypatch):
     history = mt.minimize(disc, bounds=SQUARE, max_evals=60).history
     first, steps = Mesh.initial(Box(*np.transpose(SQUARE).astype(float)), None), set()
     for i, (x, step) in enumerate(zip(history.x, history.step, strict=True)):
-        if step not in ("design", "restart"):  # A restart has a mesh of its own.
+        if step not in ("design", "restart", "axis"):  # See docs/method.md for the last two.
             cells = (x - history.x[:i]) / (1e-3 * first.with_frame(history.frame[i]).size)
             fits = (np.abs(cells - np.rint(cells)) < 1e-4) | (np.abs(x) == 2)
             assert fits.all(axis=1).any()

@@ -11,9 +11,12 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from searching import state_with
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.problems import PROBLEMS
+from mads_tgp_jax.search.hybrid.regimes import RegimeSearch
+from mads_tgp_jax.search.hybrid.settings import HybridSettings
 from mads_tgp_jax.tgp import device, fitting
 from mads_tgp_jax.tgp.prediction import factors
 
@@ -33,6 +36,9 @@ def test_every_program_lowers_for_cuda_with_an_accelerators_batches(monkeypatch)
     calls = spy_on_programs(monkeypatch)
     for method in ("tgp", "hybrid"):
         mt.minimize(lambda x: x @ x, bounds=[(-1, 1)] * 2, method=method, max_evals=25)
+    mt.minimize(lambda x: x @ x, bounds=[(-1, 1)] * 2, noisy=True, max_evals=15)
+    state = state_with(lambda x: x[0] + 9 * (x[1] > 0.5), X)
+    next(RegimeSearch(2, None, HybridSettings()).propose(state))
     for sampler in ("map", "nuts"):
         mt.TreedGP(sampler=sampler).fit(X, Y)
     for module in (fitting, factors):

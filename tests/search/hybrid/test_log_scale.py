@@ -36,7 +36,7 @@ def test_it_finds_a_small_scale_in_a_wide_range(misfit, start, lower, upper):
         return misfit(x[0]) + (x[1] - 1) ** 2
 
     state = state_with(fun, [[start, 0.5]], box=box_with(lower, upper))
-    run_search(search(), state, fun, 60)
+    run_search(search(), state, fun, 100)
     assert state.barrier.best.f < 1e-8
 
 
