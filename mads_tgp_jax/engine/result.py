@@ -12,6 +12,7 @@ from mads_tgp_jax._common import markup
 from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax.engine.history import History
 from mads_tgp_jax.engine.noise import Answer
+from mads_tgp_jax.spec.box import widened
 from mads_tgp_jax.spec.evaluation import Record
 from mads_tgp_jax.spec.outputs import OutputSpec, largest_violation
 
@@ -45,9 +46,7 @@ class Result(OptimizeResult):
     def with_model(self, model: "TreedGP | None", free: np.ndarray) -> Self:
         """The run's model is kept out of the fields, which are SciPy's."""
         if model is not None and isinstance(weights := model.input_weights, tuple):
-            every = np.zeros(len(free))
-            every[free] = weights
-            model = replace(model, input_weights=every.tolist())
+            model = replace(model, input_weights=widened(np.array(weights), free, 0.0).tolist())
         object.__setattr__(self, "_model", model and replace(model, device=None))
         return self
 

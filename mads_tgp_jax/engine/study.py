@@ -25,6 +25,7 @@ from mads_tgp_jax.mads.iteration import Mads
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.search.methods import METHODS, ModelOptions
 from mads_tgp_jax.search.own import OwnSearch
+from mads_tgp_jax.spec.box import widened
 from mads_tgp_jax.spec.evaluation import Evaluation, Outcome, Record
 from mads_tgp_jax.spec.outputs import MISSING_SIZE, Standardizer
 
@@ -350,6 +351,4 @@ class Study:
         return None
 
     def _widened(self, values: Point, fixed: Point | float) -> Point:
-        full = np.zeros(len(self._free)) + fixed
-        full[self._free] = values
-        return full
+        return widened(values, self._free, fixed)

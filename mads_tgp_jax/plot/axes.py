@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from mads_tgp_jax._common.levels import encode
+
 
 def own_or_new(ax: Axes | None) -> Axes:
     if ax is not None:
@@ -24,10 +26,8 @@ def require_posterior(posterior: Any) -> None:
 
 def coded(posterior: Any) -> np.ndarray:
     """The posterior's inputs, with each label's place among its levels."""
-    x = posterior.X
-    for i, levels in posterior.levels.items():
-        x[:, i] = [levels.index(label) for label in x[:, i]]
-    return x.astype(float)
+    x, levels = posterior.X, posterior.levels
+    return encode("X", x, levels).astype(float) if levels else x
 
 
 def plain(text: object) -> str:

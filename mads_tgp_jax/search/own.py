@@ -13,7 +13,7 @@ from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax.mads.memory import Remembering
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.guard import Guard
-from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.spec.box import Box, widened
 from mads_tgp_jax.spec.evaluation import Evaluation
 from mads_tgp_jax.spec.outputs import constraints, objective
 
@@ -96,19 +96,15 @@ class OwnSearch(Remembering):
                 return
 
     def _view(self, state: State) -> SearchState:
-        def widened(values: np.ndarray, fixed: Any = self._bounds.lower) -> np.ndarray:
-            full = np.zeros((*values.shape[:-1], len(self._free))) + np.where(self._free, 0, fixed)
-            full[..., self._free] = values
-            return full
-
+        free, lower = self._free, self._bounds.lower
         x, y = state.cache.table()
         return SearchState(
-            x=widened(x),
+            x=widened(x, free, lower),
             f=objective(y).copy(),
             c=constraints(y).copy(),
-            best=widened(state.barrier.best.x),
-            pending=widened(state.cache.pending_points()),
-            frame=widened(state.mesh.frame, 0.0),
+            best=widened(state.barrier.best.x, free, lower),
+            pending=widened(state.cache.pending_points(), free, lower),
+            frame=widened(state.mesh.frame, free, 0.0),
             lower=self._bounds.lower.copy(),
             upper=self._bounds.upper.copy(),
             rng=state.rng,

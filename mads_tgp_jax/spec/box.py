@@ -81,3 +81,10 @@ class Box:
     def _fractions(self) -> Points:
         ratios = [Fraction(repr(step)).as_integer_ratio() for step in self.unit.tolist()]
         return np.array(ratios, dtype=float).T
+
+
+def widened(values: np.ndarray, free: Bool[np.ndarray, " n"], fixed: Point | float) -> np.ndarray:
+    """Values of the `free` variables, with `fixed` for the others. It takes one point or many."""
+    full = np.zeros((*values.shape[:-1], len(free))) + fixed
+    full[..., free] = values
+    return full

@@ -30,10 +30,7 @@ class Draws:
     def of_points(self, values: np.ndarray) -> np.ndarray:
         """Values by draw and slot, at each data point: that has one meaning in every draw."""
         points = Coordinates(self.data.x, self.data.scaling)
-        slot = np.empty((len(self.trees), len(self.data.y)), dtype=int)
-        for own, tree in zip(slot, self.trees, strict=True):
-            for number, rows in points.route(tree):
-                own[rows] = number
+        slot = np.array([points.slots(tree) for tree in self.trees])
         return values[np.arange(len(slot))[:, None], slot]
 
     def samples(self) -> dict[str, np.ndarray]:

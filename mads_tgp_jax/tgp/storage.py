@@ -38,7 +38,7 @@ _FORMAT_1 = {
 
 def save(draws: Draws, path: str | os.PathLike[str]) -> None:
     data, covariance = draws.data, draws.covariance
-    kernel, mean, own = covariance.kernel, covariance.mean, _functions(covariance)
+    kernel, mean, own = covariance.kernel, covariance.mean, covariance.functions
     sampled = [name for name, *_ in draws.signature]
     derived = [name for name in draws.sites if name not in sampled]
     rows = max(chain.z.shape for chain in draws.chains)
@@ -121,7 +121,7 @@ def load(path: str | os.PathLike[str], functions: dict[str, Callable[..., Any] |
             raise ValueError(f"{path} was fitted with {fix} `{role}`")
     try:
         draws = _assemble(header, arrays, functions)
-        stored = {role: arrays[f"{role}_values"] for role in _functions(draws.covariance)}
+        stored = {role: arrays[f"{role}_values"] for role in draws.covariance.functions}
     except (KeyError, TypeError, IndexError, ValueError) as error:
         raise ValueError(unreadable) from error
     for role, values in stored.items():
@@ -184,12 +184,6 @@ def _tree(node: list[Any]) -> Tree:
     elif not isinstance(direction, int):
         direction = tuple(map(float, direction))
     return Split(direction, value, _tree(left), _tree(right))
-
-
-def _functions(covariance: Covariance) -> dict[str, OfSites]:
-    """The user's own, by role."""
-    parts = getattr(covariance.kernel, "function", None), covariance.mean
-    return {part.role: part for part in parts if isinstance(part, OfSites)}
 
 
 def _fingerprint(role: str, draws: Draws) -> np.ndarray:

@@ -46,8 +46,9 @@ def hybrid_method(
 
     def portfolio(*others: Member) -> Portfolio:
         """The two searches on models, beside `others`. A restart gets these two alone."""
-        wide = Member(WideSearch(n, model, settings.wide), weights.wide)
-        if acquisition is not None:
+        if acquisition is None:
+            wide = Member(WideSearch(n, model, settings.wide), weights.wide)
+        else:
             wide = Member(AcquisitionSearch(n, model, settings.wide, acquisition), weights.own)
         local = TrustRegionSearch(settings.descent)
         members = [

@@ -41,7 +41,7 @@ class _Survey(NamedTuple):
     output: conditioned.Output
 
     def slots(self, x: Points) -> np.ndarray:
-        return _slots(self.tree, Coordinates(x, self.output.structure.scaling))
+        return Coordinates(x, self.output.structure.scaling).slots(self.tree)
 
 
 class RegimeSearch(Remembering):
@@ -160,7 +160,7 @@ class RegimeSearch(Remembering):
         tree = draws.trees[draw := int(draws.log_density.argmax())]
         if isinstance(tree, Leaf):
             return None
-        slots = _slots(tree, Coordinates(x, data.scaling))
+        slots = Coordinates(x, data.scaling).slots(tree)
         home, hyper = (
             slots == slots[0],
             type(draws.hyper)(*(a[draw : draw + 1] for a in draws.hyper)),
@@ -180,10 +180,3 @@ class RegimeSearch(Remembering):
         error = survey.output.structure.scaling.response(f) - mean
         limit = np.where(survey.slots(x) == survey.home, self._regimes.surprise, self._regimes.away)
         return np.abs(error) > limit * np.sqrt(variance)
-
-
-def _slots(tree: Tree, points: Coordinates) -> np.ndarray:
-    slots = np.zeros(points.columns.shape[1], dtype=int)
-    for slot, rows in points.route(tree):
-        slots[rows] = slot
-    return slots

@@ -58,10 +58,15 @@ class Covariance:
     noise: str = "nugget"  # as `Dataset.noise_kind`
 
     @property
+    def functions(self) -> dict[str, OfSites]:
+        """The user's own kernel and mean, by role."""
+        parts = getattr(self.kernel, "function", None), self.mean
+        return {part.role: part for part in parts if isinstance(part, OfSites)}
+
+    @property
     def reads_variance(self) -> bool:
         """Whether C or the mean depends on a and g."""
-        functions = getattr(self.kernel, "function", None), self.mean
-        names = {name for function in functions for name in getattr(function, "names", ())}
+        names = {name for function in self.functions.values() for name in function.names}
         return self.noise == "known" or bool(names & {"variance_shape", "variance_scale"})
 
     def place(self, x: Float[Array, "points n"], hyper: Hyper, data: LeafData) -> Placed:

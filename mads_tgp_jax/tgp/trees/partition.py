@@ -128,10 +128,7 @@ class Partition:
     def leaf_of(self, X: ArrayLike) -> Int[np.ndarray, " points"]:
         """The leaf that each point lies in, counted from the left."""
         points = self._data.check_points("X", X)
-        leaf = np.empty(len(points), dtype=int)
-        for slot, rows in Coordinates(points, self._data.scaling).route(self._tree):
-            leaf[rows] = slot
-        return leaf
+        return Coordinates(points, self._data.scaling).slots(self._tree)
 
     def __repr__(self) -> str:
         data, leaf = self._data, self.leaf_of(self._data.labelled(self._data.x))

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax._common.levels import LevelCounts
@@ -70,6 +70,13 @@ class Coordinates:
             left = self.along(tree.direction, rows) <= tree.value
             yield from self.route(tree.left, rows.compress(left))
             yield from self.route(tree.right, rows.compress(~left))
+
+    def slots(self, tree: Tree) -> Int[np.ndarray, " points"]:
+        """The slot of each point's leaf."""
+        slots = np.empty(self.columns.shape[1], dtype=int)
+        for slot, rows in self.route(tree):
+            slots[rows] = slot
+        return slots
 
 
 def leaves(tree: Tree) -> Iterator[Leaf]:

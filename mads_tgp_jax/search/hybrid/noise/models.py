@@ -81,8 +81,7 @@ class NoisyModels:
 
     def rows(self, state: State) -> RowNumbers:
         """The modelled points. Of too many, the latest are kept, and a share of the earlier."""
-        (x, y), most = state.cache.table(), self._settings.conditioned_points
-        rows = np.flatnonzero(_usable(x, y) & (objective(y) <= self._ceiling))
+        rows, most = np.flatnonzero(self._can_take(state)), self._settings.conditioned_points
         if len(rows) > most:
             earlier = np.linspace(0, len(rows) - most // 2 - 1, most // 2).astype(int)
             rows = np.append(rows[earlier], rows[-(most // 2) :])
@@ -90,9 +89,12 @@ class NoisyModels:
 
     def trusted(self, state: State, points: Points) -> Bool[np.ndarray, " points"]:
         """Whether the nearest evaluation is one that the models could take."""
-        (x, y), frame = state.cache.table(), state.mesh.first_frame
-        good = _usable(x, y) & (objective(y) <= self._ceiling)
-        return good[cdist(points / frame, x / frame).argmin(axis=1)]
+        x, frame = state.cache.table()[0], state.mesh.first_frame
+        return self._can_take(state)[cdist(points / frame, x / frame).argmin(axis=1)]
+
+    def _can_take(self, state: State) -> Bool[np.ndarray, " points"]:
+        x, y = state.cache.table()
+        return _usable(x, y) & (objective(y) <= self._ceiling)
 
     def belief(self, state: State, points: Points) -> Belief:
         """At up to `POINTS`. An output that is not modelled has its nearest evaluation's value."""
