@@ -23,7 +23,10 @@ def headline(args):
         seeds, counts, peers = _HEADLINE[name]
         rows = []
         for solver in ("hybrid", *peers):
-            results = [recorded(name, solver, seed, counts[-1]) for seed in range(seeds)]
+            results = [
+                recorded(name, solver, int(seed), counts[-1])
+                for seed in args.first_seed + np.arange(seeds)
+            ]
             values = np.array([[best_at(result, k) for result in results] for k in counts])
             summary = [*np.median(values, axis=1), values[-1].mean(), values[-1].max()]
             rows.append([solver, *(f"{value:.10g}" for value in summary)])
@@ -53,6 +56,7 @@ if __name__ == "__main__":
     parser = runs.parser(__doc__)
     parser.add_argument("part", choices=["headline", "profiles"])
     parser.add_argument("--problems", nargs="+", choices=_HEADLINE, help="of the headline")
+    parser.add_argument("--first-seed", type=int, default=0, help="of the headline")
     parser.add_argument("--gradients", type=int, default=50, help="the budget, in units of n + 1")
     parser.add_argument("--seeds", type=int, default=1, help="of the profiles")
     parser.add_argument("--each", action="store_true", help="print what each problem took")

@@ -155,6 +155,24 @@ def cone(n, rng):
     return lambda u: 4 * own(u) ** 0.5
 
 
+def flagged(n, rng):
+    """A cheap likeness of STYRENE, in at least 5 variables. It returns (f, two flags), or None.
+
+    The objective pulls two variables up. The first passes a limit only if the second comes down and
+    a third goes up. Short of that limit no value is under 0.3.
+    """
+    order, limit = rng.permutation(n), rng.uniform(0.65, 0.75)
+    rest = _bowl(n - 3, rng, rng.uniform(0.2, 0.5, n - 3))
+
+    def function(u):
+        pulled, traded, helping, *others = u[order]
+        f = 3 * (1 - pulled) + 0.5 * (0.4 - traded) + 0.2 * (helping - 0.6) + rest(np.array(others))
+        flags = (pulled > limit) * np.array([traded > 0.4, helping < 0.6], dtype=float)
+        return None if max(others[:2]) > 0.7 else (f, flags)
+
+    return function
+
+
 def noise(n, rng):
     """The deviation at each point. For every other size, it is five times as large on one side."""
     axis, edge, level = rng.integers(n), rng.uniform(0.3, 0.7), 10 ** rng.uniform(-1.5, -0.5)

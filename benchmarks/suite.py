@@ -61,6 +61,8 @@ def load(name, seed):
         return _steep(headline("griewank", {}))
     if family.startswith("bbob"):
         return _coco(family, *map(int, rest.split()), seed)
+    if family == "flagged":
+        return _flagged(int(rest), seed)
     if family in families.MAKERS:
         return _drawn_problem(families.MAKERS[family], int(rest), seed)
     if name in DESIGNS:
@@ -104,6 +106,11 @@ def _drawn_problem(maker, n, seed):
         return truth(x) + deviation(x / 10 + 0.5) * rng.normal(), []
 
     return Problem(noisy, bounds, 0, x0, truth=truth)
+
+
+def _flagged(n, seed):
+    fun = families.flagged(n, np.random.default_rng([n, seed]))
+    return Problem(fun, [(0.0, 1.0)] * n, 2, np.full(n, 0.5), None, (0, 1), 0.0)
 
 
 def _hock_schittkowski(name):

@@ -20,7 +20,7 @@ from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.mads.iteration import Mads
 from mads_tgp_jax.spec.evaluation import Evaluation, Record
 
-_LAYOUT = 2  # Raise it when a saved field changes its meaning.
+_LAYOUT = 3  # Raise it when a saved field changes its meaning.
 _LARGEST = 2**28  # bytes, unpacked
 # A checkpoint can be ten times an evaluation's line, so a process that lasts writes fewer. A kill
 # then costs the searches what they learnt in its last eighth, and in at most this many proposals.

@@ -10,6 +10,7 @@ from mads_tgp_jax.search.hybrid.log_scale import LogScaleSearch
 from mads_tgp_jax.search.hybrid.noise.search import NoiseSearch
 from mads_tgp_jax.search.hybrid.portfolio import Member, Portfolio
 from mads_tgp_jax.search.hybrid.regimes import RegimeSearch
+from mads_tgp_jax.search.hybrid.repair import RepairSearch
 from mads_tgp_jax.search.hybrid.restart import RestartSearch
 from mads_tgp_jax.search.hybrid.settings import HybridSettings
 from mads_tgp_jax.search.hybrid.trust_region import TrustRegionSearch
@@ -65,7 +66,14 @@ def hybrid_method(
 
     log_scale = LogScaleSearch(settings.log_scale, settings.descent)
     axes, regimes = AxisSearch(n, settings.axes), RegimeSearch(n, model, settings)
+    repair = RepairSearch(n, settings.repair)
     search = portfolio(
+        Member(
+            repair,
+            weights.repair / 25,
+            applies=repair.applies,
+            bonus=lambda: weights.repair * repair.eagerness,
+        ),
         Member(axes, weights.axes, applies=axes.applies, waits=True),
         Member(regimes, weights.regimes, applies=regimes.applies, waits=True),
         Member(log_scale, weights.log_scale, applies=log_scale.applies),

@@ -22,6 +22,7 @@ class PortfolioSettings:
     log_scale: float = 0.03  # base weight of the descent on a log scale, where that applies
     regimes: float = 0.05  # base weight of descents in other regimes
     axes: float = 0.2  # base weight of the line searches, while the objective may separate
+    repair: float = 0.25  # weight of repairs behind a flag, which fades while they find nothing
     own: float = 0.2  # base weight of each of the user's searches, and of their acquisition
     head_start: float = 0.5  # the trust region's credit before any evaluation
     stalled: float = 0.1  # regimes and axes wait until no other search has this much credit
@@ -112,6 +113,15 @@ class AxisSettings:
 
 
 @dataclass(frozen=True)
+class RepairSettings:
+    """Repairs of points that are better than the incumbent, but break a flag."""
+
+    least_gain: float = 0.1  # of such a point, over the gap from the median feasible f to the best
+    most_variables: int = 3  # that one repair moves
+    patience: int = 12  # times n + 1: so many repairs without a success halve the weight
+
+
+@dataclass(frozen=True)
 class NoiseSettings:
     """The search of a noisy run."""
 
@@ -146,5 +156,6 @@ class HybridSettings:
     wide: WideSettings = WideSettings()
     regimes: RegimeSettings = RegimeSettings()
     axes: AxisSettings = AxisSettings()
+    repair: RepairSettings = RepairSettings()
     noise: NoiseSettings = NoiseSettings()
     restarts: RestartSettings = RestartSettings()
