@@ -66,11 +66,13 @@ class RepairSearch(Remembering):
         (x, y), rng = state.cache.table(), state.rng
         box = state.mesh.bounds.closed(start, 10 * state.mesh.first_frame)
         u, c = (x - start) / box.width, constraints(y)[:, constraint]
-        breaking = _slope(u, violated(c), ~np.isnan(c))
+        # A draw, so that a variable of unknown effect is tried both ways.
+        breaking, doubt = _slope(u, violated(c), ~np.isnan(c))
+        breaking = breaking + self._settings.doubt * doubt * rng.normal(size=len(start))
         rise = np.arcsinh((objective(y) - state.barrier.best.f) / gain + 1)
-        rising = _slope(u, rise, ~np.isnan(y).any(axis=1))
+        rising, _ = _slope(u, rise, ~np.isnan(y).any(axis=1))
         room = (np.where(breaking > 0, box.lower, box.upper) - start) / box.width
-        use = np.abs(breaking * room) / (1 + np.maximum(rising * room, 0)) + 1e-6
+        use = np.abs(breaking * room) / (1 + np.maximum(rising * room, 0) ** 2) + 1e-6
         count = rng.integers(min(self._settings.most_variables, len(start))) + 1
         chosen = rng.choice(len(start), count, False, 0.8 * use / use.sum() + 0.2 / len(start))
         moved = start.copy()
@@ -84,9 +86,12 @@ def _complete(state: State) -> tuple[Points, np.ndarray]:
     return x[given], y[given]
 
 
-def _slope(u: Points, values: Values, given: Bool[np.ndarray, " points"]) -> Point:
-    """Of a ridge regression, in which the points near the origin count most."""
+def _slope(u: Points, values: Values, given: Bool[np.ndarray, " points"]) -> tuple[Point, Point]:
+    """Of a ridge regression, in which the points near the origin count most.
+
+    The second result is its deviation, for a noise of 1.
+    """
     terms = np.column_stack([np.ones(len(u)), u])[given]
     weighted = terms.T * np.exp(-(u[given] ** 2).sum(axis=1))
-    normal = weighted @ terms + _RIDGE * np.eye(len(weighted))
-    return np.linalg.solve(normal, weighted @ values[given])[1:]
+    inverse = np.linalg.inv(weighted @ terms + _RIDGE * np.eye(len(weighted)))
+    return (inverse @ weighted @ values[given])[1:], np.sqrt(inverse.diagonal()[1:])

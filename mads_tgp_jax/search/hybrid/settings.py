@@ -117,6 +117,7 @@ class RepairSettings:
     """Repairs of points that are better than the incumbent, but break a flag."""
 
     least_gain: float = 0.1  # of such a point, over the gap from the median feasible f to the best
+    doubt: float = 0.5  # the deviation of a flag around its linear trend
     most_variables: int = 3  # that one repair moves
     patience: int = 12  # times n + 1: so many repairs without a success halve the weight
 
