@@ -11,7 +11,7 @@ from scipy import stats
 
 from mads_tgp_jax.api.minimize import with_defaults
 from mads_tgp_jax.api.options import check_options
-from mads_tgp_jax.blackbox.workers import Workers
+from mads_tgp_jax.blackbox.workers import Form, Workers
 from mads_tgp_jax.engine.scheduler import Scheduler
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.search.hybrid.settings import (
@@ -45,7 +45,8 @@ PARTS = {
 def minimize_with(settings, fun, **arguments):
     """`minimize`, which has no argument for the hybrid's settings."""
     options = replace(check_options(**with_defaults(arguments)), hybrid=settings)
-    return Scheduler(Study(options), Workers(fun, None, None), lambda: False, False).run()
+    form = Form(options.naming, options.outputs.objectives)
+    return Scheduler(Study(options), Workers(fun, None, None, form), lambda: False, False).run()
 
 
 def run(variant, problem, budget, seed):

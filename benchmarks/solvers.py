@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import json
+import select
 import subprocess
 import sys
 import time
@@ -18,6 +19,7 @@ import mads_tgp_jax as mt
 FEASIBLE = 1e-8  # COBYQA nears a constraint from outside, so all are allowed this much.
 _SOLVED = 1e-5  # A run this close to the best known value cannot change a profile at 1e-3.
 _LACKING = 1e20
+_HANG_SECONDS = 30
 
 
 class Finished(BaseException):
@@ -92,27 +94,29 @@ def _ours(minimize, counter, problem, seed, **options):
 
 def _nomad(counter, problem, seed):
     kinds = ["EB" if j in problem.unrelaxable else "PB" for j in range(problem.m)]
-    parameters = [
-        f"DIMENSION {len(problem.bounds)}",
-        f"BB_OUTPUT_TYPE OBJ {' '.join(kinds)}",
-        f"MAX_BB_EVAL {counter.budget}",
-        f"SEED {seed + 1}",
-        "DISPLAY_DEGREE 0",
-        *([f"LH_SEARCH {problem.n_initial} 0"] if problem.n_initial else []),
-    ]
-    for name, side in zip(("LOWER", "UPPER"), np.transpose(problem.bounds), strict=True):
+    lines = [f"BB_OUTPUT_TYPE OBJ {' '.join(kinds)}"]
+    lines += [f"LH_SEARCH {problem.n_initial} 0"] if problem.n_initial else []
+    run_nomad(counter, problem.x0, problem.bounds, counter.budget, seed, lines)
+
+
+def run_nomad(outputs, x0, bounds, budget, seed, lines):
+    """`outputs(x)` returns an array or None. A NOMAD that crashes or hangs just ends its run."""
+    parameters = [f"DIMENSION {len(bounds)}", *lines, f"MAX_BB_EVAL {budget}"]
+    parameters += [f"SEED {seed + 1}", "DISPLAY_DEGREE 0"]
+    for name, side in zip(("LOWER", "UPPER"), np.transpose(bounds), strict=True):
         words = (repr(float(value)) if np.isfinite(value) else "-" for value in side)
         parameters.append(f"{name}_BOUND ( {' '.join(words)} )")
     command = [sys.executable, Path(__file__).with_name("nomad_child.py")]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
     with subprocess.Popen(command, **pipes) as child:
         try:
-            x0 = [] if problem.x0 is None else problem.x0.tolist()
-            print(json.dumps([x0, parameters]), file=child.stdin)
+            print(json.dumps([[] if x0 is None else x0.tolist(), parameters]), file=child.stdin)
             if child.stdout.readline() != "ready\n":
                 raise RuntimeError("NOMAD did not start: install PyNomadBBO")
-            for line in child.stdout:
-                values = counter(json.loads(line))
+            while select.select([child.stdout], [], [], _HANG_SECONDS)[0]:
+                if not (line := child.stdout.readline()):
+                    break
+                values = outputs(json.loads(line))
                 print(json.dumps(None if values is None else values.tolist()), file=child.stdin)
         finally:
             child.kill()

@@ -9,6 +9,7 @@ from mads_tgp_jax.api.scipy_adapter import scipy_method
 from mads_tgp_jax.blackbox.executable import Executable
 from mads_tgp_jax.engine.history import History
 from mads_tgp_jax.search.own import Search, SearchState
+from mads_tgp_jax.spec.kinds import Choice, Integer, Real
 
 if TYPE_CHECKING:
     from mads_tgp_jax import plot as plot
@@ -18,11 +19,14 @@ if TYPE_CHECKING:
     from mads_tgp_jax.tgp.sampling.diagnostics import ConvergenceWarning
 
 __all__ = [
+    "Choice",
     "ConvergenceWarning",
     "Executable",
     "History",
+    "Integer",
     "Optimizer",
     "Posterior",
+    "Real",
     "Search",
     "SearchState",
     "TreedGP",

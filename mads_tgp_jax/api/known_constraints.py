@@ -1,6 +1,7 @@
 """Checking `known_constraints`, and finding one point that satisfies them."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -9,17 +10,22 @@ from scipy.optimize import differential_evolution
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax.spec.box import Box
-from mads_tgp_jax.spec.constraints import Excess, excess_of, listed
+from mads_tgp_jax.spec.constraints import has_nonlinear_equality, linear_rows, listed, sides_of
 from mads_tgp_jax.spec.domain import Domain
+from mads_tgp_jax.spec.linear import LinearEqualities
+from mads_tgp_jax.spec.naming import Naming
 from mads_tgp_jax.spec.outputs import violation
+from mads_tgp_jax.spec.space import SearchSpace
 
 _LARGEST = 1e100  # stands for infinity, so that differences of values stay finite
 _ROUNDING = 1e-9  # A start this far outside, relative to its size, was meant to be on the edge.
 
 
-def check_known_constraints(given: Any, box: Box, starts: Points) -> tuple[Domain, Points]:
+def check_known_constraints(
+    given: Any, box: Box, naming: Naming, starts: Points
+) -> tuple[Domain, Points]:
     """The region, and the starts. One that is outside only by rounding is moved in."""
-    domain = domain_of(given, box, starts)
+    domain = domain_of(given, box, naming, starts)
     starts = starts.copy()
     for x in starts:
         if not domain.contains(x):
@@ -31,13 +37,17 @@ def check_known_constraints(given: Any, box: Box, starts: Points) -> tuple[Domai
     return domain, starts
 
 
-def domain_of(given: Any, box: Box, starts: Points) -> Domain:
+def domain_of(given: Any, box: Box, naming: Naming, starts: Points) -> Domain:
     """Raises if the region seems to be empty. The starts need not be in it."""
-    parts = [own if callable(own) else excess_of(own, len(box.lower)) for own in listed(given)]
-    if not parts:
+    given, n = listed(given), len(box.lower)
+    if not given:
         return Domain(box)
-    domain = Domain(box, values := _Values(parts))
-    if (inner := _inner_point(domain, starts)) is None:
+    values = _Values([_inequalities(own, n, naming) for own in given])
+    rows = np.vstack([linear_rows(own, n) for own in given])
+    equalities = LinearEqualities(rows[:, :-1], rows[:, -1], box) if len(rows) else None
+    domain = Domain(box, values, equalities=equalities)
+    space = SearchSpace(domain, naming, starts[:0])
+    if (inner := _inner_point(space.domain, space.inward(starts))) is None:
         if values.count is None:
             raise ValueError(
                 f"known_constraints raised at every point tried: {values.error!r}"
@@ -46,13 +56,27 @@ def domain_of(given: Any, box: Box, starts: Points) -> Domain:
             "known_constraints seem to leave an empty region: no point was found within the bounds "
             "that satisfies them all. Check that values <= 0 mean allowed, or give an x0 inside."
         )
-    return replace(domain, inner=inner)
+    return replace(domain, inner=space.outward(inner))
+
+
+def _inequalities(constraint: Any, n: int, naming: Naming) -> Callable[[Point], Any]:
+    if callable(constraint):
+        return lambda x: constraint(naming.stated(x))
+    sides = sides_of(constraint, n)
+    if has_nonlinear_equality(constraint):
+        raise ValueError(
+            "an equality among known_constraints must be a LinearConstraint: return any other "
+            "from fun, and name it in equalities"
+        )
+    return lambda x: sides(x)[1]
 
 
 def _inner_point(domain: Domain, starts: Points) -> Point | None:
     if len(inside := domain.inside(starts)):
         return inside[0]
     box, rng = domain.bounds, np.random.default_rng(0)
+    if not len(box.lower):
+        return box.lower if domain.contains(box.lower) else None
     if len(starts):
         box = box.closed(starts[0], 10 * np.maximum(np.abs(starts[0]), 10))
     if len(found := domain.inside(box.latin_hypercube(2000, rng))):
@@ -76,7 +100,7 @@ def _inner_point(domain: Domain, starts: Points) -> Point | None:
 class _Values:
     """All the user's functions as one. Where any of them raises, the point counts as outside."""
 
-    def __init__(self, parts: list[Excess]) -> None:
+    def __init__(self, parts: list[Callable[[Point], Any]]) -> None:
         self._parts, self._warned = parts, False
         self.count: int | None = None  # of values, once a call has worked
         self.error: Exception | None = None  # the latest

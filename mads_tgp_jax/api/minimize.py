@@ -2,42 +2,50 @@
 
 import inspect
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
 from mads_tgp_jax.api.options import check_options
-from mads_tgp_jax.blackbox.executable import Executable
+from mads_tgp_jax.blackbox.executable import Executable, check_words
 from mads_tgp_jax.blackbox.function import Blackbox
-from mads_tgp_jax.blackbox.workers import Workers
+from mads_tgp_jax.blackbox.workers import Form, Workers
+from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.scheduler import Scheduler
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.search.methods import DEFAULT_METHOD
 from mads_tgp_jax.search.own import Search, SearchState
+from mads_tgp_jax.spec.kinds import Choice, Integer, Real
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
 
+Variable: TypeAlias = tuple[float | None, float | None] | Real | Integer | Choice
+Variables: TypeAlias = Sequence[Variable] | Mapping[str, Variable] | Bounds | None
+
 
 def minimize(
     fun: Blackbox,
-    x0: ArrayLike | None = None,
-    bounds: Sequence[tuple[float | None, float | None]] | Bounds | None = None,
+    x0: Any = None,
+    bounds: Variables = None,
     *,
     method: str = DEFAULT_METHOD,
     max_evals: int = 1000,
     n_initial: int | None = None,
     unrelaxable: Iterable[int] = (),
     constraint_tolerance: ArrayLike = 0.0,
+    equalities: Iterable[int] = (),
+    equality_tolerance: ArrayLike = 1e-6,
+    n_objectives: int = 1,
     noisy: bool = False,
     seed: int | None = 0,
     progress: bool = False,
     callback: Callable[[OptimizeResult], Any] | None = None,
-    granularity: ArrayLike | None = None,
+    granularity: ArrayLike | Mapping[str, float] | None = None,
     known: Any = None,
     known_constraints: Any = None,
     journal: str | os.PathLike[str] | None = None,
@@ -49,20 +57,21 @@ def minimize(
     acquisition: Callable[..., Any] | None = None,
     searches: Sequence[Search | Callable[[SearchState], Any]] = (),
     search_points: int = 10,
-    initial_frame: ArrayLike | None = None,
+    initial_frame: ArrayLike | Mapping[str, float] | None = None,
     min_mesh_size: float = 1e-13,
 ) -> OptimizeResult:
-    """Minimize a blackbox under bounds and inequality constraints.
+    """Minimize a blackbox under bounds and constraints.
 
     Args:
-        fun: Gets a float64 vector of its own, and returns `f`, or `(f, c)` with `c <= 0`
-            feasible. An exception, None or a bare NaN is a failed evaluation. An output that is
-            NaN, infinite or at least 1e20 in size is missing, but a constraint of -inf or at most
-            -1e20 is satisfied.
-        x0: A starting point, or several as rows. Needed if any bound is infinite.
-        bounds: A `(lower, upper)` pair for each variable. None or infinity is no bound, and
-            equal bounds fix the variable. One over 1e12 times the size of `x0` holds, but does
-            not set the size of the steps.
+        fun: Gets a float64 vector of its own, or a dict if `bounds` is one. It returns `f`, or
+            `(f, c)` with `c <= 0` feasible. An exception, None or a bare NaN is a failed
+            evaluation. An output that is NaN, infinite or at least 1e20 in size is missing, but
+            an inequality of -inf or at most -1e20 is satisfied.
+        x0: A starting point, or a list of them. Needed if any bound is infinite.
+        bounds: For each variable a `(lower, upper)` pair, a `Real`, an `Integer` or a `Choice`:
+            in a dict by name, or in a list. A vector holds a label's index. None or infinity is
+            no bound, and equal bounds fix the variable. One over 1e12 times the size of `x0`
+            holds, but does not set the size of the steps.
         method: "hybrid" (trust-region steps, treed GPs and restarts), "tgp" (the paper's
             MADS-TGP), "quadratic", or "mads" (no model).
         max_evals: The budget of calls to `fun`, failed and journaled ones included.
@@ -72,6 +81,12 @@ def minimize(
             once a point satisfies them all.
         constraint_tolerance: A constraint holds where `c` is at most this. Give one number for
             all, or one each. The history and `maxcv` keep the values that `fun` gave.
+        equalities: Indices into `c` of values that must be 0. They need the method "hybrid".
+        equality_tolerance: How far from 0 they may be. Give one number for all, or one for each
+            entry of `equalities`.
+        n_objectives: From 2 to 4, `f` is a sequence of so many values. The result's `front` then
+            has the feasible points that nothing dominates. `x` and `fun` are the one nearest to
+            the ideal point, with each objective scaled by its range on the front.
         noisy: The outputs differ from call to call. A point may then be evaluated again, and the
             answer is the one that a model believes best. `fun` is an estimate, with the deviation
             `fun_std`, and `feasible_probability` is at least 0.95 in a success.
@@ -80,12 +95,12 @@ def minimize(
         callback: Gets the result so far after each evaluation. Returning True or raising
             `StopIteration` ends the run.
         granularity: Each variable is a multiple of this: 1 for an integer, and 0 or None for a
-            real. One number serves all.
+            real. One number serves all, and a dict serves those that it names.
         known: Points evaluated elsewhere, which cost no budget: `(X, f)`, `(X, f, c)`, an earlier
             result's history, or the path of another run's journal.
         known_constraints: Constraints that cost no evaluation, outside which `fun` is never
             called: a cheap function of `x` with values `<= 0` where it is allowed, one of SciPy's
-            constraints, or a list of those.
+            constraints, or a list of those. A `LinearConstraint` may hold equalities.
         journal: A file that gets each evaluation before the run goes on. If it exists, the run
             resumes from it.
         workers: How many evaluations to keep in flight. None is one, or all of the executor's.
@@ -105,8 +120,9 @@ def minimize(
 
     Returns:
         An `OptimizeResult` with `x`, `fun`, `maxcv`, `success`, `status`, `message`, `nfev`,
-        `nit`, `history` and the method `surrogate()`. Ctrl-C, SIGTERM and SIGHUP return it too.
-        An error raised after the run has begun carries it as its `result` attribute.
+        `nit`, `history` and the method `surrogate()`. With names, `params` is `x` as a dict.
+        Ctrl-C, SIGTERM and SIGHUP return it too. An error raised after the run has begun
+        carries it as its `result` attribute.
     """
     if not callable(fun):
         raise TypeError(f"fun must be callable, not {fun!r}; wrap a program in Executable")
@@ -120,6 +136,9 @@ def minimize(
         n_initial=n_initial,
         unrelaxable=unrelaxable,
         constraint_tolerance=constraint_tolerance,
+        equalities=equalities,
+        equality_tolerance=equality_tolerance,
+        n_objectives=n_objectives,
         noisy=noisy,
         seed=seed,
         granularity=granularity,
@@ -135,9 +154,10 @@ def minimize(
         initial_frame=initial_frame,
         min_mesh_size=min_mesh_size,
     )
-    if type(fun) is Executable and (misfit := options.outputs.misfit(fun.columns.count - 1)):
-        raise ValueError(misfit)
-    pool = Workers(fun, workers, executor, options.noisy)
+    if isinstance(fun, Executable):
+        _check_program(fun, options)
+    form = Form(options.naming, options.outputs.objectives, options.noisy)
+    pool = Workers(fun, workers, executor, form)
     study = Study(options)
 
     def asks_to_stop() -> bool:
@@ -149,6 +169,17 @@ def minimize(
         return isinstance(answer, bool | np.bool_) and bool(answer)
 
     return Scheduler(study, pool, asks_to_stop, progress).run()
+
+
+def _check_program(program: Executable, options: Options) -> None:
+    if program.n_objectives != (k := options.outputs.objectives):
+        raise ValueError(f"n_objectives is {k}, but the Executable's is {program.n_objectives}")
+    if type(program) is Executable and (
+        misfit := options.outputs.misfit(program.columns.count - k)
+    ):
+        raise ValueError(misfit)
+    for labels in options.naming.choices.values():
+        check_words(labels)
 
 
 def with_defaults(given: dict[str, Any]) -> dict[str, Any]:

@@ -3,19 +3,19 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NoReturn, Self, overload
+from typing import Any, NoReturn, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import Bounds, OptimizeResult
+from scipy.optimize import OptimizeResult
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax._common.checks import whole_number
-from mads_tgp_jax.api.minimize import with_defaults
+from mads_tgp_jax.api.minimize import Variables, with_defaults
 from mads_tgp_jax.api.options import check_options
 from mads_tgp_jax.blackbox.function import read
+from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.study import Study
-from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.spec.evaluation import Outcome, Record
 
 # Shares of a variable's size: the error of printing it with six digits, and of rough rounding.
@@ -32,8 +32,8 @@ class Optimizer:
 
     def __init__(
         self,
-        x0: ArrayLike | None = None,
-        bounds: Sequence[tuple[float | None, float | None]] | Bounds | None = None,
+        x0: Any = None,
+        bounds: Variables = None,
         **options: Any,
     ) -> None:
         self._study = Study(check_options(**with_defaults({"x0": x0, "bounds": bounds} | options)))
@@ -55,13 +55,8 @@ class Optimizer:
             "with the same arguments to go on, in this process or any other"
         )
 
-    @overload
-    def ask(self) -> Point | None: ...
-    @overload
-    def ask(self, count: int) -> Points: ...
-
-    def ask(self, count: int | None = None) -> Points | None:
-        """The next point, or with `count` up to that many, a row each.
+    def ask(self, count: int | None = None) -> Any:
+        """The next point, or with `count` up to that many, a row each; with names, as dicts.
 
         None, or no rows, means that the run is over or needs the pending results to go on.
         """
@@ -80,18 +75,19 @@ class Optimizer:
             )
             warnings.warn(message, UserWarning, stacklevel=2)
         if count is None:
-            return records[0].x.copy() if records else None
-        return self._points(records)
+            return study.options.naming.stated(records[0].x) if records else None
+        return self._stated(records)
 
-    def tell(
-        self, x: ArrayLike, f: Any, c: ArrayLike | None = None, *, error: str | None = None
-    ) -> None:
+    def tell(self, x: Any, f: Any, c: ArrayLike | None = None, *, error: str | None = None) -> None:
         """Give one point's result. `f` may also be the pair `(f, c)`.
 
         None or NaN for `f` alone is a failure, and `error` is kept as its cause. A point that
         was never asked for is taken too, and counts against the budget.
         """
-        outcome = read(f if c is None else (f, c))
+        objectives = self._study.options.outputs.objectives
+        # A lone number beside one objective must not pass for the second of two.
+        c = c if c is None or objectives == 1 else np.ravel(c)
+        outcome = read(f if c is None else (f, c), objectives)
         point = self._identify(x, outcome)
         if error is not None:
             outcome = replace(outcome, error=str(error))
@@ -105,12 +101,12 @@ class Optimizer:
             raise failure
 
     @property
-    def pending(self) -> Points:
+    def pending(self) -> Any:
         """The points asked for and not yet told, also by an earlier process on this journal.
 
         To give one up, tell it as a failure.
         """
-        return self._points([r for r in self._study.pending.values() if r not in self._ready])
+        return self._stated(self._out())
 
     @property
     def done(self) -> bool:
@@ -133,40 +129,52 @@ class Optimizer:
         """Release the journal. The next `Optimizer` on it will wait for the pending points."""
         self._study.close(sorted(self._handed_out & self._study.pending.keys()))
 
+    def _out(self) -> list[Record]:
+        return [record for record in self._study.pending.values() if record not in self._ready]
+
+    def _stated(self, records: Sequence[Record]) -> Any:
+        naming = self._study.options.naming
+        return [naming.stated(r.x) for r in records] if naming.names else self._points(records)
+
     def _points(self, records: Sequence[Record]) -> Points:
         n = len(self._study.options.bounds.lower)
         return np.reshape([record.x for record in records], (len(records), n))
 
-    def _identify(self, x: ArrayLike, outcome: Outcome) -> Point:
+    def _identify(self, x: Any, outcome: Outcome) -> Point:
         """The pending point that `x` is, even if it went through a text file, or else `x`."""
-        box, point = self._study.options.bounds, np.array(x, dtype=float, ndmin=1)
+        options = self._study.options
+        box, point = options.bounds, np.array(options.naming.vector("x", x), dtype=float, ndmin=1)
         if point.shape != box.lower.shape or not np.isfinite(point).all():
             raise ValueError(f"x must be one point of {len(box.lower)} finite numbers, not {x!r}")
-        pending = self.pending
-        gaps = _gaps(point, pending, box)
+        pending = self._points(self._out())
+        gaps = _gaps(point, pending, options)
         if (nearest := gaps.min(initial=np.inf)) <= _ROUND_TRIP:
             return pending[gaps.argmin()]
         # A script that was killed may tell its file of results a second time.
         asked = (record for record in self._study.records if record.step != "told")
         alike = [record for record in asked if _same_outputs(record.outcome, outcome)]
-        if (_gaps(point, self._points(alike), box) <= _ROUND_TRIP).any():
-            raise ValueError(f"x = {point} has been told already")
+        if (_gaps(point, self._points(alike), options) <= _ROUND_TRIP).any():
+            raise ValueError(f"x = {x if options.naming.names else point} has been told already")
         if nearest <= _ROUGH:
             message = (
                 "x is near a pending point, but is taken as another, and the run still waits "
                 "for that one: tell points as they were asked, or give a granularity"
             )
             warnings.warn(message, UserWarning, stacklevel=3)
-        return self._study.options.domain.admit("x", point)
+        return options.domain.admit("x", point)
 
 
-def _gaps(point: Point, others: Points, box: Box) -> Values:
+def _gaps(point: Point, others: Points, options: Options) -> Values:
     """How far `point` is from each of `others`, as a share of the variables' sizes."""
     # Near 0, a value may have been printed with six decimals.
+    box = options.bounds
     least = np.nan_to_num(box.span, posinf=0).clip(1e-100, 1)
+    least[list(options.naming.logs)] = 0
     sizes = np.where(box.granular, box.unit, np.maximum(np.abs(others), least))
     return (np.abs(others - point) / sizes).max(axis=1)
 
 
 def _same_outputs(a: Outcome, b: Outcome) -> bool:
-    return (a.f == b.f or (a.failed and b.failed)) and np.array_equal(a.c, b.c, equal_nan=True)
+    return (np.array_equal(a.f, b.f) or (a.failed and b.failed)) and np.array_equal(
+        a.c, b.c, equal_nan=True
+    )

@@ -14,12 +14,14 @@ from mads_tgp_jax.api.known import check_known
 from mads_tgp_jax.api.known_constraints import check_known_constraints
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.search.methods import METHODS, WITHOUT_JAX
-from mads_tgp_jax.spec.outputs import OutputSpec, check_tolerance
+from mads_tgp_jax.spec.outputs import OutputSpec, check_equalities, check_tolerance
+from mads_tgp_jax.spec.space import SearchSpace
 from mads_tgp_jax.spec.variables import check_variables, sizes
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
 
+MOST_OBJECTIVES = 4
 SMALLEST_MESH = 1e-100  # Far below the spacing of floats; keeps the mesh size from underflowing.
 
 
@@ -32,6 +34,9 @@ def check_options(
     n_initial: Any,
     unrelaxable: Any,
     constraint_tolerance: Any,
+    equalities: Any,
+    equality_tolerance: Any,
+    n_objectives: Any,
     noisy: Any,
     seed: Any,
     granularity: Any,
@@ -48,7 +53,7 @@ def check_options(
     min_mesh_size: Any,
 ) -> Options:
     """The defaults stand in the signature of `minimize`; see `with_defaults`."""
-    starts, box = check_variables(x0, bounds, granularity)
+    starts, box, naming = check_variables(x0, bounds, granularity)
     if not box.width.any():
         message = "every variable is fixed: bounds takes a (lower, upper) pair for each variable"
         warnings.warn(message, UserWarning, stacklevel=3)
@@ -59,30 +64,39 @@ def check_options(
         raise ValueError(f"method {method!r} trusts each value: with noisy, use 'hybrid'")
     if noisy and acquisition is not None:
         raise ValueError("a noisy run has a criterion of its own: drop acquisition or noisy")
+    if target is not None and (not isinstance(target, numbers.Real) or math.isnan(target)):
+        raise TypeError(f"target must be a number, for one objective, not {target!r}")
     max_evals = whole_number("max_evals", max_evals, 1)
-    known = check_known(known, len(box.lower))
+    outputs = _outputs(
+        unrelaxable, constraint_tolerance, equalities, equality_tolerance, n_objectives
+    )
+    if outputs.equalities and method != "hybrid":
+        raise ValueError(f"method {method!r} cannot follow equalities: use 'hybrid'")
+    # Only "stop at any feasible point" is a target that several objectives can share.
+    for_one = {"noisy": noisy, "acquisition": acquisition, "target": target not in (None, math.inf)}
+    if outputs.objectives > 1 and (name := next(filter(for_one.get, for_one), None)):
+        raise ValueError(f"{name} is for one objective: drop it or n_objectives")
+    known = check_known(known, len(box.lower), naming, outputs.objectives)
+    domain, starts = check_known_constraints(known_constraints, box, naming, starts)
+    space = SearchSpace(domain, naming, starts)
     if n_initial is None:
-        wanted = max(2 * np.count_nonzero(box.width) + 2 - len(known), 0)
+        wanted = max(2 * np.count_nonzero(space.free) + 2 - len(known), 0)
         n_initial = min(wanted, (max_evals + 1) // 2)
     n_initial = whole_number("n_initial", n_initial, 0)
     if not (len(starts) or n_initial or known):
         raise ValueError("there is no point to start from: give x0, or n_initial of at least 1")
-    if np.ndim(unrelaxable) != 1 and not isinstance(unrelaxable, set | frozenset):
-        raise TypeError(f"unrelaxable must be a list of indices into c, not {unrelaxable!r}")
     if not isinstance(journal, str | os.PathLike | None):
         raise TypeError(f"journal must be a path, not {journal!r}")
-    if target is not None and (not isinstance(target, numbers.Real) or math.isnan(target)):
-        raise TypeError(f"target must be a number, not {target!r}")
-    hard = tuple({whole_number("an index in unrelaxable", i, 0) for i in unrelaxable})
-    domain, starts = check_known_constraints(known_constraints, box, starts)
     return Options(
         starts=starts,
         bounds=box,
+        naming=naming,
         domain=domain,
+        space=space,
         method=method,
         max_evals=max_evals,
         n_initial=min(n_initial, max(max_evals - len(starts), 0)),
-        outputs=OutputSpec(hard, check_tolerance(constraint_tolerance)),
+        outputs=outputs,
         noisy=bool(noisy),
         seed=None if seed is None else whole_number("seed", seed, 0),
         known=known,
@@ -93,9 +107,29 @@ def check_options(
         acquisition=_acquisition(acquisition, method),
         searches=_searches(searches),
         search_points=whole_number("search_points", search_points, 1),
-        initial_frame=sizes("initial_frame", initial_frame, len(box.lower)),
+        initial_frame=sizes(
+            "initial_frame", naming.sizes("initial_frame", initial_frame), len(box.lower)
+        ),
         min_mesh_size=max(positive_number("min_mesh_size", min_mesh_size), SMALLEST_MESH),
     )
+
+
+def _outputs(
+    unrelaxable: Any, tolerance: Any, equalities: Any, equality_tolerance: Any, objectives: Any
+) -> OutputSpec:
+    hard, equal = _indices("unrelaxable", unrelaxable), _indices("equalities", equalities)
+    if both := set(hard) & set(equal):
+        raise ValueError(f"c[{min(both)}] is among equalities, so it cannot be unrelaxable")
+    if (objectives := whole_number("n_objectives", objectives, 1)) > MOST_OBJECTIVES:
+        raise ValueError(f"n_objectives must be at most {MOST_OBJECTIVES}, not {objectives}")
+    fields = check_equalities(equal, equality_tolerance)
+    return OutputSpec(tuple(set(hard)), check_tolerance(tolerance), objectives=objectives, **fields)
+
+
+def _indices(name: str, given: Any) -> tuple[int, ...]:
+    if np.ndim(given) != 1 and not isinstance(given, set | frozenset):
+        raise TypeError(f"{name} must be a list of indices into c, not {given!r}")
+    return tuple(whole_number(f"an index in {name}", i, 0) for i in given)
 
 
 def _surrogate(surrogate: Any, method: str) -> "TreedGP | None":
@@ -112,7 +146,9 @@ def _surrogate(surrogate: Any, method: str) -> "TreedGP | None":
             "all outputs together. Give the model a prior, kernel or mean, or use searches=[...]"
         )
     if surrogate.categorical:
-        raise ValueError("the variables of a run are numbers: drop the surrogate's categorical")
+        raise ValueError(
+            "a run's labels are its mt.Choice bounds: drop the surrogate's categorical"
+        )
     return surrogate
 
 

@@ -3,18 +3,27 @@
 import inspect
 import numbers
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
+from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, OptimizeWarning
 
-from mads_tgp_jax._common.arrays import Point, Values
+from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax.api.known_constraints import domain_of
 from mads_tgp_jax.api.minimize import minimize
-from mads_tgp_jax.spec.constraints import Excess, excess_of, listed
+from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.spec.constraints import (
+    Sides,
+    has_nonlinear_equality,
+    linear_rows,
+    listed,
+    sides_of,
+)
+from mads_tgp_jax.spec.naming import Naming
+from mads_tgp_jax.spec.space import SearchSpace
 from mads_tgp_jax.spec.variables import check_bounds, check_starts
 
 _BUDGETS = ("max_evals", "maxfev", "maxfun", "maxiter")
@@ -40,29 +49,48 @@ def scipy_method(
     `maxiter`. The least of the last three is the budget. Any other gives an `OptimizeWarning`.
     `tol` is the size of the last steps. Derivatives are not used.
 
-    Constraints are inequalities in any of SciPy's forms, and each is called once an evaluation.
-    Those with `keep_feasible=True` become `known_constraints`. An `x0` outside the bounds or the
-    known constraints is moved to the nearest point inside.
+    Constraints may have any of SciPy's forms, and each is called once an evaluation. Linear
+    equalities, and inequalities with `keep_feasible=True`, become `known_constraints`. An `x0`
+    outside the bounds or the known constraints is moved to the nearest point inside.
     """
     options, starts = _translated(options, tol), check_starts(x0)
     if starts is None:
         raise ValueError("scipy_method needs x0")
+    if isinstance(bounds, Mapping) or "equalities" in options or "n_objectives" in options:
+        raise ValueError("for names, equalities=[...] or n_objectives, call mt.minimize itself")
     n = starts.shape[1]
     bounds = _for_each_variable(bounds, n)
     relaxable, known = _split(constraints, n)
     known += listed(options.pop("known_constraints", None))
-    box = check_bounds(bounds, options.get("granularity"), starts)
-    starts = box.clip(starts)
-    domain, rng = domain_of(known, box, starts), np.random.default_rng(0)
-    if (inner := domain.inner) is not None:
-        scale = np.abs(starts - inner).max() * np.ones(n)
-        starts = np.array([domain.pull_in(x, inner, scale, rng) for x in starts])
+    starts = _moved_inside(starts, known, *check_bounds(bounds, options.get("granularity"), starts))
+    # Only a call shows how many equalities there are. Its values then serve the first evaluation.
+    first = {}
+    if any(map(has_nonlinear_equality, listed(constraints))):
+        first[starts[0].tobytes()] = sides = [part(starts[0].copy()) for part in relaxable]
+        options["equalities"] = range(sum(len(equal) for equal, _ in sides))
 
     def blackbox(x: Point) -> tuple[Any, list[Values]]:
-        return fun(x.copy(), *args), [part(x.copy()) for part in relaxable]
+        f = fun(x.copy(), *args)
+        sides = first.pop(x.tobytes(), None) or [part(x.copy()) for part in relaxable]
+        return f, [equal for equal, _ in sides] + [excess for _, excess in sides]
 
     callback = _called_as_by_scipy(callback)
     return minimize(blackbox, starts, bounds, known_constraints=known, callback=callback, **options)
+
+
+def _moved_inside(starts: Points, known: list[Any], box: Box, naming: Naming) -> Points:
+    starts = box.clip(starts)
+    domain, rng = domain_of(known, box, naming, starts), np.random.default_rng(0)
+    space, moved = SearchSpace(domain, naming, starts[:0]), []
+    if (inner := space.domain.inner) is None:
+        return starts
+    for x in starts:
+        if (linear := domain.equalities) is not None and linear.broken(x).any():
+            x = box.clip(linear.nearest(x))
+        u = space.inward(x)
+        scale = np.full(len(u), np.abs(u - inner).max(initial=0.0))
+        moved.append(space.outward(space.domain.pull_in(u, inner, scale, rng)))
+    return np.array(moved)
 
 
 def _translated(options: dict[str, Any], tol: Any) -> dict[str, Any]:
@@ -99,15 +127,19 @@ def _for_each_variable(bounds: Any, n: int) -> Any:
     return pairs * n if len(pairs) == 1 else pairs
 
 
-def _split(constraints: Any, n: int) -> tuple[list[Excess], list[Excess]]:
-    """Those that an evaluation may break, and those with `keep_feasible`, value by value."""
-    relaxable, known = [], []
+def _split(constraints: Any, n: int) -> tuple[list[Sides], list[Any]]:
+    """Those that an evaluation may break, and those that it may not, value by value."""
+    relaxable: list[Sides] = []
+    known: list[Any] = []
     for constraint in listed(constraints):
         kept = np.asarray(getattr(constraint, "keep_feasible", False), dtype=bool)
-        if not kept.all():
-            relaxable.append(excess_of(constraint, n, ~kept))
+        sides = sides_of(constraint, n, ~kept)
+        if not kept.all() or has_nonlinear_equality(constraint):
+            relaxable.append(sides)
         if kept.any():
-            known.append(excess_of(constraint, n, kept))
+            known.append(lambda x, own=sides_of(constraint, n, kept): own(x)[1])  # noqa: B008
+        if len(rows := linear_rows(constraint, n)):
+            known.append(LinearConstraint(rows[:, :-1], rows[:, -1], rows[:, -1]))
     return relaxable, known
 
 

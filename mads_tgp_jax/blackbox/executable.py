@@ -2,18 +2,18 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from mads_tgp_jax._common.arrays import Points
 from mads_tgp_jax._common.checks import one_of, positive_number, whole_number
 from mads_tgp_jax.blackbox.function import SimulationError, read
 from mads_tgp_jax.blackbox.printed import Columns, Row
-from mads_tgp_jax.blackbox.program import Printed, Program, Word, end_of, resolve
+from mads_tgp_jax.blackbox.program import Printed, Program, Rows, Word, end_of, resolve
 from mads_tgp_jax.blackbox.reading import ENDS, End, Reading, read_output
 from mads_tgp_jax.spec.evaluation import Outcome
 
@@ -29,7 +29,9 @@ class Executable:
     Args:
         command: The program's path, or a list of the program and its first arguments.
         n_constraints: How many constraint values it prints beside the objective.
-        objective_index: Where the objective stands among them: 0 for first, -1 for last.
+        n_objectives: How many objectives it prints, side by side.
+        objective_index: Where the objective stands among them: 0 for first, -1 for last. Of
+            several, a negative index is the last one's, and any other the first one's.
         timeout: Seconds after which the program and its children are ended.
         block_size: The most points that it takes in one file, a line each. It then prints a
             line for each.
@@ -44,6 +46,7 @@ class Executable:
         command: Word | Sequence[Word],
         *,
         n_constraints: int = 0,
+        n_objectives: int = 1,
         objective_index: int = 0,
         timeout: float | None = None,
         block_size: int = 1,
@@ -51,13 +54,15 @@ class Executable:
         output_file: bool = False,
         output_line: End | None = None,
     ) -> None:
-        self.columns = Columns(1 + whole_number("n_constraints", n_constraints, 0))
-        self._objective = whole_number("objective_index", objective_index, -self.columns.count)
-        if self._objective >= self.columns.count:
+        self.n_objectives = k = whole_number("n_objectives", n_objectives, 1)
+        self.columns = Columns(k + (m := whole_number("n_constraints", n_constraints, 0)))
+        first = whole_number("objective_index", objective_index, -m - 1)
+        if first > m:
             raise ValueError(
                 f"objective_index is {objective_index}, but with n_constraints={n_constraints} "
                 f"the last output has index {n_constraints}"
             )
+        self._objectives = np.arange(k) + first % (m + 1)
         self.block_size = whole_number("block_size", block_size, 1)
         if output_line is not None:
             one_of("output_line", output_line, ENDS)
@@ -71,11 +76,22 @@ class Executable:
         )
 
     def __repr__(self) -> str:
-        return f"Executable({self.program.command!r}, n_constraints={self.columns.count - 1})"
+        k = self.n_objectives
+        several = f", n_objectives={k}" * (k > 1)
+        return (
+            f"Executable({self.program.command!r}, n_constraints={self.columns.count - k}{several})"
+        )
 
-    def __call__(self, x: ArrayLike) -> tuple[float, Float[np.ndarray, " m"]]:
-        """Returns `(f, c)`. A failure raises a `RuntimeError` that gives the cause."""
-        printed = self.program.run(np.reshape(x, (1, -1)))
+    def __call__(self, x: ArrayLike | Mapping[str, Any]) -> tuple[Any, Float[np.ndarray, " m"]]:
+        """Returns `(f, c)`. A failure raises a `RuntimeError` that gives the cause.
+
+        Of a dict, the program gets the values in order.
+        """
+        values: Any = list(x.values()) if isinstance(x, Mapping) else np.ravel(x).tolist()
+        if isinstance(x, Mapping):
+            values = [str(v) if isinstance(v, bool | None) else v for v in values]
+        check_words(value for value in values if isinstance(value, str))
+        printed = self.program.run([values])
         reading = self.read(printed, 1)
         if reading.warning and not self._has_warned:
             self._has_warned = True
@@ -85,7 +101,7 @@ class Executable:
             raise SimulationError(self.cause(printed, 1))
         return self._split(row)
 
-    def outcomes(self, points: Points) -> list[Outcome]:
+    def outcomes(self, points: Rows) -> list[Outcome]:
         """Run the program once, on a block of points."""
         printed = self.program.run(points)
         rows, warning, wrong_count = self.read(printed, len(points))
@@ -96,7 +112,7 @@ class Executable:
         return [replace(outcome, warning=warning) for outcome in outcomes]
 
     def outcome(self, row: Row) -> Outcome:
-        return read(self._split(row))
+        return read(self._split(row), self.n_objectives)
 
     def read(self, printed: Printed, points: int) -> Reading:
         if printed.cause:
@@ -111,6 +127,14 @@ class Executable:
             printed.cause or f"expected {wanted}, but the program printed {text!r}"
         )
 
-    def _split(self, row: Row) -> tuple[float, Float[np.ndarray, " m"]]:
+    def _split(self, row: Row) -> tuple[Any, Float[np.ndarray, " m"]]:
         values = np.array(row, dtype=float)
-        return float(values[self._objective]), np.delete(values, self._objective)
+        f = values[self._objectives]
+        return f if len(f) > 1 else float(f[0]), np.delete(values, self._objectives)
+
+
+def check_words(labels: Iterable[object]) -> None:
+    """A program finds each value of a point by counting words."""
+    for text in map(str, labels):
+        if text.split() != [text]:
+            raise ValueError(f"a program reads a label as one word, which {text!r} is not")

@@ -7,17 +7,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.spec.evaluation import Outcome
-from mads_tgp_jax.spec.outputs import (
-    constraints,
-    name_of,
-    objective,
-    row_of,
-    without_missing,
-)
+from mads_tgp_jax.spec.outputs import MISSING_SIZE, names_of, row_of, without_missing
 
-Blackbox: TypeAlias = Callable[[Point], Any]
+Blackbox: TypeAlias = Callable[[Any], Any]
 
 
 class SimulationError(RuntimeError):
@@ -28,37 +21,55 @@ class UnreadableError(TypeError):
     """`fun` returned something that is not `f` or `(f, c)`."""
 
 
-def call(fun: Blackbox, x: Point) -> Outcome:
+def call(fun: Blackbox, point: Any, objectives: int = 1) -> Outcome:
     try:
-        returned = fun(x.copy())
+        returned = fun(point)
     except SimulationError as error:
         return Outcome(error=str(error))
     except Exception as error:
         return Outcome(error=f"{type(error).__name__}: {error}", exception=error)
     try:
-        return read(returned)
+        return read(returned, objectives)
     except UnreadableError as error:
         return Outcome(error=str(error), exception=error)
 
 
-def read(returned: Any) -> Outcome:
-    """Interpret `f` or `(f, c)`."""
+def read(returned: Any, objectives: int = 1) -> Outcome:
+    """Interpret `f` or `(f, c)`. With several `objectives`, `f` is a sequence."""
     if returned is None:
         return Outcome(error="fun returned None")
-    is_pair = isinstance(returned, tuple | list) and len(returned) == 2
-    f, c = returned if is_pair else (returned, None)
     try:
-        values = np.concatenate([_numbers(f).reshape(1), _numbers(() if c is None else c)])
+        f, c = (_one_objective if objectives == 1 else _several)(returned, objectives)
+        values = np.concatenate([f, _numbers(() if c is None else c)])
     except (TypeError, ValueError, OverflowError) as error:
+        wanted = "a number f" if objectives == 1 else f"a sequence f of {objectives} objectives"
         raise UnreadableError(
-            "fun must return a number f, or a pair (f, c) with c a sequence of numbers; "
+            f"fun must return {wanted}, or a pair (f, c) with c a sequence of numbers; "
             f"it returned {reprlib.repr(returned)}"
+            + ". For several objectives, give n_objectives"
+            * (objectives == 1)
         ) from error
-    f, c = without_missing(float(objective(values)), constraints(values))
-    missing = np.isnan(row_of(f, c))
-    causes = [f"{name_of(i)} is {values[i]:g}" for i in np.flatnonzero(missing).tolist()]
+    f, c = without_missing(f if objectives > 1 else f[0], values[objectives:])
+    missing, names = np.isnan(row_of(f, c)), names_of(objectives, len(c))
+    causes = [f"{names[i]} is {values[i]:g}" for i in np.flatnonzero(missing)]
     cause = "missing: " + ", ".join(causes) if causes else None
     return Outcome(error=cause) if missing.all() else Outcome(f, c, cause)
+
+
+def _one_objective(returned: Any, _: int) -> tuple[Any, Any]:
+    is_pair = isinstance(returned, tuple | list) and len(returned) == 2
+    f, c = returned if is_pair else (returned, None)
+    return _numbers(f).reshape(1), c
+
+
+def _several(returned: Any, count: int) -> tuple[Any, Any]:
+    """`(1, [2])` is one objective and a constraint, and must not pass for two objectives."""
+    is_list = isinstance(returned, tuple | list)
+    is_nested = is_list and any(isinstance(v, tuple | list) or np.ndim(v) for v in returned)
+    f, c = returned if is_nested else (returned, None)
+    if len(f := _numbers(f)) == 1 and not np.abs(f[0]) < MISSING_SIZE:
+        return np.repeat(f, count), c
+    return f.reshape(count), c
 
 
 def _numbers(value: Any) -> Float[np.ndarray, " size"]:

@@ -12,13 +12,13 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
-from mads_tgp_jax._common.arrays import Points
 from mads_tgp_jax.blackbox.printed import decode, plain
 
 Word = str | os.PathLike[str]
+Rows = Any  # a point in each, of numbers and labels
 
 _KEPT_CHARACTERS = 500
 # SIGHUP, SIGINT and SIGTERM, directly or through a shell
@@ -52,7 +52,7 @@ class Program:
     output_file: bool
     environment: Mapping[str, str] = field(default_factory=dict)  # set beside those inherited
 
-    def run(self, points: Points) -> Printed:
+    def run(self, points: Rows) -> Printed:
         """An `OSError` means that it could not be run, which says nothing about the points."""
         aborts = _aborts.get(self, 0)
         printed, undisturbed = self._run_in_new_folder(points, aborts)
@@ -68,13 +68,13 @@ class Program:
         for process in own:
             _end_with_children(process)
 
-    def _run_in_new_folder(self, points: Points, aborts: int) -> tuple[Printed, bool]:
+    def _run_in_new_folder(self, points: Rows, aborts: int) -> tuple[Printed, bool]:
         scratch = self.scratch or tempfile.gettempdir()
         os.makedirs(scratch, exist_ok=True)
         with tempfile.TemporaryDirectory("", "mads-tgp-", scratch, True) as folder:
             # The name is unique too, for a program that names its own files after it.
             path = Path(folder, f"{os.path.basename(folder)}.txt")
-            path.write_text("".join(plain(x) + "\n" for x in points))
+            path.write_text("".join(plain(x) + "\n" for x in points), encoding="utf-8")
             printed = self._execute(path, aborts)
             if self.output_file:
                 written = Path(f"{path}.output")

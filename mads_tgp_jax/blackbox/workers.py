@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
@@ -21,6 +21,7 @@ from mads_tgp_jax._common.executors import as_executor, capacity
 from mads_tgp_jax.blackbox.executable import Executable
 from mads_tgp_jax.blackbox.function import Blackbox, call
 from mads_tgp_jax.spec.evaluation import Outcome
+from mads_tgp_jax.spec.naming import Naming
 
 # What loky and Dask raise when an evaluation takes its worker down.
 _CRASHES = ("TerminatedWorkerError", "KilledWorker")
@@ -28,13 +29,21 @@ _CRASHES = ("TerminatedWorkerError", "KilledWorker")
 STOP_SIGNALS = [s for s in signal.Signals if s.name in ("SIGINT", "SIGTERM", "SIGHUP")]
 
 
+class Form(NamedTuple):
+    """How `fun` takes a point, and what it gives."""
+
+    naming: Naming = Naming()
+    objectives: int = 1
+    noisy: bool = False
+
+
 class Workers:
     """Runs blocks of points, `count` at a time. With no executor, `submit` does the work."""
 
     def __init__(
-        self, fun: Blackbox, count: int | None, executor: Any, noisy: bool = False
+        self, fun: Blackbox, count: int | None, executor: Any, form: Form | None = None
     ) -> None:
-        self._fun, self._task = fun, _Task(fun, noisy=noisy)
+        self._fun, self._task = fun, _Task(fun, form or Form())
         self.block_size = fun.block_size if isinstance(fun, Executable) else 1
         self._own: Executor | None = None
         if executor is not None:
@@ -80,21 +89,25 @@ def outcomes_of(future: Future[list[Outcome]], count: int) -> list[Outcome]:
 class _Task:
     """Evaluates a block. It travels by cloudpickle, so a lambda suits any process pool."""
 
-    def __init__(self, fun: Blackbox, remote: bool = False, noisy: bool = False) -> None:
-        self._fun, self._remote, self._noisy = fun, remote, noisy
+    def __init__(self, fun: Blackbox, form: Form, remote: bool = False) -> None:
+        self._fun, self._form, self._remote = fun, form, remote
 
     def __call__(self, points: Points) -> list[Outcome]:
-        start, fun = time.perf_counter(), self._fun
-        outcomes = fun.outcomes(points) if isinstance(fun, Executable) else [call(fun, *points)]
+        start, fun, (naming, objectives, _) = time.perf_counter(), self._fun, self._form
+        if isinstance(fun, Executable):
+            outcomes = fun.outcomes([naming.words(x) for x in points])
+        else:
+            outcomes = [call(fun, naming.stated(x), objectives) for x in points]
         seconds = round((time.perf_counter() - start) / len(points), 6)
         return [
             replace(own, seconds=seconds, exception=self._portable(own.exception))
             for own in outcomes
         ]
 
-    def __reduce__(self) -> tuple[Callable[[bytes], "_Task"], tuple[bytes]]:
-        (_Reseeding if self._noisy else cloudpickle.Pickler)(file := io.BytesIO()).dump(self._fun)
-        return _received, (file.getvalue(),)
+    def __reduce__(self) -> tuple[Callable[..., "_Task"], tuple[bytes, Form]]:
+        pickler = _Reseeding if self._form.noisy else cloudpickle.Pickler
+        pickler(file := io.BytesIO()).dump(self._fun)
+        return _received, (file.getvalue(), self._form)
 
     def _portable(self, exception: Exception | None) -> Exception | None:
         """An exception that cannot travel back must not take the evaluation with it."""
@@ -119,8 +132,8 @@ class _Reseeding(cloudpickle.Pickler):
         return super().reducer_override(value)
 
 
-def _received(pickled: bytes) -> _Task:
-    return _Task(cloudpickle.loads(pickled), remote=True)
+def _received(pickled: bytes, form: Form) -> _Task:
+    return _Task(cloudpickle.loads(pickled), form, remote=True)
 
 
 class _Processes(Executor):

@@ -5,6 +5,8 @@ import math
 import shlex
 import time
 
+import numpy as np
+
 from mads_tgp_jax.blackbox.printed import plain
 from mads_tgp_jax.blackbox.program import end_of
 from mads_tgp_jax.cli.messages import Exit, notice
@@ -16,7 +18,12 @@ from mads_tgp_jax.spec.outputs import satisfied
 def check(args: argparse.Namespace) -> Exit:
     """evaluate one point, and show how each output was read"""
     parameters = Parameters(
-        args.parameters, timeout=args.timeout, output_line=args.output_line, method="mads"
+        args.parameters,
+        timeout=args.timeout,
+        output_line=args.output_line,
+        method="mads",
+        equality_tolerance=args.equality_tolerance,
+        checks_only=True,
     )
     for text in parameters.notices:
         notice(text)
@@ -44,8 +51,9 @@ def check(args: argparse.Namespace) -> Exit:
         return Exit.NO_ANSWER
     outcome, spec = simulator.outcome(values), parameters.options.outputs
     excesses = dict(zip(simulator.constraints, spec.standard(outcome.c), strict=False))
+    objectives = iter(np.ravel(outcome.f))
     for i, (kind, value) in enumerate(zip(simulator.kinds, values, strict=True)):
-        used = outcome.f if kind == "OBJ" else excesses.get(i, math.nan)
+        used = next(objectives, math.nan) if kind == "OBJ" else excesses.get(i, math.nan)
         print(f"{i:3}  {kind:8} {plain([value]):24} {_meaning(kind, value, used)}")
     if outcome.error:
         print("The point lacks an output, so it cannot be the answer.")
@@ -64,5 +72,7 @@ def _meaning(kind: str, value: float | str, used: float) -> str:
         return "missing"
     if kind == "OBJ":
         return "the objective"
-    constraint = "an unrelaxable constraint" if kind == "EB" else "a constraint"
+    constraint = {"EB": "an unrelaxable constraint", "EQPB": "an equality"}.get(
+        kind, "a constraint"
+    )
     return f"{constraint}, {'satisfied' if satisfied(used) else 'violated'}"

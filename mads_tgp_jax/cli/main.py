@@ -75,9 +75,12 @@ def _parser() -> argparse.ArgumentParser:
     runner, checker, demonstrator = add(run), add(check), add(demo)
     for own in (runner, checker):
         own.add_argument("parameters", type=Path, help="a parameter file of NOMAD 3 or 4")
-        own.add_argument("--timeout", type=_seconds, help="end a call after this many seconds")
+        own.add_argument("--timeout", type=_positive, help="end a call after this many seconds")
         own.add_argument(
             "--output-line", choices=ENDS, help="the line to read when several fit the outputs"
+        )
+        own.add_argument(
+            "--equality-tolerance", type=_positive, help="how far from 0 an EQPB may be (1e-6)"
         )
     runner.add_argument(
         "--solution-outputs",
@@ -118,8 +121,8 @@ def _at_least(least: int) -> Callable[[str], int]:
     return whole_number
 
 
-def _seconds(text: str) -> float:
+def _positive(text: str) -> float:
     with contextlib.suppress(ValueError):
         if 0 < float(text) < math.inf:
             return float(text)
-    raise argparse.ArgumentTypeError(f"must be a positive number of seconds, not {text!r}")
+    raise argparse.ArgumentTypeError(f"must be a positive number, not {text!r}")

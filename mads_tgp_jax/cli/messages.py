@@ -5,6 +5,7 @@ import sys
 from enum import IntEnum
 from pathlib import Path
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
 from mads_tgp_jax.blackbox.printed import plain
@@ -46,16 +47,18 @@ def conclude(result: OptimizeResult, journal: Path | None, as_json: bool) -> Exi
     if as_json:
         summary = {name: stored(result[name]) for name in _NUMBERS if name in result}
         summary |= {name: result[name] for name in ("success", "status", "message", "nfev", "nit")}
+        if "front" in result:
+            summary["front"] = {name: stored(getattr(result.front, name)) for name in ("x", "f")}
         print(json.dumps(summary | {"failed": failed, "journal": journal and str(journal)}))
     else:
         print(_in_the_commands_words(result.message, journal))
         if result.maxcv >= 0:
             doubt = f" ± {result.fun_std:.2g}" if "fun_std" in result else ""
-            print(
-                f"f = {result.fun:.10g}{doubt}"
-                + bool(result.maxcv) * f"  (violation {result.maxcv:g})"
-            )
+            fun = " ".join(f"{f:.10g}" for f in np.ravel(result.fun))
+            print(f"f = {fun}{doubt}" + bool(result.maxcv) * f"  (violation {result.maxcv:g})")
             print("x =", plain(result.x))
+        if "front" in result:
+            print(len(result.front), "points on the front")
         print(f"{result.nfev} evaluations ({failed} failed) in {result.nit} iterations")
         if journal:
             print("journal:", journal)
@@ -68,6 +71,7 @@ def _in_the_commands_words(message: str, journal: Path | None) -> str:
     words = {
         GO_ON: "The same command resumes it." if journal else "",
         "max_evals": "--max-evals",
+        "equality_tolerance": "--equality-tolerance",
         "n_initial": "LH_SEARCH",
         "Read result.history.error": "Run mads-tgp check",
         "The callback": "MAX_ITERATIONS",

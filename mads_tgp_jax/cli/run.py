@@ -8,11 +8,13 @@ from mads_tgp_jax.cli.messages import Exit, conclude, describe, notice
 from mads_tgp_jax.engine.scheduler import Scheduler
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.nomad.parameters import Parameters
+from mads_tgp_jax.spec.evaluation import Record
 
 
 def run(args: argparse.Namespace) -> Exit:
     """optimize the program that a NOMAD parameter file describes, or resume that run"""
-    names = ("timeout", "seed", "max_evals", "method", "noisy", "output_line", "solution_outputs")
+    names: tuple[str, ...] = ("timeout", "seed", "max_evals", "method", "noisy", "output_line")
+    names += ("solution_outputs", "equality_tolerance")
     flags = {name: getattr(args, name) for name in names}
     parameters = Parameters(args.parameters, **flags)
     outputs, journal = parameters.outputs, args.journal or parameters.journal
@@ -22,7 +24,7 @@ def run(args: argparse.Namespace) -> Exit:
         replace(parameters.options, journal=str(journal) if journal else None), parameters.identity
     )
     try:
-        outputs.begin(study.records, study.best)
+        outputs.begin(study.records, _solutions(study, study.best))
     except BaseException:
         study.close()
         raise
@@ -37,7 +39,7 @@ def run(args: argparse.Namespace) -> Exit:
     def after_each() -> bool:
         nonlocal explained
         record, limit = study.records[-1], parameters.max_iterations
-        line = outputs.add(record, study.best)
+        line = outputs.add(record, _solutions(study, study.best))
         if line and not (args.quiet or args.json):
             print(line, flush=True)
         if record.outcome.error and not explained:
@@ -51,5 +53,9 @@ def run(args: argparse.Namespace) -> Exit:
     except OSError as error:
         notice(f"error: {describe(error)}")
         result = vars(error)["result"]
-    outputs.write_solution(study.answer().record)
+    outputs.write_solution(_solutions(study, study.answer().record))
     return conclude(result, journal, args.json)
+
+
+def _solutions(study: Study, best: Record | None) -> list[Record]:
+    return sorted(study.leaders.front, key=lambda r: tuple(r.outcome.f)) or ([best] if best else [])

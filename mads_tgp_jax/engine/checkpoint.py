@@ -98,12 +98,13 @@ class Checkpoints:
     def _key(self) -> Any:
         """What the saved barrier depends on, beside the evaluations."""
         outputs = self._options.outputs
-        return [_LAYOUT, sorted(outputs.unrelaxable), stored_tolerance(outputs.tolerance)]
+        key = [_LAYOUT, sorted(outputs.unrelaxable), stored_tolerance(outputs.tolerance)]
+        return [*key, list(outputs.equality_tolerance), self._options.space.free.tolist()]
 
 
 def _checksum(records: Sequence[Record], start: int = 0) -> int:
     for record in records:
-        values = np.concatenate([[record.id, record.outcome.f], record.x, record.outcome.c])
+        values = np.hstack([record.id, record.outcome.f, record.x, record.outcome.c])
         start = zlib.crc32(values.astype("<f8").tobytes(), start)
     return start
 

@@ -2,18 +2,24 @@
 
 import csv
 import os
+import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from mads_tgp_jax._common.arrays import Points, Rows, Values
-from mads_tgp_jax._common.checks import labels
 from mads_tgp_jax.engine.journal_format import Contents, read_journal
 from mads_tgp_jax.spec.evaluation import Record
-from mads_tgp_jax.spec.outputs import OutputSpec, Tolerance, constraints, objective, row_of
+from mads_tgp_jax.spec.naming import Naming
+from mads_tgp_jax.spec.outputs import OutputSpec, Tolerance, complete, names_of, row_of
+from mads_tgp_jax.spec.pareto import nondominated
+
+_UNNAMED = Naming()
+_REREAD = re.compile(r"[\s$(.]*\d[\d\s.,:/%)-]*([eE][-+]?\d+)?")
+_WHOLE = re.compile(r"0|[1-9]\d{0,10}")  # It is shown as it was written.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,14 +27,17 @@ class History:
     """One row an evaluation, in order.
 
     Attributes:
-        x: The points.
-        f: The objective; NaN where it is missing.
+        x: The points, with a label's index for the label.
+        f: The objective, or a column for each of several; NaN where one is missing.
         c: The constraints; NaN where one is missing.
         step: What proposed each point: "x0", "design", "poll", "oracle", and so on.
         error: Why an evaluation failed or which outputs it lacked; None if it gave them all.
-        frame: The frame size with which each point was proposed; 0 for a fixed variable.
+        frame: The frame size with which each point was proposed; 0 for a fixed variable,
+            and in natural logarithms for one on a log scale.
         seconds: How long each evaluation took; NaN if it was not timed.
         constraint_tolerance: The run's, which `feasible` allows for.
+        equalities: The indices into `c` of the values that must be 0.
+        equality_tolerance: How far from 0 each of them may be.
     """
 
     x: Points
@@ -39,11 +48,33 @@ class History:
     frame: Points
     seconds: Values
     constraint_tolerance: Tolerance = 0.0
+    equalities: tuple[int, ...] = ()
+    equality_tolerance: tuple[float, ...] = ()
+    naming: Naming = _UNNAMED
 
     @property
     def feasible(self) -> Bool[np.ndarray, " points"]:
         """Whether each point gave all of its outputs and satisfies the constraints."""
-        return ~np.isnan(self.f) & OutputSpec(tolerance=self.constraint_tolerance).feasible(self.c)
+        return complete(self.f, self.c) & spec_of(self).feasible(self.c)
+
+    @property
+    def params(self) -> list[dict[str, Any]]:
+        """Each point as a dict of plain values, with its labels."""
+        names = self.naming.titles(self.x.shape[1])
+        return [dict(zip(names, self.naming.values(x), strict=True)) for x in self.x]
+
+    @property
+    def front(self) -> "History":
+        """The feasible points that no other dominates, in the order of the first objective."""
+        rows, f = np.flatnonzero(self.feasible), self.f[self.feasible]
+        if f.ndim == 1:
+            rows = rows[f == f.min(initial=np.inf)]
+        else:
+            rows = rows[nondominated(f)]
+            rows = rows[np.lexsort(self.f[rows].T[::-1])]
+        arrays = {name: getattr(self, name)[rows] for name in ("x", "f", "c", "frame", "seconds")}
+        step, error = tuple(self.step[i] for i in rows), (None,) * len(rows)
+        return replace(self, step=step, error=error, **arrays)
 
     @property
     def replicate(self) -> Bool[np.ndarray, " points"]:
@@ -66,19 +97,29 @@ class History:
 
     def to_csv(self, path: str | os.PathLike[str], names: Sequence[str] | None = None) -> None:
         """The columns of `to_pandas`, in UTF-8, with an empty cell for a missing value."""
-        columns = self._columns(names)
+        columns = self._columns(names, _as_text)
         with open(path, "w", newline="", encoding="utf-8", errors="backslashreplace") as file:
             writer = csv.writer(file)
-            writer.writerow(columns)
+            writer.writerow(map(_cell, columns))
             writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
 
-    def _columns(self, names: Sequence[str] | None) -> dict[str, Any]:
-        variables = labels(names, self.x.shape[1])
-        others: dict[str, Any] = {"f": self.f} | {f"c[{j}]": c for j, c in enumerate(self.c.T)}
+    def _columns(self, names: Sequence[str] | None, label: Any = None) -> dict[str, Any]:
+        """`label` converts each label."""
+        variables, outputs = self.naming.titles(self.x.shape[1], names), [self.f, self.c]
+        titles = names_of(spec_of(self).objectives, self.c.shape[1])
+        others: dict[str, Any] = dict(zip(titles, np.column_stack(outputs).T, strict=True))
         others |= {"feasible": self.feasible, "step": self.step}
         others |= {"seconds": self.seconds, "error": self.error}
         first = {"evaluation": np.arange(1, len(self) + 1)}
-        columns = first | dict(zip(variables, self.x.T, strict=True)) | others
+        if names is None:
+            variables = [name + " (variable)" * (name in first | others) for name in variables]
+        values: list[Any] = list(self.x.T)
+        for i in self.naming.integers:
+            values[i] = values[i].astype(int)
+        for i, own in self.naming.choices.items():
+            known = np.array(list(map(label, own)) if label else own, dtype=object)
+            values[i] = known[values[i].astype(int)]
+        columns = first | dict(zip(variables, values, strict=True)) | others
         if len(columns) < 1 + len(variables) + len(others):
             raise ValueError(f"names must differ from each other and from {[*first, *others]}")
         return columns
@@ -96,22 +137,38 @@ class History:
 
 def history_of(contents: Contents) -> History:
     n = len(contents.problem["lower"]) if contents.problem else 0
-    return Log(n, contents.records, contents.tolerance).history()
+    return Log(n, contents.naming, contents.outputs, contents.records).history()
+
+
+def spec_of(history: History) -> OutputSpec:
+    objectives = history.f.shape[1] if history.f.ndim > 1 else 1
+    equalities = history.equalities, history.equality_tolerance
+    return OutputSpec((), history.constraint_tolerance, *equalities, objectives)
+
+
+def _as_text(label: Any) -> Any:
+    """A spreadsheet would make a number of the text 007 or 1E5, and a date of 3-4."""
+    if not isinstance(label, str):
+        return "None" if label is None else label
+    return "'" * bool(_REREAD.fullmatch(label) and not _WHOLE.fullmatch(label)) + label
 
 
 def _cell(value: Any) -> Any:
     if isinstance(value, str):
         # A spreadsheet would run a simulator's message that starts like a formula.
         return "'" * value.startswith(("=", "+", "-", "@", "\t", "\r")) + value
-    return None if value is None or np.isnan(value) else value.item()
+    return None if value is None or value != value else np.array(value).item()
 
 
 class Log:
     """The history of a run under way."""
 
-    def __init__(self, n: int, records: Iterable[Record] = (), tolerance: Tolerance = 0.0) -> None:
-        self._tolerance = tolerance
-        self._x, self._frame, self._outputs, self._seconds = Rows(n), Rows(n), Rows(1), Rows(1)
+    def __init__(
+        self, n: int, naming: Naming, spec: OutputSpec, records: Iterable[Record] = ()
+    ) -> None:
+        self._naming, self._spec = naming, spec
+        self._x, self._frame, self._seconds = Rows(n), Rows(n), Rows(1)
+        self._outputs = Rows(spec.objectives)
         self._steps: list[str] = []
         self._errors: list[str | None] = []
         for record in records:
@@ -127,14 +184,17 @@ class Log:
         self._errors.append(outcome.error)
 
     def history(self) -> History:
-        outputs = self._outputs.view().copy()
+        outputs, k = self._outputs.view().copy(), self._spec.objectives
         return History(
             x=self._x.view().copy(),
-            f=objective(outputs),
-            c=constraints(outputs),
+            f=outputs[:, :k] if k > 1 else outputs[:, 0],
+            c=outputs[:, k:],
             step=tuple(self._steps),
             error=tuple(self._errors),
             frame=self._frame.view().copy(),
             seconds=self._seconds.view()[:, 0].copy(),
-            constraint_tolerance=self._tolerance,
+            constraint_tolerance=self._spec.tolerance,
+            equalities=self._spec.equalities,
+            equality_tolerance=self._spec.equality_tolerance,
+            naming=self._naming,
         )

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import os
 import sys
 import threading
@@ -14,6 +15,7 @@ from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.engine.journal_format import (
     FORMAT,
     MARK,
+    OPTIONAL,
     asked_fields,
     parse,
     stored,
@@ -21,14 +23,14 @@ from mads_tgp_jax.engine.journal_format import (
     told_fields,
 )
 from mads_tgp_jax.spec.evaluation import Record
-from mads_tgp_jax.spec.outputs import Tolerance
+from mads_tgp_jax.spec.outputs import OutputSpec
 
 
 class Journal:
     """An open journal, which no other run can use until it is closed. Any thread may write."""
 
     def __init__(
-        self, path: str | os.PathLike[str], problem: dict[str, Any], tolerance: Tolerance
+        self, path: str | os.PathLike[str], problem: dict[str, Any], outputs: OutputSpec
     ) -> None:
         self._path = Path(path).absolute()
         self._path.parent.mkdir(parents=True, exist_ok=True)
@@ -46,8 +48,10 @@ class Journal:
             self._lead = b"\n" * (data[: self._size][-1:] not in (b"", b"\n"))
             if self.contents.version < FORMAT:
                 self._news[MARK] = FORMAT
-            if self.contents.tolerance != tolerance:
-                self._news["constraint_tolerance"] = stored_tolerance(tolerance)
+            if self.contents.outputs.tolerance != outputs.tolerance:
+                self._news["constraint_tolerance"] = stored_tolerance(outputs.tolerance)
+            if self.contents.outputs.equality_tolerance != outputs.equality_tolerance:
+                self._news["equality_tolerance"] = list(outputs.equality_tolerance)
             if self.contents.problem is None:
                 self._write({MARK: FORMAT, "problem": problem})
                 _sync_folder(self._path.parent)
@@ -64,7 +68,8 @@ class Journal:
     def note_limits(self, max_evals: int, target: float) -> None:
         """So that a reader can tell a finished run. They go out with the next line."""
         if (max_evals, target) != (self.contents.max_evals, self.contents.target):
-            self._news["limits"] = {"max_evals": max_evals, "target": stored(target)}
+            own = "inf" if target == math.inf else stored(target)
+            self._news["limits"] = {"max_evals": max_evals, "target": own}
 
     def add_result(self, record: Record) -> None:
         self._write(told_fields(record))
@@ -126,8 +131,9 @@ class Journal:
             warnings.warn(message, RuntimeWarning, stacklevel=1)
 
     def _require(self, problem: dict[str, Any]) -> None:
-        theirs = self.contents.problem or {}
-        for name, value in problem.items():
+        absent = dict.fromkeys(OPTIONAL)
+        theirs = absent | (self.contents.problem or {})
+        for name, value in (absent | problem).items():
             if theirs.get(name, value) != value:
                 raise ValueError(
                     f"the journal {self._path} is of another problem: it has {name} "

@@ -14,17 +14,22 @@ from typing import Any
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
+from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax.spec.evaluation import Outcome, Record
+from mads_tgp_jax.spec.naming import Naming
 from mads_tgp_jax.spec.outputs import (
     OutputSpec,
     SharedTolerance,
     Tolerance,
+    check_equalities,
     check_tolerance,
     without_missing,
 )
 
 FORMAT = 2
 MARK = "mads_tgp_journal"
+# A header has these fields only if the problem has what they describe.
+OPTIONAL = ("names", "labels", "integers", "log", "equalities", "objectives")
 
 
 @dataclass
@@ -33,7 +38,8 @@ class Contents:
 
     problem: dict[str, Any] | None = None  # None for a file that has no header yet
     version: int = FORMAT  # the format of its latest lines
-    tolerance: Tolerance = 0.0  # the latest
+    naming: Naming = field(default_factory=Naming)
+    outputs: OutputSpec = field(default_factory=OutputSpec)  # with the latest tolerances
     max_evals: int | None = None  # the latest, and so is the next
     target: float = -math.inf
     records: list[Record] = field(default_factory=list)
@@ -101,7 +107,7 @@ def parse(data: bytes, path: str | os.PathLike[str]) -> Contents:
             if fields is None:
                 raise ValueError("it is not a JSON object")
             _read_line(fields, contents, len(problem["lower"]), is_header=number == lines[0][0])
-        except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
+        except (AttributeError, LookupError, OverflowError, TypeError, ValueError) as error:
             raise ValueError(
                 f"line {number} of the journal {path} is damaged ({error!r}): mend or delete it"
             ) from None
@@ -126,10 +132,32 @@ def _tolerance(value: Any) -> Tolerance:
     return SharedTolerance(limit, value["power"], tuple(map(bool, sharing)), least)
 
 
+def _described(problem: dict[str, Any], n: int) -> tuple[Naming, OutputSpec]:
+    equalities = tuple(whole_number("an equality", j, 0) for j in problem.get("equalities", ()))
+    objectives = whole_number("objectives", problem.get("objectives", 1), 1)
+    outputs = OutputSpec(objectives=objectives, **check_equalities(equalities, 1e-6))
+    return Naming.restored(problem, n), outputs
+
+
+def _check_fit(record: Record, contents: Contents) -> None:
+    for i, labels in contents.naming.choices.items():
+        if record.x[i] not in range(len(labels)):
+            raise ValueError(f"{record.x[i]} is not the index of a label")
+    k = contents.outputs.objectives
+    if not record.outcome.failed and np.shape(record.outcome.f) != (k,) * (k > 1):
+        raise ValueError(f"f must hold {k} objective{'s' * (k > 1)}")
+
+
 def _read_line(fields: dict[str, Any], contents: Contents, n: int, is_header: bool) -> None:
     contents.version = int(fields.get(MARK, contents.version))
+    if is_header:
+        contents.naming, contents.outputs = _described(fields["problem"], n)
     if "constraint_tolerance" in fields:
-        contents.tolerance = _tolerance(fields["constraint_tolerance"])
+        tolerance = _tolerance(fields["constraint_tolerance"])
+        contents.outputs = replace(contents.outputs, tolerance=tolerance)
+    if "equality_tolerance" in fields:
+        own = check_equalities(contents.outputs.equalities, fields["equality_tolerance"])
+        contents.outputs = replace(contents.outputs, **own)
     if (limits := fields.get("limits")) is not None:
         contents.max_evals, target = int(limits["max_evals"]), limits["target"]
         contents.target = -math.inf if target is None else float(target)
@@ -150,7 +178,9 @@ def _read_line(fields: dict[str, Any], contents: Contents, n: int, is_header: bo
         contents.handed_over -= {record.id for record in asked}
         contents.last_frame = None
     else:
-        contents.records.append(replace(asked_record(fields, n), outcome=_outcome(fields)))
+        record = replace(asked_record(fields, n), outcome=_outcome(fields))
+        _check_fit(record, contents)
+        contents.records.append(record)
         contents.last_frame = contents.estimate = None
 
 
@@ -173,7 +203,7 @@ def _settle(contents: Contents, path: str | os.PathLike[str]) -> None:
             taken.add(record.id)
     counts = {len(record.outcome.c) for record in contents.records if not record.outcome.failed}
     for count in counts:
-        if misfit := OutputSpec(tolerance=contents.tolerance).misfit(count):
+        if misfit := contents.outputs.misfit(count):
             raise ValueError(f"the journal {path} is damaged: {misfit}")
 
 
@@ -206,7 +236,7 @@ def _outcome(fields: dict[str, Any]) -> Outcome:
     def optional(name: str, kind: Any) -> Any:
         return None if fields.get(name) is None else kind(fields[name])
 
-    f = math.nan if fields["f"] is None else float(fields["f"])
+    f = np.array(fields["f"], dtype=float)
     f, c = without_missing(f, np.array(fields["c"], dtype=float).reshape(len(fields["c"])))
     return Outcome(
         f=f,

@@ -31,7 +31,7 @@ def looks_noisy(state: State) -> bool:
     x, y = state.cache.table()
     f, distance = (
         objective(y),
-        np.linalg.norm((x - state.barrier.best.x) / state.mesh.first_frame, axis=1),
+        state.mesh.distance(x, state.barrier.best.x),
     )
     rows = np.flatnonzero(~np.isnan(f) & (distance > 0))
     f, distance = f[rows := rows[np.argsort(distance[rows])]], distance[rows]
@@ -75,6 +75,6 @@ class Estimator:
             return Answer(best)
         record = next(record for record in records if record.id == own.evaluation.id)
         # The estimates are in standard form, which is only shifted.
-        c = record.outcome.c + (own.c - own.evaluation.c)
+        c = record.outcome.c + (own.c - own.evaluation.c)[: len(record.outcome.c)]
         record = replace(record, outcome=replace(record.outcome, f=float(own.f), c=c))
         return Answer(record, float(own.deviation), float(own.chance), bool(own.feasible))

@@ -10,7 +10,9 @@ from mads_tgp_jax.search.hybrid.settings import HybridSettings
 from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.spec.domain import Domain
 from mads_tgp_jax.spec.evaluation import Outcome
+from mads_tgp_jax.spec.naming import Naming
 from mads_tgp_jax.spec.outputs import OutputSpec
+from mads_tgp_jax.spec.space import SearchSpace
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
@@ -24,7 +26,9 @@ class Options:
 
     starts: Points
     bounds: Box
+    naming: Naming
     domain: Domain
+    space: SearchSpace = field(repr=False)
     method: str
     max_evals: int
     n_initial: int

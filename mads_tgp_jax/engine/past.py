@@ -11,7 +11,7 @@ from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.mads.iteration import Mads
 from mads_tgp_jax.spec.evaluation import Outcome, Record
-from mads_tgp_jax.spec.outputs import SharedTolerance, Tolerance
+from mads_tgp_jax.spec.outputs import OutputSpec, SharedTolerance
 
 _SAME_TOLERANCE = 1e-12  # A smaller change, as from 0 to NOMAD's 1e-13, reopens no converged run.
 
@@ -72,15 +72,18 @@ def catch_up(mads: Mads, options: Options, journaled: Contents, foreseen: set[in
         iteration, frame = latest.iteration - 1, latest.frame if frame is None else frame
     if frame is None:
         return
-    if _differ(journaled.tolerance, options.outputs.tolerance):
+    if _differ(journaled.outputs, options.outputs):
         # The optimum has moved, so the poll starts wide again.
         mads.skip_to(iteration, mads.state.mesh.first_frame, converged=False)
     else:
         converged = journaled.last_frame is not None
-        mads.skip_to(iteration, frame[options.bounds.width > 0], converged)
+        mads.skip_to(iteration, options.space.searched(frame), converged)
 
 
-def _differ(one: Tolerance, other: Tolerance) -> bool:
+def _differ(then: OutputSpec, now: OutputSpec) -> bool:
+    one, other = then.tolerance, now.tolerance
+    if then.equality_tolerance != now.equality_tolerance:
+        return True
     if isinstance(one, SharedTolerance) or isinstance(other, SharedTolerance):
         return one != other
     return bool((np.abs(np.subtract(one, other)) > _SAME_TOLERANCE).any())

@@ -10,11 +10,11 @@ from scipy.optimize import OptimizeResult
 
 from mads_tgp_jax._common import markup
 from mads_tgp_jax._common.checks import whole_number
-from mads_tgp_jax.engine.history import History
+from mads_tgp_jax.engine.history import History, spec_of
 from mads_tgp_jax.engine.noise import Answer
 from mads_tgp_jax.spec.box import widened
 from mads_tgp_jax.spec.evaluation import Record
-from mads_tgp_jax.spec.outputs import OutputSpec, largest_violation
+from mads_tgp_jax.spec.naming import shown
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
@@ -25,23 +25,39 @@ class Result(OptimizeResult):
     """SciPy's result, which a notebook shows as a table."""
 
     def surrogate(
-        self, constraint: int | None = None, *, model: "TreedGP | None" = None, seed: int | None = 0
+        self,
+        constraint: int | None = None,
+        *,
+        objective: int | None = None,
+        model: "TreedGP | None" = None,
+        seed: int | None = 0,
     ) -> "Posterior":
         """A fit of the objective, or of `c[constraint]`, to the run's points that gave it.
 
-        `model` is by default the run's `surrogate`, or else `TreedGP()`.
+        Of several objectives, `objective` is the index of one. `model` is by default the run's
+        `surrogate`, or else `TreedGP()`. The inputs have the run's names and labels.
         """
         from mads_tgp_jax.tgp.model import TreedGP
 
-        history, y = self.history, self.history.f
-        if constraint is not None:
-            if (j := whole_number("constraint", constraint, 0)) >= history.c.shape[1]:
-                raise ValueError(f"there is no c[{j}] among {history.c.shape[1]} constraints")
-            y = history.c[:, j]
+        history, naming = self.history, self.history.naming
+        y = _output(history, constraint, objective)
         if not (given := np.isfinite(y)).any():
             raise ValueError("no evaluation gave this output, so there is nothing to fit")
         model = model or vars(self).get("_model") or TreedGP()
-        return model.fit(history.x[given], y[given], seed)
+        x = history.x[given]
+        if naming.choices:
+            x = np.array([naming.values(point) for point in x], dtype=object)
+            x[np.equal(x, np.array(None))] = "None"
+        x = x.view(_Table) if naming.names else x
+        if naming.names:
+            x.columns = naming.names
+        labels: Any = {"categorical": list(naming.choices)} if naming.choices else {}
+        return model.fit(x, y[given], seed, **labels)
+
+    def __repr__(self) -> str:
+        """SciPy's formatter takes a dict within for a result, and fails on a label in it."""
+        fields = {name: repr(own) if name == "params" else own for name, own in self.items()}
+        return repr(OptimizeResult(fields))
 
     def with_model(self, model: "TreedGP | None", free: np.ndarray) -> Self:
         """The run's model is kept out of the fields, which are SciPy's."""
@@ -57,18 +73,39 @@ class Result(OptimizeResult):
         object.__setattr__(self, "_model", cloudpickle.loads(state))
 
     def _repr_html_(self) -> str:
+        fun = ", ".join(f"{f:.10g}" for f in np.ravel(self.fun))
+        x = np.array2string(self.x, precision=6, separator=", ", threshold=40)
+        named = [(name, shown(value)) for name, value in (self.get("params") or {}).items()]
         rows = [
-            (
-                "fun",
-                f"{self.fun:.6g} ± {self.fun_std:.2g}" if "fun_std" in self else f"{self.fun:.10g}",
-            ),
-            ("x", np.array2string(self.x, precision=6, separator=", ", threshold=40)),
+            ("fun", f"{self.fun:.6g} ± {self.fun_std:.2g}" if "fun_std" in self else fun),
+            *(named or [("x", x)]),
+            *([("front", f"{len(self.front)} points")] if "front" in self else []),
             ("maxcv", f"{self.maxcv:g}"),
             ("success", self.success),
             ("message", self.message),
             ("history", repr(self.history).strip("<>").removeprefix("History of ")),
         ]
         return markup.table(rows)
+
+
+class _Table(np.ndarray):
+    """An array whose columns have names, as a fit reads them from a data frame."""
+
+    columns: tuple[str, ...] = ()
+
+
+def _output(history: History, constraint: Any, objective: Any) -> np.ndarray:
+    if constraint is not None and objective is not None:
+        raise ValueError("a surrogate is of one output: give constraint or objective")
+    if constraint is not None:
+        if (j := whole_number("constraint", constraint, 0)) >= history.c.shape[1]:
+            raise ValueError(f"there is no c[{j}] among {history.c.shape[1]} constraints")
+        return history.c[:, j]
+    k = spec_of(history).objectives
+    i = whole_number("objective", objective, 0) if objective is not None else 0 if k == 1 else k
+    if i >= k:
+        raise ValueError(f"there are {k} objectives: give objective=0 to {k - 1}")
+    return history.f.reshape(-1, k)[:, i]
 
 
 class Status(IntEnum):
@@ -110,8 +147,8 @@ def make_result(
 ) -> Result:
     """`stop` is why the run ended."""
     best = answer.record
-    maxcv = np.nan if best is None else largest_violation(best.outcome.c)
-    outputs = OutputSpec(tolerance=history.constraint_tolerance)
+    outputs, naming = spec_of(history), history.naming
+    maxcv = np.nan if best is None else outputs.largest_violation(best.outcome.c)
     feasible = best is not None and answer.is_sure and bool(outputs.feasible(best.outcome.c))
     finished = stop in _FINISHED
     if feasible:
@@ -126,9 +163,14 @@ def make_result(
         message += " No model could be fitted, so fun and maxcv are single noisy values."
     elif not answer.is_sure:
         message += f" The chance that x is feasible is {answer.chance:.2f}."
+    fun = np.full(history.f.shape[1:], np.nan if best is None else best.outcome.f)
+    if feasible and fun.ndim:
+        message += " x is the point of the front that is nearest to the ideal one."
+    params = {"params": best and naming.stated(best.x)} if naming.names else {}
     return Result(
         x=np.full(history.x.shape[1], np.nan) if best is None else best.x.copy(),
-        fun=np.nan if best is None else best.outcome.f,
+        **params,
+        fun=fun if fun.ndim else float(fun),
         **estimates if noisy else {},
         maxcv=maxcv,
         success=feasible and (finished or stop is Status.STOPPED_BY_CALLBACK),
@@ -150,6 +192,7 @@ def _without_feasible_point(
             "Read result.history.error, then try an x0 that is known to work, or tighter bounds."
         )
     more = "another seed, a larger n_initial" if stop is Status.CONVERGED else "a larger max_evals"
+    more = "a larger equality_tolerance, " * bool(history.equalities) + more
     return Status.NOT_FEASIBLE, (
         "No feasible point found; x is the least violating one. Check that c <= 0 means "
         f"feasible, then try {more} or a feasible x0."

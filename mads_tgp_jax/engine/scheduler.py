@@ -18,7 +18,6 @@ from mads_tgp_jax.engine.result import Status
 from mads_tgp_jax.engine.signals import StopSignals
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.spec.evaluation import Outcome, Record
-from mads_tgp_jax.spec.outputs import OutputSpec, largest_violation
 
 _FIRST_CALLS = 20  # If this many first evaluations all raise, fun has a bug.
 
@@ -148,7 +147,7 @@ class Scheduler:
 
     def _report(self, outcome: Outcome) -> None:
         study = self._study
-        self._bar.set_postfix_str(_describe(study.best, study.options.outputs), refresh=False)
+        self._bar.set_postfix_str(_describe(study), refresh=False)
         self._bar.update(outcome.counted)
         self._bug_watch.watch(outcome)
         if self._asks_to_stop():
@@ -192,9 +191,12 @@ class _BugWatch:
             )
 
 
-def _describe(best: Record | None, outputs: OutputSpec) -> str:
+def _describe(study: Study) -> str:
+    best, outputs = study.best, study.options.outputs
     if best is None:
         return "no complete evaluation yet"
     if not outputs.feasible(best.outcome.c):
-        return f"none feasible, violation {largest_violation(best.outcome.c):.3g}"
+        return f"none feasible, violation {outputs.largest_violation(best.outcome.c):.3g}"
+    if study.leaders.front:
+        return f"{len(study.leaders.front)} on the front"
     return f"best {best.outcome.f:.10g}"

@@ -15,37 +15,40 @@ from mads_tgp_jax.engine.checkpoint import Checkpoints, UnusableError
 from mads_tgp_jax.engine.history import Log
 from mads_tgp_jax.engine.journal import Journal
 from mads_tgp_jax.engine.journal_format import Contents, stored
+from mads_tgp_jax.engine.leaders import Leaders
 from mads_tgp_jax.engine.noise import LOOKS_NOISY, Answer, Estimator, looks_noisy
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.past import catch_up, check_points, design_so_far, known_records
 from mads_tgp_jax.engine.result import Status, make_result
 from mads_tgp_jax.engine.unbounded import FLOOR, runs_away
+from mads_tgp_jax.mads.barrier import Barrier
 from mads_tgp_jax.mads.cache import key
+from mads_tgp_jax.mads.front import Front
 from mads_tgp_jax.mads.iteration import Mads
 from mads_tgp_jax.mads.mesh import Mesh
-from mads_tgp_jax.search.methods import METHODS, ModelOptions
+from mads_tgp_jax.search.methods import METHODS
+from mads_tgp_jax.search.options import ModelOptions
 from mads_tgp_jax.search.own import OwnSearch
-from mads_tgp_jax.spec.box import widened
 from mads_tgp_jax.spec.evaluation import Evaluation, Outcome, Record
 from mads_tgp_jax.spec.outputs import MISSING_SIZE, Standardizer
 
 _OUTAGE = 20  # This many failures in a row suggest that the simulator itself is broken or down.
-_NOISE_PERIOD = 5  # evaluations between two looks for noise
+_NOISE_PERIOD = 5  # the fewest evaluations between two looks for noise
 _CALLS_PER_COUNTED = 20  # Ends a run whose program says of every call that it does not count.
 
 
 class Study:
     """One run: it keeps the budget, the journal and the history around `Mads`.
 
-    A variable with equal bounds is set aside here, so MADS and the models never see it.
+    Points pass through a `SearchSpace` here, so MADS and the models see only its coordinates.
     """
 
     def __init__(self, options: Options, identity: dict[str, Any] | None = None) -> None:
         """`identity` is what a journal must agree with, beside the variables."""
         self.options, self._began = options, time.monotonic()
-        self._free = options.bounds.width > 0
+        self._space = options.space
         self.status = Status.RUNNING
-        self.best: Record | None = None
+        self.leaders = Leaders(options.outputs)
         self.records: list[Record] = []
         self.pending: dict[int, Record] = {}  # by id
         # The pending ids of an `Optimizer` that was never closed. Nobody may be working on them.
@@ -53,11 +56,10 @@ class Study:
         self._unsent: list[Record] = []  # proposed by an earlier process, and to be asked first
         self._standard, self._checkpoints = Standardizer(options.outputs), Checkpoints(options)
         self.spent = self._failed_in_a_row = 0
-        self._log = Log(len(self._free), tolerance=options.outputs.tolerance)
+        self._log = Log(len(options.bounds.lower), options.naming, options.outputs)
         self._told: set[bytes] = set()
         self._n_constraints: int | None = None
         self._next_id = 0
-        self._best_rank: tuple[float, ...] = (np.inf,)
         self._journal: Journal | None = None
         self._known: list[Record] = []
         self._watches_noise, self._has_news = not options.noisy, False
@@ -68,12 +70,16 @@ class Study:
         try:
             if options.journal is not None:
                 problem = self._problem() | (identity or {})
-                self._journal = Journal(options.journal, problem, options.outputs.tolerance)
+                self._journal = Journal(options.journal, problem, options.outputs)
                 self._journal.note_limits(options.max_evals, options.target)
             self._start(self._journal.contents if self._journal else Contents())
         except BaseException:
             self.close()
             raise
+
+    @property
+    def best(self) -> Record | None:
+        return self.leaders.best
 
     def ask(self) -> Record | None:
         """None if the run is over, or cannot go on until a pending point is told."""
@@ -87,7 +93,7 @@ class Study:
             return record
         self.status = Status.RUNNING if self.awaited else reason or Status.CONVERGED
         if self._journal and self.status is Status.CONVERGED and self._failed_in_a_row < _OUTAGE:
-            self._journal.mark_converged(self._widened(self._mads.state.mesh.frame, 0.0))
+            self._journal.mark_converged(self._space.frame(self._mads.state.mesh.frame))
         return None
 
     @property
@@ -105,7 +111,7 @@ class Study:
         self._unsent = [*self.pending.values(), *self._unsent]
         self.pending, self.abandoned = {}, set()
         for record in self._unsent:
-            self._mads.state.cache.reserve(record.x[self._free])
+            self._mads.state.cache.reserve(self._space.inward(record.x))
 
     def checkpoint(self) -> None:
         """Call it after asking for points. The journal's next line may then hold the state."""
@@ -129,8 +135,8 @@ class Study:
             if key(record.x) == key(x):
                 return record
         if key(x) in self._told and not self.options.noisy:
-            raise ValueError(f"x = {x} has been told already")
-        return self._new_record(x, "told", self._mads.frame_for(x[self._free]), 0)
+            raise ValueError(f"x = {self.options.naming.stated(x)} has been told already")
+        return self._new_record(x, "told", self._mads.frame_for(self._space.inward(x)), 0)
 
     def receive(self, record: Record, outcome: Outcome) -> tuple[Record, Exception | None]:
         """The first half of a tell: check the result and journal it. Give the record to `absorb`.
@@ -143,7 +149,7 @@ class Study:
         if isinstance(outcome.exception, UnreadableError):
             error = outcome.exception
         elif misfit := self.misfit(outcome):
-            error = ValueError(f"{misfit}, at x = {record.x}")
+            error = ValueError(f"{misfit}, at x = {self.options.naming.stated(record.x)}")
             outcome = Outcome(error=f"{misfit} (f = {outcome.f!r}, c = {outcome.c.tolist()})")
         # An exception's traceback would keep the simulator's arrays alive.
         record = replace(record, outcome=replace(outcome, exception=None))
@@ -161,10 +167,11 @@ class Study:
         self._has_news = True
         self._unsent = [other for other in self._unsent if other.id != record.id]
         self._keep(record)
-        self._mads.tell(self._consider(record), record.frame[self._free])
+        self._mads.tell(self._consider(record), self._space.searched(record.frame))
         if self.best and self._failed_in_a_row == _OUTAGE:
             warnings.warn(self._outage(), UserWarning, stacklevel=3)
-        is_due = self._watches_noise and len(self.records) % _NOISE_PERIOD == 0
+        count = len(self.records)
+        is_due = self._watches_noise and count % max(_NOISE_PERIOD, count // 100) == 0
         if is_due and looks_noisy(self._mads.state):
             self._watches_noise = False
             warnings.warn(LOOKS_NOISY, UserWarning, stacklevel=3)
@@ -179,14 +186,18 @@ class Study:
 
     def result(self) -> OptimizeResult:
         history, iterations = self._log.history(), self._mads.state.iteration
-        status, frame = self.status, self._widened(self._mads.state.mesh.first_frame, 0.0)
+        status, frame = self.status, self._space.frame(self._mads.state.mesh.first_frame)
         ended = status in (Status.CONVERGED, Status.BUDGET_SPENT, Status.TIME_SPENT)
         if ended and self.best and runs_away(self.best, self.records, self.options, frame):
             status = Status.UNBOUNDED
         result = make_result(
             history, self.answer(), status, iterations, self._outage(), self.options.noisy
         )
-        return result.with_model(self.options.surrogate, self._free)
+        if (outputs := self.options.outputs).objectives > 1:
+            # A known point may be on it, though it is not in the history.
+            log = Log(len(frame), self.options.naming, outputs, self.leaders.front).history()
+            result["front"] = (log if len(log) else history).front
+        return result.with_model(self.options.surrogate, self._space.free)
 
     def close(self, handed_over: Sequence[int] = ()) -> None:
         """`handed_over` has the ids of points whose results a later process is to wait for."""
@@ -203,7 +214,7 @@ class Study:
     def _propose(self) -> Record | None:
         if (trial := self._mads.ask()) is None:
             return None
-        state, x = self._mads.state, self._widened(trial.x, self.options.bounds.lower)
+        state, x = self._mads.state, self._space.outward(trial.x)
         iteration = 0 if trial.step in ("x0", "design") else state.iteration + 1
         return self._new_record(x, trial.step, state.mesh.frame, iteration)
 
@@ -221,11 +232,14 @@ class Study:
         return text.rstrip()
 
     def _new_mads(self) -> Mads:
-        options, free = self.options, self._free
-        x0 = options.starts[0, free] if len(options.starts) else None
-        mesh = Mesh.initial(options.bounds.only(free), x0, options.initial_frame[free])
-        n = int(free.sum())
-        own = tuple(OwnSearch(s, options.bounds, options.search_points) for s in options.searches)
+        options, space, free = self.options, self._space, self._space.free
+        x0 = space.inward(options.starts[0]) if len(options.starts) else None
+        mesh = Mesh.initial(space.box, x0, options.initial_frame[free])
+        n, outputs = int(free.sum()), options.outputs
+        own = tuple(
+            OwnSearch(search, space, options.naming, options.search_points)
+            for search in options.searches
+        )
         models = ModelOptions(
             n,
             options.surrogate,
@@ -234,14 +248,19 @@ class Study:
             options.acquisition,
             own,
             options.noisy,
+            bool(space.box.levels),
+            bool(outputs.equalities),
+            outputs.objectives,
         )
         method = METHODS[options.method](models)
         self._estimator = Estimator(method.estimate if free.any() else None)
         self.rehearse = method.rehearse if free.any() else None
         rng = np.random.default_rng(options.seed)
         sizes = options.stopping_sizes and options.stopping_sizes.only(free)
-        domain, unrelaxable = options.domain.restricted(free), options.outputs.unrelaxable
-        return Mads(mesh, domain, method, unrelaxable, options.min_mesh_size, rng, sizes)
+        barrier = (Front if outputs.objectives > 1 else Barrier)(
+            outputs.unrelaxable, outputs.equalities
+        )
+        return Mads(mesh, space.domain, method, barrier, options.min_mesh_size, rng, sizes)
 
     def _problem(self) -> dict[str, Any]:
         box = self.options.bounds
@@ -249,17 +268,20 @@ class Study:
         lower = np.where(box.lower <= -MISSING_SIZE, -np.inf, box.lower)
         upper = np.where(box.upper >= MISSING_SIZE, np.inf, box.upper)
         sides = {"lower": lower, "upper": upper, "granularity": box.unit * box.granular}
-        return {name: stored(values) for name, values in sides.items()}
+        problem, outputs = {name: stored(own) for name, own in sides.items()}, self.options.outputs
+        problem |= {"equalities": list(outputs.equalities)} if outputs.equalities else {}
+        problem |= {"objectives": outputs.objectives} if outputs.objectives > 1 else {}
+        return problem | self.options.naming.stored()
 
     def _start(self, journaled: Contents) -> None:
         """Take in the journal and the known points. Nothing is proposed or fitted again."""
-        free = self._free
+        space = self._space
         check_points(self.options, journaled)
         for record in journaled.records:
             if misfit := self.misfit(record.outcome):
                 raise ValueError(f"the journal is of another problem: in it, {misfit}")
             self._keep(record)
-        frame = self._widened(self._mads.state.mesh.frame, 0.0)
+        frame = space.frame(self._mads.state.mesh.frame)
         known = self._known = known_records(self.options, self.records, frame)
         past = [(record, self._consider(record)) for record in known + self.records]
         if outage := self._outage():
@@ -270,14 +292,14 @@ class Study:
             self._mads, had, proposed = self._new_mads(), set(), []
         for record, evaluation in past:
             if record.id not in had:
-                self._mads.tell(evaluation, record.frame[free])
+                self._mads.tell(evaluation, space.searched(record.frame))
         catch_up(self._mads, self.options, journaled, had | {record.id for record in proposed})
         self._reserve(journaled, proposed)
         asked = [*self.records, *self.pending.values(), *self._unsent]
         self._next_id = max((record.id + 1 for record in asked + journaled.out), default=0)
-        starts = self.options.starts[:, free] if free.any() else np.empty((1, 0))
+        starts = space.inward(self.options.starts) if space.free.any() else np.empty((1, 0))
         n_initial, designed = design_so_far(self.options, asked)
-        self._mads.start(starts, n_initial, designed[:, free])
+        self._mads.start(starts, n_initial, space.inward(designed))
 
     def _reserve(self, journaled: Contents, proposed: list[Record]) -> None:
         """Take on the points without a result: those handed out, and those only `proposed`."""
@@ -292,13 +314,13 @@ class Study:
         self._unsent = [r for r in proposed if key(r.x) not in points and r.id not in ids]
         cache = self._mads.state.cache
         for record in [*self.pending.values(), *self._unsent]:
-            cache.reserve(record.x[self._free])
+            cache.reserve(u := self._space.inward(record.x))
             if record.id in self.abandoned:
-                cache.give_up(record.x[self._free])
+                cache.give_up(u)
 
     def _new_record(self, x: Point, step: str, frame: Point, iteration: int) -> Record:
         self._next_id += 1
-        return Record(self._next_id - 1, x, step, self._widened(frame, 0.0), iteration)
+        return Record(self._next_id - 1, x, step, self._space.frame(frame), iteration)
 
     def _keep(self, record: Record) -> None:
         self.records.append(record)
@@ -309,24 +331,25 @@ class Study:
     def _consider(self, record: Record) -> Evaluation:
         self._told.add(key(record.x))
         self._checkpoints.count(record)
-        c = self._standard(record.outcome.c)
-        evaluation = Evaluation(record.x[self._free], record.outcome.f, c, record.id)
+        x, c = self._space.inward(record.x), self._standard(record.outcome.c)
+        f = record.outcome.f
+        # Of several objectives, the first leads the way to a feasible point.
+        first = np.nan if np.isnan(f).any() else float(np.ravel(f)[0])
+        evaluation = Evaluation(x, first, c, record.id, f if np.ndim(f) else None)
         if evaluation.complete:
-            rank = self.options.outputs.rank(record.outcome.f, record.outcome.c)
-            if rank < self._best_rank:
-                self.best, self._best_rank = record, rank
+            self.leaders.add(record)
         return evaluation
 
     def _reason_to_stop(self, out: int) -> Status | None:
         """`out` points are under evaluation, and will count against the budget."""
         options, best = self.options, self.best and self.best.outcome
-        if best and best.f <= options.target and options.outputs.feasible(best.c):
+        if best and np.max(best.f) <= options.target and options.outputs.feasible(best.c):
             record, deviation, _, is_sure = self.answer()  # A lucky value reaches no target.
             if not options.noisy or (
                 record and is_sure and record.outcome.f + deviation <= options.target
             ):
                 return Status.TARGET_REACHED
-        if best and best.f <= FLOOR and options.outputs.feasible(best.c):
+        if best and np.min(best.f) <= FLOOR and options.outputs.feasible(best.c):
             return Status.UNBOUNDED
         spent = max(self.spent, len(self.records) // _CALLS_PER_COUNTED)
         if spent + out >= options.max_evals:
@@ -339,7 +362,9 @@ class Study:
         """Why `outcome` cannot be this problem's, if so. The first sets the constraints' count."""
         if outcome.failed:
             return None
-        count = len(outcome.c)
+        count, k = len(outcome.c), self.options.outputs.objectives
+        if np.size(outcome.f) != k:
+            return f"there are {np.size(outcome.f)} objectives, but n_objectives is {k}"
         if self._n_constraints not in (None, count):
             return (
                 f"the number of constraints changed: there are {count} after "
@@ -349,6 +374,3 @@ class Study:
             return misfit
         self._n_constraints = count
         return None
-
-    def _widened(self, values: Point, fixed: Point | float) -> Point:
-        return widened(values, self._free, fixed)

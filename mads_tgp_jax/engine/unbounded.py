@@ -23,7 +23,7 @@ def runs_away(best: Record, records: Sequence[Record], options: Options, frame: 
     `frame` is the first one.
     """
     bounds, outputs = options.bounds, options.outputs
-    if not records or not outputs.feasible(best.outcome.c):
+    if not records or outputs.objectives > 1 or not outputs.feasible(best.outcome.c):
         return False
     start = records[0].x
     move = best.x - start

@@ -4,6 +4,7 @@ A point is *admissible* when it gave every output and satisfies the unrelaxable 
 Until there is one, the run is in its first phase and follows the point that comes closest.
 """
 
+from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.mads.memory import Memory
+from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.spec.evaluation import Evaluation
 from mads_tgp_jax.spec.outputs import shortfall, violated, violation
 
@@ -44,8 +46,8 @@ class Barrier:
     toward the feasible region.
     """
 
-    def __init__(self, unrelaxable: tuple[int, ...] = ()) -> None:
-        self.unrelaxable = list(unrelaxable)
+    def __init__(self, unrelaxable: Sequence[int] = (), equalities: Sequence[int] = ()) -> None:
+        self.unrelaxable, self.equalities = list(unrelaxable), list(equalities)
         self.h_max = np.inf
         self.feasible: Incumbent | None = None
         self.infeasible: Incumbent | None = None  # changes only between iterations
@@ -63,6 +65,14 @@ class Barrier:
             assert self.closest is not None
             return self.closest
         return (self.feasible or min(self._undominated, key=lambda point: point.h)).evaluation
+
+    def fresh(self) -> "Barrier":
+        """An empty one for the same constraints, and one objective."""
+        return Barrier(self.unrelaxable, self.equalities)
+
+    def next_mesh(self, mesh: Mesh, converged: bool, rng: np.random.Generator) -> Mesh:
+        """That of the next iteration, given how the last one left it."""
+        return mesh
 
     def save(self) -> Memory:
         saved = {"h_max": self.h_max, "closest": self.closest, "undominated": self._undominated}

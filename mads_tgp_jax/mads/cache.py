@@ -16,6 +16,7 @@ class Cache:
         self.evaluations: list[Evaluation] = []
         self.pending: dict[bytes, Point] = {}  # asked for, and not yet told
         self._points, self._outputs = Rows(len(bounds.lower)), Rows(1)
+        self._objectives = Rows(1)
         self._found: dict[bytes, Evaluation | None] = {}
         # Each variable's values so far, sorted. The bounds count, so that they are met exactly.
         pairs = zip(bounds.lower, bounds.upper, strict=True)
@@ -31,9 +32,14 @@ class Cache:
         self._found[key(evaluation.x)] = evaluation
         self._points.append(evaluation.x)
         self._outputs.append(evaluation.outputs)
+        own = evaluation.objectives
+        self._objectives.append(np.empty(0) if own is None else own)
 
     def __contains__(self, x: Point) -> bool:
         return key(x) in self._found
+
+    def at(self, row: int) -> Evaluation:
+        return self.evaluations[row]
 
     def find(self, x: Point) -> Evaluation | None:
         """Its latest evaluation, unless another is under way."""
@@ -81,6 +87,10 @@ class Cache:
     def table(self) -> tuple[Points, Outputs]:
         """All points and their outputs, in order of evaluation."""
         return self._points.view(), self._outputs.view()
+
+    def objectives(self) -> Outputs:
+        """The table of several objectives."""
+        return self._objectives.view()
 
 
 def key(x: Point) -> bytes:

@@ -12,7 +12,7 @@ from mads_tgp_jax.mads.cache import Cache
 from mads_tgp_jax.mads.design import first_trials
 from mads_tgp_jax.mads.memory import Memory, Remembering, restore_rng, save_rng
 from mads_tgp_jax.mads.mesh import Mesh
-from mads_tgp_jax.mads.poll import poll_points, within_domain
+from mads_tgp_jax.mads.poll import label_points, poll_points, within_domain
 from mads_tgp_jax.mads.state import Method, State, Trial
 from mads_tgp_jax.mads.stopping import StoppingSizes
 from mads_tgp_jax.spec.domain import Domain
@@ -45,12 +45,12 @@ class Mads:
         mesh: Mesh,
         domain: Domain,
         method: Method,
-        unrelaxable: tuple[int, ...],
+        barrier: Barrier,
         min_mesh_size: float,
         rng: np.random.Generator,
         stopping_sizes: StoppingSizes | None = None,
     ) -> None:
-        self.state = State(mesh, Barrier(unrelaxable), Cache(mesh.bounds), rng, domain)
+        self.state = State(mesh, barrier, Cache(mesh.bounds), rng, domain)
         self._method, self._min_mesh_size = method, min_mesh_size
         self._stopping_sizes = stopping_sizes
         self._success = Success.NONE
@@ -196,6 +196,7 @@ class Mads:
                     yield trial
                 place.search, place.taken = place.search + 1, 0
             points = poll_points(state.mesh, state.barrier.centres(), state.rng)
+            points = np.vstack([points, label_points(state)])
             points = state.cache.unseen(within_domain(points, state), state.mesh.frame)
             place.poll = list(self._method.ordering.sort(state, points)) if len(points) else []
         while place.poll:
@@ -220,5 +221,6 @@ class Mads:
             start, end = state.last_move
             state.mesh = state.mesh.enlarged(end - start)
         state.barrier.tighten(self._success)
+        state.mesh = state.barrier.next_mesh(state.mesh, self.converged, state.rng)
         state.last_success, self._success = self._success, Success.NONE
         state.iteration, self._place = state.iteration + 1, None

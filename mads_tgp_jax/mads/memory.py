@@ -1,8 +1,11 @@
 """What a run has learnt beside its evaluations, so that another process can go on with it."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import numpy as np
+
+from mads_tgp_jax.spec.evaluation import Evaluation
 
 if TYPE_CHECKING:
     from mads_tgp_jax.mads.state import State
@@ -28,6 +31,15 @@ class Remembering:
         """Called on a new object. `state` has the evaluations that it had at `save`."""
         for name in self.remembered:
             setattr(self, name, saved[name])
+
+
+def converted(saved: Any, convert: Callable[[Evaluation], Evaluation]) -> Any:
+    """A checkpoint names an evaluation by its id, so a search on copies must convert them again."""
+    if isinstance(saved, dict):
+        return {name: converted(value, convert) for name, value in saved.items()}
+    if isinstance(saved, list):
+        return [converted(value, convert) for value in saved]
+    return convert(saved) if isinstance(saved, Evaluation) else saved
 
 
 def save_rng(rng: np.random.Generator) -> Memory:

@@ -41,6 +41,7 @@ class Mesh:
         if x0 is not None:
             size = np.where(np.isfinite(size), size, np.where(x0 == 0, 10.0, np.abs(x0)))
         level = _level(np.where(np.greater(frame, 0), frame, size / 10), bounds)
+        level[bounds.categorical] = 0
         return cls(bounds, level, level)
 
     @property
@@ -61,6 +62,10 @@ class Mesh:
         """The granular variables whose poll has failed at the finest frame."""
         return self.bounds.granular & (self.level < 0)
 
+    def distance(self, x: Points, centre: Point) -> np.ndarray:
+        """In first frames. Another label is one away."""
+        return np.linalg.norm(self.bounds.offsets(x, centre) / self.first_frame, axis=-1)
+
     def project(self, points: Points, centre: Point, fine: bool = False) -> Points:
         """The nearest points of the mesh through `centre`, snapped to any bound they cross.
 
@@ -80,7 +85,7 @@ class Mesh:
         return replace(self, level=self._floored(self.level - 1, _LAST_GRANULAR_LEVEL))
 
     def with_frame(self, frame: Point, converged: bool = False) -> "Mesh":
-        level = _level(frame, self.bounds)
+        level = _level(frame, self.bounds) * ~self.bounds.categorical
         exhausted = converged & self.bounds.granular & (level == 0)
         return replace(self, level=np.where(exhausted, _LAST_GRANULAR_LEVEL, level))
 
@@ -90,13 +95,14 @@ class Mesh:
         Moves count against the largest. So a short search step enlarges the frame too, as in the
         paper, which keeps the mesh from collapsing into the first basin that a model finds.
         """
-        share = np.abs(step) / self.frame
+        share = np.abs(np.where(self.bounds.categorical, step != 0, step / self.frame))
         moved = share > _SHARE_THAT_GROWS * min(share.max(), 1.0)
         # Convergence needs the frames to shrink together, so one that fell far behind grows too.
         resolution = np.log10(self.frame / self.size)
         least = resolution.min(where=~self.bounds.granular, initial=np.inf)
         lagging = (self.level < self.first_level) & (resolution > 2 * max(least, 1))
         has_room = self._frame(self.level + 1) <= np.minimum(self.bounds.width, _LARGEST_FRAME)
+        has_room &= ~self.bounds.categorical | (self.level < 0)
         if share.max() < _SHARE_THAT_GROWS:
             has_room &= self.level < self.first_level + 2  # Only long steps go beyond that.
         return replace(self, level=self.level + ((moved | lagging) & has_room))

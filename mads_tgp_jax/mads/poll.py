@@ -1,4 +1,4 @@
-"""OrthoMADS poll directions (Abramson, Audet, Dennis and Le Digabel, 2009)."""
+"""OrthoMADS poll directions (Abramson, Audet, Dennis and Le Digabel, 2009), and other labels."""
 
 import numpy as np
 from jaxtyping import Float
@@ -6,6 +6,8 @@ from jaxtyping import Float
 from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.mads.state import State
+from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.spec.outputs import constraints, objective, violation
 
 _SHORTEST_SLIDE = 0.05  # of the frame
 
@@ -18,19 +20,19 @@ def orthogonal_directions(n: int, rng: np.random.Generator) -> Float[np.ndarray,
 
 
 def poll_steps(mesh: Mesh, rng: np.random.Generator) -> Float[np.ndarray, "n n"]:
-    """A basis of steps on the mesh, each reaching the edge of the frame."""
+    """A basis of steps on the mesh, each reaching the edge of the frame. No label changes."""
     n = len(mesh.level)
     cells = np.rint(mesh.frame / mesh.size)
     # A granular variable at its finest frame gets a direction to itself. In a shared direction,
     # its whole step would outweigh the small moves of the others.
-    directions, mixed = np.eye(n), ~mesh.at_one_unit
+    directions, mixed = np.eye(n), ~mesh.at_one_unit & ~mesh.bounds.categorical
     while True:
         if mixed.any():
             directions[np.ix_(mixed, mixed)] = orthogonal_directions(int(mixed.sum()), rng)
         steps = np.rint(directions * cells)
         # Rounding to a coarse mesh can flatten the basis.
         if np.linalg.matrix_rank(steps / cells) == n:
-            return steps * mesh.size
+            return (steps * mesh.size)[~mesh.bounds.categorical]
 
 
 def poll_points(mesh: Mesh, centres: list[Point], rng: np.random.Generator) -> Points:
@@ -38,10 +40,39 @@ def poll_points(mesh: Mesh, centres: list[Point], rng: np.random.Generator) -> P
     steps = poll_steps(mesh, rng)
     primary, *secondary = centres
     points = [primary + steps, primary - steps]
-    for centre in secondary:
+    for centre in secondary if len(steps) else ():
         step = steps[rng.integers(len(steps))]
         points += [centre + step, centre - step]
     return mesh.bounds.clip(np.vstack(points))
+
+
+def relabelled(bounds: Box, centre: Point) -> Points:
+    """Every point that differs from `centre` in one label alone."""
+    changes = [(i, v) for i, own in bounds.levels.items() for v in own if v != centre[i]]
+    points = np.tile(centre, (len(changes), 1))
+    for point, (i, level) in zip(points, changes, strict=True):
+        point[i] = level
+    return points
+
+
+def label_points(state: State) -> Points:
+    """The categorical poll of CatMADS (Audet and others, 2025): a few neighbours, drawn afresh.
+
+    Its distance between labels is learnt. Here a label is drawn by how well its points have done.
+    Where no other variable can take a finer step, all are polled, so none is missed at the end.
+    """
+    bounds = state.mesh.bounds
+    points = relabelled(bounds, state.centre)
+    if not len(points) or (state.mesh.at_one_unit | bounds.categorical).all():
+        return points
+    (x, y), points = state.cache.table(), state.cache.unseen(points, 0.0)
+    order = np.lexsort((objective(y), violation(constraints(y)), np.isnan(y).any(axis=1)))
+    places = np.argsort(order) / len(order)
+    changed = (points != state.centre).argmax(axis=1)
+    merit = [
+        places[x[:, i] == own[i]].min(initial=1.0) for own, i in zip(points, changed, strict=True)
+    ]
+    return points[np.argsort(merit + 2 * state.rng.random(len(points)))[: 2 * len(bounds.levels)]]
 
 
 def within_domain(points: Points, state: State) -> Points:

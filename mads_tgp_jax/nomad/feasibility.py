@@ -2,6 +2,7 @@
 
 import math
 
+from mads_tgp_jax.nomad.simulator import CONSTRAINT_KINDS
 from mads_tgp_jax.nomad.table import Table
 from mads_tgp_jax.spec.outputs import MISSING_SIZE, SharedTolerance, Tolerance
 
@@ -17,7 +18,7 @@ def read_tolerance(table: Table, kinds: list[str]) -> Tolerance:
     name = "L2" if norm is None else norm.only().upper()
     if norm is not None and name not in ("L1", "L2", "LINF"):
         raise norm.error(f"takes L1, L2 or Linf, not {norm.only()!r}")
-    relaxed = tuple(kind == "PB" for kind in kinds if kind in ("PB", "EB"))
+    relaxed = tuple(kind == "PB" for kind in kinds if kind in CONSTRAINT_KINDS)
     if limit == 0 or not any(relaxed):
         return _EPSILON
     if name != "LINF" and sum(relaxed) > 1:

@@ -6,7 +6,10 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mads_tgp_jax.blackbox.printed import plain, row_in
+from mads_tgp_jax.engine.leaders import Leaders
 from mads_tgp_jax.nomad.cache import CacheFile
 from mads_tgp_jax.nomad.simulator import Simulator
 from mads_tgp_jax.nomad.stats import StatsFormat
@@ -51,9 +54,10 @@ class Outputs:
         self._shows_unsuccessful = shows_all or table.boolean("DISPLAY_UNSUCCESSFUL", False)
         self._counts = dict.fromkeys(("BBE", "EVAL", "FEAS_BBE", "INF_BBE"), 0)
         self._least = math.inf, math.inf  # the best point's violation h, then its f
-        self._solved: Record | None = None
+        self._shown = Leaders(spec)  # of several objectives
+        self._solved: list[Record] = []
 
-    def begin(self, journaled: list[Record], best: Record | None) -> None:
+    def begin(self, journaled: list[Record], solutions: list[Record]) -> None:
         """Write the files afresh from the journal, so that a kill leaves no gap in them."""
         for path in self.paths:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -66,19 +70,20 @@ class Outputs:
             seconds += record.outcome.seconds or 0.0
             self._write(record, seconds)
         self._began = time.monotonic() - seconds
-        self.write_solution(best)
+        self.write_solution(solutions)
 
-    def add(self, record: Record, best: Record | None) -> str | None:
+    def add(self, record: Record, solutions: list[Record]) -> str | None:
         """Returns the line to display, if any."""
         shown = self._write(record, time.monotonic() - self._began)
-        self.write_solution(best)
+        self.write_solution(solutions)
         return self._display_format.line(shown) if shown and self.displays else None
 
     def _write(self, record: Record, seconds: float) -> dict[str, Any] | None:
         """Returns the fields of its stats line, if it has one."""
         outcome, counts = record.outcome, self._counts
         failed = outcome.error is not None
-        h, f = (math.inf, math.inf) if failed else (float(violation(outcome.c)), outcome.f)
+        h = math.inf if failed else float(violation(self._spec.folded(outcome.c)))
+        f = np.full(self._spec.objectives, math.inf if failed else outcome.f)
         h = 0.0 if not failed and self._spec.feasible(outcome.c) else h
         printed = outcome.printed or plain([math.inf] * self._width)
         _append(self._history, f"{plain(record.x)} {printed}")
@@ -87,7 +92,10 @@ class Outputs:
         counts["EVAL"] += 1
         counts["BBE"] += outcome.counted
         counts["INF_BBE" if h else "FEAS_BBE"] += not failed
-        success, self._least = (h, f) < self._least, min((h, f), self._least)
+        success, self._least = (h, f[0]) < self._least, min((h, f[0]), self._least)
+        if len(f) > 1 and h == 0:
+            self._shown.add(record)
+            success = record in self._shown.front
         wanted = (success or self._shows_unsuccessful) and (h == 0 or self._shows_infeasible)
         if not (self._shows_failed if failed else wanted):
             return None
@@ -106,16 +114,17 @@ class Outputs:
         _append(self._stats, self._stats_format.line(fields))
         return fields
 
-    def write_solution(self, best: Record | None) -> None:
-        if self._solution is None or best is None or best is self._solved:
+    def write_solution(self, solutions: list[Record]) -> None:
+        """The best point, or a line for each point of the front."""
+        if self._solution is None or not solutions or solutions == self._solved:
             return
-        if self._solution_is_feasible and not self._spec.feasible(best.outcome.c):
+        if self._solution_is_feasible and not self._spec.feasible(solutions[0].outcome.c):
             return
-        outputs = f" {best.outcome.printed}" if self._solution_outputs else ""
+        lines = (plain(r.x) + f" {r.outcome.printed}" * self._solution_outputs for r in solutions)
         beside = self._solution.with_name(f"{self._solution.name}.{os.getpid()}.new")
-        beside.write_text(f"{plain(best.x)}{outputs}\n", encoding="utf-8")
+        beside.write_text("".join(f"{line}\n" for line in lines), encoding="utf-8")
         beside.replace(self._solution.resolve())
-        self._solved = best
+        self._solved = solutions
 
     def _path(self, keyword: str) -> Path | None:
         if (line := self._table.one(keyword)) is None:

@@ -15,9 +15,10 @@ from mads_tgp_jax.nomad.outputs import Outputs
 from mads_tgp_jax.nomad.simulator import Simulator
 from mads_tgp_jax.nomad.table import Table
 from mads_tgp_jax.nomad.variables import read_dimension, read_stopping_sizes, read_variables
-from mads_tgp_jax.spec.outputs import OutputSpec
+from mads_tgp_jax.spec.outputs import OutputSpec, check_equalities
 
-_DEFAULT_BUDGET = with_defaults({})["max_evals"]
+_DEFAULTS = with_defaults({})
+_DEFAULT_BUDGET = _DEFAULTS["max_evals"]
 # Only a failed poll shrinks the frame. The hybrid method seldom polls, so under a stopping size its
 # poll gets this weight, about half of the evaluations once the searches have stopped gaining.
 _POLL_WEIGHT = 0.15
@@ -27,6 +28,7 @@ class Parameters:
     """A parameter file as a run's options, program and output files.
 
     Making one checks the whole file and writes nothing. Its arguments override the file's values.
+    With `checks_only` no run will follow, so the method need not suit the problem.
     """
 
     def __init__(
@@ -38,6 +40,8 @@ class Parameters:
         max_evals: int | None = None,
         output_line: End | None = None,
         solution_outputs: bool = False,
+        equality_tolerance: float | None = None,
+        checks_only: bool = False,
         **arguments: Any,
     ) -> None:
         self._table = table = Table(path)
@@ -50,7 +54,10 @@ class Parameters:
         self.journal = table.folder / f"{path.stem}{seed_in_name}.journal.jsonl"
         seed = secrets.randbelow(2**31) if seed is None else seed
         tolerance = read_tolerance(table, self.simulator.kinds)
-        spec = OutputSpec(tuple(self.simulator.unrelaxable), tolerance)
+        equalities, k = tuple(self.simulator.equalities), self.simulator.n_objectives
+        own = check_equalities(equalities, equality_tolerance or _DEFAULTS["equality_tolerance"])
+        spec = OutputSpec(tuple(self.simulator.unrelaxable), tolerance, objectives=k, **own)
+        arguments |= {} if checks_only else own | {"n_objectives": k}
         self.outputs = Outputs(table, self.simulator, spec, n, seed, solution_outputs)
         cache = self.outputs.cache
         variables = read_variables(table, n, cache.best_first(spec) if cache else [])
@@ -93,7 +100,9 @@ class Parameters:
 
     def _budget(self) -> int:
         table = self._table
-        keywords = ("MAX_BB_EVAL", "MAX_EVAL", "MAX_SIM_BB_EVAL")
+        keywords: tuple[str, ...] = ("MAX_BB_EVAL", "MAX_EVAL", "MAX_SIM_BB_EVAL")
+        if table.limit("MULTI_OVERALL_BB_EVAL"):  # In NOMAD 3, the others then limit each sub-run.
+            keywords = ("MULTI_OVERALL_BB_EVAL",)
         limits = [table.limit(keyword) for keyword in keywords] + [table.limit("LH_EVAL", 0)]
         limits.append((table.limit("MAX_BLOCK_EVAL") or 0) * self.simulator.block_size)
         if any(limits):
@@ -115,6 +124,8 @@ class Parameters:
         if self._table.boolean("STOP_IF_FEASIBLE", False):
             return math.inf
         line = self._table.one("F_TARGET")
+        if line is not None and self.simulator.n_objectives > 1:
+            raise line.error("is for one objective")
         return None if line is None else line.number("".join(line.words).strip("()"))
 
 

@@ -4,6 +4,7 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+from mads_tgp_jax.api.options import MOST_OBJECTIVES
 from mads_tgp_jax.blackbox.executable import Executable
 from mads_tgp_jax.blackbox.function import read
 from mads_tgp_jax.blackbox.printed import Columns, Row, plain
@@ -15,25 +16,28 @@ from mads_tgp_jax.nomad.text import Line
 from mads_tgp_jax.nomad.vectors import words_of
 from mads_tgp_jax.spec.evaluation import Outcome
 
-_KINDS = {kind: kind for kind in ("OBJ", "PB", "EB", "CNT_EVAL")}
+_KINDS = {kind: kind for kind in ("OBJ", "PB", "EB", "EQPB", "CNT_EVAL")}
 _KINDS |= dict.fromkeys(("CSTR", "PEB", "F", "FILTER"), "PB")
 _KINDS |= dict.fromkeys(
     ("EXTRA_O", "NOTHING", "-", "BBO_UNDEFINED", "STAT_AVG", "STAT_SUM"), "EXTRA_O"
 )
+CONSTRAINT_KINDS = ("PB", "EB", "EQPB")
 
 
 class Simulator(Executable):
     """The `Executable` of BB_EXE.
 
     `kinds` holds each output's role, from BB_OUTPUT_TYPE, and `constraints` the columns that are
-    constraints. `unrelaxable` has the places of the EB ones among those.
+    constraints. `unrelaxable` has the places of the EB ones among those, and `equalities` of the
+    EQPB ones.
     """
 
     def __init__(self, table: Table, timeout: float | None, output_line: End | None) -> None:
         types = table.one("BB_OUTPUT_TYPE")
         self.kinds = read_kinds(types) if types else ["OBJ"]
-        self.constraints = [i for i, kind in enumerate(self.kinds) if kind in ("PB", "EB")]
+        self.constraints = [i for i, kind in enumerate(self.kinds) if kind in CONSTRAINT_KINDS]
         self.unrelaxable = [j for j, i in enumerate(self.constraints) if self.kinds[i] == "EB"]
+        self.equalities = [j for j, i in enumerate(self.constraints) if self.kinds[i] == "EQPB"]
         line, scratch = table.required("BB_EXE"), table.one("TMP_DIR")
         (program, *arguments), self.files, environment = read_command(line, table.folder)
         if "PATH" in environment:
@@ -43,6 +47,7 @@ class Simulator(Executable):
         try:
             super().__init__(
                 [program, *arguments],
+                n_objectives=self.kinds.count("OBJ"),
                 timeout=timeout,
                 block_size=block_size,
                 scratch=scratch and table.folder / " ".join(scratch.words),
@@ -61,7 +66,8 @@ class Simulator(Executable):
         return [path.name for path in own if path.is_file() and path.stat().st_mtime > time]
 
     def outcome(self, row: Row) -> Outcome:
-        outcome = read((row[self.kinds.index("OBJ")], [row[i] for i in self.constraints]))
+        f = [value for value, kind in zip(row, self.kinds, strict=True) if kind == "OBJ"]
+        outcome = read((f, [row[i] for i in self.constraints]), len(f))
         counted = "CNT_EVAL" not in self.kinds or row[self.kinds.index("CNT_EVAL")] != 0
         return replace(outcome, printed=plain(row), counted=counted)
 
@@ -71,12 +77,10 @@ def read_kinds(line: Line) -> list[str]:
     for word in words:
         if word.endswith("-R") or word == "RPB":
             raise unsupported(line, f"{word}, an output that reveals discontinuities")
-        if word == "EQPB":
-            raise unsupported(line, "EQPB, an equality constraint")
         if word not in _KINDS:
-            raise line.error(f"takes OBJ, PB, EB, CNT_EVAL or EXTRA_O, not {word!r}")
-    if words.count("OBJ") > 1:
-        raise unsupported(line, "several objectives")
+            raise line.error(f"takes OBJ, PB, EB, EQPB, CNT_EVAL or EXTRA_O, not {word!r}")
+    if words.count("OBJ") > MOST_OBJECTIVES:
+        raise unsupported(line, f"more than {MOST_OBJECTIVES} objectives")
     if "OBJ" not in words:
         raise line.error("has no OBJ")
     return [_KINDS[word] for word in words]

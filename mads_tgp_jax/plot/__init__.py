@@ -6,6 +6,7 @@ if importlib.util.find_spec("matplotlib") is None:
     raise ImportError("pictures need matplotlib: install this package's `plot` extra")
 
 from mads_tgp_jax.plot.chains import traces, tree
+from mads_tgp_jax.plot.fronts import front
 from mads_tgp_jax.plot.runs import data_profile, frame, progress, steps
 from mads_tgp_jax.plot.scores import calibration, sensitivity
 from mads_tgp_jax.plot.slices import surrogate
@@ -14,6 +15,7 @@ __all__ = [
     "calibration",
     "data_profile",
     "frame",
+    "front",
     "progress",
     "sensitivity",
     "steps",

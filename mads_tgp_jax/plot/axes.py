@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from mads_tgp_jax._common.levels import encode
+from mads_tgp_jax.engine.history import History
 
 
 def own_or_new(ax: Axes | None) -> Axes:
@@ -15,6 +16,13 @@ def own_or_new(ax: Axes | None) -> Axes:
     from matplotlib import pyplot
 
     return pyplot.subplots(figsize=(6, 3.8), layout="constrained")[1]
+
+
+def history_in(run: Any) -> History:
+    history = getattr(run, "history", run)
+    if not isinstance(history, History):
+        raise TypeError(f"run must be a result of minimize or a History, not {type(run).__name__}")
+    return history
 
 
 def require_posterior(posterior: Any) -> None:

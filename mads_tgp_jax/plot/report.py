@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from mads_tgp_jax._common.checks import labels
 from mads_tgp_jax._common.markup import table
-from mads_tgp_jax.engine.history import History, history_of
+from mads_tgp_jax.engine.history import History, history_of, spec_of
 from mads_tgp_jax.engine.journal_format import Contents, read_journal
-from mads_tgp_jax.spec.outputs import MISSING_SIZE, OutputSpec, complete, satisfied, violated
+from mads_tgp_jax.spec.naming import Naming, shown
+from mads_tgp_jax.spec.outputs import MISSING_SIZE, complete, names_of, satisfied, violated
+from mads_tgp_jax.spec.pareto import compromise
 
 _ACTIVE = 1e-3  # A constraint is active within this share of its median size over the run.
 _MOST_CAUSES = 30
@@ -40,25 +41,37 @@ def page(journal: Path, names: list[str] | None, with_pictures: bool) -> str:
     if (problem := contents.problem) is None:
         raise ValueError(f"the journal {journal} is empty")
     history, title = history_of(contents), escape(journal.name)
-    variables = labels(names, history.x.shape[1])
+    variables = history.naming.titles(history.x.shape[1], names)
     parts = [_HEAD, f"<title>{title}</title></head><body><h1>{title}</h1>"]
     parts.append(_summary(history, problem, _state(contents, history)))
     if contents.estimate is not None:
         parts += ["<h2>The model's answer</h2>", _estimate(contents, history, problem, variables)]
     elif (best := _best(history)) is not None:
-        heading = "best" if history.feasible[best] else "least violating"
+        heading = "best" if history.f.ndim == 1 else "compromise"
+        heading = heading if history.feasible[best] else "least violating"
         parts += [f"<h2>The {heading} point</h2>", _point(history, best, problem, variables)]
         if history.c.shape[1]:
             parts += ["<h2>Its constraints</h2>", _constraints(history, best)]
+    if history.f.ndim > 1 and len(front := history.front):
+        parts += ["<h2>The front</h2>", _front(front, variables)]
     if with_pictures and len(history):
         parts += ["<h2>The run</h2>", *_pictures(history, variables)]
     return "\n".join([*parts, "<h2>Failures</h2>", _failures(history), "</body></html>\n"])
 
 
 def _best(history: History) -> int | None:
-    rows = np.flatnonzero(complete(history.f, history.c))
-    h = OutputSpec(tolerance=history.constraint_tolerance).violation(history.c)
-    return min(rows.tolist(), key=lambda i: (h[i], history.f[i]), default=None)
+    if history.f.ndim > 1 and len(front := history.front):
+        return int((history.x == front.x[compromise(front.f)]).all(axis=1).argmax())
+    rows, spec = np.flatnonzero(complete(history.f, history.c)), spec_of(history)
+    return min(rows.tolist(), key=lambda i: spec.rank(history.f[i], history.c[i]), default=None)
+
+
+def _front(front: History, variables: list[str]) -> str:
+    rows = (
+        map(shown, [*f, *front.naming.values(x)]) for f, x in zip(front.f, front.x, strict=True)
+    )
+    rule = "The compromise is nearest to the ideal point, with each objective scaled by its range."
+    return f"<p>{rule}</p>" + table(map(list, rows), [*names_of(front.f.shape[1], 0), *variables])
 
 
 def _estimate(
@@ -69,14 +82,17 @@ def _estimate(
     rows = np.flatnonzero((history.x == record.x).all(axis=1))
     text = f"f = {record.outcome.f:.6g} ± {deviation:.2g}, with {len(rows)} evaluations there."
     text += bool(history.c.size) * f" It meets the constraints with probability {chance:.2f}."
-    return f"<p>{text}</p>" + _variables(record.x, problem, variables)
+    return f"<p>{text}</p>" + _variables(record.x, history.naming, problem, variables)
 
 
 def _state(contents: Contents, history: History) -> str:
     spent, budget = sum(record.outcome.counted for record in contents.records), contents.max_evals
     if contents.last_frame is not None:
         return "finished: converged"
-    if (history.f[history.feasible] <= contents.target).any():
+    values = history.f[history.feasible]
+    if history.replicate.any() or contents.estimate:  # A lucky value reaches no target.
+        values = np.array([own[0].outcome.f + own[1] for own in filter(None, [contents.estimate])])
+    if (values <= contents.target).any():
         return "finished: the target was reached"
     if budget is None:  # as in format 1
         return "under way or ended: the journal does not hold the budget"
@@ -88,7 +104,9 @@ def _state(contents: Contents, history: History) -> str:
 def _summary(history: History, problem: dict[str, Any], state: str) -> str:
     feasible, seconds = history.f[history.feasible], np.nansum(history.seconds)
     rows = [
-        ("best feasible f", f"{feasible.min():.10g}" if len(feasible) else "none found"),
+        ("points on the front", len(history.front))
+        if feasible.ndim > 1
+        else ("best feasible f", f"{feasible.min():.10g}" if len(feasible) else "none found"),
         ("evaluations", len(history)),
         *[("replicates", history.replicate.sum())] * bool(history.replicate.any()),
         ("feasible", len(feasible)),
@@ -103,26 +121,39 @@ def _summary(history: History, problem: dict[str, Any], state: str) -> str:
 
 
 def _point(history: History, best: int, problem: dict[str, Any], variables: list[str]) -> str:
-    found = f"f = {history.f[best]:.10g} at evaluation {best + 1} ({history.step[best]})."
+    f = ", ".join(f"{value:.10g}" for value in np.ravel(history.f[best]))
+    found = f"f = {f} at evaluation {best + 1} ({history.step[best]})."
     found += bool(history.replicate.any()) * " The run is noisy, so this is a lucky value."
-    return f"<p>{escape(found)}</p>" + _variables(history.x[best], problem, variables)
+    return f"<p>{escape(found)}</p>" + _variables(
+        history.x[best], history.naming, problem, variables
+    )
 
 
-def _variables(x: np.ndarray, problem: dict[str, Any], variables: list[str]) -> str:
+def _variables(x: np.ndarray, naming: Naming, problem: dict[str, Any], variables: list[str]) -> str:
     rows, uppers = [], problem.get("upper") or [None] * len(variables)
     for name, value, *pair in zip(variables, x, problem["lower"], uppers, strict=False):
         place = "fixed" if pair == [value, value] else "at a bound" if value in pair else ""
         rows.append((name, *("none" if v is None else f"{v:.7g}" for v in (value, *pair)), place))
+    for i, labels in naming.choices.items():
+        rows[i] = (
+            variables[i],
+            str(labels[int(x[i])]),
+            "",
+            "",
+            "of " + ", ".join(map(str, labels)),
+        )
     return table(rows, ("variable", "value", "lower", "upper", ""))
 
 
 def _constraints(history: History, best: int) -> str:
     rows = []
-    excess = OutputSpec(tolerance=history.constraint_tolerance).standard(history.c)
+    excess = spec_of(history).standard(history.c)
     for j, (value, column) in enumerate(zip(excess[best], excess.T, strict=True)):
         given = column[np.abs(column) < MISSING_SIZE]
         if violated(value):
             state = "violated"
+        elif j in history.equalities:
+            state = "an equality that holds"
         elif value <= -MISSING_SIZE:
             state = "slack"
         elif (given[satisfied(given)] == value).all() and (given == value).sum() > 1:
@@ -162,6 +193,8 @@ def _pictures(history: History, variables: list[str]) -> Iterator[str]:
         "Which step found each improvement": lambda ax: plot.steps(history, ax=ax),
         "The frame size": lambda ax: plot.frame(history, names=variables, ax=ax),
     }
+    if history.f.ndim > 1:
+        drawings = {"The front": lambda ax: plot.front(history, ax=ax)} | drawings
     for caption, draw in drawings.items():
         figure, png = Figure((8, 3.2), layout="constrained"), io.BytesIO()
         draw(figure.subplots())

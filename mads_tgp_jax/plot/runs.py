@@ -10,10 +10,10 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from mads_tgp_jax._common.checks import labels
 from mads_tgp_jax.engine.history import History
-from mads_tgp_jax.plot.axes import note, own_or_new, plain
+from mads_tgp_jax.plot.axes import history_in, note, own_or_new, plain
 from mads_tgp_jax.spec.outputs import complete
+from mads_tgp_jax.spec.pareto import growth
 
 _MOST_LINES = 10  # With more lines than this, a legend would hide the picture.
 
@@ -21,12 +21,17 @@ _MOST_LINES = 10  # With more lines than this, a legend would hide the picture.
 def progress(run: OptimizeResult | History, *, label: str = "f", ax: Axes | None = None) -> Axes:
     """The best feasible value against evaluations, with infeasible and failed points marked.
 
-    The worst values lie off the picture if they would flatten the rest.
+    The worst values lie off the picture if they would flatten the rest. Of several objectives, it
+    shows the hypervolume as a share of the last.
 
     Args:
         label: The objective's name and unit.
     """
-    history, ax = _history(run), own_or_new(ax)
+    history, ax = history_in(run), own_or_new(ax)
+    if history.f.ndim > 1:
+        ax.step(np.arange(1, len(history) + 1), -_best_so_far(history), where="post", color="black")
+        ax.set(xlabel="evaluations", ylabel="share of the last hypervolume")
+        return ax
     number, f, feasible = np.arange(1, len(history) + 1), history.f, history.feasible
     failed = ~complete(f, history.c)
     dots: dict[str, Any] = {"linestyle": "none", "markersize": 4, "alpha": 0.6}
@@ -73,9 +78,15 @@ def frame(
     run: OptimizeResult | History, *, names: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
     """Each variable's frame size, in its own units: the length of the poll's steps."""
-    history = _history(run)
-    variables, ax = labels(names, history.x.shape[1]), own_or_new(ax)
-    free = np.flatnonzero((history.frame > 0).any(axis=0))
+    history = history_in(run)
+    variables, ax = history.naming.titles(history.x.shape[1], names), own_or_new(ax)
+    free = [
+        i
+        for i in np.flatnonzero((history.frame > 0).any(axis=0)).tolist()
+        if i not in history.naming.choices
+    ]
+    for i in history.naming.logs:
+        variables[i] = f"log {variables[i]}"
     for i in free:
         number = np.arange(1, len(history) + 1)
         ax.step(number, history.frame[:, i], where="post", alpha=0.8, label=plain(variables[i]))
@@ -87,7 +98,7 @@ def frame(
 
 def steps(run: OptimizeResult | History, *, ax: Axes | None = None) -> Axes:
     """A row for each step of the method: its evaluations, and which improved the best value."""
-    history, ax = _history(run), own_or_new(ax)
+    history, ax = history_in(run), own_or_new(ax)
     best = np.nan_to_num(_best_so_far(history), nan=np.inf)
     improved, counts = best < np.append(np.inf, best[:-1]), Counter(history.step)
     number, ticks = np.arange(1, len(history) + 1), []
@@ -123,12 +134,8 @@ def data_profile(costs: Mapping[str, ArrayLike], *, ax: Axes | None = None) -> A
     return ax
 
 
-def _history(run: OptimizeResult | History) -> History:
-    history = getattr(run, "history", run)
-    if not isinstance(history, History):
-        raise TypeError(f"run must be a result of minimize or a History, not {type(run).__name__}")
-    return history
-
-
 def _best_so_far(history: History) -> np.ndarray:
+    """Of several objectives, minus the hypervolume."""
+    if history.f.ndim > 1:
+        return -growth(history.f, history.feasible)
     return np.fmin.accumulate(np.where(history.feasible, history.f, np.nan))

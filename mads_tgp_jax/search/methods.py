@@ -1,40 +1,32 @@
 """A method is a list of searches and an ordering."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
 
-from mads_tgp_jax.mads.state import Method, Search
+from mads_tgp_jax.mads.state import Method, Ordering, Search
+from mads_tgp_jax.search.aims import OnTheAim
+from mads_tgp_jax.search.extended_poll import ExtendedPoll
 from mads_tgp_jax.search.hunt import HuntSearch
-from mads_tgp_jax.search.hybrid.settings import HybridSettings
+from mads_tgp_jax.search.options import ModelOptions
 from mads_tgp_jax.search.ordering import DirectionOrdering
 from mads_tgp_jax.search.paper.ordering import SurrogateOrdering
 from mads_tgp_jax.search.paper.quadratic import QuadraticSearch, QuadraticSurrogate
 from mads_tgp_jax.search.paper.speculative import SpeculativeSearch
 
-if TYPE_CHECKING:
-    from mads_tgp_jax.tgp.model import TreedGP
 
-
-class ModelOptions(NamedTuple):
-    """What a method needs to know of a run in order to build its searches."""
-
-    n: int  # the number of free variables
-    surrogate: "TreedGP | None"
-    search_points: int
-    hybrid: HybridSettings = HybridSettings()
-    acquisition: Callable[..., Any] | None = None
-    own: tuple[Search, ...] = ()  # the user's searches
-    noisy: bool = False
+def _classic(options: ModelOptions, ordering: Ordering, *on_models: Search) -> Method:
+    searches = [*on_models, *[ExtendedPoll()] * options.labels]
+    if options.objectives > 1:
+        searches = [OnTheAim(search) for search in searches]
+    return Method((*options.own, SpeculativeSearch(), *searches, HuntSearch()), ordering)
 
 
 def _mads(options: ModelOptions) -> Method:
-    return Method((*options.own, SpeculativeSearch(), HuntSearch()), DirectionOrdering())
+    return _classic(options, DirectionOrdering())
 
 
 def _quadratic(options: ModelOptions) -> Method:
     surrogate = QuadraticSurrogate(options.n)
-    searches = (*options.own, SpeculativeSearch(), QuadraticSearch(surrogate), HuntSearch())
-    return Method(searches, SurrogateOrdering(surrogate))
+    return _classic(options, SurrogateOrdering(surrogate), QuadraticSearch(surrogate))
 
 
 def _tgp(options: ModelOptions) -> Method:
@@ -43,18 +35,14 @@ def _tgp(options: ModelOptions) -> Method:
 
     surrogate = TgpSurrogate(options.n, options.surrogate)
     search = TgpSearch(surrogate, options.search_points, options.acquisition)
-    searches = (*options.own, SpeculativeSearch(), search, HuntSearch())
-    return Method(searches, SurrogateOrdering(surrogate))
+    return _classic(options, SurrogateOrdering(surrogate), search)
 
 
 def _hybrid(options: ModelOptions) -> Method:
-    from mads_tgp_jax.search.hybrid.method import hybrid_method, noisy_method
+    from mads_tgp_jax.search.hybrid.method import front_method, hybrid_method, noisy_method
 
-    if options.noisy:
-        return noisy_method(options.n, options.surrogate, options.hybrid, options.own)
-    return hybrid_method(
-        options.n, options.surrogate, options.hybrid, options.acquisition, options.own
-    )
+    several = options.objectives > 1
+    return (noisy_method if options.noisy else front_method if several else hybrid_method)(options)
 
 
 DEFAULT_METHOD = "hybrid"

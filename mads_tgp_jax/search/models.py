@@ -5,12 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from mads_tgp_jax._common.arrays import Points, Values
+from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import float64, padded_size
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.fitting import Fit, Room, most_leaves, parts_of, tree_prior_of
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.prediction.conditioned import Shape
+
+
+def dataset(bounds: Box, x: Points, y: Values) -> Dataset:
+    """With every label that the bounds allow, whether or not a point has it."""
+    return Dataset(x, y, levels=bounds.levels, pooled=False)
 
 
 class OutputModels:
@@ -21,6 +28,7 @@ class OutputModels:
         self.model = replace(model, device=model.device or "cpu")
         self._n_inputs, self._max_points = max(n_inputs, 1), max_points
         self._latest: dict[int, Draws] = {}
+        self._data: Dataset | None = None  # the latest, for its labels
 
     def check(self) -> None:
         """Refuses a bad prior or kernel, before there are any data."""
@@ -32,6 +40,7 @@ class OutputModels:
     ) -> dict[int, Draws]:
         """For at most `room` outputs. After a fit that fails, their next one starts afresh."""
         previous = [self._latest.pop(output, None) for output in datasets]
+        self._data = next(iter(datasets.values()))
         with float64(self.model.device):
             sizes = Room(self._max_points, room, one_size=True)
             fit = Fit(self.model, list(datasets.values()), previous, sizes, rng)
@@ -45,4 +54,6 @@ class OutputModels:
         model, n = self.model, self._n_inputs
         draws = 1 if model.sampler == "map" else min(draws, model.draws)
         slots = most_leaves(tree_prior_of(model, self._max_points, n), self._max_points)
-        return Shape(parts_of(model, n)[1], outputs, draws, slots, padded_size(points), variances)
+        return Shape(
+            parts_of(model, n, self._data)[1], outputs, draws, slots, padded_size(points), variances
+        )

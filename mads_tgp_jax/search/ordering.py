@@ -14,8 +14,9 @@ class DirectionOrdering:
             return points
         start, end = state.last_move
         # In units of the frame, each point is a step from its own poll centre, the nearer one.
-        steps = (points[:, None] - np.array(state.barrier.centres())) / state.mesh.frame
+        offsets = state.mesh.bounds.offsets
+        steps = offsets(points[:, None], np.array(state.barrier.centres())) / state.mesh.frame
         lengths = np.linalg.norm(steps, axis=2)
         own = np.arange(len(points)), lengths.argmin(axis=1)
-        cosine = steps[own] @ ((end - start) / state.mesh.frame) / lengths[own]
+        cosine = steps[own] @ (offsets(end, start) / state.mesh.frame) / lengths[own]
         return points[np.argsort(-cosine, kind="stable")]

@@ -1,7 +1,7 @@
 """Searches of the user's own: the public protocol, and its adapter to MADS."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -10,12 +10,14 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
+from mads_tgp_jax.mads.front import Front
 from mads_tgp_jax.mads.memory import Remembering
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.guard import Guard
-from mads_tgp_jax.spec.box import Box, widened
 from mads_tgp_jax.spec.evaluation import Evaluation
+from mads_tgp_jax.spec.naming import Naming
 from mads_tgp_jax.spec.outputs import constraints, objective
+from mads_tgp_jax.spec.space import SearchSpace
 
 _MOST_READ = 10_000  # of an endless generator's points, in looking for new ones
 
@@ -26,9 +28,11 @@ class SearchState:
 
     Attributes:
         x: The points with a result so far, known ones too, a row each.
-        f: Their objective; NaN where it is missing.
+        f: Their objective, or a column for each of several; NaN where it is missing.
         c: Their constraints, less any tolerance, so that `c <= 0` holds; NaN where missing.
-        best: The incumbent: the best feasible point, or else the least violating one.
+            Of an equality it is the size.
+        best: The incumbent: the best feasible point, or else the least violating one. Of several
+            objectives, it is a point of the front, by a gap.
         pending: The points under evaluation.
         frame: The present size of the poll's steps.
         lower: The lower bounds.
@@ -56,8 +60,9 @@ class Search(Protocol):
     def propose(self, state: SearchState) -> Iterable[ArrayLike]:
         """Return or yield points, best first, or none.
 
-        They are moved into the bounds and onto the granularity. Those already evaluated, or outside
-        the known constraints, are passed over. An error skips the search, with one warning.
+        With names, a point may be a dict. They are moved into the bounds and onto the granularity.
+        Those already evaluated, or outside the known constraints, are passed over. An error skips
+        the search, with one warning.
         """
 
 
@@ -66,11 +71,11 @@ class OwnSearch(Remembering):
 
     remembered = ("_left", "_incumbent")
 
-    def __init__(self, search: Any, bounds: Box, limit: int) -> None:
-        """`bounds` has all the variables, with the fixed ones that MADS does not see."""
-        self._propose, self._bounds, self._limit = getattr(search, "propose", search), bounds, limit
+    def __init__(self, search: Any, space: SearchSpace, naming: Naming, limit: int) -> None:
+        self._propose, self._limit = getattr(search, "propose", search), limit
+        self._space, self._naming = space, naming
         name = getattr(search, "name", None) or getattr(search, "__name__", type(search).__name__)
-        self._name, self._free = str(name).strip("<>"), bounds.width > 0
+        self._name = str(name).strip("<>")
         self._guard = Guard(f"your search {self._name!r}")
         self._left: list[Point] = []
         self._incumbent: Evaluation | None = None
@@ -84,28 +89,33 @@ class OwnSearch(Remembering):
             yield Trial(self._left.pop(0), self._name, on_mesh=False)
 
     def _fill(self, state: State) -> None:
-        given = self._propose(self._view(state))
-        if isinstance(given, np.ndarray) and given.shape == self._free.shape:
+        given, bounds = self._propose(self._view(state)), self._space.bounds
+        n = len(bounds.lower)
+        if isinstance(given, Mapping) or (isinstance(given, np.ndarray) and given.shape == (n,)):
             given = [given]
         for point in itertools.islice(() if given is None else given, _MOST_READ):
-            x = np.array(point, dtype=float, ndmin=1)
-            if x.shape != self._free.shape or not np.isfinite(x).all():
-                raise ValueError(f"a point must be {len(self._free)} finite numbers, not {point!r}")
-            self._left += list(state.candidates(x[None, self._free], fine=True))
+            x = np.array(self._naming.vector("a point", point), dtype=float, ndmin=1)
+            if x.shape != (n,) or not np.isfinite(x).all():
+                raise ValueError(f"a point must be {n} finite numbers, not {point!r}")
+            self._left += list(
+                state.candidates(self._space.inward(bounds.clip(x))[None], fine=True)
+            )
             if len(self._left) >= self._limit:
                 return
 
     def _view(self, state: State) -> SearchState:
-        free, lower = self._free, self._bounds.lower
-        x, y = state.cache.table()
+        space, (x, y), equal = self._space, state.cache.table(), state.barrier.equalities
+        f = state.cache.objectives() if isinstance(state.barrier, Front) else objective(y)
+        c, mirrors = np.split(constraints(y).copy(), [constraints(y).shape[1] - len(equal)], axis=1)
+        c[:, equal] = np.maximum(c[:, equal], mirrors)
         return SearchState(
-            x=widened(x, free, lower),
-            f=objective(y).copy(),
-            c=constraints(y).copy(),
-            best=widened(state.barrier.best.x, free, lower),
-            pending=widened(state.cache.pending_points(), free, lower),
-            frame=widened(state.mesh.frame, free, 0.0),
-            lower=self._bounds.lower.copy(),
-            upper=self._bounds.upper.copy(),
+            x=space.outward(x),
+            f=f.copy(),
+            c=c,
+            best=space.outward(state.barrier.best.x),
+            pending=space.outward(state.cache.pending_points()),
+            frame=space.frame(state.mesh.frame),
+            lower=space.bounds.lower.copy(),
+            upper=space.bounds.upper.copy(),
             rng=state.rng,
         )

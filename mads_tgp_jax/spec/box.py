@@ -20,6 +20,8 @@ class Box:
     # Bounds so far from the start that they say nothing of the scale. No point crosses them.
     remote_lower: Bool[np.ndarray, " n"] | bool = False
     remote_upper: Bool[np.ndarray, " n"] | bool = False
+    labels: Bool[np.ndarray, " n"] | bool = False  # Its values 0, 1, ... have no order.
+    names: tuple[str, ...] | None = None  # for messages
 
     @classmethod
     def around(cls, points: Points) -> "Box":
@@ -45,13 +47,28 @@ class Box:
         return np.broadcast_to(np.greater(self.granularity, 0), self.lower.shape)
 
     @cached_property
+    def categorical(self) -> Bool[np.ndarray, " n"]:
+        return np.broadcast_to(self.labels, self.lower.shape)
+
+    @cached_property
+    def levels(self) -> dict[int, list[int]]:
+        """The values of each categorical variable."""
+        columns = np.flatnonzero(self.categorical).tolist()
+        return {i: list(range(int(self.upper[i]) + 1)) for i in columns}
+
+    def offsets(self, x: Points, centre: Point) -> Points:
+        """x - centre, where any other label is 1 away."""
+        return np.where(self.categorical, x != centre, x - centre)
+
+    @cached_property
     def unit(self) -> Point:
         """The granularity, or 1 for a real variable."""
         return np.where(self.granular, self.granularity, 1.0)
 
     def only(self, kept: Bool[np.ndarray, " n"]) -> "Box":
         fields = self.lower, self.upper, self.unit * self.granular, *self.open_sides
-        return Box(*(values[kept] for values in fields))
+        lower, upper, granularity, *masks = (own[kept] for own in (*fields, self.categorical))
+        return Box(lower, upper, granularity, masks[0], masks[1], masks[2])
 
     def snap(self, points: Points) -> Points:
         """The nearest points of the grid. Three steps of 0.1 give the float that prints as 0.3."""
@@ -68,7 +85,7 @@ class Box:
         """This box, with each open side moved to `radius` from `centre`."""
         near = self.clip(np.array([centre - radius, centre + radius]))
         lower, upper = np.where(self.open_sides, near, [self.lower, self.upper])
-        return Box(lower, upper, self.granularity)
+        return Box(lower, upper, self.granularity, labels=self.labels)
 
     def latin_hypercube(self, count: int, rng: np.random.Generator) -> Points:
         from scipy.stats import qmc  # Slow to import, and `mads-tgp --help` has no use for it.

@@ -1,4 +1,4 @@
-"""SciPy's forms of a constraint, as functions whose values hold at or below 0."""
+"""SciPy's forms of a constraint, as values that must be 0 and values that hold at or below 0."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -10,42 +10,44 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from mads_tgp_jax._common.arrays import Point, Values
 from mads_tgp_jax.spec.variables import spells_no_bound
 
-Excess: TypeAlias = Callable[[Point], Any]
+Sides: TypeAlias = Callable[[Point], tuple[Values, Values]]  # the equalities, and the others
 
 _HUGE = 1e15  # A larger limit divides its excess, which might otherwise pass for a missing value.
-_NO_EQUALITY = "equality constraints are not supported: solve for a variable, or allow a tolerance"
 
 
 @dataclass(frozen=True)
 class _Interval:
-    """The excess of lb <= fun(x) <= ub, over the `chosen` values of fun."""
+    """The sides of lb <= fun(x) <= ub, over the `chosen` values of fun."""
 
     constraint: LinearConstraint | NonlinearConstraint
     chosen: Any = True
 
-    def __call__(self, x: Point) -> Values:
+    def __call__(self, x: Point) -> tuple[Values, Values]:
         own = self.constraint
         values = own.A @ x if isinstance(own, LinearConstraint) else own.fun(x)
         values, lower, upper, chosen = np.broadcast_arrays(
             np.ravel(values), np.ravel(own.lb), np.ravel(own.ub), np.ravel(self.chosen)
         )
-        parts = []
+        parts, equal = [], lower == upper
         for sign, limit in [(-1, lower), (1, upper)]:
-            used = chosen & ~((sign * limit > 0) & spells_no_bound(limit))
+            used = chosen & ~equal & ~((sign * limit > 0) & spells_no_bound(limit))
             unit = np.where(np.abs(limit[used]) > _HUGE, np.abs(limit[used]), 1.0)
             parts.append(sign * (values[used] - limit[used]) / unit)
-        return np.concatenate(parts)
+        equal &= isinstance(own, NonlinearConstraint)  # For linear ones, see `linear_rows`.
+        return values[equal] - lower[equal], np.concatenate(parts)
 
 
 @dataclass(frozen=True)
-class _AtLeastZero:
-    """The excess of fun(x, *args) >= 0, which is SciPy's older form."""
+class _AgainstZero:
+    """The sides of fun(x, *args) = 0 or >= 0, which is SciPy's older form."""
 
     fun: Callable[..., Any]
     args: tuple[Any, ...]
+    is_equality: bool
 
-    def __call__(self, x: Point) -> Values:
-        return -np.ravel(self.fun(x, *self.args))
+    def __call__(self, x: Point) -> tuple[Values, Values]:
+        values = np.ravel(self.fun(x, *self.args))
+        return (values, np.empty(0)) if self.is_equality else (np.empty(0), -values)
 
 
 def listed(constraints: Any) -> list[Any]:
@@ -55,19 +57,32 @@ def listed(constraints: Any) -> list[Any]:
     return [own for own in ([constraints] if is_one else constraints) if own is not None]
 
 
-def excess_of(constraint: Any, n: int, chosen: Any = True) -> Excess:
-    """`n` is the number of variables. `chosen` masks the values of a constraint object."""
+def has_nonlinear_equality(constraint: Any) -> bool:
     if isinstance(constraint, dict):
-        if str(constraint.get("type")).lower() != "ineq":
-            raise ValueError(f"a constraint's type must be 'ineq'; {_NO_EQUALITY}")
+        return str(constraint.get("type")).lower() == "eq"
+    is_nonlinear = isinstance(constraint, NonlinearConstraint)
+    return is_nonlinear and bool(np.any(np.equal(constraint.lb, constraint.ub)))
+
+
+def linear_rows(constraint: Any, n: int) -> np.ndarray:
+    """The equalities of a `LinearConstraint`, as the rows of [A b]."""
+    if not isinstance(constraint, LinearConstraint):
+        return np.empty((0, n + 1))
+    a = constraint.A.toarray() if hasattr(constraint.A, "toarray") else constraint.A
+    return np.column_stack([a, constraint.lb])[constraint.lb == constraint.ub]
+
+
+def sides_of(constraint: Any, n: int, chosen: Any = True) -> Sides:
+    """`n` is the number of variables. `chosen` masks the inequalities of a constraint object."""
+    if isinstance(constraint, dict):
+        if (kind := str(constraint.get("type")).lower()) not in ("eq", "ineq"):
+            raise ValueError(f"a constraint's type must be 'eq' or 'ineq', not {kind!r}")
         if not callable(constraint.get("fun")):
             raise ValueError(f"a constraint needs a function under 'fun': {constraint!r}")
-        return _AtLeastZero(constraint["fun"], tuple(constraint.get("args", ())))
+        return _AgainstZero(constraint["fun"], tuple(constraint.get("args", ())), kind == "eq")
     if not isinstance(constraint, LinearConstraint | NonlinearConstraint):
         raise TypeError(f"{constraint!r} is not one of SciPy's constraints")
-    if np.any(np.equal(constraint.lb, constraint.ub)):
-        raise ValueError(_NO_EQUALITY)
-    if not np.all(np.less(constraint.lb, constraint.ub)):
+    if not np.all(np.less(constraint.lb, np.inf) & np.less_equal(constraint.lb, constraint.ub)):
         raise ValueError(
             f"no value lies between a constraint's lb = {constraint.lb} and ub = {constraint.ub}"
         )

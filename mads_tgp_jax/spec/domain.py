@@ -5,14 +5,14 @@ that breaks them is moved to their edge, as one that crosses a bound is moved on
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Bool
 from scipy.optimize import minimize
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.spec.linear import LinearEqualities
 from mads_tgp_jax.spec.outputs import feasible, satisfied, violation
 from mads_tgp_jax.spec.variables import admit
 
@@ -32,6 +32,7 @@ class Domain:
     bounds: Box
     values: Callable[[Point], Values] | None = None
     inner: Point | None = None  # a point known to be inside
+    equalities: LinearEqualities | None = None  # Only `admit` checks them; see `SearchSpace`.
 
     @property
     def constrained(self) -> bool:
@@ -57,18 +58,12 @@ class Domain:
                 f"{name} = {x} is outside known_constraints: value {first} is {values[first]:g}, "
                 "and must be at most 0"
             )
+        if self.equalities is not None and (broken := self.equalities.broken(x)).any():
+            raise ValueError(
+                f"{name} = {x} is outside known_constraints: it breaks equality {broken.argmax()} "
+                "by more than rounding"
+            )
         return x
-
-    def restricted(self, free: Bool[np.ndarray, " n"]) -> "Domain":
-        """In the `free` variables. The others have equal bounds."""
-
-        def widened(x: Point) -> Point:
-            full = self.bounds.lower.copy()
-            full[free] = x
-            return full
-
-        inner = None if self.inner is None else self.inner[free]
-        return replace(self.mapped(self.bounds.only(free), widened), inner=inner)
 
     def mapped(self, bounds: Box, to_x: Callable[[Point], Point]) -> "Domain":
         """The same region in other coordinates. `to_x` takes `bounds` to the present ones."""
@@ -176,7 +171,7 @@ class Domain:
 
         It is not `centre`, so a step up in one variable becomes a trade against another.
         """
-        units = np.diag(self.bounds.unit)[self.bounds.granular]
+        units = np.diag(self.bounds.unit)[self.bounds.granular & ~self.bounds.categorical]
         for count in (1, 2, 3):
             around = self.bounds.clip(x + count * np.vstack([units, -units]))
             if len(allowed := self.inside(around[(around != centre).any(axis=1)])):

@@ -1,6 +1,7 @@
 """An evaluation: what the blackbox gave, the run's record of it, and what MADS sees of it."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -13,7 +14,7 @@ from mads_tgp_jax.spec import outputs
 class Outcome:
     """What one call of the blackbox gave. NaN marks a missing output. A failure has no `c`."""
 
-    f: float = np.nan
+    f: Any = np.nan  # a number, or an array of several objectives
     c: Float[np.ndarray, " m"] = field(default_factory=lambda: np.empty(0))
     error: str | None = None
     exception: Exception | None = None  # set when it may point to a bug in `fun`
@@ -25,7 +26,7 @@ class Outcome:
 
     @property
     def failed(self) -> bool:
-        return bool(np.isnan(self.f)) and len(self.c) == 0
+        return bool(np.isnan(self.f).all()) and len(self.c) == 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,7 @@ class Evaluation:
     f: float
     c: Float[np.ndarray, " m"]
     id: int | None = None  # its record's
+    objectives: Float[np.ndarray, " k"] | None = None  # if there are several; `f` is then the first
 
     @property
     def outputs(self) -> Float[np.ndarray, " outputs"]:

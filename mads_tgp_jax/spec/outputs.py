@@ -4,6 +4,9 @@ MADS and the models work in *standard form*: a point's outputs are a row with th
 then the constraints c, each of which holds at or below 0, and NaN marks a missing value. The
 functions here are the only code that knows that layout and that sign. `OutputSpec` holds what the
 user said of the outputs, and brings them to standard form.
+
+An equality c = 0 becomes two smooth inequalities: c - tolerance in its own place, and its *mirror*,
+-c - tolerance, after all the others.
 """
 
 from dataclasses import dataclass
@@ -20,7 +23,7 @@ CONSTRAINTS = slice(1, None)  # their columns
 Constraints: TypeAlias = Float[np.ndarray, "*points m"]
 
 
-def row_of(f: float, c: Float[np.ndarray, " m"]) -> Float[np.ndarray, " outputs"]:
+def row_of(f: Any, c: Float[np.ndarray, " m"]) -> Float[np.ndarray, " outputs"]:
     return np.append(f, c)
 
 
@@ -39,16 +42,19 @@ def column_of(constraint: int) -> int:
     return CONSTRAINTS.start + constraint
 
 
-def name_of(column: int) -> str:
-    return "f" if column == OBJECTIVE else f"c[{column - CONSTRAINTS.start}]"
+def names_of(objectives: int, count: int) -> list[str]:
+    """Of the objectives, and of `count` constraints."""
+    first = [f"f[{i}]" for i in range(objectives)] if objectives > 1 else ["f"]
+    return first + [f"c[{j}]" for j in range(count)]
 
 
-def without_missing(f: float, c: Float[np.ndarray, " m"]) -> tuple[float, Float[np.ndarray, " m"]]:
+def without_missing(f: Any, c: Float[np.ndarray, " m"]) -> tuple[Any, Float[np.ndarray, " m"]]:
     """With NaN for each value that is too large to be meant.
 
     A constraint that is hugely negative is kept, since it says all that matters: it holds.
     """
-    return f if abs(f) < MISSING_SIZE else np.nan, np.where(c < MISSING_SIZE, c, np.nan)
+    f = np.where(np.abs(f) < MISSING_SIZE, f, np.nan)
+    return f if f.ndim else float(f), np.where(c < MISSING_SIZE, c, np.nan)
 
 
 def satisfied(c: Any) -> Any:
@@ -73,14 +79,10 @@ def violation(c: Constraints) -> Float[np.ndarray, "*points"]:
     return (excess**2).sum(axis=-1) + np.finfo(float).tiny * excess.any(axis=-1)
 
 
-def largest_violation(c: Float[np.ndarray, " m"]) -> float:
-    """SciPy's `maxcv`."""
-    return float(c.max(initial=0.0))
-
-
 def complete(f: Any, c: Constraints) -> Bool[np.ndarray, "*points"]:
     """For each point, whether it gave every output."""
-    return ~(np.isnan(f) | np.isnan(c).any(axis=-1))
+    lacks_f = np.isnan(f).any(axis=-1) if np.ndim(f) == c.ndim else np.isnan(f)
+    return ~(lacks_f | np.isnan(c).any(axis=-1))
 
 
 @dataclass(frozen=True)
@@ -108,13 +110,26 @@ class OutputSpec:
 
     unrelaxable: tuple[int, ...] = ()  # indices into c
     tolerance: Tolerance = 0.0  # A constraint holds up to this; one, or one each.
+    equalities: tuple[int, ...] = ()  # indices into c
+    equality_tolerance: tuple[float, ...] = ()  # one for each of those
+    objectives: int = 1
+
+    def folded(self, c: Constraints) -> Constraints:
+        """With each equality's size in place of its value."""
+        return np.where(np.isin(np.arange(c.shape[-1]), self.equalities), np.abs(c), c)
 
     def standard(self, c: Constraints) -> Constraints:
-        """`c` in standard form: how far each value is above its tolerance."""
+        """How far each value, or an equality's size, is above its tolerance."""
         if not c.shape[-1]:  # A failure has no values.
             return c
-        own = self.tolerance
-        return c - (own.of(c) if isinstance(own, SharedTolerance) else np.asarray(own))
+        own, equal = self.tolerance, list(self.equalities)
+        excess = c - (own.of(c) if isinstance(own, SharedTolerance) else np.asarray(own))
+        excess[..., equal] = np.abs(c[..., equal]) - self.equality_tolerance
+        return excess
+
+    def largest_violation(self, c: Float[np.ndarray, " m"]) -> float:
+        """SciPy's `maxcv`."""
+        return float(self.folded(c).max(initial=0.0))
 
     def feasible(self, c: Constraints) -> Bool[np.ndarray, "*points"]:
         return feasible(self.standard(c))
@@ -125,14 +140,16 @@ class OutputSpec:
     def violation(self, c: Constraints) -> Float[np.ndarray, "*points"]:
         return violation(self.standard(c))
 
-    def rank(self, f: float, c: Float[np.ndarray, " m"]) -> tuple[float, ...]:
+    def rank(self, f: Any, c: Float[np.ndarray, " m"]) -> tuple[float, ...]:
         """Orders complete results, best first. The first is a run's answer."""
-        return *shortfall(f, self.standard(c), self.unrelaxable), f
+        return *shortfall(f, self.standard(c), self.unrelaxable), *np.ravel(f)
 
     def misfit(self, count: int) -> str | None:
         """Why a blackbox with `count` constraints cannot be this problem's, if it cannot."""
         if (last := max(self.unrelaxable, default=-1)) >= count:
             return f"unrelaxable names c[{last}], but there are {count} constraints"
+        if (last := max(self.equalities, default=-1)) >= count:
+            return f"equalities names c[{last}], but there are {count} constraints"
         if isinstance(self.tolerance, tuple) and len(self.tolerance) != count:
             given = len(self.tolerance)
             return f"constraint_tolerance has {given} values, but there are {count} constraints"
@@ -162,12 +179,16 @@ class Standardizer:
         c = np.where((given == 0) & (c > -_TINY_TOLERANCE), 0.0, c)
         self._size = np.where(ordinary, np.maximum(self._size, np.abs(c)), self._size)
         self._had_margin = self._had_margin | (ordinary & (given < 0))
-        return np.where(given <= -MISSING_SIZE, -np.where(self._had_margin, self._size, 1.0), c)
+        c = np.where(given <= -MISSING_SIZE, -np.where(self._had_margin, self._size, 1.0), c)
+        equal, tolerance = list(self._spec.equalities), self._spec.equality_tolerance
+        signed = np.where(ordinary, given, np.nan)[equal]
+        c[equal] = signed - tolerance
+        return np.append(c, -signed - tolerance)
 
 
-def check_tolerance(given: Any) -> Tolerance:
-    """`constraint_tolerance`, as `OutputSpec` takes it."""
-    wanted = "constraint_tolerance must be a number of at least 0, or one for each constraint"
+def check_tolerance(given: Any, name: str = "constraint_tolerance") -> float | tuple[float, ...]:
+    """As `OutputSpec` takes it."""
+    wanted = f"{name} must be a number of at least 0, or one for each constraint"
     try:
         values = np.asarray(given)
     except ValueError:
@@ -179,11 +200,30 @@ def check_tolerance(given: Any) -> Tolerance:
     return tuple(values.astype(float).tolist()) if values.ndim else float(values)
 
 
-def shortfall(f: float, c: Float[np.ndarray, " m"], unrelaxable: Any) -> tuple[float, ...]:
+def check_equalities(indices: tuple[int, ...], tolerance: Any) -> dict[str, Any]:
+    """Those two fields of `OutputSpec`, in the order of c."""
+    given = check_tolerance(tolerance, "equality_tolerance")
+    each = given if isinstance(given, tuple) else (given,) * len(indices)
+    if len(each) != len(indices):
+        raise ValueError(
+            f"equality_tolerance has {len(each)} values, but there are {len(indices)} equalities"
+        )
+    if len(set(indices)) < len(indices):
+        raise ValueError(f"equalities names a constraint twice: {list(indices)}")
+    if not all(each):
+        raise ValueError("equality_tolerance must be positive, as no search can hit 0 exactly")
+    order = sorted(range(len(each)), key=indices.__getitem__)
+    return {
+        "equalities": tuple(sorted(indices)),
+        "equality_tolerance": tuple(each[i] for i in order),
+    }
+
+
+def shortfall(f: Any, c: Float[np.ndarray, " m"], unrelaxable: Any) -> tuple[float, ...]:
     """How far a point is from feasible, as a tuple to compare: all zeros if it is feasible.
 
     In order: the unrelaxable values missing, their violation, all values missing, and h.
     """
     hard = c[list(unrelaxable)]
-    missing = np.isnan(c).sum() + np.isnan(f)
+    missing = np.isnan(c).sum() + np.isnan(f).sum()
     return np.isnan(hard).sum(), float(violation(hard)), missing, float(violation(c))

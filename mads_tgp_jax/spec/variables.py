@@ -8,25 +8,33 @@ from scipy.optimize import Bounds
 
 from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.spec.naming import Naming, read_bounds
 
 _OFF_GRID = 1e-4  # of a step: no more than this is rounding
 _REMOTE = 1e12  # A bound this many times the size of x0, and of 1, does not set the scale.
 _LARGEST = 1e100  # The squares of larger values, and sums of those, come close to overflow.
 
 
-def check_variables(x0: Any, bounds: Any, granularity: Any) -> tuple[Points, Box]:
-    """The starts, a row each, and the bounds, moved inward to the grid."""
-    starts = check_starts(x0)
-    box = check_bounds(bounds, granularity, starts)
+def check_variables(x0: Any, bounds: Any, granularity: Any) -> tuple[Points, Box, Naming]:
+    """The starts, a row each; the bounds, moved inward to the grid; and what they stand for."""
+    starts = check_starts(read_bounds(bounds)[0].vectors("x0", x0))
+    box, naming = check_bounds(bounds, granularity, starts)
     if starts is None:
-        return np.empty((0, len(box.lower))), box
-    return np.array([admit("x0", x, box) for x in starts]), box
+        return np.empty((0, len(box.lower))), box, naming
+    return np.array([admit("x0", x, box) for x in starts]), box, naming
 
 
-def check_bounds(bounds: Any, granularity: Any, starts: Points | None) -> Box:
+def check_bounds(bounds: Any, granularity: Any, starts: Points | None) -> tuple[Box, Naming]:
     """The starts give the number of variables and their sizes, and need not lie within."""
-    box = _box(bounds, starts)
-    return _on_grid(box, sizes("granularity", granularity, len(box.lower)))
+    naming, pairs = read_bounds(bounds)
+    box = _box(pairs, starts, naming)
+    steps = sizes("granularity", naming.sizes("granularity", granularity), len(box.lower))
+    for i in [*naming.integers, *naming.choices, *naming.logs]:
+        own = float(i not in naming.logs)
+        if steps[i] not in (0, own) and not (i in naming.integers and steps[i].is_integer()):
+            raise ValueError(f"{_pair(box, i)} is of a kind that takes no granularity {steps[i]:g}")
+        steps[i] = max(steps[i], own)
+    return _on_grid(box, steps), naming
 
 
 def admit(name: str, x: Point, box: Box) -> Point:
@@ -34,10 +42,11 @@ def admit(name: str, x: Point, box: Box) -> Point:
     snapped = box.snap(x)
     for i in np.flatnonzero(np.abs(snapped - x) > _OFF_GRID * box.unit):
         raise ValueError(
-            f"{name}[{i}] = {float(x[i])!r} is not a multiple of its granularity, {box.unit[i]:g}"
+            f"{name}{_key(box, i)} = {float(x[i])!r} is not a multiple of its granularity, "
+            f"{box.unit[i]:g}"
         )
     for i in np.flatnonzero(~((box.lower <= snapped) & (snapped <= box.upper))):
-        raise ValueError(f"{name}[{i}] = {float(x[i])!r} is outside {_pair(box, i)}")
+        raise ValueError(f"{name}{_key(box, i)} = {float(x[i])!r} is outside {_pair(box, i)}")
     return snapped
 
 
@@ -67,15 +76,17 @@ def check_starts(x0: Any) -> Points | None:
     try:
         points = np.array(x0, dtype=float, ndmin=2)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"x0 must be a vector of numbers, not {x0!r}") from error
+        raise ValueError(
+            f"x0 must be a vector of numbers, with a label's index, not {x0!r}"
+        ) from error
     if points.ndim != 2 or points.size == 0:
         raise ValueError(f"x0 must be a vector, or a row a start, but has shape {points.shape}")
     if not np.isfinite(points).all():
-        raise ValueError(f"x0 must be finite, but is {points.squeeze()}")
+        raise ValueError(f"x0 must be finite, but is {points.squeeze().tolist()}")
     return points
 
 
-def _box(bounds: Any, starts: Points | None) -> Box:
+def _box(bounds: Any, starts: Points | None, naming: Naming) -> Box:
     n = None if starts is None else starts.shape[1]
     if bounds is None:
         if n is None:
@@ -95,21 +106,22 @@ def _box(bounds: Any, starts: Points | None) -> Box:
         raise ValueError("bounds is empty: give one (lower, upper) pair for each variable")
     if n and n != len(lower):
         raise ValueError(f"x0 has {n} variables, but bounds has {len(lower)}")
-    box = Box(lower, upper)
+    is_label = np.isin(np.arange(len(lower)), list(naming.choices))
+    box = Box(lower, upper, labels=is_label, names=naming.names)
     for i in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)):
         raise ValueError(
             f"{_pair(box, i)} holds no number: each pair is (lower, upper), without NaN"
         )
     for i in np.flatnonzero((lower >= _LARGEST) | (upper <= -_LARGEST)):
         raise ValueError(f"{_pair(box, i)} lies beyond {_LARGEST:g}: rescale that variable")
-    box = _with_remote_sides(box, starts)
+    box = _with_remote_sides(box, starts, naming.logs)
     if starts is None:
         for i in np.flatnonzero(np.isinf(box.span)):
             raise ValueError(f"{_pair(box, i)} is unbounded, so x0 is needed")
     return box
 
 
-def _with_remote_sides(box: Box, starts: Points | None) -> Box:
+def _with_remote_sides(box: Box, starts: Points | None, logs: tuple[int, ...]) -> Box:
     """Marks the bounds that dwarf every start. Without starts, only "no bound" can be remote."""
     # Such a bound is never reached, and arithmetic on it would overflow.
     lower = np.where(box.lower < -(_LARGEST**1.5), -np.inf, box.lower)
@@ -119,7 +131,8 @@ def _with_remote_sides(box: Box, starts: Points | None) -> Box:
     remote = np.array([lower < -reach, upper > reach])
     if starts is None:
         remote &= spells_no_bound(np.array([lower, upper]))
-    return Box(lower, upper, 0.0, *remote)
+    remote[:, list(logs)] = False
+    return replace(box, lower=lower, upper=upper, remote_lower=remote[0], remote_upper=remote[1])
 
 
 def _on_grid(box: Box, granularity: Point) -> Box:
@@ -131,5 +144,9 @@ def _on_grid(box: Box, granularity: Point) -> Box:
     return grid
 
 
+def _key(box: Box, i: int | np.integer) -> str:
+    return f"[{box.names[i]!r}]" if box.names else f"[{i}]"
+
+
 def _pair(box: Box, i: int | np.integer) -> str:
-    return f"bounds[{i}] = ({box.lower[i]:g}, {box.upper[i]:g})"
+    return f"bounds{_key(box, i)} = ({box.lower[i]:g}, {box.upper[i]:g})"

@@ -97,7 +97,7 @@ def test_scipys_forms(given):
         (lambda x: x[2], None, ValueError, "raised at every point.*IndexError"),
         (lambda x: x.sum() <= 1, None, TypeError, "write a <= b as a - b"),
         (lambda x: None, None, TypeError, "must return numbers"),
-        (LinearConstraint([1, 1], 1, 1), None, ValueError, "equality"),
+        (NonlinearConstraint(np.prod, 1, 1), None, ValueError, "equality"),
         ("x0 < 1", None, TypeError, "not one of SciPy's"),
     ],
 )

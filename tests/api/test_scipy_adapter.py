@@ -39,12 +39,20 @@ def test_as_a_method_of_scipy(constraints):
     assert points[-1].tolist() == results[-1].x.tolist() == result.x.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "equality", [{"type": "eq", "fun": sum}, optimize.LinearConstraint(1, 0, 0)]
+    "equality",
+    [
+        {"type": "eq", "fun": lambda x: x.sum() - 1},
+        optimize.LinearConstraint([1, 1], 1, 1),
+        optimize.NonlinearConstraint(lambda x: [x[0], np.exp(x.sum())], [0, np.e], [2, np.e]),
+    ],
 )
-def test_scipys_equalities_are_refused(equality):
-    with pytest.raises(ValueError, match="equality"):
-        optimize.minimize(sum, [0], method=mt.scipy_method, constraints=equality)
+def test_scipys_equalities(equality):
+    result = run(options={"method": "hybrid", "maxfev": 50}, bounds=SQUARE, constraints=equality)
+    assert result.success
+    assert result.x.sum() == pytest.approx(1, abs=1.1e-6)
+    np.testing.assert_allclose(result.x, [1, 0], atol=1e-3)
 
 
 @pytest.mark.parametrize("far", [np.inf, 1e308, 1e30, 5e24, 1e20, 1e19])

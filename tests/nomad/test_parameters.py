@@ -68,7 +68,7 @@ def test_the_keywords_that_shape_a_run(folder):
     ("line", "words"),
     [
         ("MAX_BB_EVALS 9", "line 11: unknown keyword 'MAX_BB_EVALS'; did you mean MAX_BB_EVAL?"),
-        ("BB_OUTPUT_TYPE OBJ OBJ PB", "BB_OUTPUT_TYPE asks for several objectives"),
+        ("BB_OUTPUT_TYPE OBJ OBJ OBJ OBJ OBJ", "at most 4"),
         ("BB_INPUT_TYPE ( R C R )", "categorical variables"),
         ("PERIODIC_VARIABLE 0", "PERIODIC_VARIABLE asks for"),
         ("DISCO_MADS_OPTIMIZATION yes", "DISCO_MADS_OPTIMIZATION asks for"),
@@ -81,7 +81,7 @@ def test_the_keywords_that_shape_a_run(folder):
         ('BB_EXE "bb.sh', "never closed"),
         ("LOWER_BOUND 1-3 0", "from 0 to 2"),
         ("CACHE_FILE param.txt", "expected ( 3 numbers )"),
-        ("BB_OUTPUT_TYPE OBJ EQPB", "an equality constraint"),
+        ("BB_OUTPUT_TYPE OBJ EQPB", "method 'mads' cannot follow equalities"),
         ("CAT_GROUP 0-1", "categorical variables"),
         ("CATMADS_OPTIMIZATION yes", "categorical variables"),
         ("LOWER_BOUND 0 #N/A", "a spreadsheet's #N/A"),

@@ -10,18 +10,17 @@ beforehand. So this descent runs beside the plain one, and the portfolio favours
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
 
 from mads_tgp_jax._common.arrays import Point, Points
-from mads_tgp_jax.mads.barrier import Barrier, Success
+from mads_tgp_jax.mads.barrier import Success
 from mads_tgp_jax.mads.cache import Cache
-from mads_tgp_jax.mads.memory import Memory, Remembering
+from mads_tgp_jax.mads.memory import Memory, Remembering, converted
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.mads.state import State, Trial
-from mads_tgp_jax.search.hybrid.local.descent import Descent
+from mads_tgp_jax.search.hybrid.local.merit import descent_for
 from mads_tgp_jax.search.hybrid.settings import DescentSettings, LogScaleSettings
 from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.spec.evaluation import Evaluation
@@ -128,14 +127,16 @@ class _WarpedDescent(Remembering):
         # A first frame of 1 in u is a factor of e in x.
         mesh = Mesh.initial(box, None, np.where(scale.warped, 1.0, state.mesh.first_frame))
         barrier, domain = (
-            Barrier(tuple(state.barrier.unrelaxable)),
+            state.barrier.fresh(),
             state.domain.mapped(box, scale.back),
         )
         self._own = State(mesh, barrier, Cache(box), state.rng, domain)
         self._copies: dict[Evaluation, Evaluation] = {}
         self._absorb(state)
         self._followed = state.barrier.best
-        self._descent = Descent(self._copies[self._followed], settings.first_radius, settings)
+        self._descent = descent_for(state)(
+            self._copies[self._followed], settings.first_radius, settings
+        )
 
     @property
     def radius(self) -> float:
@@ -146,8 +147,11 @@ class _WarpedDescent(Remembering):
         return {"scale": scale, "followed": self._followed, "descent": self._descent.save()}
 
     def restore(self, saved: Memory, state: State) -> None:
-        self._followed, descent = saved["followed"], self._with_copies(saved["descent"])
-        self._descent = Descent.restored(descent, self._own, self._settings)
+        self._followed, descent = (
+            saved["followed"],
+            converted(saved["descent"], self._copies.__getitem__),
+        )
+        self._descent = descent_for(state).restored(descent, self._own, self._settings)
 
     def ask(self, state: State) -> Point | None:
         """The next point, or None if this attempt found no new one."""
@@ -178,11 +182,3 @@ class _WarpedDescent(Remembering):
             own.cache.give_up(u)
         for x in state.cache.pending_points():
             own.cache.reserve(self.scale.forward(x))
-
-    def _with_copies(self, saved: Any) -> Any:
-        """A checkpoint names an evaluation by its id, and so brings back the run's own."""
-        if isinstance(saved, dict):
-            return {name: self._with_copies(value) for name, value in saved.items()}
-        if isinstance(saved, list):
-            return [self._with_copies(value) for value in saved]
-        return self._copies[saved] if isinstance(saved, Evaluation) else saved

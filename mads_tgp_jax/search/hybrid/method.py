@@ -1,88 +1,120 @@
 """The hybrid method, assembled from its searches."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import replace
 
-from mads_tgp_jax.mads.state import Method, Search
+from mads_tgp_jax.mads.front import Aim
+from mads_tgp_jax.mads.state import Method, Search, State
 from mads_tgp_jax.search.hunt import HuntSearch
 from mads_tgp_jax.search.hybrid.axes import AxisSearch
+from mads_tgp_jax.search.hybrid.gaps import Between, GapSearch
+from mads_tgp_jax.search.hybrid.labels import LabelSearch
 from mads_tgp_jax.search.hybrid.log_scale import LogScaleSearch
 from mads_tgp_jax.search.hybrid.noise.search import NoiseSearch
 from mads_tgp_jax.search.hybrid.portfolio import Member, Portfolio
 from mads_tgp_jax.search.hybrid.regimes import RegimeSearch
 from mads_tgp_jax.search.hybrid.repair import RepairSearch
 from mads_tgp_jax.search.hybrid.restart import RestartSearch
-from mads_tgp_jax.search.hybrid.settings import HybridSettings
 from mads_tgp_jax.search.hybrid.trust_region import TrustRegionSearch
 from mads_tgp_jax.search.hybrid.wide.acquisition import AcquisitionSearch
 from mads_tgp_jax.search.hybrid.wide.search import WideSearch, rehearse
+from mads_tgp_jax.search.options import ModelOptions
 from mads_tgp_jax.search.ordering import DirectionOrdering
-from mads_tgp_jax.tgp.model import TreedGP
 
 
-def noisy_method(
-    n: int, model: TreedGP | None, settings: HybridSettings, own: Sequence[Search] = ()
-) -> Method:
-    """The trust region leads while its gains stand out from the noise, and then loses credit."""
-    weights, search = settings.portfolio, NoiseSearch(n, model, settings.noise)
-    members = [
-        Member(TrustRegionSearch(settings.descent), weights.trust_region, weights.head_start),
-        Member(search, settings.noise.weight),
-        *(Member(search, weights.own, due=1.0) for search in own),
-    ]
-    portfolio = Portfolio([member for member in members if member.base_weight > 0], weights)
-    estimate = search.estimate if settings.noise.weight else None
-    return Method((portfolio, HuntSearch()), DirectionOrdering(), True, estimate=estimate)
-
-
-def hybrid_method(
-    n: int,
-    model: TreedGP | None,
-    settings: HybridSettings,
-    acquisition: Callable[..., Any] | None = None,
-    own: Sequence[Search] = (),
-) -> Method:
-    """For `n` variables. `model` replaces the wide search's default treed GP."""
+def hybrid_method(options: ModelOptions) -> Method:
+    n, model, settings = options.n, options.surrogate, options.hybrid
     weights = settings.portfolio
-
-    def portfolio(*others: Member) -> Portfolio:
-        """The two searches on models, beside `others`. A restart gets these two alone."""
-        if acquisition is None:
-            wide = Member(WideSearch(n, model, settings.wide), weights.wide)
-        else:
-            wide = Member(AcquisitionSearch(n, model, settings.wide, acquisition), weights.own)
-        local = TrustRegionSearch(settings.descent)
-        members = [
-            Member(
-                local,
-                weights.trust_region,
-                weights.head_start,
-                bonus=lambda: weights.descending * local.is_descending,
-            ),
-            wide,
-            *others,
-        ]
-        return Portfolio([member for member in members if member.base_weight > 0], weights)
-
     log_scale = LogScaleSearch(settings.log_scale, settings.descent)
     axes, regimes = AxisSearch(n, settings.axes), RegimeSearch(n, model, settings)
     repair = RepairSearch(n, settings.repair)
-    search = portfolio(
+    restarts = RestartSearch(lambda: _portfolio(options, *_on_models(options)), settings.restarts)
+    # Some searches move along lines, or need points that are feasible by chance.
+    is_plain = not (options.labels or options.equalities)
+    method = _method(
+        options,
+        *_on_models(options),
+        Member(LabelSearch(settings), weights.labels * options.labels),
         Member(
             repair,
-            weights.repair / 25,
+            weights.repair / 25 * (not options.equalities),
             applies=repair.applies,
             bonus=lambda: weights.repair * repair.eagerness,
         ),
-        Member(axes, weights.axes, applies=axes.applies, waits=True),
-        Member(regimes, weights.regimes, applies=regimes.applies, waits=True),
+        Member(axes, weights.axes * is_plain, applies=axes.applies, waits=True),
+        Member(regimes, weights.regimes * is_plain, applies=regimes.applies, waits=True),
         Member(log_scale, weights.log_scale, applies=log_scale.applies),
-        Member(RestartSearch(portfolio, settings.restarts), weights.restarts),
-        *(Member(search, weights.own, due=1.0) for search in own),
+        Member(restarts, weights.restarts),
     )
-    return Method(
-        (search, HuntSearch()),
-        DirectionOrdering(),
-        persistent=True,
-        rehearse=None if acquisition else lambda: rehearse(n, model, settings.wide),
+    if options.acquisition or options.labels:
+        return method
+    return method._replace(rehearse=lambda: rehearse(n, model, settings.wide))
+
+
+def noisy_method(options: ModelOptions) -> Method:
+    """The trust region leads while its gains stand out from the noise, and then loses credit."""
+    settings, weights = options.hybrid, options.hybrid.portfolio
+    search = NoiseSearch(options.n, options.surrogate, settings.noise)
+    method = _method(
+        options,
+        Member(TrustRegionSearch(settings.descent), weights.trust_region, weights.head_start),
+        Member(search, settings.noise.weight),
     )
+    return method._replace(estimate=search.estimate if settings.noise.weight else None)
+
+
+def front_method(options: ModelOptions) -> Method:
+    """The same searches, on one gap of the front after another."""
+    settings, front = options.hybrid, options.hybrid.front
+    wide = WideSearch(options.n, options.surrogate, replace(settings.wide, new_points=1))
+    # A point that meets equalities takes several steps.
+    patience = round(front.patience * (options.n + 2)) * (1 + 2 * options.equalities)
+
+    def descent(reach: float, _: Aim) -> Search:
+        period = 0.0 if options.equalities else settings.descent.restoration_period
+        own = replace(settings.descent, first_radius=reach, restoration_period=period)
+        return TrustRegionSearch(own)
+
+    def lacks_a_front(state: State) -> bool:
+        return state.barrier.feasible is None
+
+    first = _portfolio(
+        options, *_on_models(options), Member(LabelSearch(settings), front.labels * options.labels)
+    )
+    by_chance = not options.equalities
+    return _method(
+        options,
+        Member(first, 1.0, applies=lacks_a_front),
+        Member(GapSearch(descent, patience, front), front.trust_region),
+        Member(GapSearch(lambda *_: wide, 1, front), front.wide * by_chance),
+        Member(GapSearch(lambda _, aim: Between(aim), 1, front), front.between * by_chance),
+        Member(
+            GapSearch(lambda *_: LabelSearch(settings), 3 * patience, front),
+            front.labels * options.labels,
+        ),
+    )
+
+
+def _on_models(options: ModelOptions) -> list[Member]:
+    """The trust region and the treed GPs. A restart gets these two alone."""
+    n, model, settings = options.n, options.surrogate, options.hybrid
+    weights, local = settings.portfolio, TrustRegionSearch(settings.descent)
+    if options.acquisition is None:
+        weight = settings.labels.wide if options.labels and weights.wide else weights.wide
+        wide = Member(WideSearch(n, model, settings.wide), weight)
+    else:
+        wide = Member(AcquisitionSearch(n, model, settings.wide, options.acquisition), weights.own)
+
+    def bonus() -> float:
+        return weights.descending * local.is_descending
+
+    return [Member(local, weights.trust_region, weights.head_start, bonus=bonus), wide]
+
+
+def _portfolio(options: ModelOptions, *members: Member) -> Portfolio:
+    return Portfolio([own for own in members if own.base_weight > 0], options.hybrid.portfolio)
+
+
+def _method(options: ModelOptions, *members: Member) -> Method:
+    own = (Member(search, options.hybrid.portfolio.own, due=1.0) for search in options.own)
+    searches = _portfolio(options, *members, *own), HuntSearch()
+    return Method(searches, DirectionOrdering(), persistent=True)

@@ -11,6 +11,7 @@ import numpy as np
 
 from mads_tgp_jax.mads.barrier import Barrier
 from mads_tgp_jax.mads.cache import key
+from mads_tgp_jax.mads.front import Front
 from mads_tgp_jax.mads.memory import Memory, Remembering
 from mads_tgp_jax.mads.state import Search, State, Trial
 from mads_tgp_jax.search.guard import Guard
@@ -117,19 +118,25 @@ class _Progress(Remembering):
     """Scores each evaluation from 0 to 1, by how much it improves on all before it.
 
     A feasible point scores by the logarithm of its gain over the run's whole gain. Before there is
-    one, a point scores by how much it lowers the violation: a tenth or more earns 1.
+    one, a point scores by how much it lowers the violation: a tenth or more earns 1. With several
+    objectives, it scores by the hypervolume that it adds, beside the recent average.
     """
 
-    remembered = ("_shortfall", "_first", "_best")
+    remembered = ("_shortfall", "_first", "_best", "_usual")
 
     def __init__(self, decades: float) -> None:
         self._decades = decades
         self._shortfall: tuple[float, ...] = (np.inf,)
         self._first = self._best = np.inf  # the first and the least feasible f
+        self._usual = 0.0  # a moving average of the hypervolume that an evaluation adds
 
     def reward(self, barrier: Barrier, evaluation: Evaluation) -> float:
         if evaluation.empty:
             return 0.0
+        if isinstance(barrier, Front) and barrier.members:
+            gain = barrier.gains.get(evaluation, 0.0)
+            self._usual += (min(gain, 10 * self._usual or gain) - self._usual) / 10
+            return gain / (gain + self._usual) if gain else 0.0
         before, now = tuple(self._shortfall), barrier.shortfall(evaluation)
         self._shortfall = min(before, now)
         if not any(now) and evaluation.f < self._best:

@@ -20,10 +20,9 @@ from mads_tgp_jax.search.hybrid.local.descent import Descent
 from mads_tgp_jax.search.hybrid.settings import HybridSettings
 from mads_tgp_jax.search.hybrid.wide.models import DEFAULT_MODEL, DRAWS, MAX_CONSTRAINTS
 from mads_tgp_jax.search.hybrid.wide.responses import spread_out
-from mads_tgp_jax.search.models import OutputModels
+from mads_tgp_jax.search.models import OutputModels, dataset
 from mads_tgp_jax.spec.evaluation import Evaluation
 from mads_tgp_jax.spec.outputs import OBJECTIVE, objective
-from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import float64, optimized
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.prediction import conditioned
@@ -150,11 +149,11 @@ class RegimeSearch(Remembering):
     def _surveyed(self, state: State) -> _Survey | None:
         (x, y), best = state.cache.table(), state.barrier.best
         x, f = x[given := ~np.isnan(objective(y))], objective(y)[given]
-        u = (x - best.x) / (np.ptp(x, axis=0) + 1e-300)
+        u = state.mesh.bounds.offsets(x, best.x) / (np.ptp(x, axis=0) + 1e-300)
         rows = spread_out(u, 0, self._wide.fitted_points, self._regimes.least_gap)
         if len(rows) < self._regimes.least_points or not np.ptp(f[rows]):
             return None
-        data = Dataset(x := x[rows], f[rows], pooled=False)
+        data = dataset(state.mesh.bounds, x := x[rows], f[rows])
         with optimized(len(given) > self._quick_start):
             draws = self._models.fit({OBJECTIVE: data}, 1 + MAX_CONSTRAINTS, state.rng)[OBJECTIVE]
         tree = draws.trees[draw := int(draws.log_density.argmax())]

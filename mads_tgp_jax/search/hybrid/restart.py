@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
-from mads_tgp_jax.mads.barrier import Barrier, Success
+from mads_tgp_jax.mads.barrier import Success
 from mads_tgp_jax.mads.cache import Cache
 from mads_tgp_jax.mads.memory import Memory, Remembering
 from mads_tgp_jax.mads.state import Search, State, Trial
@@ -53,7 +53,7 @@ class _Run(Remembering):
         mesh, self._search, self._settings = state.mesh, search, settings
         self._own = State(
             mesh,
-            Barrier(tuple(state.barrier.unrelaxable)),
+            state.barrier.fresh(),
             Cache(mesh.bounds),
             state.rng,
             state.domain,

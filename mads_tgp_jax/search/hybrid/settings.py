@@ -23,6 +23,7 @@ class PortfolioSettings:
     regimes: float = 0.05  # base weight of descents in other regimes
     axes: float = 0.2  # base weight of the line searches, while the objective may separate
     repair: float = 0.25  # weight of repairs behind a flag, which fades while they find nothing
+    labels: float = 0.4  # base weight of the search of other labels
     own: float = 0.2  # base weight of each of the user's searches, and of their acquisition
     head_start: float = 0.5  # the trust region's credit before any evaluation
     stalled: float = 0.1  # regimes and axes wait until no other search has this much credit
@@ -53,6 +54,7 @@ class DescentSettings:
     max_points: int = 200  # the most that a model is fitted to
     penalty_steepness: float = 1e5  # a rise this many times steeper than usual is a penalty value
     jump_ratio: float = 4.0  # a rise this many times what the lower points allow is a jump
+    restoration_period: float = 1.0  # times n + 1: the steps between two returns to the equalities
     avoid_failures: bool = True  # keep steps behind planes that separate failures from the rest
 
 
@@ -123,6 +125,33 @@ class RepairSettings:
 
 
 @dataclass(frozen=True)
+class LabelSettings:
+    """Descents under other labels. A window is n + 2 trials, for n variables that are numbers."""
+
+    wide: float = 0.15  # the base weight of the treed GP search, which learns across labels
+    first_radius: float = 1.0
+    last_radius: float = 2e-3  # below this, it has converged
+    least_progress: float = 0.3  # the share of its gap to the best that a window must close
+    windows: int = 6  # the longest descent
+
+
+@dataclass(frozen=True)
+class FrontSettings:
+    """The searches of a run with several objectives."""
+
+    trust_region: float = 0.3  # base weights in the portfolio
+    wide: float = 0.1
+    between: float = 0.1
+    labels: float = 0.15
+    patience: float = 1.0  # times n + 2: the most evaluations of a descent on one aim
+    first_reach: float = 2.0  # its widest first radius
+    reach: float = 0.7  # its first radius, as a share of the distance across the gap
+    enough: float = 0.3  # the share of an aim's promise at which it is met
+    distrust: float = 0.2  # multiplies the weight of an aim that yielded nothing
+    narrowing: float = 0.4  # the first radius goes with this power of that weight
+
+
+@dataclass(frozen=True)
 class NoiseSettings:
     """The search of a noisy run."""
 
@@ -158,5 +187,7 @@ class HybridSettings:
     regimes: RegimeSettings = RegimeSettings()
     axes: AxisSettings = AxisSettings()
     repair: RepairSettings = RepairSettings()
+    labels: LabelSettings = LabelSettings()
+    front: FrontSettings = FrontSettings()
     noise: NoiseSettings = NoiseSettings()
     restarts: RestartSettings = RestartSettings()

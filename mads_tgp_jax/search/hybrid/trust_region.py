@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from mads_tgp_jax.mads.memory import Memory, Remembering
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.hybrid.local.descent import Descent
+from mads_tgp_jax.search.hybrid.local.merit import descent_for
 from mads_tgp_jax.search.hybrid.settings import DescentSettings
 from mads_tgp_jax.spec.evaluation import Evaluation
 
@@ -34,7 +33,7 @@ class TrustRegionSearch(Remembering):
     def restore(self, saved: Memory, state: State) -> None:
         super().restore(saved, state)
         if saved["descent"]:
-            self._descent = Descent.restored(saved["descent"], state, self._settings)
+            self._descent = descent_for(state).restored(saved["descent"], state, self._settings)
 
     def propose(self, state: State) -> Iterator[Trial]:
         if state.barrier.first_phase:
@@ -42,19 +41,19 @@ class TrustRegionSearch(Remembering):
         settings = self._settings
         for _ in range(_TRIES):
             best = state.barrier.best
-            descent = self._descent = self._descent or Descent(
+            descent = self._descent = self._descent or descent_for(state)(
                 best, settings.first_radius, settings
             )
             descent.absorb(state)
             if best is not self._followed and best is not descent.centre:
-                move = np.linalg.norm((best.x - descent.centre.x) / state.mesh.first_frame)
+                move = state.mesh.distance(best.x, descent.centre.x)
                 self._settled &= bool(move < 100 * settings.settled_radius)
                 descent.move_to(state, best)
             self._settled |= descent.radius < settings.settled_radius
             self._followed = best
             if descent.radius < settings.last_radius:
                 # A kink or noise can shrink the region far from the optimum, so start afresh.
-                self._descent = Descent(best, 10 ** state.rng.uniform(-3, 0), settings)
+                self._descent = descent_for(state)(best, 10 ** state.rng.uniform(-3, 0), settings)
                 return
             if (trial := descent.propose(state)) is not None:
                 yield trial

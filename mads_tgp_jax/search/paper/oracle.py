@@ -42,7 +42,7 @@ def oracle_points(
     best, infeasible = _leaders(starts, predicted)
     frame, drift = 0.1, np.zeros_like(best.x)
     for _ in range(_POLLS):
-        steps = _wide_poll(len(best.x), rng) * frame * box.width
+        steps = _wide_poll(len(best.x), rng) * frame * box.width * ~box.categorical
         # Half of the points repeat the recent moves, to follow a ridge or an active constraint.
         steps[::2] = 0.3 * steps[::2] + drift * rng.uniform(0, 2, (POLL_SIZE // 2, 1))
         points = box.clip(best.x + steps)

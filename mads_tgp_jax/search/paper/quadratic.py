@@ -14,6 +14,8 @@ from mads_tgp_jax.search.paper.surrogate import Data, Surrogate
 class QuadraticSurrogate(Surrogate):
     """A quadratic of each output, by regression or minimum Frobenius norm interpolation."""
 
+    across_labels = False
+
     def __init__(self, n: int) -> None:
         coefficients = (n + 1) * (n + 2) // 2
         super().__init__(max_points=coefficients + n + 1)

@@ -16,7 +16,8 @@ class SpeculativeSearch:
         if state.last_success is Success.DOMINATING and state.last_move is not None:
             start, end = state.last_move
             # Twice as far, as the frame has about doubled, but never far beyond the frame.
-            frames = np.abs((end - start) / state.mesh.frame).max()
-            step = (end - start) * 2 / max(frames, 1.0)
+            move = (end - start) * ~state.mesh.bounds.categorical
+            frames = np.abs(move / state.mesh.frame).max()
+            step = move * 2 / max(frames, 1.0)
             points = within_domain(state.mesh.project(end + step, end)[None], state)
             yield from (Trial(x, "speculative") for x in points)

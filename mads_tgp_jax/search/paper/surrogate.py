@@ -24,18 +24,21 @@ class Data(NamedTuple):
         return len(self.y) > 0 and bool(np.ptp(self.y) > 0)
 
 
-def select_data(state: State, limit: int) -> list[Data]:
+def select_data(state: State, limit: int, across_labels: bool = True) -> list[Data]:
     """For each output, the `limit` points nearest to the poll centre among those that gave it.
 
     An output that fewer than n + 1 points gave gets none.
     """
     x, outputs = state.cache.table()
-    distance = np.linalg.norm((x - state.centre) / state.mesh.first_frame, axis=1)
+    distance = state.mesh.distance(x, state.centre)
     nearest = np.argsort(distance, kind="stable")
+    labels = state.mesh.bounds.categorical
+    if not across_labels:
+        nearest = nearest[(x[nearest] == state.centre)[:, labels].all(axis=1)]
     data = []
     for y in outputs.T:
         rows = nearest[~np.isnan(y[nearest])]
-        rows = rows[: limit if len(rows) > x.shape[1] else 0]
+        rows = rows[: limit if len(rows) > (~labels).sum() else 0]
         data.append(Data(x[rows], y[rows]))
     return data
 
@@ -44,6 +47,7 @@ class Surrogate(ABC):
     """Local models of all outputs. The search refits them, and the poll's ordering reuses them."""
 
     box: Box  # the bounding box of the data
+    across_labels = True  # whether it can learn from points with other labels than the centre's
 
     def __init__(self, max_points: int) -> None:
         self.max_points = max_points
@@ -59,10 +63,14 @@ class Surrogate(ABC):
     def _mean(self, points: Points) -> Outputs: ...
 
     def refit(self, state: State) -> None:
-        self.data = select_data(state, self.max_points)
+        self.data = select_data(state, self.max_points, self.across_labels)
         self.ready = any(data.varies for data in self.data)
         if self.ready:
-            self.box = Box.around(np.vstack([data.x for data in self.data if data.varies]))
+            box = Box.around(np.vstack([data.x for data in self.data if data.varies]))
+            bounds = state.mesh.bounds
+            spanned = bounds.categorical & self.across_labels
+            sides = np.where(spanned, [bounds.lower, bounds.upper], [box.lower, box.upper])
+            self.box = Box(sides[0], sides[1], 1.0 * spanned, labels=spanned)
             self._fit(state)
             # A constant output counts as two-valued, with equal values. One without data is 0.
             levels = [np.unique(data.y) if len(data.y) else np.zeros(1) for data in self.data]

@@ -10,7 +10,7 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Outputs, Point, Points
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.acquisition import acquired
-from mads_tgp_jax.search.models import OutputModels
+from mads_tgp_jax.search.models import OutputModels, dataset
 from mads_tgp_jax.search.paper.oracle import oracle_candidates
 from mads_tgp_jax.search.paper.surrogate import Surrogate
 from mads_tgp_jax.spec.outputs import (
@@ -21,7 +21,6 @@ from mads_tgp_jax.spec.outputs import (
     objective,
     violated,
 )
-from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.posterior import Posterior
@@ -79,7 +78,9 @@ class TgpSurrogate(Surrogate):
         return order[gain > _NEGLIGIBLE_GAIN].tolist()
 
     def _fit(self, state: State) -> None:
-        datasets = {output: Dataset(*data, pooled=False) for output, data in enumerate(self.data)}
+        datasets = {
+            output: dataset(state.mesh.bounds, *data) for output, data in enumerate(self.data)
+        }
         self._draws = self._models.fit(datasets, len(datasets), state.rng)
         draws = self._models.model.draws
         self._shape = self._models.shape(len(datasets), draws, self.max_points, variances=False)

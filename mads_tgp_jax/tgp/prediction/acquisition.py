@@ -58,6 +58,8 @@ def ascend(shape: Shape, model: Conditioned, plan: Packed) -> tuple[Array, Array
 
     def score_and_slope(unit: Array, with_slope: bool) -> tuple[Array, Array | None]:
         x = lower + unit * (upper - lower)
+        for i, _ in shape.covariance.levels:  # A label has no slope, so it stays as it starts.
+            x = x.at[:, i].set(jnp.rint(x[:, i]))
 
         def of_leaf(leaf: kriging.Factored, place: Array, scale: Callable[..., Any]) -> Any:
             def term(x: Array) -> Array:

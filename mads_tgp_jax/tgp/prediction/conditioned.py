@@ -92,7 +92,7 @@ class Conditioned(NamedTuple):
 
         def of_leaf(place: Any) -> Any:
             scale = jax.tree.map(lambda a: a[self.output[place]], self.scaling).inputs
-            held = inside(self.region[place], scale(x), ())
+            held = inside(self.region[place], scale(x), shape.covariance.levels)
             values = function(self.leaves.at(place), place, scale)
             return jax.tree.map(lambda a: jnp.where(held, a, 0.0), values)
 
@@ -112,7 +112,9 @@ def condition(shape: Shape, outputs: Sequence[Output]) -> Conditioned:
     for number, ((scaling, trees, hyper), x, y, zero) in enumerate(outputs):
         points = Coordinates(x, scaling)
         for draw, tree in enumerate(trees):
-            region = regions(tree, scaling, (), shape.slots, max(shape.slots - 1, 1))
+            region = regions(
+                tree, scaling, shape.covariance.levels, shape.slots, max(shape.slots - 1, 1)
+            )
             for slot, own in points.route(tree):
                 rows.append(own + offset)
                 of_leaves.append((region[slot], number, draw, *(a[draw, slot] for a in hyper)))
@@ -170,7 +172,7 @@ def together(shape: Shape, model: Conditioned, x: Array) -> Float[Array, "output
 
     def of_leaf(leaf: kriging.Factored, place: Array, scale: Callable[..., Any]) -> Any:
         new = kriging.given_data(shape.covariance, leaf, scale(x))
-        held = inside(model.region[place], scale(x), ())[:, None]
+        held = inside(model.region[place], scale(x), shape.covariance.levels)[:, None]
         matrix = jnp.where(held, kriging.between(shape.covariance, leaf, new, new), 0.0)
         noise, sigma2 = jnp.full(len(x), leaf.hyper.nugget), model.sigma2[place]
         return kriging.mean_at(shape.covariance, leaf, scale(x)), sigma2 * noise, sigma2 * matrix

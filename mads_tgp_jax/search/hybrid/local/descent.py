@@ -5,7 +5,7 @@ samples the direction that the data cover least. The region is an ellipsoid that
 shape of the models' curvature.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from mads_tgp_jax.spec.outputs import CONSTRAINTS, constraints, objective
 _SHORTEST_PROBE = 0.15  # of the radius; one cut shorter by known constraints adds too little
 
 
-class _Attempt(NamedTuple):
+class Attempt(NamedTuple):
     """A point under evaluation, with what is needed to judge its result."""
 
     x: Point
@@ -36,12 +36,20 @@ class _Attempt(NamedTuple):
 class Descent(Remembering):
     """One descent: call `absorb`, then `propose`. The radius is in units of the first frame."""
 
-    remembered = ("centre", "radius", "_shape", "_misses", "_probes", "_noisy_steps_left", "_jump")
+    remembered: ClassVar[tuple[str, ...]] = (
+        "centre",
+        "radius",
+        "_shape",
+        "_misses",
+        "_probes",
+        "_noisy_steps_left",
+        "_jump",
+    )
 
     def __init__(self, centre: Evaluation, radius: float, settings: DescentSettings) -> None:
         self.centre, self.radius, self._settings = centre, radius, settings
         self._shape = np.eye(len(centre.x))  # the ellipsoid's axes at a radius of 1
-        self._pending: list[_Attempt] = []
+        self._pending: list[Attempt] = []
         self._jump = np.inf  # the height of a jump nearby
         self._misses = self._probes = 0  # since the last step that gained
         # The models mistake a kink for noise, and there the region must shrink in the end.
@@ -52,10 +60,10 @@ class Descent(Remembering):
         return super().save() | {"pending": self._pending}
 
     @classmethod
-    def restored(cls, saved: Memory, state: State, settings: DescentSettings) -> "Descent":
+    def restored(cls, saved: Memory, state: State, settings: DescentSettings) -> Self:
         descent = cls(saved["centre"], saved["radius"], settings)
         descent.restore(saved, state)
-        attempts = (_Attempt(*fields) for fields in saved["pending"])
+        attempts = (Attempt(*fields) for fields in saved["pending"])
         descent._pending = [own._replace(noise=Noise(*own.noise)) for own in attempts]
         return descent
 
@@ -68,7 +76,7 @@ class Descent(Remembering):
                     self._pending.append(attempt)
                 continue
             usable, weights = state.barrier.admits(result), attempt.weights
-            if usable and _rank(result, weights) < _rank(self.centre, weights):
+            if usable and self._is_better(result, weights):
                 self.centre = result
             if attempt.expected is not None and usable:
                 surprise = result.f - objective(attempt.expected)
@@ -82,7 +90,10 @@ class Descent(Remembering):
                 # Only a little, since a separating plane will keep the next step from this point.
                 self.radius *= self._settings.shrink_on_failure
 
-    def _judge(self, attempt: _Attempt, expected: Values, result: Evaluation) -> None:
+    def _is_better(self, result: Evaluation, weights: Values) -> bool:
+        return _rank(result, weights) < _rank(self.centre, weights)
+
+    def _judge(self, attempt: Attempt, expected: Values, result: Evaluation) -> None:
         """Update the radius after a step that gave all its outputs.
 
         If noise could hide the predicted gain, the region grows until the gain stands out.
@@ -103,7 +114,7 @@ class Descent(Remembering):
 
     def move_to(self, state: State, centre: Evaluation) -> None:
         """Go on from a point found elsewhere. After a long move, the learnt shape is dropped."""
-        length = float(np.linalg.norm((centre.x - self.centre.x) / state.mesh.first_frame))
+        length = float(state.mesh.distance(centre.x, self.centre.x))
         if length > 100 * self.radius:
             self._shape, self._jump = np.eye(len(centre.x)), np.inf
         self.centre, self.radius = centre, max(self.radius, length / 2)
@@ -146,7 +157,7 @@ class Descent(Remembering):
         far = np.abs(self.centre.x / frame).max(where=~np.isfinite(bounds.span), initial=0)
         self.radius = min(self.radius, self._settings.largest_radius * (1 + far), 1e100)
         # A granular variable is held fixed once the region holds no other value of it.
-        moving = ~bounds.granular | (self.radius * frame > bounds.unit)
+        moving = (~bounds.granular | (self.radius * frame > bounds.unit)) & ~bounds.categorical
         if len(self._shape) != moving.sum():
             self._shape = np.eye(moving.sum())
         return Ellipsoid(self.centre.x, moving, self.radius * frame[moving, None] * self._shape)
@@ -156,7 +167,7 @@ class Descent(Remembering):
         c, weights = centre.c[constraints(near.smooth)], np.ones(len(centre.c))
         weights[constraints(near.smooth)] = 1 / constraints(sensitivity(model))
         step = best_step(model, c, near.region)
-        self._shape = _reshaped(
+        self._shape = reshaped(
             self._shape, model, c + constraints(model.rise(step)), self._settings
         )
         for x in state.candidates(ellipsoid.points(step[None]), fine=True, scale=ellipsoid.extent):
@@ -166,7 +177,7 @@ class Descent(Remembering):
             is_promising = objective(expected) < centre.f or not centre.feasible
             if length > self._settings.shortest_step and is_promising:
                 self._pending.append(
-                    _Attempt(
+                    Attempt(
                         x, centre, min(length, 1) * self.radius, expected, weights, model.noise()
                     )
                 )
@@ -192,11 +203,11 @@ class Descent(Remembering):
             slope = np.linalg.lstsq(near.u[: 2 * n], objective(near.rise[: 2 * n]))[0]
             score -= 0.01 * np.sign(steps @ slope)
         for x in state.candidates(points[np.argsort(-score)], fine=True, scale=ellipsoid.extent):
-            self._pending.append(_Attempt(x, self.centre, 0.0, None, np.ones(len(self.centre.c))))
+            self._pending.append(Attempt(x, self.centre, 0.0, None, np.ones(len(self.centre.c))))
             return Trial(x, "probe")
         return None
 
-    def _resize(self, attempt: _Attempt, expected: Values, result: Evaluation) -> None:
+    def _resize(self, attempt: Attempt, expected: Values, result: Evaluation) -> None:
         """The ratio test: actual over predicted gain, in violation if the centre is infeasible."""
         before = attempt.centre
         if not before.feasible:
@@ -212,7 +223,9 @@ class Descent(Remembering):
                     self._misses = 1
                     return
                 now = then
-        gain, predicted = then - now, max(then - modelled, 0.0)
+        self._ratio_test(attempt, then - now, max(then - modelled, 0.0))
+
+    def _ratio_test(self, attempt: Attempt, gain: float, predicted: float) -> None:
         if gain > 0:
             self._misses = self._probes = 0
         if gain > self._settings.good_ratio * predicted:
@@ -222,10 +235,10 @@ class Descent(Remembering):
         else:
             # Shrink less in many variables, where too few points cause most misses.
             self._misses += 1
-            self.radius = max(self.radius / 4, attempt.length * (1 - 0.6 / len(result.x) ** 0.5))
+            self.radius = max(self.radius / 4, attempt.length * (1 - 0.6 / len(attempt.x) ** 0.5))
 
 
-def _reshaped(shape: np.ndarray, model: Taylor, c: Values, settings: DescentSettings) -> np.ndarray:
+def reshaped(shape: np.ndarray, model: Taylor, c: Values, settings: DescentSettings) -> np.ndarray:
     """`shape` at the same volume, but shorter where the objective or an active constraint bends."""
     scale = sensitivity(model)
     active = np.ones(len(scale), dtype=bool)

@@ -28,11 +28,11 @@ def best_step(model: Taylor, c: Values, region: Region) -> Point:
     `c` holds the constraints at the centre. The step stays a standard deviation of the model's
     error inside each constraint, or less if that would cost over half of the gain.
     """
-    step = _solve(model, c, region, np.zeros(model.slope.shape[1]))
+    step = solve(model, c, region, np.zeros(model.slope.shape[1]))
     if len(c):
         mean, deviation = model.error(step)
         for share in (1.0, 0.3, 0.1):
-            safer = _solve(model, c + constraints(mean + share * deviation), region, step)
+            safer = solve(model, c + constraints(mean + share * deviation), region, step)
             if violated(c).any() or objective(model.rise(safer)) <= objective(model.rise(step)) / 2:
                 return safer
     return step
@@ -47,8 +47,11 @@ def sensitivity(model: Taylor) -> Values:
     )
 
 
-def _solve(model: Taylor, c: Values, region: Region, start: Point) -> Point:
-    """SLSQP in elastic mode: a penalized variable t relaxes all constraints, so a step exists."""
+def solve(model: Taylor, c: Values, region: Region, start: Point, shortest: bool = False) -> Point:
+    """SLSQP in elastic mode: a penalized variable t relaxes all constraints, so a step exists.
+
+    With `shortest`, the step's length takes the place of the objective.
+    """
     scale = sensitivity(model)
     near = np.flatnonzero(violated(c + constraints(scale)))  # those that a step could break
     rows = constraints(np.arange(len(scale)))[near]
@@ -58,6 +61,8 @@ def _solve(model: Taylor, c: Values, region: Region, start: Point) -> Point:
         model.hessian[rows] / scale[rows, None, None],
     )
     g, h = model.slope[OBJECTIVE] / scale[OBJECTIVE], model.hessian[OBJECTIVE] / scale[OBJECTIVE]
+    if shortest:
+        g, h = 0 * g, np.eye(len(g))
     jacobian = np.zeros((len(near) + len(region.offsets) + 2, len(start) + 1))
     jacobian[: len(near), -1], jacobian[-1, -1] = 1 / _PRICE, 1
     jacobian[len(near) : -2, :-1] = -region.normals

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from mads_tgp_jax._common.arrays import Outputs, Points, Values
 from mads_tgp_jax.mads.state import Estimate, State
 from mads_tgp_jax.search.hybrid.settings import NoiseSettings
-from mads_tgp_jax.search.models import OutputModels
+from mads_tgp_jax.search.models import OutputModels, dataset
 from mads_tgp_jax.spec.outputs import (
     CONSTRAINTS,
     OBJECTIVE,
@@ -19,7 +19,7 @@ from mads_tgp_jax.spec.outputs import (
     satisfied,
     violated,
 )
-from mads_tgp_jax.tgp.data import Dataset, RowNumbers
+from mads_tgp_jax.tgp.data import RowNumbers
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.prediction import conditioned
@@ -53,6 +53,8 @@ class NoisyModels:
     def __init__(self, n: int, model: TreedGP | None, settings: NoiseSettings) -> None:
         self._settings = settings
         self._models = OutputModels(model or DEFAULT_MODEL, n, settings.fitted_points)
+        if model is not None:
+            self._models.check()
         self._structures: dict[int, conditioned.Structure] = {}
         self._conditioned: dict[int, conditioned.Conditioned] = {}
         self._seen = 0  # the evaluations that those have been given
@@ -73,7 +75,7 @@ class NoisyModels:
         self._ceiling = max(least, state.barrier.best.f + settings.height * self.deviation)
         rows = rng.permutation(self.rows(state))[: settings.fitted_points]
         modelled = np.flatnonzero(~_exact(x, y)).tolist()
-        datasets = {j: Dataset(x[rows], y[rows, j], pooled=False) for j in modelled}
+        datasets = {j: dataset(state.mesh.bounds, x[rows], y[rows, j]) for j in modelled}
         datasets = {j: data for j, data in datasets.items() if data.modelled}
         fits = self._models.fit(datasets, y.shape[1], rng) if datasets else {}
         self._structures = {j: conditioned.Structure.of(own, _DRAWS) for j, own in fits.items()}
@@ -138,7 +140,7 @@ class NoisyModels:
         rows = np.array([part[self.belief(state, x[part]).best(confidence)] for part in parts])
         row = rows[self.belief(state, x[rows]).best(confidence)]
         rows = self.rows(state)
-        distance = np.linalg.norm((x[rows] - x[row]) / state.mesh.first_frame, axis=1)
+        distance = state.mesh.distance(x[rows], x[row])
         rows = rows[np.argsort(distance)[:_NEAREST]]
         belief = self.belief(state, x[rows])
         # A smooth model misses a sharp dip. What it misses nearby corrects it, and adds doubt.

@@ -95,10 +95,13 @@ class NoiseSearch(Remembering):
             ]
         )
         new = centre + steps * 10 ** rng.uniform(self._settings.finest, 0, (len(steps), 1))
+        for i, levels in state.mesh.bounds.levels.items():
+            is_kept = rng.random(len(new)) > 0.5 / len(state.mesh.bounds.levels)
+            new[:, i] = np.where(is_kept, centre[i], rng.choice(levels, len(new)))
         new[::8] = box.latin_hypercube(len(new[::8]), rng)
         new = state.domain.inside(state.mesh.project(rng.permutation(new), centre, fine=True))
         x = np.unique(x, axis=0)
-        nearest = x[np.argsort(np.linalg.norm((x - centre) / frame, axis=1))[:8]]
+        nearest = x[np.argsort(state.mesh.distance(x, centre))[:8]]
         return np.vstack(
             [nearest, centre, state.barrier.best.x, new[self._models.trusted(state, new)]]
         )

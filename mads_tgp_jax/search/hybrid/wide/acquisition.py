@@ -11,8 +11,7 @@ from mads_tgp_jax.search.acquisition import acquired
 from mads_tgp_jax.search.hybrid.settings import WideSettings
 from mads_tgp_jax.search.hybrid.wide.models import DEFAULT_MODEL, rows_of_each
 from mads_tgp_jax.search.hybrid.wide.search import Criterion, WideSearch, scattered
-from mads_tgp_jax.search.models import OutputModels
-from mads_tgp_jax.tgp.data import Dataset
+from mads_tgp_jax.search.models import OutputModels, dataset
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.posterior import Posterior
 from mads_tgp_jax.tgp.prediction.streaming import MANY
@@ -39,9 +38,9 @@ class AcquisitionSearch(WideSearch):
 
     def _best_point(self, state: State, criterion: Criterion) -> Point | None:
         (x, y), box, device = state.cache.table(), self._region(state), self._outputs.model.device
-        u = (x - state.barrier.best.x) / self._radius
+        u = (bounds := state.mesh.bounds).offsets(x, state.barrier.best.x) / self._radius
         rows = rows_of_each(u, y, self._settings.fitted_points)
-        datasets = {j: Dataset(x[own], y[own, j], pooled=False) for j, own in rows.items()}
+        datasets = {j: dataset(bounds, x[own], y[own, j]) for j, own in rows.items()}
         fits = self._outputs.fit(datasets, len(datasets), state.rng)
         posteriors = [Posterior(draws, device=device) for draws in fits.values()]
         points, scores = np.empty((0, x.shape[1])), np.empty(0)
@@ -50,7 +49,7 @@ class AcquisitionSearch(WideSearch):
                 new = scattered(state, box, MANY)
             else:
                 steps = state.rng.normal(0, spread, (MANY, x.shape[1]))
-                new = box.clip(points[scores.argmax()] + self._radius * steps)
+                new = box.clip(points[scores.argmax()] + self._radius * steps * ~bounds.categorical)
             new = state.domain.inside(new)
             points = np.vstack([points, new])
             scores = np.append(scores, acquired(self._function, posteriors, new, state, device))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Outputs, Points
+from mads_tgp_jax._common.levels import Levels
 from mads_tgp_jax.search.hybrid.settings import WideSettings
 from mads_tgp_jax.search.hybrid.wide.responses import Warp, spread_out, warp_of
 from mads_tgp_jax.search.models import OutputModels
@@ -41,7 +42,13 @@ class RegionModels:
         self._seen = 0
 
     def fit(
-        self, x: Points, u: Points, y: Outputs, f_min: float | None, rng: np.random.Generator
+        self,
+        x: Points,
+        u: Points,
+        y: Outputs,
+        f_min: float | None,
+        rng: np.random.Generator,
+        levels: Levels | None = None,
     ) -> bool:
         """`u` is `x` in units of the region. Says whether there is anything to model."""
         settings, size = self._settings, self._settings.fitted_points
@@ -58,7 +65,7 @@ class RegionModels:
             for j, zero in zeros.items()
         }
         datasets = {
-            j: Dataset(x[rows[j][:size]], warp(fitted[j]), pooled=False)
+            j: Dataset(x[rows[j][:size]], warp(fitted[j]), levels=levels, pooled=False)
             for j, warp in warps.items()
             if settings.classify or not warp.is_label
         }

@@ -76,14 +76,16 @@ class WideSearch(Remembering):
         share = ratio ** (self._scale % (settings.scales if state.barrier.feasible else 2))
         least = bounds.unit * bounds.granular
         self._radius = np.maximum(share * state.rng.uniform(0.5, 1.5) * span, least)
+        self._radius[bounds.categorical] = 2  # Other labels are then well within the region.
         self._left = self._length if self._fit(state) else 0
         return self._left > 0
 
     def _fit(self, state: State) -> bool:
         (x, y), best = _data(state), state.barrier.best.x
-        u = (x - best) / self._radius
+        bounds = state.mesh.bounds
+        u = bounds.offsets(x, best) / self._radius
         with self._compiling(state):
-            self._fitted = self._models.fit(x, u, y, _f_min(state), state.rng)
+            self._fitted = self._models.fit(x, u, y, _f_min(state), state.rng, bounds.levels)
         return self._fitted
 
     def _compiling(self, state: State) -> contextlib.AbstractContextManager[None]:
@@ -108,7 +110,8 @@ class WideSearch(Remembering):
 
     def _region(self, state: State) -> Box:
         best, bounds = state.barrier.best.x, state.mesh.bounds
-        return Box(*np.clip([best - self._radius, best + self._radius], bounds.lower, bounds.upper))
+        radius = np.where(bounds.categorical, np.inf, self._radius)
+        return Box(*np.clip([best - radius, best + radius], bounds.lower, bounds.upper))
 
     def _first_apart(self, state: State, points: Points, criterion: Criterion) -> Point | None:
         """The first that is not too near a point that has been asked for."""
@@ -160,4 +163,6 @@ def scattered(state: State, box: Box, count: int) -> Points:
     # A quarter move in every variable, mostly by a little.
     moves = rng.uniform(box.lower, box.upper, points[1::4].shape) - best.x
     points[1::4] = best.x + moves * 10 ** rng.uniform(-1.3, 0, (len(moves), 1))
+    for i, levels in state.mesh.bounds.levels.items():
+        points[:, i] = np.where(fresh[:, i], rng.choice(levels, count), origins[:, i])
     return points

@@ -1,0 +1,66 @@
+"""The front of a run with several objectives."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.optimize import OptimizeResult
+
+from mads_tgp_jax.engine.history import History
+from mads_tgp_jax.plot.axes import history_in, note, own_or_new, plain
+from mads_tgp_jax.spec.outputs import names_of
+from mads_tgp_jax.spec.pareto import compromise
+
+_MOST_COLOURS = 10
+
+
+def front(
+    run: OptimizeResult | History,
+    *,
+    objectives: Sequence[int] = (0, 1),
+    labels: Sequence[str] | None = None,
+    by: str | int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Two objectives of the front, with the compromise and the dominated feasible points.
+
+    Args:
+        objectives: The two to show. Of more, a point may look dominated in these and not be.
+        labels: The name and unit of each of the run's objectives.
+        by: The `Choice`, by name or index, whose labels colour the front. None takes the first.
+    """
+    history = history_in(run)
+    if history.f.ndim == 1:
+        raise ValueError("a front needs a run with n_objectives of 2 or more")
+    k, shown = history.f.shape[1], list(objectives)
+    if len(shown) != 2 or len(set(shown) & set(range(k))) != 2:
+        raise ValueError(f"objectives must be two of 0 to {k - 1}, not {objectives!r}")
+    if isinstance(titles := names_of(k, 0) if labels is None else labels, str) or len(titles) != k:
+        raise ValueError(f"labels must be a list of {k} names, one an objective, not {labels!r}")
+    best = getattr(run, "front", history.front)
+    groups, ax = _groups(best, by), own_or_new(ax)
+    ax.set(xlabel=plain(titles[shown[0]]), ylabel=plain(titles[shown[1]]))
+    if not len(best):
+        note(ax, "no feasible point")
+        return ax
+    f, names = best.f[:, shown], [*groups, "compromise", "dominated"]
+    lines = [ax.plot(*f[rows].T, "o", markersize=4)[0] for rows in groups.values()]
+    lines += ax.plot(*f[compromise(best.f)], "*", color="black", markersize=13, mfc="none")
+    # The front sets the limits, as a few poor points would flatten it.
+    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+    lines += ax.plot(*history.f[history.feasible][:, shown].T, ".", color="0.75", zorder=1)
+    ax.legend(lines, names, fontsize="small")
+    return ax
+
+
+def _groups(best: History, by: Any) -> dict[str, np.ndarray]:
+    """The rows of each label that occurs."""
+    choices, names = best.naming.choices, best.naming.titles(best.x.shape[1])
+    column = names.index(by) if by in names else next(iter(choices), None) if by is None else by
+    if by is not None and column not in choices:
+        raise ValueError(f"by must be a Choice, one of {[names[i] for i in choices]}, not {by!r}")
+    if column is not None and len(used := np.unique(best.x[:, column])) <= _MOST_COLOURS:
+        labels = (f"{names[column]} = {choices[column][int(i)]}" for i in used)
+        return {plain(own): best.x[:, column] == i for own, i in zip(labels, used, strict=True)}
+    return {"front": np.ones(len(best), dtype=bool)}

@@ -1,0 +1,127 @@
+"""The trust-region descent under equalities: quadratic programs, judged by a merit function.
+
+Hardly any step lands within an equality's tolerance, so the centre need not be feasible. It is the
+point of least f + μ·‖violation‖, with μ above the size of the Lagrange multipliers (Nocedal and
+Wright, 2006, chapter 18). Now and then, a few Newton steps *restore* feasibility, so that the run
+has an answer whenever it ends.
+"""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from mads_tgp_jax._common.arrays import Point, Points, Values
+from mads_tgp_jax.mads.state import State, Trial
+from mads_tgp_jax.search.hybrid.local.descent import Attempt, Descent, reshaped
+from mads_tgp_jax.search.hybrid.local.neighbourhood import Ellipsoid, Neighbourhood
+from mads_tgp_jax.search.hybrid.local.step import sensitivity, solve
+from mads_tgp_jax.search.hybrid.local.taylor import Taylor
+from mads_tgp_jax.search.hybrid.settings import DescentSettings
+from mads_tgp_jax.spec.evaluation import Evaluation
+from mads_tgp_jax.spec.outputs import OBJECTIVE, constraints, objective
+
+_MARGIN = 1.5  # μ over the size of the multipliers
+_NEWTON_STEPS = 4  # the most of one restoration
+
+
+def descent_for(state: State) -> type[Descent]:
+    return MeritDescent if state.barrier.equalities else Descent
+
+
+class MeritDescent(Descent):
+    """An attempt's weights are the prices of the violations: μ over each constraint's slope."""
+
+    remembered = (*Descent.remembered, "_prices", "_steps", "_newton_steps")
+
+    def __init__(self, centre: Evaluation, radius: float, settings: DescentSettings) -> None:
+        super().__init__(centre, radius, settings)
+        self._prices: Values | None = None
+        self._steps = 0  # since the last restoration
+        self._newton_steps = 0  # that are left of this one
+
+    def move_to(self, state: State, centre: Evaluation) -> None:
+        if self._is_better(centre, np.empty(0)):
+            super().move_to(state, centre)
+
+    def _is_better(self, result: Evaluation, weights: Values) -> bool:
+        if (prices := self._prices) is None:
+            return result.feasible and super()._is_better(result, np.ones(len(result.c)))
+        return _merit(result.outputs, prices) < _merit(self.centre.outputs, prices)
+
+    def _judge(self, attempt: Attempt, expected: Values, result: Evaluation) -> None:
+        then, now, modelled = (
+            _merit(outputs, attempt.weights)
+            for outputs in (attempt.centre.outputs, result.outputs, expected)
+        )
+        if not attempt.length:  # a restoration, which says nothing of the radius
+            self._newton_steps *= self.centre is result
+            return
+        gain, predicted = then - now, then - modelled
+        if gain <= 0 and result.f < attempt.centre.f and not self._misses:
+            self._misses = 1  # The point corrects the constraints' models, so try once more.
+        else:
+            self._ratio_test(attempt, gain, predicted)
+
+    def _step(self, state: State, ellipsoid: Ellipsoid, near: Neighbourhood) -> Trial | None:
+        centre, model, settings = self.centre, Taylor(near.u, near.rise), self._settings
+        c = centre.c[smooth := constraints(near.smooth)]
+        if self._steps >= settings.restoration_period * (len(ellipsoid.axes) + 1):
+            self._steps, self._newton_steps = 0, _NEWTON_STEPS
+        is_newton = self._newton_steps > 0 and not centre.feasible
+        step = _corrected(model, c, near, is_newton)
+        if is_newton and np.linalg.norm(step) > 0.5:  # It is too far away.
+            is_newton, step = False, _corrected(model, c, near, False)
+        self._newton_steps = (self._newton_steps - 1) * is_newton
+        self._steps += not is_newton
+        prices = np.zeros(len(centre.c))
+        prices[smooth] = _prices(model, c, step)
+        if self._prices is not None:  # A price that fell at once could undo the last step.
+            prices = np.maximum(prices, self._prices / 2)
+        self._prices = prices
+        if not is_newton:
+            self._shape = reshaped(self._shape, model, c + constraints(model.rise(step)), settings)
+        for x in state.candidates(ellipsoid.points(step[None]), fine=True, scale=ellipsoid.extent):
+            (step,) = ellipsoid.steps(x[None])
+            expected, length = centre.outputs, float(np.linalg.norm(step))
+            expected[near.smooth] += model.rise(step) + model.error(step)[0]
+            is_short = length < settings.shortest_step
+            if _merit(expected, prices) < _merit(centre.outputs, prices) and not (
+                is_short and centre.feasible
+            ):
+                length = 0.0 if is_newton or is_short else min(length, 1) * self.radius
+                self._pending.append(Attempt(x, centre, length, expected, prices))
+                return Trial(x, "trust region")
+        return None
+
+
+def _corrected(model: Taylor, c: Values, near: Neighbourhood, shortest: bool) -> Point:
+    """Solved twice: the second time with what the quadratics are thought to miss at the first."""
+    step = solve(model, c, near.region, np.zeros(model.slope.shape[1]), shortest)
+    mean, _ = model.error(step)
+    return solve(model, c + constraints(mean), near.region, step, shortest)
+
+
+def _merit(outputs: Values, prices: Values) -> float:
+    return float(objective(outputs) + np.linalg.norm(prices * np.maximum(constraints(outputs), 0)))
+
+
+def multipliers(slopes: Points, active: np.ndarray) -> Values:
+    """Of the `active` constraints, by least squares. `slopes` has a row for each output."""
+    found = np.zeros(len(active))
+    if active.any():
+        normals = constraints(slopes.T)[:, active]
+        ridge = 1e-2 * np.diag(np.linalg.norm(normals, axis=0) + 1e-150)
+        target = np.append(-slopes[OBJECTIVE], np.zeros(len(ridge)))
+        found[active] = nnls(np.vstack([normals, ridge]), target, maxiter=50 * len(ridge))[0]
+    return found
+
+
+def _prices(model: Taylor, c: Values, step: Point) -> Values:
+    """High enough for the multipliers, and for `step` to gain where it lowers the violation."""
+    scale, rise = sensitivity(model), model.rise(step)
+    before, after = c / constraints(scale), (c + constraints(rise)) / constraints(scale)
+    slopes = (model.slope + model.hessian @ step) / scale[:, None]
+    least = float(np.linalg.norm(multipliers(slopes, after > -0.01)))
+    lowered = np.linalg.norm(before.clip(0)) - np.linalg.norm(after.clip(0))
+    if lowered > 1e-12:
+        least = max(least, min(float(objective(rise / scale) / lowered), 100.0))
+    return (_MARGIN * least + 0.01) * objective(scale) / constraints(scale)

@@ -1,0 +1,25 @@
+"""What a method needs to know of a run in order to build its searches."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from mads_tgp_jax.mads.state import Search
+from mads_tgp_jax.search.hybrid.settings import HybridSettings
+
+if TYPE_CHECKING:
+    from mads_tgp_jax.tgp.model import TreedGP
+
+
+class ModelOptions(NamedTuple):
+    """The run's options that reach its searches."""
+
+    n: int  # the number of free variables
+    surrogate: "TreedGP | None"
+    search_points: int
+    hybrid: HybridSettings = HybridSettings()
+    acquisition: Callable[..., Any] | None = None
+    own: tuple[Search, ...] = ()  # the user's searches
+    noisy: bool = False
+    labels: bool = False  # whether a variable is categorical
+    equalities: bool = False
+    objectives: int = 1

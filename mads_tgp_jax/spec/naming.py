@@ -1,0 +1,169 @@
+"""Points as the user states them: by name, and with labels. Inside, a point is a vector."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mads_tgp_jax._common.arrays import Point, Points
+from mads_tgp_jax._common.checks import labels
+from mads_tgp_jax.spec.kinds import Choice, Integer, Label, Real
+
+
+@dataclass(frozen=True)
+class Naming:
+    """What a vector's entries stand for. The entry of a `Choice` is its label's index."""
+
+    names: tuple[str, ...] | None = None
+    choices: Mapping[int, tuple[Label, ...]] = field(default_factory=dict)
+    integers: tuple[int, ...] = ()
+    logs: tuple[int, ...] = ()
+
+    def titles(self, n: int, names: Sequence[str] | None = None) -> list[str]:
+        """`names`, or else the variables' own, or else x[0], x[1], ..."""
+        return labels(self.names if names is None else names, n)
+
+    def values(self, x: Point) -> list[Any]:
+        """A float, an int or a label for each variable."""
+        values: list[Any] = x.tolist()
+        for i in self.integers:
+            values[i] = int(values[i])
+        for i, own in self.choices.items():
+            values[i] = own[int(values[i])]
+        return values
+
+    def words(self, x: Point) -> list[Any]:
+        """With each label as its text."""
+        return [str(v) if i in self.choices else v for i, v in enumerate(self.values(x))]
+
+    def stated(self, x: Point) -> Any:
+        """As `fun` gets it: a dict if the variables have names, and otherwise a copy."""
+        return dict(zip(self.names, self.values(x), strict=True)) if self.names else x.copy()
+
+    def vector(self, what: str, given: Any) -> Any:
+        """One point that is given by name, as a list. Any other is returned as it is."""
+        if not (isinstance(given, Mapping) or (self.names and hasattr(given, "keys"))):
+            return given
+        names = self._require_names(what)
+        if missing := [name for name in names if name not in given]:
+            raise ValueError(f"{what} has no value for {', '.join(map(repr, missing))}")
+        if isinstance(given, Mapping):  # A table's row may have other columns.
+            self._refuse_others(what, given)
+        return [self._entry(what, i, given[name]) for i, name in enumerate(names)]
+
+    def vectors(self, what: str, given: Any) -> Any:
+        """The same for one point, a list of them, or a data frame."""
+        if self.names and hasattr(given, "columns") and hasattr(given, "to_dict"):
+            given = given[[name for name in self.names if name in given]].to_dict("records")
+        if isinstance(given, list | tuple):
+            return [self.vector(what, point) for point in given]
+        return self.vector(what, given)
+
+    def sizes(self, what: str, given: Any) -> Any:
+        """A dict of sizes for some variables, as a list with None for the others."""
+        if not isinstance(given, Mapping):
+            return given
+        self._refuse_others(what, given)
+        return [given.get(name) for name in self._require_names(what)]
+
+    def adopted(self, x: Points, theirs: "Naming") -> Points:
+        """Another run's points, matched by name and by label. A label that is not ours is -1."""
+        columns = list(range(x.shape[1]))
+        if self.names and theirs.names:
+            if set(self.names) != set(theirs.names):
+                raise ValueError(f"known has the variables {theirs.names}, not {self.names}")
+            columns = [theirs.names.index(name) for name in self.names]
+        x = x[:, columns]
+        for i, column in enumerate(columns):
+            if (given := theirs.choices.get(column)) is None:
+                if i in self.choices and theirs.names:
+                    raise ValueError(f"in known, {theirs.names[column]!r} is not a Choice")
+            elif (own := self.choices.get(i)) is None:
+                raise ValueError(f"in known, variable {column} is a Choice, but here it is not")
+            else:
+                places = np.array([own.index(label) if label in own else -1 for label in given])
+                x[:, i] = places[x[:, i].astype(int)]
+        return x
+
+    def stored(self) -> dict[str, Any]:
+        """As a journal's header holds it, without the fields that are empty."""
+        fields = {"names": self.names, "integers": self.integers, "log": self.logs}
+        choices = [[i, list(own)] for i, own in self.choices.items()]
+        return {name: list(own) for name, own in (fields | {"labels": choices}).items() if own}
+
+    @classmethod
+    def restored(cls, fields: dict[str, Any], n: int) -> "Naming":
+        names = None if "names" not in fields else tuple(labels(fields["names"], n))
+        places = range(n)
+        choices = {places[i]: Choice(own).labels for i, own in fields.get("labels", ())}
+        integers, logs = ([places[i] for i in fields.get(key, ())] for key in ("integers", "log"))
+        return cls(names, choices, tuple(integers), tuple(logs))
+
+    def _require_names(self, what: str) -> tuple[str, ...]:
+        if self.names is None:
+            raise ValueError(f"{what} is given by name, so bounds must be a dict too")
+        return self.names
+
+    def _refuse_others(self, what: str, given: Mapping[Any, Any]) -> None:
+        names = self._require_names(what)
+        if others := [name for name in given if name not in names]:
+            raise ValueError(f"{what} has {others[0]!r}, which is not one of {names}")
+
+    def _entry(self, what: str, i: int, value: Any) -> Any:
+        place = f"{what}[{self._require_names(what)[i]!r}] = {value!r}"
+        if (own := self.choices.get(i)) is None:
+            try:
+                return float(value)
+            except (TypeError, ValueError):
+                raise ValueError(f"{place} is not a number") from None
+        if np.ndim(value) == 0:
+            # One that went through a text file comes back as its text, or as a number.
+            for known, sought in ((own, value), (list(map(str, own)), str(value))):
+                if sought in known:
+                    return known.index(sought)
+        raise ValueError(f"{place} is not one of its labels, {own}")
+
+
+def shown(value: Any) -> str:
+    return f"{value:.7g}" if isinstance(value, float) else str(value)
+
+
+def read_bounds(bounds: Any) -> tuple[Naming, Any]:
+    """What the variables stand for, and their bounds as plain pairs."""
+    names = tuple(bounds) if isinstance(bounds, Mapping) else None
+    if names is not None:
+        if not all(isinstance(name, str) and name for name in names):
+            raise TypeError(f"the names in bounds must be text, not {names}")
+        bounds = [_kind(name, bounds[name]) for name in names]
+    elif isinstance(bounds, Real | Integer | Choice):
+        raise TypeError(f"bounds must be a list or a dict, even of one variable: [{bounds}]")
+    if not isinstance(bounds, list | tuple):
+        return Naming(), bounds
+    kinds = list(enumerate(bounds))
+    naming = Naming(
+        names,
+        {i: own.labels for i, own in kinds if isinstance(own, Choice)},
+        tuple(i for i, own in kinds if isinstance(own, Integer)),
+        tuple(i for i, own in kinds if isinstance(own, Real) and own.log),
+    )
+    return naming, list(map(_pair, bounds))
+
+
+def _kind(name: str, given: Any) -> Any:
+    if isinstance(given, Real | Integer | Choice):
+        return given
+    is_pair = isinstance(given, list | tuple | np.ndarray) and len(given) == 2
+    if is_pair and all(isinstance(side, numbers.Real | None) for side in given):
+        return given
+    raise TypeError(
+        f"bounds[{name!r}] must be a (lower, upper) pair, or an mt.Real, mt.Integer or "
+        f"mt.Choice, not {given!r}"
+    )
+
+
+def _pair(given: Any) -> Any:
+    if isinstance(given, Choice):
+        return 0, len(given.labels) - 1
+    return (given.lower, given.upper) if isinstance(given, Real | Integer) else given
