@@ -8,6 +8,7 @@ validation:
 nav:
   - index.md
   - optimizing.md
+  - designs.md
   - simulators.md
   - from-nomad.md
   - surrogate.md

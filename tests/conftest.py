@@ -45,3 +45,13 @@ def folder(tmp_path):
     (folder / "bb.sh").write_text(PROGRAM)
     (folder / "bb.sh").chmod(0o755)
     return folder
+
+
+@pytest.fixture
+def without_treed_gps(monkeypatch):
+    """They are fitted afresh in each process, so only a run without them can be the same."""
+    searches = "mads_tgp_jax.search.hybrid"
+    monkeypatch.setattr(f"{searches}.wide.search.WideSearch.propose", lambda *_: iter(()))
+    hypervolume = f"{searches}.wide.hypervolume.HypervolumeSearch"
+    monkeypatch.setattr(f"{hypervolume}.propose", lambda *_: iter(()))
+    monkeypatch.setattr(f"{searches}.regimes.RegimeSearch._surveyed", lambda *_: None)

@@ -1,5 +1,6 @@
 """The code in the docs and the examples runs."""
 
+import math
 import re
 import runpy
 import sys
@@ -44,6 +45,17 @@ def test_the_optimizing_page(tmp_path, monkeypatch):
             assert "design" not in made.history.step
 
 
+def test_the_designs_page():
+    names = {"mt": mt, "math": math}
+    for block in code_blocks("docs/designs.md"):
+        exec(block, names)
+    best = {"thickness": 0.5, "rate": 0.01, "stages": 1, "alloy": "titanium"}
+    assert names["design"].params == pytest.approx(best, rel=1e-2)
+    assert names["point"].x == pytest.approx([-0.6, -0.8], abs=1e-3)
+    assert names["blend"].x == pytest.approx([0.5, 0.25, 0.25], abs=1e-3)
+    assert names["trade"].x == pytest.approx([0.5, 0.5], abs=0.15)
+
+
 def test_the_nomad_page_lists_every_keyword_that_is_used():
     page = (ROOT / "docs/from-nomad.md").read_text(encoding="utf-8")
     assert [keyword for keyword in USED if f"`{keyword}`" not in page] == []
@@ -78,7 +90,8 @@ def test_an_example_reads_its_simulator(example, script, printed, tmp_path, monk
 
 
 @pytest.mark.parametrize(
-    ("example", "best"), [("ask_tell.py", 12 + 40**0.5), ("with_scipy.py", 0.045675)]
+    ("example", "best"),
+    [("ask_tell.py", 12 + 40**0.5), ("with_scipy.py", 0.045675), ("coupled.py", 3.18339)],
 )
 def test_a_quick_example_finds_its_optimum(example, best):
     names = runpy.run_path(str(ROOT / "examples" / example))

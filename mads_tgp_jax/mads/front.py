@@ -119,7 +119,7 @@ class Front(Barrier):
         others, is_end = distance.argmin(axis=1), np.isinf(distance.min(axis=1))
         gaps = u[others] - u[rows, None]
         sides = -gaps.diagonal(axis1=1, axis2=2) * gaps.max(axis=2) / 4
-        promise = np.where(is_end, _END, sides ** (k / 2)) + 1e-12
+        promise = np.where(is_end, _END, np.abs(sides) ** (k / 2)) + 1e-12
         score = weights[rows] * promise * rng.lognormal(0, 0.3, promise.shape)
         place, i = np.unravel_index(score.argmax(), score.shape)
         centre, own, other = self.members[rows[place]], f[rows[place]], others[place, i]

@@ -129,3 +129,22 @@ def test_the_notice_about_a_file_of_starts_is_shown(folder, capsys):
     out, err = capsys.readouterr()
     assert json.loads(out)["x"] == [1.5, 2, 3]
     assert "'a;b;c' is taken for a header" in err
+
+
+def test_two_objectives_give_a_front(folder, capsys):
+    program(folder, """awk '{printf "%.17g %.17g %.17g\\n", $1^2, -$2, ($1 - 1)^2}' "$1" """)
+    lines = ["BB_OUTPUT_TYPE OBJ PB OBJ", "DMULTIMADS_OPTIMIZATION yes", "SOLUTION_FILE sol.txt"]
+    assert run(write(folder, *lines, "MULTI_OVERALL_BB_EVAL 70"), "--json") == 0
+    result, x = json.loads(capsys.readouterr().out), np.loadtxt(folder / "sol.3.txt")
+    assert (result["nfev"], result["front"]["x"]) == (70, x.tolist())
+    assert len(x) > 3
+    assert x[:, 1].min() >= 0
+    np.testing.assert_allclose(result["front"]["f"], (x[:, :1] - [0, 1]) ** 2)
+
+
+@pytest.mark.slow
+def test_an_equality_holds_within_its_tolerance(folder, capsys):
+    program(folder, """awk '{printf "%.17g %.17g\\n", $1 + $2 - 2, $1^2 + $2^2}' "$1" """)
+    path = write(folder, "BB_OUTPUT_TYPE EQPB OBJ", "FIXED_VARIABLE 2")
+    assert run(path, "--method=hybrid", "--equality-tolerance=0.1", "--json") == 0
+    assert json.loads(capsys.readouterr().out)["x"] == pytest.approx([0.95, 0.95, 3], abs=1e-3)

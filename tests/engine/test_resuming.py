@@ -8,15 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from splitting import SQUARE, stepwise
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.mads.iteration import Mads
-from mads_tgp_jax.search.hybrid.regimes import RegimeSearch
 from mads_tgp_jax.search.hybrid.wide.search import WideSearch
 from mads_tgp_jax.search.paper.quadratic import QuadraticSurrogate
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-SQUARE = [(-2, 2)] * 2
 
 
 def valley(x):
@@ -26,21 +25,6 @@ def valley(x):
 def rugged(x):
     """Many basins, a constraint, and a region that fails."""
     return None if x[0] > 1.6 else (x @ x - np.cos(6 * x).sum(), [0.4 - x[0] - x[1]])
-
-
-def stepwise(journal, fun, count, reopen=True, **options):
-    """Tell the last results and ask for `count` more, with a new `Optimizer` for each step."""
-    options = {"bounds": SQUARE, "journal": journal} | options
-    optimizer, points = mt.Optimizer(**options), []
-    while True:
-        for x in points:
-            optimizer.tell(x, fun(x))
-        if len(points := optimizer.ask(count)) == 0:
-            optimizer.close()
-            return optimizer.result()
-        if reopen:
-            optimizer.close()
-            optimizer = mt.Optimizer(**options)
 
 
 def killed(journal, fun, lifetime, **options):
@@ -56,13 +40,6 @@ def killed(journal, fun, lifetime, **options):
         result = mt.minimize(mortal, journal=journal, **{"bounds": SQUARE} | options)
         if result.status != 4:
             return result
-
-
-@pytest.fixture
-def without_treed_gps(monkeypatch):
-    """They are fitted afresh in each process, so only a run without them can be the same."""
-    monkeypatch.setattr(WideSearch, "propose", lambda self, state: iter(()))
-    monkeypatch.setattr(RegimeSearch, "_surveyed", lambda self, state: None)
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,7 @@ def test_the_keywords_that_shape_a_run(folder):
     ("line", "words"),
     [
         ("MAX_BB_EVALS 9", "line 11: unknown keyword 'MAX_BB_EVALS'; did you mean MAX_BB_EVAL?"),
-        ("BB_OUTPUT_TYPE OBJ OBJ OBJ OBJ OBJ", "at most 4"),
+        ("BB_OUTPUT_TYPE OBJ OBJ OBJ OBJ OBJ", "more than 4 objectives"),
         ("BB_INPUT_TYPE ( R C R )", "categorical variables"),
         ("PERIODIC_VARIABLE 0", "PERIODIC_VARIABLE asks for"),
         ("DISCO_MADS_OPTIMIZATION yes", "DISCO_MADS_OPTIMIZATION asks for"),

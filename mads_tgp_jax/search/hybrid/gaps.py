@@ -30,11 +30,11 @@ class _Attempt:
 class GapSearch(Remembering):
     """Gives each aim up to `patience` evaluations. An aim that yields little is seldom taken again.
 
-    `new_search` gets the distance to cover, in first frames, and the aim.
+    `new_search` gets the distance to cover, in first frames.
     """
 
     def __init__(
-        self, new_search: Callable[[float, Aim], Search], patience: int, settings: FrontSettings
+        self, new_search: Callable[[float], Search], patience: int, settings: FrontSettings
     ) -> None:
         self._new_search, self._patience, self._settings = new_search, patience, settings
         self._attempts: list[_Attempt] = []
@@ -90,7 +90,7 @@ class GapSearch(Remembering):
             reach = min(
                 settings.reach * float(state.mesh.distance(aim.towards, aim.centre.x)), reach
             )
-        search = self._new_search(max(reach * trust**settings.narrowing, 1e-5), aim)
+        search = self._new_search(max(reach * trust**settings.narrowing, 1e-5))
         return _Attempt(aim, began, View(state, aim, began), search)
 
     def _is_over(self, state: State, front: Front, own: _Attempt) -> bool:
@@ -114,16 +114,3 @@ class GapSearch(Remembering):
 def _gains(state: State, front: Front, own: _Attempt) -> dict[Evaluation, float]:
     results = filter(None, map(state.cache.find, own.asked))
     return {result: front.gains[result] for result in results if result in front.gains}
-
-
-class Between:
-    """A point between the two that face each other across a gap. It needs no model."""
-
-    def __init__(self, aim: Aim) -> None:
-        self._aim = aim
-
-    def propose(self, state: State) -> Iterator[Trial]:
-        if (end := self._aim.towards) is not None:
-            start, share = self._aim.centre.x, state.rng.uniform(0.35, 0.65)
-            x = start + share * (end - start) * ~state.mesh.bounds.categorical
-            yield from (Trial(x, "between") for x in state.candidates(x[None], fine=True))

@@ -2,11 +2,10 @@
 
 from dataclasses import replace
 
-from mads_tgp_jax.mads.front import Aim
 from mads_tgp_jax.mads.state import Method, Search, State
 from mads_tgp_jax.search.hunt import HuntSearch
 from mads_tgp_jax.search.hybrid.axes import AxisSearch
-from mads_tgp_jax.search.hybrid.gaps import Between, GapSearch
+from mads_tgp_jax.search.hybrid.gaps import GapSearch
 from mads_tgp_jax.search.hybrid.labels import LabelSearch
 from mads_tgp_jax.search.hybrid.log_scale import LogScaleSearch
 from mads_tgp_jax.search.hybrid.noise.search import NoiseSearch
@@ -16,6 +15,7 @@ from mads_tgp_jax.search.hybrid.repair import RepairSearch
 from mads_tgp_jax.search.hybrid.restart import RestartSearch
 from mads_tgp_jax.search.hybrid.trust_region import TrustRegionSearch
 from mads_tgp_jax.search.hybrid.wide.acquisition import AcquisitionSearch
+from mads_tgp_jax.search.hybrid.wide.hypervolume import HypervolumeSearch
 from mads_tgp_jax.search.hybrid.wide.search import WideSearch, rehearse
 from mads_tgp_jax.search.options import ModelOptions
 from mads_tgp_jax.search.ordering import DirectionOrdering
@@ -63,13 +63,12 @@ def noisy_method(options: ModelOptions) -> Method:
 
 
 def front_method(options: ModelOptions) -> Method:
-    """The same searches, on one gap of the front after another."""
+    """The descents take one gap of the front after another. The treed GPs model all of it."""
     settings, front = options.hybrid, options.hybrid.front
-    wide = WideSearch(options.n, options.surrogate, replace(settings.wide, new_points=1))
     # A point that meets equalities takes several steps.
     patience = round(front.patience * (options.n + 2)) * (1 + 2 * options.equalities)
 
-    def descent(reach: float, _: Aim) -> Search:
+    def descent(reach: float) -> Search:
         period = 0.0 if options.equalities else settings.descent.restoration_period
         own = replace(settings.descent, first_radius=reach, restoration_period=period)
         return TrustRegionSearch(own)
@@ -80,15 +79,14 @@ def front_method(options: ModelOptions) -> Method:
     first = _portfolio(
         options, *_on_models(options), Member(LabelSearch(settings), front.labels * options.labels)
     )
-    by_chance = not options.equalities
+    wide = HypervolumeSearch(options.n, options.surrogate, settings)
     return _method(
         options,
         Member(first, 1.0, applies=lacks_a_front),
         Member(GapSearch(descent, patience, front), front.trust_region),
-        Member(GapSearch(lambda *_: wide, 1, front), front.wide * by_chance),
-        Member(GapSearch(lambda _, aim: Between(aim), 1, front), front.between * by_chance),
+        Member(wide, front.wide * (not options.equalities)),  # It cannot meet one by chance.
         Member(
-            GapSearch(lambda *_: LabelSearch(settings), 3 * patience, front),
+            GapSearch(lambda _: LabelSearch(settings), 3 * patience, front),
             front.labels * options.labels,
         ),
     )

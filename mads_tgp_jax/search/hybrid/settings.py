@@ -140,9 +140,13 @@ class FrontSettings:
     """The searches of a run with several objectives."""
 
     trust_region: float = 0.3  # base weights in the portfolio
-    wide: float = 0.1
-    between: float = 0.1
+    wide: float = 0.3
     labels: float = 0.15
+    refit: int = 8  # the treed GPs' proposals between two fits
+    shares: tuple[float, ...] = (1.0, 0.25)  # of each range: the radii of their regions, in turn
+    deviations: tuple[float, ...] = (1.0, 0.4)  # multiply their deviations, in turn
+    margins: tuple[float, float] = (-1, 0.2)  # log10 of how far past the ends a gain may count
+    least_span: float = 0.5  # of a narrow front, in deviations of each objective's best values
     patience: float = 1.0  # times n + 2: the most evaluations of a descent on one aim
     first_reach: float = 2.0  # its widest first radius
     reach: float = 0.7  # its first radius, as a share of the distance across the gap

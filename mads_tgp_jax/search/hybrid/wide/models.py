@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mads_tgp_jax._common.arrays import Outputs, Points
+from mads_tgp_jax._common.arrays import Outputs, Points, Values
 from mads_tgp_jax._common.levels import Levels
 from mads_tgp_jax.search.hybrid.settings import WideSettings
 from mads_tgp_jax.search.hybrid.wide.responses import Warp, spread_out, warp_of
@@ -46,22 +46,26 @@ class RegionModels:
         x: Points,
         u: Points,
         y: Outputs,
-        f_min: float | None,
+        f_min: float | Values | None,
         rng: np.random.Generator,
         levels: Levels | None = None,
     ) -> bool:
-        """`u` is `x` in units of the region. Says whether there is anything to model."""
+        """`u` is `x` in units of the region. Says whether there is anything to model.
+
+        With several values in `f_min`, so many of the first columns of `y` are objectives.
+        """
+        k = np.size(f_min)
         settings, size = self._settings, self._settings.fitted_points
         rows = rows_of_each(u, y, settings.refreshed_points - settings.new_points)
         self._outputs, self._seen = {}, len(x)
         fitted = {output: y[own[:size], output] for output, own in rows.items()}
-        broken = {j: violated(values).mean() for j, values in fitted.items() if j != OBJECTIVE}
-        binding = sorted(filter(broken.get, broken), key=lambda j: -broken[j])[:MAX_CONSTRAINTS]
-        zeros = dict.fromkeys(binding, 0.0)
-        if f_min is not None and OBJECTIVE in fitted and np.ptp(fitted[OBJECTIVE]) > 0:
-            zeros = {OBJECTIVE: f_min} | zeros
+        broken = {j: violated(values).mean() for j, values in fitted.items() if j >= k}
+        binding = sorted(filter(broken.get, broken), key=lambda j: -broken[j])
+        aims = enumerate(np.ravel([] if f_min is None else f_min).tolist())
+        zeros = {j: zero for j, zero in aims if j in fitted and np.ptp(fitted[j]) > 0}
+        zeros |= dict.fromkeys(binding[: 1 + MAX_CONSTRAINTS - k], 0.0)
         warps = {
-            j: warp_of(fitted[j], zero, j != OBJECTIVE)._replace(is_linear=not settings.warp)
+            j: warp_of(fitted[j], zero, j >= k)._replace(is_linear=not settings.warp)
             for j, zero in zeros.items()
         }
         datasets = {
@@ -96,6 +100,11 @@ class RegionModels:
         shape = self._models.shape(1 + MAX_CONSTRAINTS, DRAWS, size, variances=True)
         objective, device = models.pop(OBJECTIVE, None), self._models.model.device
         return Goal(objective, list(models.values()), deviation_scale, shape, device)
+
+    @property
+    def warps(self) -> dict[int, Warp]:
+        """Of the modelled outputs, in the order of a goal's."""
+        return {output: own.warp for output, own in self._outputs.items()}
 
 
 def rows_of_each(u: Points, y: Outputs, most: int) -> dict[int, RowNumbers]:

@@ -31,6 +31,11 @@ class Warp(NamedTuple):
             return scaled
         return np.where((y <= self.zero) & (self.margin < 0), self.margin, np.arcsinh(scaled))
 
+    def inverse(self, warped: Values) -> Values:
+        """Of an objective."""
+        scaled = warped if self.is_linear else np.sinh(warped.clip(-50, 50))
+        return self.zero + self.scale * scaled
+
 
 def warp_of(y: Values, zero: float, is_constraint: bool) -> Warp:
     """A constraint with at most two values, such as a 0/1 flag, becomes a label."""
