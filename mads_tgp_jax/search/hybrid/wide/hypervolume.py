@@ -66,7 +66,7 @@ class HypervolumeSearch(Remembering):
 
     def _best_point(self, state: State, front: Front) -> Point | None:
         """By a few generations of random moves from the best candidates."""
-        bounds, rng = state.mesh.bounds, state.rng
+        bounds = state.mesh.bounds
         reach = np.where(bounds.categorical, np.inf, self._radius)
         corners = [self._centre - reach, self._centre + reach]
         box = Box(*np.clip(corners, bounds.lower, bounds.upper))

@@ -54,7 +54,7 @@ class RegionModels:
 
         With several values in `f_min`, so many of the first columns of `y` are objectives.
         """
-        k = np.size(f_min)
+        k = 1 if f_min is None else np.size(f_min)
         settings, size = self._settings, self._settings.fitted_points
         rows = rows_of_each(u, y, settings.refreshed_points - settings.new_points)
         self._outputs, self._seen = {}, len(x)
