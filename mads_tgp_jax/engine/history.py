@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from mads_tgp_jax._common.arrays import Points, Rows, Values
 from mads_tgp_jax.engine.journal_format import Contents, read_journal
@@ -38,6 +38,7 @@ class History:
         constraint_tolerance: The run's, which `feasible` allows for.
         equalities: The indices into `c` of the values that must be 0.
         equality_tolerance: How far from 0 each of them may be.
+        rows: In a front, each point's row in the whole history; otherwise None.
     """
 
     x: Points
@@ -51,6 +52,7 @@ class History:
     equalities: tuple[int, ...] = ()
     equality_tolerance: tuple[float, ...] = ()
     naming: Naming = _UNNAMED
+    rows: Int[np.ndarray, " points"] | None = None
 
     @property
     def feasible(self) -> Bool[np.ndarray, " points"]:
@@ -74,7 +76,8 @@ class History:
             rows = rows[np.lexsort(self.f[rows].T[::-1])]
         arrays = {name: getattr(self, name)[rows] for name in ("x", "f", "c", "frame", "seconds")}
         step, error = tuple(self.step[i] for i in rows), (None,) * len(rows)
-        return replace(self, step=step, error=error, **arrays)
+        rows = rows if self.rows is None else self.rows[rows]
+        return replace(self, step=step, error=error, rows=rows, **arrays)
 
     @property
     def replicate(self) -> Bool[np.ndarray, " points"]:
@@ -110,7 +113,7 @@ class History:
         others: dict[str, Any] = dict(zip(titles, np.column_stack(outputs).T, strict=True))
         others |= {"feasible": self.feasible, "step": self.step}
         others |= {"seconds": self.seconds, "error": self.error}
-        first = {"evaluation": np.arange(1, len(self) + 1)}
+        first = {"evaluation": 1 + (np.arange(len(self)) if self.rows is None else self.rows)}
         if names is None:
             variables = [name + " (variable)" * (name in first | others) for name in variables]
         values: list[Any] = list(self.x.T)

@@ -20,6 +20,7 @@ from mads_tgp_jax.spec.evaluation import Evaluation
 from mads_tgp_jax.spec.outputs import OBJECTIVE, constraints, objective
 
 _MARGIN = 1.5  # μ over the size of the multipliers
+_AIMED = 0.1  # the share of an equality's tolerance that a step aims within
 _NEWTON_STEPS = 4  # the most of one restoration
 
 
@@ -63,7 +64,7 @@ class MeritDescent(Descent):
 
     def _step(self, state: State, ellipsoid: Ellipsoid, near: Neighbourhood) -> Trial | None:
         centre, model, settings = self.centre, Taylor(near.u, near.rise), self._settings
-        c = centre.c[smooth := constraints(near.smooth)]
+        c = _narrowed(centre.c, state.barrier.equalities)[smooth := constraints(near.smooth)]
         if self._steps >= settings.restoration_period * (len(ellipsoid.axes) + 1):
             self._steps, self._newton_steps = 0, _NEWTON_STEPS
         is_newton = self._newton_steps > 0 and not centre.feasible
@@ -91,6 +92,14 @@ class MeritDescent(Descent):
                 self._pending.append(Attempt(x, centre, length, expected, prices))
                 return Trial(x, "trust region")
         return None
+
+
+def _narrowed(c: Values, equalities: list[int]) -> Values:
+    """With less tolerance. Steps to its very edge would converge from outside, and never arrive."""
+    pairs = [equalities, range(len(c) - len(equalities), len(c))]
+    narrowed = c.copy()
+    narrowed[pairs] -= (1 - _AIMED) * c[pairs].mean(axis=0)
+    return narrowed
 
 
 def _corrected(model: Taylor, c: Values, near: Neighbourhood, shortest: bool) -> Point:
