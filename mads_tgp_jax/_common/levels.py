@@ -42,14 +42,20 @@ def find_levels(table: Any, categorical: Sequence[int | str] | None) -> Levels:
     return levels
 
 
-def encode(name: str, table: Any, levels: Levels, n: int | None = None) -> Any:
-    """The table with codes in place of its labels. With `n` inputs, it may be a single point."""
+def encode(name: str, table: Any, levels: Levels, n: int | None = None, named: bool = False) -> Any:
+    """The table with codes in place of its labels. With `n` inputs, it may be a single point.
+
+    In a table whose columns were `named`, a label also stands for its text.
+    """
     columns = _columns(table, n)
     if len(columns) <= max(levels) or n not in (None, len(columns)):
         raise ValueError(f"{name} must have {n} columns, like X, not {len(columns)}")
     for i, known in levels.items():
         codes, labels = {label: code for code, label in enumerate(known)}, columns[i].tolist()
-        distinct = {label: codes.get(_plain(label)) for label in set(labels)}
+        distinct = {
+            label: codes.get(_plain(label), codes.get(str(label)) if named else None)
+            for label in set(labels)
+        }
         if unseen := [label for label, code in distinct.items() if code is None]:
             raise ValueError(
                 f"column {i} of {name} has the label {unseen[0]!r}, which the fit has not seen: "

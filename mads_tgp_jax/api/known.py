@@ -26,6 +26,8 @@ def check_known(known: Any, n: int, naming: Naming, objectives: int) -> Known:
         pairs, theirs = [(r.x, r.outcome) for r in contents.records], contents.naming
     else:
         pairs = _from_arrays(known, n, naming, objectives)
+    if naming.names and theirs.names and set(naming.names) != set(theirs.names):
+        raise ValueError(f"known has the variables {theirs.names}, not {naming.names}")
     if any(x.shape != (n,) or not np.isfinite(x).all() for x, _ in pairs):
         raise ValueError(f"each known point must be {n} finite numbers, like x0 and bounds")
     points = naming.adopted(np.reshape([x for x, _ in pairs], (-1, n)), theirs)
@@ -33,6 +35,8 @@ def check_known(known: Any, n: int, naming: Naming, objectives: int) -> Known:
 
 
 def _from_arrays(known: Any, n: int, naming: Naming, k: int) -> list[tuple[Point, Outcome]]:
+    if hasattr(known, "columns"):
+        raise TypeError(f"known must be {_FORMS}: give a table as (table, table['f'])")
     parts = (known.x, known.f, known.c) if hasattr(known, "step") else known
     if not isinstance(parts, tuple | list) or len(parts) not in (2, 3):
         raise TypeError(f"known must be {_FORMS}")

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import differential_evolution
+from scipy.optimize import LinearConstraint, differential_evolution
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax.spec.box import Box
@@ -68,7 +68,9 @@ def _inequalities(constraint: Any, n: int, naming: Naming) -> Callable[[Point], 
             "an equality among known_constraints must be a LinearConstraint: return any other "
             "from fun, and name it in equalities"
         )
-    return lambda x: sides(x)[1]
+    if isinstance(constraint, LinearConstraint):
+        return lambda x: sides(x)[1]
+    return lambda x: sides(naming.stated(x))[1]
 
 
 def _inner_point(domain: Domain, starts: Points) -> Point | None:

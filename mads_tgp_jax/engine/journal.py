@@ -137,7 +137,8 @@ class Journal:
             if theirs.get(name, value) != value:
                 raise ValueError(
                     f"the journal {self._path} is of another problem: it has {name} "
-                    f"{theirs[name]}, and this run has {value}. Name another journal, or move it"
+                    f"{theirs[name] or 'none'}, and this run has {value or 'none'}. Name another "
+                    "journal; to use this one's points, give its path as known"
                 )
 
 

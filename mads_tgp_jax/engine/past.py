@@ -43,8 +43,8 @@ def known_records(options: Options, journaled: Sequence[Record], frame: Point) -
             records.append(Record(-number, x, "known", frame, 0, outcome))
     if outside:
         message = (
-            f"{outside} known points are outside the bounds or off the grid, or break "
-            "known_constraints: left out"
+            f"{outside} known points are outside the bounds or off the grid, have another label, "
+            "or break known_constraints: left out"
         )
         warnings.warn(message, UserWarning, stacklevel=5)
     return records

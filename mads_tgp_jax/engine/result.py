@@ -35,7 +35,7 @@ class Result(OptimizeResult):
         """A fit of the objective, or of `c[constraint]`, to the run's points that gave it.
 
         Of several objectives, `objective` is the index of one. `model` is by default the run's
-        `surrogate`, or else `TreedGP()`. The inputs have the run's names and labels.
+        `surrogate`, or else `TreedGP()`. It takes points as `fun` does, such as `result.params`.
         """
         from mads_tgp_jax.tgp.model import TreedGP
 
@@ -44,15 +44,14 @@ class Result(OptimizeResult):
         if not (given := np.isfinite(y)).any():
             raise ValueError("no evaluation gave this output, so there is nothing to fit")
         model = model or vars(self).get("_model") or TreedGP()
-        x = history.x[given]
-        if naming.choices:
-            x = np.array([naming.values(point) for point in x], dtype=object)
-            x[np.equal(x, np.array(None))] = "None"
-        x = x.view(_Table) if naming.names else x
+        x: Any = history.x[given]
         if naming.names:
+            # Labels become text, so that the index in `result.x` cannot pass for one.
+            x = np.array([naming.words(point) for point in x], object) if naming.choices else x
+            x = x.view(_Table)
             x.columns = naming.names
-        labels: Any = {"categorical": list(naming.choices)} if naming.choices else {}
-        return model.fit(x, y[given], seed, **labels)
+        kinds: Any = {"categorical": list(naming.choices), "log": naming.logs}
+        return model.fit(x, y[given], seed, **{key: own for key, own in kinds.items() if own})
 
     def __repr__(self) -> str:
         """SciPy's formatter takes a dict within for a result, and fails on a label in it."""

@@ -25,7 +25,8 @@ def runs_away(best: Record, records: Sequence[Record], options: Options, frame: 
     bounds, outputs = options.bounds, options.outputs
     if not records or outputs.objectives > 1 or not outputs.feasible(best.outcome.c):
         return False
-    start = records[0].x
+    # A variable that a linear equality sets has no frame, and runs off only with another.
+    start, frame = records[0].x, np.where(frame > 0, frame, np.inf)
     move = best.x - start
     side = np.where(move > 0, bounds.upper, bounds.lower)
     is_open = np.where(move > 0, *bounds.open_sides[::-1]) & spells_no_bound(side)

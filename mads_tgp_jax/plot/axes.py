@@ -1,12 +1,13 @@
 """What the pictures share."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from matplotlib.axes import Axes
 
-from mads_tgp_jax._common.levels import encode
 from mads_tgp_jax.engine.history import History
+
+if TYPE_CHECKING:
+    from mads_tgp_jax.tgp.data import Dataset
 
 
 def own_or_new(ax: Axes | None) -> Axes:
@@ -32,10 +33,11 @@ def require_posterior(posterior: Any) -> None:
         )
 
 
-def coded(posterior: Any) -> np.ndarray:
-    """The posterior's inputs, with each label's place among its levels."""
-    x, levels = posterior.X, posterior.levels
-    return encode("X", x, levels).astype(float) if levels else x
+def data_of(posterior: Any) -> "Dataset":
+    """Its inputs hold each label's place among its levels, and logarithms on a log scale."""
+    from mads_tgp_jax.tgp.posterior import draws_of
+
+    return draws_of(posterior).data
 
 
 def plain(text: object) -> str:

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from mads_tgp_jax._common.checks import labels, one_of
-from mads_tgp_jax.plot.axes import coded, own_or_new, plain, require_posterior
+from mads_tgp_jax._common.checks import one_of
+from mads_tgp_jax.plot.axes import data_of, own_or_new, plain, require_posterior
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.posterior import Posterior
@@ -20,8 +20,8 @@ def tree(
     """The most probable tree, with each leaf's count of points and their mean response."""
     require_posterior(posterior)
     x, y, partition = posterior.X, posterior.y, posterior.most_probable_tree
-    leaf, numbers = partition.leaf_of(x), coded(posterior)
-    variables = posterior.names if names is None else labels(names, x.shape[1])
+    leaf, data = partition.leaf_of(x), data_of(posterior)
+    numbers, variables = data.x, data.axis_names(names)
     axes = own_or_new(ax)
 
     def draw(node: Any, depth: int) -> float:

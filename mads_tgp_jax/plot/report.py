@@ -44,6 +44,7 @@ def page(journal: Path, names: list[str] | None, with_pictures: bool) -> str:
     variables = history.naming.titles(history.x.shape[1], names)
     parts = [_HEAD, f"<title>{title}</title></head><body><h1>{title}</h1>"]
     parts.append(_summary(history, problem, _state(contents, history)))
+    parts.append("<p>Points that the run was given as known, or in a cache, are not counted.</p>")
     if contents.estimate is not None:
         parts += ["<h2>The model's answer</h2>", _estimate(contents, history, problem, variables)]
     elif (best := _best(history)) is not None:

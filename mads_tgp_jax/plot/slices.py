@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax._common.checks import labels, one_of
-from mads_tgp_jax._common.levels import decode, encode
-from mads_tgp_jax.plot.axes import coded, own_or_new, plain, require_posterior
+from mads_tgp_jax.plot.axes import data_of, own_or_new, plain, require_posterior
+from mads_tgp_jax.tgp.data import is_by_name, logged
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.posterior import Posterior
@@ -60,17 +60,22 @@ def surrogate(
         log: A logarithmic scale. None gives one to a map of the deviation that spans decades.
     """
     require_posterior(posterior)
-    x, y, levels = coded(posterior), posterior.y, posterior.levels
+    data = data_of(posterior)
+    x, y, levels = data.x, data.y, data.levels
     title = _TITLES[one_of("show", show, _TITLES)].format(plain(label))
     variables = posterior.names if names is None else labels(names, x.shape[1])
     shown = _indices(inputs, variables, levels)
-    at = encode("at", at, levels, x.shape[1])[0] if levels and at is not None else at
+    variables = data.axis_names(variables)
+    if at is not None and (levels or data.logs or is_by_name(at)):
+        at = data.check_points("at", at).squeeze()
     centre = x[y.argmin()] if at is None else np.array(at, dtype=float, ndmin=1)
     if centre.shape != x[0].shape:
         raise ValueError(f"at must be one point of {x.shape[1]} numbers, not {at!r}")
     limits = _limits(x[:, shown], bounds)
+    if bounds is not None:
+        limits = logged("bounds", limits.T, [k for k, i in enumerate(shown) if i in data.logs]).T
     sides, points = _grid(centre, shown, limits, _GRID[len(shown)])
-    points = decode(points, levels)
+    points = data.labelled(points)
     values, ax = _values(posterior, show, points, noise), own_or_new(ax)
     if log is None:
         log = show == "deviation" and len(shown) == 2 and values.max() > _DECADES * values.min()
@@ -95,7 +100,7 @@ def surrogate(
         ax.scatter(x[:, shown[0]], heights, color="black", **dots)
         ax.set(ylabel=title, yscale="log" if log else "linear")
     if (partition := posterior.most_probable_tree).is_oblique or levels:
-        _draw_edges(ax, lambda x: partition.leaf_of(decode(x, levels)), centre, shown, limits)
+        _draw_edges(ax, lambda x: partition.leaf_of(data.labelled(x)), centre, shown, limits)
     else:
         _draw_splits(ax, partition.boxes, centre, shown, limits)
     ax.set(xlabel=plain(variables[shown[0]]), xlim=limits[0])

@@ -72,8 +72,6 @@ class Naming:
         """Another run's points, matched by name and by label. A label that is not ours is -1."""
         columns = list(range(x.shape[1]))
         if self.names and theirs.names:
-            if set(self.names) != set(theirs.names):
-                raise ValueError(f"known has the variables {theirs.names}, not {self.names}")
             columns = [theirs.names.index(name) for name in self.names]
         x = x[:, columns]
         for i, column in enumerate(columns):
@@ -119,8 +117,9 @@ class Naming:
             except (TypeError, ValueError):
                 raise ValueError(f"{place} is not a number") from None
         if np.ndim(value) == 0:
-            # One that went through a text file comes back as its text, or as a number.
-            for known, sought in ((own, value), (list(map(str, own)), str(value))):
+            # Through a table, a label may become its text, gain a quote, or turn from None to NaN.
+            texts, text = list(map(str, own)), "None" if str(value) == "nan" else str(value)
+            for known, sought in ((own, value), (texts, text), (texts, text.removeprefix("'"))):
                 if sought in known:
                     return known.index(sought)
         raise ValueError(f"{place} is not one of its labels, {own}")
@@ -155,6 +154,7 @@ def _kind(name: str, given: Any) -> Any:
     if isinstance(given, Real | Integer | Choice):
         return given
     is_pair = isinstance(given, list | tuple | np.ndarray) and len(given) == 2
+    is_pair = is_pair and not any(isinstance(side, bool) for side in given)  # They mean a Choice.
     if is_pair and all(isinstance(side, numbers.Real | None) for side in given):
         return given
     raise TypeError(

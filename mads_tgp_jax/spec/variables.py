@@ -32,7 +32,9 @@ def check_bounds(bounds: Any, granularity: Any, starts: Points | None) -> tuple[
     for i in [*naming.integers, *naming.choices, *naming.logs]:
         own = float(i not in naming.logs)
         if steps[i] not in (0, own) and not (i in naming.integers and steps[i].is_integer()):
-            raise ValueError(f"{_pair(box, i)} is of a kind that takes no granularity {steps[i]:g}")
+            raise ValueError(
+                f"bounds{_key(box, i)} is of a kind that takes no granularity {steps[i]:g}"
+            )
         steps[i] = max(steps[i], own)
     return _on_grid(box, steps), naming
 

@@ -1,5 +1,6 @@
 """Checking the user's arrays, and scaling them to the units that the priors speak of."""
 
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple, TypeAlias
 
@@ -7,6 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
+from mads_tgp_jax._common.checks import labels
 from mads_tgp_jax._common.levels import Levels, decode, encode, find_levels
 
 MAX_POINTS = 50_000
@@ -60,8 +62,13 @@ class Dataset:
         levels: Levels | None = None,
         noise_variance: Values | None = None,
         pooled: bool | None = None,
+        logs: Sequence[int] = (),
     ) -> None:
-        """`names` are the labels of a data frame's columns. `pooled` overrides the choice."""
+        """`names` are the labels of a data frame's columns. `pooled` overrides the choice.
+
+        The columns `logs` of `x` hold the logarithms, to base 10, of the user's values.
+        """
+        self.logs = list(logs)
         self.x, self.y, self.names, self.noise_variance = x, y, names, noise_variance
         self.levels = levels or {}
         self.level_counts = tuple((i, len(own)) for i, own in self.levels.items())
@@ -108,16 +115,24 @@ class Dataset:
         """The names, unless some are mere numbers."""
         return self.names if all(isinstance(name, str) for name in self.names or [0]) else None
 
+    def axis_names(self, names: Sequence[str] | None = None) -> list[str]:
+        """Of the columns of `x`. `names` replace the inputs' own."""
+        names = labels(self.titles if names is None else names, self.x.shape[1])
+        return [f"log10({name})" if i in self.logs else name for i, name in enumerate(names)]
+
     def check_points(self, name: str, points: Any) -> Points:
         """A vector is one point, or with a single input many."""
         n = self.x.shape[1]
+        named = hasattr(points, "iloc") or is_by_name(points)
+        points = self._from_dicts(name, points) if is_by_name(points) else points
         points = self._in_order(name, points)
-        points = finite_array(name, encode(name, points, self.levels, n) if self.levels else points)
+        points = encode(name, points, self.levels, n, named) if self.levels else points
+        points = finite_array(name, points)
         if points.ndim < 2 and (n == 1 or points.size in (0, n)):
             points = points.reshape(-1, n)
         if points.ndim != 2 or points.shape[1] != n:
             raise ValueError(f"{name} must have {n} columns, like X, not shape {points.shape}")
-        return points
+        return logged(name, points, self.logs)
 
     def from_unit(self, unit: Points, bounds: np.ndarray | None = None) -> Points:
         """The unit cube, laid over the levels and over `bounds` (None: the data's range)."""
@@ -129,36 +144,69 @@ class Dataset:
 
     def labelled(self, points: Points) -> np.ndarray:
         """Checked points, as the user would give them."""
+        if self.logs:
+            points = points.astype(float)
+            points[:, self.logs] = 10 ** points[:, self.logs]
         return decode(points, self.levels)
+
+    def _from_dicts(self, name: str, given: Any) -> np.ndarray:
+        """A list of points by name, or one dict whose values may be columns."""
+        names, tables = labels(self.titles, self.x.shape[1]), []
+        for own in [given] if isinstance(given, Mapping) else given:
+            if set(own) != set(names):
+                raise ValueError(f"{name} has the names {list(own)}, but X had {names}")
+            columns = (
+                np.array(own[key], object if self.levels else None, ndmin=1) for key in names
+            )
+            tables.append(np.column_stack(np.broadcast_arrays(*columns)))
+        return np.vstack(tables)
 
     def _in_order(self, name: str, points: Any) -> Any:
         """Labels must be those of X. One labelled point, such as a Series, is read by them."""
         # With a single input, a Series holds many points.
         is_point = hasattr(points, "iloc") and points.ndim == 1 and self.x.shape[1] > 1
-        labels = _plain(points.index) if is_point else column_names(points)
+        given = _plain(points.index) if is_point else column_names(points)
         numbers = list(range(self.x.shape[1]))  # which pandas gives to an array's columns
         names = self.names or numbers
-        same_labels = sorted(labels or (), key=repr) == sorted(names, key=repr)
-        if labels is None or labels == names or not (self.names or same_labels):
+        same_labels = sorted(given or (), key=repr) == sorted(names, key=repr)
+        if given is None or given == names or not (self.names or same_labels):
             return points
         if same_labels and is_point:
-            return points.iloc[[labels.index(label) for label in names]]
-        if labels == numbers and not set(labels) & set(names):
+            return points.iloc[[given.index(label) for label in names]]
+        if given == numbers and not set(given) & set(names):
             return points
-        raise ValueError(f"{name} has the columns {labels}, but X had {names}")
+        raise ValueError(f"{name} has the columns {given}, but X had {names}")
 
 
-def _scaling(x: Points, y: Values, labels: list[int]) -> Scaling:
+def is_by_name(points: Any) -> bool:
+    first = points[0] if isinstance(points, list | tuple) and points else points
+    return isinstance(first, Mapping)
+
+
+def logged(name: str, points: Points, logs: list[int]) -> Points:
+    """With the logarithms of the columns `logs`."""
+    if not logs:
+        return points
+    if (points[:, logs] <= 0).any():
+        raise ValueError(f"{name} must be positive in the columns on a log scale, {logs}")
+    points = points.astype(float)
+    points[:, logs] = np.log10(points[:, logs])
+    return points
+
+
+def _scaling(x: Points, y: Values, coded: list[int]) -> Scaling:
     if len(y) == 0:
         return Scaling(np.zeros(x.shape[1]), np.zeros(x.shape[1]), 0.0, 0.0)
     width, spread = np.ptp(x, axis=0), float(np.ptp(y))
     factor = 1 / np.where(width > 1e-300, width, np.inf)
     centre = x.min(axis=0) + width / 2
-    centre[labels], factor[labels] = 0, 1  # Codes stay as they are.
+    centre[coded], factor[coded] = 0, 1  # Codes stay as they are.
     return Scaling(centre, factor, float(y.mean() if spread else y[0]), spread)
 
 
-def check_data(table: Any, y: Any, categorical: Any = None, noise_variance: Any = None) -> Dataset:
+def check_data(
+    table: Any, y: Any, categorical: Any = None, noise_variance: Any = None, log: Any = ()
+) -> Dataset:
     levels = find_levels(table, categorical)
     x = finite_array("X", encode("X", table, levels) if levels else table)
     x = x[:, None] if x.ndim == 1 else x
@@ -175,7 +223,11 @@ def check_data(table: Any, y: Any, categorical: Any = None, noise_variance: Any 
     names = column_names(table)
     if x.shape[1] == 1 and isinstance(getattr(table, "name", None), str):  # a Series
         names = [table.name]
-    return Dataset(x, y, names, levels, noise_variance)
+    places = {key: i for i in range(x.shape[1]) for key in (i, names[i] if names else i)}
+    if strays := [key for key in log if key not in places or places[key] in levels]:
+        raise ValueError(f"log has {strays[0]!r}, which is no column of numbers in X")
+    logs = sorted({places[key] for key in log})
+    return Dataset(logged("X", x, logs), y, names, levels, noise_variance, logs=logs)
 
 
 def check_noise(variance: Any, rows: int) -> Values | None:
@@ -199,9 +251,9 @@ def column_names(table: Any) -> list[Any] | None:
     return _plain(getattr(table, "columns", ())) or None
 
 
-def _plain(labels: Any) -> list[Any]:
+def _plain(given: Any) -> list[Any]:
     """Labels as a file can hold them: whole numbers or text."""
-    return [int(label) if isinstance(label, Integral) else str(label) for label in labels]
+    return [int(label) if isinstance(label, Integral) else str(label) for label in given]
 
 
 def finite_array(name: str, values: Any) -> np.ndarray:

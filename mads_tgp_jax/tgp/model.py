@@ -119,6 +119,7 @@ class TreedGP:
         *,
         noise_variance: ArrayLike | None = None,
         categorical: Sequence[int | str] | None = None,
+        log: Sequence[int | str] | None = None,
         warm_start: Posterior | None = None,
         progress: bool | None = None,
     ) -> Posterior:
@@ -129,9 +130,11 @@ class TreedGP:
         the same inputs. `progress` shows a bar; None shows one after 20 seconds.
 
         `noise_variance` is the known variance of each `y`, or one for all; the nugget adds to it.
-        `categorical` replaces the model's.
+        `categorical` replaces the model's. The columns `log` are modelled by their logarithms: you
+        give and get plain values, while trees and pictures show log10.
         """
-        data = check_data(X, y, _columns(categorical) or self.categorical, noise_variance)
+        categorical, log = _columns(categorical) or self.categorical, _columns(log, "log") or ()
+        data = check_data(X, y, categorical, noise_variance, log)
         rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
         if warm_start is not None and not isinstance(warm_start, Posterior):
             raise TypeError(f"warm_start must be a Posterior, not {warm_start!r}")
@@ -189,12 +192,12 @@ class TreedGP:
         return posterior
 
 
-def _columns(categorical: Any) -> tuple[int | str, ...] | None:
-    if categorical is None:
+def _columns(given: Any, name: str = "categorical") -> tuple[int | str, ...] | None:
+    if given is None:
         return None
-    if isinstance(categorical, str) or not np.iterable(categorical):
-        raise TypeError(f"categorical must be a list of columns, not {categorical!r}")
-    return tuple(categorical)
+    if isinstance(given, str) or not np.iterable(given):
+        raise TypeError(f"{name} must be a list of columns, not {given!r}")
+    return tuple(given)
 
 
 def _weights(given: Any) -> tuple[float, ...] | str | None:

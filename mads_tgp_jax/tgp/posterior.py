@@ -31,7 +31,7 @@ _MAX_OWN_REFERENCE = 50_000
 
 
 class Posterior:
-    """What `TreedGP.fit` returns. Its methods take a row a point, and return NumPy arrays.
+    """What `TreedGP.fit` returns. Its methods take a row or a dict a point, and return arrays.
 
     Those with `progress` take any number of points, and show a bar if it is set. With `executor`, a
     Dask client or a `concurrent.futures` executor, they spread over its workers.
@@ -179,7 +179,10 @@ class Posterior:
     ) -> Points:
         """The gradient of the predictive mean, a row a point. It leaves out the steps at splits."""
         points = self._points(X_new)
-        return self._sweeper.run(tasks.mean_gradient, points, points.shape[1], progress, executor).T
+        slopes = self._sweeper.run(tasks.mean_gradient, points, points.shape[1], progress, executor)
+        for i in self._data.logs:
+            slopes[i] /= np.log(10) * 10 ** points[:, i]
+        return slopes.T
 
     def expected_improvement(
         self,
@@ -271,8 +274,8 @@ class Posterior:
     ) -> Sensitivity:
         """Sobol's indices and the main effects, from `size` functions of the posterior.
 
-        The inputs are independent, and uniform over their levels or `bounds`. None, for all or for
-        one, is the data's range.
+        The inputs are independent, and uniform over their levels or `bounds`, in the logarithm on
+        a log scale. None, for all or for one, is the data's range.
         """
         rng = np.random.default_rng(seed)
         return analyse(self._data, self.paths(size, seed), bounds, rng, executor)

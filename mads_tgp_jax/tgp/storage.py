@@ -51,6 +51,7 @@ def save(draws: Draws, path: str | os.PathLike[str]) -> None:
         "takes": {role: function.names for role, function in own.items()},
         "layout": covariance.layout,
         "levels": list(data.levels.items()),
+        "log": data.logs,
         "derived": derived,
         "pooled": data.noise_kind != "nugget",
         "names": data.names,
@@ -138,7 +139,8 @@ def load(path: str | os.PathLike[str], functions: dict[str, Callable[..., Any] |
 def _assemble(header: dict[str, Any], arrays: dict[str, Any], functions: dict[str, Any]) -> Draws:
     """Format 1 has a `slot` for each point, which the trees imply, and curvatures for leaves."""
     levels, noise = dict(header["levels"]), arrays.get("noise_variance")
-    data = Dataset(arrays["x"], arrays["y"], header["names"], levels, noise, header["pooled"])
+    logs = [range(arrays["x"].shape[1])[i] for i in header.get("log", ())]
+    data = Dataset(arrays["x"], arrays["y"], header["names"], levels, noise, header["pooled"], logs)
     own = {
         role: OfSites(role, function, tuple(header["takes"].get(role, ())))
         for role, function in functions.items()

@@ -36,7 +36,8 @@ def test_each_tolerance_goes_with_its_index():
         return x.sum(), [x[0], x[1] - 1]
 
     result = run(fun, equalities=[1, 0], equality_tolerance=[0.1, 0.001])
-    np.testing.assert_allclose(result.x, [-0.001, 0.9, -2], atol=1e-4)
+    assert abs(result.x[0]) <= 0.001 < 1 - result.x[1] <= 0.1
+    assert result.x[2] == pytest.approx(-2, abs=1e-3)
 
 
 @pytest.mark.slow
@@ -102,3 +103,28 @@ def test_a_run_with_a_linear_equality_resumes(tmp_path):
     split = stepwise(tmp_path / "a", np.linalg.norm, 2, **options).history
     whole = stepwise(tmp_path / "b", np.linalg.norm, 2, reopen=False, **options).history
     np.testing.assert_array_equal(split.x, whole.x)
+
+
+def test_a_variable_that_an_equality_sets_does_not_look_unbounded():
+    given = {"bounds": [(0, None)] * 3, "known_constraints": LinearConstraint([1, 1, 1], 1, 1)}
+    result = mt.minimize(
+        lambda x: x @ ([1, 2, 2] * x), [1 / 3] * 3, method="mads", max_evals=20, **given
+    )
+    assert (result.status, result.success) == (1, True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_no_step_is_spent_on_the_edge_of_the_tolerance(seed):
+    history = run(equality_tolerance=1e-2, seed=seed, max_evals=50).history
+    assert history.feasible.sum() > 3
+    assert (np.abs(np.abs(history.c[:, 1]) - 1e-2) < 1e-5).sum() <= 1
+
+
+@pytest.mark.slow
+def test_the_reals_make_up_for_a_rounded_integer():
+    def fun(x):
+        return (x[1] - 3.4) ** 2 + x[2] ** 2, [x[0] - x[1] ** 2 / 10 - x[2] / 5]
+
+    result = run(fun, bounds=[(0, 9), mt.Integer(0, 9), (-2, 2)], equalities=[0], max_evals=45)
+    np.testing.assert_allclose(result.x, [0.9, 3, 0], atol=0.02)

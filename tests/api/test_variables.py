@@ -7,6 +7,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import NonlinearConstraint
 from splitting import stepwise
 
 import mads_tgp_jax as mt
@@ -218,3 +219,42 @@ def test_a_mistake_costs_no_evaluation(options, words):
 def test_a_variable_that_makes_no_sense(make, words):
     with pytest.raises((TypeError, ValueError), match=words):
         make()
+
+
+@pytest.mark.slow
+def test_the_surrogate_takes_params_and_no_index_for_a_label():
+    def fun(p):
+        return np.log10(p["rate"]) ** 2 - 10 * p["n"]
+
+    bounds = {"rate": mt.Real(1e-6, 1e2, log=True), "n": mt.Choice([1, 2, 3])}
+    result = run(fun, bounds, n_initial=30)
+    posterior, new = result.surrogate(), [{"n": 1, "rate": 1e-5}, {"n": 3, "rate": 1e-4}]
+    np.testing.assert_allclose(posterior.predict(new)[0], list(map(fun, new)), atol=0.5)
+    assert posterior.predict(result.params)[0] == pytest.approx(result.fun, abs=0.1)
+    with pytest.raises(ValueError, match="has the label 2"):
+        posterior.predict(result.x)
+
+
+@pytest.mark.parametrize("labels", [[None, "zinc"], ["10-20", "+x"]])
+def test_a_table_goes_back_into_known(labels, tmp_path):
+    bounds = {"a": (0, 1), "coat": mt.Choice(labels)}
+    first = run(lambda p: p["a"] + labels.index(p["coat"]), bounds, max_evals=8)
+    first.history.to_csv(tmp_path / "t.csv")
+    for table in (first.history.to_pandas(), pd.read_csv(tmp_path / "t.csv")):
+        again = run(lambda p: 9.0, bounds, known=(table, table["f"]), max_evals=1)
+        assert again.params == pytest.approx(first.params)
+    with pytest.raises(TypeError, match="give a table as"):
+        run(bounds=bounds, known=table)
+    with pytest.raises(ValueError, match="known has the variables"):
+        run(bounds=bounds | {"b": (0, 1)}, known=first.history)
+
+
+def test_scipys_constraints_get_the_dict_too():
+    limits = [NonlinearConstraint(lambda p: p["stages"], 4, 9)]
+    limits += [{"type": "ineq", "fun": lambda p: 5 - p["stages"]}]
+    assert {p["stages"] for p in run(known_constraints=limits).history.params} == {4, 5}
+
+
+def test_a_pair_of_booleans_is_no_range():
+    with pytest.raises(TypeError, match="Choice"):
+        run(bounds={"fan": [False, True]})

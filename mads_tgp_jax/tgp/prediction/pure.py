@@ -38,6 +38,7 @@ class Model:
     covariance: Covariance = field(metadata={"static": True})
     scaling: Scaling
     groups: list[_Group]
+    logs: tuple[int, ...] = field(default=(), metadata={"static": True})
 
 
 def inside(region: Array, points: Array, levels: LevelCounts) -> Bool[Array, " points"]:
@@ -58,7 +59,10 @@ def predict(pytree: Model, x: ArrayLike, noise: bool = False) -> tuple[Array, Ar
             "this pytree was made with float64 on, which is now off: call to_jax again"
         )
     with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
-        points = scaling.inputs(x.reshape(-1, n)).astype(dtype)
+        points = x.reshape(-1, n)
+        for i in pytree.logs:
+            points = points.astype(dtype).at[:, i].set(jnp.log10(points[:, i]))
+        points = scaling.inputs(points).astype(dtype)
         state = (jnp.zeros(len(points), dtype),) * 3
         for leaves, *uses in pytree.groups:
 
@@ -108,7 +112,7 @@ def model_of(draws: Draws, device: DeviceChoice) -> Model:
     with float64(device):
         groups = _groups(factors, keep=dtype == np.float32 or _fits(factors))
     scaling = jax.tree.map(lambda value: np.asarray(value, dtype), draws.data.scaling)
-    return jax.device_put(Model(draws.covariance, scaling, groups))
+    return jax.device_put(Model(draws.covariance, scaling, groups, tuple(draws.data.logs)))
 
 
 def _fits(factors: Factors) -> bool:

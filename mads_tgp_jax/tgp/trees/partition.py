@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from mads_tgp_jax._common.checks import labels
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers
 from mads_tgp_jax.tgp.trees.tree import Coordinates, Leaf, Ordering, Split, Tree, count_leaves
 
@@ -76,7 +75,7 @@ def _number(value: float, width: float, digits: int) -> str:
 
 
 class Partition:
-    """A tree in the user's units. Print it to read it.
+    """A tree in the user's units, or log10 of an input on a log scale. Print it to read it.
 
     Attributes:
         root: A leaf, or a split with `axis`, `value`, `left` (x[axis] <= value) and `right`. An
@@ -131,8 +130,8 @@ class Partition:
         return Coordinates(points, self._data.scaling).slots(self._tree)
 
     def __repr__(self) -> str:
-        data, leaf = self._data, self.leaf_of(self._data.labelled(self._data.x))
-        names = labels(data.titles, data.x.shape[1])
+        data, leaf = self._data, self._points.slots(self._tree)
+        names = data.axis_names()
 
         def lines(node: Any) -> Iterator[str]:
             if isinstance(node, Leaf):

@@ -9,7 +9,7 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax._common.checks import one_of
 from mads_tgp_jax._common.progress import progress_bar
-from mads_tgp_jax.tgp.data import Dataset, RowNumbers
+from mads_tgp_jax.tgp.data import Dataset, RowNumbers, is_by_name
 from mads_tgp_jax.tgp.prediction import tasks
 from mads_tgp_jax.tgp.prediction.sweeps import Sweeper, Task
 
@@ -62,7 +62,7 @@ def best(
 
 def _arrays(data: Dataset, given: Any) -> Iterator[Points]:
     """A table, or an iterable of tables."""
-    is_table = hasattr(given, "shape") or not isinstance(given, Iterable)
+    is_table = hasattr(given, "shape") or is_by_name(given) or not isinstance(given, Iterable)
     if isinstance(given, list | tuple):
         is_table = not given or np.ndim(given[0]) < 2
     return (data.check_points("points", table) for table in ([given] if is_table else given))

@@ -10,7 +10,7 @@ from scipy.stats import qmc
 from mads_tgp_jax._common import markup
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax._common.checks import labels
-from mads_tgp_jax.tgp.data import Dataset, finite_array
+from mads_tgp_jax.tgp.data import Dataset, finite_array, logged
 from mads_tgp_jax.tgp.prediction.paths import Paths
 
 _SAMPLES = 1024  # in each of Saltelli's two matrices
@@ -123,9 +123,10 @@ def _box(data: Dataset, bounds: Any) -> np.ndarray | None:
     if bounds is None:
         return None
     own = np.column_stack([data.x.min(axis=0), data.x.max(axis=0)])
+    own[data.logs] = 10 ** own[data.logs]
     if not hasattr(bounds, "__len__") or len(bounds) != len(own):
         raise ValueError(f"bounds must have a (lower, upper) pair for each of {len(own)} inputs")
     box = finite_array("bounds", [own[i] if b is None else b for i, b in enumerate(bounds)])
     if box.shape != own.shape or (box[:, 0] > box[:, 1]).any():
         raise ValueError(f"bounds must be (lower, upper) pairs, not {bounds!r}")
-    return box.T
+    return logged("bounds", box.T, data.logs)

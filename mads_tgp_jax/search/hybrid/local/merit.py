@@ -6,6 +6,8 @@ Wright, 2006, chapter 18). Now and then, a few Newton steps *restore* feasibilit
 has an answer whenever it ends.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.optimize import nnls
 
@@ -13,9 +15,10 @@ from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.hybrid.local.descent import Attempt, Descent, reshaped
 from mads_tgp_jax.search.hybrid.local.neighbourhood import Ellipsoid, Neighbourhood
-from mads_tgp_jax.search.hybrid.local.step import sensitivity, solve
+from mads_tgp_jax.search.hybrid.local.step import Region, sensitivity, solve
 from mads_tgp_jax.search.hybrid.local.taylor import Taylor
 from mads_tgp_jax.search.hybrid.settings import DescentSettings
+from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.spec.evaluation import Evaluation
 from mads_tgp_jax.spec.outputs import OBJECTIVE, constraints, objective
 
@@ -78,6 +81,13 @@ class MeritDescent(Descent):
         if self._prices is not None:  # A price that fell at once could undo the last step.
             prices = np.maximum(prices, self._prices / 2)
         self._prices = prices
+        if (state.mesh.bounds.granular & ellipsoid.moving).any():
+            steps = [
+                _corrected(model, c, near._replace(region=region), is_newton)
+                for region in _on_the_grid(state.mesh.bounds, ellipsoid, near.region, step)
+            ]
+            outputs = centre.outputs[near.smooth]
+            step = min(steps, key=lambda own: _merit(outputs + model.rise(own), prices[smooth]))
         if not is_newton:
             self._shape = reshaped(self._shape, model, c + constraints(model.rise(step)), settings)
         for x in state.candidates(ellipsoid.points(step[None]), fine=True, scale=ellipsoid.extent):
@@ -100,6 +110,24 @@ def _narrowed(c: Values, equalities: list[int]) -> Values:
     narrowed = c.copy()
     narrowed[pairs] -= (1 - _AIMED) * c[pairs].mean(axis=0)
     return narrowed
+
+
+def _on_the_grid(box: Box, ellipsoid: Ellipsoid, region: Region, step: Point) -> Iterator[Region]:
+    """Regions that hold the granular variables at the centre, or near the step's end.
+
+    Rounding alone would break the equalities, so the real variables must be solved for again.
+    """
+    held, (end,) = box.granular & ellipsoid.moving, ellipsoid.points(step[None])
+    rows, ahead = ellipsoid.axes[held[ellipsoid.moving]], np.sign(end - ellipsoid.centre)
+    points = box.clip(np.array([ellipsoid.centre, end, end + 0.49 * box.unit * ahead]))
+    sizes = np.linalg.norm(rows, axis=1)
+    for move in np.unique((points - ellipsoid.centre)[:, held], axis=0):
+        if np.linalg.norm(np.linalg.lstsq(rows, move)[0]) < 1:
+            normals, offsets = rows / sizes[:, None], move / sizes
+            yield region._replace(
+                normals=np.vstack([region.normals, normals, -normals]),
+                offsets=np.hstack([region.offsets, offsets + 1e-9, 1e-9 - offsets]),
+            )
 
 
 def _corrected(model: Taylor, c: Values, near: Neighbourhood, shortest: bool) -> Point:
