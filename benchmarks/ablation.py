@@ -33,6 +33,7 @@ PARTS = {
     ),
     "walls": HybridSettings(descent=DescentSettings(jump_ratio=np.inf)),
     "axes": HybridSettings(portfolio=PortfolioSettings(axes=0)),
+    "repairs": HybridSettings(portfolio=PortfolioSettings(repair=0)),
     "classifiers": HybridSettings(
         descent=DescentSettings(avoid_failures=False), wide=WideSettings(classify=False)
     ),

@@ -14,7 +14,7 @@ import runs
 from optiprofiler.problem_libs.s2mpj import s2mpj_load
 from resume import Results
 from scipy import optimize
-from solvers import Finished, run_nomad
+from solvers import Finished, run_nomad, whole
 
 import mads_tgp_jax as mt
 
@@ -59,7 +59,7 @@ def _ours(problem, seed):
         return values[0], values[1:]
 
     options = {"max_evals": problem.budget, "equalities": range(problem.equalities), "seed": seed}
-    mt.minimize(fun, problem.x0, problem.bounds, **options)
+    whole(mt.minimize(fun, problem.x0, problem.bounds, **options))
 
 
 def _cobyqa(problem, seed):

@@ -13,7 +13,7 @@ import moocore
 import numpy as np
 import runs
 from resume import Results
-from solvers import FEASIBLE, Finished, run_nomad
+from solvers import FEASIBLE, Finished, run_nomad, whole
 
 import mads_tgp_jax as mt
 
@@ -59,7 +59,7 @@ class Problem:
 def _ours(problem, seed, method="hybrid"):
     options = {"n_objectives": problem.k, "max_evals": problem.budget, "method": method}
     fun = lambda x: tuple(np.split(problem(x), [problem.k]))  # noqa: E731
-    mt.minimize(fun, problem.x0, problem.bounds, seed=seed, **options)
+    whole(mt.minimize(fun, problem.x0, problem.bounds, seed=seed, **options))
 
 
 def _nomad(problem, seed):
@@ -110,11 +110,11 @@ def hypervolumes(recorded, name, result, marks=(100, 200, BUDGET)):
         front.min(0),
         np.ptp(front, axis=0),
     )
-    whole, *own = (
+    reference, *own = (
         moocore.hypervolume((f - low) / span, ref=np.full(len(low), 1.1)) if len(f) else 0.0
         for f in (front, *(rows[rows[:, 0] <= mark, 1:] for mark in marks))
     )
-    return np.divide(own, whole)
+    return np.divide(own, reference)
 
 
 def names_of(family, kind):

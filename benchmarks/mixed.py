@@ -18,7 +18,7 @@ import suite
 from mixed_designs import DESIGNS
 from resume import Results
 from scipy import optimize
-from solvers import Counter, Finished
+from solvers import Counter, Finished, whole
 
 import mads_tgp_jax as mt
 
@@ -80,7 +80,7 @@ def _ours(counter, counts, seed, as_labels, method="hybrid"):
 
     kinds = [mt.Choice(range(count)) if as_labels else mt.Integer(0, count - 1) for count in counts]
     x0, bounds = counter.problem.x0, kinds + counter.problem.bounds[len(counts) :]
-    mt.minimize(fun, x0, bounds, max_evals=counter.budget, seed=seed, method=method)
+    whole(mt.minimize(fun, x0, bounds, max_evals=counter.budget, seed=seed, method=method))
 
 
 def _tpe(counter, counts, seed):

@@ -87,9 +87,15 @@ def _ours(minimize, counter, problem, seed, **options):
 
     given = {"n_initial": problem.n_initial, "unrelaxable": problem.unrelaxable, "seed": seed}
     options |= {"noisy": True} if problem.truth else {}
-    return minimize(
-        fun, x0=problem.x0, bounds=problem.bounds, max_evals=counter.budget, **given, **options
-    )
+    given |= {"x0": problem.x0, "bounds": problem.bounds, "max_evals": counter.budget}
+    return whole(minimize(fun, **given, **options))
+
+
+def whole(result):
+    """An interrupted run returns as usual, and must not be kept as a measurement."""
+    if result.status == 4:
+        raise KeyboardInterrupt
+    return result
 
 
 def _nomad(counter, problem, seed):

@@ -20,6 +20,7 @@ from mads_tgp_jax.spec.evaluation import Evaluation
 from mads_tgp_jax.spec.outputs import CONSTRAINTS, constraints, objective
 
 _SHORTEST_PROBE = 0.15  # of the radius; one cut shorter by known constraints adds too little
+_FUTILE_PROBES = 1  # One is allowed, since the other side may work.
 
 
 class Attempt(NamedTuple):
@@ -44,6 +45,8 @@ class Descent(Remembering):
         "_probes",
         "_noisy_steps_left",
         "_jump",
+        "_uncovered",
+        "_futile",
     )
 
     def __init__(self, centre: Evaluation, radius: float, settings: DescentSettings) -> None:
@@ -52,6 +55,8 @@ class Descent(Remembering):
         self._pending: list[Attempt] = []
         self._jump = np.inf  # the height of a jump nearby
         self._misses = self._probes = 0  # since the last step that gained
+        self._uncovered = np.inf  # how many directions lacked data at the last probe
+        self._futile = 0  # the probes since the last step that covered none
         # The models mistake a kink for noise, and there the region must shrink in the end.
         # So only a limited number of results may be put down to noise.
         self._noisy_steps_left = settings.noisy_steps * (len(centre.x) + 1)
@@ -131,6 +136,8 @@ class Descent(Remembering):
             needed = settings.min_coverage_after_miss if self._misses else settings.min_coverage
             can_step = len(near.u) > 0 and not is_stepping
             lacking = directions[coverage < needed] if can_step else directions
+            if not is_stepping and not self._may_probe(coverage / settings.min_coverage_after_miss):
+                lacking = directions[:0]
             if len(lacking) and not state.domain.constrained:
                 trial = self._probe(state, ellipsoid, near, lacking[0])
             else:
@@ -139,10 +146,20 @@ class Descent(Remembering):
                 trial = next(filter(None, probes), None)
                 if trial is None and can_step:
                     trial = self._step(state, ellipsoid, near)
+        if trial is None or trial.step != "probe":
+            self._uncovered, self._futile = np.inf, 0
         if trial is None:
             self.radius *= settings.shrink_when_idle
             self._misses += 1
         return trial
+
+    def _may_probe(self, coverage: Values) -> bool:
+        """A probe that fails or meets a jump covers nothing, and would be repeated without end."""
+        before, self._uncovered = self._uncovered, float((1 - coverage).clip(0).sum())
+        self._futile += self._uncovered > before - 0.01
+        if self._futile > _FUTILE_PROBES:
+            self.radius *= self._settings.shrink_on_failure
+        return self._futile <= _FUTILE_PROBES
 
     def amend(self, x: Point | None) -> None:
         """The last proposal was rounded to `x`. None: it was dropped, so shrink as if idle."""

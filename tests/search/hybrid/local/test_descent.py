@@ -83,3 +83,19 @@ def test_separating_planes_let_it_slide_along_the_edge_of_failure():
     sliding, _ = descend(fun, [-0.5, 1.9], 60)
     stuck, _ = descend(fun, [-0.5, 1.9], 60, DescentSettings(avoid_failures=False))
     assert sliding.f < 1.0 < 1.1 < stuck.f  # The optimum is 0.98.
+
+
+def test_probes_that_cover_nothing_are_not_repeated():
+    """Points of other searches keep turning the direction a little, so no probe is a duplicate."""
+
+    def in_a_slab(x):
+        return np.nan if abs(x[1]) > 1e-3 else x[0]
+
+    state = state_with(in_a_slab, [[0, 0], [0.2, 0], [0.4, 0]])
+    descent, probes = Descent(state.barrier.best, 1.0, SETTINGS), 0
+    while probes < 20 and (trial := descent.propose(state)) and trial.step == "probe":
+        probes += 1
+        evaluate(state, in_a_slab, trial.x)
+        evaluate(state, in_a_slab, [0.1, 1e-5 * probes])
+        descent.absorb(state)
+    assert probes == 2
