@@ -99,7 +99,8 @@ def parse(data: bytes, path: str | os.PathLike[str]) -> Contents:
     contents = Contents(problem, size=size)
     for number, line in lines:
         fields = _object(line)
-        if fields is None and number == lines[-1][0]:  # torn, then saved by an editor
+        is_torn = fields is None and not line.rstrip().endswith(b"}")
+        if is_torn and number == lines[-1][0]:  # and then saved by an editor
             contents.size = data.rindex(line, 0, size)
             break
         _check_version(fields or {}, path)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point, Points
-from mads_tgp_jax._common.checks import labels
+from mads_tgp_jax._common.checks import labels, whole_number
 from mads_tgp_jax.spec.kinds import Choice, Integer, Label, Real
 
 
@@ -94,9 +94,12 @@ class Naming:
     @classmethod
     def restored(cls, fields: dict[str, Any], n: int) -> "Naming":
         names = None if "names" not in fields else tuple(labels(fields["names"], n))
-        places = range(n)
-        choices = {places[i]: Choice(own).labels for i, own in fields.get("labels", ())}
-        integers, logs = ([places[i] for i in fields.get(key, ())] for key in ("integers", "log"))
+
+        def place(i: Any) -> int:
+            return range(n)[whole_number("a variable's index", i, 0)]
+
+        choices = {place(i): Choice(own).labels for i, own in fields.get("labels", ())}
+        integers, logs = (map(place, fields.get(key, ())) for key in ("integers", "log"))
         return cls(names, choices, tuple(integers), tuple(logs))
 
     def _require_names(self, what: str) -> tuple[str, ...]:

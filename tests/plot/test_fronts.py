@@ -105,3 +105,9 @@ def test_a_line_that_does_not_fit_is_refused(tmp_path, field, value):
 def test_the_table_of_a_front_keeps_the_numbers_of_the_run(history):
     table = history.front.front.to_pandas()
     assert table["a"].tolist() == history.to_pandas().loc[table.index, "a"].tolist()
+
+
+def test_a_whole_last_line_with_a_mistake_is_not_dropped_as_torn(tmp_path):
+    (tmp_path / "j").write_bytes(JOURNAL.read_bytes().rstrip()[:-1] + b",}\n")
+    with pytest.raises(ValueError, match="damaged"):
+        mt.History.from_journal(tmp_path / "j")
