@@ -128,3 +128,14 @@ def test_the_reals_make_up_for_a_rounded_integer():
 
     result = run(fun, bounds=[(0, 9), mt.Integer(0, 9), (-2, 2)], equalities=[0], max_evals=45)
     np.testing.assert_allclose(result.x, [0.9, 3, 0], atol=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("constant", [0.0, -1.0])
+def test_a_constant_objective_solves_the_equations(constant):
+    def fun(x):
+        return constant, [x @ x - 2, x[0] - x[1] ** 3]
+
+    result = run(fun, bounds=[(0, 3)] * 2, equalities=[0, 1], max_evals=45)
+    assert result.success
+    np.testing.assert_allclose(result.x, 1, atol=1e-5)

@@ -77,7 +77,7 @@ class MeritDescent(Descent):
         self._newton_steps = (self._newton_steps - 1) * is_newton
         self._steps += not is_newton
         prices = np.zeros(len(centre.c))
-        prices[smooth] = _prices(model, c, step)
+        prices[smooth] = _prices(model, centre.f, c, step)
         if self._prices is not None:  # A price that fell at once could undo the last step.
             prices = np.maximum(prices, self._prices / 2)
         self._prices = prices
@@ -152,7 +152,7 @@ def multipliers(slopes: Points, active: np.ndarray) -> Values:
     return found
 
 
-def _prices(model: Taylor, c: Values, step: Point) -> Values:
+def _prices(model: Taylor, f: float, c: Values, step: Point) -> Values:
     """High enough for the multipliers, and for `step` to gain where it lowers the violation."""
     scale, rise = sensitivity(model), model.rise(step)
     before, after = c / constraints(scale), (c + constraints(rise)) / constraints(scale)
@@ -161,4 +161,6 @@ def _prices(model: Taylor, c: Values, step: Point) -> Values:
     lowered = np.linalg.norm(before.clip(0)) - np.linalg.norm(after.clip(0))
     if lowered > 1e-12:
         least = max(least, min(float(objective(rise / scale) / lowered), 100.0))
-    return (_MARGIN * least + 0.01) * objective(scale) / constraints(scale)
+    # Under a constant objective, the violation must still show beside f in floating point.
+    unit = max(float(objective(scale)), 1e-6 * abs(f), 1e-100)
+    return (_MARGIN * least + 0.01) * unit / constraints(scale)
