@@ -64,9 +64,23 @@ def to_global_valley(recorded, variant, seeds=150, budget=500):
     return f"{counts.mean():.0f} ± {stats.sem(counts):.0f}"
 
 
+def past_the_flags(recorded, variant):
+    """In how many runs on the likeness of STYRENE a value from beyond the flags' limit is found."""
+    cases = [(n, seed) for n in (5, 8) for seed in range(10, 20)]
+    results = [recorded(f"flagged {n}", variant, seed, 25 * (n + 1)) for n, seed in cases]
+    return f"{sum(runs.first_at(result, 0.29) < np.inf for result in results)} of {len(cases)}"
+
+
 def main():
-    args = runs.parser(__doc__).parse_args()
-    recorded, variants = runs.recorded(args, run), ["hybrid", *(f"without {p}" for p in PARTS)]
+    parser = runs.parser(__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--flags", action="store_true", help="only the likeness of STYRENE")
+    args = parser.parse_args()
+    recorded, variants = runs.recorded(args, run), ["hybrid", *(f"without {p}" for p in args.parts)]
+    if args.flags:
+        rows = [[variant, past_the_flags(recorded, variant)] for variant in variants]
+        runs.table(["", "past the flags"], rows)
+        return
     costs = []
     cheap = [name for name in suite.TUNING if len(suite.load(name, 0).bounds) <= 6]
     for name in cheap:
