@@ -4,7 +4,7 @@ import argparse
 import importlib.util
 
 from mads_tgp_jax.cli.messages import Exit, notice
-from mads_tgp_jax.plot.report import page
+from mads_tgp_jax.cli.page import page
 
 
 def report(args: argparse.Namespace) -> Exit:
