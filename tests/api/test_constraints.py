@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mads_tgp_jax as mt
-from mads_tgp_jax.plot.report import page
+from mads_tgp_jax.cli.page import page
 
 SQUARE = [(-2, 2), (-2, 2)]
 
