@@ -49,7 +49,8 @@ def test_the_designs_page():
     names = {"mt": mt, "math": math}
     for block in code_blocks("docs/designs.md"):
         exec(block, names)
-    best = {"thickness": 0.5, "rate": 0.01, "stages": 1, "alloy": "titanium"}
+    best = {"thickness": 0.5, "rate": 0.01, "stages": 1}
+    assert names["design"].params.pop("alloy") == "titanium"
     assert names["design"].params == pytest.approx(best, rel=1e-2)
     assert names["point"].x == pytest.approx([-0.6, -0.8], abs=1e-3)
     assert names["blend"].x == pytest.approx([0.5, 0.25, 0.25], abs=1e-3)

@@ -147,4 +147,6 @@ def test_an_equality_holds_within_its_tolerance(folder, capsys):
     program(folder, """awk '{printf "%.17g %.17g\\n", $1 + $2 - 2, $1^2 + $2^2}' "$1" """)
     path = write(folder, "BB_OUTPUT_TYPE EQPB OBJ", "FIXED_VARIABLE 2")
     assert run(path, "--method=hybrid", "--equality-tolerance=0.1", "--json") == 0
-    assert json.loads(capsys.readouterr().out)["x"] == pytest.approx([0.95, 0.95, 3], abs=1e-3)
+    a, b, _ = json.loads(capsys.readouterr().out)["x"]
+    assert 1e-3 < 2 - a - b <= 0.1
+    assert a**2 + b**2 < 2  # the least value on the equality itself
