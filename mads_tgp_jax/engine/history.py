@@ -38,7 +38,7 @@ class History:
         constraint_tolerance: The run's, which `feasible` allows for.
         equalities: The indices into `c` of the values that must be 0.
         equality_tolerance: How far from 0 each of them may be.
-        rows: In a front, each point's row in the whole history; otherwise None.
+        rows: In a front, each point's row in the run's history, or -1 for a known point.
     """
 
     x: Points

@@ -196,7 +196,9 @@ class Study:
         if (outputs := self.options.outputs).objectives > 1:
             # A known point may be on it, though it is not in the history.
             log = Log(len(frame), self.options.naming, outputs, self.leaders.front).history()
-            result["front"] = (log if len(log) else history).front
+            places = {record.id: row for row, record in enumerate(self.records)}
+            rows = np.array([places.get(record.id, -1) for record in self.leaders.front])
+            result["front"] = (replace(log, rows=rows) if len(log) else history).front
         return result.with_model(self.options.surrogate, self._space.free)
 
     def close(self, handed_over: Sequence[int] = ()) -> None:

@@ -37,6 +37,7 @@ def test_a_known_front(method, share):
     history, front = result.history, result.front
     assert front.f.tolist() == sorted(undominated(history.f[history.feasible]))
     assert share < area(front.f) / area(np.column_stack([t, 1 - t]) ** 2) < 1.0001
+    assert history.to_pandas().loc[front.to_pandas().index, "f[0]"].tolist() == list(front.f[:, 0])
     scaled = (front.f - front.f.min(axis=0)) / np.ptp(front.f, axis=0)
     nearest = np.hypot(*scaled.T).argmin()
     assert (result.x.tolist(), result.fun.tolist()) == (
@@ -89,6 +90,8 @@ def test_known_points_stay_on_the_front(as_arrays):
     result = run(known=(front.x, front.f, front.c) if as_arrays else front, max_evals=8, workers=2)
     every = np.vstack([front.f, result.history.f[result.history.feasible]])
     assert result.front.f.tolist() == sorted(undominated(every))
+    rows = result.front.rows
+    assert (rows == -1).tolist() == [f in front.f.tolist() for f in result.front.f.tolist()]
 
 
 @pytest.mark.slow
