@@ -14,6 +14,7 @@ from mads_tgp_jax.mads.memory import Remembering
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.hybrid.settings import HybridSettings
 from mads_tgp_jax.search.hybrid.wide.models import RegionModels
+from mads_tgp_jax.search.hybrid.wide.region import region_box, region_radius
 from mads_tgp_jax.search.hybrid.wide.responses import with_failures
 from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.spec.outputs import constraints
@@ -29,7 +30,7 @@ _SAMPLES = 8  # of the objectives at a candidate
 class HypervolumeSearch(Remembering):
     """Each round fits a region around a point of the front, and proposes a few points in it."""
 
-    remembered = ("_left", "_rounds", "_centre", "_radius")
+    remembered = ("_rounds",)  # A new process has no models, so it begins a new round.
 
     def __init__(self, n: int, model: TreedGP | None, settings: HybridSettings) -> None:
         self._settings, self._wide = settings.front, settings.wide
@@ -56,9 +57,7 @@ class HypervolumeSearch(Remembering):
         bounds, centre = state.mesh.bounds, front.choose(lambda *_: 1.0, state.rng).centre
         span = np.where(np.isfinite(bounds.span), bounds.span, 10 * state.mesh.first_frame)
         share = self._settings.shares[self._rounds % len(self._settings.shares)]
-        self._centre = centre.x
-        self._radius = np.maximum(share * span, bounds.unit * bounds.granular)
-        self._radius[bounds.categorical] = 2
+        self._centre, self._radius = centre.x, region_radius(bounds, share * span)
         self._left, self._rounds = self._settings.refit, self._rounds + 1
         x, y = _data(state)
         u = bounds.offsets(x, centre.x) / self._radius
@@ -66,10 +65,7 @@ class HypervolumeSearch(Remembering):
 
     def _best_point(self, state: State, front: Front) -> Point | None:
         """By a few generations of random moves from the best candidates."""
-        bounds = state.mesh.bounds
-        reach = np.where(bounds.categorical, np.inf, self._radius)
-        corners = [self._centre - reach, self._centre + reach]
-        box = Box(*np.clip(corners, bounds.lower, bounds.upper))
+        box = region_box(state.mesh.bounds, self._centre, self._radius)
         members = np.array([own.x for own in front.members])
         parents = np.vstack([self._centre, members[(members == box.clip(members)).all(axis=1)]])
         score, best, scores = self._scorer(state, front), parents[:0], np.empty(0)
@@ -148,4 +144,4 @@ def _offspring(state: State, parents: Points, box: Box, generation: int) -> Poin
     points = own + along * (other - own) + moves * steps
     for i, levels in bounds.levels.items():
         points[:, i] = np.where(rng.random(len(own)) < 0.2, rng.choice(levels, len(own)), own[:, i])
-    return bounds.clip(bounds.snap(box.clip(points)))
+    return bounds.clip(box.clip(points))

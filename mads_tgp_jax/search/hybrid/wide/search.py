@@ -15,6 +15,7 @@ from mads_tgp_jax.mads.memory import Remembering
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.hybrid.settings import WideSettings
 from mads_tgp_jax.search.hybrid.wide.models import RegionModels
+from mads_tgp_jax.search.hybrid.wide.region import region_box, region_radius
 from mads_tgp_jax.search.hybrid.wide.responses import with_failures
 from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.spec.outputs import column_of, objective
@@ -74,9 +75,7 @@ class WideSearch(Remembering):
         # In many variables a milder narrowing already removes most of the volume.
         ratio = settings.narrowing ** np.sqrt(2 / len(best))
         share = ratio ** (self._scale % (settings.scales if state.barrier.feasible else 2))
-        least = bounds.unit * bounds.granular
-        self._radius = np.maximum(share * state.rng.uniform(0.5, 1.5) * span, least)
-        self._radius[bounds.categorical] = 2  # Other labels are then well within the region.
+        self._radius = region_radius(bounds, share * state.rng.uniform(0.5, 1.5) * span)
         self._left = self._length if self._fit(state) else 0
         return self._left > 0
 
@@ -109,9 +108,7 @@ class WideSearch(Remembering):
         return self._first_apart(state, found, criterion)
 
     def _region(self, state: State) -> Box:
-        best, bounds = state.barrier.best.x, state.mesh.bounds
-        radius = np.where(bounds.categorical, np.inf, self._radius)
-        return Box(*np.clip([best - radius, best + radius], bounds.lower, bounds.upper))
+        return region_box(state.mesh.bounds, state.barrier.best.x, self._radius)
 
     def _first_apart(self, state: State, points: Points, criterion: Criterion) -> Point | None:
         """The first that is not too near a point that has been asked for."""
