@@ -3,13 +3,13 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from mads_tgp_jax._common.kinds import Choice, Integer, Real
 from mads_tgp_jax.api.minimize import minimize
 from mads_tgp_jax.api.optimizer import Optimizer
 from mads_tgp_jax.api.scipy_adapter import scipy_method
 from mads_tgp_jax.blackbox.executable import Executable
 from mads_tgp_jax.engine.history import History
 from mads_tgp_jax.search.own import Search, SearchState
-from mads_tgp_jax.spec.kinds import Choice, Integer, Real
 
 if TYPE_CHECKING:
     from mads_tgp_jax import plot as plot

@@ -1,12 +1,16 @@
 """The treed GP as a scikit-learn regressor. It needs the `sklearn` extra."""
 
+import copy
 from dataclasses import dataclass, field, fields, make_dataclass
 from typing import Any, Self
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mads_tgp_jax._common.levels import find_levels
+from mads_tgp_jax._common.tables import is_frame
+from mads_tgp_jax.tgp.data import as_table
 from mads_tgp_jax.tgp.model import TreedGP
 
 try:
@@ -28,7 +32,7 @@ _Options: Any = make_dataclass(
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class TreedGPRegressor(RegressorMixin, BaseEstimator, _Options):
-    """Takes the options of `TreedGP`, and `random_state`.
+    """Takes the options of `TreedGP`, and `random_state`, where None is NumPy's global state.
 
     Attributes:
         posterior_: The `Posterior`, after `fit`.
@@ -39,11 +43,13 @@ class TreedGPRegressor(RegressorMixin, BaseEstimator, _Options):
     def fit(self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None = None) -> Self:
         """As `TreedGP.fit`."""
         model = TreedGP(**{own.name: getattr(self, own.name) for own in fields(TreedGP)})
-        has_labels = bool(find_levels(X, model.categorical))
-        X, y = validate_data(self, X, y, skip_check_array=has_labels, y_numeric=True)
+        table = as_table(X, model.categorical)
+        has_labels = bool(find_levels(table, model.categorical))
+        checked, y = validate_data(self, X, y, skip_check_array=has_labels, y_numeric=True)
+        X = X if is_frame(X) else checked  # The array has lost a frame's names.
         seed = self.random_state
         if not isinstance(seed, int | np.integer):
-            seed = None if seed is None else check_random_state(seed).randint(2**31)
+            seed = check_random_state(seed).randint(2**31)
         self.posterior_ = model.fit(X, y, seed, noise_variance=noise_variance)
         return self
 
@@ -53,3 +59,26 @@ class TreedGPRegressor(RegressorMixin, BaseEstimator, _Options):
         X = validate_data(self, X, reset=False, skip_check_array=bool(self.posterior_.levels))
         mean, variance = self.posterior_.predict(X, noise=True)
         return (mean, np.sqrt(variance)) if return_std else mean
+
+    def __sklearn_clone__(self) -> Self:
+        """scikit-learn would copy the device, and a `jax.Device` cannot be copied."""
+        without_device = copy.copy(self).set_params(device=None)
+        return BaseEstimator.__sklearn_clone__(without_device).set_params(device=self.device)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Nor can it be pickled, as for `n_jobs`. Its platform and its place there stand for it."""
+        state = dict(super().__getstate__())
+        if isinstance(device := self.device, jax.Device):
+            place = jax.local_devices(backend=device.platform).index(device)
+            state["device"] = device.platform, place
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if isinstance(state["device"], tuple):
+            platform, place = state["device"]
+            try:
+                self.device = jax.local_devices(backend=platform)[place]
+            except (RuntimeError, IndexError):
+                # A fitted model must still predict on a machine without that device.
+                self.device = None

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
+from mads_tgp_jax._common.kinds import Choice, Integer, Real
 from mads_tgp_jax.api.options import check_options
 from mads_tgp_jax.blackbox.executable import Executable, check_words
 from mads_tgp_jax.blackbox.function import Blackbox
@@ -19,7 +20,6 @@ from mads_tgp_jax.engine.scheduler import Scheduler
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.search.methods import DEFAULT_METHOD
 from mads_tgp_jax.search.own import Search, SearchState
-from mads_tgp_jax.spec.kinds import Choice, Integer, Real
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP

@@ -10,11 +10,13 @@ from scipy.optimize import OptimizeResult
 
 from mads_tgp_jax._common import markup
 from mads_tgp_jax._common.checks import whole_number
+from mads_tgp_jax._common.levels import decode
+from mads_tgp_jax._common.tables import Table
 from mads_tgp_jax.engine.history import History, spec_of
 from mads_tgp_jax.engine.noise import Answer
 from mads_tgp_jax.spec.box import widened
 from mads_tgp_jax.spec.evaluation import Record
-from mads_tgp_jax.spec.naming import shown
+from mads_tgp_jax.spec.naming import Naming, shown
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
@@ -39,19 +41,13 @@ class Result(OptimizeResult):
         """
         from mads_tgp_jax.tgp.model import TreedGP
 
-        history, naming = self.history, self.history.naming
+        history = self.history
         y = _output(history, constraint, objective)
         if not (given := np.isfinite(y)).any():
             raise ValueError("no evaluation gave this output, so there is nothing to fit")
         model = model or vars(self).get("_model") or TreedGP()
-        x: Any = history.x[given]
-        if naming.names:
-            # Labels become text, so that the index in `result.x` cannot pass for one.
-            x = np.array([naming.words(point) for point in x], object) if naming.choices else x
-            x = x.view(_Table)
-            x.columns = naming.names
-        kinds: Any = {"categorical": list(naming.choices), "log": naming.logs}
-        return model.fit(x, y[given], seed, **{key: own for key, own in kinds.items() if own})
+        table = _table(history.x[given], history.naming)
+        return model.fit(table, y[given], seed, log=history.naming.logs)
 
     def __repr__(self) -> str:
         """SciPy's formatter takes a dict within for a result, and fails on a label in it."""
@@ -87,10 +83,15 @@ class Result(OptimizeResult):
         return markup.table(rows)
 
 
-class _Table(np.ndarray):
-    """An array whose columns have names, as a fit reads them from a data frame."""
-
-    columns: tuple[str, ...] = ()
+def _table(x: np.ndarray, naming: Naming) -> Table:
+    """The points as `fun` got them: with labels if they have names, and otherwise with indices."""
+    steps = dict(naming.grids) | {i: int(dict(naming.grids).get(i, 1)) for i in naming.integers}
+    choices = {i: list(labels) for i, labels in naming.choices.items()}
+    if naming.names is None:
+        indices = {i: list(map(float, range(len(labels)))) for i, labels in choices.items()}
+        return Table(list(x.T), declared=indices, steps=steps)
+    columns = list(decode(x, choices).T)
+    return Table(columns, list(naming.names), declared=choices, steps=steps, choices=choices)
 
 
 def _output(history: History, constraint: Any, objective: Any) -> np.ndarray:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax._common.checks import labels, one_of
+from mads_tgp_jax._common.tables import is_frame
 from mads_tgp_jax.plot.axes import data_of, own_or_new, plain, require_posterior
 from mads_tgp_jax.tgp.data import is_by_name, logged
 
@@ -66,8 +67,8 @@ def surrogate(
     variables = posterior.names if names is None else labels(names, x.shape[1])
     shown = _indices(inputs, variables, levels)
     variables = data.axis_names(variables)
-    if at is not None and (levels or data.logs or is_by_name(at)):
-        at = data.check_points("at", at).squeeze()
+    if at is not None and (levels or data.logs or is_by_name(at) or is_frame(at)):
+        at = data.check_points("at", at).ravel()
     centre = x[y.argmin()] if at is None else np.array(at, dtype=float, ndmin=1)
     if centre.shape != x[0].shape:
         raise ValueError(f"at must be one point of {x.shape[1]} numbers, not {at!r}")

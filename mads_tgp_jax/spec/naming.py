@@ -9,7 +9,7 @@ import numpy as np
 
 from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax._common.checks import labels, whole_number
-from mads_tgp_jax.spec.kinds import Choice, Integer, Label, Real
+from mads_tgp_jax._common.kinds import Choice, Integer, Label, Real
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,7 @@ class Naming:
     choices: Mapping[int, tuple[Label, ...]] = field(default_factory=dict)
     integers: tuple[int, ...] = ()
     logs: tuple[int, ...] = ()
+    grids: tuple[tuple[int, float], ...] = ()  # each granular variable's index, and its step
 
     def titles(self, n: int, names: Sequence[str] | None = None) -> list[str]:
         """`names`, or else the variables' own, or else x[0], x[1], ..."""

@@ -36,7 +36,8 @@ def check_bounds(bounds: Any, granularity: Any, starts: Points | None) -> tuple[
                 f"bounds{_key(box, i)} is of a kind that takes no granularity {steps[i]:g}"
             )
         steps[i] = max(steps[i], own)
-    return _on_grid(box, steps), naming
+    grids = tuple((i, step) for i, step in enumerate(steps.tolist()) if step)
+    return _on_grid(box, steps), replace(naming, grids=grids)
 
 
 def admit(name: str, x: Point, box: Box) -> Point:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from mads_tgp_jax._common import markup
 from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax._common.checks import whole_number
-from mads_tgp_jax.tgp.data import Dataset, check_data
+from mads_tgp_jax.tgp.data import Dataset, as_table, check_data
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.posterior import draws_of
@@ -116,7 +116,7 @@ def compare(
             raise ValueError(f"folds must be at most the {len(y)} points, not {folds}")
         fold = np.random.default_rng(seed).permutation(len(y)) % folds
         for data in datasets.values():
-            _check_folds(data, fold)
+            _check_folds(data, fold, set(as_table(X).declared))
         return Comparison({k: _by_folds(models[k], datasets[k], fold, seed) for k in models}, y)
     held_out = {
         name: model.fit(X, y, seed, noise_variance=noise_variance).leave_one_out()
@@ -128,15 +128,17 @@ def compare(
     return Comparison(held_out, y)
 
 
-def _check_folds(data: Dataset, fold: np.ndarray) -> None:
+def _check_folds(data: Dataset, fold: np.ndarray, declared: set[int]) -> None:
+    """`declared` has the columns that list their levels, so that a fit knows those it lacks."""
     for kept in (fold != number for number in range(fold.max() + 1)):
         if not np.ptp(data.y[kept]):
             raise ValueError("without one of the folds, y is constant: use leave-one-out")
         for i, levels in data.levels.items():
-            if lost := set(range(len(levels))) - set(data.x[kept, i].astype(int).tolist()):
+            lost = set(range(len(levels))) - set(data.x[kept, i].astype(int).tolist())
+            if lost and i not in declared:
                 raise ValueError(
                     f"one fold holds every point with the label {levels[min(lost)]!r}, which its "
-                    "fit could not predict: use more folds, or leave-one-out"
+                    "fit could not predict: use more folds, leave-one-out, or a pandas.Categorical"
                 )
 
 
@@ -146,8 +148,7 @@ def _by_folds(model: TreedGP, data: Dataset, fold: np.ndarray, seed: int | None)
     for number in range(fold.max() + 1):
         out = fold == number
         known, held = (None, None) if noise is None else (noise[~out], noise[out])
-        options: Any = {"noise_variance": known, "categorical": list(data.levels)}
-        posterior = model.fit(table[~out], data.y[~out], seed, **options)
+        posterior = model.fit(data.part(~out), data.y[~out], seed, noise_variance=known)
         draws, scaling = draws_of(posterior), draws_of(posterior).data.scaling
         points = draws.data.check_points("a fold", table[out])
         results["log_density"][out] = posterior.log_density(

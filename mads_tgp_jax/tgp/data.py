@@ -1,7 +1,8 @@
 """Checking the user's arrays, and scaling them to the units that the priors speak of."""
 
+import warnings
 from collections.abc import Mapping, Sequence
-from numbers import Integral
+from contextlib import suppress
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -9,7 +10,8 @@ from jaxtyping import Int
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax._common.checks import labels
-from mads_tgp_jax._common.levels import Levels, decode, encode, find_levels
+from mads_tgp_jax._common.levels import Levels, could_be_either, decode, encode, find_levels
+from mads_tgp_jax._common.tables import Table, columns_of, fields_of, plain_names, read_table
 
 MAX_POINTS = 50_000
 _FEW_DISTINCT = 0.7  # With a larger share of distinct points, pooling replicates saves little.
@@ -63,11 +65,16 @@ class Dataset:
         noise_variance: Values | None = None,
         pooled: bool | None = None,
         logs: Sequence[int] = (),
+        steps: dict[int, float] | None = None,
+        choices: Levels | None = None,
     ) -> None:
         """`names` are the labels of a data frame's columns. `pooled` overrides the choice.
 
         The columns `logs` of `x` hold the logarithms, to base 10, of the user's values.
+        `steps` and `choices` are as in a `Table`.
         """
+        self.steps = steps or {}
+        self.choices = choices or {}
         self.logs = list(logs)
         self.x, self.y, self.names, self.noise_variance = x, y, names, noise_variance
         self.levels = levels or {}
@@ -123,10 +130,10 @@ class Dataset:
     def check_points(self, name: str, points: Any) -> Points:
         """A vector is one point, or with a single input many."""
         n = self.x.shape[1]
-        named = hasattr(points, "iloc") or is_by_name(points)
-        points = self._from_dicts(name, points) if is_by_name(points) else points
-        points = self._in_order(name, points)
-        points = encode(name, points, self.levels, n, named) if self.levels else points
+        if (columns := self._by_name(name, points)) is not None:
+            points = _coded(name, Table(columns, self.names), self.levels)
+        elif self.levels:
+            points = self._by_position(name, points)
         points = finite_array(name, points)
         if points.ndim < 2 and (n == 1 or points.size in (0, n)):
             points = points.reshape(-1, n)
@@ -147,40 +154,94 @@ class Dataset:
         if self.logs:
             points = points.astype(float)
             points[:, self.logs] = 10 ** points[:, self.logs]
-        return decode(points, self.levels)
+        table = decode(points, self.levels)
+        if table.dtype == object:
+            for i, step in self.steps.items():
+                if isinstance(step, int) and (points[:, i] % 1 == 0).all():
+                    table[:, i] = list(map(int, points[:, i]))
+        return table
 
-    def _from_dicts(self, name: str, given: Any) -> np.ndarray:
-        """A list of points by name, or one dict whose values may be columns."""
-        names, tables = labels(self.titles, self.x.shape[1]), []
-        for own in [given] if isinstance(given, Mapping) else given:
-            if set(own) != set(names):
-                raise ValueError(f"{name} has the names {list(own)}, but X had {names}")
-            columns = (
-                np.array(own[key], object if self.levels else None, ndmin=1) for key in names
-            )
-            tables.append(np.column_stack(np.broadcast_arrays(*columns)))
-        return np.vstack(tables)
+    def part(self, rows: np.ndarray) -> Table:
+        """Some of the rows, for another fit that knows all the levels."""
+        columns = list(self.labelled(self.x[rows]).T)
+        return Table(columns, self.names, self.levels, self.steps, self.choices)
 
-    def _in_order(self, name: str, points: Any) -> Any:
-        """Labels must be those of X. One labelled point, such as a Series, is read by them."""
-        # With a single input, a Series holds many points.
-        is_point = hasattr(points, "iloc") and points.ndim == 1 and self.x.shape[1] > 1
-        given = _plain(points.index) if is_point else column_names(points)
-        numbers = list(range(self.x.shape[1]))  # which pandas gives to an array's columns
-        names = self.names or numbers
-        same_labels = sorted(given or (), key=repr) == sorted(names, key=repr)
-        if given is None or given == names or not (self.names or same_labels):
-            return points
-        if same_labels and is_point:
-            return points.iloc[[given.index(label) for label in names]]
-        if given == numbers and not set(given) & set(names):
-            return points
-        raise ValueError(f"{name} has the columns {given}, but X had {names}")
+    def _by_name(self, name: str, points: Any) -> list[np.ndarray] | None:
+        """The columns in the order of X's. None if the points are to be read by position."""
+        n = self.x.shape[1]
+        if n == 1 and hasattr(points, "iloc") and points.ndim == 1:
+            # With a single input, a Series holds many points, unless it is a table's row.
+            is_row = self.titles is not None and self.titles[0] in points.index
+            return [np.ravel(points[self.names[0]] if is_row and self.names else points)]
+        is_dict = isinstance(_first(points), Mapping)
+        names = labels(self.titles, n) if is_dict else self.names or []
+        if hasattr(points, "iloc") and points.ndim == 2 and plain_names(points.columns) == names:
+            # It is in order already. A large frame of numbers is then read without a copy.
+            return [np.asarray(points.iloc[:, i]) for i in range(n)] if self.levels else None
+        if fields_of(_first(points)) is not None and _first(points) is not points:
+            points = [fields_of(point, names) or point for point in points]
+        if (found := columns_of(fields_of(points, names) or points)) is None:
+            return None
+        columns = dict(zip(plain_names(found), found.values(), strict=True))
+        given, numbers = list(columns), list(range(n))  # pandas numbers an array's columns
+        # A table may have other columns, but in a dict they are more likely a mistake.
+        if names and set(names) <= set(given) and (len(given) == n or not is_dict):
+            return [columns[key] for key in names]
+        if names:
+            is_unnamed = given == numbers and not set(given) & set(names)
+        else:
+            is_unnamed = given == numbers or set(given) != set(numbers)
+        if is_unnamed and len(given) == n:
+            return list(columns.values())
+        kind = "names" if is_dict else "columns"
+        raise ValueError(f"{name} has the {kind} {given}, but X had {names or numbers}")
+
+    def _by_position(self, name: str, points: Any) -> Points:
+        """Rows with labels among their entries."""
+        n = self.x.shape[1]
+        array = points if isinstance(points, np.ndarray) else np.array(points, dtype=object)
+        if array.ndim < 2 and (n == 1 or array.size in (0, n)):
+            array = array.reshape(-1, n)
+        if array.ndim != 2 or array.shape[1] != n:
+            raise ValueError(f"{name} must have {n} columns, like X, not shape {array.shape}")
+        coded = _coded(name, Table(list(array.T)), self.levels, by_text=False)
+        # A run's vectors, such as `result.x`, are arrays of floats that hold indices.
+        if getattr(points, "dtype", None) != np.dtype(object):
+            self._warn_of_indices(name, array)
+        return coded
+
+    def _warn_of_indices(self, name: str, array: np.ndarray) -> None:
+        for i, listed in self.choices.items():
+            number = could_be_either(array[:, i], listed)
+            if number is not None and isinstance(array[0, i], float):
+                message = (
+                    f"in {name}, {number} is read as the label {number} of "
+                    f"{self.axis_names()[i]!r}, but in result.x or history.x it is the index of "
+                    f"{listed[number]!r}: give points by name, such as result.params"
+                )
+                warnings.warn(message, UserWarning, stacklevel=6)
 
 
 def is_by_name(points: Any) -> bool:
-    first = points[0] if isinstance(points, list | tuple) and points else points
-    return isinstance(first, Mapping)
+    """Whether it is one point with names, or a list of such points."""
+    return fields_of(_first(points)) is not None
+
+
+def _first(points: Any) -> Any:
+    is_list = isinstance(points, list | tuple) and fields_of(points) is None
+    return points[0] if is_list and points else points
+
+
+def _coded(name: str, table: Table, levels: Levels, by_text: bool = True) -> Points:
+    """Numbers throughout, with codes in place of labels."""
+    columns = []
+    for i, column in enumerate(table.columns):
+        place = f"column {table.names[i] if table.names else i!r} of {name}"
+        if i in levels:
+            columns.append(encode(place, column, levels[i], by_text))
+        else:
+            columns.append(finite_array(place, column))
+    return np.column_stack(columns)
 
 
 def logged(name: str, points: Points, logs: list[int]) -> Points:
@@ -205,10 +266,12 @@ def _scaling(x: Points, y: Values, coded: list[int]) -> Scaling:
 
 
 def check_data(
-    table: Any, y: Any, categorical: Any = None, noise_variance: Any = None, log: Any = ()
+    given: Any, y: Any, categorical: Any = None, noise_variance: Any = None, log: Any = ()
 ) -> Dataset:
+    table = as_table(given, categorical)
     levels = find_levels(table, categorical)
-    x = finite_array("X", encode("X", table, levels) if levels else table)
+    x = _coded("X", table, levels) if table.columns else finite_array("X", given)
+    _warn_of_text(table, levels)
     x = x[:, None] if x.ndim == 1 else x
     if x.ndim != 2 or x.size == 0:
         raise ValueError(f"X must have a row a point and a column an input, not shape {x.shape}")
@@ -220,14 +283,41 @@ def check_data(
     if max(np.abs(x).max(), np.abs(y).max()) > 1e150:
         raise ValueError("the data hold a value beyond 1e150, whose square overflows: rescale")
     noise_variance = check_noise(noise_variance, len(y))
-    names = column_names(table)
-    if x.shape[1] == 1 and isinstance(getattr(table, "name", None), str):  # a Series
-        names = [table.name]
+    names = table.names
     places = {key: i for i in range(x.shape[1]) for key in (i, names[i] if names else i)}
     if strays := [key for key in log if key not in places or places[key] in levels]:
         raise ValueError(f"log has {strays[0]!r}, which is no column of numbers in X")
     logs = sorted({places[key] for key in log})
-    return Dataset(logged("X", x, logs), y, names, levels, noise_variance, logs=logs)
+    steps = {i: step for i, step in table.steps.items() if i not in levels}
+    x = logged("X", x, logs)
+    return Dataset(x, y, names, levels, noise_variance, None, logs, steps, table.choices)
+
+
+def as_table(given: Any, categorical: Any = None) -> Table:
+    """It has no columns if `given` has no names and no labels, and so must be plain numbers."""
+    if (table := read_table(given)) is not None:
+        return table
+    array = given if isinstance(given, np.ndarray) else np.array(given, dtype=object)
+    if array.ndim not in (1, 2) or not array.size:
+        return Table([])
+    columns = list(array.reshape(len(array), -1).T)
+    is_text = [isinstance(entry, str) for entry in array.flat] if array.dtype.kind in "OU" else []
+    if any(is_text) and all(is_text):
+        # Where everything is text, as from `csv.reader`, text is no sign of a label.
+        for i in set(range(len(columns))) - set(categorical or ()):
+            with suppress(ValueError):
+                columns[i] = columns[i].astype(float)
+    return Table(columns if categorical or any(is_text) else [])
+
+
+def _warn_of_text(table: Table, levels: Levels) -> None:
+    for i, column in enumerate(table.columns):
+        if table.names and i not in levels and any(isinstance(v, str) for v in column.tolist()):
+            message = (
+                f"column {table.names[i]!r} of X is text, but looks like measurements and is read "
+                "as numbers: convert it, or name it in `categorical` if it holds labels"
+            )
+            warnings.warn(message, UserWarning, stacklevel=4)
 
 
 def check_noise(variance: Any, rows: int) -> Values | None:
@@ -245,15 +335,6 @@ def check_response(name: str, y: Any, rows: int) -> Values:
     if y.shape not in ((rows,), (rows, 1)):
         raise ValueError(f"{name} must hold one value for each of the {rows} rows, not {y.shape}")
     return y.ravel()
-
-
-def column_names(table: Any) -> list[Any] | None:
-    return _plain(getattr(table, "columns", ())) or None
-
-
-def _plain(given: Any) -> list[Any]:
-    """Labels as a file can hold them: whole numbers or text."""
-    return [int(label) if isinstance(label, Integral) else str(label) for label in given]
 
 
 def finite_array(name: str, values: Any) -> np.ndarray:

@@ -25,7 +25,7 @@ from mads_tgp_jax.tgp.leaves.parameters import Hyper
 from mads_tgp_jax.tgp.sampling.chain import Checkpoint
 from mads_tgp_jax.tgp.trees.tree import Leaf, Ordering, Split, Tree
 
-FORMAT, VERSION = "mads_tgp_jax.posterior", 2
+FORMAT, VERSION = "mads_tgp_jax.posterior", 3
 _FORMAT_1 = {
     "units": "lengthscale",
     "takes": {},
@@ -52,6 +52,8 @@ def save(draws: Draws, path: str | os.PathLike[str]) -> None:
         "layout": covariance.layout,
         "levels": list(data.levels.items()),
         "log": data.logs,
+        "steps": list(data.steps.items()),
+        "choices": list(data.choices.items()),
         "derived": derived,
         "pooled": data.noise_kind != "nugget",
         "names": data.names,
@@ -140,7 +142,17 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any], functions: dict[st
     """Format 1 has a `slot` for each point, which the trees imply, and curvatures for leaves."""
     levels, noise = dict(header["levels"]), arrays.get("noise_variance")
     logs = [range(arrays["x"].shape[1])[i] for i in header.get("log", ())]
-    data = Dataset(arrays["x"], arrays["y"], header["names"], levels, noise, header["pooled"], logs)
+    data = Dataset(
+        arrays["x"],
+        arrays["y"],
+        header["names"],
+        levels,
+        noise,
+        header["pooled"],
+        logs,
+        steps=dict(header.get("steps", ())),
+        choices=dict(header.get("choices", ())),
+    )
     own = {
         role: OfSites(role, function, tuple(header["takes"].get(role, ())))
         for role, function in functions.items()

@@ -102,9 +102,9 @@ def test_files_that_cannot_be_read_say_why(posterior, tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(ValueError, match="not a saved posterior, or is damaged"):
             mt.Posterior.load(path)
-    newer = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 3}).encode()
+    newer = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 4}).encode()
     for change, words in [
-        ({"header": np.frombuffer(newer, np.uint8)}, "format 3.*upgrade"),
+        ({"header": np.frombuffer(newer, np.uint8)}, "format 4.*upgrade"),
         ({"y": np.array([{}], dtype=object)}, "not a saved posterior"),
     ]:
         np.savez(path, **arrays | change)

@@ -213,7 +213,7 @@ def test_frames_integers_and_jax_arrays():
     assert str(posterior.most_probable_tree).startswith("load <= ")
     np.testing.assert_allclose(posterior.predict(frame)[0], cliff(X), atol=0.02)
     with pytest.raises(ValueError, match="has the columns"):
-        posterior.predict(frame[["load", "speed"]])
+        posterior.predict(frame[["load"]])
     assert posterior.predict(np.empty((0, 2)))[0].shape == (0,)
 
 
@@ -228,7 +228,10 @@ def test_labelled_points_are_never_read_by_position(labels, tmp_path):
             posterior.predict(pd.Series({second: 0.9, first: 0.4})), expected
         )
         np.testing.assert_array_equal(posterior.predict(pd.Series([0.4, 0.9])), expected)
-        for wrong in (frame[[second, first]], pd.Series({first: 0.4, "other": 0.9})):
+        np.testing.assert_array_equal(
+            posterior.predict(frame[[second, first]]), posterior.predict(X)
+        )
+        for wrong in (frame[[second]], pd.Series({first: 0.4, "other": 0.9})):
             with pytest.raises(ValueError, match="has the columns"):
                 posterior.predict(wrong)
 

@@ -10,11 +10,11 @@ from scipy.stats import qmc
 from mads_tgp_jax._common import markup
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax._common.checks import labels
-from mads_tgp_jax.tgp.data import Dataset, finite_array, logged
+from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.prediction.paths import Paths
+from mads_tgp_jax.tgp.uses.ranges import ranges_of
 
 _SAMPLES = 1024  # in each of Saltelli's two matrices
-_GRID = 21  # values of an input, for its main effect
 _BACKGROUND = 64  # points of the other inputs, which a main effect averages over
 _INTERVAL = (0.05, 0.95)
 
@@ -67,19 +67,16 @@ def analyse(
     data: Dataset, paths: Paths, bounds: Any, rng: np.random.Generator, executor: Any
 ) -> Sensitivity:
     """Each path has its own quasi-random points, so their errors average out."""
-    n, box = data.x.shape[1], _box(data, bounds)
-    units = [
-        (np.arange(count) + 0.5) / count
-        if (count := len(data.levels.get(i, ())))
-        else np.linspace(0, 1, _GRID)
-        for i in range(n)
-    ]
+    n, ranges = data.x.shape[1], ranges_of(data, bounds)
+    units = [extent.grid() for extent in ranges]
     indices, effects = [], []
     for path in paths:
         a, b = np.hsplit(qmc.Sobol(2 * n, rng=rng).random(_SAMPLES), 2)
         mixed = [_with(a, i, b[:, i]) for i in range(n)]
         lines = [_with(a[:_BACKGROUND], i, value) for i in range(n) for value in units[i]]
-        points = data.labelled(data.from_unit(np.vstack([a, b, *mixed, *lines]), box))
+        unit = np.vstack([a, b, *mixed, *lines])
+        columns = [extent.at(column) for extent, column in zip(ranges, unit.T, strict=True)]
+        points = np.column_stack(columns)
         of_indices, of_lines = np.split(path(points, executor=executor), [(n + 2) * _SAMPLES])
         indices.append(sobol_indices(of_indices.reshape(n + 2, -1)))
         # The few background points are corrected by how far they miss the overall mean.
@@ -88,17 +85,13 @@ def analyse(
     first, total = np.mean(indices, axis=0).clip(0, 1)
     first_ends, total_ends = np.moveaxis(np.quantile(indices, _INTERVAL, axis=0), 0, -1).clip(0, 1)
     by_input = np.split(np.array(effects), np.cumsum([len(own) for own in units[:-1]]), axis=1)
-    grid = [
-        data.labelled(data.from_unit(np.outer(own, np.ones(n)), box))[:, i]
-        for i, own in enumerate(units)
-    ]
     return Sensitivity(
         names=labels(data.titles, n),
         first_order=first,
         first_order_interval=first_ends,
         total=total,
         total_interval=total_ends,
-        grid=[own if i in data.levels else own.astype(float) for i, own in enumerate(grid)],
+        grid=[extent.at(unit) for extent, unit in zip(ranges, units, strict=True)],
         main_effects=[own.mean(axis=0) for own in by_input],
         main_effect_intervals=[np.quantile(own, _INTERVAL, axis=0) for own in by_input],
     )
@@ -116,17 +109,3 @@ def _with(points: Points, column: int, values: Any) -> Points:
     points = points.copy()
     points[:, column] = values
     return points
-
-
-def _box(data: Dataset, bounds: Any) -> np.ndarray | None:
-    """A pair may be None, for the data's range."""
-    if bounds is None:
-        return None
-    own = np.column_stack([data.x.min(axis=0), data.x.max(axis=0)])
-    own[data.logs] = 10 ** own[data.logs]
-    if not hasattr(bounds, "__len__") or len(bounds) != len(own):
-        raise ValueError(f"bounds must have a (lower, upper) pair for each of {len(own)} inputs")
-    box = finite_array("bounds", [own[i] if b is None else b for i, b in enumerate(bounds)])
-    if box.shape != own.shape or (box[:, 0] > box[:, 1]).any():
-        raise ValueError(f"bounds must be (lower, upper) pairs, not {bounds!r}")
-    return logged("bounds", box.T, data.logs)

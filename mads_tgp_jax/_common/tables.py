@@ -1,0 +1,131 @@
+"""Points and tables whose entries have names: dicts, named tuples, records and data frames."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, is_dataclass
+from numbers import Integral
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Table:
+    """The inputs of a fit, and what their source says of them. The dicts' keys are columns."""
+
+    columns: list[np.ndarray]
+    names: list[Any] | None = None
+    # The levels that a column may hold, whether or not it does.
+    declared: dict[int, list[Any]] = field(default_factory=dict)
+    # A column's values are multiples of its step. Where the step is an int, they are ints.
+    steps: dict[int, float] = field(default_factory=dict)
+    # A run's labels in the order of their indices, which a user may give by mistake.
+    choices: dict[int, list[Any]] = field(default_factory=dict)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(np.column_stack(self.columns), dtype)
+
+    def __len__(self) -> int:
+        return len(self.columns[0])
+
+
+def read_table(given: Any) -> Table | None:
+    """None for an array, or anything else whose columns have no names."""
+    if isinstance(given, Table):
+        return given
+    if hasattr(given, "iloc"):
+        return _from_pandas(given)
+    if (columns := columns_of(given)) is None:
+        return None
+    return _typed(list(columns.values()), plain_names(columns), {})
+
+
+def columns_of(given: Any) -> dict[Any, np.ndarray] | None:
+    """The columns of a table, of one point with names, or of a list of such points."""
+    if is_frame(given):
+        return {name: np.asarray(given[name]) for name in given.columns}
+    if isinstance(given, np.ndarray) and given.dtype.names:
+        return {name: np.ravel(given[name]) for name in given.dtype.names}
+    if (point := fields_of(given)) is not None:
+        # A single value stands for a whole column of it.
+        try:
+            columns = np.broadcast_arrays(*map(_column, point.values()))
+        except ValueError:
+            raise ValueError(f"the columns {list(point)} differ in length") from None
+        return dict(zip(point, columns, strict=True))
+    if not isinstance(given, list | tuple) or not given or fields_of(given[0]) is None:
+        return None
+    parts = [columns_of(point) or {} for point in given]
+    for number, part in enumerate(parts):
+        if part.keys() != parts[0].keys():
+            raise ValueError(f"point {number} has the names {list(part)}, not {list(parts[0])}")
+    return {name: _joined([part[name] for part in parts]) for name in parts[0]}
+
+
+def fields_of(point: Any, names: Sequence[str] = ()) -> Mapping[Any, Any] | None:
+    """One point's values by name, or None if it has no names.
+
+    A named tuple cannot have a field such as "flow rate", and pandas calls it "_2" if it is the
+    third. Such a field gets the third of `names`.
+    """
+    if isinstance(point, Mapping) and not hasattr(point, "shape"):  # A sparse matrix may be a dict.
+        return point
+    if isinstance(point, tuple) and hasattr(point, "_fields"):
+        fields = list(point._fields)
+        if len(fields) == len(names):
+            fields = [names[i] if name == f"_{i}" else name for i, name in enumerate(fields)]
+        return dict(zip(fields, point, strict=True))
+    if isinstance(point, np.void) and point.dtype.names:
+        return dict(zip(point.dtype.names, point.tolist(), strict=True))
+    if hasattr(point, "iloc") and point.ndim == 1:
+        is_numbered = list(point.index) == list(range(len(point)))
+        return None if is_numbered else dict(point.items())
+    if is_dataclass(point) and not isinstance(point, type):
+        return asdict(point)
+    return vars(point) if isinstance(point, SimpleNamespace) else None
+
+
+def is_frame(given: Any) -> bool:
+    """Whether it is a data frame, of pandas or of a library like it."""
+    return hasattr(given, "columns") and hasattr(given, "shape")
+
+
+def plain_names(given: Any) -> list[Any]:
+    """Names as a file can hold them: whole numbers or text."""
+    return [int(name) if isinstance(name, Integral) else str(name) for name in given]
+
+
+def _from_pandas(given: Any) -> Table:
+    if given.ndim == 1:
+        series = [given]
+        names = [given.name] if isinstance(given.name, str) else None
+    else:
+        series = [given.iloc[:, i] for i in range(given.shape[1])]
+        names = plain_names(given.columns)
+    declared = {
+        i: column.cat.categories.tolist()
+        for i, column in enumerate(series)
+        if column.dtype.name == "category"
+    }
+    return _typed([np.asarray(column) for column in series], names, declared)
+
+
+def _typed(
+    columns: list[np.ndarray], names: list[Any] | None, declared: dict[int, list[Any]]
+) -> Table:
+    whole = [i for i, column in enumerate(columns) if column.dtype.kind in "biu"]
+    return Table(columns, names, declared, steps=dict.fromkeys(whole, 1))
+
+
+def _column(values: Any) -> np.ndarray:
+    """NumPy would turn the 2 of [2, "none"] into text, and the True of [True, 2] into 1."""
+    if hasattr(values, "dtype"):
+        return np.ravel(values)
+    column = np.array(values, dtype=object).ravel()
+    kinds = set(map(type, column))
+    return np.array(column.tolist()) if kinds in ({float}, {int}) else column
+
+
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    is_mixed = len({part.dtype.kind for part in parts}) > 1
+    return np.concatenate(parts, dtype=object if is_mixed else None)
