@@ -58,13 +58,15 @@ def place_of(value: Any, labels: Sequence[Any]) -> int | None:
     if value is not None and is_missing(value):
         lost = [i for i, label in enumerate(labels) if str(label) in _READ_AS_MISSING]
         return lost[0] if len(lost) == 1 and labels[lost[0]] is None else None
-    if (value := _plain(value)) in labels:
-        return labels.index(value)
-    texts = list(map(str, labels))
+    value, texts = _plain(value), list(map(str, labels))
+    equal = labels.index(value) if value in labels else None
+    # Python takes True for 1, but it is more likely the text "True".
+    if equal is not None and isinstance(value, bool) == isinstance(labels[equal], bool):
+        return equal
     spellings = [str(value), str(value).removeprefix("'")]
     if isinstance(value, float) and value.is_integer():
         spellings.append(str(int(value)))
-    return next((texts.index(text) for text in spellings if text in texts), None)
+    return next((texts.index(text) for text in spellings if text in texts), equal)
 
 
 def encode(place: str, column: np.ndarray, levels: list[Any], by_text: bool = True) -> Values:

@@ -1,12 +1,14 @@
 """Points and tables whose entries have names: dicts, named tuples, records and data frames."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, is_dataclass
 from numbers import Integral
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+
+VARIABLE = " (variable)"  # ends a variable's name in a history's table, if "f" or the like has it
 
 
 @dataclass(frozen=True)
@@ -80,9 +82,16 @@ def fields_of(point: Any, names: Sequence[str] = ()) -> Mapping[Any, Any] | None
     if hasattr(point, "iloc") and point.ndim == 1:
         is_numbered = list(point.index) == list(range(len(point)))
         return None if is_numbered else dict(point.items())
+    if hasattr(point, "keys") and not hasattr(point, "shape"):  # such as a database's row
+        return dict(point)
     if is_dataclass(point) and not isinstance(point, type):
         return asdict(point)
     return vars(point) if isinstance(point, SimpleNamespace) else None
+
+
+def key_for(name: Any, keys: Collection[Any]) -> Any:
+    """The key under which a history's table has this variable: in a file, perhaps with a quote."""
+    return next((key for key in (f"{name}{VARIABLE}", name, f"'{name}") if key in keys), name)
 
 
 def is_frame(given: Any) -> bool:

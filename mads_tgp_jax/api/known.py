@@ -10,10 +10,11 @@ from mads_tgp_jax.blackbox.function import read
 from mads_tgp_jax.engine.history import History
 from mads_tgp_jax.engine.journal_format import read_journal
 from mads_tgp_jax.engine.options import Known
+from mads_tgp_jax.engine.spreadsheet import is_table, read_csv
 from mads_tgp_jax.spec.evaluation import Outcome
 from mads_tgp_jax.spec.naming import Naming
 
-_FORMS = "a history, a journal's path, (X, f) or (X, f, c)"
+_FORMS = "a history, the path of a journal or of a history's CSV file, (X, f) or (X, f, c)"
 
 
 def check_known(known: Any, n: int, naming: Naming, objectives: int) -> Known:
@@ -22,6 +23,9 @@ def check_known(known: Any, n: int, naming: Naming, objectives: int) -> Known:
     known = getattr(known, "history", known)
     theirs = known.naming if isinstance(known, History) else Naming()
     if isinstance(known, str | os.PathLike):
+        known = os.path.expanduser(known)
+        if is_table(known):
+            return tuple(read_csv(known, n, naming, objectives))
         contents = read_journal(known)
         pairs, theirs = [(r.x, r.outcome) for r in contents.records], contents.naming
     else:
@@ -40,7 +44,8 @@ def _from_arrays(known: Any, n: int, naming: Naming, k: int) -> list[tuple[Point
     parts = (known.x, known.f, known.c) if hasattr(known, "step") else known
     if not isinstance(parts, tuple | list) or len(parts) not in (2, 3):
         raise TypeError(f"known must be {_FORMS}")
-    parts = naming.vectors("a known point", parts[0]), *parts[1:]
+    if not isinstance(known, History):  # which says itself what its indices stand for
+        parts = naming.vectors("a known point", parts[0]), *parts[1:]
     try:
         x, f, *rest = (np.array(part, dtype=float, ndmin=1) for part in parts)
     except (TypeError, ValueError) as error:

@@ -15,10 +15,10 @@ from mads_tgp_jax.spec.domain import Domain
 from mads_tgp_jax.spec.linear import LinearEqualities
 from mads_tgp_jax.spec.naming import Naming
 from mads_tgp_jax.spec.outputs import violation
+from mads_tgp_jax.spec.rounding import OnGrid, admit_rounded
 from mads_tgp_jax.spec.space import SearchSpace
 
 _LARGEST = 1e100  # stands for infinity, so that differences of values stay finite
-_ROUNDING = 1e-9  # A start this far outside, relative to its size, was meant to be on the edge.
 
 
 def check_known_constraints(
@@ -26,15 +26,8 @@ def check_known_constraints(
 ) -> tuple[Domain, Points]:
     """The region, and the starts. One that is outside only by rounding is moved in."""
     domain = domain_of(given, box, naming, starts)
-    starts = starts.copy()
-    for x in starts:
-        if not domain.contains(x):
-            size = np.abs(x).max() + np.finfo(float).tiny
-            moved = domain.nearest(x, np.maximum(np.abs(x), 1e-3 * size))
-            if moved is not None and np.abs(moved - x).max() <= _ROUNDING * size:
-                x[:] = moved
-        domain.admit("x0", x)
-    return domain, starts
+    admitted = [admit_rounded("x0", x, domain, naming) for x in starts]
+    return domain, np.reshape(admitted, starts.shape)
 
 
 def domain_of(given: Any, box: Box, naming: Naming, starts: Points) -> Domain:
@@ -45,7 +38,7 @@ def domain_of(given: Any, box: Box, naming: Naming, starts: Points) -> Domain:
     values = _Values([_inequalities(own, n, naming) for own in given])
     rows = np.vstack([linear_rows(own, n) for own in given])
     equalities = LinearEqualities(rows[:, :-1], rows[:, -1], box) if len(rows) else None
-    domain = Domain(box, values, equalities=equalities)
+    domain = Domain(box, OnGrid(values, box, naming), equalities=equalities)
     space = SearchSpace(domain, naming, starts[:0])
     if (inner := _inner_point(space.domain, space.inward(starts))) is None:
         if values.count is None:
@@ -62,7 +55,7 @@ def domain_of(given: Any, box: Box, naming: Naming, starts: Points) -> Domain:
 def _inequalities(constraint: Any, n: int, naming: Naming) -> Callable[[Point], Any]:
     if callable(constraint):
         return lambda x: constraint(naming.stated(x))
-    sides = sides_of(constraint, n)
+    sides = sides_of(constraint, n, naming)
     if has_nonlinear_equality(constraint):
         raise ValueError(
             "an equality among known_constraints must be a LinearConstraint: return any other "

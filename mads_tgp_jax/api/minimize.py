@@ -97,10 +97,11 @@ def minimize(
         granularity: Each variable is a multiple of this: 1 for an integer, and 0 or None for a
             real. One number serves all, and a dict serves those that it names.
         known: Points evaluated elsewhere, which cost no budget: `(X, f)`, `(X, f, c)`, an earlier
-            result's history, or the path of another run's journal.
+            result's history, or the path of another run's journal or of a history's CSV file.
         known_constraints: Constraints that cost no evaluation, outside which `fun` is never
             called: a cheap function of `x` with values `<= 0` where it is allowed, one of SciPy's
-            constraints, or a list of those. A `LinearConstraint` may hold equalities.
+            constraints, or a list of those. A `LinearConstraint` may hold equalities, and it
+            weighs the labels of a `Choice` of numbers, not their indices.
         journal: A file that gets each evaluation before the run goes on. If it exists, the run
             resumes from it.
         workers: How many evaluations to keep in flight. None is one, or all of the executor's.

@@ -17,9 +17,9 @@ from mads_tgp_jax.blackbox.function import read
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.spec.evaluation import Outcome, Record
+from mads_tgp_jax.spec.rounding import PRINTING, admit_rounded, sizes_at
 
-# Shares of a variable's size: the error of printing it with six digits, and of rough rounding.
-_ROUND_TRIP, _ROUGH = 1e-5, 1e-2
+_ROUGH = 1e-2  # of a variable's size: the error of rough rounding
 
 
 class Optimizer:
@@ -40,6 +40,7 @@ class Optimizer:
         self._ready: list[Record] = []  # asked for, as by `done`, and not yet handed out
         self._handed_out: set[int] = set()  # ids, in this process
         self._idle_asks = 0
+        self._resumed = len(self._study.records)  # how many results came from the journal
 
     def __enter__(self) -> Self:
         return self
@@ -148,29 +149,37 @@ class Optimizer:
             raise ValueError(f"x must be one point of {len(box.lower)} finite numbers, not {x!r}")
         pending = self._points(self._out())
         gaps = _gaps(point, pending, options)
-        if (nearest := gaps.min(initial=np.inf)) <= _ROUND_TRIP:
+        if (nearest := gaps.min(initial=np.inf)) <= PRINTING:
             return pending[gaps.argmin()]
-        # A script that was killed may tell its file of results a second time.
-        asked = (record for record in self._study.records if record.step != "told")
-        alike = [record for record in asked if _same_outputs(record.outcome, outcome)]
-        if (_gaps(point, self._points(alike), options) <= _ROUND_TRIP).any():
-            raise ValueError(f"x = {x if options.naming.names else point} has been told already")
+        self._check_repeat(point, outcome)
         if nearest <= _ROUGH:
             message = (
                 "x is near a pending point, but is taken as another, and the run still waits "
                 "for that one: tell points as they were asked, or give a granularity"
             )
             warnings.warn(message, UserWarning, stacklevel=3)
-        return options.domain.admit("x", point)
+        return admit_rounded("x", point, options.domain, options.naming)
+
+    def _check_repeat(self, point: Point, outcome: Outcome) -> None:
+        """A script that was killed may tell its file of results a second time."""
+        options, records = self._study.options, self._study.records
+        # Under noise an equal reading is one more observation, unless a process before had it.
+        records = records[: self._resumed] if options.noisy else records
+        asked = (record for record in records if record.step != "told")
+        alike = [record for record in asked if _same_outputs(record.outcome, outcome)]
+        gaps = _gaps(point, self._points(alike), options)
+        if gaps.min(initial=np.inf) > PRINTING:
+            return
+        told = f"x = {options.naming.stated(alike[gaps.argmin()].x)} has been told already"
+        if not options.noisy:
+            raise ValueError(told)
+        message = f"{told} with these very outputs: it counts as one more observation"
+        warnings.warn(message, UserWarning, stacklevel=4)
 
 
 def _gaps(point: Point, others: Points, options: Options) -> Values:
     """How far `point` is from each of `others`, as a share of the variables' sizes."""
-    # Near 0, a value may have been printed with six decimals.
-    box = options.bounds
-    least = np.nan_to_num(box.span, posinf=0).clip(1e-100, 1)
-    least[list(options.naming.logs)] = 0
-    sizes = np.where(box.granular, box.unit, np.maximum(np.abs(others), least))
+    sizes = sizes_at(others, options.bounds, options.naming)
     return (np.abs(others - point) / sizes).max(axis=1)
 
 

@@ -23,6 +23,7 @@ from mads_tgp_jax.spec.constraints import (
     sides_of,
 )
 from mads_tgp_jax.spec.naming import Naming
+from mads_tgp_jax.spec.rounding import OnGrid
 from mads_tgp_jax.spec.space import SearchSpace
 from mads_tgp_jax.spec.variables import check_bounds, check_starts
 
@@ -60,9 +61,10 @@ def scipy_method(
         raise ValueError("for names, equalities=[...] or n_objectives, call mt.minimize itself")
     n = starts.shape[1]
     bounds = _for_each_variable(bounds, n)
-    relaxable, known = _split(constraints, n)
+    box, naming = check_bounds(bounds, options.get("granularity"), starts)
+    relaxable, known = _split(constraints, box, naming)
     known += listed(options.pop("known_constraints", None))
-    starts = _moved_inside(starts, known, *check_bounds(bounds, options.get("granularity"), starts))
+    starts = _moved_inside(starts, known, box, naming)
     # Only a call shows how many equalities there are. Its values then serve the first evaluation.
     first = {}
     if any(map(has_nonlinear_equality, listed(constraints))):
@@ -127,20 +129,28 @@ def _for_each_variable(bounds: Any, n: int) -> Any:
     return pairs * n if len(pairs) == 1 else pairs
 
 
-def _split(constraints: Any, n: int) -> tuple[list[Sides], list[Any]]:
+def _split(constraints: Any, box: Box, naming: Naming) -> tuple[list[Sides], list[Any]]:
     """Those that an evaluation may break, and those that it may not, value by value."""
     relaxable: list[Sides] = []
     known: list[Any] = []
+    n = len(box.lower)
     for constraint in listed(constraints):
         kept = np.asarray(getattr(constraint, "keep_feasible", False), dtype=bool)
-        sides = sides_of(constraint, n, ~kept)
+        sides = sides_of(constraint, n, naming, ~kept)
+        if isinstance(constraint, LinearConstraint):  # It costs nothing to call it more often.
+            sides = _on_grid(sides, box, naming)
         if not kept.all() or has_nonlinear_equality(constraint):
             relaxable.append(sides)
         if kept.any():
-            known.append(lambda x, own=sides_of(constraint, n, kept): own(x)[1])  # noqa: B008
+            known.append(lambda x, own=sides_of(constraint, n, naming, kept): own(x)[1])  # noqa: B008
         if len(rows := linear_rows(constraint, n)):
             known.append(LinearConstraint(rows[:, :-1], rows[:, -1], rows[:, -1]))
     return relaxable, known
+
+
+def _on_grid(inequalities: Sides, box: Box, naming: Naming) -> Sides:
+    values = OnGrid(lambda x: inequalities(x)[1], box, naming)
+    return lambda x: (np.empty(0), values(x))
 
 
 def _called_as_by_scipy(callback: Callable[..., Any] | None) -> Callable[..., Any] | None:

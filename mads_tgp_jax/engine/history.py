@@ -1,8 +1,6 @@
 """Every evaluation of a run, as arrays."""
 
-import csv
 import os
-import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,15 +9,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from mads_tgp_jax._common.arrays import Points, Rows, Values
+from mads_tgp_jax._common.tables import VARIABLE
 from mads_tgp_jax.engine.journal_format import Contents, read_journal
+from mads_tgp_jax.engine.spreadsheet import as_text, write_csv
 from mads_tgp_jax.spec.evaluation import Record
 from mads_tgp_jax.spec.naming import Naming
 from mads_tgp_jax.spec.outputs import OutputSpec, Tolerance, complete, names_of, row_of
 from mads_tgp_jax.spec.pareto import nondominated
 
 _UNNAMED = Naming()
-_REREAD = re.compile(r"[\s$(.]*\d[\d\s.,:/%)-]*([eE][-+]?\d+)?")
-_WHOLE = re.compile(r"0|[1-9]\d{0,10}")  # It is shown as it was written.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,15 +94,19 @@ class History:
             import pandas
         except ImportError as error:
             raise ImportError("to_pandas needs pandas: install it, or use to_csv") from error
-        return pandas.DataFrame(self._columns(names)).set_index("evaluation")
+        columns = self._columns(names)
+        for name, values in columns.items():
+            # pandas would turn the label None, among text, into a missing value.
+            if isinstance(values, np.ndarray) and values.dtype == object and None in values:
+                columns[name] = pandas.Series(values, dtype=object)
+        return pandas.DataFrame(columns).set_index("evaluation")
 
     def to_csv(self, path: str | os.PathLike[str], names: Sequence[str] | None = None) -> None:
-        """The columns of `to_pandas`, in UTF-8, with an empty cell for a missing value."""
-        columns = self._columns(names, _as_text)
-        with open(path, "w", newline="", encoding="utf-8", errors="backslashreplace") as file:
-            writer = csv.writer(file)
-            writer.writerow(map(_cell, columns))
-            writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
+        """The columns of `to_pandas`, in UTF-8, with an empty cell for a missing value.
+
+        `known` takes the path of such a file.
+        """
+        write_csv(path, self._columns(names, as_text))
 
     def _columns(self, names: Sequence[str] | None, label: Any = None) -> dict[str, Any]:
         """`label` converts each label."""
@@ -115,7 +117,8 @@ class History:
         others |= {"seconds": self.seconds, "error": self.error}
         first = {"evaluation": 1 + (np.arange(len(self)) if self.rows is None else self.rows)}
         if names is None:
-            variables = [name + " (variable)" * (name in first | others) for name in variables]
+            taken = {*first, *others}
+            variables = [name + VARIABLE if name in taken else name for name in variables]
         values: list[Any] = list(self.x.T)
         for i in self.naming.integers:
             values[i] = values[i].astype(int)
@@ -147,20 +150,6 @@ def spec_of(history: History) -> OutputSpec:
     objectives = history.f.shape[1] if history.f.ndim > 1 else 1
     equalities = history.equalities, history.equality_tolerance
     return OutputSpec((), history.constraint_tolerance, *equalities, objectives)
-
-
-def _as_text(label: Any) -> Any:
-    """A spreadsheet would make a number of the text 007 or 1E5, and a date of 3-4."""
-    if not isinstance(label, str):
-        return "None" if label is None else label
-    return "'" * bool(_REREAD.fullmatch(label) and not _WHOLE.fullmatch(label)) + label
-
-
-def _cell(value: Any) -> Any:
-    if isinstance(value, str):
-        # A spreadsheet would run a simulator's message that starts like a formula.
-        return "'" * value.startswith(("=", "+", "-", "@", "\t", "\r")) + value
-    return None if value is None or value != value else np.array(value).item()
 
 
 class Log:

@@ -1,6 +1,7 @@
 """What a run takes from before its start: known points, and its place in a journal."""
 
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +13,7 @@ from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.mads.iteration import Mads
 from mads_tgp_jax.spec.evaluation import Outcome, Record
 from mads_tgp_jax.spec.outputs import OutputSpec, SharedTolerance
+from mads_tgp_jax.spec.rounding import admit_rounded
 
 _SAME_TOLERANCE = 1e-12  # A smaller change, as from 0 to NOMAD's 1e-13, reopens no converged run.
 
@@ -30,17 +32,19 @@ def check_points(options: Options, journaled: Contents) -> None:
 
 def known_records(options: Options, journaled: Sequence[Record], frame: Point) -> list[Record]:
     """The points evaluated elsewhere that belong to the problem and are not in the journal."""
-    seen, records, outside = {_identity(options, r.x, r.outcome) for r in journaled}, [], 0
+    seen = Counter(_identity(options, record.x, record.outcome) for record in journaled)
+    records, outside = [], 0
     for number, (given, outcome) in enumerate(options.known, 1):
         try:
-            x = options.domain.admit("x", given)
+            x = admit_rounded("x", given, options.domain, options.naming)
         except ValueError:
             outside += 1
             continue
-        # Under noise, the same point with another value is a replicate.
-        if (own := _identity(options, x, outcome)) not in seen:
-            seen.add(own)
+        identity = _identity(options, x, outcome)
+        if not seen[identity]:
             records.append(Record(-number, x, "known", frame, 0, outcome))
+        # Under noise every row is an observation, so each in the journal stands for one row.
+        seen[identity] = max(seen[identity] - 1, 0) if options.noisy else 1
     if outside:
         message = (
             f"{outside} known points are outside the bounds or off the grid, have another label, "

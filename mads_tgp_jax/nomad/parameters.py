@@ -10,7 +10,7 @@ from mads_tgp_jax.api.minimize import with_defaults
 from mads_tgp_jax.api.options import SMALLEST_MESH, check_options
 from mads_tgp_jax.blackbox.reading import End
 from mads_tgp_jax.engine.options import Options
-from mads_tgp_jax.nomad.feasibility import read_tolerance
+from mads_tgp_jax.nomad.feasibility import read_tolerances
 from mads_tgp_jax.nomad.outputs import Outputs
 from mads_tgp_jax.nomad.simulator import Simulator
 from mads_tgp_jax.nomad.table import Table
@@ -53,7 +53,8 @@ class Parameters:
         seed_in_name = "" if seed is None else f".{seed}"
         self.journal = table.folder / f"{path.stem}{seed_in_name}.journal.jsonl"
         seed = secrets.randbelow(2**31) if seed is None else seed
-        tolerance = read_tolerance(table, self.simulator.kinds)
+        kinds = self.simulator.kinds
+        tolerance, equality_tolerance = read_tolerances(table, kinds, equality_tolerance)
         equalities, k = tuple(self.simulator.equalities), self.simulator.n_objectives
         own = check_equalities(equalities, equality_tolerance or _DEFAULTS["equality_tolerance"])
         spec = OutputSpec(tuple(self.simulator.unrelaxable), tolerance, objectives=k, **own)

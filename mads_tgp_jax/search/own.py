@@ -1,7 +1,7 @@
 """Searches of the user's own: the public protocol, and its adapter to MADS."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -10,6 +10,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
+from mads_tgp_jax._common.tables import fields_of
 from mads_tgp_jax.mads.front import Front
 from mads_tgp_jax.mads.memory import Remembering
 from mads_tgp_jax.mads.state import State, Trial
@@ -91,10 +92,14 @@ class OwnSearch(Remembering):
     def _fill(self, state: State) -> None:
         given, bounds = self._propose(self._view(state)), self._space.bounds
         n = len(bounds.lower)
-        if isinstance(given, Mapping) or (isinstance(given, np.ndarray) and given.shape == (n,)):
+        is_vector = isinstance(given, np.ndarray) and given.shape == (n,) and not given.dtype.names
+        if is_vector or fields_of(given) is not None:
             given = [given]
         for point in itertools.islice(() if given is None else given, _MOST_READ):
-            x = np.array(self._naming.vector("a point", point), dtype=float, ndmin=1)
+            # A search is shown arrays of indices, so an array of its own leaves no doubt.
+            is_plain = isinstance(point, np.ndarray) and point.dtype.kind in "fiu"
+            vector = point if is_plain else self._naming.vector("a point", point)
+            x = np.array(vector, dtype=float, ndmin=1)
             if x.shape != (n,) or not np.isfinite(x).all():
                 raise ValueError(f"a point must be {n} finite numbers, not {point!r}")
             self._left += list(

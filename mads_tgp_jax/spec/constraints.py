@@ -1,5 +1,6 @@
 """SciPy's forms of a constraint, as values that must be 0 and values that hold at or below 0."""
 
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -8,6 +9,7 @@ import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from mads_tgp_jax._common.arrays import Point, Values
+from mads_tgp_jax.spec.naming import Naming, are_numbers
 from mads_tgp_jax.spec.variables import spells_no_bound
 
 Sides: TypeAlias = Callable[[Point], tuple[Values, Values]]  # the equalities, and the others
@@ -20,11 +22,13 @@ class _Interval:
     """The sides of lb <= fun(x) <= ub, over the `chosen` values of fun."""
 
     constraint: LinearConstraint | NonlinearConstraint
+    naming: Naming
     chosen: Any = True
 
     def __call__(self, x: Point) -> tuple[Values, Values]:
         own = self.constraint
-        values = own.A @ x if isinstance(own, LinearConstraint) else own.fun(x)
+        is_linear = isinstance(own, LinearConstraint)
+        values = own.A @ self.naming.quantities(x) if is_linear else own.fun(x)
         values, lower, upper, chosen = np.broadcast_arrays(
             np.ravel(values), np.ravel(own.lb), np.ravel(own.ub), np.ravel(self.chosen)
         )
@@ -68,11 +72,10 @@ def linear_rows(constraint: Any, n: int) -> np.ndarray:
     """The equalities of a `LinearConstraint`, as the rows of [A b]."""
     if not isinstance(constraint, LinearConstraint):
         return np.empty((0, n + 1))
-    a = constraint.A.toarray() if hasattr(constraint.A, "toarray") else constraint.A
-    return np.column_stack([a, constraint.lb])[constraint.lb == constraint.ub]
+    return np.column_stack([_matrix(constraint), constraint.lb])[constraint.lb == constraint.ub]
 
 
-def sides_of(constraint: Any, n: int, chosen: Any = True) -> Sides:
+def sides_of(constraint: Any, n: int, naming: Naming, chosen: Any = True) -> Sides:
     """`n` is the number of variables. `chosen` masks the inequalities of a constraint object."""
     if isinstance(constraint, dict):
         if (kind := str(constraint.get("type")).lower()) not in ("eq", "ineq"):
@@ -90,4 +93,27 @@ def sides_of(constraint: Any, n: int, chosen: Any = True) -> Sides:
         raise ValueError(
             f"a LinearConstraint has {constraint.A.shape[1]} columns, for {n} variables"
         )
-    return _Interval(constraint, chosen)
+    if isinstance(constraint, LinearConstraint):
+        _check_labels(np.abs(_matrix(constraint)).sum(axis=0) > 0, naming)
+    return _Interval(constraint, naming, chosen)
+
+
+def _matrix(constraint: LinearConstraint) -> np.ndarray:
+    return constraint.A.toarray() if hasattr(constraint.A, "toarray") else constraint.A
+
+
+def _check_labels(is_weighed: np.ndarray, naming: Naming) -> None:
+    """Only numbers can be weighed. Without names `fun` gets indices, which may be meant too."""
+    for i, labels in naming.choices.items():
+        if not is_weighed[i] or labels == tuple(range(len(labels))):
+            continue
+        if naming.names is None:
+            weighed = "labels, and not their indices"
+            weighed = weighed if are_numbers(labels) else "indices, as its labels are no numbers"
+            message = f"of the Choice in bounds[{i}], a LinearConstraint weighs the {weighed}"
+            warnings.warn(message, UserWarning, stacklevel=2)
+        elif not are_numbers(labels):
+            raise ValueError(
+                f"a LinearConstraint weighs {naming.names[i]!r}, whose labels {labels} are not "
+                "all numbers: give it the weight 0, or write the constraint as a function"
+            )

@@ -16,7 +16,10 @@ class LinearEqualities:
         if not (np.isfinite(a).all() and np.isfinite(b).all()):
             raise ValueError("a linear equality among known_constraints is not finite")
         if a[:, bounds.categorical].any():
-            raise ValueError("a linear equality among known_constraints holds a Choice")
+            raise ValueError(
+                "a linear equality among known_constraints holds a Choice, which cannot be "
+                "solved for: give it as two inequalities"
+            )
         self._a, self._b = a, b
         fixed, scale = bounds.width == 0, np.where(np.isfinite(bounds.span), bounds.span, 1.0)
         rows = np.column_stack([a * ~fixed, b - a[:, fixed] @ bounds.lower[fixed]])
@@ -50,8 +53,9 @@ class LinearEqualities:
         size = np.abs(self._a) @ np.abs(x) + np.abs(self._b)
         return np.abs(self._a @ x - self._b) > _ROUNDING * size
 
-    def nearest(self, x: Point) -> Point:
-        return x - np.linalg.lstsq(self._a, self._a @ x - self._b)[0]
+    def nearest(self, x: Point, scale: Point | float = 1.0) -> Point:
+        """With distances in units of `scale`. A variable whose scale is 0 stays."""
+        return x - scale * np.linalg.lstsq(self._a * scale, self._a @ x - self._b)[0]
 
 
 def _pivot(row: Point, scale: Point, bounds: Box) -> int:

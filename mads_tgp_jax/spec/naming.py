@@ -1,6 +1,7 @@
 """Points as the user states them: by name, and with labels. Inside, a point is a vector."""
 
 import numbers
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,6 +11,8 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax._common.checks import labels, whole_number
 from mads_tgp_jax._common.kinds import Choice, Integer, Label, Real
+from mads_tgp_jax._common.levels import could_be_either, is_missing, place_of
+from mads_tgp_jax._common.tables import columns_of, fields_of, key_for
 
 
 @dataclass(frozen=True)
@@ -43,31 +46,40 @@ class Naming:
         """As `fun` gets it: a dict if the variables have names, and otherwise a copy."""
         return dict(zip(self.names, self.values(x), strict=True)) if self.names else x.copy()
 
+    def quantities(self, x: Point) -> Point:
+        """With each label that is a number in place of its index."""
+        x = x.copy()
+        for i, listed in self.choices.items():
+            if are_numbers(listed):
+                x[i] = listed[int(x[i])]
+        return x
+
     def vector(self, what: str, given: Any) -> Any:
-        """One point that is given by name, as a list. Any other is returned as it is."""
-        if not (isinstance(given, Mapping) or (self.names and hasattr(given, "keys"))):
-            return given
-        names = self._require_names(what)
-        if missing := [name for name in names if name not in given]:
-            raise ValueError(f"{what} has no value for {', '.join(map(repr, missing))}")
-        if isinstance(given, Mapping):  # A table's row may have other columns.
-            self._refuse_others(what, given)
-        return [self._entry(what, i, given[name]) for i, name in enumerate(names)]
+        """One point as a list of numbers, if it has names or labels. Any other is left as it is."""
+        if (point := self._fields(given)) is not None:
+            return self._by_name(what, point, is_row=not isinstance(given, Mapping))
+        return self._by_position(what, given)
 
     def vectors(self, what: str, given: Any) -> Any:
-        """The same for one point, a list of them, or a data frame."""
-        if self.names and hasattr(given, "columns") and hasattr(given, "to_dict"):
-            given = given[[name for name in self.names if name in given]].to_dict("records")
-        if isinstance(given, list | tuple):
-            return [self.vector(what, point) for point in given]
-        return self.vector(what, given)
+        """The same for one point, a list of them, or a table."""
+        if self._fields(given) is None and isinstance(given, list | tuple):
+            if any(self._fields(point) is not None for point in given):
+                return [self.vector(what, point) for point in given]
+        elif self.names or isinstance(given, Mapping):
+            columns = columns_of(self._fields(given) or given)
+            if columns is not None:
+                rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+                points = [dict(zip(columns, row, strict=True)) for row in rows]
+                is_row = not isinstance(given, Mapping)
+                return [self._by_name(what, point, is_row) for point in points]
+        return self._by_position(what, given)
 
     def sizes(self, what: str, given: Any) -> Any:
-        """A dict of sizes for some variables, as a list with None for the others."""
-        if not isinstance(given, Mapping):
+        """Sizes by name for some variables, as a list with None for the others."""
+        if (by_name := self._fields(given)) is None:
             return given
-        self._refuse_others(what, given)
-        return [given.get(name) for name in self._require_names(what)]
+        self._refuse_others(what, by_name)
+        return [by_name.get(name) for name in self._require_names(what)]
 
     def adopted(self, x: Points, theirs: "Naming") -> Points:
         """Another run's points, matched by name and by label. A label that is not ours is -1."""
@@ -103,6 +115,44 @@ class Naming:
         integers, logs = (map(place, fields.get(key, ())) for key in ("integers", "log"))
         return cls(names, choices, tuple(integers), tuple(logs))
 
+    def _fields(self, given: Any) -> Mapping[Any, Any] | None:
+        """Without names of our own, a named tuple or a Series is just a vector."""
+        return (
+            fields_of(given, self.names or ()) if self.names or isinstance(given, Mapping) else None
+        )
+
+    def _by_name(self, what: str, point: Mapping[Any, Any], is_row: bool) -> list[Any]:
+        """A table's row may have other columns."""
+        keys = [key_for(name, point) for name in self._require_names(what)]
+        if missing := [key for key in keys if key not in point]:
+            raise ValueError(f"{what} has no value for {', '.join(map(repr, missing))}")
+        if not is_row:
+            self._refuse_others(what, point)
+        return [self._entry(what, i, point[key]) for i, key in enumerate(keys)]
+
+    def _by_position(self, what: str, given: Any) -> Any:
+        """Vectors hold indices. But with names `fun` gets labels, so a user may well give those."""
+        if not (self.names and self.choices):
+            return given
+        table, n = np.array(given, dtype=object), len(self.names)
+        if table.ndim > 2 or not table.size or (n > 1 and table.shape[-1:] != (n,)):
+            return given  # The caller says what is wrong with its shape.
+        rows = table.reshape(-1, n)
+        entries = [(value, listed) for i, listed in self.choices.items() for value in rows[:, i]]
+        are_labels = all(np.ndim(value) == 0 and value in listed for value, listed in entries)
+        if are_labels and not all(_is_index(*entry) for entry in entries):
+            if all(_is_number(value) for value, _ in entries):
+                _warn(f"{what} is read as labels, as it has numbers that are no label's index")
+            points = [[self._entry(what, i, value) for i, value in enumerate(row)] for row in rows]
+            return np.reshape(points, table.shape)
+        for i, listed in self.choices.items():
+            if (number := could_be_either(rows[:, i], listed)) is not None:
+                _warn(
+                    f"in {what}, {number} is read as the index of {self.names[i]!r} = "
+                    f"{listed[number]!r}, and not as the label {listed[listed.index(number)]!r}"
+                )
+        return given
+
     def _require_names(self, what: str) -> tuple[str, ...]:
         if self.names is None:
             raise ValueError(f"{what} is given by name, so bounds must be a dict too")
@@ -120,13 +170,28 @@ class Naming:
                 return float(value)
             except (TypeError, ValueError):
                 raise ValueError(f"{place} is not a number") from None
-        if np.ndim(value) == 0:
-            # Through a table, a label may become its text, gain a quote, or turn from None to NaN.
-            texts, text = list(map(str, own)), "None" if str(value) == "nan" else str(value)
-            for known, sought in ((own, value), (texts, text), (texts, text.removeprefix("'"))):
-                if sought in known:
-                    return known.index(sought)
-        raise ValueError(f"{place} is not one of its labels, {own}")
+        if np.ndim(value) == 0 and (index := place_of(value, own)) is not None:
+            return index
+        lost = np.ndim(value) == 0 and is_missing(value)
+        hint = ". pandas reads a label such as 'NA' as missing: give known the CSV file's path"
+        raise ValueError(f"{place} is not one of its labels, {own}{hint if lost else ''}")
+
+
+def are_numbers(listed: Sequence[Label]) -> bool:
+    return all(isinstance(label, numbers.Real) for label in listed)
+
+
+def _warn(reading: str) -> None:
+    message = f"{reading}. To leave no doubt, give points by name: as dicts, or a data frame"
+    warnings.warn(message, UserWarning, stacklevel=7)
+
+
+def _is_index(value: Any, listed: Sequence[Label]) -> bool:
+    return _is_number(value) and value in range(len(listed))
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 def shown(value: Any) -> str:

@@ -87,7 +87,10 @@ def complete(f: Any, c: Constraints) -> Bool[np.ndarray, "*points"]:
 
 @dataclass(frozen=True)
 class SharedTolerance:
-    """Some constraints hold together while Σ max(c, 0)^power is at most `limit`."""
+    """Some constraints hold together while Σ max(c, 0)^power is at most `limit`.
+
+    Of an equality, the sum takes the size.
+    """
 
     limit: float
     power: int
@@ -122,10 +125,19 @@ class OutputSpec:
         """How far each value, or an equality's size, is above its tolerance."""
         if not c.shape[-1]:  # A failure has no values.
             return c
-        own, equal = self.tolerance, list(self.equalities)
-        excess = c - (own.of(c) if isinstance(own, SharedTolerance) else np.asarray(own))
-        excess[..., equal] = np.abs(c[..., equal]) - self.equality_tolerance
-        return excess
+        return self.folded(c) - self.tolerances(c)
+
+    def tolerances(self, c: Constraints) -> Constraints:
+        """Of each value. An equality that shares a limit has at least its own tolerance."""
+        limit, equal = self.tolerance, list(self.equalities)
+        if isinstance(limit, SharedTolerance):
+            each = limit.of(self.folded(c))
+            shared = each[..., equal] * np.array(limit.sharing)[equal]
+            each[..., equal] = np.maximum(shared, self.equality_tolerance)
+        else:
+            each = np.zeros(c.shape) + limit
+            each[..., equal] = self.equality_tolerance
+        return each
 
     def largest_violation(self, c: Float[np.ndarray, " m"]) -> float:
         """SciPy's `maxcv`."""
@@ -180,7 +192,8 @@ class Standardizer:
         self._size = np.where(ordinary, np.maximum(self._size, np.abs(c)), self._size)
         self._had_margin = self._had_margin | (ordinary & (given < 0))
         c = np.where(given <= -MISSING_SIZE, -np.where(self._had_margin, self._size, 1.0), c)
-        equal, tolerance = list(self._spec.equalities), self._spec.equality_tolerance
+        equal = list(self._spec.equalities)
+        tolerance = self._spec.tolerances(given)[equal]
         signed = np.where(ordinary, given, np.nan)[equal]
         c[equal] = signed - tolerance
         return np.append(c, -signed - tolerance)

@@ -11,7 +11,14 @@ from jaxtyping import Int
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax._common.checks import labels
 from mads_tgp_jax._common.levels import Levels, could_be_either, decode, encode, find_levels
-from mads_tgp_jax._common.tables import Table, columns_of, fields_of, plain_names, read_table
+from mads_tgp_jax._common.tables import (
+    Table,
+    columns_of,
+    fields_of,
+    key_for,
+    plain_names,
+    read_table,
+)
 
 MAX_POINTS = 50_000
 _FEW_DISTINCT = 0.7  # With a larger share of distinct points, pooling replicates saves little.
@@ -185,8 +192,9 @@ class Dataset:
         columns = dict(zip(plain_names(found), found.values(), strict=True))
         given, numbers = list(columns), list(range(n))  # pandas numbers an array's columns
         # A table may have other columns, but in a dict they are more likely a mistake.
-        if names and set(names) <= set(given) and (len(given) == n or not is_dict):
-            return [columns[key] for key in names]
+        keys = [key_for(key, given) for key in names]
+        if names and set(keys) <= set(given) and (len(given) == n or not is_dict):
+            return [columns[key] for key in keys]
         if names:
             is_unnamed = given == numbers and not set(given) & set(names)
         else:

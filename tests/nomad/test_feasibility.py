@@ -29,13 +29,21 @@ from mads_tgp_jax.spec.outputs import Standardizer
         ("PB PB", "0.1 0.1", ["H_MIN 0.1", "H_NORM Linf"], True),
         ("PB PB", "-inf 0.3", ["H_MIN 0.1"], True),
         ("PB EB", "-1e20 -inf", [], True),
+        ("EQPB", "0.005", ["H_MIN 1e-4"], True),
+        ("EQPB", "-0.011", ["H_MIN 1e-4"], False),
+        ("EQPB", "0.005", ["H_MIN 1e-4", "H_NORM L1"], False),
+        ("EQPB EQPB", "0.007 -0.007", ["H_MIN 1e-4"], True),
+        ("EQPB PB", "-0.008 0.008", ["H_MIN 1e-4"], False),
+        ("EQPB PB", "-0.008 -5", ["H_MIN 1e-4"], True),
+        ("EQPB PB", "-0.1 0.1", ["H_MIN 0.1", "H_NORM Linf"], True),
+        ("EQPB EB", "0 0.001", ["H_MIN 1e-4"], False),
     ],
 )
 def test_what_is_feasible(folder, capsys, kinds, values, lines, feasible):
     program(folder, f"echo 1 {values}")
     files = ["SOLUTION_FILE sol.txt", "STATS_FILE s.txt FEAS_BBE"]
     path = write(folder, f"BB_OUTPUT_TYPE OBJ {kinds}", "MAX_BB_EVAL 1", *files, *lines)
-    assert run(path) == (0 if feasible else 1)
+    assert run(path, *["--method=hybrid"] * ("EQPB" in kinds)) == (0 if feasible else 1)
     assert (folder / "sol.3.txt").exists() == feasible
     assert (folder / "s.3.txt").read_text() == f"{feasible:d}\n"
     assert mt.History.from_journal(folder / "param.3.journal.jsonl").feasible == [feasible]
@@ -52,6 +60,12 @@ def test_the_answer_uses_the_violation_that_h_min_allows(folder, capsys):
     assert run(write(folder, *lines), "--json", "--method=quadratic") == 0
     result = json.loads(capsys.readouterr().out)
     assert -1 - 1e-12 <= result["fun"] < -0.95  # the least x0 + x1 with x0² + x1² <= 0.5
+
+
+def test_the_flag_overrides_h_min_for_equalities(folder):
+    path = write(folder, "BB_OUTPUT_TYPE OBJ EQPB PB", "H_MIN 1e-4")
+    outputs = Parameters(path, equality_tolerance=1e-3).options.outputs
+    assert outputs.feasible(np.array([[1e-3, 0.01], [2e-3, 0]])).tolist() == [True, False]
 
 
 @pytest.mark.parametrize("line", ["H_MIN -1", "H_MIN inf", "H_NORM L3"])
