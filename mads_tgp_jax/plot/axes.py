@@ -1,7 +1,9 @@
 """What the pictures share."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from mads_tgp_jax.engine.history import History
@@ -43,6 +45,16 @@ def data_of(posterior: Any) -> "Dataset":
 def plain(text: object) -> str:
     """Escapes dollar signs, or matplotlib reads "cost ($) per unit ($)" as a formula."""
     return str(text).replace("$", r"\$")
+
+
+def legend(ax: Axes, named: Sequence[Artist], **style: Any) -> None:
+    """Of what has a label, and of all that is `named`. matplotlib would skip a name like "_x"."""
+    found = ax.get_legend_handles_labels()[0]
+    handles = [*(artist for artist in found if artist not in named), *named]
+    # Before version 3.10, it skips such a name even when it is given one.
+    drawn = ax.legend(handles, ["name"] * len(handles), fontsize="small", **style)
+    for text, artist in zip(drawn.get_texts(), handles, strict=True):
+        text.set_text(artist.get_label())
 
 
 def note(ax: Axes, text: str) -> None:

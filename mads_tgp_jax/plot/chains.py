@@ -23,9 +23,11 @@ def tree(
     leaf, data = partition.leaf_of(x), data_of(posterior)
     numbers, variables = data.x, data.axis_names(names)
     axes = own_or_new(ax)
+    depths = []
 
     def draw(node: Any, depth: int) -> float:
         """Draws a subtree, and returns its root's x. Leaves stand at 0, 1, 2, ... from the left."""
+        depths.append(depth)
         if hasattr(node, "axis"):
             ends = [draw(node.left, depth + 1), draw(node.right, depth + 1)]
             place, colour = float(np.mean(ends)), "white"
@@ -45,7 +47,7 @@ def tree(
         return place
 
     draw(partition.root, 0)
-    axes.set(xlim=(-0.6, partition.n_leaves - 0.4), ylim=(min(axes.dataLim.ymin, 0) - 0.4, 0.4))
+    axes.set(xlim=(-0.6, partition.n_leaves - 0.4), ylim=(-max(depths) - 0.4, 0.4))
     axes.set_axis_off()
     return axes
 

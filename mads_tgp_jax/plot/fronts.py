@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from scipy.optimize import OptimizeResult
 
 from mads_tgp_jax.engine.history import History
-from mads_tgp_jax.plot.axes import history_in, note, own_or_new, plain
+from mads_tgp_jax.plot.axes import history_in, legend, note, own_or_new, plain
 from mads_tgp_jax.spec.outputs import names_of
 from mads_tgp_jax.spec.pareto import compromise
 
@@ -50,7 +50,9 @@ def front(
     # The front sets the limits, as a few poor points would flatten it.
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     lines += ax.plot(*history.f[history.feasible][:, shown].T, ".", color="0.75", zorder=1)
-    ax.legend(lines, names, fontsize="small")
+    for line, name in zip(lines, names, strict=True):
+        line.set_label(name)
+    legend(ax, lines)
     return ax
 
 

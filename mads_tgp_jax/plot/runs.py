@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from mads_tgp_jax.engine.history import History
-from mads_tgp_jax.plot.axes import history_in, note, own_or_new, plain
+from mads_tgp_jax.plot.axes import history_in, legend, note, own_or_new, plain
 from mads_tgp_jax.spec.outputs import complete
 from mads_tgp_jax.spec.pareto import growth
 
@@ -87,12 +87,14 @@ def frame(
     ]
     for i in history.naming.logs:
         variables[i] = f"log {variables[i]}"
+    lines = []
     for i in free:
         number = np.arange(1, len(history) + 1)
-        ax.step(number, history.frame[:, i], where="post", alpha=0.8, label=plain(variables[i]))
+        name = plain(variables[i])
+        lines += ax.step(number, history.frame[:, i], where="post", alpha=0.8, label=name)
     ax.set(xlabel="evaluations", ylabel="frame size", yscale="log" if len(free) else "linear")
     if 0 < len(free) <= _MOST_LINES:
-        ax.legend(fontsize="small", ncols=1 + len(free) // 6)
+        legend(ax, lines, ncols=1 + len(free) // 6)
     return ax
 
 
@@ -125,12 +127,13 @@ def data_profile(costs: Mapping[str, ArrayLike], *, ax: Axes | None = None) -> A
         raise ValueError("costs must hold, for each solver, one cost for each of the same problems")
     ax = own_or_new(ax)
     end = 1.05 * max(own.max(initial=0, where=np.isfinite(own)) for own in arrays.values()) or 1
+    lines = []
     for name, own in arrays.items():
         at = np.concatenate([[0], np.sort(own[np.isfinite(own)]), [end]])
-        ax.step(at, (own <= at[:, None]).mean(axis=1), where="post", label=plain(name))
+        lines += ax.step(at, (own <= at[:, None]).mean(axis=1), where="post", label=plain(name))
     ax.set(xlabel="evaluations", ylabel="share solved", xlim=(0, end), ylim=(-0.02, 1.02))
     ax.yaxis.set_major_locator(MaxNLocator(5))
-    ax.legend(fontsize="small")
+    legend(ax, lines)
     return ax
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from mads_tgp_jax._common.checks import one_of
-from mads_tgp_jax.plot.axes import own_or_new, plain
+from mads_tgp_jax.plot.axes import legend, own_or_new, plain
 
 
 def calibration(scores: Any, *, ax: Axes | None = None) -> Axes:
@@ -29,7 +29,7 @@ def calibration(scores: Any, *, ax: Axes | None = None) -> Axes:
     ax.fill_between(nominal, nominal - margin, nominal + margin, color="0.9", linewidth=0)
     ax.plot([0, 1], [0, 1], color="0.5", linewidth=1, zorder=1)
     ax.set(xlabel="the interval's probability", ylabel="share held", xlim=(0, 1), ylim=(0, 1))
-    ax.legend(ax.lines[-1 - len(held_out) : -1], map(plain, held_out), fontsize="small")
+    legend(ax, ax.lines[-1 - len(held_out) : -1])
     return ax
 
 
@@ -48,6 +48,7 @@ def sensitivity(
     if not hasattr(own, "first_order"):
         raise TypeError(f"analysis must come from Posterior.sensitivity, not be {analysis!r}")
     ax, names = own_or_new(ax), list(map(plain, own.names))
+    lines = []
     if show == "indices":
         for shift, kind in ((-0.2, "first_order"), (0.2, "total")):
             places, ends = np.arange(len(names)) + shift, getattr(own, f"{kind}_interval")
@@ -60,6 +61,7 @@ def sensitivity(
         for name, grid, effect, band in effects:
             places, is_label = np.linspace(0, 1, len(grid)), grid.dtype == object
             (line,) = ax.plot(places, effect, "o" if is_label else "-", label=name)
+            lines.append(line)
             if is_label:
                 ax.vlines(places, *band, color=line.get_color())
                 for level, *at in zip(grid, places, effect, strict=True):
@@ -67,5 +69,5 @@ def sensitivity(
             else:
                 ax.fill_between(places, *band, color=line.get_color(), alpha=0.2, linewidth=0)
         ax.set(xlabel="input, from its lower to its upper bound", ylabel=f"mean {plain(label)}")
-    ax.legend(fontsize="small")
+    legend(ax, lines)
     return ax

@@ -211,3 +211,22 @@ def test_a_report_before_any_evaluation_and_its_refusals(tmp_path, capsys):
     assert main(["report", str(path), "-o", str(tmp_path / "page.html")]) == 0
     assert ["evaluations", "0"] in Page((tmp_path / "page.html").read_text()).rows
     assert main(["report", str(tmp_path / "absent.jsonl")]) == 2
+
+
+@pytest.mark.slow
+def test_a_tree_of_one_leaf_and_names_with_an_underscore():
+    def legend(ax):
+        return [text.get_text() for text in ax.get_legend().get_texts()]
+
+    def draw(picture, *arguments):
+        return picture(*arguments, ax=Figure().subplots())
+
+    bounds = {"_a": (0, 1), "_k": mt.Choice(["u"])}
+    options = {"bounds": bounds, "method": "mads", "n_objectives": 2, "max_evals": 15}
+    result = mt.minimize(lambda p: [p["_a"], -p["_a"]], **options)
+    fitted = result.surrogate(objective=0, model=mt.TreedGP(sampler="map", max_leaves=1))
+    assert draw(mt.plot.tree, fitted).texts[0].get_text().startswith("15 points")
+    assert legend(draw(mt.plot.frame, result)) == ["_a"]
+    assert legend(draw(mt.plot.front, result))[0] == "_k = u"
+    assert legend(draw(mt.plot.sensitivity, fitted.sensitivity(size=1))) == ["_a", "_k"]
+    assert legend(draw(mt.plot.data_profile, {"_ours": [1], "theirs": [2]})) == ["_ours", "theirs"]
