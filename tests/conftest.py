@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import tempfile
 
 import pytest
@@ -33,6 +34,20 @@ def pytest_collection_modifyitems(items):
         fits = method in ("hybrid", "tgp") or "posterior" in item.fixturenames
         if fits or item.nodeid.startswith(_SLOW_PATHS):
             item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture
+def default_signals():
+    """A background job ignores Ctrl-C, and nohup ignores SIGHUP. A child process inherits that."""
+    handlers = {
+        signal.SIGINT: signal.default_int_handler,
+        signal.SIGTERM: signal.SIG_DFL,
+        signal.SIGHUP: signal.SIG_DFL,
+    }
+    before = {number: signal.signal(number, handler) for number, handler in handlers.items()}
+    yield
+    for number, handler in before.items():
+        signal.signal(number, handler)
 
 
 @pytest.fixture

@@ -101,9 +101,9 @@ class Executable:
             raise SimulationError(self.cause(printed, 1))
         return self._split(row)
 
-    def outcomes(self, points: Rows) -> list[Outcome]:
-        """Run the program once, on a block of points."""
-        printed = self.program.run(points)
+    def outcomes(self, points: Rows, aborts: int | None = None) -> list[Outcome]:
+        """Run the program once, on a block of points. `aborts` is as in `Program.run`."""
+        printed = self.program.run(points, aborts)
         rows, warning, wrong_count = self.read(printed, len(points))
         failure = Outcome(error=self.cause(printed, len(points)), wrong_count=wrong_count)
         outcomes = (

@@ -1,7 +1,6 @@
 """Running a simulator program on a file of points."""
 
 import codecs
-import contextlib
 import os
 import shutil
 import signal
@@ -10,11 +9,13 @@ import tempfile
 import threading
 import time
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
+from mads_tgp_jax.blackbox import guardian
 from mads_tgp_jax.blackbox.printed import decode, plain
 
 Word = str | os.PathLike[str]
@@ -25,7 +26,8 @@ _KEPT_CHARACTERS = 500
 _STOP_CODES = {code for number in (1, 2, 15) for code in (-number, 128 + number)}
 _NOT_SHELL_SCRIPTS = (".bat", ".jl", ".js", ".m", ".pl", ".ps1", ".py", ".r", ".rb")
 _GRACE_SECONDS = 0.5
-_running: dict[subprocess.Popen[bytes], "Program"] = {}
+_NEVER_STARTED = "the run ended before it started"
+_running: dict["_Call", "Program"] = {}
 _aborts: WeakKeyDictionary["Program", int] = WeakKeyDictionary()  # how often each was aborted
 _starting = threading.Lock()  # so that `abort` cannot miss a process that is being started
 
@@ -52,9 +54,17 @@ class Program:
     output_file: bool
     environment: Mapping[str, str] = field(default_factory=dict)  # set beside those inherited
 
-    def run(self, points: Rows) -> Printed:
-        """An `OSError` means that it could not be run, which says nothing about the points."""
-        aborts = _aborts.get(self, 0)
+    @property
+    def aborts(self) -> int:
+        """How often it has been aborted in this process."""
+        return _aborts.get(self, 0)
+
+    def run(self, points: Rows, aborts: int | None = None) -> Printed:
+        """An `OSError` means that it could not be run, which says nothing about the points.
+
+        A call that has waited in a queue gives the count of `aborts` from before it did.
+        """
+        aborts = self.aborts if aborts is None else aborts
         printed, undisturbed = self._run_in_new_folder(points, aborts)
         if undisturbed:
             return printed
@@ -63,10 +73,10 @@ class Program:
     def abort(self) -> None:
         """End the calls that are under way in this process, even those yet to start a program."""
         with _starting:
-            _aborts[self] = _aborts.get(self, 0) + 1
-            own = [process for process, program in list(_running.items()) if program is self]
-        for process in own:
-            _end_with_children(process)
+            _aborts[self] = self.aborts + 1
+            calls = [call for call, program in list(_running.items()) if program is self]
+        for call in calls:
+            call.end()
 
     def _run_in_new_folder(self, points: Rows, aborts: int) -> tuple[Printed, bool]:
         scratch = self.scratch or tempfile.gettempdir()
@@ -93,30 +103,71 @@ class Program:
             tempfile.TemporaryFile(dir=path.parent) as out,
             tempfile.TemporaryFile(dir=path.parent) as err,
         ):
-            with _starting:
-                if _aborts.get(self, 0) != aborts:
-                    return Printed("", "", "the run ended before it started")
-                process = subprocess.Popen(
-                    [*self.command, str(path)],
-                    stdin=subprocess.DEVNULL,
-                    stdout=out,
-                    stderr=err,
-                    env={**os.environ, **self.environment} if self.environment else None,
-                    start_new_session=True,
-                )
-                _running[process] = self
+            call = _Call(str(path))
             try:
-                cause = _cause(process.wait(self.timeout))
+                with _starting:
+                    if self.aborts != aborts:
+                        return Printed("", "", _NEVER_STARTED)
+                    _running[call] = self
+                environment = {**os.environ, **self.environment} if self.environment else None
+                process = call.start(self.command, stdout=out, stderr=err, env=environment)
+                cause = _cause(process.wait(self.timeout)) if process else _NEVER_STARTED
             except subprocess.TimeoutExpired:
                 cause = f"timed out after {self.timeout:g} s"
             finally:
-                _running.pop(process, None)
-                if process.returncode is None:  # a timeout or Ctrl-C
-                    _end_with_children(process)
-                    process.wait()
+                call.end()  # After a timeout or Ctrl-C, it is still running.
+                _running.pop(call, None)
+                guardian.release(call.path)
             out.seek(0)
             err.seek(0)
             return Printed(decode(out.read()), decode(err.read()), cause)
+
+
+class _Call:
+    """One process of a program, which can be ended at any moment, even while it is launched."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self._lock = threading.Lock()
+        self._process: subprocess.Popen[bytes] | None = None
+        self._has_ended = False
+
+    def start(self, command: list[str], **options: Any) -> subprocess.Popen[bytes] | None:
+        """None if it was ended first.
+
+        Python runs signal handlers in the main thread. One that raised there within `Popen` would
+        leave a process that nobody knows of, so another thread does the launching.
+        """
+        launched: Future[None] = Future()
+
+        def launch() -> None:
+            try:
+                self._launch(command, options)
+            except BaseException as error:
+                launched.set_exception(error)
+            else:
+                launched.set_result(None)
+
+        threading.Thread(target=launch).start()
+        launched.result()
+        return self._process
+
+    def end(self) -> None:
+        with self._lock:
+            self._has_ended = True
+        if self._process is not None and self._process.returncode is None:
+            guardian.end_with_children(self._process.pid)
+            self._process.wait()
+
+    def _launch(self, command: list[str], options: dict[str, Any]) -> None:
+        with self._lock:
+            if self._has_ended:
+                return
+            guardian.watch(self.path)
+            self._process = subprocess.Popen(
+                [*command, self.path], stdin=subprocess.DEVNULL, start_new_session=True, **options
+            )
+            guardian.watch(self.path, self._process.pid)
 
 
 def resolve(command: Word | Sequence[Word]) -> list[str]:
@@ -167,20 +218,3 @@ def _cause(code: int) -> str | None:
     if code < 0:
         return f"ended by signal {-code} ({signal.strsignal(-code)})"
     return f"exit code {code}" if code else None
-
-
-def _end_with_children(process: subprocess.Popen[bytes]) -> None:
-    children = []
-    try:
-        import psutil
-
-        with contextlib.suppress(psutil.Error):  # A launcher such as mpirun leaves the group.
-            children = psutil.Process(process.pid).children(recursive=True)
-    finally:  # even if a second Ctrl-C cuts the search for its children short
-        if hasattr(os, "killpg"):
-            with contextlib.suppress(OSError):
-                os.killpg(process.pid, signal.SIGKILL)
-        process.kill()
-    for child in children:
-        with contextlib.suppress(psutil.Error):
-            child.kill()

@@ -67,10 +67,11 @@ class Workers:
         future.set_result(self._task(points))
         return future
 
-    def close(self, unfinished: list[Future[list[Outcome]]]) -> None:
+    def close(self, unfinished: list[Future[list[Outcome]]], interrupted: bool = False) -> None:
         for future in unfinished:
             future.cancel()
-        if unfinished and isinstance(self._fun, Executable):
+        # An interrupt may have come after a block was submitted, and before its future was kept.
+        if isinstance(self._fun, Executable) and (unfinished or interrupted):
             self._fun.program.abort()
         if self._own is not None:
             self._own.shutdown(wait=False)
@@ -91,11 +92,13 @@ class _Task:
 
     def __init__(self, fun: Blackbox, form: Form, remote: bool = False) -> None:
         self._fun, self._form, self._remote = fun, form, remote
+        # A thread may take up its block just after the run has aborted the program.
+        self._aborts = fun.program.aborts if isinstance(fun, Executable) else 0
 
     def __call__(self, points: Points) -> list[Outcome]:
         start, fun, (naming, objectives, _) = time.perf_counter(), self._fun, self._form
         if isinstance(fun, Executable):
-            outcomes = fun.outcomes([naming.words(x) for x in points])
+            outcomes = fun.outcomes([naming.words(x) for x in points], self._aborts)
         else:
             outcomes = [call(fun, naming.stated(x), objectives) for x in points]
         seconds = round((time.perf_counter() - start) / len(points), 6)

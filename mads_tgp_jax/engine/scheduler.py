@@ -66,7 +66,7 @@ class Scheduler:
             except BaseException as error:  # also sys.exit, in fun or in a signal handler
                 self._error = error
             finally:
-                self._workers.close(self._unfinished)
+                self._workers.close(self._unfinished, self._stop is Status.INTERRUPTED)
                 study.close()
         study.status = Status.ERROR if self._error else self._stop or study.status
         if self._error is None:

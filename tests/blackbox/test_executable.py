@@ -1,11 +1,13 @@
+import contextlib
 import multiprocessing
 import shutil
 import sys
-import time
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+import psutil
 import pytest
+from processes import has_ended, wait_for
 
 import mads_tgp_jax as mt
 
@@ -72,14 +74,16 @@ def test_a_failure_gives_its_cause(program, body, cause):
         program(body)([0])
 
 
-def test_a_timeout_ends_the_children_too(program, tmp_path):
-    trace = tmp_path / "still alive"
-    child = f"import time; time.sleep(1.5); open({str(trace)!r}, 'w')"
-    body = f"import subprocess; subprocess.run([sys.executable, '-S', '-c', {child!r}])"
-    with pytest.raises(RuntimeError, match="timed out"):
-        program(body, timeout=0.5)([0])
-    time.sleep(2)
-    assert not trace.exists()
+def test_a_timeout_ends_the_children_too(tmp_path):
+    (pid := tmp_path / "pid").touch()
+    command, timeout = ["sh", "-c", 'sleep 600 & echo $! > "$0"; wait', pid], 0.2
+    while not pid.read_text():  # On a loaded machine, the time may be up before there is a child.
+        with pytest.raises(RuntimeError, match="timed out"):
+            mt.Executable(command, timeout=timeout)([0])
+        timeout *= 2
+    with contextlib.suppress(psutil.NoSuchProcess):
+        child = psutil.Process(int(pid.read_text()))
+        wait_for(lambda: has_ended(child))
 
 
 def test_a_program_that_fails_is_not_taken_for_a_bug(program):

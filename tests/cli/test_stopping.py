@@ -4,12 +4,12 @@ import json
 import signal
 import subprocess
 import sys
-import time
 
 import numpy as np
 import psutil
 import pytest
 from nomad_files import program, run, write
+from processes import has_ended, wait_for
 
 import mads_tgp_jax as mt
 
@@ -52,32 +52,18 @@ def test_the_forms_of_a_stopping_size(folder, capsys, line, last_frame):
     np.testing.assert_allclose(frame[:2], last_frame)
 
 
-def wait_for(condition):
-    deadline = time.monotonic() + 30
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
-
-
-def has_ended(process):
-    try:
-        return process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
-
-
 @pytest.mark.parametrize(
     ("arguments", "calls"),
     [(["check"], 1), (["run", "--method=mads"], 1), (["run", "--method=mads", "--workers=2"], 2)],
 )
 @pytest.mark.slow
+@pytest.mark.usefixtures("default_signals")
 def test_a_closed_terminal_ends_the_programs_in_flight(folder, arguments, calls):
     """Its shell and then the kernel each send a SIGHUP, so more of them must do no harm."""
     program(folder, 'sleep 0.2; sleep 60 & echo $! >> "$0.pids"; wait')
     pids = folder / "bb.sh.pids"
     pids.touch()
-    start = "import signal; signal.signal(signal.SIGHUP, signal.SIG_DFL)"  # in case of nohup
-    script = f"{start}; from mads_tgp_jax.cli import entry; entry()"
+    script = "from mads_tgp_jax.cli import entry; entry()"
     with subprocess.Popen([sys.executable, "-c", script, *arguments, write(folder)]) as command:
         wait_for(lambda: pids.read_text().count("\n") == calls)
         children = [psutil.Process(int(pid)) for pid in pids.read_text().split()]

@@ -158,6 +158,7 @@ def test_ctrl_c_in_a_fit_returns_the_best_point(monkeypatch):
 
 
 @pytest.mark.parametrize(("presses", "fits"), [(1, 1), (2, 0)])
+@pytest.mark.usefixtures("default_signals")
 def test_only_a_second_ctrl_c_cuts_a_fit_short(presses, fits, monkeypatch):
     finished = []
 

@@ -16,6 +16,7 @@ import numpy as np
 import psutil
 import pytest
 from kills import check_kills
+from processes import has_ended
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.engine.journal import Journal
@@ -205,6 +206,7 @@ def test_a_result_is_journaled_while_the_next_point_is_being_chosen(tmp_path, mo
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "workers"), [("SIGTERM", 1), ("SIGHUP", 2)])
+@pytest.mark.usefixtures("default_signals")
 def test_a_signal_ends_the_programs_in_flight_and_journals_no_failure(tmp_path, name, workers):
     (tmp_path / "bb.sh").write_text("echo $$ >> pids; exec sleep 600")
     script = f"""
@@ -219,7 +221,7 @@ print(mt.minimize(program, [0], method="mads", journal="j", workers={workers}).s
         programs = [psutil.Process(int(pid)) for pid in pids.read_text().split()]
         process.send_signal(getattr(signal, name))
         assert process.communicate(timeout=60)[0] == b"4\n"
-    assert not any(program.is_running() for program in programs)
+    assert all(map(has_ended, programs))
     assert len(mt.History.from_journal(tmp_path / "j")) == 0
 
 
@@ -234,6 +236,7 @@ def test_a_run_under_nohup_goes_on_after_sighup():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "workers"), [("SIGTERM", 1), ("SIGTERM", 2), ("SIGHUP", 2)])
+@pytest.mark.usefixtures("default_signals")
 def test_a_signal_acts_like_ctrl_c(tmp_path, name, workers):
     script = f"""
 import time, pathlib, mads_tgp_jax as mt

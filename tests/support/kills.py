@@ -55,7 +55,7 @@ def check_kills(folder, kills, workers, method="mads", seed=0, lifetime=0.1):
                 time.sleep(0.002)
             time.sleep(rng.uniform(0, lifetime))
             process.kill()
-        time.sleep(0.2)  # Its programs outlive it.
+        time.sleep(0.2)  # Its programs outlive it by a moment.
         check(before, called)
         assert len(set(points(calls)[called:]) - set(journaled())) <= workers
     before, called = journaled(), len(points(calls))

@@ -1,0 +1,79 @@
+"""No program outlives its run, whenever and however that ends."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import Executor
+
+import psutil
+import pytest
+from processes import has_ended, wait_for
+
+import mads_tgp_jax as mt
+
+HANGS = ["sh", "-c", "exec sleep 600"]
+
+
+@pytest.mark.usefixtures("default_signals")
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_signal_during_the_launch_ends_the_program(monkeypatch, workers):
+    programs, popen = [], subprocess.Popen.__init__
+
+    def launch(self, command, **options):
+        popen(self, command, **options)
+        if HANGS[-1] in command:
+            programs.append(psutil.Process(self.pid))
+            if len(programs) == 1:
+                os.kill(os.getpid(), signal.SIGTERM)
+                time.sleep(0.1)  # The handler runs before `Popen` returns.
+
+    monkeypatch.setattr(subprocess.Popen, "__init__", launch)
+    result = mt.minimize(mt.Executable(HANGS), [0], method="mads", workers=workers)
+    assert (result.status, result.nfev) == (4, 0)
+    assert programs
+    assert all(map(has_ended, programs))
+
+
+def test_a_block_that_is_taken_up_after_the_run_starts_no_program(tmp_path):
+    class Late(Executor):
+        def submit(self, task, points):
+            self.work = lambda: task(points)
+            raise KeyboardInterrupt  # with the block in its queue
+
+    program = mt.Executable(["sh", "-c", 'touch "$0"', tmp_path / "ran"])
+    mt.minimize(program, [0], method="mads", executor=(late := Late()), workers=1)
+    assert "before it started" in late.work()[0].error
+    assert not (tmp_path / "ran").exists()
+
+
+KILLED_IN_THE_LAUNCH = """
+import os, pathlib, subprocess, time
+popen = subprocess.Popen.__init__
+def launch(self, command, **options):
+    popen(self, command, **options)
+    if "bb.sh" in command:
+        time.sleep(600)
+subprocess.Popen.__init__ = launch
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="only there has a run a guardian")
+@pytest.mark.parametrize(("workers", "prelude"), [(1, ""), (2, ""), (1, KILLED_IN_THE_LAUNCH)])
+def test_programs_and_their_children_end_with_a_killed_run(tmp_path, workers, prelude):
+    (tmp_path / "bb.sh").write_text("setsid sleep 600 & echo $$ $! >> pids; wait")
+    script = f"""{prelude}
+import mads_tgp_jax as mt
+program = mt.Executable(["sh", "bb.sh"], timeout=500, scratch=".")
+mt.minimize(program, [0], method="mads", workers={workers})
+"""
+    (pids := tmp_path / "pids").touch()
+    with subprocess.Popen([sys.executable, "-c", script], cwd=tmp_path) as run:
+        try:
+            wait_for(lambda: pids.read_text().count("\n") == workers)
+            programs = [psutil.Process(int(pid)) for pid in pids.read_text().split()]
+        finally:
+            run.kill()
+    wait_for(lambda: all(map(has_ended, programs)))
