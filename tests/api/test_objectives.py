@@ -46,6 +46,17 @@ def test_a_known_front(method, share):
     )
 
 
+@pytest.mark.slow
+def test_the_treed_gps_add_to_the_front():
+    """Most of their points are undominated when they are made, which few random ones are."""
+    history = run(method="hybrid", max_evals=120).history
+    rows = np.flatnonzero(np.array(history.step) == "hypervolume")
+    f = np.where(history.feasible[:, None], history.f, np.inf)
+    gains = [history.feasible[i] and not (f[:i] <= f[i]).all(axis=1).any() for i in rows]
+    assert len(gains) >= 10
+    assert np.mean(gains) > 0.8
+
+
 @pytest.mark.parametrize("method", ["mads", "hybrid"])
 @pytest.mark.parametrize("k", [3, 4])
 def test_the_front_reaches_each_objectives_best(method, k):

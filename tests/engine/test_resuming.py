@@ -5,6 +5,7 @@ import json
 import pickle
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,6 +13,8 @@ from splitting import SQUARE, stepwise
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.mads.iteration import Mads
+from mads_tgp_jax.search.hybrid.regimes import RegimeSearch
+from mads_tgp_jax.search.hybrid.repair import RepairSearch
 from mads_tgp_jax.search.hybrid.wide.search import WideSearch
 from mads_tgp_jax.search.paper.quadratic import QuadraticSurrogate
 
@@ -78,17 +81,63 @@ def test_the_quadratic_search_hands_on_its_second_point(tmp_path):
         np.testing.assert_array_equal(split.ask(), second)
 
 
+def flagged(x):
+    """The lowest values lie behind a 0/1 flag, which sets the repairs to work."""
+    return x @ x - np.cos(6 * x).sum(), [float(x[0] + x[1] < 1.3)]
+
+
+@pytest.fixture
+def fields_seen(monkeypatch, without_treed_gps):
+    """The plain fields of the repairs and the regimes, each time that one is asked for a point.
+
+    Some act too seldom to show in a short history. The regimes are two halves of the square, in
+    place of a treed GP's leaves.
+    """
+    halves = SimpleNamespace(slots=lambda x: x[:, 0] < 0)
+    monkeypatch.setattr(RegimeSearch, "_surveyed", lambda *_: halves)
+    monkeypatch.setattr(RegimeSearch, "_are_outside", lambda self, state, x, f: halves.slots(x))
+    seen = []
+
+    def watched(propose):
+        def method(search, state):
+            fields = {
+                name: len(value) if isinstance(value, list) else value
+                for name, value in vars(search).items()
+                if isinstance(value, int | float | list)
+            }
+            seen.append(fields)
+            return propose(search, state)
+
+        return method
+
+    for search in (RegimeSearch, RepairSearch):
+        monkeypatch.setattr(search, "propose", watched(search.propose))
+    return seen
+
+
 @pytest.mark.slow
-@pytest.mark.usefixtures("without_treed_gps")
-@pytest.mark.parametrize(("count", "min_mesh_size"), [(1, 1e-13), (3, 1e-13), (1, 0.05)])
-def test_the_hybrids_searches_forget_nothing(tmp_path, count, min_mesh_size):
-    """A field that a search keeps and does not save shows here, as another history."""
+@pytest.mark.parametrize(
+    ("fun", "count", "min_mesh_size", "steps"),
+    [
+        (rugged, 1, 1e-13, {"trust region", "probe", "regime", "axis", "restart"}),
+        (rugged, 3, 1e-13, {"trust region", "probe", "regime", "axis", "restart"}),
+        (rugged, 1, 0.05, {"trust region", "probe", "regime", "axis", "restart"}),
+        (flagged, 1, 1e-13, {"repair", "regime"}),
+    ],
+)
+def test_the_hybrids_searches_forget_nothing(
+    tmp_path, fields_seen, fun, count, min_mesh_size, steps
+):
+    """A field that a search keeps and does not save shows here, mostly as another history."""
     options = {"max_evals": 120, "min_mesh_size": min_mesh_size}
-    split = stepwise(tmp_path / "a", rugged, count, **options).history
-    whole = stepwise(tmp_path / "b", rugged, count, reopen=False, **options).history
-    assert set(whole.step) >= {"trust region", "probe", "regime", "axis", "restart"}
+    split = stepwise(tmp_path / "a", fun, count, **options).history
+    fields_when_split = fields_seen.copy()
+    fields_seen.clear()
+    whole = stepwise(tmp_path / "b", fun, count, reopen=False, **options).history
+    assert set(whole.step) >= steps
     assert split.step == whole.step
     np.testing.assert_allclose(split.x, whole.x, atol=1e-6)
+    assert fields_when_split == fields_seen
 
 
 @pytest.mark.slow
