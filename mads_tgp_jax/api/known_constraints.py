@@ -35,9 +35,15 @@ def domain_of(given: Any, box: Box, naming: Naming, starts: Points) -> Domain:
     given, n = listed(given), len(box.lower)
     if not given:
         return Domain(box)
-    values = _Values([_inequalities(own, n, naming) for own in given])
+    parts = [_inequalities(own, n, naming) for own in given]
     rows = np.vstack([linear_rows(own, n) for own in given])
-    equalities = LinearEqualities(rows[:, :-1], rows[:, -1], box) if len(rows) else None
+    # A Choice cannot be solved for, so an equality of labels alone is two inequalities.
+    is_free = (rows[:, :-1] != 0) & (box.width > 0)
+    of_labels = is_free.any(axis=1) & ~(is_free & ~box.categorical).any(axis=1)
+    if len(sides := np.vstack([rows[of_labels], -rows[of_labels]])):
+        parts.append(lambda x: sides[:, :-1] @ naming.quantities(x) - sides[:, -1])
+    values, rows = _Values(parts), rows[~of_labels]
+    equalities = LinearEqualities(rows[:, :-1], rows[:, -1], box, naming) if len(rows) else None
     domain = Domain(box, OnGrid(values, box, naming), equalities=equalities)
     space = SearchSpace(domain, naming, starts[:0])
     if (inner := _inner_point(space.domain, space.inward(starts))) is None:

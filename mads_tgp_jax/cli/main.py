@@ -80,7 +80,9 @@ def _parser() -> argparse.ArgumentParser:
             "--output-line", choices=ENDS, help="the line to read when several fit the outputs"
         )
         own.add_argument(
-            "--equality-tolerance", type=_positive, help="how far from 0 an EQPB may be (1e-6)"
+            "--equality-tolerance",
+            type=_positive,
+            help="how far from 0 an EQPB may be (by H_MIN, or 1e-6)",
         )
     runner.add_argument(
         "--solution-outputs",

@@ -7,6 +7,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -55,7 +56,7 @@ def _cell(value: Any) -> Any:
 def is_table(path: str | os.PathLike[str]) -> bool:
     """Whether the file is a table rather than a journal, whose lines are JSON objects."""
     text = _text_of(path)
-    if not text.strip() or text.lstrip().startswith("{"):
+    if text.lstrip().startswith("{"):
         return False
     return Path(path).suffix.lower() in (".csv", ".tsv") or _from_header(text) is not None
 
@@ -64,7 +65,7 @@ def read_csv(
     path: str | os.PathLike[str], n: int, naming: Naming, objectives: int
 ) -> list[tuple[Point, Outcome]]:
     """Each row's point and outcome. A label that is not one of ours gets the index -1."""
-    sheet = _Sheet(path)
+    sheet = _Sheet(path, naming.titles(n))
     variables = sheet.variables(n, naming)
     outputs = sheet.outputs(objectives, variables)
     pairs = []
@@ -86,12 +87,12 @@ def read_csv(
 class _Sheet:
     """The cells of a file that `write_csv` wrote, and that a spreadsheet may have saved again."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], names: list[str]) -> None:
         self._path = path
-        if (found := _from_header(_text_of(path))) is None:
+        delimiter, ((_, header), *rows) = _from_header(_text_of(path)) or (",", [(0, [""])])
+        self._header = _respelled([name.strip() for name in header], names)
+        if not {"f", "f[0]"} & set(self._header):
             raise ValueError(f"{path} has no header with a column 'f', as History.to_csv writes")
-        delimiter, ((_, header), *rows) = found
-        self._header = [name.strip() for name in header]
         if twice := [name for name in self._header if name and self._header.count(name) > 1]:
             raise ValueError(f"{path} has two columns {twice[0]!r}")
         width = max(i for i, name in enumerate(self._header) if name) + 1
@@ -138,7 +139,7 @@ class _Sheet:
         written = [str(_cell(as_text(label))) for label in labels]
         if cell in written:
             return written.index(cell)
-        text = cell.strip()
+        text = normalize("NFC", cell.strip())
         if (place := place_of(text, labels)) is not None:
             return place
         # A spreadsheet saves True as TRUE, and 2.0 as 2.
@@ -162,6 +163,22 @@ def _text_of(path: str | os.PathLike[str]) -> str:
     return data.decode("cp1252", "replace") if is_garbled else text  # as Excel saves it
 
 
+def _respelled(header: list[str], names: list[str]) -> list[str]:
+    """With our spelling of each column that differs only in its case, or in how an é is stored."""
+
+    def folded(text: str) -> str:
+        return normalize("NFC", text).lower()
+
+    lacking = {folded(name): name for name in names if name not in header}
+    respelled = []
+    for column in header:
+        is_ours = folded(column) == "evaluation" or _BESIDE.fullmatch(folded(column))
+        if column not in names:
+            column = lacking.get(folded(column), folded(column) if is_ours else column)
+        respelled.append(column)
+    return respelled
+
+
 def _decimal_sign(rows: list[tuple[int, list[str]]]) -> str | None:
     """A point or a comma, by the numbers that leave no doubt. None if they do not settle it."""
     cells = [cell.strip() for _, row in rows for cell in row]
@@ -179,6 +196,6 @@ def _from_header(text: str) -> tuple[str, list[tuple[int, list[str]]]] | None:
         except csv.Error:
             continue
         for start, (_, cells) in enumerate(rows):
-            if len(cells) > 1 and {"f", "f[0]"} & {cell.strip() for cell in cells}:
+            if len(cells) > 1 and {"f", "f[0]"} & {cell.strip().lower() for cell in cells}:
                 return delimiter, rows[start:]
     return None

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
-from mads_tgp_jax._common.tables import fields_of
+from mads_tgp_jax._common.tables import fields_of, is_frame
 from mads_tgp_jax.mads.front import Front
 from mads_tgp_jax.mads.memory import Remembering
 from mads_tgp_jax.mads.state import State, Trial
@@ -95,6 +95,8 @@ class OwnSearch(Remembering):
         is_vector = isinstance(given, np.ndarray) and given.shape == (n,) and not given.dtype.names
         if is_vector or fields_of(given) is not None:
             given = [given]
+        elif is_frame(given):
+            given = np.array(self._naming.vectors("a point", given), dtype=float)
         for point in itertools.islice(() if given is None else given, _MOST_READ):
             # A search is shown arrays of indices, so an array of its own leaves no doubt.
             is_plain = isinstance(point, np.ndarray) and point.dtype.kind in "fiu"

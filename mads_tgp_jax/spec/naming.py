@@ -46,12 +46,12 @@ class Naming:
         """As `fun` gets it: a dict if the variables have names, and otherwise a copy."""
         return dict(zip(self.names, self.values(x), strict=True)) if self.names else x.copy()
 
-    def quantities(self, x: Point) -> Point:
-        """With each label that is a number in place of its index."""
+    def quantities(self, x: Points) -> Points:
+        """With each label that is a number in place of its index. For one point or many."""
         x = x.copy()
         for i, listed in self.choices.items():
             if are_numbers(listed):
-                x[i] = listed[int(x[i])]
+                x[..., i] = np.array(listed, dtype=float)[x[..., i].astype(int)]
         return x
 
     def vector(self, what: str, given: Any) -> Any:
@@ -135,11 +135,12 @@ class Naming:
         if not (self.names and self.choices):
             return given
         table, n = np.array(given, dtype=object), len(self.names)
-        if table.ndim > 2 or not table.size or (n > 1 and table.shape[-1:] != (n,)):
+        is_ragged = any(np.ndim(value) for value in table.flat)
+        if is_ragged or table.ndim > 2 or not table.size or (n > 1 and table.shape[-1:] != (n,)):
             return given  # The caller says what is wrong with its shape.
         rows = table.reshape(-1, n)
         entries = [(value, listed) for i, listed in self.choices.items() for value in rows[:, i]]
-        are_labels = all(np.ndim(value) == 0 and value in listed for value, listed in entries)
+        are_labels = all(value in listed for value, listed in entries)
         if are_labels and not all(_is_index(*entry) for entry in entries):
             if all(_is_number(value) for value, _ in entries):
                 _warn(f"{what} is read as labels, as it has numbers that are no label's index")

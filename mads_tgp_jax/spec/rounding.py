@@ -15,6 +15,7 @@ from mads_tgp_jax.spec.space import SearchSpace
 PRINTING = 1e-5  # of a variable's size: the most that printing it with six digits can move it
 _COMPUTING = 1e-9  # the same, for a point that has all its digits
 _ARITHMETIC = 2e-15  # of the size of a sum's terms: a few units in the last place
+_BESIDE_A_CONSTANT = 1e-10  # the same, where a far larger constant is among them
 _WORTH_A_LOOK = 1e-6  # A larger violation is taken as it is, which saves calls.
 _NUDGE = 1e-6  # of a real variable's size
 
@@ -54,7 +55,11 @@ class OnGrid:
                     terms[i] = np.maximum(terms[i], np.abs(change) * max(abs(here[i]) / gap, 1))
                 else:
                     can_step_inside |= values + change <= 0
-        return np.where(can_step_inside, 0.0, _ARITHMETIC * terms.sum(axis=0))
+        # A constant among the terms, as in x + 273.15, shows in no change. But what its rounding
+        # leaves has only a bit or two, unlike a margin that the user has written.
+        is_last_bits = np.isin(np.frexp(values)[0], (0.5, 0.75))
+        share = np.where(is_last_bits, _BESIDE_A_CONSTANT, _ARITHMETIC)
+        return np.where(can_step_inside, 0.0, share * terms.sum(axis=0))
 
 
 def sizes_at(x: np.ndarray, bounds: Box, naming: Naming) -> np.ndarray:
@@ -79,9 +84,10 @@ def admit_rounded(name: str, x: Point, domain: Domain, naming: Naming) -> Point:
 def _moved_in(given: Point, domain: Domain, naming: Naming) -> Point | None:
     bounds, linear = domain.bounds, domain.equalities
     x = bounds.clip(given)
-    if not all(map(_could_print_as, x[~bounds.granular], given[~bounds.granular])):
-        return None
     sizes = sizes_at(x, bounds, naming)
+    is_on_grid = bounds.granular & (np.abs(x - given) <= PRINTING * sizes)
+    if not all(map(_could_print_as, x[~is_on_grid], given[~is_on_grid])):
+        return None
     if linear is not None and linear.broken(x).any():
         is_free = ~bounds.granular & (bounds.lower < x) & (x < bounds.upper)
         x = bounds.clip(linear.nearest(x, sizes * is_free))
@@ -98,8 +104,8 @@ def _moved_in(given: Point, domain: Domain, naming: Naming) -> Point | None:
     allowed = np.full(len(x), _COMPUTING * np.abs(given).max())
     if all(map(_is_short, given[~bounds.granular])):
         allowed = np.maximum(allowed, PRINTING * sizes)
-    allowed = np.where(bounds.granular, PRINTING * sizes, allowed)
-    return x if (np.abs(x - given) <= allowed).all() else None
+    is_near = np.where(bounds.granular, x == bounds.clip(given), np.abs(x - given) <= allowed)
+    return x if is_near.all() else None
 
 
 def _could_print_as(value: float, printed: float) -> bool:

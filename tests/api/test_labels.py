@@ -26,6 +26,14 @@ def test_a_linear_constraint_weighs_the_labels():
     assert result.fun == result.history.f.min() == -40
 
 
+@pytest.mark.parametrize("b", [mt.Choice(SIZES), mt.Integer(0, 30), (0, 30)])
+def test_so_does_a_linear_equality(b):
+    bounds, limit = {"a": mt.Choice([32, 8, 16]), "b": b}, LinearConstraint([1, 1], 40, 40)
+    result = run(lambda p: -p["a"], bounds, known_constraints=limit)
+    assert {point["a"] + point["b"] for point in result.history.params} == {40}
+    assert result.params == {"a": 32, "b": 8}
+
+
 def test_without_names_it_does_so_too_and_says_it():
     def fun(x):
         return -np.take(SIZES, x.astype(int)).sum()
@@ -84,8 +92,9 @@ def test_whatever_has_names_is_matched_by_name(point):
     for table in (point, [point], RECORDS, ROW.to_dict("list")):
         assert run(lambda p: 0, bounds, x0=table, max_evals=1).params == right
         assert run(lambda p: 0, bounds, known=(table, [-1]), max_evals=1).params == right
-    searched = run(lambda p: 0, bounds, searches=[lambda _: point]).history
-    assert searched.params[searched.step.index("lambda")] == pytest.approx(right, abs=1)
+    for proposed in (point, ROW):
+        searched = run(lambda p: 0, bounds, searches=[lambda _, given=proposed: given]).history
+        assert searched.params[searched.step.index("lambda")] == pytest.approx(right, abs=1)
 
 
 def test_other_names_are_refused_and_sizes_go_by_name():
@@ -172,7 +181,7 @@ def test_a_label_that_pandas_has_lost_is_not_guessed(tmp_path):
 @pytest.mark.parametrize(
     "text",
     [
-        "\ufeffA title\r\n\r\nt;on;f\r\n0,25;TRUE;-1,5\r\n;;\r\n",
+        "\ufeffA title\r\n\r\nT;On;F\r\n0,25;TRUE;-1,5\r\n;;\r\n",
         "evaluation\ton\tt\tf\tstep\n1\tTrue\t0.25\t-1.5\tpoll\n2\tFalse\t0.5\t\tpoll",
     ],
 )
@@ -186,6 +195,7 @@ def test_a_csv_file_that_a_spreadsheet_has_saved(text, tmp_path):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
+        ("", "no header"),
         ("k,t,cost\n1,0.5,3", "no header with a column 'f'"),
         ("evaluation,k,t,u,f\n1,1,0.5,2,3", "has the variables"),
         ("k,t,f[0],f[1]\n1,0.5,3,4", "has the outputs"),

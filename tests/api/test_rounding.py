@@ -26,6 +26,12 @@ def test_the_edge_of_a_known_constraint_on_a_grid(limit):
     assert run(np.sum, x0=(0.1, 0.2), max_evals=1, **problem).x.tolist() == [0.1, 0.2]
 
 
+def test_that_edge_beside_a_large_constant():
+    assert 0.1 + 100.1 < 100.2  # by 1.4e-14
+    problem = {"bounds": [(0, 1)], "granularity": 0.1}
+    assert run(np.sum, known_constraints=lambda x: 100.2 - (x + 100.1), **problem).fun == 0.1
+
+
 def test_that_edge_through_scipy():
     options = {"method": "mads", "granularity": 0.1}
     given = {"bounds": SQUARE, "constraints": AT_MOST, "options": options}
@@ -70,12 +76,13 @@ def test_a_strict_inequality_stays_strict_and_a_real_variable_stays_inside():
         (BLEND, [0, 0.666667, 0.333334]),
         (DISC, [0.707107] * 2),
         ({"bounds": [(0, 2 / 3)]}, [0.666667]),
+        ({"bounds": [(0, 1000)], "granularity": 0.01}, np.float32([912.37])),
     ],
 )
 def test_a_point_printed_with_six_digits_is_kept(problem, x, tmp_path):
     result = run(np.sum, known=([x], [-1]), max_evals=1, **problem)
     assert result.fun == -1
-    assert result.x == pytest.approx(x, abs=2e-6)
+    assert result.x == pytest.approx(x, rel=1e-7, abs=2e-6)
     with mt.Optimizer(method="mads", journal=tmp_path / "j", **problem) as optimizer:
         optimizer.tell(x, -1)
     assert run(np.sum, journal=tmp_path / "j", max_evals=2, **problem).fun == -1
