@@ -15,7 +15,7 @@ from mads_tgp_jax.tgp.data import Dataset, as_table, check_data
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.posterior import draws_of
-from mads_tgp_jax.tgp.prediction import predictor
+from mads_tgp_jax.tgp.prediction import tasks
 from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.uses.held_out import HeldOut, scored
 
@@ -155,9 +155,9 @@ def _by_folds(model: TreedGP, data: Dataset, fold: np.ndarray, seed: int | None)
             table[out], data.y[out], noise_variance=held
         )
         with float64(model.device):
-            factors = Factors(draws, "float64", model.device)
+            factors = Factors(draws, model.device)
             held = None if held is None else held / scaling.spread**2
-            mean, variance, added, *_ = predictor.moments(factors, points, noise=held)
+            mean, variance, added = tasks.scaled_moments(factors, points, held)
         weights, y = np.full(mean.shape, 1 / len(mean)), scaling.response(data.y[out])
         for name, values in scored(y, mean, variance + added, weights, scaling).items():
             results[name][out] = values

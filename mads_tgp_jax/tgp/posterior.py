@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -18,9 +18,11 @@ from mads_tgp_jax.tgp.data import check_noise, check_response, finite_array
 from mads_tgp_jax.tgp.device import DeviceChoice, float64
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves.kernels import KernelFunction
-from mads_tgp_jax.tgp.prediction import predictor, pure, tasks
+from mads_tgp_jax.tgp.prediction import joint, predictor, pure, tasks
+from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.prediction.paths import Paths
 from mads_tgp_jax.tgp.prediction.sweeps import Sweeper
+from mads_tgp_jax.tgp.prediction.variance_reduction import VarianceReduction
 from mads_tgp_jax.tgp.sampling import diagnostics
 from mads_tgp_jax.tgp.trees.partition import Partition, most_probable
 from mads_tgp_jax.tgp.trees.tree import count_leaves
@@ -40,16 +42,19 @@ class Posterior:
     def __init__(
         self, draws: Draws, dtype: DTypeLike = np.float64, device: DeviceChoice = None
     ) -> None:
-        self._draws, self._data, self._scaling = draws, draws.data, draws.data.scaling
-        self._sweeper, self._device = Sweeper(draws, np.dtype(dtype).name, device), device
-        self._factors = self._sweeper.factors
+        self._draws = draws
+        self._data = draws.data
+        self._scaling = draws.data.scaling
+        self._dtype = np.dtype(dtype).name
+        self._device = device
+        self._sweeper = Sweeper(draws, partial(Factors, dtype=self._dtype), device)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy gets the NumPy record, since JAX would cut its own arrays to float32.
 
         It predicts on the default device of the process that it arrives in.
         """
-        return type(self), (self._draws, self._factors.dtype)
+        return type(self), (self._draws, self._dtype)
 
     def __repr__(self) -> str:
         (p, n), counts = self._data.x.shape, list(map(count_leaves, self._draws.trees))
@@ -81,7 +86,7 @@ class Posterior:
 
     @property
     def levels(self) -> dict[int, list[Any]]:
-        """For each column of labels, by its index, the labels that the fit has seen."""
+        """For each column of labels, by its index, the labels that it may hold."""
         return {i: list(own) for i, own in self._data.levels.items()}
 
     @property
@@ -147,7 +152,7 @@ class Posterior:
         """
         self._require_density()
         with float64(self._device):
-            return held_out.leave_one_out(self._factors.exact)
+            return held_out.leave_one_out(self._sweeper.factors.exact)
 
     def sample(
         self, X_new: ArrayLike, size: int = 1, noise: bool = False, *, seed: int | None = 0
@@ -161,7 +166,7 @@ class Posterior:
             )
         chosen = self._some_draws(size, rng := np.random.default_rng(seed))
         with float64(self._device):  # A Cholesky of nearly equal points is beyond float32.
-            paths = predictor.joint_draws(self._factors.exact, points, chosen, bool(noise), rng)
+            paths = joint.joint_draws(self._sweeper.factors.exact, points, chosen, bool(noise), rng)
         if np.isnan(paths).any():
             raise FloatingPointError("the points' covariance is singular: try fewer, or noise=True")
         return self._scaling.restore(paths)
@@ -172,7 +177,9 @@ class Posterior:
         `paths(X_new)` has shape `(size, points)`, and `paths[i]` is one function.
         """
         size, rng = whole_number("size", size, 1), np.random.default_rng(seed)
-        return Paths(self._sweeper, self._some_draws(size, rng), rng.integers(2**62, size=size))
+        rows = self._some_draws(size, rng)
+        seeds = rng.integers(2**62, size=size)
+        return Paths(self._draws, rows, seeds, self._sweeper.factors.sizes, self._device)
 
     def mean_gradient(
         self, X_new: ArrayLike, *, progress: bool = False, executor: Any = None
@@ -219,8 +226,7 @@ class Posterior:
         others = points if reference is None else self._data.check_points("reference", reference)
         if len(others) == 0 < len(points):
             raise ValueError("reference is empty")
-        task = partial(tasks.variance_reduction, others)
-        return self._sweeper.run(task, points, 1, progress, executor)[0]
+        return self._sweeper.run(VarianceReduction(others), points, 1, progress, executor)[0]
 
     def best(
         self,
@@ -233,6 +239,9 @@ class Posterior:
         executor: Any = None,
     ) -> ranking.Best:
         """The top `k` of an array of points, or of an iterator of arrays that is read once.
+
+        With a named score, a few draws screen the points, and all draws score those that may reach
+        the top. The screen is checked, but is no proof. Your own function scores every point.
 
         Args:
             by: The greatest "expected_improvement" (or "ei") or "deviation"; the least "mean"; the
@@ -266,7 +275,7 @@ class Posterior:
 
     def sensitivity(
         self,
-        bounds: Sequence[tuple[float, float] | None] | None = None,
+        bounds: Sequence[Any] | Mapping[str, Any] | None = None,
         *,
         size: int = 64,
         seed: int | None = 0,
@@ -275,7 +284,9 @@ class Posterior:
         """Sobol's indices and the main effects, from `size` functions of the posterior.
 
         The inputs are independent, and uniform over their levels or `bounds`, in the logarithm on
-        a log scale. None, for all or for one, is the data's range.
+        a log scale. `bounds` is a list, or a dict for some inputs, of pairs, `Real`, `Integer` or
+        `Choice`. None, for all or for one, is the data's range. Integers and grids vary over their
+        own values.
         """
         rng = np.random.default_rng(seed)
         return analyse(self._data, self.paths(size, seed), bounds, rng, executor)

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import pytest
 from searching import state_with
+from spies import spy_on_programs
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.problems import PROBLEMS
@@ -19,17 +20,11 @@ from mads_tgp_jax.search.hybrid.regimes import RegimeSearch
 from mads_tgp_jax.search.hybrid.settings import HybridSettings
 from mads_tgp_jax.tgp import device, fitting
 from mads_tgp_jax.tgp.prediction import factors
+from mads_tgp_jax.tgp.uses import screening
 
 RNG = np.random.default_rng(0)
 X, NEW = RNG.random((30, 2)), RNG.random((1500, 2))
 Y = np.sin(4 * X[:, 0]) + 3 * (X[:, 1] > 0.5)
-
-
-def spy_on_programs(monkeypatch):
-    """The list of all calls to the device from now on, each a program and its arguments."""
-    calls, run = [], device.Program.on_device
-    monkeypatch.setattr(device.Program, "on_device", lambda *call: calls.append(call) or run(*call))
-    return calls
 
 
 def test_every_program_lowers_for_cuda_with_an_accelerators_batches(monkeypatch):
@@ -52,6 +47,10 @@ def test_every_program_lowers_for_cuda_with_an_accelerators_batches(monkeypatch)
     posterior.log_density(X, Y)
     posterior.leave_one_out()
     posterior.paths()(X)
+    posterior.variance_reduction(NEW, X)
+    monkeypatch.setattr(screening, "_LEAST_POINTS", 0)
+    monkeypatch.setattr(screening, "_DRAWS", 3)
+    posterior.best(NEW)
     mt.TreedGP().sample_prior(X)
     mt.minimize(lambda x: x @ x, [1.0], max_evals=12, acquisition=lambda mean, _: -mean)
 
@@ -60,9 +59,7 @@ def test_every_program_lowers_for_cuda_with_an_accelerators_batches(monkeypatch)
         return tuple(part for part in parts if isinstance(part, str | bool) or callable(part))
 
     latest = {(program, kind(arguments[0])): arguments for program, *arguments in calls}
-    programs = {
-        own for own in gc.get_objects() if type(own) in (device.Program, device.LongProgram)
-    }
+    programs = {found for found in gc.get_objects() if issubclass(type(found), device.Program)}
     assert {own.name for own in programs - {own for own, _ in latest}} <= {"_sample_prior"}
     for (program, _), arguments in latest.items():
         with device.float64():
@@ -105,16 +102,20 @@ def test_fits_from_several_threads_end_and_agree():
 @pytest.mark.parametrize("devices", [3])
 def test_a_sweep_uses_all_devices_or_the_one_that_was_chosen(devices):
     code = f"""
+from concurrent.futures import ThreadPoolExecutor
 import jax, numpy as np, mads_tgp_jax as mt
 from mads_tgp_jax.tgp.device import Program
+from mads_tgp_jax.tgp.prediction.loops import QueuedProgram
 posterior = mt.Posterior.load("fixtures/posterior_format_1.npz")
 points = np.random.default_rng(0).random((2000, 2)) * [1, 100]
-run, used = Program.on_device, set()
+used = set()
 
-def spy(*call):
-    result = run(*call)
-    used.update(device.id for array in jax.tree.leaves(result) for device in array.devices())
-    return result
+def spying(run):
+    def spy(*call):
+        result = run(*call)
+        used.update(device.id for array in jax.tree.leaves(result) for device in array.devices())
+        return result
+    return spy
 
 def on(expected, function):
     used.clear()
@@ -122,14 +123,19 @@ def on(expected, function):
     assert used == set(expected), used
     return result
 
-Program.on_device = spy
+Program.on_device = spying(Program.on_device)
+QueuedProgram.queue = spying(QueuedProgram.queue)
 whole = on(range({devices}), lambda: posterior.predict(points))
 with jax.default_device(jax.devices()[1]):
     np.testing.assert_allclose(on([1], lambda: posterior.predict(points)), whole, rtol=1e-7)
+    on([1], lambda: posterior.predict(points, executor=ThreadPoolExecutor(2)))
 with jax.set_mesh(jax.make_mesh(({devices},), ("users",))):
     np.testing.assert_allclose(posterior.predict(points), whole, rtol=1e-7)
     model = mt.TreedGP(device=jax.devices()[2], draws=4, burn_in=2)
-    on([2], lambda: model.fit(posterior.X, posterior.y).predict(points))
+    fitted = on([2], lambda: model.fit(posterior.X, posterior.y))
+    for sweep in (fitted.predict, fitted.paths(2)[0]):
+        for executor in (None, ThreadPoolExecutor(2)):
+            on([2], lambda: sweep(points, executor=executor))
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
     options = {"env": environment, "cwd": Path(__file__).parents[1], "capture_output": True}

@@ -69,13 +69,12 @@ class TgpSurrogate(Surrogate):
         f_min = draws.data.scaling.response(f_min)
         normals = rng.standard_normal((min(count, MANY), len(draws.trees)))
         with float64(self._device):
-            moments = predictor.moments(
-                Factors(draws, "float64", self._device), padded(points, MANY)
+            factors = Factors(draws, self._device)
+            ranking = criteria.rank_by_improvement
+            order, gain = predictor.apply(
+                factors, padded(points, MANY), ranking, f_min, eligible, normals
             )
-            order, gain = criteria.apply(
-                criteria.rank_by_improvement, moments, f_min, eligible, normals
-            )
-        return order[gain > _NEGLIGIBLE_GAIN].tolist()
+        return order[gain > _NEGLIGIBLE_GAIN].astype(int).tolist()
 
     def _fit(self, state: State) -> None:
         datasets = {

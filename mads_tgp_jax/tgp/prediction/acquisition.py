@@ -4,7 +4,6 @@ Logarithms keep a slope where both are vanishingly small (Ament and others, 2023
 deviations scaled towards 0, the same score seeks the least mean under the modelled constraints.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -61,7 +60,7 @@ def ascend(shape: Shape, model: Conditioned, plan: Packed) -> tuple[Array, Array
         for i, _ in shape.covariance.levels:  # A label has no slope, so it stays as it starts.
             x = x.at[:, i].set(jnp.rint(x[:, i]))
 
-        def of_leaf(leaf: kriging.Factored, place: Array, scale: Callable[..., Any]) -> Any:
+        def of_leaf(leaf: kriging.Factored, place: Array, scale: Any, held: Array) -> Any:
             def term(x: Array) -> Array:
                 mean, variance = kriging.moments_at(shape.covariance, leaf, scale(x))
                 deviation = deviation_scale * jnp.sqrt(model.sigma2[place] * variance + 1e-14)

@@ -4,6 +4,8 @@ It costs one Cholesky for each leaf, where a fit costs hundreds. So a search can
 between fits, and query all of its outputs in one call that never compiles again.
 """
 
+import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -18,10 +20,9 @@ from mads_tgp_jax.tgp.device import Packed, Program
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
-from mads_tgp_jax.tgp.prediction import kriging
-from mads_tgp_jax.tgp.prediction.factors import padded_leaves
-from mads_tgp_jax.tgp.prediction.pure import inside
-from mads_tgp_jax.tgp.trees.tree import Coordinates, Tree, regions
+from mads_tgp_jax.tgp.prediction import kriging, routing
+from mads_tgp_jax.tgp.prediction.factors import Setup, factor_all, padded_leaves
+from mads_tgp_jax.tgp.trees.tree import Coordinates, Tree
 
 
 class Structure(NamedTuple):
@@ -78,22 +79,26 @@ class Conditioned(NamedTuple):
     count: Any
     leaves: kriging.Factored
     sigma2: Any
-    region: Any
     output: Any
     draw: Any
+    slot: Any
+    forest: routing.Forest  # of each output
     scaling: Scaling  # of each output
 
     def by_draw(self, shape: Shape, function: Callable[..., Any], x: Array) -> Any:
-        """`function(leaf, place, scale)` at each point `x` from the leaf that holds it.
+        """`function(leaf, place, scale, held)` at each point `x` from the leaf that holds it.
 
-        `scale` maps points to the leaf's units. The results have two more axes in front, for the
-        output and the draw.
+        `scale` maps points to the leaf's units, and `held` says which lie in it. The results have
+        two more axes in front, for the output and the draw. The points are too few to be worth
+        sorting, so each leaf takes them all.
         """
+        route = functools.partial(routing.route, levels=shape.covariance.levels, x=x)
+        slots = jax.vmap(route)(self.forest, self.scaling)
 
         def of_leaf(place: Any) -> Any:
-            scale = jax.tree.map(lambda a: a[self.output[place]], self.scaling).inputs
-            held = inside(self.region[place], scale(x), shape.covariance.levels)
-            values = function(self.leaves.at(place), place, scale)
+            scale = kriging.pick(self.scaling, self.output[place]).inputs
+            held = slots[self.output[place], self.draw[place]] == self.slot[place]
+            values = function(kriging.pick(self.leaves, place), place, scale, held)
             return jax.tree.map(lambda a: jnp.where(held, a, 0.0), values)
 
         def add(place: Array, total: Any) -> Any:
@@ -107,25 +112,27 @@ class Conditioned(NamedTuple):
 
 def condition(shape: Shape, outputs: Sequence[Output]) -> Conditioned:
     """Call it inside `float64`."""
-    places, offset = shape.outputs * shape.draws * shape.slots, 0
-    rows, of_leaves, scalings, tables = [], [], [], []
+    places = shape.outputs * shape.draws * shape.slots
+    offset = 0
+    rows, of_leaves, scalings, forests, tables = [], [], [], [], []
     for number, ((scaling, trees, hyper), x, y, zero) in enumerate(outputs):
         points = Coordinates(x, scaling)
         for draw, tree in enumerate(trees):
-            region = regions(
-                tree, scaling, shape.covariance.levels, shape.slots, max(shape.slots - 1, 1)
-            )
-            for slot, own in points.route(tree):
-                rows.append(own + offset)
-                of_leaves.append((region[slot], number, draw, *(a[draw, slot] for a in hyper)))
+            for slot, leaf_rows in points.route(tree):
+                rows.append(leaf_rows + offset)
+                of_leaves.append((number, draw, slot, *(a[draw, slot] for a in hyper)))
         units = shape.covariance.units
         tables.append(scaling.table(scaling.inputs(x), scaling.response(y), units=units))
         scalings.append(scaling._replace(level=scaling.level - zero))
+        trees = trees + trees[:1] * (shape.draws - len(trees))
+        levels = shape.covariance.levels
+        forests.append(routing.Forest.of(trees, x.shape[1], levels, shape.slots - 1))
         offset += len(y)
     plan = Packed.of(
         np.array(len(rows)),
         *padded_leaves(np.concatenate(tables), rows, (places, shape.points)),
         *_columns(of_leaves, places),
+        *_columns(forests, shape.outputs),
         *_columns(scalings, shape.outputs),
     )
     return factor_outputs.on_device(shape, plan)
@@ -133,20 +140,22 @@ def condition(shape: Shape, outputs: Sequence[Output]) -> Conditioned:
 
 @Program
 def factor_outputs(shape: Shape, plan: Packed) -> Conditioned:
-    count, table, real, region, output, draw, *rest = plan.unpack()
-    hyper, scaling = Hyper(*rest[: len(Hyper._fields)]), Scaling(*rest[len(Hyper._fields) :])
-    setup = kriging.Setup(shape.covariance, 1)
+    arrays = plan.unpack()
+    count, table, real, output, draw, slot = itertools.islice(arrays, 6)
+    hyper = Hyper(*itertools.islice(arrays, len(Hyper._fields)))
+    forest = routing.Forest(*itertools.islice(arrays, len(routing.Forest._fields)))
+    scaling = Scaling(*arrays)
     data = LeafData.of(table, real, hyper.lengthscale.shape[-1])
-    leaves = kriging.factor_all(setup, count, data, hyper, shape.variances)
+    leaves = factor_all(Setup(shape.covariance, 1, "float64"), count, data, hyper, shape.variances)
     sigma2 = (hyper.variance_scale + leaves.squares) / (hyper.variance_shape + real.sum(axis=1))
-    return Conditioned(count, leaves, sigma2, region, output, draw, scaling)
+    return Conditioned(count, leaves, sigma2, output, draw, slot, forest, scaling)
 
 
 @Program
 def means(shape: Shape, model: Conditioned, x: Array) -> Float[Array, "points outputs"]:
     """The posterior means, in the user's units."""
 
-    def mean(leaf: kriging.Factored, _: Array, scale: Callable[..., Any]) -> Array:
+    def mean(leaf: kriging.Factored, place: Array, scale: Any, held: Array) -> Array:
         return kriging.mean_at(shape.covariance, leaf, scale(x))
 
     return model.scaling.level + model.scaling.spread * model.by_draw(shape, mean, x).mean(1).T
@@ -156,7 +165,7 @@ def means(shape: Shape, model: Conditioned, x: Array) -> Float[Array, "points ou
 def moments(shape: Shape, model: Conditioned, x: Array) -> Float[Array, "2 outputs draws points"]:
     """Each draw's mean, and its variance of an observation, in scaled units."""
 
-    def of_leaf(leaf: kriging.Factored, place: Array, scale: Callable[..., Any]) -> Array:
+    def of_leaf(leaf: kriging.Factored, place: Array, scale: Any, held: Array) -> Array:
         mean, variance = kriging.moments_at(shape.covariance, leaf, scale(x))
         return jnp.stack([mean, model.sigma2[place] * (variance + leaf.hyper.nugget)])
 
@@ -170,10 +179,9 @@ def together(shape: Shape, model: Conditioned, x: Array) -> Float[Array, "output
     The draws are mixed, so the covariance includes their disagreement.
     """
 
-    def of_leaf(leaf: kriging.Factored, place: Array, scale: Callable[..., Any]) -> Any:
+    def of_leaf(leaf: kriging.Factored, place: Array, scale: Any, held: Array) -> Any:
         new = kriging.given_data(shape.covariance, leaf, scale(x))
-        held = inside(model.region[place], scale(x), shape.covariance.levels)[:, None]
-        matrix = jnp.where(held, kriging.between(shape.covariance, leaf, new, new), 0.0)
+        matrix = jnp.where(held[:, None], kriging.between(shape.covariance, leaf, new, new), 0.0)
         noise, sigma2 = jnp.full(len(x), leaf.hyper.nugget), model.sigma2[place]
         return kriging.mean_at(shape.covariance, leaf, scale(x)), sigma2 * noise, sigma2 * matrix
 

@@ -1,16 +1,13 @@
 """From each draw's normal prediction to the posterior's: its moments, and EI with its ranking."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import erfc, logsumexp, ndtri
 from jax.scipy.stats import norm, t
-from jaxtyping import Array, Bool, Float, Int
-
-from mads_tgp_jax.tgp.device import Program
+from jaxtyping import Array, Bool, Float
 
 _BISECTIONS = 32
 _TAIL_WEIGHT = 1e-9
@@ -23,26 +20,39 @@ class Moments(NamedTuple):
     mean: Any
     variance: Any  # of the function
     noise: Any  # what the nugget adds for an observation
+    known_noise: Any = 0.0  # what the user's known noise adds, on average in the leaf
     freedom: Any = None  # of σ²'s posterior; this and the next only for `log_density`
     chi_square: Any = None  # the draw that gave σ²
 
-
-@Program
-def apply(criterion: Callable[..., Any], moments: Moments, *arguments: Any) -> Any:
-    """One of the functions below, compiled."""
-    return criterion(moments, *arguments)
+    def observed(self, noise: Any = True) -> "Moments":
+        """With the variance of an observation, if `noise` is set."""
+        return self._replace(variance=self.variance + noise * (self.noise + self.known_noise))
 
 
-def mix(moments: Moments, noise: Array | bool) -> Float[Array, "2 points"]:
+def each_draw(moments: Moments, known: Float[Array, " points"]) -> Float[Array, "3 draws points"]:
+    """The mean, the variance of the function, and that of the noise. See `log_density`."""
+    noise = moments.noise + _given(moments, known).known_noise
+    return jnp.stack([moments.mean, moments.variance, noise])
+
+
+def each_mean(moments: Moments) -> Float[Array, "draws points"]:
+    return moments.mean
+
+
+def mix(moments: Moments) -> Float[Array, "2 points"]:
     """The mixture's mean and variance."""
-    variance = _variance(moments, noise).mean(axis=0) + moments.mean.var(axis=0)
+    variance = moments.variance.mean(axis=0) + moments.mean.var(axis=0)
     return jnp.stack([moments.mean.mean(axis=0), variance])
 
 
-def quantile(moments: Moments, level: Array, noise: Array | bool) -> Float[Array, " points"]:
+def quantiles(moments: Moments, levels: Array) -> Float[Array, "levels points"]:
+    return jax.lax.map(lambda level: _quantile(moments, level), levels)
+
+
+def _quantile(moments: Moments, level: Array) -> Float[Array, " points"]:
     """By bisection: the mixture's quantile lies between the least and greatest of its parts'."""
-    deviation = _deviation(_variance(moments, noise))
-    own = moments.mean + deviation * ndtri(level).astype(deviation.dtype)
+    deviation = _deviation(moments.variance)
+    parts = moments.mean + deviation * ndtri(level).astype(deviation.dtype)
 
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
@@ -50,17 +60,17 @@ def quantile(moments: Moments, level: Array, noise: Array | bool) -> Float[Array
         above = _normal_cdf((middle - moments.mean) / deviation).mean(axis=0) > level
         return jnp.where(above, low, middle), jnp.where(above, middle, high)
 
-    low, high = jax.lax.fori_loop(0, _BISECTIONS, halve, (own.min(axis=0), own.max(axis=0)))
+    low, high = jax.lax.fori_loop(0, _BISECTIONS, halve, (parts.min(axis=0), parts.max(axis=0)))
     return (low + high) / 2
 
 
-def log_density(moments: Moments, y: Float[Array, " points"]) -> Float[Array, " points"]:
-    """Of an observation `y` at each point.
+def log_density(moments: Moments, y: Array, known: Array) -> Float[Array, " points"]:
+    """Of an observation `y` at each point, whose `known` noise is NaN where it is the usual one.
 
     With σ² integrated out, a draw's prediction is a Student t. That and the normal estimate the
     same density, and a trace of the t serves far out in the tail, which no draw of σ² reaches.
     """
-    deviation = _deviation(_variance(moments, True))
+    deviation = _deviation(_given(moments, known).observed().variance)
     normal = norm.logpdf(y, moments.mean, deviation)
     scale = deviation * jnp.sqrt(moments.chi_square / moments.freedom)
     tail = math.log(_TAIL_WEIGHT) + t.logpdf(y, moments.freedom, moments.mean, scale)
@@ -92,14 +102,14 @@ def rank_by_improvement(
     f_min: Array,
     eligible: Bool[Array, " points"],
     normals: Float[Array, "count draws"],
-) -> tuple[Int[Array, " count"], Float[Array, " count"]]:
+) -> Float[Array, "2 count"]:
     """The greedy ranking, and what each point adds; -1 once no eligible point is left.
 
     Each next point most raises the mean, over draws, of the best improvement among those chosen.
     A chosen point's value is drawn once a draw; what a candidate would add is then EI below it.
     The values are those that an evaluation would give, so they include the nugget.
     """
-    moments = moments._replace(variance=_variance(moments, True))
+    moments = moments.observed()
 
     def choose(
         state: tuple[Array, Array], normal: Array
@@ -111,7 +121,7 @@ def rank_by_improvement(
         return (jnp.minimum(best, value), eligible.at[i].set(False)), (i, gain[i])
 
     start = jnp.full(len(moments.mean), f_min), eligible
-    return jax.lax.scan(choose, start, normals)[1]
+    return jnp.stack(jax.lax.scan(choose, start, normals)[1])
 
 
 def _gain(z: Array) -> Array:
@@ -119,8 +129,8 @@ def _gain(z: Array) -> Array:
     return jnp.exp(-(z**2) / 2) / math.sqrt(2 * math.pi) + z * _normal_cdf(z)
 
 
-def _variance(moments: Moments, noise: Array | bool) -> Array:
-    return moments.variance + noise * moments.noise
+def _given(moments: Moments, known: Array) -> Moments:
+    return moments._replace(known_noise=jnp.where(jnp.isnan(known), moments.known_noise, known))
 
 
 def _deviation(variance: Array) -> Array:

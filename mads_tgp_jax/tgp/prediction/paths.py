@@ -2,13 +2,16 @@
 
 A path is a function from a leaf's prior, plus the kriging of what it leaves of the data. The prior
 function is a sum of waves, which needs the kernel's spectrum. Without that, a path is drawn jointly
-at some anchors and kriged between them. A path keeps only a seed, so each call builds it again.
+at some anchors and kriged between them. A path is defined by its draw and a seed.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, overload
+from dataclasses import replace
+from typing import Any, NamedTuple, overload
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -17,29 +20,48 @@ from scipy import stats
 
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.tgp.data import RowNumbers
-from mads_tgp_jax.tgp.device import Packed, Program
+from mads_tgp_jax.tgp.device import DeviceChoice, Program
+from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves import factoring
-from mads_tgp_jax.tgp.leaves.batches import fill
-from mads_tgp_jax.tgp.leaves.covariance import Covariance, Placed
-from mads_tgp_jax.tgp.prediction import kriging
-from mads_tgp_jax.tgp.prediction.factors import Factors
+from mads_tgp_jax.tgp.leaves.covariance import Covariance
+from mads_tgp_jax.tgp.leaves.kernels import Kernel
+from mads_tgp_jax.tgp.leaves.parameters import Hyper
+from mads_tgp_jax.tgp.prediction import kriging, predictor
+from mads_tgp_jax.tgp.prediction.factors import Batch, DistinctLeaf, Factors, Setup, some_of
+from mads_tgp_jax.tgp.prediction.loops import collect
+from mads_tgp_jax.tgp.prediction.streaming import padded
 from mads_tgp_jax.tgp.prediction.sweeps import Sweeper
 from mads_tgp_jax.tgp.trees.tree import Coordinates
 
 _WAVES = 256
 _RAREST = 1e-14  # the share of the spectrum beyond the fastest wave
 _ANCHORS = 256
-_TILES, _TILE = 64, 128  # of points, in one call
+_PROBES = 32  # points at which to measure what the anchors leave
+_PLACES = 16  # in a batch, on a CPU
 
 
 class Paths(Sequence[Callable[..., Values]]):
     """What `Posterior.paths` returns. Call it for all the functions, or `paths[i]` for one."""
 
-    def __init__(self, sweeper: Sweeper, draws: RowNumbers, seeds: RowNumbers) -> None:
-        self._sweeper, self._draws, self._seeds = sweeper, draws, seeds
+    def __init__(
+        self,
+        draws: Draws,
+        rows: RowNumbers,
+        seeds: RowNumbers,
+        sizes: Sequence[int],
+        device: DeviceChoice = None,
+    ) -> None:
+        self._rows = rows
+        self._seeds = seeds
+        self._sizes = sizes
+        self._sweeper = Sweeper(draws, functools.partial(_PathLeaves, rows, seeds, sizes), device)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Like a posterior's copy, it computes on the default device of its process."""
+        return type(self), (self._sweeper.draws, self._rows, self._seeds, self._sizes)
 
     def __len__(self) -> int:
-        return len(self._draws)
+        return len(self._rows)
 
     @overload
     def __getitem__(self, index: int) -> Callable[..., Values]: ...
@@ -47,57 +69,42 @@ class Paths(Sequence[Callable[..., Values]]):
     def __getitem__(self, index: slice) -> "Paths": ...
 
     def __getitem__(self, index: int | slice) -> Any:
-        own = Paths(self._sweeper, *(np.atleast_1d(a[index]) for a in (self._draws, self._seeds)))
-        return own if isinstance(index, slice) else lambda X_new, **how: own(X_new, **how)[0]
+        rows, seeds = (np.atleast_1d(values[index]) for values in (self._rows, self._seeds))
+        some = Paths(self._sweeper.draws, rows, seeds, self._sizes, self._sweeper.device)
+        return some if isinstance(index, slice) else functools.partial(_only, some)
 
     def __call__(
         self, X_new: ArrayLike, *, progress: bool = False, executor: Any = None
     ) -> Float[np.ndarray, "paths points"]:
         """Each function at each point."""
-        data, draws, seeds = self._sweeper.factors.draws.data, self._draws, self._seeds
-
-        def task(sweeper: Sweeper, points: Points) -> np.ndarray:
-            return path_values(sweeper.factors.exact, draws, seeds, points)
-
+        data = self._sweeper.draws.data
         points = data.check_points("X_new", X_new)
-        return data.scaling.restore(self._sweeper.run(task, points, len(self), progress, executor))
+        if not len(self):
+            return np.empty((0, len(points)))
+        return data.scaling.restore(self._sweeper.run(_task, points, len(self), progress, executor))
 
 
-def path_values(
-    factors: Factors, draws: RowNumbers, seeds: RowNumbers, points: Points
-) -> Float[np.ndarray, "paths points"]:
-    """In scaled units. Call it inside `float64`."""
-    data, covariance, trees = factors.draws.data, factors.draws.covariance, factors.draws.trees
-    coordinates, scaled = Coordinates(points, data.scaling), data.scaling.inputs(points)
-    routes = {draw: dict(coordinates.route(trees[draw])) for draw in set(draws.tolist())}
-    dimension = points.shape[1] + sum(count for _, count in covariance.levels)
-    spectrum = _spectrum(covariance.kernel.smoothness or math.inf, dimension)
-    values = np.empty((len(draws), len(points)))
-    for batch in factors.batches:
-        uses = [(i, use) for i, leaf in enumerate(batch.leaves) for use in leaf.uses]
-        uses = [(i, (d, slot)) for i, (d, slot) in uses if d in routes and len(routes[d][slot])]
-        factored = factors.of(batch) if uses else None
-        for i, (draw, slot) in uses:
-            rows, sigma = routes[draw][slot], math.sqrt(factors.sigma2(batch)[draw, slot])
-            for path in np.flatnonzero(draws == draw):
-                rng = np.random.default_rng([seeds[path], slot])
-                random = [*_waves(*spectrum, dimension, rng), rng.normal(size=2 * batch.size + 512)]
-                random.append(_anchors(factors, draw, slot, rng))
-                for start in range(0, len(rows), _TILES * _TILE):
-                    own = rows[start : start + _TILES * _TILE]
-                    tiles = np.zeros((_TILES * _TILE, points.shape[1]))
-                    tiles[: len(own)] = scaled[own]
-                    numbers = np.array([i, -(-len(own) // _TILE)]), np.array(sigma)
-                    plan = Packed.of(*numbers, tiles.reshape(_TILES, _TILE, -1), *random)
-                    values[path, own] = along_path(covariance, factored, plan)[: len(own)]
-    return values
+def _only(paths: Paths, X_new: ArrayLike, **options: Any) -> Values:
+    return paths(X_new, **options)[0]
 
 
-def _spectrum(smoothness: float, dimension: int) -> tuple[Values, Values]:
-    """The waves' speeds, and their shares of the variance.
+def _task(leaves: Factors, points: Points) -> np.ndarray:
+    queued = [
+        (rows, predictor.by_draw.queue(None, chunk.tiles, values))
+        for rows, chunk, values in predictor.over_tiles(leaves, points, _path_at, 1)
+    ]
+    return predictor.joined(queued)
 
-    Between close data, all the doubt lies in the far tail of the spectrum. So half of the waves are
-    spread over its logarithm, and weighed down to match.
+
+def spectrum(kernel: Kernel, sites: dict[str, Any], dimension: int) -> tuple[Values, Values]:
+    """The waves' speeds, and their shares of the variance, in a leaf with these `sites`."""
+    return _matern_spectrum(kernel.smoothness or math.inf, dimension)
+
+
+@functools.lru_cache(maxsize=16)
+def _matern_spectrum(smoothness: float, dimension: int) -> tuple[Values, Values]:
+    """Between close data, all the doubt lies in the far tail of the spectrum. So half of the waves
+    are spread over its logarithm, and weighed down to match.
     """
     middles = (np.arange(_WAVES // 2) + 0.5) / (_WAVES // 2)
     beyond = np.append(middles, _RAREST**middles)
@@ -109,85 +116,165 @@ def _spectrum(smoothness: float, dimension: int) -> tuple[Values, Values]:
     return np.sqrt(squares).clip(max=1e6), shares / shares.sum()
 
 
-def _waves(
-    speeds: Values, shares: Values, dimension: int, rng: np.random.Generator
-) -> list[np.ndarray]:
-    """Frequencies, phases and amplitudes. With Rayleigh's amplitudes, their sum is Gaussian."""
-    frequencies = rng.normal(size=(_WAVES, dimension))
-    frequencies *= (speeds / np.linalg.norm(frequencies, axis=1))[:, None]
-    return [frequencies, rng.uniform(0, 2 * math.pi, _WAVES), rng.rayleigh(np.sqrt(shares))]
+class _Random(NamedTuple):
+    """All that is random in one leaf of one path."""
+
+    sigma: Any
+    frequencies: Any
+    phases: Any
+    amplitudes: Any  # With Rayleigh's, the sum of the waves is Gaussian.
+    normals: Any  # for the mean's coefficients, or for the anchors
+    noise: Any  # a normal for each data point
+    anchors: Any  # and then the probes; None where the spectrum is known
+
+    def waves(self, scaled: Array) -> Array:
+        return self.amplitudes @ jnp.cos(self.frequencies @ scaled + self.phases[:, None])
 
 
-def _anchors(factors: Factors, draw: int, slot: int, rng: np.random.Generator) -> Points:
-    """Scaled points in and just around the data's box, first those in the leaf."""
-    data, count = (
-        factors.draws.data,
-        _ANCHORS * (factors.draws.covariance.kernel.smoothness is None),
-    )
-    points = data.from_unit(rng.uniform(-0.1, 1.1, (4 * count, data.x.shape[1])))
-    inside = dict(Coordinates(points, data.scaling).route(factors.draws.trees[draw]))[slot]
-    order = np.argsort(~np.isin(np.arange(len(points)), inside), kind="stable")
-    return data.scaling.inputs(points[order[:count]])
+class _Anchors(NamedTuple):
+    points: kriging.GivenData
+    whitener: Any  # of their covariance, given the data
+    lengthscale: Any  # of what they leave
+
+
+class _Path(NamedTuple):
+    """One leaf of one path, ready to be called."""
+
+    leaf: kriging.Factored
+    random: _Random
+    anchors: _Anchors | None
+
+
+class _PathLeaves(Factors):
+    """Each path counts as a draw, which shares no leaf with another."""
+
+    def __init__(
+        self,
+        rows: RowNumbers,
+        seeds: RowNumbers,
+        sizes: Sequence[int],
+        draws: Draws,
+        device: DeviceChoice,
+    ) -> None:
+        self._seeds = seeds
+        self._has_spectrum = draws.covariance.kernel.smoothness is not None
+        self._dimension = draws.data.x.shape[1] + sum(count for _, count in draws.covariance.levels)
+        super().__init__(some_of(draws, rows), device, sizes=sizes)
+
+    def prepare(self, batch: Batch) -> _Path:
+        factored = super().prepare(batch)
+        parts = [self._random(*leaf.uses[0], batch.size) for leaf in batch.leaves]
+        random = jax.tree.map(lambda *values: padded(np.array(values), batch.places), *parts)
+        setup = self.setup(max(batch.size, _ANCHORS) ** 2, batch.places)
+        return build_paths.on_device(setup, factored, random, np.int32(len(parts)))
+
+    def _leaves(self) -> list[DistinctLeaf]:
+        return [DistinctLeaf(leaf.rows, [use]) for leaf in super()._leaves() for use in leaf.uses]
+
+    def _places(self, size: int) -> int:
+        return min(super()._places(size), _PLACES)
+
+    def _leaf_bytes(self, size: int) -> int:
+        numbers = (size + 2 * _WAVES) * (self._dimension + 5)
+        return 8 * (numbers if self._has_spectrum else numbers + (size + _ANCHORS) ** 2)
+
+    def _random(self, path: int, slot: int, size: int) -> _Random:
+        covariance = self.draws.covariance
+        rng = np.random.default_rng([self._seeds[path], slot])
+        sites = Hyper(*(values[path, slot] for values in self.hyper)).named(covariance.layout)
+        speeds, shares = spectrum(covariance.kernel, sites, self._dimension)
+        frequencies = rng.normal(size=(_WAVES, self._dimension))
+        frequencies *= (speeds / np.linalg.norm(frequencies, axis=1))[:, None]
+        return _Random(
+            sigma=math.sqrt(self._sigma2[path, slot]),
+            frequencies=frequencies,
+            phases=rng.uniform(0, 2 * math.pi, _WAVES),
+            amplitudes=rng.rayleigh(np.sqrt(shares)),
+            normals=rng.normal(size=_ANCHORS + self._dimension),
+            anchors=None if self._has_spectrum else self._anchors(path, slot, rng),
+            noise=rng.normal(size=size),  # Last, so that the padding changes nothing else.
+        )
+
+    def _anchors(self, path: int, slot: int, rng: np.random.Generator) -> Points:
+        """Scaled points in and just around the data's box, first those in the leaf."""
+        data = self.draws.data
+        points = data.from_unit(rng.uniform(-0.1, 1.1, (4 * _ANCHORS, data.x.shape[1])))
+        outside = Coordinates(points, data.scaling).slots(self.draws.trees[path]) != slot
+        order = np.argsort(outside, kind="stable")
+        return data.scaling.inputs(points[order[: _ANCHORS + _PROBES]])
 
 
 @Program
-def along_path(covariance: Covariance, leaves: kriging.Factored, plan: Packed) -> Array:
-    (index, count), sigma, tiles, frequencies, phases, amplitudes, normals, anchors = plan.unpack()
-    leaf = leaves.at(index)
+def build_paths(setup: Setup, leaves: kriging.Factored, random: _Random, count: Array) -> _Path:
+    build = _by_waves if random.anchors is None else _by_anchors
 
-    def waves(scaled: Array) -> Array:
-        return amplitudes @ jnp.cos(frequencies @ scaled + phases[:, None])
+    def one(i: Array) -> _Path:
+        return build(setup.covariance, *kriging.pick((leaves, random), i))
 
-    if len(anchors):
-        deviation = _by_anchors(covariance, leaf, waves, normals, anchors)
+    return collect(one, count, len(random.sigma), setup.width)
+
+
+def _path_at(covariance: Covariance, path: _Path, points: Array) -> Float[Array, "1 points"]:
+    leaf, random, anchors = path
+    if anchors is None:
+        deviation = _prior_at(covariance, leaf, random, points)
     else:
-        deviation = _by_waves(covariance, leaf, waves, normals)
+        _, white, variance = _given_anchors(covariance, leaf, anchors, points)
+        hyper = leaf.hyper._replace(lengthscale=anchors.lengthscale)
+        scaled = replace(covariance, units="lengthscale").place(points, hyper, leaf.data).scaled
+        deviation = random.normals[:_ANCHORS] @ white + jnp.sqrt(variance) * random.waves(scaled)
+    return (kriging.mean_at(covariance, leaf, points) + random.sigma * deviation)[None]
 
-    def of_tile(i: Array) -> Array:
-        return kriging.mean_at(covariance, leaf, tiles[i]) + sigma * deviation(tiles[i])
 
-    return fill(jnp.zeros(tiles.shape[:2]), of_tile, 0, count, 1).ravel()
+def _prior_at(covariance: Covariance, leaf: kriging.Factored, random: _Random, x: Array) -> Array:
+    placed = covariance.place(x, leaf.hyper, leaf.data)
+    coefficients = jnp.resize(random.normals, placed.basis.shape[:1])
+    return random.waves(placed.scaled) + coefficients @ placed.basis
 
 
-def _by_waves(
-    covariance: Covariance, leaf: kriging.Factored, waves: Callable[..., Array], normals: Array
-) -> Callable[[Array], Array]:
+def _by_waves(covariance: Covariance, leaf: kriging.Factored, random: _Random) -> _Path:
     """Matheron's rule: the prior function, less its own kriging from noisy values at the data."""
-    data, hyper, size = leaf.data, leaf.hyper, len(leaf.weights)
-
-    def prior(placed: Placed) -> Array:
-        return (
-            waves(placed.scaled) + jnp.resize(normals[size:], placed.basis.shape[:1]) @ placed.basis
-        )
-
-    noise = jnp.sqrt(covariance.noise_of(data, hyper)) * normals[:size]
-    observed = jnp.where(data.real, prior(covariance.place(data.x, hyper, data)) + noise, 0.0)
-    weights = leaf.whitener @ observed @ leaf.whitener
-
-    def deviation(points: Array) -> Array:
-        placed = covariance.place(points, hyper, data)
-        return prior(placed) - weights @ kriging.cross_with_data(covariance, leaf, placed)
-
-    return deviation
+    noise = jnp.sqrt(covariance.noise_of(leaf.data, leaf.hyper)) * random.noise
+    observed = _prior_at(covariance, leaf, random, leaf.data.x) + noise
+    of_prior = leaf.whitener @ jnp.where(leaf.data.real, observed, 0.0) @ leaf.whitener
+    weights = leaf.weights - random.sigma * of_prior
+    return _Path(leaf._replace(weights=weights, whitener=None), random, None)
 
 
-def _by_anchors(
-    covariance: Covariance,
-    leaf: kriging.Factored,
-    waves: Callable[..., Array],
-    normals: Array,
-    anchors: Array,
-) -> Callable[[Array], Array]:
-    """The variance that the anchors leave is filled in by waves as short as their spacing."""
-    fixed, (count, n) = kriging.given_data(covariance, leaf, anchors), anchors.shape
-    jitter = 10 * leaf.hyper.jitter() * jnp.eye(count)
+def _by_anchors(covariance: Covariance, leaf: kriging.Factored, random: _Random) -> _Path:
+    """Waves fill in the variance that the anchors leave.
+
+    Along each input, they get the correlation that this remainder has over one short step. So they
+    follow the kernel's lengthscales, in whichever way it takes them.
+    """
+    fixed = kriging.given_data(covariance, leaf, random.anchors[:_ANCHORS])
+    jitter = 10 * leaf.hyper.jitter() * jnp.eye(_ANCHORS)
     whitener = factoring.whitener(kriging.between(covariance, leaf, fixed, fixed) + jitter)
+    anchors = _Anchors(fixed, whitener, None)
+    probes = random.anchors[_ANCHORS:]
+    n = probes.shape[1]
+    steps = np.full(n, _ANCHORS ** (-1 / n) / 2)  # half of the anchors' spacing
+    steps[[axis for axis, _ in covariance.levels]] = 1
+    here, here_white, here_variance = _given_anchors(covariance, leaf, anchors, probes)
 
-    def deviation(points: Array) -> Array:
-        new = kriging.given_data(covariance, leaf, points)
-        white = whitener @ kriging.between(covariance, leaf, fixed, new)
-        rest = jnp.sqrt(jnp.maximum(new.variance - (white**2).sum(axis=0), 0.0))
-        spaced = jnp.pad(2 * count ** (1 / n) * points.T, ((0, len(new.scaled) - n), (0, 0)))
-        return normals[:count] @ white + rest * waves(spaced)
+    def correlation(step: Array) -> Array:
+        moved = probes + step
+        for axis, count in covariance.levels:
+            moved = moved.at[:, axis].set(moved[:, axis] % count)
+        there, white, variance = _given_anchors(covariance, leaf, anchors, moved)
+        shared = kriging.between(covariance, leaf, here, there).trace() - (here_white * white).sum()
+        return shared / (jnp.sqrt(here_variance * variance).sum() + 1e-300)
 
-    return deviation
+    # A Gaussian correlation is exp(-(step / lengthscale)² / 2).
+    correlations = jax.lax.map(correlation, jnp.diag(steps)).clip(0.01, 1 - 1e-12)
+    lengthscale = steps / jnp.sqrt(-2 * jnp.log(correlations))
+    return _Path(leaf, random, anchors._replace(lengthscale=lengthscale))
+
+
+def _given_anchors(
+    covariance: Covariance, leaf: kriging.Factored, anchors: _Anchors, points: Array
+) -> tuple[kriging.GivenData, Array, Array]:
+    """The points given the data, their whitened covariance with the anchors, and what is left."""
+    new = kriging.given_data(covariance, leaf, points)
+    white = anchors.whitener @ kriging.between(covariance, leaf, anchors.points, new)
+    return new, white, jnp.maximum(new.variance - (white**2).sum(axis=0), 0.0)

@@ -1,201 +1,247 @@
-"""Each draw's predictions, leaf by leaf: the host sorts the points, and the device krigs them.
+"""A chunk's way through the device: routing, kriging tile by tile, and a criterion over the draws.
 
-So a point costs what its own leaf costs, and a leaf that draws have in common is used once.
-Points are in the user's units, and results in scaled ones. Call these inside `float64`.
+Only the points go up, and only the criterion's values come down. Points are in the user's units,
+and results in scaled ones. Call these inside `float64`.
 """
 
-import itertools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from mads_tgp_jax._common.arrays import Points, Values
-from mads_tgp_jax.tgp.data import RowNumbers
-from mads_tgp_jax.tgp.device import Packed
-from mads_tgp_jax.tgp.prediction import kriging
+from mads_tgp_jax._common.levels import LevelCounts
+from mads_tgp_jax.tgp.data import Scaling
+from mads_tgp_jax.tgp.device import Program, find_device, optimized
+from mads_tgp_jax.tgp.prediction import kriging, routing
 from mads_tgp_jax.tgp.prediction.criteria import Moments
-from mads_tgp_jax.tgp.prediction.factors import Batch, DistinctLeaf, Factors
-from mads_tgp_jax.tgp.trees.tree import Coordinates
+from mads_tgp_jax.tgp.prediction.factors import Batch, Factors, Setup
+from mads_tgp_jax.tgp.prediction.loops import LongTileProgram, QueuedProgram, TileProgram, fill
+from mads_tgp_jax.tgp.prediction.streaming import FEW, MANY, TILES, chunks, cut, padded
 
-_TILES = (32, 128, 512)  # the points of a tile: the largest that the leaves mostly fill
-_CALL = 2**13  # the points of one call; an accelerator takes 32 times as many if there are so many
 MAX_JOINT_POINTS = 4096
-PAIRED = 512  # Δσ² takes this many points, and reference points, at a time.
-_PAIRED_TILE = 128
-
-Use = tuple[int, int]  # a draw and a slot
+_CHUNK_VALUES = 2**22  # over all of its points and draws
 
 
-def moments(
-    factors: Factors, points: Points, tails: bool = False, noise: Values | None = None
-) -> Moments:
-    """`tails` adds what `log_density` needs. `noise` is each point's known variance, or NaN."""
-    draws, hyper = factors.draws, factors.hyper
-    result = Moments(*np.empty((5 if tails else 3, len(draws.trees), len(points)), factors.dtype))
-    for batch, leaf, use, rows, values in _over_leaves(factors, points, kriging.moments_at):
-        sigma2, at = factors.sigma2(batch)[use], (use[0], rows)
-        result.mean[at], result.variance[at] = values[0], sigma2 * values[1]
-        known: Any = draws.data.usual_noise(leaf.rows)
-        known = known if noise is None else np.where(np.isnan(noise[rows]), known, noise[rows])
-        result.noise[at] = sigma2 * hyper.nugget[use] + known
-        if tails:
-            result.freedom[at] = hyper.variance_shape[use] + draws.data.count(leaf.rows)
-            result.chi_square[at] = draws.chi_squares[use]
-    return result
+class Chunk(NamedTuple):
+    """Points on the device, routed and sorted."""
+
+    x: Any  # (points, n), padded
+    scaled: Any
+    slot: Any  # (draws, points)
+    tiles: routing.Tiles
 
 
-def mean_gradient(factors: Factors, points: Points) -> Float[np.ndarray, "n points"]:
-    total = np.zeros(points.shape[::-1])
-    for *_, rows, slopes in _over_leaves(factors, points, kriging.slopes_at):
-        total[:, rows] += slopes
-    return total / len(factors.draws.trees)
+Kriged: TypeAlias = tuple[slice, Chunk, Float[Array, "tiles tile k"]]  # first, the chunk's rows
 
 
-def joint_draws(
-    factors: Factors, points: Points, draws: RowNumbers, noise: bool, rng: np.random.Generator
-) -> Float[np.ndarray, "paths points"]:
-    """A path through the points for each of `draws`. Leaves are independent."""
-    paths = rng.standard_normal((len(draws), len(points)))
-    for draw, rows, sigma2, mean, lower in _joint(factors, points, draws, True, noise):
-        at = np.ix_(draws == draw, rows)
-        paths[at] = mean + np.sqrt(sigma2) * paths[at] @ lower.T
-    return paths
+class LeafNumbers(NamedTuple):
+    """What turns a leaf's kriging into a draw's `Moments`, each by draw and slot."""
 
+    sigma2: Any
+    noise: Any
+    known_noise: Any
+    freedom: Any
+    chi_square: Any
 
-def mean_covariance(factors: Factors, points: Points, draws: RowNumbers) -> np.ndarray:
-    """The function's covariance within a draw, averaged over these distinct `draws`."""
-    total = np.zeros((len(points), len(points)))
-    for _, rows, sigma2, _, matrix in _joint(factors, points, draws, False, False):
-        total[np.ix_(rows, rows)] += sigma2 / len(draws) * matrix
-    return total
-
-
-def _joint(
-    factors: Factors, points: Points, draws: RowNumbers, as_root: bool, noise: bool
-) -> Iterator[tuple[int, RowNumbers, float, Values, np.ndarray]]:
-    """For each leaf of the draws: its draw, its points, σ², and what `kriging.joint` gives."""
-    routes, scaled = _routes(factors, points), factors.draws.data.scaling.inputs(points)
-    wanted = set(draws.tolist())
-    for batch in factors.batches:
-        uses = [(i, use) for i, leaf in enumerate(batch.leaves) for use in leaf.uses]
-        uses = [(i, use) for i, use in uses if use[0] in wanted and len(routes[use])]
-        factored = factors.of(batch) if uses else None
-        for i, use in uses:
-            count = len(rows := routes[use])
-            size = max(64, 2 ** (count - 1).bit_length())
-            real = np.arange(size) < count
-            plan = Packed.of(np.array(i), scaled[np.resize(rows, size)], real, np.array(noise))
-            mean, matrix = kriging.joint((factors.setup(1, 1), as_root), factored, plan)
-            yield use[0], rows, factors.sigma2(batch)[use], mean[:count], matrix[:count, :count]
-
-
-def variance_reduction(factors: Factors, points: Points, reference: Points | None) -> Values:
-    """Σ_y cov(x, y)² / var(x) over the `reference` points y, averaged over the draws.
-
-    None stands for the points themselves, if they are at most `PAIRED`. The covariance is zero
-    between leaves, so each leaf meets only its own points.
-    """
-    scaling, total = factors.draws.data.scaling, np.zeros(len(points))
-    parts = [
-        [
-            (
-                start,
-                _routes(factors, part),
-                np.resize(scaling.inputs(part), (PAIRED, part.shape[1])),
-            )
-            for start in range(0, len(own), PAIRED)
-            for part in [own[start : start + PAIRED]]
-        ]
-        for own in ([points] if reference is None else [points, reference])
-    ]
-    for batch in factors.batches:
-        factored, sigma2 = factors.of(batch), factors.sigma2(batch)
-        static = factors.setup(PAIRED * max(batch.size, PAIRED), batch.places), reference is None
-        for (start, routes, new), (_, references, old) in itertools.product(parts[0], parts[-1]):
-            jobs: dict[Any, list[Any]] = {}
-            for i, leaf in enumerate(batch.leaves):
-                for use in leaf.uses:
-                    if len(rows := routes[use]) and len(others := references[use]):
-                        key = i, rows.tobytes(), others.tobytes()
-                        jobs.setdefault(key, [i, rows, others, 0.0])[3] += sigma2[use]
-            for group in _groups(list(jobs.values()), batch.places):
-                leaves, counts = np.zeros(batch.places, int), np.zeros((batch.places, 2), int)
-                chosen = np.zeros((2, batch.places, PAIRED), np.int32)
-                for j, (i, rows, others, _) in enumerate(group):
-                    leaves[j], counts[j] = i, (len(rows), len(others))
-                    chosen[0, j, : len(rows)], chosen[1, j, : len(others)] = rows, others
-                tiled = chosen.reshape(2, batch.places, -1, _PAIRED_TILE)
-                plan = Packed.of(np.array(len(group)), leaves, counts, new, old, *tiled)
-                values = kriging.variance_reduction(static, factored, plan)
-                for (_, rows, _, weight), own in zip(group, values, strict=False):
-                    total[start + rows] += weight * own[: len(rows)]
-    return total / len(factors.draws.trees)
-
-
-def _routes(factors: Factors, points: Points) -> dict[Use, RowNumbers]:
-    """The points in each leaf of each draw."""
-    coordinates, every = Coordinates(points, factors.draws.data.scaling), np.arange(len(points))
-    return {
-        (draw, slot): rows
-        for draw, tree in enumerate(factors.draws.trees)
-        for slot, rows in coordinates.route(tree, every)
-    }
-
-
-def _over_leaves(
-    factors: Factors, points: Points, function: Any
-) -> Iterator[tuple[Batch, DistinctLeaf, Use, Any, np.ndarray]]:
-    """For each leaf of each draw: which of the points it holds, and the function's values there."""
-    routes, scaled = _routes(factors, points), factors.draws.data.scaling.inputs(points)
-    usual = len(points) * len(factors.draws.trees) / len(routes)
-    tile = max(size for size in _TILES if size == _TILES[0] or size <= usual / 3)
-    for batch in factors.batches:
-        needed = [_union([routes[use] for use in leaf.uses], len(points)) for leaf in batch.leaves]
-        tiles = np.array([-(-len(rows) // tile) for rows in needed])
-        if not tiles.any():
-            continue
-        starts, chosen = tile * (tiles.cumsum() - tiles), np.zeros(tile * tiles.sum(), dtype=int)
-        for start, rows in zip(starts, needed, strict=True):
-            chosen[start : start + len(rows)] = rows
-        leaf_of = np.repeat(np.arange(len(tiles)), tiles)
-        values = _krige(factors, batch, function, leaf_of, scaled, chosen.reshape(-1, tile))
-        for leaf, start, union in zip(batch.leaves, starts, needed, strict=True):
-            own = values[:, start : start + len(union)]
+    @classmethod
+    def of(cls, factors: Factors) -> "LeafNumbers":
+        data, hyper = factors.draws.data, factors.hyper
+        sigma2 = factors.sigma2(factors.batches)
+        table = np.ones((*sigma2.shape, len(cls._fields)), factors.dtype)
+        for leaf in (leaf for batch in factors.batches for leaf in batch.leaves):
+            known_noise = data.usual_noise(leaf.rows)
+            count = data.count(leaf.rows)
             for use in leaf.uses:
-                rows = routes[use]
-                part = own if len(rows) == len(union) else own[:, union.searchsorted(rows)]
-                yield batch, leaf, use, slice(None) if len(rows) == len(points) else rows, part
+                noise = sigma2[use] * hyper.nugget[use]
+                freedom = hyper.variance_shape[use] + count
+                table[use] = (
+                    sigma2[use],
+                    noise,
+                    known_noise,
+                    freedom,
+                    factors.draws.chi_squares[use],
+                )
+        return cls(*np.moveaxis(table, -1, 0))
+
+    def moments(self, slot: Array, mean: Array, variance: Array) -> Moments:
+        sigma2, *rest = (routing.in_slot(values, slot) for values in self)
+        return Moments(mean, sigma2 * variance, *rest)
+
+
+def apply(
+    factors: Factors,
+    points: Points,
+    criterion: Callable[..., Any],
+    *arguments: Any,
+    columns: Sequence[Values] = (),
+    noise: bool = False,
+) -> np.ndarray:
+    """`criterion(moments, *columns, *arguments)`, where `columns` have a value for each point.
+
+    With `noise`, the moments are an observation's.
+    """
+    queued = []
+    for rows, chunk, values in _kriged(factors, points):
+        given = *(padded(column[rows]) for column in columns), *arguments
+        result = reduce.queue((criterion, noise), numbers_of(factors), chunk, values, *given)
+        queued.append((rows, result))
+    return joined(queued)
+
+
+def _kriged(factors: Factors, points: Points) -> Iterable[Kriged]:
+    """A mean, then EI, then quantiles at the same few points share their kriging."""
+    kriged = over_tiles(factors, points, kriging.moments_at, 2)
+    if len(points) > MANY:
+        return kriged
+    key = find_device(None), points.astype(float).tobytes()
+    latest = factors.latest
+    if latest is None or latest[0] != key:
+        latest = factors.latest = key, list(kriged)
+    return latest[1]
+
+
+def over_tiles(factors: Factors, points: Points, function: Any, width: int) -> Iterator[Kriged]:
+    """Chunk by chunk, the `width` values of `function(covariance, leaf, points)` in each tile.
+
+    The next chunk takes over the memory of these values, as fresh memory is slow to touch.
+    """
+    covariance = factors.draws.covariance
+    values = None
+    for rows in cut(len(points), chunk_size(factors, len(points), width)):
+        chunk = sorted_chunk(factors, padded(points[rows]), rows.stop - rows.start)
+        krige = krige_few if len(chunk.x) == FEW else krige_many
+        tile = chunk.tiles.rows.shape[1]
+        if values is None or values.shape[:2] != chunk.tiles.rows.shape:
+            values = blank.queue((width, factors.dtype), chunk.tiles.rows)
+        for batch in factors.batches:
+            # The last step is not full, so a step takes only a share of a batch's tiles.
+            most = max(1, batch.places * len(chunk.x) // (8 * tile))
+            static = factors.setup(batch.size * max(batch.size, tile), most), function
+            leaves = factors.of(batch), _leaf_numbers(factors, batch)
+            values = krige.run(covariance, static, values, *leaves, chunk.scaled, chunk.tiles)
+        yield rows, chunk, values
+
+
+def joined(queued: list[tuple[slice, Array]]) -> np.ndarray:
+    """Waits once for the results of all chunks, and joins their columns without the padding."""
+    queued[-1][1].block_until_ready()
+    parts = [jax.device_get(values)[..., : rows.stop - rows.start] for rows, values in queued]
+    return np.concatenate(parts, axis=-1, dtype=float)
+
+
+def chunk_size(factors: Factors, count: int, width: int = 2) -> int:
+    """For `count` points of `width` values: the largest that fits, and that they half fill."""
+    values = _CHUNK_VALUES
+    if factors.side_by_side or not factors.all_fit:
+        values *= 4
+    if not factors.all_fit:  # Each chunk factors again, which costs more than any padding.
+        count = max(TILES)
+    largest = min(2 * count, values // (len(factors.draws.trees) * max(width, 2)))
+    return max(size for size in TILES if size <= max(largest, MANY))
+
+
+def sorted_chunk(factors: Factors, x: Any, count: int) -> Chunk:
+    """The first `count` of `x` are points, and the rest is padding."""
+    tile = max(TILES[FEW], min(TILES[len(x)], 2 * len(x) // factors.slots))
+    static = factors.draws.covariance.levels, tile
+    with optimized(len(x) > MANY):
+        return sort.queue(static, *trees_of(factors), x, np.int32(count))
+
+
+def slots_of(factors: Factors, points: Points) -> np.ndarray:
+    """The slot of each point's leaf in each draw, on the host."""
+    forest, _, scaling = trees_of(factors)
+    levels = factors.draws.covariance.levels
+    parts = [route(levels, forest, scaling, x) for _, x in chunks(points, MANY)]
+    return np.hstack(parts)[:, : len(points)]
+
+
+def numbers_of(factors: Factors) -> LeafNumbers:
+    return factors.kept("numbers", lambda: LeafNumbers.of(factors))
+
+
+def trees_of(factors: Factors) -> tuple[routing.Forest, Array, Scaling]:
+    return factors.kept("trees", lambda: (*factors.trees(), factors.draws.data.scaling))
+
+
+def _leaf_numbers(factors: Factors, batch: Batch) -> Array:
+    """Of each place in the batch, and one more. Those past its last leaf are all the next one's."""
+
+    def make() -> np.ndarray:
+        return batch.first + np.arange(batch.places + 1, dtype=np.int32).clip(0, len(batch.leaves))
+
+    return factors.kept(("numbers", batch.first), make)
+
+
+@Program
+def route(levels: LevelCounts, forest: routing.Forest, scaling: Scaling, x: Array) -> Array:
+    return routing.route(forest, scaling, levels, x)
+
+
+@QueuedProgram
+def sort(
+    static: tuple[LevelCounts, int],
+    forest: routing.Forest,
+    numbers: Array,
+    scaling: Scaling,
+    x: Array,
+    count: Array,
+) -> Chunk:
+    levels, tile = static
+    slot = routing.route(forest, scaling, levels, x)
+    tiles = routing.into_tiles(forest, numbers, slot, count, tile)
+    return Chunk(x, scaling.inputs(x), slot, tiles)
+
+
+@QueuedProgram
+def blank(static: tuple[int, str], rows: Array) -> Array:
+    """Zeros for each place. They are computed, or XLA would leave them to the calling thread."""
+    width, dtype = static
+    return jnp.repeat(rows[..., None] < 0, width, axis=-1).astype(dtype)
 
 
 def _krige(
-    factors: Factors,
-    batch: Batch,
-    function: Any,
-    leaf_of: RowNumbers,
-    scaled: Points,
-    tiles: np.ndarray,
-) -> Float[np.ndarray, "values points"]:
-    factored, tile, parts = factors.of(batch), tiles.shape[1], []
-    places = _CALL // tile * (32 if factors.side_by_side and tiles.size > 4 * _CALL else 1)
-    static = factors.setup(batch.size * max(batch.size, tile), places), function
-    for leaves, rows in zip(_groups(leaf_of, places), _groups(tiles, places), strict=True):
-        points = np.zeros((places, tile, scaled.shape[1]))
-        scaled.take(rows, axis=0, out=points[: len(rows)], mode="clip")
-        plan = Packed.of(np.array(len(rows)), np.resize(leaves, places), points)
-        parts.append(kriging.krige(static, factored, plan)[: len(rows)].swapaxes(0, 1))
-    return np.concatenate(parts, axis=1).reshape(len(parts[0]), -1)
+    static: tuple[Setup, Any],
+    values: Array,
+    leaves: Any,
+    numbers: Array,
+    scaled: Array,
+    tiles: routing.Tiles,
+) -> Array:
+    """Fills in the values of the tiles of one batch."""
+    setup, function = static
+    first = tiles.first.at[numbers].get(**routing.IN_BOUNDS)
+
+    def of_tile(tile: Array) -> Array:
+        leaf = kriging.pick(leaves, (first[1:] <= tile).sum())
+        return function(setup.covariance, leaf, tiles.take(scaled, tile).astype(setup.dtype)).T
+
+    return fill(values, of_tile, first[0], first[-1], setup.width)
 
 
-def _union(sets: list[RowNumbers], count: int) -> RowNumbers:
-    if all(rows is sets[0] for rows in sets):
-        return sets[0]
-    chosen = np.zeros(count, dtype=bool)
-    for rows in sets:
-        chosen[rows] = True
-    return np.flatnonzero(chosen)
+krige_few = TileProgram(_krige)
+krige_many = LongTileProgram(_krige)
 
 
-def _groups(items: Any, size: int) -> list[Any]:
-    return [items[start : start + size] for start in range(0, len(items), size)]
+@QueuedProgram
+def reduce(
+    static: tuple[Any, bool], numbers: LeafNumbers, chunk: Chunk, values: Array, *arguments: Any
+) -> Array:
+    criterion, noise = static
+    moments = numbers.moments(chunk.slot, *(chunk.tiles.by_draw(values, i) for i in (0, 1)))
+    return criterion(moments.observed() if noise else moments, *arguments)
+
+
+@QueuedProgram
+def by_draw(static: None, tiles: routing.Tiles, values: Array) -> Float[Array, "draws points"]:
+    return tiles.by_draw(values, 0)
+
+
+@QueuedProgram
+def mean_of_draws(static: None, tiles: routing.Tiles, values: Array) -> Float[Array, "k points"]:
+    columns = jnp.arange(values.shape[-1], dtype=np.int32)
+    return jax.lax.map(lambda i: tiles.by_draw(values, i).mean(axis=0), columns)

@@ -1,33 +1,32 @@
-"""Prediction as a pure function, for the user's own jit, vmap and grad."""
+"""Prediction as a pure function, for the user's own jit, vmap and grad.
 
+It routes and sorts as a sweep does. A gradient needs loops of a fixed length, so they are its own.
+"""
+
+import functools
+import itertools
 import warnings
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Float
 
-from mads_tgp_jax._common.levels import LevelCounts, indicators
+from mads_tgp_jax._common.levels import indicators
 from mads_tgp_jax.tgp.data import Scaling
 from mads_tgp_jax.tgp.device import DeviceChoice, float64
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves.covariance import Covariance
+from mads_tgp_jax.tgp.prediction import criteria, kriging, routing
 from mads_tgp_jax.tgp.prediction import factors as storing
-from mads_tgp_jax.tgp.prediction.factors import Factors
-from mads_tgp_jax.tgp.prediction.kriging import Factored, factor_leaf, moments_at
-from mads_tgp_jax.tgp.trees.tree import height, regions
+from mads_tgp_jax.tgp.prediction.factors import Factors, some_of
+from mads_tgp_jax.tgp.prediction.predictor import LeafNumbers
 
-
-class _Group(NamedTuple):
-    """The distinct leaves of one padded size, and a row for each use that a draw makes of one."""
-
-    leaves: Factored
-    leaf: Any
-    region: Any
-    sigma2: Any
+_CHUNK = 4096
+_TILE = 128
 
 
 @jax.tree_util.register_dataclass
@@ -36,21 +35,17 @@ class Model:
     """All that a prediction needs, as a pytree."""
 
     covariance: Covariance = field(metadata={"static": True})
+    logs: tuple[int, ...] = field(metadata={"static": True})
     scaling: Scaling
-    groups: list[_Group]
-    logs: tuple[int, ...] = field(default=(), metadata={"static": True})
-
-
-def inside(region: Array, points: Array, levels: LevelCounts) -> Bool[Array, " points"]:
-    """Whether scaled points lie in a leaf, whose `region` is from `trees.tree.regions`."""
-    features = jnp.hstack([points, points**2, *indicators(points, levels)])
-    along = (region[:, None, :-2] * features).sum(axis=2)
-    return ((along <= region[:, -2:-1]) == (region[:, -1:] > 0)).all(axis=0)
+    forest: routing.Forest
+    leaf_in_slot: Any
+    numbers: LeafNumbers
+    groups: list[kriging.Factored]  # the distinct leaves of each padded size
 
 
 def predict(pytree: Model, x: ArrayLike, noise: bool = False) -> tuple[Array, Array]:
     """The mean and variance at one point `(n,)`, or at many `(..., n)`."""
-    scaling, covariance = pytree.scaling, pytree.covariance
+    scaling = pytree.scaling
     x, n, dtype = jnp.asarray(x), len(scaling.centre), scaling.centre.dtype
     if x.shape[-1:] != (n,):
         raise ValueError(f"x must have the {n} inputs along its last axis, not shape {x.shape}")
@@ -59,40 +54,77 @@ def predict(pytree: Model, x: ArrayLike, noise: bool = False) -> tuple[Array, Ar
             "this pytree was made with float64 on, which is now off: call to_jax again"
         )
     with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
-        points = x.reshape(-1, n)
+        points = x.reshape(-1, n).astype(dtype)
         for i in pytree.logs:
-            points = points.astype(dtype).at[:, i].set(jnp.log10(points[:, i]))
-        points = scaling.inputs(points).astype(dtype)
-        state = (jnp.zeros(len(points), dtype),) * 3
-        for leaves, *uses in pytree.groups:
-
-            def add(state: Any, use: Any, leaves: Factored = leaves) -> tuple[Any, None]:
-                """Welford's update of the mixture, at the points in this leaf."""
-                (count, mean, squares), (index, region, sigma2) = state, use
-                leaf, weight = (
-                    leaves.at(index),
-                    inside(region, points, covariance.levels).astype(dtype),
-                )
-                if leaf.whitener is None:
-                    leaf = factor_leaf(covariance, leaf.data, leaf.hyper)
-                own, variance = moments_at(covariance, leaf, points)
-                variance = sigma2 * (variance + noise * covariance.new_noise(leaf.data, leaf.hyper))
-                new = mean + weight * (own - mean) / (count + 1)
-                squares += weight * (variance + (own - mean) * (own - new))
-                return (count + weight, new, squares), None
-
-            # Without the checkpoint, a gradient would keep every leaf's factor.
-            state = jax.lax.scan(jax.checkpoint(add), state, tuple(uses))[0]
-    count, mean, squares = state
-    mean, variance = scaling.level + scaling.spread * mean, scaling.spread**2 * squares / count
-    for level in indicators(points, covariance.levels):  # An unknown level has no prediction.
+            points = points.at[:, i].set(jnp.log10(points[:, i]))
+        mean, variance = _in_chunks(pytree, points, noise)
+    mean = scaling.level + scaling.spread * mean
+    variance = scaling.spread**2 * variance
+    for level in indicators(points, pytree.covariance.levels):  # An unknown one has no prediction.
         mean, variance = jnp.where(level.any(axis=1), jnp.stack([mean, variance]), jnp.nan)
     return mean.reshape(x.shape[:-1]), variance.reshape(x.shape[:-1])
 
 
+@jax.jit
+def _in_chunks(model: Model, points: Array, noise: Array) -> Float[Array, "2 points"]:
+    count, n = points.shape
+    if count <= _TILE:
+        return _mixture(model, noise, points)
+    chunks = -(-count // _CHUNK)
+    size = _TILE * -(-count // (chunks * _TILE))
+    points = jnp.pad(points, ((0, chunks * size - count), (0, 0)), mode="edge")
+    of_chunk = jax.checkpoint(functools.partial(_mixture, model, noise))
+    values = jax.lax.map(of_chunk, points.reshape(chunks, size, n))
+    return values.swapaxes(0, 1).reshape(2, -1)[:, :count]
+
+
+def _mixture(model: Model, noise: Array, points: Array) -> Float[Array, "2 points"]:
+    slot = routing.route(model.forest, model.scaling, model.covariance.levels, points)
+    scaled = model.scaling.inputs(points)
+    if len(points) > _TILE:
+        mean, variance = _by_tile(model, slot, scaled)
+    else:  # One tile holds them all, so every leaf takes it.
+        # Without the checkpoint, a gradient would keep every leaf's covariances.
+        of_leaf = jax.checkpoint(lambda leaf: _moments_at(model.covariance, leaf, scaled))
+        values = jnp.concatenate([jax.lax.map(of_leaf, group) for group in model.groups])
+        leaf = routing.in_slot(model.leaf_in_slot, slot)
+        mean, variance = jnp.take_along_axis(values, leaf[:, None], axis=0).swapaxes(0, 1)
+    return criteria.mix(model.numbers.moments(slot, mean, variance).observed(noise))
+
+
+def _by_tile(model: Model, slot: Array, scaled: Array) -> tuple[Array, Array]:
+    count = np.int32(len(scaled))
+    tiles = routing.into_tiles(model.forest, model.leaf_in_slot, slot, count, _TILE)
+    starts = np.cumsum([0, *(len(group.weights) for group in model.groups)])
+
+    def in_group(i: int, leaf: Array, points: Array) -> Array:
+        factored = kriging.pick(model.groups[i], leaf - starts[i])
+        return _moments_at(model.covariance, factored, points).T
+
+    branches: list[Any] = [functools.partial(in_group, i) for i in range(len(model.groups))]
+    branches.append(lambda *_: jnp.zeros((_TILE, 2), scaled.dtype))  # for a tile that is not in use
+
+    def of_tile(numbers: tuple[Array, Array]) -> Array:
+        tile, leaf = numbers
+        group = (starts[1:] <= leaf).sum()
+        return jax.lax.switch(group, branches, leaf, tiles.take(scaled, tile))
+
+    every = jnp.arange(len(tiles.rows))
+    leaf = jnp.searchsorted(tiles.first, every, side="right") - 1
+    values = jax.lax.map(jax.checkpoint(of_tile), (every, leaf))
+    return tiles.by_draw(values, 0), tiles.by_draw(values, 1)
+
+
+def _moments_at(covariance: Covariance, leaf: kriging.Factored, scaled: Array) -> Array:
+    if leaf.whitener is None:
+        leaf = kriging.factor_leaf(covariance, leaf.data, leaf.hyper)
+    return kriging.moments_at(covariance, leaf, scaled)
+
+
 def model_of(draws: Draws, device: DeviceChoice) -> Model:
     """In JAX's present precision. Factors beyond the cap are computed in each call."""
-    dtype, (centre, factor, level, spread) = jnp.result_type(float), draws.data.scaling
+    dtype = jnp.result_type(float)
+    centre, factor, level, spread = draws.data.scaling
     offset = max(np.abs(centre * factor).max(), abs(level) / (spread or np.inf))
     if offset * jnp.finfo(dtype).eps > 1e-3:
         message = (
@@ -100,9 +132,10 @@ def model_of(draws: Draws, device: DeviceChoice) -> Model:
             "resolve: subtract the offset before the fit, or turn on jax_enable_x64"
         )
         warnings.warn(message, RuntimeWarning, stacklevel=3)
-    factors = Factors(draws, dtype.name, device)
-    while dtype == np.float32 and not _fits(factors) and len(factors.draws.trees) > 1:
-        factors = Factors(_fewer(factors.draws), dtype.name, device)
+    factors = Factors(draws, device, dtype.name)
+    while dtype == np.float32 and not _fits(factors) and (count := len(factors.draws.trees)) > 1:
+        without_earliest_fifth = np.arange(-(-count // 5), count)
+        factors = Factors(some_of(factors.draws, without_earliest_fifth), device, dtype.name)
     if factors.draws is not draws:
         message = (
             f"this pytree holds {len(factors.draws.trees)} of the {len(draws.trees)} draws, as "
@@ -110,9 +143,10 @@ def model_of(draws: Draws, device: DeviceChoice) -> Model:
         )
         warnings.warn(message, UserWarning, stacklevel=3)
     with float64(device):
-        groups = _groups(factors, keep=dtype == np.float32 or _fits(factors))
-    scaling = jax.tree.map(lambda value: np.asarray(value, dtype), draws.data.scaling)
-    return jax.device_put(Model(draws.covariance, scaling, groups, tuple(draws.data.logs)))
+        groups = _groups(factors, whiteners=dtype == np.float32 or _fits(factors))
+        arrays = draws.data.scaling, *factors.trees(), LeafNumbers.of(factors), groups
+    model = Model(draws.covariance, tuple(draws.data.logs), *arrays)
+    return jax.device_put(kriging.cast(jax.tree.map(np.asarray, model), dtype))
 
 
 def _fits(factors: Factors) -> bool:
@@ -120,30 +154,13 @@ def _fits(factors: Factors) -> bool:
     return elements * np.dtype(factors.dtype).itemsize <= storing.STORED_BYTES
 
 
-def _fewer(draws: Draws) -> Draws:
-    """Without the earliest fifth."""
-    kept = slice(-(-len(draws.trees) // 5), None)
-    hyper = jax.tree.map(lambda a: a[kept], draws.hyper)
-    return replace(draws, trees=draws.trees[kept], hyper=hyper, chi_squares=draws.chi_squares[kept])
-
-
-def _groups(factors: Factors, keep: bool) -> list[_Group]:
-    draws, groups = factors.draws, []
-    slots, depth = draws.chi_squares.shape[1], max(1, *map(height, draws.trees))
-    layout = draws.data.scaling, draws.covariance.levels, slots, depth
-    region = np.array([regions(tree, *layout) for tree in draws.trees])
-    for size in sorted({batch.size for batch in factors.batches}):
-        batches, parts = [batch for batch in factors.batches if batch.size == size], []
+def _groups(factors: Factors, whiteners: bool) -> list[kriging.Factored]:
+    groups = []
+    for _, batches in itertools.groupby(factors.batches, lambda batch: batch.size):
+        parts = []
         for batch in batches:
-            factored = factors.factor(batch)
-            factored = jax.device_get(factored if keep else factored._replace(whitener=None))
-            parts.append(factored.at(slice(len(batch.leaves))))
-            sigma2 = factors.sigma2(batch)
-        leaves = [leaf for batch in batches for leaf in batch.leaves]
-        index, draw, slot = np.transpose(
-            [(i, *use) for i, own in enumerate(leaves) for use in own.uses]
-        )
-        of_uses = (values[draw, slot].astype(factors.dtype) for values in (region, sigma2))
-        stacked = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
-        groups.append(_Group(stacked, index.astype(np.int32), *of_uses))
+            leaves = factors.prepare(batch)
+            leaves = jax.device_get(leaves if whiteners else leaves._replace(whitener=None))
+            parts.append(jax.tree.map(lambda a, batch=batch: a[: len(batch.leaves)], leaves))
+        groups.append(jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts))
     return groups

@@ -1,17 +1,19 @@
-"""Points in pieces of a padded size, so that any number of them runs the same compiled code."""
+"""Points in chunks of a few padded sizes, so that any number of them runs the same programs."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
-import jax
 import numpy as np
 
-from mads_tgp_jax.tgp.prediction import criteria
+FEW, MANY = 64, 512
+TILES = {FEW: 16, MANY: 64, 4096: 256, 32768: 256}  # each size of chunk, and that of its tiles
 
-FEW, MANY = 64, 512  # the padded numbers of points that a criterion takes in one call
 
-
-def padded(points: np.ndarray, size: int) -> np.ndarray:
+def padded(points: np.ndarray, size: int | None = None) -> np.ndarray:
+    """With the first point repeated, up to `size` (None: the least size of chunk that serves)."""
+    size = size or min(size for size in TILES if size >= len(points))
+    points = np.asarray(points, float)
+    if len(points) == size:
+        return points
     return np.concatenate([points, np.repeat(points[:1], size - len(points), axis=0)])
 
 
@@ -21,18 +23,8 @@ def chunks(points: np.ndarray, size: int) -> Iterator[tuple[slice, np.ndarray]]:
         yield slice(start, start + len(piece)), padded(piece, size)
 
 
-def apply(criterion: Callable[..., Any], moments: criteria.Moments, *arguments: Any) -> np.ndarray:
-    """A criterion at each point. An argument that is an array has a value for each."""
-    count, parts = moments.mean.shape[1], []
-    size = FEW if count <= FEW else MANY
-    for start in range(0, count, size):
-        at = (
-            slice(start, start + size)
-            if start + size <= count
-            else np.arange(start, start + size) % count
-        )
-        own, *given = jax.tree.map(
-            lambda a, at=at: a[..., at] if np.ndim(a) else a, [moments, *arguments]
-        )
-        parts.append(criteria.apply(criterion, own, *given))
-    return np.concatenate(parts, axis=-1)[..., :count]
+def cut(count: int, largest: int, parts: int = 1) -> list[slice]:
+    """Rows in `parts` equal pieces if there are enough, and in more if there are too many."""
+    pieces = max(1, min(parts, -(-count // MANY)), -(-count // largest))
+    size = max(1, -(-count // pieces))
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]

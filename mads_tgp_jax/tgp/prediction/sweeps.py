@@ -1,100 +1,113 @@
-"""Runs a prediction over any number of points: in chunks, on local devices or on an executor."""
+"""Runs a prediction over any number of points: in blocks, on local devices or on an executor."""
 
 import functools
+import itertools
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeAlias
 
 import cloudpickle
+import jax
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Points
 from mads_tgp_jax._common.executors import as_executor, capacity
 from mads_tgp_jax._common.progress import progress_bar
-from mads_tgp_jax.tgp.device import DeviceChoice, float64, sweep_devices
+from mads_tgp_jax.tgp.device import DeviceChoice, find_device, float64, sweep_devices
 from mads_tgp_jax.tgp.draws import Draws
-from mads_tgp_jax.tgp.prediction import predictor
-from mads_tgp_jax.tgp.prediction.criteria import Moments
 from mads_tgp_jax.tgp.prediction.factors import Factors
-from mads_tgp_jax.tgp.prediction.streaming import MANY
+from mads_tgp_jax.tgp.prediction.predictor import chunk_size
+from mads_tgp_jax.tgp.prediction.streaming import TILES, cut
 
-Task: TypeAlias = Callable[["Sweeper", Points], Any]
+Task: TypeAlias = Callable[[Factors, Points], np.ndarray]  # gives a column for each point
+Recipe: TypeAlias = Callable[[Draws, DeviceChoice], Factors]
 
 _LARGEST_TASK = 2**16  # points that go to a worker at once
+_QUEUED = 10  # the most chunks in a block
+_WORKER = threading.RLock()  # A worker's threads take turns, or each would factor and compile.
 
 
 class Sweeper:
-    """Holds a posterior's factors for its sweeps. A task gets it, and a chunk of the points."""
+    """Runs tasks on the factors that a `recipe` makes of the draws, here or on a worker."""
 
-    def __init__(self, draws: Draws, dtype: str, device: DeviceChoice) -> None:
-        self.factors, self.device = Factors(draws, dtype, device), device
-        self.scaling = draws.data.scaling
-        self._last: tuple[Any, Any] = None, None  # points, and their moments
+    def __init__(self, draws: Draws, recipe: Recipe, device: DeviceChoice) -> None:
+        self.draws = draws
+        self.device = device
+        self._recipe = recipe
 
-    def moments(self, points: Points) -> Moments:
-        """A mean, then EI, then quantiles at the same few points share their kriging."""
-        asked, moments = self._last
-        if not np.array_equal(asked, points):
-            moments = predictor.moments(self.factors, points)
-            self._last = (points.copy(), moments) if len(points) <= MANY else (None, None)
-        return moments
+    @functools.cached_property
+    def factors(self) -> Factors:
+        return self._recipe(self.draws, self.device)
 
     def run(
         self, task: Task, points: Points, rows: int, progress: bool = False, executor: Any = None
     ) -> np.ndarray:
         """The task's `rows` values for each point, with a column a point."""
-        result, start = np.empty((rows, len(points))), 0
+        result = np.empty((rows, len(points)))
+        start = 0
         with progress_bar(progress, total=len(points), unit="point", unit_scale=True) as bar:
-            for chunk, values in self.each(task, [points], executor):
-                result[:, start : (start := start + len(chunk))] = values
-                if not np.isfinite(values).all():
-                    raise FloatingPointError(
-                        "a prediction overflowed: a point is too far from the data"
-                    )
-                bar.update(len(chunk))
+            for block, values in self.each(task, [points], executor):
+                result[:, start : start + len(block)] = require_finite(values)
+                start += len(block)
+                bar.update(len(block))
         return result
 
     def each(
-        self, task: Task, arrays: Iterable[Points], executor: Any = None
+        self, task: Task, arrays: Iterable[Points], executor: Any = None, largest: int | None = None
     ) -> Iterator[tuple[Points, Any]]:
-        """Each chunk of the arrays, in order, and its result. Few are in memory at a time."""
+        """Each block of the arrays, in order, and its result. Few are in memory at a time.
+
+        `largest` replaces the usual size of a block.
+        """
+
+        def blocks(size: int, parts: int) -> Iterator[Points]:
+            return (points[rows] for points in arrays for rows in cut(len(points), size, parts))
+
         if executor is not None:
-            pool, width = as_executor(executor), capacity(executor) or 8
-            record = cloudpickle.dumps((self.factors.draws, self.factors.dtype))
-            remote = functools.partial(_on_worker, record, cloudpickle.dumps(task))
-            jobs = ((remote, chunk) for chunk in _chunks(arrays, _LARGEST_TASK, 2 * width))
-            yield from _in_flight(pool, jobs, 2 * width)
+            pool = as_executor(executor)
+            width = 2 * (capacity(executor) or 8)
+            draws, recipe, work = map(cloudpickle.dumps, (self.draws, self._recipe, task))
+            remote = functools.partial(
+                _on_worker, draws, recipe, work, _portable(self.device), largest
+            )
+            jobs = zip(itertools.repeat(remote), blocks(largest or _LARGEST_TASK, width))
+            yield from _in_flight(pool, jobs, width)
             return
+        factors = self.factors
 
-        def on_device(device: Any, chunk: Points) -> Any:
+        def on_device(device: Any, block: Points) -> Any:
             with float64(device):
-                return task(self, chunk)
+                return task(factors, block)
 
-        devices = sweep_devices(self.device)
-        pieces = enumerate(_chunks(arrays, self.factors.chunk, len(devices)))
-        if len(devices) == 1:
-            yield from ((chunk, on_device(devices[0], chunk)) for _, chunk in pieces)
+        workers = [functools.partial(on_device, device) for device in sweep_devices(self.device)]
+        local = blocks(largest or _block_size(factors), len(workers))
+        if len(workers) == 1:
+            yield from ((block, workers[0](block)) for block in local)
             return
-        jobs = ((functools.partial(on_device, devices[i % len(devices)]), c) for i, c in pieces)
-        with ThreadPoolExecutor(len(devices)) as threads:
-            yield from _in_flight(threads, jobs, len(devices))
+        with ThreadPoolExecutor(len(workers)) as threads:
+            yield from _in_flight(threads, zip(itertools.cycle(workers), local), len(workers))
 
 
-def _chunks(arrays: Iterable[Points], largest: int, parts: int) -> Iterator[Points]:
-    """An array is cut into `parts` if it is long enough, and into more if it is too long."""
-    for points in arrays:
-        count = max(1, min(parts, -(-len(points) // MANY)))
-        size = min(largest, max(1, -(-len(points) // count)))
-        yield from (points[start : start + size] for start in range(0, len(points), size))
+def _block_size(factors: Factors) -> int:
+    """Enough chunks that the host seldom wakes, and few enough for a progress bar to move."""
+    chunks = min(_QUEUED, _QUEUED * 128**2 // max(factors.sizes) ** 2) if factors.all_fit else 1
+    return max(chunks, 1) * chunk_size(factors, max(TILES))
+
+
+def require_finite(values: np.ndarray) -> np.ndarray:
+    if not np.isfinite(values).all():
+        raise FloatingPointError("a prediction overflowed: a point is too far from the data")
+    return values
 
 
 def _in_flight(pool: Any, jobs: Iterable[Any], most: int) -> Iterator[tuple[Points, Any]]:
     running: deque[tuple[Points, Any]] = deque()
     try:
-        for function, chunk in jobs:
-            chunk = chunk.copy()  # The user's iterator may fill one buffer again and again.
-            running.append((chunk, pool.submit(function, chunk)))
+        for function, block in jobs:
+            block = block.copy()  # The user's iterator may fill one buffer again and again.
+            running.append((block, pool.submit(function, block)))
             if len(running) >= most:
                 yield running[0][0], running.popleft()[1].result()
         while running:
@@ -104,12 +117,37 @@ def _in_flight(pool: Any, jobs: Iterable[Any], most: int) -> Iterator[tuple[Poin
             future.cancel()
 
 
-def _on_worker(record: bytes, task: bytes, points: Points) -> np.ndarray:
-    results = _received(record).each(cloudpickle.loads(task), [points])
-    return np.concatenate([np.asarray(values) for _, values in results], axis=-1)
+def _portable(choice: DeviceChoice) -> str | tuple[str, int] | None:
+    """A choice of device that can be pickled. One device becomes its platform and its index."""
+    choice = jax.default_device.value if choice is None else choice
+    if isinstance(choice, jax.Device):
+        return choice.platform, jax.local_devices(backend=choice.platform).index(choice)
+    return choice
+
+
+def _on_worker(
+    draws: bytes, recipe: bytes, task: bytes, device: Any, largest: int | None, points: Points
+) -> np.ndarray:
+    with _WORKER:
+        sweeper = _sweeper(draws, recipe, device)
+        results = sweeper.each(cloudpickle.loads(task), [points], largest=largest)
+        return np.concatenate([values for _, values in results], axis=-1)
 
 
 @functools.lru_cache(maxsize=2)
-def _received(record: bytes) -> Sweeper:
-    """Kept, so that a worker factors and compiles once."""
-    return Sweeper(*cloudpickle.loads(record), device=None)  # type: ignore[misc]
+def _sweeper(draws: bytes, recipe: bytes, device: Any) -> Sweeper:
+    """Kept, so that a worker factors once."""
+    if isinstance(device, tuple):
+        platform, index = device
+        devices = jax.local_devices(backend=find_device(platform).platform)
+        if index >= len(devices):
+            raise ValueError(
+                f"{platform} device {index} was chosen, but a worker has only {len(devices)}: "
+                f"choose {platform!r}, to let each worker use its own"
+            )
+        device = devices[index]
+    return Sweeper(_unpickled(draws), cloudpickle.loads(recipe), device)
+
+
+# Kept, since each copy of the user's kernel would be compiled again.
+_unpickled = functools.lru_cache(maxsize=2)(cloudpickle.loads)

@@ -1,50 +1,57 @@
-"""What each sweep computes on a chunk: in the user's units, with a column a point."""
+"""What each sweep computes on a block of points: in the user's units, with a column a point."""
 
 import math
 
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Points, Values
-from mads_tgp_jax.tgp.prediction import criteria, predictor
-from mads_tgp_jax.tgp.prediction.streaming import apply
-from mads_tgp_jax.tgp.prediction.sweeps import Sweeper
+from mads_tgp_jax.tgp.prediction import criteria, kriging, predictor
+from mads_tgp_jax.tgp.prediction.factors import Factors
 
 
-def mean_and_variance(noise: bool, sweeper: Sweeper, points: Points) -> np.ndarray:
-    mean, variance = apply(criteria.mix, sweeper.moments(points), noise).astype(float)
-    return np.array([sweeper.scaling.restore(mean), sweeper.scaling.spread**2 * variance])
+def mean_and_variance(noise: bool, factors: Factors, points: Points) -> np.ndarray:
+    scaling = factors.draws.data.scaling
+    values = predictor.apply(factors, points, criteria.mix, noise=noise)
+    scaling.restore(values[0])
+    values[1] *= scaling.spread**2
+    return values
 
 
-def means_by_draw(sweeper: Sweeper, points: Points) -> np.ndarray:
-    return sweeper.scaling.restore(sweeper.moments(points).mean.astype(float))
+def means_by_draw(factors: Factors, points: Points) -> np.ndarray:
+    return factors.draws.data.scaling.restore(predictor.apply(factors, points, criteria.each_mean))
 
 
-def quantiles(levels: Values, noise: bool, sweeper: Sweeper, points: Points) -> np.ndarray:
-    moments = sweeper.moments(points)
-    values = [apply(criteria.quantile, moments, level, noise) for level in levels]
-    return sweeper.scaling.restore(np.array(values, dtype=float))
+def scaled_moments(factors: Factors, points: Points, known: Values | None = None) -> np.ndarray:
+    """`criteria.each_draw`, in scaled units. `known` is the variance of the points' noise."""
+    known = np.full(len(points), np.nan) if known is None else known
+    return predictor.apply(factors, points, criteria.each_draw, columns=[known])
 
 
-def log_density(sweeper: Sweeper, table: Points) -> np.ndarray:
+def quantiles(levels: Values, noise: bool, factors: Factors, points: Points) -> np.ndarray:
+    values = predictor.apply(factors, points, criteria.quantiles, levels, noise=noise)
+    return factors.draws.data.scaling.restore(values)
+
+
+def log_density(factors: Factors, table: Points) -> np.ndarray:
     """A row holds a point, its observation, and the known variance of that or NaN."""
-    points, (y, noise), scaling = table[:, :-2], table[:, -2:].T, sweeper.scaling
-    moments = predictor.moments(sweeper.factors, points, True, noise / scaling.spread**2)
-    values = apply(criteria.log_density, moments, scaling.response(y))
-    return values[None].astype(float) - math.log(scaling.spread)
+    scaling = factors.draws.data.scaling
+    columns = scaling.response(table[:, -2]), table[:, -1] / scaling.spread**2
+    values = predictor.apply(factors, table[:, :-2], criteria.log_density, columns=columns)
+    return values[None] - math.log(scaling.spread)
 
 
-def mean_gradient(sweeper: Sweeper, points: Points) -> np.ndarray:
-    units = sweeper.scaling.spread * sweeper.scaling.factor
-    return predictor.mean_gradient(sweeper.factors, points) * units[:, None]
+def mean_gradient(factors: Factors, points: Points) -> np.ndarray:
+    kriged = predictor.over_tiles(factors, points, kriging.slopes_at, points.shape[1])
+    mean = predictor.mean_of_draws
+    slopes = predictor.joined([(rows, mean.queue(None, c.tiles, v)) for rows, c, v in kriged])
+    scaling = factors.draws.data.scaling
+    return slopes * (scaling.spread * scaling.factor)[:, None]
 
 
-def improvement(f_min: float, sweeper: Sweeper, points: Points) -> np.ndarray:
-    spread, scaled = sweeper.scaling.spread, sweeper.scaling.response(f_min)
-    gain = apply(criteria.expected_improvement, sweeper.moments(points), scaled).astype(float)
-    return spread * gain[None] + (0.0 if spread else max(scaled, 0.0))
-
-
-def variance_reduction(reference: Points, sweeper: Sweeper, points: Points) -> np.ndarray:
-    is_own = len(points) <= predictor.PAIRED and np.array_equal(points, reference)
-    total = predictor.variance_reduction(sweeper.factors, points, None if is_own else reference)
-    return total[None] * sweeper.scaling.spread**2 / len(reference)
+def improvement(f_min: float, factors: Factors, points: Points) -> np.ndarray:
+    scaling = factors.draws.data.scaling
+    scaled = scaling.response(f_min)
+    if not scaling.spread:
+        return np.full((1, len(points)), max(scaled, 0.0))
+    gain = predictor.apply(factors, points, criteria.expected_improvement, scaled)
+    return scaling.spread * gain[None]

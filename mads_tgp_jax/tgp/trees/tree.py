@@ -1,4 +1,4 @@
-"""Trees as immutable values, apart from any data, and the routing of points through them."""
+"""Trees as immutable values, apart from any data, and how they divide points on the host."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mads_tgp_jax._common.arrays import Points, Values
-from mads_tgp_jax._common.levels import LevelCounts
 from mads_tgp_jax.tgp.data import RowNumbers, Scaling
 
 
@@ -104,40 +103,3 @@ def rescaled(tree: Tree, old: Scaling, new: Scaling) -> Tree:
         weights = np.append((linear + 2 * square * shift) * slope, square * slope**2)
         direction = tuple(weights.tolist())
     return Split(direction, value, rescaled(tree.left, old, new), rescaled(tree.right, old, new))
-
-
-def regions(
-    tree: Tree, scaling: Scaling, levels: LevelCounts, slots: int, depth: int
-) -> np.ndarray:
-    """The splits above each leaf, as (slots, depth, features + 2), for routing on a device.
-
-    A row holds weights w, a value b and a side s. A point's features are its scaled inputs, their
-    squares and the indicators of its labels. It lies in the leaf if (w·features <= b) == s for
-    every row. No point lies in a free slot.
-    """
-    n, counts = len(scaling.centre), dict(levels)
-    table = np.zeros((slots, depth, width := 2 * n + sum(counts.values()) + 2))
-
-    def descend(node: Tree, above: list[np.ndarray]) -> None:
-        if isinstance(node, Leaf):
-            table[node.slot, :, -1] = 1
-            table[node.slot, : len(above)] = np.reshape(above, (-1, width))
-            return
-        weights, direction, value = np.zeros(width - 2), node.direction, node.value
-        if isinstance(direction, int):
-            weights[direction] = 1
-            value = (value - scaling.centre[direction]) * scaling.factor[direction]
-        elif isinstance(direction, Ordering):
-            start = 2 * n + sum(count for i, count in levels if i < direction.axis)
-            weights[start : start + counts[direction.axis]] = direction.positions
-        else:
-            weights[: 2 * n] = direction
-        descend(node.left, [*above, np.append(weights, [value, 1])])
-        descend(node.right, [*above, np.append(weights, [value, 0])])
-
-    descend(tree, [])
-    return table
-
-
-def height(tree: Tree) -> int:
-    return 0 if isinstance(tree, Leaf) else 1 + max(height(tree.left), height(tree.right))

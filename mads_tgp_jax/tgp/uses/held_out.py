@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Array, Bool, Float
 from scipy import special, stats
 
 from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers, Scaling
+from mads_tgp_jax.tgp.device import Program
 from mads_tgp_jax.tgp.prediction import kriging
 from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.trees.tree import Coordinates, Leaf, Ordering, Tree
@@ -97,7 +99,7 @@ def each_draw_without(factors: Factors) -> np.ndarray:
     total = data.by_point(data.weights)
     for batch in factors.batches:
         for leaf, (alpha, diagonal, squares) in zip(
-            batch.leaves, kriging.precisions(None, factors.of(batch)), strict=False
+            batch.leaves, precisions(None, factors.of(batch)), strict=False
         ):
             own = np.flatnonzero(np.isin(data.point_of, leaf.rows))
             point, weight = data.point_of[own], data.weights[own]
@@ -118,6 +120,13 @@ def each_draw_without(factors: Factors) -> np.ndarray:
                 parts = mean, variance * (g + rest) / freedom, np.full(len(own), freedom)
                 result[:, use[0], own] = parts
     return result
+
+
+@Program
+def precisions(static: None, leaves: kriging.Factored) -> Float[Array, "leaves 3 size"]:
+    """C⁻¹y, the diagonal of C⁻¹, and yᵀC⁻¹y: all that leaving a point out needs."""
+    squares = jnp.broadcast_to(leaves.squares[:, None], leaves.weights.shape)
+    return jnp.stack([leaves.weights, (leaves.whitener**2).sum(axis=1), squares], axis=1)
 
 
 def _holds_a_split(trees: list[Tree], data: Dataset) -> Bool[np.ndarray, " points"]:

@@ -5,7 +5,7 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.tgp.data import RowNumbers
 from mads_tgp_jax.tgp.device import float64
-from mads_tgp_jax.tgp.prediction import predictor
+from mads_tgp_jax.tgp.prediction import joint, tasks
 from mads_tgp_jax.tgp.prediction.sweeps import Sweeper
 
 _POOL = 1024  # the candidates whose covariance is taken
@@ -21,14 +21,15 @@ def next_rows(
     where the doubt about a split lies. Each choice updates it as if it were Gaussian.
     """
     pool, weights = _pool(variance, max(_POOL, 2 * k), rng)
-    factors, points = sweeper.factors.exact, candidates[pool]
+    factors = sweeper.factors.exact
+    points = candidates[pool]
     with float64(sweeper.device):
-        moments = predictor.moments(factors, points)
-        draws = rng.permutation(len(moments.mean))[:_DRAWS]
-        covariance = predictor.mean_covariance(factors, points, draws)
-    apart = moments.mean - moments.mean.mean(axis=0)
+        means, _, noises = tasks.scaled_moments(factors, points)
+        draws = rng.permutation(len(means))[:_DRAWS]
+        covariance = joint.mean_covariance(factors, points, draws)
+    apart = means - means.mean(axis=0)
     covariance += apart.T @ apart / len(apart)
-    noise = moments.noise.mean(axis=0) + 1e-9 * covariance.diagonal().max() + 1e-300
+    noise = noises.mean(axis=0) + 1e-9 * covariance.diagonal().max() + 1e-300
     chosen: list[int] = []
     for _ in range(k):
         observed = covariance.diagonal().clip(0) + noise

@@ -2,25 +2,44 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax._common.checks import one_of
 from mads_tgp_jax._common.progress import progress_bar
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers, is_by_name
-from mads_tgp_jax.tgp.prediction import tasks
+from mads_tgp_jax.tgp.prediction import criteria, tasks
+from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.prediction.sweeps import Sweeper, Task
+from mads_tgp_jax.tgp.uses import screening
 
-_DEVIATIONS = 2  # from the mean to a bound
+_JOINED = 2**16  # points from an iterator
 _SHORT_NAMES = {"ei": "expected_improvement", "lcb": "lower_bound", "ucb": "upper_bound"}
-# Each score, and whether its least value is the best.
-_SCORES: dict[str, tuple[Callable[..., Any], bool]] = {
-    "mean": (lambda mean, deviation: mean, True),
-    "lower_bound": (lambda mean, deviation: mean - _DEVIATIONS * deviation, True),
-    "upper_bound": (lambda mean, deviation: mean + _DEVIATIONS * deviation, False),
-    "deviation": (lambda mean, deviation: deviation, False),
+
+
+@dataclass(frozen=True)
+class _Sum:
+    """A score: so many times the posterior's mean, plus so many of its deviations."""
+
+    of_mean: int
+    of_deviation: int
+
+    def __call__(self, moments: criteria.Moments, f_min: Array) -> Array:
+        mean, variance = criteria.mix(moments)
+        return self.of_mean * mean + self.of_deviation * variance**0.5
+
+
+# Each score is greatest where it is best. The sign turns it into what the user sees.
+_SCORES: dict[str, tuple[Callable[..., Any], int]] = {
+    "expected_improvement": (criteria.expected_improvement, 1),
+    "mean": (_Sum(-1, 0), -1),
+    "lower_bound": (_Sum(-1, 2), -1),
+    "upper_bound": (_Sum(1, 2), 1),
+    "deviation": (_Sum(0, 1), 1),
 }
 
 
@@ -45,44 +64,73 @@ class Best:
 def best(
     sweeper: Sweeper, given: Any, k: int, by: Any, f_min: float, progress: bool, executor: Any
 ) -> Best:
-    data, (task, is_least) = sweeper.factors.draws.data, _scoring(by, f_min)
-    kept: Any = np.empty((0, data.x.shape[1])), np.empty(0), np.empty(0, dtype=int)
+    data = sweeper.draws.data
+    task, sign = _scoring(by, f_min, k)
+    points = np.empty((0, data.x.shape[1]))
+    scores = np.empty(0)
+    indices = np.empty(0, dtype=int)
+    seen = 0
+    largest = None if callable(by) else screening.BLOCK
     with progress_bar(progress, unit="point", unit_scale=True) as bar:
-        seen = 0
-        for chunk, (scores,) in sweeper.each(task, _arrays(data, given), executor):
-            if np.isnan(scores).any():
-                raise ValueError(f"the score is NaN at {chunk[np.isnan(scores)][0]}")
-            new = chunk, scores, np.arange(seen, seen := seen + len(chunk))
-            points, scores, indices = (np.concatenate(pair) for pair in zip(kept, new, strict=True))
-            top = np.argsort(scores if is_least else -scores, kind="stable")[:k]
-            kept = points[top], scores[top], indices[top]
-            bar.update(len(chunk))
-    return Best(data.labelled(kept[0]), *kept[1:])
+        for block, (new,) in sweeper.each(task, _arrays(data, given), executor, largest):
+            if np.isnan(new).any():
+                raise ValueError(f"the score is NaN at {block[np.isnan(new)][0]}")
+            rows = screening.greatest(new, k)
+            scores = np.append(scores, new[rows])
+            top = screening.greatest(scores, k)
+            scores = scores[top]
+            points = np.vstack([points, block[rows]])[top]
+            indices = np.append(indices, seen + rows)[top]
+            seen += len(block)
+            bar.update(len(block))
+    return Best(data.labelled(points), sign * scores, indices)
 
 
 def _arrays(data: Dataset, given: Any) -> Iterator[Points]:
-    """A table, or an iterable of tables."""
+    """A table, or an iterable of tables. Small ones are joined, as a screen needs many points."""
     is_table = hasattr(given, "shape") or is_by_name(given) or not isinstance(given, Iterable)
     if isinstance(given, list | tuple):
         is_table = not given or np.ndim(given[0]) < 2
-    return (data.check_points("points", table) for table in ([given] if is_table else given))
+    if is_table:
+        yield data.check_points("points", given)
+        return
+    waiting: list[Points] = []
+    count = 0
+    for table in given:
+        waiting.append(data.check_points("points", table).copy())  # It may be a reused buffer.
+        count += len(waiting[-1])
+        if count >= _JOINED:
+            yield np.vstack(waiting)
+            waiting = []
+            count = 0
+    if waiting:
+        yield np.vstack(waiting)
 
 
-def _scoring(by: Any, f_min: float) -> tuple[Task, bool]:
-    if not callable(by):
-        names = ["expected_improvement", *_SCORES, *_SHORT_NAMES]
-        by = _SHORT_NAMES.get(one_of("by, unless it is a function,", by, names), by)
-        if by == "expected_improvement":
-            return lambda sweeper, points: tasks.improvement(f_min, sweeper, points), False
-    function, is_least = (by, False) if callable(by) else _SCORES[by]
+def _scoring(by: Any, f_min: float, k: int) -> tuple[Task, int]:
+    """A task whose greatest values are the best, and the sign that makes them the user's scores."""
+    if callable(by):
+        return partial(_by_function, by), 1
+    by = _SHORT_NAMES.get(one_of("by, unless it is a function,", by, [*_SCORES, *_SHORT_NAMES]), by)
+    score, sign = _SCORES[by]
+    return partial(_by_name, score, f_min, k), sign
 
-    def task(sweeper: Sweeper, points: Points) -> np.ndarray:
-        mean, variance = tasks.mean_and_variance(False, sweeper, points)
-        scores = np.asarray(function(mean, np.sqrt(variance)), dtype=float)
-        if scores.shape != mean.shape:
-            raise ValueError(
-                f"by must return one score for each of {len(mean)} points, not shape {scores.shape}"
-            )
-        return scores[None]
 
-    return task, is_least
+def _by_function(by: Callable[..., Any], factors: Factors, points: Points) -> np.ndarray:
+    mean, variance = tasks.mean_and_variance(False, factors, points)
+    scores = np.asarray(by(mean, np.sqrt(variance)), dtype=float)
+    if scores.shape != mean.shape:
+        raise ValueError(
+            f"by must return one score for each of {len(mean)} points, not shape {scores.shape}"
+        )
+    return scores[None]
+
+
+def _by_name(score: Any, f_min: float, k: int, factors: Factors, points: Points) -> np.ndarray:
+    scaling = factors.draws.data.scaling
+    scaled = scaling.response(f_min)
+    level = score.of_mean * scaling.level if isinstance(score, _Sum) else 0.0
+    if not scaling.spread:  # y was constant, so all points are alike.
+        return np.full((1, len(points)), level if isinstance(score, _Sum) else max(scaled, 0.0))
+    scores = screening.top_scores(factors, points, k, score, scaled)
+    return scaling._replace(level=level).restore(scores)[None]

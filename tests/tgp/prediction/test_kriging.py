@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from dense import DenseLeaf, slot_of
 from scipy import stats
+from spies import spy_on_programs
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.tgp.data import Dataset
@@ -16,7 +17,7 @@ from mads_tgp_jax.tgp.leaves.covariance import Covariance
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
 from mads_tgp_jax.tgp.posterior import draws_of
-from mads_tgp_jax.tgp.prediction import criteria, factors, kriging
+from mads_tgp_jax.tgp.prediction import criteria, factors
 from mads_tgp_jax.tgp.prediction.criteria import Moments
 from mads_tgp_jax.tgp.trees.tree import Leaf, Split
 
@@ -106,7 +107,7 @@ def test_the_pure_function(fitted, stored, monkeypatch):
     with jax.enable_x64(True):
         predict, pytree = fitted.posterior.to_jax()
         values = np.asarray(jax.jit(predict)(pytree, fitted.new, True))
-    assert all((group.leaves.whitener is not None) == stored for group in pytree.groups)
+    assert all((group.whitener is not None) == stored for group in pytree.groups)
     np.testing.assert_allclose(values, fitted.posterior.predict(fitted.new, noise=True))
 
 
@@ -114,7 +115,7 @@ def test_a_float32_pytree_keeps_to_the_cap_and_says_so(fitted, monkeypatch):
     monkeypatch.setattr(factors, "STORED_BYTES", cap := 100_000)
     with pytest.warns(UserWarning, match="of the 6 draws"):
         _, pytree = fitted.posterior.to_jax()
-    assert 0 < sum(group.leaves.whitener.nbytes for group in pytree.groups) <= cap
+    assert 0 < sum(group.whitener.nbytes for group in pytree.groups) <= cap
 
 
 def test_an_accelerators_batches_give_the_same_answers(fitted, monkeypatch):
@@ -183,24 +184,24 @@ def test_factors_beyond_the_cap_are_computed_again(fitted, dtype, monkeypatch):
     np.testing.assert_allclose(
         lean.predict(fitted.new), fitted.posterior.predict(fitted.new), 1e-3, 1e-3
     )
-    assert not any(
-        stored for own in (lean._factors, lean._factors.exact) for stored in own._stored.values()
-    )
+    calls = spy_on_programs(monkeypatch)
+    lean.predict(fitted.new[1:])
+    assert "factor" in {program.name for program, *_ in calls}
 
 
-def test_a_point_is_kriged_once_in_each_distinct_leaf_that_holds_it(fitted, monkeypatch):
-    tiles, krige = [], kriging.krige
-
-    def counting(static, leaves, plan):
-        count, _, points = plan.unpack()
-        tiles.append(count * points.shape[1])
-        return krige(static, leaves, plan)
-
-    monkeypatch.setattr(kriging, "krige", counting)
-    mt.Posterior(fitted.draws(np.array([0, 5, 0, 0, 5, 0]))).predict(
-        np.resize(fitted.new, (513, 2))
-    )
-    assert 2 * 513 <= sum(tiles) < 2 * 513 + 4 * 32
+@pytest.mark.parametrize(("rows", "distinct"), [([0, 5, 0, 0, 5, 0], 2), ([2] * 6, 1)])
+def test_a_point_is_kriged_once_in_each_distinct_leaf_that_holds_it(
+    fitted, rows, distinct, monkeypatch
+):
+    calls = spy_on_programs(monkeypatch)
+    mt.Posterior(fitted.draws(np.array(rows))).predict(np.resize(fitted.new, (500, 2)))
+    kriged = []
+    for program, *arguments in calls:
+        if program.name == "_krige":
+            numbers, _, tiles = jax.device_get(arguments[-3:])
+            kriged += list(tiles.rows[tiles.first[numbers[0]] : tiles.first[numbers[-1]]])
+    assert np.bincount(np.ravel(kriged))[:500].tolist() == [distinct] * 500
+    assert len(kriged) <= distinct * (500 // 64 + 2)
 
 
 @pytest.mark.parametrize("f_min", [None, 60.0])
@@ -276,8 +277,8 @@ def test_the_ranking_is_greedy_in_the_best_improvement():
         chosen.append(max(worth, key=worth.get))
     with float64():
         certain = Moments(values, 0 * values, 0 * values)
-        order, gain = criteria.apply(
-            criteria.rank_by_improvement, certain, -0.5, eligible, np.zeros((5, 40))
+        order, gain = jax.jit(criteria.rank_by_improvement)(
+            certain, -0.5, eligible, np.zeros((5, 40))
         )
     assert order.tolist() == chosen
     assert sum(gain.tolist()) == pytest.approx(improvement[:, chosen].max(axis=1).mean())

@@ -1,0 +1,167 @@
+"""Trees as arrays on the device: which leaf holds each point, and the points sorted by leaf."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from mads_tgp_jax._common.levels import LevelCounts, indicators
+from mads_tgp_jax.tgp.data import Scaling
+from mads_tgp_jax.tgp.trees.tree import Direction, Ordering, Split, Tree, leaves
+
+_LANES = 32
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+class Forest(NamedTuple):
+    """A tree for each draw, as a list of cuts. Every point starts in the leftmost leaf.
+
+    A cut moves the points of its `source` leaf with weights·features > value to its `target` leaf.
+    A point's features are its inputs, its scaled inputs, their squares, and its labels' indicators.
+    """
+
+    start: Any  # (draws,): a slot
+    weights: Any  # (cuts, draws, features)
+    value: Any  # (cuts, draws), like the next two
+    source: Any  # -1 where a tree has no more cuts
+    target: Any
+    used: Any  # the cuts of the largest tree
+
+    @classmethod
+    def of(cls, trees: Sequence[Tree], n: int, levels: LevelCounts, room: int) -> "Forest":
+        """With `room` for so many cuts in each tree."""
+        weights = np.zeros((room, len(trees), 3 * n + sum(count for _, count in levels)))
+        value = np.zeros((room, len(trees)))
+        source, target = np.full((2, room, len(trees)), -1, np.int32)
+        for draw, tree in enumerate(trees):
+            for cut, split in enumerate(_splits(tree)):
+                columns, along = _weights(split.direction, n, levels)
+                weights[cut, draw, columns] = along
+                value[cut, draw] = split.value
+                source[cut, draw] = _leftmost(split)
+                target[cut, draw] = _leftmost(split.right)
+        start = np.array([_leftmost(tree) for tree in trees], np.int32)
+        return cls(start, weights, value, source, target, np.int32((source >= 0).any(axis=1).sum()))
+
+
+def route(
+    forest: Forest, scaling: Scaling, levels: LevelCounts, x: Float[Array, "points n"]
+) -> Int[Array, "draws points"]:
+    """The slot of the leaf that holds each point. `x` is in the user's units."""
+    slot = jnp.broadcast_to(forest.start[:, None], (len(forest.start), len(x)))
+    if not len(forest.value):
+        return slot
+    scaled = scaling.inputs(x)
+    features = jnp.hstack([x, scaled, scaled**2, *indicators(x, levels)]).T
+
+    def cut(i: Array, slot: Array) -> Array:
+        beyond = forest.weights[i] @ features > forest.value[i, :, None]
+        moves = beyond & (slot == forest.source[i, :, None])
+        return jnp.where(moves, forest.target[i, :, None], slot)
+
+    return jax.lax.fori_loop(0, forest.used, cut, slot)
+
+
+class Tiles(NamedTuple):
+    """Points, sorted into tiles that each lie in one leaf.
+
+    Where several draws have a point in the same leaf, it has one place, so it is kriged once.
+    """
+
+    first: Any  # (leaves + 1,): leaf i has the tiles from first[i] up to first[i + 1]
+    rows: Any  # (tiles, tile): the point in each place; an empty place is past the last point
+    place: Any  # (draws, points): in `rows`, flattened
+
+    def take(self, points: Array, tile: Array) -> Array:
+        return points.at[self.rows[tile]].get(mode="clip", wrap_negative_indices=False)
+
+    def by_draw(self, values: Float[Array, "tiles tile k"], i: Any) -> Float[Array, "draws points"]:
+        """The i-th of the values that were computed tile by tile, in the order of the points."""
+        return values.ravel().at[self.place * values.shape[-1] + i].get(**IN_BOUNDS)
+
+
+def in_slot(values: Float[Array, "draws slots"], slot: Array) -> Float[Array, "draws points"]:
+    """The value of the leaf that holds each point."""
+    starts = values.shape[1] * np.arange(len(values), dtype=np.int32)
+    return values.ravel().at[starts[:, None] + slot].get(**IN_BOUNDS)
+
+
+def into_tiles(
+    forest: Forest, numbers: Int[Array, "draws slots"], slot: Array, count: Any, tile: int
+) -> Tiles:
+    """Of the first `count` points. `numbers` has the distinct leaf in each slot of each draw."""
+    leaf = in_slot(numbers, slot)
+    if not len(forest.value):
+        return _in_order(leaf, numbers.shape[1], tile, count)
+    is_point = jnp.arange(leaf.shape[1]) < count
+    # The padding goes to one more leaf, which nothing krigs.
+    return _sort(jnp.where(is_point, leaf, numbers.size), numbers.shape[1], tile)
+
+
+def _sort(leaf: Int[Array, "draws points"], slots: int, tile: int) -> Tiles:
+    """A counting sort, which on a CPU is several times as fast as XLA's own.
+
+    The points are dealt to lanes, which count side by side.
+    """
+    draws, points = leaf.shape
+    lanes = np.arange(_LANES, dtype=np.int32)
+    counters = leaf.reshape(draws, -1, _LANES).swapaxes(0, 1) * _LANES + lanes
+
+    def count(counts: Array, counter: Array) -> tuple[Array, Array]:
+        # Draws that agree on a point's leaf all write the same number, so it counts once.
+        before = counts.at[counter].get(**IN_BOUNDS)
+        return counts.at[counter].set(before + 1, **IN_BOUNDS), before
+
+    zeros = jnp.zeros((draws * slots + 1) * _LANES, np.int32)
+    counts, rank = jax.lax.scan(count, zeros, counters)
+    # As a product, which compiles faster than a cumulative sum. The last column is the total.
+    earlier_lanes = np.triu(np.ones((_LANES, _LANES + 1), np.float32), 1)
+    earlier = (counts.reshape(-1, _LANES).astype(np.float32) @ earlier_lanes).astype(np.int32)
+    tiles = jax.lax.div(earlier[:, -1] + tile - 1, np.int32(tile))
+    first = jnp.cumsum(tiles) - tiles
+    starts = (first[:, None] * tile + earlier[:, :-1]).ravel()
+    place = (starts.at[counters].get(**IN_BOUNDS) + rank).swapaxes(0, 1).reshape(leaf.shape)
+    rows = jnp.full(_most_tiles(draws, points, slots, tile) * tile, points, np.int32)
+    rows = rows.at[place].set(jnp.arange(points, dtype=np.int32), **IN_BOUNDS)
+    return Tiles(first, rows.reshape(-1, tile), place)
+
+
+def _in_order(leaf: Int[Array, "draws points"], slots: int, tile: int, count: Array) -> Tiles:
+    """Where each draw has a single leaf, there is nothing to sort."""
+    draws, points = leaf.shape
+    each = jax.lax.div(count + tile - 1, np.int32(tile))
+    places = jnp.arange(_most_tiles(draws, points, slots, tile) * tile, dtype=np.int32)
+    rows = jax.lax.rem(places.reshape(-1, tile)[:, :1], each * tile) + places[:tile]
+    first = each * jnp.arange(draws * slots + 1, dtype=np.int32)
+    place = leaf[:, :1] * each * tile + places[:points]
+    return Tiles(first, jnp.where(rows < count, rows, points), place)
+
+
+def _most_tiles(draws: int, points: int, slots: int, tile: int) -> int:
+    """Each leaf, and the padding, may end with a tile that is not full."""
+    return draws * (points // tile + min(slots, points)) + 1
+
+
+def _splits(tree: Tree) -> Iterator[Split]:
+    """Parents come before their children."""
+    if isinstance(tree, Split):
+        yield tree
+        yield from _splits(tree.left)
+        yield from _splits(tree.right)
+
+
+def _leftmost(tree: Tree) -> int:
+    return next(leaves(tree)).slot
+
+
+def _weights(direction: Direction, n: int, levels: LevelCounts) -> tuple[int | slice, Any]:
+    """The features that a direction weighs, and their weights."""
+    if isinstance(direction, int):
+        return direction, 1.0
+    if isinstance(direction, Ordering):
+        start = 3 * n + sum(count for axis, count in levels if axis < direction.axis)
+        return slice(start, start + len(direction.positions)), direction.positions
+    return slice(n, 3 * n), direction
