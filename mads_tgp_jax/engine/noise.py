@@ -5,7 +5,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
+from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.mads.state import Estimate, State
 from mads_tgp_jax.search.guard import Guard
 from mads_tgp_jax.spec.evaluation import Record
@@ -19,6 +21,7 @@ _GROUP = 8  # beyond the number of variables: the points that stand for one dist
 _NEAR = 0.003  # in first frames; further out, ripples look like noise
 _FARTHER = 20  # times as far as the near group
 _ROUNDING = 1e-6  # of the objective's usual range: smaller noise does no harm
+_STEEPER = 15  # times the slopes farther out. Ripples were measured at up to 5 times.
 
 
 def looks_noisy(state: State) -> bool:
@@ -29,24 +32,37 @@ def looks_noisy(state: State) -> bool:
     if state.barrier.first_phase:
         return False
     x, y = state.cache.table()
-    f, distance = (
-        objective(y),
-        state.mesh.distance(x, state.barrier.best.x),
-    )
-    rows = np.flatnonzero(~np.isnan(f) & (distance > 0))
-    f, distance = f[rows := rows[np.argsort(distance[rows])]], distance[rows]
-    count, best = _GROUP + x.shape[1], state.barrier.best
-    if len(f) < count + 2 * _GROUP or distance[count - 1] > _NEAR:
+    best, count = state.barrier.best, _GROUP + x.shape[1]
+    distance = state.mesh.distance(x, best.x)
+    rows = np.flatnonzero(~np.isnan(objective(y)) & (distance > 0))
+    rows = rows[np.argsort(distance[rows])]
+    rise, distance = objective(y)[rows] - best.f, distance[rows]
+    if len(rows) < count + 2 * _GROUP or distance[count - 1] > _NEAR:
         return False
-    if len(farther := f[distance >= _FARTHER * distance[count - 1]][:count]) < _GROUP:
+    is_far = distance >= _FARTHER * distance[count - 1]
+    if is_far.sum() < _GROUP:
         return False
-    near, far = (np.median(np.diff(np.sort(own))) for own in (f[:count], farther))
-    scale = abs(np.median(f[-_GROUP:]) - best.f) + 1e-3 * abs(best.f)
+    near, far = (np.median(np.diff(np.sort(group[:count]))) for group in (rise, rise[is_far]))
+    scale = abs(np.median(rise[-_GROUP:])) + 1e-3 * abs(best.f)
+    if near <= max(far / 3, _ROUNDING * scale):
+        return False
+    offsets = state.mesh.bounds.offsets(x[rows], best.x) / state.mesh.first_frame
     # On an active constraint, near points differ much too. But a plane explains those.
-    offsets = (x[rows[:count]] - best.x) / state.mesh.first_frame / distance[count - 1]
-    plane, rise = np.column_stack([np.ones(count), offsets]), f[:count] - best.f
-    left = rise - plane @ np.linalg.lstsq(plane, rise)[0]
-    return bool(near > max(far / 3, _ROUNDING * scale) and left.std() > rise.std() / 3)
+    plane = np.column_stack([np.ones(count), offsets[:count] / distance[count - 1]])
+    left = rise[:count] - plane @ np.linalg.lstsq(plane, rise[:count])[0]
+    if left.std() <= rise[:count].std() / 3:
+        return False
+    # The far points may agree only because the search chose them so: in another basin that it has
+    # descended, or along a valley. What marks noise is a slope that grows without limit.
+    slopes = np.abs(rise[is_far]) / distance[is_far]
+    usual = max(np.quantile(slopes, 0.9), np.median(slopes[-_GROUP:]))
+    return bool(_slope_of_closest_pairs(offsets[: 3 * count], rise[: 3 * count]) > _STEEPER * usual)
+
+
+def _slope_of_closest_pairs(points: Points, values: Values) -> float:
+    gaps, changes = pdist(points), pdist(values[:, None])
+    closest = np.argsort(gaps)[:_GROUP]
+    return float(np.median(changes[closest] / np.maximum(gaps[closest], 1e-100)))
 
 
 class Answer(NamedTuple):

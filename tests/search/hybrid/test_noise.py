@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from scipy import stats
+from searching import state_with
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.cli import main
+from mads_tgp_jax.engine.noise import looks_noisy
 from mads_tgp_jax.search.hybrid.noise.models import Belief
 from mads_tgp_jax.search.hybrid.noise.search import _knowledge_gradient
 
@@ -90,6 +92,19 @@ def test_a_run_that_looks_noisy_says_so_once(fun, count, method):
         warnings.simplefilter("always")
         mt.minimize(fun, bounds=SQUARE, method=method, max_evals=120)
     assert sum("noisy=True" in str(warning.message) for warning in caught) == count
+
+
+def test_another_basin_that_has_been_descended_is_no_sign_of_noise():
+    """Its points agree more closely than those around the best one."""
+
+    def ripples(x):
+        return 1 + x @ x / 100 - np.prod(np.cos(100 * x))
+
+    rng = np.random.default_rng(0)
+    around_the_best = rng.uniform(-1e-3, 1e-3, (10, 2))
+    in_another_basin = np.pi / 100 + rng.uniform(-1e-6, 1e-6, (12, 2))
+    points = [[0, 0], *around_the_best, *in_another_basin, *rng.uniform(-2, 2, (20, 2))]
+    assert not looks_noisy(state_with(ripples, points))
 
 
 def test_each_call_on_a_worker_has_its_own_noise():
