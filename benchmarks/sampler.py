@@ -20,9 +20,9 @@ def measure(sampler, term):
     with ExitStack() as patches:
         calibration.remove(lambda *a: patches.enter_context(mock.patch.object(*a)), term)
         return [
-            calibration.distance_from_enumeration(64, 40_000, 2, sampler),
-            min(calibration.recover_prior(1500, 25, sampler).values()),
-            min(calibration.calibrate(400, 7, 15, sampler).values()),
+            calibration.distance_from_enumeration(64, 40_000, 4, sampler),
+            min(calibration.recover_prior(1500, 50, sampler).values()),
+            min(calibration.calibrate(400, 7, 30, sampler).values()),
         ]
 
 
@@ -33,7 +33,7 @@ def main():
     )
     measured = Results(parser.parse_args().file, measure)
     warnings.simplefilter("ignore", mt.ConvergenceWarning)
-    print(f"{len(exact_trees.exact())} trees. Each p-value is the least of six.")
+    print(f"{len(exact_trees.exact())} trees. Each p-value is the least of seven.")
     print("| sampler | term removed | total variation | prior recovery, p | calibration, p |")
     for sampler, term in [
         ("hmc", None),

@@ -10,7 +10,7 @@ from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import float64, padded_size
 from mads_tgp_jax.tgp.draws import Draws
-from mads_tgp_jax.tgp.fitting import Fit, Room, most_leaves, parts_of, tree_prior_of
+from mads_tgp_jax.tgp.fitting import Fit, most_leaves, parts_of, tree_prior_of
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.prediction.conditioned import Shape
 
@@ -35,15 +35,12 @@ class OutputModels:
         parts_of(self.model, self._n_inputs)
         tree_prior_of(self.model, self._max_points, self._n_inputs)
 
-    def fit(
-        self, datasets: Mapping[int, Dataset], room: int, rng: np.random.Generator
-    ) -> dict[int, Draws]:
-        """For at most `room` outputs. After a fit that fails, their next one starts afresh."""
+    def fit(self, datasets: Mapping[int, Dataset], rng: np.random.Generator) -> dict[int, Draws]:
+        """After a fit that fails, the next one of its outputs starts afresh."""
         previous = [self._latest.pop(output, None) for output in datasets]
         self._data = next(iter(datasets.values()))
         with float64(self.model.device):
-            sizes = Room(self._max_points, room, one_size=True)
-            fit = Fit(self.model, list(datasets.values()), previous, sizes, rng)
+            fit = Fit(self.model, list(datasets.values()), previous, rng, room=self._max_points)
             fit.run()
             fitted = dict(zip(datasets, fit.draws(), strict=True))
         self._latest |= fitted

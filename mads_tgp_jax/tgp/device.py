@@ -20,6 +20,11 @@ DeviceChoice: TypeAlias = Any  # a `jax.Device`, a platform such as "cpu" or "gp
 # In JAX 0.10, LAPACK calls from several threads can each wait for the pool that the others fill.
 _ONE_AT_A_TIME = threading.RLock()
 _OPTIMIZED = ContextVar("optimized", default=True)
+_WIDE_VECTORS = "xla_cpu_prefer_vector_width", 512  # where the processor has them
+_QUICK_COMPILING = (
+    ("xla_cpu_parallel_codegen_split_count", 1),
+    ("xla_cpu_use_fusion_emitters", False),
+)
 
 
 def find_device(choice: DeviceChoice) -> Any:
@@ -33,6 +38,13 @@ def find_device(choice: DeviceChoice) -> Any:
         return jax.local_devices(backend=choice)[0]
     except RuntimeError as error:
         raise ValueError(f"JAX has no device {choice!r}: {error}") from error
+
+
+def has_cpu() -> bool:
+    """JAX_PLATFORMS can leave it out."""
+    with suppress(RuntimeError):
+        return bool(jax.local_devices(backend="cpu"))
+    return False
 
 
 def sweep_devices(choice: DeviceChoice) -> list[Any]:
@@ -126,24 +138,25 @@ class Program:
             return jax.block_until_ready(self.jitted(options)(*arguments))
 
     def _cpu_options(self) -> tuple[tuple[str, Any], ...]:
-        return _cpu_options(int(_OPTIMIZED.get()))
+        """At level 1 a CPU compiles our functions in a third of the time, and runs them as fast."""
+        level = "xla_backend_optimization_level", int(_OPTIMIZED.get())
+        return _known(level, _WIDE_VECTORS, *_QUICK_COMPILING)
 
 
 class LongProgram(Program):
     """One that runs over many points, which repays all of XLA's optimizations."""
 
     def _cpu_options(self) -> tuple[tuple[str, Any], ...]:
-        return ()
+        return _known(_WIDE_VECTORS)
 
 
 @functools.cache
-def _cpu_options(level: int) -> tuple[tuple[str, Any], ...]:
-    """At level 1 a CPU compiles our functions in a third of the time, and runs them as fast."""
-    every = (("xla_backend_optimization_level", level), ("xla_cpu_use_fusion_emitters", False))
-    for options in (every, every[:1]):  # A later XLA may not know them.
+def _known(*options: tuple[str, Any]) -> tuple[tuple[str, Any], ...]:
+    """As many of the first options as this XLA knows."""
+    for count in range(len(options), 0, -1):
         with suppress(Exception):
-            jax.jit(lambda: 0, compiler_options=dict(options)).lower().compile()
-            return options
+            jax.jit(lambda: 0, compiler_options=dict(options[:count])).lower().compile()
+            return options[:count]
     return ()
 
 

@@ -1,21 +1,32 @@
 """The record of a fit: all that predictions, diagnostics and files are made from."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from mads_tgp_jax.tgp.data import Dataset
+from mads_tgp_jax._common.arrays import Values
+from mads_tgp_jax.tgp.data import Dataset, RowNumbers
 from mads_tgp_jax.tgp.leaves.covariance import Covariance
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
 from mads_tgp_jax.tgp.sampling.chain import Checkpoint
 from mads_tgp_jax.tgp.trees.tree import Coordinates, Tree
 
 
+class Stacking(NamedTuple):
+    """The draws that predictions use. There are as many as the chains gave, and some repeat."""
+
+    rows: RowNumbers
+    scales: Values  # each multiplies its draw's σ²
+
+
 @dataclass(frozen=True)
 class Draws:
-    """NumPy arrays, with a row a draw and a column a slot. The chains take turns in the rows."""
+    """NumPy arrays, with a row a draw and a column a slot. The chains take turns in the rows.
+
+    With a `stacking`, one more row may follow theirs: a plain GP at its mode.
+    """
 
     data: Dataset
     covariance: Covariance
@@ -26,6 +37,47 @@ class Draws:
     log_density: Float[np.ndarray, " draws"]
     chains: list[Checkpoint]  # where each ended
     signature: list[list[Any]]  # of the prior that the chains belong to
+    stacking: Stacking | None = None  # None uses each draw once.
+
+    @property
+    def sampled(self) -> "Draws":
+        """The chains' own draws."""
+        return self if self.stacking is None else self.at(np.arange(len(self.stacking.rows)))
+
+    @property
+    def stacked(self) -> "Draws":
+        """The draws that predictions use, each with the same weight."""
+        if self.stacking is None:
+            return self
+        chosen = self.at(self.stacking.rows)
+        return replace(chosen, chi_squares=chosen.chi_squares / self.stacking.scales[:, None])
+
+    @property
+    def stacked_chains(self) -> "Draws":
+        """The chains' draws by their weights, without the plain GP."""
+        if self.stacking is None:
+            return self
+        rows = self.stacking.rows[self.stacking.rows < len(self.stacking.rows)]
+        return self.at(rows) if len(rows) else self.sampled
+
+    @property
+    def chain_weights(self) -> Values:
+        count = len(self.trees if self.stacking is None else self.stacking.rows)
+        rows = np.arange(count) if self.stacking is None else self.stacking.rows
+        chain = (rows[rows < count] - count) % len(self.chains)  # The last row is the last chain's.
+        return np.bincount(chain, minlength=len(self.chains)) / count
+
+    def at(self, rows: np.ndarray) -> "Draws":
+        """Some of the draws, which may repeat."""
+        return replace(
+            self,
+            trees=[self.trees[i] for i in rows],
+            hyper=Hyper(*(values[rows] for values in self.hyper)),
+            sites={name: values[rows] for name, values in self.sites.items()},
+            chi_squares=self.chi_squares[rows],
+            log_density=self.log_density[rows],
+            stacking=None,
+        )
 
     def of_points(self, values: np.ndarray) -> np.ndarray:
         """Values by draw and slot, at each data point: that has one meaning in every draw."""

@@ -3,24 +3,25 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from mads_tgp_jax._common.progress import progress_bar
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import find_device, float64, is_accelerator, padded_size
 from mads_tgp_jax.tgp.draws import Draws
-from mads_tgp_jax.tgp.leaves.batches import Batching
 from mads_tgp_jax.tgp.leaves.covariance import Covariance
 from mads_tgp_jax.tgp.leaves.parameters import Evaluated, Parameters
 from mads_tgp_jax.tgp.leaves.parts import leaf_parts
-from mads_tgp_jax.tgp.sampling import mode
+from mads_tgp_jax.tgp.sampling.batches import SIZES, Table
 from mads_tgp_jax.tgp.sampling.burn_in import BurnIn
 from mads_tgp_jax.tgp.sampling.chain import Chain, Checkpoint, State
 from mads_tgp_jax.tgp.sampling.sampler import Sampler
-from mads_tgp_jax.tgp.sampling.target import Target, prior_at
+from mads_tgp_jax.tgp.sampling.target import LeafState, Target, prior_at
 from mads_tgp_jax.tgp.trees.boundaries import centred, redrawn
 from mads_tgp_jax.tgp.trees.space import TreePrior, TreeSpace
 from mads_tgp_jax.tgp.trees.tree import rescaled
@@ -31,17 +32,15 @@ if TYPE_CHECKING:
 LARGEST_LEAF = 2000  # Its gradient takes a second, and a fit takes hundreds.
 _LEAF_OF_LARGE_DATA = 256
 _MAX_LEAVES = 16
-_LAG = 6  # in log density, beyond one for each of a leaf's sites
-_JOINT_POINTS = 128  # Up to here a chain's hyperparameters move together.
+_LEFT_OUT_STATES = 4  # of each chain, by which it is judged
 _WARM_SHARE = 0.1  # of the burn-in, for chains that carry over
 
 
-class Room(NamedTuple):
-    """What the device's arrays are sized for. Fits in one room share their compiled code."""
+class LeftOut(NamedTuple):
+    """Each point's error when the others predict it, and the variance that is expected of it."""
 
-    points: int  # of each output
-    outputs: int = 1
-    one_size: bool = False  # Pad every leaf to `points`: less to compile, and more to compute.
+    errors: Float[np.ndarray, "chains states points"]
+    variances: Float[np.ndarray, "chains states points"]
 
 
 def parts_of(
@@ -92,8 +91,9 @@ def most_leaves(prior: TreePrior, points: int) -> int:
 class Fit:
     """Independent models of several outputs, sampled together. Use it inside `float64`.
 
-    An output's chains go on from those of its `previous` draws, if it has any.
-    `bar` counts the steps.
+    An output's chains go on from those of its `previous` draws, if it has any. `bar` counts the
+    steps. A series of fits with one `room`, the most points of an output, pads every leaf to that:
+    so only the first compiles.
     """
 
     def __init__(
@@ -101,100 +101,114 @@ class Fit:
         model: "TreedGP",
         datasets: Sequence[Dataset],
         previous: Sequence[Draws | None],
-        room: Room,
         rng: np.random.Generator,
         bar: Any = None,
+        room: int | None = None,
     ) -> None:
         self._model, self._rng, self.thin = model, rng, model.thin
         self._bar: Any = progress_bar(False) if bar is None else bar
-        n, size = datasets[0].x.shape[1], padded_size(room.points)
-        self.prior = prior = tree_prior_of(model, room.points, n, datasets[0])
-        batching = Batching.up_to(int(min(size, prior.max_leaf)), is_accelerator(find_device(None)))
-        batching = Batching(batching.sizes[-room.one_size :], batching.side_by_side)
-        self._target = Target(*parts_of(model, n, datasets[0]), batching)
+        self._bar.total = self._steps = 0
+        first = datasets[0]
+        n = first.x.shape[1]
+        points = room or first.modelled or len(first.x)
+        prior = tree_prior_of(model, points, n, first)
+        self._target = Target(*parts_of(model, n, first))
         tables = [data.table(model.units) for data in datasets]
-        table = np.zeros((room.outputs, size, tables[0].shape[1]))
-        for own, rows in zip(table, tables, strict=False):
-            own[: len(rows)] = rows
-        self._table = jax.device_put(np.concatenate(table))
-        shape = room.outputs * model.chains, most_leaves(prior, room.points)
-        # Large leaves mix faster apart, unless many shared sites tie them together.
-        apart = (
-            size > _JOINT_POINTS
-            and self._target.parameters.shared_size <= 2
-            and model.sampler != "map"
-        )
-        kind = mode.ModeFinder if model.sampler == "map" else Sampler
-        self._sampler = kind(
-            self._target, model.sampler.upper(), self._table, None if apart else shape, rng
-        )
+        sizes = SIZES if room is None else (padded_size(int(min(room, prior.max_leaf))),)
+        table = Table(np.concatenate(tables), n, sizes, is_accelerator(find_device(None)))
+        self._sampler = Sampler(self._target, model.sampler.upper(), table, points, rng)
         self._burn_in = BurnIn(self._sampler, self._bar)
         self.chains: list[Chain] = []
         self._warm: list[Chain] = []
-        for i, (data, earlier) in enumerate(zip(datasets, previous, strict=True)):
-            self._add_chains(TreeSpace(data, prior), i * size, earlier)
+        offset = 0
+        for data, earlier in zip(datasets, previous, strict=True):
+            self._add_chains(TreeSpace(data, prior), offset, earlier)
+            offset += data.modelled
         self._states: dict[Chain, list[State]] = {chain: [] for chain in self.chains}
 
     def run(self) -> None:
-        is_map = self._model.sampler == "map"
-        steps = mode.STEPS if is_map else self._model.burn_in
-        self._bar.total = 0
+        model, burn_in = self._model, self._burn_in
         if fresh := [chain for chain in self.chains if chain not in self._warm]:
-            self._burn_in.from_scratch(fresh, steps)
+            burn_in.find_trees(fresh)
         if self._warm:
-            self._burn_in.on_new_data(self._warm, max(2, round(_WARM_SHARE * steps)))
-        if not is_map:
-            self._sample(self.chains)
-
-    def lagging(self, margins: float = 1.0) -> list[Chain]:
-        """The chains whose log density lies far below the best one's."""
-        heights = [np.mean([s.log_density for s in self._states[chain]]) for chain in self.chains]
-        least = max(heights) - margins * (_LAG + self._target.parameters.leaf_size)
-        return [chain for chain, own in zip(self.chains, heights, strict=True) if own < least]
-
-    def restart(self, chains: list[Chain]) -> None:
-        """From scratch, so that they agree with the others only if they find the same mode."""
-        self._burn_in.afresh(chains, self._model.burn_in)
-        self._states |= {chain: [] for chain in chains}
-        self._sample(chains)
+            burn_in.refit(self._warm)
+        if model.sampler == "map":
+            burn_in.climb(self.chains)
+            self._states = {chain: [chain.state] for chain in self.chains}
+            return
+        if fresh:
+            burn_in.tune(fresh, model.burn_in)
+        if self._warm:
+            burn_in.tune(self._warm, max(2, round(_WARM_SHARE * model.burn_in)))
+        self._sample()
 
     def run_on(self) -> None:
-        """Make the chains twice as long, and keep every other state.
+        """Drop the states so far as burn-in, tune again, and keep new ones at twice the spacing."""
+        self._burn_in.tune(self.chains, self._model.burn_in)
+        self.thin *= 2
+        self._sample()
 
-        Chains that have disagreed for long were not burnt in, so their states so far are dropped.
-        """
-        if self.thin > 2 * self._model.thin:
-            self._burn_in.again(self.chains, self._model.burn_in)
-            self._states, self.thin = {chain: [] for chain in self.chains}, 2 * self.thin
-            self._sample(self.chains)
-        else:
-            self._sample(self.chains)
-            self._states = {chain: own[1::2] for chain, own in self._states.items()}
-            self.thin *= 2
-
-    def _sample(self, chains: list[Chain]) -> None:
-        """Each keeps its share of the model's draws, one in every `thin` steps."""
+    def _sample(self) -> None:
+        """Each chain keeps its share of the model's draws, one in every `thin` steps."""
         count = -(-self._model.draws // self._model.chains)
         self._bar.total += self.thin * count
+        self._states = {chain: [] for chain in self.chains}
         for _ in range(count):
             for _ in range(self.thin):
-                self._sampler.step(chains)
+                self._sampler.step(self.chains, self._steps)
+                self._steps += 1
                 self._bar.update()
-            for chain in chains:
+            for chain in self.chains:
                 self._states[chain].append(chain.state)
 
-    def draws(self) -> list[Draws]:
-        """Of each output."""
+    @property
+    def space(self) -> TreeSpace:
+        """Of the first output. This and the next three methods are for a fit that has no other."""
+        return self.chains[0].space
+
+    def has_split(self) -> bool:
+        return any(state.root.children for states in self._states.values() for state in states)
+
+    def left_out(self, state: State | None = None) -> LeftOut:
+        """At a few states of each chain, from the last one back; or else at the given one."""
+        step = -math.ceil(len(self._states[self.chains[0]]) / _LEFT_OUT_STATES)
+        chosen = [states[::step] for states in self._states.values()]
+        shape = len(chosen), len(chosen[0]), self.space.data.modelled
+        if state is not None:
+            chosen = [[state]]
+        places, leaves = [], []
+        for i, states in enumerate(chosen):
+            for j, (root, shared, _) in enumerate(states):
+                for leaf in root.leaves():
+                    places.append((i, j, leaf.cell.rows))
+                    leaves.append(LeafState(leaf.cell.rows, shared, leaf.z))
+        errors, variances = result = np.empty((2, len(chosen), len(chosen[0]), shape[2]))
+        for at, found in zip(places, self._target.expand(self._sampler.table, leaves), strict=True):
+            errors[at], variances[at] = found.errors, found.variances
+        return LeftOut(*np.broadcast_to(result, (2, len(chosen), *shape[1:])))
+
+    def plain_mode(self) -> State | None:
+        """A single leaf at its mode, unless the data are too many for one."""
+        data, prior, parameters = self.space.data, self.space.prior, self._target.parameters
+        if data.modelled > prior.max_leaf:
+            return None
+        space = TreeSpace(data, replace(prior, max_leaves=1))
+        start = Checkpoint.fresh(parameters, self._rng)
+        chain = Chain(space, 0, space.cell(np.arange(data.modelled)), start, parameters)
+        self._burn_in.find_trees([chain])
+        self._burn_in.climb([chain])
+        return chain.state
+
+    def draws(self, plain: State | None = None) -> list[Draws]:
+        """Of each output. The state of a `plain` GP comes after the chains'."""
         count, outputs = self._model.chains, []
         for first in range(0, len(self.chains), count):
             chains = self.chains[first : first + count]
-            if isinstance(self._sampler, mode.ModeFinder):
-                chains = [self._sampler.best(chains)]
-                states = [chains[0].state]
-            else:
-                turns = zip(*(self._states[chain] for chain in chains), strict=True)
-                states = list(itertools.chain(*turns))[-self._model.draws :]
-            outputs.append((chains, states))
+            if self._model.sampler == "map":
+                chains = [max(chains, key=lambda chain: chain.log_density)]
+            turns = zip(*(self._states[chain] for chain in chains), strict=True)
+            states = list(itertools.chain(*turns))[-self._model.draws :]
+            outputs.append((chains, states if plain is None else [*states, plain]))
         vectors = [
             np.append(state.shared, leaf.z)
             for _, states in outputs
@@ -209,17 +223,8 @@ class Fit:
         parameters, count, data = self._target.parameters, self._model.chains, space.data
         starts: list[Checkpoint] = []
         if earlier is not None:
-            same_inputs = earlier.data.x.shape[1] == data.x.shape[1]
-            same_inputs &= earlier.data.levels == data.levels
-            if not same_inputs or earlier.signature != parameters.signature:
-                raise ValueError(
-                    "warm_start was fitted with other inputs, or a prior with other sites"
-                )
-            carried = [
-                chain._replace(tree=rescaled(chain.tree, earlier.data.scaling, data.scaling))
-                for chain in earlier.chains
-            ]
-            starts = list(itertools.islice(itertools.cycle(carried), count))
+            starts = _carried(earlier, data, parameters)
+            starts = list(itertools.islice(itertools.cycle(starts), count))
         cell = space.cell(np.arange(data.modelled))
         for i in range(count):
             start = starts[i] if starts else Checkpoint.fresh(parameters, self._rng)
@@ -243,14 +248,43 @@ class Fit:
         is_map = self._model.sampler == "map"
         is_certain = is_map or space.data.noise_kind == "known"
         roots = list(map(centred, roots)) if is_map else redrawn(space, roots, self._rng)
+        chi_squares = freedom if is_certain else self._rng.chisquare(freedom)
+        chi_squares[self._model.draws :] = freedom[self._model.draws :]  # a plain GP's mode
         return Draws(
             data=space.data,
             covariance=self._target.covariance,
             trees=list(map(space.export, roots)),
             hyper=hyper,
             sites={name: own[:, 0] if name in shared else own for name, own in sites.items()},
-            chi_squares=freedom if is_certain else self._rng.chisquare(freedom),
+            chi_squares=chi_squares,
             log_density=np.array([state.log_density for state in states]),
             chains=[chain.checkpoint() for chain in chains],
             signature=parameters.signature,
         )
+
+
+def _carried(earlier: Draws, data: Dataset, parameters: Parameters) -> list[Checkpoint]:
+    """Where the chains of an earlier fit ended, for these data and sites.
+
+    The kernel may differ, so the site of its smoothness may come or go.
+    """
+    old, new = earlier.signature, parameters.signature
+    same_inputs = earlier.data.x.shape[1] == data.x.shape[1] and earlier.data.levels == data.levels
+    differing = [site for site in old + new if site not in old or site not in new]
+    if not same_inputs or (old != new and differing != [["smoothness", False, []]]):
+        raise ValueError("warm_start was fitted with other inputs, or a prior with other sites")
+
+    def entries(signature: list[list[Any]]) -> list[tuple[str, int]]:
+        """Of a leaf's vector z."""
+        leaf_sites = [(name, shape) for name, is_shared, shape in signature if not is_shared]
+        return [(name, i) for name, shape in leaf_sites for i in range(math.prod(shape))]
+
+    starts = []
+    for chain in earlier.chains:
+        z = np.tile(parameters.leaf.centre, (len(chain.z), 1))
+        for values, entry in zip(chain.z.T, entries(old), strict=True):
+            if entry in entries(new):
+                z[:, entries(new).index(entry)] = values
+        tree = rescaled(chain.tree, earlier.data.scaling, data.scaling)
+        starts.append(chain._replace(tree=tree, z=z))
+    return starts

@@ -6,14 +6,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mads_tgp_jax._common.checks import one_of, whole_number
 from mads_tgp_jax._common.progress import progress_bar
-from mads_tgp_jax.tgp.data import check_data, finite_array
-from mads_tgp_jax.tgp.device import DeviceChoice, find_device, float64
-from mads_tgp_jax.tgp.fitting import LARGEST_LEAF, Fit, Room
+from mads_tgp_jax.tgp.data import Dataset, check_data, finite_array
+from mads_tgp_jax.tgp.device import DeviceChoice, find_device, float64, has_cpu
+from mads_tgp_jax.tgp.doubts import doubt_about
+from mads_tgp_jax.tgp.fitting import LARGEST_LEAF, Fit
 from mads_tgp_jax.tgp.leaves.covariance import MEANS, UNITS
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, KernelFunction
 from mads_tgp_jax.tgp.leaves.parameters import LeafPrior
@@ -21,10 +23,12 @@ from mads_tgp_jax.tgp.leaves.priors import PRIORS, split_probability
 from mads_tgp_jax.tgp.posterior import Posterior, draws_of
 from mads_tgp_jax.tgp.prior_draws import draw_functions
 from mads_tgp_jax.tgp.sampling.diagnostics import LEAST_DRAWS, R_HAT_LIMIT, ConvergenceWarning
+from mads_tgp_jax.tgp.stacking import stack
 
 _R_HAT_GOAL = 1.08  # Under the limit, since a run that stops on its own R-hat flatters it.
 _DRAWS_TO_RUN_ON = 20  # of each chain. With fewer, R-hat is mostly noise.
-_RESTARTS = 5
+_PLAIN_RUN = 8  # times `thin`: how far plain MCMC may run on
+_SMALL_FIT = 256  # points
 _QUIET_SECONDS = 20  # before a fit shows its progress unasked
 
 
@@ -34,9 +38,10 @@ class TreedGP:
 
     Args:
         prior: "wide", "tgp", "lognormal", "saas", or a NumPyro model of one leaf.
-        kernel: "separable" or "isotropic" (both Gaussian), the paper's "exponential", "matern32",
-            "matern52", "none" for leaves without a GP, or a function `k(u, v)` of two points. Any
-            further arguments are sites of the prior, by name: `k(u, v, alpha)`.
+        kernel: "adaptive", where each leaf learns how smooth it is; "separable" or "isotropic"
+            (both Gaussian), the paper's "exponential", "matern32", "matern52", "none" for leaves
+            without a GP, or a function `k(u, v)` of two points. Any further arguments are sites of
+            the prior, by name: `k(u, v, alpha)`.
         mean: Each leaf's mean: "linear", "constant", "zero", or a function `m(x)` of a point, which
             takes sites in the same way. It returns the mean, or a vector of regressors.
         units: Of the points that your own kernel gets. "box" scales each input to [-½, ½], and
@@ -60,14 +65,17 @@ class TreedGP:
         chains: How many chains to run side by side; for "map", how many starts.
         burn_in: The steps of each chain before any is kept; a tenth of it after a warm start.
         thin: The steps for each kept draw.
-        max_thin: While the chains disagree, `fit` doubles `thin` up to this. None is 32 times
-            `thin` for up to 256 points and 4 times for more, and no doubling under a cap on leaves.
+        max_thin: While the chains disagree, `fit` doubles `thin` up to this. None is no doubling,
+            or 8 times `thin` without `stacking`.
+        stacking: Weigh the chains by how well they predict. With the default prior and kernel, a
+            plain GP may get a share too, and the tails are fitted to the errors. False is plain
+            MCMC: every draw counts once, and `fit` warns if R-hat is high.
         device: Where to fit and predict: "cpu", "gpu" or a `jax.Device`. None is JAX's default
-            device, and inside `minimize` the CPU.
+            device, but the CPU for a fit of up to 256 points, and inside `minimize`.
     """
 
     prior: str | LeafPrior = "wide"
-    kernel: str | KernelFunction = "separable"
+    kernel: str | KernelFunction = "adaptive"
     mean: str | Callable[..., Any] = "linear"
     units: str = "lengthscale"
     categorical: Sequence[int | str] | None = None
@@ -80,9 +88,10 @@ class TreedGP:
     sampler: str = "hmc"
     draws: int = 200
     chains: int = 4
-    burn_in: int = 30
+    burn_in: int = 12
     thin: int = 1
     max_thin: int | None = None
+    stacking: bool = True
     device: DeviceChoice = None
 
     def __post_init__(self) -> None:
@@ -94,6 +103,8 @@ class TreedGP:
         one_of("units", self.units, UNITS)
         object.__setattr__(self, "categorical", _columns(self.categorical))
         object.__setattr__(self, "input_weights", _weights(self.input_weights))
+        if not isinstance(self.stacking, bool | np.bool_):
+            raise TypeError(f"stacking must be True or False, not {self.stacking!r}")
         one_of("sampler", self.sampler, ("hmc", "nuts", "map"))
         limits = ["min_leaf", "max_leaves", "max_leaf_points", "max_thin"]
         given = [name for name in limits if getattr(self, name) is not None]
@@ -125,7 +136,7 @@ class TreedGP:
     ) -> Posterior:
         """Sample the posterior given `X`, with a row a point, and the response `y`.
 
-        While the chains disagree they run on, up to `max_thin`, and it warns if they still do.
+        It gives a `ConvergenceWarning` where you should act, as when a leaf seems to hold a step.
         With `warm_start`, the chains go on from those of an earlier posterior, on any data with
         the same inputs. `progress` shows a bar; None shows one after 20 seconds.
 
@@ -141,11 +152,20 @@ class TreedGP:
         previous = None if warm_start is None else draws_of(warm_start)
         delay = 0 if progress else _QUIET_SECONDS
         bar = progress_bar(progress is not False, desc="fit", unit="step", delay=delay)
-        with bar, float64(self.device):
-            points = data.modelled or len(data.x)
-            fit = Fit(self, [data], [previous], Room(points), rng, bar)
+        with bar, float64(self._device_for(data)):
+            fit = Fit(self, [data], [previous], rng, bar)
             fit.run()
-            return self._until_agreed(fit, points)
+            doubt = self._run_on(fit)
+            has_chains = self.sampler != "map" and self.draws >= self.chains and data.modelled
+            if self.stacking and has_chains:
+                stacked = stack(fit, self.prior == "wide" and self.kernel == "adaptive", rng)
+                draws = stacked.draws
+                doubt = doubt or doubt_about(fit, stacked, rng)
+            else:
+                (draws,) = fit.draws()
+        if doubt:
+            warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
+        return Posterior(draws, device=self.device)
 
     def sample_prior(
         self, X: ArrayLike, size: int = 1, noise: bool = False, *, seed: int | None = 0
@@ -160,36 +180,31 @@ class TreedGP:
         with float64(self.device):
             return draw_functions(self, data, size, bool(noise), rng)
 
-    def _until_agreed(self, fit: Fit, points: int) -> Posterior:
-        """Restarts the chains that lag, and lengthens them all, while they disagree."""
+    def _device_for(self, data: Dataset) -> DeviceChoice:
+        """Small leaves cannot fill an accelerator, so each round trip would cost more than it."""
+        is_named = self.device is not None or jax.default_device.value is not None
+        if is_named or data.modelled > _SMALL_FIT or not has_cpu():
+            return self.device
+        return "cpu"
+
+    def _run_on(self, fit: Fit) -> str | None:
+        """Lengthens the chains while they disagree, up to `max_thin`. Says so if they still do."""
         each = 0 if self.sampler == "map" else self.draws // self.chains
-        longest = self.max_thin or self.thin * _longest_run(fit, points)
-        may_run_on = each >= _DRAWS_TO_RUN_ON and longest > self.thin
-        restarts = _RESTARTS if may_run_on else 0
+        longest = self.max_thin or self.thin * (1 if self.stacking else _PLAIN_RUN)
+        if each < LEAST_DRAWS or (self.stacking and longest <= self.thin):
+            return None
         while True:
-            # A chain this far down is wrong even where R-hat, a median over points, misses it.
-            if not (restarts and (lagging := fit.lagging(margins=3))):
-                posterior = Posterior(fit.draws()[0], device=self.device)
-                if each < LEAST_DRAWS:
-                    return posterior
-                r_hat = np.median((diagnostics := posterior.diagnostics()).r_hat)
-                if r_hat < _R_HAT_GOAL or not may_run_on:
-                    break
-                lagging = fit.lagging() if restarts else []
-            if lagging:
-                fit.restart(lagging)
-                restarts -= 1
-            elif 2 * fit.thin <= longest:
-                fit.run_on()
-            else:
+            diagnostics = Posterior(fit.draws()[0]).diagnostics()
+            r_hat = np.median(diagnostics.r_hat)
+            if r_hat < _R_HAT_GOAL or each < _DRAWS_TO_RUN_ON or 2 * fit.thin > longest:
                 break
-        if r_hat > (R_HAT_LIMIT if each >= _DRAWS_TO_RUN_ON else 1.2):
-            message = (
-                f"the chains disagree ({diagnostics}). The predictions average them, and may miss "
-                "what no chain found: raise max_thin, burn_in or chains"
-            )
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return posterior
+            fit.run_on()
+        if r_hat <= R_HAT_LIMIT:
+            return None
+        return (
+            f"the chains disagree ({diagnostics}), so their draws are not yet the posterior's: "
+            "raise max_thin or burn_in"
+        )
 
 
 def _columns(given: Any, name: str = "categorical") -> tuple[int | str, ...] | None:
@@ -211,8 +226,3 @@ def _weights(given: Any) -> tuple[float, ...] | str | None:
     if weights.ndim != 1 or (weights < 0).any() or not weights.any():
         raise ValueError(f"input_weights must be a list of numbers >= 0, not all 0: {given!r}")
     return tuple(map(float, weights))
-
-
-def _longest_run(fit: Fit, points: int) -> int:
-    """As a multiple of the first. Under a cap on leaves, chains keep their own trees for ever."""
-    return 1 if fit.prior.max_leaf < points else 32 if points <= 256 else 4

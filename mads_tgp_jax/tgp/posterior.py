@@ -42,19 +42,20 @@ class Posterior:
     def __init__(
         self, draws: Draws, dtype: DTypeLike = np.float64, device: DeviceChoice = None
     ) -> None:
-        self._draws = draws
+        self._record = draws
+        self._draws = draws.stacked  # those that predictions use
         self._data = draws.data
         self._scaling = draws.data.scaling
         self._dtype = np.dtype(dtype).name
         self._device = device
-        self._sweeper = Sweeper(draws, partial(Factors, dtype=self._dtype), device)
+        self._sweeper = Sweeper(self._draws, partial(Factors, dtype=self._dtype), device)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy gets the NumPy record, since JAX would cut its own arrays to float32.
 
         It predicts on the default device of the process that it arrives in.
         """
-        return type(self), (self._draws, self._dtype)
+        return type(self), (self._record, self._dtype)
 
     def __repr__(self) -> str:
         (p, n), counts = self._data.x.shape, list(map(count_leaves, self._draws.trees))
@@ -67,6 +68,10 @@ class Posterior:
         rows = [("posterior", repr(self).strip("<>").removeprefix("Posterior of "))]
         if len(self._draws.trees) >= diagnostics.LEAST_DRAWS * len(self._draws.chains):
             rows.append(("chains", repr(self.diagnostics())))
+        if self._record.stacking is not None:
+            weights = ", ".join(f"{weight:.0%}" for weight in self.chain_weights)
+            plain = abs(1 - self.chain_weights.sum())
+            rows.append(("weights", f"chains {weights}; a plain GP {plain:.0%}"))
         return markup.table([*rows, ("most probable tree", self.most_probable_tree)])
 
     @property
@@ -299,27 +304,37 @@ class Posterior:
     @property
     def most_probable_tree(self) -> Partition:
         """The most visited arrangement of split inputs, at its most visited cuts."""
-        tree = most_probable(self._draws.trees, self._draws.log_density, self._data)
+        draws = self._record.stacked_chains
+        tree = most_probable(draws.trees, draws.log_density, self._data)
         return Partition(tree, self._data)
 
+    @property
+    def chain_weights(self) -> Values:
+        """Each chain's share of the predictions. What they lack of 1 is a plain GP's."""
+        return self._record.chain_weights
+
     def diagnostics(self, X_new: ArrayLike | None = None) -> diagnostics.Diagnostics:
-        """`r_hat` and `ess` of the predictive mean at `X_new` (None: 64 points among the data)."""
-        return diagnostics.diagnose(self._draws.by_chain(self._mean_of_each_draw(X_new)))
+        """`r_hat` and `ess` of the predictive mean at `X_new` (None: 64 points among the data).
+
+        Like `traces` and `to_arviz`, it is of the chains as they ran, before they were weighed.
+        """
+        return diagnostics.diagnose(self._record.sampled.by_chain(self._mean_of_each_draw(X_new)))
 
     def traces(self) -> dict[str, np.ndarray]:
         """The "log density" and the number of "leaves" of each draw, with a row a chain."""
-        by_chain, leaves = self._draws.by_chain, list(map(count_leaves, self._draws.trees))
-        return {"log density": by_chain(self._draws.log_density), "leaves": by_chain(leaves)}
+        draws = self._record.sampled
+        leaves = draws.by_chain(list(map(count_leaves, draws.trees)))
+        return {"log density": draws.by_chain(draws.log_density), "leaves": leaves}
 
     def to_arviz(self, X_new: ArrayLike | None = None) -> Any:
         """The prior's sites, the number of leaves, and the mean at the points of `diagnostics`."""
-        return diagnostics.to_arviz(self._draws, self._mean_of_each_draw(X_new))
+        return diagnostics.to_arviz(self._record.sampled, self._mean_of_each_draw(X_new))
 
     def astype(self, dtype: DTypeLike) -> "Posterior":
         """The same posterior, predicting in "float32" (faster, less exact) or "float64"."""
         if np.dtype(dtype) not in (np.float32, np.float64):
             raise ValueError(f"dtype must be float32 or float64, not {dtype!r}")
-        return Posterior(self._draws, dtype, self._device)
+        return Posterior(self._record, dtype, self._device)
 
     def to_jax(self) -> tuple[Callable[..., tuple[jax.Array, jax.Array]], pure.Model]:
         """`predict, pytree`, where `predict(pytree, x, noise=False)` gives mean and variance.
@@ -331,7 +346,7 @@ class Posterior:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned `.npz` file, without pickle."""
-        storage.save(self._draws, path)
+        storage.save(self._record, path)
 
     @classmethod
     def load(
@@ -360,9 +375,11 @@ class Posterior:
 
     def _mean_of_each_draw(self, given: ArrayLike | None) -> np.ndarray:
         points = diagnostics.probe_points(self._data) if given is None else self._points(given)
-        return self._sweeper.run(tasks.means_by_draw, points, len(self._draws.trees))
+        sampled = self._record.sampled
+        sweeper = Sweeper(sampled, partial(Factors, dtype=self._dtype), self._device)
+        return sweeper.run(tasks.means_by_draw, points, len(sampled.trees))
 
 
 def draws_of(posterior: Posterior) -> Draws:
-    """The record behind a posterior, for the rest of this package."""
+    """The draws behind a posterior's predictions, for the rest of this package."""
     return posterior._draws

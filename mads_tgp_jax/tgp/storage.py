@@ -17,7 +17,7 @@ import numpy as np
 
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import float64
-from mads_tgp_jax.tgp.draws import Draws
+from mads_tgp_jax.tgp.draws import Draws, Stacking
 from mads_tgp_jax.tgp.leaves.covariance import MEANS, UNITS, Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.functions import OfSites
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Pointwise
@@ -74,6 +74,8 @@ def save(draws: Draws, path: str | os.PathLike[str]) -> None:
         "chain_curvature": np.array([chain.curvature for chain in draws.chains]),
     }
     arrays |= {f"{role}_values": _fingerprint(role, draws) for role in own}
+    if draws.stacking is not None:
+        arrays["stacked_rows"], arrays["stacked_scales"] = draws.stacking
     if data.noise_variance is not None:
         arrays["noise_variance"] = data.noise_variance
     # Written beside the target and renamed, so that a failed save spoils no earlier file.
@@ -176,6 +178,10 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any], functions: dict[st
         Checkpoint(_tree(tree), z[:shared], z[shared:].reshape(-1, leaf), step, curvature[:shared])
         for tree, z, step, curvature in zip(header["chain_trees"], *tuning, strict=True)
     ]
+    stacking = None
+    if "stacked_rows" in arrays:
+        rows = np.arange(len(header["trees"]))[arrays["stacked_rows"]]  # It checks their range.
+        stacking = Stacking(rows, arrays["stacked_scales"].reshape(rows.shape))
     return Draws(
         data=data,
         covariance=covariance,
@@ -186,6 +192,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any], functions: dict[st
         log_density=arrays["log_density"],
         chains=chains,
         signature=header["signature"],
+        stacking=stacking,
     )
 
 

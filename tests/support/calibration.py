@@ -1,13 +1,12 @@
 """The sampler's three proofs, and ways to break it. Two give p-values: prior recovery, and
 simulation-based calibration (Talts and others, 2018).
 
-The prior is simulated here in NumPy, apart from the NumPyro model that the sampler reads.
+The prior is simulated here in NumPy, together from the NumPyro model that the sampler reads.
 """
 
 from unittest import mock
 
 import exact_trees
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -20,6 +19,7 @@ from mads_tgp_jax.tgp import fitting
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.leaves import likelihood
+from mads_tgp_jax.tgp.sampling import sampler as sampling
 from mads_tgp_jax.tgp.trees import moves
 from mads_tgp_jax.tgp.trees.birth import BirthProposal
 
@@ -54,7 +54,7 @@ def remove(patch, term):
 
 def distance_from_enumeration(chains, draws, thin, sampler="hmc"):
     options = {"chains": chains, "draws": draws, "thin": thin, "burn_in": 15, "sampler": sampler}
-    (fitted,) = sample(model(**options), [Dataset(X, Y)])
+    (fitted,) = sample(model(kernel="separable", **options), [Dataset(X, Y)])
     return exact_trees.total_variation(list(map(identify, fitted.trees)), exact_trees.exact())
 
 
@@ -72,23 +72,25 @@ def prior_alone(n_inputs):
 
 
 def simulate(count, rng):
-    """Each a first split's kind, each point's leaf, the leaves' lengthscales and nuggets, and g."""
+    """Each a first split's kind, each point's leaf, the leaves' sites, and g."""
     trees = exact_trees.exact(lambda rows: 1.0)
     listed = list(trees)
     for index in rng.choice(len(trees), count, p=list(trees.values())):
         (kind, leaves), slot, g = listed[index], np.zeros(len(X), dtype=int), rng.gamma(3, 1 / 3)
         for number, rows in enumerate(leaves):
             slot[list(rows)] = number
-        yield kind, slot, rng.gamma(2, 1 / 3, (3, 3)), rng.lognormal(np.log(g) - 3, 1.5, 3), g
+        lengthscale, nugget = rng.gamma(2, 1 / 3, (3, 3)), rng.lognormal(np.log(g) - 3, 1.5, 3)
+        yield kind, slot, lengthscale, nugget, rng.lognormal(0.5, 2.0, (3, 1)), g
 
 
-def summarize(kind, slot, lengthscale, nugget, g):
+def summarize(kind, slot, lengthscale, nugget, smoothness, g):
     return {
         "leaves": len(set(slot)),
         "weights in the first split": sum(kind) if isinstance(kind, tuple) else kind is not None,
         "size of the first point's leaf": list(slot).count(slot[0]),
         "first point's lengthscale": lengthscale[slot[0], 0],
         "last point's nugget": nugget[slot[-1]],
+        "first point's smoothness": smoothness[slot[0], 0],
         "variance_scale": g,
     }
 
@@ -96,30 +98,36 @@ def summarize(kind, slot, lengthscale, nugget, g):
 def summaries(draws):
     hyper, kinds = draws.hyper, [identify(tree)[0] for tree in draws.trees]
     slots = [[slot_of(tree, *p) for p in zip(X, SCALED, strict=True)] for tree in draws.trees]
-    values = hyper.lengthscale, hyper.nugget, hyper.variance_scale[:, 0]
+    values = hyper.lengthscale, hyper.nugget, hyper.sites, hyper.variance_scale[:, 0]
     return list(map(summarize, kinds, slots, *values))
 
 
-def sample(model, datasets, apart=False):
-    """`apart` moves each leaf by itself, as large data do."""
-    room, rng = fitting.Room(len(X), len(datasets)), np.random.default_rng(0)
-    with float64(), mock.patch.object(fitting, "_JOINT_POINTS", 0 if apart else 128):
-        fit = fitting.Fit(model, datasets, [None] * len(datasets), room, rng)
+def sample(model, datasets, together=False):
+    """`together` moves all of a tree's leaves at once, as for a prior with many shared sites."""
+    with float64(), mock.patch.object(sampling, "_FEW_SHARED", 0 if together else 2):
+        fit = fitting.Fit(
+            model, datasets, [None] * len(datasets), np.random.default_rng(0), room=len(X)
+        )
         fit.run()
         return fit.draws()
 
 
-def recover_prior(chains, steps, sampler="hmc", apart=False):
+def emptied(data):
+    return data._replace(real=data.real & False)
+
+
+def recover_prior(chains, steps, sampler="hmc", together=False):
     """Each chain gives one draw, after `steps` of tuning and as many without."""
     rng = np.random.default_rng(1)
     options = {"chains": chains, "draws": chains, "burn_in": steps, "thin": steps}
+    solve = likelihood.solve
     without_likelihood = {
         "student_t": lambda a, g, count, log_determinant, squares: 0 * squares,
-        "terms_and_gradient": lambda _, data, h: (jnp.zeros(3), jax.tree.map(jnp.zeros_like, h)),
-        "information": lambda *_: jnp.zeros((4, 4)),
+        "log_likelihood": lambda *_: 0.0,
+        "solve": lambda covariance, data, hyper: solve(covariance, emptied(data), hyper),
     }
     with mock.patch.multiple(likelihood, **without_likelihood):
-        (draws,) = sample(model(prior_alone, sampler=sampler, **options), [Dataset(X, Y)], apart)
+        (draws,) = sample(model(prior_alone, sampler=sampler, **options), [Dataset(X, Y)], together)
     got, direct = summaries(draws), [summarize(*own) for own in simulate(5 * chains, rng)]
     # A tiny jitter breaks the ties of the whole numbers, as the test needs.
     samples = {
@@ -131,20 +139,21 @@ def recover_prior(chains, steps, sampler="hmc", apart=False):
     }
 
 
-def calibrate(problems, draws, thin, sampler="hmc", apart=False):
+def calibrate(problems, draws, thin, sampler="hmc", together=False):
     """Data come from the model; the rank of the truth among the draws must then be uniform."""
     rng, truths, datasets = np.random.default_rng(1), [], []
     for truth in simulate(problems, rng):
-        (_, slot, lengthscale, nugget, g), y = truth, np.zeros(len(X))
+        (_, slot, lengthscale, nugget, smoothness, g), y = truth, np.zeros(len(X))
         for s in set(slot):
-            leaf = DenseLeaf(SCALED[slot == s], None, (lengthscale[s], nugget[s], 4.0, g, 2.0))
+            hyper = lengthscale[s], nugget[s], 4.0, g, 2.0, smoothness[s]
+            leaf = DenseLeaf(SCALED[slot == s], None, hyper, "adaptive")
             lower = np.linalg.cholesky((leaf.K + 2.0 * leaf.F @ leaf.F.T) * g / rng.chisquare(4.0))
             y[slot == s] = lower @ rng.standard_normal(len(lower))
         truths.append(summarize(*truth))
         datasets.append(Dataset(X, y))
         datasets[-1].scaled_y = y  # Rescaling by the data's own range is no part of the model.
     options = {"chains": 1, "draws": draws, "thin": thin, "burn_in": 3 * thin, "sampler": sampler}
-    fits = list(map(summaries, sample(model(prior, **options), datasets, apart)))
+    fits = list(map(summaries, sample(model(prior, **options), datasets, together)))
     p_values = {}
     for name in truths[0]:
         values = np.array(

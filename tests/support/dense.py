@@ -6,6 +6,7 @@ from scipy import special, stats
 from mads_tgp_jax.tgp.trees.tree import Leaf
 
 PROFILES = {
+    "adaptive": lambda r, c: adaptive(r, c),
     "separable": lambda r: np.exp(-(r**2) / 2),
     "isotropic": lambda r: np.exp(-(r**2) / 2),
     "exponential": lambda r: np.exp(-r),
@@ -18,6 +19,13 @@ PROFILES = {
 def matern(r, nu):
     s = np.maximum(np.sqrt(2 * nu) * r, 1e-30)
     return 2 ** (1 - nu) / special.gamma(nu) * s**nu * special.kv(nu, s)
+
+
+def adaptive(r, c):
+    """Matérn 5/2 of a shifted distance, stretched so that its curvature at 0 is the Gaussian's."""
+    stretch = c * special.kve(2.5, c) / special.kve(1.5, c)
+    s = np.sqrt(c**2 + stretch * r**2)
+    return (s / c) ** 2.5 * special.kve(2.5, s) / special.kve(2.5, c) * np.exp(c - s)
 
 
 def slot_of(tree, point, scaled):
@@ -34,11 +42,13 @@ class DenseLeaf:
         self.lengthscale, self.nugget, self.a, self.g, self.tau2 = hyper[:5]
         if kernel in ("isotropic", "exponential"):
             self.lengthscale = self.lengthscale[0]
+        self.sites = hyper[5] if kernel == "adaptive" else ()
         self.K = self.correlation(x, x) + self.nugget * np.eye(len(x))
         self.F = self.regressors(x)
 
     def correlation(self, a, b):
-        return PROFILES[self.kernel](np.linalg.norm((a[:, None] - b) / self.lengthscale, axis=2))
+        distances = np.linalg.norm((a[:, None] - b) / self.lengthscale, axis=2)
+        return PROFILES[self.kernel](distances, *self.sites)
 
     def regressors(self, x):
         return np.column_stack([np.ones(len(x)), x])[:, : None if self.mean == "linear" else 1]
@@ -58,6 +68,6 @@ class DenseLeaf:
         return mean, cov + rest.T @ np.linalg.solve(precision, rest)
 
     def observed_at(self, point):
-        hyper = np.atleast_1d(self.lengthscale), self.nugget, self.a, self.g, self.tau2
+        hyper = np.atleast_1d(self.lengthscale), self.nugget, self.a, self.g, self.tau2, self.sites
         x, y = np.vstack([self.x, point]), np.append(self.y, 0.0)
         return DenseLeaf(x, y, hyper, self.kernel, self.mean)

@@ -4,7 +4,6 @@ import gc
 import os
 import subprocess
 import sys
-from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -19,7 +18,10 @@ from mads_tgp_jax.problems import PROBLEMS
 from mads_tgp_jax.search.hybrid.regimes import RegimeSearch
 from mads_tgp_jax.search.hybrid.settings import HybridSettings
 from mads_tgp_jax.tgp import device, fitting
+from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.prediction import factors
+from mads_tgp_jax.tgp.sampling import batches
+from mads_tgp_jax.tgp.sampling.hamiltonian import Transition
 from mads_tgp_jax.tgp.uses import screening
 
 RNG = np.random.default_rng(0)
@@ -34,8 +36,7 @@ def test_every_program_lowers_for_cuda_with_an_accelerators_batches(monkeypatch)
     mt.minimize(lambda x: x @ x, bounds=[(-1, 1)] * 2, noisy=True, max_evals=15)
     state = state_with(lambda x: x[0] + 9 * (x[1] > 0.5), X)
     next(RegimeSearch(2, None, HybridSettings()).propose(state))
-    for sampler in ("map", "nuts"):
-        mt.TreedGP(sampler=sampler).fit(X, Y)
+    mt.TreedGP(sampler="nuts", draws=4, burn_in=2).fit(X, Y)
     for module in (fitting, factors):
         monkeypatch.setattr(module, "is_accelerator", lambda device: True)
     monkeypatch.setitem(factors._BATCH_LEAVES, True, 8)
@@ -72,11 +73,36 @@ def test_every_program_lowers_for_cuda_with_an_accelerators_batches(monkeypatch)
 
 def test_a_step_sends_one_array_in_each_of_a_few_calls(monkeypatch):
     calls = spy_on_programs(monkeypatch)
-    mt.TreedGP(burn_in=30, draws=200, chains=4, max_thin=1).fit(X, Y)
-    counts = Counter(program.name for program, *_ in calls)
-    assert counts["transition"] == 30 + 50
-    assert counts["score"] < 3 * counts["transition"]
+    mt.TreedGP(burn_in=30, draws=200, chains=4).fit(X, Y)
+    jobs = [static[0] for program, static, *_ in calls if program is batches.over_jobs]
+    transitions = sum(isinstance(function, Transition) for function in jobs)
+    assert transitions == (30 + 50) / 2
+    assert len(calls) < 7 * transitions
     assert uploads(calls) <= len(calls)
+
+
+def test_an_accelerators_fit_has_little_padding_and_no_loop_that_the_host_steers(monkeypatch):
+    monkeypatch.setattr(fitting, "is_accelerator", lambda device: True)
+    calls = spy_on_programs(monkeypatch)
+    mt.TreedGP(draws=24, chains=3).fit(X, Y)
+    calls = [arguments for program, *arguments in calls if program is batches.over_jobs]
+    places = np.concatenate([plan[:, 0] for *_, plan in calls])  # 1 where a CPU would compute
+    assert len(places) < 1.5 * places.sum()
+    assert max(len(plan) for *_, plan in calls) > 4
+    for arguments in {static[0]: (static, *rest) for static, *rest in calls}.values():
+        with device.float64():
+            text = batches.over_jobs.jitted(()).lower(*arguments).compile().as_text()
+        assert all("known_trip_count" in line for line in text.splitlines() if " while(" in line)
+
+
+def test_a_small_fit_stays_on_the_cpu_unless_a_device_is_named():
+    small, large = (Dataset(NEW[:count], NEW[:count, 0]) for count in (100, 1000))
+    chosen = jax.devices()[0]
+    assert mt.TreedGP()._device_for(small) == "cpu"
+    assert mt.TreedGP()._device_for(large) is None
+    assert mt.TreedGP(device=chosen)._device_for(small) is chosen
+    with jax.default_device(chosen):
+        assert mt.TreedGP()._device_for(small) is None
 
 
 def uploads(calls):

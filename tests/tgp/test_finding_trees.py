@@ -75,3 +75,14 @@ def test_leaves_keep_to_their_cap_on_data_that_grow_by_stages(capsys):
     away = NEW[np.abs(NEW[:, 1] - 0.3) > 0.05]
     assert np.sqrt(np.mean((posterior.predict(away)[0] - function(away)) ** 2)) < 0.005
     assert "fit: 100%" in capsys.readouterr().err
+
+
+def test_needless_splits_are_merged_again():
+    def smooth(x):
+        return np.sin(4 * x[:, 0]) * x[:, 1]
+
+    x = NEW[:120]
+    stepped = mt.TreedGP(draws=4).fit(x, smooth(x) + (x[:, 0] > 0.5) + 2 * (x[:, 1] > 0.5))
+    assert min(tree.n_leaves for tree in stepped.trees) == 4
+    merged = mt.TreedGP(draws=4, burn_in=1, stacking=False).fit(x, smooth(x), warm_start=stepped)
+    assert [tree.n_leaves for tree in merged.trees] == [1] * 4

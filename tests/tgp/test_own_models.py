@@ -165,7 +165,7 @@ def test_replicates_and_known_noise_agree_with_the_full_matrix(known, tmp_path):
     x = np.repeat(X[:12], rng.integers(1, 9, 12), axis=0)
     variance = rng.uniform(0.05, 0.3, len(x)) ** 2
     y = np.sin(4 * x[:, 0]) + rng.normal(0, np.sqrt(variance))
-    model = mt.TreedGP(max_leaves=1, draws=40)
+    model = mt.TreedGP(kernel="separable", max_leaves=1, draws=40)
     fitted = model.fit(x, y, noise_variance=variance if known else None)
     draws, means, log_densities = draws_of(fitted), [], []
     assert draws.data.modelled == 12

@@ -42,15 +42,13 @@ def test_an_ordinary_fit_does_not_warn():
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_fit_runs_on_until_its_chains_agree():
-    start = mt.TreedGP(max_leaves=1).fit(X, Y)
-    chains = [
-        c._replace(step_size=3e-3, z=c.z + i / 4) for i, c in enumerate(draws_of(start).chains)
-    ]
-    apart = mt.Posterior(replace(draws_of(start), chains=chains))
+def test_plain_mcmc_runs_on_until_its_chains_agree():
+    start = draws_of(mt.TreedGP(max_leaves=1).fit(X, Y))
+    slow = mt.Posterior(replace(start, chains=[c._replace(step_size=0.02) for c in start.chains]))
+    plain = mt.TreedGP(max_leaves=1, stacking=False)
     with pytest.warns(mt.ConvergenceWarning):
-        mt.TreedGP(max_leaves=1, max_thin=1).fit(X, Y, warm_start=apart)
-    patient = mt.TreedGP(max_leaves=1).fit(X, Y, warm_start=apart)
+        replace(plain, max_thin=1).fit(X, Y, warm_start=slow)
+    patient = replace(plain, max_thin=64).fit(X, Y, warm_start=slow)
     assert np.median(patient.diagnostics().r_hat) < 1.1
 
 
@@ -85,7 +83,7 @@ def test_a_saved_posterior_comes_back_whole(posterior, tmp_path):
         np.testing.assert_array_equal(use(loaded), use(posterior))
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_each_format_still_opens(version):
     loaded = mt.Posterior.load(FIXTURES / f"posterior_format_{version}.npz")
     expected = json.loads((FIXTURES / f"posterior_format_{version}.json").read_text())

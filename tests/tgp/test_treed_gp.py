@@ -17,6 +17,8 @@ from mads_tgp_jax.tgp.leaves.functions import OfSites
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Pointwise
 from mads_tgp_jax.tgp.leaves.priors import PRIORS
 from mads_tgp_jax.tgp.posterior import draws_of
+from mads_tgp_jax.tgp.trees import moves
+from mads_tgp_jax.tgp.trees.growing import Grower
 
 RNG = np.random.default_rng(0)
 X, NEW = RNG.random((30, 2)), RNG.random((200, 2))
@@ -70,14 +72,24 @@ def test_the_seed_decides_the_fit():
     assert not np.array_equal(first, other)
 
 
-def test_chains_carry_over():
-    x = np.vstack([X, NEW[:6]])  # Another padded size, with another number of slots.
-    hasty, previous = mt.TreedGP(burn_in=1, draws=4), mt.TreedGP().fit(X, cliff(X))
+@pytest.mark.parametrize(
+    "kernels", ["adaptive adaptive", "separable adaptive", "adaptive separable"]
+)
+def test_chains_carry_over(kernels, monkeypatch):
+    x = np.vstack([X, NEW[:6]])  # another padded size
+    first, second = kernels.split()
+    previous = mt.TreedGP(kernel=first, draws=4).fit(X, cliff(X))
+    # A fit that can grow no tree has only the one that it is given.
+    monkeypatch.setattr(Grower, "_best_rule", lambda *_: iter(()))
+    monkeypatch.setattr(moves, "_targets", lambda *_: {})
+    hasty = mt.TreedGP(kernel=second, burn_in=1, draws=4, stacking=False)
     warm, cold = (hasty.fit(x, cliff(x), warm_start=start) for start in (previous, None))
     assert all(tree.root.axis == 1 for tree in warm.trees)
+    assert all(tree.n_leaves == 1 for tree in cold.trees)
     with pytest.raises(ValueError, match="warm_start was fitted with other inputs"):
         hasty.fit(X[:, 0], cliff(X), warm_start=previous)
-    assert warm.traces()["log density"].mean() > cold.traces()["log density"].mean() + 5
+    with pytest.raises(ValueError, match="a prior with other sites"):
+        replace(hasty, prior="saas").fit(X, cliff(X), warm_start=previous)
 
 
 def test_nothing_compiles_once_a_padded_size_has_been_seen():

@@ -155,7 +155,7 @@ class RegimeSearch(Remembering):
             return None
         data = dataset(state.mesh.bounds, x := x[rows], f[rows])
         with optimized(len(given) > self._quick_start):
-            draws = self._models.fit({OBJECTIVE: data}, 1 + MAX_CONSTRAINTS, state.rng)[OBJECTIVE]
+            draws = self._models.fit({OBJECTIVE: data}, state.rng)[OBJECTIVE]
         tree = draws.trees[draw := int(draws.log_density.argmax())]
         if isinstance(tree, Leaf):
             return None

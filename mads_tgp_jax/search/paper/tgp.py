@@ -30,7 +30,7 @@ from mads_tgp_jax.tgp.prediction.streaming import FEW, MANY, chunks, padded
 
 PREDICTION_POINTS = 500
 # The chains carry over and the data change little, so a few draws an iteration are enough.
-DEFAULT_MODEL = TreedGP(draws=12, chains=2, oblique=0)
+DEFAULT_MODEL = TreedGP(kernel="separable", draws=12, chains=2, thin=2, oblique=0)
 _NEGLIGIBLE_GAIN = 1e-6  # of the response's range: not worth an evaluation
 
 
@@ -80,7 +80,7 @@ class TgpSurrogate(Surrogate):
         datasets = {
             output: dataset(state.mesh.bounds, *data) for output, data in enumerate(self.data)
         }
-        self._draws = self._models.fit(datasets, len(datasets), state.rng)
+        self._draws = self._models.fit(datasets, state.rng)
         draws = self._models.model.draws
         self._shape = self._models.shape(len(datasets), draws, self.max_points, variances=False)
         outputs = [

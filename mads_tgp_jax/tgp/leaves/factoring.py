@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 
 from mads_tgp_jax.tgp.device import inner
 
-_LEAST_HALF = 40  # A smaller block is faster whole.
+_LEAST_HALF = 80  # A smaller block is as fast whole, and compiles sooner.
+_LEAST_BAND = 40
 
 
 def cholesky(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
@@ -38,7 +39,7 @@ def inverse(whitener: Float[Array, "p p"]) -> Float[Array, "p p"]:
 def explained(whitener: Float[Array, "p p"], cross: Float[Array, "p points"]) -> Array:
     """kᵀC⁻¹k for each column k of `cross`."""
     size = len(whitener)
-    band = size // min(max(size // _LEAST_HALF, 1), 4)
+    band = size // min(max(size // _LEAST_BAND, 1), 4)
     ends = [*range(band, size - band + 1, band), size]
     bands = [whitener[a:b, :b] @ cross[:b] for a, b in itertools.pairwise([0, *ends])]
     return functools.reduce(jnp.add, [(band**2).sum(axis=0) for band in bands])
@@ -47,7 +48,7 @@ def explained(whitener: Float[Array, "p p"], cross: Float[Array, "p points"]) ->
 def _invert(lower: Float[Array, "*batch p p"]) -> Float[Array, "*batch p p"]:
     if not (half := _half(lower)):
         identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
-        return jax.lax.linalg.triangular_solve(lower, identity, left_side=False, lower=True)
+        return jax.lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
     first, second = _invert(jnp.stack([lower[..., :half, :half], lower[..., half:, half:]]))
     corner = -second @ (lower[..., half:, :half] @ first)
     return jnp.block([[first, jnp.zeros_like(first)], [corner, second]])

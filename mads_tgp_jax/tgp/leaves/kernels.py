@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from mads_tgp_jax.tgp.device import inner
@@ -15,25 +16,47 @@ from mads_tgp_jax.tgp.leaves.functions import OfSites
 
 KernelFunction: TypeAlias = Callable[..., Array]  # of two points, and of sites by name
 Inputs: TypeAlias = Float[Array, "n points"]
+Sites: TypeAlias = dict[str, Array]
 
 
 @dataclass(frozen=True)
 class Radial:
-    """A correlation that depends on the squared distance r² alone."""
+    """A correlation that depends on the squared distance r² alone, and on the sites it `takes`."""
 
-    profile: Callable[[Array], Array]
-    isotropic: bool = False  # the first lengthscale serves every input
-    smoothness: float | None = (
-        None  # Matérn's ν, or infinity for the Gaussian; it gives the spectrum
-    )
+    profile: Callable[..., Array]
+    isotropic: bool = False  # The first lengthscale serves every input.
+    # Matérn's ν, or infinity for the Gaussian. It gives the spectrum.
+    smoothness: float | None = None
+    takes: tuple[str, ...] = ()
 
     def matrix(self, u: Inputs, v: Inputs, sites: Any = None) -> Float[Array, "a b"]:
-        # As a matrix product, which is several times faster than summing differences.
-        squared = (u**2).sum(axis=0)[:, None] + (v**2).sum(axis=0) - inner(2 * u, v)
-        return self.profile(jnp.maximum(squared, 0.0))
+        return self.profile(_squared_distances(u, v), *(sites[name] for name in self.takes))
 
     def diagonal(self, u: Inputs, sites: Any = None) -> Float[Array, " a"]:
-        return self.profile(jnp.zeros_like(u[0]))
+        return self.profile(jnp.zeros_like(u[0]), *(sites[name] for name in self.takes))
+
+    def pull_back(self, u: Inputs, sites: Sites, weights: Array) -> tuple[Inputs, Sites]:
+        """The gradient of Σ weights·matrix(u, u) in the points and the sites.
+
+        `weights` is symmetric. Written out, this takes under half the time of `jax.grad`.
+        """
+        arguments = [_squared_distances(u, u), *(sites[name] for name in self.takes)]
+        off_diagonal = jnp.where(jnp.eye(len(weights), dtype=bool), 0.0, weights)
+
+        def weighted_slope(i: int) -> Array:
+            def along(value: Array) -> Array:
+                return self.profile(*arguments[:i], value, *arguments[i + 1 :])
+
+            return off_diagonal * jax.jvp(along, (arguments[i],), (jnp.ones_like(arguments[i]),))[1]
+
+        # r² between points i and j changes by 2(uᵢ - uⱼ) with uᵢ, and each pair counts twice.
+        # The row of ones sums the slopes, since a product is faster than a sum on a CPU.
+        ones = jnp.ones_like(u[0])
+        sums = jnp.vstack([u, ones]) @ weighted_slope(0)
+        of_sites = {name: jnp.zeros_like(value) for name, value in sites.items()}
+        for i, name in enumerate(self.takes, start=1):
+            of_sites[name] = (weighted_slope(i) @ ones).sum()
+        return 4 * (u * sums[-1] - sums[:-1]), of_sites
 
 
 @dataclass(frozen=True)
@@ -51,6 +74,10 @@ class Pointwise:
     def diagonal(self, u: Inputs, sites: Any = None) -> Float[Array, " a"]:
         return jax.vmap(partial(self._apart, sites), 1)(u, u)
 
+    def pull_back(self, u: Inputs, sites: Sites, weights: Array) -> tuple[Inputs, Sites]:
+        """The gradient of Σ weights·matrix(u, u) in the points and the sites."""
+        return jax.vjp(lambda u, sites: self.matrix(u, u, sites), u, sites)[1](weights)
+
     def _apart(self, sites: Any, u: Array, v: Array) -> Array:
         # A norm has no gradient at 0, so equal points are parted by a rounding error.
         nudge = jax.lax.stop_gradient(4 * jnp.finfo(v.dtype).eps * (1 + jnp.abs(v)))
@@ -58,6 +85,12 @@ class Pointwise:
         if value.shape:
             raise ValueError(f"the kernel must return one number, not shape {value.shape}")
         return value
+
+
+def _squared_distances(u: Inputs, v: Inputs) -> Float[Array, "a b"]:
+    # As a matrix product, which is several times faster than summing differences.
+    squared = (u**2).sum(axis=0)[:, None] + (v**2).sum(axis=0) - inner(2 * u, v)
+    return jnp.maximum(squared, 0.0)
 
 
 def _gaussian(squared: Array) -> Array:
@@ -78,6 +111,47 @@ def _matern52(squared: Array) -> Array:
     return (1 + s + s**2 / 3) * jnp.exp(-s)
 
 
+def _adaptive(squared: Array, smoothness: Array) -> Array:
+    """Matérn 5/2 with its tip rounded off: at s = √(c² + stretch·r²), over its value at s = c.
+
+    It is Matérn's at a smoothness c of 0, and tends to the Gaussian as c grows. Like both, it is
+    a mixture of Gaussians, so it is positive definite in any number of inputs.
+    """
+    return _with_slopes(squared, smoothness)  # which cannot be pickled itself
+
+
+@jax.custom_jvp
+def _with_slopes(squared: Array, smoothness: Array) -> Array:
+    s, decay = _rounded(squared, smoothness)
+    return (3 + s * (3 + s)) * decay
+
+
+def _rounded(squared: Array, c: Array) -> tuple[Array, Array]:
+    """s, and exp(c - s) / (3 + 3c + c²)."""
+    stretched = adaptive_stretch(c) * squared
+    s = _root(c**2 + stretched)
+    rise = stretched / (s + c)  # s - c, without the rounding error of that difference
+    return s, jnp.exp(-jnp.log(3 + c * (3 + c)) - rise)
+
+
+@partial(_with_slopes.defjvp, symbolic_zeros=True)
+def _adaptive_slopes(values: tuple[Array, Array], tangents: Any) -> tuple[Array, Any]:
+    """JAX's own derivatives take three more divisions for each entry of a matrix."""
+    squared, c = values
+    s, decay = _rounded(squared, c)
+    value, by_s_squared = (3 + s * (3 + s)) * decay, -(1 + s) * decay / 2
+    stretch, by_c = jax.jvp(adaptive_stretch, (c,), (jnp.ones_like(c),))
+    s_squared_by_c = 2 * c + by_c / stretch * (stretch * squared)
+    slopes = by_s_squared * stretch, by_s_squared * s_squared_by_c + value * (c / stretch)
+    pairs = zip(slopes, tangents, strict=True)
+    return value, sum(slope * step for slope, step in pairs if not isinstance(step, SymbolicZero))
+
+
+def adaptive_stretch(smoothness: Any) -> Any:
+    """It makes the kernel 1 - r²/2 near 0, so a lengthscale means the same at any smoothness."""
+    return (3 + smoothness * (3 + smoothness)) / (1 + smoothness)
+
+
 def _root(squared: Array) -> Array:
     return jnp.sqrt(jnp.maximum(squared, 1e-24))  # The floor keeps the gradient finite at 0.
 
@@ -85,6 +159,7 @@ def _root(squared: Array) -> Array:
 Kernel: TypeAlias = Radial | Pointwise
 
 KERNELS = {
+    "adaptive": Radial(_adaptive, smoothness=2.5, takes=("smoothness",)),
     "separable": Radial(_gaussian, smoothness=math.inf),
     "isotropic": Radial(_gaussian, isotropic=True, smoothness=math.inf),
     "exponential": Radial(_exponential, isotropic=True, smoothness=0.5),

@@ -5,29 +5,26 @@ share compiled code, and the padding gets rows of the identity, which change not
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
-from scipy import special
 
 from mads_tgp_jax.tgp.leaves import factoring
 from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
-from mads_tgp_jax.tgp.leaves.parameters import Hyper
+from mads_tgp_jax.tgp.leaves.parameters import Evaluated, Hyper
 
 
-def student_t(a: Any, g: Any, count: Any, log_determinant: Any, squares: Any) -> Any:
-    """The log density of `count` points, from log|C| and yᵀC⁻¹y. For NumPy or JAX arrays."""
-    on_host = isinstance(squares, np.ndarray)
-    xp, gammaln = (np, special.gammaln) if on_host else (jnp, jax.lax.lgamma)
+def student_t(a: Array, g: Array, count: Array, log_determinant: Array, squares: Array) -> Array:
+    """The log density of `count` points, from log|C| and yᵀC⁻¹y."""
     return (
-        gammaln((a + count) / 2)
-        - gammaln(a / 2)
-        - count / 2 * xp.log(np.pi * g)
+        jax.lax.lgamma((a + count) / 2)
+        - jax.lax.lgamma(a / 2)
+        - count / 2 * jnp.log(math.pi * g)
         - log_determinant / 2
-        - (a + count) / 2 * xp.log1p(squares / g)
+        - (a + count) / 2 * jnp.log1p(squares / g)
     )
 
 
@@ -43,73 +40,112 @@ def within(covariance: Covariance, data: LeafData, hyper: Hyper) -> Float[Array,
     return jnp.stack([data.repeats, log_determinant, data.scatter / hyper.nugget])
 
 
-def pivots(covariance: Covariance, data: LeafData, hyper: Hyper) -> Float[Array, "3 size"]:
-    """What each point adds to the count, to log|C| and to yᵀC⁻¹y, given the points before it.
+def of_prefixes(covariance: Covariance, data: LeafData, hyper: Hyper) -> Float[Array, " size"]:
+    """The log likelihood of the first 1, 2, 3, ... points.
 
-    The factor of the first m points is a corner of C's Cholesky factor. So these give the
-    likelihood of every prefix, and one factorization scores all the cuts along a sorted input.
+    The factor of the first m points is a corner of C's Cholesky factor. So one factorization
+    scores all the cuts along a sorted input.
     """
     matrix, residual = covariance.of_data(data, hyper)
     lower = factoring.cholesky(matrix)
     white = jax.lax.linalg.triangular_solve(lower, residual[:, None], left_side=True, lower=True)
-    own = jnp.stack([0 * residual, 2 * jnp.log(jnp.diag(lower)), white[:, 0] ** 2])
-    return own + within(covariance, data, hyper)
+    # What each point adds to the count, to log|C| and to yᵀC⁻¹y, given the points before it.
+    added = jnp.stack([0 * residual, 2 * jnp.log(jnp.diag(lower)), white[:, 0] ** 2])
+    terms = (added + within(covariance, data, hyper)).cumsum(axis=1)
+    return student_t(hyper.variance_shape, hyper.variance_scale, *terms)
 
 
-def terms_and_gradient(
-    covariance: Covariance, data: LeafData, hyper: Hyper
-) -> tuple[Float[Array, " 3"], Hyper]:
-    """The count, log|C| and yᵀC⁻¹y, and the part of the log likelihood's gradient through them.
+class Solved(NamedTuple):
+    """A leaf's C, inverted. Every derivative of the likelihood is made of these."""
 
-    That is in closed form: ∂log|C| = C⁻¹ and ∂(yᵀC⁻¹y) = -ααᵀ, with α = C⁻¹y.
-    """
-    (matrix, residual, added), pull_back = jax.vjp(
-        lambda own: (*covariance.of_data(data, own), within(covariance, data, own).sum(1)), hyper
-    )
+    whitener: Float[Array, "size size"]  # L⁻¹
+    white: Float[Array, " size"]  # L⁻¹y
+    alpha: Float[Array, " size"]  # C⁻¹y
+    inverse: Float[Array, "size size"]
+    terms: Float[Array, " 3"]  # the count, log|C| and yᵀC⁻¹y
+    precision: Array  # about 1 / σ²
+
+    @property
+    def slope(self) -> Float[Array, "size size"]:
+        """Of the log likelihood in C, since ∂log|C| = C⁻¹ and ∂(yᵀC⁻¹y) = -ααᵀ."""
+        return (self.precision * jnp.outer(self.alpha, self.alpha) - self.inverse) / 2
+
+    def left_out(self) -> Float[Array, "2 size"]:
+        """Each point's error when the others predict it, and its variance (Dubrule, 1983)."""
+        diagonal = jnp.diag(self.inverse)
+        return jnp.stack([self.alpha, jnp.full_like(diagonal, 1 / self.precision)]) / diagonal
+
+
+def solve(covariance: Covariance, data: LeafData, hyper: Hyper) -> Solved:
+    matrix, residual = covariance.of_data(data, hyper)
     whitener = factoring.whitener(matrix)
     white = whitener @ residual
-    alpha = white @ whitener
-    terms = added + jnp.stack([0.0, -2 * jnp.log(jnp.diag(whitener)).sum(), white @ white])
+    terms = jnp.stack([0.0, -2 * jnp.log(jnp.diag(whitener)).sum(), white @ white])
+    terms += within(covariance, data, hyper).sum(axis=1)
     precision = (hyper.variance_shape + terms[0]) / (hyper.variance_scale + terms[2])
-    of_matrix = (precision * jnp.outer(alpha, alpha) - factoring.inverse(whitener)) / 2
-    (gradient,) = pull_back((of_matrix, -precision * alpha, -jnp.stack([0, 1, precision]) / 2))
-    return terms, gradient
+    return Solved(whitener, white, white @ whitener, factoring.inverse(whitener), terms, precision)
 
 
-def informed(covariance: Covariance, hyper: Hyper) -> Float[Array, " k"]:
-    """The hyperparameters that `information` speaks of."""
-    scale = [hyper.variance_scale] * (covariance.noise == "known")
-    return jnp.hstack([hyper.lengthscale, hyper.sites, *scale, hyper.nugget])
+def log_likelihood(covariance: Covariance, data: LeafData, hyper: Hyper) -> Array:
+    """For `jax.grad`, which then needs no derivative of the Cholesky factor."""
+    fixed = jax.lax.stop_gradient(hyper)
+    solved = solve(covariance, data, fixed)
+    slope = jnp.where(data.real[:, None], solved.slope, 0.0)
+
+    def parts(hyper: Hyper) -> Any:
+        """What the kernel takes, the mean's regressors, and a sum for all that is not in those."""
+        placed = covariance.place(data.x, hyper, data)
+        rest = jnp.diag(slope) @ jnp.broadcast_to(covariance.noise_of(data, hyper), data.y.shape)
+        rest += _beside_c(covariance, data, hyper, solved, data.y - placed.offset)
+        return (placed.scaled, placed.sites), placed.basis, rest
+
+    ((scaled, sites), basis, _), pull_back = jax.vjp(parts, fixed)
+    slopes = covariance.kernel.pull_back(scaled, sites, slope), 2 * basis @ slope, jnp.ones(())
+    (gradient,) = pull_back(slopes)
+    # This is zero, and its derivative is the gradient through C.
+    tangent = sum(jnp.sum(d * (h - f)) for d, h, f in zip(gradient, hyper, fixed, strict=True))
+    return student_t(hyper.variance_shape, hyper.variance_scale, *solved.terms) + tangent
 
 
-def information(covariance: Covariance, data: LeafData, hyper: Hyper) -> Float[Array, "k k"]:
-    """How sharply the data determine the hyperparameters.
+def expansion(
+    covariance: Covariance, data: LeafData, prior: Callable[[Array], Evaluated], z: Array
+) -> tuple[Array, Float[Array, " k"], Float[Array, "k k"], Solved]:
+    """The log posterior of a leaf's sites `z`, its gradient, and the data's information on them.
 
-    This is the average information of Gilmour, Thompson and Cullis (1995): near the Hessian of
-    the negative log likelihood, never indefinite, and quadratic in cost once C is factored.
+    That is the average information of Gilmour, Thompson and Cullis (1995): near the Hessian of
+    the negative log likelihood, never indefinite, and quadratic in cost once C is inverted.
     """
-    n, vector = len(hyper.lengthscale), jnp.append(hyper.lengthscale, hyper.sites)
-    (matrix, residual), derivative = jax.linearize(
-        lambda v: covariance.of_data(data, hyper._replace(lengthscale=v[:n], sites=v[n:])), vector
-    )
-    whitener = factoring.whitener(matrix)
-    white = whitener @ residual
-    alpha, noise = white @ whitener, covariance.noise_of(data, hyper)
+    hyper, _, log_prior, _ = prior(z)
+    solved = solve(covariance, data, hyper)
+    slope, residual = solved.slope, covariance.of_data(data, hyper)[1]
+    # The scatter of replicates is like one more point, with this as its entry of L⁻¹y.
+    scatter = jnp.sqrt(within(covariance, data, hyper)[2].sum())
 
-    def change(unit: Array) -> Array:
-        of_matrix, of_residual = derivative(unit)
-        return of_matrix @ alpha - math.sqrt(2) * of_residual
+    def outside_c(hyper: Hyper, log_prior: Array) -> Array:
+        return log_prior + student_t(hyper.variance_shape, hyper.variance_scale, *solved.terms)
 
-    rows = [jax.lax.map(change, jnp.eye(len(vector)))]  # ∂C α, a row for each hyperparameter
-    if covariance.noise == "known":  # σ² scales all of C but the known noise.
-        rows += [(residual - (noise - hyper.nugget) * alpha) / hyper.variance_scale, alpha]
-    else:
-        rows += [alpha * noise / hyper.nugget]
-    # The scatter of replicates is like one more point, which only the nugget affects.
-    count, _, squares = within(covariance, data, hyper).sum(axis=1)
-    changes, white = (whitener @ jnp.vstack(rows).T).T, jnp.append(white, jnp.sqrt(squares))
-    changes = jnp.pad(changes, ((0, 0), (0, 1))).at[-1, -1].set(white[-1] / hyper.nugget)
-    total, along_y = hyper.variance_scale + white @ white, changes @ white
-    precision = (hyper.variance_shape + count) / total  # about 1 / σ²
-    # The second term is the part of a change that σ² absorbs.
-    return precision / 2 * (changes @ changes.T - jnp.outer(along_y, along_y) / total)
+    def varying(z: Array) -> tuple[Array, Array, Array]:
+        """Its derivatives are the log posterior's, and ∂C·α for the points and for the scatter."""
+        hyper, _, log_prior, _ = prior(z)
+        matrix, moved = covariance.of_data(data, hyper)
+        through_c = jnp.vdot(slope, matrix) + _beside_c(covariance, data, hyper, solved, moved)
+        log_scale = jnp.log(hyper.variance_scale / hyper.variance_shape)  # It multiplies all of C.
+        of_points = matrix @ solved.alpha + log_scale * residual - math.sqrt(2) * moved
+        of_scatter = scatter * (log_scale + jnp.log(hyper.nugget))
+        return outside_c(hyper, log_prior) + through_c, of_points, of_scatter
+
+    gradient, of_points, of_scatter = jax.lax.map(jax.linearize(varying, z)[1], jnp.eye(len(z)))
+    changes = jnp.column_stack([of_points @ solved.whitener.T, of_scatter])
+    along_y = changes @ jnp.append(solved.white, scatter)
+    # The part of a change that σ² absorbs tells nothing.
+    absorbed = jnp.outer(along_y, along_y) / (hyper.variance_scale + solved.terms[2])
+    information = solved.precision / 2 * (changes @ changes.T - absorbed)
+    return outside_c(hyper, log_prior), gradient, information, solved
+
+
+def _beside_c(
+    covariance: Covariance, data: LeafData, hyper: Hyper, solved: Solved, residual: Array
+) -> Array:
+    """A sum that has the log likelihood's derivative through the mean and the replicates."""
+    _, log_determinant, squares = within(covariance, data, hyper).sum(axis=1)
+    return -solved.precision * (solved.alpha @ residual + squares / 2) - log_determinant / 2

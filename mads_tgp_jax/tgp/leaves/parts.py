@@ -18,7 +18,7 @@ from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.functions import OfSites
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Pointwise
 from mads_tgp_jax.tgp.leaves.parameters import STANDARD, LeafPrior, Parameters, site_shapes
-from mads_tgp_jax.tgp.leaves.priors import PRIORS
+from mads_tgp_jax.tgp.leaves.priors import PRIORS, smoothness
 
 
 def leaf_parts(
@@ -42,22 +42,38 @@ def _parts(
     prior: Any, kernel: Any, mean: Any, units: str, n: int, levels: LevelCounts, noise: str
 ) -> tuple[Parameters, Covariance, list[str]]:
     model = prior if callable(prior) else PRIORS[prior]
-    shapes = site_shapes(model, n) if any(map(callable, (prior, kernel, mean))) else {}
+    is_custom = any(map(callable, (prior, kernel, mean)))
+    shapes = site_shapes(model, n) if is_custom else {}
+    if kernel == "adaptive":
+        if "smoothness" not in shapes:
+            model = _with_smoothness(model)
+        if shapes.setdefault("smoothness", ()):
+            raise ValueError(f"the prior's 'smoothness' has shape {shapes['smoothness']}, not ()")
     functions = {
         role: OfSites.of(role, function, shapes)
         for role, function in {"kernel": kernel, "mean": mean}.items()
         if callable(function)
     }
+    correlation = Pointwise(functions["kernel"]) if callable(kernel) else KERNELS[kernel]
     names = {name for function in functions.values() for name in function.names}
+    names |= set(getattr(correlation, "takes", ()))
     layout = tuple((name, shapes[name]) for name in sorted(names - set(STANDARD)))
     divides = not callable(kernel) or units == "lengthscale"
     parameters = _parameters(model, n, layout, noise == "known", divides)
-    own = Pointwise(functions["kernel"]) if callable(kernel) else KERNELS[kernel]
-    covariance = Covariance(own, functions.get("mean", mean), units, layout, levels, noise)
-    if not shapes:
+    covariance = Covariance(correlation, functions.get("mean", mean), units, layout, levels, noise)
+    if not is_custom:
         return parameters, covariance, []
     unread = _unread_sites(parameters, covariance, model, n, divides)
     return parameters, covariance, [_advice(name, names) for name in unread if callable(prior)]
+
+
+@functools.lru_cache(maxsize=64)
+def _with_smoothness(prior: LeafPrior) -> LeafPrior:
+    def model(n_inputs: int) -> None:
+        prior(n_inputs)
+        smoothness()
+
+    return model
 
 
 # Cached apart, because jitted functions are keyed on the object, and kernels can share it.

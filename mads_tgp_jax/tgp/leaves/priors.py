@@ -14,8 +14,8 @@ _SHARED = {"shared": True}
 
 def wide(n_inputs: int) -> None:
     """Long lengthscales and tiny nuggets are in reach, as a deterministic simulator needs."""
-    log_median = jnp.full(n_inputs, math.log(0.5 * math.sqrt(n_inputs)))
-    numpyro.sample("lengthscale", dist.LogNormal(log_median, 1.25))
+    log_median = jnp.full(n_inputs, math.log(0.7 * math.sqrt(n_inputs)))
+    numpyro.sample("lengthscale", dist.LogNormal(log_median, 1.75))
     numpyro.sample("nugget", dist.LogNormal(math.log(1e-4), 4.0))
     _learned_variance()
 
@@ -51,6 +51,14 @@ def saas(n_inputs: int) -> None:
 def _learned_variance() -> None:
     numpyro.deterministic("variance_shape", 3.0)
     numpyro.sample("variance_scale", dist.LogNormal(math.log(0.1), 2.5), infer=_SHARED)
+
+
+def smoothness() -> None:
+    """The site of the "adaptive" kernel, which is added to any prior that lacks it.
+
+    Below 0.1 the kernel is nearly Matérn's, and above 30 nearly the Gaussian.
+    """
+    numpyro.sample("smoothness", dist.LogNormal(0.5, 2.0))
 
 
 def split_probability(depth: int) -> float:

@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
-from scipy import stats
 
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.tgp.data import RowNumbers
@@ -24,17 +23,15 @@ from mads_tgp_jax.tgp.device import DeviceChoice, Program
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves import factoring
 from mads_tgp_jax.tgp.leaves.covariance import Covariance
-from mads_tgp_jax.tgp.leaves.kernels import Kernel
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
+from mads_tgp_jax.tgp.leaves.spectra import WAVES, spectrum
 from mads_tgp_jax.tgp.prediction import kriging, predictor
-from mads_tgp_jax.tgp.prediction.factors import Batch, DistinctLeaf, Factors, Setup, some_of
+from mads_tgp_jax.tgp.prediction.factors import Batch, DistinctLeaf, Factors, Setup
 from mads_tgp_jax.tgp.prediction.loops import collect
 from mads_tgp_jax.tgp.prediction.streaming import padded
 from mads_tgp_jax.tgp.prediction.sweeps import Sweeper
 from mads_tgp_jax.tgp.trees.tree import Coordinates
 
-_WAVES = 256
-_RAREST = 1e-14  # the share of the spectrum beyond the fastest wave
 _ANCHORS = 256
 _PROBES = 32  # points at which to measure what the anchors leave
 _PLACES = 16  # in a batch, on a CPU
@@ -96,26 +93,6 @@ def _task(leaves: Factors, points: Points) -> np.ndarray:
     return predictor.joined(queued)
 
 
-def spectrum(kernel: Kernel, sites: dict[str, Any], dimension: int) -> tuple[Values, Values]:
-    """The waves' speeds, and their shares of the variance, in a leaf with these `sites`."""
-    return _matern_spectrum(kernel.smoothness or math.inf, dimension)
-
-
-@functools.lru_cache(maxsize=16)
-def _matern_spectrum(smoothness: float, dimension: int) -> tuple[Values, Values]:
-    """Between close data, all the doubt lies in the far tail of the spectrum. So half of the waves
-    are spread over its logarithm, and weighed down to match.
-    """
-    middles = (np.arange(_WAVES // 2) + 0.5) / (_WAVES // 2)
-    beyond = np.append(middles, _RAREST**middles)
-    shares = 1 / (1 - 1 / (beyond * math.log(_RAREST)))
-    if smoothness == math.inf:
-        squares = stats.chi2.isf(beyond, dimension)
-    else:  # Matérn's spectrum is a Student t with 2ν degrees of freedom.
-        squares = 2 * smoothness * (1 / stats.beta.ppf(beyond, smoothness, dimension / 2) - 1)
-    return np.sqrt(squares).clip(max=1e6), shares / shares.sum()
-
-
 class _Random(NamedTuple):
     """All that is random in one leaf of one path."""
 
@@ -159,7 +136,7 @@ class _PathLeaves(Factors):
         self._seeds = seeds
         self._has_spectrum = draws.covariance.kernel.smoothness is not None
         self._dimension = draws.data.x.shape[1] + sum(count for _, count in draws.covariance.levels)
-        super().__init__(some_of(draws, rows), device, sizes=sizes)
+        super().__init__(draws.at(rows), device, sizes=sizes)
 
     def prepare(self, batch: Batch) -> _Path:
         factored = super().prepare(batch)
@@ -175,7 +152,7 @@ class _PathLeaves(Factors):
         return min(super()._places(size), _PLACES)
 
     def _leaf_bytes(self, size: int) -> int:
-        numbers = (size + 2 * _WAVES) * (self._dimension + 5)
+        numbers = (size + 2 * WAVES) * (self._dimension + 5)
         return 8 * (numbers if self._has_spectrum else numbers + (size + _ANCHORS) ** 2)
 
     def _random(self, path: int, slot: int, size: int) -> _Random:
@@ -183,12 +160,12 @@ class _PathLeaves(Factors):
         rng = np.random.default_rng([self._seeds[path], slot])
         sites = Hyper(*(values[path, slot] for values in self.hyper)).named(covariance.layout)
         speeds, shares = spectrum(covariance.kernel, sites, self._dimension)
-        frequencies = rng.normal(size=(_WAVES, self._dimension))
+        frequencies = rng.normal(size=(WAVES, self._dimension))
         frequencies *= (speeds / np.linalg.norm(frequencies, axis=1))[:, None]
         return _Random(
             sigma=math.sqrt(self._sigma2[path, slot]),
             frequencies=frequencies,
-            phases=rng.uniform(0, 2 * math.pi, _WAVES),
+            phases=rng.uniform(0, 2 * math.pi, WAVES),
             amplitudes=rng.rayleigh(np.sqrt(shares)),
             normals=rng.normal(size=_ANCHORS + self._dimension),
             anchors=None if self._has_spectrum else self._anchors(path, slot, rng),

@@ -8,9 +8,11 @@ from jaxtyping import Float
 
 from mads_tgp_jax.tgp.leaves.parameters import Parameters
 from mads_tgp_jax.tgp.trees.space import Cell, Node, TreeSpace
+from mads_tgp_jax.tgp.trees.sparsity import InputWeights
 from mads_tgp_jax.tgp.trees.tree import Leaf, Tree
 
 _REMEMBERED = 512
+_FIRST_STEP_SIZE = 0.4  # in posterior deviations
 
 
 class Checkpoint(NamedTuple):
@@ -20,7 +22,7 @@ class Checkpoint(NamedTuple):
     shared: Float[np.ndarray, " shared"]
     z: Float[np.ndarray, "slots leaf"]
     step_size: float
-    curvature: Float[np.ndarray, " shared"]  # the mean squared gradient, which is their mass
+    curvature: Float[np.ndarray, " shared"]  # of the log density along each, which is its mass
 
     @classmethod
     def fresh(cls, parameters: Parameters, rng: np.random.Generator) -> "Checkpoint":
@@ -28,7 +30,7 @@ class Checkpoint(NamedTuple):
             centre + spread * rng.normal(0, 0.5, len(centre))
             for centre, spread in (parameters.shared, parameters.leaf)
         )
-        return cls(Leaf(0), shared, z[None], 0.3, parameters.shared.spread**-2)
+        return cls(Leaf(0), shared, z[None], _FIRST_STEP_SIZE, parameters.shared.spread**-2)
 
 
 class State(NamedTuple):
@@ -83,26 +85,28 @@ class Chain:
         self, space: TreeSpace, offset: int, cell: Cell, start: Checkpoint, parameters: Parameters
     ) -> None:
         self.space, self.offset = space, offset
-        self._begin(cell, start, parameters)
-
-    def restart(self, parameters: Parameters, rng: np.random.Generator) -> None:
-        self._begin(self.root.cell, Checkpoint.fresh(parameters, rng), parameters)
-
-    def _begin(self, cell: Cell, start: Checkpoint, parameters: Parameters) -> None:
-        space = self.space
         self.root, self.shared = space.adopt(start.tree, start.z, cell), start.shared
         self.curvature = start.curvature
         # Kept for each point, like the mass, so that a leaf's depends on its points alone.
         self.log_step_size = np.full(max(space.data.modelled, 1), np.log(start.step_size))
         self.mass = Mass(space.data.modelled, parameters.leaf.spread)
-        self.log_density = -np.inf
+        self.log_density = -math.inf
+        is_sparse = space.prior.input_weights == "dirichlet"
+        self.input_weights = InputWeights(space) if is_sparse else None
 
     @property
     def state(self) -> State:
-        return State(self.root, self.shared, self.log_density + self.space.log_sparsity(self.root))
+        of_weights = self.input_weights.log_ratio(self.root) if self.input_weights else 0.0
+        return State(self.root, self.shared, self.log_density + of_weights)
 
-    def set_energy(self, energy: float) -> None:
-        self.log_density = self.root.log_prior - energy if math.isfinite(energy) else -math.inf
+    def set_log_density(self, given_tree: float) -> None:
+        """From that of the data and the hyperparameters."""
+        is_finite = math.isfinite(given_tree)
+        self.log_density = self.root.log_prior + given_tree if is_finite else -math.inf
+
+    def scale_step_size(self, cell: Cell, log_factor: float) -> None:
+        """A step of over one posterior deviation gains nothing."""
+        self.log_step_size[cell.rows] = np.minimum(self.log_step_size[cell.rows] + log_factor, 0.0)
 
     def step_size(self, cell: Cell) -> float:
         values = self.log_step_size[cell.rows] if len(cell.rows) else self.log_step_size

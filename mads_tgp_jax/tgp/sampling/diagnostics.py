@@ -19,7 +19,7 @@ _PROBES = 64
 
 
 class ConvergenceWarning(UserWarning):
-    """The chains of a fit disagree."""
+    """A fit may have missed something, such as a step. The message says what to do."""
 
 
 class Diagnostics(NamedTuple):

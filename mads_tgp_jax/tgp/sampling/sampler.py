@@ -2,24 +2,27 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Array
 
-from mads_tgp_jax.tgp.device import Packed
+from mads_tgp_jax.tgp.sampling.batches import Job, Table
 from mads_tgp_jax.tgp.sampling.chain import Chain
-from mads_tgp_jax.tgp.sampling.hamiltonian import End, Start, transition
-from mads_tgp_jax.tgp.sampling.target import LeafState, Target, inform_leaves, score_leaves
+from mads_tgp_jax.tgp.sampling.hamiltonian import End, Start, Transition
+from mads_tgp_jax.tgp.sampling.target import LeafState, Target
 from mads_tgp_jax.tgp.trees import moves
 from mads_tgp_jax.tgp.trees.birth import BirthProposal
-from mads_tgp_jax.tgp.trees.queries import Query, Routine, Score, run_together
+from mads_tgp_jax.tgp.trees.queries import Probe, Query, Routine, Score, run_together
 from mads_tgp_jax.tgp.trees.space import Node
 
-_LEAPFROG_STEPS = (3, 10)  # the fewest and the most: more sites need longer trajectories
-_MOVES = 2  # of the tree in a step, or more in a large one
-_TARGET_ACCEPTANCE = 0.75
-_LEAVES_A_CALL = 32
+T = TypeVar("T")
+
+_FEW_POINTS = 64  # More bring the sites' posterior near to a normal, which short moves cover.
+_MOVES = 2  # of the tree in a cycle, or more in a large one
+_TARGET_ACCEPTANCE = 0.8
+_FEW_SHARED = 2  # sites. More of them tie the leaves together, and mix badly by a random walk.
+_WALK_LENGTH = 2.0  # in posterior deviations
+_NO_ROWS = np.empty(0, dtype=int)
 
 
 class _Block(NamedTuple):
@@ -28,161 +31,137 @@ class _Block(NamedTuple):
     chain: Chain
     node: Node
 
+    @property
+    def is_whole(self) -> bool:
+        return self.node is self.chain.root
+
 
 class Sampler:
-    """A step is a few tree moves, and then one transition of NumPyro's kernel.
+    """Its steps run in cycles of two or three. The first moves the tree, and then the sites by
+    NumPyro's kernel. The second is a cheap random walk of the shared sites, and a third rests.
+    Draws of one cycle still differ in σ², and in where a boundary lies between the data. That is
+    most of the doubt, and such draws share their factors in a prediction.
 
-    With a `shape`, a chain's hyperparameters move together, and the device has room for that many
-    chains and leaves. With None each leaf moves alone, as leaves are independent given the shared
-    sites, and those take a random walk.
+    Leaves are independent given the shared sites, so each has a trajectory of its own, and is
+    accepted by itself. A single leaf takes the shared sites along.
     """
 
     def __init__(
-        self,
-        target: Target,
-        algorithm: str,
-        table: Array,
-        shape: tuple[int, int] | None,
-        rng: np.random.Generator,
+        self, target: Target, algorithm: str, table: Table, points: int, rng: np.random.Generator
     ) -> None:
-        self.target, self.rng = target, rng
-        self._algorithm, self._table = algorithm, table
-        self._apart, self._shape = shape is None, shape or (_LEAVES_A_CALL, 1)
+        self.target, self.table, self.rng = target, table, rng
+        sites = target.parameters.leaf_size  # More of them need longer trajectories.
+        if points <= _FEW_POINTS:
+            self.cycle, self._leapfrog_steps = 2, int(np.clip(sites + 1, 6, 10))
+        else:
+            self.cycle, self._leapfrog_steps = 3, int(np.clip(sites // 2, 3, 8))
+        fixed_steps = self._leapfrog_steps if table.side_by_side else None
+        self._transition = Transition(target, algorithm, fixed_steps)
         self._birth = BirthProposal(*target.parameters.leaf)
-        self._tree_moves, self._shared_next = _MOVES, False
+        self._together = target.parameters.shared_size > _FEW_SHARED
+        self._walks = 0 < target.parameters.shared_size <= _FEW_SHARED
+        self._tree_moves = _MOVES
 
-    def step(self, chains: Sequence[Chain], gain: float = 0.0, trees: bool = True) -> None:
-        """A `gain` above 0 tunes the kernels, which only burn-in may."""
+    def step(self, chains: Sequence[Chain], number: int, gain: float = 0.0) -> None:
+        """`number` counts the steps. A `gain` above 0 tunes the kernels, which only burn-in may."""
         if gain:
             leaves = sum(chain.root.n_leaves for chain in chains) / len(chains)
             self._tree_moves = max(_MOVES, round(leaves / 4))
-        if self._apart and self._shared_next and not gain:
-            self._walk_shared(chains, gain)
-            self._shared_next = False
-            return
-        if trees:
+        if number % self.cycle == 0:
             self.edit_trees(chains, self._move_tree)
-        if not self._apart:
-            self._move_together(chains, gain)
-            return
-        self._move_leaves(chains, gain)
-        self._shared_next = not gain
-        if gain:
-            self._walk_shared(chains, gain)
+            self._move_sites(chains, gain)
+        elif number % self.cycle == 1 and self._walks:
+            self._walk_shared([chain for chain in chains if chain.root.children])
+
+    def run(
+        self, chains: Sequence[Chain], routine: Callable[[moves.Mover, Node], Routine[T]]
+    ) -> list[T]:
+        """The result of a routine on each chain's tree."""
+
+        def answer(queries: list[tuple[int, Query]]) -> list[Any]:
+            asked: dict[bool, list[LeafState]] = {True: [], False: []}
+            for i, query in queries:
+                leaf = LeafState(query.rows + chains[i].offset, chains[i].shared, query.z)
+                asked[isinstance(query, Probe)].append(leaf)
+            scores = (Score(*s[:2]) for s in self.target.score(self.table, asked[False]))
+            expansions = iter(self.target.expand(self.table, asked[True]))
+            return [next(expansions if isinstance(q, Probe) else scores) for _, q in queries]
+
+        movers = [moves.Mover(c.space, self._birth, self.rng, c.input_weights) for c in chains]
+        routines = [routine(mover, c.root) for mover, c in zip(movers, chains, strict=True)]
+        with np.errstate(divide="ignore", invalid="ignore"):  # A forbidden cut has a log of -inf.
+            return run_together(routines, answer)
 
     def edit_trees(
         self, chains: Sequence[Chain], edit: Callable[[moves.Mover, Node], Routine[Node]]
     ) -> None:
-        def answer(queries: list[tuple[int, Query]]) -> list[Score]:
-            leaves = [
-                LeafState(rows + chains[i].offset, chains[i].shared, z) for i, (rows, z) in queries
-            ]
-            values, _, log_leaf = score_leaves(self.target, self._table, leaves)
-            return [
-                Score(own[: len(leaf.rows) + 1], log_prior)
-                for leaf, own, log_prior in zip(leaves, values, log_leaf.tolist(), strict=True)
-            ]
+        for chain, root in zip(chains, self.run(chains, edit), strict=True):
+            chain.root = root
 
-        routines = [edit(moves.Mover(c.space, self._birth, self.rng), c.root) for c in chains]
-        with np.errstate(divide="ignore", invalid="ignore"):  # A forbidden cut has a log of -inf.
-            for chain, root in zip(chains, run_together(routines, answer), strict=True):
-                chain.root = root
-
-    def learn_masses(self, chains: Sequence[Chain], gain: float) -> None:
-        states = [state for chain in chains for state in _leaf_states(chain, chain.shared)]
-        measured = _by_chain(chains, inform_leaves(self.target, self._table, states))
-        for chain, matrices in zip(chains, measured, strict=True):
-            chain.mass.learn([leaf.cell for leaf in chain.root.leaves()], matrices, gain)
+    def log_densities(self, cases: Sequence[tuple[Chain, np.ndarray]]) -> list[float]:
+        """Of each chain's tree and sites, with the given shared sites in place of its own."""
+        states = [
+            LeafState(leaf.cell.rows + chain.offset, shared, leaf.z)
+            for chain, shared in cases
+            for leaf in chain.root.leaves()
+        ]
+        scores, totals = iter(self.target.score(self.table, states)), []
+        for chain, _ in cases:
+            leaves = [next(scores) for _ in range(chain.root.n_leaves)]
+            of_leaves = sum(float(leaf.prefixes[-1]) + leaf.log_leaf for leaf in leaves)
+            totals.append(chain.root.log_prior + leaves[0].log_shared + of_leaves)
+        return totals
 
     def _move_tree(self, mover: moves.Mover, root: Node) -> Routine[Node]:
         for _ in range(self._tree_moves):
             root = yield from moves.move(mover, root)
         return root
 
-    def _move_together(self, chains: Sequence[Chain], gain: float) -> None:
-        start, end = self._run([_Block(chain, chain.root) for chain in chains], gain)
-        least = self.target.parameters.shared.spread**-2 / 2
-        for i, chain in enumerate(chains):
-            chain.root, chain.shared = chain.root.with_z(iter(end.z[i])), end.shared[i]
-            chain.set_energy(end.energy[i])
-            if gain:  # One wild gradient must not freeze a chain.
-                gradient = end.shared_gradient[i] / start.shared_scale[i]
-                change = np.fmin(gradient**2, 30 * chain.curvature) - chain.curvature
-                chain.curvature = np.maximum(chain.curvature + gain / 2 * change, least)
+    def _move_sites(self, chains: Sequence[Chain], gain: float) -> None:
+        blocks = [
+            _Block(chain, node)
+            for chain in chains
+            for node in ([chain.root] if self._together else chain.root.leaves())
+        ]
+        starts = list(map(self._start, blocks))
+        results = self.table.map(self._transition, list(map(_job, blocks, starts)))
+        ends: dict[Chain, list[End]] = {chain: [] for chain in chains}
+        for (chain, node), end in zip(blocks, map(End.unpacked, results, starts), strict=True):
+            ends[chain].append(end)
+            if gain:
+                chain.scale_step_size(node.cell, 2 * gain * (end.acceptance - _TARGET_ACCEPTANCE))
+        for chain, moved in ends.items():
+            chain.root = chain.root.with_z(z for end in moved for z in end.z)
+            chain.shared = moved[0].shared
+            chain.set_log_density(moved[0].log_shared + sum(end.log_leaves for end in moved))
 
-    def _move_leaves(self, chains: Sequence[Chain], gain: float) -> None:
-        blocks = [_Block(chain, leaf) for chain in chains for leaf in chain.root.leaves()]
-        ends = []
-        for first in range(0, len(blocks), _LEAVES_A_CALL):
-            batch = blocks[first : first + _LEAVES_A_CALL]
-            ends.append([values[: len(batch)] for values in self._run(batch, gain)[1]])
-        end = End(*map(np.concatenate, zip(*ends, strict=True)))
-        z, parts = iter(end.z[:, 0]), np.column_stack([end.energy, end.log_shared])
-        for chain, own in zip(chains, _by_chain(chains, parts), strict=True):
-            chain.root = chain.root.with_z(z)
-            # Each leaf's energy has the shared sites' prior, which must count once.
-            chain.set_energy(own[:, 0].sum() + own[1:, 1].sum())
-
-    def _walk_shared(self, chains: Sequence[Chain], gain: float) -> None:
+    def _walk_shared(self, chains: Sequence[Chain]) -> None:
         """A Metropolis step, which needs no gradient."""
-        proposed = [c.shared + self.rng.normal(0, 2 / np.sqrt(c.curvature)) for c in chains]
-        states = [s for c, new in zip(chains, proposed, strict=True) for s in _leaf_states(c, new)]
-        values, log_shared, log_leaf = score_leaves(self.target, self._table, states)
-        of_leaves = values[np.arange(len(states)), [len(state.rows) for state in states]] + log_leaf
-        parts = _by_chain(chains, np.column_stack([of_leaves, log_shared]))
-        for chain, shared, own in zip(chains, proposed, parts, strict=True):
-            new = chain.root.log_prior + own[:, 0].sum() + own[0, 1]
-            if accepted := bool(new > chain.log_density - self.rng.standard_exponential()):
+        length = _WALK_LENGTH / math.sqrt(self.target.parameters.shared_size)
+        cases = [(c, self.rng.normal(c.shared, length / np.sqrt(c.curvature))) for c in chains]
+        for (chain, shared), new in zip(cases, self.log_densities(cases), strict=True):
+            if new > chain.log_density - self.rng.standard_exponential():
                 chain.shared, chain.log_density = shared, new
-            chain.curvature = chain.curvature * math.exp(-2 * gain * (accepted - 0.45))
 
-    def _run(self, blocks: list[_Block], gain: float) -> tuple[Start, End]:
-        start, rows = self._starts(blocks)
-        sites = self.target.parameters.leaf_size
-        steps = np.clip(sites // 2 if self._apart else sites - 1, *_LEAPFROG_STEPS).astype(float)
-        schedule = self.target.batching.schedule(rows, len(rows))
-        end = self._transition(Packed.of(steps, *schedule, *start))
-        for (chain, node), acceptance in zip(blocks, end.acceptance, strict=False) if gain else ():
-            own, change = node.cell.rows, 2 * gain * (acceptance - _TARGET_ACCEPTANCE)
-            chain.log_step_size[own] = np.minimum(chain.log_step_size[own] + change, 0.0)
-        return start, end
-
-    def _transition(self, plan: Packed) -> End:
-        return transition((self.target, self._algorithm), self._table, plan)
-
-    def _starts(self, blocks: list[_Block]) -> tuple[Start, list[Any]]:
-        """And the rows of each slot's leaf."""
-        parameters, rng, (count, slots) = self.target.parameters, self.rng, self._shape
-        k, d = parameters.shared_size, parameters.leaf_size
-        start = Start(
-            shared=np.zeros((count, k)),
-            z=np.zeros((count, slots, d)),
-            count=np.zeros((count, slots)),
-            shared_scale=np.zeros((count, k)),
-            root=np.zeros((count, slots, d, d)),
-            momentum=rng.standard_normal((count, k + slots * d)),
-            key=rng.integers(2**32, size=(count, 2), dtype=np.uint32),
-        )
-        rows: list[Any] = [None] * (count * slots)
-        for i, (chain, node) in enumerate(blocks):
-            # Jittered, since a new tree may need shorter steps than those it was tuned for.
-            step_size, leaves = chain.step_size(node.cell) * rng.uniform(0.5, 1.3), node.leaves()
-            start.shared[i], start.z[i] = chain.shared, leaves[0].z
-            start.shared_scale[i] = 0.0 if self._apart else step_size / np.sqrt(chain.curvature)
-            # Momentum that moves nothing would keep NUTS from seeing a U-turn.
-            start.momentum[i, : k * self._apart] = start.momentum[i, k + len(leaves) * d :] = 0.0
-            for slot, leaf in enumerate(leaves):
-                start.z[i, slot], start.count[i, slot] = leaf.z, len(leaf.cell.rows)
-                start.root[i, slot] = step_size * chain.mass.inverse_root(leaf.cell)
-                rows[i * slots + slot] = leaf.cell.rows + chain.offset
-        return start, rows
+    def _start(self, block: _Block) -> Start:
+        (chain, node), rng = block, self.rng
+        leaves, shared_size = node.leaves(), len(chain.shared)
+        slots = 2 ** (len(leaves) - 1).bit_length()  # Each number of slots compiles.
+        # Jittered, since a new tree may need shorter steps than those it was tuned for.
+        step_size = chain.step_size(node.cell) * (0.6 + 0.7 * rng.random())
+        z = np.array([leaf.z for leaf in leaves + leaves[:1] * (slots - len(leaves))])
+        root = np.zeros((*z.shape, z.shape[1]))
+        root[: len(leaves)] = [step_size * chain.mass.inverse_root(leaf.cell) for leaf in leaves]
+        momentum = rng.standard_normal(shared_size + z.size)
+        # Momentum that moves nothing would keep NUTS from seeing a U-turn.
+        momentum[shared_size + z[: len(leaves)].size :] = 0.0
+        shared_scale = step_size / np.sqrt(chain.curvature)
+        if not block.is_whole:
+            shared_scale[:] = momentum[:shared_size] = 0.0
+        key = np.floor(2**32 * rng.random(2))
+        return Start(chain.shared, z, shared_scale, root, momentum, self._leapfrog_steps, key)
 
 
-def _leaf_states(chain: Chain, shared: np.ndarray) -> list[LeafState]:
-    return [
-        LeafState(leaf.cell.rows + chain.offset, shared, leaf.z) for leaf in chain.root.leaves()
-    ]
-
-
-def _by_chain(chains: Sequence[Chain], of_leaves: np.ndarray) -> list[np.ndarray]:
-    return np.split(of_leaves, np.cumsum([chain.root.n_leaves for chain in chains[:-1]], dtype=int))
+def _job(block: _Block, start: Start) -> Job:
+    rows = [leaf.cell.rows + block.chain.offset for leaf in block.node.leaves()]
+    return Job(start.packed(), rows + [_NO_ROWS] * (len(start.z) - len(rows)))

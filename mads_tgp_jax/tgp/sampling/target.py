@@ -1,9 +1,9 @@
-"""What the sampler asks of the device about single leaves: their scores and their information."""
+"""The posterior of a leaf's hyperparameters, and what the host asks the device about it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,23 +11,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mads_tgp_jax.tgp.data import RowNumbers
-from mads_tgp_jax.tgp.device import Packed, Program
+from mads_tgp_jax.tgp.device import Program
 from mads_tgp_jax.tgp.leaves import likelihood
-from mads_tgp_jax.tgp.leaves.batches import Batching, Schedule
-from mads_tgp_jax.tgp.leaves.covariance import Covariance
+from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.parameters import Evaluated, Parameters
+from mads_tgp_jax.tgp.sampling.batches import Job, Table
+from mads_tgp_jax.tgp.trees.queries import Expansion
 
-_PLACES = 32  # leaves in one call
-_CONSTRAINED = 256
-
-
-@dataclass(frozen=True)
-class Target:
-    """The posterior of a leaf's hyperparameters. It is all that the compiled code depends on."""
-
-    parameters: Parameters
-    covariance: Covariance
-    batching: Batching
+_CONSTRAINED = 256  # vectors in one call
 
 
 class LeafState(NamedTuple):
@@ -37,27 +28,70 @@ class LeafState(NamedTuple):
     shared: Float[np.ndarray, " shared"]
     z: Float[np.ndarray, " leaf"]
 
+    @property
+    def job(self) -> Job:
+        return Job(np.concatenate((self.shared, self.z)), (self.rows,))
+
 
 class Scored(NamedTuple):
-    """Leaves, a row each."""
+    """A leaf's log densities."""
 
-    prefixes: Float[np.ndarray, "leaves longest+1"]  # the log likelihood of 0, 1, 2, ... points
-    log_shared: Float[np.ndarray, " leaves"]  # the prior's
-    log_leaf: Float[np.ndarray, " leaves"]
+    prefixes: Float[np.ndarray, " points+1"]  # the likelihood of its first 0, 1, 2, ... points
+    log_leaf: float  # the prior of its own sites, given the shared ones
+    log_shared: float
 
 
-def score_leaves(target: Target, table: Array, leaves: Sequence[LeafState]) -> Scored:
-    values = _in_batches(score, target, table, leaves)
-    longest, size = max(len(leaf.rows) for leaf in leaves), target.batching.sizes[-1]
-    a, g, log_shared, log_leaf = values[:, :4].T
-    terms = np.zeros((3, len(leaves), longest + 1))
-    terms[:, :, 1:] = values[:, 4:].reshape(-1, 3, size)[..., :longest].swapaxes(0, 1).cumsum(2)
-    # The shape and the counts are usually the same for all, and their gamma functions are dear.
-    a = a[:1] if (a == a[0]).all() else a
-    counts = terms[0] if target.covariance.noise == "replicates" else np.arange(longest + 1)
-    prefixes = likelihood.student_t(a[:, None], g[:, None], counts, *terms[1:])
-    # A singular C gives NaN.
-    return Scored(np.where(prefixes < np.inf, prefixes, -np.inf), log_shared, log_leaf)
+@dataclass(frozen=True)
+class Target:
+    """A prior and a covariance. With a leaf's size, they are all that compiled code depends on."""
+
+    parameters: Parameters
+    covariance: Covariance
+
+    def score(self, table: Table, leaves: Sequence[LeafState]) -> list[Scored]:
+        results = table.map(_Score(self), [leaf.job for leaf in leaves])
+        return [
+            Scored(result[2 : 3 + len(leaf.rows)], *result[:2].tolist())
+            for leaf, result in zip(leaves, results, strict=True)
+        ]
+
+    def expand(self, table: Table, leaves: Sequence[LeafState]) -> list[Expansion]:
+        expansions, d = [], self.parameters.leaf_size
+        results = table.map(_Expand(self), [leaf.job for leaf in leaves])
+        for leaf, result in zip(leaves, results, strict=True):
+            end = 1 + d + d * d
+            # A singular C gives NaN.
+            log_density = float(result[0]) if np.isfinite(result[:end]).all() else -np.inf
+            gradient, information = result[1 : 1 + d], result[1 + d : end].reshape(d, d)
+            left_out = result[end:].reshape(2, -1)[:, : len(leaf.rows)]
+            expansions.append(Expansion(log_density, gradient, information, *left_out))
+        return expansions
+
+
+@dataclass(frozen=True)
+class _Score:
+    """The device's side of `Target.score`."""
+
+    target: Target
+
+    def __call__(self, vector: Array, data: LeafData) -> Array:
+        prior = _evaluate(self.target.parameters, vector)
+        prefixes = likelihood.of_prefixes(self.target.covariance, data, prior.hyper)
+        values = jnp.hstack([prior.log_leaf, prior.log_shared, 0.0, prefixes])
+        return jnp.where(values < jnp.inf, values, -jnp.inf)  # A singular C gives NaN.
+
+
+@dataclass(frozen=True)
+class _Expand:
+    """The device's side of `Target.expand`."""
+
+    target: Target
+
+    def __call__(self, vector: Array, data: LeafData) -> Array:
+        shared, z = jnp.split(vector, [self.target.parameters.shared_size])
+        prior = partial(self.target.parameters.evaluate, shared)
+        *expansion, solved = likelihood.expansion(self.target.covariance, data, prior, z)
+        return jnp.hstack([part.ravel() for part in (*expansion, solved.left_out())])
 
 
 def prior_at(parameters: Parameters, vectors: Float[np.ndarray, "leaves shared+leaf"]) -> Evaluated:
@@ -69,61 +103,10 @@ def prior_at(parameters: Parameters, vectors: Float[np.ndarray, "leaves shared+l
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
-def inform_leaves(target: Target, table: Array, leaves: Sequence[LeafState]) -> np.ndarray:
-    """Each leaf's average information about its unconstrained sites."""
-    coarse = replace(target, batching=target.batching.coarse())
-    return _in_batches(inform, coarse, table, leaves)
-
-
-def _in_batches(program: Program, target: Target, table: Array, leaves: Sequence[LeafState]) -> Any:
-    parameters, results = target.parameters, []
-    for start in range(0, len(leaves), _PLACES):
-        batch = leaves[start : start + _PLACES]
-        rows, shared, z = zip(*batch, strict=True)
-        vectors = np.zeros((_PLACES, parameters.shared_size + parameters.leaf_size))
-        vectors[: len(batch)] = np.hstack([shared, z])
-        plan = Packed.of(vectors, *target.batching.schedule(rows, _PLACES))
-        results.append(program(target, table, plan)[: len(batch)])
-    return np.concatenate(results)
-
-
-@Program
-def score(target: Target, table: Array, plan: Packed) -> Float[Array, "places 4+3*largest"]:
-    """For each leaf: a, g, the log priors of the shared sites and of its own, and its pivots."""
-    vectors, *parts = plan.unpack()
-    prior = jax.vmap(partial(_evaluate, target.parameters))(vectors)
-    largest = target.batching.sizes[-1]
-    pivots = target.batching.map(
-        partial(likelihood.pivots, target.covariance),
-        table,
-        Schedule(*parts),
-        prior.hyper,
-        jnp.zeros((3, largest)),
-    )
-    a, g = prior.hyper.variance_shape, prior.hyper.variance_scale
-    return jnp.column_stack([a, g, prior.log_shared, prior.log_leaf, pivots.reshape(len(a), -1)])
-
-
 @Program
 def constrain(parameters: Parameters, vectors: Array) -> Evaluated:
-    return jax.vmap(partial(_evaluate, parameters))(vectors)._replace(
-        log_shared=None, log_leaf=None
-    )
-
-
-@Program
-def inform(target: Target, table: Array, plan: Packed) -> Float[Array, "places leaf leaf"]:
-    def flat_hyper(vector: Array) -> tuple[Array, Any]:
-        hyper = _evaluate(target.parameters, vector).hyper
-        return likelihood.informed(target.covariance, hyper), hyper
-
-    vectors, *parts = plan.unpack()
-    jacobian, hyper = jax.vmap(jax.jacfwd(flat_hyper, has_aux=True))(vectors)
-    jacobian = jacobian[..., target.parameters.shared_size :]
-    function = partial(likelihood.information, target.covariance)
-    empty = jnp.zeros(2 * jacobian.shape[1:2])
-    matrices = target.batching.map(function, table, Schedule(*parts), hyper, empty)
-    return jacobian.mT @ matrices @ jacobian
+    prior = jax.vmap(partial(_evaluate, parameters))(vectors)
+    return prior._replace(log_shared=None, log_leaf=None)
 
 
 def _evaluate(parameters: Parameters, vector: Array) -> Evaluated:

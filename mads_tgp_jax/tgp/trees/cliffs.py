@@ -28,11 +28,9 @@ def cliff_directions(
 
     Rough `sides` of the jump, a row a guess and a column a point, take the place of the soft steps.
     """
-    varies = np.ptp(u, axis=0) > 0
-    if varies.sum() < 2 or not np.ptp(y):
+    v, y = _standardized(u), y - y.mean()
+    if v.shape[1] < 2 or not np.ptp(y):
         return []
-    centre, width = u.mean(axis=0)[varies], np.ptp(u, axis=0)[varies]
-    v, y = (u[:, varies] - centre) / width, y - y.mean()
     sides = _candidate_sides(v, y, rng) if sides is None else sides
     whitener = _whitener(v, *_FINE)
     directions, tried = [], set()
@@ -44,16 +42,24 @@ def cliff_directions(
         if (side == side[0]).tobytes() in tried:
             continue
         tried.add((side == side[0]).tobytes())
-        for is_curved in (False, True):
-            own, separates = _fewest_inputs(v, is_curved, side)
-            weights = np.zeros((2, u.shape[1]))
-            weights[:, varies] = own[0] / width - 2 * own[1] * centre / width**2, own[1] / width**2
-            if np.count_nonzero(weights[0]) > 1:
-                # The prior's own length, since a chain changes the length slowly.
-                weights *= np.sqrt(np.count_nonzero(weights)) / np.linalg.norm(weights / [[1], [2]])
-                directions.append(tuple(weights.ravel().tolist()))
-            if separates:
-                break
+        directions += parting_directions(u, side)
+    return directions
+
+
+def parting_directions(u: Points, side: Bool[np.ndarray, " points"]) -> list[tuple[float, ...]]:
+    """The flat direction that best parts the sides, and a curved one if that leaves any mixed."""
+    varies, v, directions = np.ptp(u, axis=0) > 0, _standardized(u), []
+    centre, width = u.mean(axis=0)[varies], np.ptp(u, axis=0)[varies]
+    for is_curved in (False, True):
+        (linear, square), separates = _fewest_inputs(v, is_curved, side)
+        weights = np.zeros((2, u.shape[1]))
+        weights[:, varies] = linear / width - 2 * square * centre / width**2, square / width**2
+        if np.count_nonzero(weights[0]) > 1:
+            # The prior's own length, since a chain changes the length slowly.
+            weights *= np.sqrt(np.count_nonzero(weights)) / np.linalg.norm(weights / [[1], [2]])
+            directions.append(tuple(weights.ravel().tolist()))
+        if separates:
+            break
     return directions
 
 
@@ -173,5 +179,33 @@ def _logistic(features: Points, side: Bool[np.ndarray, " points"]) -> np.ndarray
     for _ in range(12):
         probability = (1 + np.tanh(features @ step / 2)) / 2
         hessian = features.T * (probability * (1 - probability)) @ features + ridge
-        step += np.linalg.solve(hessian, (side - probability) @ features - ridge @ step)
+        change = lapack.dposv(hessian, (side - probability) @ features - ridge @ step)[1]
+        step += change
+        if change @ change < 1e-4 * (step @ step):
+            break
     return step
+
+
+def left_by_steps(u: Points, y: Values, parts: Bool[np.ndarray, "points parts"]) -> float:
+    """The share of a smooth GP's misfit that is left when each of these parts has its own level."""
+    v, y = _standardized(u), y - y.mean()
+    whitener = _whitener(v, *_FINE)
+    white, levels = whitener @ y, whitener @ parts
+    rest = white - levels @ np.linalg.lstsq(levels, white)[0]
+    return float(rest @ rest / (white @ white + 1e-300))
+
+
+def likeliest_step(
+    u: Points, y: Values, rng: np.random.Generator
+) -> tuple[Bool[np.ndarray, " points"], float]:
+    """The points on one side of a step of any shape, and the share of the misfit that it leaves."""
+    v, y = _standardized(u), y - y.mean()
+    if not v.size or not np.ptp(y):
+        return np.zeros(len(y), dtype=bool), 1.0
+    return _best_sides(_candidate_sides(v, y, rng), y, _whitener(v, *_FINE), _FLIPS)
+
+
+def _standardized(u: Points) -> Points:
+    """The inputs that vary, each with mean 0 and range 1."""
+    u = u[:, np.ptp(u, axis=0) > 0]
+    return (u - u.mean(axis=0)) / np.ptp(u, axis=0)

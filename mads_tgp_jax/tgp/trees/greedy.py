@@ -1,7 +1,9 @@
 """Burn-in's search for a good tree. It is greedy, so it has no part in the draws that are kept.
 
 The reversible moves cannot leave some trees: two wrong cuts around a step block the right one, and
-each is far better than none. So burn-in regrows each subtree from nothing, and keeps the better.
+each is far better than none. Nor can they merge two large leaves, whose hyperparameters suit each
+alone. So burn-in sets rivals against each subtree, tunes their leaves, and keeps the one with the
+most evidence.
 """
 
 import math
@@ -11,23 +13,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mads_tgp_jax.tgp.trees.cliffs import cliff_directions
-from mads_tgp_jax.tgp.trees.cuts import from_both_ends, log_sum
+from mads_tgp_jax.tgp.trees.climbing import Climb, climbed
+from mads_tgp_jax.tgp.trees.growing import SAMPLE, SURVEYED, Cliffs, Grower, log_rule_mass
+from mads_tgp_jax.tgp.trees.jumps import notable_outlier
 from mads_tgp_jax.tgp.trees.moves import Mover, redraw_cut
 from mads_tgp_jax.tgp.trees.queries import Query, Routine
-from mads_tgp_jax.tgp.trees.space import Cell, Node, log, replace_node
-from mads_tgp_jax.tgp.trees.tree import Direction, Ordering
+from mads_tgp_jax.tgp.trees.space import Cell, Node, replace_node
+from mads_tgp_jax.tgp.trees.tree import Direction
 
-SURVEYED = 256  # A larger cell is judged by a sample of its points.
-_SAMPLE = 128
-_CLIFF_POINTS = 160
-_CHOICES = 1  # of the tree's own hyperparameters, which are tried beside the prior's centre
-_SINGLE_LEVELS = 6  # the most levels of a label that are each tried against the rest
 _SLIVER = 2 / 3  # A split is suspect if one side has more than this share of the points.
+_NEAR = 0.7  # in log density, for each point
 _SETTLING = 32  # the cuts to each side that a split may move when more points arrive
 
 
-class _Valued(NamedTuple):
+class Valued(NamedTuple):
     """A subtree, and roughly the log of its posterior probability."""
 
     node: Node
@@ -35,232 +34,150 @@ class _Valued(NamedTuple):
 
 
 class Regrowth:
-    """One pass over one chain's tree. `cliffs` remembers the guesses for each cell."""
+    """One pass over one chain's tree. A `thorough` one looks for oblique jumps in every cell."""
 
-    def __init__(
-        self, mover: Mover, root: Node, cliffs: dict[Cell, list[Direction]], thorough: bool
-    ) -> None:
-        self._thorough = thorough
-        self._mover, self._space, self._rng = mover, mover.space, mover.rng
-        self._root, self._cliffs = root, cliffs
-        self._centre, self._spread = mover.birth.centre, mover.birth.spread
-        self._leaf_price = len(self._centre) / 2  # for hyperparameters that were chosen to fit
-        self._grown: dict[tuple[Cell, int], _Valued] = {}
+    def __init__(self, mover: Mover, cliffs: Cliffs, thorough: bool) -> None:
+        self._mover, self._space, self._thorough = mover, mover.space, thorough
+        self._grower = Grower(mover, cliffs, thorough)
+        self._climbs: dict[Cell, Climb] = {}  # A leaf that several rivals have is tuned once.
 
-    def improved(self) -> Routine[Node]:
-        if self._thorough and self._root.log_prior > -math.inf:
-            self._root = yield from self._retuned()
-        leaves = self._root.leaves()
-        fits = [leaf for leaf in leaves if len(leaf.cell.rows) <= self._space.prior.max_leaf]
-        scores = yield [Query(leaf.cell.rows, leaf.z) for leaf in fits]
-        self._likelihoods = {id(n): s.prefixes[-1] for n, s in zip(fits, scores, strict=True)}
-        room = self._space.prior.max_leaves
-        return (yield from self._improve(self._root, room)).node
+    def improved(self, root: Node) -> Routine[Node]:
+        if self._thorough and root.log_prior > -math.inf:
+            root = yield from _after_jumps(self._mover, root)
+        # Large data come in stages, and the first stage has tried the upper splits already.
+        self._regrown_points = SURVEYED if len(root.cell.rows) <= SURVEYED else SAMPLE
+        yield from self.valued(root)  # All the leaves climb side by side.
+        return (yield from self._improve(root, self._space.prior.max_leaves)).node
 
-    def _retuned(self) -> Routine[Node]:
-        """Each leaf's hyperparameters after long jumps along single sites, where those pay.
+    def valued(self, node: Node, bar: float = -math.inf) -> Routine[Valued]:
+        """With its leaves tuned, unless its value will clearly stay below `bar`."""
+        space, leaves = self._space, node.leaves()
+        fitting = [leaf for leaf in leaves if len(leaf.cell.rows) <= space.prior.max_leaf]
+        for leaf in fitting:
+            if leaf.cell not in self._climbs:
+                self._climbs[leaf.cell] = Climb(leaf.cell.rows, leaf.z, self._mover.birth.spread)
+        log_prior = sum(
+            log_rule_mass(space, n.cell, n.depth, n.direction) if n.children else n.log_prior
+            for _, n in node.walk()
+        )
+        climbs = [self._climbs[leaf.cell] for leaf in fitting]
+        log_evidence = yield from climbed(climbs, bar - log_prior)
+        tuned = (self._climbs.get(leaf.cell, leaf).z for leaf in leaves)
+        return Valued(node.with_z(tuned), log_prior + log_evidence)
 
-        A lengthscale so long that its input is ignored has no gradient to bring it back. And a leaf
-        that once held a step keeps lengthscales that are all too short, which grow slowly.
-        """
-        leaves, centre, spread = self._root.leaves(), self._centre, self._spread
-        jumps = []
-        for leaf in leaves:
-            back = np.diag(0.6 * (centre - leaf.z))[leaf.z > centre + spread]
-            up = np.diag(centre + spread / 2 - leaf.z)[leaf.z < centre]
-            jumps.append(np.vstack([0 * centre, back, up]))
-        densities = yield from _densities(leaves, jumps)
-        # The best jump alone, or all that gain together.
-        jumps = [
-            np.array([own[values.argmax()], own[values > values[0]].sum(axis=0)])
-            for own, values in zip(jumps, densities, strict=True)
-        ]
-        densities = yield from _densities(leaves, jumps)
-        best = (own[values.argmax()] for own, values in zip(jumps, densities, strict=True))
-        return self._root.with_z(leaf.z + next(best) for leaf in leaves)
-
-    def _improve(self, node: Node, room: int) -> Routine[_Valued]:
-        """The better of `node` with its children improved, and a subtree grown in its place."""
+    def _improve(self, node: Node, room: int) -> Routine[Valued]:
+        """The best of `node` with its children improved, simpler ones, and one grown afresh."""
         if node.children:
             left = yield from self._improve(node.children[0], room - node.children[1].n_leaves)
             right = yield from self._improve(node.children[1], room - left.node.n_leaves)
-            present = self._join(node.cell, node.depth, node.direction, node.threshold, left, right)
-            for simpler in self._simpler(present.node):
-                if (simpler := (yield from settled(self._mover, simpler))).log_prior > -math.inf:
-                    rival = yield from self._valued(simpler)
-                    present = rival if rival.value > present.value else present
-            if len(node.cell.rows) > SURVEYED:
-                return present
-        else:
-            likelihood = self._likelihoods.get(id(node), -math.inf)
-            present = _Valued(node, likelihood + node.log_prior - self._leaf_price)
-        leaves = present.node.leaves()
-        choices = [leaves[i].z for i in self._rng.permutation(len(leaves))[:_CHOICES]]
-        own = [n.direction for _, n in present.node.walk() if n.is_oblique]
-        rival = yield from self._grow(node.cell, node.depth, [*choices, self._centre], own, room)
-        best = rival if rival.value > present.value or present.value == -math.inf else present
-        return (yield from self._mended(best, room)) if self._thorough else best
-
-    def _mended(self, best: _Valued, room: int) -> Routine[_Valued]:
-        """Or one oblique split in place of several that follow a jump roughly."""
-        space, cell, depth = self._space, best.node.cell, best.node.depth
-        if best.node.n_leaves < 3 or not space.oblique_share or len(cell.rows) > SURVEYED:
+            rule = node.direction, node.threshold
+            node = self._space.split(node.cell, node.depth, *rule, left.node, right.node)
+        best = present = yield from self._simplified((yield from self.valued(node)))
+        if node.children and _points(node) > self._regrown_points:
             return best
-        sides = np.array([np.isin(cell.rows, n.cell.rows) for _, n in best.node.walk()][1:])
-        x, y = self._numbers(cell.rows)
-        largest = max(best.node.leaves(), key=lambda leaf: len(leaf.cell.rows))
-        choices, directions = [largest.z, self._centre], cliff_directions(x, y, self._rng, sides)
-        if directions and (rule := (yield from self._best_rule(cell, depth, choices, directions))):
-            rival = yield from self._grow_below(cell, depth, rule, choices, [], room)
-            return rival if rival.value > best.value else best
+        best = yield from self._better(best, (yield from self._grower.regrown(best.node, room)))
+        if room > 1:
+            best = yield from self._better(best, self._grower.halved(best.node))
+        if not self._thorough:
+            return best
+        best = yield from self._better(best, (yield from self._grower.mended(best.node, room)))
+        return best if best is present else (yield from self._simplified(best))
+
+    def _simplified(self, best: Valued) -> Routine[Valued]:
+        for simpler in self._simpler(best.node):
+            simpler = yield from settled(self._mover, simpler)
+            if (yield from self._is_near(simpler, best.node)):
+                best = yield from self._better(best, simpler)
         return best
 
-    def _simpler(self, node: Node) -> list[Node]:
-        """The subtree without a split that cuts off a sliver, and with an oblique one straightened.
+    def _better(self, best: Valued, rival: Node | None) -> Routine[Valued]:
+        if rival is None or (rival.log_prior == -math.inf < best.value):
+            return best
+        valued = yield from self.valued(rival, bar=best.value)
+        return valued if valued.value > best.value or best.value == -math.inf else best
 
-        These keep their tuned hyperparameters, so they can win where a subtree grown afresh loses.
+    def _is_near(self, rival: Node, present: Node) -> Routine[bool]:
+        """Whether a rival that keeps tuned hyperparameters is worth tuning again.
+
+        A leaf that holds a jump is not, and is the dearest to tune.
+        """
+        if -math.inf in (rival.log_prior, present.log_prior):
+            return rival.log_prior > -math.inf
+        scores = yield [Query(leaf.cell.rows, leaf.z) for leaf in rival.leaves()]
+        log_density = sum(score.prefixes[-1] + score.log_prior for score in scores)
+        log_density -= sum(self._climbs[leaf.cell].log_density for leaf in present.leaves())
+        return log_density > -_NEAR * len(rival.cell.rows)
+
+    def _simpler(self, node: Node) -> Iterator[Node]:
+        """Small changes to a subtree, which keep its hyperparameters.
+
+        A split that cuts off a sliver, or parts two leaves, is dropped. An oblique one is
+        straightened, or aligned with the jump again, which may make slivers beside it needless.
         """
         space, cell, children = self._space, node.cell, node.children
-        larger, options = max(children, key=lambda child: len(child.cell.rows)), []
-        if len(larger.cell.rows) > _SLIVER * len(cell.rows):
-            options.append(space.lay(larger, cell, node.depth))
-        if node.is_oblique and (axes := [i for i in cell.axes if i in space.numeric]):
+        if not children:
+            return
+        if node.n_leaves == 2 or _without_sliver(node) is not node:
+            yield space.lay(max(children, key=_points), cell, node.depth)
+        if not node.is_oblique:
+            return
+        if axes := [i for i in cell.axes if i in space.numeric]:
             left, right = (space.data.scaled_x[c.cell.rows].mean(axis=0) for c in children)
-            axis = max(axes, key=lambda axis: abs(right - left)[axis])
-            children = children if left[axis] < right[axis] else children[::-1]
-            threshold = cell.line(axis).within_gap(len(children[0].cell.rows), 0.5)
-            options.append(space.split(cell, node.depth, axis, threshold, *children))
-        return [option for option in options if option.log_prior > -math.inf]
+            yield self._along(max(axes, key=lambda axis: abs(right - left)[axis]), node, children)
+        if not self._thorough:
+            return
+        climbs = [self._climbs[n.cell] for n in node.leaves() if n.cell in self._climbs]
+        strays = [c.rows[i] for c in climbs if (i := notable_outlier(c.errors)) is not None]
+        for direction in self._grower.realigned(node, strays):
+            yield self._along(direction, node, [_without_sliver(child) for child in children])
 
-    def _valued(self, node: Node) -> Routine[_Valued]:
-        scores = iter((yield [Query(leaf.cell.rows, leaf.z) for leaf in node.leaves()]))
+    def _along(self, direction: Direction, split: Node, children: Sequence[Node]) -> Node:
+        """`split` in another direction, with as many points on each side, and these children."""
+        space, sides = self._space, [child.cell.rows for child in split.children]
+        left, right = (space.positions(direction, rows).mean() for rows in sides)
+        if left > right:
+            children, sides = children[::-1], sides[::-1]
+        threshold = split.cell.line(direction).within_gap(len(sides[0]), 0.5)
+        return space.split(split.cell, split.depth, direction, threshold, *children)
 
-        def value(node: Node) -> float:
-            if not node.children:
-                return next(scores).prefixes[-1] + node.log_prior - self._leaf_price
-            rule = self._log_rule_mass(node.cell, node.depth, node.direction)
-            return rule + sum(map(value, node.children))
 
-        return _Valued(node, value(node))
+def _points(node: Node) -> int:
+    return len(node.cell.rows)
 
-    def _grow(
-        self, cell: Cell, depth: int, choices: list[np.ndarray], own: list[Direction], room: int
-    ) -> Routine[_Valued]:
-        """Split at the best cut of all while that pays, or while the cell is too large."""
-        known = self._grown.get((cell, depth))
-        if known is not None and known.node.n_leaves <= room:
-            return known
-        space, size = self._space, len(cell.rows)
-        best = _Valued(space.leaf(cell, depth, choices[0]), -math.inf)
-        if size <= space.prior.max_leaf:
-            values = [s.prefixes[-1] for s in (yield [Query(cell.rows, z) for z in choices])]
-            leaf = space.leaf(cell, depth, choices[int(np.argmax(values))])
-            best = _Valued(leaf, max(values) + leaf.log_prior - self._leaf_price)
-        if room > 1 and cell.axes and space.split_probability(cell, depth):
-            directions = [*self._axes(cell), *own, *self._cliffs_of(cell)]
-            if rule := (yield from self._best_rule(cell, depth, choices, directions)):
-                split = yield from self._grow_below(cell, depth, rule, choices, own, room)
-                best = split if split.value > best.value or size > space.prior.max_leaf else best
-        self._grown[cell, depth] = best
-        return best
 
-    def _grow_below(
-        self,
-        cell: Cell,
-        depth: int,
-        rule: tuple[Direction, float],
-        choices: list[np.ndarray],
-        own: list[Direction],
-        room: int,
-    ) -> Routine[_Valued]:
-        first, second = self._space.divide(cell, *rule)
-        spare = max(1, math.ceil(2 * len(second.rows) / self._space.prior.max_leaf))
-        left = yield from self._grow(first, depth + 1, choices, own, max(room - spare, 1))
-        right = yield from self._grow(second, depth + 1, choices, own, room - left.node.n_leaves)
-        return self._join(cell, depth, *rule, left, right)
+def _without_sliver(node: Node) -> Node:
+    """Its larger child, if the other is a sliver. Otherwise the node itself."""
+    larger = max(node.children, key=_points, default=node)
+    return larger if _points(larger) > _SLIVER * _points(node) else node
 
-    def _best_rule(
-        self, cell: Cell, depth: int, choices: list[np.ndarray], directions: Sequence[Direction]
-    ) -> Routine[tuple[Direction, float] | None]:
-        space, sample, too_large = self._space, cell, len(cell.rows) > self._space.prior.max_leaf
-        if len(cell.rows) > min(SURVEYED, space.prior.max_leaf):
-            count = int(min(_SAMPLE, space.prior.max_leaf))
-            sample = space.cell(self._rng.permutation(cell.rows)[:count])
-        lines = [sample.line(direction) for direction in directions]
-        scores = yield [q for line in lines for z in choices for q in from_both_ends(line, z, z)]
-        prefixes = np.reshape([s.prefixes for s in scores], (len(lines), len(choices), 2, -1))
-        forward, backward = prefixes.max(axis=1).swapaxes(0, 1)
-        gains = forward + backward[:, ::-1] - forward[:, -1:] - self._leaf_price
-        share = np.linspace(0, 1, gains.shape[1])
-        for gain, direction, line in zip(gains, directions, lines, strict=True):
-            gain += self._log_rule_mass(sample, depth, direction)
-            gain[~(line.log_gaps() > -np.inf) | np.isnan(gain)] = -np.inf
-            if too_large:  # Without a jump, the middle gives the fewest leaves.
-                gain += len(gain) / 2 * np.log(4 * share * (1 - share))
-        best = int(np.argmax([log_sum(gain) for gain in gains]))
-        if too_large and not gains[best].max() > -np.inf:
-            for direction in directions:
-                line = cell.line(direction)
-                if len(cuts := np.flatnonzero(line.log_gaps() > -np.inf)):
-                    middle = cuts[np.abs(cuts - len(line.rows) / 2).argmin()]
-                    return direction, line.within_gap(middle, 0.5)
-            return None
-        # A split that loses a little may open the way to one that gains much.
-        if not too_large and not log_sum(gains[best]) > -self._leaf_price:
-            return None
-        return directions[best], lines[best].within_gap(int(gains[best].argmax()), 0.5)
 
-    def _axes(self, cell: Cell) -> Iterator[Direction]:
-        """For a label: its levels by the response's mean, by its spread, and each one apart."""
-        data = self._space.data
-        for axis in cell.axes:
-            if axis not in data.levels:
-                yield axis
-                continue
-            codes, count = data.points[cell.rows, axis].astype(int), len(data.levels[axis])
-            y, sizes = data.scaled_y[cell.rows], np.bincount(codes, minlength=count).clip(1)
-            mean, square = (np.bincount(codes, y**power, count) / sizes for power in (1, 2))
-            keys = [mean, square - mean**2, *np.eye(count)[np.argsort(-sizes)[:_SINGLE_LEVELS]]]
-            for key in keys if count > 2 else keys[:1]:
-                positions = np.sort(self._rng.random(count))[key.argsort().argsort()]
-                yield Ordering(axis, tuple(positions.tolist()))
+def _after_jumps(mover: Mover, root: Node) -> Routine[Node]:
+    """Each leaf's hyperparameters after long jumps along single sites, where those pay.
 
-    def _numbers(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The inputs that an oblique split may weigh, with the others at 0, and the response."""
-        data = self._space.data
-        is_used = np.isin(np.arange(data.x.shape[1]), self._space.numeric)
-        return data.scaled_x[rows] * is_used, data.scaled_y[rows]
-
-    def _cliffs_of(self, cell: Cell) -> list[Direction]:
-        if not self._space.oblique_share or not (self._thorough or cell is self._root.cell):
-            return []
-        if cell not in self._cliffs:
-            rows = self._rng.permutation(cell.rows)[:_CLIFF_POINTS]
-            self._cliffs[cell] = [*cliff_directions(*self._numbers(rows), self._rng)]
-        return self._cliffs[cell]
-
-    def _join(
-        self, cell: Cell, depth: int, direction: Direction, threshold: float, *sides: _Valued
-    ) -> _Valued:
-        node = self._space.split(cell, depth, direction, threshold, *(side.node for side in sides))
-        value = self._log_rule_mass(cell, depth, direction) + sum(side.value for side in sides)
-        return _Valued(node, value)
-
-    def _log_rule_mass(self, cell: Cell, depth: int, direction: Direction) -> float:
-        """Roughly the prior probability of all the rules that part the points in one way."""
-        space, size = self._space, len(cell.rows)
-        mass = log(space.split_probability(cell, depth) / size) if cell.axes else -math.inf
-        if not isinstance(direction, tuple):
-            return mass + space.log_direction(cell, direction) if cell.axes else mass
-        free_weights = len(direction) - direction.count(0.0) - 1
-        pattern = log(space.oblique_share) + space.oblique.log_pattern(direction)
-        return mass + pattern - free_weights * math.log(size / 2)
+    A lengthscale so long that its input is ignored has no gradient to bring it back. And a leaf
+    that once held a step keeps lengthscales that are all too short.
+    """
+    leaves, centre, spread = root.leaves(), mover.birth.centre, mover.birth.spread
+    jumps = []
+    for leaf in leaves:
+        back = np.diag(centre - leaf.z)[leaf.z > centre + spread / 2]
+        up = np.diag(centre + spread / 2 - leaf.z)[leaf.z < centre]
+        jumps.append(np.vstack([0 * centre, back, up]))
+    densities = yield from _densities(leaves, jumps)
+    # The best jump alone, or all that gain together.
+    jumps = [
+        np.array([tried[values.argmax()], tried[values > values[0]].sum(axis=0)])
+        for tried, values in zip(jumps, densities, strict=True)
+    ]
+    densities = yield from _densities(leaves, jumps)
+    best = (tried[values.argmax()] for tried, values in zip(jumps, densities, strict=True))
+    return root.with_z(leaf.z + next(best) for leaf in leaves)
 
 
 def _densities(leaves: list[Node], jumps: list[np.ndarray]) -> Routine[list[np.ndarray]]:
     """Each leaf's log posterior after each of its jumps."""
     pairs = zip(leaves, jumps, strict=True)
-    scores = iter((yield [Query(n.cell.rows, n.z + jump) for n, own in pairs for jump in own]))
+    scores = iter((yield [Query(n.cell.rows, n.z + jump) for n, tried in pairs for jump in tried]))
     return [np.array([s.prefixes[-1] + s.log_prior for s in islice(scores, len(j))]) for j in jumps]
 
 
@@ -270,7 +187,7 @@ def settled(mover: Mover, root: Node) -> Routine[Node]:
     New points may have taken leaves past their cap. Those are split later, and must not hold it up.
     """
     free, nearest = mover._replace(space=mover.space.without_cap()), mover.space.prior.max_leaf
-    root, nearest = free.space.relaid(root), min(_SAMPLE, nearest)
+    root, nearest = free.space.relaid(root), min(SAMPLE, nearest)
     reach = int(min(_SETTLING, nearest // 4))
     if root.log_prior == -math.inf:  # The tree prior allows it only under the cap.
         return mover.space.relaid(root)

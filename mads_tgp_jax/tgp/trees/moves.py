@@ -14,6 +14,7 @@ from mads_tgp_jax.tgp.trees.birth import BirthProposal
 from mads_tgp_jax.tgp.trees.cuts import draw_index, from_both_ends, log_sum, shifted_cuts
 from mads_tgp_jax.tgp.trees.queries import Query, Routine, Score
 from mads_tgp_jax.tgp.trees.space import Line, Node, Path, TreeSpace, log, replace_node
+from mads_tgp_jax.tgp.trees.sparsity import InputWeights
 from mads_tgp_jax.tgp.trees.tree import Ordering
 
 # Rescaled over the moves that a tree allows, so that no step tries to prune a single leaf.
@@ -29,6 +30,7 @@ class Mover(NamedTuple):
     space: TreeSpace
     birth: BirthProposal
     rng: np.random.Generator
+    input_weights: InputWeights | None = None  # if they are learnt
 
 
 class _Edit(NamedTuple):
@@ -43,6 +45,8 @@ def move(mover: Mover, root: Node) -> Routine[Node]:
     rng, targets = mover.rng, _targets(mover.space, root)
     if not targets:
         return root
+    if mover.input_weights:
+        mover.input_weights.redraw(root, rng)
     names = [name for name in targets for _ in range(_WEIGHTS[name])]
     name = names[int(rng.random() * len(names))]
     path = targets[name][int(rng.random() * len(targets[name]))]
@@ -56,7 +60,8 @@ def move(mover: Mover, root: Node) -> Routine[Node]:
     if not log_ratio > -50:  # No choice of move makes up for that.
         return root
     new = replace_node(root, path, edit.node)
-    log_ratio += mover.space.log_sparsity(new) - mover.space.log_sparsity(root)
+    if weights := mover.input_weights:
+        log_ratio += weights.log_ratio(new) - weights.log_ratio(root)
     log_ratio += _log_choice(_targets(mover.space, new), _REVERSE.get(name, name))
     return new if log_ratio - _log_choice(targets, name) > -rng.standard_exponential() else root
 
@@ -96,7 +101,8 @@ def _cut_weights(line: Line, left: Score, right: Score) -> np.ndarray:
 
 def _grow(mover: Mover, node: Node) -> Routine[_Edit | None]:
     """One child, by a coin, keeps the parent's hyperparameters. Prune's coin cancels this one."""
-    (space, birth, rng), cell = mover, node.cell
+    space, birth, rng, _ = mover
+    cell = node.cell
     if _skips(mover, node):
         return None
     direction, kept = space.draw_direction(cell, rng), int(rng.random() < 0.5)
@@ -136,7 +142,7 @@ def _log_grow_ratio(
 
 def _change(mover: Mover, node: Node) -> Routine[_Edit | None]:
     """A fresh direction for a split of two leaves, which may trade their hyperparameters."""
-    (space, _, rng), cell = mover, node.cell
+    space, rng, cell = mover.space, mover.rng, node.cell
     if _skips(mover, node):
         return None
     direction = space.draw_direction(cell, rng)
@@ -164,7 +170,7 @@ def redraw_cut(
     mover: Mover, node: Node, first: int, last: int, nearest: float = np.inf
 ) -> Routine[Node]:
     """The split at a cut from `first` to `last`, drawn by its likelihood and its gap."""
-    (space, _, rng), line = mover, node.line
+    space, rng, line = mover.space, mover.rng, node.line
     first, last = max(first, space.prior.min_leaf), min(last, len(line.rows) - space.prior.min_leaf)
     likelihoods = yield from shifted_cuts(space, node, first, last, nearest)
     weights = likelihoods + line.log_gaps()[first : last + 1]
@@ -176,7 +182,7 @@ def redraw_cut(
 
 def _turn(mover: Mover, node: Node) -> Routine[_Edit | None]:
     """A nearby direction, with as many points on each side as before."""
-    space, _, rng = mover
+    space, rng = mover.space, mover.rng
     if isinstance(node.direction, Ordering):
         return (yield from _move_level(mover, node, node.direction))
     if not space.oblique_share or (turn := space.oblique.turn(node.direction, rng)) is None:

@@ -1,13 +1,14 @@
-"""How code on the host asks the device to score leaves.
+"""How code on the host asks the device about leaves.
 
-A routine is a generator. It yields a list of leaves and is sent their scores, so it reads as plain
-code, while the routines of all chains share each call to the device.
+A routine is a generator. It yields a list of questions and is sent their answers, so it reads as
+plain code, while the routines of all chains share each call to the device.
 """
 
 from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
+from jaxtyping import Float
 
 from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax.tgp.data import RowNumbers
@@ -16,7 +17,7 @@ T = TypeVar("T")
 
 
 class Query(NamedTuple):
-    """Points in some order, and unconstrained hyperparameters."""
+    """Asks for the `Score` of points in some order, under the unconstrained sites `z`."""
 
     rows: RowNumbers
     z: np.ndarray
@@ -29,11 +30,25 @@ class Score(NamedTuple):
     log_prior: float  # of z
 
 
-Routine: TypeAlias = Generator[list[Query], list[Score], T]
+class Probe(Query):
+    """Asks for an `Expansion` in place of a score. It costs about six times as much."""
+
+
+class Expansion(NamedTuple):
+    """A leaf's log posterior to second order in its sites z, and how it predicts at that z."""
+
+    log_density: float
+    gradient: Float[np.ndarray, " sites"]
+    information: Float[np.ndarray, "sites sites"]  # minus the Hessian, without the prior's part
+    errors: Values  # of each point, when the leaf's other points predict it
+    variances: Values  # that the leaf expects of those errors
+
+
+Routine: TypeAlias = Generator[Sequence[Query], list[Any], T]
 
 
 def run_together(
-    routines: Sequence[Routine[T]], answer: Callable[[list[tuple[int, Query]]], list[Score]]
+    routines: Sequence[Routine[T]], answer: Callable[[list[tuple[int, Query]]], list[Any]]
 ) -> list[T]:
     """Their results. `answer` gets the queries of a round, each with its routine's number."""
     results: list[Any] = [None] * len(routines)
@@ -45,7 +60,7 @@ def run_together(
                 asked[number] = routines[number].send(reply)
             except StopIteration as finished:
                 results[number] = finished.value
-        queries = [(number, query) for number, own in asked.items() for query in own]
-        scores = iter(answer(queries) if queries else ())
-        replies = {number: [next(scores) for _ in own] for number, own in asked.items()}
+        queries = [(number, query) for number, listed in asked.items() for query in listed]
+        answers = iter(answer(queries) if queries else ())
+        replies = {number: [next(answers) for _ in listed] for number, listed in asked.items()}
     return results

@@ -11,11 +11,10 @@ them are equally likely, however the points cluster.
 import copy
 import itertools
 import math
-from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -34,7 +33,7 @@ class TreePrior:
     """The options of `TreedGP` that shape its trees."""
 
     split_probability: Callable[[int], float]
-    oblique: float  # the probability that a split is
+    oblique: float  # the probability that a split is slanted or curved
     min_leaf: int
     max_leaf: float
     max_leaves: int
@@ -204,22 +203,6 @@ class TreeSpace:
         axis = direction if isinstance(direction, int) else direction.axis
         share = self.weights[axis] / self.weights[cell.axes].sum() if axis in cell.axes else 0
         return log((1 - self.oblique_share) * share)
-
-    def log_sparsity(self, root: Node) -> float:
-        """What Dirichlet weights of the inputs, integrated out, add to a whole tree's log prior.
-
-        It is Pólya's urn over the uniform choice: an input that has been split is likelier again.
-        With a concentration of 1 / n each, few inputs share most of the weight (Linero, 2018).
-        """
-        if self.prior.input_weights != "dirichlet":
-            return 0.0
-        total, counts = 0.0, Counter[int]()
-        for _, node in root.walk():
-            if node.children and not node.is_oblique:
-                axis: Any = getattr(node.direction, "axis", node.direction)
-                total += math.log((1 + len(self.inputs) * counts[axis]) / (1 + counts.total()))
-                counts[axis] += 1
-        return total
 
     def leaf(self, cell: Cell, depth: int, z: np.ndarray) -> Node:
         return Node(cell, depth, log(1 - self.split_probability(cell, depth)), 1, z)

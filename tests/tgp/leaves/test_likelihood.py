@@ -1,48 +1,96 @@
-"""One leaf's numerics, and their batches, against the dense version."""
+"""One leaf's numerics, against the dense version."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from dense import PROFILES, DenseLeaf
+from dense import PROFILES, DenseLeaf, adaptive, matern
+from scipy import special
 
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.leaves import factoring, likelihood
-from mads_tgp_jax.tgp.leaves.batches import Batching
 from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
-from mads_tgp_jax.tgp.leaves.kernels import KERNELS
-from mads_tgp_jax.tgp.leaves.parameters import Hyper
+from mads_tgp_jax.tgp.leaves.functions import OfSites
+from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Pointwise
+from mads_tgp_jax.tgp.leaves.parameters import Evaluated, Hyper
+from mads_tgp_jax.tgp.leaves.spectra import spectrum
 
 RNG = np.random.default_rng(0)
 X, Y, REAL = RNG.uniform(-0.5, 0.5, (24, 3)), RNG.normal(size=24), np.arange(24) < 20
 TABLE = np.column_stack([X, Y, np.ones(24), np.zeros((24, 2))])
 DATA = LeafData.of(TABLE * REAL[:, None], REAL, 3)
-HYPER = Hyper(RNG.uniform(0.2, 1, 3), 0.3, 3.0, 0.5, 2.0)
+LOGS = np.log([*RNG.uniform(0.2, 1, 3), 0.3, 3.0, 0.5, 2.0, 1.5])
+LAYOUT = (("smoothness", ()),)
+
+
+def hyper_at(logs):
+    values = np.e**logs
+    return Hyper(values[:3], *values[3:7], values[7:])
 
 
 @pytest.mark.parametrize(
     ("kernel", "mean"), [*((name, "linear") for name in PROFILES), ("matern52", "constant")]
 )
-def test_the_likelihood_of_each_prefix_and_the_gradient(kernel, mean):
-    def dense(hyper, count=20):
-        return DenseLeaf(X[:count], Y[:count], hyper, kernel, mean).log_likelihood()
+def test_the_likelihood_of_each_prefix_its_gradient_and_the_left_out_errors(kernel, mean):
+    def dense(logs, rows=slice(20)):
+        return DenseLeaf(X[rows], Y[rows], hyper_at(logs), kernel, mean)
 
-    def fast(data, hyper):
-        covariance = Covariance(KERNELS[kernel], mean)
-        functions = likelihood.pivots, likelihood.terms_and_gradient
-        return [function(covariance, data, hyper) for function in functions]
+    def fast(data, logs):
+        covariance = Covariance(KERNELS[kernel], mean, layout=LAYOUT)
+
+        def whole(logs):
+            return likelihood.log_likelihood(covariance, data, hyper_at(logs))
+
+        def flat_prior(logs):
+            return Evaluated(hyper_at(logs), 0.0, 0.0, {})
+
+        value, gradient, _, solved = likelihood.expansion(covariance, data, flat_prior, logs)
+        prefixes = likelihood.of_prefixes(covariance, data, hyper_at(logs))
+        return prefixes, [jax.value_and_grad(whole)(logs), (value, gradient)], solved.left_out()
 
     with float64():
-        pivots, (terms, gradient) = jax.device_get(jax.jit(fast)(DATA, HYPER))
-    sums = np.cumsum(pivots, axis=1)
-    prefixes = likelihood.student_t(3.0, 0.5, *sums[:, :20])
-    np.testing.assert_allclose(prefixes, [dense(HYPER, m) for m in range(1, 21)], 1e-10)
-    np.testing.assert_allclose(terms, sums[:, -1])
-    for name in ("lengthscale", "nugget", "coefficient_variance"):
-        values = getattr(HYPER, name)
-        step = 1e-6 * np.random.default_rng(0).normal(size=np.shape(values))
-        up, down = (dense(HYPER._replace(**{name: values + sign * step})) for sign in (1, -1))
-        assert np.sum(getattr(gradient, name) * step) == pytest.approx((up - down) / 2, rel=1e-5)
+        prefixes, both, left_out = jax.device_get(jax.jit(fast)(DATA, LOGS))
+    expected = [dense(LOGS, slice(count)).log_likelihood() for count in range(1, 21)]
+    np.testing.assert_allclose(prefixes[:20], expected, 1e-10)
+    slopes = [
+        (dense(LOGS + step).log_likelihood() - dense(LOGS - step).log_likelihood()) / 2e-5
+        for step in 1e-5 * np.eye(len(LOGS))
+    ]
+    for value, gradient in both:
+        assert value == pytest.approx(expected[-1], rel=1e-10)
+        np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-7)
+    predicted, variance = dense(LOGS, slice(1, 20)).predict(X[:1])
+    assert left_out[0, 0] == pytest.approx(Y[0] - predicted[0])
+    leaf = dense(LOGS)
+    squares = leaf.y @ np.linalg.solve(leaf.K + 2.0 * leaf.F @ leaf.F.T, leaf.y)
+    assert left_out[1, 0] == pytest.approx((variance[0, 0] + 0.3) * (0.5 + squares) / (3 + 20))
+
+
+def rational(u, v, smoothness):
+    return (1 + jnp.sum((u - v) ** 2) / smoothness) ** -smoothness
+
+
+@pytest.mark.parametrize("noise", ["replicates", "known"])
+def test_the_gradient_under_other_noise_and_functions_of_ones_own(noise):
+    """Against JAX's own derivative of the Cholesky factor."""
+    kernel = Pointwise(OfSites("kernel", rational, ("smoothness",)))
+    mean = OfSites("mean", lambda x, smoothness: jnp.sin(smoothness * x[0]), ("smoothness",))
+    covariance = Covariance(kernel, mean, layout=LAYOUT, noise=noise)
+    data = DATA._replace(repeats=3.0 * REAL, scatter=Y**2 * REAL, noise=0.1 * REAL)
+
+    def gradients(data, logs):
+        def flat_prior(logs):
+            return Evaluated(hyper_at(logs), 0.0, 0.0, {})
+
+        return (
+            jax.grad(lambda z: likelihood.of_prefixes(covariance, data, hyper_at(z))[19])(logs),
+            jax.grad(lambda z: likelihood.log_likelihood(covariance, data, hyper_at(z)))(logs),
+            likelihood.expansion(covariance, data, flat_prior, logs)[1],
+        )
+
+    with float64():
+        expected, *written_out = jax.device_get(jax.jit(gradients)(data, LOGS))
+    np.testing.assert_allclose(written_out, [expected] * 2, rtol=1e-7, atol=1e-9)
 
 
 def test_the_average_information_is_on_average_fishers():
@@ -52,19 +100,19 @@ def test_the_average_information_is_on_average_fishers():
         leaf = DenseLeaf(X[:20], None, (vector[:3], vector[3], 0, 0, 2.0))
         return leaf.K + 2.0 * leaf.F @ leaf.F.T
 
-    at, hyper = (
-        np.append(HYPER.lengthscale, 0.3),
-        HYPER._replace(variance_shape=1e9, variance_scale=1e9),
-    )
+    at = np.exp(LOGS[:4])
     parts = [
         np.linalg.solve(matrix(at), matrix(at + h) - matrix(at - h)) / 2e-6
         for h in 1e-6 * np.eye(4)
     ]
     ys = np.random.default_rng(1).multivariate_normal(np.zeros(20), matrix(at), 4000)
 
+    def prior(vector):
+        return Evaluated(Hyper(vector[:3], vector[3], 1e9, 1e9, 2.0), 0.0, 0.0, {})
+
     def one(y):
         data = DATA._replace(y=jnp.pad(y, (0, 4)))
-        return likelihood.information(Covariance(KERNELS["separable"]), data, hyper)
+        return likelihood.expansion(Covariance(KERNELS["separable"]), data, prior, at)[2]
 
     with float64():
         average = np.mean(np.asarray(jax.jit(jax.vmap(one))(ys)), axis=0)
@@ -73,7 +121,24 @@ def test_the_average_information_is_on_average_fishers():
     np.testing.assert_allclose(average / scale, fisher / scale, atol=0.05)
 
 
-@pytest.mark.parametrize("size", [48, 104, 170])
+def test_the_adaptive_kernel_runs_from_materns_to_the_gaussian():
+    r = np.linspace(0, 4, 30)
+    with float64():
+        rough, smooth = (KERNELS["adaptive"].profile(r**2, c) for c in (1e-6, 1e7))
+    np.testing.assert_allclose(rough, matern(r * np.sqrt(3 / 5), 2.5), atol=1e-5)
+    np.testing.assert_allclose(smooth, np.exp(-(r**2) / 2), atol=1e-6)
+
+
+@pytest.mark.parametrize("smoothness", [1e-3, 1.0, 300.0])
+def test_the_adaptive_kernels_waves_have_its_correlation(smoothness):
+    """In three inputs, a wave in a random direction has the correlation sin(speed·r) / speed·r."""
+    speeds, shares = spectrum(KERNELS["adaptive"], {"smoothness": smoothness}, 3)
+    r = np.array([0.01, 0.3, 1, 2])
+    correlation = special.spherical_jn(0, np.outer(r, speeds)) @ shares
+    np.testing.assert_allclose(1 - correlation, 1 - adaptive(r, smoothness), rtol=0.04)
+
+
+@pytest.mark.parametrize("size", [48, 170, 380])
 def test_the_products_by_halves(size):
     root = np.random.default_rng(0).normal(size=(size, size))
     matrix, inverse = root @ root.T + np.eye(size), np.linalg.inv(root @ root.T + np.eye(size))
@@ -87,20 +152,3 @@ def test_the_products_by_halves(size):
     np.testing.assert_allclose(got[0], np.linalg.inv(np.linalg.cholesky(matrix)), atol=1e-12)
     np.testing.assert_allclose(got[1], inverse, atol=1e-12)
     np.testing.assert_allclose(got[2], np.diag(root[:, :5].T @ inverse @ root[:, :5]))
-
-
-@pytest.mark.parametrize("side_by_side", [False, True])
-def test_each_leaf_runs_once_at_the_smallest_size_that_holds_it(side_by_side):
-    batching, table = Batching((4, 8, 24), side_by_side), TABLE
-    leaves = [np.arange(9), None, np.array([5, 1]), np.arange(4, 12), np.arange(20, 24)]
-
-    def function(data, hyper):
-        return jnp.array([len(data.y), data.real.sum(), hyper.nugget * data.y.sum()])
-
-    with float64():
-        hyper = Hyper(np.ones((6, 3)), *[np.arange(1.0, 7)] * 5)
-        arguments = table, batching.schedule(leaves, 6), hyper, np.zeros(3)
-        got = np.asarray(jax.jit(lambda *a: batching.map(function, *a))(*arguments))
-    assert got[:, :2].tolist() == [[24, 9], [0, 0], [4, 2], [8, 8], [4, 4], [0, 0]]
-    sums = [0 if rows is None else (i + 1) * Y[rows].sum() for i, rows in enumerate(leaves)]
-    np.testing.assert_allclose(got[:5, 2], sums)

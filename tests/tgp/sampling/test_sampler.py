@@ -11,19 +11,19 @@ from calibration import remove
 @pytest.mark.parametrize("term", [None, "new leaf"])
 def test_the_tree_posterior_is_the_enumerated_one(term, monkeypatch):
     remove(monkeypatch.setattr, term)
-    distance = calibration.distance_from_enumeration(chains=64, draws=8000, thin=1)
+    distance = calibration.distance_from_enumeration(chains=64, draws=8000, thin=2)
     assert distance < 0.07 if term is None else distance > 0.12
 
 
 @pytest.mark.parametrize("term", [None, "new leaf"])
 def test_the_prior_comes_back_with_the_likelihood_off(term, monkeypatch):
     remove(monkeypatch.setattr, term)
-    least = min(calibration.recover_prior(chains=300, steps=15).values())
+    least = min(calibration.recover_prior(chains=300, steps=30).values())
     assert least > 0.001 if term is None else least < 1e-5
 
 
-@pytest.mark.parametrize(("term", "apart"), [(None, False), (None, True), ("new leaf", False)])
-def test_simulation_based_calibration(term, apart, monkeypatch):
+@pytest.mark.parametrize(("term", "together"), [(None, False), (None, True), ("new leaf", False)])
+def test_simulation_based_calibration(term, together, monkeypatch):
     remove(monkeypatch.setattr, term)
-    p_values = calibration.calibrate(problems=120, draws=5, thin=10 + 6 * apart, apart=apart)
+    p_values = calibration.calibrate(problems=120, draws=5, thin=20, together=together)
     assert min(p_values.values()) > 0.001 if term is None else min(p_values.values()) < 1e-5

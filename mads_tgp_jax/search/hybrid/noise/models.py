@@ -24,7 +24,9 @@ from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.prediction import conditioned
 
-DEFAULT_MODEL = TreedGP(mean="constant", draws=8, chains=2, max_leaves=3, oblique=0)
+DEFAULT_MODEL = TreedGP(
+    kernel="separable", mean="constant", draws=8, chains=2, max_leaves=3, oblique=0
+)
 _NEAREST = 12  # evaluations, against which the answer's estimate is checked
 POINTS = 192  # that are predicted together
 _DRAWS = 4
@@ -77,7 +79,7 @@ class NoisyModels:
         modelled = np.flatnonzero(~_exact(x, y)).tolist()
         datasets = {j: dataset(state.mesh.bounds, x[rows], y[rows, j]) for j in modelled}
         datasets = {j: data for j, data in datasets.items() if data.modelled}
-        fits = self._models.fit(datasets, y.shape[1], rng) if datasets else {}
+        fits = self._models.fit(datasets, rng) if datasets else {}
         self._structures = {j: conditioned.Structure.of(own, _DRAWS) for j, own in fits.items()}
         self._seen = 0
 

@@ -41,7 +41,7 @@ class AcquisitionSearch(WideSearch):
         u = (bounds := state.mesh.bounds).offsets(x, state.barrier.best.x) / self._radius
         rows = rows_of_each(u, y, self._settings.fitted_points)
         datasets = {j: dataset(bounds, x[own], y[own, j]) for j, own in rows.items()}
-        fits = self._outputs.fit(datasets, len(datasets), state.rng)
+        fits = self._outputs.fit(datasets, state.rng)
         posteriors = [Posterior(draws, device=device) for draws in fits.values()]
         points, scores = np.empty((0, x.shape[1])), np.empty(0)
         for spread in (None, *_REFINEMENTS):

@@ -73,7 +73,7 @@ class RegionModels:
             for j, warp in warps.items()
             if settings.classify or not warp.is_label
         }
-        fits = self._models.fit(datasets, 1 + MAX_CONSTRAINTS, rng) if datasets else {}
+        fits = self._models.fit(datasets, rng) if datasets else {}
         for j, draws in fits.items():
             structure = Structure.of(draws, DRAWS)
             structure = structure.as_classifier() if warps[j].is_label else structure

@@ -1,0 +1,57 @@
+"""The built-in kernels as sums of waves: how fast each wave is, and its share of the variance."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from mads_tgp_jax._common.arrays import Values
+from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Kernel, adaptive_stretch
+
+WAVES = 256
+_RAREST = 1e-14  # the share of the spectrum beyond the fastest wave
+_FASTEST = 1e6
+_NODES = 96  # of each quadrature
+
+# Between close data, all the doubt lies in the far tail of the spectrum. So half of the waves are
+# spread over its logarithm, and weighed down to match.
+_MIDDLES = (np.arange(WAVES // 2) + 0.5) / (WAVES // 2)
+_BEYOND = np.append(_MIDDLES, _RAREST**_MIDDLES)  # the share of the spectrum beyond each wave
+_SHARES = 1 / (1 - 1 / (_BEYOND * math.log(_RAREST)))
+
+
+def spectrum(kernel: Kernel, sites: dict[str, Any], dimension: int) -> tuple[Values, Values]:
+    """The waves' speeds, and their shares of the variance, in a leaf with these `sites`."""
+    if kernel == KERNELS["adaptive"]:
+        squares = _of_adaptive(float(sites["smoothness"]), dimension)
+    else:
+        squares = _of_matern(kernel.smoothness or math.inf, dimension)
+    return np.sqrt(squares).clip(max=_FASTEST), _SHARES / _SHARES.sum()
+
+
+@functools.lru_cache(maxsize=16)
+def _of_matern(order: float, dimension: int) -> Values:
+    """The squared speeds. The spectrum is a Student t with 2ν degrees of freedom."""
+    if order == math.inf:
+        return stats.chi2.isf(_BEYOND, dimension)
+    return 2 * order * (1 / stats.beta.ppf(_BEYOND, order, dimension / 2) - 1)
+
+
+def _of_adaptive(smoothness: float, dimension: int) -> Values:
+    """The squared speeds. The kernel is a mixture of the Gaussians exp(-stretch·r² / 4t), where
+    log t has the density t^(5/2)·exp(-t - c² / 4t).
+    """
+    c = smoothness
+    # Where that density is over about exp(-45) of its peak.
+    highest = (c + 50 + math.sqrt((c + 50) ** 2 - c**2)) / 2
+    t = np.geomspace(max(c**2 / 4 / highest, 1e-8), highest, _NODES)
+    weights = special.softmax(2.5 * np.log(t) - t - c**2 / 4 / t)
+    variances = adaptive_stretch(c) / (2 * t)  # of each Gaussian's frequencies
+    of_gaussian = _of_matern(math.inf, dimension)
+    squares = np.geomspace(of_gaussian.min() / 100, of_gaussian.max() * variances.max(), 2 * _NODES)
+    beyond = special.chdtrc(dimension, squares[:, None] / variances) @ weights
+    # In the logarithm of the odds, both ends of the distribution are nearly straight.
+    odds = special.logit(beyond.clip(1e-300, 1 - 1e-16))
+    return np.exp(np.interp(-special.logit(_BEYOND), -odds, np.log(squares)))

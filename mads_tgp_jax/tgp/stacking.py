@@ -1,0 +1,148 @@
+"""Which of a fit's draws its predictions use, and how often.
+
+Chains on rough data settle in different modes, and no length of run joins them. So they are weighed
+by how they predict each point from the others (stacking: Yao, Vehtari and Gelman, 2022).
+
+The default model takes two more precautions, since no real function is a draw from its prior.
+A plain GP gets a share where the tree would extrapolate badly within its leaves. And the tails of
+the predictions are made as heavy as those of the errors.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from mads_tgp_jax._common.arrays import Values
+from mads_tgp_jax.tgp.data import RowNumbers
+from mads_tgp_jax.tgp.draws import Draws, Stacking
+from mads_tgp_jax.tgp.fitting import Fit, LeftOut
+from mads_tgp_jax.tgp.posterior import Posterior
+from mads_tgp_jax.tgp.trees.jumps import splits_at_a_jump
+
+_ROUNDS = 3  # of expectation-maximization. Few, so chains that predict alike keep like weights.
+_LEAST_EVIDENCE = 3.0  # in log density. Unequal weights that gain less are chance.
+_FREEDOM = 5  # of the Student t that scores an error, so that no single point decides
+_PROBES = 512
+_PROBED_DRAWS = 16
+_CAUTION = 0.2  # is added to the plain GP's share, for the errors that a tree does not foresee
+_PRICE = 0.15  # of its squared error, which the plain GP must save for each unit of its share
+_SPREADS = np.linspace(0, 3, 7)  # of log σ² among draws, which are tried
+_MOST_COVERED = 0.93  # the share of left-out points that 90% intervals may hold
+_LEAST_POINTS = 40  # Fewer cannot tell that share from 90%.
+
+
+class Stacked(NamedTuple):
+    """A fit's draws, and how its chains were judged."""
+
+    draws: Draws
+    weights: Float[np.ndarray, " chains"]
+    left_out: LeftOut
+
+
+def stack(fit: Fit, is_default_model: bool, rng: np.random.Generator) -> Stacked:
+    """Call it inside `float64`."""
+    left_out = fit.left_out()
+    weights = chain_weights(left_out)
+    root = fit.chains[int(weights.argmax())].root
+    # A plain GP cannot follow a jump, so there it is not worth its fit.
+    hedges = is_default_model and fit.has_split() and not splits_at_a_jump(fit.space, root, rng)
+    plain = fit.plain_mode() if hedges else None
+    (draws,) = fit.draws(plain)
+    count = len(draws.trees) - (plain is not None)
+    shares, judged = weights, left_out
+    if plain is not None:
+        of_plain = fit.left_out(plain)
+        treed = draws.at(np.concatenate(_chosen_rows(weights, len(weights), count, _PROBED_DRAWS)))
+        errors = weights @ left_out.errors.mean(axis=1), of_plain.errors[0, 0]
+        share = plain_share(treed, draws.at(np.array([count])), *errors, rng)
+        shares = np.append((1 - share) * weights, share)
+        judged = LeftOut(*(np.vstack(pair) for pair in zip(left_out, of_plain, strict=True)))
+    spread = variance_spread(judged, shares) if is_default_model else 0.0
+    chosen = _chosen_rows(shares, len(weights), count, count)
+    # Each member's scales have a mean of 1, so its variance stays as it is.
+    scales = [rng.permutation(_lognormal_scales(spread, len(rows))) for rows in chosen if len(rows)]
+    order = (rows := np.concatenate(chosen)).argsort(kind="stable")
+    stacking = Stacking(rows[order], np.concatenate(scales)[order])
+    return Stacked(replace(draws, stacking=stacking), weights, left_out)
+
+
+def chain_weights(left_out: LeftOut) -> Float[np.ndarray, " chains"]:
+    """From equal weights towards those whose mixture gives the points the highest density."""
+    squares = left_out.errors**2 / left_out.variances
+    logs = -(np.log(left_out.variances) + (_FREEDOM + 1) * np.log1p(squares / _FREEDOM)) / 2
+    densities = np.exp(logs - logs.max(axis=(0, 1))).mean(axis=1)
+    weights = equal = np.full(len(densities), 1 / len(densities))
+    for _ in range(_ROUNDS):
+        weights = weights * (densities / (weights @ densities)).mean(axis=1)
+    gain = np.log((weights @ densities) / (equal @ densities)).sum()
+    return weights if gain > _LEAST_EVIDENCE else equal
+
+
+def plain_share(
+    treed: Draws, plain: Draws, treed_errors: Values, plain_errors: Values, rng: np.random.Generator
+) -> float:
+    """The plain GP's weight in the mixture that is expected to have the least squared error.
+
+    A model's error has two estimates: the errors of leaving each point out, and its own predictive
+    variance at new points. A plain GP gets their geometric mean. Both flatter a tree, which was
+    drawn around the points and errs between them, so it gets the larger.
+    """
+    data = treed.data
+    # Each input is drawn from its own column, which respects labels, grids and skew.
+    rows = rng.integers(len(data.x), size=(_PROBES, data.x.shape[1]))
+    probes = data.labelled(np.take_along_axis(data.x, rows, axis=0))
+    treed_mean, treed_variance = Posterior(treed).predict(probes, noise=True)
+    plain_mean, plain_variance = Posterior(plain).predict(probes, noise=True)
+    unit = data.scaling.spread**2  # of the squared errors, which are scaled
+    of_tree = max(treed_variance.mean() / unit, np.mean(treed_errors**2))
+    of_plain = np.sqrt(plain_variance.mean() / unit * np.mean(plain_errors**2))
+    apart = np.mean((treed_mean - plain_mean) ** 2) / unit + 1e-300
+    # With a share w, the squared error is (1 - w)·of_tree + w·of_plain - w(1 - w)·apart.
+    best = min(0.5 + (of_tree - of_plain) / (2 * apart) + _CAUTION, 1.0)
+    # A tree knows better where it is unsure, so the plain GP pays a price for each unit of weight.
+    return float(max(best - _PRICE * of_plain / (2 * apart), 0.0))
+
+
+def variance_spread(left_out: LeftOut, shares: Float[np.ndarray, " chains"]) -> float:
+    """The least deviation of log σ² among draws at which 90% intervals are not too wide.
+
+    A GP expects errors of a like size everywhere. Where nearly all the error lies at a few kinks,
+    its intervals are too wide at most points, and too narrow at those. Spreading σ² around its
+    mean mends both, and leaves the predictive variance as it is.
+    """
+    scores = left_out.errors[:, 0] / np.sqrt(left_out.variances[:, 0])
+    if scores.shape[1] < _LEAST_POINTS:
+        return 0.0
+    for spread in _SPREADS:
+        scales = _lognormal_scales(spread, 24)[:, None, None]
+        levels = shares @ special.ndtr(scores / np.sqrt(scales)).mean(axis=0)
+        if np.mean(np.abs(levels - 0.5) < 0.45) <= _MOST_COVERED:
+            break
+    return float(spread)
+
+
+def _lognormal_scales(spread: float, count: int) -> Values:
+    """Evenly spaced quantiles, with a mean of 1."""
+    scales = np.exp(spread * special.ndtri((np.arange(count) + 0.5) / count))
+    return scales / scales.mean()
+
+
+def _chosen_rows(shares: Values, chains: int, sampled: int, count: int) -> list[RowNumbers]:
+    """For each share, its part of `count` rows, evenly spaced among those that it has.
+
+    The chains take turns in the `sampled` rows, and end together. Any further share is the plain
+    GP's, whose row comes after theirs.
+    """
+    members = [np.arange((sampled + chain) % chains, sampled, chains) for chain in range(chains)]
+    if len(shares) > chains:
+        members.append(np.array([sampled]))
+    elif count == sampled and not np.ptp(shares):
+        return members
+    taken = np.diff(np.rint(count * shares.cumsum()).astype(int), prepend=0)
+    return [
+        rows[((np.arange(number) + 0.5) / number * len(rows)).astype(int)]
+        for rows, number in zip(members, taken, strict=True)
+    ]
