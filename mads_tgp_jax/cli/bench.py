@@ -19,6 +19,7 @@ _COLUMNS = (
     "draws/s",
     "points/s",
     "in float32",
+    "host",
     "sweep error",
     "fit gap",
 )
@@ -26,6 +27,7 @@ _LEGEND = """\
 first fit    includes compiling; the rates do not
 draws/s      of a fit, burn-in included
 points/s     of a sweep of means and variances, in float64
+host         the share of that sweep's time that Python and NumPy take, which no device speeds up
 sweep error  the largest difference from the CPU in float64, from the same draws, over y's range
 fit gap      the usual difference from the CPU's own fit, in predictive deviations. Rounding sends
              chains different ways, so up to about 0.3 is agreement."""
@@ -52,8 +54,8 @@ def bench(args: argparse.Namespace) -> Exit:
                 if device == cpu:
                     reference = own
                 # Each copy is laid out for the present device.
-                seconds, (mean, variance) = _sweep(reference.astype("float64"), points)
-                single, _ = _sweep(reference.astype("float32"), points)
+                seconds, host, (mean, variance) = _sweep(reference.astype("float64"), points)
+                single, *_ = _sweep(reference.astype("float32"), points)
                 if device == cpu:
                     exact = np.array([mean, np.sqrt(variance)])
                 few = points[:512]
@@ -65,6 +67,7 @@ def bench(args: argparse.Namespace) -> Exit:
                 f"{model.draws / warm:,.0f}",
                 f"{len(points) / seconds:,.0f}",
                 f"{len(points) / single:,.0f}",
+                f"{host:.1%}",
                 f"{np.abs([mean, np.sqrt(variance)] - exact).max() / np.ptp(y):.0e}",
                 f"{np.median(gaps):.2f}",
             )
@@ -72,9 +75,18 @@ def bench(args: argparse.Namespace) -> Exit:
     return Exit.OK
 
 
-def _sweep(posterior: "mt.Posterior", points: np.ndarray) -> tuple[float, Any]:
+def _sweep(posterior: "mt.Posterior", points: np.ndarray) -> tuple[float, float, Any]:
+    """The seconds, the host's share of them, and the predictions."""
+    from mads_tgp_jax.tgp.device import find_device, is_accelerator
+
     posterior.predict(points[::-1])  # It compiles, and factors the leaves.
-    return _timed(lambda: posterior.predict(points))
+    # JAX computes on threads of its own, so this thread's time is the host's.
+    host = time.thread_time()
+    process = time.process_time()
+    seconds, result = _timed(lambda: posterior.predict(points))
+    # An accelerator's work shows only on the clock.
+    whole = seconds if is_accelerator(find_device(None)) else time.process_time() - process
+    return seconds, (time.thread_time() - host) / max(whole, 1e-9), result
 
 
 def _timed(function: Callable[[], Any]) -> tuple[float, Any]:

@@ -1,10 +1,13 @@
 """Finds the top scores without scoring every point with every draw.
 
-A few draws that differ as much as possible give each point a generous bound on its score. Only the
-points whose bound reaches the top are scored in full. The bound is no theorem, so it is guarded:
+A few draws that differ as much as possible give each point an estimate of its score, and a generous
+ceiling. A first set of points is scored in full, and shows how far towards their ceilings the true
+scores go. That gives a bound, and only the points whose bound reaches the top are scored in full.
 
-- A point has no bound if some draw has it in a kind of leaf that none of the few has it in.
-- It is checked wherever a point is scored, and at an even sample. If it fails, all are scored.
+The bound is no theorem, so it has two guards:
+
+- A point has no ceiling if some draw has it in a kind of leaf that none of the few has it in.
+- If any point that is scored exceeds its bound, all points are scored.
 """
 
 import functools
@@ -30,9 +33,12 @@ from mads_tgp_jax.tgp.trees.tree import Coordinates
 BLOCK = 2**19  # points that are screened together
 _LEAST_POINTS = 4096  # Fewer are all scored.
 _DRAWS = 6
-_SAMPLE = 128  # points that check the bound
+_SAMPLE = (
+    128  # points of the first set: evenly spread, of the best estimates, and of the best ceilings
+)
 _MEAN_MARGIN = 0.25  # of the range of the few draws' means
 _DEVIATION_MARGIN = 1.05
+_LEAST_SHARE = 0.1  # of the way from an estimate to its ceiling
 _TOLERANCE = 0.01  # of the top's lead over the usual score
 
 Score = Callable[[Moments, Array], Array]  # of the moments and f_min; it grows with the deviation
@@ -66,19 +72,27 @@ def _screened(
         enough = np.resize(rows, max(len(rows), FEW + 1))  # Fewer would have programs of their own.
         return predictor.apply(factors, points[enough], score, f_min)[: len(rows)]
 
-    bounds = _bounds(factors, points, score, f_min)
+    estimates, ceilings = _by_the_few(factors, points, score, f_min)
     sample = np.linspace(0, len(points) - 1, _SAMPLE).astype(int)
-    promising = greatest(np.where(bounds < np.inf, bounds, -np.inf), max(2 * k, _SAMPLE))
-    first = np.union1d(sample, promising)
+    first = sample
+    for values in (estimates, np.where(ceilings < np.inf, ceilings, -np.inf)):
+        first = np.union1d(first, greatest(values, max(k, _SAMPLE)))
     of_first = scored(first)
     least_of_top = np.sort(of_first)[-k]
     lead = least_of_top - np.median(of_first[first.searchsorted(sample)])
-    tolerance = _TOLERANCE * max(lead, 0.0)
-    survivors = np.flatnonzero(bounds >= least_of_top - tolerance)
-    if not (of_first <= bounds[first] + tolerance).all() or len(survivors) > len(points) / 2:
+    # The tolerance excuses errors among scores that are far from the top, and rounding.
+    tolerance = _TOLERANCE * max(lead, 0.0) + 1e-6 * abs(least_of_top) + 1e-300
+    room = np.maximum(ceilings - estimates, 0.0) + tolerance
+    shares = (of_first - estimates[first]) / room[first]
+    if not shares.max() <= 1:
+        return None
+    # The greatest share so far, and as much again as it exceeds the usual one.
+    bounds = estimates + np.clip(2 * shares.max() - np.median(shares), _LEAST_SHARE, 1) * room
+    survivors = np.flatnonzero(bounds >= least_of_top)
+    if len(survivors) > len(points) / 2:
         return None
     of_survivors = scored(survivors)
-    if not (of_survivors <= bounds[survivors] + tolerance).all():
+    if not (of_survivors <= bounds[survivors]).all():
         return None
     scores = np.full(len(points), -np.inf)
     scores[survivors] = of_survivors
@@ -136,7 +150,7 @@ def _kinds(factors: Factors, few: RowNumbers) -> Int[np.ndarray, "draws slots"]:
     return kinds
 
 
-def _bounds(factors: Factors, points: Points, score: Score, f_min: float) -> Values:
+def _by_the_few(factors: Factors, points: Points, score: Score, f_min: float) -> np.ndarray:
     if factors.screen is None:
         factors.screen = _Screen.of(factors)
     few, rows, kinds = factors.screen
@@ -149,14 +163,14 @@ def _bounds(factors: Factors, points: Points, score: Score, f_min: float) -> Val
     )
     static = score, factors.draws.covariance.levels
     queued = [
-        (piece, bound.queue(static, *arrays, chunk, values, f_min))
+        (piece, estimate_and_ceiling.queue(static, *arrays, chunk, values, f_min))
         for piece, chunk, values in predictor.over_tiles(few, points, moments_at, 2)
     ]
     return predictor.joined(queued)
 
 
 @QueuedProgram
-def bound(
+def estimate_and_ceiling(
     static: tuple[Score, LevelCounts],
     numbers: predictor.LeafNumbers,
     forest: routing.Forest,
@@ -165,8 +179,8 @@ def bound(
     chunk: predictor.Chunk,
     values: Array,
     f_min: Array,
-) -> Float[Array, " points"]:
-    """The score of the most favourable normal that the few draws make plausible, or infinity."""
+) -> Float[Array, "2 points"]:
+    """The ceiling is the score of the most favourable normal that the few draws make plausible."""
     score, levels = static
     kinds, few = kinds_and_few
     moments = numbers.moments(chunk.slot, *(chunk.tiles.by_draw(values, i) for i in (0, 1)))
@@ -176,14 +190,15 @@ def bound(
     # A mixture's variance is at most its parts' greatest, plus a quarter of their range squared.
     variance = _DEVIATION_MARGIN**2 * moments.variance.max(axis=0) + (high - low) ** 2 / 4
     ends = [Moments(mean, variance, 0.0) for mean in (low - margin, high + margin)]
-    bounds = jnp.maximum(*(score(end, f_min) for end in ends))
+    ceilings = jnp.maximum(*(score(end, f_min) for end in ends))
 
     def is_unlike(x: Array) -> Bool[Array, " points"]:
         """Whether some draw has a point in a kind of leaf that none of the few has it in."""
         kind = routing.in_slot(kinds, routing.route(forest, scaling, levels, x))
         return functools.reduce(jnp.logical_and, [kind != row for row in kind[few]]).any(axis=0)
 
-    unknown = jnp.isnan(bounds)
+    unknown = jnp.isnan(ceilings)
     if len(forest.value):
         unknown |= jax.lax.map(is_unlike, chunk.x.reshape(-1, MANY, chunk.x.shape[1])).ravel()
-    return jnp.where(unknown, jnp.inf, bounds)
+    estimates = jnp.nan_to_num(score(moments, f_min))
+    return jnp.stack([estimates, jnp.where(unknown, jnp.inf, ceilings)]).astype(np.float32)
