@@ -259,9 +259,11 @@ def padded_leaves(
 
 def _padded_sizes(counts: list[int]) -> list[int]:
     """For leaves of so many points. Each size must be compiled, so it has to save much work."""
+    # With very many leaves, compiling takes little of the time.
+    ratio = 2 / 3 if len(counts) < 1000 else 7 / 8
     sizes: list[int] = []
     for count in sorted(set(counts), reverse=True):
         size = next(size for size in _SIZES if size >= count)
-        if not sizes or size <= min(2 / 3 * sizes[-1], sizes[-1] - 48):
+        if not sizes or size <= min(ratio * sizes[-1], sizes[-1] - 32):
             sizes.append(size)
     return sizes

@@ -20,7 +20,9 @@ def fill(results: Any, function: Callable[[Any], Any], start: Any, stop: Any, wi
     """
 
     def one(i: Array, results: Any) -> Any:
-        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=i, axis=0)
+        put = functools.partial(
+            jax.lax.dynamic_update_index_in_dim, index=i, axis=0, allow_negative_indices=False
+        )
         return jax.tree.map(put, results, function(i))
 
     def several(step: Array, results: Any) -> Any:
@@ -65,3 +67,7 @@ class TileProgram(QueuedProgram):
 
 class LongTileProgram(TileProgram, LongProgram):
     """On a CPU it compiles in three times as long, and runs three times as fast."""
+
+    def _cpu_options(self) -> tuple[tuple[str, Any], ...]:
+        """The gain is from a vectorized exp, which the first level of optimization has too."""
+        return *super()._cpu_options(), ("xla_backend_optimization_level", 1)

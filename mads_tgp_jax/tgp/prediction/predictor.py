@@ -18,7 +18,7 @@ from mads_tgp_jax.tgp.data import Scaling
 from mads_tgp_jax.tgp.device import Program, find_device, optimized
 from mads_tgp_jax.tgp.prediction import kriging, routing
 from mads_tgp_jax.tgp.prediction.criteria import Moments
-from mads_tgp_jax.tgp.prediction.factors import Batch, Factors, Setup
+from mads_tgp_jax.tgp.prediction.factors import Factors, Setup
 from mads_tgp_jax.tgp.prediction.loops import LongTileProgram, QueuedProgram, TileProgram, fill
 from mads_tgp_jax.tgp.prediction.streaming import FEW, MANY, TILES, chunks, cut, padded
 
@@ -121,7 +121,7 @@ def over_tiles(factors: Factors, points: Points, function: Any, width: int) -> I
             # The last step is not full, so a step takes only a share of a batch's tiles.
             most = max(1, batch.places * len(chunk.x) // (8 * tile))
             static = factors.setup(batch.size * max(batch.size, tile), most), function
-            leaves = factors.of(batch), _leaf_numbers(factors, batch)
+            leaves = factors.of(batch), (batch.first, batch.first + len(batch.leaves))
             values = krige.run(covariance, static, values, *leaves, chunk.scaled, chunk.tiles)
         yield rows, chunk, values
 
@@ -168,15 +168,6 @@ def trees_of(factors: Factors) -> tuple[routing.Forest, Array, Scaling]:
     return factors.kept("trees", lambda: (*factors.trees(), factors.draws.data.scaling))
 
 
-def _leaf_numbers(factors: Factors, batch: Batch) -> Array:
-    """Of each place in the batch, and one more. Those past its last leaf are all the next one's."""
-
-    def make() -> np.ndarray:
-        return batch.first + np.arange(batch.places + 1, dtype=np.int32).clip(0, len(batch.leaves))
-
-    return factors.kept(("numbers", batch.first), make)
-
-
 @Program
 def route(levels: LevelCounts, forest: routing.Forest, scaling: Scaling, x: Array) -> Array:
     return routing.route(forest, scaling, levels, x)
@@ -208,19 +199,19 @@ def _krige(
     static: tuple[Setup, Any],
     values: Array,
     leaves: Any,
-    numbers: Array,
+    span: tuple[int, int],
     scaled: Array,
     tiles: routing.Tiles,
 ) -> Array:
-    """Fills in the values of the tiles of one batch."""
+    """Fills in the values of the tiles of one batch, whose leaves have the numbers in `span`."""
     setup, function = static
-    first = tiles.first.at[numbers].get(**routing.IN_BOUNDS)
 
     def of_tile(tile: Array) -> Array:
-        leaf = kriging.pick(leaves, (first[1:] <= tile).sum())
+        leaf = kriging.pick(leaves, kriging.pick(tiles.leaf, tile) - span[0])
         return function(setup.covariance, leaf, tiles.take(scaled, tile).astype(setup.dtype)).T
 
-    return fill(values, of_tile, first[0], first[-1], setup.width)
+    start, stop = (kriging.pick(tiles.first, number) for number in span)
+    return fill(values, of_tile, start, stop, setup.width)
 
 
 krige_few = TileProgram(_krige)

@@ -109,9 +109,7 @@ def _by_tile(model: Model, slot: Array, scaled: Array) -> tuple[Array, Array]:
         group = (starts[1:] <= leaf).sum()
         return jax.lax.switch(group, branches, leaf, tiles.take(scaled, tile))
 
-    every = jnp.arange(len(tiles.rows))
-    leaf = jnp.searchsorted(tiles.first, every, side="right") - 1
-    values = jax.lax.map(jax.checkpoint(of_tile), (every, leaf))
+    values = jax.lax.map(jax.checkpoint(of_tile), (jnp.arange(len(tiles.leaf)), tiles.leaf))
     return tiles.by_draw(values, 0), tiles.by_draw(values, 1)
 
 

@@ -72,11 +72,13 @@ class Tiles(NamedTuple):
     """
 
     first: Any  # (leaves + 1,): leaf i has the tiles from first[i] up to first[i + 1]
+    leaf: Any  # (tiles,)
     rows: Any  # (tiles, tile): the point in each place; an empty place is past the last point
     place: Any  # (draws, points): in `rows`, flattened
 
     def take(self, points: Array, tile: Array) -> Array:
-        return points.at[self.rows[tile]].get(mode="clip", wrap_negative_indices=False)
+        rows = self.rows.at[tile].get(**IN_BOUNDS)
+        return points.at[rows].get(mode="clip", wrap_negative_indices=False)
 
     def by_draw(self, values: Float[Array, "tiles tile k"], i: Any) -> Float[Array, "draws points"]:
         """The i-th of the values that were computed tile by tile, in the order of the points."""
@@ -124,20 +126,26 @@ def _sort(leaf: Int[Array, "draws points"], slots: int, tile: int) -> Tiles:
     first = jnp.cumsum(tiles) - tiles
     starts = (first[:, None] * tile + earlier[:, :-1]).ravel()
     place = (starts.at[counters].get(**IN_BOUNDS) + rank).swapaxes(0, 1).reshape(leaf.shape)
-    rows = jnp.full(_most_tiles(draws, points, slots, tile) * tile, points, np.int32)
+    most = _most_tiles(draws, points, slots, tile)
+    rows = jnp.full(most * tile, points, np.int32)
     rows = rows.at[place].set(jnp.arange(points, dtype=np.int32), **IN_BOUNDS)
-    return Tiles(first, rows.reshape(-1, tile), place)
+    # A tile's leaf is the last that starts at or before it.
+    leaf_of_tile = jnp.zeros(most, np.int32).at[first].add(1, mode="drop").cumsum() - 1
+    return Tiles(first, leaf_of_tile, rows.reshape(-1, tile), place)
 
 
 def _in_order(leaf: Int[Array, "draws points"], slots: int, tile: int, count: Array) -> Tiles:
     """Where each draw has a single leaf, there is nothing to sort."""
     draws, points = leaf.shape
     each = jax.lax.div(count + tile - 1, np.int32(tile))
-    places = jnp.arange(_most_tiles(draws, points, slots, tile) * tile, dtype=np.int32)
-    rows = jax.lax.rem(places.reshape(-1, tile)[:, :1], each * tile) + places[:tile]
-    first = each * jnp.arange(draws * slots + 1, dtype=np.int32)
-    place = leaf[:, :1] * each * tile + places[:points]
-    return Tiles(first, jnp.where(rows < count, rows, points), place)
+    tiles = jnp.arange(_most_tiles(draws, points, slots, tile), dtype=np.int32)
+    rows = jax.lax.rem(tiles, each)[:, None] * tile + jnp.arange(tile, dtype=np.int32)
+    return Tiles(
+        first=each * jnp.arange(draws * slots + 1, dtype=np.int32),
+        leaf=jax.lax.div(tiles, each),
+        rows=jnp.where(rows < count, rows, points),
+        place=leaf[:, :1] * each * tile + jnp.arange(points, dtype=np.int32),
+    )
 
 
 def _most_tiles(draws: int, points: int, slots: int, tile: int) -> int:

@@ -198,8 +198,8 @@ def test_a_point_is_kriged_once_in_each_distinct_leaf_that_holds_it(
     kriged = []
     for program, *arguments in calls:
         if program.name == "_krige":
-            numbers, _, tiles = jax.device_get(arguments[-3:])
-            kriged += list(tiles.rows[tiles.first[numbers[0]] : tiles.first[numbers[-1]]])
+            (start, stop), _, tiles = jax.device_get(arguments[-3:])
+            kriged += list(tiles.rows[tiles.first[start] : tiles.first[stop]])
     assert np.bincount(np.ravel(kriged))[:500].tolist() == [distinct] * 500
     assert len(kriged) <= distinct * (500 // 64 + 2)
 
