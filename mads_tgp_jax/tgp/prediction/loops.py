@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -10,6 +11,9 @@ from jaxtyping import Array
 
 from mads_tgp_jax.tgp.device import LongProgram, Program, find_device, is_accelerator
 from mads_tgp_jax.tgp.leaves.covariance import Covariance
+
+# Left to fuse a kernel's sum into the product that follows, XLA 0.10 gets some shapes wrong.
+_ONLY_PRODUCTS = "xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
 
 
 def fill(results: Any, function: Callable[[Any], Any], start: Any, stop: Any, width: int) -> Any:
@@ -64,6 +68,9 @@ class TileProgram(QueuedProgram):
         """The user's own kernel or mean may call LAPACK."""
         return self.on_device(*arguments) if covariance.functions else self.queue(*arguments)
 
+    def _cpu_options(self) -> tuple[tuple[str, Any], ...]:
+        return *super()._cpu_options(), *_safe_options()
+
 
 class LongTileProgram(TileProgram, LongProgram):
     """On a CPU it compiles in three times as long, and runs three times as fast."""
@@ -71,3 +78,11 @@ class LongTileProgram(TileProgram, LongProgram):
     def _cpu_options(self) -> tuple[tuple[str, Any], ...]:
         """The gain is from a vectorized exp, which the first level of optimization has too."""
         return *super()._cpu_options(), ("xla_backend_optimization_level", 1)
+
+
+@functools.cache
+def _safe_options() -> tuple[tuple[str, Any], ...]:
+    with suppress(Exception):  # A later XLA may not know the option.
+        jax.jit(lambda: 0, compiler_options=dict([_ONLY_PRODUCTS])).lower().compile()
+        return (_ONLY_PRODUCTS,)
+    return ()

@@ -226,6 +226,11 @@ def test_with_the_users_kernel_a_path_follows_the_lengthscales(units):
     assert 1 / 4 < long < 4  # The change itself is 100,000 times smaller.
 
 
+def test_with_the_users_kernel_a_path_is_the_same_in_large_tiles():
+    paths = mt.Posterior(with_kernel(lambda u, v: jnp.exp(-((u - v) ** 2).sum()))).paths()
+    np.testing.assert_allclose(paths(NEW[:4000])[:, :500], paths(NEW[:500]), atol=1e-6)
+
+
 def test_a_workers_threads_compile_and_factor_once(monkeypatch):
     """The kernel is slow to unpickle, so that both threads would be sure to miss the cache."""
     draws = with_kernel(lambda u, v: jnp.exp(-((u - v) ** 2).sum()))
