@@ -77,6 +77,7 @@ class Factors:
         leaves = self._leaves()
         self.sizes = sizes or _padded_sizes([len(leaf.rows) for leaf in leaves])
         self.batches = self._batches(leaves)
+        self.leaves = [leaf for batch in self.batches for leaf in batch.leaves]
         self.latest: Any = None  # the latest few points, and their kriging
         self.screen: Any = None  # what `best` makes at its first call
         self._on_device: dict[Any, dict[Hashable, Any]] = defaultdict(dict)
@@ -111,10 +112,9 @@ class Factors:
         """The trees, and the number of the distinct leaf in each slot of each draw."""
         draws = self.draws
         numbers = np.zeros((len(draws.trees), self.slots), np.int32)
-        for batch in self.batches:
-            for number, leaf in enumerate(batch.leaves, batch.first):
-                for use in leaf.uses:
-                    numbers[use] = number
+        for number, leaf in enumerate(self.leaves):
+            for use in leaf.uses:
+                numbers[use] = number
         room = self.slots - 1 if any(isinstance(tree, Split) for tree in draws.trees) else 0
         return Forest.of(draws.trees, draws.data.x.shape[1], draws.covariance.levels, room), numbers
 

@@ -51,21 +51,17 @@ class LeafNumbers(NamedTuple):
     def of(cls, factors: Factors) -> "LeafNumbers":
         data, hyper = factors.draws.data, factors.hyper
         sigma2 = factors.sigma2(factors.batches)
-        table = np.ones((*sigma2.shape, len(cls._fields)), factors.dtype)
-        for leaf in (leaf for batch in factors.batches for leaf in batch.leaves):
-            known_noise = data.usual_noise(leaf.rows)
-            count = data.count(leaf.rows)
-            for use in leaf.uses:
-                noise = sigma2[use] * hyper.nugget[use]
-                freedom = hyper.variance_shape[use] + count
-                table[use] = (
-                    sigma2[use],
-                    noise,
-                    known_noise,
-                    freedom,
-                    factors.draws.chi_squares[use],
-                )
-        return cls(*np.moveaxis(table, -1, 0))
+        numbers = cls(*np.ones((len(cls._fields), *sigma2.shape), factors.dtype))
+        for leaf in factors.leaves:
+            uses = tuple(zip(*leaf.uses, strict=True))
+            numbers.known_noise[uses] = data.usual_noise(leaf.rows)
+            numbers.freedom[uses] = data.count(leaf.rows)
+        slots = np.s_[:, : hyper.nugget.shape[1]]
+        numbers.sigma2[:] = sigma2
+        numbers.noise[slots] = sigma2[slots] * hyper.nugget
+        numbers.freedom[slots] += hyper.variance_shape
+        numbers.chi_square[slots] = factors.draws.chi_squares
+        return numbers
 
     def moments(self, slot: Array, mean: Array, variance: Array) -> Moments:
         sigma2, *rest = (routing.in_slot(values, slot) for values in self)

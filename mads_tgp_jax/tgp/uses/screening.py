@@ -141,7 +141,7 @@ def _kinds(factors: Factors, few: RowNumbers) -> Int[np.ndarray, "draws slots"]:
     holders += factors.slots * np.arange(len(few))[:, None]  # a number for each of the few's leaves
     counts = np.bincount(holders.ravel(), minlength=len(few) * factors.slots)
     kinds = np.full((len(draws.trees), factors.slots), -1, np.int32)
-    for leaf in (leaf for batch in factors.batches for leaf in batch.leaves):
+    for leaf in factors.leaves:
         shared = np.bincount(holders[:, leaf.rows].ravel(), minlength=len(counts))
         alike = 2 * shared > counts + len(leaf.rows) - shared
         if alike.any():
