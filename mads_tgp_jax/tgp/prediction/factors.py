@@ -3,7 +3,6 @@
 import functools
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -233,16 +232,6 @@ def distinct_leaves(draws: Draws) -> list[DistinctLeaf]:
             key = id(rows), values[draw, slot].tobytes()
             leaves.setdefault(key, DistinctLeaf(rows, [])).uses.append((draw, slot))
     return list(leaves.values())
-
-
-def some_of(draws: Draws, rows: RowNumbers) -> Draws:
-    """Only these draws, for predicting."""
-    return replace(
-        draws,
-        trees=[draws.trees[row] for row in rows],
-        hyper=Hyper(*(values[rows] for values in draws.hyper)),
-        chi_squares=draws.chi_squares[rows],
-    )
 
 
 def padded_leaves(

@@ -2,14 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mads_tgp_jax.tgp.device import LongProgram, Program, find_device, is_accelerator
+from mads_tgp_jax.tgp.device import LongProgram, Program, _known, find_device, is_accelerator
 from mads_tgp_jax.tgp.leaves.covariance import Covariance
 
 # Left to fuse a kernel's sum into the product that follows, XLA 0.10 gets some shapes wrong.
@@ -69,20 +68,15 @@ class TileProgram(QueuedProgram):
         return self.on_device(*arguments) if covariance.functions else self.queue(*arguments)
 
     def _cpu_options(self) -> tuple[tuple[str, Any], ...]:
-        return *super()._cpu_options(), *_safe_options()
+        return *super()._cpu_options(), *_known(_ONLY_PRODUCTS)
 
 
 class LongTileProgram(TileProgram, LongProgram):
     """On a CPU it compiles in three times as long, and runs three times as fast."""
 
+
+class MiddleTileProgram(LongTileProgram):
+    """A fifth faster to compile than a long one, and up to a fifth slower to run."""
+
     def _cpu_options(self) -> tuple[tuple[str, Any], ...]:
-        """The gain is from a vectorized exp, which the first level of optimization has too."""
         return *super()._cpu_options(), ("xla_backend_optimization_level", 1)
-
-
-@functools.cache
-def _safe_options() -> tuple[tuple[str, Any], ...]:
-    with suppress(Exception):  # A later XLA may not know the option.
-        jax.jit(lambda: 0, compiler_options=dict([_ONLY_PRODUCTS])).lower().compile()
-        return (_ONLY_PRODUCTS,)
-    return ()

@@ -19,7 +19,13 @@ from mads_tgp_jax.tgp.device import Program, find_device, optimized
 from mads_tgp_jax.tgp.prediction import kriging, routing
 from mads_tgp_jax.tgp.prediction.criteria import Moments
 from mads_tgp_jax.tgp.prediction.factors import Factors, Setup
-from mads_tgp_jax.tgp.prediction.loops import LongTileProgram, QueuedProgram, TileProgram, fill
+from mads_tgp_jax.tgp.prediction.loops import (
+    LongTileProgram,
+    MiddleTileProgram,
+    QueuedProgram,
+    TileProgram,
+    fill,
+)
 from mads_tgp_jax.tgp.prediction.streaming import FEW, MANY, TILES, chunks, cut, padded
 
 MAX_JOINT_POINTS = 4096
@@ -109,7 +115,7 @@ def over_tiles(factors: Factors, points: Points, function: Any, width: int) -> I
     values = None
     for rows in cut(len(points), chunk_size(factors, len(points), width)):
         chunk = sorted_chunk(factors, padded(points[rows]), rows.stop - rows.start)
-        krige = krige_few if len(chunk.x) == FEW else krige_many
+        krige = _KRIGE_SMALL.get(len(chunk.x), _KRIGE_LARGE)
         tile = chunk.tiles.rows.shape[1]
         if values is None or values.shape[:2] != chunk.tiles.rows.shape:
             values = blank.queue((width, factors.dtype), chunk.tiles.rows)
@@ -210,8 +216,9 @@ def _krige(
     return fill(values, of_tile, start, stop, setup.width)
 
 
-krige_few = TileProgram(_krige)
-krige_many = LongTileProgram(_krige)
+# The larger the chunks, the more it pays to compile for speed.
+_KRIGE_SMALL = {FEW: TileProgram(_krige), MANY: MiddleTileProgram(_krige)}
+_KRIGE_LARGE = LongTileProgram(_krige)
 
 
 @QueuedProgram

@@ -22,7 +22,7 @@ from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves.covariance import Covariance
 from mads_tgp_jax.tgp.prediction import criteria, kriging, routing
 from mads_tgp_jax.tgp.prediction import factors as storing
-from mads_tgp_jax.tgp.prediction.factors import Factors, some_of
+from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.prediction.predictor import LeafNumbers
 
 _CHUNK = 4096
@@ -133,7 +133,7 @@ def model_of(draws: Draws, device: DeviceChoice) -> Model:
     factors = Factors(draws, device, dtype.name)
     while dtype == np.float32 and not _fits(factors) and (count := len(factors.draws.trees)) > 1:
         without_earliest_fifth = np.arange(-(-count // 5), count)
-        factors = Factors(some_of(factors.draws, without_earliest_fifth), device, dtype.name)
+        factors = Factors(factors.draws.at(without_earliest_fifth), device, dtype.name)
     if factors.draws is not draws:
         message = (
             f"this pytree holds {len(factors.draws.trees)} of the {len(draws.trees)} draws, as "

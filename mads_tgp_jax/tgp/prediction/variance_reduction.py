@@ -16,7 +16,7 @@ from mads_tgp_jax._common.arrays import Points
 from mads_tgp_jax.tgp.device import find_device
 from mads_tgp_jax.tgp.prediction import kriging
 from mads_tgp_jax.tgp.prediction.factors import Batch, Factors, Setup
-from mads_tgp_jax.tgp.prediction.loops import LongTileProgram, collect
+from mads_tgp_jax.tgp.prediction.loops import MiddleTileProgram, collect
 from mads_tgp_jax.tgp.prediction.predictor import Chunk, chunk_size, joined, sorted_chunk
 from mads_tgp_jax.tgp.prediction.streaming import MANY, chunks, cut, padded
 
@@ -101,7 +101,7 @@ def _jobs(factors: Factors, batch: Batch) -> list[tuple[np.int32, Job]]:
     return groups
 
 
-@LongTileProgram
+@MiddleTileProgram
 def add_jobs(
     setup: Setup,
     total: Array,

@@ -24,7 +24,7 @@ from mads_tgp_jax._common.levels import LevelCounts
 from mads_tgp_jax.tgp.data import RowNumbers, Scaling
 from mads_tgp_jax.tgp.prediction import predictor, routing
 from mads_tgp_jax.tgp.prediction.criteria import Moments
-from mads_tgp_jax.tgp.prediction.factors import Factors, some_of
+from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.prediction.kriging import moments_at
 from mads_tgp_jax.tgp.prediction.loops import QueuedProgram
 from mads_tgp_jax.tgp.prediction.streaming import FEW, MANY
@@ -82,17 +82,22 @@ def _screened(
     lead = least_of_top - np.median(of_first[first.searchsorted(sample)])
     # The tolerance excuses errors among scores that are far from the top, and rounding.
     tolerance = _TOLERANCE * max(lead, 0.0) + 1e-6 * abs(least_of_top) + 1e-300
-    room = np.maximum(ceilings - estimates, 0.0) + tolerance
-    shares = (of_first - estimates[first]) / room[first]
+    ceilings += tolerance
+    shares = (of_first - estimates[first]) / np.maximum(
+        ceilings[first] - estimates[first], tolerance
+    )
     if not shares.max() <= 1:
         return None
     # The greatest share so far, and as much again as it exceeds the usual one.
-    bounds = estimates + np.clip(2 * shares.max() - np.median(shares), _LEAST_SHARE, 1) * room
-    survivors = np.flatnonzero(bounds >= least_of_top)
-    if len(survivors) > len(points) / 2:
+    share = np.clip(2 * shares.max() - np.median(shares), _LEAST_SHARE, 1)
+    possible = np.flatnonzero(ceilings >= least_of_top)
+    bounds = (1 - share) * estimates[possible] + share * ceilings[possible]
+    survives = bounds >= least_of_top
+    survivors = possible[survives]
+    if not k <= len(survivors) <= len(points) / 2:
         return None
     of_survivors = scored(survivors)
-    if not (of_survivors <= bounds[survivors]).all():
+    if not (of_survivors <= bounds[survives]).all():
         return None
     scores = np.full(len(points), -np.inf)
     scores[survivors] = of_survivors
@@ -111,7 +116,7 @@ class _Screen(NamedTuple):
         data = factors.draws.data
         probes = data.from_unit(np.random.default_rng(0).random((MANY, data.x.shape[1])))
         rows = predictor.apply(factors, probes, _most_different).astype(np.int32)
-        few = Factors(some_of(factors.draws, rows), None, factors.dtype, factors.sizes)
+        few = Factors(factors.draws.at(rows), None, factors.dtype, factors.sizes)
         return cls(few, rows, _kinds(factors, rows))
 
 
@@ -201,4 +206,5 @@ def estimate_and_ceiling(
     if len(forest.value):
         unknown |= jax.lax.map(is_unlike, chunk.x.reshape(-1, MANY, chunk.x.shape[1])).ravel()
     estimates = jnp.nan_to_num(score(moments, f_min))
+    ceilings = jnp.maximum(ceilings, estimates)
     return jnp.stack([estimates, jnp.where(unknown, jnp.inf, ceilings)]).astype(np.float32)
