@@ -56,7 +56,7 @@ def measure(family, n, p, seed):
         "density": posterior.log_density(new, function(new)).mean(),
     }
     if family != "steps":
-        plain = mt.TreedGP(max_leaves=1, max_thin=1).fit(x, function(x), seed)
+        plain = mt.TreedGP(max_leaves=1).fit(x, function(x), seed)
         row["plain"] = plain.log_density(new, function(new)).mean()
     return row
 

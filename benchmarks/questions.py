@@ -24,7 +24,7 @@ def rmse(mean, truth):
 def leave_one_out(name, seed):
     """The mean log density of 40 points: without refits, with them, and the count flagged."""
     x, y = (values[:40] for values in DATASETS[name](seed)[:2])
-    models = {"": mt.TreedGP(max_thin=2)}
+    models = {"": mt.TreedGP()}
     fast, refits = (mt.compare(models, x, y, folds=folds)[""] for folds in (None, len(y)))
     return fast["log_density"], refits["log_density"], fast["unreliable"]
 

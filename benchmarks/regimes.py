@@ -29,7 +29,7 @@ def rmse(mean, truth):
 @functools.cache
 def compile_for(response, p):
     x, y, new, _ = regime_data(RESPONSES[response], p, 1000)
-    mt.TreedGP(max_thin=1).fit(x, y, progress=False).predict(new)
+    mt.TreedGP().fit(x, y, progress=False).predict(new)
 
 
 def measure(who, response, p, seed):

@@ -24,7 +24,7 @@ from mads_tgp_jax.tgp.sampling.sampler import Sampler
 from mads_tgp_jax.tgp.sampling.target import LeafState, Target, prior_at
 from mads_tgp_jax.tgp.trees.boundaries import centred, redrawn
 from mads_tgp_jax.tgp.trees.space import TreePrior, TreeSpace
-from mads_tgp_jax.tgp.trees.tree import rescaled
+from mads_tgp_jax.tgp.warm_start import carried_over
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
@@ -105,7 +105,9 @@ class Fit:
         bar: Any = None,
         room: int | None = None,
     ) -> None:
-        self._model, self._rng, self.thin = model, rng, model.thin
+        self._model = model
+        self._rng = rng
+        self.thin = model.thin
         self._bar: Any = progress_bar(False) if bar is None else bar
         self._bar.total = self._steps = 0
         first = datasets[0]
@@ -170,10 +172,13 @@ class Fit:
         return any(state.root.children for states in self._states.values() for state in states)
 
     def left_out(self, state: State | None = None) -> LeftOut:
-        """At a few states of each chain, from the last one back; or else at the given one."""
-        step = -math.ceil(len(self._states[self.chains[0]]) / _LEFT_OUT_STATES)
-        chosen = [states[::step] for states in self._states.values()]
-        shape = len(chosen), len(chosen[0]), self.space.data.modelled
+        """At a few states of each chain, from the last one back.
+
+        Given a `state`, it is that of one chain which stayed there.
+        """
+        step = math.ceil(len(self._states[self.chains[0]]) / _LEFT_OUT_STATES)
+        chosen = [states[::-step] for states in self._states.values()]
+        count = len(chosen[0])
         if state is not None:
             chosen = [[state]]
         places, leaves = [], []
@@ -182,10 +187,11 @@ class Fit:
                 for leaf in root.leaves():
                     places.append((i, j, leaf.cell.rows))
                     leaves.append(LeafState(leaf.cell.rows, shared, leaf.z))
-        errors, variances = result = np.empty((2, len(chosen), len(chosen[0]), shape[2]))
+        result = np.empty((2, len(chosen), len(chosen[0]), self.space.data.modelled))
+        errors, variances = result
         for at, found in zip(places, self._target.expand(self._sampler.table, leaves), strict=True):
             errors[at], variances[at] = found.errors, found.variances
-        return LeftOut(*np.broadcast_to(result, (2, len(chosen), *shape[1:])))
+        return LeftOut(*result.repeat(count // len(chosen[0]), axis=2))
 
     def plain_mode(self) -> State | None:
         """A single leaf at its mode, unless the data are too many for one."""
@@ -223,13 +229,13 @@ class Fit:
         parameters, count, data = self._target.parameters, self._model.chains, space.data
         starts: list[Checkpoint] = []
         if earlier is not None:
-            starts = _carried(earlier, data, parameters)
-            starts = list(itertools.islice(itertools.cycle(starts), count))
+            starts = carried_over(earlier, data, parameters)
         cell = space.cell(np.arange(data.modelled))
         for i in range(count):
-            start = starts[i] if starts else Checkpoint.fresh(parameters, self._rng)
+            start = starts[i % len(starts)] if starts else Checkpoint.fresh(parameters, self._rng)
             self.chains.append(Chain(space, offset, cell, start, parameters))
-            self._warm += self.chains[-1:] if starts else []
+            if starts:
+                self._warm.append(self.chains[-1])
 
     def _record(
         self, chains: list[Chain], states: list[State], prior: Evaluated, places: Iterator[int]
@@ -238,8 +244,9 @@ class Fit:
         slots = max(state.root.n_leaves for state in states)
         place, count = np.zeros((2, len(states), slots), dtype=int)
         for i, state in enumerate(states):
-            own = [(next(places), space.data.count(leaf.cell.rows)) for leaf in state.root.leaves()]
-            place[i], count[i] = np.transpose(own + own[:1] * (slots - len(own)))
+            leaves = [(next(places), space.data.count(n.cell.rows)) for n in state.root.leaves()]
+            # A free slot repeats the first leaf.
+            place[i], count[i] = np.transpose(leaves + leaves[:1] * (slots - len(leaves)))
         hyper, sites = jax.tree.map(lambda a: a[place], (prior.hyper, prior.sites))
         # Given the rest, σ² is inverse gamma. "map" takes its centre.
         freedom = hyper.variance_shape + np.maximum(count, 1)
@@ -255,36 +262,9 @@ class Fit:
             covariance=self._target.covariance,
             trees=list(map(space.export, roots)),
             hyper=hyper,
-            sites={name: own[:, 0] if name in shared else own for name, own in sites.items()},
+            sites={k: values[:, 0] if k in shared else values for k, values in sites.items()},
             chi_squares=chi_squares,
             log_density=np.array([state.log_density for state in states]),
             chains=[chain.checkpoint() for chain in chains],
             signature=parameters.signature,
         )
-
-
-def _carried(earlier: Draws, data: Dataset, parameters: Parameters) -> list[Checkpoint]:
-    """Where the chains of an earlier fit ended, for these data and sites.
-
-    The kernel may differ, so the site of its smoothness may come or go.
-    """
-    old, new = earlier.signature, parameters.signature
-    same_inputs = earlier.data.x.shape[1] == data.x.shape[1] and earlier.data.levels == data.levels
-    differing = [site for site in old + new if site not in old or site not in new]
-    if not same_inputs or (old != new and differing != [["smoothness", False, []]]):
-        raise ValueError("warm_start was fitted with other inputs, or a prior with other sites")
-
-    def entries(signature: list[list[Any]]) -> list[tuple[str, int]]:
-        """Of a leaf's vector z."""
-        leaf_sites = [(name, shape) for name, is_shared, shape in signature if not is_shared]
-        return [(name, i) for name, shape in leaf_sites for i in range(math.prod(shape))]
-
-    starts = []
-    for chain in earlier.chains:
-        z = np.tile(parameters.leaf.centre, (len(chain.z), 1))
-        for values, entry in zip(chain.z.T, entries(old), strict=True):
-            if entry in entries(new):
-                z[:, entries(new).index(entry)] = values
-        tree = rescaled(chain.tree, earlier.data.scaling, data.scaling)
-        starts.append(chain._replace(tree=tree, z=z))
-    return starts

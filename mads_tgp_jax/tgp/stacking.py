@@ -29,9 +29,8 @@ _PROBES = 512
 _PROBED_DRAWS = 16
 _CAUTION = 0.2  # is added to the plain GP's share, for the errors that a tree does not foresee
 _PRICE = 0.15  # of its squared error, which the plain GP must save for each unit of its share
-_SPREADS = np.linspace(0, 3, 7)  # of log σ² among draws, which are tried
-_MOST_COVERED = 0.93  # the share of left-out points that 90% intervals may hold
-_LEAST_POINTS = 40  # Fewer cannot tell that share from 90%.
+_SPREADS = np.linspace(0, 2.5, 6)  # of log σ² among draws, which are tried
+_MOST_COVERED = 0.945  # the share of left-out points that 90% intervals may hold
 
 
 class Stacked(NamedTuple):
@@ -114,12 +113,12 @@ def variance_spread(left_out: LeftOut, shares: Float[np.ndarray, " chains"]) -> 
     mean mends both, and leaves the predictive variance as it is.
     """
     scores = left_out.errors[:, 0] / np.sqrt(left_out.variances[:, 0])
-    if scores.shape[1] < _LEAST_POINTS:
-        return 0.0
+    # Among few points a higher share is chance, up to two standard errors.
+    most = max(_MOST_COVERED, 0.9 + 2 * np.sqrt(0.9 * 0.1 / scores.shape[1]))
     for spread in _SPREADS:
         scales = _lognormal_scales(spread, 24)[:, None, None]
         levels = shares @ special.ndtr(scores / np.sqrt(scales)).mean(axis=0)
-        if np.mean(np.abs(levels - 0.5) < 0.45) <= _MOST_COVERED:
+        if np.mean(np.abs(levels - 0.5) < 0.45) <= most:
             break
     return float(spread)
 

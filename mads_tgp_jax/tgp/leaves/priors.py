@@ -15,8 +15,10 @@ _SHARED = {"shared": True}
 def wide(n_inputs: int) -> None:
     """Long lengthscales and tiny nuggets are in reach, as a deterministic simulator needs."""
     log_median = jnp.full(n_inputs, math.log(0.7 * math.sqrt(n_inputs)))
-    numpyro.sample("lengthscale", dist.LogNormal(log_median, 1.75))
+    numpyro.sample("lengthscale", dist.LogNormal(log_median, 2.0))
     numpyro.sample("nugget", dist.LogNormal(math.log(1e-4), 4.0))
+    # It is learnt, so that inputs without effect do not each cost a slope.
+    numpyro.sample("coefficient_variance", dist.LogNormal(math.log(0.1), 4.0))
     _learned_variance()
 
 

@@ -54,7 +54,7 @@ class Sampler:
         if points <= _FEW_POINTS:
             self.cycle, self._leapfrog_steps = 2, int(np.clip(sites + 1, 6, 10))
         else:
-            self.cycle, self._leapfrog_steps = 3, int(np.clip(sites // 2, 3, 8))
+            self.cycle, self._leapfrog_steps = 3, int(np.clip(sites // 3 + 1, 3, 8))
         fixed_steps = self._leapfrog_steps if table.side_by_side else None
         self._transition = Transition(target, algorithm, fixed_steps)
         self._birth = BirthProposal(*target.parameters.leaf)

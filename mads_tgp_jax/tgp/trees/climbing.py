@@ -12,7 +12,7 @@ import numpy as np
 from mads_tgp_jax.tgp.data import RowNumbers
 from mads_tgp_jax.tgp.trees.queries import Expansion, Probe, Routine
 
-_ITERATIONS = 12
+_ITERATIONS = 25
 _FIRST_REACH = 0.7  # of a step along any site, in widths of the prior
 _CLOSE_ENOUGH = 0.5  # the log density that is left to gain
 _OPTIMISM = 3  # A climb may gain this many times what its expansion foresees.

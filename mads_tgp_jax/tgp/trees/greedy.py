@@ -47,6 +47,8 @@ class Regrowth:
         # Large data come in stages, and the first stage has tried the upper splits already.
         self._regrown_points = SURVEYED if len(root.cell.rows) <= SURVEYED else SAMPLE
         yield from self.valued(root)  # All the leaves climb side by side.
+        if self._thorough:
+            yield from self._second_starts()
         return (yield from self._improve(root, self._space.prior.max_leaves)).node
 
     def valued(self, node: Node, bar: float = -math.inf) -> Routine[Valued]:
@@ -64,6 +66,18 @@ class Regrowth:
         log_evidence = yield from climbed(climbs, bar - log_prior)
         tuned = (self._climbs.get(leaf.cell, leaf).z for leaf in leaves)
         return Valued(node.with_z(tuned), log_prior + log_evidence)
+
+    def _second_starts(self) -> Routine[None]:
+        """A leaf that predicts badly climbs again from the prior's centre, and keeps the better.
+
+        With fewer points it may have taken a fast wave for noise, and no slope leads back.
+        """
+        centre, spread = self._mover.birth.centre, self._mover.birth.spread
+        for cell, climb in self._climbs.items():
+            if notable_outlier(climb.errors) is not None:
+                second = Climb(cell.rows, centre, spread)
+                if (yield from climbed([second], climb.log_evidence)) > climb.log_evidence:
+                    self._climbs[cell] = second
 
     def _improve(self, node: Node, room: int) -> Routine[Valued]:
         """The best of `node` with its children improved, simpler ones, and one grown afresh."""
