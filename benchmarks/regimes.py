@@ -5,7 +5,6 @@ predictive mean: ours counts disagreement among 4 chains, and btgp has one chain
 """
 
 import argparse
-import functools
 import time
 import warnings
 from pathlib import Path
@@ -26,19 +25,13 @@ def rmse(mean, truth):
     return float(np.sqrt(np.mean((mean - truth) ** 2)))
 
 
-@functools.cache
-def compile_for(response, p):
-    x, y, new, _ = regime_data(RESPONSES[response], p, 1000)
-    mt.TreedGP().fit(x, y, progress=False).predict(new)
-
-
 def measure(who, response, p, seed):
     x, y, new, truth = regime_data(RESPONSES[response], p, seed)
     if who == "btgp":
         seconds, mean, _ = peer.btgp(x, y, new, "predict", seed)
         ess = np.median(diagnose(peer.btgp(x, y, new[:64], "trace", seed)[1][None]).ess)
         return {"seconds": seconds, "rmse": rmse(mean, truth), "ess": ess}
-    compile_for(response, p)
+    mt.TreedGP().fit(x, y, seed, progress=False).predict(new)  # It compiles.
     start = time.perf_counter()
     posterior = mt.TreedGP().fit(x, y, seed, progress=False)
     mean, _ = posterior.predict(new)

@@ -50,6 +50,8 @@ def measure(n, p, seed, stepped):
     x, y, new = data = peer.timing_data(n, p, seed, stepped)
     traces = peer.btgp(x, y, new[:64], "trace", seed)[1]
     posterior = mt.TreedGP().fit(x, y, progress=False)
+    fit_and_query(*data)  # They compile any size of leaf that these data are the first to have.
+    iteration_seconds(x, y)
     return {
         "btgp": peer.btgp(x, y, new, "criteria", seed)[0],
         "fit": peer.seconds(fit_and_query, *data),
