@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 LARGEST_LEAF = 2000  # Its gradient takes a second, and a fit takes hundreds.
 _LEAF_OF_LARGE_DATA = 256
 _MAX_LEAVES = 16
-_LEFT_OUT_STATES = 4  # of each chain, by which it is judged
+_LEFT_OUT_STATES = 3  # of each chain, by which it is judged
 _WARM_SHARE = 0.1  # of the burn-in, for chains that carry over
 
 

@@ -19,7 +19,7 @@ NOT_FINITE = (
     "is positive definite, and that the prior allows a nugget"
 )
 _GROWTH = 4  # of the data, from one stage to the next
-_FIRST_POINTS = 200
+_FIRST_POINTS = 120
 _STARTS = 20  # that a chain may try before its likelihood is finite
 _STEPS_A_MEASURE = 6  # between two measurements of the kernel's masses
 _SHARED_REACH = 3.0  # of a step towards the shared sites' mode, in posterior deviations

@@ -38,7 +38,7 @@ class _Grown(NamedTuple):
 class _Stock(NamedTuple):
     """What a subtree is grown from."""
 
-    choices: list[np.ndarray]  # of hyperparameters; the last is the prior's centre
+    choices: list[np.ndarray]  # of hyperparameters; for a leaf, the last is the prior's centre
     directions: list[Direction]  # to try beside the inputs and the guesses at jumps
 
 
@@ -57,7 +57,9 @@ class Grower:
     def regrown(self, node: Node, room: int) -> Routine[Node]:
         """A subtree of at most `room` leaves in the place of `node`."""
         leaves = node.leaves()
-        choices = [leaves[self._rng.integers(len(leaves))].z, self._centre]
+        choices = [leaves[self._rng.integers(len(leaves))].z]
+        if not node.children:  # A split was grown under the centre already.
+            choices.append(self._centre)
         stock = _Stock(choices, [n.direction for _, n in node.walk() if n.is_oblique])
         may_be_oblique = self._space.oblique_share and node.cell.axes and room > 1
         if self._thorough and may_be_oblique and node.depth == 0 and not node.children:
