@@ -20,9 +20,14 @@ DeviceChoice: TypeAlias = Any  # a `jax.Device`, a platform such as "cpu" or "gp
 # In JAX 0.10, LAPACK calls from several threads can each wait for the pool that the others fill.
 _ONE_AT_A_TIME = threading.RLock()
 _OPTIMIZED = ContextVar("optimized", default=True)
-_WIDE_VECTORS = "xla_cpu_prefer_vector_width", 512  # where the processor has them
+_CPU_OPTIONS = (
+    # Left to fuse a kernel's sum into the product that follows, XLA 0.10 gets some shapes wrong.
+    ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),
+    ("xla_cpu_prefer_vector_width", 512),  # where the processor has such vectors
+)
 _QUICK_COMPILING = (
     ("xla_cpu_parallel_codegen_split_count", 1),
+    ("xla_llvm_disable_expensive_passes", True),
     ("xla_cpu_use_fusion_emitters", False),
 )
 
@@ -140,24 +145,23 @@ class Program:
     def _cpu_options(self) -> tuple[tuple[str, Any], ...]:
         """At level 1 a CPU compiles our functions in a third of the time, and runs them as fast."""
         level = "xla_backend_optimization_level", int(_OPTIMIZED.get())
-        return _known(level, _WIDE_VECTORS, *_QUICK_COMPILING)
+        return _known(level, *_CPU_OPTIONS, *_QUICK_COMPILING)
 
 
 class LongProgram(Program):
     """One that runs over many points, which repays all of XLA's optimizations."""
 
     def _cpu_options(self) -> tuple[tuple[str, Any], ...]:
-        return _known(_WIDE_VECTORS)
+        return _known(*_CPU_OPTIONS)
 
 
 @functools.cache
 def _known(*options: tuple[str, Any]) -> tuple[tuple[str, Any], ...]:
-    """As many of the first options as this XLA knows."""
-    for count in range(len(options), 0, -1):
-        with suppress(Exception):
-            jax.jit(lambda: 0, compiler_options=dict(options[:count])).lower().compile()
-            return options[:count]
-    return ()
+    """Those that this XLA knows. A later one may have dropped some."""
+    with suppress(Exception):
+        jax.jit(lambda: 0, compiler_options=dict(options)).lower().compile()
+        return options
+    return tuple(option for option in options if len(options) > 1 and _known(option))
 
 
 @jax.tree_util.register_dataclass

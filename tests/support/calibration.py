@@ -120,11 +120,11 @@ def recover_prior(chains, steps, sampler="hmc", together=False):
     """Each chain gives one draw, after `steps` of tuning and as many without."""
     rng = np.random.default_rng(1)
     options = {"chains": chains, "draws": chains, "burn_in": steps, "thin": steps}
-    solve = likelihood.solve
+    expansion = likelihood.expansion
     without_likelihood = {
         "student_t": lambda a, g, count, log_determinant, squares: 0 * squares,
         "log_likelihood": lambda *_: 0.0,
-        "solve": lambda covariance, data, hyper: solve(covariance, emptied(data), hyper),
+        "expansion": lambda covariance, data, *rest: expansion(covariance, emptied(data), *rest),
     }
     with mock.patch.multiple(likelihood, **without_likelihood):
         (draws,) = sample(model(prior_alone, sampler=sampler, **options), [Dataset(X, Y)], together)

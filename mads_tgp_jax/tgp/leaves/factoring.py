@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from mads_tgp_jax.tgp.device import inner
 
-_LEAST_HALF = 60  # A smaller block is as fast whole, and compiles sooner.
+_LEAST_HALF = 80  # A smaller block is as fast whole, and compiles sooner.
 _LEAST_BAND = 40
 
 

@@ -33,7 +33,8 @@ class Radial:
         return self.profile(_squared_distances(u, v), *(sites[name] for name in self.takes))
 
     def diagonal(self, u: Inputs, sites: Any = None) -> Float[Array, " a"]:
-        return self.profile(jnp.zeros_like(u[0]), *(sites[name] for name in self.takes))
+        # No site changes a point's correlation with itself, so constants stand in for them.
+        return self.profile(jnp.zeros_like(u[0]), *(jnp.ones((), u.dtype) for _ in self.takes))
 
     def pull_back(self, u: Inputs, sites: Sites, weights: Array) -> tuple[Inputs, Sites]:
         """The gradient of Σ weights·matrix(u, u) in the points and the sites.

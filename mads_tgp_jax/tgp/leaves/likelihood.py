@@ -70,18 +70,21 @@ class Solved(NamedTuple):
         """Of the log likelihood in C, since ∂log|C| = C⁻¹ and ∂(yᵀC⁻¹y) = -ααᵀ."""
         return (self.precision * jnp.outer(self.alpha, self.alpha) - self.inverse) / 2
 
+    def beside_c(self, residual: Array, added: Float[Array, " 3"]) -> Array:
+        """The change in the log likelihood with these changes of y, and of the sum of `within`."""
+        return -self.precision * (self.alpha @ residual + added[2] / 2) - added[1] / 2
+
     def left_out(self) -> Float[Array, "2 size"]:
         """Each point's error when the others predict it, and its variance (Dubrule, 1983)."""
         diagonal = jnp.diag(self.inverse)
         return jnp.stack([self.alpha, jnp.full_like(diagonal, 1 / self.precision)]) / diagonal
 
 
-def solve(covariance: Covariance, data: LeafData, hyper: Hyper) -> Solved:
-    matrix, residual = covariance.of_data(data, hyper)
+def solve(matrix: Array, residual: Array, added: Float[Array, " 3"], hyper: Hyper) -> Solved:
+    """`added` is the sum of `within` over the points."""
     whitener = factoring.whitener(matrix)
     white = whitener @ residual
-    terms = jnp.stack([0.0, -2 * jnp.log(jnp.diag(whitener)).sum(), white @ white])
-    terms += within(covariance, data, hyper).sum(axis=1)
+    terms = added + jnp.stack([0.0, -2 * jnp.log(jnp.diag(whitener)).sum(), white @ white])
     precision = (hyper.variance_shape + terms[0]) / (hyper.variance_scale + terms[2])
     return Solved(whitener, white, white @ whitener, factoring.inverse(whitener), terms, precision)
 
@@ -89,14 +92,15 @@ def solve(covariance: Covariance, data: LeafData, hyper: Hyper) -> Solved:
 def log_likelihood(covariance: Covariance, data: LeafData, hyper: Hyper) -> Array:
     """For `jax.grad`, which then needs no derivative of the Cholesky factor."""
     fixed = jax.lax.stop_gradient(hyper)
-    solved = solve(covariance, data, fixed)
+    added = within(covariance, data, fixed).sum(axis=1)
+    solved = solve(*covariance.of_data(data, fixed), added, fixed)
     slope = jnp.where(data.real[:, None], solved.slope, 0.0)
 
     def parts(hyper: Hyper) -> Any:
         """What the kernel takes, the mean's regressors, and a sum for all that is not in those."""
         placed = covariance.place(data.x, hyper, data)
         rest = jnp.diag(slope) @ jnp.broadcast_to(covariance.noise_of(data, hyper), data.y.shape)
-        rest += _beside_c(covariance, data, hyper, solved, data.y - placed.offset)
+        rest += solved.beside_c(data.y - placed.offset, within(covariance, data, hyper).sum(axis=1))
         return (placed.scaled, placed.sites), placed.basis, rest
 
     ((scaled, sites), basis, _), pull_back = jax.vjp(parts, fixed)
@@ -115,37 +119,33 @@ def expansion(
     That is the average information of Gilmour, Thompson and Cullis (1995): near the Hessian of
     the negative log likelihood, never indefinite, and quadratic in cost once C is inverted.
     """
-    hyper, _, log_prior, _ = prior(z)
-    solved = solve(covariance, data, hyper)
-    slope, residual = solved.slope, covariance.of_data(data, hyper)[1]
-    # The scatter of replicates is like one more point, with this as its entry of L⁻¹y.
-    scatter = jnp.sqrt(within(covariance, data, hyper)[2].sum())
 
-    def outside_c(hyper: Hyper, log_prior: Array) -> Array:
-        return log_prior + student_t(hyper.variance_shape, hyper.variance_scale, *solved.terms)
-
-    def varying(z: Array) -> tuple[Array, Array, Array]:
-        """Its derivatives are the log posterior's, and ∂C·α for the points and for the scatter."""
+    def parts(z: Array) -> tuple[Array, Array, Array, Hyper, Array]:
         hyper, _, log_prior, _ = prior(z)
-        matrix, moved = covariance.of_data(data, hyper)
-        through_c = jnp.vdot(slope, matrix) + _beside_c(covariance, data, hyper, solved, moved)
-        log_scale = jnp.log(hyper.variance_scale / hyper.variance_shape)  # It multiplies all of C.
-        of_points = matrix @ solved.alpha + log_scale * residual - math.sqrt(2) * moved
-        of_scatter = scatter * (log_scale + jnp.log(hyper.nugget))
-        return outside_c(hyper, log_prior) + through_c, of_points, of_scatter
+        added = within(covariance, data, hyper).sum(axis=1)
+        return *covariance.of_data(data, hyper), added, hyper, log_prior
 
-    gradient, of_points, of_scatter = jax.lax.map(jax.linearize(varying, z)[1], jnp.eye(len(z)))
-    changes = jnp.column_stack([of_points @ solved.whitener.T, of_scatter])
+    (matrix, residual, added, hyper, log_prior), derivative = jax.linearize(parts, z)
+    solved = solve(matrix, residual, added, hyper)
+    slope, a, g = solved.slope, hyper.variance_shape, hyper.variance_scale
+    value, (by_a, by_g) = jax.value_and_grad(student_t, (0, 1))(a, g, *solved.terms)
+    # The scatter of replicates is like one more point, with this as its entry of L⁻¹y.
+    scatter = jnp.sqrt(added[2])
+
+    def along(unit: Array) -> Array:
+        """The log posterior's derivative, and then ∂C·α for the scatter and for the points."""
+        of_matrix, of_residual, of_added, of_hyper, of_prior = derivative(unit)
+        total = of_prior + jnp.vdot(slope, of_matrix) + solved.beside_c(of_residual, of_added)
+        total += by_a * of_hyper.variance_shape + by_g * of_hyper.variance_scale
+        of_scale = of_hyper.variance_scale / g - of_hyper.variance_shape / a  # g / a scales all C.
+        of_scatter = scatter * (of_scale + of_hyper.nugget / hyper.nugget)
+        of_points = of_matrix @ solved.alpha + of_scale * residual - math.sqrt(2) * of_residual
+        return jnp.hstack([total, of_scatter, of_points])
+
+    rows = jax.lax.map(along, jnp.eye(len(z)))
+    changes = jnp.column_stack([rows[:, 2:] @ solved.whitener.T, rows[:, 1]])
     along_y = changes @ jnp.append(solved.white, scatter)
     # The part of a change that σ² absorbs tells nothing.
-    absorbed = jnp.outer(along_y, along_y) / (hyper.variance_scale + solved.terms[2])
+    absorbed = jnp.outer(along_y, along_y) / (g + solved.terms[2])
     information = solved.precision / 2 * (changes @ changes.T - absorbed)
-    return outside_c(hyper, log_prior), gradient, information, solved
-
-
-def _beside_c(
-    covariance: Covariance, data: LeafData, hyper: Hyper, solved: Solved, residual: Array
-) -> Array:
-    """A sum that has the log likelihood's derivative through the mean and the replicates."""
-    _, log_determinant, squares = within(covariance, data, hyper).sum(axis=1)
-    return -solved.precision * (solved.alpha @ residual + squares / 2) - log_determinant / 2
+    return log_prior + value, rows[:, 0], information, solved

@@ -8,11 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mads_tgp_jax.tgp.device import LongProgram, Program, _known, find_device, is_accelerator
+from mads_tgp_jax.tgp.device import LongProgram, Program, find_device, is_accelerator
 from mads_tgp_jax.tgp.leaves.covariance import Covariance
-
-# Left to fuse a kernel's sum into the product that follows, XLA 0.10 gets some shapes wrong.
-_ONLY_PRODUCTS = "xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
 
 
 def fill(results: Any, function: Callable[[Any], Any], start: Any, stop: Any, width: int) -> Any:
@@ -66,9 +63,6 @@ class TileProgram(QueuedProgram):
     def run(self, covariance: Covariance, *arguments: Any) -> Any:
         """The user's own kernel or mean may call LAPACK."""
         return self.on_device(*arguments) if covariance.functions else self.queue(*arguments)
-
-    def _cpu_options(self) -> tuple[tuple[str, Any], ...]:
-        return *super()._cpu_options(), *_known(_ONLY_PRODUCTS)
 
 
 class LongTileProgram(TileProgram, LongProgram):
