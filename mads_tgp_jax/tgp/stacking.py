@@ -50,20 +50,23 @@ def stack(fit: Fit, is_default_model: bool, rng: np.random.Generator) -> Stacked
     hedges = is_default_model and fit.has_split() and not splits_at_a_jump(fit.space, root, rng)
     plain = fit.plain_mode() if hedges else None
     (draws,) = fit.draws(plain)
-    count = len(draws.trees) - (plain is not None)
-    shares, judged = weights, left_out
+    chains = len(weights)
+    count = len(draws.trees) - (plain is not None)  # of the chains' draws
+    # The members of the mixture are the chains, and then perhaps the plain GP.
+    shares, of_members = weights, left_out
     if plain is not None:
         of_plain = fit.left_out(plain)
-        treed = draws.at(np.concatenate(_chosen_rows(weights, len(weights), count, _PROBED_DRAWS)))
+        treed = draws.at(np.concatenate(_chosen_rows(weights, chains, count, _PROBED_DRAWS)))
         errors = weights @ left_out.errors.mean(axis=1), of_plain.errors[0, 0]
         share = plain_share(treed, draws.at(np.array([count])), *errors, rng)
         shares = np.append((1 - share) * weights, share)
-        judged = LeftOut(*(np.vstack(pair) for pair in zip(left_out, of_plain, strict=True)))
-    spread = variance_spread(judged, shares) if is_default_model else 0.0
-    chosen = _chosen_rows(shares, len(weights), count, count)
+        of_members = LeftOut(*(np.vstack(pair) for pair in zip(left_out, of_plain, strict=True)))
+    spread = variance_spread(of_members, shares) if is_default_model else 0.0
+    chosen = _chosen_rows(shares, chains, count, count)
     # Each member's scales have a mean of 1, so its variance stays as it is.
-    scales = [rng.permutation(_lognormal_scales(spread, len(rows))) for rows in chosen if len(rows)]
-    order = (rows := np.concatenate(chosen)).argsort(kind="stable")
+    scales = [rng.permutation(_lognormal_scales(spread, len(part))) for part in chosen if len(part)]
+    rows = np.concatenate(chosen)
+    order = rows.argsort(kind="stable")  # With equal weights, the chains take turns as they did.
     stacking = Stacking(rows[order], np.concatenate(scales)[order])
     return Stacked(replace(draws, stacking=stacking), weights, left_out)
 

@@ -43,9 +43,7 @@ class _Stock(NamedTuple):
 
 
 class Grower:
-    """Grows subtrees for one chain. Unless it is `thorough`, only the root may get an oblique
-    split.
-    """
+    """Grows subtrees for one chain. Only a `thorough` one tries oblique splits below the root."""
 
     def __init__(self, mover: Mover, cliffs: Cliffs, thorough: bool) -> None:
         self._space, self._rng, self._centre = mover.space, mover.rng, mover.birth.centre
