@@ -10,8 +10,9 @@ from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import float64, padded_size
 from mads_tgp_jax.tgp.draws import Draws
-from mads_tgp_jax.tgp.fitting import Fit, most_leaves, parts_of, tree_prior_of
+from mads_tgp_jax.tgp.fitting import Fit
 from mads_tgp_jax.tgp.model import TreedGP
+from mads_tgp_jax.tgp.options import most_leaves, parts_of, tree_prior_of
 from mads_tgp_jax.tgp.prediction.conditioned import Shape
 
 

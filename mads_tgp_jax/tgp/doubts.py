@@ -18,8 +18,9 @@ def doubt_about(fit: Fit, stacked: Stacked, rng: np.random.Generator) -> str | N
         if (point := at_a_missed_jump(space, fit.chains[best].root, errors, rng)) is not None:
             row = int(np.argmax(space.data.point_of == point))
             return (
-                f"the tree seems to have missed a step near row {row} of X, so predictions there "
-                f"are smeared: add points there, lower min_leaf (now {space.prior.min_leaf}) or "
+                f"the tree seems to have missed a step near row {row} of X, or a peak too narrow "
+                "for the data. Predictions there are smeared: "
+                f"add points there, lower min_leaf (now {space.prior.min_leaf}) or "
                 "raise chains"
             )
     if len(weights) > 2 and weights[best] > _ALONE:

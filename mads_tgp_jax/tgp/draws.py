@@ -62,10 +62,24 @@ class Draws:
 
     @property
     def chain_weights(self) -> Values:
-        count = len(self.trees if self.stacking is None else self.stacking.rows)
-        rows = np.arange(count) if self.stacking is None else self.stacking.rows
-        chain = (rows[rows < count] - count) % len(self.chains)  # The last row is the last chain's.
-        return np.bincount(chain, minlength=len(self.chains)) / count
+        chains = self._chain_of_each_stacked
+        return np.bincount(chains[chains >= 0], minlength=len(self.chains)) / len(chains)
+
+    @property
+    def members(self) -> RowNumbers:
+        """For each stacked draw, a number for its part of the mixture: a chain, or the plain GP.
+
+        Chains that all count alike are one part.
+        """
+        chains = self._chain_of_each_stacked
+        is_whole = self.stacking is None or (self.stacking.rows == np.arange(len(chains))).all()
+        return np.zeros_like(chains) if is_whole else chains
+
+    @property
+    def _chain_of_each_stacked(self) -> RowNumbers:
+        """It is -1 for the plain GP. The last row of the chains' draws is the last chain's."""
+        rows = np.arange(len(self.trees)) if self.stacking is None else self.stacking.rows
+        return np.where(rows < len(rows), (rows - len(rows)) % len(self.chains), -1)
 
     def at(self, rows: np.ndarray) -> "Draws":
         """Some of the draws, which may repeat."""

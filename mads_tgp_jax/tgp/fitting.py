@@ -12,26 +12,22 @@ from jaxtyping import Float
 
 from mads_tgp_jax._common.progress import progress_bar
 from mads_tgp_jax.tgp.data import Dataset
-from mads_tgp_jax.tgp.device import find_device, float64, is_accelerator, padded_size
+from mads_tgp_jax.tgp.device import find_device, is_accelerator, padded_size
 from mads_tgp_jax.tgp.draws import Draws
-from mads_tgp_jax.tgp.leaves.covariance import Covariance
-from mads_tgp_jax.tgp.leaves.parameters import Evaluated, Parameters
-from mads_tgp_jax.tgp.leaves.parts import leaf_parts
+from mads_tgp_jax.tgp.leaves.parameters import Evaluated
+from mads_tgp_jax.tgp.options import parts_of, tree_prior_of
 from mads_tgp_jax.tgp.sampling.batches import SIZES, Table
 from mads_tgp_jax.tgp.sampling.burn_in import BurnIn
 from mads_tgp_jax.tgp.sampling.chain import Chain, Checkpoint, State
 from mads_tgp_jax.tgp.sampling.sampler import Sampler
 from mads_tgp_jax.tgp.sampling.target import LeafState, Target, prior_at
 from mads_tgp_jax.tgp.trees.boundaries import centred, redrawn
-from mads_tgp_jax.tgp.trees.space import TreePrior, TreeSpace
+from mads_tgp_jax.tgp.trees.space import TreeSpace
 from mads_tgp_jax.tgp.warm_start import carried_over
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
 
-LARGEST_LEAF = 2000  # Its gradient takes a second, and a fit takes hundreds.
-_LEAF_OF_LARGE_DATA = 256
-_MAX_LEAVES = 16
 _LEFT_OUT_STATES = 3  # of each chain, by which it is judged
 _WARM_SHARE = 0.1  # of the burn-in, for chains that carry over
 
@@ -41,51 +37,6 @@ class LeftOut(NamedTuple):
 
     errors: Float[np.ndarray, "chains states points"]
     variances: Float[np.ndarray, "chains states points"]
-
-
-def parts_of(
-    model: "TreedGP", n_inputs: int, data: Dataset | None = None
-) -> tuple[Parameters, Covariance]:
-    """Raises if the model's prior, kernel or mean is not usable."""
-    of_data: Any = () if data is None else (data.level_counts, data.noise_kind)
-    with float64(model.device):
-        return leaf_parts(model.prior, model.kernel, model.mean, model.units, n_inputs, *of_data)
-
-
-def tree_prior_of(
-    model: "TreedGP", points: int, n_inputs: int, data: Dataset | None = None
-) -> TreePrior:
-    """The model's limits on a tree of so many points, with those that it leaves open filled in."""
-    min_leaf, max_leaf = model.min_leaf or max(10, n_inputs + 2) + 1, model.max_leaf_points
-    if data is not None and data.modelled < len(data.point_of):
-        # The fewest distinct points that are sure to hold so many observations.
-        enough = int(np.sort(data.repeats).cumsum().searchsorted(min_leaf)) + 1
-        min_leaf = min(min_leaf, max(enough, n_inputs + 2))
-    weights: Any = model.input_weights
-    if isinstance(weights, tuple) and len(weights) != n_inputs:
-        raise ValueError(f"input_weights must have one weight for each of the {n_inputs} inputs")
-    if max_leaf is None and points > LARGEST_LEAF:
-        for_few_leaves = 2 * points // model.max_leaves if model.max_leaves else 0
-        max_leaf = min(max(_LEAF_OF_LARGE_DATA, 4 * min_leaf, for_few_leaves), LARGEST_LEAF)
-    if max_leaf is None or max_leaf >= points:
-        max_leaves = model.max_leaves or _MAX_LEAVES
-        return TreePrior(model.tree_prior, model.oblique, min_leaf, math.inf, max_leaves, weights)
-    max_leaves = model.max_leaves or max(
-        _MAX_LEAVES, 2 ** math.ceil(math.log2(3 * points / max_leaf))
-    )
-    if max_leaf < 2 * min_leaf:
-        raise ValueError(f"max_leaf_points must be at least twice min_leaf, which is {min_leaf}")
-    if max_leaves * max_leaf < points:
-        raise ValueError(
-            f"{points:,} points do not fit in {max_leaves} leaves of at most {max_leaf:,} points: "
-            "raise max_leaves or leave it out, or subsample"
-        )
-    return TreePrior(model.tree_prior, model.oblique, min_leaf, max_leaf, max_leaves, weights)
-
-
-def most_leaves(prior: TreePrior, points: int) -> int:
-    """In any data that are padded to the same size."""
-    return min(max(padded_size(points) // prior.min_leaf, 1), prior.max_leaves)
 
 
 class Fit:

@@ -15,11 +15,12 @@ from mads_tgp_jax._common.progress import progress_bar
 from mads_tgp_jax.tgp.data import Dataset, check_data, finite_array
 from mads_tgp_jax.tgp.device import DeviceChoice, find_device, float64, has_cpu
 from mads_tgp_jax.tgp.doubts import doubt_about
-from mads_tgp_jax.tgp.fitting import LARGEST_LEAF, Fit
+from mads_tgp_jax.tgp.fitting import Fit
 from mads_tgp_jax.tgp.leaves.covariance import MEANS, UNITS
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, KernelFunction
 from mads_tgp_jax.tgp.leaves.parameters import LeafPrior
 from mads_tgp_jax.tgp.leaves.priors import PRIORS, split_probability
+from mads_tgp_jax.tgp.options import LARGEST_LEAF, NamedWeights
 from mads_tgp_jax.tgp.posterior import Posterior, draws_of
 from mads_tgp_jax.tgp.prior_draws import draw_functions
 from mads_tgp_jax.tgp.sampling.diagnostics import LEAST_DRAWS, R_HAT_LIMIT, ConvergenceWarning
@@ -222,7 +223,8 @@ def _weights(given: Any) -> tuple[float, ...] | str | None:
         return one_of("input_weights, unless it is a list,", given, ["dirichlet"])
     if isinstance(given, dict):
         raise TypeError("input_weights must be a list, in the order of the columns, not a dict")
+    names = tuple(getattr(given, "names", given.keys() if hasattr(given, "keys") else ()))
     weights = finite_array("input_weights", given)
     if weights.ndim != 1 or (weights < 0).any() or not weights.any():
         raise ValueError(f"input_weights must be a list of numbers >= 0, not all 0: {given!r}")
-    return tuple(map(float, weights))
+    return NamedWeights.of(tuple(map(float, weights)), names)

@@ -157,7 +157,7 @@ class Posterior:
         """
         self._require_density()
         with float64(self._device):
-            return held_out.leave_one_out(self._sweeper.factors.exact)
+            return held_out.leave_one_out(self._sweeper.factors.exact, self._record.members)
 
     def sample(
         self, X_new: ArrayLike, size: int = 1, noise: bool = False, *, seed: int | None = 0

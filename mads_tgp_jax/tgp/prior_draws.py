@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers
 from mads_tgp_jax.tgp.device import Packed, Program
-from mads_tgp_jax.tgp.fitting import parts_of, tree_prior_of
 from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
+from mads_tgp_jax.tgp.options import parts_of, tree_prior_of
 from mads_tgp_jax.tgp.prediction.factors import padded_leaves
 from mads_tgp_jax.tgp.prediction.predictor import MAX_JOINT_POINTS
 from mads_tgp_jax.tgp.sampling.target import prior_at

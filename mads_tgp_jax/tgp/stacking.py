@@ -16,7 +16,7 @@ from jaxtyping import Float
 from scipy import special
 
 from mads_tgp_jax._common.arrays import Values
-from mads_tgp_jax.tgp.data import RowNumbers
+from mads_tgp_jax.tgp.data import Dataset, RowNumbers
 from mads_tgp_jax.tgp.draws import Draws, Stacking
 from mads_tgp_jax.tgp.fitting import Fit, LeftOut
 from mads_tgp_jax.tgp.posterior import Posterior
@@ -25,6 +25,7 @@ from mads_tgp_jax.tgp.trees.jumps import splits_at_a_jump
 _ROUNDS = 3  # of expectation-maximization. Few, so chains that predict alike keep like weights.
 _LEAST_EVIDENCE = 3.0  # in log density. Unequal weights that gain less are chance.
 _FREEDOM = 5  # of the Student t that scores an error, so that no single point decides
+_GRID_ERROR = 0.02  # of the response's range. On a grid, smaller errors tell no chain from another.
 _PROBES = 512
 _PROBED_DRAWS = 16
 _CAUTION = 0.2  # is added to the plain GP's share, for the errors that a tree does not foresee
@@ -44,7 +45,9 @@ class Stacked(NamedTuple):
 def stack(fit: Fit, is_default_model: bool, rng: np.random.Generator) -> Stacked:
     """Call it inside `float64`."""
     left_out = fit.left_out()
-    weights = chain_weights(left_out)
+    on_a_grid = is_grid(fit.space.data)
+    floor = _GRID_ERROR**2 if on_a_grid else 0.0
+    weights = chain_weights(left_out._replace(variances=left_out.variances + floor))
     root = fit.chains[int(weights.argmax())].root
     # A plain GP cannot follow a jump, so there it is not worth its fit.
     hedges = is_default_model and fit.has_split() and not splits_at_a_jump(fit.space, root, rng)
@@ -61,7 +64,7 @@ def stack(fit: Fit, is_default_model: bool, rng: np.random.Generator) -> Stacked
         share = plain_share(treed, draws.at(np.array([count])), *errors, rng)
         shares = np.append((1 - share) * weights, share)
         of_members = LeftOut(*(np.vstack(pair) for pair in zip(left_out, of_plain, strict=True)))
-    spread = variance_spread(of_members, shares) if is_default_model else 0.0
+    spread = variance_spread(of_members, shares) if is_default_model and not on_a_grid else 0.0
     chosen = _chosen_rows(shares, chains, count, count)
     # Each member's scales have a mean of 1, so its variance stays as it is.
     scales = [rng.permutation(_lognormal_scales(spread, len(part))) for part in chosen if len(part)]
@@ -69,6 +72,17 @@ def stack(fit: Fit, is_default_model: bool, rng: np.random.Generator) -> Stacked
     order = rows.argsort(kind="stable")  # With equal weights, the chains take turns as they did.
     stacking = Stacking(rows[order], np.concatenate(scales)[order])
     return Stacked(replace(draws, stacking=stacking), weights, left_out)
+
+
+def is_grid(data: Dataset) -> bool:
+    """Whether two real inputs take only a few values each.
+
+    A point of a grid is then all but given by its row and its column. So its error, when it is
+    left out, says little of the errors between the grid's lines.
+    """
+    reals = [i for i in range(data.x.shape[1]) if i not in data.levels and i not in data.steps]
+    counts = [len(np.unique(data.points[:, i])) for i in reals]
+    return sum(1 < count <= data.modelled / 3 for count in counts) >= 2
 
 
 def chain_weights(left_out: LeftOut) -> Float[np.ndarray, " chains"]:

@@ -11,8 +11,10 @@ from mads_tgp_jax.tgp.leaves.parameters import Parameters
 from mads_tgp_jax.tgp.sampling.chain import Checkpoint
 from mads_tgp_jax.tgp.trees.tree import rescaled
 
-# Another kernel, or a fit that was stored in format 1 or 2, may lack these sites.
-_OPTIONAL_SITES = [["smoothness", False, []], ["coefficient_variance", False, []]]
+# A fit with another kernel, without known noise, or from format 1 or 2 may lack these sites.
+_OPTIONAL_SITES: list[list[Any]] = [
+    [name, False, []] for name in ("smoothness", "sigma_squared", "coefficient_variance")
+]
 
 
 def carried_over(earlier: Draws, data: Dataset, parameters: Parameters) -> list[Checkpoint]:

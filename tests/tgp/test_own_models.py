@@ -1,5 +1,8 @@
 """Kernels and means with sites, known noise, replicates, labels, and draws from the prior."""
 
+import pickle
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -223,3 +226,19 @@ def test_an_input_without_weight_is_never_split():
         trees = mt.TreedGP(input_weights=weights, oblique=0, max_thin=1).fit(X, y).trees
         assert {tree.root.axis for tree in trees if tree.n_leaves > 1} <= axes
     assert trees[0].n_leaves == 2
+
+
+def test_input_weights_with_names_are_matched_by_name():
+    frame, y = pd.DataFrame(X, columns=["u", "v"]), Y + 5 * (X[:, 0] > 0.5)
+    model = pickle.loads(pickle.dumps(mt.TreedGP(input_weights=pd.Series({"v": 0, "u": 1}))))
+    assert replace(model, draws=4).fit(frame, y).most_probable_tree.root.axis == 0
+    with pytest.raises(ValueError, match="input_weights has the names"):
+        model.fit(frame.rename(columns={"v": "w"}), y)
+    with pytest.warns(UserWarning, match="taken in their order"):
+        model.sample_prior(X)
+
+
+def test_a_warm_start_may_gain_known_noise():
+    earlier = mt.TreedGP(max_leaves=1, draws=4).fit(X, Y)
+    later = mt.TreedGP(max_leaves=1, draws=4).fit(X, Y, noise_variance=1e-4, warm_start=earlier)
+    np.testing.assert_allclose(later.predict(X)[0], Y, atol=0.3 * np.ptp(Y))

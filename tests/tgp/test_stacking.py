@@ -1,6 +1,7 @@
 """Chains are weighed by how they predict, a plain GP guards them, and warnings are earned."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from scipy.stats import qmc
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.tgp import stacking
+from mads_tgp_jax.tgp.draws import Stacking
 from mads_tgp_jax.tgp.fitting import LeftOut
 
 X, NEW = qmc.LatinHypercube(2, rng=1).random(60), np.random.default_rng(0).random((1000, 2))
@@ -115,3 +117,25 @@ def test_a_missed_step_is_warned_of(step):
 def test_a_fit_that_needs_nothing_done_does_not_warn(function):
     with warnings.catch_warnings(action="error"):
         assert rmse(mt.TreedGP().fit(X, function(X)), function) < 0.3 * function(NEW).std()
+
+
+def test_leaving_points_out_scores_the_mixture_and_not_its_worst_member():
+    x = qmc.LatinHypercube(2, rng=5).random(64)
+    record = mt.TreedGP().fit(x, peak(x))._record
+    rows = np.append(np.arange(3, 200, 4).repeat(2), [200] * 100)  # a chain, and the plain GP
+    mixed = mt.Posterior(replace(record, stacking=Stacking(rows, np.ones(200))))
+    parts = [
+        mt.Posterior(record.at(part)).leave_one_out().log_density for part in np.split(rows, 2)
+    ]
+    assert np.abs(parts[0] - parts[1]).max() > 3
+    np.testing.assert_allclose(
+        mixed.leave_one_out().log_density, np.logaddexp(*parts) - np.log(2), atol=1e-3
+    )
+
+
+def test_a_grids_easy_points_neither_narrow_the_intervals_nor_pick_a_chain():
+    x = np.stack(np.meshgrid(*[np.linspace(0, 1, 7)] * 2), axis=-1).reshape(-1, 2)
+    posterior = mt.TreedGP().fit(x, np.abs(x - 0.4).sum(axis=1))
+    assert np.ptp(posterior.traces()["log density"].mean(axis=1)) > 50
+    assert np.ptp(posterior.chain_weights) < 0.01
+    assert (posterior._record.stacking.scales == 1).all()

@@ -74,16 +74,25 @@ def _mean_size(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return np.sqrt(2 * variance / np.pi) * np.exp(-(z**2)) + mean * special.erf(z)
 
 
-def leave_one_out(factors: Factors) -> HeldOut:
+def leave_one_out(factors: Factors, members: RowNumbers) -> HeldOut:
     """Given a draw, leaving a point out has a closed form (Dubrule, 1983). The draws have seen the
     point, which weights of 1 / its density undo (Gelfand, Dey and Chang, 1992).
+
+    `members` numbers the part of a stacked mixture that each draw is from. The weights apply within
+    each part, and the parts keep their shares.
     """
     draws, data = factors.draws, factors.draws.data
     y = data.scaling.response(data.y)
     means, squared_scales, freedom = each_draw_without(factors)
     log_densities = stats.t.logpdf(y, freedom, means, np.sqrt(squared_scales))
-    weights = special.softmax(-log_densities, axis=0)
-    log_density = np.log(len(weights) / data.scaling.spread) - special.logsumexp(-log_densities, 0)
+    weights, parts = np.empty_like(log_densities), []
+    for member in np.unique(members):
+        rows = members == member
+        share = rows.mean()
+        weights[rows] = share * special.softmax(-log_densities[rows], axis=0)
+        # Its share, times the harmonic mean of its densities.
+        parts.append(np.log(share * rows.sum()) - special.logsumexp(-log_densities[rows], axis=0))
+    log_density = special.logsumexp(parts, axis=0) - np.log(data.scaling.spread)
     variances = squared_scales * freedom / np.maximum(freedom - 2, 1)
     scores = scored(y, means, variances, weights, data.scaling)
     scores["level"] = (weights * special.stdtr(freedom, (y - means) / squared_scales**0.5)).sum(0)
