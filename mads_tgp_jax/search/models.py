@@ -41,7 +41,7 @@ class OutputModels:
         previous = [self._latest.pop(output, None) for output in datasets]
         self._data = next(iter(datasets.values()))
         with float64(self.model.device):
-            fit = Fit(self.model, list(datasets.values()), previous, rng, room=self._max_points)
+            fit = Fit(self.model, list(datasets.values()), previous, self._max_points, rng)
             fit.run()
             fitted = dict(zip(datasets, fit.draws(), strict=True))
         self._latest |= fitted

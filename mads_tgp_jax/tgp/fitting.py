@@ -52,9 +52,9 @@ class Fit:
         model: "TreedGP",
         datasets: Sequence[Dataset],
         previous: Sequence[Draws | None],
+        room: int | None,
         rng: np.random.Generator,
         bar: Any = None,
-        room: int | None = None,
     ) -> None:
         self._model = model
         self._rng = rng

@@ -154,7 +154,7 @@ class TreedGP:
         delay = 0 if progress else _QUIET_SECONDS
         bar = progress_bar(progress is not False, desc="fit", unit="step", delay=delay)
         with bar, float64(self._device_for(data)):
-            fit = Fit(self, [data], [previous], rng, bar)
+            fit = Fit(self, [data], [previous], None, rng, bar)
             fit.run()
             doubt = self._run_on(fit)
             has_chains = self.sampler != "map" and self.draws >= self.chains and data.modelled

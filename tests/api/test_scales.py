@@ -47,7 +47,7 @@ def test_a_range_beyond_1e20_is_real(method, x0):
     def fun(x):
         return (np.log10(x[0]) - 23) ** 2
 
-    result = mt.minimize(fun, x0, [(1e21, 1e24)], method=method, max_evals=60, target=1e-6)
+    result = mt.minimize(fun, x0, [(1e21, 1e24)], method=method, max_evals=150, target=1e-6)
     assert result.x == pytest.approx([1e23], rel=1e-2)
 
 

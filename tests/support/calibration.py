@@ -105,9 +105,7 @@ def summaries(draws):
 def sample(model, datasets, together=False):
     """`together` moves all of a tree's leaves at once, as for a prior with many shared sites."""
     with float64(), mock.patch.object(sampling, "_FEW_SHARED", 0 if together else 2):
-        fit = fitting.Fit(
-            model, datasets, [None] * len(datasets), np.random.default_rng(0), room=len(X)
-        )
+        fit = fitting.Fit(model, datasets, [None] * len(datasets), len(X), np.random.default_rng(0))
         fit.run()
         return fit.draws()
 

@@ -82,7 +82,7 @@ def test_the_knowledge_gradient_of_two_points():
 @pytest.mark.parametrize(
     ("fun", "count"),
     [
-        (noisy(bowl), 1),
+        (bowl, 1),
         (lambda x: bowl(x) + 2 * (x.sum() < 0.2), 0),
         (lambda x: np.abs(x - 0.3).sum() + np.sin(20 * x).sum(), 0),
     ],
@@ -90,7 +90,9 @@ def test_the_knowledge_gradient_of_two_points():
 def test_a_run_that_looks_noisy_says_so_once(fun, count, method):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        mt.minimize(fun, bounds=SQUARE, method=method, max_evals=120)
+        # "hybrid" takes 140 to over 200 evaluations to put enough points close together.
+        fun, budget = (noisy(fun), 300) if count else (fun, 120)
+        mt.minimize(fun, bounds=SQUARE, method=method, max_evals=budget)
     assert sum("noisy=True" in str(warning.message) for warning in caught) == count
 
 
