@@ -142,6 +142,12 @@ class Program:
         with _ONE_AT_A_TIME:
             return jax.block_until_ready(self.jitted(options)(*arguments))
 
+    def lowered(self, *arguments: Any) -> Any:
+        """Traced for these arguments, and ready to compile."""
+        options = () if is_accelerator(find_device(None)) else self._cpu_options()
+        with _ONE_AT_A_TIME:
+            return self.jitted(options).lower(*arguments)
+
     def _cpu_options(self) -> tuple[tuple[str, Any], ...]:
         """At level 1 a CPU compiles our functions in a third of the time, and runs them as fast."""
         level = "xla_backend_optimization_level", int(_OPTIMIZED.get())

@@ -18,6 +18,7 @@ from mads_tgp_jax._common.arrays import Points
 from mads_tgp_jax.tgp.data import RowNumbers
 from mads_tgp_jax.tgp.device import Program
 from mads_tgp_jax.tgp.leaves.covariance import LeafData
+from mads_tgp_jax.tgp.sampling import ahead
 
 # Each size compiles, so they are far apart. Large powers of two would thrash a CPU's cache.
 SIZES = (32, 64, 120, 252, 380, 504, 720, 1008, 1440, 2000)
@@ -66,11 +67,11 @@ class Table:
         """
         alike = defaultdict(list)
         for number, job in enumerate(jobs):
-            size = self._sizes[bisect.bisect_left(self._sizes, max(map(len, job.leaves)))]
-            alike[size, len(job.leaves)].append(number)
+            alike[self._size_of(job), len(job.leaves)].append(number)
         running = []
         for (size, slots), numbers in alike.items():
             layout = Layout(size, slots, self._n_inputs, self.side_by_side)
+            ahead.wait_for((function, layout))
             for width in _widths(len(numbers), layout):
                 batch, numbers = numbers[:width], numbers[width:]
                 plan = _plan([jobs[number] for number in batch], width, size)
@@ -81,6 +82,16 @@ class Table:
             for number, result in zip(batch, np.asarray(values), strict=False):
                 results[number] = result
         return results
+
+    def expect(self, function: Callable[..., Array], job: Job) -> None:
+        """Such jobs will probably come, so a CPU with a core to spare compiles for them now."""
+        if not self.side_by_side and ahead.has_spare_core():
+            layout = Layout(self._size_of(job), len(job.leaves), self._n_inputs, False)
+            plan = _plan([job], _CPU_WIDTH, layout.size)
+            ahead.compile_ahead(over_jobs, (function, layout), self._rows, plan)
+
+    def _size_of(self, job: Job) -> int:
+        return self._sizes[bisect.bisect_left(self._sizes, max(map(len, job.leaves)))]
 
 
 def _widths(count: int, layout: Layout) -> Iterator[int]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mads_tgp_jax.tgp.sampling import ahead
 from mads_tgp_jax.tgp.sampling.chain import Chain, Checkpoint
 from mads_tgp_jax.tgp.sampling.sampler import Sampler
 from mads_tgp_jax.tgp.trees.greedy import Regrowth, settled
@@ -55,11 +56,14 @@ class BurnIn:
         for stage in range(count):
             for chain in chains:
                 chain.take_in(cells[chain.space][: stage + 1][-1])
+            if chains[0].root.log_prior > -math.inf:  # Otherwise a leaf is over its cap.
+                self._sampler.expect(chains[0], moves_too=stage == count - 1)
             if stage == 0:
                 self._start_finite(chains)
                 self._regrow(chains, thorough=False)
             self.refit(chains, settle=stage > 0)
             self._bar.update()
+        ahead.wait_for_all()
 
     def refit(self, chains: Sequence[Chain], settle: bool = True) -> None:
         """For chains that have a tree. Its cuts `settle` first if there are new points."""

@@ -5,8 +5,6 @@ coordinates u, with z = z₀ + Ru for the shared sites and for each leaf. R hold
 the root of the inverse mass matrix, so the kernel's own are both 1.
 """
 
-import itertools
-import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -58,11 +56,16 @@ class Start(NamedTuple):
         return np.concatenate(self, axis=None)
 
     @classmethod
+    def blank(cls, shared: int, slots: int, leaf: int) -> "Start":
+        """Zeros, for so many shared sites, leaves, and sites of a leaf."""
+        shapes = (shared,), (slots, leaf), (shared,), (slots, leaf, leaf), (shared + slots * leaf,)
+        return cls(*map(np.zeros, (*shapes, (), (2,))))
+
+    @classmethod
     def unpacked(cls, vector: Array, shared: int, slots: int, leaf: int) -> "Start":
-        shapes = [(shared,), (slots, leaf), (shared,), (slots, leaf, leaf)]
-        shapes += [(shared + slots * leaf,), ()]
-        *parts, key = jnp.split(vector, list(itertools.accumulate(map(math.prod, shapes))))
-        return cls(*map(jnp.reshape, parts, shapes), key)  # type: ignore[call-arg]
+        blank = cls.blank(shared, slots, leaf)
+        parts = jnp.split(vector, np.cumsum([part.size for part in blank[:-1]]).tolist())
+        return cls(*(part.reshape(like.shape) for part, like in zip(parts, blank, strict=True)))
 
     def moved(self, u: Array) -> tuple[Array, Array]:
         """The shared sites and the leaves' at `u`."""

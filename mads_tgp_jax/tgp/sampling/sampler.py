@@ -98,6 +98,14 @@ class Sampler:
         for chain, root in zip(chains, self.run(chains, edit), strict=True):
             chain.root = root
 
+    def expect(self, chain: Chain, moves_too: bool) -> None:
+        """Starts compiling for the sizes of its leaves: their scores, and perhaps their moves."""
+        for leaf in chain.root.leaves():
+            self.target.expect(self.table, LeafState(leaf.cell.rows, chain.shared, leaf.z))
+            if moves_too and self._transition.algorithm != "MAP" and not self._together:
+                blank = Start.blank(len(chain.shared), 1, len(leaf.z))
+                self.table.expect(self._transition, Job(blank.packed(), [leaf.cell.rows]))
+
     def log_densities(self, cases: Sequence[tuple[Chain, np.ndarray]]) -> list[float]:
         """Of each chain's tree and sites, with the given shared sites in place of its own."""
         states = [

@@ -48,6 +48,11 @@ class Target:
     parameters: Parameters
     covariance: Covariance
 
+    def expect(self, table: Table, leaf: LeafState) -> None:
+        """Leaves of this size will be scored and expanded soon."""
+        for function in (_Score(self), _Expand(self)):
+            table.expect(function, leaf.job)
+
     def score(self, table: Table, leaves: Sequence[LeafState]) -> list[Scored]:
         results = table.map(_Score(self), [leaf.job for leaf in leaves])
         return [
