@@ -117,7 +117,8 @@ def plain_share(
     of_plain = np.sqrt(plain_variance.mean() / unit * np.mean(plain_errors**2))
     apart = np.mean((treed_mean - plain_mean) ** 2) / unit + 1e-300
     # With a share w, the squared error is (1 - w)·of_tree + w·of_plain - w(1 - w)·apart.
-    best = min(0.5 + (of_tree - of_plain) / (2 * apart) + _CAUTION, 1.0)
+    caution = _CAUTION * min(of_tree / (of_plain + 1e-300), 1.0)  # less, if the tree is far ahead
+    best = min(0.5 + (of_tree - of_plain) / (2 * apart) + caution, 1.0)
     # A tree knows better where it is unsure, so the plain GP pays a price for each unit of weight.
     return float(max(best - _PRICE * of_plain / (2 * apart), 0.0))
 
