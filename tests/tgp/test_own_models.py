@@ -156,7 +156,7 @@ def dense_gp(x, y, noise, new, draws, d):
     def covariance(a, b):
         a, b = draws.data.scaling.inputs(a), draws.data.scaling.inputs(b)
         squares = (((a[:, None] - b) / draws.hyper.lengthscale[d, 0]) ** 2).sum(axis=2)
-        return np.exp(-squares / 2) + 10 * (1 + a @ b.T)
+        return np.exp(-squares / 2) + draws.hyper.coefficient_variance[d, 0] * (1 + a @ b.T)
 
     matrix = covariance(x, x) + noise
     return covariance(new, x) @ np.linalg.solve(matrix, draws.data.scaling.response(y)), matrix

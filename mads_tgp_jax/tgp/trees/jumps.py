@@ -8,9 +8,10 @@ from mads_tgp_jax.tgp.trees.space import Node, TreeSpace
 
 _POINTS = 200  # the most that are looked at
 # Shares of a smooth GP's misfit. Splits at kinks and peaks leave over 0.6 of it. A step of any
-# shape, fitted freely to a surface that has none, seldom leaves under 0.1.
+# shape, fitted freely to a surface that has none, seldom leaves under 0.12.
 _LEFT_BY_A_FOUND_JUMP = 0.5
-_LEFT_BY_A_MISSED_JUMP = 0.1
+_LEFT_BY_A_MISSED_JUMP = 0.12
+_LEFT_BY_ONE_POINT = 0.05  # A step with a single point on one side may be just a peak.
 _ROUGHER = 10
 _NOTABLE_ERROR = 0.05  # of the response's range
 
@@ -48,6 +49,7 @@ def at_a_missed_jump(
         distances = np.linalg.norm(data.scaled_x[rows] - data.scaled_x[point], axis=1)
         near = rows[distances.argsort()[:_POINTS]]
         side, left = likeliest_step(data.scaled_x[near], data.scaled_y[near], rng)
-        if left < _LEFT_BY_A_MISSED_JUMP and 1 < side.sum() < len(side) - 1:  # One is an outlier.
+        has_several = 1 < side.sum() < len(side) - 1
+        if left < (_LEFT_BY_A_MISSED_JUMP if has_several else _LEFT_BY_ONE_POINT):
             return point
     return None
