@@ -4,8 +4,11 @@
 """
 
 import numpy as np
-import runs
-from solvers import best_at
+
+from benchmarks.arguments import parser_with_programs, programs_of, runnable
+from benchmarks.resume import RESULTS, Results
+from benchmarks.scorecard.table import show
+from benchmarks.solvers.run import best_at, first_at, run
 
 _METHODS = ("mads", "quadratic", "tgp", "hybrid")
 _SEARCH_POINTS = ("tgp 2", "tgp 5", "tgp")
@@ -13,14 +16,17 @@ _PROBLEMS = ("griewank", "hs67", "two-plumes", "wing", "styrene-lh")
 
 
 def experiment(args, name, solvers, title):
-    recorded, budget = runs.recorded(args), args.budget
+    def measure(name, solver, seed, budget):
+        return run(solver, name, seed, budget, programs=programs_of(args), ends_when_solved=False)
+
+    recorded, budget = Results(RESULTS / "paper.jsonl", measure), args.budget
     results = [[recorded(name, own, seed, budget) for own in solvers] for seed in range(args.seeds)]
     finals = np.array([[best_at(result, budget) for result in row] for row in results])
     labelled = [*enumerate(finals), ("mean", finals.mean(axis=0)), ("worst", finals.max(axis=0))]
     rows = [[label, *(f"{value:.10g}" for value in values)] for label, values in labelled]
     counts = [[min(result["evaluations"], budget) for result in row] for row in results]
-    runs.table([title, *solvers], [*rows, ["evaluations", *np.mean(counts, axis=0).round()]])
-    draw(results, finals, solvers, args.file.with_name(f"{title}.png"))
+    show([title, *solvers], [*rows, ["evaluations", *np.mean(counts, axis=0).round()]])
+    draw(results, finals, solvers, RESULTS / f"{title}.png")
 
 
 def draw(results, finals, solvers, path):
@@ -39,7 +45,7 @@ def draw(results, finals, solvers, path):
     axes[0].set_xlim(1e-10, max(gaps[np.isfinite(gaps)].max(), 1e-9) * 1.05)
     for ax, precision in zip(axes[1:], (1e-1, 1e-3), strict=True):
         goal = best + precision * scale
-        costs = [[runs.first_at(result, goal) for result in row] for row in results]
+        costs = [[first_at(result, goal) for result in row] for row in results]
         mt.plot.data_profile(dict(zip(solvers, np.transpose(costs), strict=True)), ax=ax)
         ax.set(title=f"data profile, precision {precision:g}", ylabel=None)
     figure.suptitle(path.stem)
@@ -47,12 +53,12 @@ def draw(results, finals, solvers, path):
 
 
 if __name__ == "__main__":
-    parser = runs.parser(__doc__)
+    parser = parser_with_programs(__doc__)
     parser.add_argument("--problems", nargs="+", choices=_PROBLEMS, default=_PROBLEMS)
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--budget", type=int, default=1000)
     args = parser.parse_args()
-    for name in runs.runnable(args.problems, args):
+    for name in runnable(args.problems, args):
         experiment(args, name, _METHODS, name)
         if name == "wing":
             experiment(args, name, _SEARCH_POINTS, "search-points")

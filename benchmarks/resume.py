@@ -1,6 +1,9 @@
 """Keeps each measurement in a file, so that a benchmark resumes. Delete the file to redo it."""
 
 import json
+from pathlib import Path
+
+RESULTS = Path(__file__).with_name("results")
 
 
 class Results:
@@ -12,7 +15,10 @@ class Results:
 
     def __call__(self, *key):
         if key not in self.done:
-            self.done[key] = self._measure(*key)
-            with self._path.open("a") as file:
-                print(json.dumps([key, self.done[key]]), file=file)
+            self.add(key, self._measure(*key))
         return self.done[key]
+
+    def add(self, key, result):
+        self.done[key] = result
+        with self._path.open("a") as file:
+            print(json.dumps([key, result]), file=file)

@@ -1,6 +1,7 @@
 """The whole sampler against exact answers. Each check is shown to fail on a broken ratio.
 
-tests/tgp/trees/test_moves.py breaks each move in turn, and benchmarks/sampler.py does so here.
+tests/tgp/trees/test_moves.py breaks each move in turn, and benchmarks/surrogate/sampler.py does so
+here.
 """
 
 import calibration

@@ -1,0 +1,1 @@
+"""The cost of a run apart from its evaluations: own time, workers, kills and resuming."""

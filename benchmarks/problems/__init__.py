@@ -1,0 +1,1 @@
+"""The problems on which optimizers are compared. `suite.load` gives any of them by name."""

@@ -1,0 +1,181 @@
+"""Problems for a budget of a few dozen evaluations: basins, plateaus, inert variables, constraints.
+
+The functions are the textbook ones of Bayesian optimization, on the unit cube. Each seed shuffles
+and mirrors the variables. An optimum at the centre is moved, since some solvers start there.
+"""
+
+import numpy as np
+from scipy import optimize, stats
+
+from benchmarks.problems import designs
+from benchmarks.problems.problem import Problem
+
+_HARTMANN = {  # Dixon and Szegö (1978): the basins' widths, their centres, and the least value.
+    3: (
+        [[3, 10, 30], [0.1, 10, 35], [3, 10, 30], [0.1, 10, 35]],
+        [[3689, 1170, 2673], [4699, 4387, 7470], [1091, 8732, 5547], [381, 5743, 8828]],
+        -3.86278,
+    ),
+    6: (
+        [
+            [10, 3, 17, 3.5, 1.7, 8],
+            [0.05, 10, 17, 0.1, 8, 14],
+            [3, 3.5, 1.7, 10, 17, 8],
+            [17, 8, 0.05, 10, 0.1, 14],
+        ],
+        [
+            [1312, 1696, 5569, 124, 8283, 5886],
+            [2329, 4135, 8307, 3736, 1004, 9991],
+            [2348, 1451, 3522, 2883, 3047, 6650],
+            [4047, 8828, 8732, 5743, 1091, 381],
+        ],
+        -3.32237,
+    ),
+}
+
+
+def branin(n, rng):
+    def function(u):
+        a, b = 15 * u[0] - 5, 15 * u[1]
+        valley = b - 5.1 * a**2 / (4 * np.pi**2) + 5 * a / np.pi - 6
+        return valley**2 + 10 * (1 - 1 / (8 * np.pi)) * np.cos(a) + 10 - 0.3978873, []
+
+    return function
+
+
+def hartmann(n, rng):
+    widths, centres, least = map(np.array, _HARTMANN[n])
+
+    def function(u):
+        basins = np.exp(-(widths * (u - 1e-4 * centres) ** 2).sum(axis=1))
+        return -basins @ [1.0, 1.2, 3.0, 3.2] - least, []
+
+    return function
+
+
+def goldstein(n, rng):
+    """Goldstein and Price's function, whose values span six decades."""
+
+    def function(u):
+        a, b = 4 * u - 2
+        first = 19 - 14 * a + 3 * a**2 - 14 * b + 6 * a * b + 3 * b**2
+        second = 18 - 32 * a + 12 * a**2 + 48 * b - 36 * a * b + 27 * b**2
+        return (1 + (a + b + 1) ** 2 * first) * (30 + (2 * a - 3 * b) ** 2 * second) - 3, []
+
+    return function
+
+
+def ackley(n, rng):
+    """A funnel in a plateau."""
+    centre = rng.uniform(0.2, 0.8, n)
+
+    def function(u):
+        z = 30 * (u - centre)
+        waves = np.e - np.exp(np.cos(2 * np.pi * z).mean())
+        return 20 - 20 * np.exp(-0.2 * np.sqrt(np.mean(z**2))) + waves, []
+
+    return function
+
+
+def rosenbrock(n, rng):
+    return lambda u: (optimize.rosen(4 * u - 2), [])
+
+
+def levy(n, rng):
+    centre = rng.uniform(0.2, 0.8, n)
+
+    def function(u):
+        w = 1 + 5 * (u - centre)
+        middle = (w[:-1] - 1) ** 2 * (1 + 10 * np.sin(np.pi * w[:-1] + 1) ** 2)
+        last = (w[-1] - 1) ** 2 * (1 + np.sin(2 * np.pi * w[-1]) ** 2)
+        return np.sin(np.pi * w[0]) ** 2 + middle.sum() + last, []
+
+    return function
+
+
+def styblinski(n, rng):
+    """Styblinski and Tang's function, with two basins in each variable."""
+
+    def function(u):
+        z = 10 * u - 5
+        return np.sum(z**4 - 16 * z**2 + 5 * z) / 2 + 39.1661657 * n, []
+
+    return function
+
+
+def ellipsoid(n, rng):
+    centre = rng.uniform(0.2, 0.8, n)
+    turn = stats.ortho_group.rvs(n, random_state=rng) * np.logspace(0, 1, n)
+    return lambda u: (np.sum(((u - centre) @ turn) ** 2), [])
+
+
+def mesa(n, rng):
+    """A bowl that is cut off level over some two thirds of the box."""
+    bowl = ellipsoid(n, rng)
+    level = np.quantile([bowl(u)[0] for u in rng.random((300, n))], 0.3)
+    return lambda u: (min(bowl(u)[0], level), [])
+
+
+def terraces(n, rng):
+    """A bowl in level steps, with a slight slope towards its least value."""
+    centre, weights = rng.uniform(0.2, 0.8, n), np.logspace(0, 1, n)
+
+    def function(u):
+        z = 10 * (u - centre)
+        return weights @ np.round(z) ** 2 + 0.05 * z @ z, []
+
+    return function
+
+
+def wavy_edge(n, rng):
+    """A plane under a sinusoidal constraint (Gramacy and others, 2016)."""
+
+    def function(u):
+        wave = 1.5 - u[0] - 2 * u[1] - np.sin(2 * np.pi * (u[0] ** 2 - 2 * u[1])) / 2
+        return u.sum() - 0.599788, [wave, u @ u - 1.5]
+
+    return function
+
+
+def _design(name):
+    fun, bounds, least = designs.DESIGNS[name]
+    lower, upper = np.transpose(bounds)
+
+    def function(u):
+        f, c = fun(lower + u * (upper - lower))
+        return f - least, c
+
+    return lambda n, rng: function
+
+
+MAKERS = {
+    maker.__name__: maker
+    for maker in (branin, hartmann, goldstein, ackley, rosenbrock, levy, styblinski, ellipsoid)
+}
+MAKERS |= {maker.__name__: maker for maker in (mesa, terraces, wavy_edge)}
+MAKERS |= {"vessel": _design("pressure vessel"), "reducer": _design("speed reducer")}
+
+# A function, how many variables matter, and how many there are. Every third is held out.
+NAMES = [
+    *("branin 2 2", "hartmann 6 6", "goldstein 2 2"),
+    *("ackley 5 5", "rosenbrock 4 4", "styblinski 6 6"),
+    *("levy 10 10", "mesa 4 4", "terraces 8 8"),
+    *("hartmann 3 10", "ellipsoid 20 20", "levy 4 20"),
+    *("wavy_edge 2 2", "vessel 4 4", "reducer 7 7"),
+]
+MOSTLY_INERT = ["branin 2 100", "hartmann 6 100", "rosenbrock 4 100"]
+
+
+def load(name, seed):
+    maker, *sizes = name.split()
+    active, n = map(int, sizes)
+    rng = np.random.default_rng([active, n, seed])
+    function = MAKERS[maker](active, rng)
+    columns, mirrored = rng.permutation(n)[:active], rng.random(active) < 0.5
+
+    def fun(x):
+        return function(np.where(mirrored, 1 - x[columns], x[columns]))
+
+    sample = [fun(x) for x in rng.random((500, n))]
+    usual = float(np.median([abs(f) for f, _ in sample]))
+    return Problem(fun, [(0.0, 1.0)] * n, len(sample[0][1]), best_known=0.0, usual_gap=usual)

@@ -1,0 +1,61 @@
+"""Runs the default method on every family, and prints its figures beside the recorded runs.
+
+It resumes from `benchmarks/results/`: delete that folder after changing the code. A peer is run
+only where it has no recorded run, and only with --peers.
+"""
+
+from pathlib import Path
+
+from benchmarks.arguments import parser_with_programs, programs_of
+from benchmarks.resume import RESULTS
+from benchmarks.scorecard import ablation, runs, table
+from benchmarks.scorecard.families import FAMILIES
+from benchmarks.solvers.run import PEERS
+
+
+def arguments():
+    parser = parser_with_programs(__doc__)
+    parser.add_argument("families", nargs="*", metavar="FAMILY", help=f"of {list(FAMILIES)}")
+    parser.add_argument("--problems", choices=["held out", "tuning", "all"], default="default")
+    parser.add_argument("--seeds", type=int, help="how many, in place of each family's own number")
+    parser.add_argument("--each", action="store_true", help="give each problem its own rows")
+    parser.add_argument("--without", choices=ablation.PARTS, help="take this part out")
+    parser.add_argument("--peers", nargs="+", choices=PEERS, help="run these, and not ours")
+    parser.add_argument("--record", action="store_true", help="add the runs to the repository's")
+    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--file", type=Path, default=RESULTS / "scorecard.jsonl")
+    args = parser.parse_args()
+    if unknown := set(args.families) - set(FAMILIES):
+        parser.error(f"there is no family {unknown.pop()!r}")
+    if args.record and args.without:
+        parser.error("only the whole method is recorded")
+    return args
+
+
+def main():
+    args = arguments()
+    programs = programs_of(args)
+    solver = f"without {args.without}" if args.without else "hybrid"
+    groups, keys = [], []
+    for name in args.families or FAMILIES:
+        family = FAMILIES[name]
+        if family.program and not programs[family.program]:
+            continue
+        problems, seeds = family.problems(args.problems), range(args.seeds or family.seeds)
+        solvers = [own for own in args.peers if own in family.peers] if args.peers else [solver]
+        keys += [(name, own, who, seed) for own in problems for seed in seeds for who in solvers]
+        parts = {f"{name}: {own}": [own] for own in problems} if args.each else {name: problems}
+        groups += [
+            (name, title, [(own, seed) for own in part for seed in seeds])
+            for title, part in parts.items()
+        ]
+    done = runs.gather(keys, args.file, programs, args.workers)
+    if not args.peers:
+        rows = (row for group in groups for row in table.rows(done, *group, solver))
+        table.show(["family", "figure", solver, "recorded", "peers"], rows)
+    if args.record:
+        runs.record({key: done[key] for key in keys})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,51 @@
+"""The parts of the default method, and how to take each out: by setting some names of its code."""
+
+import contextlib
+import importlib
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+
+
+def _without_rival(kind):
+    return {"local.rivals.SHARES": lambda shares: {k: v for k, v in shares.items() if k != kind}}
+
+
+def _in_the_model(**options):
+    return {"belief.prior.MODEL": lambda model: replace(model, **options)}
+
+
+# Each name is under `search.hybrid`. A function gives its new value from the old one.
+PARTS = {
+    "belief": {"method.BELIEF_WEIGHT": 0, "method.NOISY_BELIEF_WEIGHT": 0},
+    "tree": _in_the_model(max_leaves=1),
+    "bowl": _in_the_model(mean="constant"),
+    "plateau warp": {"belief.warp.PLATEAU": np.inf},
+    "zoom": {"belief.search.ZOOMS": 1},
+    "oracle": {"belief.search.ORACLE_BOLDNESS": 1.0},
+    "exploring": {"belief.search.EXPLORING_PERIOD": 10**9, "belief.search.FUTILE": 1e-300},
+    "repairs": {"belief.exploring.REPAIR_SHARE": 0},
+    "label": {"method.LABELS_WEIGHT": 0},
+    "lead": {"method.LEAD_WEIGHT": 0, "method.SETTLED_LEAD_WEIGHT": 0},
+    "walls": {"local.jumps.JUMP_RATIO": np.inf},
+    "rivals": {"method.RIVALS_WEIGHT": 0, "method.EARLY_RIVALS_WEIGHT": 0},
+    **{k: _without_rival(k) for k in ("regime", "extended poll", "basin", "log scale", "restart")},
+    "poll": {"method.POLL_WEIGHT": 1e-9, "method.FINAL_POLL_WEIGHT": 1e-9},
+}
+
+
+@contextlib.contextmanager
+def applied(solver):
+    """Gives the solver to run: "hybrid", within this block, for one such as "without tree"."""
+    part = solver.removeprefix("without ")
+    if part == solver:
+        yield solver
+        return
+    with contextlib.ExitStack() as patches:
+        for path, value in PARTS[part].items():
+            module, name = f"mads_tgp_jax.search.hybrid.{path}".rsplit(".", 1)
+            module = importlib.import_module(module)
+            new = value(getattr(module, name)) if callable(value) else value
+            patches.enter_context(mock.patch.object(module, name, new))
+        yield "hybrid"

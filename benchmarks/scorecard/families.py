@@ -1,0 +1,119 @@
+"""The families of problems: for each its seeds, its budget, its peers and its figures."""
+
+from typing import NamedTuple
+
+from benchmarks.problems import equalities, few_rounds, fronts, labelled, reactions, rough, suite
+from benchmarks.problems.problem import held_out
+from benchmarks.scorecard import figures
+from benchmarks.scorecard.figures import Figure, Mark
+
+
+class Family(NamedTuple):
+    names: list[str]
+    seeds: int
+    marks: list[Mark]  # The last is the budget.
+    peers: tuple[str, ...]
+    figures: list[Figure]
+    batch: int = 1
+    whole: bool = False  # The scorecard runs all of its problems, and not only those held out.
+    program: str | None = None  # the simulator that it needs
+
+    def problems(self, which):
+        if which == "all" or len(self.names) < 3 or (which == "default" and self.whole):
+            return self.names
+        return held_out(self.names, which != "tuning")
+
+
+def _family(names, seeds, counts, peers, *kinds, per_variable=False, **fields):
+    """Each kind of figure is taken at each count of evaluations."""
+    marks = [Mark(count, per_variable) for count in counts]
+    each = [kind(mark) for kind in kinds for mark in marks]
+    return Family(names, seeds, marks, peers, each, **fields)
+
+
+def _rough(name, last_figure):
+    family = _family(rough.names(name), 3, (20, 50), ("NOMAD",), figures.gap, per_variable=True)
+    return family._replace(figures=[*family.figures, last_figure(family.marks[-1])])
+
+
+def _batches(batch, budget):
+    names = ["quiet bowl 6", "quiet well 5", "quiet valley 3", "HS43", "speed reducer", "HS83"]
+    rounds = figures.rounds_to_solve(batch, budget)
+    return Family(names, 2, [Mark(budget)], (), [rounds], batch, whole=True)
+
+
+def _styrene(name, peers):
+    def in_millions(mark):
+        return figures.value(mark, 1e6)
+
+    return _family([name], 5, (500, 1000), peers, in_millions, program="styrene")
+
+
+_GP_PEERS = ("GPSampler", "BoTorch")
+_LOCAL_PEERS = ("NOMAD", "COBYQA")
+FAMILIES = {
+    "rounds of 8": _family(
+        few_rounds.NAMES, 5, (32, 48, 64), _GP_PEERS, figures.gap, batch=8, whole=True
+    ),
+    "one at a time": _family(
+        few_rounds.NAMES, 5, (20, 30, 40), ("GPSampler",), figures.gap, whole=True
+    ),
+    "reactions": _family(
+        reactions.NAMES,
+        10,
+        (10, 20, 30, 40, 50),
+        ("GPSampler",),
+        figures.value,
+        batch=5,
+        whole=True,
+    ),
+    "100 variables": _family(
+        few_rounds.MOSTLY_INERT, 3, (50, 100, 200), ("GPSampler",), figures.gap, whole=True
+    ),
+    "profiles": _family(
+        suite.PROFILED, 2, (5, 10, 20, 50), _LOCAL_PEERS, figures.solved, per_variable=True
+    ),
+    "batches of 4": _batches(4, 240),
+    "batches of 16": _batches(16, 320),
+    "cliffs": _rough("cliffs", figures.solved),
+    # Outside the better regime, no value is under 1.
+    "regimes": _rough("regimes", lambda mark: figures.below(mark, 1, "found")),
+    "kinked": _rough("kinked", figures.solved),
+    "rugged": _rough("rugged", figures.solved),
+    # Short of the flags' limit, no value is under 0.3.
+    "flags": _family(
+        ["flagged 5", "flagged 8"],
+        5,
+        (25,),
+        (),
+        lambda mark: figures.below(mark, 0.29, "past them"),
+        per_variable=True,
+    ),
+    "scales": _family(
+        ["rates 2", "rates 5"], 3, (20, 50), ("NOMAD",), figures.gap, per_variable=True
+    ),
+    "noisy": Family(
+        rough.names("noisy"), 3, [Mark(200)], ("PyBADS",), [figures.TRUE_GAP, figures.COVERED]
+    ),
+    "labels": _family(
+        [*labelled.MIXINT, *labelled.DESIGNS],
+        3,
+        (10, 30),
+        ("TPE",),
+        figures.solved,
+        per_variable=True,
+    ),
+    "equalities": _family(
+        equalities.NAMES, 2, (10, 20, 50), _LOCAL_PEERS, figures.solved, per_variable=True
+    ),
+    "fronts": _family(fronts.NAMES, 2, (100, 200), ("NOMAD", "NSGA-II"), figures.hypervolume),
+    "50 variables": _family(
+        ["quiet valley 50", "ridge 50"], 1, (5, 10), ("COBYQA",), figures.gap, per_variable=True
+    ),
+    "GRIEWANK": _family(["griewank"], 10, (200, 500), ("NOMAD", "PyBADS"), figures.value),
+    "HS67": _family(["hs67"], 5, (50, 100), _LOCAL_PEERS, figures.value),
+    "two plumes": _family(["two-plumes"], 3, (200, 500), _LOCAL_PEERS, figures.value),
+    "the wing": _family(["wing"], 3, (100,), _LOCAL_PEERS, figures.value, program="wing"),
+    "STYRENE": _styrene("styrene", ()),
+    "STYRENE, no start": _styrene("styrene-lh", ()),
+}

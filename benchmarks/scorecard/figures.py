@@ -1,0 +1,87 @@
+"""What the scorecard makes of runs. A figure gives one number for each run, and averages those."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.solvers.counter import SOLVED
+from benchmarks.solvers.run import best_at, first_at
+
+TOLERANCE = 1e-3  # of the usual gap: a problem is solved within this
+
+
+class Figure(NamedTuple):
+    title: str
+    of: Callable  # takes a run, and the peers' runs of the same problem and seed
+    is_geometric: bool = False  # Its mean is geometric, and a peer's is shown as ours over it.
+    more_is_better: bool = False
+
+
+class Mark(NamedTuple):
+    """A number of evaluations, which may be in units of n + 1."""
+
+    count: int
+    per_variable: bool = False
+
+    def of(self, n):
+        return self.count * (n + 1) if self.per_variable else self.count
+
+    def __str__(self):
+        return f"{self.count}(n+1)" if self.per_variable else str(self.count)
+
+
+def _least_and_usual_gap(run, peers):
+    """Unless the problem knows better, the gap is that of the peers' worst first feasible value."""
+    found = [own["improvements"] for own in peers if own["improvements"]] or [run["improvements"]]
+    least = run["least"]
+    if not np.isfinite(least):
+        least = min((own[-1][1] for own in found if own), default=0.0)
+    first = max((own[0][1] for own in found if own), default=least)
+    return least, run["usual gap"] or max(first - least, 1e-100)
+
+
+def gap(mark):
+    def of(run, peers):
+        least, usual = _least_and_usual_gap(run, peers)
+        return np.clip((best_at(run, mark.of(run["n"])) - least) / usual, SOLVED, 1.0)
+
+    return Figure(f"gap at {mark}", of, is_geometric=True)
+
+
+def solved(mark):
+    share = gap(mark).of
+    title = f"solved at {mark}"
+    return Figure(title, lambda *runs: float(share(*runs) <= TOLERANCE), more_is_better=True)
+
+
+def value(mark, unit=1.0):
+    return Figure(f"value at {mark}", lambda run, _: best_at(run, mark.of(run["n"])) / unit)
+
+
+def below(mark, level, title):
+    def of(run, _):
+        return float(best_at(run, mark.of(run["n"])) < level)
+
+    return Figure(f"{title} at {mark}", of, more_is_better=True)
+
+
+def hypervolume(mark):
+    title = f"hypervolume at {mark}"
+    return Figure(title, lambda run, _: 1 - best_at(run, mark.count), more_is_better=True)
+
+
+def rounds_to_solve(batch, budget):
+    def of(run, peers):
+        least, usual = _least_and_usual_gap(run, peers)
+        return np.ceil(min(first_at(run, least + TOLERANCE * usual), budget) / batch)
+
+    return Figure("rounds to solve", of, is_geometric=True)
+
+
+TRUE_GAP = Figure("true gap at the answer", lambda run, _: run["truth"], is_geometric=True)
+COVERED = Figure(
+    "truth within 2 fun_std",
+    lambda run, _: float(abs(run["fun"] - run["truth"]) <= 2 * run["fun_std"]),
+    more_is_better=True,
+)

@@ -1,0 +1,57 @@
+"""The scorecard's runs: those recorded in the repository, and those made here, which resume."""
+
+import json
+import multiprocessing
+import os
+from pathlib import Path
+
+from tqdm import tqdm
+
+from benchmarks.problems import suite
+from benchmarks.resume import RESULTS, Results
+from benchmarks.scorecard import ablation
+from benchmarks.scorecard.families import FAMILIES
+from benchmarks.solvers.run import run
+
+RECORDED = Path(__file__).with_name("recorded.jsonl")
+LAST_RECORDED = "recorded"  # the name under which runs of our default method are recorded
+
+
+def gather(keys, path, programs, workers):
+    """The run of each key: a family, a problem, a solver and a seed. It makes those it lacks."""
+    made = Results(path, None)
+    runs = Results(RECORDED, None).done | made.done
+    missing = [key for key in keys if key not in runs and key[2] != LAST_RECORDED]
+    # Each worker gets one core. They share what they compile.
+    os.environ["OMP_NUM_THREADS"] = "1"
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(RESULTS / "compiled"))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    if missing:
+        with multiprocessing.get_context("spawn").Pool(workers, maxtasksperchild=60) as pool:
+            finished = pool.imap_unordered(_measure, [(key, programs) for key in missing])
+            for key, result in tqdm(finished, total=len(missing), disable=None):
+                made.add(key, result)
+    return runs | made.done
+
+
+def _measure(task):
+    (family_name, name, solver, seed), programs = task
+    family = FAMILIES[family_name]
+    budget = family.marks[-1].of(len(suite.load(name, seed, programs).bounds))
+    with ablation.applied(solver) as method:
+        return task[0], run(method, name, seed, budget, family.batch, programs)
+
+
+def record(runs):
+    """Adds `runs` to the repository's, and keeps of each only what its family's figures read."""
+    recorded = Results(RECORDED, None).done
+    for (family, name, solver, seed), result in runs.items():
+        found, own = result["improvements"], FAMILIES[family]
+        every_round = range(own.batch, result["evaluations"] + own.batch, own.batch)
+        marks = every_round if own.batch > 1 else [mark.of(result["n"]) for mark in own.marks]
+        kept = {sum(at <= mark for at, _ in found) - 1 for mark in marks} | {0}
+        found = [(at, float(f"{f:.12g}")) for i, (at, f) in enumerate(found) if i in kept]
+        solver = LAST_RECORDED if solver == "hybrid" else solver
+        recorded[family, name, solver, seed] = result | {"improvements": found}
+    lines = (json.dumps(item, separators=(",", ":")) for item in sorted(recorded.items()))
+    RECORDED.write_text("\n".join(lines) + "\n")

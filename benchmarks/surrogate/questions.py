@@ -1,0 +1,101 @@
+"""Leave-one-out beside refits, labels beside one-hot columns, Sobol's indices beside their closed
+form, and `next_points` beside a Latin hypercube. Resumes. "labels" needs R's tgp.
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+from scipy.stats import qmc
+
+import mads_tgp_jax as mt
+from benchmarks.resume import RESULTS, Results
+from benchmarks.surrogate import cliffs, peer
+from benchmarks.surrogate.datasets import DATASETS, from_r
+
+
+def rmse(mean, truth):
+    return float(np.sqrt(np.mean((mean - truth) ** 2)))
+
+
+def leave_one_out(name, seed):
+    """The mean log density of 40 points: without refits, with them, and the count flagged."""
+    x, y = (values[:40] for values in DATASETS[name](seed)[:2])
+    models = {"": mt.TreedGP()}
+    fast, refits = (mt.compare(models, x, y, folds=folds)[""] for folds in (None, len(y)))
+    return fast["log_density"], refits["log_density"], fast["unreliable"]
+
+
+def labels(name, seed):
+    """RMSE on 200 points: with one column of labels, with one-hot columns, and btgp's on those."""
+    if name == "fried.bool":
+        table = from_r(f"{{set.seed({seed}); tgp::fried.bool(700)}}")
+        x, level, y, truth = table[:, :10], table[:, 10:13] @ [1, 2, 3], *table[:, 13:].T
+    else:  # Twelve levels fall into two regimes, and each has a small shift of its own.
+        rng = np.random.default_rng(seed)
+        x, level, group = rng.random((700, 3)), rng.integers(12, size=700), rng.permutation(12) < 6
+        regimes = np.sin(7 * x[:, 0]) * x[:, 1], np.cos(5 * x[:, 2]) + x[:, 0] ** 2
+        truth = np.where(group[level], *regimes) + rng.normal(0, 0.1, 12)[level]
+        y = truth + rng.normal(0, 0.05, 700)
+    n = x.shape[1]
+    coded, hot = (np.column_stack([x, own]) for own in (level, level[:, None] == np.unique(level)))
+    models = (mt.TreedGP(categorical=[n]), coded), (mt.TreedGP(), hot)
+    means = [m.fit(own[:200], y[:200], progress=False).predict(own[200:])[0] for m, own in models]
+    hot = np.delete(hot, n, axis=1)  # tgp codes the first level as all zeros.
+    means.append(peer.btgp(hot[:200], y[:200], hot[200:], "indicators", seed)[1])
+    return [rmse(mean, truth[200:]) for mean in means]
+
+
+def sensitivity(points, seed):
+    """The largest error of the six indices of Ishigami's function, and how many intervals hold."""
+    x = np.pi * (2 * qmc.LatinHypercube(3, rng=seed).random(points) - 1)
+    y = np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2
+    first, second, both = (1 + np.pi**4 / 50) ** 2 / 2, 49 / 8, 0.08 * np.pi**8 / 225
+    exact = np.array([first, second, 0, first + both, second, both]) / (first + second + both)
+    own = mt.TreedGP().fit(x, y, progress=False).sensitivity([(-np.pi, np.pi)] * 3)
+    low, high = np.vstack([own.first_order_interval, own.total_interval]).T
+    held = (low <= exact) & (exact <= high)
+    return np.abs(np.append(own.first_order, own.total) - exact).max(), int(held.sum())
+
+
+def next_points(family, seed):
+    """RMSE after 30 points and 6 batches of 5, over that of a hypercube of 60, in 2 inputs."""
+    (hypercube, function, _), rng = cliffs.problem(family, 2, 60, seed), np.random.default_rng(seed)
+    x, new, model = qmc.LatinHypercube(2, rng=seed).random(30), rng.random((5000, 2)), mt.TreedGP()
+    for _ in range(6):
+        x = np.vstack([x, model.fit(x, function(x)).next_points(rng.random((4000, 2)), 5)])
+    errors = [
+        rmse(model.fit(d, function(d)).predict(new)[0], function(new)) for d in (x, hypercube)
+    ]
+    return [errors[0] / errors[1]]
+
+
+PARTS = {  # the cases, the seeds, and how they are averaged
+    leave_one_out: (["varying noise", "mcycle", "ethanol", "airquality"], 1, np.mean),
+    labels: (["fried.bool", "twelve levels"], 5, np.mean),
+    sensitivity: ([200], 3, np.mean),
+    next_points: (["steps", "slanted", "curved"], 5, stats.gmean),
+}
+
+
+def main():
+    parts = {part.__name__: part for part in PARTS}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--file", type=Path, default=RESULTS / "uses.jsonl")
+    args = parser.parse_args()
+    warnings.simplefilter("ignore", UserWarning)
+    measured = Results(args.file, lambda name, *task: parts[name](*task))
+    for name in args.parts:
+        cases, seeds, average = PARTS[parts[name]]
+        print(f"{name}: {parts[name].__doc__}")
+        for case in cases:
+            rows = np.array([measured(name, case, seed) for seed in range(seeds)])
+            cells = (f"{average(c):.3f} ({c.min():.3f} to {c.max():.3f})" for c in rows.T)
+            print(f"| {case} | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
