@@ -9,9 +9,8 @@ import pytest
 
 _SLOW_PATHS = (
     "tests/tgp/",
-    "tests/search/hybrid/wide/",
+    "tests/search/hybrid/belief/test_belief",
     "tests/search/hybrid/test_method.py",
-    "tests/search/hybrid/test_regimes.py",
     "tests/search/hybrid/test_noise.py",
     "tests/test_docs.py",
 )
@@ -65,8 +64,4 @@ def folder(tmp_path):
 @pytest.fixture
 def without_treed_gps(monkeypatch):
     """They are fitted afresh in each process, so only a run without them can be the same."""
-    searches = "mads_tgp_jax.search.hybrid"
-    monkeypatch.setattr(f"{searches}.wide.search.WideSearch.propose", lambda *_: iter(()))
-    hypervolume = f"{searches}.wide.hypervolume.HypervolumeSearch"
-    monkeypatch.setattr(f"{hypervolume}.propose", lambda *_: iter(()))
-    monkeypatch.setattr(f"{searches}.regimes.RegimeSearch._surveyed", lambda *_: None)
+    monkeypatch.setattr("mads_tgp_jax.search.hybrid.belief.data.trainings", lambda *_: {})

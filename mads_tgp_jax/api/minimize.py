@@ -72,11 +72,12 @@ def minimize(
             in a dict by name, or in a list. A vector holds a label's index. None or infinity is
             no bound, and equal bounds fix the variable. One over 1e12 times the size of `x0`
             holds, but does not set the size of the steps.
-        method: "hybrid" (trust-region steps, treed GPs and restarts), "tgp" (the paper's
+        method: "hybrid" (treed GPs and trust-region descents), "tgp" (the paper's
             MADS-TGP), "quadratic", or "mads" (no model).
         max_evals: The budget of calls to `fun`, failed and journaled ones included.
         n_initial: The size of the initial Latin hypercube, beside `x0`. None takes 2n + 2 for n
-            variables, less the known points, or half of the budget if that is less.
+            variables, and at most 6 under "hybrid"; less the known points, and at most half of
+            the budget.
         unrelaxable: Indices into `c`. A point that breaks one of these never leads the search
             once a point satisfies them all.
         constraint_tolerance: A constraint holds where `c` is at most this. Give one number for
@@ -111,8 +112,8 @@ def minimize(
         max_time: Start no evaluation later than this many seconds after the call.
         surrogate: The `TreedGP` that "hybrid" or "tgp" fits.
         acquisition: A JAX function `f(mean, deviation)` that scores one point, higher being better,
-            in place of expected improvement. Each argument is a vector: the objective, then the
-            constraints. An argument named `best` gets the incumbent's objective.
+            in place of expected improvement. Each argument is a vector: the objectives, then the
+            constraints. An argument named `best` gets the least feasible value of each objective.
         searches: Your own ways to propose points, beside the method's; see `Search`.
         search_points: The most points that the search of "tgp", or one of yours, gives at a time.
         initial_frame: The size of each variable's first steps. 0 or None is a tenth of its range.
@@ -121,7 +122,8 @@ def minimize(
 
     Returns:
         An `OptimizeResult` with `x`, `fun`, `maxcv`, `success`, `status`, `message`, `nfev`,
-        `nit`, `history` and the method `surrogate()`. With names, `params` is `x` as a dict.
+        `nit`, `converged`, `history` and the method `surrogate()`. With names, `params` is `x` as
+        a dict.
         Ctrl-C, SIGTERM and SIGHUP return it too. An error raised after the run has begun
         carries it as its `result` attribute.
     """

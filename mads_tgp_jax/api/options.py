@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
 
 MOST_OBJECTIVES = 4
+_HYBRID_DESIGN = 6  # points
 SMALLEST_MESH = 1e-100  # Far below the spacing of floats; keeps the mesh size from underflowing.
 
 
@@ -62,8 +63,6 @@ def check_options(
         raise TypeError(f"noisy must be True or False, not {noisy!r}")
     if noisy and method != "hybrid":
         raise ValueError(f"method {method!r} trusts each value: with noisy, use 'hybrid'")
-    if noisy and acquisition is not None:
-        raise ValueError("a noisy run has a criterion of its own: drop acquisition or noisy")
     if target is not None and (not isinstance(target, numbers.Real) or math.isnan(target)):
         raise TypeError(f"target must be a number, for one objective, not {target!r}")
     max_evals = whole_number("max_evals", max_evals, 1)
@@ -73,15 +72,18 @@ def check_options(
     if outputs.equalities and method != "hybrid":
         raise ValueError(f"method {method!r} cannot follow equalities: use 'hybrid'")
     # Only "stop at any feasible point" is a target that several objectives can share.
-    for_one = {"noisy": noisy, "acquisition": acquisition, "target": target not in (None, math.inf)}
-    if outputs.objectives > 1 and (name := next(filter(for_one.get, for_one), None)):
-        raise ValueError(f"{name} is for one objective: drop it or n_objectives")
+    if outputs.objectives > 1 and target not in (None, math.inf):
+        raise ValueError("target is for one objective: drop it or n_objectives")
+    if outputs.objectives > 1 and acquisition is not None and method != "hybrid":
+        raise ValueError(f"in method {method!r}, acquisition is for one objective: use 'hybrid'")
     known = check_known(known, len(box.lower), naming, outputs.objectives)
     domain, starts = check_known_constraints(known_constraints, box, naming, starts)
     space = SearchSpace(domain, naming, starts)
     if n_initial is None:
-        wanted = max(2 * np.count_nonzero(space.free) + 2 - len(known), 0)
-        n_initial = min(wanted, (max_evals + 1) // 2)
+        wanted = 2 * int(space.free.sum()) + 2
+        if method == "hybrid":  # Its models choose better than a hypercube from the start.
+            wanted = min(wanted, _HYBRID_DESIGN)
+        n_initial = min(max(wanted - len(known), 0), (max_evals + 1) // 2)
     n_initial = whole_number("n_initial", n_initial, 0)
     if not (len(starts) or n_initial or known):
         raise ValueError("there is no point to start from: give x0, or n_initial of at least 1")

@@ -5,12 +5,11 @@ import sys
 from enum import IntEnum
 from pathlib import Path
 
-import numpy as np
 from scipy.optimize import OptimizeResult
 
 from mads_tgp_jax.blackbox.printed import plain
 from mads_tgp_jax.engine.journal_format import stored
-from mads_tgp_jax.engine.result import GO_ON, Status
+from mads_tgp_jax.engine.result import GO_ON, Status, with_doubts
 
 EXIT_CODES = (
     "Exit codes: 0 a feasible answer; 1 no feasible point was found, or the problem looks "
@@ -53,9 +52,8 @@ def conclude(result: OptimizeResult, journal: Path | None, as_json: bool) -> Exi
     else:
         print(_in_the_commands_words(result.message, journal))
         if result.maxcv >= 0:
-            doubt = f" ± {result.fun_std:.2g}" if "fun_std" in result else ""
-            fun = " ".join(f"{f:.10g}" for f in np.ravel(result.fun))
-            print(f"f = {fun}{doubt}" + bool(result.maxcv) * f"  (violation {result.maxcv:g})")
+            fun = with_doubts(result.fun, result.get("fun_std"), " ")
+            print(f"f = {fun}" + bool(result.maxcv) * f"  (violation {result.maxcv:g})")
             print("x =", plain(result.x))
         if "front" in result:
             print(len(result.front), "points on the front")

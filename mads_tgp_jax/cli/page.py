@@ -5,6 +5,7 @@ import io
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ import numpy as np
 from mads_tgp_jax._common.markup import table
 from mads_tgp_jax.engine.history import History, history_of, spec_of
 from mads_tgp_jax.engine.journal_format import Contents, read_journal
+from mads_tgp_jax.engine.result import with_doubts
 from mads_tgp_jax.spec.naming import Naming, shown
 from mads_tgp_jax.spec.outputs import MISSING_SIZE, complete, names_of, satisfied, violated
 from mads_tgp_jax.spec.pareto import compromise
@@ -53,8 +55,11 @@ def page(journal: Path, names: list[str] | None, with_pictures: bool) -> str:
         parts += [f"<h2>The {heading} point</h2>", _point(history, best, problem, variables)]
         if history.c.shape[1]:
             parts += ["<h2>Its constraints</h2>", _constraints(history, best)]
-    if history.f.ndim > 1 and len(front := history.front):
-        parts += ["<h2>The front</h2>", _front(front, variables)]
+    if history.f.ndim > 1:
+        front = history.front
+        if contents.estimate is not None:  # Lucky values make no front.
+            front = history_of(replace(contents, records=list(contents.estimate.front))).front
+        parts += ["<h2>The front</h2>", _front(front, variables)] * bool(len(front))
     if with_pictures and len(history):
         parts += ["<h2>The run</h2>", *_pictures(history, variables)]
     return "\n".join([*parts, "<h2>Failures</h2>", _failures(history), "</body></html>\n"])
@@ -79,9 +84,10 @@ def _estimate(
     contents: Contents, history: History, problem: dict[str, Any], variables: list[str]
 ) -> str:
     assert contents.estimate is not None
-    record, deviation, chance = contents.estimate
+    record, deviation, chance, *_ = contents.estimate
+    assert record is not None
     rows = np.flatnonzero((history.x == record.x).all(axis=1))
-    text = f"f = {record.outcome.f:.6g} ± {deviation:.2g}, with {len(rows)} evaluations there."
+    text = f"f = {with_doubts(record.outcome.f, deviation)}, with {len(rows)} evaluations there."
     text += bool(history.c.size) * f" It meets the constraints with probability {chance:.2f}."
     return f"<p>{text}</p>" + _variables(record.x, history.naming, problem, variables)
 
@@ -92,7 +98,8 @@ def _state(contents: Contents, history: History) -> str:
         return "finished: converged"
     values = history.f[history.feasible]
     if history.replicate.any() or contents.estimate:  # A lucky value reaches no target.
-        values = np.array([own[0].outcome.f + own[1] for own in filter(None, [contents.estimate])])
+        record, deviation, *_ = contents.estimate or (None, 0.0)
+        values = np.array([record.outcome.f + deviation] if record else [])
     if (values <= contents.target).any():
         return "finished: the target was reached"
     if budget is None:  # as in format 1

@@ -11,6 +11,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.engine.journal_format import (
     FORMAT,
@@ -22,7 +24,7 @@ from mads_tgp_jax.engine.journal_format import (
     stored_tolerance,
     told_fields,
 )
-from mads_tgp_jax.spec.evaluation import Record
+from mads_tgp_jax.spec.evaluation import Answer, Record
 from mads_tgp_jax.spec.outputs import OutputSpec
 
 
@@ -79,9 +81,14 @@ class Journal:
         self._write({"asked": [asked_fields(record) for record in records]})
         self.converged = False
 
-    def add_estimate(self, record: Record, deviation: float, chance: float) -> None:
-        """A noisy run's answer, whose outputs in `record` are estimates."""
-        self._write({"estimate": told_fields(record), "fun_std": deviation, "chance": chance})
+    def add_estimate(self, answer: Answer) -> None:
+        """A noisy run's answer, whose records hold estimates of the outputs."""
+        assert answer.record is not None
+        line: dict[str, Any] = {"estimate": told_fields(answer.record), "chance": answer.chance}
+        line["fun_std"] = np.asarray(answer.deviation).tolist()
+        if np.ndim(answer.deviation):
+            line["front"] = [told_fields(record) for record in answer.front]
+        self._write(line)
 
     def attach(self, checkpoint: str) -> None:
         """It goes out with the next line."""

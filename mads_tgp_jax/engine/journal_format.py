@@ -15,7 +15,7 @@ import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax._common.checks import whole_number
-from mads_tgp_jax.spec.evaluation import Outcome, Record
+from mads_tgp_jax.spec.evaluation import Answer, Outcome, Record
 from mads_tgp_jax.spec.naming import Naming
 from mads_tgp_jax.spec.outputs import (
     OutputSpec,
@@ -26,7 +26,7 @@ from mads_tgp_jax.spec.outputs import (
     without_missing,
 )
 
-FORMAT = 2
+FORMAT = 3
 MARK = "mads_tgp_journal"
 # A header has these fields only if the problem has what they describe.
 OPTIONAL = ("names", "labels", "integers", "log", "equalities", "objectives")
@@ -47,7 +47,7 @@ class Contents:
     handed_over: set[int] = field(default_factory=set)  # ids that were out at a proper close
     checkpoint: str | None = None  # the latest
     last_frame: Point | None = None  # if the run converged
-    estimate: tuple[Record, float, float] | None = None  # a noisy answer, its deviation and chance
+    estimate: Answer | None = None  # of a noisy run
     size: int = 0  # in bytes, without a torn last line
 
 
@@ -169,8 +169,12 @@ def _read_line(fields: dict[str, Any], contents: Contents, n: int, is_header: bo
     if "converged" in fields:
         contents.last_frame = _vector(fields["frame"], n)
     elif "estimate" in fields:
-        record = replace(asked_record(fields["estimate"], n), outcome=_outcome(fields["estimate"]))
-        contents.estimate = record, float(fields["fun_std"]), float(fields["chance"])
+        record, *front = (
+            replace(asked_record(own, n), outcome=_outcome(own))
+            for own in [fields["estimate"], *fields.get("front", [])]
+        )
+        deviation = np.array(fields["fun_std"], dtype=float)[()]
+        contents.estimate = Answer(record, deviation, float(fields["chance"]), front=front)
     elif "closed" in fields:
         contents.handed_over |= {int(number) for number in fields["closed"]}
     elif "asked" in fields:

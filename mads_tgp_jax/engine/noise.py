@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import pdist
 
 from mads_tgp_jax._common.arrays import Points, Values
+from mads_tgp_jax.engine.leaders import Leaders
 from mads_tgp_jax.mads.state import Estimate, State
 from mads_tgp_jax.search.guard import Guard
-from mads_tgp_jax.spec.evaluation import Record
+from mads_tgp_jax.spec.evaluation import Answer, Record
 from mads_tgp_jax.spec.outputs import objective
+from mads_tgp_jax.spec.pareto import compromise
 
 LOOKS_NOISY = (
     "the objective looks noisy: it differs as much between very near points as between far ones. "
@@ -65,32 +67,37 @@ def _slope_of_closest_pairs(points: Points, values: Values) -> float:
     return float(np.median(changes[closest] / np.maximum(gaps[closest], 1e-100)))
 
 
-class Answer(NamedTuple):
-    """A run's answer. In a noisy run, the record's outputs are estimates."""
-
-    record: Record | None
-    deviation: float = np.nan  # of f; NaN without a model
-    chance: float = np.nan  # that the constraints hold
-    is_sure: bool = True  # enough of them
-
-
 class Estimator:
-    """Asks the method for its estimate, once for each number of evaluations."""
+    """Asks the method for its estimates, once for each number of evaluations."""
 
-    def __init__(self, estimate: Callable[[State], Estimate | None] | None) -> None:
+    def __init__(self, estimate: Callable[[State], list[Estimate]] | None) -> None:
         self._estimate, self._guard = estimate, Guard()
-        self._latest: tuple[int, Estimate | None] = 0, None
+        self._latest: list[Estimate] = []
+        self._count = 0  # of the evaluations that those rest on
 
-    def answer(self, state: State, records: Sequence[Record], best: Record | None) -> Answer:
-        """`best` is the best by its own values, and stands where there is no estimate."""
-        if self._estimate and best and self._latest[0] != len(state.cache):
-            self._latest = len(state.cache), None
+    def answer(self, state: State, records: Sequence[Record], leaders: Leaders) -> Answer:
+        """`leaders` are the best by their own values, and stand where there is no estimate."""
+        if self._estimate and leaders.best and self._count != len(state.cache):
+            self._latest, self._count = [], len(state.cache)
             with self._guard.errors():
-                self._latest = len(state.cache), self._estimate(state)
-        if (own := self._latest[1]) is None:
-            return Answer(best)
-        record = next(record for record in records if record.id == own.evaluation.id)
-        # The estimates are in standard form, which is only shifted.
-        c = record.outcome.c + (own.c - own.evaluation.c)[: len(record.outcome.c)]
-        record = replace(record, outcome=replace(record.outcome, f=float(own.f), c=c))
-        return Answer(record, float(own.deviation), float(own.chance), bool(own.feasible))
+                self._latest = self._estimate(state)
+        if not self._latest:
+            return Answer(leaders.best, front=leaders.front)
+        by_id = {record.id: record for record in records}
+        front = [_estimated(by_id[own.evaluation.id or 0], own) for own in self._latest]
+        chosen = compromise(np.array([own.objectives for own in self._latest]))
+        best = self._latest[chosen]
+        deviation = _in_users_shape(best.deviations)
+        return Answer(front[chosen], deviation, best.chance, best.feasible, front * best.feasible)
+
+
+def _estimated(record: Record, estimate: Estimate) -> Record:
+    # The estimates are in standard form, which is only shifted.
+    c = record.outcome.c + (estimate.c - estimate.evaluation.c)[: len(record.outcome.c)]
+    outcome = replace(record.outcome, f=_in_users_shape(estimate.objectives), c=c)
+    return replace(record, outcome=outcome)
+
+
+def _in_users_shape(values: Values) -> Any:
+    """A lone objective is a number."""
+    return values if len(values) > 1 else float(values[0])

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.mads.stopping import StoppingSizes
-from mads_tgp_jax.search.hybrid.settings import HybridSettings
 from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.spec.domain import Domain
 from mads_tgp_jax.spec.evaluation import Outcome
@@ -46,4 +45,3 @@ class Options:
     initial_frame: Point
     min_mesh_size: float
     stopping_sizes: StoppingSizes | None = None  # only a parameter file sets it
-    hybrid: HybridSettings = field(default_factory=HybridSettings)  # only the ablation sets it

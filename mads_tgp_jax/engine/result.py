@@ -13,9 +13,8 @@ from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax._common.levels import decode
 from mads_tgp_jax._common.tables import Table
 from mads_tgp_jax.engine.history import History, spec_of
-from mads_tgp_jax.engine.noise import Answer
 from mads_tgp_jax.spec.box import widened
-from mads_tgp_jax.spec.evaluation import Record
+from mads_tgp_jax.spec.evaluation import Answer, Record
 from mads_tgp_jax.spec.naming import Naming, shown
 
 if TYPE_CHECKING:
@@ -54,6 +53,12 @@ class Result(OptimizeResult):
         fields = {name: repr(own) if name == "params" else own for name, own in self.items()}
         return repr(OptimizeResult(fields))
 
+    def note_convergence(self, converged: bool) -> None:
+        """A method that searches on for a better basin ends on its budget, converged or not."""
+        self["converged"] = bool(converged and self.success)
+        if self.converged and self.status in (Status.BUDGET_SPENT, Status.TIME_SPENT):
+            self["message"] += f" {_CONVERGED_BEFORE}"
+
     def with_model(self, model: "TreedGP | None", free: np.ndarray) -> Self:
         """The run's model is kept out of the fields, which are SciPy's."""
         if model is not None and isinstance(weights := model.input_weights, tuple):
@@ -68,11 +73,10 @@ class Result(OptimizeResult):
         object.__setattr__(self, "_model", cloudpickle.loads(state))
 
     def _repr_html_(self) -> str:
-        fun = ", ".join(f"{f:.10g}" for f in np.ravel(self.fun))
         x = np.array2string(self.x, precision=6, separator=", ", threshold=40)
         named = [(name, shown(value)) for name, value in (self.get("params") or {}).items()]
         rows = [
-            ("fun", f"{self.fun:.6g} ± {self.fun_std:.2g}" if "fun_std" in self else fun),
+            ("fun", with_doubts(self.fun, self.get("fun_std"))),
             *(named or [("x", x)]),
             *([("front", f"{len(self.front)} points")] if "front" in self else []),
             ("maxcv", f"{self.maxcv:g}"),
@@ -81,6 +85,14 @@ class Result(OptimizeResult):
             ("history", repr(self.history).strip("<>").removeprefix("History of ")),
         ]
         return markup.table(rows)
+
+
+def with_doubts(f: Any, deviation: Any, separator: str = ", ") -> str:
+    """Each objective, and under noise its deviation."""
+    if deviation is None:
+        return separator.join(f"{value:.10g}" for value in np.ravel(f))
+    pairs = zip(np.ravel(f), np.ravel(deviation), strict=True)
+    return separator.join(f"{value:.6g} ± {doubt:.2g}" for value, doubt in pairs)
 
 
 def _table(x: np.ndarray, naming: Naming) -> Table:
@@ -126,6 +138,10 @@ class Status(IntEnum):
 
 _FINISHED = (Status.CONVERGED, Status.BUDGET_SPENT, Status.TARGET_REACHED, Status.TIME_SPENT)
 GO_ON = "To go on, repeat the call if it has a journal, or add known=result.history."
+_CONVERGED_BEFORE = (
+    "The mesh had reached its minimum size, so x is a local optimum as far as the poll can tell, "
+    "and the rest of the run found no better one."
+)
 _MESSAGES = {
     Status.RUNNING: "The run is under way.",
     Status.CONVERGED: "The mesh reached its minimum size. The point may be a local optimum: "
@@ -158,8 +174,10 @@ def make_result(
     else:
         status, advice = _without_feasible_point(history, best, stop)
         status, message = (status, advice) if finished else (stop, f"{_MESSAGES[stop]} {advice}")
-    estimates = {"fun_std": answer.deviation, "feasible_probability": answer.chance}
-    if noisy and best is not None and np.isnan(answer.deviation):
+    deviation = np.full(history.f.shape[1:], answer.deviation)
+    estimates = {"fun_std": deviation if deviation.ndim else float(deviation)}
+    estimates["feasible_probability"] = answer.chance
+    if noisy and best is not None and np.isnan(answer.deviation).any():
         message += " No model could be fitted, so fun and maxcv are single noisy values."
     elif not answer.is_sure:
         message += f" The chance that x is feasible is {answer.chance:.2f}."

@@ -16,7 +16,7 @@ from mads_tgp_jax.engine.history import Log
 from mads_tgp_jax.engine.journal import Journal
 from mads_tgp_jax.engine.journal_format import Contents, stored
 from mads_tgp_jax.engine.leaders import Leaders
-from mads_tgp_jax.engine.noise import LOOKS_NOISY, Answer, Estimator, looks_noisy
+from mads_tgp_jax.engine.noise import LOOKS_NOISY, Estimator, looks_noisy
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.past import catch_up, check_points, design_so_far, known_records
 from mads_tgp_jax.engine.result import Status, make_result
@@ -29,7 +29,7 @@ from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.search.methods import METHODS
 from mads_tgp_jax.search.options import ModelOptions
 from mads_tgp_jax.search.own import OwnSearch
-from mads_tgp_jax.spec.evaluation import Evaluation, Outcome, Record
+from mads_tgp_jax.spec.evaluation import Answer, Evaluation, Outcome, Record
 from mads_tgp_jax.spec.outputs import MISSING_SIZE, Standardizer
 
 _OUTAGE = 20  # This many failures in a row suggest that the simulator itself is broken or down.
@@ -177,7 +177,7 @@ class Study:
             warnings.warn(LOOKS_NOISY, UserWarning, stacklevel=3)
 
     def answer(self) -> Answer:
-        return self._estimator.answer(self._mads.state, self._known + self.records, self.best)
+        return self._estimator.answer(self._mads.state, self._known + self.records, self.leaders)
 
     def update_status(self) -> None:
         """Notice a reason to stop, without asking for a point."""
@@ -190,14 +190,16 @@ class Study:
         ended = status in (Status.CONVERGED, Status.BUDGET_SPENT, Status.TIME_SPENT)
         if ended and self.best and runs_away(self.best, self.records, self.options, frame):
             status = Status.UNBOUNDED
+        answer = self.answer()
         result = make_result(
-            history, self.answer(), status, iterations, self._outage(), self.options.noisy
+            history, answer, status, iterations, self._outage(), self.options.noisy
         )
+        result.note_convergence(self._mads.has_converged and not self.options.noisy)
         if (outputs := self.options.outputs).objectives > 1:
             # A known point may be on it, though it is not in the history.
-            log = Log(len(frame), self.options.naming, outputs, self.leaders.front).history()
+            log = Log(len(frame), self.options.naming, outputs, answer.front).history()
             places = {record.id: row for row, record in enumerate(self.records)}
-            rows = np.array([places.get(record.id, -1) for record in self.leaders.front])
+            rows = np.array([places.get(record.id, -1) for record in answer.front])
             result["front"] = (replace(log, rows=rows) if len(log) else history).front
         return result.with_model(self.options.surrogate, self._space.free)
 
@@ -207,9 +209,9 @@ class Study:
             return
         try:
             if self.options.noisy and self._has_news:
-                self._has_news, (record, deviation, chance, _) = False, self.answer()
-                if record is not None and deviation >= 0:
-                    self._journal.add_estimate(record, deviation, chance)
+                self._has_news, answer = False, self.answer()
+                if answer.record is not None and np.isfinite(answer.deviation).all():
+                    self._journal.add_estimate(answer)
         finally:
             self._journal.close(handed_over)
 
@@ -246,7 +248,6 @@ class Study:
             n,
             options.surrogate,
             options.search_points,
-            options.hybrid,
             options.acquisition,
             own,
             options.noisy,
@@ -334,10 +335,8 @@ class Study:
         self._told.add(key(record.x))
         self._checkpoints.count(record)
         x, c = self._space.inward(record.x), self._standard(record.outcome.c)
-        f = record.outcome.f
-        # Of several objectives, the first leads the way to a feasible point.
-        first = np.nan if np.isnan(f).any() else float(np.ravel(f)[0])
-        evaluation = Evaluation(x, first, c, record.id, f if np.ndim(f) else None)
+        objectives = np.full(self.options.outputs.objectives, record.outcome.f, dtype=float)
+        evaluation = Evaluation(x, objectives, c, record.id)
         if evaluation.complete:
             self.leaders.add(record)
         return evaluation
@@ -346,9 +345,9 @@ class Study:
         """`out` points are under evaluation, and will count against the budget."""
         options, best = self.options, self.best and self.best.outcome
         if best and np.max(best.f) <= options.target and options.outputs.feasible(best.c):
-            record, deviation, _, is_sure = self.answer()  # A lucky value reaches no target.
+            record, deviation, _, is_sure, _ = self.answer()  # A lucky value reaches no target.
             if not options.noisy or (
-                record and is_sure and record.outcome.f + deviation <= options.target
+                record and is_sure and np.max(record.outcome.f + deviation) <= options.target
             ):
                 return Status.TARGET_REACHED
         if best and np.min(best.f) <= FLOOR and options.outputs.feasible(best.c):

@@ -32,8 +32,7 @@ class Cache:
         self._found[key(evaluation.x)] = evaluation
         self._points.append(evaluation.x)
         self._outputs.append(evaluation.outputs)
-        own = evaluation.objectives
-        self._objectives.append(np.empty(0) if own is None else own)
+        self._objectives.append(evaluation.objectives)
 
     def __contains__(self, x: Point) -> bool:
         return key(x) in self._found
@@ -47,6 +46,10 @@ class Cache:
 
     def pending_points(self) -> Points:
         return np.reshape(list(self.pending.values()), (len(self.pending), len(self._coordinates)))
+
+    def asked(self) -> Points:
+        """The points that have been evaluated, and those under evaluation."""
+        return np.vstack([self._points.view(), self.pending_points()])
 
     def reserve(self, x: Point) -> None:
         """Mark `x` as under evaluation."""
@@ -85,11 +88,11 @@ class Cache:
         return points[[row for own, row in rows.items() if own not in self._found]]
 
     def table(self) -> tuple[Points, Outputs]:
-        """All points and their outputs, in order of evaluation."""
+        """All points, and their `Evaluation.outputs`, in order of evaluation."""
         return self._points.view(), self._outputs.view()
 
     def objectives(self) -> Outputs:
-        """The table of several objectives."""
+        """A row for each point, and a column for each objective."""
         return self._objectives.view()
 
 

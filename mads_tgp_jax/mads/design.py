@@ -17,6 +17,7 @@ def first_trials(state: State, starts: Points, n_initial: int, done: Points) -> 
     bounds, frame = state.mesh.bounds, state.mesh.first_frame
     count, radius = n_initial, 10 * frame
     while len(frame) and (count or state.barrier.closest is None):
+        is_extra = not count
         count = count or 2 * len(radius) + 2
         box = bounds.closed(starts[0], radius) if len(starts) else bounds
         design = state.domain.sample(box, count, state.rng)
@@ -28,5 +29,8 @@ def first_trials(state: State, starts: Points, n_initial: int, done: Points) -> 
             design = state.cache.unseen(state.domain.sample(box, 1000, state.rng), frame)[:count]
             if len(design) == 0:
                 return  # The bounds hold only a few points.
-        yield from (Trial(x, "design") for x in design)
+        for x in design:
+            if is_extra and state.barrier.closest is not None:
+                return
+            yield Trial(x, "design")
         count, radius, done = 0, (1.5 * radius).clip(max=1e100), done[count:]

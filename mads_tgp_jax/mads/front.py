@@ -6,15 +6,14 @@ can work on it.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from mads_tgp_jax._common.arrays import Point, Values
+from mads_tgp_jax._common.arrays import Outputs, Point, Values
 from mads_tgp_jax.mads.barrier import Barrier, Incumbent, Success
-from mads_tgp_jax.mads.memory import Memory
+from mads_tgp_jax.mads.memory import Memory, plain
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.spec.evaluation import Evaluation
 from mads_tgp_jax.spec.pareto import added_volume, nondominated, scaled
@@ -26,7 +25,9 @@ _LEVELS_APART = 3  # A point is polled only while its frame is within this of th
 _MOST_COMPARED = 300  # points of the front, in choosing an aim
 
 
-class Aim(NamedTuple):
+@plain
+@dataclass(frozen=True, eq=False)
+class Aim:
     """Lower one objective from `centre`, while the others rise to no more than their limits."""
 
     centre: Evaluation
@@ -42,6 +43,17 @@ class Aim(NamedTuple):
 
     def excess(self, objectives: Float[np.ndarray, "*points k"]) -> np.ndarray:
         return np.delete((objectives - self.limits) / self.scale, self.objective, axis=-1)
+
+    def outputs(self, objectives: Outputs, c: Outputs, mirrors: int) -> Outputs:
+        """The table of a problem with one objective. The equalities' `mirrors` stay last."""
+        own, last = np.split(c, [c.shape[1] - mirrors], axis=1)
+        return np.column_stack([self.value(objectives), own, self.excess(objectives), last])
+
+    def copy_of(self, evaluation: Evaluation, mirrors: int) -> Evaluation:
+        if evaluation.empty:
+            return evaluation
+        (y,) = self.outputs(evaluation.objectives[None], evaluation.c[None], mirrors)
+        return Evaluation(evaluation.x, y[:1], y[1:])
 
 
 class Front(Barrier):
@@ -65,13 +77,14 @@ class Front(Barrier):
 
     def restore(self, saved: Memory) -> None:
         super().restore(saved)
-        self.members, self.aim = saved["members"], saved["aim"] and Aim(*saved["aim"])
+        self.members, self.aim = saved["members"], saved["aim"]
         self._objectives = np.array([member.objectives for member in self.members])
         self._levels, self.gains = dict(saved["levels"]), dict(saved["gains"])
 
     def insert(self, evaluation: Evaluation) -> tuple[Success, Evaluation | None]:
         """Only a point that meets the aim is a success, though any may join the front."""
-        if not evaluation.feasible or (f := evaluation.objectives) is None:
+        f = evaluation.objectives
+        if not evaluation.feasible:
             return (Success.NONE, None) if self.members else super().insert(evaluation)
         if (aim := self.aim) is None:
             outcome = super().insert(evaluation)
@@ -89,7 +102,7 @@ class Front(Barrier):
         self._objectives = objectives[kept]
         beats_centre = (f <= aim.centre.objectives).all()
         if beats_centre or (aim.value(f) < 0 and (aim.excess(f) <= 0).all()):
-            self._turn_to(aim._replace(centre=evaluation))
+            self._turn_to(replace(aim, centre=evaluation))
             return Success.DOMINATING, aim.centre
         return Success.NONE, None
 

@@ -57,12 +57,19 @@ class Mads:
         self._place: _Place | None = None  # None between iterations
         self._searching_on = False  # The latest point came from a search after convergence.
         self.designing = True
+        while not self._is_fine(mesh.refined()):
+            mesh = mesh.refined()
+        self.state.finest = mesh.level
 
     @property
     def converged(self) -> bool:
-        if self._stopping_sizes and self._stopping_sizes.reached(self.state.mesh):
-            return True
-        return not self.state.barrier.centres() or self.state.mesh.finer_than(self._min_mesh_size)
+        return not self.state.barrier.centres() or self._is_fine(self.state.mesh)
+
+    @property
+    def has_converged(self) -> bool:
+        """Whether a poll has failed on the finest mesh, and the incumbent has not moved since."""
+        has_failed = self.state.last_success is Success.NONE and not self._place
+        return has_failed and self.converged and not self._has_moved()
 
     def start(self, starts: Points, n_initial: int, designed: Points) -> None:
         """`designed` has the points of the initial design that an earlier process asked for."""
@@ -128,6 +135,10 @@ class Mads:
         state.rng.random(len(state.cache))
         state.rng.spawn(len(state.cache))
 
+    def _is_fine(self, mesh: Mesh) -> bool:
+        sizes = self._stopping_sizes
+        return bool(sizes and sizes.reached(mesh)) or mesh.finer_than(self._min_mesh_size)
+
     def _remembering(self) -> list[Remembering]:
         return [search for search in self._method.searches if isinstance(search, Remembering)]
 
@@ -139,7 +150,7 @@ class Mads:
             state.last_move, self._success, self.designing = None, Success.NONE, False
         self._leaves_the_basin()
         while True:
-            while not self._place and self.converged and not self._has_moved():
+            while self.has_converged:
                 yield from self._search_on()
             yield from self._iterate()
             self._update()
@@ -200,7 +211,9 @@ class Mads:
             points = state.cache.unseen(within_domain(points, state), state.mesh.frame)
             place.poll = list(self._method.ordering.sort(state, points)) if len(points) else []
         while place.poll:
-            yield Trial(place.poll.pop(0), "poll")
+            x = place.poll.pop(0)
+            if not self._method.spaced or len(state.apart(x[None])):
+                yield Trial(x, "poll")
 
     def _unseen(self, trials: Iterable[Trial]) -> Iterator[Trial]:
         """Every point passes here, so none is outside the domain, or repeated by mistake."""

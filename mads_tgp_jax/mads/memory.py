@@ -1,7 +1,6 @@
 """What a run has learnt beside its evaluations, so that another process can go on with it."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -11,14 +10,17 @@ if TYPE_CHECKING:
     from mads_tgp_jax.mads.state import State
 
 Memory: TypeAlias = dict[str, Any]
-"""Holds None, numbers, strings, arrays, evaluations, and lists and dicts of those. A tuple comes
-back as a list."""
+"""Holds None, numbers, strings, arrays, evaluations, `plain` dataclasses, and lists and dicts of
+those. A tuple comes back as a list."""
+
+T = TypeVar("T")
+PLAIN: dict[str, type] = {"Evaluation": Evaluation}
 
 
 class Remembering:
     """Base class of whatever keeps state from one proposal to the next.
 
-    Name the plain attributes in `remembered`, and extend `save` and `restore` for any others.
+    Name its attributes in `remembered`.
     Leave out what can be computed again from the cache, such as a fitted model.
     """
 
@@ -33,13 +35,10 @@ class Remembering:
             setattr(self, name, saved[name])
 
 
-def converted(saved: Any, convert: Callable[[Evaluation], Evaluation]) -> Any:
-    """A checkpoint names an evaluation by its id, so a search on copies must convert them again."""
-    if isinstance(saved, dict):
-        return {name: converted(value, convert) for name, value in saved.items()}
-    if isinstance(saved, list):
-        return [converted(value, convert) for value in saved]
-    return convert(saved) if isinstance(saved, Evaluation) else saved
+def plain(kind: type[T]) -> type[T]:
+    """Marks a dataclass as one that a checkpoint may hold. No other is ever built from one."""
+    PLAIN[kind.__name__] = kind
+    return kind
 
 
 def save_rng(rng: np.random.Generator) -> Memory:

@@ -9,14 +9,14 @@ and never less than one.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
-from mads_tgp_jax._common.arrays import Point, Points
+from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax.spec.box import Box
 
 _MANTISSAS = np.array([1.0, 2.0, 5.0])
 _SHARE_THAT_GROWS = 0.1
-_FINE = 1e-12
+_FRAMES_IN_A_RANGE = 10
 _LARGEST_FRAME = 1e100  # Keeps a run on an unbounded objective from overflowing.
 _LAST_GRANULAR_LEVEL = -2  # Levels under 0 count the polls that failed with steps of one unit.
 
@@ -40,7 +40,7 @@ class Mesh:
         size = bounds.span
         if x0 is not None:
             size = np.where(np.isfinite(size), size, np.where(x0 == 0, 10.0, np.abs(x0)))
-        level = _level(np.where(np.greater(frame, 0), frame, size / 10), bounds)
+        level = _level(np.where(np.greater(frame, 0), frame, size / _FRAMES_IN_A_RANGE), bounds)
         level[bounds.categorical] = 0
         return cls(bounds, level, level)
 
@@ -66,16 +66,24 @@ class Mesh:
         """In first frames. Another label is one away."""
         return np.linalg.norm(self.bounds.offsets(x, centre) / self.first_frame, axis=-1)
 
-    def project(self, points: Points, centre: Point, fine: bool = False) -> Points:
-        """The nearest points of the mesh through `centre`, snapped to any bound they cross.
+    def distances(self, points: Points, others: Points) -> Float[np.ndarray, "points others"]:
+        """Between each pair, in first frames. Another label is as far as the box is wide."""
+        from scipy.spatial.distance import cdist  # slow to import
 
-        The `fine` mesh is a fixed factor finer, which the convergence theory allows as well.
-        """
-        size = (
-            np.where(self.bounds.granular, self.bounds.unit, _FINE * self.size)
-            if fine
-            else self.size
-        )
+        labels = self.bounds.categorical
+        numbers = ((each / self.first_frame)[:, ~labels] for each in (points, others))
+        squared = cdist(*numbers, "sqeuclidean")
+        for i in np.flatnonzero(labels):
+            squared += _FRAMES_IN_A_RANGE**2 * (points[:, i, None] != others[:, i])
+        return np.sqrt(squared)
+
+    def gaps(self, points: Points, others: Points) -> Values:
+        """From each point to the nearest of `others`."""
+        return self.distances(points, others).min(axis=1, initial=np.inf)
+
+    def project(self, points: Points, centre: Point) -> Points:
+        """The nearest points of the mesh through `centre`, snapped to any bound they cross."""
+        size = self.size
         on_mesh = self.bounds.clip(centre + np.rint((points - centre) / size) * size)
         # Rounding must not pull a point back from the bound that it reached.
         at_bound = (points <= self.bounds.lower) | (points >= self.bounds.upper)

@@ -14,10 +14,13 @@ from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.spec.domain import Domain
 from mads_tgp_jax.spec.evaluation import Evaluation
 
+_TWIN_SHARE = 0.1
+_TWIN_GAPS = (1e-4, 0.1)  # in first frames: a nearer point is always a twin, a farther one never
+
 
 @dataclass
 class State:
-    """What a run knows. A search reads it, and draws its random numbers from `rng`."""
+    """What a run knows. A search draws its random numbers from `rng`."""
 
     mesh: Mesh
     barrier: Barrier
@@ -27,6 +30,7 @@ class State:
     iteration: int = 0
     last_success: Success = Success.NONE  # of the previous iteration
     last_move: tuple[Point, Point] | None = None  # from and to, of the latest dominating point
+    finest: np.ndarray | float = -np.inf  # the mesh's last levels before it counts as converged
 
     @property
     def centre(self) -> Point:
@@ -46,14 +50,28 @@ class State:
         self.iteration, self.last_success = saved["iteration"], Success(saved["last_success"])
         self.last_move = saved["last_move"] and tuple(saved["last_move"])
 
-    def candidates(self, points: Points, fine: bool = False, scale: Point | None = None) -> Points:
-        """`points` projected to the mesh, without repeats or cached points.
-
-        Those outside the domain are dropped, or with a `scale` moved to its edge.
-        """
-        points = self.mesh.project(points, self.centre, fine)
-        points = points if scale is None else self.pulled_in(points, scale)
+    def candidates(self, points: Points) -> Points:
+        """`points` projected to the mesh, if they are new and within the domain."""
+        points = self.mesh.project(points, self.centre)
         return self.domain.inside(self.cache.unseen(points, self.mesh.frame))
+
+    def follow(self, reach: Point) -> None:
+        """Give the poll the scale of a descent. Only a failed poll may take it under `finest`."""
+        mesh = self.mesh.with_frame(np.minimum(reach, self.mesh.bounds.width))
+        self.mesh = replace(mesh, level=np.maximum(mesh.level, self.finest).astype(int))
+
+    def apart(self, points: Points) -> Points:
+        """`points` without the twins of those in flight, which would be the same experiment.
+
+        A twin is nearer to a pending point than `_TWIN_SHARE` of its way to any evaluated one.
+        """
+        if not self.cache.pending or not len(points):
+            return points
+        to_pending, to_known = (
+            self.mesh.gaps(points, others)
+            for others in (self.cache.pending_points(), self.cache.table()[0])
+        )
+        return points[to_pending > np.clip(_TWIN_SHARE * to_known, *_TWIN_GAPS)]
 
     def pulled_in(self, points: Points, scale: Point) -> Points:
         """`points`, with each one outside the domain moved to the nearest in units of `scale`."""
@@ -73,11 +91,11 @@ class Trial(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """What a model makes of the evaluated point that it believes best."""
+    """What a model makes of an evaluated point that it believes best, or on the front."""
 
     evaluation: Evaluation
-    f: float
-    deviation: float  # of `f`
+    objectives: Values
+    deviations: Values  # of `objectives`
     c: Values
     chance: float  # that all the constraints hold
     feasible: bool  # whether that is high enough
@@ -107,5 +125,6 @@ class Method(NamedTuple):
     searches: tuple[Search, ...]
     ordering: Ordering
     persistent: bool = False  # Its searches go on after the mesh has converged.
+    spaced: bool = False  # Its poll passes over the twins of points in flight.
     rehearse: Callable[[], None] | None = None  # compiles its models ahead; safe in a thread
-    estimate: Callable[[State], Estimate | None] | None = None  # gives a noisy run its answer
+    estimate: Callable[[State], list[Estimate]] | None = None  # gives a noisy run its answer

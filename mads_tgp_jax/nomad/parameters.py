@@ -21,7 +21,6 @@ _DEFAULTS = with_defaults({})
 _DEFAULT_BUDGET = _DEFAULTS["max_evals"]
 # Only a failed poll shrinks the frame. The hybrid method seldom polls, so under a stopping size its
 # poll gets this weight, about half of the evaluations once the searches have stopped gaining.
-_POLL_WEIGHT = 0.15
 
 
 class Parameters:
@@ -134,6 +133,4 @@ def _with_stopping_sizes(options: Options, table: Table) -> Options:
     """The file's sizes take the place of the default test of convergence, which may be coarser."""
     if (sizes := read_stopping_sizes(table, options.bounds)) is None:
         return options
-    portfolio = replace(options.hybrid.portfolio, poll=_POLL_WEIGHT)
-    hybrid = replace(options.hybrid, portfolio=portfolio)
-    return replace(options, stopping_sizes=sizes, min_mesh_size=SMALLEST_MESH, hybrid=hybrid)
+    return replace(options, stopping_sizes=sizes, min_mesh_size=SMALLEST_MESH)

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mads_tgp_jax._common.arrays import Points, Values
+from mads_tgp_jax._common.arrays import Outputs, Points, Values
 from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.tgp.device import DeviceChoice, Program, float64
 from mads_tgp_jax.tgp.posterior import Posterior
 from mads_tgp_jax.tgp.prediction.streaming import MANY, chunks
 
 _MOST_OUTPUTS = 32  # that are tried at the door, where their number is not yet known
-_LEAST_VARIANCE = 1e-200
+_LEAST_DEVIATION = 1e-100
 
 
 def check_acquisition(function: Any) -> None:
@@ -50,10 +50,22 @@ def acquired(
     best, scores = np.array(state.barrier.best.f), np.empty(len(points))
     for place, chunk in chunks(points, MANY):
         mean, variance = np.transpose([own.predict(chunk) for own in posteriors], (1, 2, 0))
-        with float64(device):
-            values = score_all(function, mean, np.sqrt(variance + _LEAST_VARIANCE), best)
+        values = scored(function, mean, np.sqrt(variance), best, device)
         scores[place] = values[: place.stop - place.start]
-    if len(scores) and np.isnan(scores).all():
+    return scores
+
+
+def scored(
+    function: Callable[..., Any],
+    mean: Outputs,
+    deviation: Outputs,
+    best: np.ndarray,
+    device: DeviceChoice = "cpu",
+) -> Values:
+    """Of each row, with -inf for NaN."""
+    with float64(device):
+        scores = score_all(function, mean, deviation + _LEAST_DEVIATION, best)
+    if np.isnan(scores).all():
         raise ValueError("acquisition is NaN at every point")
     return np.where(np.isnan(scores), -np.inf, scores)
 

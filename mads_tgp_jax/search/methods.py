@@ -39,10 +39,9 @@ def _tgp(options: ModelOptions) -> Method:
 
 
 def _hybrid(options: ModelOptions) -> Method:
-    from mads_tgp_jax.search.hybrid.method import front_method, hybrid_method, noisy_method
+    from mads_tgp_jax.search.hybrid.method import hybrid_method
 
-    several = options.objectives > 1
-    return (noisy_method if options.noisy else front_method if several else hybrid_method)(options)
+    return hybrid_method(options)
 
 
 DEFAULT_METHOD = "hybrid"

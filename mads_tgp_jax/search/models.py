@@ -1,7 +1,8 @@
 """Treed GPs of a run's outputs, fitted together, and fitted again as their data change."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from mads_tgp_jax.tgp.fitting import Fit
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.options import most_leaves, parts_of, tree_prior_of
 from mads_tgp_jax.tgp.prediction.conditioned import Shape
+
+Key = TypeVar("Key", bound=Hashable)  # names an output
 
 
 def dataset(bounds: Box, x: Points, y: Values) -> Dataset:
@@ -28,7 +31,7 @@ class OutputModels:
         # A small fit gains little on a GPU, and the simulator may need its memory.
         self.model = replace(model, device=model.device or "cpu")
         self._n_inputs, self._max_points = max(n_inputs, 1), max_points
-        self._latest: dict[int, Draws] = {}
+        self._latest: dict[Hashable, Draws] = {}
         self._data: Dataset | None = None  # the latest, for its labels
 
     def check(self) -> None:
@@ -36,7 +39,7 @@ class OutputModels:
         parts_of(self.model, self._n_inputs)
         tree_prior_of(self.model, self._max_points, self._n_inputs)
 
-    def fit(self, datasets: Mapping[int, Dataset], rng: np.random.Generator) -> dict[int, Draws]:
+    def fit(self, datasets: Mapping[Key, Dataset], rng: np.random.Generator) -> dict[Key, Draws]:
         """After a fit that fails, the next one of its outputs starts afresh."""
         previous = [self._latest.pop(output, None) for output in datasets]
         self._data = next(iter(datasets.values()))
@@ -44,7 +47,7 @@ class OutputModels:
             fit = Fit(self.model, list(datasets.values()), previous, self._max_points, rng)
             fit.run()
             fitted = dict(zip(datasets, fit.draws(), strict=True))
-        self._latest |= fitted
+        self._latest.update(fitted.items())
         return fitted
 
     def shape(self, outputs: int, draws: int, points: int, variances: bool) -> Shape:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mads_tgp_jax.mads.state import Search
-from mads_tgp_jax.search.hybrid.settings import HybridSettings
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
@@ -16,7 +15,6 @@ class ModelOptions(NamedTuple):
     n: int  # the number of free variables
     surrogate: "TreedGP | None"
     search_points: int
-    hybrid: HybridSettings = HybridSettings()
     acquisition: Callable[..., Any] | None = None
     own: tuple[Search, ...] = ()  # the user's searches
     noisy: bool = False

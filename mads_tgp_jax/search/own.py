@@ -104,9 +104,8 @@ class OwnSearch(Remembering):
             x = np.array(vector, dtype=float, ndmin=1)
             if x.shape != (n,) or not np.isfinite(x).all():
                 raise ValueError(f"a point must be {n} finite numbers, not {point!r}")
-            self._left += list(
-                state.candidates(self._space.inward(bounds.clip(x))[None], fine=True)
-            )
+            new = state.cache.unseen(self._space.inward(bounds.clip(x))[None], 0.0)
+            self._left += list(state.domain.inside(new))
             if len(self._left) >= self._limit:
                 return
 

@@ -1,7 +1,9 @@
 """An evaluation: what the blackbox gave, the run's record of it, and what MADS sees of it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -44,18 +46,33 @@ class Record:
     outcome: Outcome = field(default_factory=Outcome)
 
 
+class Answer(NamedTuple):
+    """A run's answer. In a noisy run, the records' outputs are estimates."""
+
+    record: Record | None
+    deviation: Any = np.nan  # of f, and of its shape; NaN without a model
+    chance: float = np.nan  # that the constraints hold
+    is_sure: bool = True  # enough of them
+    front: Sequence[Record] = ()  # of several objectives
+
+
 @dataclass(frozen=True, eq=False)
 class Evaluation:
     """An evaluation as MADS and the models see it: free variables, and outputs in standard form."""
 
     x: Point
-    f: float
+    objectives: Float[np.ndarray, " k"]
     c: Float[np.ndarray, " m"]
-    id: int | None = None  # its record's
-    objectives: Float[np.ndarray, " k"] | None = None  # if there are several; `f` is then the first
+    id: int | None = None  # its record's; None for a copy that a search made for itself
+
+    @cached_property
+    def f(self) -> float:
+        """The first objective, which leads the way to a feasible point. NaN if any is missing."""
+        return np.nan if np.isnan(self.objectives).any() else float(self.objectives[0])
 
     @property
     def outputs(self) -> Float[np.ndarray, " outputs"]:
+        """`f`, and then the constraints."""
         return outputs.row_of(self.f, self.c)
 
     @property

@@ -74,28 +74,13 @@ def test_every_trial_point_is_on_the_mesh(method):
         if step != "design":
             size = first.with_frame(history.frame[i]).size
             if method == "hybrid" and step != "poll":
-                continue  # The test below has its searches.
+                continue  # Its searches need no mesh.
             cells = (x - history.x[:i]) / size
             fits = (np.abs(cells - np.rint(cells)) < 1e-4) | (np.abs(x) == 2)
             assert fits.all(axis=1).any()
             steps.add(step)
     own = {"mads": set(), "quadratic": {"quadratic"}, "tgp": {"improvement", "oracle", "variance"}}
     assert steps == ({"poll"} if method == "hybrid" else {"poll", "speculative"} | own[method])
-
-
-@pytest.mark.slow
-def test_the_default_methods_searches_stay_on_their_finer_mesh(monkeypatch):
-    """Its real ratio to the poll's mesh is too near rounding to be seen, so this takes another."""
-    monkeypatch.setattr("mads_tgp_jax.mads.mesh._FINE", 1e-3)
-    history = mt.minimize(disc, bounds=SQUARE, max_evals=60).history
-    first, steps = Mesh.initial(Box(*np.transpose(SQUARE).astype(float)), None), set()
-    for i, (x, step) in enumerate(zip(history.x, history.step, strict=True)):
-        if step not in ("design", "restart", "axis"):  # See docs/method.md for the last two.
-            cells = (x - history.x[:i]) / (1e-3 * first.with_frame(history.frame[i]).size)
-            fits = (np.abs(cells - np.rint(cells)) < 1e-4) | (np.abs(x) == 2)
-            assert fits.all(axis=1).any()
-            steps.add(step)
-    assert steps >= {"trust region", "improvement"}
 
 
 @pytest.mark.parametrize("method", ["quadratic", "tgp"])

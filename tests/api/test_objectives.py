@@ -126,7 +126,7 @@ def test_a_label_an_equality_and_two_objectives():
     ("options", "words"),
     [
         ({"n_objectives": 5}, "at most 4"),
-        ({"noisy": True, "method": "hybrid"}, "noisy is for one objective"),
+        ({"acquisition": lambda mean, _: mean[0], "method": "tgp"}, "is for one objective"),
         ({"target": 0.0}, "target is for one objective"),
         ({"known": ([[0, 0]], [1.0])}, "2 objectives"),
     ],

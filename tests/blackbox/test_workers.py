@@ -156,9 +156,9 @@ def test_a_block_with_a_line_missing_gives_no_point_anothers_value():
 
 @pytest.mark.slow
 def test_the_models_compile_while_the_workers_are_busy(monkeypatch):
-    from mads_tgp_jax.search.hybrid.wide import search
+    from mads_tgp_jax.tgp.prediction import conditioned
 
-    rehearsed, real = threading.Event(), search.most_promising
+    rehearsed, real = threading.Event(), conditioned.moments
 
     def noted(*arguments):
         found = real(*arguments)
@@ -166,7 +166,7 @@ def test_the_models_compile_while_the_workers_are_busy(monkeypatch):
             rehearsed.set()
         return found
 
-    monkeypatch.setattr(search, "most_promising", noted)
+    monkeypatch.setattr(conditioned, "moments", noted)
     with ThreadPoolExecutor(2) as pool:
         options = {"bounds": [(-1, 1)] * 2, "max_evals": 2, "n_initial": 2, "executor": pool}
         result = mt.minimize(lambda x: float(rehearsed.wait(200)), **options)

@@ -106,7 +106,7 @@ def test_a_cut_at_any_byte_loses_only_its_line(tmp_path):
         (None, {"granularity": None}, "another problem.*granularity"),
         (None, {"unrelaxable": [2]}, "another problem"),
         (None, {"fun": lambda x: 1.0}, "number of constraints"),
-        (lambda data: data.replace(b'journal": 1', b'journal": 3'), {}, "format 3.*upgrade"),
+        (lambda data: data.replace(b'journal": 1', b'journal": 4'), {}, "format 4.*upgrade"),
         (lambda data: data.replace(b'"x": [1.0', b'"x": [oops', 1), {}, "line 2.*damaged"),
         (lambda data: b"my results", {}, "not a journal"),
         (lambda data: data.decode().encode("utf-16"), {}, "UTF-8"),

@@ -5,17 +5,17 @@ import json
 import pickle
 import shutil
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from splitting import SQUARE, stepwise
 
 import mads_tgp_jax as mt
+from mads_tgp_jax.engine.journal_format import read_journal
 from mads_tgp_jax.mads.iteration import Mads
-from mads_tgp_jax.search.hybrid.regimes import RegimeSearch
-from mads_tgp_jax.search.hybrid.repair import RepairSearch
-from mads_tgp_jax.search.hybrid.wide.search import WideSearch
+from mads_tgp_jax.search.hybrid.belief.search import BeliefSearch
+from mads_tgp_jax.search.hybrid.local.driver import Descents
+from mads_tgp_jax.search.hybrid.local.regimes import Regimes
 from mads_tgp_jax.search.paper.quadratic import QuadraticSurrogate
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -88,14 +88,17 @@ def flagged(x):
 
 @pytest.fixture
 def fields_seen(monkeypatch, without_treed_gps):
-    """The plain fields of the repairs and the regimes, each time that one is asked for a point.
+    """The plain fields of the searches, each time that one is asked for a point.
 
     Some act too seldom to show in a short history. The regimes are two halves of the square, in
     place of a treed GP's leaves.
     """
-    halves = SimpleNamespace(slots=lambda x: x[:, 0] < 0)
-    monkeypatch.setattr(RegimeSearch, "_surveyed", lambda *_: halves)
-    monkeypatch.setattr(RegimeSearch, "_are_outside", lambda self, state, x, f: halves.slots(x))
+
+    def at_home(state):
+        return state.cache.table()[0][:, 0] >= 0
+
+    monkeypatch.setattr(Regimes, "leaders", lambda _, state, rows: rows[~at_home(state)[rows]][:1])
+    monkeypatch.setattr(Regimes, "home_rows", lambda _, s: np.flatnonzero(at_home(s)).tolist())
     seen = []
 
     def watched(propose):
@@ -103,15 +106,15 @@ def fields_seen(monkeypatch, without_treed_gps):
             fields = {
                 name: len(value) if isinstance(value, list) else value
                 for name, value in vars(search).items()
-                if isinstance(value, int | float | list)
+                if isinstance(value, int | float | list | np.bool_)
             }
             seen.append(fields)
             return propose(search, state)
 
         return method
 
-    for search in (RegimeSearch, RepairSearch):
-        monkeypatch.setattr(search, "propose", watched(search.propose))
+    monkeypatch.setattr(BeliefSearch, "propose", watched(BeliefSearch.propose))
+    monkeypatch.setattr(Descents, "propose_rival", watched(Descents.propose_rival))
     return seen
 
 
@@ -119,9 +122,9 @@ def fields_seen(monkeypatch, without_treed_gps):
 @pytest.mark.parametrize(
     ("fun", "count", "min_mesh_size", "steps"),
     [
-        (rugged, 1, 1e-13, {"trust region", "probe", "regime", "axis", "restart"}),
-        (rugged, 3, 1e-13, {"trust region", "probe", "regime", "axis", "restart"}),
-        (rugged, 1, 0.05, {"trust region", "probe", "regime", "axis", "restart"}),
+        (rugged, 1, 1e-13, {"trust region", "probe", "regime", "basin", "gap", "restart"}),
+        (rugged, 3, 1e-13, {"trust region", "probe", "regime", "gap"}),
+        (rugged, 1, 0.05, {"trust region", "probe", "regime", "basin", "gap", "restart"}),
         (flagged, 1, 1e-13, {"repair", "regime"}),
     ],
 )
@@ -141,12 +144,10 @@ def test_the_hybrids_searches_forget_nothing(
 
 
 @pytest.mark.slow
-def test_the_wide_search_goes_on_within_its_round(tmp_path, monkeypatch):
-    rounds, begin = [], WideSearch._begin_round
-    monkeypatch.setattr(WideSearch, "_begin_round", lambda *a: rounds.append(1) or begin(*a))
-    steps = stepwise(tmp_path / "j", rugged, 1, max_evals=30).history.step
-    assert "oracle" in steps  # It is the second of a round.
-    assert len(rounds) < steps.count("oracle") + steps.count("improvement")
+def test_the_belief_search_goes_on_with_its_turns(tmp_path):
+    steps = stepwise(tmp_path / "j", rugged, 1, max_evals=20).history.step
+    turns = [step for step in steps if step in ("oracle", "improvement")]
+    assert turns[:4] == ["oracle", "improvement"] * 2
 
 
 @pytest.mark.parametrize("lifetime", [1, 4])
@@ -321,7 +322,7 @@ def test_format_1_goes_on_a_step_at_a_time(tmp_path):
 
     assert stepwise(path, fun, 2, **options).fun == pytest.approx(0.04, abs=1e-3)
     assert path.read_bytes().startswith(before)
-    assert json.loads(path.read_text().splitlines()[31])["mads_tgp_journal"] == 2
+    assert json.loads(path.read_text().splitlines()[31])["mads_tgp_journal"] == 3
 
 
 def test_format_2_opens_whole(tmp_path):
@@ -345,3 +346,15 @@ def test_format_2_opens_whole(tmp_path):
     result = mt.minimize(lambda x: (x @ x, [0.5 - x[0], -1]), journal=path, **options)
     assert result.history.x[len(told) :][:3].tolist() == out
     assert result.fun == pytest.approx(0.375**2, abs=1e-4)
+
+
+def test_format_3_opens_whole(tmp_path):
+    path = Path(shutil.copy(FIXTURES / "journal_format_3.jsonl", tmp_path))
+    *lines, last = map(json.loads, path.read_text().splitlines())
+    contents = read_journal(path)
+    told = [line["f"] for line in lines if "x" in line]
+    assert [record.outcome.f.tolist() for record in contents.records] == told
+    assert len(told) == 20
+    assert contents.estimate.deviation.tolist() == last["fun_std"]
+    front = [record.outcome.f.tolist() for record in contents.estimate.front]
+    assert front == [line["f"] for line in last["front"]] != []

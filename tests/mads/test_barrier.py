@@ -10,7 +10,9 @@ NAN = np.nan
 
 
 def point(f, *c):
-    return Evaluation(np.array([f], dtype=float), f, np.array(c, dtype=float))
+    return Evaluation(
+        np.array([f], dtype=float), np.array([f], dtype=float), np.array(c, dtype=float)
+    )
 
 
 def started(*points, unrelaxable=()):

@@ -112,6 +112,6 @@ def test_the_second_centre_gets_two_opposite_points():
 
 def test_the_cache_knows_a_point_reached_by_another_path():
     cache = Cache(Box(np.full(2, -1.0), np.ones(2)))
-    cache.add(Evaluation(np.array([0.1, 0.0]), 1.0, np.empty(0)))
+    cache.add(Evaluation(np.array([0.1, 0.0]), np.ones(1), np.empty(0)))
     points = np.array([[0.1 + 0.2 - 0.2, 0.1 + 0.2 - 0.3], [0.1, -0.0], [0.1, 1e-9], [0.1, 1e-9]])
     np.testing.assert_array_equal(cache.unseen(points, np.full(2, 0.2)), [[0.1, 1e-9]])

@@ -6,6 +6,10 @@ from mads_tgp_jax.mads.barrier import Barrier, Success
 from mads_tgp_jax.mads.cache import Cache
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.mads.state import State
+from mads_tgp_jax.search.hybrid.belief.modeller import Modeller
+from mads_tgp_jax.search.hybrid.belief.search import BeliefSearch
+from mads_tgp_jax.search.hybrid.local.driver import Descents
+from mads_tgp_jax.search.options import ModelOptions
 from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.spec.domain import Domain
 from mads_tgp_jax.spec.evaluation import Evaluation
@@ -26,16 +30,29 @@ def evaluate(state, fun, x):
     x = np.array(x, dtype=float)
     assert state.cache.find(x) is None
     f, *c = np.atleast_1d(fun(x))
-    state.cache.add(evaluation := Evaluation(x, float(f), np.array(c)))
+    state.cache.add(evaluation := Evaluation(x, np.array([f], float), np.array(c, float)))
     state.barrier.insert(evaluation)
     state.barrier.tighten(Success.NONE)
     return evaluation
 
 
-def run_search(search, state, fun, calls):
+def run_search(propose, state, fun, calls):
     """The evaluations of the first point that each of `calls` searches proposes."""
-    trials = (next(search.propose(state), None) for _ in range(calls))
+    trials = (next(propose(state), None) for _ in range(calls))
     return [evaluate(state, fun, trial.x) for trial in trials if trial is not None]
+
+
+def options_of(state, **fields):
+    bounds = state.mesh.bounds
+    return ModelOptions(len(bounds.lower), None, 10, labels=bool(bounds.levels))._replace(**fields)
+
+
+def descents_of(state):
+    return Descents(Modeller(options_of(state)))
+
+
+def belief_search_of(state, has_stalled=False):
+    return BeliefSearch(Modeller(options := options_of(state)), options, lambda: has_stalled)
 
 
 def two_wells(x):

@@ -10,13 +10,10 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from searching import state_with
 from spies import spy_on_programs
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.problems import PROBLEMS
-from mads_tgp_jax.search.hybrid.regimes import RegimeSearch
-from mads_tgp_jax.search.hybrid.settings import HybridSettings
 from mads_tgp_jax.tgp import device, fitting
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.prediction import factors
@@ -34,8 +31,7 @@ def test_every_program_lowers_for_cuda_with_an_accelerators_batches(monkeypatch)
     for method in ("tgp", "hybrid"):
         mt.minimize(lambda x: x @ x, bounds=[(-1, 1)] * 2, method=method, max_evals=25)
     mt.minimize(lambda x: x @ x, bounds=[(-1, 1)] * 2, noisy=True, max_evals=15)
-    state = state_with(lambda x: x[0] + 9 * (x[1] > 0.5), X)
-    next(RegimeSearch(2, None, HybridSettings()).propose(state))
+    mt.minimize(np.sum, bounds=[(-1, 1)] * 2, max_evals=9, acquisition=lambda mean, _: -mean[0])
     mt.TreedGP(sampler="nuts", draws=4, burn_in=2).fit(X, Y)
     for module in (fitting, factors):
         monkeypatch.setattr(module, "is_accelerator", lambda device: True)

@@ -1,4 +1,6 @@
-"""The default method: five searches, and a portfolio that shares the evaluations among them.
+"""The default method: treed GPs and descents, which share the evaluations with the poll.
 
-`method.py` assembles it, and `settings.py` holds its tuning numbers.
+- `belief/` models all outputs, and proposes the point that a criterion on those models likes best.
+- `local/` descends from the incumbent, and from its rivals.
+- `portfolio.py` gives more evaluations to whichever has been gaining, and `method.py` joins them.
 """

@@ -9,143 +9,103 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mads_tgp_jax.mads.barrier import Barrier
+from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.mads.cache import key
-from mads_tgp_jax.mads.front import Front
 from mads_tgp_jax.mads.memory import Memory, Remembering
-from mads_tgp_jax.mads.state import Search, State, Trial
+from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.guard import Guard
-from mads_tgp_jax.search.hybrid.settings import PortfolioSettings
-from mads_tgp_jax.spec.evaluation import Evaluation
+from mads_tgp_jax.search.hybrid.progress import Progress
+
+_EXTRA_MEMORY = 4  # A credit averages n and so many evaluations: a few more than a plane needs.
 
 
 @dataclass
 class Member:
     """A search, and its standing in a portfolio."""
 
-    search: Search
-    base_weight: float  # its weight when it gains nothing
+    propose: Callable[[State], Iterator[Trial]]
+    weight: Callable[[], float]  # when it gains nothing
     credit: float = 0.0  # a moving average of its evaluations' rewards, from 0 to 1
     due: float = 0.0  # the evaluations that it is owed
-    applies: Callable[[State], bool] | None = None  # while this is false, it has no weight
-    bonus: Callable[[], float] = float  # is added to its weight
-    waits: bool = False  # It has no weight while another search is gaining and it is not.
+    out: list[Point] = field(default_factory=list)  # its points that have no result yet
     guard: Guard = field(default_factory=Guard)
 
 
 class Portfolio(Remembering):
     """A search made of others. It ends when the poll is owed 2n evaluations, which lets it run.
 
-    The poll's share never falls to 0, so each iteration's search is finite.
+    The poll's share never falls to 0, so each iteration's search is finite. `searches` are the
+    objects behind the members, whose state is saved with the portfolio's.
     """
 
     remembered = ("_poll_due", "_seen")
 
-    def __init__(self, members: Sequence[Member], settings: PortfolioSettings) -> None:
-        self._members, self._settings = members, settings
+    def __init__(
+        self,
+        members: Sequence[Member],
+        poll_weight: Callable[[], float],
+        progress: Progress,
+        searches: Sequence[object],
+    ) -> None:
+        self._members, self._poll_weight = members, poll_weight
+        self._progress = progress
+        self._searches = [
+            search for search in (progress, *searches) if isinstance(search, Remembering)
+        ]
         self._poll_due = 0.0
-        self._owner: dict[bytes, Member] = {}
-        self._seen = 0
-        self._progress = _Progress(settings.rewarded_decades)
+        self._seen = 0  # the evaluations that have been rewarded
 
     def save(self) -> Memory:
-        members = [
-            {
-                "standing": (member.credit, member.due),
-                "out": [np.frombuffer(x) for x, owner in self._owner.items() if owner is member],
-                "search": member.search.save() if isinstance(member.search, Remembering) else None,
-            }
-            for member in self._members
-        ]
-        return super().save() | {"members": members, "progress": self._progress.save()}
+        standings = [(member.credit, member.due, member.out) for member in self._members]
+        searches = [search.save() for search in self._searches]
+        return super().save() | {"standings": standings, "searches": searches}
 
     def restore(self, saved: Memory, state: State) -> None:
         super().restore(saved, state)
-        self._progress.restore(saved["progress"], state)
-        for member, own in zip(self._members, saved["members"], strict=True):
-            member.credit, member.due = own["standing"]
-            self._owner |= {key(x): member for x in own["out"]}
-            if isinstance(member.search, Remembering):
-                member.search.restore(own["search"], state)
+        for member, standing in zip(self._members, saved["standings"], strict=True):
+            member.credit, member.due, member.out = standing
+        for search, memory in zip(self._searches, saved["searches"], strict=True):
+            search.restore(memory, state)
 
     def propose(self, state: State) -> Iterator[Trial]:
         cost = 2 * len(state.centre)  # of a poll
         while True:
             self._reward(state)
-            if self._poll_due >= cost or (turn := self._next(state)) is None:
+            if self._poll_due >= cost or (trial := self._next(state)) is None:
                 self._poll_due = 0.0
                 return
-            member, trial = turn
-            self._owner[key(trial.x)] = member
             yield trial
 
-    def _next(self, state: State) -> tuple[Member, Trial] | None:
+    def _next(self, state: State) -> Trial | None:
         """Weighted round robin. A search with nothing to offer passes its turn on."""
-        settings = self._settings
-        members = [m for m in self._members if m.applies is None or m.applies(state)]
-        if any(m.credit > settings.stalled and not m.waits for m in members):
-            members = [m for m in members if not m.waits or m.credit > settings.stalled]
-        weights = [m.base_weight + m.bonus() + settings.credit_weight * m.credit for m in members]
-        total = settings.poll + sum(weights)
-        self._poll_due += settings.poll / total
-        for member, weight in zip(members, weights, strict=True):
-            member.due += weight / total
+        members = [member for member in self._members if member.weight() > 0]
+        weights = np.array([member.weight() + member.credit for member in members])
+        self._poll_due += self._poll_weight() / (self._poll_weight() + weights.sum())
+        for member, share in zip(members, weights / weights.sum(), strict=True):
+            member.due += share
         for member in sorted(members, key=lambda member: -member.due):
             trial = None
             with member.guard.errors():
-                trial = next(member.search.propose(state), None)
+                trial = next(member.propose(state), None)
             if trial is not None:
-                member.due = max(member.due - (1 - settings.poll / total), -1.0)
-                return member, trial
-            member.due, member.credit = -1.0, member.credit * (1 - 1 / _memory(state))
+                member.due = max(member.due - 1, -1.0)
+                member.out.append(trial.x)
+                return trial
+            member.due = -1.0
+            member.credit -= member.credit / _memory(state)
         return None
 
     def _reward(self, state: State) -> None:
         """Credit each new result to the search that proposed it."""
         for evaluation in state.cache.evaluations[self._seen :]:
-            reward = self._progress.reward(state.barrier, evaluation)
-            if (member := self._owner.pop(key(evaluation.x), None)) is not None:
-                member.credit += (reward - member.credit) / _memory(state)
+            reward = self._progress.reward(state, evaluation)
+            for member in self._members:
+                others = [x for x in member.out if key(x) != key(evaluation.x)]
+                if len(others) < len(member.out):
+                    member.credit += (reward - member.credit) / _memory(state)
+                    member.out = others
         self._seen = len(state.cache)
 
 
 def _memory(state: State) -> int:
-    """How many evaluations a credit averages: a few more than a linear model needs."""
-    return len(state.centre) + 4
-
-
-class _Progress(Remembering):
-    """Scores each evaluation from 0 to 1, by how much it improves on all before it.
-
-    A feasible point scores by the logarithm of its gain over the run's whole gain. Before there is
-    one, a point scores by how much it lowers the violation: a tenth or more earns 1. With several
-    objectives, it scores by the hypervolume that it adds, beside the recent average.
-    """
-
-    remembered = ("_shortfall", "_first", "_best", "_usual")
-
-    def __init__(self, decades: float) -> None:
-        self._decades = decades
-        self._shortfall: tuple[float, ...] = (np.inf,)
-        self._first = self._best = np.inf  # the first and the least feasible f
-        self._usual = 0.0  # a moving average of the hypervolume that an evaluation adds
-
-    def reward(self, barrier: Barrier, evaluation: Evaluation) -> float:
-        if evaluation.empty:
-            return 0.0
-        if isinstance(barrier, Front) and barrier.members:
-            gain = barrier.gains.get(evaluation, 0.0)
-            self._usual += (min(gain, 10 * self._usual or gain) - self._usual) / 10
-            return gain / (gain + self._usual) if gain else 0.0
-        before, now = tuple(self._shortfall), barrier.shortfall(evaluation)
-        self._shortfall = min(before, now)
-        if not any(now) and evaluation.f < self._best:
-            gain, self._best = self._best - evaluation.f, evaluation.f
-            if any(before):
-                self._first = evaluation.f
-                return 1.0
-            share = gain / (self._first - evaluation.f)
-            return max(1 + np.log10(share + 1e-300) / self._decades, 0.0)
-        if now >= before:
-            return 0.0
-        return min(10 * (1 - now[-1] / before[-1]), 1.0) if now[:-1] == before[:-1] else 1.0
+    return len(state.centre) + _EXTRA_MEMORY

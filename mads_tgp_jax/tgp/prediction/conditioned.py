@@ -59,7 +59,6 @@ class Output(NamedTuple):
     structure: Structure
     x: Points
     y: Values
-    zero: float = 0.0  # is taken from its predictions
 
 
 class Shape(NamedTuple):
@@ -115,7 +114,7 @@ def condition(shape: Shape, outputs: Sequence[Output]) -> Conditioned:
     places = shape.outputs * shape.draws * shape.slots
     offset = 0
     rows, of_leaves, scalings, forests, tables = [], [], [], [], []
-    for number, ((scaling, trees, hyper), x, y, zero) in enumerate(outputs):
+    for number, ((scaling, trees, hyper), x, y) in enumerate(outputs):
         points = Coordinates(x, scaling)
         for draw, tree in enumerate(trees):
             for slot, leaf_rows in points.route(tree):
@@ -123,7 +122,7 @@ def condition(shape: Shape, outputs: Sequence[Output]) -> Conditioned:
                 of_leaves.append((number, draw, slot, *(a[draw, slot] for a in hyper)))
         units = shape.covariance.units
         tables.append(scaling.table(scaling.inputs(x), scaling.response(y), units=units))
-        scalings.append(scaling._replace(level=scaling.level - zero))
+        scalings.append(scaling)
         trees = trees + trees[:1] * (shape.draws - len(trees))
         levels = shape.covariance.levels
         forests.append(routing.Forest.of(trees, x.shape[1], levels, shape.slots - 1))
@@ -162,12 +161,13 @@ def means(shape: Shape, model: Conditioned, x: Array) -> Float[Array, "points ou
 
 
 @Program
-def moments(shape: Shape, model: Conditioned, x: Array) -> Float[Array, "2 outputs draws points"]:
-    """Each draw's mean, and its variance of an observation, in scaled units."""
+def moments(shape: Shape, model: Conditioned, x: Array) -> Float[Array, "3 outputs draws points"]:
+    """Each draw's mean, the variance of its function and that of its noise, in scaled units."""
 
     def of_leaf(leaf: kriging.Factored, place: Array, scale: Any, held: Array) -> Array:
         mean, variance = kriging.moments_at(shape.covariance, leaf, scale(x))
-        return jnp.stack([mean, model.sigma2[place] * (variance + leaf.hyper.nugget)])
+        noise, sigma2 = jnp.full(len(x), leaf.hyper.nugget), model.sigma2[place]
+        return jnp.stack([mean, sigma2 * variance, sigma2 * noise])
 
     return jnp.moveaxis(model.by_draw(shape, of_leaf, x), 2, 0)
 

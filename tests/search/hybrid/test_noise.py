@@ -11,8 +11,8 @@ from searching import state_with
 import mads_tgp_jax as mt
 from mads_tgp_jax.cli import main
 from mads_tgp_jax.engine.noise import looks_noisy
-from mads_tgp_jax.search.hybrid.noise.models import Belief
-from mads_tgp_jax.search.hybrid.noise.search import _knowledge_gradient
+from mads_tgp_jax.search.hybrid.belief.criteria import knowledge_gradient
+from mads_tgp_jax.spec.naming import shown
 
 SQUARE = [(-2, 2), (-2, 2)]
 
@@ -56,6 +56,34 @@ def test_a_noisy_constraint_is_met_in_truth():
     assert result.history.x[result.history.feasible, 0].min() < 1
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_an_exact_equality_beside_a_noisy_objective(seed):
+    f = noisy(np.sum, 0.02)
+    options = {"noisy": True, "equalities": [0], "max_evals": 80, "seed": seed}
+    result = mt.minimize(lambda x: (f(x), [x @ x - 1]), bounds=SQUARE, **options)
+    assert (result.success, result.feasible_probability) == (True, 1.0)
+    assert abs(result.x @ result.x - 1) <= 1e-6
+    assert result.x.sum() < -(2**0.5) + 0.02
+    assert abs(result.fun - result.x.sum()) < 3 * result.fun_std
+
+
+def test_a_noisy_front_is_of_estimates(tmp_path):
+    def truth(x):
+        return np.array([x @ x, (x[0] - 1) ** 2 + x[1] ** 2])
+
+    rng, journal = np.random.default_rng(0), tmp_path / "j.jsonl"
+    options = {"n_objectives": 2, "noisy": True, "max_evals": 80, "journal": journal}
+    result = mt.minimize(lambda x: truth(x) + rng.normal(0, 0.1, 2), bounds=SQUARE, **options)
+    errors = result.front.f - [truth(x) for x in result.front.x]
+    assert len(errors) >= 8
+    assert np.sqrt(np.mean(errors**2)) < 0.05  # half of the noise
+    assert np.median(np.abs(result.front.x[:, 1])) < 0.15
+    assert (np.abs(result.fun - truth(result.x)) < 3 * result.fun_std).all()
+    assert main(["report", str(journal)]) == 0
+    page = (tmp_path / "j.html").read_text(encoding="utf-8")
+    assert all(shown(f) in page for f in result.front.f[:, 0])
+
+
 def test_replicates_of_integers_across_processes(tmp_path):
     fun, points = noisy(bowl, 0.5), []
     options = {"granularity": 1, "noisy": True, "max_evals": 45, "journal": tmp_path / "j"}
@@ -70,12 +98,10 @@ def test_replicates_of_integers_across_processes(tmp_path):
 
 def test_the_knowledge_gradient_of_two_points():
     """It is s·(zΦ(z) + φ(z)), with s the deviation of the change, and z = -gap / s."""
-    belief = Belief(
-        np.array([0, 0.3]), np.diag([0, 1.0]), np.ones(2), np.zeros(2), np.zeros((2, 0))
-    )
+    gains = knowledge_gradient(np.array([0, 0.3]), np.ones(2), np.diag([0, 1.0]), np.ones(2, bool))
     s = 0.5**0.5
     exact = s * stats.norm.pdf(0.3 / s) - 0.3 * stats.norm.cdf(-0.3 / s)
-    assert _knowledge_gradient(belief, 0, 0, 0.95) == pytest.approx([0, exact], abs=0.01)
+    assert gains == pytest.approx([0, exact], abs=0.01)
 
 
 @pytest.mark.parametrize("method", ["mads", "hybrid"])

@@ -3,12 +3,13 @@
 import itertools
 from collections import Counter
 
+import numpy as np
 import pytest
 from searching import evaluate, state_with
 
 from mads_tgp_jax.mads.state import Trial
 from mads_tgp_jax.search.hybrid.portfolio import Member, Portfolio
-from mads_tgp_jax.search.hybrid.settings import PortfolioSettings
+from mads_tgp_jax.search.hybrid.progress import Progress
 
 
 class Random:
@@ -29,10 +30,14 @@ class Broken:
         raise ArithmeticError("diverged")
 
 
-def shares(members, gaining=None, count=300, **settings):
+def member(search, weight):
+    return Member(search.propose, lambda: weight)
+
+
+def shares(members, gaining=None, count=300, poll=0.01):
     """The turns of each search, and the polls. Only the search named `gaining` improves."""
     state, turns = state_with(lambda x: 0.0, [[0, 0]]), Counter()
-    portfolio = Portfolio(members, PortfolioSettings(**settings))
+    portfolio = Portfolio(members, lambda: poll, Progress(), [])
     while len(state.cache) <= count and turns["poll"] < count:
         for trial in itertools.islice(portfolio.propose(state), count + 1 - len(state.cache)):
             turns[trial.step] += 1
@@ -43,7 +48,7 @@ def shares(members, gaining=None, count=300, **settings):
 
 
 def pair():
-    return [Member(Random("light"), 0.02), Member(Random("heavy"), 0.06)]
+    return [member(Random("light"), 0.02), member(Random("heavy"), 0.06)]
 
 
 def test_without_gains_the_shares_follow_the_base_weights():
@@ -59,16 +64,21 @@ def test_a_search_that_gains_gets_most_turns_and_starves_no_other():
     assert turns["poll"] > 0
 
 
-def test_without_credit_a_gain_changes_nothing():
-    assert shares(pair(), gaining="light", credit_weight=0) == shares(pair())
+def test_a_run_stalls_without_real_gains_until_the_next():
+    state, progress, stalls = state_with(lambda x: 0.0, [[0, 0]]), Progress(), []
+    values = [-1.0, -2.0, *(-2 - 1e-6 * np.arange(1, 21)), -3.0]
+    for i, f in enumerate(values):
+        progress.reward(state, evaluate(state, lambda x, f=f: f, [0.01 * (i + 1), 0]))
+        stalls.append(progress.has_stalled)
+    assert stalls == [False] * 20 + [True, True, False]
 
 
 def test_an_idle_search_passes_its_turns_on():
-    assert shares([Member(Idle(), 0.9), Member(Random("busy"), 0.01)])["busy"] == 300
-    assert shares([Member(Idle(), 0.9)]) == {"poll": 300}
+    assert shares([member(Idle(), 0.9), member(Random("busy"), 0.01)])["busy"] == 300
+    assert shares([member(Idle(), 0.9)]) == {"poll": 300}
 
 
 def test_a_search_that_raises_warns_once_and_the_others_go_on():
     with pytest.warns(RuntimeWarning, match="diverged") as caught:
-        turns = shares([Member(Broken(), 0.9), Member(Random("sound"), 0.01)])
+        turns = shares([member(Broken(), 0.9), member(Random("sound"), 0.01)])
     assert (len(caught), turns["sound"]) == (1, 300)

@@ -26,7 +26,7 @@ def state_after(outputs, count):
     state = State(mesh, Barrier(), Cache(BOX), rng, Domain(BOX))
     for x in BOX.latin_hypercube(count, rng):
         f, *c = outputs(x)
-        state.cache.add(evaluation := Evaluation(x, f, np.array(c)))
+        state.cache.add(evaluation := Evaluation(x, np.array([f]), np.array(c)))
         state.barrier.insert(evaluation)
     state.barrier.tighten(Success.NONE)
     return state
@@ -38,7 +38,7 @@ def test_the_limit_on_data_points():
 
 def test_each_output_gets_its_own_nearest_points():
     state = state_after(lambda x: (x[0], -1 if x[1] > 0 else np.nan, np.nan), 60)
-    state.cache.add(Evaluation(np.zeros(2), np.nan, np.array([np.nan, 1.0])))
+    state.cache.add(Evaluation(np.zeros(2), np.full(1, np.nan), np.array([np.nan, 1.0])))
     x, outputs = state.cache.table()
     objective, constraint, too_rare = select_data(state, 10)
     for data, given in [(objective, ~np.isnan(outputs[:, 0])), (constraint, x[:, 1] > 0)]:

@@ -1,1 +1,1 @@
-"""The trust-region descent: local quadratic models, and steps on them. NumPy and SciPy only."""
+"""Descents: trust-region steps on quadratic models, from the incumbent and from its rivals."""

@@ -7,14 +7,15 @@ from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax.search.hybrid.local.separation import SHARE_OF_MARGIN, separating_plane
 from mads_tgp_jax.search.hybrid.local.taylor import Taylor
 
+JUMP_RATIO = 4.0
 _SUSPECTS = 4  # the steepest points, which are tested
 _MOST_PLANES = 3
 
 Plane = tuple[Point, float]  # a unit normal w and an offset b; w·u <= b on the centre's side
 
 
-def jump_height(u: Points, rise: Values, ratio: float) -> float:
-    """The least rise that is `ratio` times what the lower points allow there; or infinity.
+def jump_height(u: Points, rise: Values) -> float:
+    """The least rise that is `JUMP_RATIO` times what the lower points allow there; or infinity.
 
     A linear function's slope towards a point is bounded by its slopes towards others that span that
     direction. Those others lie no nearer than half as far, so curvature explains nothing either.
@@ -27,7 +28,7 @@ def jump_height(u: Points, rise: Values, ratio: float) -> float:
         if len(lower) > n and slopes[lower].any():
             scatter = directions[lower].T @ directions[lower] + 1e-12 * np.eye(n)
             leverage = directions[i] @ np.linalg.solve(scatter, directions[i])
-            if slopes[i] > ratio * np.sqrt(max(leverage, 0.25) * np.sum(slopes[lower] ** 2)):
+            if slopes[i] > JUMP_RATIO * np.sqrt(max(leverage, 0.25) * np.sum(slopes[lower] ** 2)):
                 height = min(height, rise[i])
     return height
 

@@ -7,17 +7,19 @@ has an answer whenever it ends.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import nnls
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
-from mads_tgp_jax.mads.state import State, Trial
-from mads_tgp_jax.search.hybrid.local.descent import Attempt, Descent, reshaped
+from mads_tgp_jax.mads.memory import plain
+from mads_tgp_jax.mads.state import Trial
+from mads_tgp_jax.search.hybrid.local.descent import SHORTEST_STEP, Attempt, Descent
 from mads_tgp_jax.search.hybrid.local.neighbourhood import Ellipsoid, Neighbourhood
-from mads_tgp_jax.search.hybrid.local.step import Region, sensitivity, solve
+from mads_tgp_jax.search.hybrid.local.step import Region, reshaped, sensitivity, solve
 from mads_tgp_jax.search.hybrid.local.taylor import Taylor
-from mads_tgp_jax.search.hybrid.settings import DescentSettings
+from mads_tgp_jax.search.hybrid.local.view import View
 from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.spec.evaluation import Evaluation
 from mads_tgp_jax.spec.outputs import OBJECTIVE, constraints, objective
@@ -25,31 +27,31 @@ from mads_tgp_jax.spec.outputs import OBJECTIVE, constraints, objective
 _MARGIN = 1.5  # μ over the size of the multipliers
 _AIMED = 0.1  # the share of an equality's tolerance that a step aims within
 _NEWTON_STEPS = 4  # the most of one restoration
+_LONGEST_NEWTON_STEP = 0.5  # of the radius
 
 
-def descent_for(state: State) -> type[Descent]:
-    return MeritDescent if state.barrier.equalities else Descent
+def new_descent(view: View, start: Evaluation, radius: float) -> Descent:
+    """From one of the run's evaluations."""
+    return (MeritDescent if view.equalities else Descent)(view.copy_of(start), radius)
 
 
+@plain
+@dataclass(eq=False)
 class MeritDescent(Descent):
     """An attempt's weights are the prices of the violations: μ over each constraint's slope."""
 
-    remembered = (*Descent.remembered, "_prices", "_steps", "_newton_steps")
+    prices: Values | None = None
+    steps: int = 0  # since the last restoration
+    newton_steps: int = 0  # that are left of this one
 
-    def __init__(self, centre: Evaluation, radius: float, settings: DescentSettings) -> None:
-        super().__init__(centre, radius, settings)
-        self._prices: Values | None = None
-        self._steps = 0  # since the last restoration
-        self._newton_steps = 0  # that are left of this one
-
-    def move_to(self, state: State, centre: Evaluation) -> None:
+    def move_to(self, view: View, centre: Evaluation) -> None:
         if self._is_better(centre, np.empty(0)):
-            super().move_to(state, centre)
+            super().move_to(view, centre)
 
     def _is_better(self, result: Evaluation, weights: Values) -> bool:
-        if (prices := self._prices) is None:
+        if self.prices is None:
             return result.feasible and super()._is_better(result, np.ones(len(result.c)))
-        return _merit(result.outputs, prices) < _merit(self.centre.outputs, prices)
+        return _merit(result.outputs, self.prices) < _merit(self.centre.outputs, self.prices)
 
     def _judge(self, attempt: Attempt, expected: Values, result: Evaluation) -> None:
         then, now, modelled = (
@@ -57,51 +59,55 @@ class MeritDescent(Descent):
             for outputs in (attempt.centre.outputs, result.outputs, expected)
         )
         if not attempt.length:  # a restoration, which says nothing of the radius
-            self._newton_steps *= self.centre is result
+            if self.centre is not result:
+                self.newton_steps = 0
             return
         gain, predicted = then - now, then - modelled
-        if gain <= 0 and result.f < attempt.centre.f and not self._misses:
-            self._misses = 1  # The point corrects the constraints' models, so try once more.
+        if gain <= 0 and result.f < attempt.centre.f and not self.misses:
+            self.misses = 1  # The point corrects the constraints' models, so try once more.
         else:
             self._ratio_test(attempt, gain, predicted)
 
-    def _step(self, state: State, ellipsoid: Ellipsoid, near: Neighbourhood) -> Trial | None:
-        centre, model, settings = self.centre, Taylor(near.u, near.rise), self._settings
-        c = _narrowed(centre.c, state.barrier.equalities)[smooth := constraints(near.smooth)]
-        if self._steps >= settings.restoration_period * (len(ellipsoid.axes) + 1):
-            self._steps, self._newton_steps = 0, _NEWTON_STEPS
-        is_newton = self._newton_steps > 0 and not centre.feasible
+    def _step(self, view: View, ellipsoid: Ellipsoid, near: Neighbourhood) -> Trial | None:
+        centre, model = self.centre, Taylor(near.u, near.rise)
+        c = _narrowed(centre.c, view.equalities)[smooth := constraints(near.smooth)]
+        # The descent on an aim is short, so it must stay near the equalities throughout.
+        if self.steps > len(ellipsoid.axes) or view.has_aim:
+            self.steps, self.newton_steps = 0, _NEWTON_STEPS
+        is_newton = self.newton_steps > 0 and not centre.feasible
         step = _corrected(model, c, near, is_newton)
-        if is_newton and np.linalg.norm(step) > 0.5:  # It is too far away.
+        if is_newton and np.linalg.norm(step) > _LONGEST_NEWTON_STEP:
             is_newton, step = False, _corrected(model, c, near, False)
-        self._newton_steps = (self._newton_steps - 1) * is_newton
-        self._steps += not is_newton
+        if is_newton:
+            self.newton_steps -= 1
+        else:
+            self.steps, self.newton_steps = self.steps + 1, 0
         prices = np.zeros(len(centre.c))
         prices[smooth] = _prices(model, centre.f, c, step)
-        if self._prices is not None:  # A price that fell at once could undo the last step.
-            prices = np.maximum(prices, self._prices / 2)
-        self._prices = prices
-        if (state.mesh.bounds.granular & ellipsoid.moving).any():
+        if self.prices is not None:  # A price that fell at once could undo the last step.
+            prices = np.maximum(prices, self.prices / 2)
+        self.prices = prices
+        if (view.bounds.granular & ellipsoid.moving).any():
             steps = [
                 _corrected(model, c, near._replace(region=region), is_newton)
-                for region in _on_the_grid(state.mesh.bounds, ellipsoid, near.region, step)
+                for region in _on_the_grid(view.bounds, ellipsoid, near.region, step)
             ]
             outputs = centre.outputs[near.smooth]
             step = min(steps, key=lambda own: _merit(outputs + model.rise(own), prices[smooth]))
         if not is_newton:
-            self._shape = reshaped(self._shape, model, c + constraints(model.rise(step)), settings)
-        for x in state.candidates(ellipsoid.points(step[None]), fine=True, scale=ellipsoid.extent):
-            (step,) = ellipsoid.steps(x[None])
-            expected, length = centre.outputs, float(np.linalg.norm(step))
-            expected[near.smooth] += model.rise(step) + model.error(step)[0]
-            is_short = length < settings.shortest_step
-            if _merit(expected, prices) < _merit(centre.outputs, prices) and not (
-                is_short and centre.feasible
-            ):
-                length = 0.0 if is_newton or is_short else min(length, 1) * self.radius
-                self._pending.append(Attempt(x, centre, length, expected, prices))
-                return Trial(x, "trust region")
-        return None
+            self.shape = reshaped(self.shape, model, c + constraints(model.rise(step)))
+        if (x := view.first_new(ellipsoid.points(step[None]), centre.x, ellipsoid.extent)) is None:
+            return None
+        (step,) = ellipsoid.steps(view.inward(x[None]))
+        expected, length = centre.outputs, float(np.linalg.norm(step))
+        expected[near.smooth] += model.rise(step) + model.error(step)[0]
+        is_short = length < SHORTEST_STEP
+        is_promising = _merit(expected, prices) < _merit(centre.outputs, prices)
+        if not is_promising or (is_short and centre.feasible):
+            return None
+        length = 0.0 if is_newton or is_short else min(length, 1) * self.radius
+        self.pending.append(Attempt(x, centre, length, expected, prices))
+        return Trial(x, "trust region")
 
 
 def _narrowed(c: Values, equalities: list[int]) -> Values:

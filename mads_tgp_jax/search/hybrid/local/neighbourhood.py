@@ -7,14 +7,17 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from mads_tgp_jax._common.arrays import Outputs, Point, Points, Values
-from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.search.hybrid.local.jumps import jump_height, sides, walls
 from mads_tgp_jax.search.hybrid.local.separation import separating_plane
 from mads_tgp_jax.search.hybrid.local.step import Region
-from mads_tgp_jax.search.hybrid.settings import DescentSettings
+from mads_tgp_jax.search.hybrid.local.view import View
+from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.spec.domain import Domain, jacobian
 from mads_tgp_jax.spec.evaluation import Evaluation
 from mads_tgp_jax.spec.outputs import OBJECTIVE, objective, satisfied, violated
+
+_MOST_POINTS = 200  # that a model is fitted to
+_PENALTY_STEEPNESS = 1e5  # A rise this many times steeper than usual is a penalty value.
 
 
 class Ellipsoid(NamedTuple):
@@ -51,34 +54,34 @@ class Neighbourhood(NamedTuple):
 
 
 def neighbourhood(
-    state: State, centre: Evaluation, ellipsoid: Ellipsoid, jump: float, settings: DescentSettings
+    view: View, centre: Evaluation, ellipsoid: Ellipsoid, jump: float
 ) -> Neighbourhood:
     """Failures, penalty values, flags and points beyond a jump are not fitted, but cut off."""
-    x, y = state.cache.table()
+    x, y = view.table()
     u, here, n = ellipsoid.steps(x), centre.outputs, len(ellipsoid.axes)
     distance = np.linalg.norm(u, axis=1)
     rows = np.flatnonzero((distance > 0) & (x == centre.x)[:, ~ellipsoid.moving].all(axis=1))
     # A point very near the centre says as little about the region as a distant one.
     rows = rows[np.argsort(np.maximum(distance[rows], 0.01 / distance[rows]))]
     u, y, distance = u[rows], y[rows], distance[rows]
-    most = min(3 * (n + 1) * (n + 2) // 4 + 4, settings.max_points)
+    most = min(3 * (n + 1) * (n + 2) // 4 + 4, _MOST_POINTS)
     failed = np.isnan(y).any(axis=1)
     usual = np.flatnonzero(~failed)[:most]
-    failed |= _penalized(objective(y), centre.f, distance, usual, settings.penalty_steepness)
+    failed |= _penalized(objective(y), centre.f, distance, usual)
     rise, usual = objective(y) - centre.f, np.flatnonzero(~failed)[: 2 * most + 10 * n]
     if len(usual):
-        jump = min(jump, jump_height(u[usual], rise[usual], settings.jump_ratio))
+        jump = min(jump, jump_height(u[usual], rise[usual]))
     beyond, fitted = np.zeros(len(u), dtype=bool), usual[:most]
     if jump < np.inf:
         fitted, beyond[usual] = sides(u[usual], rise[usual], jump, most)
         fitted = usual[fitted]
     flat = _flat(y[fitted], here)
-    planes = _bounds(state, ellipsoid)
+    planes = _bounds(view.bounds, ellipsoid)
     near = slice(10 * (n + 1))
     broken = violated(y[near][:, flat]).T
     for bad in [failed[near] & ~broken.any(axis=0), *broken]:
         known = bad | ~failed[near]
-        if settings.avoid_failures and bad.any():
+        if bad.any():
             planes += filter(None, [separating_plane(u[near][known], bad[known])])
     if beyond.any():
         known = beyond.copy()
@@ -87,13 +90,13 @@ def neighbourhood(
     fitted = fitted[:most]
     planes = [plane for plane in planes if plane[1] < 1]
     normals, offsets = np.reshape([w for w, _ in planes], (-1, n)), np.array([b for _, b in planes])
-    region = Region(normals, offsets, _known(state.domain, ellipsoid))
+    region = Region(normals, offsets, _known(view.domain, ellipsoid))
     return Neighbourhood(u[fitted], (y[fitted] - here)[:, ~flat], ~flat, region, jump)
 
 
-def _bounds(state: State, ellipsoid: Ellipsoid) -> list[tuple[Point, float]]:
+def _bounds(bounds: Box, ellipsoid: Ellipsoid) -> list[tuple[Point, float]]:
     """The variables' bounds, as unit normals and offsets in the coordinates u."""
-    bounds, lengths = state.mesh.bounds, np.linalg.norm(ellipsoid.axes, axis=1)
+    lengths = np.linalg.norm(ellipsoid.axes, axis=1)
     normals = ellipsoid.axes / lengths[:, None]
     above = (bounds.upper - ellipsoid.centre)[ellipsoid.moving] / lengths
     below = (ellipsoid.centre - bounds.lower)[ellipsoid.moving] / lengths
@@ -122,13 +125,11 @@ def _known(domain: Domain, ellipsoid: Ellipsoid) -> Callable[[Point], Values] | 
     return lambda u: np.nan_to_num(values(u) / units, nan=1.0)
 
 
-def _penalized(
-    f: Values, here: float, distance: Values, usual: np.ndarray, ratio: float
-) -> np.ndarray:
-    """Which values look like a simulator's penalty: `ratio` times steeper than the `usual` rows."""
+def _penalized(f: Values, here: float, distance: Values, usual: np.ndarray) -> np.ndarray:
+    """Which values look like a simulator's penalty: far steeper than the `usual` rows."""
     steepness = (f - here) / (distance * (1 + distance.clip(max=1e50)) ** 3)
     typical = np.quantile(np.abs(f - here)[usual] / distance[usual], 0.25) if len(usual) else np.inf
-    return (steepness > ratio * typical) & (f - here > 100 * abs(here)) & (typical > 0)
+    return (steepness > _PENALTY_STEEPNESS * typical) & (f - here > 100 * abs(here)) & (typical > 0)
 
 
 def _flat(y: Outputs, here: Values) -> Bool[np.ndarray, " outputs"]:

@@ -12,6 +12,10 @@ from mads_tgp_jax.spec.domain import as_inequality
 from mads_tgp_jax.spec.outputs import OBJECTIVE, constraints, objective, violated
 
 _PRICE = 100.0  # the exact penalty's weight on violation, with all outputs scaled alike
+ACTIVE = 0.3  # A constraint is active within this share of how much it changes in the region.
+_RESHAPING_RATE = 0.3  # how fast the region takes the shape of the models' curvature
+_LEAST_BEND = 0.01  # of the greatest, so that a level direction does not grow without end
+_MOST_AXIS_RATIO = 1e4  # the region's longest axis over its shortest
 
 
 class Region(NamedTuple):
@@ -45,6 +49,19 @@ def sensitivity(model: Taylor) -> Values:
         + np.linalg.norm(model.hessian, axis=(1, 2)) / 2
         + 1e-150
     )
+
+
+def reshaped(shape: np.ndarray | None, model: Taylor, c: Values) -> np.ndarray:
+    """`shape` at the same volume, but shorter where the objective or an active constraint bends."""
+    scale = sensitivity(model)
+    active = np.append(True, c / constraints(scale) > -ACTIVE)
+    values, vectors = np.linalg.eigh(model.hessian[active] / scale[active, None, None])
+    bend, vectors = np.linalg.eigh(np.einsum("oik,ok,ojk->ij", vectors, np.abs(values), vectors))
+    bend = np.abs(bend) + _LEAST_BEND * (1 + bend[-1])
+    turned = vectors if shape is None else shape @ vectors
+    axes, lengths, _ = np.linalg.svd(turned * bend ** (-_RESHAPING_RATE / len(bend)))
+    logs = np.log(np.maximum(lengths, lengths[0] / _MOST_AXIS_RATIO))
+    return axes * np.exp(logs - logs.mean())
 
 
 def solve(model: Taylor, c: Values, region: Region, start: Point, shortest: bool = False) -> Point:

@@ -6,6 +6,7 @@ a Gaussian process that grows with a power of |u|, so distant points inform H an
 Each output takes the power, and the size of r beside H, under which its data are most likely.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxtyping import Float
 from scipy.linalg import cholesky, qr, solve_triangular
 
 from mads_tgp_jax._common.arrays import Outputs, Point, Points, Values
+from mads_tgp_jax.mads.memory import plain
 from mads_tgp_jax.spec.outputs import OBJECTIVE, objective
 
 _CORE = 0.1  # Within this share of the radius, the remainder stops shrinking.
@@ -43,7 +45,9 @@ _ROUND = 0.3  # the variance of the curvature that all directions share, over th
 _SLOPE = 1e7  # The prior's width for g, in units of r: flat, yet safe with too few points.
 
 
-class Noise(NamedTuple):
+@plain
+@dataclass(frozen=True)
+class Noise:
     """The noise in the objective, as the model estimates it. Zero if it looks noise-free."""
 
     deviation: float = 0.0

@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-from searching import run_search, state_with
+from searching import descents_of, run_search, state_with
 
+from mads_tgp_jax.search.hybrid.local import jumps
 from mads_tgp_jax.search.hybrid.local.jumps import jump_height, walls
-from mads_tgp_jax.search.hybrid.settings import DescentSettings
-from mads_tgp_jax.search.hybrid.trust_region import TrustRegionSearch
 
 U = np.random.default_rng(0).normal(size=(30, 3))
 
@@ -14,8 +13,8 @@ U = np.random.default_rng(0).normal(size=(30, 3))
 def test_a_jump_is_found_and_a_narrow_valley_is_none():
     smooth = U @ [1.0, -2.0, 0.5]
     beyond = U[:, 0] > 0.2
-    assert jump_height(U, smooth + 100 * beyond, 4.0) == pytest.approx(100, abs=4)
-    assert jump_height(U, smooth, 4.0) == jump_height(U, U**2 @ [1e6, 1, 1], 4.0) == np.inf
+    assert jump_height(U, smooth + 100 * beyond) == pytest.approx(100, abs=4)
+    assert jump_height(U, smooth) == jump_height(U, U**2 @ [1e6, 1, 1]) == np.inf
 
 
 def test_two_steps_get_a_wall_each():
@@ -26,13 +25,15 @@ def test_two_steps_get_a_wall_each():
 
 
 @pytest.mark.parametrize(("ratio", "succeeds"), [(4.0, True), (np.inf, False)])
-def test_the_descent_reaches_the_foot_of_a_slanted_step(ratio, succeeds):
+def test_the_descent_reaches_the_foot_of_a_slanted_step(monkeypatch, ratio, succeeds):
+    monkeypatch.setattr(jumps, "JUMP_RATIO", ratio)
+
     def gap(seed):
         def fun(x):
             return x @ x - 0.2 + 3 * (x[0] + 2 * x[1] < 1)
 
         state = state_with(fun, [np.random.default_rng(seed).uniform(0.5, 2, 2)], seed)
-        search = TrustRegionSearch(DescentSettings(jump_ratio=ratio))
+        search = descents_of(state).propose_lead
         return min(result.f for result in run_search(search, state, fun, 70))
 
     assert (np.median([gap(seed) for seed in range(7)]) < 1e-3) == succeeds

@@ -1,5 +1,7 @@
 """The local quadratic models, against functions whose derivatives are known."""
 
+from dataclasses import astuple
+
 import numpy as np
 import pytest
 
@@ -26,6 +28,6 @@ def test_distant_points_do_not_spoil_the_slope():
 
 def test_the_taylor_model_measures_noise_and_the_centres_bias():
     noise = 0.1 * np.random.default_rng(1).standard_normal(len(U))
-    deviation, centre_bias = Taylor(U, (U @ [1.0, 2.0] + noise + 0.25)[:, None]).noise()
+    deviation, centre_bias = astuple(Taylor(U, (U @ [1.0, 2.0] + noise + 0.25)[:, None]).noise())
     assert (deviation, centre_bias) == pytest.approx((0.1, 0.25), abs=0.04)
-    assert Taylor(U, np.sin(U[:, :1])).noise() == (0, 0)
+    assert astuple(Taylor(U, np.sin(U[:, :1])).noise()) == (0, 0)

@@ -1,0 +1,179 @@
+"""Keeps the belief up to date.
+
+A *fit* samples trees and hyperparameters on some points of a region, and is made again once the
+run has grown. In between, the same draws take in each new point at the cost of one factorization.
+"""
+
+import contextlib
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mads_tgp_jax._common.arrays import Points, Values
+from mads_tgp_jax.mads.state import State
+from mads_tgp_jax.search.hybrid.belief import data, noisy_data, prior
+from mads_tgp_jax.search.hybrid.belief.belief import Belief
+from mads_tgp_jax.search.hybrid.belief.output import OutputBelief
+from mads_tgp_jax.search.hybrid.belief.region import Region
+from mads_tgp_jax.search.hybrid.belief.warp import Warp
+from mads_tgp_jax.search.models import OutputModels, dataset
+from mads_tgp_jax.search.options import ModelOptions
+from mads_tgp_jax.tgp.data import Dataset
+from mads_tgp_jax.tgp.draws import Draws
+from mads_tgp_jax.tgp.prediction.conditioned import Structure
+from mads_tgp_jax.tgp.trees.tree import Coordinates, Leaf, Tree
+
+DRAWS = 4  # the latest of a fit
+_GROWTH = 0.1  # of the run, from one fit to the next
+_NEW_POINTS = 16  # the room for points that come after a fit
+_NOISY_LIFETIME = 6  # the fewest evaluations between two fits under noise
+_MANY_VARIABLES = 24  # From so many on, it takes more points to tell which of them matter.
+
+
+class Rooms(NamedTuple):
+    """The most points of a fit, and of the predictions that rest on it. Each size compiles."""
+
+    fitted: int
+    given: int
+
+
+_ROOMS = Rooms(64, 128)
+_LARGE_ROOMS = Rooms(104, 208)  # under noise, and in many variables
+
+
+class Partition(NamedTuple):
+    """The most probable tree of the objective, and the GP of the incumbent's leaf alone."""
+
+    tree: Tree
+    home: int  # that leaf's slot
+    at_home: OutputBelief
+
+    def leaves(self, x: Points) -> np.ndarray:
+        return Coordinates(x, self.at_home.structure.scaling).slots(self.tree)
+
+    def surprise(self, x: Points, f: Values) -> Values:
+        """How far each value is from what that GP predicts, in deviations."""
+        mean, deviation, scatter = (each[0] for each in self.at_home.predict(x))
+        return np.abs(self.at_home.warp(f) - mean) / np.hypot(deviation, scatter)
+
+
+class _Fit(NamedTuple):
+    region: Region
+    seen: int  # the evaluations at that time
+    ceiling: Values | float  # see `data.table`
+    trainings: dict[int, data.Training]
+    draws: dict[int, Draws]
+
+
+class Modeller:
+    """Gives the belief of a region. Only its chains and `deviation` depend on its past."""
+
+    def __init__(self, options: ModelOptions) -> None:
+        self._options = options
+        self._rooms = _LARGE_ROOMS if options.noisy or options.n >= _MANY_VARIABLES else _ROOMS
+        model = options.surrogate or (prior.NOISY_MODEL if options.noisy else prior.MODEL)
+        self._models = OutputModels(model, options.n, self._rooms.fitted)
+        if options.surrogate is not None:
+            self._models.check()
+        self._fits: dict[bool, _Fit] = {}  # of the whole box, and of the latest narrower region
+        self._latest: tuple[_Fit, int, Belief] | None = None
+        # Of each objective's noise near the best point.
+        self.deviation = np.full(options.objectives, np.inf)
+
+    def belief(self, state: State, region: Region) -> Belief:
+        fit = self._fits.get(is_narrow := region.zoom > 0)
+        is_elsewhere = fit is None or (is_narrow and fit.region is not region)
+        if fit is None or is_elsewhere or len(state.cache) >= fit.seen + self._lifetime(fit):
+            fit = self._fits[is_narrow] = self._fit(state, region, state.rng)
+        return self._given_all(state, fit)
+
+    def aside(self, state: State) -> Belief:
+        """Of the whole box, without any effect on the run."""
+        if (
+            (fit := self._fits.get(False))
+            and fit.draws
+            and len(state.cache) <= fit.seen + _NEW_POINTS
+        ):
+            return self._given_all(state, fit)
+        other = Modeller(self._options)
+        other.deviation = self.deviation
+        region = Region.around(state.barrier.best.x, state.mesh)
+        return other._given_all(state, other._fit(state, region, np.random.default_rng(0)))
+
+    def partition(self, state: State) -> Partition | None:
+        """None if the tree of the first objective has one leaf."""
+        best = state.barrier.best.x
+        if (own := self.belief(state, Region.around(best, state.mesh)).outputs.get(0)) is None:
+            return None
+        draws = self._fits[False].draws[0]
+        draw = int(draws.log_density.argmax())
+        if isinstance(tree := draws.trees[draw], Leaf):
+            return None
+        slots = Coordinates(np.vstack([best, own.x]), draws.data.scaling).slots(tree)
+        home, is_home = int(slots[0]), slots[1:] == slots[0]
+        hyper = type(draws.hyper)(*(values[draw : draw + 1] for values in draws.hyper))
+        structure = Structure(draws.data.scaling, [Leaf(home)], hyper)
+        at_home = replace(own, structure=structure, x=own.x[is_home], warped=own.warped[is_home])
+        return Partition(tree, home, at_home)
+
+    def rehearse(self) -> None:
+        """Model random data, so that the run finds the functions compiled. Safe in a thread."""
+        if self._options.labels:
+            return  # Their programs depend on the numbers of labels.
+        rng, other = np.random.default_rng(0), Modeller(self._options)
+        x = rng.random((self._rooms.fitted // 2, self._options.n))
+        training = data.Training(np.arange(len(x)), Warp(0.0, 1.0), True)
+        with contextlib.suppress(Exception):  # The run will meet the same error, and report it.
+            draws = other._models.fit({0: Dataset(x, x[:, 0], pooled=False)}, rng)[0]
+            other._output_belief(training, draws, x, x[:, 0]).predict(x)
+
+    def _lifetime(self, fit: _Fit) -> float:
+        """In evaluations. One noisy value says too little to be worth a fit."""
+        least = _NOISY_LIFETIME if self._options.noisy and fit.draws else 1
+        return float(np.clip(_GROWTH * fit.seen, least, _NEW_POINTS))
+
+    def _fit(self, state: State, region: Region, rng: np.random.Generator) -> _Fit:
+        ceiling: Values | float = np.inf
+        if self._options.noisy:
+            ceiling = noisy_data.ceiling(state, data.leading_objectives(state), self.deviation)
+        x, y, size = state.cache.table()[0], data.table(state, ceiling), self._rooms.fitted
+        sizes = size, self._rooms.given - _NEW_POINTS
+        trainings = data.trainings(state, y, region, self._options, sizes, rng)
+        # The chains of the whole box carry over to its next fit, and so do those of narrow regions.
+        datasets = {
+            (region.zoom > 0, j): dataset(
+                state.mesh.bounds, x[rows[:size]], warp(y[rows[:size], j])
+            )
+            for j, (rows, warp, _) in trainings.items()
+        }
+        datasets = {key: own for key, own in datasets.items() if own.modelled}
+        fits = self._models.fit(datasets, rng) if datasets else {}
+        return _Fit(region, len(x), ceiling, trainings, {j: own for (_, j), own in fits.items()})
+
+    def _given_all(self, state: State, fit: _Fit) -> Belief:
+        if self._latest and self._latest[0] is fit and self._latest[1] == len(state.cache):
+            return self._latest[2]
+        x, y = state.cache.table()[0], data.table(state, fit.ceiling)
+        outputs, rows, mirrors = {}, [], data.mirror_columns(state)
+        for j, draws in fit.draws.items():
+            training = fit.trainings[j]
+            newer = fit.seen + np.flatnonzero(~np.isnan(y[fit.seen :, j]))
+            rows.append(np.append(newer[::-1], training.rows)[: self._rooms.given])
+            outputs[j] = self._output_belief(training, draws, x[rows[-1]], y[rows[-1], j])
+            if j in mirrors:  # An equality and its mirror add up to minus twice the tolerance.
+                floor = training.warp(np.nanmedian(y[:, j] + y[:, mirrors[j]]))
+                outputs[j] = replace(outputs[j], floor=float(floor))
+        belief = Belief(outputs, self._options.objectives, mirrors, next(iter(rows), np.arange(0)))
+        self._latest = fit, len(state.cache), belief
+        return belief
+
+    def _output_belief(
+        self, training: data.Training, draws: Draws, x: Points, y: Values
+    ) -> OutputBelief:
+        warp, structure = training.warp, Structure.of(draws, DRAWS)
+        if warp.is_label:
+            structure = structure.as_classifier()
+        shape = self._models.shape(1, DRAWS, self._rooms.given, variances=True)
+        device = self._models.model.device
+        return OutputBelief(structure, warp, x, warp(y), shape, device, training.is_exact)

@@ -1,0 +1,147 @@
+"""Bayesian optimization on the belief, in a region around the incumbent.
+
+A *round* is a few points in one region. One that does not improve the incumbent narrows the
+region, and after the narrowest comes the whole box again. Once the run has stalled, some turns go
+to points that the belief has no reason to like (`exploring.py`), and so do all the turns in a
+region of which it expects next to nothing.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from mads_tgp_jax._common.arrays import Point, Points
+from mads_tgp_jax.mads.front import Front
+from mads_tgp_jax.mads.memory import Memory, Remembering
+from mads_tgp_jax.mads.poll import relabelled
+from mads_tgp_jax.mads.state import State, Trial
+from mads_tgp_jax.search.hybrid.belief import criteria, noisy_search
+from mads_tgp_jax.search.hybrid.belief.belief import Belief
+from mads_tgp_jax.search.hybrid.belief.criteria import Criterion
+from mads_tgp_jax.search.hybrid.belief.exploring import explore
+from mads_tgp_jax.search.hybrid.belief.maximizer import Maximizer
+from mads_tgp_jax.search.hybrid.belief.modeller import Modeller
+from mads_tgp_jax.search.hybrid.belief.output import CHUNK
+from mads_tgp_jax.search.hybrid.belief.region import Region
+from mads_tgp_jax.search.options import ModelOptions
+
+_ROUND = 8  # results
+ZOOMS = 5  # the sizes of region
+_WIDE_ZOOMS = 2  # while no point is feasible, and for a front
+ORACLE_BOLDNESS = 0.3  # of the criterion in every other turn, which so leans on the mean
+_LEAST_GAP = 0.02  # from a known point, in radii of the region, times the boldness squared
+FUTILE = 3e-3  # of the warp's scale: an expected improvement that is not worth an evaluation
+EXPLORING_PERIOD = 3  # One turn in so many explores, once the run has stalled.
+_TRIED_LABELS = 0.5  # in first frames: a point this near the incumbent has tried its labels
+
+
+class BeliefSearch(Remembering):
+    """Two members of the portfolio: `propose`, and `propose_label`."""
+
+    remembered = ("_region", "_asked", "_is_spent", "_turn", "_explored", "_believed")
+
+    def __init__(
+        self, modeller: Modeller, options: ModelOptions, has_stalled: Callable[[], bool]
+    ) -> None:
+        self._modeller, self._options, self._has_stalled = modeller, options, has_stalled
+        self._region: Region | None = None
+        self._asked: list[Point] = []  # in this round
+        self._is_spent = False  # this round's region
+        self._turn = 0
+        self._explored = 0  # points
+        self._believed: Point | None = None  # under noise, the point of least mean
+
+    def save(self) -> Memory:
+        return super().save() | {"deviation": self._modeller.deviation}
+
+    def restore(self, saved: Memory, state: State) -> None:
+        super().restore(saved, state)
+        self._modeller.deviation = saved["deviation"]
+
+    def propose(self, state: State) -> Iterator[Trial]:
+        self._turn += 1
+        is_noisy = self._options.noisy  # It never stalls, since each value sharpens the answer.
+        if is_noisy and self._turn <= noisy_search.FIRST_REPLICATES:
+            yield from noisy_search.trials(state, state.barrier.best.x[None], "oracle")
+        region, trial = self._next_region(state), None
+        explores = self._turn % EXPLORING_PERIOD == 0 and self._has_stalled() and not is_noisy
+        if not (explores or self._is_spent) and (belief := self._belief(state, region)).outputs:
+            trial = next(self._on_the_belief(state, region, belief), None)
+        if trial is None:
+            self._explored += 1
+            trial = explore(state, region, self._explored)
+        if trial is not None:
+            self._asked.append(trial.x)
+            yield trial
+
+    def propose_label(self, state: State) -> Iterator[Trial]:
+        """The incumbent with one label changed: CatMADS's poll, in the order of the criterion."""
+        best, mesh = state.barrier.best.x, state.mesh
+        points = state.pulled_in(relabelled(mesh.bounds, best), mesh.first_frame)
+        points = state.domain.inside(points[mesh.gaps(points, state.cache.asked()) > _TRIED_LABELS])
+        if len(points := state.rng.permutation(points)[:CHUNK]):
+            belief = self._belief(state, Region.around(best, mesh))
+            scores = self._criterion(state, belief, 1.0)[1](points)
+            yield Trial(points[scores.argmax()], "label", on_mesh=False)
+
+    def _belief(self, state: State, region: Region) -> Belief:
+        return self._modeller.belief(state, region).expecting(state.cache.pending_points())
+
+    def _next_region(self, state: State) -> Region:
+        centre, barrier = state.barrier.best.x, state.barrier
+        told = sum(not state.cache.is_pending(x) for x in self._asked)
+        if self._region is None or self._options.noisy:
+            self._asked = []
+        elif told >= _ROUND or (self._is_spent and not self._has_stalled()):
+            zoom, zooms = self._region.zoom + 1, ZOOMS if barrier.feasible else _WIDE_ZOOMS
+            if isinstance(barrier, Front) and barrier.members:
+                centre, zooms = barrier.choose(lambda *_: 1.0, state.rng).centre.x, _WIDE_ZOOMS
+            elif not self._is_spent and any((x == centre).all() for x in self._asked):
+                zoom -= 1
+            # Without the jitter, a scale between two zooms would never be modelled.
+            jitter = state.rng.uniform(-0.5, 0.5)
+            self._region = Region.around(centre, state.mesh, zoom % zooms, jitter)
+            self._asked, self._is_spent = [], False
+        if self._region is None or self._region.zoom == 0:  # The whole box follows the incumbent.
+            self._region = Region.around(centre, state.mesh)
+        return self._region
+
+    def _criterion(self, state: State, belief: Belief, boldness: float) -> tuple[str, Criterion]:
+        """With its name in the history."""
+        if (function := self._options.acquisition) is not None:
+            return "acquisition", criteria.users(function, belief, state)
+        if belief.k > 1:
+            return "hypervolume", criteria.hypervolume(belief, state, boldness)
+        step = "improvement" if boldness == 1 else "oracle"
+        return step, criteria.improvement(belief, state, boldness)
+
+    def _on_the_belief(self, state: State, region: Region, belief: Belief) -> Iterator[Trial]:
+        options, maximizer = self._options, Maximizer(state, region, belief.relevance())
+        if options.noisy and 0 in belief.outputs:
+            self._believed = believed = noisy_search.least_mean(belief, maximizer, self._believed)
+            for j, own in belief.objectives.items():
+                self._modeller.deviation[j] = own.predict(believed[None]).noise.mean()
+            if belief.k == 1 and options.acquisition is None:
+                yield from noisy_search.proposals(state, belief, maximizer, believed, self._turn)
+                return
+        # With labels, `propose_label` already stays near the incumbent.
+        boldness = ORACLE_BOLDNESS if self._turn % 2 and not options.labels else 1.0
+        step, criterion = self._criterion(state, belief, boldness)
+        points = maximizer(criterion)
+        if options.noisy:
+            yield from noisy_search.trials(state, points, step)
+            return
+        for x in _new(state, points, _LEAST_GAP * boldness**2 * region.radius):
+            if step in ("improvement", "oracle") and state.barrier.feasible and 0 in belief.outputs:
+                is_futile = bool(criterion(x[None])[0] < np.log(FUTILE))
+                self._is_spent = is_futile and step == "improvement"
+                if is_futile and self._has_stalled():
+                    return
+            yield Trial(x, step, on_mesh=False)
+
+
+def _new(state: State, points: Points, least_gap: Point) -> Iterator[Point]:
+    """Those that differ from each known point by more than `least_gap` in some variable."""
+    known = state.cache.asked()
+    least_gap = np.where(state.mesh.bounds.granular, 0.0, least_gap)
+    return (x for x in state.apart(points) if (np.abs(known - x) > least_gap).any(axis=1).all())

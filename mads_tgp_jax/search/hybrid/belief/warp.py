@@ -1,0 +1,60 @@
+"""The scale on which an output is modelled."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mads_tgp_jax._common.arrays import Values
+
+_LINEAR_SHARE = 0.3  # of the values lie within half of the scale
+PLATEAU = 0.65  # of the range: a median this far above the best value marks one
+_LEAST_SCALE = 0.05  # of the range, on a plateau
+_CLIPPED_MARGIN = -0.3  # see `Warp.margin`
+_TINY = 1e-9  # of a constraint's largest violation
+
+
+class Warp(NamedTuple):
+    """Linear near `zero` and logarithmic far from it, so huge values do not hide small ones."""
+
+    zero: float
+    scale: float
+    is_label: bool = False  # A classifier's label: only the side of `zero` matters.
+    # What `zero` itself maps to. Negative for a constraint reported as max(c, 0), whose model
+    # would otherwise never predict that it holds.
+    margin: float = 0.0
+    is_linear: bool = False  # Shift and scale only.
+
+    def __call__(self, y: Values) -> Values:
+        if self.is_label:
+            return np.where(y > self.zero, 0.5, -0.5)
+        scaled = (y - self.zero) / self.scale
+        if self.is_linear:
+            return scaled
+        return np.where((y <= self.zero) & (self.margin < 0), self.margin, np.arcsinh(scaled))
+
+    def inverse(self, warped: Values) -> Values:
+        """Of an objective."""
+        scaled = warped if self.is_linear else np.sinh(warped.clip(-50, 50))
+        return self.zero + self.scale * scaled
+
+
+def warp_of(y: Values, zero: float, is_constraint: bool) -> Warp:
+    """A constraint with at most two values, such as a 0/1 flag, becomes a label."""
+    if is_constraint and (y == y.min()).sum() > 1 and zero - y.min() < _TINY * (y.max() - zero):
+        y = np.maximum(y, zero)  # A small tolerance has moved a clipped constraint's floor.
+    sizes = np.abs(y - zero)
+    scale = 2 * float(np.quantile(sizes[sizes > 0], _LINEAR_SHARE))
+    is_clipped = is_constraint and (y >= zero).all() and (y == zero).sum() > 1
+    return Warp(zero, scale, is_constraint and len(np.unique(y)) <= 2, _CLIPPED_MARGIN * is_clipped)
+
+
+def warp_of_objective(y: Values, best: float) -> Warp:
+    """Around the best value; or around the worst, if most values lie near that.
+
+    On a plateau with a few dips, or among yields that are mostly poor, it is the small differences
+    between poor values that show the way.
+    """
+    if np.median(y) - y.min() < PLATEAU * np.ptp(y):
+        return warp_of(y, best, is_constraint=False)
+    from_the_top = warp_of(y, y.max(), is_constraint=False)
+    return from_the_top._replace(scale=max(from_the_top.scale, _LEAST_SCALE * np.ptp(y)))

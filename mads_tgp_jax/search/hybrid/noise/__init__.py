@@ -1,1 +1,0 @@
-"""The search for noisy outputs, which trusts treed GPs and not single values."""
