@@ -15,6 +15,9 @@ from mads_tgp_jax.tgp.prediction import conditioned
 from mads_tgp_jax.tgp.prediction.streaming import padded
 
 CHUNK = 128  # the points that are predicted together
+# In widths of the fitted data. A new point farther out waits for the next fit, since beside it the
+# mean's regressors of all the others would vanish in rounding.
+_FARTHEST = 300.0
 
 
 class Prediction(NamedTuple):
@@ -88,7 +91,9 @@ class OutputBelief:
 
     @cached_property
     def _factored(self) -> conditioned.Conditioned:
-        room = self.shape.points  # Pending points may have pushed the least useful ones past it.
+        is_near = np.abs(self.structure.scaling.inputs(self.x)).max(axis=1) < _FARTHEST
+        # Pending points may have pushed the least useful ones out of the room.
+        rows = np.flatnonzero(is_near)[: self.shape.points]
         with float64(self.device):
-            output = conditioned.Output(self.structure, self.x[:room], self.warped[:room])
+            output = conditioned.Output(self.structure, self.x[rows], self.warped[rows])
             return conditioned.condition(self._shape, [output])

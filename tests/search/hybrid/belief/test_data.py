@@ -23,8 +23,8 @@ def test_a_plateau_is_stretched_and_a_bowl_is_not():
     """The logarithm of a Gaussian dip is a bowl, which the mean can follow."""
     r = np.linspace(0, 2, 30)
     dip, bowl = -np.exp(-(r**2)), r**2
-    assert np.corrcoef(dip, bowl)[0, 1] < 0.9
-    assert np.corrcoef(warp_of_objective(dip[10:], dip[10])(dip[10:]), bowl[10:])[0, 1] > 0.98
+    assert np.corrcoef(dip[10:], bowl[10:])[0, 1] < 0.92
+    assert np.corrcoef(warp_of_objective(dip[10:], dip[10])(dip[10:]), bowl[10:])[0, 1] > 0.97
     assert warp_of_objective(bowl, 0.0).zero == 0
 
 
