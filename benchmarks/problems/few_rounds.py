@@ -7,7 +7,7 @@ and mirrors the variables. An optimum at the centre is moved, since some solvers
 import numpy as np
 from scipy import optimize, stats
 
-from benchmarks.problems import designs
+from benchmarks.problems import designs, rough
 from benchmarks.problems.problem import Problem
 
 _HARTMANN = {  # Dixon and Szegö (1978): the basins' widths, their centres, and the least value.
@@ -67,14 +67,8 @@ def goldstein(n, rng):
 
 def ackley(n, rng):
     """A funnel in a plateau."""
-    centre = rng.uniform(0.2, 0.8, n)
-
-    def function(u):
-        z = 30 * (u - centre)
-        waves = np.e - np.exp(np.cos(2 * np.pi * z).mean())
-        return 20 - 20 * np.exp(-0.2 * np.sqrt(np.mean(z**2))) + waves, []
-
-    return function
+    funnel = rough.funnel(n, rng, width=30)
+    return lambda u: (funnel(u), [])
 
 
 def rosenbrock(n, rng):

@@ -120,12 +120,12 @@ def ripples(n, rng):
     return function
 
 
-def funnel(n, rng):
+def funnel(n, rng, width=20):
     """Ackley's function."""
     centre = rng.uniform(0.2, 0.8, n)
 
     def function(u):
-        z = 20 * (u - centre)
+        z = width * (u - centre)
         waves = np.e - np.exp(np.cos(2 * np.pi * z).mean())
         return float(20 - 20 * np.exp(-0.2 * np.sqrt(np.mean(z**2))) + waves)
 

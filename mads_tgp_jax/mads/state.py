@@ -75,10 +75,7 @@ class State:
 
     def pulled_in(self, points: Points, scale: Point) -> Points:
         """`points`, with each one outside the domain moved to the nearest in units of `scale`."""
-        if not self.domain.constrained:
-            return points
-        moved = [self.domain.pull_in(x, self.centre, scale, self.rng) for x in points]
-        return np.reshape(moved, points.shape)
+        return self.domain.pulled_in(points, self.centre, scale, self.rng)
 
 
 class Trial(NamedTuple):

@@ -101,6 +101,14 @@ class Domain:
                 found.append(moved)
         return np.reshape(found, (len(found), len(box.lower)))
 
+    def pulled_in(
+        self, points: Points, centre: Point, scale: Point, rng: np.random.Generator
+    ) -> Points:
+        """`pull_in` of each of `points`."""
+        if not self.constrained:
+            return points
+        return np.reshape([self.pull_in(x, centre, scale, rng) for x in points], points.shape)
+
     def pull_in(self, x: Point, centre: Point, scale: Point, rng: np.random.Generator) -> Point:
         """`x` if it is inside, or else a point near it on the edge. `centre` must be inside."""
         if self.contains(x):

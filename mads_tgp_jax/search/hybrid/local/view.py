@@ -94,10 +94,7 @@ class View:
 
     def pulled_in(self, points: Points, centre: Point, extent: Point) -> Points:
         """`points`, with each one outside the known constraints moved to their edge."""
-        if not self.domain.constrained:
-            return points
-        moved = [self.domain.pull_in(u, centre, extent, self._state.rng) for u in points]
-        return np.reshape(moved, points.shape)
+        return self.domain.pulled_in(points, centre, extent, self._state.rng)
 
     def first_new(self, points: Points, centre: Point, extent: Point) -> Point | None:
         """The first that is worth evaluating, in the run's coordinates."""
