@@ -19,7 +19,12 @@ def arguments():
     parser.add_argument("--problems", choices=["held out", "tuning", "all"], default="default")
     parser.add_argument("--seeds", type=int, help="how many, in place of each family's own number")
     parser.add_argument("--each", action="store_true", help="give each problem its own rows")
-    parser.add_argument("--without", choices=ablation.PARTS, help="take this part out")
+    parser.add_argument(
+        "--without",
+        nargs="+",
+        choices=[*ablation.PARTS, "each"],
+        help="take these parts out in turn, each on the families that it is there for",
+    )
     parser.add_argument("--peers", nargs="+", choices=PEERS, help="run these, and not ours")
     parser.add_argument("--record", action="store_true", help="add the runs to the repository's")
     parser.add_argument("--workers", type=int, default=2)
@@ -32,12 +37,22 @@ def arguments():
     return args
 
 
+def plan(args):
+    """Pairs of a solver and a family."""
+    if not args.without:
+        return [("hybrid", family) for family in args.families or FAMILIES]
+    return [
+        (f"without {part}", family)
+        for part in (ablation.PARTS if "each" in args.without else args.without)
+        for family in args.families or ablation.SERVES[part]
+    ]
+
+
 def main():
     args = arguments()
     programs = programs_of(args)
-    solver = f"without {args.without}" if args.without else "hybrid"
     groups, keys = [], []
-    for name in args.families or FAMILIES:
+    for solver, name in plan(args):
         family = FAMILIES[name]
         if family.program and not programs[family.program]:
             continue
@@ -45,14 +60,13 @@ def main():
         solvers = [own for own in args.peers if own in family.peers] if args.peers else [solver]
         keys += [(name, own, who, seed) for own in problems for seed in seeds for who in solvers]
         parts = {f"{name}: {own}": [own] for own in problems} if args.each else {name: problems}
-        groups += [
-            (name, title, [(own, seed) for own in part for seed in seeds])
-            for title, part in parts.items()
-        ]
+        for title, part in parts.items():
+            cases = [(own, seed) for own in part for seed in seeds]
+            groups.append((name, f"{title}, {solver}" if args.without else title, cases, solver))
     done = runs.gather(keys, args.file, programs, args.workers)
     if not args.peers:
-        rows = (row for group in groups for row in table.rows(done, *group, solver))
-        table.show(["family", "figure", solver, "recorded", "peers"], rows)
+        rows = (row for group in groups for row in table.rows(done, *group))
+        table.show(["family", "figure", "now", "recorded", "peers"], rows)
     if args.record:
         runs.record({key: done[key] for key in keys})
 

@@ -34,6 +34,28 @@ PARTS = {
     "poll": {"method.POLL_WEIGHT": 1e-9, "method.FINAL_POLL_WEIGHT": 1e-9},
 }
 
+# The families that each part is there for.
+SERVES = {
+    "belief": ("rounds of 8", "reactions", "noisy"),
+    "tree": ("rounds of 8", "regimes", "cliffs"),
+    "bowl": ("rounds of 8",),
+    "plateau warp": ("rounds of 8", "reactions"),
+    "zoom": ("rounds of 8", "rugged", "GRIEWANK"),
+    "oracle": ("rounds of 8",),
+    "exploring": ("regimes", "rugged", "GRIEWANK"),
+    "repairs": ("flags",),
+    "label": ("reactions", "labels"),
+    "lead": ("rounds of 8", "kinked"),
+    "walls": ("cliffs",),
+    "rivals": ("regimes", "rugged", "scales"),
+    "regime": ("regimes",),
+    "extended poll": ("labels",),
+    "basin": ("rugged", "GRIEWANK", "two plumes"),
+    "log scale": ("scales",),
+    "restart": ("rugged", "GRIEWANK", "two plumes", "cliffs"),
+    "poll": ("kinked", "cliffs"),
+}
+
 
 @contextlib.contextmanager
 def applied(solver):
