@@ -25,7 +25,7 @@ PARTS = {
     "zoom": {"belief.search.ZOOMS": 1},
     "oracle": {"belief.search.ORACLE_BOLDNESS": 1.0},
     "exploring": {"belief.search.EXPLORING_PERIOD": 10**9, "belief.search.FUTILE": 1e-300},
-    "repairs": {"belief.exploring.REPAIR_SHARE": 0},
+    "repairs": {"method.REPAIRS_WEIGHT": 0},
     "label": {"method.LABELS_WEIGHT": 0},
     "lead": {"method.LEAD_WEIGHT": 0, "method.SETTLED_LEAD_WEIGHT": 0},
     "walls": {"local.jumps.JUMP_RATIO": np.inf},

@@ -22,7 +22,7 @@ from mads_tgp_jax.mads.iteration import Mads
 from mads_tgp_jax.mads.memory import PLAIN
 from mads_tgp_jax.spec.evaluation import Evaluation, Record
 
-_LAYOUT = 4  # Raise it when a saved field changes its meaning.
+_LAYOUT = 5  # Raise it when a saved field changes its meaning.
 _LARGEST = 2**28  # bytes, unpacked
 # A checkpoint can be ten times an evaluation's line, so a process that lasts writes fewer. A kill
 # then costs the searches what they learnt in its last eighth, and in at most this many proposals.

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from mads_tgp_jax.mads.state import Method
+from mads_tgp_jax.mads.state import Method, State
 from mads_tgp_jax.search.hunt import HuntSearch
 from mads_tgp_jax.search.hybrid.belief.answer import estimates
 from mads_tgp_jax.search.hybrid.belief.modeller import Modeller
@@ -10,6 +10,7 @@ from mads_tgp_jax.search.hybrid.belief.search import BeliefSearch
 from mads_tgp_jax.search.hybrid.local.driver import Descents
 from mads_tgp_jax.search.hybrid.portfolio import Member, Portfolio
 from mads_tgp_jax.search.hybrid.progress import Progress
+from mads_tgp_jax.search.hybrid.repairs import Repairs
 from mads_tgp_jax.search.options import ModelOptions
 from mads_tgp_jax.search.ordering import DirectionOrdering
 
@@ -21,6 +22,7 @@ LEAD_WEIGHT = 0.17
 SETTLED_LEAD_WEIGHT = 0.02  # once it has no more to gain than digits
 RIVALS_WEIGHT = 0.2  # once the run has stalled, or if there are other labels to descend under
 EARLY_RIVALS_WEIGHT = 0.05
+REPAIRS_WEIGHT = 0.25  # while they are eager
 POLL_WEIGHT = 0.02
 FINAL_POLL_WEIGHT = 0.2  # once the lead has converged, so that the poll can confirm it
 OWN_WEIGHT = 0.2  # of each search of the user's
@@ -30,20 +32,20 @@ LEAD_CREDIT = 0.5
 
 def hybrid_method(options: ModelOptions) -> Method:
     modeller, progress = Modeller(options), Progress()
-    descents = Descents(modeller)
+    descents, repairs = Descents(modeller), Repairs()
 
     def has_stalled() -> bool:
         return descents.has_settled or progress.has_stalled
 
-    def belief_weight() -> float:
+    def belief_weight(_: State) -> float:
         return NOISY_BELIEF_WEIGHT if options.noisy else BELIEF_WEIGHT
 
-    def lead_weight() -> float:
+    def lead_weight(_: State) -> float:
         # Under noise it lives on its credit, unless it is needed to meet equalities.
         is_minor = not options.equalities if options.noisy else descents.has_settled
         return SETTLED_LEAD_WEIGHT if is_minor else LEAD_WEIGHT
 
-    def rivals_weight() -> float:
+    def rivals_weight(_: State) -> float:
         is_early = options.noisy or not (has_stalled() or options.labels)
         return EARLY_RIVALS_WEIGHT if is_early else RIVALS_WEIGHT
 
@@ -53,12 +55,13 @@ def hybrid_method(options: ModelOptions) -> Method:
     belief = BeliefSearch(modeller, options, has_stalled)
     members = [
         Member(belief.propose, belief_weight, credit=BELIEF_CREDIT),
-        Member(belief.propose_label, lambda: LABELS_WEIGHT if options.labels else 0.0),
+        Member(belief.propose_label, lambda _: LABELS_WEIGHT if options.labels else 0.0),
         Member(descents.propose_lead, lead_weight, credit=LEAD_CREDIT),
         Member(descents.propose_rival, rivals_weight),
-        *(Member(search.propose, lambda: OWN_WEIGHT, due=1.0) for search in options.own),
+        Member(repairs.propose, lambda state: REPAIRS_WEIGHT * repairs.eagerness(state)),
+        *(Member(search.propose, lambda _: OWN_WEIGHT, due=1.0) for search in options.own),
     ]
-    portfolio = Portfolio(members, poll_weight, progress, [belief, descents, *options.own])
+    portfolio = Portfolio(members, poll_weight, progress, [belief, descents, repairs, *options.own])
     return Method(
         (portfolio, HuntSearch()),
         DirectionOrdering(),

@@ -14,9 +14,7 @@ from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.mads.memory import Memory, Remembering
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.guard import Guard
-from mads_tgp_jax.search.hybrid.progress import Progress
-
-_EXTRA_MEMORY = 4  # A credit averages n and so many evaluations: a few more than a plane needs.
+from mads_tgp_jax.search.hybrid.progress import Progress, recent
 
 
 @dataclass
@@ -24,7 +22,7 @@ class Member:
     """A search, and its standing in a portfolio."""
 
     propose: Callable[[State], Iterator[Trial]]
-    weight: Callable[[], float]  # when it gains nothing
+    weight: Callable[[State], float]  # when it gains nothing
     credit: float = 0.0  # a moving average of its evaluations' rewards, from 0 to 1
     due: float = 0.0  # the evaluations that it is owed
     out: list[Point] = field(default_factory=list)  # its points that have no result yet
@@ -78,8 +76,9 @@ class Portfolio(Remembering):
 
     def _next(self, state: State) -> Trial | None:
         """Weighted round robin. A search with nothing to offer passes its turn on."""
-        members = [member for member in self._members if member.weight() > 0]
-        weights = np.array([member.weight() + member.credit for member in members])
+        bases = [member.weight(state) for member in self._members]
+        members = [member for member, base in zip(self._members, bases, strict=True) if base > 0]
+        weights = np.array([base for base in bases if base > 0]) + [own.credit for own in members]
         self._poll_due += self._poll_weight() / (self._poll_weight() + weights.sum())
         for member, share in zip(members, weights / weights.sum(), strict=True):
             member.due += share
@@ -92,7 +91,7 @@ class Portfolio(Remembering):
                 member.out.append(trial.x)
                 return trial
             member.due = -1.0
-            member.credit -= member.credit / _memory(state)
+            member.credit -= member.credit / recent(len(state.centre))
         return None
 
     def _reward(self, state: State) -> None:
@@ -102,10 +101,6 @@ class Portfolio(Remembering):
             for member in self._members:
                 others = [x for x in member.out if key(x) != key(evaluation.x)]
                 if len(others) < len(member.out):
-                    member.credit += (reward - member.credit) / _memory(state)
+                    member.credit += (reward - member.credit) / recent(len(state.centre))
                     member.out = others
         self._seen = len(state.cache)
-
-
-def _memory(state: State) -> int:
-    return len(state.centre) + _EXTRA_MEMORY

@@ -14,7 +14,13 @@ _REWARDED_DECADES = 4  # A gain this many decades below the run's whole gain ear
 _FULL_REPAIR = 0.1  # Lowering the violation by this share earns the full reward.
 _VOLUME_MEMORY = 10  # the evaluations over which the usual gain in hypervolume is averaged
 _REAL_GAIN = 0.3  # the least reward that ends a stall
-_STALL = 3  # times n + 4: the evaluations without such a gain that make one
+_STALL = 3  # times `recent`: the evaluations without such a gain that make one
+_EXTRA_RECENT = 4
+
+
+def recent(n: int) -> int:
+    """How many evaluations count as recent: a few more than a plane in n variables needs."""
+    return n + _EXTRA_RECENT
 
 
 class Progress(Remembering):
@@ -39,7 +45,7 @@ class Progress(Remembering):
         """Call it once for each evaluation, in their order."""
         reward = self._score(state.barrier, evaluation)
         self._idle = 0 if reward >= _REAL_GAIN else self._idle + 1
-        self.has_stalled = self._idle > _STALL * (len(evaluation.x) + 4)
+        self.has_stalled = self._idle > _STALL * recent(len(evaluation.x))
         return reward
 
     def _score(self, barrier: Barrier, evaluation: Evaluation) -> float:

@@ -31,7 +31,7 @@ class Broken:
 
 
 def member(search, weight):
-    return Member(search.propose, lambda: weight)
+    return Member(search.propose, lambda _: weight)
 
 
 def shares(members, gaining=None, count=300, poll=0.01):

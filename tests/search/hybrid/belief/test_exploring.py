@@ -8,8 +8,6 @@ from mads_tgp_jax.search.hybrid.belief.exploring import FIRST_ANYWHERE, explore
 from mads_tgp_jax.search.hybrid.belief.region import Region
 from mads_tgp_jax.spec.box import Box
 
-CUBE = Box(np.zeros(5), np.ones(5))
-
 
 def explored(state, fun, count):
     trials = []
@@ -18,32 +16,6 @@ def explored(state, fun, count):
             trials.append(trial)
             evaluate(state, fun, trial.x)
     return trials
-
-
-def elbow(x):
-    """The least value is -2.6 with x[0] up to 0.7. Beyond, x[1] must come down, and it is -3.15."""
-    return -3 * x[0] - 0.5 * x[1], x[0] > 0.7 and x[1] > 0.3
-
-
-def stuck(fun, seed):
-    points = np.random.default_rng(seed).uniform([0, 0.3, 0, 0, 0], 1, (30, 5))
-    return state_with(fun, [*points, [0.7, 1, 0.5, 0.5, 0.5]], seed, CUBE)
-
-
-def test_repairs_get_round_a_flag():
-    wins = 0
-    for seed in range(20):
-        trials = explored(stuck(elbow, seed), elbow, 60)
-        values = [elbow(trial.x) for trial in trials if trial.step == "repair"]
-        wins += any(f < -2.7 and not flag for f, flag in values)
-    assert wins >= 14
-
-
-def test_a_measured_constraint_is_left_to_the_models():
-    def measured(x):
-        return elbow(x)[0], min(x[0] - 0.7, x[1] - 0.3)
-
-    assert {trial.step for trial in explored(stuck(measured, 0), measured, 20)} == {"gap"}
 
 
 def test_the_first_points_spread_over_the_box_and_later_ones_also_move_one_variable():
