@@ -4,14 +4,14 @@ BIN := $(VENV)/bin
 
 .PHONY: demo quick test lint docs notebooks
 
-demo: $(VENV)/.installed
-	$(BIN)/mads-tgp demo hs67
+demo: $(VENV)/.installed-plot
+	$(BIN)/mads-tgp demo hs67 --report demo.html
 
 quick: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal -rfEs
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -24,6 +24,7 @@ docs: $(VENV)/.installed-docs
 
 notebooks: $(VENV)/.installed-docs
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
+	$(BIN)/python -c 'import glob, nbformat; [(nb := nbformat.read(p, 4), nb.metadata.pop("widgets", 0), nbformat.write(nb, p)) for p in glob.glob("notebooks/*.ipynb")]'
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed: try make PYTHON=python3.11")'

@@ -7,8 +7,12 @@ validation:
   omitted_files: warn
 nav:
   - index.md
+  - engineer.md
+  - laboratory.md
+  - researcher.md
   - optimizing.md
   - designs.md
+  - problem-files.md
   - simulators.md
   - from-nomad.md
   - surrogate.md

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 from mads_tgp_jax._common.kinds import Choice, Integer, Real
 from mads_tgp_jax.api.minimize import minimize
 from mads_tgp_jax.api.optimizer import Optimizer
+from mads_tgp_jax.api.problem_file import load_problem
 from mads_tgp_jax.api.scipy_adapter import scipy_method
+from mads_tgp_jax.blackbox.decks.deck import Deck
 from mads_tgp_jax.blackbox.executable import Executable
 from mads_tgp_jax.engine.history import History
 from mads_tgp_jax.search.own import Search, SearchState
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Choice",
     "ConvergenceWarning",
+    "Deck",
     "Executable",
     "History",
     "Integer",
@@ -31,6 +34,7 @@ __all__ = [
     "SearchState",
     "TreedGP",
     "compare",
+    "load_problem",
     "minimize",
     "scipy_method",
 ]

@@ -29,7 +29,33 @@ def test_the_readme(tmp_path, monkeypatch):
     matplotlib.use("agg")
     names = {}
     exec(code_blocks("README.md")[0], names)
-    assert names["result"].fun == pytest.approx(-(2**0.5), abs=1e-2)
+    assert names["result"].fun == pytest.approx(15, abs=1e-2)
+    assert "stress &lt;= 250" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def run_page(name):
+    names = {}
+    for block in code_blocks(f"docs/{name}.md"):
+        exec(block, names)
+    return names
+
+
+def test_the_engineers_page(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    depth = (4e3 / (70e9 * 0.01 * 5e-3)) ** (1 / 3)  # of the thinnest aluminium that sags 5 mm
+    assert run_page("engineer")["result"].fun == pytest.approx(27 * depth, rel=1e-2)
+
+
+def test_the_laboratorys_page(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_page("laboratory")
+    assert (names["result"].fun, names["lab"].pending) == (70.2, [])
+
+
+def test_the_researchers_page():
+    names = run_page("researcher")
+    assert np.median(np.abs(names["mean"] - names["simulate"](names["grid"]))) < 0.02
+    assert str(names["table"]).index("mine") < str(names["table"]).index("plain GP")
 
 
 def test_the_optimizing_page(tmp_path, monkeypatch):
@@ -52,6 +78,12 @@ def test_the_designs_page():
     best = {"thickness": 0.5, "rate": 0.01, "stages": 1}
     assert names["design"].params.pop("alloy") == "titanium"
     assert names["design"].params == pytest.approx(best, rel=1e-2)
+    assert names["named"].outputs == pytest.approx(
+        {"lift": 15, "stress": 250, "mass": 10}, rel=1e-3
+    )
+    assert names["cooled"].params == pytest.approx(
+        {"size": 0.5, "cooling": "water", "flow": 0.3}, abs=1e-2
+    )
     assert names["point"].x == pytest.approx([-0.6, -0.8], abs=1e-3)
     assert names["blend"].x == pytest.approx([0.5, 0.25, 0.25], abs=1e-3)
     assert names["trade"].x == pytest.approx([0.5, 0.5], abs=0.15)

@@ -27,6 +27,9 @@ class Problem(NamedTuple):
     equalities: int = 0  # So many of the first constraints are equalities.
     objectives: int = 1
     usual_gap: float | None = None  # of a random point; None: the first feasible one's stands in
+    cheap: Callable | None = None  # a second simulator with the same outputs
+    cheap_cost: float = 0.05
+    conditions: dict | None = None  # for a variable's index: a choice's index, and its labels
 
 
 def reference(name, compute):

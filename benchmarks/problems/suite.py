@@ -7,7 +7,16 @@ start at their published points. The others start at a point drawn from the seed
 import numpy as np
 
 import mads_tgp_jax as mt
-from benchmarks.problems import equalities, few_rounds, fronts, labelled, reactions, rough
+from benchmarks.problems import (
+    conditional,
+    equalities,
+    few_rounds,
+    fronts,
+    labelled,
+    pairs,
+    reactions,
+    rough,
+)
 from benchmarks.problems.designs import DESIGNS
 from benchmarks.problems.problem import Problem, coco_least, drawn
 from mads_tgp_jax.problems import PROBLEMS
@@ -36,6 +45,9 @@ _HS_BEST = {
 def load(name, seed, programs=None):
     """`programs` has the paths of the simulators "wing" and "styrene"."""
     family, _, rest = name.partition(" ")
+    if name == "styrene pair":
+        cheap = mt.Executable(programs["cheap styrene"], n_constraints=11, objective_index=-1)
+        return _headline("styrene", programs)._replace(cheap=cheap, cheap_cost=0.4)
     if name in HEADLINE:
         return _headline(name, programs)
     if name in few_rounds.NAMES + few_rounds.MOSTLY_INERT:
@@ -44,6 +56,10 @@ def load(name, seed, programs=None):
         return labelled.load(name, seed)
     if name in fronts.NAMES:
         return fronts.load(name, seed)
+    if family in pairs.KINDS:
+        return pairs.load(family, rest, seed)
+    if family == "conditional":
+        return conditional.load(rest, seed)
     if family == "reaction":
         return reactions.load(name, seed)
     if family == "equal":

@@ -2,7 +2,17 @@
 
 from typing import NamedTuple
 
-from benchmarks.problems import equalities, few_rounds, fronts, labelled, reactions, rough, suite
+from benchmarks.problems import (
+    conditional,
+    equalities,
+    few_rounds,
+    fronts,
+    labelled,
+    pairs,
+    reactions,
+    rough,
+    suite,
+)
 from benchmarks.problems.problem import held_out
 from benchmarks.scorecard import figures
 from benchmarks.scorecard.figures import Figure, Mark
@@ -42,11 +52,17 @@ def _batches(batch, budget):
     return Family(names, 2, [Mark(budget)], (), [rounds], batch, whole=True)
 
 
-def _styrene(name, peers):
-    def in_millions(mark):
-        return figures.value(mark, 1e6)
+def _in_millions(mark):
+    return figures.value(mark, 1e6)
 
-    return _family([name], 5, (500, 1000), peers, in_millions, program="styrene")
+
+def _styrene(name, peers):
+    return _family([name], 5, (500, 1000), peers, _in_millions, program="styrene")
+
+
+def _pairs(kind):
+    names, peers = [f"{kind} {name}" for name in pairs.NAMES], ("no cheap", "NOMAD")
+    return _family(names, 3, (5, 10), peers, figures.gap, per_variable=True, whole=True)
 
 
 _GP_PEERS = ("GPSampler", "BoTorch")
@@ -107,6 +123,11 @@ FAMILIES = {
         equalities.NAMES, 2, (10, 20, 50), _LOCAL_PEERS, figures.solved, per_variable=True
     ),
     "fronts": _family(fronts.NAMES, 2, (100, 200), ("NOMAD", "NSGA-II"), figures.hypervolume),
+    **{f"cheap, {kind}": _pairs(kind) for kind in pairs.KINDS},
+    # At most five variables are in use at a point.
+    "conditions": _family(
+        conditional.NAMES, 3, (50, 150), ("no conditions", "TPE"), figures.solved, whole=True
+    ),
     "50 variables": _family(
         ["quiet valley 50", "ridge 50"], 1, (5, 10), ("COBYQA",), figures.gap, per_variable=True
     ),
@@ -116,4 +137,7 @@ FAMILIES = {
     "the wing": _family(["wing"], 3, (100,), _LOCAL_PEERS, figures.value, program="wing"),
     "STYRENE": _styrene("styrene", ()),
     "STYRENE, no start": _styrene("styrene-lh", ()),
+    "STYRENE, cheap": _family(
+        ["styrene pair"], 5, (45, 90), ("no cheap", "NOMAD"), _in_millions, program="cheap styrene"
+    ),
 }

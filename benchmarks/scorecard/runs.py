@@ -47,7 +47,7 @@ def record(runs):
     recorded = Results(RECORDED, None).done
     for (family, name, solver, seed), result in runs.items():
         found, own = result["improvements"], FAMILIES[family]
-        every_round = range(own.batch, result["evaluations"] + own.batch, own.batch)
+        every_round = range(own.batch, int(result["evaluations"]) + own.batch, own.batch)
         marks = every_round if own.batch > 1 else [mark.of(result["n"]) for mark in own.marks]
         kept = {sum(at <= mark for at, _ in found) - 1 for mark in marks} | {0}
         found = [(at, float(f"{f:.12g}")) for i, (at, f) in enumerate(found) if i in kept]

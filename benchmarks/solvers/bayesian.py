@@ -17,10 +17,24 @@ def _optuna(sampler, counter, problem, seed):
         start = [int(v) if i < len(labels) else float(v) for i, v in enumerate(problem.x0)]
         study.enqueue_trial(dict(zip(space, start, strict=True)))
     while counter.count < counter.budget:
-        for trial in [study.ask(space) for _ in range(counter.batch)]:
-            f, *c = counter([trial.params[name] for name in space])
+        for trial in [study.ask({} if problem.conditions else space) for _ in range(counter.batch)]:
+            f, *c = counter(_point(trial, problem))
             trial.set_user_attr("c", c)
             study.tell(trial, f)
+
+
+def _point(trial, problem):
+    """A variable that is not in use is never suggested, which is how Optuna states a condition."""
+    x = []
+    for i, (lower, upper) in enumerate(problem.bounds):
+        choice, labels = (problem.conditions or {}).get(i, (None, ()))
+        if choice is not None and x[choice] not in labels:
+            x.append(np.nan)
+        elif i < len(problem.labels):
+            x.append(trial.suggest_categorical(str(i), range(upper + 1)))
+        else:
+            x.append(trial.suggest_float(str(i), lower, upper))
+    return x
 
 
 def tpe(counter, problem, seed):

@@ -20,25 +20,31 @@ class Counter:
 
     def __init__(self, problem, budget, batch=1):
         self.problem, self.budget, self.batch = problem, budget, batch
-        self.count, self.seconds = 0, 0.0
+        self.count, self.seconds = 0, 0.0  # The count is of true calls, or their worth.
         self.improvements = []  # of one objective: each count and value that set a record
         self.feasible = []  # of several: the count and the objectives of each feasible point
 
     def __call__(self, x):
-        if self.count >= self.budget or self._solved():
+        if (values := self._values(self.problem.fun, x, 1)) is not None:
+            self._record(*np.split(values, [self.problem.objectives]))
+        return values
+
+    def cheap(self, x):
+        return self._values(self.problem.cheap, x, self.problem.cheap_cost)
+
+    def _values(self, fun, x, cost):
+        if self.count + cost > self.budget or self._solved():
             raise Finished
-        self.count += 1
+        self.count = round(self.count + cost, 9)
         start = time.perf_counter()
         try:
-            returned = self.problem.fun(np.array(x, dtype=float))
+            returned = fun(np.array(x, dtype=float))
         except RuntimeError:
             returned = None
         self.seconds += time.perf_counter() - start
         if returned is None:
             return None
-        values = np.nan_to_num(np.append(*returned), nan=LACKING).clip(-LACKING, LACKING)
-        self._record(*np.split(values, [self.problem.objectives]))
-        return values
+        return np.nan_to_num(np.append(*returned), nan=LACKING).clip(-LACKING, LACKING)
 
     def _record(self, f, c):
         count = self.problem.equalities

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.problems.problem import drawn
+
 _HANG_SECONDS = 30
 
 
@@ -23,7 +25,12 @@ def solve(counter, problem, seed):
         lines.append("MADSPIP_OPTIMIZATION yes")
     if problem.objectives > 1:
         lines += ["DMULTIMADS_OPTIMIZATION yes", "DIRECTION_TYPE ORTHO 2N"]
-    _run(counter, problem.x0, problem.bounds, counter.budget, seed, lines)
+    if problem.cheap:
+        lines += ["EVAL_QUEUE_SORT SURROGATE"]
+    x0 = problem.x0
+    if x0 is None and problem.cheap:  # It needs a start.
+        x0 = drawn(problem.bounds, np.random.default_rng(seed))
+    _run(counter, x0, problem.bounds, counter.budget, seed, lines)
 
 
 def _run(outputs, x0, bounds, budget, seed, lines):
@@ -43,7 +50,8 @@ def _run(outputs, x0, bounds, budget, seed, lines):
             while select.select([child.stdout], [], [], _HANG_SECONDS)[0]:
                 if not (line := child.stdout.readline()):
                     break
-                values = outputs(json.loads(line))
+                is_cheap, x = json.loads(line)
+                values = outputs.cheap(x) if is_cheap else outputs(x)
                 print(json.dumps(None if values is None else values.tolist()), file=child.stdin)
         finally:
             child.kill()

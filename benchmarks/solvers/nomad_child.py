@@ -13,8 +13,8 @@ points = os.fdopen(os.dup(1), "w", buffering=1)
 os.dup2(2, 1)  # NOMAD's own messages must not pass for points.
 
 
-def ask_parent(point):
-    print(json.dumps([point.get_coord(i) for i in range(point.size())]), file=points)
+def ask_parent(point, is_cheap=False):
+    print(json.dumps([is_cheap, [point.get_coord(i) for i in range(point.size())]]), file=points)
     outputs = json.loads(sys.stdin.readline())
     if outputs is not None:
         point.setBBO(" ".join(map(repr, outputs)).encode())
@@ -23,4 +23,5 @@ def ask_parent(point):
 
 x0, parameters = json.loads(sys.stdin.readline())
 print("ready", file=points)
-PyNomad.optimize(ask_parent, x0, [], [], parameters)
+cheap = [lambda point: ask_parent(point, True)] * ("EVAL_QUEUE_SORT SURROGATE" in parameters)
+PyNomad.optimize(ask_parent, x0, [], [], parameters, *cheap)

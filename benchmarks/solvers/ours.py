@@ -1,4 +1,4 @@
-"""Our own methods, through ask and tell."""
+"""Our own methods, through ask and tell where that can state the problem."""
 
 import numpy as np
 
@@ -6,6 +6,8 @@ import mads_tgp_jax as mt
 
 
 def solve(counter, problem, seed, **options):
+    if problem.cheap or problem.conditions:
+        return _by_minimize(counter, problem, seed, **options)
     k = problem.objectives
     choices = [mt.Choice(range(count)) for count in problem.labels]
     optimizer = mt.Optimizer(
@@ -27,3 +29,33 @@ def solve(counter, problem, seed, **options):
             else:
                 optimizer.tell(x, np.squeeze(values[:k])[()], values[k:])
     return optimizer.result() if problem.truth else None
+
+
+def without_cheap(counter, problem, seed):
+    return solve(counter, problem._replace(cheap=None), seed)
+
+
+def without_conditions(counter, problem, seed):
+    return solve(counter, problem._replace(conditions=None), seed)
+
+
+def _by_minimize(counter, problem, seed, **options):
+    bounds, conditions = {}, problem.conditions or {}
+    for i, pair in enumerate(problem.bounds):
+        when = {str(conditions[i][0]): conditions[i][1]} if i in conditions else None
+        is_label = i < len(problem.labels)
+        kind = mt.Choice(range(pair[1] + 1), when=when) if is_label else mt.Real(*pair, when=when)
+        bounds[str(i)] = kind
+
+    def simulator(outputs):
+        def fun(params):
+            values = outputs([params.get(name, np.nan) for name in bounds])
+            return None if values is None else (values[0], values[1:])
+
+        return fun
+
+    if problem.cheap:
+        options |= {"cheap": simulator(counter.cheap), "cheap_cost": problem.cheap_cost}
+    options |= {"n_initial": problem.n_initial, "unrelaxable": problem.unrelaxable, "seed": seed}
+    x0 = None if problem.x0 is None else dict(zip(bounds, problem.x0, strict=True))
+    mt.minimize(simulator(counter), x0, bounds, max_evals=counter.budget, **options)

@@ -20,6 +20,8 @@ PEERS = {
     "TPE": bayesian.tpe,
     "GPSampler": bayesian.gp_sampler,
     "BoTorch": bayesian.botorch,
+    "no cheap": ours.without_cheap,
+    "no conditions": ours.without_conditions,
 }
 _LONG_RUN = 20_000  # evaluations of NSGA-II, whose front is the reference
 

@@ -1,8 +1,9 @@
 """Checks of arguments, with errors that name the argument."""
 
+import difflib
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 
@@ -36,3 +37,15 @@ def labels(names: Any, n: int) -> list[str]:
     if isinstance(names, str) or len(names) != n:
         raise ValueError(f"names must be a list of {n} names, one a variable, not {names!r}")
     return [str(name) for name in names]
+
+
+def nearest_name(name: str, known: Iterable[str], least_likeness: float = 0.0) -> str | None:
+    """In any letter case. A likeness is from 0 to 1."""
+    folded = {own.lower(): own for own in known}
+    found = difflib.get_close_matches(name.lower()[:99], folded, n=1, cutoff=least_likeness)
+    return folded[found[0]] if found else None
+
+
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown `name`."""
+    return "" if (nearest := nearest_name(name, known)) is None else f": did you mean {nearest!r}?"

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from mads_tgp_jax._common.levels import MAX_LEVELS
 
 Label: TypeAlias = str | int | float | bool | None
+When: TypeAlias = Mapping[str, Label | Iterable[Label]] | None
 
 
 @dataclass(frozen=True)
@@ -21,19 +22,19 @@ class Real:
         lower: Its least value. None is no bound.
         upper: Its greatest value. None is no bound.
         log: Search it on a logarithmic scale. Both bounds must then be positive.
+        when: It is in use only while each `Choice` named here has this label, or one of a list of
+            labels, and is itself in use. Otherwise the dict that `fun` gets lacks it.
     """
 
     lower: float | None
     upper: float | None
     _: KW_ONLY
     log: bool = False
+    when: When = field(default=None, repr=False, hash=False)
 
     def __post_init__(self) -> None:
-        lower, upper = _sides(self)
-        if not isinstance(self.log, bool | np.bool_):
-            raise TypeError(f"log must be True or False, not {self.log!r}")
-        if self.log and not 1e-100 <= lower <= upper <= 1e100:
-            raise ValueError(f"{self} needs positive bounds, between 1e-100 and 1e100")
+        _check_scale(self)
+        object.__setattr__(self, "when", _condition(self.when))
 
 
 @dataclass(frozen=True)
@@ -43,12 +44,19 @@ class Integer:
     Attributes:
         lower: Its least value. None is no bound.
         upper: Its greatest value, which is included. None is no bound.
+        log: Search it on a logarithmic scale. Both bounds must then be positive.
+        when: As for `Real`.
     """
 
     lower: int | None
     upper: int | None
+    _: KW_ONLY
+    log: bool = field(default=False, repr=False)
+    when: When = field(default=None, repr=False, hash=False)
 
     def __post_init__(self) -> None:
+        _check_scale(self)
+        object.__setattr__(self, "when", _condition(self.when))
         if not all(math.isinf(side) or side.is_integer() for side in _sides(self)):
             raise ValueError(f"{self} needs whole numbers as its bounds")
 
@@ -59,11 +67,13 @@ class Choice:
 
     Attributes:
         labels: Up to 64 different ones. Each is text, a number, True, False or None.
+        when: As for `Real`.
     """
 
     labels: tuple[Label, ...]
+    when: When = field(default=None, repr=False, hash=False)
 
-    def __init__(self, labels: Iterable[Label]) -> None:
+    def __init__(self, labels: Iterable[Label], *, when: When = None) -> None:
         if isinstance(labels, str | bytes | Mapping) or not isinstance(labels, Iterable):
             raise TypeError(f"Choice takes a list of labels, not {labels!r}")
         # A set's order changes from one process to the next, and a journal must find it again.
@@ -74,6 +84,30 @@ class Choice:
         if min(len(set(own)), len(set(map(str, own)))) < len(own):
             raise ValueError(f"the labels of a Choice must differ, as values and as text: {own}")
         object.__setattr__(self, "labels", own)
+        object.__setattr__(self, "when", _condition(when))
+
+
+def _check_scale(kind: Real | Integer) -> None:
+    lower, upper = _sides(kind)
+    if not isinstance(kind.log, bool | np.bool_):
+        raise TypeError(f"log must be True or False, not {kind.log!r}")
+    if kind.log and not 1e-100 <= lower <= upper <= 1e100:
+        raise ValueError(f"on a log scale, {kind} needs positive bounds, between 1e-100 and 1e100")
+
+
+def _condition(when: Any) -> When:
+    """With a tuple of labels for each name."""
+    if when is None:
+        return None
+    if not isinstance(when, Mapping) or not all(isinstance(name, str) for name in when):
+        raise TypeError(f"when must be a dict such as {{'cooling': 'water'}}, not {when!r}")
+    condition = {}
+    for name, given in when.items():
+        is_list = isinstance(given, Iterable) and not isinstance(given, str)
+        condition[name] = tuple(map(_plain, given if is_list else [given]))
+        if not condition[name]:
+            raise ValueError(f"when gives no label for {name!r}, so it could never hold")
+    return condition
 
 
 def _sides(kind: Real | Integer) -> tuple[float, float]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from html import escape
 
-_CELL = 'style="text-align:left;vertical-align:top;white-space:pre-wrap"'
+_UNBROKEN = 30  # characters
 
 
 def table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> str:
@@ -18,4 +18,10 @@ def text_table(rows: Iterable[Sequence[object]], header: Sequence[str]) -> str:
 
 
 def _row(cells: Sequence[object], tag: str) -> str:
-    return "<tr>{}</tr>".format("".join(f"<{tag} {_CELL}>{escape(str(c))}</{tag}>" for c in cells))
+    return "<tr>{}</tr>".format("".join(_cell(str(cell), tag) for cell in cells))
+
+
+def _cell(text: str, tag: str) -> str:
+    wrapping = "pre" if len(text) <= _UNBROKEN else "pre-wrap"  # or 1e-06 would break at its dash
+    style = f"text-align:left;vertical-align:top;white-space:{wrapping}"
+    return f'<{tag} style="{style}">{escape(text)}</{tag}>'

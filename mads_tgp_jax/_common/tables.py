@@ -4,11 +4,22 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, is_dataclass
 from numbers import Integral
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 VARIABLE = " (variable)"  # ends a variable's name in a history's table, if "f" or the like has it
+OUTPUT = " (output)"  # the same, of an output
+BOOKKEEPING = ("evaluation", "feasible", "step", "cheap", "seconds", "error")  # its other columns
+
+
+class Condition(NamedTuple):
+    """The input `name` is in use only while `choice` has one of `labels`."""
+
+    name: str
+    choice: str
+    labels: list[Any]
+    stand_in: Any  # its value otherwise
 
 
 @dataclass(frozen=True)
@@ -23,6 +34,7 @@ class Table:
     steps: dict[int, float] = field(default_factory=dict)
     # A run's labels in the order of their indices, which a user may give by mistake.
     choices: dict[int, list[Any]] = field(default_factory=dict)
+    conditions: Sequence[Condition] = ()
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(np.column_stack(self.columns), dtype)

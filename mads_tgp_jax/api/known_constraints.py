@@ -36,6 +36,14 @@ def domain_of(given: Any, box: Box, naming: Naming, starts: Points) -> Domain:
     if not given:
         return Domain(box)
     parts = [_inequalities(own, n, naming) for own in given]
+    for own in given:
+        weights = own.A if isinstance(own, LinearConstraint) else np.zeros((0, n))
+        for need in naming.conditions.needs:
+            if abs(weights @ np.eye(n)[need.variable]).sum():
+                raise ValueError(
+                    f"a LinearConstraint weighs {naming.titles(n)[need.variable]!r}, which has a "
+                    "`when` and so may have no value: state the constraint as a function"
+                )
     rows = np.vstack([linear_rows(own, n) for own in given])
     # A Choice cannot be solved for, so an equality of labels alone is two inequalities.
     is_free = (rows[:, :-1] != 0) & (box.width > 0)

@@ -1,17 +1,21 @@
 """`minimize`: the ask/tell core, with a loop around it."""
 
+import copy
 import inspect
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
+from mads_tgp_jax._common.checks import positive_number
 from mads_tgp_jax._common.kinds import Choice, Integer, Real
 from mads_tgp_jax.api.options import check_options
+from mads_tgp_jax.blackbox.decks.deck import Deck
 from mads_tgp_jax.blackbox.executable import Executable, check_words
 from mads_tgp_jax.blackbox.function import Blackbox
 from mads_tgp_jax.blackbox.workers import Form, Workers
@@ -20,6 +24,7 @@ from mads_tgp_jax.engine.scheduler import Scheduler
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.search.methods import DEFAULT_METHOD
 from mads_tgp_jax.search.own import Search, SearchState
+from mads_tgp_jax.spec.variables import middle
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
@@ -33,13 +38,15 @@ def minimize(
     x0: Any = None,
     bounds: Variables = None,
     *,
+    objectives: str | Sequence[Any] | Mapping[str, str] | None = None,
+    constraints: Sequence[str] = (),
     method: str = DEFAULT_METHOD,
     max_evals: int = 1000,
     n_initial: int | None = None,
-    unrelaxable: Iterable[int] = (),
-    constraint_tolerance: ArrayLike = 0.0,
+    unrelaxable: Iterable[int | str] = (),
+    constraint_tolerance: ArrayLike | Mapping[str, float] = 0.0,
     equalities: Iterable[int] = (),
-    equality_tolerance: ArrayLike = 1e-6,
+    equality_tolerance: ArrayLike | Mapping[str, float] = 1e-6,
     n_objectives: int = 1,
     noisy: bool = False,
     seed: int | None = 0,
@@ -53,6 +60,10 @@ def minimize(
     executor: Executor | None = None,
     target: float | None = None,
     max_time: float | None = None,
+    patience: int | None = None,
+    timeout: float | None = None,
+    cheap: Blackbox | None = None,
+    cheap_cost: float | None = None,
     surrogate: "TreedGP | None" = None,
     acquisition: Callable[..., Any] | None = None,
     searches: Sequence[Search | Callable[[SearchState], Any]] = (),
@@ -63,28 +74,34 @@ def minimize(
     """Minimize a blackbox under bounds and constraints.
 
     Args:
-        fun: Gets a float64 vector of its own, or a dict if `bounds` is one. It returns `f`, or
-            `(f, c)` with `c <= 0` feasible. An exception, None or a bare NaN is a failed
-            evaluation. An output that is NaN, infinite or at least 1e20 in size is missing, but
-            an inequality of -inf or at most -1e20 is satisfied.
+        fun: Gets a float64 vector of its own, or a dict if `bounds` is one. It returns a dict of
+            outputs if `objectives` names them. Otherwise it returns `f`, or `(f, c)` with `c <= 0`
+            feasible. An exception, None or a bare NaN is a failed evaluation. An output that is
+            absent, NaN, infinite or at least 1e20 in size is missing, but an entry of `c` of -inf
+            or at most -1e20 is satisfied.
         x0: A starting point, or a list of them. Needed if any bound is infinite.
         bounds: For each variable a `(lower, upper)` pair, a `Real`, an `Integer` or a `Choice`:
             in a dict by name, or in a list. A vector holds a label's index. None or infinity is
             no bound, and equal bounds fix the variable. One over 1e12 times the size of `x0`
             holds, but does not set the size of the steps.
+        objectives: The outputs to optimize, as in `{"lift": "max", "mass": "min"}`. A bare name,
+            or one in a list, is minimized. Several give a front.
+        constraints: Limits on named outputs, such as "stress <= 250", "0.4 <= ratio <= 0.6" or
+            "balance == 0". They and the objectives may change when a journal is resumed.
         method: "hybrid" (treed GPs and trust-region descents), "tgp" (the paper's
             MADS-TGP), "quadratic", or "mads" (no model).
         max_evals: The budget of calls to `fun`, failed and journaled ones included.
         n_initial: The size of the initial Latin hypercube, beside `x0`. None takes 2n + 2 for n
             variables, and at most 6 under "hybrid"; less the known points, and at most half of
             the budget.
-        unrelaxable: Indices into `c`. A point that breaks one of these never leads the search
-            once a point satisfies them all.
+        unrelaxable: Indices into `c`, or names of outputs. A point that breaks one of these never
+            leads the search once a point satisfies them all.
         constraint_tolerance: A constraint holds where `c` is at most this. Give one number for
-            all, or one each. The history and `maxcv` keep the values that `fun` gave.
+            all, one each, or a dict by name. The history and `maxcv` keep the values that `fun`
+            gave.
         equalities: Indices into `c` of values that must be 0. They need the method "hybrid".
-        equality_tolerance: How far from 0 they may be. Give one number for all, or one for each
-            entry of `equalities`.
+        equality_tolerance: How far from 0 they may be. Give one number for all, one for each
+            entry of `equalities`, or a dict by name.
         n_objectives: From 2 to 4, `f` is a sequence of so many values. The result's `front` then
             has the feasible points that nothing dominates. `x` and `fun` are the one nearest to
             the ideal point, with each objective scaled by its range on the front.
@@ -96,9 +113,12 @@ def minimize(
         callback: Gets the result so far after each evaluation. Returning True or raising
             `StopIteration` ends the run.
         granularity: Each variable is a multiple of this: 1 for an integer, and 0 or None for a
-            real. One number serves all, and a dict serves those that it names.
-        known: Points evaluated elsewhere, which cost no budget: `(X, f)`, `(X, f, c)`, an earlier
-            result's history, or the path of another run's journal or of a history's CSV file.
+            real. It limits what is suggested, and not what is known or told. One
+            number serves all, and a dict serves those that it names.
+        known: Points evaluated elsewhere, which cost no budget: an earlier result or its history,
+            the path of another run's journal or of a history's CSV file, `(X, f)` or `(X, f, c)`.
+            With named outputs, also a data frame, a list of dicts, `(X, outputs)` or the path of
+            a sheet. A journal keeps them.
         known_constraints: Constraints that cost no evaluation, outside which `fun` is never
             called: a cheap function of `x` with values `<= 0` where it is allowed, one of SciPy's
             constraints, or a list of those. A `LinearConstraint` may hold equalities, and it
@@ -108,8 +128,17 @@ def minimize(
         workers: How many evaluations to keep in flight. None is one, or all of the executor's.
         executor: A `concurrent.futures` executor or a Dask client to run them on. Without one,
             workers are local processes.
-        target: End the run once a feasible point has `f` at or below this.
+        target: End the run once a feasible point has `f` at or below this; or at or above, if it
+            is maximized.
         max_time: Start no evaluation later than this many seconds after the call.
+        patience: End the run after so many evaluations without a gain, the design's aside. A gain
+            is over a millionth of the way from the first feasible values to the best.
+        timeout: Seconds after which a call is ended, with its child programs, and has failed. A
+            Python function then runs in another process.
+        cheap: A cheaper simulator with the outputs of `fun`. The run learns where to trust it, and
+            the answer is always a true evaluation.
+        cheap_cost: What a call of `cheap` costs, as a share of a true one. `max_evals` is then the
+            total cost.
         surrogate: The `TreedGP` that "hybrid" or "tgp" fits.
         acquisition: A JAX function `f(mean, deviation)` that scores one point, higher being better,
             in place of expected improvement. Each argument is a vector: the objectives, then the
@@ -122,8 +151,9 @@ def minimize(
 
     Returns:
         An `OptimizeResult` with `x`, `fun`, `maxcv`, `success`, `status`, `message`, `nfev`,
-        `nit`, `converged`, `history` and the method `surrogate()`. With names, `params` is `x` as
-        a dict.
+        `nit`, `converged`, `history` and the methods `surrogate()` and `report()`. With names,
+        `params` is `x` as a dict, and `outputs` has every output there. With a `Deck`, `folder` is
+        where it ran. With `cheap`, `cost` is what was spent, and `nfev` counts the true calls.
         Ctrl-C, SIGTERM and SIGHUP return it too. An error raised after the run has begun
         carries it as its `result` attribute.
     """
@@ -131,9 +161,15 @@ def minimize(
         raise TypeError(f"fun must be callable, not {fun!r}; wrap a program in Executable")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {callback!r}")
+    if cheap is not None and not callable(cheap):
+        raise TypeError(f"cheap must be callable, not {cheap!r}; wrap a program in Executable")
+    if (cheap is None) != (cheap_cost is None):
+        raise ValueError("give both cheap and cheap_cost, its share of a true call's cost")
     options = check_options(
         x0,
         bounds,
+        objectives=objectives,
+        constraints=constraints,
         method=method,
         max_evals=max_evals,
         n_initial=n_initial,
@@ -150,6 +186,8 @@ def minimize(
         journal=journal,
         target=target,
         max_time=max_time,
+        patience=patience,
+        cheap_cost=cheap_cost,
         surrogate=surrogate,
         acquisition=acquisition,
         searches=searches,
@@ -157,10 +195,10 @@ def minimize(
         initial_frame=initial_frame,
         min_mesh_size=min_mesh_size,
     )
-    if isinstance(fun, Executable):
-        _check_program(fun, options)
-    form = Form(options.naming, options.outputs.objectives, options.noisy)
-    pool = Workers(fun, workers, executor, form)
+    timeout = None if timeout is None else positive_number("timeout", timeout)
+    form = Form(options.naming, options.outputs.objectives, options.noisy, options.outputs.goal)
+    fun, cheap = prepared(fun, options, timeout), cheap and prepared(cheap, options, timeout)
+    pool = Workers(fun, workers, executor, form, cheap=cheap, timeout=timeout)
     study = Study(options)
 
     def asks_to_stop() -> bool:
@@ -174,7 +212,32 @@ def minimize(
     return Scheduler(study, pool, asks_to_stop, progress).run()
 
 
+def prepared(fun: Any, options: Options, timeout: float | None = None) -> Any:
+    """A program is checked against the problem, and gets the run's `timeout`."""
+    if isinstance(fun, Executable):
+        _check_program(fun, options)
+    elif isinstance(fun, Deck):
+        fun = _bound_deck(fun, options)
+    else:
+        return fun
+    if timeout is not None:
+        fun = copy.copy(fun)
+        fun.program = replace(fun.program, timeout=timeout)
+    return fun
+
+
+def _bound_deck(deck: Deck, options: Options) -> Deck:
+    naming, goal = options.naming, options.outputs.goal
+    if naming.names is None or goal is None:
+        raise ValueError("a Deck works by name: give bounds as a dict, and name the objectives")
+    values = naming.values(middle(options.bounds, naming))
+    examples = {name: naming.choices.get(i, [values[i]]) for i, name in enumerate(naming.names)}
+    return deck.for_run(examples, goal.names)
+
+
 def _check_program(program: Executable, options: Options) -> None:
+    if options.outputs.goal is not None:
+        raise ValueError("an Executable's outputs have no names: drop objectives, or use a Deck")
     if program.n_objectives != (k := options.outputs.objectives):
         raise ValueError(f"n_objectives is {k}, but the Executable's is {program.n_objectives}")
     if type(program) is Executable and (

@@ -11,23 +11,29 @@ from scipy.optimize import OptimizeResult
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax._common.checks import whole_number
+from mads_tgp_jax._common.tables import fields_of, is_frame
 from mads_tgp_jax.api.minimize import Variables, with_defaults
+from mads_tgp_jax.api.observations import is_many, observations, outcome_of, rows_of
 from mads_tgp_jax.api.options import check_options
 from mads_tgp_jax.blackbox.function import read
 from mads_tgp_jax.engine.options import Options
+from mads_tgp_jax.engine.past import observed
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.spec.evaluation import Outcome, Record
-from mads_tgp_jax.spec.rounding import PRINTING, admit_rounded, sizes_at
+from mads_tgp_jax.spec.outputs import complete
+from mads_tgp_jax.spec.rounding import PRINTING, sizes_at
 
 _ROUGH = 1e-2  # of a variable's size: the error of rough rounding
+_IN_THE_ROWS: Any = object()
 
 
 class Optimizer:
     """Ask for points, evaluate them anywhere, and tell the results in any order.
 
     It takes the arguments of `minimize`, except those about calling `fun`: `fun`, `workers`,
-    `executor`, `progress` and `callback`. With a journal, close it or use it in a `with` block.
-    The journal keeps the points that are out, so each step may be a process of its own.
+    `executor`, `timeout`, `cheap`, `progress` and `callback`. With a journal, close it or use it in
+    a `with` block. The journal keeps the points that are out, so each step may be a process of its
+    own.
     """
 
     def __init__(
@@ -36,6 +42,8 @@ class Optimizer:
         bounds: Variables = None,
         **options: Any,
     ) -> None:
+        if options.keys() & {"cheap", "cheap_cost"}:
+            raise TypeError("ask and tell cannot use cheap, a second simulator: call minimize")
         self._study = Study(check_options(**with_defaults({"x0": x0, "bounds": bounds} | options)))
         self._ready: list[Record] = []  # asked for, as by `done`, and not yet handed out
         self._handed_out: set[int] = set()  # ids, in this process
@@ -72,48 +80,70 @@ class Optimizer:
         if self._idle_asks == 2 and study.pending and self._handed_out.isdisjoint(study.pending):
             message = (
                 f"there is nothing to ask until the {len(study.pending)} points that an earlier "
-                "process asked for are told: they are in `pending`"
+                "process asked for are told or cancelled: they are in `pending`"
             )
             warnings.warn(message, UserWarning, stacklevel=2)
         if count is None:
             return study.options.naming.stated(records[0].x) if records else None
         return self._stated(records)
 
-    def tell(self, x: Any, f: Any, c: ArrayLike | None = None, *, error: str | None = None) -> None:
-        """Give one point's result. `f` may also be the pair `(f, c)`.
+    def tell(
+        self,
+        x: Any,
+        f: Any = _IN_THE_ROWS,
+        c: ArrayLike | None = None,
+        *,
+        error: str | None = None,
+        asked: Any = None,
+    ) -> None:
+        """Give a result, or with named outputs a table of them.
 
-        None or NaN for `f` alone is a failure, and `error` is kept as its cause. A point that
-        was never asked for is taken too, and counts against the budget.
+        A point that was never asked for is taken too, on the grid or off it, and counts against
+        the budget. Telling a point again corrects a failure, or fills in what was missing.
+
+        Args:
+            x: The point that was run. With named outputs it may be a list or a frame of points.
+                Without `f` it holds the outputs too, and a row whose outputs are blank stays out.
+            f: The dict of outputs, or a list or a frame of them; or else `f`, or the pair
+                `(f, c)`. None or NaN alone is a failure.
+            error: The cause of a failure.
+            asked: The pending point that this answers, if `x` is not quite that, as when 78 was
+                run for 78.2016. For a table, a list with an entry a row.
         """
-        objectives = self._study.options.outputs.objectives
-        # A lone number beside one objective must not pass for the second of two.
-        c = c if c is None or objectives == 1 else np.ravel(c)
-        outcome = read(f if c is None else (f, c), objectives)
-        point = self._identify(x, outcome)
-        if error is not None:
-            outcome = replace(outcome, error=str(error))
-        if misfit := self._study.misfit(outcome):
-            raise ValueError(misfit)
-        record = self._study.record_for(point)
-        self._ready = [other for other in self._ready if other is not record]
-        record, failure = self._study.receive(record, outcome)
-        self._study.absorb(record)
-        if failure:
-            raise failure
+        results, is_table = self._results(x, f, c)
+        answered = (
+            [None] * len(results) if asked is None else rows_of(asked) if is_table else [asked]
+        )
+        if len(answered) != len(results):
+            raise ValueError(f"asked has {len(answered)} points, for {len(results)} results")
+        if self._study.options.outputs.goal is not None:
+            self._study.absent_outputs().see(own for _, own in results).check(if_misspelt=1)
+        for number, ((point, outcome), original) in enumerate(zip(results, answered, strict=True)):
+            outcome = outcome if error is None else replace(outcome, error=str(error))
+            try:
+                self._tell_one(point, outcome, original, skips_repeats=is_table)
+            except ValueError as failure:
+                if is_table:
+                    failure.add_note(f"The {number} results before this one have been taken.")
+                raise
+
+    def cancel(self, x: Any) -> None:
+        """Give up a pending point, or a list or a frame of them. It costs nothing of the budget."""
+        is_list = is_many(x) or (fields_of(x) is None and np.ndim(x) == 2)
+        records = [self._pending_at("x", own) for own in (rows_of(x) if is_list else [x])]
+        if records:
+            self._study.cancel(list(dict.fromkeys(records)))
 
     @property
     def pending(self) -> Any:
-        """The points asked for and not yet told, also by an earlier process on this journal.
-
-        To give one up, tell it as a failure.
-        """
+        """The points asked for and not yet told, also by an earlier process on this journal."""
         return self._stated(self._out())
 
     @property
     def done(self) -> bool:
         """Whether the budget is spent, or there is no point left to ask for or to tell."""
         study = self._study
-        if study.spent >= study.options.max_evals:
+        if study.spent + 1 > study.options.max_evals:
             return True
         if study.awaited or study.can_ask_again:
             return False
@@ -141,24 +171,115 @@ class Optimizer:
         n = len(self._study.options.bounds.lower)
         return np.reshape([record.x for record in records], (len(records), n))
 
-    def _identify(self, x: Any, outcome: Outcome) -> Point:
-        """The pending point that `x` is, even if it went through a text file, or else `x`."""
+    def _results(self, x: Any, f: Any, c: Any) -> tuple[list[tuple[Point, Outcome]], bool]:
+        """The arguments of `tell`, and whether they are a table."""
         options = self._study.options
-        box, point = options.bounds, np.array(options.naming.vector("x", x), dtype=float, ndmin=1)
-        if point.shape != box.lower.shape or not np.isfinite(point).all():
-            raise ValueError(f"x must be one point of {len(box.lower)} finite numbers, not {x!r}")
-        pending = self._points(self._out())
-        gaps = _gaps(point, pending, options)
-        if (nearest := gaps.min(initial=np.inf)) <= PRINTING:
-            return pending[gaps.argmin()]
+        goal, objectives = options.outputs.goal, options.outputs.objectives
+        if goal is None:
+            if f is _IN_THE_ROWS:
+                raise TypeError("tell needs f, the point's result")
+            # A lone number beside one objective must not pass for the second of two.
+            c = c if c is None or objectives == 1 else np.ravel(c)
+            return [(self._vector("x", x), read(f if c is None else (f, c), objectives))], False
+        if c is not None:
+            raise TypeError(f"with named outputs, tell takes a dict of {goal.names}, and no c")
+        if f is _IN_THE_ROWS:
+            pairs = observations(x, options.naming, goal)
+            return [(self._vector("x", point, True), own) for point, own in pairs], is_many(x)
+        is_table = is_many(x) or (fields_of(x) is None and np.ndim(x) == 2)
+        points, outputs = (rows_of(x), rows_of(f)) if is_table else ([x], [f])
+        if len(points) != len(outputs):
+            raise ValueError(f"there are {len(points)} points, and {len(outputs)} rows of outputs")
+        vectors = [self._vector("x", own, is_row=is_frame(x)) for own in points]
+        return list(zip(vectors, [outcome_of(own, goal) for own in outputs], strict=True)), is_table
+
+    def _vector(self, what: str, x: Any, is_row: bool = False) -> Point:
+        """A frame's row may have other columns, and `observations` gives plain indices."""
+        naming, n = self._study.options.naming, len(self._study.options.bounds.lower)
+        if is_row and isinstance(x, dict):
+            x = {name: value for name, value in x.items() if name in (naming.names or x)}
+        given = x if is_row and isinstance(x, np.ndarray) else naming.vector(what, x)
+        point = np.array(given, dtype=float, ndmin=1)
+        if point.shape != (n,) or not np.isfinite(point := naming.conditions.settle(point)).all():
+            raise ValueError(f"{what} must be one point of {n} finite numbers, not {x!r}")
+        return point
+
+    def _tell_one(self, point: Point, outcome: Outcome, asked: Any, skips_repeats: bool) -> None:
+        """A table may hold the rows that were told before, and those are passed over."""
+        study = self._study
+        if outcome.warning:
+            warnings.warn(outcome.warning, UserWarning, stacklevel=3)
+        outcome = self._judged(point, outcome)
+        if misfit := study.misfit(outcome):
+            raise ValueError(misfit)
+        original = None if asked is None else self._pending_at("asked", asked, skips_repeats)
+        record = self._nearest(point, self._out(), PRINTING)
+        if record is None:
+            earlier = [own for own in study.known + study.records if not own.cheap]
+            if original is None and self._corrects(point, outcome, earlier):
+                return
+            alike = [own for own in earlier if _same_outputs(own.outcome, outcome)]
+            if skips_repeats and original is None and self._nearest(point, alike, PRINTING):
+                return
+            record = self._record_beside_the_pending(point, outcome, original)
+        given_up = [original] if original is not None and original.id != record.id else []
+        remarks = {"cancelled": [own.id for own in given_up]} if given_up else {}
+        self._ready = [other for other in self._ready if other.id != record.id]
+        record, failure = study.receive(record, self._judged(record.x, outcome), **remarks)
+        study.cancel(given_up, is_journaled=True)
+        study.absorb(record)
+        if failure:
+            raise failure
+
+    def _record_beside_the_pending(
+        self, point: Point, outcome: Outcome, original: Record | None
+    ) -> Record:
+        study = self._study
+        if original is not None:
+            return study.record_in_place_of(original, observed(study.options, point))
         self._check_repeat(point, outcome)
-        if nearest <= _ROUGH:
+        if self._nearest(point, self._out(), _ROUGH):
             message = (
                 "x is near a pending point, but is taken as another, and the run still waits "
-                "for that one: tell points as they were asked, or give a granularity"
+                "for that one: cancel it, or next time give it to tell as asked=..."
             )
-            warnings.warn(message, UserWarning, stacklevel=3)
-        return admit_rounded("x", point, options.domain, options.naming)
+            warnings.warn(message, UserWarning, stacklevel=4)
+        return study.record_for(observed(study.options, point))
+
+    def _corrects(self, point: Point, outcome: Outcome, earlier: list[Record]) -> bool:
+        """If an earlier result at `point` lacks what `outcome` has, it is corrected."""
+        options = self._study.options
+        if options.noisy and options.outputs.goal is None:
+            return False  # Each tell is one more observation.
+        flawed = [own for own in earlier if not complete(own.outcome.f, own.outcome.c)]
+        if outcome.failed or (record := self._nearest(point, flawed, PRINTING)) is None:
+            return False
+        before = record.outcome
+        if before.outputs and outcome.outputs:
+            given = {name: own for name, own in outcome.outputs.items() if own == own}
+            outcome = self._judged(record.x, replace(outcome, outputs={**before.outputs, **given}))
+        if _count_of_values(outcome) <= _count_of_values(before):
+            return False
+        self._study.correct(record, replace(outcome, seconds=before.seconds))
+        self._ready = [self._study.pending[own.id] for own in self._ready]
+        return True
+
+    def _judged(self, x: Point, outcome: Outcome) -> Outcome:
+        options = self._study.options
+        if (goal := options.outputs.goal) is None:
+            return outcome
+        return goal.judged(outcome, options.naming.params(x))
+
+    def _pending_at(self, what: str, x: Any, is_row: bool = False) -> Record:
+        """It may have been through a text file."""
+        point = self._vector(what, x, is_row or isinstance(x, dict))
+        if (record := self._nearest(point, self._out(), PRINTING)) is None:
+            raise ValueError(f"{what} = {x} is not a pending point: those are in `pending`")
+        return record
+
+    def _nearest(self, point: Point, records: Sequence[Record], within: float) -> Record | None:
+        gaps = _gaps(point, self._points(records), self._study.options)
+        return records[int(gaps.argmin())] if gaps.min(initial=np.inf) <= within else None
 
     def _check_repeat(self, point: Point, outcome: Outcome) -> None:
         """A script that was killed may tell its file of results a second time."""
@@ -167,14 +288,13 @@ class Optimizer:
         records = records[: self._resumed] if options.noisy else records
         asked = (record for record in records if record.step != "told")
         alike = [record for record in asked if _same_outputs(record.outcome, outcome)]
-        gaps = _gaps(point, self._points(alike), options)
-        if gaps.min(initial=np.inf) > PRINTING:
+        if (repeated := self._nearest(point, alike, PRINTING)) is None:
             return
-        told = f"x = {options.naming.stated(alike[gaps.argmin()].x)} has been told already"
+        told = f"x = {options.naming.stated(repeated.x)} has been told already"
         if not options.noisy:
             raise ValueError(told)
         message = f"{told} with these very outputs: it counts as one more observation"
-        warnings.warn(message, UserWarning, stacklevel=4)
+        warnings.warn(message, UserWarning, stacklevel=5)
 
 
 def _gaps(point: Point, others: Points, options: Options) -> Values:
@@ -183,7 +303,11 @@ def _gaps(point: Point, others: Points, options: Options) -> Values:
     return (np.abs(others - point) / sizes).max(axis=1)
 
 
+def _count_of_values(outcome: Outcome) -> int:
+    return int((~np.isnan(np.append(outcome.f, outcome.c))).sum())
+
+
 def _same_outputs(a: Outcome, b: Outcome) -> bool:
-    return (np.array_equal(a.f, b.f) or (a.failed and b.failed)) and np.array_equal(
+    return (np.array_equal(a.f, b.f, equal_nan=True) or (a.failed and b.failed)) and np.array_equal(
         a.c, b.c, equal_nan=True
     )

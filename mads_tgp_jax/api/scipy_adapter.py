@@ -28,6 +28,7 @@ from mads_tgp_jax.spec.space import SearchSpace
 from mads_tgp_jax.spec.variables import check_bounds, check_starts
 
 _BUDGETS = ("max_evals", "maxfev", "maxfun", "maxiter")
+_ONLY_IN_MINIMIZE = {"equalities", "n_objectives", "objectives", "cheap"}
 
 
 def scipy_method(
@@ -57,8 +58,10 @@ def scipy_method(
     options, starts = _translated(options, tol), check_starts(x0)
     if starts is None:
         raise ValueError("scipy_method needs x0")
-    if isinstance(bounds, Mapping) or "equalities" in options or "n_objectives" in options:
-        raise ValueError("for names, equalities=[...] or n_objectives, call mt.minimize itself")
+    if isinstance(bounds, Mapping) or options.keys() & _ONLY_IN_MINIMIZE:
+        raise ValueError(
+            "for names, equalities=[...], n_objectives or cheap, call mt.minimize itself"
+        )
     n = starts.shape[1]
     bounds = _for_each_variable(bounds, n)
     box, naming = check_bounds(bounds, options.get("granularity"), starts)

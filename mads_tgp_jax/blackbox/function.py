@@ -1,13 +1,16 @@
 """Calling the user's function, and reading what it returned."""
 
+import contextlib
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
+from mads_tgp_jax._common.tables import fields_of
 from mads_tgp_jax.spec.evaluation import Outcome
+from mads_tgp_jax.spec.goal import Goal
 from mads_tgp_jax.spec.outputs import MISSING_SIZE, names_of, row_of, without_missing
 
 Blackbox: TypeAlias = Callable[[Any], Any]
@@ -21,7 +24,7 @@ class UnreadableError(TypeError):
     """`fun` returned something that is not `f` or `(f, c)`."""
 
 
-def call(fun: Blackbox, point: Any, objectives: int = 1) -> Outcome:
+def call(fun: Blackbox, point: Any, objectives: int = 1, goal: Goal | None = None) -> Outcome:
     try:
         returned = fun(point)
     except SimulationError as error:
@@ -29,7 +32,7 @@ def call(fun: Blackbox, point: Any, objectives: int = 1) -> Outcome:
     except Exception as error:
         return Outcome(error=f"{type(error).__name__}: {error}", exception=error)
     try:
-        return read(returned, objectives)
+        return read(returned, objectives) if goal is None else read_named(returned, goal)
     except UnreadableError as error:
         return Outcome(error=str(error), exception=error)
 
@@ -38,6 +41,11 @@ def read(returned: Any, objectives: int = 1) -> Outcome:
     """Interpret `f` or `(f, c)`. With several `objectives`, `f` is a sequence."""
     if returned is None:
         return Outcome(error="fun returned None")
+    if isinstance(returned, Mapping):
+        raise UnreadableError(
+            f"the outputs have the names {reprlib.repr(list(returned))}: say which to optimize, "
+            "as in objectives={'lift': 'max'}"
+        )
     try:
         f, c = (_one_objective if objectives == 1 else _several)(returned, objectives)
         values = np.concatenate([f, _numbers(() if c is None else c)])
@@ -54,6 +62,30 @@ def read(returned: Any, objectives: int = 1) -> Outcome:
     causes = [f"{names[i]} is {values[i]:g}" for i in np.flatnonzero(missing)]
     cause = "missing: " + ", ".join(causes) if causes else None
     return Outcome(error=cause) if missing.all() else Outcome(f, c, cause)
+
+
+def read_named(returned: Any, goal: Goal) -> Outcome:
+    """Interpret outputs by name, for `Goal.judged`. Text is kept, if the goal does not name it."""
+    if returned is None or (isinstance(returned, float) and np.isnan(returned)):
+        return Outcome(error=f"fun returned {returned}")
+    given = fields_of(returned)
+    if given is None and len(goal.names) == 1:
+        given = {goal.names[0]: returned}
+    if given is None:
+        raise UnreadableError(
+            f"fun must return a dict with {goal.names}; it returned {reprlib.repr(returned)}"
+        )
+    outputs: dict[str, float | str] = {}
+    for name, value in given.items():
+        with contextlib.suppress(TypeError, ValueError, OverflowError):
+            outputs[str(name)] = float(_numbers(value).reshape(()))
+        if name in goal.names and name not in outputs:
+            raise UnreadableError(f"the output {name!r} is {reprlib.repr(value)}, not a number")
+        if isinstance(value, str):
+            outputs[str(name)] = value
+    dropped = [name for name in given if str(name) not in outputs]
+    warning = f"only numbers and text are recorded, and so not {dropped}" if dropped else None
+    return Outcome(outputs=outputs, warning=warning)
 
 
 def _one_objective(returned: Any, _: int) -> tuple[Any, Any]:

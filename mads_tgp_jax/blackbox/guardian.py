@@ -118,11 +118,17 @@ def _guard() -> None:
 
 
 def _started_on(path: str) -> list[int]:
-    """If the run was killed before it could tell the pid, the last argument shows the program."""
+    """If the run was killed before it could tell the pid, the program is known by `path`.
+
+    That is its last argument, or the folder in which a deck runs.
+    """
     import psutil
 
-    processes = psutil.process_iter(["cmdline"])
-    return [process.pid for process in processes if (process.info["cmdline"] or [""])[-1] == path]
+    return [
+        process.pid
+        for process in psutil.process_iter(["cmdline", "cwd"])
+        if path in ((process.info["cmdline"] or [""])[-1], process.info["cwd"])
+    ]
 
 
 if __name__ == "__main__":

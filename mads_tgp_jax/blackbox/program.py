@@ -1,6 +1,7 @@
 """Running a simulator program on a file of points."""
 
 import codecs
+import math
 import os
 import shutil
 import signal
@@ -12,7 +13,7 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from mads_tgp_jax.blackbox import guardian
@@ -26,6 +27,7 @@ _KEPT_CHARACTERS = 500
 _STOP_CODES = {code for number in (1, 2, 15) for code in (-number, 128 + number)}
 _NOT_SHELL_SCRIPTS = (".bat", ".jl", ".js", ".m", ".pl", ".ps1", ".py", ".r", ".rb")
 _GRACE_SECONDS = 0.5
+_WATCH_SECONDS = 0.05  # between two looks at how much a program has printed
 _NEVER_STARTED = "the run ended before it started"
 _running: dict["_Call", "Program"] = {}
 _aborts: WeakKeyDictionary["Program", int] = WeakKeyDictionary()  # how often each was aborted
@@ -103,24 +105,59 @@ class Program:
             tempfile.TemporaryFile(dir=path.parent) as out,
             tempfile.TemporaryFile(dir=path.parent) as err,
         ):
-            call = _Call(str(path))
+            return self.execute([*self.command, str(path)], str(path), out, err, aborts)
+
+    def execute(
+        self,
+        command: list[str],
+        name: str,
+        out: IO[bytes],
+        err: IO[bytes],
+        aborts: int,
+        most_bytes: int | None = None,
+        **options: Any,
+    ) -> Printed:
+        """`name` is the call's input file or its folder, and `options` are those of `Popen`."""
+        call, files = _Call(name), (out, err)
+        try:
+            with _starting:
+                if self.aborts != aborts:
+                    return Printed("", "", _NEVER_STARTED)
+                _running[call] = self
+            options["env"] = {**os.environ, **self.environment} if self.environment else None
+            options.setdefault("stdin", subprocess.DEVNULL)
+            process = call.start(command, stdout=out, stderr=err, **options)
+            cause = self._wait(process, files, most_bytes) if process else _NEVER_STARTED
+        finally:
+            call.end()  # After a timeout or Ctrl-C, it is still running.
+            _running.pop(call, None)
+            guardian.release(call.path)
+        if most_bytes is not None and _size(files) > most_bytes:
+            for file in files:
+                file.truncate(min(_size([file]), most_bytes))
+            return Printed("", "", f"it printed over {most_bytes >> 20} MB")
+        for file in files:
+            file.seek(0)
+        return Printed(decode(out.read()), decode(err.read()), cause)
+
+    def _wait(
+        self, process: subprocess.Popen[bytes], files: Sequence[IO[bytes]], most_bytes: int | None
+    ) -> str | None:
+        """The cause of a failure. It also stops waiting once the files are too large."""
+        deadline = time.monotonic() + (self.timeout or math.inf)
+        while most_bytes is None or _size(files) <= most_bytes:
+            left = deadline - time.monotonic()
+            pause = left if most_bytes is None else min(left, _WATCH_SECONDS)
             try:
-                with _starting:
-                    if self.aborts != aborts:
-                        return Printed("", "", _NEVER_STARTED)
-                    _running[call] = self
-                environment = {**os.environ, **self.environment} if self.environment else None
-                process = call.start(self.command, stdout=out, stderr=err, env=environment)
-                cause = _cause(process.wait(self.timeout)) if process else _NEVER_STARTED
+                return _cause(process.wait(None if pause == math.inf else pause))
             except subprocess.TimeoutExpired:
-                cause = f"timed out after {self.timeout:g} s"
-            finally:
-                call.end()  # After a timeout or Ctrl-C, it is still running.
-                _running.pop(call, None)
-                guardian.release(call.path)
-            out.seek(0)
-            err.seek(0)
-            return Printed(decode(out.read()), decode(err.read()), cause)
+                if pause == left:
+                    return f"timed out after {self.timeout:g} s"
+        return None
+
+
+def _size(files: Sequence[IO[bytes]]) -> int:
+    return sum(os.fstat(file.fileno()).st_size for file in files)
 
 
 class _Call:
@@ -164,9 +201,7 @@ class _Call:
             if self._has_ended:
                 return
             guardian.watch(self.path)
-            self._process = subprocess.Popen(
-                [*command, self.path], stdin=subprocess.DEVNULL, start_new_session=True, **options
-            )
+            self._process = subprocess.Popen(command, start_new_session=True, **options)
             guardian.watch(self.path, self._process.pid)
 
 
@@ -184,10 +219,10 @@ def resolve(command: Word | Sequence[Word]) -> list[str]:
     if found is None:
         hint = "; give arguments as a list, as in ['python3', 'bb.py']" if " " in program else ""
         raise FileNotFoundError(f"no program {program!r} was found{hint}")
-    return [*_shell_for(found), os.path.abspath(found), *arguments]
+    return [*shell_for(found), os.path.abspath(found), *arguments]
 
 
-def _shell_for(program: str) -> list[str]:
+def shell_for(program: str) -> list[str]:
     """A script without a #! line runs under sh, as a shell would run it. Others need nothing."""
     if os.name != "posix" or not os.access(program, os.R_OK):
         return []

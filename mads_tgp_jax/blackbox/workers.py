@@ -1,11 +1,8 @@
 """Where evaluations run: here, in threads, in processes of our own, or on the user's executor."""
 
 import io
-import os
 import pickle
 import random
-import signal
-import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -18,15 +15,16 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Points
 from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax._common.executors import as_executor, capacity
+from mads_tgp_jax.blackbox.decks.deck import Deck
 from mads_tgp_jax.blackbox.executable import Executable
 from mads_tgp_jax.blackbox.function import Blackbox, call
+from mads_tgp_jax.blackbox.processes import Processes
 from mads_tgp_jax.spec.evaluation import Outcome
+from mads_tgp_jax.spec.goal import Goal
 from mads_tgp_jax.spec.naming import Naming
 
 # What loky and Dask raise when an evaluation takes its worker down.
 _CRASHES = ("TerminatedWorkerError", "KilledWorker")
-# Those that end a run in good order. Windows has no SIGHUP.
-STOP_SIGNALS = [s for s in signal.Signals if s.name in ("SIGINT", "SIGTERM", "SIGHUP")]
 
 
 class Form(NamedTuple):
@@ -35,18 +33,35 @@ class Form(NamedTuple):
     naming: Naming = Naming()
     objectives: int = 1
     noisy: bool = False
+    goal: Goal | None = None
 
 
 class Workers:
     """Runs blocks of points, `count` at a time. With no executor, `submit` does the work."""
 
     def __init__(
-        self, fun: Blackbox, count: int | None, executor: Any, form: Form | None = None
+        self,
+        fun: Blackbox,
+        count: int | None,
+        executor: Any,
+        form: Form | None = None,
+        *,
+        cheap: Blackbox | None = None,
+        timeout: float | None = None,
     ) -> None:
-        self._fun, self._task = fun, _Task(fun, form or Form())
-        self.block_size = fun.block_size if isinstance(fun, Executable) else 1
+        """`timeout` is for a Python function. A program has its own."""
+        funs = [fun] if cheap is None else [fun, cheap]
+        self._tasks = [_Task(own, form or Form()) for own in funs]
+        self._programs = [own.program for own in funs if isinstance(own, Executable | Deck)]
+        self.scratches = [own.scratch for own in funs if isinstance(own, Deck)]
+        self.block_size = fun.block_size if isinstance(fun, Executable) and not cheap else 1
         self._own: Executor | None = None
+        has_function = len(self._programs) < len(funs)
         if executor is not None:
+            if timeout is not None and has_function:
+                raise ValueError(
+                    "timeout cannot end a function on your executor: use workers=N in its place"
+                )
             self._executor = as_executor(executor)
             if count is None and not (count := capacity(executor)):
                 raise ValueError(
@@ -54,25 +69,28 @@ class Workers:
                 )
         self.count = whole_number("workers", 1 if count is None else count, 1)
         if executor is None:
-            if self.count > 1 and isinstance(fun, Executable):
-                self._own = ThreadPoolExecutor(self.count)
+            if has_function and (self.count > 1 or timeout is not None):
+                for task in self._tasks:
+                    task.require_portable()
+                self._own = Processes(timeout)
             elif self.count > 1:
-                self._own = _Processes(self._task)
+                self._own = ThreadPoolExecutor(self.count)
             self._executor = self._own
 
-    def submit(self, points: Points) -> Future[list[Outcome]]:
+    def submit(self, points: Points, cheap: bool = False) -> Future[list[Outcome]]:
+        task = self._tasks[cheap]
         if self._executor is not None:
-            return self._executor.submit(self._task, points)
+            return self._executor.submit(task, points)
         future: Future[list[Outcome]] = Future()
-        future.set_result(self._task(points))
+        future.set_result(task(points))
         return future
 
     def close(self, unfinished: list[Future[list[Outcome]]], interrupted: bool = False) -> None:
         for future in unfinished:
             future.cancel()
         # An interrupt may have come after a block was submitted, and before its future was kept.
-        if isinstance(self._fun, Executable) and (unfinished or interrupted):
-            self._fun.program.abort()
+        for program in self._programs if unfinished or interrupted else ():
+            program.abort()
         if self._own is not None:
             self._own.shutdown(wait=False)
 
@@ -93,14 +111,19 @@ class _Task:
     def __init__(self, fun: Blackbox, form: Form, remote: bool = False) -> None:
         self._fun, self._form, self._remote = fun, form, remote
         # A thread may take up its block just after the run has aborted the program.
-        self._aborts = fun.program.aborts if isinstance(fun, Executable) else 0
+        self._aborts = fun.program.aborts if isinstance(fun, Executable | Deck) else 0
 
     def __call__(self, points: Points) -> list[Outcome]:
-        start, fun, (naming, objectives, _) = time.perf_counter(), self._fun, self._form
+        start, fun, (naming, objectives, _, goal) = time.perf_counter(), self._fun, self._form
         if isinstance(fun, Executable):
             outcomes = fun.outcomes([naming.words(x) for x in points], self._aborts)
+        elif isinstance(fun, Deck):  # A template needs a value even for a variable not in use.
+            entries = (zip(naming.names or (), naming.values(x), strict=True) for x in points)
+            outcomes = [fun.outcome(dict(own), self._aborts) for own in entries]
         else:
-            outcomes = [call(fun, naming.stated(x), objectives) for x in points]
+            outcomes = [call(fun, naming.stated(x), objectives, goal) for x in points]
+        if goal is not None:
+            outcomes = list(map(goal.judged, outcomes, map(naming.params, points)))
         seconds = round((time.perf_counter() - start) / len(points), 6)
         return [
             replace(own, seconds=seconds, exception=self._portable(own.exception))
@@ -111,6 +134,15 @@ class _Task:
         pickler = _Reseeding if self._form.noisy else cloudpickle.Pickler
         pickler(file := io.BytesIO()).dump(self._fun)
         return _received, (file.getvalue(), self._form)
+
+    def require_portable(self) -> None:
+        try:
+            self.__reduce__()
+        except Exception as error:
+            raise TypeError(
+                f"fun cannot be sent to another process ({error}): to run it in threads, give "
+                "executor=concurrent.futures.ThreadPoolExecutor(n), and no timeout"
+            ) from error
 
     def _portable(self, exception: Exception | None) -> Exception | None:
         """An exception that cannot travel back must not take the evaluation with it."""
@@ -137,52 +169,3 @@ class _Reseeding(cloudpickle.Pickler):
 
 def _received(pickled: bytes, form: Form) -> _Task:
     return _Task(cloudpickle.loads(pickled), form, remote=True)
-
-
-class _Processes(Executor):
-    """A pool of one for each worker, so that a crash takes no other evaluation with it.
-
-    loky starts fresh interpreters: it neither forks this one nor runs the user's script again.
-    """
-
-    def __init__(self, task: _Task) -> None:
-        try:
-            task.__reduce__()
-        except Exception as error:
-            raise TypeError(
-                f"fun cannot be sent to another process ({error}): to run it in threads, give "
-                "executor=concurrent.futures.ThreadPoolExecutor(n)"
-            ) from error
-        self._latest: dict[Any, Future[Any]] = {}  # each pool's
-
-    def submit(self, function: Any, /, *arguments: Any, **named: Any) -> Future[Any]:
-        import loky
-
-        for pool in [pool for pool, future in self._latest.items() if future.done()]:
-            try:
-                self._latest[pool] = future = pool.submit(function, *arguments)
-            except loky.BrokenProcessPool:
-                del self._latest[pool]
-            else:
-                return future
-        pool = loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),))
-        self._latest[pool] = future = pool.submit(function, *arguments)
-        return future
-
-    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        for pool, future in self._latest.items():
-            pool.shutdown(kill_workers=not future.done())
-
-
-def _serve(parent: int) -> None:
-    """A worker leaves the stop signals to the run, and ends if the run is killed."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    for number in STOP_SIGNALS:
-        if signal.getsignal(number) is not signal.SIG_IGN:
-            signal.signal(number, lambda *_: None)  # Unlike SIG_IGN, children do not inherit this.
-    threading.Thread(target=watch, daemon=True).start()

@@ -10,6 +10,7 @@ import numpy as np
 from mads_tgp_jax.blackbox.printed import plain
 from mads_tgp_jax.blackbox.program import end_of
 from mads_tgp_jax.cli.messages import Exit, notice
+from mads_tgp_jax.cli.problems import check_problem, is_problem_file
 from mads_tgp_jax.engine.signals import StopSignals
 from mads_tgp_jax.nomad.parameters import Parameters
 from mads_tgp_jax.spec.outputs import satisfied
@@ -17,6 +18,8 @@ from mads_tgp_jax.spec.outputs import satisfied
 
 def check(args: argparse.Namespace) -> Exit:
     """evaluate one point, and show how each output was read"""
+    if is_problem_file(args.parameters):
+        return check_problem(args)
     parameters = Parameters(
         args.parameters,
         timeout=args.timeout,

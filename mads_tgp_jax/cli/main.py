@@ -17,6 +17,7 @@ from mads_tgp_jax.cli.demo import demo
 from mads_tgp_jax.cli.messages import EXIT_CODES, Exit, describe, notice
 from mads_tgp_jax.cli.report import report
 from mads_tgp_jax.cli.run import run
+from mads_tgp_jax.cli.suggest import suggest
 from mads_tgp_jax.problems import PROBLEMS
 from mads_tgp_jax.search.methods import DEFAULT_METHOD, METHODS, WITHOUT_JAX
 
@@ -35,8 +36,8 @@ def main(
             warnings.showwarning = lambda message, *details: notice(
                 str(message).replace("noisy=True", "--noisy")
             )
-            if prepare and hasattr(args, "method"):
-                prepare(args.method)
+            if prepare and args.command not in (check, bench):
+                prepare(getattr(args, "method", None) or DEFAULT_METHOD)
             return int(args.command(args))
     except (ValueError, OSError) as error:
         notice(f"error: {describe(error)}")
@@ -72,9 +73,11 @@ def _parser() -> argparse.ArgumentParser:
         own.set_defaults(command=command)
         return own
 
-    runner, checker, demonstrator = add(run), add(check), add(demo)
+    runner, checker, suggester, demonstrator = add(run), add(check), add(suggest), add(demo)
     for own in (runner, checker):
-        own.add_argument("parameters", type=Path, help="a parameter file of NOMAD 3 or 4")
+        own.add_argument(
+            "parameters", type=Path, metavar="FILE", help="a .toml problem file, or NOMAD's"
+        )
         own.add_argument("--timeout", type=_positive, help="end a call after this many seconds")
         own.add_argument(
             "--output-line", choices=ENDS, help="the line to read when several fit the outputs"
@@ -90,20 +93,29 @@ def _parser() -> argparse.ArgumentParser:
         help="write the outputs after x in SOLUTION_FILE, as NOMAD 4 does",
     )
     demonstrator.add_argument("problem", choices=PROBLEMS, type=str.lower)
-    for own in (runner, demonstrator):
-        own.add_argument("--method", choices=METHODS, default=DEFAULT_METHOD, help="the search")
-        own.add_argument("--max-evals", "--budget", type=_at_least(1), help="the budget")
+    suggester.add_argument("problem", type=Path, help="a .toml problem file")
+    suggester.add_argument("sheet", type=Path, help="the experiments so far, as CSV or .xlsx")
+    suggester.add_argument(
+        "-n", "--count", type=_at_least(1), default=1, help="how many rows to suggest"
+    )
+    suggester.add_argument("--append", action="store_true", help="add them to the CSV, or start it")
+    for own in (runner, demonstrator, suggester):
+        own.add_argument("--method", choices=METHODS, help=f"the search ({DEFAULT_METHOD})")
         own.add_argument("--seed", type=_at_least(0), help="the same seed gives the same run")
         own.add_argument("--noisy", action="store_true", help="the outputs vary from call to call")
+    for own in (runner, demonstrator):
+        own.add_argument("--max-evals", "--budget", type=_at_least(1), help="the budget")
         own.add_argument("--json", action="store_true", help="print the result alone, as JSON")
         own.add_argument("--quiet", action="store_true", help="show no progress")
     runner.add_argument("--workers", type=_at_least(1), help="calls to keep in flight")
     demonstrator.add_argument("--journal", type=Path, help="a journal to keep, and to resume from")
+    demonstrator.add_argument("--report", type=Path, help="write the run's report to this .html")
     keeping = runner.add_mutually_exclusive_group()
-    keeping.add_argument("--journal", type=Path, help="in place of PARAMETERS.SEED.journal.jsonl")
+    keeping.add_argument("--journal", type=Path, help="in place of the one beside FILE")
     keeping.add_argument("--no-journal", action="store_true", help="a kill then loses the run")
     reporter = add(report)
-    reporter.add_argument("journal", type=Path, help="the run's journal")
+    reporter.add_argument("journal", type=Path, help="the run's journal, or its problem file")
+    reporter.add_argument("sheet", type=Path, nargs="?", help="a laboratory's, after its problem")
     reporter.add_argument("--output", "-o", type=Path, help="in place of JOURNAL with .html")
     reporter.add_argument("--names", nargs="+", metavar="NAME", help="of the variables, in order")
     timer = add(bench)

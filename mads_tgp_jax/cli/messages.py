@@ -2,14 +2,19 @@
 
 import json
 import sys
+from collections.abc import Mapping
 from enum import IntEnum
+from itertools import compress
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
 from mads_tgp_jax.blackbox.printed import plain
-from mads_tgp_jax.engine.journal_format import stored
+from mads_tgp_jax.engine.journal_format import stored, stored_output
 from mads_tgp_jax.engine.result import GO_ON, Status, with_doubts
+from mads_tgp_jax.spec.naming import shown
 
 EXIT_CODES = (
     "Exit codes: 0 a feasible answer; 1 no feasible point was found, or the problem looks "
@@ -41,36 +46,64 @@ def describe(error: Exception) -> str:
     return str(error)
 
 
-def conclude(result: OptimizeResult, journal: Path | None, as_json: bool) -> Exit:
-    failed = sum(error is not None for error in result.history.error)
+def conclude(
+    result: OptimizeResult, journal: Path | None, as_json: bool, is_nomad: bool = True
+) -> Exit:
+    failed = sum(map(bool, compress(result.history.error, ~result.history.cheap)))
     if as_json:
         summary = {name: stored(result[name]) for name in _NUMBERS if name in result}
         summary |= {name: result[name] for name in ("success", "status", "message", "nfev", "nit")}
         if "front" in result:
             summary["front"] = {name: stored(getattr(result.front, name)) for name in ("x", "f")}
+        summary |= {"params": result.params} if "params" in result else {}
+        if result.get("outputs"):
+            summary["outputs"] = {name: stored_output(own) for name, own in result.outputs.items()}
+        summary |= {"cost": result.cost} if "cost" in result else {}
         print(json.dumps(summary | {"failed": failed, "journal": journal and str(journal)}))
     else:
-        print(_in_the_commands_words(result.message, journal))
-        if result.maxcv >= 0:
+        print(_in_the_commands_words(result.message, journal, is_nomad))
+        if result.get("outputs"):
+            print(_answer(result))
+        elif result.maxcv >= 0:
             fun = with_doubts(result.fun, result.get("fun_std"), " ")
             print(f"f = {fun}" + bool(result.maxcv) * f"  (violation {result.maxcv:g})")
             print("x =", plain(result.x))
         if "front" in result:
             print(len(result.front), "points on the front")
         print(f"{result.nfev} evaluations ({failed} failed) in {result.nit} iterations")
+        if "cost" in result:
+            print(f"{result.history.cheap.sum()} cheap ones too, for a cost of {result.cost:.4g}")
+        if "folder" in result:
+            print("its files:", result.folder)
         if journal:
             print("journal:", journal)
     ending = {Status.INTERRUPTED: Exit.INTERRUPTED, Status.ERROR: Exit.SYSTEM}
     return ending.get(result.status, Exit.OK if result.success else Exit.NO_ANSWER)
 
 
-def _in_the_commands_words(message: str, journal: Path | None) -> str:
+def assignments(values: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {shown(value)}" for name, value in values.items())
+
+
+def _answer(result: OptimizeResult) -> str:
+    """Each output of the goal beside its limits, and then the variables."""
+    goal, values = result.history.goal, result.params | result.outputs
+    doubts = dict(zip(goal.objectives, np.ravel(result.get("fun_std", [])), strict=False))
+    lines = []
+    for name in goal.names:
+        doubt = f" ± {doubts[name]:.2g}" if name in doubts else ""
+        limits = ", ".join(str(limit) for limit in goal.limits if limit.name == name)
+        lines.append(f"{name} = {shown(values[name])}{doubt}" + f"  ({limits})" * bool(limits))
+    return "\n".join([*lines, f"at {assignments(result.params)}"])
+
+
+def _in_the_commands_words(message: str, journal: Path | None, is_nomad: bool) -> str:
     """The library's message, with the command's flags and keywords in place of its arguments."""
     words = {
         GO_ON: "The same command resumes it." if journal else "",
         "max_evals": "--max-evals",
         "equality_tolerance": "--equality-tolerance",
-        "n_initial": "LH_SEARCH",
+        "n_initial": "LH_SEARCH" if is_nomad else "n_initial",
         "Read result.history.error": "Run mads-tgp check",
         "The callback": "MAX_ITERATIONS",
     }

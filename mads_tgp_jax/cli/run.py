@@ -5,26 +5,35 @@ from dataclasses import replace
 
 from mads_tgp_jax.blackbox.workers import Workers
 from mads_tgp_jax.cli.messages import Exit, conclude, describe, notice
+from mads_tgp_jax.cli.problems import is_problem_file, run_problem
 from mads_tgp_jax.engine.scheduler import Scheduler
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.nomad.parameters import Parameters
+from mads_tgp_jax.search.methods import DEFAULT_METHOD
 from mads_tgp_jax.spec.evaluation import Record
 
 
 def run(args: argparse.Namespace) -> Exit:
-    """optimize the program that a NOMAD parameter file describes, or resume that run"""
+    """optimize the program of a problem file or of NOMAD's parameter file, or resume that run"""
+    if is_problem_file(args.parameters):
+        return run_problem(args)
+    args.method = args.method or DEFAULT_METHOD
     names: tuple[str, ...] = ("timeout", "seed", "max_evals", "method", "noisy", "output_line")
     names += ("solution_outputs", "equality_tolerance")
     flags = {name: getattr(args, name) for name in names}
     parameters = Parameters(args.parameters, **flags)
     outputs, journal = parameters.outputs, args.journal or parameters.journal
     journal = None if args.no_journal else journal
-    workers = Workers(parameters.simulator, args.workers or parameters.workers, None)
+    workers = Workers(
+        parameters.simulator, args.workers or parameters.workers, None, cheap=parameters.cheap
+    )
     study = Study(
         replace(parameters.options, journal=str(journal) if journal else None), parameters.identity
     )
     try:
-        outputs.begin(study.records, _solutions(study, study.best))
+        outputs.begin(
+            [own for own in study.records if not own.cheap], _solutions(study, study.best)
+        )
     except BaseException:
         study.close()
         raise
@@ -39,6 +48,8 @@ def run(args: argparse.Namespace) -> Exit:
     def after_each() -> bool:
         nonlocal explained
         record, limit = study.records[-1], parameters.max_iterations
+        if record.cheap:  # NOMAD's files hold only true evaluations.
+            return False
         line = outputs.add(record, _solutions(study, study.best))
         if line and not (args.quiet or args.json):
             print(line, flush=True)

@@ -100,7 +100,8 @@ class Checkpoints:
     def _key(self) -> Any:
         """What the saved barrier depends on, beside the evaluations."""
         outputs = self._options.outputs
-        key = [_LAYOUT, sorted(outputs.unrelaxable), stored_tolerance(outputs.tolerance)]
+        key: list[Any] = [_LAYOUT, sorted(outputs.unrelaxable), stored_tolerance(outputs.tolerance)]
+        key.append(outputs.goal and outputs.goal.stored())
         return [*key, list(outputs.equality_tolerance), self._options.space.free.tolist()]
 
 

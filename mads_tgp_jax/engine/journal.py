@@ -50,13 +50,16 @@ class Journal:
             self._lead = b"\n" * (data[: self._size][-1:] not in (b"", b"\n"))
             if self.contents.version < FORMAT:
                 self._news[MARK] = FORMAT
-            if self.contents.outputs.tolerance != outputs.tolerance:
+            then = self.contents.outputs
+            if outputs.goal is not None and outputs.goal != then.goal:
+                self._news["goal"], then = outputs.goal.stored(), OutputSpec()
+            if then.tolerance != outputs.tolerance:
                 self._news["constraint_tolerance"] = stored_tolerance(outputs.tolerance)
-            if self.contents.outputs.equality_tolerance != outputs.equality_tolerance:
+            if then.equality_tolerance != outputs.equality_tolerance:
                 self._news["equality_tolerance"] = list(outputs.equality_tolerance)
             if self.contents.problem is None:
                 self._write({MARK: FORMAT, "problem": problem})
-                _sync_folder(self._path.parent)
+                sync_folder(self._path.parent)
             else:
                 self._require(problem)
         except BaseException:
@@ -67,14 +70,31 @@ class Journal:
     def closed(self) -> bool:
         return self._file.closed
 
-    def note_limits(self, max_evals: int, target: float) -> None:
+    def note_limits(self, max_evals: int, target: float, cheap_cost: float | None) -> None:
         """So that a reader can tell a finished run. They go out with the next line."""
-        if (max_evals, target) != (self.contents.max_evals, self.contents.target):
+        then, cheap_cost = self.contents, cheap_cost or self.contents.cheap_cost
+        if (max_evals, target, cheap_cost) != (then.max_evals, then.target, then.cheap_cost):
             own = "inf" if target == math.inf else stored(target)
             self._news["limits"] = {"max_evals": max_evals, "target": own}
+            self._news["limits"] |= {"cheap_cost": cheap_cost} if cheap_cost else {}
 
-    def add_result(self, record: Record) -> None:
-        self._write(told_fields(record))
+    def add_goal(self) -> None:
+        """A new goal changes the answer, so it does not wait for another line."""
+        if "goal" in self._news:
+            self._write({})
+            self.converged = False
+
+    def add_known(self, records: Sequence[Record]) -> None:
+        if records:
+            self._write({"known": [told_fields(record) for record in records]})
+            self.converged = False
+
+    def add_cancelled(self, ids: Sequence[int]) -> None:
+        self._write({"cancelled": list(ids)})
+
+    def add_result(self, record: Record, **remarks: Any) -> None:
+        """`remarks` are "corrects" and "cancelled", which must be on disk together with it."""
+        self._write(told_fields(record) | remarks)
         self.converged = False
 
     def add_asked(self, records: Sequence[Record]) -> None:
@@ -149,7 +169,7 @@ class Journal:
                 )
 
 
-def _sync_folder(folder: Path) -> None:
+def sync_folder(folder: Path) -> None:
     """So that a new file's name survives a power cut too. Not every system allows it."""
     with contextlib.suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)

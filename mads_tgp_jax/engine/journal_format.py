@@ -16,6 +16,7 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax.spec.evaluation import Answer, Outcome, Record
+from mads_tgp_jax.spec.goal import read_goal
 from mads_tgp_jax.spec.naming import Naming
 from mads_tgp_jax.spec.outputs import (
     OutputSpec,
@@ -29,7 +30,8 @@ from mads_tgp_jax.spec.outputs import (
 FORMAT = 3
 MARK = "mads_tgp_journal"
 # A header has these fields only if the problem has what they describe.
-OPTIONAL = ("names", "labels", "integers", "log", "equalities", "objectives")
+OPTIONAL: tuple[str, ...] = ("names", "labels", "integers", "log", "conditions")
+OPTIONAL += ("named_outputs", "equalities", "objectives")
 
 
 @dataclass
@@ -41,9 +43,13 @@ class Contents:
     naming: Naming = field(default_factory=Naming)
     outputs: OutputSpec = field(default_factory=OutputSpec)  # with the latest tolerances
     max_evals: int | None = None  # the latest, and so is the next
-    target: float = -math.inf
+    target: float = -math.inf  # with the search's sign
+    cheap_cost: float = 0.0
+    goal_since: int = 0  # how many records came before the latest goal
     records: list[Record] = field(default_factory=list)
+    known: list[Record] = field(default_factory=list)  # evaluated elsewhere
     out: list[Record] = field(default_factory=list)  # asked for, and not told
+    cancelled: list[Record] = field(default_factory=list)  # asked for, and given up
     handed_over: set[int] = field(default_factory=set)  # ids that were out at a proper close
     checkpoint: str | None = None  # the latest
     last_frame: Point | None = None  # if the run converged
@@ -64,24 +70,54 @@ def stored(values: Any) -> Any:
 def asked_fields(record: Record) -> dict[str, Any]:
     """A record without its outcome."""
     fields = {"x": record.x.tolist(), "step": record.step, "iteration": record.iteration}
-    return fields | {"frame": record.frame.tolist(), "id": record.id}
+    fields |= {"frame": record.frame.tolist(), "id": record.id}
+    return fields | ({"cheap": True} if record.cheap else {})
 
 
 def told_fields(record: Record) -> dict[str, Any]:
     outcome = record.outcome
     c = ["-inf" if value == -math.inf else stored(value) for value in outcome.c.tolist()]
     line = {"x": record.x.tolist(), "f": stored(outcome.f), "c": c} | asked_fields(record)
-    optional = {"error": outcome.error, "seconds": outcome.seconds, "printed": outcome.printed}
-    optional |= {"counted": outcome.counted and None}
+    optional: dict[str, Any] = {
+        "error": outcome.error,
+        "seconds": outcome.seconds,
+        "printed": outcome.printed,
+    }
+    optional |= {"counted": outcome.counted and None, "folder": outcome.folder}
+    if outcome.outputs is not None:
+        optional["outputs"] = {name: stored_output(own) for name, own in outcome.outputs.items()}
     return line | {name: value for name, value in optional.items() if value is not None}
+
+
+def stored_output(value: float | str) -> float | str | None:
+    if isinstance(value, str) or math.isfinite(value):
+        return value
+    return None if math.isnan(value) else str(value)
+
+
+def _read_output(value: Any) -> float | str:
+    if isinstance(value, str) and value not in ("inf", "-inf"):
+        return value
+    return math.nan if value is None else float(value)
+
+
+def judged(contents: Contents, spec: OutputSpec) -> Contents:
+    """With `f` and `c` made anew from each record's named outputs, by the goal of `spec`."""
+    if (goal := spec.goal) is None:
+        return contents
+
+    def each(records: list[Record]) -> list[Record]:
+        params = contents.naming.params
+        return [replace(own, outcome=goal.judged(own.outcome, params(own.x))) for own in records]
+
+    return replace(contents, records=each(contents.records), known=each(contents.known))
 
 
 def asked_record(fields: dict[str, Any], n: int) -> Record:
     """Its id is -1 if it has none, as in format 1."""
     x, frame = _vector(fields["x"], n), _vector(fields["frame"], n)
-    return Record(
-        int(fields.get("id", -1)), x, str(fields["step"]), frame, int(fields["iteration"])
-    )
+    number, step, iteration = int(fields.get("id", -1)), fields["step"], int(fields["iteration"])
+    return Record(number, x, str(step), frame, iteration, cheap=bool(fields.get("cheap")))
 
 
 def parse(data: bytes, path: str | os.PathLike[str]) -> Contents:
@@ -112,6 +148,9 @@ def parse(data: bytes, path: str | os.PathLike[str]) -> Contents:
             raise ValueError(
                 f"line {number} of the journal {path} is damaged ({error!r}): mend or delete it"
             ) from None
+    if problem.get("named_outputs") and contents.outputs.goal is None:
+        raise ValueError(f"line 1 of the journal {path} is damaged: it has no goal")
+    contents = judged(contents, contents.outputs)
     _settle(contents, path)
     return contents
 
@@ -145,7 +184,10 @@ def _check_fit(record: Record, contents: Contents) -> None:
         if record.x[i] not in range(len(labels)):
             raise ValueError(f"{record.x[i]} is not the index of a label")
     k = contents.outputs.objectives
-    if not record.outcome.failed and np.shape(record.outcome.f) != (k,) * (k > 1):
+    if contents.outputs.goal is not None:
+        if record.outcome.outputs is None and not record.outcome.failed:
+            raise ValueError("it has no outputs")
+    elif not record.outcome.failed and np.shape(record.outcome.f) != (k,) * (k > 1):
         raise ValueError(f"f must hold {k} objective{'s' * (k > 1)}")
 
 
@@ -153,6 +195,8 @@ def _read_line(fields: dict[str, Any], contents: Contents, n: int, is_header: bo
     contents.version = int(fields.get(MARK, contents.version))
     if is_header:
         contents.naming, contents.outputs = _described(fields["problem"], n)
+    if "goal" in fields:
+        _read_goal(fields["goal"], contents)
     if "constraint_tolerance" in fields:
         tolerance = _tolerance(fields["constraint_tolerance"])
         contents.outputs = replace(contents.outputs, tolerance=tolerance)
@@ -162,17 +206,18 @@ def _read_line(fields: dict[str, Any], contents: Contents, n: int, is_header: bo
     if (limits := fields.get("limits")) is not None:
         contents.max_evals, target = int(limits["max_evals"]), limits["target"]
         contents.target = -math.inf if target is None else float(target)
+        contents.cheap_cost = float(limits.get("cheap_cost", contents.cheap_cost))
     if isinstance(fields.get("checkpoint"), str):
         contents.checkpoint = fields["checkpoint"]
     if is_header:
         return
+    if given_up := {int(number) for number in fields.get("cancelled", ())}:
+        contents.cancelled += [record for record in contents.out if record.id in given_up]
+        contents.out = [record for record in contents.out if record.id not in given_up]
     if "converged" in fields:
         contents.last_frame = _vector(fields["frame"], n)
     elif "estimate" in fields:
-        record, *front = (
-            replace(asked_record(own, n), outcome=_outcome(own))
-            for own in [fields["estimate"], *fields.get("front", [])]
-        )
+        record, *front = (_told(own, n) for own in [fields["estimate"], *fields.get("front", [])])
         deviation = np.array(fields["fun_std"], dtype=float)[()]
         contents.estimate = Answer(record, deviation, float(fields["chance"]), front=front)
     elif "closed" in fields:
@@ -182,16 +227,36 @@ def _read_line(fields: dict[str, Any], contents: Contents, n: int, is_header: bo
         contents.out += asked
         contents.handed_over -= {record.id for record in asked}
         contents.last_frame = None
-    else:
-        record = replace(asked_record(fields, n), outcome=_outcome(fields))
-        _check_fit(record, contents)
-        contents.records.append(record)
+    elif "known" in fields:
+        for record in (known := [_told(own, n) for own in fields["known"]]):
+            _check_fit(record, contents)
+        contents.known = list({record.id: record for record in contents.known + known}.values())
         contents.last_frame = contents.estimate = None
+    elif "x" in fields or not fields.keys() & {"goal", "cancelled"}:
+        _check_fit(record := _told(fields, n), contents)
+        ids = [own.id for own in contents.records] if fields.get("corrects") else []
+        place = ids.index(record.id) if record.id in ids else len(contents.records)
+        contents.records[place : place + 1] = [record]
+        contents.last_frame = contents.estimate = None
+
+
+def _told(fields: dict[str, Any], n: int) -> Record:
+    return replace(asked_record(fields, n), outcome=_outcome(fields))
+
+
+def _read_goal(fields: dict[str, Any], contents: Contents) -> None:
+    """What was concluded under an earlier goal no longer holds."""
+    if (goal := read_goal(fields["objectives"], fields["constraints"])) is None:
+        raise ValueError("the goal has no objective")
+    equalities = check_equalities(goal.equalities, 1e-6)
+    contents.outputs = OutputSpec(objectives=len(goal.objectives), goal=goal, **equalities)
+    contents.goal_since = len(contents.records)
+    contents.last_frame = contents.estimate = None
 
 
 def _settle(contents: Contents, path: str | os.PathLike[str]) -> None:
     """Keep in `out` only the points with no result, and give each record an id of its own."""
-    told = {tuple(record.x.tolist()) for record in contents.records}
+    told = {tuple(record.x.tolist()) for record in contents.records if not record.cheap}
     out, ids = {tuple(r.x.tolist()): r for r in contents.out}, {r.id for r in contents.records}
     contents.out = [
         record
@@ -199,7 +264,7 @@ def _settle(contents: Contents, path: str | os.PathLike[str]) -> None:
         if x not in told or (record.step == "replicate" and record.id not in ids)
     ]
     # Format 1 has no ids, and a line that was copied by hand repeats one.
-    claimed = {record.id for record in contents.records + contents.out}
+    claimed = {record.id for record in contents.records + contents.out + contents.cancelled}
     spare, taken = (i for i in itertools.count() if i not in claimed), set()
     for records in (contents.records, contents.out):
         for i, record in enumerate(records):
@@ -250,6 +315,8 @@ def _outcome(fields: dict[str, Any]) -> Outcome:
         seconds=optional("seconds", float),
         printed=optional("printed", str),
         counted=bool(fields.get("counted", True)),
+        outputs=optional("outputs", lambda own: {k: _read_output(v) for k, v in own.items()}),
+        folder=optional("folder", str),
     )
 
 

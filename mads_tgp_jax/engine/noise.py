@@ -12,6 +12,7 @@ from mads_tgp_jax.engine.leaders import Leaders
 from mads_tgp_jax.mads.state import Estimate, State
 from mads_tgp_jax.search.guard import Guard
 from mads_tgp_jax.spec.evaluation import Answer, Record
+from mads_tgp_jax.spec.goal import Goal
 from mads_tgp_jax.spec.outputs import objective
 from mads_tgp_jax.spec.pareto import compromise
 
@@ -70,8 +71,10 @@ def _slope_of_closest_pairs(points: Points, values: Values) -> float:
 class Estimator:
     """Asks the method for its estimates, once for each number of evaluations."""
 
-    def __init__(self, estimate: Callable[[State], list[Estimate]] | None) -> None:
-        self._estimate, self._guard = estimate, Guard()
+    def __init__(
+        self, estimate: Callable[[State], list[Estimate]] | None, goal: Goal | None
+    ) -> None:
+        self._estimate, self._goal, self._guard = estimate, goal, Guard()
         self._latest: list[Estimate] = []
         self._count = 0  # of the evaluations that those rest on
 
@@ -84,17 +87,19 @@ class Estimator:
         if not self._latest:
             return Answer(leaders.best, front=leaders.front)
         by_id = {record.id: record for record in records}
-        front = [_estimated(by_id[own.evaluation.id or 0], own) for own in self._latest]
+        front = [_estimated(by_id[own.evaluation.id or 0], own, self._goal) for own in self._latest]
         chosen = compromise(np.array([own.objectives for own in self._latest]))
         best = self._latest[chosen]
         deviation = _in_users_shape(best.deviations)
         return Answer(front[chosen], deviation, best.chance, best.feasible, front * best.feasible)
 
 
-def _estimated(record: Record, estimate: Estimate) -> Record:
+def _estimated(record: Record, estimate: Estimate, goal: Goal | None) -> Record:
     # The estimates are in standard form, which is only shifted.
     c = record.outcome.c + (estimate.c - estimate.evaluation.c)[: len(record.outcome.c)]
     outcome = replace(record.outcome, f=_in_users_shape(estimate.objectives), c=c)
+    if goal is not None:
+        outcome = replace(outcome, outputs=goal.outputs_of(outcome))
     return replace(record, outcome=outcome)
 
 

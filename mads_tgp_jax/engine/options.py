@@ -27,16 +27,20 @@ class Options:
     bounds: Box
     naming: Naming
     domain: Domain
+    observable: Domain  # where a result that is told or known may lie
     space: SearchSpace = field(repr=False)
     method: str
     max_evals: int
     n_initial: int
+    is_design_default: bool  # If so, known points take the place of its points.
     outputs: OutputSpec
     noisy: bool
     seed: int | None
     known: Known
     journal: str | None
-    target: float
+    target: float  # with the search's sign
+    patience: float
+    cheap_cost: float | None
     max_time: float
     surrogate: "TreedGP | None"
     acquisition: Callable[..., Any] | None

@@ -3,26 +3,32 @@
 import warnings
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point, Points
-from mads_tgp_jax.engine.journal_format import Contents
+from mads_tgp_jax.engine.journal_format import Contents, told_fields
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.mads.iteration import Mads
 from mads_tgp_jax.spec.evaluation import Outcome, Record
 from mads_tgp_jax.spec.outputs import OutputSpec, SharedTolerance
-from mads_tgp_jax.spec.rounding import admit_rounded
+from mads_tgp_jax.spec.rounding import admit_observed
 
 _SAME_TOLERANCE = 1e-12  # A smaller change, as from 0 to NOMAD's 1e-13, reopens no converged run.
+
+
+def observed(options: Options, x: Point) -> Point:
+    """Raises if no result at `x` can belong to the run."""
+    return admit_observed("x", x, options.domain, options.observable, options.naming)
 
 
 def check_points(options: Options, journaled: Contents) -> None:
     """A journal records neither known constraints nor bounds beyond ±1e20, so check its points."""
     for record in journaled.records + journaled.out:
         try:
-            options.domain.admit("x", record.x)
+            observed(options, record.x)
         except ValueError as error:
             raise ValueError(
                 f"the journal is of another problem: in it, {error}. To use its other points, "
@@ -30,41 +36,66 @@ def check_points(options: Options, journaled: Contents) -> None:
             ) from None
 
 
-def known_records(options: Options, journaled: Sequence[Record], frame: Point) -> list[Record]:
-    """The points evaluated elsewhere that belong to the problem and are not in the journal."""
-    seen = Counter(_identity(options, record.x, record.outcome) for record in journaled)
-    records, outside = [], 0
-    for number, (given, outcome) in enumerate(options.known, 1):
+def known_records(options: Options, journaled: Contents, frame: Point) -> list[Record]:
+    """The points evaluated elsewhere: the journal's, and those given that belong to the problem.
+
+    One that is given again with other values replaces the journal's, unless the run is noisy.
+    """
+    known = {record.id: record for record in journaled.known if _is_observable(options, record.x)}
+    ids = {} if options.noisy else {key(record.x): record.id for record in known.values()}
+    own = [record for record in journaled.records if not record.cheap]
+    seen = Counter(_identity(options, r.x, r.outcome) for r in [*own, *known.values()])
+    last_id, outside = min((record.id for record in journaled.known), default=0), 0
+    for given, outcome in options.known:
         try:
-            x = admit_rounded("x", given, options.domain, options.naming)
+            x = observed(options, given)
         except ValueError:
             outside += 1
             continue
         identity = _identity(options, x, outcome)
-        if not seen[identity]:
-            records.append(Record(-number, x, "known", frame, 0, outcome))
+        if (number := ids.pop(identity, None)) is not None:
+            if not outcome.error or known[number].outcome.error:  # A correction is not undone.
+                known[number] = replace(known[number], outcome=outcome)
+        elif not seen[identity]:
+            last_id -= 1
+            known[last_id] = Record(last_id, x, "known", frame, 0, outcome)
         # Under noise every row is an observation, so each in the journal stands for one row.
         seen[identity] = max(seen[identity] - 1, 0) if options.noisy else 1
     if outside:
         message = (
-            f"{outside} known points are outside the bounds or off the grid, have another label, "
-            "or break known_constraints: left out"
+            f"{outside} known points are outside the bounds, have another label or no whole "
+            "number for an Integer, or break known_constraints: left out"
         )
         warnings.warn(message, UserWarning, stacklevel=5)
-    return records
+    return list(known.values())
+
+
+def unjournaled(known: Sequence[Record], journaled: Contents) -> list[Record]:
+    lines = {record.id: told_fields(record) for record in journaled.known}
+    return [record for record in known if lines.get(record.id) != told_fields(record)]
+
+
+def _is_observable(options: Options, x: Point) -> bool:
+    """The known constraints may have changed since the journal took the point."""
+    try:
+        observed(options, x)
+    except ValueError:
+        return False
+    return True
 
 
 def _identity(options: Options, x: Point, outcome: Outcome) -> bytes:
     return key(np.append(x, outcome.f) if options.noisy else x)
 
 
-def design_so_far(options: Options, asked: Sequence[Record]) -> tuple[int, Points]:
+def design_so_far(options: Options, asked: Sequence[Record], known: int) -> tuple[int, Points]:
     """The size of the initial design, and those of its points that were `asked` for already."""
     n = len(options.bounds.lower)
     if any(record.iteration for record in asked):
         return 0, np.empty((0, n))  # A larger budget does not reopen the design.
     designed = [record.x for record in asked if record.step == "design"]
-    return options.n_initial, np.reshape(designed, (-1, n))
+    remembered = max(known - len(options.known), 0) if options.is_design_default else 0
+    return max(options.n_initial - remembered, 0), np.reshape(designed, (-1, n))
 
 
 def catch_up(mads: Mads, options: Options, journaled: Contents, foreseen: set[int]) -> None:
@@ -76,7 +107,8 @@ def catch_up(mads: Mads, options: Options, journaled: Contents, foreseen: set[in
         iteration, frame = latest.iteration - 1, latest.frame if frame is None else frame
     if frame is None:
         return
-    if _differ(journaled.outputs, options.outputs):
+    is_goal_new = 0 < journaled.goal_since == len(journaled.records)
+    if is_goal_new or _differ(journaled.outputs, options.outputs):
         # The optimum has moved, so the poll starts wide again.
         mads.skip_to(iteration, mads.state.mesh.first_frame, converged=False)
     else:
@@ -86,7 +118,7 @@ def catch_up(mads: Mads, options: Options, journaled: Contents, foreseen: set[in
 
 def _differ(then: OutputSpec, now: OutputSpec) -> bool:
     one, other = then.tolerance, now.tolerance
-    if then.equality_tolerance != now.equality_tolerance:
+    if (then.goal, then.equality_tolerance) != (now.goal, now.equality_tolerance):
         return True
     if isinstance(one, SharedTolerance) or isinstance(other, SharedTolerance):
         return one != other

@@ -12,14 +12,17 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from mads_tgp_jax._common.progress import progress_bar
+from mads_tgp_jax.blackbox.decks.folders import Keeper
 from mads_tgp_jax.blackbox.watch import OutputWatch
 from mads_tgp_jax.blackbox.workers import Workers, outcomes_of
+from mads_tgp_jax.engine.absent import AbsentOutputs
 from mads_tgp_jax.engine.result import Status
 from mads_tgp_jax.engine.signals import StopSignals
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.spec.evaluation import Outcome, Record
 
 _FIRST_CALLS = 20  # If this many first evaluations all raise, fun has a bug.
+_FIRST_CHEAP_CALLS = 10
 
 
 class Scheduler:
@@ -34,7 +37,7 @@ class Scheduler:
     ) -> None:
         """`asks_to_stop` is called after each evaluation."""
         self._study, self._workers, self._asks_to_stop = study, workers, asks_to_stop
-        self._progress = progress
+        self._progress, self._shown = progress, int(study.spent)
         self._running: dict[Future[list[Outcome]], list[Record]] = {}
         # In order of arrival: journaled results, after each call's the list of them, and errors.
         self._arrived: deque[tuple[Record, Outcome] | list[Outcome] | BaseException] = deque()
@@ -45,13 +48,18 @@ class Scheduler:
         self._error: BaseException | None = None
         # A journal with a result in it shows that fun can work.
         self._bug_watch = _BugWatch(0 if study.best else min(_FIRST_CALLS, study.options.max_evals))
+        self._cheap_bug_watch = _BugWatch(_FIRST_CHEAP_CALLS * (not study.calls.cheap), "cheap")
         self._output_watch = OutputWatch(any(not record.outcome.failed for record in study.records))
+        self._absent = AbsentOutputs(study.options.outputs, study.options.naming)
+        self._absent.absent = study.absent_outputs().absent
+        self._keeper = Keeper(workers.scratches)
+        self._keeper.add(study.records)
 
     def run(self) -> OptimizeResult:
         """After a stop or an error, the evaluations in flight finish. Ctrl-C ends them."""
         study = self._study
         study.take_over()
-        counts = {"total": study.options.max_evals, "initial": study.spent, "unit": "eval"}
+        counts = {"total": study.options.max_evals, "initial": self._shown, "unit": "eval"}
         # The handlers stay until the programs in flight are ended, or a signal could orphan them.
         with StopSignals() as signals:
             try:
@@ -61,6 +69,8 @@ class Scheduler:
                     finally:
                         self._stop_listening()
                         self._collect()
+                if self._error is None and self._stop is None:
+                    self._absent.check(1, 1)
             except KeyboardInterrupt:
                 self._stop = Status.INTERRUPTED
             except BaseException as error:  # also sys.exit, in fun or in a signal handler
@@ -68,6 +78,9 @@ class Scheduler:
             finally:
                 self._workers.close(self._unfinished, self._stop is Status.INTERRUPTED)
                 study.close()
+        if self._workers.scratches:
+            answer = study.answer()
+            self._keeper.keep_only([answer.record, *answer.front])
         study.status = Status.ERROR if self._error else self._stop or study.status
         if self._error is None:
             return study.result()
@@ -103,7 +116,7 @@ class Scheduler:
                 self._study.checkpoint()
                 points = np.array([record.x for record in block])
                 with signals.idle():
-                    self._running[future := self._workers.submit(points)] = block
+                    self._running[future := self._workers.submit(points, block[0].cheap)] = block
                 future.add_done_callback(self._receive)
         except Exception as error:
             self._error = error
@@ -143,13 +156,19 @@ class Scheduler:
                     continue
                 record, outcome = arrived
                 self._study.absorb(record)
-                self._report(outcome)
+                self._report(record, outcome)
 
-    def _report(self, outcome: Outcome) -> None:
+    def _report(self, record: Record, outcome: Outcome) -> None:
+        """`outcome` is the record's, with any exception still in it."""
         study = self._study
+        self._keeper.add([record])
+        if not study.options.noisy:  # Under noise, any point may yet turn out to be the answer.
+            self._keeper.keep_only([study.best, *study.leaders.front])
         self._bar.set_postfix_str(_describe(study), refresh=False)
-        self._bar.update(outcome.counted)
-        self._bug_watch.watch(outcome)
+        self._bar.update(int(study.spent) - self._shown)
+        self._shown = int(study.spent)
+        self._absent.see([] if record.cheap else [outcome]).check()
+        (self._cheap_bug_watch if record.cheap else self._bug_watch).watch(outcome)
         if self._asks_to_stop():
             self._stop = self._stop or Status.STOPPED_BY_CALLBACK
 
@@ -165,8 +184,8 @@ class Scheduler:
 class _BugWatch:
     """Watches the first evaluations for a `fun` that never works."""
 
-    def __init__(self, length: int) -> None:
-        self._length = length
+    def __init__(self, length: int, name: str = "fun") -> None:
+        self._length, self._name = length, name
         self._seen = self._failed = self._raised = 0
 
     def watch(self, outcome: Outcome) -> None:
@@ -177,7 +196,8 @@ class _BugWatch:
             return
         if self._raised == self._length and outcome.exception is not None:
             outcome.exception.add_note(
-                f"The first {self._length} evaluations all raised, which suggests a bug in fun. "
+                f"The first {self._length} evaluations all raised, which suggests a bug in "
+                f"{self._name}. "
                 "A journal keeps them as failed, so delete it once the bug is mended. "
                 "If these failures are expected, catch them and return None."
             )
@@ -199,4 +219,5 @@ def _describe(study: Study) -> str:
         return f"none feasible, violation {outputs.largest_violation(best.outcome.c):.3g}"
     if study.leaders.front:
         return f"{len(study.leaders.front)} on the front"
-    return f"best {best.outcome.f:.10g}"
+    name = f" {outputs.goal.objectives[0]}" if outputs.goal else ""
+    return f"best{name} {outputs.signed(best.outcome.f):.10g}"

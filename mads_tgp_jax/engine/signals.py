@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Self
 
-from mads_tgp_jax.blackbox.workers import STOP_SIGNALS
+from mads_tgp_jax.blackbox.processes import STOP_SIGNALS
 
 
 class StopSignals:

@@ -15,7 +15,7 @@ from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax._common.levels import place_of
 from mads_tgp_jax._common.tables import key_for
 from mads_tgp_jax.blackbox.function import read
-from mads_tgp_jax.blackbox.printed import decode
+from mads_tgp_jax.blackbox.printed import text_of
 from mads_tgp_jax.spec.evaluation import Outcome
 from mads_tgp_jax.spec.naming import Naming
 from mads_tgp_jax.spec.outputs import names_of
@@ -24,7 +24,9 @@ _REREAD = re.compile(r"[\s$(.]*\d[\d\s.,:/%)-]*([eE][-+]?\d+)?")
 _WHOLE = re.compile(r"0|[1-9]\d{0,10}")  # It is shown as it was written.
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 _OUTPUT = re.compile(r"f|[fc]\[\d+\]")
-_BESIDE = re.compile(rf"{_OUTPUT.pattern}|feasible|step|seconds|error|")  # columns of no variable
+_BESIDE = re.compile(
+    rf"{_OUTPUT.pattern}|feasible|step|cheap|seconds|error|"
+)  # columns of no variable
 _MISSING = ("", "na", "n/a", "#n/a", "none", "null")
 _FRACTION = re.compile(r"[-+]?\d*[.,]\d+([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 or 1.234
@@ -44,6 +46,10 @@ def as_text(label: Any) -> Any:
     is_reread = _REREAD.fullmatch(label) and not _WHOLE.fullmatch(label)
     # A label's own quote is doubled, or it could not be told from one that was added.
     return f"'{label}" if is_reread or label.startswith("'") else label
+
+
+def label_cell(label: Any) -> str:
+    return str(_cell(as_text(label)))
 
 
 def _cell(value: Any) -> Any:
@@ -70,17 +76,20 @@ def read_csv(
     outputs = sheet.outputs(objectives, variables)
     pairs = []
     for line, row in sheet.rows:
-        x = [
+        if row.get("cheap", "").strip().lower() == "true" and "cheap" not in variables:
+            continue
+        x: Any = [
             sheet.label(row[name], naming.choices[i])
             if i in naming.choices
             else sheet.number(line, name, row[name])
             for i, name in enumerate(variables)
         ]
+        x = naming.conditions.settle(np.array(x, dtype=float))
         if lacking := [name for name, v in zip(variables, x, strict=True) if not np.isfinite(v)]:
             raise ValueError(f"{path}, line {line}: {lacking[0]!r} has no finite value")
         values = [sheet.number(line, name, row[name]) for name in outputs]
         outcome = read((values[:objectives], values[objectives:]), objectives)
-        pairs.append((np.array(x, dtype=float), outcome))
+        pairs.append((x, outcome))
     return pairs
 
 
@@ -136,7 +145,7 @@ class _Sheet:
         return value
 
     def label(self, cell: str, labels: Sequence[Any]) -> int:
-        written = [str(_cell(as_text(label))) for label in labels]
+        written = [label_cell(label) for label in labels]
         if cell in written:
             return written.index(cell)
         text = normalize("NFC", cell.strip())
@@ -157,10 +166,7 @@ class _Sheet:
 
 
 def _text_of(path: str | os.PathLike[str]) -> str:
-    data = Path(path).read_bytes()
-    text = decode(data)
-    is_garbled = "\ufffd" in text and "\ufffd".encode() not in data
-    return data.decode("cp1252", "replace") if is_garbled else text  # as Excel saves it
+    return text_of(Path(path).read_bytes())
 
 
 def _respelled(header: list[str], names: list[str]) -> list[str]:

@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,30 +11,47 @@ from scipy.optimize import OptimizeResult
 
 from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.blackbox.function import UnreadableError
+from mads_tgp_jax.engine.absent import RESULTS_IF_MISSPELT, AbsentOutputs
+from mads_tgp_jax.engine.assembly import new_mads, new_method, problem_of
 from mads_tgp_jax.engine.checkpoint import Checkpoints, UnusableError
 from mads_tgp_jax.engine.history import Log
 from mads_tgp_jax.engine.journal import Journal
-from mads_tgp_jax.engine.journal_format import Contents, stored
+from mads_tgp_jax.engine.journal_format import Contents, judged
 from mads_tgp_jax.engine.leaders import Leaders
 from mads_tgp_jax.engine.noise import LOOKS_NOISY, Estimator, looks_noisy
 from mads_tgp_jax.engine.options import Options
-from mads_tgp_jax.engine.past import catch_up, check_points, design_so_far, known_records
-from mads_tgp_jax.engine.result import Status, make_result
+from mads_tgp_jax.engine.past import (
+    catch_up,
+    check_points,
+    design_so_far,
+    known_records,
+    unjournaled,
+)
+from mads_tgp_jax.engine.patience import Patience
+from mads_tgp_jax.engine.result import Context, Status, make_result
 from mads_tgp_jax.engine.unbounded import FLOOR, runs_away
-from mads_tgp_jax.mads.barrier import Barrier
 from mads_tgp_jax.mads.cache import key
-from mads_tgp_jax.mads.front import Front
-from mads_tgp_jax.mads.iteration import Mads
-from mads_tgp_jax.mads.mesh import Mesh
-from mads_tgp_jax.search.methods import METHODS
-from mads_tgp_jax.search.options import ModelOptions
-from mads_tgp_jax.search.own import OwnSearch
 from mads_tgp_jax.spec.evaluation import Answer, Evaluation, Outcome, Record
-from mads_tgp_jax.spec.outputs import MISSING_SIZE, Standardizer
+from mads_tgp_jax.spec.outputs import Standardizer
 
 _OUTAGE = 20  # This many failures in a row suggest that the simulator itself is broken or down.
 _NOISE_PERIOD = 5  # the fewest evaluations between two looks for noise
 _CALLS_PER_COUNTED = 20  # Ends a run whose program says of every call that it does not count.
+_ROUNDING = 1e-9  # of a sum of costs
+
+
+@dataclass
+class Calls:
+    """How many there have been."""
+
+    all_true: int = 0
+    true: int = 0  # of those that count against the budget
+    cheap: int = 0  # the same
+
+    def count(self, record: Record) -> None:
+        self.all_true += not record.cheap
+        self.true += record.outcome.counted and not record.cheap
+        self.cheap += record.outcome.counted and record.cheap
 
 
 class Study:
@@ -43,39 +60,53 @@ class Study:
     Points pass through a `SearchSpace` here, so MADS and the models see only its coordinates.
     """
 
-    def __init__(self, options: Options, identity: dict[str, Any] | None = None) -> None:
-        """`identity` is what a journal must agree with, beside the variables."""
+    def __init__(
+        self,
+        options: Options,
+        identity: dict[str, Any] | None = None,
+        past: Contents | None = None,
+    ) -> None:
+        """`identity` is what a journal must agree with, beside the variables.
+
+        `past` takes the place of a journal, for a run whose record is kept elsewhere.
+        """
         self.options, self._began = options, time.monotonic()
         self._space = options.space
         self.status = Status.RUNNING
-        self.leaders = Leaders(options.outputs)
-        self.records: list[Record] = []
+        self.known: list[Record] = []
         self.pending: dict[int, Record] = {}  # by id
         # The pending ids of an `Optimizer` that was never closed. Nobody may be working on them.
         self.abandoned: set[int] = set()
         self._unsent: list[Record] = []  # proposed by an earlier process, and to be asked first
-        self._standard, self._checkpoints = Standardizer(options.outputs), Checkpoints(options)
-        self.spent = self._failed_in_a_row = 0
-        self._log = Log(len(options.bounds.lower), options.naming, options.outputs)
-        self._told: set[bytes] = set()
+        self._cancelled: list[Record] = []
         self._n_constraints: int | None = None
         self._next_id = 0
         self._journal: Journal | None = None
-        self._known: list[Record] = []
+        self._cheap_cost = options.cheap_cost or 0.0
         self._watches_noise, self._has_news = not options.noisy, False
-        self._mads = self._new_mads()
         for _, outcome in options.known:
             if misfit := self.misfit(outcome):
                 raise ValueError(f"among the known points, {misfit}")
+        self._forget()  # A bad model is refused before the journal is touched.
         try:
             if options.journal is not None:
-                problem = self._problem() | (identity or {})
-                self._journal = Journal(options.journal, problem, options.outputs)
-                self._journal.note_limits(options.max_evals, options.target)
-            self._start(self._journal.contents if self._journal else Contents())
+                past = self._open_journal(options.journal, identity or {})
+            self._start(past := past or Contents())
+            if self._journal is not None:
+                self._journal.add_goal()
+                self._journal.add_known(unjournaled(self.known, past))
         except BaseException:
             self.close()
             raise
+
+    @property
+    def spent(self) -> float:
+        """In true calls."""
+        return (
+            self.calls.true + self._cheap_cost * self.calls.cheap
+            if self.calls.cheap
+            else self.calls.true
+        )
 
     @property
     def best(self) -> Record | None:
@@ -83,7 +114,7 @@ class Study:
 
     def ask(self) -> Record | None:
         """None if the run is over, or cannot go on until a pending point is told."""
-        reason = self._reason_to_stop(len(self.pending))
+        reason = self._reason_to_stop(self._cost_out)
         record = None if reason else self._unsent.pop(0) if self._unsent else self._propose()
         if record is None and self.can_ask_again:
             record = self.pending[min(self.abandoned)]
@@ -106,6 +137,10 @@ class Study:
         """Whether `ask` will give an abandoned point once more, when it has no new one."""
         return bool(self.abandoned) and not self._reason_to_stop(self.awaited)
 
+    @property
+    def _cost_out(self) -> float:
+        return sum(self._cheap_cost if record.cheap else 1 for record in self.pending.values())
+
     def take_over(self) -> None:
         """Ask first for the points that an earlier process left out, rather than wait for them."""
         self._unsent = [*self.pending.values(), *self._unsent]
@@ -117,7 +152,7 @@ class Study:
         """Call it after asking for points. The journal's next line may then hold the state."""
         if self._journal is None:
             return
-        is_last = self._reason_to_stop(len(self.pending)) is not None
+        is_last = self._reason_to_stop(self._cost_out) is not None
         if self._checkpoints.is_due() or is_last:
             pending = [*self.pending.values(), *self._unsent]
             if made := self._checkpoints.make(self._mads, pending):
@@ -138,12 +173,47 @@ class Study:
             raise ValueError(f"x = {self.options.naming.stated(x)} has been told already")
         return self._new_record(x, "told", self._mads.frame_for(self._space.inward(x)), 0)
 
-    def receive(self, record: Record, outcome: Outcome) -> tuple[Record, Exception | None]:
+    def record_in_place_of(self, asked: Record, x: Point) -> Record:
+        """For a result at `x`, which was run when `asked` should have been."""
+        record = self.record_for(x)
+        is_new = record.step == "told"
+        return replace(record, step=asked.step, iteration=asked.iteration) if is_new else record
+
+    def cancel(self, records: Sequence[Record], is_journaled: bool = False) -> None:
+        """Stop waiting for these pending points. They cost nothing, and are not asked again."""
+        if self._journal is not None and not is_journaled:
+            self._journal.add_cancelled([record.id for record in records])
+        for record in records:
+            self._cancelled.append(self.pending.pop(record.id))
+            self.abandoned.discard(record.id)
+            self._mads.state.cache.give_up(self._space.inward(record.x))
+
+    def correct(self, record: Record, outcome: Outcome) -> None:
+        """Replace a result. The searches have acted on the old one, so they start afresh."""
+        record = replace(record, outcome=outcome)
+        if self._journal is not None and record.id < 0:
+            self._journal.add_known([record])
+        elif self._journal is not None:
+            self._journal.add_result(record, corrects=True)
+        records, known = (
+            [record if own.id == record.id else own for own in each]
+            for each in (self.records, self.known)
+        )
+        past = Contents(outputs=self.options.outputs, records=records, known=known)
+        past.out, past.cancelled = list(self.pending.values()), self._cancelled
+        past.handed_over = self.pending.keys() - self.abandoned
+        self.options, self._has_news = replace(self.options, known=()), True
+        self._forget()
+        self._start(past)
+
+    def receive(
+        self, record: Record, outcome: Outcome, **remarks: Any
+    ) -> tuple[Record, Exception | None]:
         """The first half of a tell: check the result and journal it. Give the record to `absorb`.
 
         Another thread may call it during `ask`, but only one at a time. It returns any error,
         since the result must be kept either way. One that does not fit the problem is kept as
-        failed, but not in the journal.
+        failed, but not in the journal. `remarks` are those of `Journal.add_result`.
         """
         error: Exception | None = None
         if isinstance(outcome.exception, UnreadableError):
@@ -155,7 +225,7 @@ class Study:
         record = replace(record, outcome=replace(outcome, exception=None))
         if self._journal is not None and error is None:
             try:
-                self._journal.add_result(record)
+                self._journal.add_result(record, **remarks)
             except (OSError, ValueError) as failure:
                 error = failure
         return record, error
@@ -167,17 +237,24 @@ class Study:
         self._has_news = True
         self._unsent = [other for other in self._unsent if other.id != record.id]
         self._keep(record)
-        self._mads.tell(self._consider(record), self._space.searched(record.frame))
+        self._tell(record, self._consider(record))
+        if record.cheap:
+            return
         if self.best and self._failed_in_a_row == _OUTAGE:
             warnings.warn(self._outage(), UserWarning, stacklevel=3)
-        count = len(self.records)
+        count = self.calls.all_true
         is_due = self._watches_noise and count % max(_NOISE_PERIOD, count // 100) == 0
         if is_due and looks_noisy(self._mads.state):
             self._watches_noise = False
             warnings.warn(LOOKS_NOISY, UserWarning, stacklevel=3)
 
     def answer(self) -> Answer:
-        return self._estimator.answer(self._mads.state, self._known + self.records, self.leaders)
+        return self._estimator.answer(self._mads.state, self.known + self.records, self.leaders)
+
+    def absent_outputs(self) -> AbsentOutputs:
+        """Those of the goal that no result of the true simulator has had."""
+        absent = AbsentOutputs(self.options.outputs, self.options.naming)
+        return absent.see(r.outcome for r in self.known + self.records if not r.cheap)
 
     def update_status(self) -> None:
         """Notice a reason to stop, without asking for a point."""
@@ -187,8 +264,9 @@ class Study:
     def result(self) -> OptimizeResult:
         history, iterations = self._log.history(), self._mads.state.iteration
         status, frame = self.status, self._space.frame(self._mads.state.mesh.first_frame)
-        ended = status in (Status.CONVERGED, Status.BUDGET_SPENT, Status.TIME_SPENT)
-        if ended and self.best and runs_away(self.best, self.records, self.options, frame):
+        true = [record for record in self.records if not record.cheap]
+        ended = status in (Status.CONVERGED, Status.BUDGET_SPENT, Status.TIME_SPENT, Status.STALLED)
+        if ended and self.best and runs_away(self.best, true, self.options, frame):
             status = Status.UNBOUNDED
         answer = self.answer()
         result = make_result(
@@ -201,7 +279,12 @@ class Study:
             places = {record.id: row for row, record in enumerate(self.records)}
             rows = np.array([places.get(record.id, -1) for record in answer.front])
             result["front"] = (replace(log, rows=rows) if len(log) else history).front
-        return result.with_model(self.options.surrogate, self._space.free)
+        if self.calls.cheap or self.options.cheap_cost:
+            result["cost"] = float(self.spent)
+        context = Context(
+            problem_of(self.options), self.known + self.records, answer, self.options.noisy
+        )
+        return result.with_context(context, self.options.surrogate, self._space.free)
 
     def close(self, handed_over: Sequence[int] = ()) -> None:
         """`handed_over` has the ids of points whose results a later process is to wait for."""
@@ -216,106 +299,114 @@ class Study:
             self._journal.close(handed_over)
 
     def _propose(self) -> Record | None:
+        state = self._mads.state
+        state.budget_left = self.options.max_evals - self.spent - self._cost_out
         if (trial := self._mads.ask()) is None:
             return None
-        state, x = self._mads.state, self._space.outward(trial.x)
+        x = self._space.outward(trial.x)
         iteration = 0 if trial.step in ("x0", "design") else state.iteration + 1
-        return self._new_record(x, trial.step, state.mesh.frame, iteration)
+        record = self._new_record(x, trial.step, state.mesh.frame, iteration)
+        return replace(record, cheap=trial.cheap)
 
     def _outage(self) -> str:
         """What to say if the latest failures look like a simulator that is broken or down."""
         count, text = self._failed_in_a_row, ""
         if self.best and count >= _OUTAGE:
-            cause = self.records[-1].outcome.error
+            cause = next(r.outcome.error for r in reversed(self.records) if not r.cheap)
             text = f"The last {count} evaluations all failed (the last: {cause}). "
-        if self._journal and (text or 0 < count == len(self.records)):
+        if self._journal and (text or 0 < count == self.calls.all_true):
             text += (
                 f"The journal's last {count} evaluations are failures, which are never redone: if "
                 "the simulator was at fault, stop the run and delete their lines."
             )
         return text.rstrip()
 
-    def _new_mads(self) -> Mads:
-        options, space, free = self.options, self._space, self._space.free
-        x0 = space.inward(options.starts[0]) if len(options.starts) else None
-        mesh = Mesh.initial(space.box, x0, options.initial_frame[free])
-        n, outputs = int(free.sum()), options.outputs
-        own = tuple(
-            OwnSearch(search, space, options.naming, options.search_points)
-            for search in options.searches
-        )
-        models = ModelOptions(
-            n,
-            options.surrogate,
-            options.search_points,
-            options.acquisition,
-            own,
-            options.noisy,
-            bool(space.box.levels),
-            bool(outputs.equalities),
-            outputs.objectives,
-        )
-        method = METHODS[options.method](models)
-        self._estimator = Estimator(method.estimate if free.any() else None)
-        self.rehearse = method.rehearse if free.any() else None
-        rng = np.random.default_rng(options.seed)
-        sizes = options.stopping_sizes and options.stopping_sizes.only(free)
-        barrier = (Front if outputs.objectives > 1 else Barrier)(
-            outputs.unrelaxable, outputs.equalities
-        )
-        return Mads(mesh, space.domain, method, barrier, options.min_mesh_size, rng, sizes)
-
-    def _problem(self) -> dict[str, Any]:
-        box = self.options.bounds
-        # Stored journals have null for these, whether or not they stood for "no bound".
-        lower = np.where(box.lower <= -MISSING_SIZE, -np.inf, box.lower)
-        upper = np.where(box.upper >= MISSING_SIZE, np.inf, box.upper)
-        sides = {"lower": lower, "upper": upper, "granularity": box.unit * box.granular}
-        problem, outputs = {name: stored(own) for name, own in sides.items()}, self.options.outputs
-        problem |= {"equalities": list(outputs.equalities)} if outputs.equalities else {}
-        problem |= {"objectives": outputs.objectives} if outputs.objectives > 1 else {}
-        return problem | self.options.naming.stored()
-
     def _start(self, journaled: Contents) -> None:
         """Take in the journal and the known points. Nothing is proposed or fitted again."""
-        space = self._space
-        check_points(self.options, journaled)
-        for record in journaled.records:
+        options, space = self.options, self._space
+        check_points(options, journaled)
+        self.known = known_records(options, journaled, space.frame(self._mads.state.mesh.frame))
+        for record in journaled.records + self.known:
             if misfit := self.misfit(record.outcome):
                 raise ValueError(f"the journal is of another problem: in it, {misfit}")
+        past, is_goal_new = [], journaled.outputs.goal != options.outputs.goal
+        for record in self.known:
+            past.append((record, self._consider(record)))
+        for count, record in enumerate(journaled.records, 1):
             self._keep(record)
-        frame = space.frame(self._mads.state.mesh.frame)
-        known = self._known = known_records(self.options, self.records, frame)
-        past = [(record, self._consider(record)) for record in known + self.records]
+            past.append((record, self._consider(record)))
+            if is_goal_new or count <= journaled.goal_since:  # Patience starts anew with a goal.
+                self._patience.idle = 0
         if outage := self._outage():
             warnings.warn(outage, UserWarning, stacklevel=4)
+        true = [(record, evaluation) for record, evaluation in past if not record.cheap]
         try:
-            had, proposed = self._checkpoints.restore(journaled.checkpoint, self._mads, past)
+            had, proposed = self._checkpoints.restore(journaled.checkpoint, self._mads, true)
         except UnusableError:
-            self._mads, had, proposed = self._new_mads(), set(), []
+            self._new_mads()
+            had, proposed = set(), []
         for record, evaluation in past:
             if record.id not in had:
-                self._mads.tell(evaluation, space.searched(record.frame))
-        catch_up(self._mads, self.options, journaled, had | {record.id for record in proposed})
+                self._tell(record, evaluation)
+        foreseen = had | {r.id for r in proposed} | {r.id for r in self.records if r.cheap}
+        catch_up(self._mads, options, journaled, foreseen)
         self._reserve(journaled, proposed)
-        asked = [*self.records, *self.pending.values(), *self._unsent]
+        asked = [*self.records, *self.pending.values(), *self._unsent, *self._cancelled]
         self._next_id = max((record.id + 1 for record in asked + journaled.out), default=0)
-        starts = space.inward(self.options.starts) if space.free.any() else np.empty((1, 0))
-        n_initial, designed = design_so_far(self.options, asked)
+        starts = space.inward(options.starts) if space.free.any() else np.empty((1, 0))
+        n_initial, designed = design_so_far(options, asked, len(self.known))
         self._mads.start(starts, n_initial, space.inward(designed))
+
+    def _forget(self) -> None:
+        """All that follows from the results."""
+        options = self.options
+        self.leaders, self._patience = Leaders(options.outputs), Patience(options.outputs)
+        self.records: list[Record] = []
+        self.calls = Calls()
+        # The cheap simulator's outputs may have other sizes, so it has its own stand-ins.
+        self._standard = {cheap: Standardizer(options.outputs) for cheap in (False, True)}
+        self._checkpoints = Checkpoints(options)
+        self._failed_in_a_row = 0
+        self._log = Log(len(options.bounds.lower), options.naming, options.outputs)
+        self._told: set[bytes] = set()
+        self._new_mads()
+
+    def _new_mads(self) -> None:
+        method, has_variables = new_method(self.options), self._space.free.any()
+        self._mads = new_mads(self.options, method)
+        estimate = method.estimate if has_variables else None
+        self._estimator = Estimator(estimate, self.options.outputs.goal)
+        self.rehearse = method.rehearse if has_variables else None
+
+    def _open_journal(self, path: str, identity: dict[str, Any]) -> Contents:
+        options = self.options
+        self._journal = Journal(path, problem_of(options) | identity, options.outputs)
+        self._journal.note_limits(options.max_evals, options.target, options.cheap_cost)
+        journaled = judged(self._journal.contents, options.outputs)
+        self._cheap_cost = options.cheap_cost or journaled.cheap_cost
+        # A name that is new to the goal must be among the outputs that the journal holds.
+        then = journaled.outputs.goal
+        absent = AbsentOutputs(options.outputs, options.naming)
+        absent.see(record.outcome for record in journaled.records + journaled.known)
+        is_new = then is not None and not set(absent.absent) <= set(then.names)
+        absent.check(*((1, 1) if is_new else (RESULTS_IF_MISSPELT, np.inf)))
+        return journaled
 
     def _reserve(self, journaled: Contents, proposed: list[Record]) -> None:
         """Take on the points without a result: those handed out, and those only `proposed`."""
-        told = (
-            set() if self.options.noisy else self._told
-        )  # A point that is out may be a replicate.
+        # Under noise, a point that is out may be a replicate.
+        told = set() if self.options.noisy else self._told
         self.pending = {r.id: r for r in journaled.out if key(r.x) not in told}
         self.abandoned = self.pending.keys() - journaled.handed_over
         points = told | {key(record.x) for record in journaled.out}
-        ids = {record.id for record in journaled.records + journaled.out}
-        proposed = [r for r in proposed if self.options.domain.contains(r.x)]
+        ids = {record.id for record in journaled.records + journaled.out + journaled.cancelled}
+        proposed = [r for r in proposed if self.options.domain.contains(r.x) and not r.cheap]
         self._unsent = [r for r in proposed if key(r.x) not in points and r.id not in ids]
         cache = self._mads.state.cache
+        self._cancelled = list(journaled.cancelled)
+        for record in self._cancelled:
+            cache.reserve(u := self._space.inward(record.x))
+            cache.give_up(u)
         for record in [*self.pending.values(), *self._unsent]:
             cache.reserve(u := self._space.inward(record.x))
             if record.id in self.abandoned:
@@ -328,21 +419,32 @@ class Study:
     def _keep(self, record: Record) -> None:
         self.records.append(record)
         self._log.append(record)
-        self.spent += record.outcome.counted
-        self._failed_in_a_row = self._failed_in_a_row + 1 if record.outcome.failed else 0
+        self.calls.count(record)
+        if not record.cheap:
+            self._failed_in_a_row = self._failed_in_a_row + 1 if record.outcome.failed else 0
+
+    def _tell(self, record: Record, evaluation: Evaluation) -> None:
+        if record.cheap:
+            self._mads.state.cheap.add(evaluation)
+        else:
+            self._mads.tell(evaluation, self._space.searched(record.frame))
 
     def _consider(self, record: Record) -> Evaluation:
-        self._told.add(key(record.x))
-        self._checkpoints.count(record)
-        x, c = self._space.inward(record.x), self._standard(record.outcome.c)
+        x, c = self._space.inward(record.x), self._standard[record.cheap](record.outcome.c)
         objectives = np.full(self.options.outputs.objectives, record.outcome.f, dtype=float)
         evaluation = Evaluation(x, objectives, c, record.id)
+        if record.cheap:
+            return evaluation
+        self._told.add(key(record.x))
+        self._checkpoints.count(record)
+        if self.options.patience < np.inf:
+            self._patience.add(record)
         if evaluation.complete:
             self.leaders.add(record)
         return evaluation
 
-    def _reason_to_stop(self, out: int) -> Status | None:
-        """`out` points are under evaluation, and will count against the budget."""
+    def _reason_to_stop(self, out: float) -> Status | None:
+        """`out` is the cost of the points under evaluation, which counts against the budget."""
         options, best = self.options, self.best and self.best.outcome
         if best and np.max(best.f) <= options.target and options.outputs.feasible(best.c):
             record, deviation, _, is_sure, _ = self.answer()  # A lucky value reaches no target.
@@ -352,9 +454,11 @@ class Study:
                 return Status.TARGET_REACHED
         if best and np.min(best.f) <= FLOOR and options.outputs.feasible(best.c):
             return Status.UNBOUNDED
-        spent = max(self.spent, len(self.records) // _CALLS_PER_COUNTED)
-        if spent + out >= options.max_evals:
+        spent = max(self.spent, self.calls.all_true // _CALLS_PER_COUNTED)
+        if spent + out + 1 > options.max_evals + _ROUNDING:  # There is no room for a true call.
             return Status.BUDGET_SPENT
+        if self._patience.idle >= options.patience:
+            return Status.STALLED
         if time.monotonic() - self._began >= options.max_time:
             return Status.TIME_SPENT
         return None

@@ -84,7 +84,7 @@ class Mads:
             self._trials = self._run(self._first)
             raise
         if trial is not None:
-            self.state.cache.reserve(trial.x)
+            (self.state.cheap if trial.cheap else self.state.cache).reserve(trial.x)
         return trial
 
     def tell(self, evaluation: Evaluation, frame: Point) -> None:
@@ -186,8 +186,9 @@ class Mads:
         place = self._place = self._place or _Place()
         while self._success is not Success.DOMINATING:
             for trial in self._unseen(self._search_then_poll(place)):
-                place.asked += 1
-                place.out = [*filter(self.state.cache.is_pending, place.out), trial.x]
+                if not trial.cheap:
+                    place.asked += 1
+                    place.out = [*filter(self.state.cache.is_pending, place.out), trial.x]
                 yield trial
                 if self._success is Success.DOMINATING:
                     return
@@ -219,11 +220,12 @@ class Mads:
         """Every point passes here, so none is outside the domain, or repeated by mistake."""
         state = self.state
         for trial in trials:
-            fresh = trial.x[None]
-            if not trial.again:
-                fresh = state.cache.unseen(fresh, state.mesh.frame * trial.on_mesh)
+            fresh = state.mesh.bounds.clip(trial.x[None])
+            if not trial.again or (fresh != trial.x).any():
+                cache = state.cheap if trial.cheap else state.cache
+                fresh = cache.unseen(fresh, state.mesh.frame * trial.on_mesh)
             for x in state.domain.inside(fresh):
-                yield Trial(x, trial.step)
+                yield Trial(x, trial.step, cheap=trial.cheap)
 
     def _update(self) -> None:
         """Step 2. An improving iteration keeps its mesh."""

@@ -19,27 +19,36 @@ def orthogonal_directions(n: int, rng: np.random.Generator) -> Float[np.ndarray,
     return householder / np.abs(householder).max(axis=1, keepdims=True)
 
 
-def poll_steps(mesh: Mesh, rng: np.random.Generator) -> Float[np.ndarray, "n n"]:
+def poll_steps(
+    mesh: Mesh, rng: np.random.Generator, in_use: np.ndarray | bool = True
+) -> Float[np.ndarray, "n n"]:
     """A basis of steps on the mesh, each reaching the edge of the frame. No label changes."""
     n = len(mesh.level)
     cells = np.rint(mesh.frame / mesh.size)
     # A granular variable at its finest frame gets a direction to itself. In a shared direction,
     # its whole step would outweigh the small moves of the others.
-    directions, mixed = np.eye(n), ~mesh.at_one_unit & ~mesh.bounds.categorical
+    moving = ~mesh.bounds.categorical & in_use
+    directions, mixed = np.eye(n), moving & ~mesh.at_one_unit
     while True:
         if mixed.any():
             directions[np.ix_(mixed, mixed)] = orthogonal_directions(int(mixed.sum()), rng)
         steps = np.rint(directions * cells)
         # Rounding to a coarse mesh can flatten the basis.
         if np.linalg.matrix_rank(steps / cells) == n:
-            return (steps * mesh.size)[~mesh.bounds.categorical]
+            return (steps * mesh.size)[moving]
 
 
 def poll_points(mesh: Mesh, centres: list[Point], rng: np.random.Generator) -> Points:
     """2n points around the first centre, and two opposite ones around the second."""
-    steps = poll_steps(mesh, rng)
     primary, *secondary = centres
+    steps = poll_steps(mesh, rng, mesh.bounds.in_use(primary))
     points = [primary + steps, primary - steps]
+    # A grid on a log scale has no even mesh, so its neighbours are polled once the frame is finer.
+    spacing = mesh.bounds.spacing(primary) * ~mesh.bounds.granular
+    neighbours = np.diag(spacing)[spacing > mesh.frame]
+    points += [primary + neighbours, primary - neighbours]
+    if (mesh.bounds.clip(primary) != primary).any():  # It was told, and lies off the grid.
+        points.append(primary[None])
     for centre in secondary if len(steps) else ():
         step = steps[rng.integers(len(steps))]
         points += [centre + step, centre - step]
@@ -52,7 +61,8 @@ def relabelled(bounds: Box, centre: Point) -> Points:
     points = np.tile(centre, (len(changes), 1))
     for point, (i, level) in zip(points, changes, strict=True):
         point[i] = level
-    return points
+    in_use = bounds.in_use(centre)
+    return bounds.clip(points[[bool(in_use[i]) for i, _ in changes]])
 
 
 def label_points(state: State) -> Points:
@@ -68,7 +78,7 @@ def label_points(state: State) -> Points:
     (x, y), points = state.cache.table(), state.cache.unseen(points, 0.0)
     order = np.lexsort((objective(y), violation(constraints(y)), np.isnan(y).any(axis=1)))
     places = np.argsort(order) / len(order)
-    changed = (points != state.centre).argmax(axis=1)
+    changed = ((points != state.centre) & bounds.categorical).argmax(axis=1)
     merit = [
         places[x[:, i] == own[i]].min(initial=1.0) for own, i in zip(points, changed, strict=True)
     ]

@@ -1,7 +1,7 @@
 """What a run knows, and the two ways to plug into it: a search and an ordering."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -31,6 +31,11 @@ class State:
     last_success: Success = Success.NONE  # of the previous iteration
     last_move: tuple[Point, Point] | None = None  # from and to, of the latest dominating point
     finest: np.ndarray | float = -np.inf  # the mesh's last levels before it counts as converged
+    cheap: Cache = field(init=False)  # the evaluations of a cheap simulator, which only models see
+    budget_left: float = np.inf  # in true calls
+
+    def __post_init__(self) -> None:
+        self.cheap = Cache(self.mesh.bounds)
 
     @property
     def centre(self) -> Point:
@@ -85,6 +90,7 @@ class Trial(NamedTuple):
     step: str  # who proposed it, for the history
     on_mesh: bool = True  # If so, it may carry the rounding error of a step as long as the frame.
     again: bool = False  # It is a replicate of an evaluated point.
+    cheap: bool = False  # It is for the cheap simulator.
 
 
 class Estimate(NamedTuple):

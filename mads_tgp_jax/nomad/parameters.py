@@ -15,12 +15,12 @@ from mads_tgp_jax.nomad.outputs import Outputs
 from mads_tgp_jax.nomad.simulator import Simulator
 from mads_tgp_jax.nomad.table import Table
 from mads_tgp_jax.nomad.variables import read_dimension, read_stopping_sizes, read_variables
+from mads_tgp_jax.search.methods import DEFAULT_METHOD
 from mads_tgp_jax.spec.outputs import OutputSpec, check_equalities
 
 _DEFAULTS = with_defaults({})
 _DEFAULT_BUDGET = _DEFAULTS["max_evals"]
-# Only a failed poll shrinks the frame. The hybrid method seldom polls, so under a stopping size its
-# poll gets this weight, about half of the evaluations once the searches have stopped gaining.
+_FREE = 1e-15  # the cost of a surrogate program that has none stated
 
 
 class Parameters:
@@ -69,6 +69,7 @@ class Parameters:
         arguments |= variables | {"seed": seed}
         arguments |= {"n_initial": self._design_size(), "max_evals": max_evals or self._budget()}
         arguments |= {"target": self._target(), "max_time": table.limit("MAX_TIME")}
+        self.cheap = None if checks_only else self._cheap(timeout, output_line, arguments)
         if table.ignored:
             self.notices.append(f"ignored, as they only tune NOMAD: {', '.join(table.ignored)}")
         if lacking := dict.fromkeys(self.outputs.lacking):
@@ -91,6 +92,26 @@ class Parameters:
         if self.simulator.output_line == "first":  # Values read from the last line may be others.
             kinds += " (--output-line first)"
         return {"program": " ".join(self.simulator.files), "outputs": kinds}
+
+    def _cheap(
+        self, timeout: float | None, output_line: End | None, arguments: dict[str, Any]
+    ) -> Simulator | None:
+        """The surrogate program, whose cost it adds to `arguments`. The run can do without it."""
+        table = self._table
+        if (line := table.one("SURROGATE_EXE") or table.one("SGTE_EXE")) is None:
+            return None
+        calls = table.limit("EVAL_SURROGATE_COST", 0) or table.limit("SGTE_COST", 0)
+        try:
+            if arguments.get("method", DEFAULT_METHOD) != "hybrid" or arguments.get("noisy"):
+                raise ValueError("only the default method uses it, and not with --noisy")
+            if calls == 1:
+                raise ValueError("it costs as much as BB_EXE")
+            simulator = Simulator(table, timeout, output_line, line.keyword)
+        except ValueError as error:
+            self.notices.append(f"{line.keyword} is ignored: {error}")
+            return None
+        arguments["cheap_cost"] = 1 / calls if calls else _FREE
+        return simulator
 
     def _seed(self) -> int | None:
         line = self._table.one("SEED")

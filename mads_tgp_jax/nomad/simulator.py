@@ -4,7 +4,7 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
-from mads_tgp_jax.api.options import MOST_OBJECTIVES
+from mads_tgp_jax.api.roles import MOST_OBJECTIVES
 from mads_tgp_jax.blackbox.executable import Executable
 from mads_tgp_jax.blackbox.function import read
 from mads_tgp_jax.blackbox.printed import Columns, Row, plain
@@ -25,20 +25,22 @@ CONSTRAINT_KINDS = ("PB", "EB", "EQPB")
 
 
 class Simulator(Executable):
-    """The `Executable` of BB_EXE.
+    """The `Executable` of BB_EXE, or of another `keyword`.
 
     `kinds` holds each output's role, from BB_OUTPUT_TYPE, and `constraints` the columns that are
     constraints. `unrelaxable` has the places of the EB ones among those, and `equalities` of the
     EQPB ones.
     """
 
-    def __init__(self, table: Table, timeout: float | None, output_line: End | None) -> None:
+    def __init__(
+        self, table: Table, timeout: float | None, output_line: End | None, keyword: str = "BB_EXE"
+    ) -> None:
         types = table.one("BB_OUTPUT_TYPE")
         self.kinds = read_kinds(types) if types else ["OBJ"]
         self.constraints = [i for i, kind in enumerate(self.kinds) if kind in CONSTRAINT_KINDS]
         self.unrelaxable = [j for j, i in enumerate(self.constraints) if self.kinds[i] == "EB"]
         self.equalities = [j for j, i in enumerate(self.constraints) if self.kinds[i] == "EQPB"]
-        line, scratch = table.required("BB_EXE"), table.one("TMP_DIR")
+        line, scratch = table.required(keyword), table.one("TMP_DIR")
         (program, *arguments), self.files, environment = read_command(line, table.folder)
         if "PATH" in environment:
             program = shutil.which(program, path=environment["PATH"]) or program

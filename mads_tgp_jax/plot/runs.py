@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from mads_tgp_jax.engine.history import History
+from mads_tgp_jax.engine.history import History, minimized, spec_of
 from mads_tgp_jax.plot.axes import history_in, legend, note, own_or_new, plain
 from mads_tgp_jax.spec.outputs import complete
 from mads_tgp_jax.spec.pareto import growth
@@ -18,26 +18,34 @@ from mads_tgp_jax.spec.pareto import growth
 _MOST_LINES = 10  # With more lines than this, a legend would hide the picture.
 
 
-def progress(run: OptimizeResult | History, *, label: str = "f", ax: Axes | None = None) -> Axes:
+def progress(
+    run: OptimizeResult | History, *, label: str | None = None, ax: Axes | None = None
+) -> Axes:
     """The best feasible value against evaluations, with infeasible and failed points marked.
 
     The worst values lie off the picture if they would flatten the rest. Of several objectives, it
     shows the hypervolume as a share of the last.
 
     Args:
-        label: The objective's name and unit.
+        label: The objective's name and unit. None is its own name, or "f".
     """
     history, ax = history_in(run), own_or_new(ax)
+    spec, cheap = spec_of(history), history.cheap
+    # A cheap evaluation stands where the next true one will.
+    number = np.cumsum(~cheap) + 0.5 * cheap
+    counted = "true evaluations" if cheap.any() else "evaluations"
     if history.f.ndim > 1:
-        ax.step(np.arange(1, len(history) + 1), -_best_so_far(history), where="post", color="black")
-        ax.set(xlabel="evaluations", ylabel="share of the last hypervolume")
+        ax.step(number, -_best_so_far(history), where="post", color="black")
+        ax.set(xlabel=counted, ylabel="share of the last hypervolume")
         return ax
-    number, f, feasible = np.arange(1, len(history) + 1), history.f, history.feasible
-    failed = ~complete(f, history.c)
+    f, feasible = history.f, history.feasible
+    failed = ~complete(f, history.c) & ~cheap
     dots: dict[str, Any] = {"linestyle": "none", "markersize": 4, "alpha": 0.6}
+    if cheap.any():
+        ax.plot(number[cheap], f[cheap], marker="+", color="0.6", label="cheap", **dots)
     if feasible.any():
         ax.plot(number[feasible], f[feasible], marker=".", color="C0", label="feasible", **dots)
-    if (rows := ~feasible & ~failed).any():
+    if (rows := ~feasible & ~failed & ~cheap).any():
         ax.plot(number[rows], f[rows], marker="x", color="C1", label="infeasible", **dots)
     if (rows := history.replicate & ~failed).any():
         ax.plot(
@@ -53,14 +61,15 @@ def progress(run: OptimizeResult | History, *, label: str = "f", ax: Axes | None
         )
     if feasible.any():
         best = _best_so_far(history)
-        ax.step(number, best, where="post", color="black", label="best feasible")
+        ax.step(number, spec.signed(best), where="post", color="black", label="best feasible")
+        f = minimized(history)
         low, high = best[-1], max(np.nanmax(best), np.quantile(f[feasible], 0.9))
         if high > low:
             below = np.clip(low - np.nanmin(f), 0.05 * (high - low), 0.4 * (high - low))
-            ax.set_ylim(low - below, high + 0.12 * (high - low))
+            ax.set_ylim(*sorted(map(spec.signed, (low - below, high + 0.12 * (high - low)))))
     else:
         note(ax, "no feasible point")
-    ax.set(xlabel="evaluations", ylabel=plain(label))
+    ax.set(xlabel=counted, ylabel=plain(spec.titles(0)[0] if label is None else label))
     if len(history):
         ax.legend(
             loc="lower center",
@@ -138,7 +147,7 @@ def data_profile(costs: Mapping[str, ArrayLike], *, ax: Axes | None = None) -> A
 
 
 def _best_so_far(history: History) -> np.ndarray:
-    """Of several objectives, minus the hypervolume."""
+    """With the search's sign. Of several objectives, it is minus the hypervolume."""
     if history.f.ndim > 1:
-        return -growth(history.f, history.feasible)
-    return np.fmin.accumulate(np.where(history.feasible, history.f, np.nan))
+        return -growth(minimized(history), history.feasible)
+    return np.fmin.accumulate(np.where(history.feasible, minimized(history), np.nan))

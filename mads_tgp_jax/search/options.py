@@ -21,3 +21,4 @@ class ModelOptions(NamedTuple):
     labels: bool = False  # whether a variable is categorical
     equalities: bool = False
     objectives: int = 1
+    cheap_cost: float | None = None  # of a cheap simulator's call, in true calls

@@ -3,11 +3,25 @@
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from jaxtyping import Bool
 
 from mads_tgp_jax._common.arrays import Point, Points
+
+
+class Rules(Protocol):
+    """What bounds and an even grid cannot say: conditions, and grids on a log scale."""
+
+    def settle(self, x: Points) -> Points:
+        """The allowed point that each one within the bounds stands for."""
+
+    def in_use(self, x: Points) -> Bool[np.ndarray, "*points n"]:
+        """Which variables matter at each point."""
+
+    def spacing(self, x: Point) -> Point:
+        """Of each uneven grid near `x`, and 0 for any other variable."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +36,7 @@ class Box:
     remote_upper: Bool[np.ndarray, " n"] | bool = False
     labels: Bool[np.ndarray, " n"] | bool = False  # Its values 0, 1, ... have no order.
     names: tuple[str, ...] | None = None  # for messages
+    rules: Rules | None = None
 
     @classmethod
     def around(cls, points: Points) -> "Box":
@@ -79,13 +94,28 @@ class Box:
         return np.where(self.granular, on_grid, points)
 
     def clip(self, points: Points) -> Points:
-        return self.snap(points).clip(self.lower, self.upper)
+        """The nearest points that may be evaluated."""
+        return self.settle(self._within(points))
+
+    def settle(self, points: Points) -> Points:
+        return self.rules.settle(points) if self.rules else points
+
+    def in_use(self, points: Points) -> Bool[np.ndarray, "*points n"]:
+        return self.rules.in_use(points) if self.rules else np.ones(points.shape, dtype=bool)
+
+    def spacing(self, x: Point) -> Point:
+        """The least step of each variable from `x`: 0 for a real one."""
+        return self.unit * self.granular + (self.rules.spacing(x) if self.rules else 0.0)
+
+    def part(self, lower: Point, upper: Point) -> "Box":
+        """What lies between these sides too."""
+        lower, upper = self._within(np.clip([lower, upper], self.lower, self.upper))
+        return Box(lower, upper, self.granularity, labels=self.labels, rules=self.rules)
 
     def closed(self, centre: Point, radius: Point) -> "Box":
         """This box, with each open side moved to `radius` from `centre`."""
-        near = self.clip(np.array([centre - radius, centre + radius]))
-        lower, upper = np.where(self.open_sides, near, [self.lower, self.upper])
-        return Box(lower, upper, self.granularity, labels=self.labels)
+        near = [centre - radius, centre + radius]
+        return self.part(*np.where(self.open_sides, near, [self.lower, self.upper]))
 
     def latin_hypercube(self, count: int, rng: np.random.Generator) -> Points:
         from scipy.stats import qmc  # Slow to import, and `mads-tgp --help` has no use for it.
@@ -93,6 +123,9 @@ class Box:
         unit = qmc.LatinHypercube(len(self.lower), rng=rng).random(count)
         cell = self.unit * self.granular  # The values at the ends get a whole cell too.
         return self.clip(self.lower - cell / 2 + unit * (self.width + cell))
+
+    def _within(self, points: Points) -> Points:
+        return self.snap(points).clip(self.lower, self.upper)
 
     @cached_property
     def _fractions(self) -> Points:

@@ -1,6 +1,6 @@
 """An evaluation: what the blackbox gave, the run's record of it, and what MADS sees of it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -25,6 +25,8 @@ class Outcome:
     counted: bool = True  # against the budget
     warning: str | None = None  # if what a program printed could be read in another way
     wrong_count: int | None = None  # of the numbers that it printed, if that is why it failed
+    outputs: Mapping[str, float | str] | None = None  # all that it gave, if they have names
+    folder: str | None = None  # in which a deck ran, if that was kept
 
     @property
     def failed(self) -> bool:
@@ -44,6 +46,7 @@ class Record:
     frame: Point  # the frame size at that time
     iteration: int = 0  # counts from 1; 0 for a point that no iteration proposed
     outcome: Outcome = field(default_factory=Outcome)
+    cheap: bool = False  # It is of the cheap simulator, and not of the true one.
 
 
 class Answer(NamedTuple):

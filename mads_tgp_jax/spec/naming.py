@@ -13,6 +13,7 @@ from mads_tgp_jax._common.checks import labels, whole_number
 from mads_tgp_jax._common.kinds import Choice, Integer, Label, Real
 from mads_tgp_jax._common.levels import could_be_either, is_missing, place_of
 from mads_tgp_jax._common.tables import columns_of, fields_of, key_for
+from mads_tgp_jax.spec.conditions import Conditions, Need, read_conditions
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Naming:
     integers: tuple[int, ...] = ()
     logs: tuple[int, ...] = ()
     grids: tuple[tuple[int, float], ...] = ()  # each granular variable's index, and its step
+    conditions: Conditions = field(default_factory=Conditions)
 
     def titles(self, n: int, names: Sequence[str] | None = None) -> list[str]:
         """`names`, or else the variables' own, or else x[0], x[1], ..."""
@@ -38,13 +40,18 @@ class Naming:
             values[i] = own[int(values[i])]
         return values
 
+    def params(self, x: Point) -> dict[str, Any]:
+        """The values of the variables that are in use, by their titles."""
+        entries = zip(self.titles(len(x)), self.values(x), self.conditions.in_use(x), strict=True)
+        return {name: value for name, value, is_used in entries if is_used}
+
     def words(self, x: Point) -> list[Any]:
         """With each label as its text."""
         return [str(v) if i in self.choices else v for i, v in enumerate(self.values(x))]
 
     def stated(self, x: Point) -> Any:
         """As `fun` gets it: a dict if the variables have names, and otherwise a copy."""
-        return dict(zip(self.names, self.values(x), strict=True)) if self.names else x.copy()
+        return self.params(x) if self.names else x.copy()
 
     def quantities(self, x: Points) -> Points:
         """With each label that is a number in place of its index. For one point or many."""
@@ -86,7 +93,8 @@ class Naming:
         columns = list(range(x.shape[1]))
         if self.names and theirs.names:
             columns = [theirs.names.index(name) for name in self.names]
-        x = x[:, columns]
+        # A variable that they did not use has no value, whether or not we need one.
+        x = np.where(theirs.conditions.in_use(x), x, np.nan)[:, columns]
         for i, column in enumerate(columns):
             if (given := theirs.choices.get(column)) is None:
                 if i in self.choices and theirs.names:
@@ -95,14 +103,17 @@ class Naming:
                 raise ValueError(f"in known, variable {column} is a Choice, but here it is not")
             else:
                 places = np.array([own.index(label) if label in own else -1 for label in given])
-                x[:, i] = places[x[:, i].astype(int)]
-        return x
+                is_given = ~np.isnan(x[:, i])
+                x[is_given, i] = places[x[is_given, i].astype(int)]
+        return self.conditions.settle(x)
 
     def stored(self) -> dict[str, Any]:
         """As a journal's header holds it, without the fields that are empty."""
         fields = {"names": self.names, "integers": self.integers, "log": self.logs}
         choices = [[i, list(own)] for i, own in self.choices.items()]
-        return {name: list(own) for name, own in (fields | {"labels": choices}).items() if own}
+        needs = [[i, choice, list(own)] for i, choice, own in self.conditions.needs]
+        listed = {"labels": choices, "conditions": needs}
+        return {name: list(own) for name, own in (fields | listed).items() if own}
 
     @classmethod
     def restored(cls, fields: dict[str, Any], n: int) -> "Naming":
@@ -113,7 +124,8 @@ class Naming:
 
         choices = {place(i): Choice(own).labels for i, own in fields.get("labels", ())}
         integers, logs = (map(place, fields.get(key, ())) for key in ("integers", "log"))
-        return cls(names, choices, tuple(integers), tuple(logs))
+        needs = [Need(place(i), place(j), tuple(own)) for i, j, own in fields.get("conditions", ())]
+        return cls(names, choices, tuple(integers), tuple(logs), (), Conditions(tuple(needs)))
 
     def _fields(self, given: Any) -> Mapping[Any, Any] | None:
         """Without names of our own, a named tuple or a Series is just a vector."""
@@ -124,11 +136,18 @@ class Naming:
     def _by_name(self, what: str, point: Mapping[Any, Any], is_row: bool) -> list[Any]:
         """A table's row may have other columns."""
         keys = [key_for(name, point) for name in self._require_names(what)]
-        if missing := [key for key in keys if key not in point]:
+        x, conditions = np.zeros(len(keys)), self.conditions
+        # Each choice is read before the variables that depend on it.
+        for _, choice, _ in conditions.needs:
+            if conditions.in_use(x)[choice] and keys[choice] in point:
+                x[choice] = self._entry(what, choice, point[keys[choice]])
+        used = np.flatnonzero(conditions.in_use(x)).tolist()
+        if missing := [keys[i] for i in used if keys[i] not in point]:
             raise ValueError(f"{what} has no value for {', '.join(map(repr, missing))}")
         if not is_row:
             self._refuse_others(what, point)
-        return [self._entry(what, i, point[key]) for i, key in enumerate(keys)]
+        x[used] = [self._entry(what, i, point[keys[i]]) for i in used]
+        return conditions.settle(x).tolist()
 
     def _by_position(self, what: str, given: Any) -> Any:
         """Vectors hold indices. But with names `fun` gets labels, so a user may well give those."""
@@ -195,8 +214,8 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
-def shown(value: Any) -> str:
-    return f"{value:.7g}" if isinstance(value, float) else str(value)
+def shown(value: Any, digits: int = 7) -> str:
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 
 def read_bounds(bounds: Any) -> tuple[Naming, Any]:
@@ -211,11 +230,13 @@ def read_bounds(bounds: Any) -> tuple[Naming, Any]:
     if not isinstance(bounds, list | tuple):
         return Naming(), bounds
     kinds = list(enumerate(bounds))
+    choices = {i: own.labels for i, own in kinds if isinstance(own, Choice)}
     naming = Naming(
         names,
-        {i: own.labels for i, own in kinds if isinstance(own, Choice)},
+        choices,
         tuple(i for i, own in kinds if isinstance(own, Integer)),
-        tuple(i for i, own in kinds if isinstance(own, Real) and own.log),
+        tuple(i for i, own in kinds if isinstance(own, Real | Integer) and own.log),
+        conditions=read_conditions(bounds, names, choices),
     )
     return naming, list(map(_pair, bounds))
 

@@ -10,10 +10,13 @@ An equality c = 0 becomes two smooth inequalities: c - tolerance in its own plac
 """
 
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
+
+if TYPE_CHECKING:
+    from mads_tgp_jax.spec.goal import Goal
 
 MISSING_SIZE = 1e20  # Simulators print this for a value that they lack.
 _TINY_TOLERANCE = 1e-12  # above NOMAD's, which the command always uses
@@ -116,6 +119,17 @@ class OutputSpec:
     equalities: tuple[int, ...] = ()  # indices into c
     equality_tolerance: tuple[float, ...] = ()  # one for each of those
     objectives: int = 1
+    goal: "Goal | None" = None  # if the outputs have names
+
+    def signed(self, f: Any) -> Any:
+        """From the owner's signs to the search's, or back."""
+        return f if self.goal is None else self.goal.signed(f)
+
+    def titles(self, count: int) -> list[str]:
+        """Of the objectives, and of `count` constraints."""
+        if self.goal is None:
+            return names_of(self.objectives, count)
+        return [*self.goal.objectives, *map(str, self.goal.limits)]
 
     def folded(self, c: Constraints) -> Constraints:
         """With each equality's size in place of its value."""

@@ -1,5 +1,6 @@
 """Points that are outside the known constraints only by rounding: of arithmetic, or of printing."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -79,6 +80,15 @@ def admit_rounded(name: str, x: Point, domain: Domain, naming: Naming) -> Point:
         if moved is None:
             raise
     return domain.admit(name, moved)
+
+
+def admit_observed(
+    name: str, x: Point, domain: Domain, observable: Domain, naming: Naming
+) -> Point:
+    """A point that has been run. It may lie off the grid, unless only rounding took it there."""
+    with contextlib.suppress(ValueError):
+        return admit_rounded(name, x, domain, naming)
+    return admit_rounded(name, x, observable, naming)
 
 
 def _moved_in(given: Point, domain: Domain, naming: Naming) -> Point | None:

@@ -31,7 +31,11 @@ class SearchSpace:
         lower, upper = bounds.lower.copy(), bounds.upper.copy()
         lower[self._logs], upper[self._logs] = self._log(lower), self._log(upper)
         self._log_upper = upper[self._logs]
-        self.box = replace(bounds, lower=lower, upper=upper).only(self.free)
+        is_log = np.isin(np.arange(len(lower)), self._logs)
+        steps = bounds.unit * bounds.granular
+        box = replace(bounds, lower=lower, upper=upper, granularity=steps * ~is_log).only(self.free)
+        self._log_steps, self._conditions = steps * is_log, naming.conditions
+        self.box = replace(box, rules=self) if naming.conditions or self._log_steps.any() else box
         # A start is evaluated as it was given, and not within rounding of that.
         self._starts = {(self.inward(x) + 0.0).tobytes(): x for x in starts}
         inner = None if domain.inner is None else self.inward(domain.inner)
@@ -50,7 +54,20 @@ class SearchSpace:
         if (start := self._starts.get((u + 0.0).tobytes())) is not None and u.ndim == 1:
             return start.copy()
         x = self._unclipped(u)
-        return x if self._linear is None else self.bounds.clip(x)
+        return self.bounds.clip(x) if self._linear or self.box.rules else x
+
+    def settle(self, u: Points) -> Points:
+        """With `in_use` and `spacing`, this makes the space the `Rules` of its own box."""
+        x = self._unclipped(u)
+        is_ruled = (self._log_steps > 0) | ~self._conditions.in_use(x)
+        return np.where(is_ruled[..., self.free], self.inward(self.bounds.clip(x)), u)
+
+    def in_use(self, u: Points) -> np.ndarray:
+        return self._conditions.in_use(self._unclipped(u))[..., self.free]
+
+    def spacing(self, u: Point) -> Point:
+        x = np.where(self._log_steps > 0, self._unclipped(u), 1.0)
+        return np.log1p(self._log_steps / x)[self.free]
 
     def frame(self, frame: Point) -> Point:
         """With 0 for each variable that is left out."""

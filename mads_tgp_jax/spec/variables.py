@@ -9,6 +9,7 @@ from scipy.optimize import Bounds
 from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.spec.naming import Naming, read_bounds
+from mads_tgp_jax.spec.outputs import MISSING_SIZE
 
 _OFF_GRID = 1e-4  # of a step: no more than this is rounding
 _REMOTE = 1e12  # A bound this many times the size of x0, and of 1, does not set the scale.
@@ -29,20 +30,49 @@ def check_bounds(bounds: Any, granularity: Any, starts: Points | None) -> tuple[
     naming, pairs = read_bounds(bounds)
     box = _box(pairs, starts, naming)
     steps = sizes("granularity", naming.sizes("granularity", granularity), len(box.lower))
-    for i in [*naming.integers, *naming.choices, *naming.logs]:
-        own = float(i not in naming.logs)
-        if steps[i] not in (0, own) and not (i in naming.integers and steps[i].is_integer()):
+    for i in [*naming.integers, *naming.choices]:
+        if steps[i] not in (0, 1) and not (i in naming.integers and steps[i].is_integer()):
             raise ValueError(
                 f"bounds{_key(box, i)} is of a kind that takes no granularity {steps[i]:g}"
             )
-        steps[i] = max(steps[i], own)
+        steps[i] = max(steps[i], 1)
     grids = tuple((i, step) for i, step in enumerate(steps.tolist()) if step)
-    return _on_grid(box, steps), replace(naming, grids=grids)
+    is_log = np.isin(np.arange(len(steps)), naming.logs)
+    box = _on_grid(box, steps, is_log)
+    return with_resting_values(box, replace(naming, grids=grids))
+
+
+def with_resting_values(box: Box, naming: Naming) -> tuple[Box, Naming]:
+    """An unused variable rests mid-range, which is also where it starts when it comes into use."""
+    if not naming.conditions:
+        return box, naming
+    resting = middle(box, naming)
+    conditions = replace(naming.conditions, resting=tuple(resting.tolist()))
+    return replace(box, rules=conditions), replace(naming, conditions=conditions)
+
+
+def middle(box: Box, naming: Naming) -> Point:
+    """Of each range, on its own scale; near 0 if it has no end. Of labels, the first by text."""
+    lower, upper = np.where(box.width < MISSING_SIZE, [box.lower, box.upper], 0.0)
+    centre, logs = lower / 2 + upper / 2, list(naming.logs)
+    centre[logs] = np.sqrt(box.lower[logs]) * np.sqrt(box.upper[logs])
+    for i, labels in naming.choices.items():
+        centre[i] = labels.index(min(labels, key=str))
+    return box.clip(centre)
+
+
+def observable(bounds: Any, box: Box, naming: Naming) -> Box:
+    """Where a result may lie. A grid limits only what is suggested, unless it is of integers."""
+    n = len(box.lower)
+    loose = _box(read_bounds(bounds)[1], box.clip(np.zeros((1, n))), naming)
+    is_whole = np.isin(np.arange(n), [*naming.integers, *naming.choices])
+    lower, upper = np.where(box.granular, [loose.lower, loose.upper], [box.lower, box.upper])
+    return replace(box, lower=lower, upper=upper, granularity=1.0 * is_whole)
 
 
 def admit(name: str, x: Point, box: Box) -> Point:
     """`x` on the grid. Raises if it is not a point of the problem."""
-    snapped = box.snap(x)
+    snapped = box.snap(x := box.settle(x))
     for i in np.flatnonzero(np.abs(snapped - x) > _OFF_GRID * box.unit):
         raise ValueError(
             f"{name}{_key(box, i)} = {float(x[i])!r} is not a multiple of its granularity, "
@@ -138,10 +168,12 @@ def _with_remote_sides(box: Box, starts: Points | None, logs: tuple[int, ...]) -
     return replace(box, lower=lower, upper=upper, remote_lower=remote[0], remote_upper=remote[1])
 
 
-def _on_grid(box: Box, granularity: Point) -> Box:
+def _on_grid(box: Box, granularity: Point, is_log: np.ndarray) -> Box:
     grid = replace(box, granularity=granularity * (box.width > 0))
     inward = grid.granular * grid.unit * (0.5 - _OFF_GRID)
-    grid = replace(grid, lower=grid.snap(box.lower + inward), upper=grid.snap(box.upper - inward))
+    lower = grid.snap(box.lower + inward)
+    lower = np.where(is_log & (lower == 0), grid.unit, lower)  # 0 has no logarithm.
+    grid = replace(grid, lower=lower, upper=grid.snap(box.upper - inward))
     for i in np.flatnonzero(grid.width < 0):
         raise ValueError(f"{_pair(box, i)} holds no multiple of its granularity, {grid.unit[i]:g}")
     return grid

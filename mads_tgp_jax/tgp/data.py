@@ -12,6 +12,7 @@ from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax._common.checks import labels
 from mads_tgp_jax._common.levels import Levels, could_be_either, decode, encode, find_levels
 from mads_tgp_jax._common.tables import (
+    Condition,
     Table,
     columns_of,
     fields_of,
@@ -19,6 +20,7 @@ from mads_tgp_jax._common.tables import (
     plain_names,
     read_table,
 )
+from mads_tgp_jax.tgp.unused import with_stand_ins
 
 MAX_POINTS = 50_000
 _FEW_DISTINCT = 0.7  # With a larger share of distinct points, pooling replicates saves little.
@@ -63,6 +65,8 @@ class Dataset:
     A constant response has no modelled points. Replicates make one, if that saves much.
     """
 
+    conditions: Sequence[Condition] = ()  # An earlier release pickled none.
+
     def __init__(
         self,
         x: Points,
@@ -74,12 +78,14 @@ class Dataset:
         logs: Sequence[int] = (),
         steps: dict[int, float] | None = None,
         choices: Levels | None = None,
+        conditions: Sequence[Condition] = (),
     ) -> None:
         """`names` are the labels of a data frame's columns. `pooled` overrides the choice.
 
         The columns `logs` of `x` hold the logarithms, to base 10, of the user's values.
         `steps` and `choices` are as in a `Table`.
         """
+        self.conditions = list(conditions)
         self.steps = steps or {}
         self.choices = choices or {}
         self.logs = list(logs)
@@ -137,6 +143,8 @@ class Dataset:
     def check_points(self, name: str, points: Any) -> Points:
         """A vector is one point, or with a single input many."""
         n = self.x.shape[1]
+        if self.conditions:
+            points = with_stand_ins(points, self.conditions)
         if (columns := self._by_name(name, points)) is not None:
             points = _coded(name, Table(columns, self.names), self.levels)
         elif self.levels:
@@ -171,7 +179,7 @@ class Dataset:
     def part(self, rows: np.ndarray) -> Table:
         """Some of the rows, for another fit that knows all the levels."""
         columns = list(self.labelled(self.x[rows]).T)
-        return Table(columns, self.names, self.levels, self.steps, self.choices)
+        return Table(columns, self.names, self.levels, self.steps, self.choices, self.conditions)
 
     def _by_name(self, name: str, points: Any) -> list[np.ndarray] | None:
         """The columns in the order of X's. None if the points are to be read by position."""
@@ -298,7 +306,9 @@ def check_data(
     logs = sorted({places[key] for key in log})
     steps = {i: step for i, step in table.steps.items() if i not in levels}
     x = logged("X", x, logs)
-    return Dataset(x, y, names, levels, noise_variance, None, logs, steps, table.choices)
+    return Dataset(
+        x, y, names, levels, noise_variance, None, logs, steps, table.choices, table.conditions
+    )
 
 
 def as_table(given: Any, categorical: Any = None) -> Table:

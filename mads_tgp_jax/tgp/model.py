@@ -41,8 +41,9 @@ class TreedGP:
         prior: "wide", "tgp", "lognormal", "saas", or a NumPyro model of one leaf.
         kernel: "adaptive", where each leaf learns how smooth it is; "separable" or "isotropic"
             (both Gaussian), the paper's "exponential", "matern32", "matern52", "none" for leaves
-            without a GP, or a function `k(u, v)` of two points. Any further arguments are sites of
-            the prior, by name: `k(u, v, alpha)`.
+            without a GP; "two fidelities", where the first input is 0 for a cheap simulator and 1
+            for the true one; or a function `k(u, v)` of two points. Any further arguments are sites
+            of the prior, by name: `k(u, v, alpha)`.
         mean: Each leaf's mean: "linear", "constant", "zero", or a function `m(x)` of a point, which
             takes sites in the same way. It returns the mean, or a vector of regressors.
         units: Of the points that your own kernel gets. "box" scales each input to [-½, ½], and
@@ -147,6 +148,11 @@ class TreedGP:
         """
         categorical, log = _columns(categorical) or self.categorical, _columns(log, "log") or ()
         data = check_data(X, y, categorical, noise_variance, log)
+        if self.kernel == "two fidelities" and (0 in data.levels or set(data.x[:, 0]) != {0, 1}):
+            raise ValueError(
+                "with two fidelities, the first column of X must be the number 0 for each cheap "
+                "point and 1 for each true one, and there must be some of both"
+            )
         rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
         if warm_start is not None and not isinstance(warm_start, Posterior):
             raise TypeError(f"warm_start must be a Posterior, not {warm_start!r}")

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mads_tgp_jax._common.tables import Condition
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.draws import Draws, Stacking
@@ -54,6 +55,7 @@ def save(draws: Draws, path: str | os.PathLike[str]) -> None:
         "log": data.logs,
         "steps": list(data.steps.items()),
         "choices": list(data.choices.items()),
+        "conditions": data.conditions,
         "derived": derived,
         "pooled": data.noise_kind != "nugget",
         "names": data.names,
@@ -154,6 +156,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any], functions: dict[st
         logs,
         steps=dict(header.get("steps", ())),
         choices=dict(header.get("choices", ())),
+        conditions=[Condition(*own) for own in header.get("conditions", ())],
     )
     own = {
         role: OfSites(role, function, tuple(header["takes"].get(role, ())))

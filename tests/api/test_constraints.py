@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mads_tgp_jax as mt
-from mads_tgp_jax.cli.page import page
+from mads_tgp_jax.report import fragment, run_of_journal
 
 SQUARE = [(-2, 2), (-2, 2)]
 
@@ -62,7 +62,7 @@ def test_the_journal_and_its_report_keep_the_latest_tolerance(tmp_path):
         np.testing.assert_allclose(result.x, np.add([1, 0.5], tolerance), atol=0.01)
         journaled = mt.History.from_journal(tmp_path / "j")
         np.testing.assert_array_equal(journaled.feasible, result.history.feasible)
-        report = page(tmp_path / "j", None, with_pictures=False)
+        report = fragment(run_of_journal(tmp_path / "j"))
         assert f"f = {result.fun:.10g} at evaluation" in report
         assert "violated" not in report
 
@@ -99,7 +99,7 @@ def test_a_hugely_negative_constraint_holds(method, far, tmp_path):
         np.testing.assert_array_equal(history.c, [fun(x)[1] for x in history.x])
         np.testing.assert_array_equal(history.feasible, (history.x <= [1, 1.5]).all(axis=1))
         assert set(history.error) == {None}
-    assert "slack" in page(tmp_path / "j", None, with_pictures=False)
+    assert "slack" in fragment(run_of_journal(tmp_path / "j"))
     known = mt.minimize(fun, bounds=SQUARE, known=result.history, method="mads", max_evals=1)
     assert known.fun <= result.fun
 

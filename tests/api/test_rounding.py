@@ -7,6 +7,7 @@ from scipy.optimize import LinearConstraint, minimize
 import mads_tgp_jax as mt
 from mads_tgp_jax.api.minimize import with_defaults
 from mads_tgp_jax.api.options import check_options
+from mads_tgp_jax.engine.journal_format import Contents
 from mads_tgp_jax.engine.past import known_records
 
 SQUARE = [(0, 1)] * 2
@@ -119,6 +120,6 @@ def test_equal_known_readings_under_noise_are_all_kept():
     options = check_options(
         **with_defaults({"x0": None, "bounds": SQUARE, "noisy": True, "known": known})
     )
-    records = known_records(options, [], np.ones(2))
+    records = known_records(options, Contents(), np.ones(2))
     assert [record.outcome.f for record in records] == [7.2, 7.4, 7.2]
-    assert len(known_records(options, records[:1], np.ones(2))) == 2
+    assert len(known_records(options, Contents(records=records[:1]), np.ones(2))) == 2

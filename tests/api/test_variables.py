@@ -197,7 +197,7 @@ def test_the_surrogate_has_the_names_and_labels():
         ({"bounds": {"alloy": ["steel", "brass"]}}, "mt.Choice"),
         ({"bounds": {0: (0, 1)}}, "must be text"),
         ({"bounds": {"a": (2, 1)}}, r"bounds\['a'\]"),
-        ({"granularity": {"rate": 0.1}}, "takes no granularity"),
+        ({"granularity": {"stages": 0.5}}, "takes no granularity"),
     ],
 )
 def test_a_mistake_costs_no_evaluation(options, words):

@@ -188,7 +188,7 @@ def test_the_report(journal, history, tmp_path):
     torn.write_bytes(journal.read_bytes() + b'{"x": [0.1, ')
     assert main(["report", str(torn), "--names", "<b>", "c"]) == 0
     page = Page((tmp_path / "torn.html").read_text(encoding="utf-8"))
-    assert page.tags.count("img") == 3
+    assert page.tags.count("img") == 4
     assert not {"script", "b", "link"} & set(page.tags)
     rows = {row[0]: row[1:] for row in page.rows if row}
     best = np.where(history.feasible, history.f, np.inf).argmin()

@@ -173,7 +173,7 @@ def test_a_pointwise_kernel_agrees_with_the_built_in_one():
         np.testing.assert_allclose(own.diagonal(u), 1)
 
 
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize("name", [name for name in KERNELS if name != "two fidelities"])
 def test_the_gradient_at_a_data_point_is_finite(name):
     fitted = draws_of(mt.TreedGP().fit(X, smooth(X)))
     covariance = replace(fitted.covariance, kernel=KERNELS[name])

@@ -17,6 +17,7 @@ from mads_tgp_jax.search.ordering import DirectionOrdering
 # A member's share of the evaluations goes with its weight plus its credit, which is from 0 to 1.
 BELIEF_WEIGHT = 0.1
 NOISY_BELIEF_WEIGHT = 1.0  # A single value says little under noise, so the belief must lead.
+ASSISTED_BELIEF_WEIGHT = 2.5  # Only the belief knows what a cheap simulator has said.
 LABELS_WEIGHT = 0.25
 LEAD_WEIGHT = 0.17
 SETTLED_LEAD_WEIGHT = 0.02  # once it has no more to gain than digits
@@ -38,6 +39,8 @@ def hybrid_method(options: ModelOptions) -> Method:
         return descents.has_settled or progress.has_stalled
 
     def belief_weight(_: State) -> float:
+        if belief.is_assisted:
+            return ASSISTED_BELIEF_WEIGHT
         return NOISY_BELIEF_WEIGHT if options.noisy else BELIEF_WEIGHT
 
     def lead_weight(_: State) -> float:

@@ -79,6 +79,7 @@ class Portfolio(Remembering):
         bases = [member.weight(state) for member in self._members]
         members = [member for member, base in zip(self._members, bases, strict=True) if base > 0]
         weights = np.array([base for base in bases if base > 0]) + [own.credit for own in members]
+        poll_due, dues = self._poll_due, [member.due for member in members]
         self._poll_due += self._poll_weight() / (self._poll_weight() + weights.sum())
         for member, share in zip(members, weights / weights.sum(), strict=True):
             member.due += share
@@ -86,6 +87,11 @@ class Portfolio(Remembering):
             trial = None
             with member.guard.errors():
                 trial = next(member.propose(state), None)
+            if trial is not None and trial.cheap:  # It only prepares the member's true point.
+                self._poll_due = poll_due
+                for own, due in zip(members, dues, strict=True):
+                    own.due = due
+                return trial
             if trial is not None:
                 member.due = max(member.due - 1, -1.0)
                 member.out.append(trial.x)

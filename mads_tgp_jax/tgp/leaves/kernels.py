@@ -76,8 +76,7 @@ class Pointwise:
         return jax.vmap(partial(self._apart, sites), 1)(u, u)
 
     def pull_back(self, u: Inputs, sites: Sites, weights: Array) -> tuple[Inputs, Sites]:
-        """The gradient of Σ weights·matrix(u, u) in the points and the sites."""
-        return jax.vjp(lambda u, sites: self.matrix(u, u, sites), u, sites)[1](weights)
+        return _pull_back(self, u, sites, weights)
 
     def _apart(self, sites: Any, u: Array, v: Array) -> Array:
         # A norm has no gradient at 0, so equal points are parted by a rounding error.
@@ -88,10 +87,44 @@ class Pointwise:
         return value
 
 
+@dataclass(frozen=True)
+class TwoFidelities:
+    """The first input is 0 for a cheap simulator, and 1 for the true one.
+
+    The truth is ρ times the cheap GP, plus a GP of its own (Kennedy and O'Hagan, 2000). That one
+    has its own variance, and lengthscales that are a multiple of the other's.
+    """
+
+    isotropic = False
+    smoothness = None
+    takes = ("rho", "discrepancy_variance", "discrepancy_lengthscale")
+
+    def matrix(self, u: Inputs, v: Inputs, sites: Any = None) -> Float[Array, "a b"]:
+        return self._of(_squared_distances(u[1:], v[1:]), u[0, :, None], v[0], sites)
+
+    def diagonal(self, u: Inputs, sites: Any = None) -> Float[Array, " a"]:
+        return self._of(jnp.zeros_like(u[0]), u[0], u[0], sites)
+
+    def pull_back(self, u: Inputs, sites: Sites, weights: Array) -> tuple[Inputs, Sites]:
+        return _pull_back(self, u, sites, weights)
+
+    def _of(self, squared: Array, a: Array, b: Array, sites: Sites) -> Array:
+        rho, variance, lengthscale = (sites[name] for name in self.takes)
+        is_a_true, is_b_true = a > 0, b > 0  # The scaled input is -½ or ½, over a lengthscale.
+        weight = jnp.where(is_a_true, rho, 1.0) * jnp.where(is_b_true, rho, 1.0)
+        own = jnp.where(is_a_true & is_b_true, variance * _matern52(squared / lengthscale**2), 0.0)
+        return weight * _matern52(squared) + own
+
+
 def _squared_distances(u: Inputs, v: Inputs) -> Float[Array, "a b"]:
     # As a matrix product, which is several times faster than summing differences.
     squared = (u**2).sum(axis=0)[:, None] + (v**2).sum(axis=0) - inner(2 * u, v)
     return jnp.maximum(squared, 0.0)
+
+
+def _pull_back(kernel: "Kernel", u: Inputs, sites: Sites, weights: Array) -> tuple[Inputs, Sites]:
+    """The gradient of Σ weights·matrix(u, u) in the points and the sites."""
+    return jax.vjp(lambda u, sites: kernel.matrix(u, u, sites), u, sites)[1](weights)
 
 
 def _gaussian(squared: Array) -> Array:
@@ -157,14 +190,15 @@ def _root(squared: Array) -> Array:
     return jnp.sqrt(jnp.maximum(squared, 1e-24))  # The floor keeps the gradient finite at 0.
 
 
-Kernel: TypeAlias = Radial | Pointwise
+Kernel: TypeAlias = Radial | Pointwise | TwoFidelities
 
-KERNELS = {
+KERNELS: dict[str, Any] = {
     "adaptive": Radial(_adaptive, smoothness=2.5, takes=("smoothness",)),
     "separable": Radial(_gaussian, smoothness=math.inf),
     "isotropic": Radial(_gaussian, isotropic=True, smoothness=math.inf),
     "exponential": Radial(_exponential, isotropic=True, smoothness=0.5),
     "matern32": Radial(_matern32, smoothness=1.5),
     "matern52": Radial(_matern52, smoothness=2.5),
+    "two fidelities": TwoFidelities(),
     "none": Radial(jnp.zeros_like),  # leaves that are their mean plus noise
 }

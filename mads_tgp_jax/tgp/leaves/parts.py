@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from numpyro import handlers
 from numpyro.ops.provenance import eval_provenance
 from numpyro.primitives import Messenger
@@ -18,7 +19,7 @@ from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.functions import OfSites
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Pointwise
 from mads_tgp_jax.tgp.leaves.parameters import STANDARD, LeafPrior, Parameters, site_shapes
-from mads_tgp_jax.tgp.leaves.priors import PRIORS, smoothness
+from mads_tgp_jax.tgp.leaves.priors import KERNEL_SITES, PRIORS
 
 
 def leaf_parts(
@@ -44,11 +45,11 @@ def _parts(
     model = prior if callable(prior) else PRIORS[prior]
     is_custom = any(map(callable, (prior, kernel, mean)))
     shapes = site_shapes(model, n) if is_custom else {}
-    if kernel == "adaptive":
-        if "smoothness" not in shapes:
-            model = _with_smoothness(model)
-        if shapes.setdefault("smoothness", ()):
-            raise ValueError(f"the prior's 'smoothness' has shape {shapes['smoothness']}, not ()")
+    for name in () if callable(kernel) else KERNELS[kernel].takes:
+        if name not in shapes:
+            model = _with_site(model, name)
+        if shapes.setdefault(name, ()):
+            raise ValueError(f"the prior's {name!r} has shape {shapes[name]}, not ()")
     functions = {
         role: OfSites.of(role, function, shapes)
         for role, function in {"kernel": kernel, "mean": mean}.items()
@@ -68,10 +69,10 @@ def _parts(
 
 
 @functools.lru_cache(maxsize=64)
-def _with_smoothness(prior: LeafPrior) -> LeafPrior:
+def _with_site(prior: LeafPrior, name: str) -> LeafPrior:
     def model(n_inputs: int) -> None:
         prior(n_inputs)
-        smoothness()
+        numpyro.sample(name, KERNEL_SITES[name]())
 
     return model
 

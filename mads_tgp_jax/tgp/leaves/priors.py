@@ -55,12 +55,14 @@ def _learned_variance() -> None:
     numpyro.sample("variance_scale", dist.LogNormal(math.log(0.1), 2.5), infer=_SHARED)
 
 
-def smoothness() -> None:
-    """The site of the "adaptive" kernel, which is added to any prior that lacks it.
-
-    Below 0.1 the kernel is nearly Matérn's, and above 30 nearly the Gaussian.
-    """
-    numpyro.sample("smoothness", dist.LogNormal(0.5, 2.0))
+# A kernel's own sites, each of which is added to any prior that lacks it.
+KERNEL_SITES = {
+    # Below 0.1 the "adaptive" kernel is nearly Matérn's, and above 30 nearly the Gaussian.
+    "smoothness": lambda: dist.LogNormal(0.5, 2.0),
+    "rho": lambda: dist.Normal(1.0, 1.0),
+    "discrepancy_variance": lambda: dist.LogNormal(math.log(0.05), 3.0),
+    "discrepancy_lengthscale": lambda: dist.LogNormal(0.0, 1.0),
+}
 
 
 def split_probability(depth: int) -> float:

@@ -70,6 +70,8 @@ def _hit_and_run(
     sides = signs[:, None] * np.column_stack([features, -np.ones(len(features))])
     precision = np.append(space.oblique.spread[used] ** -2, 0.0)
     rules = np.array([[*np.array(node.direction)[used], node.threshold] for node in nodes])
+    if (rules @ sides.T <= 0).any():  # A point lies on a boundary, so there is no room.
+        return [(node.direction, node.threshold) for node in nodes]
 
     def log_prior(rules: np.ndarray) -> np.ndarray:
         ends = np.partition(rules[:, :-1] @ features.T, (least - 1, -least), axis=1)

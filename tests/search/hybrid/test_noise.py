@@ -81,7 +81,7 @@ def test_a_noisy_front_is_of_estimates(tmp_path):
     assert (np.abs(result.fun - truth(result.x)) < 3 * result.fun_std).all()
     assert main(["report", str(journal)]) == 0
     page = (tmp_path / "j.html").read_text(encoding="utf-8")
-    assert all(shown(f) in page for f in result.front.f[:, 0])
+    assert all(shown(f, 5) in page for f in result.front.f[:, 0])
 
 
 def test_replicates_of_integers_across_processes(tmp_path):

@@ -35,7 +35,8 @@ def explore(state: State, region: Region, number: int) -> Trial | None:
         moves.insert(0, _Move(region.box(bounds), count))
     for box, variables, candidates in moves:
         drawn = state.domain.sample(box, candidates, rng)
-        points = np.where(rng.permutation(n) < variables, drawn, region.centre)
+        turns = (rng.permutation(n) + n * ~bounds.in_use(region.centre)).argsort().argsort()
+        points = bounds.clip(np.where(turns < variables, drawn, region.centre))
         if len(points := state.apart(state.domain.inside(state.cache.unseen(points, 0.0)))):
             return Trial(points[state.mesh.gaps(points, known).argmax()], "gap", on_mesh=False)
     return None

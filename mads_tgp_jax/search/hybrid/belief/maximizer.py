@@ -63,13 +63,17 @@ class Maximizer:
         parent, other = rng.choice(parents, (2, CHUNK))
         along = rng.uniform(*_ALONG, (CHUNK, 1)) * rng.integers(2, size=(CHUNK, 1))
         counts = np.ceil((n + 1) ** rng.random((CHUNK, 1))) - 1 - (along < 0)
-        turns = (rng.exponential(size=parent.shape) / self._relevance).argsort().argsort()
+        waits = rng.exponential(size=parent.shape) / self._relevance
+        turns = np.where(box.in_use(parent), waits, np.inf).argsort().argsort()
         widest = -_DECADES_A_GENERATION * generation
         sizes = 10 ** rng.uniform(widest - _STEP_DECADES, widest, (CHUNK, 1)) * box.width / 2
-        steps = np.maximum(sizes, box.unit * box.granular) * rng.normal(size=parent.shape)
+        steps = np.maximum(sizes, box.spacing(parents[0])) * rng.normal(size=parent.shape)
         points = parent + along * (other - parent) + (moves := turns < counts) * steps
         for i, levels in box.levels.items():
             points[:, i] = np.where(moves[:, i], rng.choice(levels, CHUNK), parent[:, i])
+        if box.rules:  # A variable that comes into use may take any value.
+            is_new = box.in_use(box.clip(points)) & ~box.in_use(parent)
+            points = np.where(is_new, rng.uniform(box.lower, box.upper, points.shape), points)
         return box.clip(points)
 
     def _good_points(self, region: Region) -> Points:

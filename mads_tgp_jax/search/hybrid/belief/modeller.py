@@ -5,7 +5,9 @@ run has grown. In between, the same draws take in each new point at the cost of 
 """
 
 import contextlib
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +15,12 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.search.hybrid.belief import data, noisy_data, prior
+from mads_tgp_jax.search.hybrid.belief.assisting import Assistants, fit_assistants
 from mads_tgp_jax.search.hybrid.belief.belief import Belief
 from mads_tgp_jax.search.hybrid.belief.output import OutputBelief
 from mads_tgp_jax.search.hybrid.belief.region import Region
 from mads_tgp_jax.search.hybrid.belief.warp import Warp
-from mads_tgp_jax.search.models import OutputModels, dataset
+from mads_tgp_jax.search.models import Key, OutputModels, dataset
 from mads_tgp_jax.search.options import ModelOptions
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.draws import Draws
@@ -39,7 +42,11 @@ class Rooms(NamedTuple):
 
 
 _ROOMS = Rooms(64, 128)
-_LARGE_ROOMS = Rooms(104, 208)  # under noise, and in many variables
+_LARGE_ROOMS = Rooms(104, 208)  # under noise, with a cheap simulator, and in many variables
+
+
+def rooms_for(n: int, needs_many: bool) -> Rooms:
+    return _LARGE_ROOMS if needs_many or n >= _MANY_VARIABLES else _ROOMS
 
 
 class Partition(NamedTuple):
@@ -64,6 +71,7 @@ class _Fit(NamedTuple):
     ceiling: Values | float  # see `data.table`
     trainings: dict[int, data.Training]
     draws: dict[int, Draws]
+    assistants: Assistants
 
 
 class Modeller:
@@ -71,20 +79,20 @@ class Modeller:
 
     def __init__(self, options: ModelOptions) -> None:
         self._options = options
-        self._rooms = _LARGE_ROOMS if options.noisy or options.n >= _MANY_VARIABLES else _ROOMS
+        self._rooms = rooms_for(options.n, options.noisy or options.cheap_cost is not None)
         model = options.surrogate or (prior.NOISY_MODEL if options.noisy else prior.MODEL)
         self._models = OutputModels(model, options.n, self._rooms.fitted)
         if options.surrogate is not None:
             self._models.check()
         self._fits: dict[bool, _Fit] = {}  # of the whole box, and of the latest narrower region
-        self._latest: tuple[_Fit, int, Belief] | None = None
+        self._latest: tuple[_Fit, tuple[int, ...], Belief] | None = None
         # Of each objective's noise near the best point.
         self.deviation = np.full(options.objectives, np.inf)
 
     def belief(self, state: State, region: Region) -> Belief:
         fit = self._fits.get(is_narrow := region.zoom > 0)
         is_elsewhere = fit is None or (is_narrow and fit.region is not region)
-        if fit is None or is_elsewhere or len(state.cache) >= fit.seen + self._lifetime(fit):
+        if fit is None or is_elsewhere or self._is_outgrown(fit, state):
             fit = self._fits[is_narrow] = self._fit(state, region, state.rng)
         return self._given_all(state, fit)
 
@@ -114,7 +122,9 @@ class Modeller:
         home, is_home = int(slots[0]), slots[1:] == slots[0]
         hyper = type(draws.hyper)(*(values[draw : draw + 1] for values in draws.hyper))
         structure = Structure(draws.data.scaling, [Leaf(home)], hyper)
-        at_home = replace(own, structure=structure, x=own.x[is_home], warped=own.warped[is_home])
+        at_home = replace(
+            own, structure=structure, x=own.x[is_home], warped=own.warped[is_home], assistant=None
+        )
         return Partition(tree, home, at_home)
 
     def rehearse(self) -> None:
@@ -123,15 +133,16 @@ class Modeller:
             return  # Their programs depend on the numbers of labels.
         rng, other = np.random.default_rng(0), Modeller(self._options)
         x = rng.random((self._rooms.fitted // 2, self._options.n))
-        training = data.Training(np.arange(len(x)), Warp(0.0, 1.0), True)
         with contextlib.suppress(Exception):  # The run will meet the same error, and report it.
             draws = other._models.fit({0: Dataset(x, x[:, 0], pooled=False)}, rng)[0]
-            other._output_belief(training, draws, x, x[:, 0]).predict(x)
+            other._output_belief(Warp(0.0, 1.0), draws, x, x[:, 0]).predict(x)
 
-    def _lifetime(self, fit: _Fit) -> float:
-        """In evaluations. One noisy value says too little to be worth a fit."""
+    def _is_outgrown(self, fit: _Fit, state: State) -> bool:
+        """One noisy value says too little to be worth a fit, and so does one cheap value."""
         least = _NOISY_LIFETIME if self._options.noisy and fit.draws else 1
-        return float(np.clip(_GROWTH * fit.seen, least, _NEW_POINTS))
+        lifetime = np.clip(_GROWTH * fit.seen, least, _NEW_POINTS)
+        cheap = len(state.cheap) - fit.assistants.seen
+        return len(state.cache) >= fit.seen + lifetime or cheap >= _NEW_POINTS
 
     def _fit(self, state: State, region: Region, rng: np.random.Generator) -> _Fit:
         ceiling: Values | float = np.inf
@@ -149,31 +160,56 @@ class Modeller:
         }
         datasets = {key: own for key, own in datasets.items() if own.modelled}
         fits = self._models.fit(datasets, rng) if datasets else {}
-        return _Fit(region, len(x), ceiling, trainings, {j: own for (_, j), own in fits.items()})
+        draws, assistants = {j: own for (_, j), own in fits.items()}, Assistants(0, {})
+        if self._options.cheap_cost and len(state.cheap):
+            modelled, fitter = {j: trainings[j] for j in draws}, partial(self._fitted, state, rng)
+            assistants = fit_assistants(state, y, modelled, region, sizes[1], fitter)
+        return _Fit(region, len(x), ceiling, trainings, draws, assistants)
+
+    def _fitted(
+        self,
+        state: State,
+        rng: np.random.Generator,
+        given: Mapping[Key, tuple[Points, Values, Warp]],
+    ) -> dict[Key, OutputBelief]:
+        """The `Fitter` of the assistants."""
+        size, bounds = self._rooms.fitted, state.mesh.bounds
+        datasets = {
+            key: dataset(bounds, x[:size], warp(y[:size])) for key, (x, y, warp) in given.items()
+        }
+        datasets = {key: own for key, own in datasets.items() if own.modelled}
+        return {
+            key: self._output_belief(given[key][2], draws, *given[key][:2])
+            for key, draws in (self._models.fit(datasets, rng) if datasets else {}).items()
+        }
 
     def _given_all(self, state: State, fit: _Fit) -> Belief:
-        if self._latest and self._latest[0] is fit and self._latest[1] == len(state.cache):
+        counts = len(state.cache), len(state.cheap), len(state.cheap.pending)
+        if self._latest and self._latest[0] is fit and self._latest[1] == counts:
             return self._latest[2]
         x, y = state.cache.table()[0], data.table(state, fit.ceiling)
-        outputs, rows, mirrors = {}, [], data.mirror_columns(state)
+        outputs, true, rows, mirrors = {}, {}, [], data.mirror_columns(state)
         for j, draws in fit.draws.items():
             training = fit.trainings[j]
             newer = fit.seen + np.flatnonzero(~np.isnan(y[fit.seen :, j]))
             rows.append(np.append(newer[::-1], training.rows)[: self._rooms.given])
-            outputs[j] = self._output_belief(training, draws, x[rows[-1]], y[rows[-1], j])
+            true[j] = x[rows[-1]], y[rows[-1], j]
+            outputs[j] = self._output_belief(training.warp, draws, *true[j], training.is_exact)
             if j in mirrors:  # An equality and its mirror add up to minus twice the tolerance.
                 floor = training.warp(np.nanmedian(y[:, j] + y[:, mirrors[j]]))
                 outputs[j] = replace(outputs[j], floor=float(floor))
+        for j, assistant in fit.assistants.given_all(state, true).items():
+            outputs[j] = replace(outputs[j], assistant=assistant)
         belief = Belief(outputs, self._options.objectives, mirrors, next(iter(rows), np.arange(0)))
-        self._latest = fit, len(state.cache), belief
+        self._latest = fit, counts, belief
         return belief
 
     def _output_belief(
-        self, training: data.Training, draws: Draws, x: Points, y: Values
+        self, warp: Warp, draws: Draws, x: Points, y: Values, is_exact: bool = True
     ) -> OutputBelief:
-        warp, structure = training.warp, Structure.of(draws, DRAWS)
+        structure = Structure.of(draws, DRAWS)
         if warp.is_label:
             structure = structure.as_classifier()
         shape = self._models.shape(1, DRAWS, self._rooms.given, variances=True)
         device = self._models.model.device
-        return OutputBelief(structure, warp, x, warp(y), shape, device, training.is_exact)
+        return OutputBelief(structure, warp, x, warp(y), shape, device, is_exact)

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from scipy.special import log_ndtr
 
 from mads_tgp_jax._common.arrays import Points, Values
+from mads_tgp_jax.search.hybrid.belief.assistant import Assistant
 from mads_tgp_jax.search.hybrid.belief.warp import Warp
 from mads_tgp_jax.tgp.device import DeviceChoice, float64
 from mads_tgp_jax.tgp.prediction import conditioned
@@ -43,6 +44,7 @@ class OutputBelief:
     device: DeviceChoice
     is_exact: bool = True  # Its values have no noise.
     floor: float = -np.inf  # An equality holds between this and 0.
+    assistant: Assistant | None = None  # If there is one, it makes the predictions.
 
     def log_holds(self, mean: np.ndarray, deviation: np.ndarray) -> np.ndarray:
         """Of a constraint: the logarithm of the chance that it holds.
@@ -60,11 +62,16 @@ class OutputBelief:
         """
         if not len(points):
             return self
+        if self.assistant is not None:
+            return replace(self, assistant=self.assistant.expecting(points))
         x = np.vstack([points, self.x])
         warped = np.append(self.predict(points).mixed()[0], self.warped)
         return replace(self, x=x, warped=warped)
 
     def predict(self, points: Points) -> Prediction:
+        if self.assistant is not None:
+            mean, deviation = self.assistant.predict(points, self.warp)
+            return Prediction(mean, deviation, np.zeros(mean.shape))
         chunks = (padded(points[at : at + CHUNK], CHUNK) for at in range(0, len(points), CHUNK))
         with float64(self.device):
             parts = [conditioned.moments(self._shape, self._factored, chunk) for chunk in chunks]

@@ -29,14 +29,13 @@ class Region:
         span = np.where(np.isfinite(bounds.span), bounds.span, unbounded)
         # In many variables a milder narrowing already removes most of the volume.
         share = _NARROWING ** ((zoom + jitter) * np.sqrt(2 / len(centre)))
-        radius = np.maximum(share * span, bounds.unit * bounds.granular)
+        share = np.where(bounds.in_use(centre), share, 1.0)  # Another label may need its range.
+        radius = np.maximum(share * span, bounds.spacing(centre))
         return cls(centre, radius, zoom)
 
     def box(self, bounds: Box) -> Box:
         reach = np.where(bounds.categorical, np.inf, self.radius)
-        sides = np.clip([self.centre - reach, self.centre + reach], bounds.lower, bounds.upper)
-        lower, upper = bounds.clip(sides)  # onto the grid
-        return Box(lower, upper, bounds.granularity, labels=bounds.labels)
+        return bounds.part(self.centre - reach, self.centre + reach)
 
     def coordinates(self, x: Points, bounds: Box) -> Points:
         """In radii from the centre. A label gets a column for each level, so all differ alike."""

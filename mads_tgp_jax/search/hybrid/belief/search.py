@@ -7,6 +7,8 @@ region of which it expects next to nothing.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from mads_tgp_jax.mads.front import Front
 from mads_tgp_jax.mads.memory import Memory, Remembering
 from mads_tgp_jax.mads.poll import relabelled
 from mads_tgp_jax.mads.state import State, Trial
-from mads_tgp_jax.search.hybrid.belief import criteria, noisy_search
+from mads_tgp_jax.search.hybrid.belief import criteria, fidelity, noisy_search
 from mads_tgp_jax.search.hybrid.belief.belief import Belief
 from mads_tgp_jax.search.hybrid.belief.criteria import Criterion
 from mads_tgp_jax.search.hybrid.belief.exploring import explore
@@ -32,13 +34,23 @@ ORACLE_BOLDNESS = 0.3  # of the criterion in every other turn, which so leans on
 _LEAST_GAP = 0.02  # from a known point, in radii of the region, times the boldness squared
 FUTILE = 3e-3  # of the warp's scale: an expected improvement that is not worth an evaluation
 EXPLORING_PERIOD = 3  # One turn in so many explores, once the run has stalled.
+_CHEAP_GENERATIONS = 4
 _TRIED_LABELS = 0.5  # in first frames: a point this near the incumbent has tried its labels
 
 
 class BeliefSearch(Remembering):
     """Two members of the portfolio: `propose`, and `propose_label`."""
 
-    remembered = ("_region", "_asked", "_is_spent", "_turn", "_explored", "_believed")
+    remembered = (
+        "_region",
+        "_asked",
+        "_is_spent",
+        "_turn",
+        "_explored",
+        "_believed",
+        "is_assisted",
+        "_cheap_calls",
+    )
 
     def __init__(
         self, modeller: Modeller, options: ModelOptions, has_stalled: Callable[[], bool]
@@ -50,6 +62,8 @@ class BeliefSearch(Remembering):
         self._turn = 0
         self._explored = 0  # points
         self._believed: Point | None = None  # under noise, the point of least mean
+        self.is_assisted = False  # The latest belief trusted the cheap simulator on some output.
+        self._cheap_calls = 0  # since its last true one
 
     def save(self) -> Memory:
         return super().save() | {"deviation": self._modeller.deviation}
@@ -59,6 +73,11 @@ class BeliefSearch(Remembering):
         self._modeller.deviation = saved["deviation"]
 
     def propose(self, state: State) -> Iterator[Trial]:
+        # A cheap call must leave room in the budget for a true one.
+        cost = self._options.cheap_cost
+        cost = cost if cost and state.budget_left >= 1 + cost else None
+        if cost:
+            yield from fidelity.pairs(state, cost, self.is_assisted)
         self._turn += 1
         is_noisy = self._options.noisy  # It never stalls, since each value sharpens the answer.
         if is_noisy and self._turn <= noisy_search.FIRST_REPLICATES:
@@ -66,12 +85,20 @@ class BeliefSearch(Remembering):
         region, trial = self._next_region(state), None
         explores = self._turn % EXPLORING_PERIOD == 0 and self._has_stalled() and not is_noisy
         if not (explores or self._is_spent) and (belief := self._belief(state, region)).outputs:
-            trial = next(self._on_the_belief(state, region, belief), None)
+            self.is_assisted = any(own.assistant for own in belief.outputs.values())
+            if cost and self.is_assisted:
+                for cheap in chain(
+                    fidelity.design(state, cost), self._cheap(state, region, belief, cost)
+                ):
+                    self._turn -= 1  # The turn is still to be taken.
+                    yield cheap
+            trial = next(self._on_the_belief(state, region, fidelity.for_a_true_call(belief)), None)
         if trial is None:
             self._explored += 1
             trial = explore(state, region, self._explored)
         if trial is not None:
             self._asked.append(trial.x)
+            self._cheap_calls = 0
             yield trial
 
     def propose_label(self, state: State) -> Iterator[Trial]:
@@ -114,6 +141,18 @@ class BeliefSearch(Remembering):
             return "hypervolume", criteria.hypervolume(belief, state, boldness)
         step = "improvement" if boldness == 1 else "oracle"
         return step, criteria.improvement(belief, state, boldness)
+
+    def _cheap(self, state: State, region: Region, belief: Belief, cost: float) -> Iterator[Trial]:
+        """The best point for what it costs, if that is a call of the cheap simulator."""
+        if self._cheap_calls >= fidelity.calls_in_a_row(cost):
+            return
+        criterion = self._criterion(state, belief, 1.0)[1]
+        advantage = partial(fidelity.log_advantage, belief, cost=cost)
+        maximizer = Maximizer(state, region, belief.relevance())
+        points = maximizer(lambda x: criterion(x) + advantage(x), generations=_CHEAP_GENERATIONS)
+        if len(points) and advantage(points[:1]) > 0 and points[0] not in state.cheap:
+            self._cheap_calls += 1
+            yield Trial(points[0], "cheap", on_mesh=False, cheap=True)
 
     def _on_the_belief(self, state: State, region: Region, belief: Belief) -> Iterator[Trial]:
         options, maximizer = self._options, Maximizer(state, region, belief.relevance())

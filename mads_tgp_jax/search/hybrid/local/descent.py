@@ -144,7 +144,7 @@ class Descent:
         far = np.abs(self.centre.x / frame).max(where=~np.isfinite(bounds.span), initial=0)
         self.radius = min(self.radius, _LARGEST_RADIUS * (1 + far), 1e100)
         # A granular variable is held fixed once the region holds no other value of it.
-        moving = (~bounds.granular | (self.radius * frame > bounds.unit)) & ~bounds.categorical
+        moving = view.movable(self.centre.x, self.radius * frame)
         if self.shape is None or len(self.shape) != moving.sum():
             self.shape = np.eye(moving.sum())
         return Ellipsoid(self.centre.x, moving, self.radius * frame[moving, None] * self.shape)

@@ -59,7 +59,9 @@ class Descents(Remembering):
                 return
             descent, view = course.descent, course.view(state)
             trial = descent.propose(view)
-            if course is self._lead:  # The poll takes up at the scale that the descent has reached.
+            # The poll takes up at the scale that the lead has reached. One that only waits must not
+            # hold the frame, or iterations without any point would never end.
+            if course is self._lead and (trial is not None or not descent.pending):
                 state.follow(descent.reach(view))
             if trial is not None:
                 if course is not self._lead:

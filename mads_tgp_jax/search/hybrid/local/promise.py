@@ -36,7 +36,8 @@ class Promise:
         (x, y), bounds, none = view.table(), view.bounds, np.zeros(len(best.c))
         if not best.feasible or not len(best.c):
             return cls(none, none, by_violation=not best.feasible)
-        u = ((x - best.x) / view.frame)[:, ~bounds.categorical]
+        movable = view.movable(best.x)
+        u = ((x - best.x) / view.frame)[:, movable]
         distance, n = np.linalg.norm(u, axis=1), u.shape[1]
         alike = (x == best.x)[:, bounds.categorical].all(axis=1) & ~np.isnan(y).any(axis=1)
         rows = np.flatnonzero(alike & (distance > 0))
@@ -46,7 +47,7 @@ class Promise:
         slopes = Taylor(u[rows], y[rows] - best.outputs).slope
         sizes = np.linalg.norm(slopes, axis=1) + 1e-100
         # A variable on a bound is held there by a multiplier of its own.
-        free = ((bounds.lower < best.x) & (best.x < bounds.upper))[~bounds.categorical]
+        free = ((bounds.lower < best.x) & (best.x < bounds.upper))[movable]
         found = multipliers(slopes[:, free] / sizes[:, None], best.c > -ACTIVE * constraints(sizes))
         rates = objective(sizes) / constraints(sizes)
         return cls(found * rates, np.where(found == 0, _PRICE * rates, 0.0))

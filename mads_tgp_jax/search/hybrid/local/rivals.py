@@ -26,6 +26,7 @@ from mads_tgp_jax.search.hybrid.local.regimes import Regimes
 from mads_tgp_jax.search.hybrid.local.scale import LogScale
 from mads_tgp_jax.search.hybrid.local.view import View
 from mads_tgp_jax.spec.evaluation import Evaluation
+from mads_tgp_jax.spec.outputs import constraints, violated
 from mads_tgp_jax.tgp.data import RowNumbers
 
 # Each kind's share of the rivals' evaluations, while it has a start to offer.
@@ -58,9 +59,9 @@ class Rivals:
         if (view := View(state, aim)).bounds.categorical.all():
             return None
         promise = Promise.beside(view.copy_of(state.barrier.best), view)
-        values = promise(view.table()[1])
+        values = promise(y := view.table()[1])
         rows = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
-        rows = rows[[view.admits(state.cache.at(row)) for row in rows]]
+        rows = rows[~violated(constraints(y)[rows][:, state.barrier.unrelaxable]).any(axis=1)]
         for kind in sorted(SHARES, key=lambda kind: self.spent.get(kind, 0) / SHARES[kind]):
             if (start := self._start(kind, state, rows, regimes)) is not None:
                 self.tried.append(start.centre.x)
@@ -78,7 +79,7 @@ class Rivals:
             is_near and course.rival in ("basin", "extended poll")
         ):
             return True
-        window = 2 * int((~labels).sum()) + 2
+        window = 2 * int(view.movable(descent.centre.x).sum()) + 2
         if len(course.values) < window or len(descent.pending) > window / 2:
             return False
         now, goal = course.promise(descent.centre.outputs), course.promise(best.outputs)

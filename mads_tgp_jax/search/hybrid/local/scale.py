@@ -52,7 +52,7 @@ class LogScale:
         # Where the bounds keep it away from the origin, it needs none.
         clearance = np.abs(origin.clip(bounds.lower, bounds.upper) - origin)
         core = np.where(clearance > 0, np.minimum(core, clearance.clip(1e-100)), core)
-        warped = ((size < small) | outgrown) & ~bounds.granular
+        warped = ((size < small) | outgrown) & (bounds.spacing(x) == 0) & bounds.in_use(x)
         return cls(warped, origin, core) if warped.any() else None
 
     def forward(self, x: Points) -> Points:

@@ -36,7 +36,7 @@ class View:
         self.domain = state.domain
         if scale is not None:
             lower, upper = scale.forward(np.array([self.bounds.lower, self.bounds.upper]))
-            self.bounds = replace(self.bounds, lower=lower, upper=upper)
+            self.bounds = replace(self.bounds, lower=lower, upper=upper, rules=None)
             self.frame = np.where(scale.warped, 1.0, self.frame)  # a factor of e
             self.domain = self.domain.mapped(
                 self.bounds, partial(scale.back, bounds=state.mesh.bounds)
@@ -51,6 +51,11 @@ class View:
     def reach(self, u: Point, extent: Point) -> Point:
         """The `extent` of a region around `u`, in the run's coordinates."""
         return extent if self._scale is None else extent * self._scale.slope(self.outward(u))
+
+    def movable(self, u: Point, extent: Point | float = np.inf) -> np.ndarray:
+        """The numbers in use at `u` that have another value within `extent`."""
+        bounds, x = self._state.mesh.bounds, self.outward(u)
+        return ~bounds.categorical & bounds.in_use(x) & (extent >= bounds.spacing(x) * (1 + 1e-12))
 
     def distance(self, u: Point, v: Point) -> float:
         """In first frames."""

@@ -1,0 +1,48 @@
+"""Problems with a cheap simulator beside the true one, at a twentieth of its cost.
+
+| kind | the cheap outputs |
+|---|---|
+| good | are those of a point 2% of the box away, times 0.8, plus a smooth bias |
+| patchy | are as good, but are noise in one quarter of the box and missing in another |
+| useless | are a smooth function that has nothing to do with the truth |
+"""
+
+import numpy as np
+
+from benchmarks.problems import few_rounds
+
+KINDS = ("good", "patchy", "useless")
+# Every third is held out.
+NAMES = [
+    *("branin 2 2", "hartmann 3 3", "goldstein 2 2"),
+    *("rosenbrock 4 4", "hartmann 6 6", "styblinski 4 4"),
+    *("vessel 4 4", "levy 5 5", "ackley 3 3"),
+]
+_SHIFT, _BIAS = 0.02, 0.1  # of the box; of each output's usual size
+
+
+def load(kind, name, seed):
+    problem = few_rounds.load(name, seed)
+    n, rng = len(problem.bounds), np.random.default_rng([7, seed])
+
+    def outputs(x):
+        return np.append(*problem.fun(x.clip(0, 1)))
+
+    sizes = np.median(np.abs([outputs(x) for x in rng.random((200, n))]), axis=0)
+    shift, first, second = _SHIFT * rng.choice([-1, 1], n), *rng.permutation(n)[:2]
+    waves, phases = rng.normal(size=(3, len(sizes), n)) / n**0.5, rng.uniform(0, 7, (3, len(sizes)))
+
+    def wave(x, frequency):
+        return sizes * np.sin(frequency * waves @ x + phases).sum(axis=0) / 3**0.5
+
+    def cheap(x):
+        values = 0.8 * outputs(x + shift) + _BIAS * wave(x, 2)
+        if kind == "useless":
+            values = wave(x, 6)
+        elif kind == "patchy" and x[first] > 0.5:
+            if x[second] > 0.5:
+                return None
+            values = wave(x, 300)
+        return values[0], values[1:]
+
+    return problem._replace(cheap=cheap)

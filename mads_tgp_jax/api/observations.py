@@ -1,0 +1,96 @@
+"""Results by name, as the user gives them: dicts, lists of dicts, and data frames."""
+
+import contextlib
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mads_tgp_jax._common.arrays import Point
+from mads_tgp_jax._common.levels import is_missing
+from mads_tgp_jax._common.tables import (
+    BOOKKEEPING,
+    OUTPUT,
+    columns_of,
+    fields_of,
+    is_frame,
+    key_for,
+)
+from mads_tgp_jax.blackbox.function import read_named
+from mads_tgp_jax.sheets.sheet import FAILED
+from mads_tgp_jax.spec.evaluation import Outcome
+from mads_tgp_jax.spec.goal import Goal
+from mads_tgp_jax.spec.naming import Naming
+
+
+def is_many(given: Any) -> bool:
+    """Whether it is a table, or a list of points that have names."""
+    if is_frame(given) or (isinstance(given, np.ndarray) and bool(given.dtype.names)):
+        return True
+    if (fields := fields_of(given)) is not None:
+        return bool(fields) and all(np.ndim(value) == 1 for value in fields.values())
+    return isinstance(given, list | tuple) and all(fields_of(own) is not None for own in given)
+
+
+def rows_of(given: Any) -> list[Any]:
+    """Of a table, as dicts. Any other list is left as it is."""
+    if isinstance(given, list | tuple) and fields_of(given) is None:
+        return list(given)
+    if not is_many(given):
+        return list(given) if isinstance(given, np.ndarray) else [given]
+    columns = columns_of(given) or {}
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return [dict(zip(columns, row, strict=True)) for row in rows]
+
+
+def observations(given: Any, naming: Naming, goal: Goal) -> list[tuple[Point, Outcome]]:
+    """Of rows that hold both variables and outputs. One whose outputs are all blank is left out."""
+    if naming.names is None:
+        raise TypeError(
+            "a table is matched by name, so bounds must be a dict; or give (X, outputs)"
+        )
+    pairs = []
+    for row in rows_of(given):
+        if (fields := fields_of(row)) is None:
+            raise TypeError(f"a row must give variables and outputs by name, not be {row!r}")
+        keys = {name: key_for(name, fields) for name in naming.names}
+        point = {name: fields[key] for name, key in keys.items() if key in fields}
+        x = np.array(naming.vector("a row", point), dtype=float)
+        others = {key: value for key, value in fields.items() if key not in keys.values()}
+        if (outcome := _outcome_in(others, goal, set(naming.names))) is not None:
+            pairs.append((x, outcome))
+    return pairs
+
+
+def _outcome_in(row: Mapping[Any, Any], goal: Goal, variables: set[str]) -> Outcome | None:
+    is_history, cause = "feasible" in row and "step" in row, None
+    if is_history:
+        if row.get("cheap"):
+            return None
+        cause = None if is_missing(row.get("error")) else row["error"]
+        kept = (key for key in row if key not in BOOKKEEPING)
+        row = {str(key).removesuffix(OUTPUT): row[key] for key in kept}
+    outcome = outcome_of(row, goal)
+    outputs, wanted = outcome.outputs or {}, [own for own in goal.names if own not in variables]
+    is_blank = all(own in outputs and math.isnan(float(outputs[own])) for own in wanted)
+    if is_blank and not (cause or outcome.error):
+        return None
+    return replace(outcome, error=cause or outcome.error)
+
+
+def outcome_of(given: Any, goal: Goal) -> Outcome:
+    """As `read_named`, but a table's cell may also be blank, `failed`, or a number as text."""
+    if (fields := fields_of(given)) is None:
+        return read_named(given, goal)
+    outputs, cause = dict(fields), None
+    for name, value in fields.items():
+        if np.isscalar(value) or value is None or type(value).__name__ == "NAType":
+            outputs[name] = math.nan if is_missing(value) else value
+        if name in goal.names and isinstance(value, str):
+            if (text := value.strip().lower()) in ("", *FAILED):
+                outputs[name], cause = math.nan, "it failed" if text else cause
+            with contextlib.suppress(ValueError):
+                outputs[name] = float(value)
+    return replace(read_named(outputs, goal), error=cause)

@@ -1,0 +1,1 @@
+"""A simulator that reads input decks: its templates, its outputs, and its folders."""

@@ -1,0 +1,65 @@
+"""The folders in which a deck runs, and which of them are kept.
+
+| name | is |
+|---|---|
+| running-... | an evaluation under way |
+| failed-... | one that failed, or lacked an output |
+| kept-... | one that worked; a run removes it once it cannot be the answer |
+| check | the last one of `mads-tgp check` |
+"""
+
+import os
+import shutil
+import tempfile
+import threading
+from collections.abc import Iterable
+from pathlib import Path
+
+from mads_tgp_jax.spec.evaluation import Record
+
+MOST_FAILED = 20  # the first ones, so that a folder which an error names is never removed
+_RUNNING, _FAILED, _KEPT, _CHECK = "running-", "failed-", "kept-", "check"
+_counting = threading.Lock()
+
+
+def new_folder(scratch: Path) -> Path:
+    scratch.mkdir(parents=True, exist_ok=True)
+    return Path(tempfile.mkdtemp(prefix=_RUNNING, dir=scratch))
+
+
+def put_away(folder: Path, has_failed: bool, is_check: bool) -> str | None:
+    """Gives its new path, or None if it was removed."""
+    name = (_FAILED if has_failed else _KEPT) + folder.name.removeprefix(_RUNNING)
+    if is_check:
+        name, has_failed = _CHECK, False
+        remove(folder.with_name(name))
+    with _counting:
+        is_full = has_failed and len(list(folder.parent.glob(f"{_FAILED}*"))) >= MOST_FAILED
+        if folder.is_dir() and not is_full:
+            return str(folder.rename(folder.with_name(name)))
+    remove(folder)
+    return None
+
+
+def remove(folder: Path) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+class Keeper:
+    """Removes the folders of a run's evaluations that have been beaten."""
+
+    def __init__(self, scratches: Iterable[Path]) -> None:
+        self._scratches = list(scratches)
+        self._names: dict[int, str] = {}  # by the record's id
+
+    def add(self, records: Iterable[Record]) -> None:
+        for record in records:
+            # A journal is only text, so no more than a name of ours is taken from it.
+            if (name := os.path.basename(record.outcome.folder or "")).startswith(_KEPT):
+                self._names[record.id] = name
+
+    def keep_only(self, records: Iterable[Record | None]) -> None:
+        for number in self._names.keys() - {record.id for record in records if record}:
+            name = self._names.pop(number)
+            for scratch in self._scratches:
+                remove(scratch / name)

@@ -1,0 +1,73 @@
+"""Text with placeholders such as {{width}} or {{width:10.4e}}."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+from unicodedata import normalize
+
+from mads_tgp_jax._common.checks import did_you_mean
+from mads_tgp_jax.blackbox.printed import encoding_of, plain
+
+# A brace of the deck's own may stand beside it, as in SPICE's {{{width}}*2}.
+PLACEHOLDER = re.compile(r"\{\{([^{}:\r\n]*)(?::([^{}\r\n]*))?\}\}")
+_WIDE_FORMAT = re.compile(r"\d{4}")
+
+
+class Template:
+    """`place` says where the text is from, for messages."""
+
+    def __init__(self, text: str, place: str, encoding: str = "utf-8") -> None:
+        self._text, self._place, self._encoding = text, place, encoding
+
+    @classmethod
+    def read(cls, path: Path) -> "Template":
+        """All but the placeholders is written back byte for byte, whatever its encoding."""
+        data = path.read_bytes()
+        encoding = encoding_of(data)
+        return cls(data.decode(encoding, "surrogateescape"), path.name, encoding)
+
+    @property
+    def names(self) -> set[str]:
+        return {name for _, name, _ in self._placeholders()}
+
+    def check(self, examples: Mapping[str, Sequence[Any]]) -> None:
+        """`examples` has some values of each variable, which its formats must suit."""
+        for match, name, form in self._placeholders():
+            if name not in examples:
+                cause = f"names no variable{did_you_mean(name, examples)}"
+                raise ValueError(f"{self._where(match)} {cause}")
+            for value in examples[name]:
+                self._spelt(match, value, form)
+
+    def filled(self, values: Mapping[str, Any]) -> str:
+        self.check({name: [value] for name, value in values.items()})
+        return PLACEHOLDER.sub(
+            lambda match: self._spelt(match, values[_name(match)], match[2]), self._text
+        )
+
+    def write(self, path: Path, values: Mapping[str, Any]) -> None:
+        path.write_bytes(self.filled(values).encode(self._encoding, "surrogateescape"))
+
+    def _placeholders(self) -> Iterator[tuple[re.Match[str], str, str | None]]:
+        return ((match, _name(match), match[2]) for match in PLACEHOLDER.finditer(self._text))
+
+    def _spelt(self, match: re.Match[str], value: Any, form: str | None) -> str:
+        value = str(value) if isinstance(value, bool | None) else value
+        form = (form or "").rstrip()
+        try:
+            if _WIDE_FORMAT.search(form):
+                raise ValueError("it is too wide")
+            text = format(value, form) if form else plain([value])
+            text.encode(self._encoding)
+        except ValueError as error:
+            raise ValueError(f"{self._where(match)} cannot show {value!r}: {error}") from None
+        return text
+
+    def _where(self, match: re.Match[str]) -> str:
+        line = self._text.count("\n", 0, match.start()) + 1
+        return f"{self._place}, line {line}: {match[0]}"
+
+
+def _name(match: re.Match[str]) -> str:
+    return normalize("NFC", match[1].strip())

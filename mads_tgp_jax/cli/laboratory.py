@@ -1,0 +1,107 @@
+"""A run whose only record is a laboratory's sheet."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mads_tgp_jax._common.arrays import Point, Points
+from mads_tgp_jax.api.problem_file import read_problem
+from mads_tgp_jax.cli.problems import options_of
+from mads_tgp_jax.engine.journal_format import Contents
+from mads_tgp_jax.engine.options import Options
+from mads_tgp_jax.engine.past import observed
+from mads_tgp_jax.engine.study import Study
+from mads_tgp_jax.sheets.replicates import pooled
+from mads_tgp_jax.sheets.sheet import Experiment, Sheet
+from mads_tgp_jax.sheets.writing import first_lines
+from mads_tgp_jax.spec.evaluation import Outcome, Record
+
+# Rounding may move a suggestion by this share of its way to the nearest other row,
+_OF_THE_GAP = 0.02
+_OF_THE_RANGE = 0.002  # and by this share of a variable's range.
+_NO_LIMIT = 10**9
+
+
+class Laboratory:
+    """`data` are the bytes of the sheet. An empty one stands for a sheet yet to be started."""
+
+    def __init__(self, problem: Path, path: Path, data: bytes, **flags: Any) -> None:
+        arguments = read_problem(problem, with_programs=False) | flags
+        self.budget = arguments.get("max_evals")
+        # The sheet's owner decides when to stop.
+        arguments |= dict.fromkeys(("journal", "target", "patience", "max_time", "cheap_cost"))
+        self._options = options = options_of(problem, arguments | {"max_evals": _NO_LIMIT})
+        naming, goal = options.naming, options.outputs.goal
+        assert goal is not None
+        self.data = data or first_lines(naming, goal)
+        self.sheet = sheet = Sheet(path, self.data, naming, goal)
+        self.notices = list(sheet.notices)
+        inside = self._within_bounds(sheet.experiments)
+        self.finished = [own for own in inside if own.outcome is not None]
+        self.out = [own for own in inside if own.outcome is None]
+        if not options.noisy:
+            self.finished, remark = pooled(inside, naming, goal)
+            self.notices += [remark] if remark else []
+
+    def study(self, wanted: int = 0) -> Study:
+        """Each record's id is its row, less 1. `wanted` is how many points will be asked for."""
+        options, rows = self._options, self.finished + self.out
+        # Until there is a result, all rows are one design, whose gaps the new ones fill.
+        has_results = options.known or any(own and not own.failed for *_, own in self.finished)
+        size = options.n_initial if has_results else max(options.n_initial, len(rows) + wanted)
+        # Each new state of the sheet gets its own random numbers.
+        seed = (options.seed or 0) * _NO_LIMIT + len(self.sheet.experiments)
+        options = replace(options, n_initial=size, is_design_default=False, seed=seed)
+        frame = np.zeros(len(options.bounds.lower))
+        records = [
+            Record(row - 1, x, "design", frame, 0, outcome or Outcome()) for row, x, outcome in rows
+        ]
+        past = Contents(outputs=options.outputs, records=records[: len(self.finished)])
+        past.out = records[len(self.finished) :]
+        past.handed_over = {record.id for record in past.out}
+        return Study(options, past=past)
+
+    def suggestions(self, study: Study, count: int) -> Points:
+        """Up to `count` new points, with no more digits than they need."""
+        options = self._options
+        points = [record.x for _, record in zip(range(count), iter(study.ask, None), strict=False)]
+        taken = [own.x for own in self.finished + self.out]
+        for i, x in enumerate(points):
+            points[i] = _shortened(x, np.array([*taken, *points[:i], *points[i + 1 :]]), options)
+        return np.reshape(points, (len(points), len(options.bounds.lower)))
+
+    def _within_bounds(self, experiments: list[Experiment]) -> list[Experiment]:
+        inside, outside = [], []
+        for experiment in experiments:
+            try:
+                inside.append(experiment._replace(x=observed(self._options, experiment.x)))
+            except ValueError:
+                outside.append(experiment.row)
+        if outside:
+            rows = ", ".join(map(str, outside[:10])) + ", ..." * (len(outside) > 10)
+            plural = "s" * (len(outside) > 1)
+            self.notices.append(f"outside the bounds, and so left out: row{plural} {rows}")
+        return inside
+
+
+def _shortened(x: Point, others: Points, options: Options) -> Point:
+    """A suggestion gets more digits as the rows around it close in."""
+    space, bounds = options.space, options.bounds
+    u, others = space.inward(x), space.inward(others.reshape(-1, len(x)))
+    span = np.where(np.isfinite(space.box.span), space.box.span, np.abs(u) + 1)
+    gap = np.abs(space.box.offsets(others, u) / span).max(axis=1, initial=0).min(initial=1.0)
+    if gap == 0:  # It is a replicate.
+        return x
+    room = space.frame(min(_OF_THE_GAP * gap, _OF_THE_RANGE) * span)
+    room[list(options.naming.logs)] *= x[list(options.naming.logs)]
+    short = x.copy()
+    for i in np.flatnonzero(~bounds.granular):
+        spellings = (float(f"{x[i]:.{digits}e}") for digits in range(17))
+        short[i] = next(
+            value
+            for value in (0.0, *spellings)
+            if abs(value - x[i]) <= room[i] and bounds.lower[i] <= value <= bounds.upper[i]
+        )
+    return short

@@ -1,0 +1,69 @@
+"""`mads-tgp suggest`."""
+
+import argparse
+import math
+import sys
+
+from mads_tgp_jax.cli.laboratory import Laboratory
+from mads_tgp_jax.cli.messages import Exit, assignments, notice
+from mads_tgp_jax.engine.study import Study
+from mads_tgp_jax.sheets.cells import Dialect, bytes_of
+from mads_tgp_jax.sheets.writing import extended, lines, replace_file, rows_for
+
+
+def suggest(args: argparse.Namespace) -> Exit:
+    """read a laboratory's sheet of experiments, and give the next rows"""
+    path = args.sheet
+    data = bytes_of(path) if path.exists() else b""
+    flags = {name: own for name in ("seed", "method") if (own := getattr(args, name)) is not None}
+    lab = Laboratory(args.problem, path, data, **flags | ({"noisy": True} if args.noisy else {}))
+    dialect = lab.sheet.dialect
+    if args.append and (dialect.is_workbook or (not data and path.suffix.lower() == ".xlsx")):
+        raise ValueError("--append writes only to a CSV: for a workbook, paste the printed rows")
+    for text in lab.notices:
+        notice(text)
+    notice(_summary(lab) if data else f"read 0 rows: {path} is empty, or does not exist yet")
+    study = lab.study(args.count)
+    if (best := _best(study)) is not None:
+        notice(best)
+    points = lab.suggestions(study, args.count)
+    if len(points) < args.count:
+        notice(f"only {len(points)} rows: there is no other point to try for now")
+    rows = rows_for(lab.sheet, points, study.options.naming)
+    if args.append and rows:
+        replace_file(path, data, extended(lab.data, rows, dialect))
+        notice(f"added {len(rows)} rows to {path}")
+    # A person wants the titles. In a pipe they would be in the way, unless it starts the sheet.
+    titles = [lab.sheet.header.titles] * (sys.stdout.isatty() or not data)
+    delimiter = "\t" if dialect.is_workbook and sys.stdout.isatty() else dialect.delimiter
+    print(lines(titles + rows, Dialect(delimiter)), end="")
+    return Exit.OK
+
+
+def _summary(lab: Laboratory) -> str:
+    outcomes = [own.outcome for own in lab.sheet.experiments]
+    failed = sum(own is not None and own.error is not None for own in outcomes)
+    out = sum(own is None for own in outcomes)
+    text = (
+        f"read {len(outcomes)} rows: {len(outcomes) - failed - out} with results, "
+        f"{failed} failed or incomplete, {out} still out"
+    )
+    is_spent = lab.budget is not None and len(outcomes) >= lab.budget
+    return text + f"; that is all of max_evals = {lab.budget}" * is_spent
+
+
+def _best(study: Study) -> str | None:
+    answer, spec = study.answer(), study.options.outputs
+    if (record := answer.record) is None or spec.goal is None:
+        return None
+    outputs = record.outcome.outputs or {}
+    values = assignments({name: outputs[name] for name in spec.goal.names if name in outputs})
+    place = f"row {record.id + 1}" if record.id >= 0 else "a known point"
+    title = "best so far"
+    if not (answer.is_sure and spec.feasible(record.outcome.c)):
+        title = "no row meets all the limits yet; the nearest"
+    elif spec.objectives > 1:
+        title = f"best so far, as a compromise among {len(answer.front)} rows on the front"
+    estimate = " by the model's estimate," * (not math.isnan(answer.chance))
+    point = assignments(study.options.naming.params(record.x))
+    return f"{title}:{estimate} {values} in {place} ({point})"

@@ -1,0 +1,55 @@
+"""Telling a misspelt output from one that is only missing at some points."""
+
+from collections.abc import Iterable
+
+from mads_tgp_jax._common.checks import nearest_name
+from mads_tgp_jax.spec.evaluation import Outcome
+from mads_tgp_jax.spec.naming import Naming
+from mads_tgp_jax.spec.outputs import OutputSpec
+
+# So many results must lack a name. A simulator may well omit an output at the first few points.
+RESULTS_IF_MISSPELT = 3
+RESULTS_OTHERWISE = 20
+_LIKENESS = 0.8  # of a name and its misspelling
+_MOST_LISTED = 12
+
+
+class AbsentOutputs:
+    """Keeps the goal's names that no result has had."""
+
+    def __init__(self, spec: OutputSpec, naming: Naming) -> None:
+        self._wanted = spec.goal.names if spec.goal else []
+        self.absent = [name for name in self._wanted if name not in (naming.names or ())]
+        self._others: dict[str, None] = {}  # the names that results do have
+        self._results = 0
+
+    def see(self, outcomes: Iterable[Outcome]) -> "AbsentOutputs":
+        for outcome in outcomes:
+            if self.absent and outcome.outputs:
+                self.absent = [name for name in self.absent if name not in outcome.outputs]
+                self._others |= dict.fromkeys(outcome.outputs)
+                self._results += 1
+        return self
+
+    def check(
+        self, if_misspelt: float = RESULTS_IF_MISSPELT, otherwise: float = RESULTS_OTHERWISE
+    ) -> None:
+        """Raises for a name that has been absent from enough results."""
+        unused = [name for name in self._others if name not in self._wanted]
+        for name in self.absent:
+            # gain1 and gain2 are two outputs, and not one that is misspelt.
+            rivals = [own for own in unused if _letters(own) != _letters(name)]
+            if self._results < (
+                if_misspelt if nearest_name(name, rivals, _LIKENESS) else otherwise
+            ):
+                continue
+            listed = ", ".join(map(repr, list(self._others)[:_MOST_LISTED]))
+            raise ValueError(
+                f"no result has the output {name!r}: the nearest name is "
+                f"{nearest_name(name, unused or self._others)!r}, among {listed}. Mend the name; "
+                "or if the output is missing only at these points, give it as NaN"
+            )
+
+
+def _letters(name: str) -> str:
+    return "".join(character for character in name if not character.isdigit())

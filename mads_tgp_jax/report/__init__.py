@@ -1,0 +1,6 @@
+"""The report: what a run's owner asks of it, answered from its evaluations and its treed GPs."""
+
+from mads_tgp_jax.report.page import fragment, require_html, write_page
+from mads_tgp_jax.report.run import run_of_journal, run_of_result
+
+__all__ = ["fragment", "require_html", "run_of_journal", "run_of_result", "write_page"]

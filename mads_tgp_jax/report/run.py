@@ -1,0 +1,231 @@
+"""A run as the report sees it, whether it comes from a result or from a journal."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mads_tgp_jax._common.arrays import Outputs, Point, Points
+from mads_tgp_jax.engine.history import History, Log, minimized, spec_of
+from mads_tgp_jax.engine.journal_format import Contents, judged, read_journal
+from mads_tgp_jax.engine.leaders import Leaders
+from mads_tgp_jax.engine.result import Result, context_of
+from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.spec.evaluation import Answer, Record
+from mads_tgp_jax.spec.naming import Naming
+from mads_tgp_jax.spec.outputs import MISSING_SIZE, OutputSpec, complete
+from mads_tgp_jax.spec.variables import with_resting_values
+
+APART = 0.1  # of a variable's range: nearer points count as one place
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """Its methods work in *unit coordinates*: each range is [0, 1], on its own scale.
+
+    A label keeps its index. Outputs have the search's signs, so lower is better and c <= 0 holds.
+    """
+
+    title: str
+    state: str
+    problem: dict[str, Any]  # as in a journal's header
+    naming: Naming
+    spec: OutputSpec
+    records: Sequence[Record]  # the known points, and then the run's own
+    answer: Answer
+    noisy: bool
+    names: Sequence[str] | None = None  # in place of the variables' own
+    is_sheet: bool = False  # Each record's id is then its row, less 1.
+
+    @cached_property
+    def variables(self) -> list[str]:
+        return self.naming.titles(len(self.problem["lower"]), self.names)
+
+    @cached_property
+    def own(self) -> History:
+        """Without the known points, and with any cheap ones."""
+        return self.history_of([record for record in self.records if record.id >= 0])
+
+    @cached_property
+    def true(self) -> list[Record]:
+        return [record for record in self.records if not record.cheap]
+
+    @cached_property
+    def history(self) -> History:
+        """Of `true`, which all the findings rest on."""
+        return self.history_of(self.true)
+
+    def history_of(self, records: Sequence[Record]) -> History:
+        return Log(len(self.variables), self.naming, self.spec, records).history()
+
+    @property
+    def best(self) -> Record:
+        assert self.answer.record is not None
+        return self.answer.record
+
+    @property
+    def is_feasible(self) -> bool:
+        record = self.answer.record
+        return record is not None and bool(self.spec.feasible(record.outcome.c))
+
+    @cached_property
+    def y(self) -> Outputs:
+        """A column for each objective, and then for each constraint."""
+        y = np.column_stack([minimized(self.history), self.history.c])
+        return np.where(np.abs(y) < MISSING_SIZE, y, np.nan)
+
+    @cached_property
+    def y_best(self) -> np.ndarray:
+        return np.append(self.best.outcome.f, self.best.outcome.c)
+
+    @cached_property
+    def titles(self) -> list[str]:
+        """Of the columns of `y`."""
+        return self.spec.titles(self.history.c.shape[1])
+
+    @cached_property
+    def quantities(self) -> dict[str, int]:
+        """Each output once, with its first column in `y`. A range has two columns."""
+        goal, names = self.spec.goal, self.titles
+        if goal is not None:
+            names = [*goal.objectives, *(limit.name for limit in goal.limits)]
+        return {name: names.index(name) for name in names}
+
+    def owners(self, column: int, values: Any) -> Any:
+        """Values of a column of `y`, as the owner knows that output."""
+        if (goal := self.spec.goal) is None:
+            return values
+        if column < self.spec.objectives:
+            return goal.signs[column] * values + 0.0
+        limit = goal.limits[column - self.spec.objectives]
+        return limit.value + limit.sign * values
+
+    def place_of(self, record: Record) -> str:
+        if record.id < 0:
+            return "a known point"
+        return f"row {record.id + 1}" if self.is_sheet else f"evaluation {self._numbers[record.id]}"
+
+    @cached_property
+    def _numbers(self) -> dict[int, int]:
+        ids = (record.id for record in self.records if record.id >= 0)
+        return {own: number for number, own in enumerate(ids, 1)}
+
+    @cached_property
+    def stated_bounds(self) -> np.ndarray:
+        """A row of lower ones and a row of upper ones. NaN is none."""
+        none = [None] * len(self.variables)
+        return np.array([self.problem["lower"], self.problem.get("upper") or none], dtype=float)
+
+    @cached_property
+    def box(self) -> Box:
+        """The bounds. A side that has none ends at the farthest point."""
+        x, (lower, upper) = self.history.x, self.stated_bounds
+        sides = np.fmin(lower, x.min(axis=0)), np.fmax(upper, x.max(axis=0))
+        is_label = np.isin(np.arange(x.shape[1]), list(self.naming.choices))
+        steps = np.array(self.problem.get("granularity") or 0.0, dtype=float)
+        return with_resting_values(Box(*sides, steps, labels=is_label), self.naming)[0]
+
+    @cached_property
+    def u(self) -> Points:
+        return self.unit(self.history.x)
+
+    @cached_property
+    def u_best(self) -> Point:
+        return self.unit(self.best.x)
+
+    def unit(self, x: Points) -> Points:
+        lower, upper = self._logged(np.array([self.box.lower, self.box.upper]))
+        u = (self._logged(x) - lower) / np.where(upper > lower, upper - lower, 1.0)
+        return np.where(self.box.categorical, x, u)
+
+    def plain(self, u: Points) -> Points:
+        """The other way. It does not round to a grid."""
+        lower, upper = self._logged(np.array([self.box.lower, self.box.upper]))
+        x, logs = np.where(self.box.categorical, u, lower + u * (upper - lower)), self.naming.logs
+        x[..., logs] = np.exp(x[..., logs])
+        return x.clip(self.box.lower, self.box.upper)
+
+    def distances(self, u: Points, centre: Point) -> np.ndarray:
+        """In the variable that differs most. Another label is 1 away."""
+        return np.abs(self.box.offsets(u, centre)).max(axis=-1)
+
+    @cached_property
+    def scattered(self) -> np.ndarray:
+        """The first row at each place. A search crowds its best point, and these do not."""
+        rows: list[int] = []
+        for row in np.flatnonzero(~np.isnan(self.y).all(axis=1)):
+            if self.distances(self.u[rows], self.u[row]).min(initial=np.inf) > APART:
+                rows.append(int(row))
+        return np.array(rows, dtype=int)
+
+    @cached_property
+    def usual_sizes(self) -> np.ndarray:
+        """How far each output is from the answer's at a usual point. A constraint's, from 0."""
+        origin = np.where(np.arange(len(self.y_best)) < self.spec.objectives, self.y_best, 0.0)
+        sizes = []
+        for column in np.abs(self.y - origin).T:
+            # The whole run serves if it never left one place.
+            groups = (own[own > 0] for own in (column[self.scattered], column))
+            sizes.append(next((float(np.median(own)) for own in groups if len(own)), 0.0))
+        return np.array(sizes)
+
+    def _logged(self, x: Points) -> Points:
+        x, logs = x.astype(float), list(self.naming.logs)
+        x[..., logs] = np.log(x[..., logs])
+        return x
+
+
+def run_of_result(result: Result) -> Run:
+    if (context := context_of(result)) is None:
+        raise ValueError("this result is of an earlier release: report on its journal instead")
+    history = result.history
+    return Run(
+        "Report",
+        result.message,
+        context.problem,
+        history.naming,
+        spec_of(history),
+        context.records,
+        context.answer,
+        context.noisy,
+    )
+
+
+def run_of_journal(path: Path, spec: OutputSpec | None = None) -> Run:
+    """`spec` has a goal to judge the outputs by, in place of the journal's latest."""
+    contents = read_journal(path)
+    if contents.problem is None:
+        raise ValueError(f"the journal {path} is empty")
+    if spec and contents.outputs.goal and spec.goal != contents.outputs.goal:
+        contents = replace(judged(contents, spec), outputs=spec, estimate=None, last_frame=None)
+    records, leaders = contents.known + contents.records, Leaders(contents.outputs)
+    for record in records:
+        if not record.cheap and complete(record.outcome.f, record.outcome.c):
+            leaders.add(record)
+    points = [record.x.tobytes() for record in contents.records if not record.cheap]
+    noisy = contents.estimate is not None or len(set(points)) < len(points)
+    answer = contents.estimate or Answer(leaders.best, front=leaders.front)
+    state = _state(contents, answer, noisy)
+    assert contents.problem is not None
+    problem, naming = contents.problem, contents.naming
+    return Run(path.name, state, problem, naming, contents.outputs, records, answer, noisy)
+
+
+def _state(contents: Contents, answer: Answer, noisy: bool) -> str:
+    if contents.last_frame is not None:
+        return "finished: converged"
+    if (best := answer.record) is not None and contents.outputs.feasible(best.outcome.c):
+        # A lucky value reaches no target. Without an estimate, the deviation is NaN.
+        value = np.max(best.outcome.f + (answer.deviation if noisy else 0))
+        if value <= contents.target:
+            return "finished: the target was reached"
+    if (budget := contents.max_evals) is None:  # as in format 1
+        return "under way or ended: the journal does not hold the budget"
+    counted = (record for record in contents.records if record.outcome.counted)
+    spent = sum(contents.cheap_cost if record.cheap else 1 for record in counted)
+    if spent + 1 > budget:
+        return f"finished: the budget of {budget} was spent"
+    return f"under way, or stopped early: {spent:g} of {budget} evaluations"

@@ -1,0 +1,272 @@
+"""The report's sections, in the owner's words. Each gives pieces of HTML."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mads_tgp_jax._common.markup import table
+from mads_tgp_jax.report import designs, failures, limits, variables
+from mads_tgp_jax.report.run import Run
+from mads_tgp_jax.spec.evaluation import Record
+from mads_tgp_jax.spec.naming import shown
+
+if TYPE_CHECKING:
+    from mads_tgp_jax.report.models import Model
+
+Scales = Sequence[Mapping[int, "Model"]]  # the models of the whole box, and of a narrower region
+
+_NO_ROOM = 1e-4  # of a range
+_MOST_CAUSES = 30
+_MOST_ROWS = 100  # of a front
+_MOST_COLUMNS = 8  # outputs
+
+
+def paragraph(text: str, is_warning: bool = False) -> str:
+    style = ' style="border-left:4px solid #d80;padding-left:.6em"' * is_warning
+    return f"<p{style}>{escape(text)}</p>"
+
+
+def answer(run: Run) -> Iterator[str]:
+    best, k = run.best, run.spec.objectives
+    is_estimate = bool(np.isfinite(run.answer.deviation).all())
+    title = "The model's answer" if is_estimate else "The answer"
+    yield f"<h2>{title if run.is_feasible else 'No point meets the limits: the nearest'}</h2>"
+    deviations = np.broadcast_to(run.answer.deviation, k)
+    values = [
+        f"{run.titles[j]} = {run.owners(j, run.y_best[j]):.{6 if is_estimate else 10}g}"
+        + f" ± {deviations[j]:.2g}" * is_estimate
+        for j in range(k)
+    ]
+    text = f"{', '.join(values)} at {run.place_of(best)}."
+    if is_estimate:
+        count = int((run.history.x == best.x).all(axis=1).sum())
+        text += f" That is an estimate; the point was run {count} time{'s' * (count != 1)}."
+        chance = f" It meets the limits with probability {run.answer.chance:.2f}."
+        text += chance * bool(len(best.outcome.c))
+    elif run.noisy:
+        text += " The run is noisy, so this is a lucky value."
+    compromise = " Of the front, it is nearest to the ideal point, with each objective scaled."
+    yield paragraph(text + compromise * (k > 1 and run.is_feasible))
+    if k == 1 and not run.noisy and (drop := designs.drop_nearby(run)):
+        yield paragraph(_about(drop, run), is_warning=True)
+    yield table(_variables(run), ("variable", "value", "lower", "upper", ""))
+
+
+def _about(drop: designs.Drop, run: Run) -> str:
+    facts = (
+        f"{drop.worse} of {drop.among} points within {drop.distance:.1g} of the ranges gave "
+        f"{run.titles[0]} = {run.owners(0, drop.value):.4g} or so"
+    )
+    if drop.is_all_round:
+        return (
+            f"The best value stands alone among its neighbours: {facts}. It may be a fault of the "
+            "simulator, so check it before you trust it."
+        )
+    return f"The answer lies at the edge of a cliff: {facts}. A tiny change may spoil it."
+
+
+def _variables(run: Run) -> Iterator[list[str]]:
+    x, is_at_bound = run.best.x, variables.at_bounds(run)
+    for i, (name, value) in enumerate(zip(run.variables, run.naming.values(x), strict=True)):
+        sides = ["none" if math.isnan(own) else f"{own:.7g}" for own in run.stated_bounds[:, i]]
+        remark = "fixed" if not run.box.width[i] else "at a bound" if is_at_bound[i] else ""
+        if (labels := run.naming.choices.get(i)) is not None:
+            sides, remark = ["", ""], "of " + ", ".join(map(str, labels))
+        is_used = bool(run.box.in_use(x)[i])
+        yield [name, shown(value) * is_used, *sides, remark if is_used else "not in use"]
+
+
+def outputs(run: Run, scales: Scales) -> Iterator[str]:
+    k, goal, states = run.spec.objectives, run.spec.goal, limits.states(run)
+    if states:
+        rows, broken = [], run.spec.violated(run.history.c).sum(axis=0)
+        for j, state in enumerate(states):
+            name, value = run.titles[k + j], run.owners(k + j, run.y_best[k + j])
+            limit = f"{name} {'==' if j in run.spec.equalities else '<='} 0"
+            name, limit = (goal.limits[j].name, name) if goal else (name, limit)
+            rows.append((name, f"{value:.7g}", limit, broken[j], state))
+        yield "<h2>The limits</h2>"
+        yield table(rows, ("output", "value", "limit", "points that broke it", "state"))
+        if run.is_feasible:
+            yield from _easing(run, scales, states)
+    recorded = (run.best.outcome.outputs or {}).items()
+    if others := [(name, shown(own)) for name, own in recorded if name not in run.quantities]:
+        yield "<h2>Other outputs at the answer</h2>"
+        yield table(others)
+
+
+def _easing(run: Run, scales: Scales, states: list[str]) -> Iterator[str]:
+    k, may_bind = run.spec.objectives, [j for j, state in enumerate(states) if state != "slack"]
+    if not may_bind:
+        yield paragraph("No limit binds, so easing one a little would buy nothing.")
+        return
+    yield paragraph(
+        "An active limit binds: the answer sits on it, to within a thousandth of the output's "
+        "usual distance from it, or to the last digit that the simulator prints."
+    )
+    if k == 1:
+        prices = limits.prices(run, scales)
+        rows = [(run.titles[1 + j], _price(run, j, prices.get(j))) for j in may_bind]
+        yield table(rows, ("limit", "what easing it would buy"))
+
+
+def _price(run: Run, j: int, price: float | None) -> str:
+    objective, goal = run.titles[0], run.spec.goal
+    if price is None:
+        text = "The models cannot tell."
+        if (row := limits.best_beyond(run, j)) is not None:
+            name = goal.limits[j].name if goal else run.titles[1 + j]
+            text += (
+                f" The best point that broke only this limit had {objective} = "
+                f"{run.owners(0, run.y[row, 0]):.4g}, at {name} = "
+                f"{run.owners(1 + j, run.y[row, 1 + j]):.4g}."
+            )
+        return text
+    limit = run.owners(1 + j, 0.0)
+    step = float(f"{0.01 * (abs(limit) or run.usual_sizes[1 + j]):.1g}") * math.copysign(1, price)
+    way = "rises" if run.owners(0, -1.0) > 0 else "falls"
+    return (
+        f"{objective} {way} by about {abs(price):.3g} for each unit: by {price * step:.2g} with "
+        f"the limit at {run.owners(1 + j, step):.7g}."
+    )
+
+
+def influence(run: Run, scales: Scales, shares: Mapping[int, np.ndarray]) -> Iterator[str]:
+    """`shares` has the importance of the variables, for each column whose model is believed."""
+    yield "<h2>Which variables matter</h2>"
+    names = {j: name for name, j in list(run.quantities.items())[:_MOST_COLUMNS]}
+    if believed := [j for j in names if j in shares]:
+        yield paragraph(
+            "The share of each output's variance over the whole ranges in which a variable has a "
+            "part (Sobol's total index, on a treed GP). Shares that overlap add up to over 100%."
+        )
+        rows: list[Any] = [
+            [name, *(f"{shares[j][i]:.0%}" for j in believed)]
+            for i, name in enumerate(run.variables)
+        ]
+        checks = (f"{scales[0][j].explained:.0%}" for j in believed)
+        rows.append(["(the model explains, of points held out)", *checks])
+        yield table(rows, ["variable", *(names[j] for j in believed)])
+    if poor := [name for j, name in names.items() if j not in shares and run.usual_sizes[j]]:
+        yield paragraph(
+            f"The model is too poor to say for {', '.join(poor)}: there are too few points, or it "
+            f"explains under {variables.LEAST_EXPLAINED:.0%} of the variance of those held out."
+        )
+
+
+def leeway(run: Run, scales: Scales) -> Iterator[str]:
+    k, x = run.spec.objectives, run.best.x
+    numbers = np.flatnonzero(~run.box.categorical & run.box.in_use(x) & (run.box.width > 0))
+    if not len(numbers):
+        return
+    yield "<h2>How far each may move</h2>"
+    explained = [max(own[j].explained if j in own else 0 for own in scales) for j in range(k)]
+    if not scales or not all(own >= variables.LEAST_EXPLAINED for own in explained):
+        yield paragraph("The model of the objective is too poor to say.")
+        return
+    losses = (f"{run.titles[j]} by {variables.SPOILT * run.usual_sizes[j]:.2g}" for j in range(k))
+    yield paragraph(
+        "By the models, with the other variables held: until a limit is broken, or the answer is "
+        f"spoilt, which is to worsen {' or '.join(losses)}. That is {variables.SPOILT:.0%} of the "
+        "way to a usual point. The simulator's failures are not foreseen here."
+    )
+    rows = []
+    for i in numbers.tolist():
+        cells = []
+        for value, cause in variables.leeway(run, scales, i):
+            if isinstance(cause, int):
+                cause = f"{run.titles[cause]} {'is spoilt' if cause < k else 'breaks'}"
+            cells += [_end(run, i, value), cause]
+        rows.append([run.variables[i], shown(run.naming.values(x)[i]), *cells])
+    yield table(rows, ("variable", "value", "down to", "then", "up to", "then"))
+
+
+def _end(run: Run, i: int, value: float) -> str:
+    """With two digits of the move, or four of the value if those are more."""
+    moved, here = run.best.x.copy(), run.best.x[i]
+    moved[i] = value
+    if run.distances(run.unit(moved), run.u_best) <= _NO_ROOM:
+        return "no room"
+    digits = 2 + math.ceil(math.log10(max(abs(value), abs(here)) / abs(value - here)))
+    return f"{value:.{max(digits, 4)}g}"
+
+
+def other_designs(run: Run) -> Iterator[str]:
+    if run.spec.objectives > 1:
+        front = sorted(run.answer.front, key=lambda record: tuple(record.outcome.f))
+        step = math.ceil(len(front) / _MOST_ROWS) or 1
+        yield "<h2>The front</h2>"
+        some = f", of which one in {step} is shown" * (step > 1)
+        yield paragraph(
+            f"No feasible point is better in all objectives than these {len(front)}{some}."
+        )
+        yield _designs(run, front[::step])
+        return
+    yield "<h2>Good designs that differ</h2>"
+    if rows := designs.alternatives(run):
+        yield paragraph(
+            "Each is feasible, and differs from the answer and from the others by a label, or by a "
+            "fifth of a range." + " Their values are single noisy ones." * run.noisy
+        )
+        yield _designs(run, [run.true[row] for row in rows])
+    else:
+        yield paragraph("The run found none.")
+
+
+def _designs(run: Run, records: Sequence[Record]) -> str:
+    columns = (
+        run.quantities
+        if run.spec.goal
+        else dict(list(run.quantities.items())[: run.spec.objectives])
+    )
+    columns = dict(list(columns.items())[:_MOST_COLUMNS])
+    rows = []
+    for record in records:
+        y = np.append(record.outcome.f, record.outcome.c)
+        values = zip(run.naming.values(record.x), run.box.in_use(record.x).tolist(), strict=True)
+        cells = [shown(run.owners(j, y[j]), 5) for j in columns.values()]
+        rows.append(
+            [*cells, *(shown(own, 5) * is_used for own, is_used in values), run.place_of(record)]
+        )
+    return table(rows, [*columns, *run.variables, ""])
+
+
+def failed(run: Run) -> Iterator[str]:
+    yield "<h2>Failures</h2>"
+    if not (groups := failures.by_cause(run)):
+        yield paragraph("None.")
+        return
+    if zones := failures.zones(run):
+        yield table(
+            [(text, f"{own} of {points}") for text, own, points in zones], ("where", "failed")
+        )
+    else:
+        yield paragraph("They do not clearly crowd at the end of any one range, or under a label.")
+    rows: list[Any] = [
+        (len(own), run.place_of(run.true[own[0]]), run.history.error[own[0]])
+        for own in groups[:_MOST_CAUSES]
+    ]
+    if rest := groups[_MOST_CAUSES:]:
+        rows.append((sum(map(len, rest)), "", f"{len(rest)} other causes"))
+    yield table(rows, ("count", "first at", "cause, as the first gave it"))
+
+
+def summary(run: Run) -> Iterator[str]:
+    own, seconds = run.own, np.nansum(run.own.seconds)
+    rows: list[tuple[str, Any]] = [("state", run.state), ("evaluations", (~own.cheap).sum())]
+    counts = {
+        "cheap evaluations": own.cheap.sum(),
+        "known points": len(run.records) - len(own),
+        "replicates": own.replicate.sum(),
+    }
+    rows += [(name, count) for name, count in counts.items() if count]
+    rows.append(("feasible", run.history.feasible.sum()))
+    rows.append(("failed or incomplete", sum(error is not None for error in run.history.error)))
+    if seconds:
+        time = f"{seconds:.3g} s" if seconds < 999 else f"{seconds / 3600:.2f} h"
+        rows.append(("time in the simulator", time))
+    yield "<h2>The run</h2>"
+    yield table([*rows, ("program", run.problem["program"])] if "program" in run.problem else rows)

@@ -1,0 +1,1 @@
+"""A laboratory's own spreadsheet: reading its experiments, and adding rows to it."""

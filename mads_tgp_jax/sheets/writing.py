@@ -1,0 +1,90 @@
+"""New rows for a sheet, in its own columns and dialect."""
+
+import contextlib
+import csv
+import io
+import os
+import shutil
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mads_tgp_jax._common.arrays import Points
+from mads_tgp_jax.blackbox.printed import plain
+from mads_tgp_jax.engine.journal import sync_folder
+from mads_tgp_jax.engine.spreadsheet import label_cell
+from mads_tgp_jax.sheets.cells import Dialect, bytes_of
+from mads_tgp_jax.sheets.numbers import decimal_signs
+from mads_tgp_jax.sheets.sheet import Sheet
+from mads_tgp_jax.spec.goal import Goal
+from mads_tgp_jax.spec.naming import Naming
+
+
+def first_lines(naming: Naming, goal: Goal) -> bytes:
+    """Of a new sheet. Excel needs a byte-order mark to see that text is in UTF-8."""
+    titles = list(dict.fromkeys([*(naming.names or ()), *goal.names]))
+    is_ascii = "".join(map(str, [*titles, *naming.choices.values()])).isascii()
+    header = lines([list(map(label_cell, titles))], Dialect())
+    return header.encode("utf-8" if is_ascii else "utf-8-sig")
+
+
+def rows_for(sheet: Sheet, points: Points, naming: Naming) -> list[list[str]]:
+    """Their outputs, and all other columns, are blank."""
+    rows = []
+    for x in points:
+        cells = [""] * len(sheet.header.titles)
+        for name, value in naming.params(x).items():
+            column = sheet.header.columns[name]
+            is_label = naming.titles(len(x)).index(name) in naming.choices
+            cells[column] = _cell(value, is_label, sheet.decimal_of(column), sheet)
+        rows.append(cells)
+    return rows
+
+
+def _cell(value: Any, is_label: bool, decimal: str, sheet: Sheet) -> str:
+    if is_label and not isinstance(value, float):
+        return label_cell(value)
+    text = plain([value]).replace(".", decimal)
+    # Where a sheet has both signs, 1,234 could not be read back. 1,2340 can.
+    is_doubtful = sheet.has_both_signs and decimal in text and not decimal_signs([text])
+    return text + "0" * is_doubtful
+
+
+def lines(rows: Sequence[Sequence[str]], dialect: Dialect) -> str:
+    text = io.StringIO(newline="")
+    csv.writer(text, delimiter=dialect.delimiter, lineterminator=dialect.newline).writerows(rows)
+    return text.getvalue()
+
+
+def extended(data: bytes, rows: Sequence[Sequence[str]], dialect: Dialect) -> bytes:
+    has_line_end = data.endswith(tuple(end.encode(dialect.encoding) for end in "\r\n"))
+    text = dialect.newline * (not has_line_end) + lines(rows, dialect)
+    try:
+        return data + text.encode(dialect.encoding)
+    except UnicodeEncodeError as error:
+        raise ValueError(
+            f"the sheet's encoding has no {text[error.start]!r}: save it as CSV UTF-8"
+        ) from None
+
+
+def replace_file(path: Path, before: bytes, after: bytes) -> None:
+    """A kill leaves the one or the other. It raises if the file is no longer as it was `before`."""
+    path = path.resolve()
+    if path.exists() and not os.access(path, os.W_OK):
+        raise PermissionError(f"{path} is read-only")
+    descriptor, temporary = tempfile.mkstemp(".tmp", f".{path.name[:100]}.", path.parent)
+    try:
+        with os.fdopen(descriptor, "wb") as file:
+            file.write(after)
+            file.flush()
+            os.fsync(file.fileno())
+        path.touch()  # A new sheet gets the usual permissions. An empty one counts as none.
+        shutil.copymode(path, temporary)
+        if bytes_of(path) != before:
+            raise ValueError(f"{path} changed meanwhile, so nothing was added: try again")
+        os.replace(temporary, path)
+        sync_folder(path.parent)
+    finally:
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(temporary)

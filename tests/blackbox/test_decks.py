@@ -1,0 +1,159 @@
+"""Decks: their templates, the outputs that they read by name, and their folders."""
+
+import json
+import math
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import mads_tgp_jax as mt
+from mads_tgp_jax.blackbox.decks import deck as deck_module
+from mads_tgp_jax.blackbox.decks.folders import MOST_FAILED
+from mads_tgp_jax.blackbox.decks.outputs import by_name
+
+SEEDED = settings(derandomize=True, deadline=None, database=None)
+GOAL = {"bounds": {"width": (0, 1)}, "objectives": "cost", "method": "mads"}
+
+
+def deck_of(folder, script, **options):
+    (folder / "sim.sh").write_text(script)
+    return mt.Deck("sh sim.sh", templates="sim.sh", folder=folder, scratch="runs", **options)
+
+
+def read(text, name="gain"):
+    found = by_name(text, [name], with_others=True).get(name)
+    return None if found is None or math.isnan(found.value) else found.value
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("gain = 1\nGAIN: 2.5e1 dB\n", 25),
+        ("a = 2.000   Gain =  -1.0D+03\r\n", -1000),
+        ("gain=3, phase=4", 3),
+        ("gain = 3\nmax_gain = 9\ngain2 = 9\nloop-gain = 9", 3),
+        ("\x1b[1mgain\x1b[0m = 3.", 3),
+        ('gain = 1\n{\n "Gain": 2,\n "old": {"gain": 9}\n}', 2),
+        ('{"gain": 2}\ngain = 1', 1),
+        ("gain = 1\ngain = failed", None),
+        ("gain = 1\ngain = *****", None),
+        ("gain =\n5", None),
+        ("gain = 1,5", None),
+        ("gain = 10k", None),
+        ('{"gain": null}', None),
+    ],
+)
+def test_an_output_is_the_last_of_its_name(text, value):
+    assert read(text) == value
+
+
+def test_a_name_that_may_be_part_of_another_is_read_with_a_doubt():
+    assert "open loop gain" in by_name("gain = 1\nopen loop gain = 2", ["gain"], True)["gain"].doubt
+    assert by_name("a = 1  gain = 2", ["gain"], True)["gain"].doubt is None
+
+
+@SEEDED
+@given(
+    st.floats(-1e19, 1e19),
+    st.sampled_from(["gain = {!r}", "  GAIN:{:.17e} dB", "x = 1, Gain={!r}", '{{"gain": {!r}}}']),
+    st.lists(st.text().filter(lambda text: "gain" not in text.lower()), min_size=2, max_size=2),
+)
+def test_any_value_is_read_exactly_among_any_text(value, form, noise):
+    assert read(f"gain = 7\n{noise[0]}\n.\n{form.format(value)}\n{noise[1]}") == value
+
+
+def test_templates_stdin_the_command_and_rules(tmp_path):
+    (tmp_path / "models").mkdir()
+    (tmp_path / "models" / "ac.log").write_text("margin: 99")  # left from an old run
+    (tmp_path / "a.cir").write_bytes(b"\xb5 {x} {{{ flow rate }}} {{n:3d}}|{{flow rate:10.4e}}\r\n")
+    (tmp_path / "in.txt").write_text("{{alloy}}")
+    (tmp_path / "sim.py").write_text(
+        "import json, sys\n"
+        "deck = open('a.cir', 'rb').read() == b'\\xb5 {x} {0.25}   7|2.5000e-01\\r\\n'\n"
+        "words = sys.argv[1:] == ['a b; c', '-q=0.25'] and sys.stdin.read() == 'a b; c'\n"
+        "print(json.dumps({'deck': deck, 'words': words}))\n"
+        "open('out.log', 'w').write('margin: 1\\nmargin: 55.5\\n')\n"
+    )
+    pattern = r"margin:\s*(\S+)"
+    rules = {"phase": {"file": "out.log", "pattern": pattern}}
+    rules["stale"] = {"file": "models/ac.log", "pattern": pattern}
+    command = f"'{sys.executable}' sim.py {{{{alloy}}}} -q={{{{flow rate}}}}"
+    options = {"templates": ["a.cir"], "files": ["models"], "stdin": "in.txt", "read": rules}
+    deck = mt.Deck(command, folder=tmp_path, scratch="runs", **options)
+    outputs = deck({"flow rate": 0.25, "n": 7, "alloy": "a b; c"})
+    assert outputs == {"deck": 1, "words": 1, "phase": 55.5}
+    assert not list((tmp_path / "runs").iterdir())
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_the_best_folder_and_the_first_failures_are_kept(workers, tmp_path):
+    script = "case {{width:.3f}} in 0.[0-3]*) echo cost = {{width}};; *) echo no >&2; exit 3;; esac"
+    options = GOAL | {"n_initial": 50, "workers": workers, "journal": tmp_path / "j"}
+    mt.minimize(deck_of(tmp_path, script), max_evals=10, **options)
+    result = mt.minimize(deck_of(tmp_path, script), max_evals=50, **options)
+    assert list((tmp_path / "runs").glob("kept-*")) == [result.folder]
+    assert f"cost = {result.fun!r}" in (result.folder / "sim.sh").read_text()
+    named = {
+        Path(error.split("; see ")[1]) for error in result.history.error if "; see" in str(error)
+    }
+    assert named == set((tmp_path / "runs").glob("failed-*"))
+    assert len(named) == MOST_FAILED < sum(map(bool, result.history.error))
+
+
+def test_an_absent_output_leaves_the_others_and_names_its_folder(tmp_path):
+    deck = deck_of(tmp_path, "echo COST = {{width}}; test {{width}} = 1 && echo limit: 0; true")
+    history = mt.minimize(deck, [[0], [1]], constraints=["limit <= 1"], max_evals=2, **GOAL).history
+    assert history.f.tolist() == [0, 1]
+    assert Path(history.error[0].removeprefix("missing: limit; see ")).is_dir()
+
+
+@pytest.mark.parametrize(
+    ("script", "cause"),
+    [("yes {{width}}", "printed over 1 MB"), ("sleep 9", "timed out after 0.3")],
+)
+def test_a_program_that_runs_away_is_ended(script, cause, tmp_path, monkeypatch):
+    monkeypatch.setattr(deck_module, "MOST_PRINTED", 2**20)
+    with pytest.raises(RuntimeError, match=cause):
+        deck_of(tmp_path, script, timeout=0.3 if "sleep" in script else 60)({"width": 1})
+    assert next((tmp_path / "runs").glob("*/stdout.log")).stat().st_size <= 2**20
+
+
+@pytest.mark.parametrize(
+    ("script", "words"),
+    [
+        (
+            "\necho {{widht}}",
+            r"sim.sh, line 2: \{\{widht\}\} names no variable: did you mean 'width'",
+        ),
+        ("echo {{width:d}}", "cannot show"),
+        ("echo {{width.__class__}}", "names no variable"),
+    ],
+)
+def test_a_bad_placeholder_costs_no_evaluation(script, words, tmp_path):
+    with pytest.raises(ValueError, match=words):
+        mt.minimize(deck_of(tmp_path, script), **GOAL)
+    assert not (tmp_path / "runs").exists()
+
+
+def test_a_variable_that_stands_nowhere_gets_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="no placeholder names 'width'"):
+        mt.minimize(deck_of(tmp_path, f"echo '{json.dumps({'cost': 1})}'"), max_evals=1, **GOAL)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"command": "sh a > out"}, "without a shell"),
+        ({"command": "{{program}} a"}, "cannot be a placeholder"),
+        ({"read": {"a": {"file": "../x"}}}, "own folder"),
+        ({"read": {"a": {"patern": "(x)"}}}, "did you mean 'pattern'"),
+        ({"read": {"a": {"pattern": "x"}}}, "one group"),
+        ({"files": ["."], "scratch": "runs"}, "own folders"),
+    ],
+)
+def test_a_bad_deck_is_refused(options, words, tmp_path):
+    with pytest.raises(ValueError, match=words):
+        mt.Deck(**{"command": "sh", "folder": tmp_path} | options)

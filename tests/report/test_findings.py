@@ -1,0 +1,132 @@
+"""The report's figures, against closed forms."""
+
+import re
+
+import numpy as np
+import pytest
+
+import mads_tgp_jax as mt
+from mads_tgp_jax.report import designs, failures, limits, run_of_result, variables
+from mads_tgp_jax.report.models import fitted
+
+pytestmark = pytest.mark.slow
+CUBE = {"a": (0, 2), "b": (0, 2), "c": (0, 2)}
+
+
+def run_of(fun, **options):
+    return run_of_result(
+        mt.minimize(fun, **{"bounds": CUBE, "objectives": "f", "max_evals": 70} | options)
+    )
+
+
+def told(rows, **options):
+    """A run of just these rows."""
+    options = {"bounds": CUBE, "objectives": "f", "method": "mads", "known": rows} | options
+    return run_of_result(mt.Optimizer(**options).result())
+
+
+def sample(fun, count=40):
+    points = [
+        dict(zip(CUBE, x, strict=True)) for x in np.random.default_rng(0).uniform(0, 2, (count, 3))
+    ]
+    return [point | fun(point) for point in points]
+
+
+@pytest.fixture(scope="module")
+def ball():
+    """With a² + b² <= r, the most lift is 5√r, so its price at r = 1 is 2.5. c is inert."""
+
+    def simulate(p):
+        return {
+            "lift": 3 * p["a"] + 4 * p["b"],
+            "load": p["a"] ** 2 + p["b"] ** 2,
+            "sum": p["a"] + p["b"],
+        }
+
+    goal = {"objectives": {"lift": "max"}, "constraints": ["load <= 1", "sum <= 3"]}
+    return mt.minimize(simulate, bounds=CUBE, max_evals=70, **goal)
+
+
+def test_prices_importance_and_leeway(ball):
+    run = run_of_result(ball)
+    scales = [fitted(run, radius) for radius in (1.0, 0.2)]
+    assert limits.states(run) == ["active", "slack"]
+    assert limits.prices(run, scales) == {0: pytest.approx(2.5, rel=0.03)}
+    assert variables.importance(run, scales[0][0]) == pytest.approx([0.36, 0.64, 0], abs=0.03)
+    down, up = variables.leeway(run, scales, 1)
+    assert down == (pytest.approx(0.8 - variables.SPOILT * run.usual_sizes[0] / 4, abs=2e-3), 0)
+    assert up == (pytest.approx(0.8, abs=2e-3), 1)
+    assert variables.leeway(run, scales, 2) == ((0, variables.BOUND), (2, variables.BOUND))
+
+
+def test_the_page_answers_the_owner_first_and_is_the_results_display(ball, tmp_path):
+    page = ball.report(tmp_path / "r.html").read_text("utf-8")
+    headings = re.findall("<h2>(.*?)</h2>", page)
+    assert (headings[0], headings[-1]) == ("The answer", "Inside the search")
+    assert re.search(
+        r"lift rises by about 2\.[45]\d* for each unit: by 0\.025 with the limit at 1\.01", page
+    )
+    assert "c[0]" not in page
+    assert ball._repr_html_() in page
+
+
+def test_an_equality_has_a_signed_price():
+    """The least of a² + 2b² on a + b = s is 2s²/3, which falls by 4/3 as s falls from 1."""
+    run = run_of(
+        lambda p: {"f": p["a"] ** 2 + 2 * p["b"] ** 2, "s": p["a"] + p["b"]}, constraints=["s == 1"]
+    )
+    assert limits.prices(run, [fitted(run, 1.0), fitted(run, 0.2)]) == {
+        0: pytest.approx(-4 / 3, rel=0.05)
+    }
+
+
+def test_the_leeway_of_a_bowl():
+    run = run_of(lambda p: {"f": (p["a"] - 1) ** 2 + 9 * (p["b"] - 0.8) ** 2 + p["c"]})
+    scales, loss = [fitted(run, 1.0), fitted(run, 0.2)], variables.SPOILT * run.usual_sizes[0]
+    for i, (centre, weight) in enumerate([(1, 1), (0.8, 9)]):
+        moves = [end.value - centre for end in variables.leeway(run, scales, i)]
+        assert moves == pytest.approx(np.array([-1, 1]) * (loss / weight) ** 0.5, rel=0.05)
+
+
+def test_a_poor_model_gives_no_figures():
+    rows = sample(lambda p: {"f": np.sin(1e4 * p["a"] + 1e3 * p["b"])})
+    page = (
+        mt.Optimizer(bounds=CUBE, objectives="f", method="mads", known=rows).result()._repr_html_()
+    )
+    assert page.count("too poor to say") == 2
+    assert "Sobol" not in page
+
+
+def test_the_last_printed_digit_binds_and_rounding_is_at_a_bound():
+    rows = sample(lambda p: {"f": p["a"] + 1, "gain": round(80.2 + p["a"], 2)})
+    best = {"a": 1e-13, "b": 1, "c": 2 - 1e-13, "f": 0}
+    for gain, state in [(80.01, "active"), (80.15, "slack")]:
+        run = told([*rows, best | {"gain": gain}], constraints=["gain >= 80"])
+        assert limits.states(run) == [state]
+    assert variables.at_bounds(run).tolist() == [True, False, True]
+
+
+@pytest.mark.parametrize(
+    ("around", "verdict"), [([69] * 4, True), ([184, 69, 183.9, 184], False), ([183.9] * 4, None)]
+)
+def test_a_value_that_stands_alone(around, verdict):
+    rows = sample(lambda p: {"f": 30 * p["a"]})
+    rows += [{"a": 1, "b": 1, "c": 1 + 1e-9 * i, "f": 184.1 - 1e-6 * i} for i in range(9)]
+    rows += [{"a": 1 + 1e-4 + 1e-5 * i, "b": 1, "c": 1, "f": f} for i, f in enumerate(around)]
+    drop = designs.drop_nearby(told(rows, objectives={"f": "max"}))
+    assert (drop and drop.is_all_round) == verdict
+
+
+def test_other_good_designs_and_where_failures_lie():
+    rows = sample(lambda p: {"f": "failed" if p["b"] > 1.5 else 10 + p["c"]}, 80)
+    rows += [
+        {"a": a, "b": 1, "c": 1, "f": f}
+        for a, f in [(0.5, 0), (0.55, 0.1), (1.5, 0.2), (1.52, 0.3)]
+    ]
+    run = told(rows)
+    assert run.y[designs.alternatives(run), 0].tolist() == [0.2]
+    (zone,) = failures.zones(run)
+    assert zone.description == f"b >= {min(row['b'] for row in rows if row['b'] > 1.5):.4g}"
+    assert zone.failed == zone.points == sum(row["f"] == "failed" for row in rows)
+    at_random = sample(lambda p: {"f": "failed" if np.sin(1e4 * p["a"]) > 0.7 else 1.0}, 80)
+    assert failures.zones(told(at_random)) == []
