@@ -24,7 +24,6 @@ docs: $(VENV)/.installed-docs
 
 notebooks: $(VENV)/.installed-docs
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
-	$(BIN)/python -c 'import glob, nbformat; [(nb := nbformat.read(p, 4), nb.metadata.pop("widgets", 0), nbformat.write(nb, p)) for p in glob.glob("notebooks/*.ipynb")]'
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed: try make PYTHON=python3.11")'

@@ -13,7 +13,8 @@ def progress_bar(shown: bool, **options: Any) -> "tqdm[Any]":
     if not shown or sys.stderr is None:
         return tqdm(disable=True)
     in_notebook = type(sys.stderr).__module__.startswith(("ipykernel", "google.colab"))
-    if in_notebook and importlib.util.find_spec("ipywidgets"):
+    # A widget is stored in the notebook even if it never shows, as one with a delay may not.
+    if in_notebook and not options.get("delay") and importlib.util.find_spec("ipywidgets"):
         from tqdm.notebook import tqdm as widget
 
         return widget(**options)

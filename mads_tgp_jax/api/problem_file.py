@@ -99,6 +99,7 @@ def _parsed(path: Path) -> dict[str, Any]:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         hint = ". Put a pattern or a Windows path in 'single quotes'" * ("'\\'" in str(error))
         hint = hint or ". Quotation marks must be plain: \" or '" * bool(set(text) & set("“”‘"))
+        hint = hint or ". It has a non-breaking space: type a plain one" * ("\xa0" in text)
         raise ValueError(f"it is not valid TOML: {error}{hint}") from None
 
 

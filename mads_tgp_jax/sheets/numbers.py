@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[-+]?inf", re.ASCII)
 _SPACED = re.compile(r"[-+]?\d{1,3}([ '’]\d{3})+([.,]\d+)?")  # 1 234,5 and 1'234.5
+_LOOKALIKES = str.maketrans("−–－＋．，０１２３４５６７８９", "---+.,0123456789")
 _OTHER = {".": ",", ",": "."}
 
 
@@ -30,7 +31,7 @@ def decimal_signs(cells: Iterable[str]) -> set[str]:
 def _readings(cell: str) -> dict[str, float]:
     """By the decimal sign that each takes."""
     text = re.sub(r"\s+", " ", cell).strip().removesuffix("%").strip().removeprefix("'")
-    text = text.replace("−", "-").replace("–", "-")
+    text = text.translate(_LOOKALIKES)
     if _SPACED.fullmatch(text):
         text = re.sub("[ '’]", "", text)
         return {sign: value for sign, value in _readings(text).items() if _OTHER[sign] not in text}

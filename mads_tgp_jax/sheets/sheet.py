@@ -151,7 +151,9 @@ class Sheet:
                 raise self._error(row, name, "is blank, but a variable needs its value")
             if i not in naming.choices:
                 x[i] = self._number(row, name)
-                if not math.isfinite(x[i]) or (i in naming.integers and x[i] % 1):
+                if not math.isfinite(x[i]):
+                    raise self._error(row, name, "is not finite")
+                if i in naming.integers and x[i] % 1:
                     raise self._error(row, name, "is not a whole number")
             elif (index := self._label(text, naming.choices[i])) is not None:
                 x[i] = index

@@ -20,7 +20,7 @@ from mads_tgp_jax.tgp.data import RowNumbers
 Name = tuple[str, bool, int]  # of a model, whose chains carry over: its part, region and column
 Fitter = Callable[[Mapping[Name, tuple[Points, Values, Warp]]], dict[Name, OutputBelief]]
 
-NEAR_PAIRS = 6  # the fewest that can earn trust by themselves
+NEAR_PAIRS = 6  # the fewest that count as the nearer half
 _MOST_BELIEVED = 32  # points without a cheap value
 
 
@@ -60,6 +60,7 @@ def fit_assistants(
     """`y` is the run's table. A flag, or a constraint that is clipped at 0, gets no assistant."""
     x, z, k = state.cache.table()[0], _table(state), state.cache.objectives().shape[1]
     cheap_x, bounds, is_narrow = state.cheap.table()[0], state.mesh.bounds, region.zoom > 0
+    best = state.barrier.best.x
     u, rhos, data = region.coordinates(cheap_x, bounds), {}, {}
     for j, (rows, warp, _) in trainings.items():
         if j >= z.shape[1] or warp.is_label or warp.margin:
@@ -67,11 +68,10 @@ def fit_assistants(
         twins = {row: value for row in rows if (value := _twin(state, x[row], j)) is not None}
         paired, values = list(twins), np.array(list(twins.values()))
         at = region.coordinates(x[paired], bounds)
-        # It may be wrong in another regime, and yet right near the centre.
+        # It may be wrong in one regime and right in another, so only the nearer pairs judge it.
         near = np.argsort(np.linalg.norm(at, axis=1))[: max(len(at) // 2, NEAR_PAIRS)]
-        if rho := weight_of(values, y[paired, j], at) or weight_of(
-            values[near], y[paired, j][near], at[near]
-        ):
+        fails_here = state.cheap.find(best) is not None and _twin(state, best, j) is None
+        if not fails_here and (rho := weight_of(values[near], y[paired, j][near], at[near])):
             chosen = _cheap_rows(cheap_x, z[:, j], u, x[paired], room)
             values = z[chosen, j]
             scale = warp_of_objective(values, values.min()) if j < k else warp_of(values, 0, False)
