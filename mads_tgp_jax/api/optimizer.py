@@ -19,6 +19,7 @@ from mads_tgp_jax.blackbox.function import read
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.past import observed
 from mads_tgp_jax.engine.study import Study
+from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.spec.evaluation import Outcome, Record
 from mads_tgp_jax.spec.outputs import complete
 from mads_tgp_jax.spec.rounding import PRINTING, sizes_at
@@ -117,7 +118,7 @@ class Optimizer:
         if len(answered) != len(results):
             raise ValueError(f"asked has {len(answered)} points, for {len(results)} results")
         if self._study.options.outputs.goal is not None:
-            self._study.absent_outputs().see(own for _, own in results).check(if_misspelt=1)
+            self._study.ledger.absent_outputs().see(own for _, own in results).check(if_misspelt=1)
         for number, ((point, outcome), original) in enumerate(zip(results, answered, strict=True)):
             outcome = outcome if error is None else replace(outcome, error=str(error))
             try:
@@ -143,7 +144,7 @@ class Optimizer:
     def done(self) -> bool:
         """Whether the budget is spent, or there is no point left to ask for or to tell."""
         study = self._study
-        if study.spent + 1 > study.options.max_evals:
+        if study.ledger.spent + 1 > study.options.max_evals:
             return True
         if study.awaited or study.can_ask_again:
             return False
@@ -210,12 +211,12 @@ class Optimizer:
         if outcome.warning:
             warnings.warn(outcome.warning, UserWarning, stacklevel=3)
         outcome = self._judged(point, outcome)
-        if misfit := study.misfit(outcome):
+        if misfit := study.ledger.misfit(outcome):
             raise ValueError(misfit)
         original = None if asked is None else self._pending_at("asked", asked, skips_repeats)
         record = self._nearest(point, self._out(), PRINTING)
         if record is None:
-            earlier = [own for own in study.known + study.records if not own.cheap]
+            earlier = study.ledger.known + study.ledger.true
             if original is None and self._corrects(point, outcome, earlier):
                 return
             alike = [own for own in earlier if _same_outputs(own.outcome, outcome)]
@@ -236,7 +237,14 @@ class Optimizer:
     ) -> Record:
         study = self._study
         if original is not None:
-            return study.record_in_place_of(original, observed(study.options, point))
+            point = observed(study.options, point)
+            if key(point) in study.ledger.told and not study.options.noisy:
+                message = (
+                    "x has been run before, and both results are kept: give a granularity, so "
+                    "that no point is asked for that rounds to an old one"
+                )
+                warnings.warn(message, UserWarning, stacklevel=4)
+            return study.record_in_place_of(original, point)
         self._check_repeat(point, outcome)
         if self._nearest(point, self._out(), _ROUGH):
             message = (

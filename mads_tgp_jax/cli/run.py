@@ -69,4 +69,6 @@ def run(args: argparse.Namespace) -> Exit:
 
 
 def _solutions(study: Study, best: Record | None) -> list[Record]:
-    return sorted(study.leaders.front, key=lambda r: tuple(r.outcome.f)) or ([best] if best else [])
+    return sorted(study.ledger.leaders.front, key=lambda r: tuple(r.outcome.f)) or (
+        [best] if best else []
+    )

@@ -37,7 +37,7 @@ class Scheduler:
     ) -> None:
         """`asks_to_stop` is called after each evaluation."""
         self._study, self._workers, self._asks_to_stop = study, workers, asks_to_stop
-        self._progress, self._shown = progress, int(study.spent)
+        self._progress, self._shown = progress, int(study.ledger.spent)
         self._running: dict[Future[list[Outcome]], list[Record]] = {}
         # In order of arrival: journaled results, after each call's the list of them, and errors.
         self._arrived: deque[tuple[Record, Outcome] | list[Outcome] | BaseException] = deque()
@@ -48,10 +48,11 @@ class Scheduler:
         self._error: BaseException | None = None
         # A journal with a result in it shows that fun can work.
         self._bug_watch = _BugWatch(0 if study.best else min(_FIRST_CALLS, study.options.max_evals))
-        self._cheap_bug_watch = _BugWatch(_FIRST_CHEAP_CALLS * (not study.calls.cheap), "cheap")
+        has_cheap_ones = any(record.cheap for record in study.records)
+        self._cheap_bug_watch = _BugWatch(0 if has_cheap_ones else _FIRST_CHEAP_CALLS, "cheap")
         self._output_watch = OutputWatch(any(not record.outcome.failed for record in study.records))
         self._absent = AbsentOutputs(study.options.outputs, study.options.naming)
-        self._absent.absent = study.absent_outputs().absent
+        self._absent.absent = study.ledger.absent_outputs().absent
         self._keeper = Keeper(workers.scratches)
         self._keeper.add(study.records)
 
@@ -163,10 +164,10 @@ class Scheduler:
         study = self._study
         self._keeper.add([record])
         if not study.options.noisy:  # Under noise, any point may yet turn out to be the answer.
-            self._keeper.keep_only([study.best, *study.leaders.front])
+            self._keeper.keep_only([study.best, *study.ledger.leaders.front])
         self._bar.set_postfix_str(_describe(study), refresh=False)
-        self._bar.update(int(study.spent) - self._shown)
-        self._shown = int(study.spent)
+        self._bar.update(int(study.ledger.spent) - self._shown)
+        self._shown = int(study.ledger.spent)
         self._absent.see([] if record.cheap else [outcome]).check()
         (self._cheap_bug_watch if record.cheap else self._bug_watch).watch(outcome)
         if self._asks_to_stop():
@@ -217,7 +218,7 @@ def _describe(study: Study) -> str:
         return "no complete evaluation yet"
     if not outputs.feasible(best.outcome.c):
         return f"none feasible, violation {outputs.largest_violation(best.outcome.c):.3g}"
-    if study.leaders.front:
-        return f"{len(study.leaders.front)} on the front"
+    if study.ledger.leaders.front:
+        return f"{len(study.ledger.leaders.front)} on the front"
     name = f" {outputs.goal.objectives[0]}" if outputs.goal else ""
     return f"best{name} {outputs.signed(best.outcome.f):.10g}"

@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from mads_tgp_jax.engine.checkpoint import Checkpoints, UnusableError
 from mads_tgp_jax.engine.history import Log
 from mads_tgp_jax.engine.journal import Journal
 from mads_tgp_jax.engine.journal_format import Contents, judged
-from mads_tgp_jax.engine.leaders import Leaders
+from mads_tgp_jax.engine.ledger import OUTAGE, Ledger
 from mads_tgp_jax.engine.noise import LOOKS_NOISY, Estimator, looks_noisy
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.past import (
@@ -27,35 +27,18 @@ from mads_tgp_jax.engine.past import (
     known_records,
     unjournaled,
 )
-from mads_tgp_jax.engine.patience import Patience
 from mads_tgp_jax.engine.result import Context, Status, make_result
 from mads_tgp_jax.engine.unbounded import FLOOR, runs_away
 from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.spec.evaluation import Answer, Evaluation, Outcome, Record
-from mads_tgp_jax.spec.outputs import Standardizer
 
-_OUTAGE = 20  # This many failures in a row suggest that the simulator itself is broken or down.
 _NOISE_PERIOD = 5  # the fewest evaluations between two looks for noise
 _CALLS_PER_COUNTED = 20  # Ends a run whose program says of every call that it does not count.
 _ROUNDING = 1e-9  # of a sum of costs
 
 
-@dataclass
-class Calls:
-    """How many there have been."""
-
-    all_true: int = 0
-    true: int = 0  # of those that count against the budget
-    cheap: int = 0  # the same
-
-    def count(self, record: Record) -> None:
-        self.all_true += not record.cheap
-        self.true += record.outcome.counted and not record.cheap
-        self.cheap += record.outcome.counted and record.cheap
-
-
 class Study:
-    """One run: it keeps the budget, the journal and the history around `Mads`.
+    """One run: it keeps the pending points, the journal and the ledger around `Mads`.
 
     Points pass through a `SearchSpace` here, so MADS and the models see only its coordinates.
     """
@@ -73,44 +56,38 @@ class Study:
         self.options, self._began = options, time.monotonic()
         self._space = options.space
         self.status = Status.RUNNING
-        self.known: list[Record] = []
         self.pending: dict[int, Record] = {}  # by id
         # The pending ids of an `Optimizer` that was never closed. Nobody may be working on them.
         self.abandoned: set[int] = set()
         self._unsent: list[Record] = []  # proposed by an earlier process, and to be asked first
         self._cancelled: list[Record] = []
-        self._n_constraints: int | None = None
         self._next_id = 0
         self._journal: Journal | None = None
         self._cheap_cost = options.cheap_cost or 0.0
         self._watches_noise, self._has_news = not options.noisy, False
+        self.ledger = Ledger(options, self._cheap_cost)
         for _, outcome in options.known:
-            if misfit := self.misfit(outcome):
+            if misfit := self.ledger.misfit(outcome):
                 raise ValueError(f"among the known points, {misfit}")
-        self._forget()  # A bad model is refused before the journal is touched.
+        self._new_mads()  # A bad model is refused before the journal is touched.
         try:
             if options.journal is not None:
                 past = self._open_journal(options.journal, identity or {})
             self._start(past := past or Contents())
             if self._journal is not None:
                 self._journal.add_goal()
-                self._journal.add_known(unjournaled(self.known, past))
+                self._journal.add_known(unjournaled(self.ledger.known, past))
         except BaseException:
             self.close()
             raise
 
     @property
-    def spent(self) -> float:
-        """In true calls."""
-        return (
-            self.calls.true + self._cheap_cost * self.calls.cheap
-            if self.calls.cheap
-            else self.calls.true
-        )
+    def records(self) -> list[Record]:
+        return self.ledger.records
 
     @property
     def best(self) -> Record | None:
-        return self.leaders.best
+        return self.ledger.leaders.best
 
     def ask(self) -> Record | None:
         """None if the run is over, or cannot go on until a pending point is told."""
@@ -123,7 +100,11 @@ class Study:
             self.status, self.pending[record.id] = Status.RUNNING, record
             return record
         self.status = Status.RUNNING if self.awaited else reason or Status.CONVERGED
-        if self._journal and self.status is Status.CONVERGED and self._failed_in_a_row < _OUTAGE:
+        if (
+            self._journal
+            and self.status is Status.CONVERGED
+            and self.ledger.failed_in_a_row < OUTAGE
+        ):
             self._journal.mark_converged(self._space.frame(self._mads.state.mesh.frame))
         return None
 
@@ -139,7 +120,7 @@ class Study:
 
     @property
     def _cost_out(self) -> float:
-        return sum(self._cheap_cost if record.cheap else 1 for record in self.pending.values())
+        return sum(map(self.ledger.cost_of, self.pending.values()))
 
     def take_over(self) -> None:
         """Ask first for the points that an earlier process left out, rather than wait for them."""
@@ -169,15 +150,14 @@ class Study:
         for record in [*self.pending.values(), *self._unsent]:
             if key(record.x) == key(x):
                 return record
-        if key(x) in self._told and not self.options.noisy:
+        if key(x) in self.ledger.told and not self.options.noisy:
             raise ValueError(f"x = {self.options.naming.stated(x)} has been told already")
         return self._new_record(x, "told", self._mads.frame_for(self._space.inward(x)), 0)
 
     def record_in_place_of(self, asked: Record, x: Point) -> Record:
-        """For a result at `x`, which was run when `asked` should have been."""
-        record = self.record_for(x)
-        is_new = record.step == "told"
-        return replace(record, step=asked.step, iteration=asked.iteration) if is_new else record
+        """For a result at `x`, which was run when `asked` should have been. It may be a repeat."""
+        frame = self._mads.frame_for(self._space.inward(x))
+        return self._new_record(x, asked.step, frame, asked.iteration)
 
     def cancel(self, records: Sequence[Record], is_journaled: bool = False) -> None:
         """Stop waiting for these pending points. They cost nothing, and are not asked again."""
@@ -197,13 +177,13 @@ class Study:
             self._journal.add_result(record, corrects=True)
         records, known = (
             [record if own.id == record.id else own for own in each]
-            for each in (self.records, self.known)
+            for each in (self.records, self.ledger.known)
         )
         past = Contents(outputs=self.options.outputs, records=records, known=known)
         past.out, past.cancelled = list(self.pending.values()), self._cancelled
         past.handed_over = self.pending.keys() - self.abandoned
         self.options, self._has_news = replace(self.options, known=()), True
-        self._forget()
+        self._new_mads()
         self._start(past)
 
     def receive(
@@ -218,7 +198,7 @@ class Study:
         error: Exception | None = None
         if isinstance(outcome.exception, UnreadableError):
             error = outcome.exception
-        elif misfit := self.misfit(outcome):
+        elif misfit := self.ledger.misfit(outcome):
             error = ValueError(f"{misfit}, at x = {self.options.naming.stated(record.x)}")
             outcome = Outcome(error=f"{misfit} (f = {outcome.f!r}, c = {outcome.c.tolist()})")
         # An exception's traceback would keep the simulator's arrays alive.
@@ -236,25 +216,21 @@ class Study:
         self.abandoned.discard(record.id)
         self._has_news = True
         self._unsent = [other for other in self._unsent if other.id != record.id]
-        self._keep(record)
-        self._tell(record, self._consider(record))
+        self._tell(record, self._keep(record))
         if record.cheap:
             return
-        if self.best and self._failed_in_a_row == _OUTAGE:
-            warnings.warn(self._outage(), UserWarning, stacklevel=3)
-        count = self.calls.all_true
+        if self.best and self.ledger.failed_in_a_row == OUTAGE:
+            warnings.warn(self.ledger.outage(), UserWarning, stacklevel=3)
+        count = len(self.ledger.true)
         is_due = self._watches_noise and count % max(_NOISE_PERIOD, count // 100) == 0
         if is_due and looks_noisy(self._mads.state):
             self._watches_noise = False
             warnings.warn(LOOKS_NOISY, UserWarning, stacklevel=3)
 
     def answer(self) -> Answer:
-        return self._estimator.answer(self._mads.state, self.known + self.records, self.leaders)
-
-    def absent_outputs(self) -> AbsentOutputs:
-        """Those of the goal that no result of the true simulator has had."""
-        absent = AbsentOutputs(self.options.outputs, self.options.naming)
-        return absent.see(r.outcome for r in self.known + self.records if not r.cheap)
+        return self._estimator.answer(
+            self._mads.state, self.ledger.known + self.records, self.ledger.leaders
+        )
 
     def update_status(self) -> None:
         """Notice a reason to stop, without asking for a point."""
@@ -262,15 +238,14 @@ class Study:
             self.status = self._reason_to_stop(0) or self.status
 
     def result(self) -> OptimizeResult:
-        history, iterations = self._log.history(), self._mads.state.iteration
+        history, iterations = self.ledger.log.history(), self._mads.state.iteration
         status, frame = self.status, self._space.frame(self._mads.state.mesh.first_frame)
-        true = [record for record in self.records if not record.cheap]
         ended = status in (Status.CONVERGED, Status.BUDGET_SPENT, Status.TIME_SPENT, Status.STALLED)
-        if ended and self.best and runs_away(self.best, true, self.options, frame):
+        if ended and self.best and runs_away(self.best, self.ledger.true, self.options, frame):
             status = Status.UNBOUNDED
         answer = self.answer()
         result = make_result(
-            history, answer, status, iterations, self._outage(), self.options.noisy
+            history, answer, status, iterations, self.ledger.outage(), self.options.noisy
         )
         result.note_convergence(self._mads.has_converged and not self.options.noisy)
         if (outputs := self.options.outputs).objectives > 1:
@@ -279,10 +254,10 @@ class Study:
             places = {record.id: row for row, record in enumerate(self.records)}
             rows = np.array([places.get(record.id, -1) for record in answer.front])
             result["front"] = (replace(log, rows=rows) if len(log) else history).front
-        if self.calls.cheap or self.options.cheap_cost:
-            result["cost"] = float(self.spent)
+        if self._cheap_cost:
+            result["cost"] = float(self.ledger.spent)
         context = Context(
-            problem_of(self.options), self.known + self.records, answer, self.options.noisy
+            problem_of(self.options), self.ledger.known + self.records, answer, self.options.noisy
         )
         return result.with_context(context, self.options.surrogate, self._space.free)
 
@@ -300,7 +275,7 @@ class Study:
 
     def _propose(self) -> Record | None:
         state = self._mads.state
-        state.budget_left = self.options.max_evals - self.spent - self._cost_out
+        state.budget_left = self.options.max_evals - self.ledger.spent - self._cost_out
         if (trial := self._mads.ask()) is None:
             return None
         x = self._space.outward(trial.x)
@@ -308,36 +283,20 @@ class Study:
         record = self._new_record(x, trial.step, state.mesh.frame, iteration)
         return replace(record, cheap=trial.cheap)
 
-    def _outage(self) -> str:
-        """What to say if the latest failures look like a simulator that is broken or down."""
-        count, text = self._failed_in_a_row, ""
-        if self.best and count >= _OUTAGE:
-            cause = next(r.outcome.error for r in reversed(self.records) if not r.cheap)
-            text = f"The last {count} evaluations all failed (the last: {cause}). "
-        if self._journal and (text or 0 < count == self.calls.all_true):
-            text += (
-                f"The journal's last {count} evaluations are failures, which are never redone: if "
-                "the simulator was at fault, stop the run and delete their lines."
-            )
-        return text.rstrip()
-
     def _start(self, journaled: Contents) -> None:
         """Take in the journal and the known points. Nothing is proposed or fitted again."""
         options, space = self.options, self._space
         check_points(options, journaled)
-        self.known = known_records(options, journaled, space.frame(self._mads.state.mesh.frame))
-        for record in journaled.records + self.known:
-            if misfit := self.misfit(record.outcome):
-                raise ValueError(f"the journal is of another problem: in it, {misfit}")
+        known = known_records(options, journaled, space.frame(self._mads.state.mesh.frame))
+        self.ledger, self._checkpoints = Ledger(options, self._cheap_cost), Checkpoints(options)
         past, is_goal_new = [], journaled.outputs.goal != options.outputs.goal
-        for record in self.known:
-            past.append((record, self._consider(record)))
-        for count, record in enumerate(journaled.records, 1):
-            self._keep(record)
-            past.append((record, self._consider(record)))
-            if is_goal_new or count <= journaled.goal_since:  # Patience starts anew with a goal.
-                self._patience.idle = 0
-        if outage := self._outage():
+        for record in known + journaled.records:
+            if misfit := self.ledger.misfit(record.outcome):
+                raise ValueError(f"the journal is of another problem: in it, {misfit}")
+            past.append((record, self._keep(record)))
+            if is_goal_new or len(self.records) <= journaled.goal_since:
+                self.ledger.patience.idle = 0  # It starts anew with each goal.
+        if outage := self.ledger.outage():
             warnings.warn(outage, UserWarning, stacklevel=4)
         true = [(record, evaluation) for record, evaluation in past if not record.cheap]
         try:
@@ -354,22 +313,8 @@ class Study:
         asked = [*self.records, *self.pending.values(), *self._unsent, *self._cancelled]
         self._next_id = max((record.id + 1 for record in asked + journaled.out), default=0)
         starts = space.inward(options.starts) if space.free.any() else np.empty((1, 0))
-        n_initial, designed = design_so_far(options, asked, len(self.known))
+        n_initial, designed = design_so_far(options, asked, len(self.ledger.known))
         self._mads.start(starts, n_initial, space.inward(designed))
-
-    def _forget(self) -> None:
-        """All that follows from the results."""
-        options = self.options
-        self.leaders, self._patience = Leaders(options.outputs), Patience(options.outputs)
-        self.records: list[Record] = []
-        self.calls = Calls()
-        # The cheap simulator's outputs may have other sizes, so it has its own stand-ins.
-        self._standard = {cheap: Standardizer(options.outputs) for cheap in (False, True)}
-        self._checkpoints = Checkpoints(options)
-        self._failed_in_a_row = 0
-        self._log = Log(len(options.bounds.lower), options.naming, options.outputs)
-        self._told: set[bytes] = set()
-        self._new_mads()
 
     def _new_mads(self) -> None:
         method, has_variables = new_method(self.options), self._space.free.any()
@@ -395,7 +340,7 @@ class Study:
     def _reserve(self, journaled: Contents, proposed: list[Record]) -> None:
         """Take on the points without a result: those handed out, and those only `proposed`."""
         # Under noise, a point that is out may be a replicate.
-        told = set() if self.options.noisy else self._told
+        told = set() if self.options.noisy else self.ledger.told
         self.pending = {r.id: r for r in journaled.out if key(r.x) not in told}
         self.abandoned = self.pending.keys() - journaled.handed_over
         points = told | {key(record.x) for record in journaled.out}
@@ -416,32 +361,16 @@ class Study:
         self._next_id += 1
         return Record(self._next_id - 1, x, step, self._space.frame(frame), iteration)
 
-    def _keep(self, record: Record) -> None:
-        self.records.append(record)
-        self._log.append(record)
-        self.calls.count(record)
+    def _keep(self, record: Record) -> Evaluation:
         if not record.cheap:
-            self._failed_in_a_row = self._failed_in_a_row + 1 if record.outcome.failed else 0
+            self._checkpoints.count(record)
+        return self.ledger.add(record)
 
     def _tell(self, record: Record, evaluation: Evaluation) -> None:
         if record.cheap:
             self._mads.state.cheap.add(evaluation)
         else:
             self._mads.tell(evaluation, self._space.searched(record.frame))
-
-    def _consider(self, record: Record) -> Evaluation:
-        x, c = self._space.inward(record.x), self._standard[record.cheap](record.outcome.c)
-        objectives = np.full(self.options.outputs.objectives, record.outcome.f, dtype=float)
-        evaluation = Evaluation(x, objectives, c, record.id)
-        if record.cheap:
-            return evaluation
-        self._told.add(key(record.x))
-        self._checkpoints.count(record)
-        if self.options.patience < np.inf:
-            self._patience.add(record)
-        if evaluation.complete:
-            self.leaders.add(record)
-        return evaluation
 
     def _reason_to_stop(self, out: float) -> Status | None:
         """`out` is the cost of the points under evaluation, which counts against the budget."""
@@ -454,28 +383,11 @@ class Study:
                 return Status.TARGET_REACHED
         if best and np.min(best.f) <= FLOOR and options.outputs.feasible(best.c):
             return Status.UNBOUNDED
-        spent = max(self.spent, self.calls.all_true // _CALLS_PER_COUNTED)
+        spent = max(self.ledger.spent, len(self.ledger.true) // _CALLS_PER_COUNTED)
         if spent + out + 1 > options.max_evals + _ROUNDING:  # There is no room for a true call.
             return Status.BUDGET_SPENT
-        if self._patience.idle >= options.patience:
+        if self.ledger.patience.idle >= options.patience:
             return Status.STALLED
         if time.monotonic() - self._began >= options.max_time:
             return Status.TIME_SPENT
-        return None
-
-    def misfit(self, outcome: Outcome) -> str | None:
-        """Why `outcome` cannot be this problem's, if so. The first sets the constraints' count."""
-        if outcome.failed:
-            return None
-        count, k = len(outcome.c), self.options.outputs.objectives
-        if np.size(outcome.f) != k:
-            return f"there are {np.size(outcome.f)} objectives, but n_objectives is {k}"
-        if self._n_constraints not in (None, count):
-            return (
-                f"the number of constraints changed: there are {count} after "
-                f"{self._n_constraints} in earlier evaluations; use NaN for a missing value"
-            )
-        if misfit := self.options.outputs.misfit(count):
-            return misfit
-        self._n_constraints = count
         return None

@@ -89,7 +89,7 @@ class Trial(NamedTuple):
     x: Point
     step: str  # who proposed it, for the history
     on_mesh: bool = True  # If so, it may carry the rounding error of a step as long as the frame.
-    again: bool = False  # It is a replicate of an evaluated point.
+    again: bool = False  # It repeats an evaluated point: as a replicate, or for a cheap value.
     cheap: bool = False  # It is for the cheap simulator.
 
 

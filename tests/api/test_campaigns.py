@@ -158,3 +158,12 @@ def test_patience_ends_the_default_method_once_it_has_the_answer():
     result = mt.minimize(lambda x: 1e6 + x @ x, bounds=[(-1, 2)] * 2, patience=15)
     assert result.nfev < 80
     assert result.fun < 1e6 + 1e-4
+
+
+def test_a_rounded_point_that_was_run_before_is_still_kept():
+    optimizer = mt.Optimizer(**LINE)
+    first, second = optimizer.ask(2)
+    optimizer.tell({"t": 78}, {"yield": 5}, asked=first)
+    with pytest.warns(UserWarning, match="run before"):
+        optimizer.tell({"t": 78}, {"yield": 6}, asked=second)
+    assert (optimizer.result().history.f.tolist(), optimizer.pending) == ([5, 6], [])

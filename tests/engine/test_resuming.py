@@ -358,3 +358,22 @@ def test_format_3_opens_whole(tmp_path):
     assert contents.estimate.deviation.tolist() == last["fun_std"]
     front = [record.outcome.f.tolist() for record in contents.estimate.front]
     assert front == [line["f"] for line in last["front"]] != []
+
+
+def test_format_3_with_named_outputs_opens_whole(tmp_path):
+    """It has a known point, a correction, two cancellations, cheap points and a second goal."""
+    path = shutil.copy(FIXTURES / "journal_format_3_named.jsonl", tmp_path)
+    bounds = {"kind": mt.Choice(["a", "b"]), "t": mt.Real(0, 9, when={"kind": "a"}), "s": (0, 1)}
+    goal = {"objectives": {"y": "max"}, "constraints": ["z <= 7"], "journal": path}
+    with mt.Optimizer(bounds=bounds, method="mads", **goal) as optimizer:
+        result, pending = optimizer.result(), optimizer.pending
+    assert (result.params, result.outputs) == (
+        {"kind": "b", "s": 0.5},
+        {"y": 99, "z": 6, "by": "é"},
+    )
+    history = mt.History.from_journal(path)
+    assert (history.goal.limits[0].value, len(pending), any(history.error)) == (7, 1, False)
+    true = [point.get("t", 0) + point["s"] for point in history.params]
+    assert history.f == pytest.approx(true + 0.5 * history.cheap)
+    assert result.cost == pytest.approx(result.nfev + 0.1 * history.cheap.sum())
+    assert history.cheap.any()

@@ -37,7 +37,7 @@ def pairs(state: State, cost: float, is_trusted: bool) -> Iterator[Trial]:
         # A point that was told may lie off the grid, where no call is made.
         is_new = point not in state.cheap and (state.mesh.bounds.clip(point) == point).all()
         if is_new and state.domain.contains(point):
-            yield Trial(point, "pair", on_mesh=False, cheap=True)
+            yield Trial(point, "pair", on_mesh=False, again=True, cheap=True)
 
 
 def design(state: State, cost: float) -> Iterator[Trial]:
