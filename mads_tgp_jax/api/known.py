@@ -10,7 +10,7 @@ import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax._common.tables import fields_of, is_frame
-from mads_tgp_jax.api.observations import is_many, observations, outcome_of, rows_of
+from mads_tgp_jax.api.observations import aligned, is_many, observations, outcome_of, rows_of
 from mads_tgp_jax.blackbox.function import read
 from mads_tgp_jax.blackbox.printed import text_of
 from mads_tgp_jax.engine.absent import AbsentOutputs
@@ -21,7 +21,7 @@ from mads_tgp_jax.engine.result import Result, known_of
 from mads_tgp_jax.engine.spreadsheet import is_table, read_csv
 from mads_tgp_jax.sheets.cells import bytes_of
 from mads_tgp_jax.sheets.replicates import pooled
-from mads_tgp_jax.sheets.sheet import Sheet
+from mads_tgp_jax.sheets.sheet import Experiment, Sheet
 from mads_tgp_jax.spec.evaluation import Outcome
 from mads_tgp_jax.spec.goal import Goal
 from mads_tgp_jax.spec.naming import Naming
@@ -45,9 +45,14 @@ def check_known(known: Any, n: int, naming: Naming, spec: OutputSpec, noisy: boo
     if (goal := spec.goal) is not None:
         if any(own.outputs is None and not own.failed for own in outcomes):
             raise ValueError(f"known has f and c, and not the outputs {goal.names} by name")
-        AbsentOutputs(spec, naming).see(outcomes).check(1, 1)
+        AbsentOutputs(spec, naming).see(outcomes).check(1, np.inf)
         params = (naming.params(np.nan_to_num(x)) for x in points)
         outcomes = list(map(goal.judged, outcomes, params))
+        if not noisy:
+            rows = [
+                Experiment(i + 1, *own) for i, own in enumerate(zip(points, outcomes, strict=True))
+            ]
+            return tuple(_without_replicates(rows, naming, goal))
     return tuple(zip(points, outcomes, strict=True))
 
 
@@ -105,12 +110,18 @@ def _in_sheet(path: Path, naming: Naming, goal: Goal, noisy: bool) -> Pairs:
     if naming.names is None:
         raise TypeError("a sheet's columns are matched by name, so bounds must be a dict")
     sheet = Sheet(path, bytes_of(path), naming, goal)
-    experiments, remark = (
-        (sheet.experiments, None) if noisy else pooled(sheet.experiments, naming, goal)
-    )
-    for notice in filter(None, [*sheet.notices, remark]):
+    for notice in sheet.notices:
         warnings.warn(notice, UserWarning, stacklevel=6)
-    return [(x, outcome) for _, x, outcome in experiments if outcome is not None]
+    if not noisy:
+        return _without_replicates(sheet.experiments, naming, goal)
+    return [(x, outcome) for _, x, outcome in sheet.experiments if outcome is not None]
+
+
+def _without_replicates(rows: list[Experiment], naming: Naming, goal: Goal) -> Pairs:
+    single, remark = pooled(rows, naming, goal)
+    if remark:
+        warnings.warn(f"in known, {remark}", UserWarning, stacklevel=5)
+    return [(x, outcome) for _, x, outcome in single if outcome is not None]
 
 
 def _beside_points(known: Any, n: int, naming: Naming, goal: Goal) -> Pairs:
@@ -118,7 +129,7 @@ def _beside_points(known: Any, n: int, naming: Naming, goal: Goal) -> Pairs:
         raise TypeError("with named outputs, give known as (X, outputs), a table or a sheet's path")
     x = np.array(naming.vectors("a known point", known[0]), dtype=float, ndmin=1)
     x = x.reshape(-1, n) if x.ndim == 1 and x.size % n == 0 else x
-    outcomes = [outcome_of(row, goal) for row in rows_of(known[1])]
+    outcomes = [outcome_of(row, goal) for row in rows_of(aligned(known[1], known[0]))]
     if len(x) != len(outcomes):
         raise ValueError(f"known has {len(x)} points, and {len(outcomes)} rows of outputs")
     return list(zip(x, outcomes, strict=True))

@@ -39,10 +39,19 @@ def rows_of(given: Any) -> list[Any]:
     if isinstance(given, list | tuple) and fields_of(given) is None:
         return list(given)
     if not is_many(given):
-        return list(given) if isinstance(given, np.ndarray) else [given]
+        is_column = isinstance(given, np.ndarray) or getattr(given, "ndim", 0) == 1
+        return list(given) if is_column and fields_of(given) is None else [given]
     columns = columns_of(given) or {}
     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
     return [dict(zip(columns, row, strict=True)) for row in rows]
+
+
+def aligned(outputs: Any, points: Any) -> Any:
+    """Two pandas tables with the same index in another order are matched by that index."""
+    if hasattr(outputs, "iloc") and hasattr(points, "iloc") and points.index.is_unique:
+        is_shuffled = len(outputs) == len(points) and set(outputs.index) == set(points.index)
+        return outputs.loc[points.index] if is_shuffled else outputs
+    return outputs
 
 
 def observations(given: Any, naming: Naming, goal: Goal) -> list[tuple[Point, Outcome]]:

@@ -13,7 +13,7 @@ from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax._common.tables import fields_of, is_frame
 from mads_tgp_jax.api.minimize import Variables, with_defaults
-from mads_tgp_jax.api.observations import is_many, observations, outcome_of, rows_of
+from mads_tgp_jax.api.observations import aligned, is_many, observations, outcome_of, rows_of
 from mads_tgp_jax.api.options import check_options
 from mads_tgp_jax.blackbox.function import read
 from mads_tgp_jax.engine.options import Options
@@ -117,12 +117,15 @@ class Optimizer:
         )
         if len(answered) != len(results):
             raise ValueError(f"asked has {len(answered)} points, for {len(results)} results")
+        ledger = self._study.ledger
         if self._study.options.outputs.goal is not None:
-            self._study.ledger.absent_outputs().see(own for _, own in results).check(if_misspelt=1)
+            ledger.absent_outputs().check_new([own for _, own in results])
+        # A table may hold rows that were told before. Each such result stands for one row.
+        told = ledger.known + ledger.true if is_table else None
         for number, ((point, outcome), original) in enumerate(zip(results, answered, strict=True)):
             outcome = outcome if error is None else replace(outcome, error=str(error))
             try:
-                self._tell_one(point, outcome, original, skips_repeats=is_table)
+                self._tell_one(point, outcome, original, told)
             except ValueError as failure:
                 if is_table:
                     failure.add_note(f"The {number} results before this one have been taken.")
@@ -188,7 +191,7 @@ class Optimizer:
             pairs = observations(x, options.naming, goal)
             return [(self._vector("x", point, True), own) for point, own in pairs], is_many(x)
         is_table = is_many(x) or (fields_of(x) is None and np.ndim(x) == 2)
-        points, outputs = (rows_of(x), rows_of(f)) if is_table else ([x], [f])
+        points, outputs = (rows_of(x), rows_of(aligned(f, x))) if is_table else ([x], [f])
         if len(points) != len(outputs):
             raise ValueError(f"there are {len(points)} points, and {len(outputs)} rows of outputs")
         vectors = [self._vector("x", own, is_row=is_frame(x)) for own in points]
@@ -205,22 +208,25 @@ class Optimizer:
             raise ValueError(f"{what} must be one point of {n} finite numbers, not {x!r}")
         return point
 
-    def _tell_one(self, point: Point, outcome: Outcome, asked: Any, skips_repeats: bool) -> None:
-        """A table may hold the rows that were told before, and those are passed over."""
+    def _tell_one(
+        self, point: Point, outcome: Outcome, asked: Any, told: list[Record] | None
+    ) -> None:
+        """A row that repeats one of `told` is passed over, and takes it out of that list."""
         study = self._study
         if outcome.warning:
             warnings.warn(outcome.warning, UserWarning, stacklevel=3)
         outcome = self._judged(point, outcome)
         if misfit := study.ledger.misfit(outcome):
             raise ValueError(misfit)
-        original = None if asked is None else self._pending_at("asked", asked, skips_repeats)
+        original = None if asked is None else self._pending_at("asked", asked, told is not None)
         record = self._nearest(point, self._out(), PRINTING)
         if record is None:
             earlier = study.ledger.known + study.ledger.true
             if original is None and self._corrects(point, outcome, earlier):
                 return
-            alike = [own for own in earlier if _same_outputs(own.outcome, outcome)]
-            if skips_repeats and original is None and self._nearest(point, alike, PRINTING):
+            alike = [own for own in told or () if _same_outputs(own.outcome, outcome)]
+            if told and original is None and (repeated := self._nearest(point, alike, PRINTING)):
+                told.remove(repeated)
                 return
             record = self._record_beside_the_pending(point, outcome, original)
         given_up = [original] if original is not None and original.id != record.id else []

@@ -75,6 +75,8 @@ def conclude(
             print(f"{result.history.cheap.sum()} cheap ones too, for a cost of {result.cost:.4g}")
         if "folder" in result:
             print("its files:", result.folder)
+        elif result.get("outputs"):
+            print("its files were not kept: to make them again, give it as x0 to mads-tgp check")
         if journal:
             print("journal:", journal)
     ending = {Status.INTERRUPTED: Exit.INTERRUPTED, Status.ERROR: Exit.SYSTEM}

@@ -28,7 +28,7 @@ def suggest(args: argparse.Namespace) -> Exit:
         notice(best)
     points = lab.suggestions(study, args.count)
     if len(points) < args.count:
-        notice(f"only {len(points)} rows: there is no other point to try for now")
+        notice(f"only {len(points)} rows: the search has no more until further results are in")
     rows = rows_for(lab.sheet, points, study.options.naming)
     if args.append and rows:
         replace_file(path, data, extended(lab.data, rows, dialect))

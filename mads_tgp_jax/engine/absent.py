@@ -10,7 +10,7 @@ from mads_tgp_jax.spec.outputs import OutputSpec
 # So many results must lack a name. A simulator may well omit an output at the first few points.
 RESULTS_IF_MISSPELT = 3
 RESULTS_OTHERWISE = 20
-_LIKENESS = 0.8  # of a name and its misspelling
+_LIKENESS = 0.75  # of a name and its misspelling
 _MOST_LISTED = 12
 
 
@@ -19,13 +19,14 @@ class AbsentOutputs:
 
     def __init__(self, spec: OutputSpec, naming: Naming) -> None:
         self._wanted = spec.goal.names if spec.goal else []
-        self.absent = [name for name in self._wanted if name not in (naming.names or ())]
+        self._needed = [name for name in self._wanted if name not in (naming.names or ())]
+        self.absent = self._needed
         self._others: dict[str, None] = {}  # the names that results do have
         self._results = 0
 
     def see(self, outcomes: Iterable[Outcome]) -> "AbsentOutputs":
         for outcome in outcomes:
-            if self.absent and outcome.outputs:
+            if outcome.outputs:
                 self.absent = [name for name in self.absent if name not in outcome.outputs]
                 self._others |= dict.fromkeys(outcome.outputs)
                 self._results += 1
@@ -35,20 +36,35 @@ class AbsentOutputs:
         self, if_misspelt: float = RESULTS_IF_MISSPELT, otherwise: float = RESULTS_OTHERWISE
     ) -> None:
         """Raises for a name that has been absent from enough results."""
-        unused = [name for name in self._others if name not in self._wanted]
         for name in self.absent:
-            # gain1 and gain2 are two outputs, and not one that is misspelt.
-            rivals = [own for own in unused if _letters(own) != _letters(name)]
-            if self._results < (
-                if_misspelt if nearest_name(name, rivals, _LIKENESS) else otherwise
-            ):
-                continue
-            listed = ", ".join(map(repr, list(self._others)[:_MOST_LISTED]))
-            raise ValueError(
-                f"no result has the output {name!r}: the nearest name is "
-                f"{nearest_name(name, unused or self._others)!r}, among {listed}. Mend the name; "
-                "or if the output is missing only at these points, give it as NaN"
-            )
+            is_misspelt = self._misspelling(name, self._others) is not None
+            if self._results >= (if_misspelt if is_misspelt else otherwise):
+                unused = [own for own in self._others if own not in self._wanted]
+                listed = ", ".join(map(repr, list(self._others)[:_MOST_LISTED]))
+                raise ValueError(
+                    f"no result has the output {name!r}: the nearest name is "
+                    f"{nearest_name(name, unused or self._others)!r}, among {listed}. Mend the "
+                    "name, or start from an x0 at which the simulator gives it"
+                )
+
+    def check_new(self, outcomes: list[Outcome]) -> None:
+        """Of results that their owner still holds, so that the first slip can be refused."""
+        for outputs in (outcome.outputs or {} for outcome in outcomes):
+            new = [name for name in outputs if name not in self._others]
+            for name in self._needed:
+                if name not in outputs and (slip := self._misspelling(name, new)):
+                    raise ValueError(
+                        f"a result lacks {name!r}, and the nearest name is {slip!r}: mend it, or "
+                        f"if both are meant, give {name!r} as NaN"
+                    )
+        self.see(outcomes).check()
+
+    def _misspelling(self, name: str, given: Iterable[str]) -> str | None:
+        # gain1 and gain2 are two outputs, and not one that is misspelt.
+        unused = (own for own in given if own not in self._wanted)
+        return nearest_name(
+            name, [own for own in unused if _letters(own) != _letters(name)], _LIKENESS
+        )
 
 
 def _letters(name: str) -> str:

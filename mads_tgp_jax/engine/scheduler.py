@@ -53,8 +53,7 @@ class Scheduler:
         self._output_watch = OutputWatch(any(not record.outcome.failed for record in study.records))
         self._absent = AbsentOutputs(study.options.outputs, study.options.naming)
         self._absent.absent = study.ledger.absent_outputs().absent
-        self._keeper = Keeper(workers.scratches)
-        self._keeper.add(study.records)
+        self._keeper = Keeper(workers.scratches, study.records)
 
     def run(self) -> OptimizeResult:
         """After a stop or an error, the evaluations in flight finish. Ctrl-C ends them."""
@@ -71,7 +70,7 @@ class Scheduler:
                         self._stop_listening()
                         self._collect()
                 if self._error is None and self._stop is None:
-                    self._absent.check(1, 1)
+                    study.ledger.absent_outputs().check(1, 1)
             except KeyboardInterrupt:
                 self._stop = Status.INTERRUPTED
             except BaseException as error:  # also sys.exit, in fun or in a signal handler

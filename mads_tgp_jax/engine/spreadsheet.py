@@ -76,7 +76,7 @@ def read_csv(
     outputs = sheet.outputs(objectives, variables)
     pairs = []
     for line, row in sheet.rows:
-        if row.get("cheap", "").strip().lower() == "true" and "cheap" not in variables:
+        if "step" in row and row.get("cheap", "").lower() == "true" and "cheap" not in variables:
             continue
         x: Any = [
             sheet.label(row[name], naming.choices[i])

@@ -11,7 +11,7 @@ from scipy.optimize import OptimizeResult
 
 from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.blackbox.function import UnreadableError
-from mads_tgp_jax.engine.absent import RESULTS_IF_MISSPELT, AbsentOutputs
+from mads_tgp_jax.engine.absent import AbsentOutputs
 from mads_tgp_jax.engine.assembly import new_mads, new_method, problem_of
 from mads_tgp_jax.engine.checkpoint import Checkpoints, UnusableError
 from mads_tgp_jax.engine.history import Log
@@ -329,12 +329,11 @@ class Study:
         self._journal.note_limits(options.max_evals, options.target, options.cheap_cost)
         journaled = judged(self._journal.contents, options.outputs)
         self._cheap_cost = options.cheap_cost or journaled.cheap_cost
-        # A name that is new to the goal must be among the outputs that the journal holds.
-        then = journaled.outputs.goal
+        # A name that the journal lacks may be of an output that the simulator has since gained.
         absent = AbsentOutputs(options.outputs, options.naming)
-        absent.see(record.outcome for record in journaled.records + journaled.known)
-        is_new = then is not None and not set(absent.absent) <= set(then.names)
-        absent.check(*((1, 1) if is_new else (RESULTS_IF_MISSPELT, np.inf)))
+        absent.see(own.outcome for own in journaled.records + journaled.known).check(
+            otherwise=np.inf
+        )
         return journaled
 
     def _reserve(self, journaled: Contents, proposed: list[Record]) -> None:

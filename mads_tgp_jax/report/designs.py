@@ -43,7 +43,9 @@ def drop_nearby(run: Run) -> Drop | None:
 
 def alternatives(run: Run) -> list[int]:
     """The rows of the best feasible points that differ from the answer, and from each other."""
-    loss = np.where(run.history.feasible, run.y[:, 0] - run.y_best[0], np.inf)
+    y = np.array([run.mean_at(row) for row in range(len(run.y))]) if run.noisy else run.y
+    is_feasible = run.history.feasible & ~run.spec.violated(y[:, 1:]).any(axis=1)
+    loss = np.where(is_feasible, y[:, 0] - run.y_best[0], np.inf)
     rows: list[int] = []
     for row in np.argsort(loss)[: (loss <= _GOOD * run.usual_sizes[0]).sum()]:
         taken = np.vstack([run.u_best, run.u[rows]])

@@ -103,6 +103,11 @@ class Run:
         limit = goal.limits[column - self.spec.objectives]
         return limit.value + limit.sign * values
 
+    def mean_at(self, row: int) -> np.ndarray:
+        """Of `y`, over the replicates of that row which gave all outputs."""
+        alike = (self.history.x == self.history.x[row]).all(axis=1) & ~np.isnan(self.y).any(axis=1)
+        return self.y[alike].mean(axis=0) if alike.any() else self.y[row]
+
     def place_of(self, record: Record) -> str:
         if record.id < 0:
             return "a known point"

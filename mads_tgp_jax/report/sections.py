@@ -163,8 +163,10 @@ def leeway(run: Run, scales: Scales) -> Iterator[str]:
     if not len(numbers):
         return
     yield "<h2>How far each may move</h2>"
-    explained = [max(own[j].explained if j in own else 0 for own in scales) for j in range(k)]
-    if not scales or not all(own >= variables.LEAST_EXPLAINED for own in explained):
+    explained = [
+        np.fmax.reduce([0, *(own[j].explained for own in scales if j in own)]) for j in range(k)
+    ]
+    if not all(own >= variables.LEAST_EXPLAINED for own in explained):
         yield paragraph("The model of the objective is too poor to say.")
         return
     losses = (f"{run.titles[j]} by {variables.SPOILT * run.usual_sizes[j]:.2g}" for j in range(k))
@@ -203,20 +205,23 @@ def other_designs(run: Run) -> Iterator[str]:
         yield paragraph(
             f"No feasible point is better in all objectives than these {len(front)}{some}."
         )
-        yield _designs(run, front[::step])
+        yield _designs(
+            run, [(own, np.append(own.outcome.f, own.outcome.c)) for own in front[::step]]
+        )
         return
     yield "<h2>Good designs that differ</h2>"
     if rows := designs.alternatives(run):
         yield paragraph(
             "Each is feasible, and differs from the answer and from the others by a label, or by a "
-            "fifth of a range." + " Their values are single noisy ones." * run.noisy
+            "fifth of a range." + " Each has the mean of its own few values." * run.noisy
         )
-        yield _designs(run, [run.true[row] for row in rows])
+        yield _designs(run, [(run.true[row], run.mean_at(row)) for row in rows])
     else:
         yield paragraph("The run found none.")
 
 
-def _designs(run: Run, records: Sequence[Record]) -> str:
+def _designs(run: Run, records: Sequence[tuple[Record, np.ndarray]]) -> str:
+    """Each record comes with its row of outputs."""
     columns = (
         run.quantities
         if run.spec.goal
@@ -224,8 +229,7 @@ def _designs(run: Run, records: Sequence[Record]) -> str:
     )
     columns = dict(list(columns.items())[:_MOST_COLUMNS])
     rows = []
-    for record in records:
-        y = np.append(record.outcome.f, record.outcome.c)
+    for record, y in records:
         values = zip(run.naming.values(record.x), run.box.in_use(record.x).tolist(), strict=True)
         cells = [shown(run.owners(j, y[j]), 5) for j in columns.values()]
         rows.append(

@@ -28,13 +28,15 @@ def pooled(
     for point, group in groups.items():
         x, (row, outcome) = np.frombuffer(point).copy(), group[0]
         if len(group) > 1:
-            outputs = dict(outcome.outputs or {})
+            outputs = {name: v for _, own in group[::-1] for name, v in (own.outputs or {}).items()}
             for name in [name for name in goal.names if name in outputs]:
-                values = [float((own.outputs or {})[name]) for _, own in group]
+                values = [float((own.outputs or {}).get(name, math.nan)) for _, own in group]
                 values = [value for value in values if not math.isnan(value)] or [math.nan]
                 outputs[name] = values[0] if len(set(values)) == 1 else float(np.mean(values))
                 differing += [[number for number, _ in group]] * (len(set(values)) > 1)
-            outcome = goal.judged(replace(outcome, outputs=outputs, error=None), naming.params(x))
+            outcome = goal.judged(
+                replace(outcome, outputs=outputs, error=None), naming.params(np.nan_to_num(x))
+            )
         single.append(Experiment(row, x, outcome))
     if not differing:
         return single, None

@@ -106,11 +106,12 @@ class Sheet:
 
     def _experiment(self, row: Row) -> Experiment | None:
         extras = {title.strip(): cell.strip() for title, cell in self._extras(row)}
-        if extras.get("cheap", "").lower() == "true" or (x := self._point(row)) is None:
+        is_history = extras.keys() >= {"evaluation", "feasible", "step"}  # as `to_csv` writes
+        is_cheap = is_history and extras.get("cheap", "").lower() == "true"
+        if is_cheap or (x := self._point(row)) is None:
             return None
         texts = [folded(row.cells[self._columns[name]]) for name in self._outputs]
-        # A history's own table has a failure's cause beside its blank outputs.
-        cause = extras.get("error") if "feasible" in extras else None
+        cause = extras.get("error") or None if is_history else None
         if any(text in FAILED for text in texts):
             cause = cause or "it failed, by the sheet"
         if not any(texts) and not cause:
@@ -120,7 +121,7 @@ class Sheet:
             for name, text in zip(self._outputs, texts, strict=True)
         }
         for title, text in extras.items():
-            if text and title not in BOOKKEEPING:
+            if text and not (is_history and title in BOOKKEEPING):
                 outputs.setdefault(title.removesuffix(OUTPUT), self._recorded(text))
         outcome = self._goal.judged(Outcome(error=cause, outputs=outputs), self._naming.params(x))
         return Experiment(row.number, x, outcome)

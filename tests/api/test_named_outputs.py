@@ -215,3 +215,47 @@ def test_tell_refuses_a_misspelt_name_before_it_takes_the_result():
 
 def test_the_message_names_the_limit_that_is_missed():
     assert "misses stress <= 5 (it is 10)" in run(constraints=["stress <= 5"]).message
+
+
+LINE = {"bounds": {"t": (40, 120)}, "objectives": {"y": "max"}}
+
+
+def test_equal_rows_of_a_table_are_replicates_under_noise():
+    optimizer, table = mt.Optimizer(**LINE, noisy=True), pd.DataFrame({"t": 50, "y": [1, 1, 0, 1]})
+    optimizer.tell(table[:3])
+    optimizer.tell(table)
+    assert optimizer.result().history.f.tolist() == [1, 1, 0, 1]
+
+
+def test_repeated_known_rows_count_by_their_mean():
+    known = pd.DataFrame({"t": [50, 50, 60], "y": [10, 90, 30]})
+    with pytest.warns(UserWarning, match="rows 1 and 2 .* `noisy`"):
+        assert mt.Optimizer(**LINE, method="mads", known=known).result().fun == 50
+
+
+def test_two_frames_are_matched_by_their_index():
+    points = pd.DataFrame({"t": [50, 70, 60]})
+    outputs = pd.DataFrame({"y": points.t}).sort_values("y")
+    optimizer = mt.Optimizer(**LINE, method="mads")
+    optimizer.tell(points, outputs)
+    for own in (optimizer, mt.Optimizer(**LINE, method="mads", known=(points, outputs))):
+        assert own.result().params == {"t": 70}
+    with pytest.raises(ValueError, match="nearest name is 'Y'"):
+        optimizer.tell({"t": 80}, {"Y": 1})
+
+
+def test_a_limit_on_an_output_that_the_simulator_has_gained(tmp_path):
+    options = LINE | {"method": "quadratic", "journal": tmp_path / "j"}
+    mt.minimize(lambda p: {"y": p["t"]}, max_evals=25, **options)
+    limited = options | {"constraints": ["stress <= 70"], "max_evals": 70}
+    result = mt.minimize(lambda p: {"y": p["t"], "stress": p["t"]}, **limited)
+    assert result.fun == pytest.approx(70, abs=0.1)
+
+
+@pytest.mark.parametrize("objectives", [{"lift": "max"}, {"lift": "max", "mass": "min"}])
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_report_of_very_few_points(objectives, count):
+    page = run(
+        x0={"width": 2, "alloy": "steel"}, max_evals=count, objectives=objectives
+    )._repr_html_()
+    assert "too poor to say" in page

@@ -157,3 +157,11 @@ def test_a_variable_that_stands_nowhere_gets_a_warning(tmp_path):
 def test_a_bad_deck_is_refused(options, words, tmp_path):
     with pytest.raises(ValueError, match=words):
         mt.Deck(**{"command": "sh", "folder": tmp_path} | options)
+
+
+def test_a_new_goal_does_not_remove_the_only_folder(tmp_path):
+    deck, options = deck_of(tmp_path, "echo cost = {{width}}"), GOAL | {"journal": tmp_path / "j"}
+    first = mt.minimize(deck, max_evals=4, **options)
+    second = mt.minimize(deck, max_evals=4, **options | {"objectives": {"cost": "max"}})
+    assert first.folder.is_dir()
+    assert "folder" not in second

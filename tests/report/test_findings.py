@@ -130,3 +130,10 @@ def test_other_good_designs_and_where_failures_lie():
     assert zone.failed == zone.points == sum(row["f"] == "failed" for row in rows)
     at_random = sample(lambda p: {"f": "failed" if np.sin(1e4 * p["a"]) > 0.7 else 1.0}, 80)
     assert failures.zones(told(at_random)) == []
+
+
+def test_a_lucky_replicate_is_no_good_design():
+    rows = sample(lambda p: {"f": 5 + p["a"]}, 8)
+    rows += [{"a": a, "b": 1, "c": 1, "f": f} for a, f in [(0, -2), (0, 9), (0, 9), (2, 0), (2, 0)]]
+    run = told(rows, noisy=True, method="hybrid")
+    assert 8 not in designs.alternatives(run)

@@ -208,3 +208,12 @@ def test_the_example(tmp_path, capsys):
     assert [(int(row[0]) % 5, row[4:]) for row in rows] == [(0, ["", "", ""])] * 4
     assert main(["report", *files]) == 0
     assert "yield = 86 at row 8" in (folder / "experiments.html").read_text("utf-8")
+
+
+def test_only_a_historys_table_has_columns_of_ours():
+    assert rows_in("temp,base,yield,cheap,error\n50,K2CO3,9,True,0.1") == [(50, 0, 9)]
+    header = "evaluation,temp,base,yield,feasible,step,cheap,error\n"
+    rows = (
+        "1,50,K2CO3,9,False,pair,True,\n2,50,K2CO3,8,True,x0,False,\n3,60,K2CO3,,False,x0,False,no"
+    )
+    assert [own.outcome.error for own in sheet_of(header + rows).experiments] == [None, "no"]

@@ -48,18 +48,27 @@ def remove(folder: Path) -> None:
 class Keeper:
     """Removes the folders of a run's evaluations that have been beaten."""
 
-    def __init__(self, scratches: Iterable[Path]) -> None:
+    def __init__(self, scratches: Iterable[Path], earlier: Iterable[Record]) -> None:
         self._scratches = list(scratches)
         self._names: dict[int, str] = {}  # by the record's id
+        self.add(earlier)
+        self._earlier = set(self._names)
 
     def add(self, records: Iterable[Record]) -> None:
-        for record in records:
+        for record in records if self._scratches else ():
             # A journal is only text, so no more than a name of ours is taken from it.
             if (name := os.path.basename(record.outcome.folder or "")).startswith(_KEPT):
                 self._names[record.id] = name
 
     def keep_only(self, records: Iterable[Record | None]) -> None:
-        for number in self._names.keys() - {record.id for record in records if record}:
+        wanted = {record.id for record in records if record}
+        # Under a new goal, the answer may be a point whose folder is gone. The old best then stays.
+        if not any(self._exists(self._names[number]) for number in wanted & self._names.keys()):
+            wanted |= self._earlier
+        for number in self._names.keys() - wanted:
             name = self._names.pop(number)
             for scratch in self._scratches:
                 remove(scratch / name)
+
+    def _exists(self, name: str) -> bool:
+        return any((scratch / name).is_dir() for scratch in self._scratches)
