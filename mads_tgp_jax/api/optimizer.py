@@ -11,21 +11,18 @@ from scipy.optimize import OptimizeResult
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax._common.checks import whole_number
-from mads_tgp_jax._common.tables import fields_of, is_frame
 from mads_tgp_jax.api.minimize import Variables, with_defaults
-from mads_tgp_jax.api.observations import aligned, is_many, observations, outcome_of, rows_of
+from mads_tgp_jax.api.observations import rows_of
 from mads_tgp_jax.api.options import check_options
-from mads_tgp_jax.blackbox.function import read
+from mads_tgp_jax.api.telling import IN_THE_ROWS, are_points, results_in, vector_of
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.past import observed
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.spec.evaluation import Outcome, Record
-from mads_tgp_jax.spec.outputs import complete
 from mads_tgp_jax.spec.rounding import PRINTING, sizes_at
 
 _ROUGH = 1e-2  # of a variable's size: the error of rough rounding
-_IN_THE_ROWS: Any = object()
 
 
 class Optimizer:
@@ -91,7 +88,7 @@ class Optimizer:
     def tell(
         self,
         x: Any,
-        f: Any = _IN_THE_ROWS,
+        f: Any = IN_THE_ROWS,
         c: ArrayLike | None = None,
         *,
         error: str | None = None,
@@ -111,7 +108,7 @@ class Optimizer:
             asked: The pending point that this answers, if `x` is not quite that, as when 78 was
                 run for 78.2016. For a table, a list with an entry a row.
         """
-        results, is_table = self._results(x, f, c)
+        results, is_table = results_in(self._study.options, x, f, c)
         answered = (
             [None] * len(results) if asked is None else rows_of(asked) if is_table else [asked]
         )
@@ -133,8 +130,7 @@ class Optimizer:
 
     def cancel(self, x: Any) -> None:
         """Give up a pending point, or a list or a frame of them. It costs nothing of the budget."""
-        is_list = is_many(x) or (fields_of(x) is None and np.ndim(x) == 2)
-        records = [self._pending_at("x", own) for own in (rows_of(x) if is_list else [x])]
+        records = [self._pending_at("x", own) for own in (rows_of(x) if are_points(x) else [x])]
         if records:
             self._study.cancel(list(dict.fromkeys(records)))
 
@@ -174,39 +170,6 @@ class Optimizer:
     def _points(self, records: Sequence[Record]) -> Points:
         n = len(self._study.options.bounds.lower)
         return np.reshape([record.x for record in records], (len(records), n))
-
-    def _results(self, x: Any, f: Any, c: Any) -> tuple[list[tuple[Point, Outcome]], bool]:
-        """The arguments of `tell`, and whether they are a table."""
-        options = self._study.options
-        goal, objectives = options.outputs.goal, options.outputs.objectives
-        if goal is None:
-            if f is _IN_THE_ROWS:
-                raise TypeError("tell needs f, the point's result")
-            # A lone number beside one objective must not pass for the second of two.
-            c = c if c is None or objectives == 1 else np.ravel(c)
-            return [(self._vector("x", x), read(f if c is None else (f, c), objectives))], False
-        if c is not None:
-            raise TypeError(f"with named outputs, tell takes a dict of {goal.names}, and no c")
-        if f is _IN_THE_ROWS:
-            pairs = observations(x, options.naming, goal)
-            return [(self._vector("x", point, True), own) for point, own in pairs], is_many(x)
-        is_table = is_many(x) or (fields_of(x) is None and np.ndim(x) == 2)
-        points, outputs = (rows_of(x), rows_of(aligned(f, x))) if is_table else ([x], [f])
-        if len(points) != len(outputs):
-            raise ValueError(f"there are {len(points)} points, and {len(outputs)} rows of outputs")
-        vectors = [self._vector("x", own, is_row=is_frame(x)) for own in points]
-        return list(zip(vectors, [outcome_of(own, goal) for own in outputs], strict=True)), is_table
-
-    def _vector(self, what: str, x: Any, is_row: bool = False) -> Point:
-        """A frame's row may have other columns, and `observations` gives plain indices."""
-        naming, n = self._study.options.naming, len(self._study.options.bounds.lower)
-        if is_row and isinstance(x, dict):
-            x = {name: value for name, value in x.items() if name in (naming.names or x)}
-        given = x if is_row and isinstance(x, np.ndarray) else naming.vector(what, x)
-        point = np.array(given, dtype=float, ndmin=1)
-        if point.shape != (n,) or not np.isfinite(point := naming.conditions.settle(point)).all():
-            raise ValueError(f"{what} must be one point of {n} finite numbers, not {x!r}")
-        return point
 
     def _tell_one(
         self, point: Point, outcome: Outcome, asked: Any, told: list[Record] | None
@@ -265,8 +228,9 @@ class Optimizer:
         options = self._study.options
         if options.noisy and options.outputs.goal is None:
             return False  # Each tell is one more observation.
-        flawed = [own for own in earlier if not complete(own.outcome.f, own.outcome.c)]
-        if outcome.failed or (record := self._nearest(point, flawed, PRINTING)) is None:
+        # The nearest of all, as a good point may lie next to a failure. The worse wins a tie.
+        earlier = sorted(earlier, key=lambda own: _count_of_values(own.outcome))
+        if outcome.failed or (record := self._nearest(point, earlier, PRINTING)) is None:
             return False
         before = record.outcome
         if before.outputs and outcome.outputs:
@@ -286,7 +250,7 @@ class Optimizer:
 
     def _pending_at(self, what: str, x: Any, is_row: bool = False) -> Record:
         """It may have been through a text file."""
-        point = self._vector(what, x, is_row or isinstance(x, dict))
+        point = vector_of(self._study.options, what, x, is_row or isinstance(x, dict))
         if (record := self._nearest(point, self._out(), PRINTING)) is None:
             raise ValueError(f"{what} = {x} is not a pending point: those are in `pending`")
         return record

@@ -167,3 +167,12 @@ def test_a_rounded_point_that_was_run_before_is_still_kept():
     with pytest.warns(UserWarning, match="run before"):
         optimizer.tell({"t": 78}, {"yield": 6}, asked=second)
     assert (optimizer.result().history.f.tolist(), optimizer.pending) == ([5, 6], [])
+
+
+def test_a_result_that_is_told_twice_does_not_correct_its_failed_neighbour():
+    optimizer = mt.Optimizer(**LINE)
+    optimizer.tell({"t": 78}, {"yield": 5})
+    optimizer.tell({"t": 78.0001}, None)
+    with pytest.raises(ValueError, match="told already"):
+        optimizer.tell({"t": 78}, {"yield": 5})
+    assert optimizer.result().history.error[1] is not None

@@ -8,7 +8,6 @@ region of which it expects next to nothing.
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import chain
 
 import numpy as np
 
@@ -73,10 +72,7 @@ class BeliefSearch(Remembering):
         self._modeller.deviation = saved["deviation"]
 
     def propose(self, state: State) -> Iterator[Trial]:
-        # A cheap call must leave room in the budget for a true one.
-        cost = self._options.cheap_cost
-        cost = cost if cost and state.budget_left >= 1 + cost else None
-        if cost:
+        if cost := self._affordable_cost(state):
             yield from fidelity.pairs(state, cost, self.is_assisted)
         self._turn += 1
         is_noisy = self._options.noisy  # It never stalls, since each value sharpens the answer.
@@ -87,9 +83,7 @@ class BeliefSearch(Remembering):
         if not (explores or self._is_spent) and (belief := self._belief(state, region)).outputs:
             self.is_assisted = any(own.assistant for own in belief.outputs.values())
             if cost and self.is_assisted:
-                for cheap in chain(
-                    fidelity.design(state, cost), self._cheap(state, region, belief, cost)
-                ):
+                for cheap in self._cheap(state, region, belief, cost):
                     self._turn -= 1  # The turn is still to be taken.
                     yield cheap
             trial = next(self._on_the_belief(state, region, fidelity.for_a_true_call(belief)), None)
@@ -142,8 +136,14 @@ class BeliefSearch(Remembering):
         step = "improvement" if boldness == 1 else "oracle"
         return step, criteria.improvement(belief, state, boldness)
 
+    def _affordable_cost(self, state: State) -> float | None:
+        """Of a cheap call, if there is one and it leaves room in the budget for a true call."""
+        cost = self._options.cheap_cost
+        return cost if cost and state.budget_left >= 1 + cost else None
+
     def _cheap(self, state: State, region: Region, belief: Belief, cost: float) -> Iterator[Trial]:
-        """The best point for what it costs, if that is a call of the cheap simulator."""
+        """The cheap design; and then the best point for its cost, if that is a cheap call."""
+        yield from fidelity.design(state, cost)
         if self._cheap_calls >= fidelity.calls_in_a_row(cost):
             return
         criterion = self._criterion(state, belief, 1.0)[1]
