@@ -26,6 +26,8 @@ _GOOD_RATIO = 0.6  # A step with this share of its predicted gain widens the reg
 _POOR_RATIO = 0.1  # A step with no more than this share narrows it, and counts as a miss.
 _SHRINK_ON_FAILURE = 0.85  # multiplies the radius when a step fails or meets a jump
 _SHRINK_WHEN_IDLE = 0.3  # multiplies it when there is no point worth trying
+_SHRINK_AFTER_SHORT_STEP = 1.5  # divides it at most, when a good step stays well within it
+_SHRINK_ON_MISS = 0.6  # over √n: the share of a poor step's length that is taken off
 _GROWTH_IN_NOISE = 2.5  # multiplies it when noise could hide the predicted gain
 _NOISY_STEPS = 6  # times n + 1: how many steps' results may be put down to noise
 _LEAST_COVERAGE = 1e-3  # A direction that the data cover less than this gets a probe.
@@ -238,13 +240,15 @@ class Descent:
         if gain > 0:
             self.misses = self.probes = 0
         if gain > _GOOD_RATIO * predicted:
-            self.radius = max(self.radius / 1.5, 2 * attempt.length)
+            self.radius = max(self.radius / _SHRINK_AFTER_SHORT_STEP, 2 * attempt.length)
         elif gain > _POOR_RATIO * predicted:
             self.radius = max(self.radius / 2, attempt.length)
         else:
             # Shrink less in many variables, where too few points cause most misses.
             self.misses += 1
-            self.radius = max(self.radius / 4, attempt.length * (1 - 0.6 / len(attempt.x) ** 0.5))
+            self.radius = max(
+                self.radius / 4, attempt.length * (1 - _SHRINK_ON_MISS / len(attempt.x) ** 0.5)
+            )
 
 
 def _coverage(u: Points) -> tuple[Values, Points]:

@@ -9,6 +9,8 @@ from mads_tgp_jax.search.hybrid.local.taylor import Taylor
 
 JUMP_RATIO = 4.0
 _SUSPECTS = 4  # the steepest points, which are tested
+_WITNESSES = 4  # times n: the lower points that a suspect is compared with
+_LEAST_LEVERAGE = 0.25  # However many they are, a slope may be half of theirs together.
 _MOST_PLANES = 3
 
 Plane = tuple[Point, float]  # a unit normal w and an offset b; w·u <= b on the centre's side
@@ -24,11 +26,13 @@ def jump_height(u: Points, rise: Values) -> float:
     directions, slopes, n = u / distance[:, None], rise / distance, u.shape[1]
     for i in np.argsort(-slopes)[:_SUSPECTS]:
         lower = np.flatnonzero((np.abs(rise) < rise[i] / 2) & (distance > distance[i] / 2))
-        lower = lower[np.argsort(distance[lower])][: 4 * n]
+        lower = lower[np.argsort(distance[lower])][: _WITNESSES * n]
         if len(lower) > n and slopes[lower].any():
             scatter = directions[lower].T @ directions[lower] + 1e-12 * np.eye(n)
             leverage = directions[i] @ np.linalg.solve(scatter, directions[i])
-            if slopes[i] > JUMP_RATIO * np.sqrt(max(leverage, 0.25) * np.sum(slopes[lower] ** 2)):
+            if slopes[i] > JUMP_RATIO * np.sqrt(
+                max(leverage, _LEAST_LEVERAGE) * np.sum(slopes[lower] ** 2)
+            ):
                 height = min(height, rise[i])
     return height
 

@@ -26,6 +26,9 @@ from mads_tgp_jax.spec.outputs import OBJECTIVE, constraints, objective
 
 _MARGIN = 1.5  # μ over the size of the multipliers
 _AIMED = 0.1  # the share of an equality's tolerance that a step aims within
+_RIDGE = 1e-2  # keeps the multipliers of parallel constraints finite
+_NEGLIGIBLE = 0.01  # a slack or a price, with all outputs scaled alike
+_MOST_PRICE = 100.0  # in the same units
 _NEWTON_STEPS = 4  # the most of one restoration
 _LONGEST_NEWTON_STEP = 0.5  # of the radius
 
@@ -152,7 +155,7 @@ def multipliers(slopes: Points, active: np.ndarray) -> Values:
     found = np.zeros(len(active))
     if active.any():
         normals = constraints(slopes.T)[:, active]
-        ridge = 1e-2 * np.diag(np.linalg.norm(normals, axis=0) + 1e-150)
+        ridge = _RIDGE * np.diag(np.linalg.norm(normals, axis=0) + 1e-150)
         target = np.append(-slopes[OBJECTIVE], np.zeros(len(ridge)))
         found[active] = nnls(np.vstack([normals, ridge]), target, maxiter=50 * len(ridge))[0]
     return found
@@ -163,10 +166,10 @@ def _prices(model: Taylor, f: float, c: Values, step: Point) -> Values:
     scale, rise = sensitivity(model), model.rise(step)
     before, after = c / constraints(scale), (c + constraints(rise)) / constraints(scale)
     slopes = (model.slope + model.hessian @ step) / scale[:, None]
-    least = float(np.linalg.norm(multipliers(slopes, after > -0.01)))
+    least = float(np.linalg.norm(multipliers(slopes, after > -_NEGLIGIBLE)))
     lowered = np.linalg.norm(before.clip(0)) - np.linalg.norm(after.clip(0))
     if lowered > 1e-12:
-        least = max(least, min(float(objective(rise / scale) / lowered), 100.0))
+        least = max(least, min(float(objective(rise / scale) / lowered), _MOST_PRICE))
     # Under a constant objective, the violation must still show beside f in floating point.
     unit = max(float(objective(scale)), 1e-6 * abs(f), 1e-100)
-    return (_MARGIN * least + 0.01) * unit / constraints(scale)
+    return (_MARGIN * least + _NEGLIGIBLE) * unit / constraints(scale)

@@ -8,6 +8,8 @@ from mads_tgp_jax._common.arrays import Point, Points
 
 # Where the plane lies in the margin: nearer the good points, since a step that fails gains nothing.
 SHARE_OF_MARGIN = 0.3
+_SOFTNESS = 0.01  # of the margin, at the edge of the trust region
+_STIFFNESS = 1e3  # of the rows that make each side's weights add up to 1
 
 
 def separating_plane(u: Points, bad: Bool[np.ndarray, " points"]) -> tuple[Point, float] | None:
@@ -16,12 +18,14 @@ def separating_plane(u: Points, bad: Bool[np.ndarray, " points"]) -> tuple[Point
     The origin is good. The margin is soft, more so for distant points, since boundaries bend.
     """
     u, sign = np.vstack([u, np.zeros(u.shape[1])]), np.append(np.where(bad, 1.0, -1.0), -1.0)
-    slack = 0.01 * ((u**2).sum(axis=1) + 1e-2)
+    slack = _SOFTNESS * ((u**2).sum(axis=1) + _SOFTNESS)
     # The dual problem: the nearest points of the two convex hulls. The slack adds a dimension
     # for each point, so that the hulls never overlap.
-    sides = 1e3 * np.array([sign > 0, sign < 0])
+    sides = _STIFFNESS * np.array([sign > 0, sign < 0])
     system = np.vstack([(u * sign[:, None]).T, np.diag(slack), sides])
-    weights, _ = nnls(system, np.append(np.zeros(len(system) - 2), [1e3, 1e3]), maxiter=50 * len(u))
+    weights, _ = nnls(
+        system, np.append(np.zeros(len(system) - 2), [_STIFFNESS] * 2), maxiter=50 * len(u)
+    )
     w = (weights * sign) @ u
     if not (length := np.linalg.norm(w)) > 0:
         return None

@@ -13,6 +13,7 @@ from mads_tgp_jax.spec.outputs import OBJECTIVE, constraints, objective, violate
 
 _PRICE = 100.0  # the exact penalty's weight on violation, with all outputs scaled alike
 ACTIVE = 0.3  # A constraint is active within this share of how much it changes in the region.
+_SAFETY_MARGINS = (1.0, 0.3, 0.1)  # in deviations inside each constraint, tried in turn
 _RESHAPING_RATE = 0.3  # how fast the region takes the shape of the models' curvature
 _LEAST_BEND = 0.01  # of the greatest, so that a level direction does not grow without end
 _MOST_AXIS_RATIO = 1e4  # the region's longest axis over its shortest
@@ -35,7 +36,7 @@ def best_step(model: Taylor, c: Values, region: Region) -> Point:
     step = solve(model, c, region, np.zeros(model.slope.shape[1]))
     if len(c):
         mean, deviation = model.error(step)
-        for share in (1.0, 0.3, 0.1):
+        for share in _SAFETY_MARGINS:
             safer = solve(model, c + constraints(mean + share * deviation), region, step)
             if violated(c).any() or objective(model.rise(safer)) <= objective(model.rise(step)) / 2:
                 return safer

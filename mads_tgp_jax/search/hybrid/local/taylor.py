@@ -41,6 +41,8 @@ class Remainder(NamedTuple):
 _SMOOTH, _KINKED, _NOISY = Remainder(3, 0.01), Remainder(1.5, 0.3), Remainder(0, 1, 4.0)
 _REMAINDERS = [_SMOOTH, _KINKED, _NOISY]
 _CURVATURES = 10.0 ** np.arange(-3, 12, 0.5)  # the variance of H over that of r
+_USUAL_CURVATURE = 100.0
+_PREFERENCE = 0.3  # in deviance, for each factor of e away from that
 _ROUND = 0.3  # the variance of the curvature that all directions share, over that of the rest
 _SLOPE = 1e7  # The prior's width for g, in units of r: flat, yet safe with too few points.
 
@@ -120,7 +122,9 @@ class _Fit:
         )
         deviances = (p - n) * np.log(scales) + np.log(variances).sum(axis=1)[:, None] + 2 * volume
         # With few points, a weak preference for a smooth output decides.
-        deviances += 0.3 * np.abs(np.log(_CURVATURES / 100))[:, None] - remainder.power
+        deviances += (
+            _PREFERENCE * np.abs(np.log(_CURVATURES / _USUAL_CURVATURE))[:, None] - remainder.power
+        )
         best = deviances.argmin(axis=0)
         self.deviance, self.curvature = deviances.min(axis=0), _CURVATURES[best]
         self.scale, self._variances = scales[best, np.arange(len(best))], variances[best].T
