@@ -30,7 +30,7 @@ PARTS = {
     "lead": {"method.LEAD_WEIGHT": 0, "method.SETTLED_LEAD_WEIGHT": 0},
     "walls": {"local.jumps.JUMP_RATIO": np.inf},
     "rivals": {"method.RIVALS_WEIGHT": 0, "method.EARLY_RIVALS_WEIGHT": 0},
-    **{k: _without_rival(k) for k in ("regime", "extended poll", "basin", "log scale", "restart")},
+    **{k: _without_rival(k) for k in ("regime", "basin", "log scale", "restart")},
     "poll": {"method.POLL_WEIGHT": 1e-9, "method.FINAL_POLL_WEIGHT": 1e-9},
 }
 
@@ -49,7 +49,6 @@ SERVES = {
     "walls": ("cliffs",),
     "rivals": ("regimes", "rugged", "scales"),
     "regime": ("regimes",),
-    "extended poll": ("labels",),
     "basin": ("rugged", "GRIEWANK", "two plumes"),
     "log scale": ("scales",),
     "restart": ("rugged", "GRIEWANK", "two plumes", "cliffs"),

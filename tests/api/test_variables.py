@@ -103,7 +103,7 @@ def test_a_split_run_is_the_unbroken_one(tmp_path, method, count):
     options = {"bounds": BOUNDS, "method": method, "max_evals": 90}
     split = stepwise(tmp_path / "a", plant, count, **options).history
     whole = stepwise(tmp_path / "b", plant, count, reopen=False, **options).history
-    assert "extended poll" in whole.step
+    assert ("extended poll" if method == "mads" else "basin") in whole.step
     assert split.step == whole.step
     np.testing.assert_allclose(split.x, whole.x, rtol=1e-6)
     assert mt.History.from_journal(tmp_path / "a").params == split.params

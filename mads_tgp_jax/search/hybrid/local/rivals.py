@@ -3,8 +3,7 @@
 | kind | starts at | sees |
 |---|---|---|
 | regime | the best point of another leaf of the treed GP | the incumbent's regime as failures |
-| extended poll | the most promising point under other labels | all |
-| basin | a good point that is far from any better one | all |
+| basin | a good point that is far from any better one, as under other labels | all |
 | log scale | the incumbent, if a variable looks badly scaled | all, in other coordinates |
 | restart | the incumbent, with a wide region | only the points from then on |
 """
@@ -30,7 +29,7 @@ from mads_tgp_jax.spec.outputs import constraints, violated
 from mads_tgp_jax.tgp.data import RowNumbers
 
 # Each kind's share of the rivals' evaluations, while it has a start to offer.
-SHARES = {"log scale": 1, "extended poll": 6, "regime": 6, "basin": 2, "restart": 1}
+SHARES = {"log scale": 1, "regime": 6, "basin": 2, "restart": 1}
 _RESTART_DECADES = (-1.0, 0.7)  # log10 of a restart's first radius, in first frames
 _ROOM_DECADES = (-1.0, 0.8)  # the same of a basin's distance from any better point
 _SHARE_OF_ROOM = 0.3  # its first radius
@@ -75,9 +74,7 @@ class Rivals:
         descent, best, labels = course.descent, view.copy_of(incumbent), view.bounds.categorical
         has_its_labels = (descent.centre.x == best.x)[labels].all()
         is_near = has_its_labels and view.distance(descent.centre.x, best.x) < descent.radius
-        if descent.radius < _LAST_RADIUS or (
-            is_near and course.rival in ("basin", "extended poll")
-        ):
+        if descent.radius < _LAST_RADIUS or (is_near and course.rival == "basin"):
             return True
         window = 2 * int(view.movable(descent.centre.x).sum()) + 2
         if len(course.values) < window or len(descent.pending) > window / 2:
@@ -101,12 +98,9 @@ class Rivals:
             return None if scale is None else _Start(best, scale=scale)
         if kind == "restart":
             return _Start(best, 10 ** state.rng.uniform(*_RESTART_DECADES), since=len(state.cache))
-        if kind == "regime":
-            rows = regimes.leaders(state, rows)
-        # A regime's start must be a new point, and an extended poll's must have new labels.
-        compared = state.mesh.bounds.categorical | (kind == "regime")
-        taken = {tuple(x[compared]) for x in [best.x, *self.tried]}
-        fresh = (own for own in map(state.cache.at, rows) if tuple(own.x[compared]) not in taken)
+        taken = {tuple(x) for x in [best.x, *self.tried]}
+        leaders = map(state.cache.at, regimes.leaders(state, rows))
+        fresh = (own for own in leaders if tuple(own.x) not in taken)
         return next(map(_Start, fresh), None)
 
     def _in_another_basin(self, state: State, rows: RowNumbers) -> _Start | None:

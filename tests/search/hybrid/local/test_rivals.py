@@ -64,11 +64,11 @@ def test_a_dearer_label_is_descended_first_if_its_slack_is_worth_more(only):
         label, size = int(x[0]), x[1]
         return size + [0, 0.5, 0.1][label], [3, 1, 3][label] - size
 
-    only("extended poll")
+    only("basin")
     box = Box(np.zeros(2), np.array([2.0, 5.0]), np.array([1.0, 0]), labels=np.array([True, False]))
     state = state_with(fun, [[0, 3], [0, 3.1], [0, 3.2], [2, 3], [1, 3]], box=box)
-    found = run_search(descents_of(state).propose_rival, state, fun, 2)
-    assert [own.x[0] for own in found] == [1, 1]
+    found = run_search(descents_of(state).propose_rival, state, fun, 6)
+    assert [own.x[0] for own in found[:2]] == [1, 1]
     assert state.barrier.best.f < 3
 
 
