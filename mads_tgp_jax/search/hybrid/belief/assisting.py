@@ -43,7 +43,7 @@ class Assistants(NamedTuple):
             # Where no cheap value can be had, its doubt must not keep drawing the search.
             lacking = [own for own in at if _twin(state, own, j) is None]
             blind = np.vstack([x[np.isnan(z[:, j])], *lacking[::-1], state.cheap.pending_points()])
-            cheap = cheap.expecting(blind[-_MOST_BELIEVED:])
+            cheap = cheap.expecting(np.unique(blind[-_MOST_BELIEVED:], axis=0))
             warped = discrepancy.warp(y - rho * _median(cheap, at))
             found[j] = Assistant(cheap, replace(discrepancy, x=at, warped=warped), rho)
         return found
