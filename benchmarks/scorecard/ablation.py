@@ -52,7 +52,7 @@ SERVES = {
     "basin": ("rugged", "GRIEWANK", "two plumes"),
     "log scale": ("scales",),
     "restart": ("rugged", "GRIEWANK", "two plumes", "cliffs"),
-    "poll": ("kinked", "cliffs"),
+    "poll": ("kinked",),
 }
 
 

@@ -22,7 +22,7 @@ from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.spec.evaluation import Outcome, Record
 
 _FIRST_CALLS = 20  # If this many first evaluations all raise, fun has a bug.
-_FIRST_CHEAP_CALLS = 10
+_FIRST_CHEAP_CALLS = 8
 
 
 class Scheduler:
@@ -48,8 +48,6 @@ class Scheduler:
         self._error: BaseException | None = None
         # A journal with a result in it shows that fun can work.
         self._bug_watch = _BugWatch(0 if study.best else min(_FIRST_CALLS, study.options.max_evals))
-        has_cheap_ones = any(record.cheap for record in study.records)
-        self._cheap_bug_watch = _BugWatch(0 if has_cheap_ones else _FIRST_CHEAP_CALLS, "cheap")
         self._output_watch = OutputWatch(any(not record.outcome.failed for record in study.records))
         self._absent = AbsentOutputs(study.options.outputs, study.options.naming)
         self._absent.absent = study.ledger.absent_outputs().absent
@@ -167,8 +165,11 @@ class Scheduler:
         self._bar.set_postfix_str(_describe(study), refresh=False)
         self._bar.update(int(study.ledger.spent) - self._shown)
         self._shown = int(study.ledger.spent)
-        self._absent.see([] if record.cheap else [outcome]).check()
-        (self._cheap_bug_watch if record.cheap else self._bug_watch).watch(outcome)
+        if record.cheap:
+            _warn_if_cheap_never_works(study)
+        else:
+            self._absent.see([outcome]).check()
+            self._bug_watch.watch(outcome)
         if self._asks_to_stop():
             self._stop = self._stop or Status.STOPPED_BY_CALLBACK
 
@@ -184,8 +185,8 @@ class Scheduler:
 class _BugWatch:
     """Watches the first evaluations for a `fun` that never works."""
 
-    def __init__(self, length: int, name: str = "fun") -> None:
-        self._length, self._name = length, name
+    def __init__(self, length: int) -> None:
+        self._length = length
         self._seen = self._failed = self._raised = 0
 
     def watch(self, outcome: Outcome) -> None:
@@ -196,8 +197,7 @@ class _BugWatch:
             return
         if self._raised == self._length and outcome.exception is not None:
             outcome.exception.add_note(
-                f"The first {self._length} evaluations all raised, which suggests a bug in "
-                f"{self._name}. "
+                f"The first {self._length} evaluations all raised, which suggests a bug in fun. "
                 "A journal keeps them as failed, so delete it once the bug is mended. "
                 "If these failures are expected, catch them and return None."
             )
@@ -209,6 +209,18 @@ class _BugWatch:
                 RuntimeWarning,
                 stacklevel=7,
             )
+
+
+def _warn_if_cheap_never_works(study: Study) -> None:
+    """The run can do without it, so even a bug in it ends nothing."""
+    if len(study.records) - len(study.ledger.true) == _FIRST_CHEAP_CALLS:
+        errors = [record.outcome.error for record in study.records if record.cheap]
+        if all(errors):
+            message = (
+                f"the first {len(errors)} calls of cheap all failed or lacked an output (the last: "
+                f"{errors[-1]}); the run goes on"
+            )
+            warnings.warn(message, UserWarning, stacklevel=7)
 
 
 def _describe(study: Study) -> str:

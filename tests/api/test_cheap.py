@@ -148,3 +148,12 @@ def test_a_treed_gp_of_two_fidelities(tmp_path):
     assert np.median(posterior.samples["rho"]) == pytest.approx(2, abs=0.3)
     with pytest.raises(ValueError, match="first column"):
         model.fit(x[:, ::-1], y)
+
+
+@pytest.mark.slow
+def test_one_that_always_raises_gets_a_warning_and_ends_nothing():
+    with pytest.warns(UserWarning, match="calls of cheap all failed.*ZeroDivisionError"):
+        result = mt.minimize(
+            truth, bounds=SQUARE, cheap=lambda x: 1 / 0, cheap_cost=0.05, max_evals=14
+        )
+    assert result.nfev == 13

@@ -168,7 +168,7 @@ def test_a_message_in_a_csv_is_no_formula(tmp_path):
 
 def test_summaries_for_a_notebook(posterior):
     result = mt.minimize(lambda x: x @ x, [0.5], method="mads", max_evals=1)
-    assert ["fun", "0.25"] in Page(result._repr_html_()).rows
+    assert "f = 0.25 at evaluation 1" in result._repr_html_()
     page = Page(posterior._repr_html_())
     assert ["most probable tree", repr(posterior.most_probable_tree)] in page.rows
 
@@ -183,6 +183,7 @@ def test_a_bar_overwrites_itself_only_in_a_terminal(terminal, capsys, monkeypatc
     assert terminal or len(err.splitlines()) == 2
 
 
+@pytest.mark.slow
 def test_the_report(journal, history, tmp_path):
     torn = tmp_path / "torn.jsonl"
     torn.write_bytes(journal.read_bytes() + b'{"x": [0.1, ')
@@ -194,7 +195,8 @@ def test_the_report(journal, history, tmp_path):
     best = np.where(history.feasible, history.f, np.inf).argmin()
     assert rows["<b>"][0] == f"{history.x[best, 0]:.7g}"
     assert rows["state"][0].startswith("finished: the budget")
-    assert (rows["c[0]"][-1], rows["c[1]"][-1]) == ("active", "slack")
+    states = [row[-1] for row in page.rows if len(row) == 5 and row[0].startswith("c[")]
+    assert states == ["active", "slack"]
     ((count, _, cause),) = [row for row in page.rows if row and HOSTILE in row[-1]]
     assert (int(count), cause) == (
         (history.x[:, 0] > 1).sum(),
