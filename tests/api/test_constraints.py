@@ -13,6 +13,7 @@ def corner(x):
     return -x[0] - x[1], [x[0] - 1, x[1] - 0.5]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mads", "quadratic", "hybrid"])
 @pytest.mark.parametrize("tolerance", [0.25, [0.1, 0], np.array([0, 0.3])])
 @pytest.mark.parametrize("unrelaxable", [(), (0, 1)])
@@ -54,6 +55,7 @@ def test_a_bad_tolerance_costs_no_evaluation(bad):
     assert not calls
 
 
+@pytest.mark.slow
 def test_the_journal_and_its_report_keep_the_latest_tolerance(tmp_path):
     options = {"x0": [0, 0], "bounds": SQUARE, "method": "quadratic", "journal": tmp_path / "j"}
     for tolerance in (0.0, 0.25, [0.0, 0.1]):  # Each run converges, and the next reopens it.
@@ -74,6 +76,7 @@ def test_a_programs_count_of_constraints_is_checked_before_it_runs(tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "far"),
     [

@@ -78,6 +78,7 @@ def test_a_mistake_costs_no_evaluation(options, words):
         run(pytest.fail, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mads", "quadratic", "tgp", "hybrid"])
 def test_a_blend_always_sums_to_one(method):
     """The second row repeats the first, and the optimum lies on a bound."""
@@ -97,6 +98,7 @@ def test_a_linear_equality_in_whole_numbers():
     assert result.x.tolist() == [4, 2, 3]
 
 
+@pytest.mark.slow
 def test_a_run_with_a_linear_equality_resumes(tmp_path):
     options = {"bounds": CUBE, "method": "mads", "max_evals": 40}
     options |= {"known_constraints": LinearConstraint([0.3, 1, 0.7], 0.1, 0.1)}

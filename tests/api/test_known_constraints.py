@@ -132,6 +132,7 @@ def test_a_point_from_elsewhere_cannot_be_the_answer_if_it_is_outside(tmp_path):
         mt.Optimizer(bounds=SQUARE, method="mads", known_constraints=disc).tell([-2, -2], -4)
 
 
+@pytest.mark.slow
 def test_ask_and_tell_with_one_process_a_step(tmp_path):
     options = {"method": "mads", "known_constraints": disc, "journal": tmp_path / "journal"}
     for _ in range(30):

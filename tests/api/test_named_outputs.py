@@ -220,6 +220,7 @@ def test_the_message_names_the_limit_that_is_missed():
 LINE = {"bounds": {"t": (40, 120)}, "objectives": {"y": "max"}}
 
 
+@pytest.mark.slow
 def test_equal_rows_of_a_table_are_replicates_under_noise():
     optimizer, table = mt.Optimizer(**LINE, noisy=True), pd.DataFrame({"t": 50, "y": [1, 1, 0, 1]})
     optimizer.tell(table[:3])
@@ -252,6 +253,7 @@ def test_a_limit_on_an_output_that_the_simulator_has_gained(tmp_path):
     assert result.fun == pytest.approx(70, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objectives", [{"lift": "max"}, {"lift": "max", "mass": "min"}])
 @pytest.mark.parametrize("count", [1, 3])
 def test_a_report_of_very_few_points(objectives, count):

@@ -95,6 +95,7 @@ def test_a_split_run_is_the_unbroken_one(tmp_path, method, count):
     np.testing.assert_array_equal(mt.History.from_journal(tmp_path / "a").front.f, split.front.f)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_arrays", [False, True])
 def test_known_points_stay_on_the_front(as_arrays):
     front = run().front

@@ -68,6 +68,7 @@ def test_a_strict_inequality_stays_strict_and_a_real_variable_stays_inside():
     assert run(np.sum, x0=[0.1, 0.2], bounds=SQUARE, max_evals=1, **mixed).x.sum() <= 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("problem", "x"),

@@ -18,6 +18,7 @@ def run(fun=bowl, x0=(0, 0), options=None, **arguments):
     return optimize.minimize(fun, x0, method=mt.scipy_method, options=options, **arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "constraints",
     [
@@ -116,6 +117,7 @@ def test_scipys_forms_of_bounds_and_a_start_outside_them(bounds):
     assert result.x.tolist() == [0.5] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keep_feasible", [False, True])
 def test_basinhopping_steps_outside_and_the_runs_stay_inside(keep_feasible):
     points, limit = [], optimize.LinearConstraint([1, 1], 0, np.inf, keep_feasible)
@@ -129,6 +131,7 @@ def test_basinhopping_steps_outside_and_the_runs_stay_inside(keep_feasible):
     assert (np.sum(points, axis=1).min() >= 0) == keep_feasible
 
 
+@pytest.mark.slow
 def test_keep_feasible_goes_value_by_value():
     limits = optimize.NonlinearConstraint(
         lambda x: x, [0.5, 0], np.inf, keep_feasible=[True, False]

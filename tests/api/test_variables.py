@@ -96,6 +96,7 @@ def test_a_log_scale_spreads_the_design_over_the_decades_and_reaches_its_bounds(
     assert run(lambda p: -p["k"], bounds).params == {"k": 1.0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 3])
 @pytest.mark.parametrize("method", ["mads", "hybrid"])
 @pytest.mark.usefixtures("without_treed_gps")
@@ -143,6 +144,7 @@ def test_a_known_point_with_a_label_that_is_gone_is_never_the_answer():
     assert result.fun == plant(result.params) >= 0.5
 
 
+@pytest.mark.slow
 def test_workers_and_known_constraints_get_dicts():
     result = run(workers=2, known_constraints=lambda p: p["stages"] - 4 - (p["alloy"] == "brass"))
     assert result.history.f.tolist() == list(map(plant, result.history.params))

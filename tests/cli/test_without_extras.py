@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 JOURNAL = Path(__file__).parents[1] / "fixtures/journal_format_2_design.jsonl"
 SCRIPT = """
 import sys
@@ -13,6 +15,7 @@ sys.exit(main(sys.argv[1:]))
 """
 
 
+@pytest.mark.slow
 def test_it_starts_and_writes_a_page_without_pictures(tmp_path):
     command = [sys.executable, "-c", SCRIPT, "report", JOURNAL, "-o", tmp_path / "r.html"]
     done = subprocess.run(command, capture_output=True, text=True, check=False)

@@ -55,6 +55,7 @@ def test_three_points_a_process(tmp_path, method, bar):
     assert result.fun < bar
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 5])
 @pytest.mark.parametrize("granularity", [None, [0, 0.25, 0]])
 def test_split_mads_is_the_unbroken_run(tmp_path, count, granularity):

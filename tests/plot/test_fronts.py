@@ -80,6 +80,7 @@ def test_progress_is_the_hypervolume(history):
     np.testing.assert_allclose(line.get_ydata()[rows], areas / areas[-1], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_report_has_the_front_and_keeps_labels_as_text(history, tmp_path):
     assert main(["report", str(JOURNAL), "-o", str(tmp_path / "r.html")]) == 0
     page = (tmp_path / "r.html").read_text(encoding="utf-8")

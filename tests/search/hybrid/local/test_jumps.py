@@ -24,6 +24,7 @@ def test_two_steps_get_a_wall_each():
     np.testing.assert_array_equal(np.any([U @ w > b for w, b in planes], axis=0), beyond)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ratio", "succeeds"), [(4.0, True), (np.inf, False)])
 def test_the_descent_reaches_the_foot_of_a_slanted_step(monkeypatch, ratio, succeeds):
     monkeypatch.setattr(jumps, "JUMP_RATIO", ratio)

@@ -14,6 +14,7 @@ def box_with(lower, upper):
     return Box(np.array([lower, -3.0]), np.array([upper, 3.0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("misfit", "start", "lower", "upper"),
     [
