@@ -80,7 +80,7 @@ def _pairs(
         return _from_arrays(history, n, naming, k), Naming()
     if _is_pair(known):
         return _beside_points(known, n, naming, goal), Naming()
-    return observations(known, naming, goal), Naming()
+    return [(x, own) for x, own in observations(known, naming, goal) if own], Naming()
 
 
 def _is_pair(known: Any) -> bool:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -66,9 +67,19 @@ def domain_of(given: Any, box: Box, naming: Naming, starts: Points) -> Domain:
     return replace(domain, inner=space.outward(inner))
 
 
+def _by_the_user(function: Callable[[Any], Any], naming: Naming, x: Point) -> Any:
+    try:
+        return function(point := naming.stated(x))
+    except KeyError as error:
+        name = next(iter(error.args), None)
+        if name in (naming.names or ()) and name not in point:
+            raise KeyError(f"{name} is not in use there, by its `when`: read it by .get") from error
+        raise
+
+
 def _inequalities(constraint: Any, n: int, naming: Naming) -> Callable[[Point], Any]:
     if callable(constraint):
-        return lambda x: constraint(naming.stated(x))
+        return partial(_by_the_user, constraint, naming)
     sides = sides_of(constraint, n, naming)
     if has_nonlinear_equality(constraint):
         raise ValueError(

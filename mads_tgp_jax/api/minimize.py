@@ -1,11 +1,9 @@
 """`minimize`: the ask/tell core, with a loop around it."""
 
-import copy
 import inspect
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -15,16 +13,14 @@ from scipy.optimize import Bounds, OptimizeResult
 from mads_tgp_jax._common.checks import positive_number
 from mads_tgp_jax._common.kinds import Choice, Integer, Real
 from mads_tgp_jax.api.options import check_options
+from mads_tgp_jax.api.programs import on_the_decks_grid, prepared
 from mads_tgp_jax.blackbox.decks.deck import Deck
-from mads_tgp_jax.blackbox.executable import Executable, check_words
 from mads_tgp_jax.blackbox.function import Blackbox
 from mads_tgp_jax.blackbox.workers import Form, Workers
-from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.scheduler import Scheduler
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.search.methods import DEFAULT_METHOD
 from mads_tgp_jax.search.own import Search, SearchState
-from mads_tgp_jax.spec.variables import middle
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
@@ -165,6 +161,7 @@ def minimize(
         raise TypeError(f"cheap must be callable, not {cheap!r}; wrap a program in Executable")
     if (cheap is None) != (cheap_cost is None):
         raise ValueError("give both cheap and cheap_cost, its share of a true call's cost")
+    x0, granularity = on_the_decks_grid(fun, x0, bounds, granularity)
     options = check_options(
         x0,
         bounds,
@@ -199,7 +196,7 @@ def minimize(
     form = Form(options.naming, options.outputs.objectives, options.noisy, options.outputs.goal)
     fun, cheap = prepared(fun, options, timeout), cheap and prepared(cheap, options, timeout)
     pool = Workers(fun, workers, executor, form, cheap=cheap, timeout=timeout)
-    study = Study(options)
+    study = Study(options, deck=fun.fingerprint() if isinstance(fun, Deck) else None)
 
     def asks_to_stop() -> bool:
         try:
@@ -210,42 +207,6 @@ def minimize(
         return isinstance(answer, bool | np.bool_) and bool(answer)
 
     return Scheduler(study, pool, asks_to_stop, progress).run()
-
-
-def prepared(fun: Any, options: Options, timeout: float | None = None) -> Any:
-    """A program is checked against the problem, and gets the run's `timeout`."""
-    if isinstance(fun, Executable):
-        _check_program(fun, options)
-    elif isinstance(fun, Deck):
-        fun = _bound_deck(fun, options)
-    else:
-        return fun
-    if timeout is not None:
-        fun = copy.copy(fun)
-        fun.program = replace(fun.program, timeout=timeout)
-    return fun
-
-
-def _bound_deck(deck: Deck, options: Options) -> Deck:
-    naming, goal = options.naming, options.outputs.goal
-    if naming.names is None or goal is None:
-        raise ValueError("a Deck works by name: give bounds as a dict, and name the objectives")
-    values = naming.values(middle(options.bounds, naming))
-    examples = {name: naming.choices.get(i, [values[i]]) for i, name in enumerate(naming.names)}
-    return deck.for_run(examples, goal.names)
-
-
-def _check_program(program: Executable, options: Options) -> None:
-    if options.outputs.goal is not None:
-        raise ValueError("an Executable's outputs have no names: drop objectives, or use a Deck")
-    if program.n_objectives != (k := options.outputs.objectives):
-        raise ValueError(f"n_objectives is {k}, but the Executable's is {program.n_objectives}")
-    if type(program) is Executable and (
-        misfit := options.outputs.misfit(program.columns.count - k)
-    ):
-        raise ValueError(misfit)
-    for labels in options.naming.choices.values():
-        check_words(labels)
 
 
 def with_defaults(given: dict[str, Any]) -> dict[str, Any]:

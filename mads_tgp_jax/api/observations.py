@@ -54,8 +54,8 @@ def aligned(outputs: Any, points: Any) -> Any:
     return outputs
 
 
-def observations(given: Any, naming: Naming, goal: Goal) -> list[tuple[Point, Outcome]]:
-    """Of rows that hold both variables and outputs. One whose outputs are all blank is left out."""
+def observations(given: Any, naming: Naming, goal: Goal) -> list[tuple[Point, Outcome | None]]:
+    """Of rows that hold both variables and outputs. A blank or a cheap one has no outcome."""
     if naming.names is None:
         raise TypeError(
             "a table is matched by name, so bounds must be a dict; or give (X, outputs)"
@@ -68,25 +68,28 @@ def observations(given: Any, naming: Naming, goal: Goal) -> list[tuple[Point, Ou
         point = {name: fields[key] for name, key in keys.items() if key in fields}
         x = np.array(naming.vector("a row", point), dtype=float)
         others = {key: value for key, value in fields.items() if key not in keys.values()}
-        if (outcome := _outcome_in(others, goal, set(naming.names))) is not None:
-            pairs.append((x, outcome))
+        pairs.append((x, _outcome_in(others, goal, naming)))
     return pairs
 
 
-def _outcome_in(row: Mapping[Any, Any], goal: Goal, variables: set[str]) -> Outcome | None:
+def _outcome_in(row: Mapping[Any, Any], goal: Goal, naming: Naming) -> Outcome | None:
     is_history, cause = "feasible" in row and "step" in row, None
     if is_history:
-        if row.get("cheap"):
+        if str(row.get("cheap")).lower() in ("true", "1", "1.0"):  # It may be blank, as NaN.
             return None
         cause = None if is_missing(row.get("error")) else row["error"]
         kept = (key for key in row if key not in BOOKKEEPING)
         row = {str(key).removesuffix(OUTPUT): row[key] for key in kept}
     outcome = outcome_of(row, goal)
-    outputs, wanted = outcome.outputs or {}, [own for own in goal.names if own not in variables]
-    is_blank = all(own in outputs and math.isnan(float(outputs[own])) for own in wanted)
-    if is_blank and not (cause or outcome.error):
-        return None
-    return replace(outcome, error=cause or outcome.error)
+    return unless_blank(replace(outcome, error=cause or outcome.error), goal, naming)
+
+
+def unless_blank(outcome: Outcome, goal: Goal, naming: Naming) -> Outcome | None:
+    """Of a table's row. One whose outputs are all blank is still out, and has not failed."""
+    outputs = outcome.outputs or {}
+    wanted = [name for name in goal.names if name not in (naming.names or ())]
+    is_blank = all(name in outputs and math.isnan(float(outputs[name])) for name in wanted)
+    return None if is_blank and not outcome.error else outcome
 
 
 def outcome_of(given: Any, goal: Goal) -> Outcome:

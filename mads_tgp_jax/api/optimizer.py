@@ -116,16 +116,18 @@ class Optimizer:
             raise ValueError(f"asked has {len(answered)} points, for {len(results)} results")
         ledger = self._study.ledger
         if self._study.options.outputs.goal is not None:
-            ledger.absent_outputs().check_new([own for _, own in results])
+            ledger.absent_outputs().check_new([own for _, own in results if own])
         # A table may hold rows that were told before. Each such result stands for one row.
         told = ledger.known + ledger.true if is_table else None
         for number, ((point, outcome), original) in enumerate(zip(results, answered, strict=True)):
+            if outcome is None:
+                continue
             outcome = outcome if error is None else replace(outcome, error=str(error))
             try:
                 self._tell_one(point, outcome, original, told)
             except ValueError as failure:
                 if is_table:
-                    failure.add_note(f"The {number} results before this one have been taken.")
+                    failure.add_note(f"The {number} rows before this one have been taken.")
                 raise
 
     def cancel(self, x: Any) -> None:
@@ -181,10 +183,12 @@ class Optimizer:
         outcome = self._judged(point, outcome)
         if misfit := study.ledger.misfit(outcome):
             raise ValueError(misfit)
-        original = None if asked is None else self._pending_at("asked", asked, told is not None)
+        earlier = study.ledger.known + study.ledger.true
+        original = (
+            None if asked is None else self._answered(asked, point, earlier, told is not None)
+        )
         record = self._nearest(point, self._out(), PRINTING)
         if record is None:
-            earlier = study.ledger.known + study.ledger.true
             if original is None and self._corrects(point, outcome, earlier):
                 return
             alike = [own for own in told or () if _same_outputs(own.outcome, outcome)]
@@ -201,6 +205,17 @@ class Optimizer:
         if failure:
             raise failure
 
+    def _answered(
+        self, asked: Any, point: Point, earlier: list[Record], is_row: bool
+    ) -> Record | None:
+        """The pending point that was `asked`. None if `point` has answered it before."""
+        try:
+            return self._pending_at("asked", asked, is_row)
+        except ValueError:
+            if self._nearest(point, earlier, PRINTING) is None:
+                raise
+            return None
+
     def _record_beside_the_pending(
         self, point: Point, outcome: Outcome, original: Record | None
     ) -> Record:
@@ -215,6 +230,12 @@ class Optimizer:
                 warnings.warn(message, UserWarning, stacklevel=4)
             return study.record_in_place_of(original, point)
         self._check_repeat(point, outcome)
+        if outcome.error and self._nearest(point, study.cancelled, PRINTING):
+            message = (
+                "x was cancelled, or answered by another point, so this is a new evaluation: to "
+                "fill in an earlier result, tell the point that was run"
+            )
+            warnings.warn(message, UserWarning, stacklevel=4)
         if self._nearest(point, self._out(), _ROUGH):
             message = (
                 "x is near a pending point, but is taken as another, and the run still waits "

@@ -85,6 +85,7 @@ def check_options(
         raise ValueError("target is for one objective: drop it, or all objectives but one")
     if outputs.objectives > 1 and acquisition is not None and method != "hybrid":
         raise ValueError(f"in method {method!r}, acquisition is for one objective: use 'hybrid'")
+    source = os.path.basename(known) if isinstance(known, str | os.PathLike) else None
     known = check_known(known, len(box.lower), naming, outputs, bool(noisy))
     domain, starts = check_known_constraints(known_constraints, box, naming, starts)
     space = SearchSpace(domain, naming, starts)
@@ -114,6 +115,7 @@ def check_options(
         noisy=bool(noisy),
         seed=None if seed is None else whole_number("seed", seed, 0),
         known=known,
+        known_source=source,
         journal=journal,
         target=-math.inf if target is None else float(target),
         max_time=math.inf if max_time is None else positive_number("max_time", max_time),

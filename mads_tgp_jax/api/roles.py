@@ -1,5 +1,6 @@
 """Checking the arguments that give each output its role, by index or by name."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,6 +13,7 @@ from mads_tgp_jax.spec.outputs import OutputSpec, check_equalities, check_tolera
 
 MOST_OBJECTIVES = 4
 EQUALITY_TOLERANCE = 1e-6
+_LEAST_EQUAL_VALUE = 1e-3  # that this tolerance suits
 
 
 def check_outputs(
@@ -47,6 +49,14 @@ def check_outputs(
     )
     if misfit := spec.misfit(len(limited)):
         raise ValueError(f"{misfit}: give it by name, as a dict")
+    for j, tolerance in zip(spec.equalities, spec.equality_tolerance, strict=True):
+        limit = goal.limits[j]
+        if tolerance == EQUALITY_TOLERANCE and 0 < abs(limit.value) < _LEAST_EQUAL_VALUE:
+            message = (
+                f"{limit} counts as met within {tolerance:g}, which is much beside that value: "
+                "give a smaller equality_tolerance"
+            )
+            warnings.warn(message, UserWarning, stacklevel=4)
     return replace(spec, goal=goal)
 
 

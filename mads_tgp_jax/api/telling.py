@@ -6,7 +6,14 @@ import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax._common.tables import fields_of, is_frame
-from mads_tgp_jax.api.observations import aligned, is_many, observations, outcome_of, rows_of
+from mads_tgp_jax.api.observations import (
+    aligned,
+    is_many,
+    observations,
+    outcome_of,
+    rows_of,
+    unless_blank,
+)
 from mads_tgp_jax.blackbox.function import read
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.spec.evaluation import Outcome
@@ -27,8 +34,8 @@ def are_points(x: Any) -> bool:
 
 def results_in(
     options: Options, x: Any, f: Any, c: Any
-) -> tuple[list[tuple[Point, Outcome]], bool]:
-    """The arguments of `tell`, and whether they are a table."""
+) -> tuple[list[tuple[Point, Outcome | None]], bool]:
+    """The arguments of `tell`, and whether they are a table. A blank row has no outcome."""
     goal, objectives = options.outputs.goal, options.outputs.objectives
     if goal is None:
         if f is IN_THE_ROWS:
@@ -46,7 +53,9 @@ def results_in(
     if len(points) != len(outputs):
         raise ValueError(f"there are {len(points)} points, and {len(outputs)} rows of outputs")
     vectors = [vector_of(options, "x", own, is_row=is_frame(x)) for own in points]
-    return list(zip(vectors, [outcome_of(own, goal) for own in outputs], strict=True)), is_table
+    outcomes = [outcome_of(own, goal) for own in outputs]
+    kept = [unless_blank(own, goal, options.naming) if is_table else own for own in outcomes]
+    return list(zip(vectors, kept, strict=True)), is_table
 
 
 def vector_of(options: Options, what: str, x: Any, is_row: bool = False) -> Point:

@@ -25,7 +25,7 @@ Rows = Any  # a point in each, of numbers and labels
 _KEPT_CHARACTERS = 500
 # SIGHUP, SIGINT and SIGTERM, directly or through a shell
 _STOP_CODES = {code for number in (1, 2, 15) for code in (-number, 128 + number)}
-_NOT_SHELL_SCRIPTS = (".bat", ".jl", ".js", ".m", ".pl", ".ps1", ".py", ".r", ".rb")
+NOT_SHELL_SCRIPTS = (".bat", ".jl", ".js", ".m", ".pl", ".ps1", ".py", ".r", ".rb")
 _GRACE_SECONDS = 0.5
 _WATCH_SECONDS = 0.05  # between two looks at how much a program has printed
 _NEVER_STARTED = "the run ended before it started"
@@ -233,7 +233,7 @@ def shell_for(program: str) -> list[str]:
     has_interpreter = start.startswith(b"#!")
     if not has_interpreter and b"\0" in start:  # compiled
         return []
-    if not has_interpreter and program.lower().endswith(_NOT_SHELL_SCRIPTS):
+    if not has_interpreter and program.lower().endswith(NOT_SHELL_SCRIPTS):
         raise ValueError(
             f"{program!r} is a script without a #! line: add one, or name its interpreter"
         )

@@ -53,8 +53,10 @@ class Workers:
         funs = [fun] if cheap is None else [fun, cheap]
         self._tasks = [_Task(own, form or Form()) for own in funs]
         self._programs = [own.program for own in funs if isinstance(own, Executable | Deck)]
-        self.scratches = [own.scratch for own in funs if isinstance(own, Deck)]
-        self.block_size = fun.block_size if isinstance(fun, Executable) and not cheap else 1
+        self.decks = [own for own in funs if isinstance(own, Deck)]
+        self.block_size = fun.block_size if isinstance(fun, Executable) else 1
+        if cheap is not None and self.block_size > 1:
+            raise ValueError("cheap cannot be used with a block_size over 1: drop one of them")
         self._own: Executor | None = None
         has_function = len(self._programs) < len(funs)
         if executor is not None:

@@ -11,8 +11,10 @@ from mads_tgp_jax.blackbox.printed import plain
 from mads_tgp_jax.blackbox.program import end_of
 from mads_tgp_jax.cli.messages import Exit, notice
 from mads_tgp_jax.cli.problems import check_problem, is_problem_file
+from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.signals import StopSignals
 from mads_tgp_jax.nomad.parameters import Parameters
+from mads_tgp_jax.nomad.simulator import Simulator
 from mads_tgp_jax.spec.outputs import satisfied
 
 
@@ -30,11 +32,15 @@ def check(args: argparse.Namespace) -> Exit:
     )
     for text in parameters.notices:
         notice(text)
-    simulator, starts, box = (
-        parameters.simulator,
-        parameters.options.starts,
-        parameters.options.bounds,
-    )
+    code = _check_program(parameters.simulator, parameters.options)
+    if parameters.cheap is not None:  # The run can do without it, so it does not set the code.
+        print("\nThe cheap simulator:")
+        _check_program(parameters.cheap, parameters.options)
+    return code
+
+
+def _check_program(simulator: Simulator, options: Options) -> Exit:
+    starts, box = options.starts, options.bounds
     x = starts[0] if len(starts) else box.clip(box.lower / 2 + box.upper / 2)
     settings = [f"{name}={shlex.quote(v)}" for name, v in simulator.program.environment.items()]
     print("command:", *settings, shlex.join(simulator.program.command), "INPUT_FILE")
@@ -52,7 +58,7 @@ def check(args: argparse.Namespace) -> Exit:
     if len(values) != len(simulator.kinds):
         print("The evaluation failed:", simulator.cause(printed, 1))
         return Exit.NO_ANSWER
-    outcome, spec = simulator.outcome(values), parameters.options.outputs
+    outcome, spec = simulator.outcome(values), options.outputs
     excesses = dict(zip(simulator.constraints, spec.standard(outcome.c), strict=False))
     objectives = iter(np.ravel(outcome.f))
     for i, (kind, value) in enumerate(zip(simulator.kinds, values, strict=True)):

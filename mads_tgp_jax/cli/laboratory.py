@@ -13,6 +13,7 @@ from mads_tgp_jax.engine.journal_format import Contents
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.past import observed
 from mads_tgp_jax.engine.study import Study
+from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.sheets.replicates import pooled
 from mads_tgp_jax.sheets.sheet import Experiment, Sheet
 from mads_tgp_jax.sheets.writing import first_lines
@@ -22,6 +23,12 @@ from mads_tgp_jax.spec.evaluation import Outcome, Record
 _OF_THE_GAP = 0.02
 _OF_THE_RANGE = 0.002  # and by this share of a variable's range.
 _NO_LIMIT = 10**9
+# In first frames, which are about a tenth of each range: the least gap between rows that are out,
+# and the most that all their gaps may add up to.
+_LEAST_GAP = 0.2
+_ALL_GAPS = 2.0
+_SAME_SETTING = 0.3  # of a step: a row this near to a point of the grid was an attempt at it
+_NEAR_REPEAT = 0.002  # of each range
 
 
 class Laboratory:
@@ -35,7 +42,7 @@ class Laboratory:
         self._options = options = options_of(problem, arguments | {"max_evals": _NO_LIMIT})
         naming, goal = options.naming, options.outputs.goal
         assert goal is not None
-        self.data = data or first_lines(naming, goal)
+        self.data = data or first_lines(naming, goal, path)
         self.sheet = sheet = Sheet(path, self.data, naming, goal)
         self.notices = list(sheet.notices)
         inside = self._within_bounds(sheet.experiments)
@@ -54,6 +61,8 @@ class Laboratory:
         # Each new state of the sheet gets its own random numbers.
         seed = (options.seed or 0) * _NO_LIMIT + len(self.sheet.experiments)
         options = replace(options, n_initial=size, is_design_default=False, seed=seed)
+        gap = min(_LEAST_GAP, _ALL_GAPS / max(len(self.out) + wanted, 1))
+        options = replace(options, least_pending_gap=gap)
         frame = np.zeros(len(options.bounds.lower))
         records = [
             Record(row - 1, x, "design", frame, 0, outcome or Outcome()) for row, x, outcome in rows
@@ -61,6 +70,8 @@ class Laboratory:
         past = Contents(outputs=options.outputs, records=records[: len(self.finished)])
         past.out = records[len(self.finished) :]
         past.handed_over = {record.id for record in past.out}
+        if not options.noisy:
+            past.cancelled = _attempted(records, options)
         return Study(options, past=past)
 
     def suggestions(self, study: Study, count: int) -> Points:
@@ -71,6 +82,15 @@ class Laboratory:
         for i, x in enumerate(points):
             points[i] = _shortened(x, np.array([*taken, *points[:i], *points[i + 1 :]]), options)
         return np.reshape(points, (len(points), len(options.bounds.lower)))
+
+    def count_of_near_repeats(self, points: Points) -> int:
+        """Of those that differ from a finished row by a trifle, in variables without a step."""
+        space = self._options.space
+        if self._options.noisy or not self.finished:
+            return 0
+        done = space.inward(np.array([own.x for own in self.finished]))
+        trifle = np.where(space.box.granular, 0.0, _NEAR_REPEAT * space.box.span)
+        return sum((np.abs(done - u) <= trifle).all(axis=1).any() for u in space.inward(points))
 
     def _within_bounds(self, experiments: list[Experiment]) -> list[Experiment]:
         inside, outside = [], []
@@ -84,6 +104,17 @@ class Laboratory:
             plural = "s" * (len(outside) > 1)
             self.notices.append(f"outside the bounds, and so left out: row{plural} {rows}")
         return inside
+
+
+def _attempted(records: list[Record], options: Options) -> list[Record]:
+    """The points of the grid that rows lie just beside. To ask for 85 would give 84 once more."""
+    box, taken = options.bounds, {key(record.x) for record in records}
+    attempted = {}
+    for record in records:
+        x = box.clip(record.x)
+        if key(x) not in taken and (np.abs(x - record.x) <= _SAME_SETTING * box.unit).all():
+            attempted[key(x)] = replace(record, x=x)
+    return list(attempted.values())
 
 
 def _shortened(x: Point, others: Points, options: Options) -> Point:

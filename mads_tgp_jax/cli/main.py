@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import io
 import math
 import os
 import sys
@@ -24,6 +25,8 @@ from mads_tgp_jax.search.methods import DEFAULT_METHOD, METHODS, WITHOUT_JAX
 
 def entry() -> None:
     """The command itself. Unlike `main`, it owns its process and may change JAX's settings."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A label need not fit the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
     sys.exit(main(prepare=_keep_compilations))
 
 

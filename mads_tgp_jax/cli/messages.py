@@ -72,7 +72,9 @@ def conclude(
             print(len(result.front), "points on the front")
         print(f"{result.nfev} evaluations ({failed} failed) in {result.nit} iterations")
         if "cost" in result:
-            print(f"{result.history.cheap.sum()} cheap ones too, for a cost of {result.cost:.4g}")
+            errors = list(compress(result.history.error, result.history.cheap))
+            count = f"{len(errors)} cheap ones too ({sum(map(bool, errors))} failed)"
+            print(f"{count}, for a cost of {result.cost:.4g}")
         if "folder" in result:
             print("its files:", result.folder)
         elif result.get("outputs"):

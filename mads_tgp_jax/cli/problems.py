@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from mads_tgp_jax._common.checks import did_you_mean
+from mads_tgp_jax._common.checks import did_you_mean, whole_number
 from mads_tgp_jax._common.markup import text_table
-from mads_tgp_jax.api.minimize import minimize, prepared, with_defaults
+from mads_tgp_jax.api.minimize import minimize, with_defaults
 from mads_tgp_jax.api.options import check_options
 from mads_tgp_jax.api.problem_file import CALLING, load_problem
+from mads_tgp_jax.api.programs import on_the_decks_grid, prepared
 from mads_tgp_jax.blackbox.decks.deck import Deck
 from mads_tgp_jax.cli.messages import Exit, assignments, conclude, describe, notice
 from mads_tgp_jax.engine.options import Options
@@ -31,6 +32,9 @@ def is_problem_file(path: Path) -> bool:
 def options_of(path: Path, arguments: dict[str, Any]) -> Options:
     own = {name: value for name, value in arguments.items() if name not in CALLING}
     try:
+        variables = (arguments.get(name) for name in ("fun", "x0", "bounds", "granularity"))
+        own["x0"], own["granularity"] = on_the_decks_grid(*variables)
+        whole_number("workers", arguments.get("workers", 1), 1)
         return check_options(**with_defaults(own | {"cheap_cost": arguments.get("cheap_cost")}))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from None
@@ -46,8 +50,6 @@ def run_problem(args: argparse.Namespace) -> Exit:
     journal = None if args.no_journal else args.journal or arguments.get("journal")
     if journal and journal.exists():
         notice(f"resuming from {journal}")
-        for name in arguments["fun"].changed_since(journal.stat().st_mtime):
-            notice(f"{name} is newer than the journal: if the outputs changed, use another journal")
     explained = False
 
     def after_each(result: OptimizeResult) -> None:

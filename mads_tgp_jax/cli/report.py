@@ -51,6 +51,5 @@ def _of_a_sheet(problem: Path, sheet: Path) -> Run:
     for text in lab.notices:
         notice(text)
     state = f"rows that are still out: {len(lab.out)}"
-    return replace(
-        run_of_result(lab.study().result()), title=sheet.name, state=state, is_sheet=True
-    )
+    run = run_of_result(lab.study().result())
+    return replace(run, title=sheet.name, state=state, is_sheet=True, notices=lab.notices)

@@ -8,6 +8,7 @@ from mads_tgp_jax.cli.laboratory import Laboratory
 from mads_tgp_jax.cli.messages import Exit, assignments, notice
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.sheets.cells import Dialect, bytes_of
+from mads_tgp_jax.sheets.sheet import Sheet
 from mads_tgp_jax.sheets.writing import extended, lines, replace_file, rows_for
 
 
@@ -16,7 +17,8 @@ def suggest(args: argparse.Namespace) -> Exit:
     path = args.sheet
     data = bytes_of(path) if path.exists() else b""
     flags = {name: own for name in ("seed", "method") if (own := getattr(args, name)) is not None}
-    lab = Laboratory(args.problem, path, data, **flags | ({"noisy": True} if args.noisy else {}))
+    flags |= {"noisy": True} if args.noisy else {}
+    lab = Laboratory(args.problem, path, data, **flags)
     dialect = lab.sheet.dialect
     if args.append and (dialect.is_workbook or (not data and path.suffix.lower() == ".xlsx")):
         raise ValueError("--append writes only to a CSV: for a workbook, paste the printed rows")
@@ -28,10 +30,19 @@ def suggest(args: argparse.Namespace) -> Exit:
         notice(best)
     points = lab.suggestions(study, args.count)
     if len(points) < args.count:
-        notice(f"only {len(points)} rows: the search has no more until further results are in")
-    rows = rows_for(lab.sheet, points, study.options.naming)
+        notice(f"only {len(points)} rows: all points are taken, or more results are needed first")
+    if count := lab.count_of_near_repeats(points):
+        notice(
+            f"{count} of the new rows hardly differ from finished ones: if you cannot set the "
+            "variables so finely, give each a step"
+        )
+    naming, goal = study.options.naming, study.options.outputs.goal
+    assert goal is not None
+    rows = rows_for(lab.sheet, points, naming)
     if args.append and rows:
-        replace_file(path, data, extended(lab.data, rows, dialect))
+        longer = extended(lab.data, rows, dialect)
+        Sheet(path, longer, naming, goal)  # It raises now, if the next round could not read it.
+        replace_file(path, data, longer)
         notice(f"added {len(rows)} rows to {path}")
     # A person wants the titles. In a pipe they would be in the way, unless it starts the sheet.
     titles = [lab.sheet.header.titles] * (sys.stdout.isatty() or not data)

@@ -1,5 +1,7 @@
 """Telling a misspelt output from one that is only missing at some points."""
 
+import math
+import warnings
 from collections.abc import Iterable
 
 from mads_tgp_jax._common.checks import nearest_name
@@ -46,6 +48,16 @@ class AbsentOutputs:
                     f"{nearest_name(name, unused or self._others)!r}, among {listed}. Mend the "
                     "name, or start from an x0 at which the simulator gives it"
                 )
+
+    def check_journaled(self) -> None:
+        """A name that old results lack may be of an output that the simulator has since gained."""
+        self.check(otherwise=math.inf)
+        if self.absent and self._results >= RESULTS_IF_MISSPELT:
+            message = (
+                f"none of the journal's {self._results} results has "
+                f"{' or '.join(map(repr, self.absent))}, so none of them can be the answer"
+            )
+            warnings.warn(message, UserWarning, stacklevel=5)
 
     def check_new(self, outcomes: list[Outcome]) -> None:
         """Of results that their owner still holds, so that the first slip can be refused."""

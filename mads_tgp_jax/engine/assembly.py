@@ -46,7 +46,9 @@ def new_mads(options: Options, method: Method) -> Mads:
     sizes = options.stopping_sizes and options.stopping_sizes.only(space.free)
     kind = Front if outputs.objectives > 1 else Barrier
     barrier = kind(outputs.unrelaxable, outputs.equalities)
-    return Mads(mesh, space.domain, method, barrier, options.min_mesh_size, rng, sizes)
+    mads = Mads(mesh, space.domain, method, barrier, options.min_mesh_size, rng, sizes)
+    mads.state.least_pending_gap = options.least_pending_gap
+    return mads
 
 
 def problem_of(options: Options) -> dict[str, Any]:

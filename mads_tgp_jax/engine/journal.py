@@ -78,15 +78,30 @@ class Journal:
             self._news["limits"] = {"max_evals": max_evals, "target": own}
             self._news["limits"] |= {"cheap_cost": cheap_cost} if cheap_cost else {}
 
+    def note_deck(self, digests: dict[str, str]) -> None:
+        """Warns if the results so far came from another deck. A new rule may only add an output."""
+        then = self.contents.deck
+        if digests != then:
+            self._news["deck"] = digests
+        changed = [part for part in then if digests.get(part) != then[part]]
+        if changed and self.contents.records:
+            message = (
+                f"changed since the last result in {self._path.name}: {', '.join(changed)}. If "
+                "that changes the outputs, old and new results will be mixed: start another journal"
+            )
+            warnings.warn(message, UserWarning, stacklevel=5)
+
     def add_goal(self) -> None:
         """A new goal changes the answer, so it does not wait for another line."""
         if "goal" in self._news:
             self._write({})
             self.converged = False
 
-    def add_known(self, records: Sequence[Record]) -> None:
-        if records:
-            self._write({"known": [told_fields(record) for record in records]})
+    def add_known(self, records: Sequence[Record], withdrawn: Sequence[int] = ()) -> None:
+        """`withdrawn` has the ids of known points that no longer count."""
+        if records or withdrawn:
+            line = {"known": [told_fields(record) for record in records]}
+            self._write(line | ({"withdrawn": list(withdrawn)} if withdrawn else {}))
             self.converged = False
 
     def add_cancelled(self, ids: Sequence[int]) -> None:

@@ -45,6 +45,7 @@ class Contents:
     max_evals: int | None = None  # the latest, and so is the next
     target: float = -math.inf  # with the search's sign
     cheap_cost: float = 0.0
+    deck: dict[str, str] = field(default_factory=dict)  # the latest digest of each of its parts
     goal_since: int = 0  # how many records came before the latest goal
     records: list[Record] = field(default_factory=list)
     known: list[Record] = field(default_factory=list)  # evaluated elsewhere
@@ -84,6 +85,7 @@ def told_fields(record: Record) -> dict[str, Any]:
         "printed": outcome.printed,
     }
     optional |= {"counted": outcome.counted and None, "folder": outcome.folder}
+    optional["source"] = record.source
     if outcome.outputs is not None:
         optional["outputs"] = {name: stored_output(own) for name, own in outcome.outputs.items()}
     return line | {name: value for name, value in optional.items() if value is not None}
@@ -106,11 +108,15 @@ def judged(contents: Contents, spec: OutputSpec) -> Contents:
     if (goal := spec.goal) is None:
         return contents
 
-    def each(records: list[Record]) -> list[Record]:
-        params = contents.naming.params
-        return [replace(own, outcome=goal.judged(own.outcome, params(own.x))) for own in records]
+    def anew(record: Record) -> Record:
+        outcome = record.outcome
+        if contents.deck and outcome.outputs:  # A deck's outputs are read in any letter case.
+            outcome = replace(outcome, outputs=goal.respelt(outcome.outputs))
+        return replace(record, outcome=goal.judged(outcome, contents.naming.params(record.x)))
 
-    return replace(contents, records=each(contents.records), known=each(contents.known))
+    return replace(
+        contents, records=list(map(anew, contents.records)), known=list(map(anew, contents.known))
+    )
 
 
 def asked_record(fields: dict[str, Any], n: int) -> Record:
@@ -207,6 +213,8 @@ def _read_line(fields: dict[str, Any], contents: Contents, n: int, is_header: bo
         contents.max_evals, target = int(limits["max_evals"]), limits["target"]
         contents.target = -math.inf if target is None else float(target)
         contents.cheap_cost = float(limits.get("cheap_cost", contents.cheap_cost))
+    if "deck" in fields:
+        contents.deck = {name: str(digest) for name, digest in fields["deck"].items()}
     if isinstance(fields.get("checkpoint"), str):
         contents.checkpoint = fields["checkpoint"]
     if is_header:
@@ -230,7 +238,9 @@ def _read_line(fields: dict[str, Any], contents: Contents, n: int, is_header: bo
     elif "known" in fields:
         for record in (known := [_told(own, n) for own in fields["known"]]):
             _check_fit(record, contents)
-        contents.known = list({record.id: record for record in contents.known + known}.values())
+        withdrawn = {int(number) for number in fields.get("withdrawn", ())}
+        earlier = [record for record in contents.known if record.id not in withdrawn]
+        contents.known = list({record.id: record for record in earlier + known}.values())
         contents.last_frame = contents.estimate = None
     elif "x" in fields or not fields.keys() & {"goal", "cancelled"}:
         _check_fit(record := _told(fields, n), contents)
@@ -241,7 +251,8 @@ def _read_line(fields: dict[str, Any], contents: Contents, n: int, is_header: bo
 
 
 def _told(fields: dict[str, Any], n: int) -> Record:
-    return replace(asked_record(fields, n), outcome=_outcome(fields))
+    source = str(fields["source"]) if "source" in fields else None
+    return replace(asked_record(fields, n), outcome=_outcome(fields), source=source)
 
 
 def _read_goal(fields: dict[str, Any], contents: Contents) -> None:

@@ -72,7 +72,8 @@ class Ledger:
         if self._options.journal and (text or 0 < count == len(self.true)):
             text += (
                 f"The journal's last {count} evaluations are failures, which are never redone: if "
-                "the simulator was at fault, stop the run and delete their lines."
+                "the simulator was at fault, stop the run and delete their lines. With ask and "
+                "tell, telling a point again corrects it."
             )
         return text.rstrip()
 

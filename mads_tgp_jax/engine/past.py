@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -40,8 +40,11 @@ def known_records(options: Options, journaled: Contents, frame: Point) -> list[R
     """The points evaluated elsewhere: the journal's, and those given that belong to the problem.
 
     One that is given again with other values replaces the journal's, unless the run is noisy.
+    A file that is given again has the last word on all the points that came from it.
     """
     known = {record.id: record for record in journaled.known if _is_observable(options, record.x)}
+    for record in _edited_out(options, journaled.known):
+        del known[record.id]
     ids = {} if options.noisy else {key(record.x): record.id for record in known.values()}
     own = [record for record in journaled.records if not record.cheap]
     seen = Counter(_identity(options, r.x, r.outcome) for r in [*own, *known.values()])
@@ -54,11 +57,15 @@ def known_records(options: Options, journaled: Contents, frame: Point) -> list[R
             continue
         identity = _identity(options, x, outcome)
         if (number := ids.pop(identity, None)) is not None:
-            if not outcome.error or known[number].outcome.error:  # A correction is not undone.
-                known[number] = replace(known[number], outcome=outcome)
+            old = known[number]
+            is_its_source = old.source is not None and old.source == options.known_source
+            if is_its_source or not outcome.error or old.outcome.error:  # A correction stands.
+                known[number] = replace(old, outcome=outcome)
         elif not seen[identity]:
             last_id -= 1
-            known[last_id] = Record(last_id, x, "known", frame, 0, outcome)
+            known[last_id] = Record(
+                last_id, x, "known", frame, 0, outcome, source=options.known_source
+            )
         # Under noise every row is an observation, so each in the journal stands for one row.
         seen[identity] = max(seen[identity] - 1, 0) if options.noisy else 1
     if outside:
@@ -70,9 +77,35 @@ def known_records(options: Options, journaled: Contents, frame: Point) -> list[R
     return list(known.values())
 
 
-def unjournaled(known: Sequence[Record], journaled: Contents) -> list[Record]:
+def changes_of_known(
+    options: Options, known: Sequence[Record], journaled: Contents
+) -> tuple[list[Record], list[int]]:
+    """For the journal: the `known` points that are new or changed, and the withdrawn ids."""
     lines = {record.id: told_fields(record) for record in journaled.known}
-    return [record for record in known if lines.get(record.id) != told_fields(record)]
+    if withdrawn := [record.id for record in _edited_out(options, journaled.known)]:
+        message = (
+            f"{len(withdrawn)} known points of the journal are no longer in "
+            f"{options.known_source}, and so no longer count"
+        )
+        warnings.warn(message, UserWarning, stacklevel=4)
+    return [record for record in known if lines.get(record.id) != told_fields(record)], withdrawn
+
+
+def _edited_out(options: Options, known: Iterable[Record]) -> list[Record]:
+    """Those that their file has lost. If it has lost all, it is a new file of the same name."""
+    if not (of_the_file := [own for own in known if own.source == (options.known_source or "")]):
+        return []
+    given = {
+        _identity(options, observed(options, x), outcome)
+        for x, outcome in options.known
+        if _is_observable(options, x)
+    }
+    lost = [
+        own
+        for own in of_the_file
+        if _is_observable(options, own.x) and _identity(options, own.x, own.outcome) not in given
+    ]
+    return lost if len(lost) < len(of_the_file) else []
 
 
 def _is_observable(options: Options, x: Point) -> bool:

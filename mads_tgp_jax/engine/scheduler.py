@@ -12,17 +12,17 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from mads_tgp_jax._common.progress import progress_bar
-from mads_tgp_jax.blackbox.decks.folders import Keeper
+from mads_tgp_jax.blackbox.decks.folders import Keeper, count_failed
 from mads_tgp_jax.blackbox.watch import OutputWatch
 from mads_tgp_jax.blackbox.workers import Workers, outcomes_of
 from mads_tgp_jax.engine.absent import AbsentOutputs
+from mads_tgp_jax.engine.cheap import CheapWatch
 from mads_tgp_jax.engine.result import Status
 from mads_tgp_jax.engine.signals import StopSignals
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.spec.evaluation import Outcome, Record
 
 _FIRST_CALLS = 20  # If this many first evaluations all raise, fun has a bug.
-_FIRST_CHEAP_CALLS = 8
 
 
 class Scheduler:
@@ -49,9 +49,12 @@ class Scheduler:
         # A journal with a result in it shows that fun can work.
         self._bug_watch = _BugWatch(0 if study.best else min(_FIRST_CALLS, study.options.max_evals))
         self._output_watch = OutputWatch(any(not record.outcome.failed for record in study.records))
+        self._cheap_watch = CheapWatch(study.records)
         self._absent = AbsentOutputs(study.options.outputs, study.options.naming)
         self._absent.absent = study.ledger.absent_outputs().absent
-        self._keeper = Keeper(workers.scratches, study.records)
+        self._keeper = Keeper([deck.scratch for deck in workers.decks], study.records)
+        for deck in workers.decks:
+            deck.others_failures = count_failed(deck.scratch, but_for=study.records)
 
     def run(self) -> OptimizeResult:
         """After a stop or an error, the evaluations in flight finish. Ctrl-C ends them."""
@@ -67,6 +70,7 @@ class Scheduler:
                     finally:
                         self._stop_listening()
                         self._collect()
+                self._cheap_watch.conclude()
                 if self._error is None and self._stop is None:
                     study.ledger.absent_outputs().check(1, 1)
             except KeyboardInterrupt:
@@ -76,7 +80,7 @@ class Scheduler:
             finally:
                 self._workers.close(self._unfinished, self._stop is Status.INTERRUPTED)
                 study.close()
-        if self._workers.scratches:
+        if self._workers.decks:
             answer = study.answer()
             self._keeper.keep_only([answer.record, *answer.front])
         study.status = Status.ERROR if self._error else self._stop or study.status
@@ -166,7 +170,7 @@ class Scheduler:
         self._bar.update(int(study.ledger.spent) - self._shown)
         self._shown = int(study.ledger.spent)
         if record.cheap:
-            _warn_if_cheap_never_works(study)
+            self._cheap_watch.see(record)
         else:
             self._absent.see([outcome]).check()
             self._bug_watch.watch(outcome)
@@ -209,18 +213,6 @@ class _BugWatch:
                 RuntimeWarning,
                 stacklevel=7,
             )
-
-
-def _warn_if_cheap_never_works(study: Study) -> None:
-    """The run can do without it, so even a bug in it ends nothing."""
-    if len(study.records) - len(study.ledger.true) == _FIRST_CHEAP_CALLS:
-        errors = [record.outcome.error for record in study.records if record.cheap]
-        if all(errors):
-            message = (
-                f"the first {len(errors)} calls of cheap all failed or lacked an output (the last: "
-                f"{errors[-1]}); the run goes on"
-            )
-            warnings.warn(message, UserWarning, stacklevel=7)
 
 
 def _describe(study: Study) -> str:

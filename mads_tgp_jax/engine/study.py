@@ -13,6 +13,7 @@ from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.blackbox.function import UnreadableError
 from mads_tgp_jax.engine.absent import AbsentOutputs
 from mads_tgp_jax.engine.assembly import new_mads, new_method, problem_of
+from mads_tgp_jax.engine.cheap import UNLIKE_FUN
 from mads_tgp_jax.engine.checkpoint import Checkpoints, UnusableError
 from mads_tgp_jax.engine.history import Log
 from mads_tgp_jax.engine.journal import Journal
@@ -22,10 +23,10 @@ from mads_tgp_jax.engine.noise import LOOKS_NOISY, Estimator, looks_noisy
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.past import (
     catch_up,
+    changes_of_known,
     check_points,
     design_so_far,
     known_records,
-    unjournaled,
 )
 from mads_tgp_jax.engine.result import Context, Status, make_result
 from mads_tgp_jax.engine.unbounded import FLOOR, runs_away
@@ -48,10 +49,12 @@ class Study:
         options: Options,
         identity: dict[str, Any] | None = None,
         past: Contents | None = None,
+        deck: dict[str, str] | None = None,
     ) -> None:
         """`identity` is what a journal must agree with, beside the variables.
 
-        `past` takes the place of a journal, for a run whose record is kept elsewhere.
+        `past` takes the place of a journal, for a run whose record is kept elsewhere. `deck` is
+        the simulator's fingerprint, if it has one.
         """
         self.options, self._began = options, time.monotonic()
         self._space = options.space
@@ -60,7 +63,7 @@ class Study:
         # The pending ids of an `Optimizer` that was never closed. Nobody may be working on them.
         self.abandoned: set[int] = set()
         self._unsent: list[Record] = []  # proposed by an earlier process, and to be asked first
-        self._cancelled: list[Record] = []
+        self.cancelled: list[Record] = []
         self._next_id = 0
         self._journal: Journal | None = None
         self._cheap_cost = options.cheap_cost or 0.0
@@ -72,11 +75,11 @@ class Study:
         self._new_mads()  # A bad model is refused before the journal is touched.
         try:
             if options.journal is not None:
-                past = self._open_journal(options.journal, identity or {})
+                past = self._open_journal(options.journal, identity or {}, deck)
             self._start(past := past or Contents())
             if self._journal is not None:
                 self._journal.add_goal()
-                self._journal.add_known(unjournaled(self.ledger.known, past))
+                self._journal.add_known(*changes_of_known(options, self.ledger.known, past))
         except BaseException:
             self.close()
             raise
@@ -151,7 +154,10 @@ class Study:
             if key(record.x) == key(x):
                 return record
         if key(x) in self.ledger.told and not self.options.noisy:
-            raise ValueError(f"x = {self.options.naming.stated(x)} has been told already")
+            raise ValueError(
+                f"x = {self.options.naming.stated(x)} has been told already. If results vary, give "
+                "noisy=True; to mend a wrong value, edit its line in the journal"
+            )
         return self._new_record(x, "told", self._mads.frame_for(self._space.inward(x)), 0)
 
     def record_in_place_of(self, asked: Record, x: Point) -> Record:
@@ -164,13 +170,13 @@ class Study:
         if self._journal is not None and not is_journaled:
             self._journal.add_cancelled([record.id for record in records])
         for record in records:
-            self._cancelled.append(self.pending.pop(record.id))
+            self.cancelled.append(self.pending.pop(record.id))
             self.abandoned.discard(record.id)
             self._mads.state.cache.give_up(self._space.inward(record.x))
 
     def correct(self, record: Record, outcome: Outcome) -> None:
         """Replace a result. The searches have acted on the old one, so they start afresh."""
-        record = replace(record, outcome=outcome)
+        record = replace(record, outcome=outcome, source=None)  # Its file no longer has the say.
         if self._journal is not None and record.id < 0:
             self._journal.add_known([record])
         elif self._journal is not None:
@@ -180,7 +186,7 @@ class Study:
             for each in (self.records, self.ledger.known)
         )
         past = Contents(outputs=self.options.outputs, records=records, known=known)
-        past.out, past.cancelled = list(self.pending.values()), self._cancelled
+        past.out, past.cancelled = list(self.pending.values()), self.cancelled
         past.handed_over = self.pending.keys() - self.abandoned
         self.options, self._has_news = replace(self.options, known=()), True
         self._new_mads()
@@ -196,7 +202,9 @@ class Study:
         failed, but not in the journal. `remarks` are those of `Journal.add_result`.
         """
         error: Exception | None = None
-        if isinstance(outcome.exception, UnreadableError):
+        if record.cheap:
+            outcome = self._usable_or_failed(outcome)
+        elif isinstance(outcome.exception, UnreadableError):
             error = outcome.exception
         elif misfit := self.ledger.misfit(outcome):
             error = ValueError(f"{misfit}, at x = {self.options.naming.stated(record.x)}")
@@ -273,6 +281,13 @@ class Study:
         finally:
             self._journal.close(handed_over)
 
+    def _usable_or_failed(self, cheap: Outcome) -> Outcome:
+        """The run can do without the cheap simulator, so nothing that it returns ends the run."""
+        is_unreadable = isinstance(cheap.exception, UnreadableError)
+        if (fault := cheap.error if is_unreadable else self.ledger.misfit(cheap)) is None:
+            return cheap
+        return Outcome(error=f"{UNLIKE_FUN}: {fault}", seconds=cheap.seconds)
+
     def _propose(self) -> Record | None:
         state = self._mads.state
         state.budget_left = self.options.max_evals - self.ledger.spent - self._cost_out
@@ -310,7 +325,7 @@ class Study:
         foreseen = had | {r.id for r in proposed} | {r.id for r in self.records if r.cheap}
         catch_up(self._mads, options, journaled, foreseen)
         self._reserve(journaled, proposed)
-        asked = [*self.records, *self.pending.values(), *self._unsent, *self._cancelled]
+        asked = [*self.records, *self.pending.values(), *self._unsent, *self.cancelled]
         self._next_id = max((record.id + 1 for record in asked + journaled.out), default=0)
         starts = space.inward(options.starts) if space.free.any() else np.empty((1, 0))
         n_initial, designed = design_so_far(options, asked, len(self.ledger.known))
@@ -323,17 +338,18 @@ class Study:
         self._estimator = Estimator(estimate, self.options.outputs.goal)
         self.rehearse = method.rehearse if has_variables else None
 
-    def _open_journal(self, path: str, identity: dict[str, Any]) -> Contents:
+    def _open_journal(
+        self, path: str, identity: dict[str, Any], deck: dict[str, str] | None
+    ) -> Contents:
         options = self.options
         self._journal = Journal(path, problem_of(options) | identity, options.outputs)
         self._journal.note_limits(options.max_evals, options.target, options.cheap_cost)
         journaled = judged(self._journal.contents, options.outputs)
         self._cheap_cost = options.cheap_cost or journaled.cheap_cost
-        # A name that the journal lacks may be of an output that the simulator has since gained.
         absent = AbsentOutputs(options.outputs, options.naming)
-        absent.see(own.outcome for own in journaled.records + journaled.known).check(
-            otherwise=np.inf
-        )
+        absent.see(own.outcome for own in journaled.records + journaled.known).check_journaled()
+        if deck is not None:
+            self._journal.note_deck(deck)
         return journaled
 
     def _reserve(self, journaled: Contents, proposed: list[Record]) -> None:
@@ -347,8 +363,8 @@ class Study:
         proposed = [r for r in proposed if self.options.domain.contains(r.x) and not r.cheap]
         self._unsent = [r for r in proposed if key(r.x) not in points and r.id not in ids]
         cache = self._mads.state.cache
-        self._cancelled = list(journaled.cancelled)
-        for record in self._cancelled:
+        self.cancelled = list(journaled.cancelled)
+        for record in self.cancelled:
             cache.reserve(u := self._space.inward(record.x))
             cache.give_up(u)
         for record in [*self.pending.values(), *self._unsent]:

@@ -33,6 +33,7 @@ class State:
     finest: np.ndarray | float = -np.inf  # the mesh's last levels before it counts as converged
     cheap: Cache = field(init=False)  # the evaluations of a cheap simulator, which only models see
     budget_left: float = np.inf  # in true calls
+    least_pending_gap: float = 0.0  # in first frames: a person could tell no nearer point apart
 
     def __post_init__(self) -> None:
         self.cheap = Cache(self.mesh.bounds)
@@ -76,7 +77,8 @@ class State:
             self.mesh.gaps(points, others)
             for others in (self.cache.pending_points(), self.cache.table()[0])
         )
-        return points[to_pending > np.clip(_TWIN_SHARE * to_known, *_TWIN_GAPS)]
+        least = np.clip(_TWIN_SHARE * to_known, *_TWIN_GAPS)
+        return points[to_pending > np.maximum(least, self.least_pending_gap)]
 
     def pulled_in(self, points: Points, scale: Point) -> Points:
         """`points`, with each one outside the domain moved to the nearest in units of `scale`."""

@@ -69,7 +69,7 @@ class Parameters:
         arguments |= variables | {"seed": seed}
         arguments |= {"n_initial": self._design_size(), "max_evals": max_evals or self._budget()}
         arguments |= {"target": self._target(), "max_time": table.limit("MAX_TIME")}
-        self.cheap = None if checks_only else self._cheap(timeout, output_line, arguments)
+        self.cheap = self._cheap(timeout, output_line, {} if checks_only else arguments)
         if table.ignored:
             self.notices.append(f"ignored, as they only tune NOMAD: {', '.join(table.ignored)}")
         if lacking := dict.fromkeys(self.outputs.lacking):
@@ -104,6 +104,8 @@ class Parameters:
         try:
             if arguments.get("method", DEFAULT_METHOD) != "hybrid" or arguments.get("noisy"):
                 raise ValueError("only the default method uses it, and not with --noisy")
+            if self.simulator.block_size > 1:
+                raise ValueError("it cannot be used with BB_MAX_BLOCK_SIZE")
             if calls == 1:
                 raise ValueError("it costs as much as BB_EXE")
             simulator = Simulator(table, timeout, output_line, line.keyword)

@@ -8,7 +8,8 @@ import numpy as np
 from mads_tgp_jax.report.run import Run
 
 # Distances, in shares of a variable's range.
-_SHELLS = (0, 1e-6, 1e-5, 1e-4, 1e-3, 5e-3)
+NEARBY = 5e-3
+_SHELLS = (0, 1e-6, 1e-5, 1e-4, 1e-3, NEARBY)
 _DIFFERENT = 0.2
 _FAR_WORSE = 0.2  # of the way from the answer to a usual point
 _MOST_NEIGHBOURS = 0.75
@@ -39,6 +40,10 @@ def drop_nearby(run: Run) -> Drop | None:
             value = float(np.median(f[rows]))
             drops.append(Drop(distance[rows].max(), rows.sum(), is_within.sum(), value))
     return next((own for own in drops if own.is_all_round), next(iter(drops), None))
+
+
+def failures_nearby(run: Run) -> int:
+    return int((run.has_failed & (run.distances(run.u, run.u_best) <= NEARBY)).sum())
 
 
 def alternatives(run: Run) -> list[int]:

@@ -35,7 +35,7 @@ def by_cause(run: Run) -> list[list[int]]:
 
 def zones(run: Run) -> list[Zone]:
     """Ends of a range, or labels, where failures crowd. Each leaves out those before it."""
-    has_failed = np.array([error is not None for error in run.history.error])
+    has_failed = run.has_failed
     left, found = np.ones(len(has_failed), dtype=bool), list[Zone]()
     while len(found) < _MOST_ZONES and (has_failed & left).any():
         candidates = [(text, inside & left) for text, inside in _candidates(run, has_failed & left)]

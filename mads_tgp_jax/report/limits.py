@@ -38,8 +38,16 @@ def states(run: Run) -> list[str]:
             size, digit = run.usual_sizes[k + j], last_digit(run.y[:, k + j])
             margin = -excess - 1.5 * digit * (digit < _COARSEST_DIGIT * size)
             near = (name for name, share in _MARGINS.items() if margin <= share * size)
-            found.append(next(near, "slack"))
+            found.append("slack" if _is_far_side(run, j) else next(near, "slack"))
     return found
+
+
+def _is_far_side(run: Run, j: int) -> bool:
+    """Of a range, however narrow, only the nearer limit can bind."""
+    if (goal := run.spec.goal) is None:
+        return False
+    c, name = run.best.outcome.c, goal.limits[j].name
+    return any(limit.name == name and c[i] > c[j] for i, limit in enumerate(goal.limits))
 
 
 def last_digit(c: np.ndarray) -> float:
@@ -95,9 +103,14 @@ def _multipliers(run: Run, models: Mapping[int, "Model"], binding: list[int]) ->
     return np.subtract(*np.split(weights, 2)) * sizes[0] / sizes[1:]
 
 
-def best_beyond(run: Run, j: int) -> int | None:
-    """The row of the best point that breaks only constraint `j`, if it beats the answer."""
-    is_broken = ~satisfied(run.spec.standard(run.history.c))
-    f = np.where(is_broken[:, j] & (is_broken.sum(axis=1) == 1), run.y[:, 0], np.nan)
-    gain = np.nan_to_num(run.y_best[0] - f)
-    return int(gain.argmax()) if gain.max() > _MARGINS[ACTIVE] * run.usual_sizes[0] else None
+def beyond(run: Run, j: int) -> list[int]:
+    """The rows that break only constraint `j` and beat the answer: the nearest, and the best."""
+    excess = run.spec.standard(run.history.c)
+    is_broken = ~satisfied(excess)
+    gain = np.nan_to_num(run.y_best[0] - run.y[:, 0])
+    is_better = gain > _MARGINS[ACTIVE] * run.usual_sizes[0]
+    rows = np.flatnonzero((excess[:, j] > 0) & (is_broken.sum(axis=1) == 1) & is_better)
+    if not len(rows):
+        return []
+    nearest = rows[np.lexsort((-gain[rows], excess[rows, j]))[0]]
+    return list(dict.fromkeys([int(nearest), int(rows[gain[rows].argmax()])]))

@@ -56,6 +56,8 @@ def _parts(run: Run) -> Iterator[str]:
     if can_draw() and run.true:
         from mads_tgp_jax.report import pictures
     order = list(range(len(run.variables)))
+    for notice in run.notices:
+        yield sections.paragraph(f"In the sheet: {notice}.", is_warning=True)
     if run.answer.record is None:
         yield sections.paragraph("No point has given all of its outputs yet.", is_warning=True)
     else:

@@ -39,6 +39,7 @@ class Run:
     noisy: bool
     names: Sequence[str] | None = None  # in place of the variables' own
     is_sheet: bool = False  # Each record's id is then its row, less 1.
+    notices: Sequence[str] = ()  # of rows that were left out or pooled
 
     @cached_property
     def variables(self) -> list[str]:
@@ -76,6 +77,11 @@ class Run:
         """A column for each objective, and then for each constraint."""
         y = np.column_stack([minimized(self.history), self.history.c])
         return np.where(np.abs(y) < MISSING_SIZE, y, np.nan)
+
+    @cached_property
+    def has_failed(self) -> np.ndarray:
+        """Of each row: whether it failed, or lacked an output."""
+        return np.array([error is not None for error in self.history.error], dtype=bool)
 
     @cached_property
     def y_best(self) -> np.ndarray:
@@ -175,6 +181,12 @@ class Run:
             # The whole run serves if it never left one place.
             groups = (own[own > 0] for own in (column[self.scattered], column))
             sizes.append(next((float(np.median(own)) for own in groups if len(own)), 0.0))
+        # A life of up to 1e12 cycles must not make 400 look close to its limit of 1,000.
+        for j, limit in enumerate(self.spec.goal.limits if self.spec.goal else ()):
+            column = self.spec.objectives + j
+            if limit.value:
+                scale = np.nanmax([abs(limit.value), *self.y[:, column]])
+                sizes[column] = min(sizes[column], float(scale))
         return np.array(sizes)
 
     def _logged(self, x: Points) -> Points:

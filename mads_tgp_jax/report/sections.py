@@ -52,6 +52,12 @@ def answer(run: Run) -> Iterator[str]:
     yield paragraph(text + compromise * (k > 1 and run.is_feasible))
     if k == 1 and not run.noisy and (drop := designs.drop_nearby(run)):
         yield paragraph(_about(drop, run), is_warning=True)
+    if count := designs.failures_nearby(run):
+        text = (
+            f"The answer lies next to a failure: {count} evaluation{'s' * (count > 1)} within "
+            f"{designs.NEARBY:.1%} of the ranges failed, or lacked an output."
+        )
+        yield paragraph(text, is_warning=True)
     yield table(_variables(run), ("variable", "value", "lower", "upper", ""))
 
 
@@ -100,31 +106,34 @@ def outputs(run: Run, scales: Scales) -> Iterator[str]:
 
 def _easing(run: Run, scales: Scales, states: list[str]) -> Iterator[str]:
     k, may_bind = run.spec.objectives, [j for j, state in enumerate(states) if state != "slack"]
-    if not may_bind:
-        yield paragraph("No limit binds, so easing one a little would buy nothing.")
-        return
-    yield paragraph(
-        "An active limit binds: the answer sits on it, to within a thousandth of the output's "
-        "usual distance from it, or to the last digit that the simulator prints."
-    )
+    if may_bind:
+        yield paragraph(
+            "An active limit binds: the answer sits on it, to within a thousandth of the output's "
+            "usual distance from it, or to the last digit that the simulator prints."
+        )
+    else:
+        yield paragraph("The answer sits on no limit." + " Others on the front may." * (k > 1))
     if k == 1:
+        # A slack limit may still keep out a better point, as at the next integer or label.
+        listed = [j for j in range(len(states)) if j in may_bind or limits.beyond(run, j)]
         prices = limits.prices(run, scales)
-        rows = [(run.titles[1 + j], _price(run, j, prices.get(j))) for j in may_bind]
-        yield table(rows, ("limit", "what easing it would buy"))
+        rows = [(run.titles[1 + j], _price(run, j, prices.get(j), j in may_bind)) for j in listed]
+        yield from [table(rows, ("limit", "what easing it would buy"))] if rows else []
 
 
-def _price(run: Run, j: int, price: float | None) -> str:
+def _price(run: Run, j: int, price: float | None, may_bind: bool) -> str:
     objective, goal = run.titles[0], run.spec.goal
     if price is None:
-        text = "The models cannot tell."
-        if (row := limits.best_beyond(run, j)) is not None:
-            name = goal.limits[j].name if goal else run.titles[1 + j]
-            text += (
-                f" The best point that broke only this limit had {objective} = "
-                f"{run.owners(0, run.y[row, 0]):.4g}, at {name} = "
-                f"{run.owners(1 + j, run.y[row, 1 + j]):.4g}."
-            )
-        return text
+        name = goal.limits[j].name if goal else run.titles[1 + j]
+        seen = [
+            f"{objective} = {run.owners(0, run.y[row, 0]):.4g} at {name} = "
+            f"{run.owners(1 + j, run.y[row, 1 + j]):.4g}"
+            for row in limits.beyond(run, j)
+        ]
+        text = "The models cannot tell." if may_bind else "It keeps out better points."
+        return text + f" Breaking only this limit, the run found {', and '.join(seen)}." * bool(
+            seen
+        )
     limit = run.owners(1 + j, 0.0)
     step = float(f"{0.01 * (abs(limit) or run.usual_sizes[1 + j]):.1g}") * math.copysign(1, price)
     way = "rises" if run.owners(0, -1.0) > 0 else "falls"
@@ -173,7 +182,7 @@ def leeway(run: Run, scales: Scales) -> Iterator[str]:
     yield paragraph(
         "By the models, with the other variables held: until a limit is broken, or the answer is "
         f"spoilt, which is to worsen {' or '.join(losses)}. That is {variables.SPOILT:.0%} of the "
-        "way to a usual point. The simulator's failures are not foreseen here."
+        "way to a usual point. A range also ends where the nearest evaluation is one that failed."
     )
     rows = []
     for i in numbers.tolist():
@@ -268,7 +277,7 @@ def summary(run: Run) -> Iterator[str]:
     }
     rows += [(name, count) for name, count in counts.items() if count]
     rows.append(("feasible", run.history.feasible.sum()))
-    rows.append(("failed or incomplete", sum(error is not None for error in run.history.error)))
+    rows.append(("failed or incomplete", run.has_failed.sum()))
     if seconds:
         time = f"{seconds:.3g} s" if seconds < 999 else f"{seconds / 3600:.2f} h"
         rows.append(("time in the simulator", time))

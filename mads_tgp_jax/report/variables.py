@@ -19,14 +19,14 @@ _SAMPLES = 512  # for Sobol's indices
 _MOVES = np.append(0, np.geomspace(1e-4, 1, 127))  # in shares of the way to a bound
 _SLACK = 2e-3  # of a constraint's usual size: the models cannot tell a smaller violation
 _MOST_DOUBT = 0.05  # the same, of a model's deviation
-BOUND, UNKNOWN = "its bound", "too few points"
+BOUND, UNKNOWN, FAILURE = "its bound", "too few points", "it may fail"
 
 
 class End(NamedTuple):
     """How far a variable may go in one direction, and what stops it."""
 
     value: float
-    cause: int | str  # a column of `Run.y`, `BOUND` or `UNKNOWN`
+    cause: int | str  # a column of `Run.y`, `BOUND`, `UNKNOWN` or `FAILURE`
 
 
 def at_bounds(run: Run) -> np.ndarray:
@@ -57,6 +57,12 @@ def _end(run: Run, scales: Sequence[Mapping[int, "Model"]], i: int, side: float)
     has_bound = not np.isnan(run.stated_bounds[int(side), i])
     ends: list[tuple[float, int | str]] = [(1.0, BOUND if has_bound else UNKNOWN)]
     ends += [own for j in scales[0] if (own := _crossing(run, scales, j, line))]
+    if run.has_failed.any():
+        gaps = np.array([np.linalg.norm(run.box.offsets(run.u, u), axis=1) for u in line])
+        to_failed, to_others = (
+            gaps[:, own].min(axis=1) for own in (run.has_failed, ~run.has_failed)
+        )
+        ends += [(_MOVES[stop - 1], FAILURE) for stop in np.flatnonzero(to_failed < to_others)[:1]]
     move, cause = min(ends, key=lambda own: own[0])
     u = run.u_best.copy()
     u[i] += move * (side - u[i])

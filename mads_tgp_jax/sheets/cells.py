@@ -5,7 +5,7 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +17,11 @@ _MOST_UNPACKED = 2**27  # bytes, of a workbook
 _MOST_COLUMNS = 1_000
 _MOST_LINES = 100_000  # of a workbook, empty ones included
 _DELIMITERS = ",;\t|"
+# Those of Windows. The first, of western Europe, is taken unless another fits better.
+_CODE_PAGES = [
+    f"cp{number}" for number in (1252, 1250, 1251, *range(1253, 1259), 932, 936, 949, 950)
+]
+_TELLING = 2**18  # bytes, by which a code page is chosen
 _SAVE_AS = "save it as CSV or .xlsx"
 
 
@@ -49,11 +54,15 @@ def bytes_of(path: Path) -> bytes:
     return data
 
 
-def readings(data: bytes, path: Path) -> Iterator[Cells]:
+def readings(data: bytes, path: Path, words: Sequence[str] = ()) -> Iterator[Cells]:
+    """`words` are those that the sheet should hold, which tell one code page from another."""
     if data.startswith(b"PK\x03\x04"):
         yield from _worksheets(data, path)
         return
-    encoding = encoding_of(data)
+    if (encoding := encoding_of(data)) in _CODE_PAGES:
+        foreign = [word.casefold() for word in words if not word.isascii()]
+        texts = {page: data[:_TELLING].decode(page, "replace").casefold() for page in _CODE_PAGES}
+        encoding = max(texts, key=lambda page: sum(word in texts[page] for word in foreign))
     text = data.decode(encoding, "replace").removeprefix("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise ValueError(f"{path} is not text, as an old .xls file is not: {_SAVE_AS}")
@@ -78,7 +87,7 @@ def _delimited(text: str, dialect: Dialect, path: Path) -> Cells:
 def _add(rows: list[Row], row: Row, path: Path) -> None:
     if "".join(row.cells).strip():
         rows.append(row)
-    if len(rows) > MOST_ROWS:
+    if len(rows) > MOST_ROWS + 1:  # and the header
         raise ValueError(f"{path} has over {MOST_ROWS:,} rows, which is too many for a sheet")
 
 

@@ -34,10 +34,9 @@ def find_header(
 ) -> Header:
     """The first row that has all the names, in whichever way the file is read."""
     names, headers = [*variables, *outputs], []
-    suffixes = dict.fromkeys(outputs, OUTPUT) | dict.fromkeys(variables, VARIABLE)
     for cells in readings:
         rows = enumerate(cells.rows[:_MOST_ABOVE])
-        tried = [(place, _matches(row.cells, suffixes)) for place, row in rows]
+        tried = [(place, _matches(row.cells, variables, outputs)) for place, row in rows]
         if tried:
             headers.append((cells, *max(tried, key=lambda own: (len(own[1]), -own[0]))))
     if not headers:
@@ -62,11 +61,21 @@ def find_header(
             raise ValueError(f"in {path}, it is not certain which column is {name!r}: {alike}")
     if cells.fault:
         raise ValueError(f"{path}: {cells.fault}")
-    return Header(cells, place, {name: columns[0] for name, columns in matches.items()})
+    return Header(cells, place, columns_named(titles, variables, outputs))
 
 
-def _matches(titles: list[str], suffixes: dict[str, str]) -> dict[str, list[int]]:
+def columns_named(
+    titles: list[str], variables: Sequence[str], outputs: Sequence[str]
+) -> dict[str, int]:
+    """The first column of each name that is among the `titles`."""
+    return {name: columns[0] for name, columns in _matches(titles, variables, outputs).items()}
+
+
+def _matches(
+    titles: list[str], variables: Sequence[str], outputs: Sequence[str]
+) -> dict[str, list[int]]:
     """The columns that fit each name best. A history's table may add a suffix to a name."""
+    suffixes = dict.fromkeys(outputs, OUTPUT) | dict.fromkeys(variables, VARIABLE)
     exact = [title.strip() for title in titles]
     loose = [folded(title[:200]) for title in titles]
     bare = [_UNIT.sub("", title) for title in loose]

@@ -13,7 +13,7 @@ from mads_tgp_jax._common.levels import place_of
 from mads_tgp_jax._common.tables import BOOKKEEPING, OUTPUT
 from mads_tgp_jax.engine.spreadsheet import label_cell
 from mads_tgp_jax.sheets.cells import Row, readings
-from mads_tgp_jax.sheets.header import find_header, folded
+from mads_tgp_jax.sheets.header import columns_named, find_header, folded
 from mads_tgp_jax.sheets.numbers import AmbiguousError, decimal_signs, number_in
 from mads_tgp_jax.spec.evaluation import Outcome
 from mads_tgp_jax.spec.goal import Goal
@@ -21,6 +21,8 @@ from mads_tgp_jax.spec.naming import Naming
 
 FAILED = ("failed", "fail", "failure", "error")
 _NO_VALUE = ("na", "n/a", "nan", "none", "null", "-", "–", "—", "#n/a", "#div/0!", "#num!")
+_SUMMARIES = {"total", "sum", "mean", "average", "avg", "median", "sd", "std", "stdev", "std dev"}
+_SUMMARIES |= {"min", "minimum", "max", "maximum", "lower", "upper", "lower bound", "upper bound"}
 _TRUTHS = {"true": 1.0, "false": 0.0}
 
 
@@ -40,10 +42,14 @@ class Sheet:
         assert naming.names is not None
         self.path, self._naming, self._goal, self._variables = path, naming, goal, naming.names
         self._outputs = [name for name in goal.names if name not in naming.names]
-        self.header = find_header(readings(data, path), naming.names, self._outputs, path)
+        texts = [str(label) for own in naming.choices.values() for label in own]
+        ways = readings(data, path, [*naming.names, *self._outputs, *texts])
+        self.header = find_header(ways, naming.names, self._outputs, path)
         self.dialect, self._columns = self.header.cells.dialect, self.header.columns
         self.notices: list[str] = []
         rows = self._padded(self.header.cells.rows[self.header.place + 1 :])
+        self.width = len(rows[-1].cells) if rows else len(self.header.titles)  # of a new row
+        rows = self._without_summaries(rows)
         rows = [row for place, row in enumerate(rows) if self._is_experiment(row, place)]
         labelled = [naming.names[i] for i in naming.choices]
         numeric = {name: i for name, i in self._columns.items() if name not in labelled}
@@ -53,6 +59,11 @@ class Sheet:
         self._usual_sign = "," if self.dialect.delimiter == ";" else "."
         self._sheets_signs, self.has_both_signs = signs, len(signs) > 1
         self.decimal = next(iter(signs)) if len(signs) == 1 else self._usual_sign
+        # One cell with the other sign may be a slip, and must not turn 1.250 into 1250.
+        cells = (row.cells[i] for row in rows for i in numeric.values())
+        others = sum(decimal_signs([cell]) - {self._usual_sign} != set() for cell in cells)
+        self._has_a_slip = others == 1 and self.dialect.delimiter in ",;"
+        self.percentages: set[int] = set()  # the columns whose cells end in %
         self._check_percentages(rows, numeric)
         self.experiments = list(filter(None, map(self._experiment, rows)))
 
@@ -75,6 +86,19 @@ class Sheet:
                 )
         return [Row(number, cells + [""] * (width - len(cells))) for number, cells in rows]
 
+    def _without_summaries(self, rows: list[Row]) -> list[Row]:
+        """A row that begins with a word such as Average has numbers, but nobody ran it."""
+        labels = {folded(str(label)) for own in self._naming.choices.values() for label in own}
+        firsts = [folded(next(filter(str.strip, row.cells))).rstrip(":.") for row in rows]
+        kept = []
+        for row, first in zip(rows, firsts, strict=True):
+            # A word that many rows begin with is something else, such as the name Max.
+            if first in _SUMMARIES and first not in labels and firsts.count(first) == 1:
+                self.notices.append(f"row {row.number} begins with {first!r}, so it is left out")
+            else:
+                kept.append(row)
+        return kept
+
     def _is_experiment(self, row: Row, place: int) -> bool:
         """A row of units, a remark or a total has no number and no label under any variable."""
         ours = {name: row.cells[i].strip() for name, i in self._columns.items()}
@@ -90,6 +114,12 @@ class Sheet:
         if has_value or (has_result and all(texts) and len(texts) > 1):
             return True
         is_header = row.cells == self.header.titles
+        places = columns_named(row.cells, self._variables, self._outputs)
+        if len(places) == len(self._columns) and places != self._columns:
+            raise ValueError(
+                f"{self.path}, row {row.number}: a second header has the columns in another "
+                "order. Put all rows under one header"
+            )
         if any(ours.values()) and not is_header and (place or has_result):
             self.notices.append(f"row {row.number} gives no variable a value, so it is left out")
         return False
@@ -99,7 +129,12 @@ class Sheet:
         for name, i in numeric.items():
             if not any(row.cells[i].strip().endswith("%") for row in rows):
                 continue
-            self.notices.append(f"in the column {name!r}, a cell such as 78% is read as 78")
+            self.percentages.add(i)
+            small = [own for own in self._goal.limits if own.name == name and 0 < own.value <= 1]
+            meaning = f", so the limit {small[0]} means {small[0].value:g}%" if small else ""
+            self.notices.append(
+                f"in the column {name!r}, a cell such as 78% is read as 78{meaning}"
+            )
             for row in rows:
                 if "%" not in row.cells[i] and 0 < abs(number_in(row.cells[i], ",") or 0) <= 1:
                     raise self._error(row, name, "may or may not be a percentage: add its % sign")
@@ -169,6 +204,8 @@ class Sheet:
         signs = self._signs[column] or self._sheets_signs
         if not signs and self._usual_sign in text:
             signs = {self._usual_sign}
+        if self._has_a_slip and self._usual_sign in text:
+            signs = signs | {self._usual_sign}
         decimal = "." if self.dialect.is_workbook and "." in text else None
         try:
             value = number_in(text, decimal or (next(iter(signs)) if len(signs) == 1 else None))
@@ -176,7 +213,8 @@ class Sheet:
             raise self._error(row, name, f"{error}: add a digit, or drop the separator") from None
         if value is None and (value := _TRUTHS.get(folded(text))) is None:
             words = ", 'failed' or a blank" if name in self._outputs else ""
-            raise self._error(row, name, f"is not a plain number{words}")
+            hint = ": open the workbook and save it, to calculate its formulas" * (text[:1] == "=")
+            raise self._error(row, name, f"is not a plain number{words}{hint}")
         return value
 
     def _label(self, text: str, labels: Sequence[Any]) -> int | None:
@@ -186,8 +224,8 @@ class Sheet:
             return index
         alike = [i for i, label in enumerate(labels) if folded(str(label)) == folded(text)]
         # A spreadsheet saves 2.0 as 2, and perhaps 0.5 as 0,5.
-        value = number_in(text, "," if self.dialect.delimiter == ";" else ".")
-        alike = alike or [i for i, own in enumerate(labels) if value is not None and own == value]
+        values = {number_in(text, sign) for sign in ".,"} - {None}
+        alike = alike or [i for i, own in enumerate(labels) if own in values]
         return alike[0] if len(alike) == 1 else None
 
     def _error(self, row: Row, name: str, cause: str) -> ValueError:

@@ -21,11 +21,13 @@ from mads_tgp_jax.spec.goal import Goal
 from mads_tgp_jax.spec.naming import Naming
 
 
-def first_lines(naming: Naming, goal: Goal) -> bytes:
+def first_lines(naming: Naming, goal: Goal, path: Path) -> bytes:
     """Of a new sheet. Excel needs a byte-order mark to see that text is in UTF-8."""
     titles = list(dict.fromkeys([*(naming.names or ()), *goal.names]))
     is_ascii = "".join(map(str, [*titles, *naming.choices.values()])).isascii()
-    header = lines([list(map(label_cell, titles))], Dialect())
+    header = lines(
+        [list(map(label_cell, titles))], Dialect("\t" if path.suffix.lower() == ".tsv" else ",")
+    )
     return header.encode("utf-8" if is_ascii else "utf-8-sig")
 
 
@@ -33,11 +35,12 @@ def rows_for(sheet: Sheet, points: Points, naming: Naming) -> list[list[str]]:
     """Their outputs, and all other columns, are blank."""
     rows = []
     for x in points:
-        cells = [""] * len(sheet.header.titles)
+        cells = [""] * sheet.width
         for name, value in naming.params(x).items():
             column = sheet.header.columns[name]
             is_label = naming.titles(len(x)).index(name) in naming.choices
             cells[column] = _cell(value, is_label, sheet.decimal_of(column), sheet)
+            cells[column] += "%" * (column in sheet.percentages)
         rows.append(cells)
     return rows
 

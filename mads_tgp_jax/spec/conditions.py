@@ -72,4 +72,20 @@ def read_conditions(
     except graphlib.CycleError as error:
         cycle = " depends on ".join(repr(names[i]) for i in reversed(error.args[1]))
         raise ValueError(f"the conditions form a cycle: {cycle}") from None
-    return Conditions(tuple(need for i in order for need in sorted(needs.get(i, []))))
+    in_order = tuple(need for i in order for need in sorted(needs.get(i, [])))
+    _refuse_the_unreachable(in_order, names)
+    return Conditions(in_order)
+
+
+def _refuse_the_unreachable(needs: Sequence[Need], names: Sequence[str]) -> None:
+    """A variable also needs whatever its choices need, and those labels may exclude each other."""
+    allowed: dict[int, dict[int, set[int]]] = {}  # for each variable, the labels of each choice
+    for variable, choice, labels in needs:
+        own = allowed.setdefault(variable, {})
+        for other, some in (allowed.get(choice, {}) | {choice: set(labels)}).items():
+            own[other] = own.get(other, some) & some
+            if not own[other]:
+                raise ValueError(
+                    f"{names[variable]!r} is never in use: no label of {names[other]!r} meets all "
+                    "of its conditions"
+                )

@@ -47,6 +47,7 @@ class Record:
     iteration: int = 0  # counts from 1; 0 for a point that no iteration proposed
     outcome: Outcome = field(default_factory=Outcome)
     cheap: bool = False  # It is of the cheap simulator, and not of the true one.
+    source: str | None = None  # of a known point: the name of the file that it was read from
 
 
 class Answer(NamedTuple):

@@ -86,6 +86,14 @@ class Goal:
             return replace(outcome, f=np.nan, c=np.empty(0), error=error)
         return replace(outcome, f=self.signed(f if len(f) > 1 else float(f[0])), c=c, error=error)
 
+    def respelt(self, outputs: Mapping[str, Any]) -> dict[str, Any]:
+        """With the goal's own spelling for each name that differs from it only in letter case."""
+        spellings = {name.lower(): name for name in self.names if name not in outputs}
+        return {
+            name if name in self.names else spellings.get(name.lower(), name): value
+            for name, value in outputs.items()
+        }
+
     def outputs_of(self, outcome: Outcome) -> dict[str, Any]:
         """The other way, for an outcome whose `f` and `c` are a model's estimates."""
         outputs = dict(outcome.outputs or {})

@@ -144,7 +144,9 @@ class Dataset:
         """A vector is one point, or with a single input many."""
         n = self.x.shape[1]
         if self.conditions:
-            points = with_stand_ins(points, self.conditions)
+            if isinstance(points, np.ndarray) and points.dtype.kind == "f" and points.size:
+                self._by_position(name, np.nan_to_num(points))  # It warns if they may be indices.
+            points = with_stand_ins(points, self.conditions, self.names or [])
         if (columns := self._by_name(name, points)) is not None:
             points = _coded(name, Table(columns, self.names), self.levels)
         elif self.levels:

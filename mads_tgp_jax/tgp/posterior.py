@@ -17,7 +17,7 @@ from mads_tgp_jax.tgp import storage
 from mads_tgp_jax.tgp.data import check_noise, check_response, finite_array
 from mads_tgp_jax.tgp.device import DeviceChoice, float64
 from mads_tgp_jax.tgp.draws import Draws
-from mads_tgp_jax.tgp.leaves.kernels import KernelFunction
+from mads_tgp_jax.tgp.leaves.kernels import KernelFunction, TwoFidelities
 from mads_tgp_jax.tgp.prediction import joint, predictor, pure, tasks
 from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.prediction.paths import Paths
@@ -204,7 +204,10 @@ class Posterior:
         progress: bool = False,
         executor: Any = None,
     ) -> Values:
-        """The expected amount by which the function is below `f_min` (None: the least y)."""
+        """The expected amount by which the function is below `f_min`.
+
+        None is the least y; with two fidelities, the least true one.
+        """
         task = partial(tasks.improvement, self._f_min(f_min))
         return self._sweeper.run(task, self._points(X_new), 1, progress, executor)[0]
 
@@ -362,7 +365,10 @@ class Posterior:
         return self._data.check_points("X_new", given)
 
     def _f_min(self, given: float | None) -> float:
-        if not math.isfinite(f_min := float(self._data.y.min() if given is None else given)):
+        x, y = self._data.x, self._data.y
+        if isinstance(self._draws.covariance.kernel, TwoFidelities):
+            y = y[x[:, 0] == 1]  # A cheap value is no result to improve on.
+        if not math.isfinite(f_min := float(y.min() if given is None else given)):
             raise ValueError(f"f_min must be finite, not {f_min}")
         return f_min
 

@@ -7,6 +7,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 
@@ -176,3 +177,48 @@ def test_a_result_that_is_told_twice_does_not_correct_its_failed_neighbour():
     with pytest.raises(ValueError, match="told already"):
         optimizer.tell({"t": 78}, {"yield": 5})
     assert optimizer.result().history.error[1] is not None
+
+
+@pytest.mark.parametrize("is_one_table", [True, False])
+def test_a_blank_row_stays_out_while_others_answer_their_points(is_one_table):
+    optimizer = mt.Optimizer(**LINE)
+    asked = optimizer.ask(3)
+    table = pd.DataFrame(asked).round().assign(**{"yield": [5, None, 7]})
+    given = [table] if is_one_table else [table[["t"]], table[["yield"]]]
+    for _ in range(2):  # The second time, it holds nothing new.
+        optimizer.tell(*given, asked=asked)
+        assert (optimizer.pending, optimizer.result().nfev) == ([asked[1]], 2)
+
+
+def test_a_correction_may_name_the_point_that_was_asked():
+    optimizer = mt.Optimizer(**LINE)
+    run = {"t": round((asked := optimizer.ask())["t"])}
+    optimizer.tell(run, None, asked=asked)
+    optimizer.tell(run, {"yield": 5}, asked=asked)
+    assert (optimizer.result().fun, optimizer.result().nfev) == (5, 1)
+
+
+def test_a_known_sheet_that_is_given_again_has_the_last_word(tmp_path):
+    def best(rows=None):
+        if rows:
+            (tmp_path / "old.csv").write_text(f"t,yield\n{rows}")
+        known = rows and tmp_path / "old.csv"
+        with mt.Optimizer(**LINE, known=known, journal=tmp_path / "j") as optimizer:
+            return optimizer.result().params["t"]
+
+    assert best("50,1\n60,2\n87,9") == 87
+    with pytest.warns(UserWarning, match="1 known points of the journal are no longer in old.csv"):
+        assert best("50,1\n60,2\n78,9") == best() == 78
+    assert best("50,1\n60,2\n78,failed") == best() == 60
+    assert best("99,0") == 60  # A file that shares no row only adds to them.
+
+
+def test_a_tiny_equality_asks_for_its_own_tolerance():
+    with pytest.warns(UserWarning, match="C == 4e-12 counts as met within 1e-06"):
+        mt.Optimizer(**LINE | {"method": "hybrid"}, constraints=["C == 4e-12"])
+
+
+def test_joined_tables_keep_their_true_rows():
+    rows = {"t": [50, 60, 70], "yield": [9, 1, 99], "cheap": [np.nan, False, True]}
+    table = pd.DataFrame(rows).assign(feasible=True, step="design")
+    assert mt.Optimizer(**LINE, known=table).result().fun == 9

@@ -146,6 +146,8 @@ def test_a_treed_gp_of_two_fidelities(tmp_path):
     assert np.std(mean - true(grid)) < 0.2 * np.std(alone - true(grid))
     assert np.mean(np.abs(mean - true(grid)) < 3 * variance**0.5 + 1e-3) > 0.9
     assert np.median(posterior.samples["rho"]) == pytest.approx(2, abs=0.3)
+    least = posterior.best(np.column_stack([np.ones(50), grid])).points
+    assert least[0, 1] == pytest.approx(0.757, abs=0.02)  # Cheap values are lower, and no bar.
     with pytest.raises(ValueError, match="first column"):
         model.fit(x[:, ::-1], y)
 
@@ -157,3 +159,25 @@ def test_one_that_always_raises_gets_a_warning_and_ends_nothing():
             truth, bounds=SQUARE, cheap=lambda x: 1 / 0, cheap_cost=0.05, max_evals=14
         )
     assert result.nfev == 13
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("cheap", "words"),
+    [
+        (lambda x: (1.0, [2.0]), "cheap must return what fun does: the number of constraints"),
+        (lambda x: "diverged", "cheap must return what fun does"),
+        (lambda x: None, "calls of cheap all failed"),
+    ],
+)
+def test_an_odd_result_gets_a_warning_even_in_a_short_run(cheap, words):
+    with pytest.warns(UserWarning, match=words):
+        result = mt.minimize(truth, bounds=SQUARE, cheap=cheap, cheap_cost=0.5, max_evals=8)
+    assert result.success
+    assert 0 < result.history.cheap.sum() < 8
+
+
+def test_blocks_are_refused_beside_it():
+    program = mt.Executable("true", block_size=2)
+    with pytest.raises(ValueError, match="block_size"):
+        mt.minimize(program, bounds=SQUARE, cheap=coarse, cheap_cost=0.1)

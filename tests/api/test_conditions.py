@@ -105,3 +105,22 @@ def test_a_linear_constraint_cannot_weigh_a_variable_that_may_be_unused():
         mt.minimize(
             pytest.fail, bounds=BOUNDS, known_constraints=LinearConstraint([0, 0, 0, 1, 1], ub=3)
         )
+
+
+def test_a_variable_that_is_never_in_use_is_refused():
+    never = mt.Real(0, 1, when={"pump": "electric", "cooling": "air"})
+    with pytest.raises(ValueError, match="'noise' is never in use: no label of 'cooling'"):
+        mt.Optimizer(bounds=BOUNDS | {"noise": never})
+
+
+@pytest.mark.slow
+def test_a_surrogate_passes_over_unused_entries_of_rows():
+    """With water, f is 3·flow, and otherwise 0. The label's total index is 0.75 / (15/16) = 0.8."""
+    bounds = {"cool": mt.Choice(["air", "water"]), "flow": mt.Real(0, 1, when={"cool": "water"})}
+    options = {"bounds": bounds | {"size": (0, 1)}, "method": "mads", "n_initial": 40}
+    surrogate = mt.minimize(lambda p: 3 * p.get("flow", 0), max_evals=40, **options).surrogate()
+    rows = [["air", flow, 0.5] for flow in (0.02, 0.9, None)]
+    assert surrogate.predict(rows)[0] == pytest.approx(
+        np.repeat(surrogate.predict({"cool": "air", "size": 0.5})[0], 3)
+    )
+    assert surrogate.sensitivity(size=8).total == pytest.approx([0.8, 0.4, 0], abs=0.05)

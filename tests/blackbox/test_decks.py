@@ -44,15 +44,28 @@ def read(text, name="gain"):
         ("gain = 1,5", None),
         ("gain = 10k", None),
         ('{"gain": null}', None),
+        ("gain = TRUE", 1),
+        *((f"gain = {own}", None) for own in ("1.#INF", "1.5Q+02", "1.5x10^3", "1'234", "3+4j")),
     ],
 )
 def test_an_output_is_the_last_of_its_name(text, value):
     assert read(text) == value
 
 
-def test_a_name_that_may_be_part_of_another_is_read_with_a_doubt():
-    assert "open loop gain" in by_name("gain = 1\nopen loop gain = 2", ["gain"], True)["gain"].doubt
-    assert by_name("a = 1  gain = 2", ["gain"], True)["gain"].doubt is None
+@pytest.mark.parametrize("other", ["open loop gain", "max. gain", "peak  gain", "stage 2 gain"])
+def test_a_name_that_may_be_part_of_another_is_read_with_a_doubt(other):
+    assert other in by_name(f"gain = 1\n{other} = 2", ["gain"], True)["gain"].doubt
+    assert by_name("a = 1  gain = 1\na = 1  gain = 2", ["gain"], True)["gain"].doubt is None
+
+
+def test_other_pairs_within_a_line_are_recorded():
+    found = by_name(" a = 2.0  CL = 0.5, Cm = -1\nend: drift = 3\nthe TEMP = 27", ["cd"], True)
+    assert {name: own.value for name, own in found.items()} == {
+        "a": 2,
+        "CL": 0.5,
+        "Cm": -1,
+        "drift": 3,
+    }
 
 
 @SEEDED
@@ -165,3 +178,94 @@ def test_a_new_goal_does_not_remove_the_only_folder(tmp_path):
     second = mt.minimize(deck, max_evals=4, **options | {"objectives": {"cost": "max"}})
     assert first.folder.is_dir()
     assert "folder" not in second
+
+
+def test_another_runs_failures_leave_a_new_one_its_folders(tmp_path):
+    deck = deck_of(tmp_path, "echo FATAL {{width}}; exit 2")
+    for number in range(MOST_FAILED):
+        (tmp_path / "runs" / f"failed-{number}").mkdir(parents=True)
+    (error,) = mt.minimize(deck, [0.5], max_evals=1, **GOAL).history.error
+    assert "standard output ends: FATAL 0.5" in error
+    assert Path(error.split("; see ")[1]).is_dir()
+
+
+def test_a_file_left_by_a_run_by_hand_is_not_shared(tmp_path):
+    (tmp_path / "out.txt").write_text("mine")
+    (tmp_path / "helper.sh").write_text("unit=1")
+    (tmp_path / "sim.sh").write_text(
+        '. "$(dirname "$0")/helper.sh"; echo "cost = $1$unit" >$2; cat $2'
+    )
+    deck = mt.Deck("sh sim.sh {{width}} out.txt", folder=tmp_path, scratch="runs")
+    assert deck({"width": 7}) == {"cost": 71}
+    assert (tmp_path / "out.txt").read_text() == "mine"
+
+
+@pytest.mark.parametrize(("form", "bounds"), [("6.2f", (0, 1)), (".4g", (0.2, 0.9))])
+def test_a_run_records_the_values_that_a_format_wrote(form, bounds, tmp_path):
+    deck = deck_of(tmp_path, f"echo cost = {{{{width:{form}}}}}")
+    options = GOAL | {"bounds": {"width": bounds}, "max_evals": 20}
+    history = mt.minimize(deck, {"width": 0.512345}, **options).history
+    assert history.f.tolist() == history.x[:, 0].tolist()
+    assert len(set(history.f)) == len(history) > 5
+
+
+def test_significant_digits_keep_their_resolution_near_0(tmp_path):
+    deck = deck_of(tmp_path, "echo cost = {{width:10.4e}}")
+    assert mt.minimize(deck, [1.2345e-9], max_evals=1, **GOAL).fun == 1.2345e-9
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"bounds": {"width": (1e-6, 2e-5)}},
+        {"bounds": {"width": mt.Real(1e-6, 1, log=True)}},
+        {"granularity": 5e-4},
+    ],
+)
+def test_a_format_with_too_few_digits_is_refused(options, tmp_path):
+    with pytest.raises(ValueError, match=r"line 1: .* has too few digits"):
+        mt.minimize(deck_of(tmp_path, "echo cost = {{width:.3f}}"), **GOAL | options)
+
+
+@pytest.mark.parametrize(
+    ("script", "rules", "words"),
+    [
+        ("echo cost = {{width:4.3f}}", {}, "too narrow for 0.500"),
+        ("echo cost = {{width}} {{width}", {}, "lacks a closing brace"),
+        ("echo cost = {{width}}", {"cots": {"pattern": "= (.*)"}}, "the goal names 'cost'"),
+        ("echo cost = {{width}}", {"mass": {"file": "m.log"}}, "the program wrote no m.log"),
+        ("echo cost = {{width}}", {"mass": {"pattern": "kg (.*)"}}, "matches nothing"),
+    ],
+)
+def test_a_doubtful_deck_gets_a_warning(script, rules, words, tmp_path):
+    with pytest.warns(UserWarning, match=words):
+        mt.minimize(deck_of(tmp_path, script, read=rules), max_evals=1, **GOAL)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_journal_notices_a_changed_deck(tmp_path):
+    (tmp_path / "models").mkdir()
+    (tmp_path / "models" / "a.lib").write_text("1")
+
+    def run(budget, script="echo cost = {{width}}"):
+        deck = deck_of(tmp_path, script, files="models")
+        mt.minimize(deck, max_evals=budget, journal=tmp_path / "j", **GOAL)
+
+    run(1)
+    run(2)  # The template is newer, but the same.
+    (tmp_path / "models" / "a.lib").write_text("2")
+    with pytest.warns(UserWarning, match="since the last result in j: models, sim.sh"):
+        run(3, "echo cost = 1{{width}}")
+    run(4, "echo cost = 1{{width}}")
+
+
+def test_a_new_limit_finds_its_output_in_any_letter_case(tmp_path):
+    deck = deck_of(tmp_path, "echo cost = -{{width}}, Temp = {{width}}")
+    options = GOAL | {"journal": tmp_path / "j", "max_evals": 4, "x0": [[0], [0.3], [0.6], [1]]}
+    mt.minimize(deck, **options)
+    assert mt.minimize(deck, constraints=["temp <= 0.5"], **options).fun == -0.3
+    with (
+        pytest.warns(UserWarning, match="none of the journal's 4 results has 'drift'"),
+        pytest.raises(ValueError, match="no result has the output 'drift'"),
+    ):
+        mt.minimize(deck, constraints=["drift <= 1"], **options)

@@ -378,3 +378,13 @@ def test_format_3_with_named_outputs_opens_whole(tmp_path):
     assert history.f == pytest.approx(true + 0.5 * history.cheap)
     assert result.cost == pytest.approx(result.nfev + 0.1 * history.cheap.sum())
     assert history.cheap.any()
+
+
+def test_format_3_of_a_deck_opens_whole(tmp_path):
+    """It has a deck's digests, and a known point of cost -5 that its sheet has since lost."""
+    path = shutil.copy(FIXTURES / "journal_format_3_deck.jsonl", tmp_path)
+    options = {"bounds": {"w": (0, 1)}, "granularity": 0.01, "method": "mads", "journal": path}
+    with mt.Optimizer(objectives="Cost", **options) as optimizer:
+        assert optimizer.result().fun == 0.5
+    with mt.Optimizer(objectives="cost", constraints=["load >= 0.6"], **options) as optimizer:
+        assert optimizer.result().outputs == {"cost": 0.8, "load": 0.8}

@@ -137,3 +137,35 @@ def test_a_lucky_replicate_is_no_good_design():
     rows += [{"a": a, "b": 1, "c": 1, "f": f} for a, f in [(0, -2), (0, 9), (0, 9), (2, 0), (2, 0)]]
     run = told(rows, noisy=True, method="hybrid")
     assert 8 not in designs.alternatives(run)
+
+
+def test_a_limit_that_binds_on_an_integer_shows_what_it_keeps_out():
+    rows = [{"n": n, "mass": 10 * n, "stress": 1000 / n} for n in range(4, 12)]
+    options = {"objectives": "mass", "constraints": ["stress <= 142"], "method": "mads"}
+    result = mt.Optimizer(bounds={"n": mt.Integer(1, 20)}, known=rows, **options).result()
+    assert "found mass = 70 at stress = 142.9, and mass = 40 at" in result._repr_html_()
+
+
+def test_only_the_nearer_side_of_a_narrow_range_binds():
+    rows = sample(lambda p: {"f": 1 + p["a"], "hz": 1000 * p["a"]})
+    rows.append({"a": 1.4999, "b": 1, "c": 1, "f": 0, "hz": 1499.9})
+    assert limits.states(told(rows, constraints=["1499.9 <= hz <= 1500.1"])) == ["active", "slack"]
+
+
+def test_an_output_that_spans_decades_keeps_its_limit():
+    """The life is 1,000 at a = 0.5."""
+    rows = sample(lambda p: {"f": 1 + (p["a"] - 0.6) ** 2, "life": 10 ** (6 * p["a"])}, 60)
+    rows.append({"a": 0.6, "b": 1, "c": 1, "f": 1, "life": 10**3.6})
+    run = told(rows, constraints=["life >= 1000"])
+    assert limits.states(run) == ["slack"]
+    down, _ = variables.leeway(run, [fitted(run, 1.0), fitted(run, 0.2)], 0)
+    assert 0.495 < down.value < 0.6
+
+
+def test_a_range_ends_at_the_failures_beside_the_answer():
+    rows = sample(lambda p: {"f": "failed" if p["a"] > 1.4 else 2 - p["a"]}, 60)
+    rows += [{"a": a, "b": 1, "c": 1, "f": f} for a, f in [(1.399, 0.601), (1.401, "failed")]]
+    run = told(rows)
+    assert designs.failures_nearby(run) == 1
+    _, up = variables.leeway(run, [fitted(run, 1.0)], 0)
+    assert up == (pytest.approx(1.4, abs=1e-3), variables.FAILURE)

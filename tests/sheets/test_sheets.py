@@ -217,3 +217,59 @@ def test_only_a_historys_table_has_columns_of_ours():
         "1,50,K2CO3,9,False,pair,True,\n2,50,K2CO3,8,True,x0,False,\n3,60,K2CO3,,False,x0,False,no"
     )
     assert [own.outcome.error for own in sheet_of(header + rows).experiments] == [None, "no"]
+
+
+def test_a_summary_is_no_experiment():
+    text = "who,temp,base,yield\nMax,50,K2CO3,1\nMax,60,K2CO3,2\nAverage:,55,K2CO3,1.5"
+    assert rows_in(text) == [(50, 0, 1), (60, 0, 2)]
+    assert sheet_of(text).notices == ["row 4 begins with 'average', so it is left out"]
+    assert rows_in("base,temp,yield\nK2CO3,50,1\nTotal,50,1") == [(50, 0, 1)]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ('temp,base,yield\n50,K2CO3,1.250\n60,K2CO3,"0,9"', "fraction or thousands"),
+        ("temp;base;yield\n50;K2CO3;1,250\n60;K2CO3;0.9", "fraction or thousands"),
+        ("temp,base,yield\n50,K2CO3,1\nyield,base,temp\n99,K2CO3,60", "row 3: a second header"),
+    ],
+)
+def test_a_slip_that_would_change_a_value_is_refused(text, words):
+    with pytest.raises(ValueError, match=words):
+        sheet_of(text)
+
+
+@pytest.mark.parametrize(
+    ("label", "page"), [("měď", "cp1250"), ("медь", "cp1251"), ("銅", "cp932")]
+)
+def test_the_problems_words_tell_the_code_page(label, page):
+    naming = read_bounds({"metal": Choice(["iron", label])})[0]
+    sheet = Sheet(Path("lab.csv"), f"metal;yield\n{label};5".encode(page), naming, GOAL)
+    assert (sheet.experiments[0].x.tolist(), sheet.dialect.encoding) == ([1], page)
+
+
+@pytest.mark.parametrize("rows", ["50%,K2CO3,1\n60%,K2CO3,2\n", "50,K2CO3,1,\n60,K2CO3,2,\n"])
+def test_new_rows_look_like_the_old(rows):
+    sheet = sheet_of(data := f"temp,base,yield\n{rows}".encode())
+    longer = extended(data, rows_for(sheet, np.array([[0.7, 0]]), NAMING), sheet.dialect)
+    assert rows_in(longer)[2] == (0.7, 0, None)
+
+
+@pytest.mark.slow
+def test_a_setting_that_came_out_just_beside_is_not_asked_for_again(suggest, tmp_path):
+    problem = PROBLEM.replace("40, upper = 120", "70, upper = 90, step = 5")
+    (tmp_path / "p.toml").write_text(problem.replace(', "éther, dry"', ""), "utf-8")
+    rows = "".join(f"{t},K2CO3,{-abs(t - 85)}\n" for t in (70, 77.5, 80, 84, 90))
+    (tmp_path / "lab.csv").write_text("temp,base,yield\n" + rows)
+    assert suggest("-n", "3", "--method=hybrid")[1] == "75,K2CO3,\n"
+
+
+@pytest.mark.slow
+def test_nothing_is_suggested_near_a_row_that_is_out(suggest, tmp_path):
+    rows = "".join(
+        f"{t},K2CO3,{90 - (t - 78) ** 2 / 20}\n" for t in (40, 60, 75, 77.5, 80, 100, 120)
+    )
+    (tmp_path / "lab.csv").write_text(f"temp,base,yield\n{rows}78,K2CO3,\n")
+    out = suggest("-n", "8", "--method=hybrid")[1]
+    asked = [float(row[0]) for row in csv.reader(io.StringIO(out)) if row[1] == "K2CO3"]
+    assert np.diff(sorted([78, *asked])).min() > 0.01 * (120 - 40)

@@ -5,20 +5,30 @@ import re
 import shlex
 from collections.abc import Collection, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from mads_tgp_jax.blackbox.decks.templates import PLACEHOLDER, Template
-from mads_tgp_jax.blackbox.program import Word, resolve, shell_for
+from mads_tgp_jax.blackbox.program import NOT_SHELL_SCRIPTS, Word, resolve, shell_for
 
 _SHELL_WORD = re.compile(r"\d?[<>].*|[|&;]+")
 _HELD = re.compile("\0(\\d+)\0")  # stands for a placeholder while the text is split
 
 
-def command_words(
-    command: Word | Sequence[Word], folder: Path, copied: dict[str, Path], written: Collection[str]
-) -> list[Template]:
-    """A word that names a file of `folder` becomes its full path, as the program runs elsewhere.
+class Command(NamedTuple):
+    text: str  # as it was given
+    words: list[Template]
+    to_copy: dict[str, Path]  # the files that it names, by their names in an evaluation's folder
+    in_place: dict[str, Path]  # and those that it uses where they are
 
-    That is not so for those that are `copied` there, by their new names, or `written` there.
+
+def read_command(
+    command: Word | Sequence[Word], folder: Path, copied: dict[str, Path], written: Collection[str]
+) -> Command:
+    """The program runs in another folder, so a word that names a file of `folder` needs care.
+
+    Those that are `copied` there, by their new names, or `written` there need none. A script is
+    called where it is, beside what it imports. Any other file is copied too: it may be the output
+    of a run by hand, which all evaluations would otherwise share and overwrite.
     """
     if isinstance(command, os.PathLike):
         command = [command]
@@ -39,8 +49,27 @@ def command_words(
     start = resolve(folder / program if is_ours(program) or os.sep in program else program)
     if is_there(program):
         start = [*shell_for(str(folder / program)), os.path.join(".", program)]
-    arguments = [str(folder / w) if is_ours(w) and not is_there(w) else w for w in arguments]
-    return [Template(word, "the command") for word in start + arguments]
+    named = {word: folder / word for word in words if is_ours(word) and not is_there(word)}
+    in_place = {
+        word: path
+        for word, path in named.items()
+        if word == program or _is_script(path) or not _lies_below(word)
+    }
+    arguments = [str(in_place.get(word, word)) for word in arguments]
+    to_copy = {os.path.normpath(w): path for w, path in named.items() if w not in in_place}
+    templates = [Template(word, "the command") for word in start + arguments]
+    # An absolute path is of something installed, such as an interpreter, and no part of the deck.
+    beside = {word: path for word, path in in_place.items() if not os.path.isabs(word)}
+    return Command(shlex.join(words), templates, to_copy, beside)
+
+
+def _lies_below(word: str) -> bool:
+    return not os.path.isabs(word) and os.pardir not in Path(word).parts
+
+
+def _is_script(path: Path) -> bool:
+    with path.open("rb") as file:
+        return path.suffix.lower() in (".sh", ".jar", *NOT_SHELL_SCRIPTS) or file.read(2) == b"#!"
 
 
 def _split(command: str) -> list[str]:

@@ -17,7 +17,7 @@ from pathlib import Path
 
 from mads_tgp_jax.spec.evaluation import Record
 
-MOST_FAILED = 20  # the first ones, so that a folder which an error names is never removed
+MOST_FAILED = 20  # a run's first ones, so that a folder which an error names is never removed
 _RUNNING, _FAILED, _KEPT, _CHECK = "running-", "failed-", "kept-", "check"
 _counting = threading.Lock()
 
@@ -27,14 +27,19 @@ def new_folder(scratch: Path) -> Path:
     return Path(tempfile.mkdtemp(prefix=_RUNNING, dir=scratch))
 
 
-def put_away(folder: Path, has_failed: bool, is_check: bool) -> str | None:
+def count_failed(scratch: Path, but_for: Iterable[Record] = ()) -> int:
+    named = {os.path.basename(record.outcome.folder or "") for record in but_for}
+    return sum(path.name not in named for path in scratch.glob(f"{_FAILED}*"))
+
+
+def put_away(folder: Path, has_failed: bool, is_check: bool, others_failures: int) -> str | None:
     """Gives its new path, or None if it was removed."""
     name = (_FAILED if has_failed else _KEPT) + folder.name.removeprefix(_RUNNING)
     if is_check:
         name, has_failed = _CHECK, False
         remove(folder.with_name(name))
     with _counting:
-        is_full = has_failed and len(list(folder.parent.glob(f"{_FAILED}*"))) >= MOST_FAILED
+        is_full = has_failed and count_failed(folder.parent) >= others_failures + MOST_FAILED
         if folder.is_dir() and not is_full:
             return str(folder.rename(folder.with_name(name)))
     remove(folder)

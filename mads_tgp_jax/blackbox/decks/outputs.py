@@ -15,10 +15,22 @@ from mads_tgp_jax.blackbox.printed import numbers_in
 _NUMBER = re.compile(
     r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+|(?<=\d)[-+]\d{3}\b)?|inf(?:inity)?\b|nan\b)", re.I
 )
-# After a number, these change its meaning: 1,5 and 1.2.3 and 12:30, or SPICE's 10k and 3mV.
-_SPOILER = re.compile(r"[.,:/]\d|[afpnuµμmkgt]|e[-+]?$", re.I)
+# What changes the meaning of a number that it follows.
+_SPOILER = re.compile(
+    r"[.,:/'_]\d"  # 1,5 and 1.2.3 and 12:30 and 1'000
+    r"|[afpnuµμmkgt]"  # SPICE's 10k and 3mV
+    r"|e[-+]?$|q[-+]?\d|[x×*]10"  # an exponent that is cut off, or in another notation
+    r"|#|[-+][\d.e]+[ij]\b",  # Windows' 1.#INF, and a complex number
+    re.I,
+)
+_TRUTHS = {"true": 1.0, "false": 0.0}
 _VALUE = r"[ \t]*[=:][ \t]*(?=(\S{0,80}))"
-_ANY_PAIR = re.compile(rf"^[ \t]*([^\W\d][\w.()\[\]#/-]{{0,79}}){_VALUE}", re.M)
+_PAIR = rf"([^\W\d][\w.()\[\]#/-]{{0,79}}){_VALUE}"
+# Pairs that begin a line; and those that follow another value, a sign or a wide gap within one.
+_OTHER_PAIRS = (
+    re.compile(rf"^[ \t]*{_PAIR}", re.M),
+    re.compile(rf"(?:(?<=[\d,;:|][ \t])|(?<=[ \t]{{2}})){_PAIR}"),
+)
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")
 _OBJECT = re.compile(r'\{\s*"')
 _MOST_OBJECTS = 200  # the last ones, which are tried as JSON
@@ -32,6 +44,9 @@ class Rule(NamedTuple):
 
     file: str | None = None
     pattern: re.Pattern[str] | None = None
+
+    def __str__(self) -> str:
+        return f"{self.file}: {self.pattern and self.pattern.pattern}"
 
 
 class Found(NamedTuple):
@@ -69,7 +84,7 @@ def by_pattern(text: str, name: str, pattern: re.Pattern[str]) -> dict[str, Foun
 def by_name(text: str, wanted: Sequence[str], with_others: bool) -> dict[str, Found]:
     """The last value of each of the `wanted` names, in any letter case.
 
-    The others are those that begin a line, or stand in a JSON object.
+    The others are those that clearly begin a pair, or stand in a JSON object.
     """
     text = _cleaned(text)
     spellings = {name.lower(): name for name in wanted}
@@ -91,25 +106,29 @@ def by_name(text: str, wanted: Sequence[str], with_others: bool) -> dict[str, Fo
         for name, value in fields.items():
             is_number = isinstance(value, bool | float)
             note(name, Found(place, float(value)) if is_number else _found(name, place, str(value)))
-    for match in _ANY_PAIR.finditer(text) if with_others else ():
-        if match[1].lower() not in spellings:
-            note(match[1], _found(match[1], match.start(), match[2])._replace(doubt=None))
+    for pattern in _OTHER_PAIRS if with_others else ():
+        for match in pattern.finditer(text):
+            if match[1].lower() not in spellings:
+                note(match[1], _found(match[1], match.start(1), match[2])._replace(doubt=None))
     return found
 
 
 def _last_pair(text: str, name: str, case: re.RegexFlag) -> Iterator[Found]:
-    last = alone = None
+    """With a doubt if the words before it may make it another output, as in "yield stress"."""
+    last: dict[str, re.Match[str]] = {}  # by what stands before the name
     for match in re.finditer(re.escape(name) + _VALUE, text, case):
-        before = text[max(match.start() - 2, 0) : match.start()]
-        if re.search(r"[\w./]\Z|\w-\Z", before):  # It ends another name, such as max_gain.
+        before = text[max(match.start() - _SHOWN, 0) : match.start()].rpartition("\n")[2]
+        if re.search(r"[\w./]\Z|\w-\Z", before[-2:]):  # It ends another name, such as max_gain.
             continue
-        last = match
-        alone = alone if re.fullmatch(r"[^\W\d] ", before) else match
-    if last is None:
+        is_after_word = re.fullmatch(r"[^\W\d] ", before[-2:])
+        last["a word" if is_after_word else "text" if before.strip() else "nothing"] = match
+    if not last:
         return
-    own = _found(name, last.start(), last[1])
-    if alone is not last and (alone is None or alone[1] != last[1]):
-        line = text[text.rfind("\n", 0, last.start()) + 1 : last.end(1)][-_SHOWN:].strip()
+    what, match = max(last.items(), key=lambda own: own[1].start())
+    plainest = last.get("nothing") or last.get("text")
+    own = _found(name, match.start(), match[1])
+    if what != "nothing" and (plainest is None or plainest[1] != match[1]):
+        line = text[text.rfind("\n", 0, match.start()) + 1 : match.end(1)][-_SHOWN:].strip()
         doubt = f"{name!r} was read from {line!r}: if that is another output, give it a rule"
         own = own._replace(doubt=own.doubt or doubt)
     yield own
@@ -130,7 +149,7 @@ def _objects(text: str) -> Iterator[tuple[int, dict[str, Any]]]:
 def _found(name: str, place: int, word: str) -> Found:
     """What is not a number, such as `failed`, makes the output missing."""
     if (match := _NUMBER.match(word := word.replace("−", "-"))) is None:
-        return Found(place, math.nan)
+        return Found(place, _TRUTHS.get(word.lower().strip(".,;"), math.nan))
     if _SPOILER.match(word, match.end()):
         doubt = (
             f"{name!r} is printed as {word!r}, which is not a plain number, so it is missing: "

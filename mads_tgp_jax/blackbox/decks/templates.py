@@ -7,10 +7,12 @@ from typing import Any
 from unicodedata import normalize
 
 from mads_tgp_jax._common.checks import did_you_mean
+from mads_tgp_jax.blackbox.decks.formats import Format
 from mads_tgp_jax.blackbox.printed import encoding_of, plain
 
 # A brace of the deck's own may stand beside it, as in SPICE's {{{width}}*2}.
 PLACEHOLDER = re.compile(r"\{\{([^{}:\r\n]*)(?::([^{}\r\n]*))?\}\}")
+_HALF_CLOSED = re.compile(r"\{\{([^{}:\r\n]*)(?::[^{}\r\n]*)?\}(?!\})")
 _WIDE_FORMAT = re.compile(r"\d{4}")
 
 
@@ -18,7 +20,7 @@ class Template:
     """`place` says where the text is from, for messages."""
 
     def __init__(self, text: str, place: str, encoding: str = "utf-8") -> None:
-        self._text, self._place, self._encoding = text, place, encoding
+        self.text, self._place, self._encoding = text, place, encoding
 
     @classmethod
     def read(cls, path: Path) -> "Template":
@@ -30,6 +32,24 @@ class Template:
     @property
     def names(self) -> set[str]:
         return {name for _, name, _ in self._placeholders()}
+
+    def formats(self, name: str) -> list[tuple[str, Format]]:
+        """Of each placeholder of that variable: where it is, and its format."""
+        return [
+            (self._where(match), Format.of(form))
+            for match, own, form in self._placeholders()
+            if own == name
+        ]
+
+    def doubts(self, examples: Mapping[str, Sequence[Any]]) -> Iterator[str]:
+        """What may spoil the deck, but need not."""
+        for match, name, form in self._placeholders():
+            widest = max((self._spelt(match, value, form) for value in examples[name]), key=len)
+            if 0 < Format.of(form).width < len(widest):
+                yield f"{self._where(match)} is too narrow for {widest}: fixed columns would shift"
+        for match in _HALF_CLOSED.finditer(self.text):
+            if _name(match) in examples:
+                yield f"{self._where(match)} lacks a closing brace, so it is not filled in"
 
     def check(self, examples: Mapping[str, Sequence[Any]]) -> None:
         """`examples` has some values of each variable, which its formats must suit."""
@@ -43,14 +63,14 @@ class Template:
     def filled(self, values: Mapping[str, Any]) -> str:
         self.check({name: [value] for name, value in values.items()})
         return PLACEHOLDER.sub(
-            lambda match: self._spelt(match, values[_name(match)], match[2]), self._text
+            lambda match: self._spelt(match, values[_name(match)], match[2]), self.text
         )
 
     def write(self, path: Path, values: Mapping[str, Any]) -> None:
         path.write_bytes(self.filled(values).encode(self._encoding, "surrogateescape"))
 
     def _placeholders(self) -> Iterator[tuple[re.Match[str], str, str | None]]:
-        return ((match, _name(match), match[2]) for match in PLACEHOLDER.finditer(self._text))
+        return ((match, _name(match), match[2]) for match in PLACEHOLDER.finditer(self.text))
 
     def _spelt(self, match: re.Match[str], value: Any, form: str | None) -> str:
         value = str(value) if isinstance(value, bool | None) else value
@@ -61,11 +81,14 @@ class Template:
             text = format(value, form) if form else plain([value])
             text.encode(self._encoding)
         except ValueError as error:
-            raise ValueError(f"{self._where(match)} cannot show {value!r}: {error}") from None
+            hint = "Formats are Python's, such as 10.3f or 12.4e, and d needs an integer variable"
+            raise ValueError(
+                f"{self._where(match)} cannot show {value!r}: {error}. {hint}"
+            ) from None
         return text
 
     def _where(self, match: re.Match[str]) -> str:
-        line = self._text.count("\n", 0, match.start()) + 1
+        line = self.text.count("\n", 0, match.start()) + 1
         return f"{self._place}, line {line}: {match[0]}"
 
 
