@@ -8,8 +8,10 @@
 """
 
 import numpy as np
+from scipy import optimize
 
 from benchmarks.problems import few_rounds
+from benchmarks.problems.problem import Problem, reference
 
 KINDS = ("good", "patchy", "useless")
 # Every third is held out.
@@ -19,6 +21,39 @@ NAMES = [
     *("vessel 4 4", "levy 5 5", "ackley 3 3"),
 ]
 _SHIFT, _BIAS = 0.02, 0.1  # of the box; of each output's usual size
+
+
+# Pairs from the literature, as the package mf2 has them. It states two for maximizing.
+PUBLISHED = [
+    *("forrester", "bohachevsky", "booth", "branin", "currin", "himmelblau"),
+    *("six_hump_camelback", "park91a", "hartmann6", "borehole"),
+]
+_MAXIMIZED = ("currin", "park91a")
+
+
+def published(name):
+    import mf2
+
+    pair, sign = getattr(mf2, name), -1 if name in _MAXIMIZED else 1
+    bounds = list(zip(pair.l_bound, pair.u_bound, strict=True))
+    least = reference(f"published {name}", lambda: _least(lambda x: sign * pair.high(x), bounds))
+    sample = np.random.default_rng(0).uniform(pair.l_bound, pair.u_bound, (500, len(bounds)))
+    return Problem(
+        lambda x: (sign * pair.high(x).item(), []),
+        bounds,
+        0,
+        best_known=least,
+        usual_gap=float(np.median(sign * pair.high(sample)) - least),
+        cheap=lambda x: (sign * pair.low(x).item(), []),
+    )
+
+
+def _least(function, bounds):
+    runs = (
+        optimize.differential_evolution(lambda x: function(x).item(), bounds, tol=1e-9, rng=seed)
+        for seed in range(5)
+    )
+    return float(min(run.fun for run in runs))
 
 
 def load(kind, name, seed):

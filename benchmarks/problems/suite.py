@@ -56,6 +56,8 @@ def load(name, seed, programs=None):
         return labelled.load(name, seed)
     if name in fronts.NAMES:
         return fronts.load(name, seed)
+    if family == "published":
+        return pairs.published(rest)
     if family in pairs.KINDS:
         return pairs.load(family, rest, seed)
     if family == "conditional":

@@ -60,8 +60,8 @@ def _styrene(name, peers):
     return _family([name], 5, (500, 1000), peers, _in_millions, program="styrene")
 
 
-def _pairs(kind):
-    names, peers = [f"{kind} {name}" for name in pairs.NAMES], ("no cheap", "NOMAD")
+def _pairs(kind, functions=pairs.NAMES):
+    names, peers = [f"{kind} {name}" for name in functions], ("no cheap", "NOMAD")
     return _family(names, 3, (5, 10), peers, figures.gap, per_variable=True, whole=True)
 
 
@@ -124,6 +124,7 @@ FAMILIES = {
     ),
     "fronts": _family(fronts.NAMES, 2, (100, 200), ("NOMAD", "NSGA-II"), figures.hypervolume),
     **{f"cheap, {kind}": _pairs(kind) for kind in pairs.KINDS},
+    "cheap, published": _pairs("published", pairs.PUBLISHED),
     # At most five variables are in use at a point.
     "conditions": _family(
         conditional.NAMES, 3, (50, 150), ("no conditions", "TPE"), figures.solved, whole=True
