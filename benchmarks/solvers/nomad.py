@@ -28,7 +28,7 @@ def solve(counter, problem, seed):
     if problem.cheap:
         lines += ["EVAL_QUEUE_SORT SURROGATE"]
     x0 = problem.x0
-    if x0 is None and problem.cheap:  # It needs a start.
+    if x0 is None and not problem.n_initial:  # It needs a start.
         x0 = drawn(problem.bounds, np.random.default_rng(seed))
     _run(counter, x0, problem.bounds, counter.budget, seed, lines)
 

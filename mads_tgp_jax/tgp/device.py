@@ -18,7 +18,8 @@ from threadpoolctl import ThreadpoolController
 DeviceChoice: TypeAlias = Any  # a `jax.Device`, a platform such as "cpu" or "gpu", or None
 
 # In JAX 0.10, LAPACK calls from several threads can each wait for the pool that the others fill.
-_ONE_AT_A_TIME = threading.RLock()
+# And NumPyro has one stack of handlers for all threads, so only one may trace a prior.
+ONE_AT_A_TIME = threading.RLock()
 _OPTIMIZED = ContextVar("optimized", default=True)
 _CPU_OPTIONS = (
     # Left to fuse a kernel's sum into the product that follows, XLA 0.10 gets some shapes wrong.
@@ -139,13 +140,13 @@ class Program:
         if is_accelerator(find_device(None)):
             return self.jitted(())(*arguments)
         options = self._cpu_options()
-        with _ONE_AT_A_TIME:
+        with ONE_AT_A_TIME:
             return jax.block_until_ready(self.jitted(options)(*arguments))
 
     def lowered(self, *arguments: Any) -> Any:
         """Traced for these arguments, and ready to compile."""
         options = () if is_accelerator(find_device(None)) else self._cpu_options()
-        with _ONE_AT_A_TIME:
+        with ONE_AT_A_TIME:
             return self.jitted(options).lower(*arguments)
 
     def _cpu_options(self) -> tuple[tuple[str, Any], ...]:

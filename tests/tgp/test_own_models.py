@@ -1,6 +1,8 @@
 """Kernels and means with sites, known noise, replicates, labels, and draws from the prior."""
 
 import pickle
+import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -242,3 +244,18 @@ def test_a_warm_start_may_gain_known_noise():
     earlier = mt.TreedGP(max_leaves=1, draws=4).fit(X, Y)
     later = mt.TreedGP(max_leaves=1, draws=4).fit(X, Y, noise_variance=1e-4, warm_start=earlier)
     np.testing.assert_allclose(later.predict(X)[0], Y, atol=0.3 * np.ptp(Y))
+
+
+def test_priors_are_read_in_several_threads_at_once():
+    """NumPyro's handlers are shared by all threads, and a run's rehearsal is in one of its own."""
+
+    def slow(n_inputs):
+        numpyro.sample("lengthscale", dist.LogNormal().expand([n_inputs]))
+        time.sleep(0.05)
+        numpyro.sample("nugget", dist.LogNormal())
+
+    def draw(n):
+        return mt.TreedGP(prior=slow).sample_prior(np.eye(n), size=2).shape
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(draw, [2, 3])) == [(2, 2), (2, 3)]

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from numpyro import distributions, handlers, sample
 from numpyro.distributions.transforms import biject_to
 
-from mads_tgp_jax.tgp.device import Program, optimized
+from mads_tgp_jax.tgp.device import ONE_AT_A_TIME, Program, optimized
 
 LeafPrior: TypeAlias = Callable[[int], None]
 Layout: TypeAlias = tuple[tuple[str, tuple[int, ...]], ...]  # the name and shape of each site
@@ -123,7 +123,9 @@ class Parameters:
             return value
 
         model = handlers.substitute(self._prior, substitute_fn=constrain)
-        hyper = self.read(trace := handlers.trace(model).get_trace(self._n_inputs))
+        with ONE_AT_A_TIME:
+            trace = handlers.trace(model).get_trace(self._n_inputs)
+        hyper = self.read(trace)
         hyper = hyper._replace(nugget=hyper.nugget + hyper.jitter())
         return Evaluated(hyper, log_density[True], log_density[False], _values(trace))
 
@@ -192,7 +194,8 @@ def site_shapes(prior: LeafPrior, n_inputs: int) -> dict[str, tuple[int, ...]]:
 
 def _trace(prior: LeafPrior, n_inputs: int, seed: Any) -> dict[str, Any]:
     key = jax.random.key(seed, impl="threefry2x32")
-    return handlers.trace(handlers.seed(prior, key)).get_trace(n_inputs)
+    with ONE_AT_A_TIME:
+        return handlers.trace(handlers.seed(prior, key)).get_trace(n_inputs)
 
 
 def _values(trace: dict[str, Any]) -> dict[str, Array]:

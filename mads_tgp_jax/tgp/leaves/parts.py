@@ -15,6 +15,7 @@ from numpyro.ops.provenance import eval_provenance
 from numpyro.primitives import Messenger
 
 from mads_tgp_jax._common.levels import LevelCounts
+from mads_tgp_jax.tgp.device import ONE_AT_A_TIME
 from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.functions import OfSites
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Pointwise
@@ -32,7 +33,8 @@ def leaf_parts(
     noise: str = "nugget",
 ) -> tuple[Parameters, Covariance]:
     """Raises if they cannot be used together, and warns of a site that nothing reads."""
-    parameters, covariance, unread = _parts(prior, kernel, mean, units, n_inputs, levels, noise)
+    with ONE_AT_A_TIME:
+        parameters, covariance, unread = _parts(prior, kernel, mean, units, n_inputs, levels, noise)
     for message in unread:
         warnings.warn(message, UserWarning, stacklevel=5)
     return parameters, covariance
