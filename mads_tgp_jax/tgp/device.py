@@ -11,9 +11,9 @@ from typing import Any, TypeAlias
 
 import jax
 import numpy as np
-import scipy.linalg  # noqa: F401  Loads the BLAS that JAX calls, so that it can be found below.
 from jaxtyping import Array, Float
-from threadpoolctl import ThreadpoolController
+
+from mads_tgp_jax._common.blas import SERIAL_BLAS
 
 DeviceChoice: TypeAlias = Any  # a `jax.Device`, a platform such as "cpu" or "gpu", or None
 
@@ -68,38 +68,12 @@ def is_accelerator(device: Any) -> bool:
     return device.platform != "cpu"
 
 
-class _SerialBlas:
-    """Holds BLAS to one thread while any of ours is inside, and then restores it.
-
-    Its threads spin as they wait for each other. On a leaf's matrices they gain nothing, and
-    beside a simulator that keeps a core busy they make a fit many times slower.
-    """
-
-    def __init__(self) -> None:
-        self._controller, self._lock, self._inside = ThreadpoolController(), threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._inside:
-                self._limits = self._controller.limit(limits=1, user_api="blas")
-            self._inside += 1
-
-    def __exit__(self, *details: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if not self._inside:
-                self._limits.restore_original_limits()
-
-
-_SERIAL_BLAS = _SerialBlas()
-
-
 @contextmanager
 def float64(device: DeviceChoice = None) -> Iterator[None]:
     """The JAX settings that this package computes under. The user's own come back afterwards."""
     # A proposal whose Cholesky fails is NaN by design, and is rejected.
     with (
-        _SERIAL_BLAS,
+        SERIAL_BLAS,
         jax.set_mesh(None),
         jax.default_device(find_device(device)),
         jax.enable_x64(True),

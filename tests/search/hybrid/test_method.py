@@ -5,9 +5,11 @@ import dataclasses
 import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.search import models
+from mads_tgp_jax.search.hybrid.local import descent
 
 SQUARE = [(-2, 2), (-2, 2)]
 
@@ -132,3 +134,17 @@ def test_a_users_surrogate_is_the_one_fitted_and_its_failure_ends_nothing(monkey
         result = mt.minimize(bowl, bounds=SQUARE, max_evals=40, surrogate=model)
     assert seen == {dataclasses.replace(model, device="cpu")}
     assert result.fun < 1e-8
+
+
+def test_a_descent_keeps_blas_to_one_thread_and_then_restores_it(monkeypatch, without_treed_gps):
+    """Its threads spin, which makes a step many times slower beside a busy simulator."""
+
+    def threads():
+        return {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}
+
+    inside, solve = [], descent.best_step
+    monkeypatch.setattr(descent, "best_step", lambda *a: inside.append(threads()) or solve(*a))
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        mt.minimize(bowl, bounds=SQUARE, max_evals=15)
+        assert (inside[0], threads()) == ({1}, before)

@@ -6,6 +6,7 @@ another. A *rival* descends from elsewhere, and becomes the lead if it beats the
 
 from collections.abc import Callable, Iterator
 
+from mads_tgp_jax._common.blas import SERIAL_BLAS
 from mads_tgp_jax.mads.front import Front
 from mads_tgp_jax.mads.memory import Remembering
 from mads_tgp_jax.mads.state import State, Trial
@@ -58,7 +59,8 @@ class Descents(Remembering):
             if (course := next_course(state)) is None:
                 return
             descent, view = course.descent, course.view(state)
-            trial = descent.propose(view)
+            with SERIAL_BLAS:
+                trial = descent.propose(view)
             # The poll takes up at the scale that the lead has reached. One that only waits must not
             # hold the frame, or iterations without any point would never end.
             if course is self._lead and (trial is not None or not descent.pending):
