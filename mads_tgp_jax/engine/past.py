@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -43,8 +43,12 @@ def known_records(options: Options, journaled: Contents, frame: Point) -> list[R
     A file that is given again has the last word on all the points that came from it.
     """
     known = {record.id: record for record in journaled.known if _is_observable(options, record.x)}
-    for record in _edited_out(options, journaled.known):
-        del known[record.id]
+    lost, is_another_file = _lost_by_their_file(options, list(known.values()))
+    for record in lost:
+        if is_another_file:  # It only has the same name, and so has no say over this point.
+            known[record.id] = replace(record, source=None)
+        else:
+            del known[record.id]
     ids = {} if options.noisy else {key(record.x): record.id for record in known.values()}
     own = [record for record in journaled.records if not record.cheap]
     seen = Counter(_identity(options, r.x, r.outcome) for r in [*own, *known.values()])
@@ -82,7 +86,9 @@ def changes_of_known(
 ) -> tuple[list[Record], list[int]]:
     """For the journal: the `known` points that are new or changed, and the withdrawn ids."""
     lines = {record.id: told_fields(record) for record in journaled.known}
-    if withdrawn := [record.id for record in _edited_out(options, journaled.known)]:
+    kept = {record.id for record in known}
+    gone = (record for record in journaled.known if record.id not in kept)
+    if withdrawn := [record.id for record in gone if _is_observable(options, record.x)]:
         message = (
             f"{len(withdrawn)} known points of the journal are no longer in "
             f"{options.known_source}, and so no longer count"
@@ -91,21 +97,20 @@ def changes_of_known(
     return [record for record in known if lines.get(record.id) != told_fields(record)], withdrawn
 
 
-def _edited_out(options: Options, known: Iterable[Record]) -> list[Record]:
-    """Those that their file has lost. If it has lost all, it is a new file of the same name."""
+def _lost_by_their_file(options: Options, known: Sequence[Record]) -> tuple[list[Record], bool]:
+    """Those that came from the file which is given again, and that it no longer holds.
+
+    The second result says whether that is all of them.
+    """
     if not (of_the_file := [own for own in known if own.source == (options.known_source or "")]):
-        return []
+        return [], False
     given = {
         _identity(options, observed(options, x), outcome)
         for x, outcome in options.known
         if _is_observable(options, x)
     }
-    lost = [
-        own
-        for own in of_the_file
-        if _is_observable(options, own.x) and _identity(options, own.x, own.outcome) not in given
-    ]
-    return lost if len(lost) < len(of_the_file) else []
+    lost = [own for own in of_the_file if _identity(options, own.x, own.outcome) not in given]
+    return lost, len(lost) == len(of_the_file)
 
 
 def _is_observable(options: Options, x: Point) -> bool:

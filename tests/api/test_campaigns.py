@@ -211,6 +211,7 @@ def test_a_known_sheet_that_is_given_again_has_the_last_word(tmp_path):
         assert best("50,1\n60,2\n78,9") == best() == 78
     assert best("50,1\n60,2\n78,failed") == best() == 60
     assert best("99,0") == 60  # A file that shares no row only adds to them.
+    assert best("99,0") == best() == 60  # It does not withdraw them the next time either.
 
 
 def test_a_tiny_equality_asks_for_its_own_tolerance():
