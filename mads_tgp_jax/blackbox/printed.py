@@ -66,6 +66,11 @@ def decode(printed: bytes) -> str:
     return printed.decode("utf-16" if is_utf16 else "utf-8-sig", "replace")
 
 
+def truth_in(word: str) -> float | None:
+    """1 for true and 0 for false, in any letter case."""
+    return {"true": 1.0, "false": 0.0}.get(word.lower())
+
+
 def encoding_of(data: bytes) -> str:
     """One that gives the same bytes back, with any byte-order mark as a first character."""
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

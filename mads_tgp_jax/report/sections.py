@@ -131,9 +131,9 @@ def _price(run: Run, j: int, price: float | None, may_bind: bool) -> str:
             for row in limits.beyond(run, j)
         ]
         text = "The models cannot tell." if may_bind else "It keeps out better points."
-        return text + f" Breaking only this limit, the run found {', and '.join(seen)}." * bool(
-            seen
-        )
+        if seen:
+            text += f" Breaking only this limit, the run found {', and '.join(seen)}."
+        return text
     limit = run.owners(1 + j, 0.0)
     step = float(f"{0.01 * (abs(limit) or run.usual_sizes[1 + j]):.1g}") * math.copysign(1, price)
     way = "rises" if run.owners(0, -1.0) > 0 else "falls"

@@ -11,6 +11,7 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax._common.levels import place_of
 from mads_tgp_jax._common.tables import BOOKKEEPING, OUTPUT
+from mads_tgp_jax.blackbox.printed import truth_in
 from mads_tgp_jax.engine.spreadsheet import label_cell
 from mads_tgp_jax.sheets.cells import Row, readings
 from mads_tgp_jax.sheets.header import columns_named, find_header, folded
@@ -23,7 +24,6 @@ FAILED = ("failed", "fail", "failure", "error")
 _NO_VALUE = ("na", "n/a", "nan", "none", "null", "-", "–", "—", "#n/a", "#div/0!", "#num!")
 _SUMMARIES = {"total", "sum", "mean", "average", "avg", "median", "sd", "std", "stdev", "std dev"}
 _SUMMARIES |= {"min", "minimum", "max", "maximum", "lower", "upper", "lower bound", "upper bound"}
-_TRUTHS = {"true": 1.0, "false": 0.0}
 
 
 class Experiment(NamedTuple):
@@ -211,7 +211,7 @@ class Sheet:
             value = number_in(text, decimal or (next(iter(signs)) if len(signs) == 1 else None))
         except AmbiguousError as error:
             raise self._error(row, name, f"{error}: add a digit, or drop the separator") from None
-        if value is None and (value := _TRUTHS.get(folded(text))) is None:
+        if value is None and (value := truth_in(folded(text))) is None:
             words = ", 'failed' or a blank" if name in self._outputs else ""
             hint = ": open the workbook and save it, to calculate its formulas" * (text[:1] == "=")
             raise self._error(row, name, f"is not a plain number{words}{hint}")

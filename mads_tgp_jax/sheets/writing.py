@@ -25,9 +25,8 @@ def first_lines(naming: Naming, goal: Goal, path: Path) -> bytes:
     """Of a new sheet. Excel needs a byte-order mark to see that text is in UTF-8."""
     titles = list(dict.fromkeys([*(naming.names or ()), *goal.names]))
     is_ascii = "".join(map(str, [*titles, *naming.choices.values()])).isascii()
-    header = lines(
-        [list(map(label_cell, titles))], Dialect("\t" if path.suffix.lower() == ".tsv" else ",")
-    )
+    delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
+    header = lines([list(map(label_cell, titles))], Dialect(delimiter))
     return header.encode("utf-8" if is_ascii else "utf-8-sig")
 
 

@@ -10,7 +10,7 @@ from pathlib import PurePath
 from typing import Any, NamedTuple
 
 from mads_tgp_jax._common.checks import did_you_mean
-from mads_tgp_jax.blackbox.printed import numbers_in
+from mads_tgp_jax.blackbox.printed import numbers_in, truth_in
 
 _NUMBER = re.compile(
     r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+|(?<=\d)[-+]\d{3}\b)?|inf(?:inity)?\b|nan\b)", re.I
@@ -23,7 +23,6 @@ _SPOILER = re.compile(
     r"|#|[-+][\d.e]+[ij]\b",  # Windows' 1.#INF, and a complex number
     re.I,
 )
-_TRUTHS = {"true": 1.0, "false": 0.0}
 _VALUE = r"[ \t]*[=:][ \t]*(?=(\S{0,80}))"
 _PAIR = rf"([^\W\d][\w.()\[\]#/-]{{0,79}}){_VALUE}"
 # Pairs that begin a line; and those that follow another value, a sign or a wide gap within one.
@@ -149,7 +148,8 @@ def _objects(text: str) -> Iterator[tuple[int, dict[str, Any]]]:
 def _found(name: str, place: int, word: str) -> Found:
     """What is not a number, such as `failed`, makes the output missing."""
     if (match := _NUMBER.match(word := word.replace("−", "-"))) is None:
-        return Found(place, _TRUTHS.get(word.lower().strip(".,;"), math.nan))
+        truth = truth_in(word.strip(".,;"))
+        return Found(place, math.nan if truth is None else truth)
     if _SPOILER.match(word, match.end()):
         doubt = (
             f"{name!r} is printed as {word!r}, which is not a plain number, so it is missing: "
