@@ -27,7 +27,9 @@ _KEPT_CHARACTERS = 500
 _STOP_CODES = {code for number in (1, 2, 15) for code in (-number, 128 + number)}
 NOT_SHELL_SCRIPTS = (".bat", ".jl", ".js", ".m", ".pl", ".ps1", ".py", ".r", ".rb")
 _GRACE_SECONDS = 0.5
-_WATCH_SECONDS = 0.05  # between two looks at how much a program has printed
+# The longest sleep while an evaluation runs. Python handles a signal only in the main thread, and
+# one that the system gives to another thread, or that comes just before a sleep, does not wake it.
+WAKE_SECONDS = 0.05
 _NEVER_STARTED = "the run ended before it started"
 _running: dict["_Call", "Program"] = {}
 _aborts: WeakKeyDictionary["Program", int] = WeakKeyDictionary()  # how often each was aborted
@@ -126,8 +128,8 @@ class Program:
                 _running[call] = self
             options["env"] = {**os.environ, **self.environment} if self.environment else None
             options.setdefault("stdin", subprocess.DEVNULL)
-            process = call.start(command, stdout=out, stderr=err, **options)
-            cause = self._wait(process, files, most_bytes) if process else _NEVER_STARTED
+            has_started = call.start(command, stdout=out, stderr=err, **options)
+            cause = self._wait(call, files, most_bytes) if has_started else _NEVER_STARTED
         finally:
             call.end()  # After a timeout or Ctrl-C, it is still running.
             _running.pop(call, None)
@@ -141,18 +143,16 @@ class Program:
         return Printed(decode(out.read()), decode(err.read()), cause)
 
     def _wait(
-        self, process: subprocess.Popen[bytes], files: Sequence[IO[bytes]], most_bytes: int | None
+        self, call: "_Call", files: Sequence[IO[bytes]], most_bytes: int | None
     ) -> str | None:
         """The cause of a failure. It also stops waiting once the files are too large."""
         deadline = time.monotonic() + (self.timeout or math.inf)
         while most_bytes is None or _size(files) <= most_bytes:
             left = deadline - time.monotonic()
-            pause = left if most_bytes is None else min(left, _WATCH_SECONDS)
-            try:
-                return _cause(process.wait(None if pause == math.inf else pause))
-            except subprocess.TimeoutExpired:
-                if pause == left:
-                    return f"timed out after {self.timeout:g} s"
+            if (code := call.exit_code(within=min(left, WAKE_SECONDS))) is not None:
+                return _cause(code)
+            if left <= WAKE_SECONDS:
+                return f"timed out after {self.timeout:g} s"
         return None
 
 
@@ -169,25 +169,32 @@ class _Call:
         self._process: subprocess.Popen[bytes] | None = None
         self._has_ended = False
 
-    def start(self, command: list[str], **options: Any) -> subprocess.Popen[bytes] | None:
-        """None if it was ended first.
+    def start(self, command: list[str], **options: Any) -> bool:
+        """False if it was ended first.
 
         Python runs signal handlers in the main thread. One that raised there within `Popen` would
         leave a process that nobody knows of, so another thread does the launching.
         """
-        launched: Future[None] = Future()
+        launched: Future[bool] = Future()
 
-        def launch() -> None:
+        def launch_and_wait() -> None:
             try:
                 self._launch(command, options)
             except BaseException as error:
                 launched.set_exception(error)
-            else:
-                launched.set_result(None)
+                return
+            launched.set_result(self._process is not None)
+            if self._process is not None:
+                self._process.wait()
 
-        threading.Thread(target=launch).start()
-        launched.result()
-        return self._process
+        self._thread = threading.Thread(target=launch_and_wait)
+        self._thread.start()
+        return launched.result()
+
+    def exit_code(self, within: float) -> int | None:
+        """None if it is still running after so many seconds."""
+        self._thread.join(within)  # `Popen.wait` with a limit polls, and so sees the exit late.
+        return self._process.returncode if self._process else None
 
     def end(self) -> None:
         with self._lock:

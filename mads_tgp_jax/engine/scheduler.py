@@ -106,8 +106,7 @@ class Scheduler:
                 return
             if rehearsal.ident is None:  # All workers are busy for the first time.
                 rehearsal.start()
-            with signals.idle():
-                self._wake.wait()
+            signals.wait_for(self._wake)
 
     def _submit(self, signals: StopSignals) -> bool:
         if signals.received:

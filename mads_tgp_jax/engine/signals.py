@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any, Self
 
 from mads_tgp_jax.blackbox.processes import STOP_SIGNALS
+from mads_tgp_jax.blackbox.program import WAKE_SECONDS
 
 
 class StopSignals:
@@ -43,6 +44,13 @@ class StopSignals:
             yield
         finally:
             self._idle = False
+
+    def wait_for(self, event: threading.Event) -> None:
+        """Idle until the event is set, or a signal comes."""
+        has_come = False
+        while not has_come:
+            with self.idle():
+                has_come = event.wait(WAKE_SECONDS)
 
     def _handle(self, number: int, frame: object) -> None:
         again, self.received = self.received, True

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import Executor
 
@@ -13,7 +14,7 @@ from processes import has_ended, wait_for
 
 import mads_tgp_jax as mt
 
-HANGS = ["sh", "-c", "exec sleep 600"]
+HANGS = ["sh", "-c", "exec sleep 60"]
 
 
 @pytest.mark.usefixtures("default_signals")
@@ -34,6 +35,25 @@ def test_a_signal_during_the_launch_ends_the_program(monkeypatch, workers):
     assert (result.status, result.nfev) == (4, 0)
     assert programs
     assert all(map(has_ended, programs))
+
+
+@pytest.mark.usefixtures("default_signals")
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_signal_that_reaches_another_thread_ends_the_program(tmp_path, workers):
+    """The system may give a signal to any thread, and only that one is woken."""
+    script = 'echo $$ >> "$0/pids"; sleep 30; touch "$0/finished"'
+    (pids := tmp_path / "pids").touch()
+
+    def take_the_signal():
+        wait_for(lambda: pids.read_text().count("\n") == workers)
+        time.sleep(0.2)  # By now the run waits for its programs.
+        signal.pthread_kill(threading.get_ident(), signal.SIGTERM)
+
+    threading.Thread(target=take_the_signal).start()
+    program = mt.Executable(["sh", "-c", script, tmp_path])
+    result = mt.minimize(program, [0], method="mads", workers=workers)
+    assert (result.status, result.nfev) == (4, 0)
+    assert not (tmp_path / "finished").exists()
 
 
 def test_a_block_that_is_taken_up_after_the_run_starts_no_program(tmp_path):
