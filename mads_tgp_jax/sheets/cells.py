@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mads_tgp_jax.blackbox.printed import encoding_of
+from mads_tgp_jax.sheets.numbers import StoredNumber
 
 MOST_BYTES = 2**24
 MOST_ROWS = 10_000  # that are not empty
@@ -131,6 +132,7 @@ def _shown(cell: Any, formula: Any) -> str:
     if (value := cell.value) is None:
         is_empty_text = cell.data_type in ("s", "str")
         return str(formula.value) if formula.data_type == "f" and not is_empty_text else ""
-    if type(value) in (int, float) and "%" in re.sub(r'".*?"|\\.', "", cell.number_format):
-        return f"{100 * value:.15g}%"
-    return str(value)
+    if type(value) not in (int, float):
+        return str(value)
+    is_percentage = "%" in re.sub(r'".*?"|\\.', "", cell.number_format)
+    return StoredNumber(f"{100 * value:.15g}%" if is_percentage else value)

@@ -13,9 +13,15 @@ class AmbiguousError(ValueError):
     """A number has two readings, and nothing tells which is meant."""
 
 
+class StoredNumber(str):
+    """A cell that a workbook holds as a number. Its point is ours, whatever its owner types."""
+
+
 def number_in(cell: str, decimal: str | None) -> float | None:
     """None if it is no number. `decimal` is the sheet's sign, which matters only for 1,234."""
     readings = _readings(cell)
+    if isinstance(cell, StoredNumber):
+        return readings.get(".")
     if len(set(readings.values())) > 1:
         if decimal is None:
             raise AmbiguousError("may be a fraction or thousands")
@@ -24,8 +30,9 @@ def number_in(cell: str, decimal: str | None) -> float | None:
 
 
 def decimal_signs(cells: Iterable[str]) -> set[str]:
-    """Those of the cells that have only one reading."""
-    return {sign for cell in cells if len(own := _readings(cell)) == 1 for sign in own}
+    """Those of the cells that are text, and have only one reading."""
+    texts = (cell for cell in cells if not isinstance(cell, StoredNumber))
+    return {sign for cell in texts if len(own := _readings(cell)) == 1 for sign in own}
 
 
 def _readings(cell: str) -> dict[str, float]:

@@ -140,7 +140,8 @@ class Sheet:
                     raise self._error(row, name, "may or may not be a percentage: add its % sign")
 
     def _experiment(self, row: Row) -> Experiment | None:
-        extras = {title.strip(): cell.strip() for title, cell in self._extras(row)}
+        cells = {title.strip(): cell for title, cell in self._extras(row)}
+        extras = {title: cell.strip() for title, cell in cells.items()}
         is_history = extras.keys() >= {"evaluation", "feasible", "step"}  # as `to_csv` writes
         is_cheap = is_history and extras.get("cheap", "").lower() == "true"
         if is_cheap or (x := self._point(row)) is None:
@@ -155,9 +156,9 @@ class Sheet:
             name: math.nan if text in ("", *FAILED, *_NO_VALUE) else self._number(row, name)
             for name, text in zip(self._outputs, texts, strict=True)
         }
-        for title, text in extras.items():
-            if text and not (is_history and title in BOOKKEEPING):
-                outputs.setdefault(title.removesuffix(OUTPUT), self._recorded(text))
+        for title, cell in cells.items():
+            if cell.strip() and not (is_history and title in BOOKKEEPING):
+                outputs.setdefault(title.removesuffix(OUTPUT), self._recorded(cell))
         outcome = self._goal.judged(Outcome(error=cause, outputs=outputs), self._naming.params(x))
         return Experiment(row.number, x, outcome)
 
@@ -165,11 +166,11 @@ class Sheet:
         pairs = enumerate(zip(self.header.titles, row.cells, strict=False))
         return [own for i, own in pairs if i not in self._columns.values() and own[0].strip()]
 
-    def _recorded(self, text: str) -> float | str:
+    def _recorded(self, cell: str) -> float | str:
         with contextlib.suppress(AmbiguousError):
-            if (value := number_in(text, self.decimal)) is not None:
+            if (value := number_in(cell, self.decimal)) is not None:
                 return value
-        return text
+        return cell.strip()
 
     def _point(self, row: Row) -> Point | None:
         """None if it has a label that the problem lacks."""
@@ -206,9 +207,8 @@ class Sheet:
             signs = {self._usual_sign}
         if self._has_a_slip and self._usual_sign in text:
             signs = signs | {self._usual_sign}
-        decimal = "." if self.dialect.is_workbook and "." in text else None
         try:
-            value = number_in(text, decimal or (next(iter(signs)) if len(signs) == 1 else None))
+            value = number_in(text, next(iter(signs)) if len(signs) == 1 else None)
         except AmbiguousError as error:
             raise self._error(row, name, f"{error}: add a digit, or drop the separator") from None
         if value is None and (value := truth_in(folded(text))) is None:

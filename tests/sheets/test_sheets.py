@@ -108,6 +108,34 @@ def test_a_workbook(tmp_path):
         sheet_of(file.getvalue())
 
 
+def workbook_of(yields):
+    book = openpyxl.Workbook()
+    for row in [["temp", "base", "yield", "mass"], *([50, "K2CO3", y, 1.234] for y in yields)]:
+        book.active.append(row)
+    book.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("yields", "meant"),
+    [
+        (["980,5", "75,25", "1.200"], [980.5, 75.25, 1200]),
+        (["980,5", "75,25", 1.234, 0.5], [980.5, 75.25, 1.234, 0.5]),
+        (["980.5", "1,200"], [980.5, 1200]),
+        ([980.5, "1.200"], [980.5, 1.2]),
+    ],
+)
+def test_text_in_a_workbook_is_read_by_the_other_text(yields, meant):
+    outputs = [own.outcome.outputs for own in sheet_of(workbook_of(yields)).experiments]
+    assert outputs == [{"yield": value, "mass": 1.234} for value in meant]
+
+
+@pytest.mark.parametrize("yields", [[980.5, "1,200"], ["980,5", "1.200"]])
+def test_doubtful_text_in_a_workbook_is_refused(yields):
+    with pytest.raises(ValueError, match=r"C3.*a fraction or thousands"):
+        sheet_of(workbook_of(yields))
+
+
 @SEEDED
 @given(
     st.lists(
@@ -273,3 +301,15 @@ def test_nothing_is_suggested_near_a_row_that_is_out(suggest, tmp_path):
     out = suggest("-n", "8", "--method=hybrid")[1]
     asked = [float(row[0]) for row in csv.reader(io.StringIO(out)) if row[1] == "K2CO3"]
     assert np.diff(sorted([78, *asked])).min() > 0.01 * (120 - 40)
+
+
+@pytest.mark.slow
+def test_rows_that_hardly_differ_from_finished_ones_get_a_notice(suggest, tmp_path):
+    problem = PROBLEM.replace(', "éther, dry"', "")
+    (tmp_path / "p.toml").write_text(problem, "utf-8")
+    # Every setting lies within 0.1 degrees of one of these.
+    rows = "".join(f"{t / 5},K2CO3,{-abs(t - 401.3)}\n" for t in range(200, 601))
+    (tmp_path / "lab.csv").write_text("temp,base,yield\n" + rows)
+    assert "1 of the new rows hardly differ" in suggest("-n", "1")[2]
+    (tmp_path / "lab.csv").write_text("temp,base,yield\n40,K2CO3,1\n")
+    assert "hardly differ" not in suggest("-n", "1")[2]
