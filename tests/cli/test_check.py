@@ -26,3 +26,13 @@ def test_check_warns_of_a_second_line_that_fits(folder, capsys):
     out, err = capsys.readouterr()
     assert "1 EXTRA_O converged kept, not used 2 OBJ 5 " in " ".join(out.split())
     assert not err
+
+
+def test_check_runs_the_cheap_simulator_too_but_does_not_need_it(folder, capsys):
+    (folder / "rough.sh").write_text("#!/bin/sh\necho too coarse >&2; exit 3\n")
+    (folder / "rough.sh").chmod(0o755)
+    lines = "X0 ( 0 2 3 )", "SURROGATE_EXE rough.sh", "EVAL_SURROGATE_COST 10"
+    assert main(["check", str(write(folder, *lines))]) == 0
+    true, cheap = capsys.readouterr().out.split("The cheap simulator:")
+    assert "the objective" in true
+    assert "too coarse" in cheap
