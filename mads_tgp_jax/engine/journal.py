@@ -179,9 +179,26 @@ class Journal:
             if theirs.get(name, value) != value:
                 raise ValueError(
                     f"the journal {self._path} is of another problem: it has {name} "
-                    f"{theirs[name] or 'none'}, and this run has {value or 'none'}. Name another "
-                    "journal; to use this one's points, give its path as known"
+                    f"{_shown(theirs, name)}, and this run has {_shown(problem, name)}. Name "
+                    "another journal; to use this one's points, give its path as known"
                 )
+
+
+def _shown(problem: dict[str, Any], field: str) -> Any:
+    """A field of a header, with names in place of its indices of variables and labels."""
+    if not (value := problem.get(field)):
+        return "none"
+    if field not in ("labels", "integers", "log", "conditions") or not problem.get("names"):
+        return value
+    names, labels = problem["names"], dict(problem.get("labels") or ())
+    if field == "labels":
+        return {names[i]: own for i, own in value}
+    if field == "conditions":
+        return [
+            f"{names[variable]} when {names[choice]} in {[labels[choice][k] for k in needed]}"
+            for variable, choice, needed in value
+        ]
+    return [names[i] for i in value]
 
 
 def sync_folder(folder: Path) -> None:
