@@ -15,6 +15,7 @@ from mads_tgp_jax.api.minimize import Variables, with_defaults
 from mads_tgp_jax.api.observations import rows_of
 from mads_tgp_jax.api.options import check_options
 from mads_tgp_jax.api.telling import IN_THE_ROWS, are_points, results_in, vector_of
+from mads_tgp_jax.engine.corrections import count_of_values, filled_in
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.past import observed
 from mads_tgp_jax.engine.study import Study
@@ -250,16 +251,12 @@ class Optimizer:
         if options.noisy and options.outputs.goal is None:
             return False  # Each tell is one more observation.
         # The nearest of all, as a good point may lie next to a failure. The worse wins a tie.
-        earlier = sorted(earlier, key=lambda own: _count_of_values(own.outcome))
+        earlier = sorted(earlier, key=lambda own: count_of_values(own.outcome))
         if outcome.failed or (record := self._nearest(point, earlier, PRINTING)) is None:
             return False
-        before = record.outcome
-        if before.outputs and outcome.outputs:
-            given = {name: own for name, own in outcome.outputs.items() if own == own}
-            outcome = self._judged(record.x, replace(outcome, outputs={**before.outputs, **given}))
-        if _count_of_values(outcome) <= _count_of_values(before):
+        if (corrected := filled_in(options, record, outcome)) is None:
             return False
-        self._study.correct(record, replace(outcome, seconds=before.seconds))
+        self._study.correct(record, corrected)
         self._ready = [self._study.pending[own.id] for own in self._ready]
         return True
 
@@ -300,10 +297,6 @@ def _gaps(point: Point, others: Points, options: Options) -> Values:
     """How far `point` is from each of `others`, as a share of the variables' sizes."""
     sizes = sizes_at(others, options.bounds, options.naming)
     return (np.abs(others - point) / sizes).max(axis=1)
-
-
-def _count_of_values(outcome: Outcome) -> int:
-    return int((~np.isnan(np.append(outcome.f, outcome.c))).sum())
 
 
 def _same_outputs(a: Outcome, b: Outcome) -> bool:

@@ -244,10 +244,20 @@ def _read_line(fields: dict[str, Any], contents: Contents, n: int, is_header: bo
         contents.last_frame = contents.estimate = None
     elif "x" in fields or not fields.keys() & {"goal", "cancelled"}:
         _check_fit(record := _told(fields, n), contents)
-        ids = [own.id for own in contents.records] if fields.get("corrects") else []
-        place = ids.index(record.id) if record.id in ids else len(contents.records)
-        contents.records[place : place + 1] = [record]
+        place = _place_of(record, contents.records) if fields.get("corrects") else None
+        if place is None:
+            contents.records.append(record)
+        else:
+            contents.records[place] = record
         contents.last_frame = contents.estimate = None
+
+
+def _place_of(correction: Record, records: list[Record]) -> int | None:
+    """Of the evaluation that it corrects. A line of format 1 has no id, so its point must do."""
+    for place, record in enumerate(records):
+        if record.id == correction.id or (record.id < 0 and np.array_equal(record.x, correction.x)):
+            return place
+    return None
 
 
 def _told(fields: dict[str, Any], n: int) -> Record:

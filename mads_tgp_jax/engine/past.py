@@ -42,7 +42,7 @@ def known_records(options: Options, journaled: Contents, frame: Point) -> list[R
     One that is given again with other values replaces the journal's, unless the run is noisy.
     A file that is given again has the last word on all the points that came from it.
     """
-    known = {record.id: record for record in journaled.known if _is_observable(options, record.x)}
+    known = {record.id: record for record in journaled.known if is_observable(options, record.x)}
     lost, is_another_file = _lost_by_their_file(options, list(known.values()))
     for record in lost:
         if is_another_file:  # It only has the same name, and so has no say over this point.
@@ -88,7 +88,7 @@ def changes_of_known(
     lines = {record.id: told_fields(record) for record in journaled.known}
     kept = {record.id for record in known}
     gone = (record for record in journaled.known if record.id not in kept)
-    if withdrawn := [record.id for record in gone if _is_observable(options, record.x)]:
+    if withdrawn := [record.id for record in gone if is_observable(options, record.x)]:
         message = (
             f"{len(withdrawn)} known points of the journal are no longer in "
             f"{options.known_source}, and so no longer count"
@@ -107,13 +107,13 @@ def _lost_by_their_file(options: Options, known: Sequence[Record]) -> tuple[list
     given = {
         _identity(options, observed(options, x), outcome)
         for x, outcome in options.known
-        if _is_observable(options, x)
+        if is_observable(options, x)
     }
     lost = [own for own in of_the_file if _identity(options, own.x, own.outcome) not in given]
     return lost, len(lost) == len(of_the_file)
 
 
-def _is_observable(options: Options, x: Point) -> bool:
+def is_observable(options: Options, x: Point) -> bool:
     """The known constraints may have changed since the journal took the point."""
     try:
         observed(options, x)

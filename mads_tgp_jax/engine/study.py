@@ -15,6 +15,7 @@ from mads_tgp_jax.engine.absent import AbsentOutputs
 from mads_tgp_jax.engine.assembly import new_mads, new_method, problem_of
 from mads_tgp_jax.engine.cheap import UNLIKE_FUN
 from mads_tgp_jax.engine.checkpoint import Checkpoints, UnusableError
+from mads_tgp_jax.engine.corrections import filled_in_by_known
 from mads_tgp_jax.engine.history import Log
 from mads_tgp_jax.engine.journal import Journal
 from mads_tgp_jax.engine.journal_format import Contents, judged
@@ -76,9 +77,13 @@ class Study:
         try:
             if options.journal is not None:
                 past = self._open_journal(options.journal, identity or {}, deck)
-            self._start(past := past or Contents())
+            past = past or Contents()
+            corrected = filled_in_by_known(options, past)
+            self._start(replace(past, records=[corrected.get(r.id, r) for r in past.records]))
             if self._journal is not None:
                 self._journal.add_goal()
+                for record in corrected.values():
+                    self._journal.add_result(record, corrects=True)
                 self._journal.add_known(*changes_of_known(options, self.ledger.known, past))
         except BaseException:
             self.close()

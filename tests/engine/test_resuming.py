@@ -388,3 +388,18 @@ def test_format_3_of_a_deck_opens_whole(tmp_path):
         assert optimizer.result().fun == 0.5
     with mt.Optimizer(objectives="cost", constraints=["load >= 0.6"], **options) as optimizer:
         assert optimizer.result().outputs == {"cost": 0.8, "load": 0.8}
+
+
+@pytest.mark.parametrize("way", ["tell", "known"])
+def test_a_failure_in_format_1_is_corrected_in_its_place(way, tmp_path):
+    path = Path(shutil.copy(FIXTURES / "journal_format_1.jsonl", tmp_path))
+    expected = mt.History.from_journal(path).f.copy()
+    options = {"bounds": [(-2, 2), (None, 3), (0, 9), (1, 1)], "granularity": [0, 0, 1, 0]}
+    x, expected[2], c = [1.9, 0, 0, 1], 19.05, [-1.4, -1]
+    known = ([x], [19.05], [c]) if way == "known" else None
+    with mt.Optimizer(
+        [1, 1, 2, 1], **options, method="mads", journal=path, known=known
+    ) as optimizer:
+        if way == "tell":
+            optimizer.tell(x, 19.05, c)
+    np.testing.assert_array_equal(mt.History.from_journal(path).f, expected)
