@@ -145,7 +145,10 @@ def _fit_steps(
         slopes = (height[:, None] * (1 - soft**2))[:, None] * features.T
         jacobian = (slopes.reshape(-1, len(white)) @ whitener.T).reshape(slopes.shape)
         jacobian -= (jacobian @ column[..., None]) * (column / squares[:, None])[:, None]
-        normal = jacobian @ jacobian.mT + (damping + _RIDGE)[:, None, None] * np.eye(steps.shape[1])
+        normal = jacobian @ jacobian.mT
+        # A nearly flat step has a huge height, beside which the damping would be lost in rounding.
+        diagonal = np.maximum(damping + _RIDGE, 1e-14 * np.trace(normal, axis1=1, axis2=2))
+        normal += diagonal[:, None, None] * np.eye(steps.shape[1])
         descent = jacobian @ white - _RIDGE * steps
         trial = evaluate(steps + np.linalg.solve(normal, descent[..., None])[..., 0])
         better = trial[0] < cost
