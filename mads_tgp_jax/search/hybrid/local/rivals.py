@@ -110,8 +110,10 @@ class Rivals:
             return None
         to_better = np.where(np.tri(len(x), k=-1), mesh.distances(x, x), np.inf).min(axis=1)
         to_tried = mesh.gaps(x, np.array([state.barrier.best.x, *self.tried]))
-        room = np.minimum(np.minimum(to_better, to_tried), 10 ** state.rng.uniform(*_ROOM_DECADES))
-        radius = min(_SHARE_OF_ROOM * room.max(), FIRST_RADIUS)
-        return (
-            _Start(state.cache.at(rows[room.argmax()]), radius) if radius > _LAST_RADIUS else None
-        )
+        room, scale = np.minimum(to_better, to_tried), 10 ** state.rng.uniform(*_ROOM_DECADES)
+        chosen = np.minimum(room, scale).argmax()  # the best of those with so much room
+        centre = state.cache.at(rows[chosen])
+        # An infeasible start has a way to go, and short steps would only crawl along it.
+        reach = room[chosen] if violated(centre.c).any() else min(room[chosen], scale)
+        radius = min(_SHARE_OF_ROOM * reach, FIRST_RADIUS)
+        return _Start(centre, radius) if radius > _LAST_RADIUS else None

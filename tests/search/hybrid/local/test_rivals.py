@@ -6,6 +6,7 @@ from scipy.stats import qmc
 from searching import descents_of, evaluate, run_search, state_with, two_wells
 
 from mads_tgp_jax.search.hybrid.local import rivals
+from mads_tgp_jax.search.hybrid.local.descent import FIRST_RADIUS
 from mads_tgp_jax.spec.box import Box
 
 POINTS = 4 * qmc.LatinHypercube(2, rng=0).random(30) - 2
@@ -85,3 +86,14 @@ def test_the_kinds_share_the_evaluations(monkeypatch):
         steps.append(trial.step)
         evaluate(state, ripples, trial.x)
     assert 2 < steps.count("basin") / steps.count("restart") < 4
+
+
+@pytest.mark.parametrize(("violation", "is_wide"), [(1.0, True), (-1.0, False)])
+def test_a_basin_that_starts_infeasible_starts_wide(only, monkeypatch, violation, is_wide):
+    only("basin")
+    monkeypatch.setattr(rivals, "_ROOM_DECADES", (-1.0, -1.0))
+    state = state_with(lambda x: (x[0] + 2, -1.0), [[-1.5, -1.5]])
+    far = evaluate(state, lambda _: (1.0, violation), [1.5, 1.5])
+    course = rivals.Rivals().begin(state, None)
+    assert course.descent.centre.x.tolist() == far.x.tolist()
+    assert course.descent.radius == pytest.approx(FIRST_RADIUS if is_wide else 0.3 * 0.1)
