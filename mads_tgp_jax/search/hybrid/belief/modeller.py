@@ -79,9 +79,9 @@ class Modeller:
 
     def __init__(self, options: ModelOptions) -> None:
         self._options = options
-        self._rooms = rooms_for(options.n, options.noisy or options.cheap_cost is not None)
+        self.rooms = rooms_for(options.n, options.noisy or options.cheap_cost is not None)
         model = options.surrogate or (prior.NOISY_MODEL if options.noisy else prior.MODEL)
-        self._models = OutputModels(model, options.n, self._rooms.fitted)
+        self._models = OutputModels(model, options.n, self.rooms.fitted)
         if options.surrogate is not None:
             self._models.check()
         self._fits: dict[bool, _Fit] = {}  # of the whole box, and of the latest narrower region
@@ -132,7 +132,7 @@ class Modeller:
         if self._options.labels:
             return  # Their programs depend on the numbers of labels.
         rng, other = np.random.default_rng(0), Modeller(self._options)
-        x = rng.random((self._rooms.fitted // 2, self._options.n))
+        x = rng.random((self.rooms.fitted // 2, self._options.n))
         with contextlib.suppress(Exception):  # The run will meet the same error, and report it.
             draws = other._models.fit({0: Dataset(x, x[:, 0], pooled=False)}, rng)[0]
             other._output_belief(Warp(0.0, 1.0), draws, x, x[:, 0]).predict(x)
@@ -148,8 +148,8 @@ class Modeller:
         ceiling: Values | float = np.inf
         if self._options.noisy:
             ceiling = noisy_data.ceiling(state, data.leading_objectives(state), self.deviation)
-        x, y, size = state.cache.table()[0], data.table(state, ceiling), self._rooms.fitted
-        sizes = size, self._rooms.given - _NEW_POINTS
+        x, y, size = state.cache.table()[0], data.table(state, ceiling), self.rooms.fitted
+        sizes = size, self.rooms.given - _NEW_POINTS
         trainings = data.trainings(state, y, region, self._options, sizes, rng)
         # The chains of the whole box carry over to its next fit, and so do those of narrow regions.
         datasets = {
@@ -173,7 +173,7 @@ class Modeller:
         given: Mapping[Key, tuple[Points, Values, Warp]],
     ) -> dict[Key, OutputBelief]:
         """The `Fitter` of the assistants."""
-        size, bounds = self._rooms.fitted, state.mesh.bounds
+        size, bounds = self.rooms.fitted, state.mesh.bounds
         datasets = {
             key: dataset(bounds, x[:size], warp(y[:size])) for key, (x, y, warp) in given.items()
         }
@@ -192,7 +192,7 @@ class Modeller:
         for j, draws in fit.draws.items():
             training = fit.trainings[j]
             newer = fit.seen + np.flatnonzero(~np.isnan(y[fit.seen :, j]))
-            rows.append(np.append(newer[::-1], training.rows)[: self._rooms.given])
+            rows.append(np.append(newer[::-1], training.rows)[: self.rooms.given])
             true[j] = x[rows[-1]], y[rows[-1], j]
             outputs[j] = self._output_belief(training.warp, draws, *true[j], training.is_exact)
             if j in mirrors:  # An equality and its mirror add up to minus twice the tolerance.
@@ -210,6 +210,6 @@ class Modeller:
         structure = Structure.of(draws, DRAWS)
         if warp.is_label:
             structure = structure.as_classifier()
-        shape = self._models.shape(1, DRAWS, self._rooms.given, variances=True)
+        shape = self._models.shape(1, DRAWS, self.rooms.given, variances=True)
         device = self._models.model.device
         return OutputBelief(structure, warp, x, warp(y), shape, device, is_exact)

@@ -1,9 +1,10 @@
 """Bayesian optimization on the belief, in a region around the incumbent.
 
 A *round* is a few points in one region. One that does not improve the incumbent narrows the
-region, and after the narrowest comes the whole box again. Once the run has stalled, some turns go
-to points that the belief has no reason to like (`exploring.py`), and so do all the turns in a
-region of which it expects next to nothing.
+region, and after the narrowest comes the whole box again. While the run is short, every other turn
+still tries the whole box first. A region is *spent* if the belief expects next to nothing of it.
+Once the run has stalled, some turns go to points that the belief has no reason to like
+(`exploring.py`), and so do all the turns whose regions are spent.
 """
 
 from collections.abc import Callable, Iterator
@@ -43,7 +44,7 @@ class BeliefSearch(Remembering):
     remembered = (
         "_region",
         "_asked",
-        "_is_spent",
+        "_spent",
         "_turn",
         "_explored",
         "_believed",
@@ -57,7 +58,7 @@ class BeliefSearch(Remembering):
         self._modeller, self._options, self._has_stalled = modeller, options, has_stalled
         self._region: Region | None = None
         self._asked: list[Point] = []  # in this round
-        self._is_spent = False  # this round's region
+        self._spent: list[int] = []  # the zooms that this round has found to be spent
         self._turn = 0
         self._explored = 0  # points
         self._believed: Point | None = None  # under noise, the point of least mean
@@ -80,13 +81,17 @@ class BeliefSearch(Remembering):
             yield from noisy_search.trials(state, state.barrier.best.x[None], "oracle")
         region, trial = self._next_region(state), None
         explores = self._turn % EXPLORING_PERIOD == 0 and self._has_stalled() and not is_noisy
-        if not (explores or self._is_spent) and (belief := self._belief(state, region)).outputs:
+        for searched in [] if explores else self._regions_of_the_turn(state, region):
+            if not (belief := self._belief(state, searched)).outputs:
+                continue
             self.is_assisted = any(own.assistant for own in belief.outputs.values())
             if cost and self.is_assisted:
-                for cheap in self._cheap(state, region, belief, cost):
+                for cheap in self._cheap(state, searched, belief, cost):
                     self._turn -= 1  # The turn is still to be taken.
                     yield cheap
-            trial = next(self._on_the_belief(state, region, fidelity.for_a_true_call(belief)), None)
+            trials = self._on_the_belief(state, searched, fidelity.for_a_true_call(belief))
+            if (trial := next(trials, None)) is not None:
+                break
         if trial is None:
             self._explored += 1
             trial = explore(state, region, self._explored)
@@ -111,21 +116,33 @@ class BeliefSearch(Remembering):
     def _next_region(self, state: State) -> Region:
         centre, barrier = state.barrier.best.x, state.barrier
         told = sum(not state.cache.is_pending(x) for x in self._asked)
+        is_spent = self._region is not None and self._region.zoom in self._spent
         if self._region is None or self._options.noisy:
             self._asked = []
-        elif told >= _ROUND or (self._is_spent and not self._has_stalled()):
+        elif told >= _ROUND or (is_spent and not self._has_stalled()):
             zoom, zooms = self._region.zoom + 1, ZOOMS if barrier.feasible else _WIDE_ZOOMS
             if isinstance(barrier, Front) and barrier.members:
                 centre, zooms = barrier.choose(lambda *_: 1.0, state.rng).centre.x, _WIDE_ZOOMS
-            elif not self._is_spent and any((x == centre).all() for x in self._asked):
+            elif not is_spent and any((x == centre).all() for x in self._asked):
                 zoom -= 1
             # Without the jitter, a scale between two zooms would never be modelled.
             jitter = state.rng.uniform(-0.5, 0.5)
             self._region = Region.around(centre, state.mesh, zoom % zooms, jitter)
-            self._asked, self._is_spent = [], False
+            self._asked, self._spent = [], []
         if self._region is None or self._region.zoom == 0:  # The whole box follows the incumbent.
             self._region = Region.around(centre, state.mesh)
         return self._region
+
+    def _regions_of_the_turn(self, state: State, region: Region) -> list[Region]:
+        """In the order to try them. A narrow region alone would hide a better basin for long."""
+        regions, options = [region], self._options
+        # Only the expected improvement can tell that the whole box is spent.
+        can_tell = options.objectives == 1 and not options.acquisition and state.barrier.feasible
+        # A longer run outgrows the box's fit, and with an assistant the cheap calls explore.
+        is_worth_it = len(state.cache) <= self._modeller.rooms.fitted and not self.is_assisted
+        if can_tell and is_worth_it and region.zoom > 0 and self._turn % 2 == 0:
+            regions.insert(0, Region.around(state.barrier.best.x, state.mesh))
+        return [each for each in regions if each.zoom not in self._spent]
 
     def _criterion(self, state: State, belief: Belief, boldness: float) -> tuple[str, Criterion]:
         """With its name in the history."""
@@ -173,8 +190,10 @@ class BeliefSearch(Remembering):
         for x in _new(state, points, _LEAST_GAP * boldness**2 * region.radius):
             if step in ("improvement", "oracle") and state.barrier.feasible and 0 in belief.outputs:
                 is_futile = bool(criterion(x[None])[0] < np.log(FUTILE))
-                self._is_spent = is_futile and step == "improvement"
-                if is_futile and self._has_stalled():
+                if is_futile and step == "improvement":
+                    self._spent.append(region.zoom)
+                # A futile point must do, unless exploring or the round's own region comes next.
+                if is_futile and (self._has_stalled() or region is not self._region):
                     return
             yield Trial(x, step, on_mesh=False)
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from searching import SQUARE, belief_search_of, run_search, state_with
 
+from mads_tgp_jax.search.hybrid.belief.region import Region
 from mads_tgp_jax.spec.box import Box
 
 
@@ -27,6 +28,32 @@ def test_in_a_spent_region_of_a_stalled_run_it_explores():
         search = belief_search_of(state, has_stalled)
         steps[has_stalled] = [next(search.propose(state)).step for _ in range(2)]
     assert steps == {False: ["oracle", "improvement"], True: ["gap", "gap"]}
+
+
+def in_a_narrow_round(state):
+    """The first two proposals, and whether each lies outside the round's region."""
+    search, region = belief_search_of(state), Region.around(state.barrier.best.x, state.mesh, 3)
+    search.restore(search.save() | {"_region": region}, state)
+    trials = [next(search.propose(state)) for _ in range(2)]
+    return [(own.step, (np.abs(own.x - region.centre) > region.radius).any()) for own in trials]
+
+
+def test_a_narrow_round_still_tries_the_whole_box():
+    """The values fall towards a corner that no point has reached."""
+    points = 0.5 * SQUARE.latin_hypercube(12, np.random.default_rng(0))
+    assert in_a_narrow_round(state_with(np.sum, points)) == [
+        ("oracle", False),
+        ("improvement", True),
+    ]
+
+
+def test_a_spent_box_leaves_the_turn_to_the_narrow_region():
+    points = [[0.3, -0.7], *SQUARE.latin_hypercube(30, np.random.default_rng(0))]
+    search = belief_search_of(state := state_with(bowl, points))
+    region = Region.around(state.barrier.best.x, state.mesh, 1)
+    search.restore(search.save() | {"_region": region, "_turn": 1}, state)
+    assert next(search.propose(state)).step == "improvement"
+    assert search.save()["_spent"][0] == 0
 
 
 def test_it_finds_the_two_of_thirty_variables_that_matter():
