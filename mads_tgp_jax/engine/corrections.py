@@ -6,7 +6,7 @@ import numpy as np
 
 from mads_tgp_jax.engine.journal_format import Contents
 from mads_tgp_jax.engine.options import Options
-from mads_tgp_jax.engine.past import is_observable, observed
+from mads_tgp_jax.engine.past import admitted_known
 from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.spec.evaluation import Outcome, Record
 
@@ -31,9 +31,7 @@ def filled_in_by_known(options: Options, journaled: Contents) -> dict[int, Recor
     """The journal's own evaluations that the given known points correct, by their ids."""
     if options.noisy:
         return {}  # Each known point is one more observation.
-    known = {
-        key(observed(options, x)): own for x, own in options.known if is_observable(options, x)
-    }
+    known = {key(x): outcome for x, outcome in admitted_known(options)}
     corrected = {}
     for record in journaled.records:
         later = None if record.cheap else known.get(key(record.x))

@@ -1,5 +1,6 @@
 """What a run takes from before its start: known points, and its place in a journal."""
 
+import contextlib
 import warnings
 from collections import Counter
 from collections.abc import Sequence
@@ -24,6 +25,15 @@ def observed(options: Options, x: Point) -> Point:
     return admit_observed("x", x, options.domain, options.observable, options.naming)
 
 
+def admitted_known(options: Options) -> list[tuple[Point, Outcome]]:
+    """The given known points that belong to the problem, as `observed` gives them."""
+    admitted = []
+    for x, outcome in options.known:
+        with contextlib.suppress(ValueError):
+            admitted.append((observed(options, x), outcome))
+    return admitted
+
+
 def check_points(options: Options, journaled: Contents) -> None:
     """A journal records neither known constraints nor bounds beyond ±1e20, so check its points."""
     for record in journaled.records + journaled.out:
@@ -42,8 +52,9 @@ def known_records(options: Options, journaled: Contents, frame: Point) -> list[R
     One that is given again with other values replaces the journal's, unless the run is noisy.
     A file that is given again has the last word on all the points that came from it.
     """
-    known = {record.id: record for record in journaled.known if is_observable(options, record.x)}
-    lost, is_another_file = _lost_by_their_file(options, list(known.values()))
+    known = {record.id: record for record in journaled.known if _is_observable(options, record.x)}
+    given = admitted_known(options)
+    lost, is_another_file = _lost_by_their_file(options, list(known.values()), given)
     for record in lost:
         if is_another_file:  # It only has the same name, and so has no say over this point.
             known[record.id] = replace(record, source=None)
@@ -52,13 +63,8 @@ def known_records(options: Options, journaled: Contents, frame: Point) -> list[R
     ids = {} if options.noisy else {key(record.x): record.id for record in known.values()}
     own = [record for record in journaled.records if not record.cheap]
     seen = Counter(_identity(options, r.x, r.outcome) for r in [*own, *known.values()])
-    last_id, outside = min((record.id for record in journaled.known), default=0), 0
-    for given, outcome in options.known:
-        try:
-            x = observed(options, given)
-        except ValueError:
-            outside += 1
-            continue
+    last_id = min((record.id for record in journaled.known), default=0)
+    for x, outcome in given:
         identity = _identity(options, x, outcome)
         if (number := ids.pop(identity, None)) is not None:
             old = known[number]
@@ -72,7 +78,7 @@ def known_records(options: Options, journaled: Contents, frame: Point) -> list[R
             )
         # Under noise every row is an observation, so each in the journal stands for one row.
         seen[identity] = max(seen[identity] - 1, 0) if options.noisy else 1
-    if outside:
+    if outside := len(options.known) - len(given):
         message = (
             f"{outside} known points are outside the bounds, have another label or no whole "
             "number for an Integer, or break known_constraints: left out"
@@ -88,7 +94,7 @@ def changes_of_known(
     lines = {record.id: told_fields(record) for record in journaled.known}
     kept = {record.id for record in known}
     gone = (record for record in journaled.known if record.id not in kept)
-    if withdrawn := [record.id for record in gone if is_observable(options, record.x)]:
+    if withdrawn := [record.id for record in gone if _is_observable(options, record.x)]:
         message = (
             f"{len(withdrawn)} known points of the journal are no longer in "
             f"{options.known_source}, and so no longer count"
@@ -97,23 +103,21 @@ def changes_of_known(
     return [record for record in known if lines.get(record.id) != told_fields(record)], withdrawn
 
 
-def _lost_by_their_file(options: Options, known: Sequence[Record]) -> tuple[list[Record], bool]:
+def _lost_by_their_file(
+    options: Options, known: Sequence[Record], given: Sequence[tuple[Point, Outcome]]
+) -> tuple[list[Record], bool]:
     """Those that came from the file which is given again, and that it no longer holds.
 
     The second result says whether that is all of them.
     """
     if not (of_the_file := [own for own in known if own.source == (options.known_source or "")]):
         return [], False
-    given = {
-        _identity(options, observed(options, x), outcome)
-        for x, outcome in options.known
-        if is_observable(options, x)
-    }
-    lost = [own for own in of_the_file if _identity(options, own.x, own.outcome) not in given]
+    held = {_identity(options, x, outcome) for x, outcome in given}
+    lost = [own for own in of_the_file if _identity(options, own.x, own.outcome) not in held]
     return lost, len(lost) == len(of_the_file)
 
 
-def is_observable(options: Options, x: Point) -> bool:
+def _is_observable(options: Options, x: Point) -> bool:
     """The known constraints may have changed since the journal took the point."""
     try:
         observed(options, x)
