@@ -5,6 +5,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -112,6 +113,19 @@ def test_a_site_that_nothing_reads_warns(site, advice):
     with pytest.warns(UserWarning, match=f"{site}.*{advice}") as caught:
         mt.Optimizer([0.0], surrogate=mt.TreedGP(prior=prior))
     assert len({str(warning.message) for warning in caught}) == 1
+
+
+def test_a_site_counts_as_read_by_way_of_a_derived_value_or_a_jitted_function():
+    def prior(n_inputs):
+        names = ("base", "power", "idle")
+        base, power, idle = (numpyro.sample(name, dist.LogNormal()) for name in names)
+        numpyro.deterministic("lengthscale", jax.jit(jnp.power)(base, power))
+        numpyro.deterministic("reported", 2 * idle)
+        fixed(nugget=0.1)
+
+    with pytest.warns(UserWarning, match="does not reach the likelihood") as caught:
+        mt.Optimizer([0.0], surrogate=mt.TreedGP(prior=prior))
+    assert {str(warning.message).split("'")[2] for warning in caught} == {"idle"}
 
 
 @pytest.mark.parametrize(
@@ -247,7 +261,7 @@ def test_a_warm_start_may_gain_known_noise():
 
 
 def test_priors_are_read_in_several_threads_at_once():
-    """NumPyro's handlers are shared by all threads, and a run's rehearsal is in one of its own."""
+    """NumPyro's handlers are shared by all threads."""
 
     def slow(n_inputs):
         numpyro.sample("lengthscale", dist.LogNormal().expand([n_inputs]))

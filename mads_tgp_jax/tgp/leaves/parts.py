@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from numpyro import handlers
-from numpyro.ops.provenance import eval_provenance
 from numpyro.primitives import Messenger
 
 from mads_tgp_jax._common.levels import LevelCounts
@@ -104,7 +103,7 @@ def _unread_sites(
     data = LeafData.of(np.zeros((2, 3 * n + 6)), np.ones(2, dtype=bool), n)
     sampled = {name for name, *_ in parameters.signature}
 
-    def flows(**marks: Any) -> Any:
+    def flows(marks: dict[str, Any]) -> Any:
         with handlers.trace() as trace, _Marked(marks):
             prior(n)
         hyper = parameters.read(trace)
@@ -115,7 +114,7 @@ def _unread_sites(
         return likelihood, densities, jax.tree.map(jnp.asarray, values)
 
     marks = {name: np.zeros(shape) for name, shape in site_shapes(prior, n).items()}
-    likelihood, densities, values = eval_provenance(flows, **marks)
+    likelihood, densities, values = _sources(flows, marks)
     read = set().union(*jax.tree.leaves(likelihood))
     for _ in densities:
         read = read.union(*(parents for name, parents in densities.items() if name in read))
@@ -126,6 +125,22 @@ def _unread_sites(
         for name in marks
         if name not in read and (name not in reported or _meant(name, set(STANDARD) - set(marks)))
     ]
+
+
+def _sources(function: Callable[..., Any], inputs: dict[str, Any]) -> Any:
+    """The function's result, with each array replaced by the names of the inputs that it rests on.
+
+    A nested call counts as reading all its arguments, which can lose a warning but adds none.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(inputs)
+    jaxpr = traced.jaxpr
+    # The keys are identities, since a literal operand has no hash.
+    names = {id(var): {name} for var, name in zip(jaxpr.invars, sorted(inputs), strict=True)}
+    for equation in jaxpr.eqns:
+        read = set().union(*(names.get(id(var), ()) for var in equation.invars))
+        names |= dict.fromkeys(map(id, equation.outvars), read)
+    outputs = [names.get(id(var), set()) for var in jaxpr.outvars]
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def _meant(name: str, names: set[str]) -> list[str]:
