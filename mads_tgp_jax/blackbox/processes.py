@@ -8,6 +8,7 @@ import time
 from concurrent.futures import Executor, Future
 from typing import Any
 
+from mads_tgp_jax.blackbox.environment import sharing_the_gpu
 from mads_tgp_jax.blackbox.guardian import end_with_children
 from mads_tgp_jax.spec.evaluation import Outcome
 
@@ -36,7 +37,9 @@ class Processes(Executor):
                 del self._latest[pool]
                 self._pids.pop(pool, None)
         is_timed = self._timeout is not None
-        pool = loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(), is_timed))
+        pool = loky.ProcessPoolExecutor(
+            1, initializer=_serve, initargs=(os.getpid(), is_timed), env=sharing_the_gpu(os.environ)
+        )
         if is_timed:  # Starting the process and importing `fun` must not count against the time.
             self._pids[pool] = pool.submit(_pid_once_loaded, function)
         return self._submit_to(pool, function, arguments)

@@ -17,6 +17,7 @@ from typing import IO, Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from mads_tgp_jax.blackbox import guardian
+from mads_tgp_jax.blackbox.environment import sharing_the_gpu
 from mads_tgp_jax.blackbox.printed import decode, plain
 
 Word = str | os.PathLike[str]
@@ -126,7 +127,7 @@ class Program:
                 if self.aborts != aborts:
                     return Printed("", "", _NEVER_STARTED)
                 _running[call] = self
-            options["env"] = {**os.environ, **self.environment} if self.environment else None
+            options["env"] = sharing_the_gpu({**os.environ, **self.environment})
             options.setdefault("stdin", subprocess.DEVNULL)
             has_started = call.start(command, stdout=out, stderr=err, **options)
             cause = self._wait(call, files, most_bytes) if has_started else _NEVER_STARTED

@@ -37,8 +37,10 @@ def bench(args: argparse.Namespace) -> Exit:
     """time the treed GP on each device, and compare its answers with the CPU's"""
     import jax
 
-    cpu = jax.local_devices(backend="cpu")[0]
-    devices = [cpu, *(device for device in jax.local_devices() if device != cpu)]
+    from mads_tgp_jax.tgp.device import find_device, has_cpu
+
+    standard = find_device("cpu" if has_cpu() else None)  # The others are compared with it.
+    devices = [standard, *(device for device in jax.local_devices() if device != standard)]
     rng = np.random.default_rng(0)
     points, model = rng.random((args.sweep, 5)), mt.TreedGP(max_thin=1)
     print(f"JAX {jax.__version__}:", ", ".join(f"{d} ({d.device_kind})" for d in devices))
@@ -51,12 +53,12 @@ def bench(args: argparse.Namespace) -> Exit:
             with jax.default_device(device), warnings.catch_warnings():
                 warnings.simplefilter("ignore", mt.ConvergenceWarning)
                 (first, _), (warm, own) = _timed(fit), _timed(fit)
-                if device == cpu:
+                if device == standard:
                     reference = own
                 # Each copy is laid out for the present device.
                 seconds, host, (mean, variance) = _sweep(reference.astype("float64"), points)
                 single, *_ = _sweep(reference.astype("float32"), points)
-                if device == cpu:
+                if device == standard:
                     exact = np.array([mean, np.sqrt(variance)])
                 few = points[:512]
                 gaps = np.abs(own.predict(few)[0] - exact[0, : len(few)]) / exact[1, : len(few)]
@@ -72,6 +74,8 @@ def bench(args: argparse.Namespace) -> Exit:
                 f"{np.median(gaps):.2f}",
             )
     print(_LEGEND)
+    if not has_cpu():
+        print(f"JAX has no CPU backend here (see JAX_PLATFORMS), so {standard} stands in for it.")
     return Exit.OK
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from mads_tgp_jax._common.arrays import Outputs, Points, Values
 from mads_tgp_jax.mads.state import State
+from mads_tgp_jax.search.models import search_device
 from mads_tgp_jax.tgp.device import DeviceChoice, Program, float64
 from mads_tgp_jax.tgp.posterior import Posterior
 from mads_tgp_jax.tgp.prediction.streaming import MANY, chunks
@@ -28,7 +29,7 @@ def check_acquisition(function: Any) -> None:
     for outputs in range(1, _MOST_OUTPUTS):
         vector = np.ones(outputs)
         try:
-            with float64("cpu"):
+            with float64(search_device()):
                 jax.eval_shape(lambda *own: _score(function, *own), vector, vector, 0.0)
             return
         except Exception as error:
@@ -60,10 +61,10 @@ def scored(
     mean: Outputs,
     deviation: Outputs,
     best: np.ndarray,
-    device: DeviceChoice = "cpu",
+    device: DeviceChoice = None,
 ) -> Values:
     """Of each row, with -inf for NaN."""
-    with float64(device):
+    with float64(device or search_device()):
         scores = score_all(function, mean, deviation + _LEAST_DEVIATION, best)
     if np.isnan(scores).all():
         raise ValueError("acquisition is NaN at every point")

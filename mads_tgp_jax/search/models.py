@@ -9,7 +9,7 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.tgp.data import Dataset
-from mads_tgp_jax.tgp.device import float64, padded_size
+from mads_tgp_jax.tgp.device import DeviceChoice, float64, has_cpu, padded_size
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.fitting import Fit
 from mads_tgp_jax.tgp.model import TreedGP
@@ -17,6 +17,11 @@ from mads_tgp_jax.tgp.options import most_leaves, parts_of, tree_prior_of
 from mads_tgp_jax.tgp.prediction.conditioned import Shape
 
 Key = TypeVar("Key", bound=Hashable)  # names an output
+
+
+def search_device() -> DeviceChoice:
+    """The CPU, if JAX has it: small work gains little on a GPU, which the simulator may need."""
+    return "cpu" if has_cpu() else None
 
 
 def dataset(bounds: Box, x: Points, y: Values) -> Dataset:
@@ -28,8 +33,7 @@ class OutputModels:
     """Each output's chains carry over. The shapes are fixed, so a refit never compiles."""
 
     def __init__(self, model: TreedGP, n_inputs: int, max_points: int) -> None:
-        # A small fit gains little on a GPU, and the simulator may need its memory.
-        self.model = replace(model, device=model.device or "cpu")
+        self.model = replace(model, device=model.device or search_device())
         self._n_inputs, self._max_points = max(n_inputs, 1), max_points
         self._latest: dict[Hashable, Draws] = {}
         self._data: Dataset | None = None  # the latest, for its labels
