@@ -11,6 +11,7 @@ from mads_tgp_jax.api.scipy_adapter import scipy_method
 from mads_tgp_jax.blackbox.decks.deck import Deck
 from mads_tgp_jax.blackbox.executable import Executable
 from mads_tgp_jax.engine.history import History
+from mads_tgp_jax.search.guard import SurrogateError
 from mads_tgp_jax.search.own import Search, SearchState
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ __all__ = [
     "Real",
     "Search",
     "SearchState",
+    "SurrogateError",
     "TreedGP",
     "compare",
     "load_problem",

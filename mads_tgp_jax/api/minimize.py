@@ -152,6 +152,10 @@ def minimize(
         where it ran. With `cheap`, `cost` is what was spent, and `nfev` counts the true calls.
         Ctrl-C, SIGTERM and SIGHUP return it too. An error raised after the run has begun
         carries it as its `result` attribute.
+
+    Raises:
+        SurrogateError: If the treed GP of "hybrid" or "tgp" has never worked. It is tried on test
+            data before the first evaluation.
     """
     if not callable(fun):
         raise TypeError(f"fun must be callable, not {fun!r}; wrap a program in Executable")

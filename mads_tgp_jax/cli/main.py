@@ -45,6 +45,9 @@ def main(
     except (ValueError, OSError) as error:
         notice(f"error: {describe(error)}")
         return Exit.MISTAKE
+    except mt.SurrogateError as error:
+        notice(f"error: {error}")
+        return Exit.SYSTEM
     except KeyboardInterrupt:
         return Exit.INTERRUPTED
 

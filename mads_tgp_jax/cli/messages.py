@@ -19,7 +19,7 @@ from mads_tgp_jax.spec.naming import shown
 EXIT_CODES = (
     "Exit codes: 0 a feasible answer; 1 no feasible point was found, or the problem looks "
     "unbounded; 2 a mistake in the command or its files; 3 the system failed during the run, as "
-    "with a full disk; 130 Ctrl-C, SIGTERM or SIGHUP."
+    "with a full disk or a surrogate that never works; 130 Ctrl-C, SIGTERM or SIGHUP."
 )
 
 

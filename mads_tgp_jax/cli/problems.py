@@ -18,6 +18,7 @@ from mads_tgp_jax.blackbox.decks.deck import Deck
 from mads_tgp_jax.cli.messages import Exit, assignments, conclude, describe, notice
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.signals import StopSignals
+from mads_tgp_jax.search.guard import SurrogateError
 from mads_tgp_jax.spec.evaluation import Outcome
 from mads_tgp_jax.spec.naming import shown
 from mads_tgp_jax.spec.variables import middle
@@ -64,7 +65,7 @@ def run_problem(args: argparse.Namespace) -> Exit:
         result = minimize(**arguments)
     except TypeError as error:
         raise ValueError(f"{args.parameters}: {error}") from None
-    except OSError as error:
+    except (OSError, SurrogateError) as error:
         if "result" not in vars(error):
             raise
         notice(f"error: {describe(error)}")

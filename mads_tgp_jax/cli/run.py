@@ -9,6 +9,7 @@ from mads_tgp_jax.cli.problems import is_problem_file, run_problem
 from mads_tgp_jax.engine.scheduler import Scheduler
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.nomad.parameters import Parameters
+from mads_tgp_jax.search.guard import SurrogateError
 from mads_tgp_jax.search.methods import DEFAULT_METHOD
 from mads_tgp_jax.spec.evaluation import Record
 
@@ -61,7 +62,7 @@ def run(args: argparse.Namespace) -> Exit:
 
     try:
         result = Scheduler(study, workers, after_each, progress=False).run()
-    except OSError as error:
+    except (OSError, SurrogateError) as error:
         notice(f"error: {describe(error)}")
         result = vars(error)["result"]
     outputs.write_solution(_solutions(study, study.answer().record))

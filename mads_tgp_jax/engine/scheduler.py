@@ -91,7 +91,6 @@ class Scheduler:
         raise self._error
 
     def _keep_busy(self, signals: StopSignals) -> None:
-        rehearsal = threading.Thread(target=self._study.rehearse)
         while True:
             self._wake.clear()
             with self._arriving:
@@ -101,11 +100,7 @@ class Scheduler:
             if is_free and not (self._stop or self._error) and self._submit(signals):
                 continue
             if not busy:
-                if rehearsal.is_alive():
-                    rehearsal.join()
                 return
-            if rehearsal.ident is None:  # All workers are busy for the first time.
-                rehearsal.start()
             signals.wait_for(self._wake)
 
     def _submit(self, signals: StopSignals) -> bool:

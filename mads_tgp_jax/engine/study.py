@@ -294,8 +294,12 @@ class Study:
         return Outcome(error=f"{UNLIKE_FUN}: {fault}", seconds=cheap.seconds)
 
     def _propose(self) -> Record | None:
-        state = self._mads.state
-        state.budget_left = self.options.max_evals - self.ledger.spent - self._cost_out
+        state, options = self._mads.state, self.options
+        # A run that is all design fits no model, and one that is resumed finds out at its next fit.
+        outlasts_design = options.max_evals > len(options.starts) + options.n_initial
+        if self._rehearse is not None and outlasts_design and not (self.records or self.pending):
+            self._rehearse(state.mesh.bounds)
+        state.budget_left = options.max_evals - self.ledger.spent - self._cost_out
         if (trial := self._mads.ask()) is None:
             return None
         x = self._space.outward(trial.x)
@@ -341,7 +345,7 @@ class Study:
         self._mads = new_mads(self.options, method)
         estimate = method.estimate if has_variables else None
         self._estimator = Estimator(estimate, self.options.outputs.goal)
-        self.rehearse = method.rehearse if has_variables else None
+        self._rehearse = method.rehearse if has_variables else None
 
     def _open_journal(
         self, path: str, identity: dict[str, Any], deck: dict[str, str] | None

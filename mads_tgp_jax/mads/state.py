@@ -11,6 +11,7 @@ from mads_tgp_jax.mads.barrier import Barrier, Success
 from mads_tgp_jax.mads.cache import Cache
 from mads_tgp_jax.mads.memory import Memory
 from mads_tgp_jax.mads.mesh import Mesh
+from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.spec.domain import Domain
 from mads_tgp_jax.spec.evaluation import Evaluation
 
@@ -131,5 +132,5 @@ class Method(NamedTuple):
     ordering: Ordering
     persistent: bool = False  # Its searches go on after the mesh has converged.
     spaced: bool = False  # Its poll passes over the twins of points in flight.
-    rehearse: Callable[[], None] | None = None  # compiles its models ahead; safe in a thread
+    rehearse: Callable[[Box], None] | None = None  # raises if its models cannot work at all
     estimate: Callable[[State], list[Estimate]] | None = None  # gives a noisy run its answer

@@ -35,7 +35,8 @@ def _tgp(options: ModelOptions) -> Method:
 
     surrogate = TgpSurrogate(options.n, options.surrogate)
     search = TgpSearch(surrogate, options.search_points, options.acquisition)
-    return _classic(options, SurrogateOrdering(surrogate), search)
+    method = _classic(options, SurrogateOrdering(surrogate), search)
+    return method._replace(rehearse=surrogate.probation.rehearse)
 
 
 def _hybrid(options: ModelOptions) -> Method:

@@ -17,6 +17,7 @@ from mads_tgp_jax.tgp.options import most_leaves, parts_of, tree_prior_of
 from mads_tgp_jax.tgp.prediction.conditioned import Shape
 
 Key = TypeVar("Key", bound=Hashable)  # names an output
+_REACH = 10.0  # of a rehearsal's points along a variable without bounds, in its units
 
 
 def search_device() -> DeviceChoice:
@@ -27,6 +28,13 @@ def search_device() -> DeviceChoice:
 def dataset(bounds: Box, x: Points, y: Values) -> Dataset:
     """With every label that the bounds allow, whether or not a point has it."""
     return Dataset(x, y, levels=bounds.levels, pooled=False)
+
+
+def easy_data(bounds: Box, room: int, rng: np.random.Generator) -> tuple[Points, Values]:
+    """A plane, for a rehearsal. It keeps within the bounds, as a user's kernel may rely on them."""
+    box = bounds.closed(bounds.clip(np.zeros(len(bounds.lower))), _REACH * bounds.unit)
+    x = box.latin_hypercube(min(room, max(room // 2, len(box.lower) + 2)), rng)
+    return x, ((x - box.lower) / np.where(box.width > 0, box.width, 1.0)).mean(axis=1)
 
 
 class OutputModels:

@@ -152,22 +152,3 @@ def test_a_block_with_a_line_missing_gives_no_point_anothers_value():
     program = mt.Executable(["awk", "NR > 1 {print $1}"], block_size=3)
     history = run(program, max_evals=6).history
     assert all("on each of 3 lines" in error for error in history.error)
-
-
-@pytest.mark.slow
-def test_the_models_compile_while_the_workers_are_busy(monkeypatch):
-    from mads_tgp_jax.tgp.prediction import conditioned
-
-    rehearsed, real = threading.Event(), conditioned.moments
-
-    def noted(*arguments):
-        found = real(*arguments)
-        if threading.current_thread() is not threading.main_thread():
-            rehearsed.set()
-        return found
-
-    monkeypatch.setattr(conditioned, "moments", noted)
-    with ThreadPoolExecutor(2) as pool:
-        options = {"bounds": [(-1, 1)] * 2, "max_evals": 2, "n_initial": 2, "executor": pool}
-        result = mt.minimize(lambda x: float(rehearsed.wait(200)), **options)
-    assert result.history.f.tolist() == [1, 1]

@@ -113,7 +113,7 @@ def test_models_get_every_output_that_a_point_gave_and_no_other(monkeypatch):
     monkeypatch.setattr(models, "Fit", spying)
     options = {"method": "tgp", "unrelaxable": [0], "n_initial": 20, "max_evals": 30}
     run(lambda x: (bowl(x) if x[0] < 0 else 1e20, [x[0]]), **options)
-    objective, constraint = seen[0]
+    objective, constraint = seen[1]  # The first fit is the rehearsal.
     assert (len(objective.y), len(constraint.y)) == (10, 20)
     assert all(np.abs(data.y).max() < 100 for datasets in seen for data in datasets)
 
@@ -152,8 +152,11 @@ def test_ctrl_c_returns_the_best_point():
 
 @pytest.mark.slow
 def test_ctrl_c_in_a_fit_returns_the_best_point(monkeypatch):
-    monkeypatch.setattr(models, "Fit", interrupt)
-    result = run(bowl, method="tgp", n_initial=9)
+    def fun(x):
+        monkeypatch.setattr(models, "Fit", interrupt)
+        return bowl(x)
+
+    result = run(fun, method="tgp", n_initial=9)
     assert (result.nfev, result.fun) == (9, result.history.f.min())
 
 
@@ -177,15 +180,6 @@ def test_an_exit_keeps_the_run():
     with pytest.raises(SystemExit) as caught:
         run(after(12, sys.exit))
     assert caught.value.result.nfev == 12
-
-
-@pytest.mark.slow
-def test_a_fit_that_fails_warns_once_and_the_poll_goes_on(monkeypatch):
-    monkeypatch.setattr(models, "Fit", lambda *args: crash(None))
-    with pytest.warns(RuntimeWarning, match="diverged") as warned:
-        result = run(bowl, method="tgp")
-    assert len(warned) == 1
-    assert result.fun < 1e-4
 
 
 @pytest.mark.parametrize(

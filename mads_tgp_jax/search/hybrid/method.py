@@ -70,6 +70,6 @@ def hybrid_method(options: ModelOptions) -> Method:
         DirectionOrdering(),
         persistent=True,
         spaced=True,
-        rehearse=modeller.rehearse,
+        rehearse=modeller.probation.rehearse,
         estimate=partial(estimates, modeller) if options.noisy else None,
     )

@@ -88,6 +88,8 @@ class Surrogate(ABC):
     @contextmanager
     def guarded(self) -> Iterator[None]:
         """Suppress an error in the block, and leave the model unused until its next fit."""
-        with self._guard.errors():
-            yield
-        self.ready &= not self._guard.tripped
+        try:
+            with self._guard.errors():
+                yield
+        finally:
+            self.ready &= not self._guard.tripped

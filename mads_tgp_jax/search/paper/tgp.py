@@ -10,9 +10,11 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Outputs, Point, Points
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.acquisition import acquired
-from mads_tgp_jax.search.models import OutputModels, dataset
+from mads_tgp_jax.search.guard import Probation
+from mads_tgp_jax.search.models import OutputModels, dataset, easy_data
 from mads_tgp_jax.search.paper.oracle import oracle_candidates
-from mads_tgp_jax.search.paper.surrogate import Surrogate
+from mads_tgp_jax.search.paper.surrogate import Data, Surrogate
+from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.spec.outputs import (
     OBJECTIVE,
     column_of,
@@ -47,6 +49,14 @@ class TgpSurrogate(Surrogate):
         self._models = OutputModels(model or DEFAULT_MODEL, n, self.max_points)
         self._models.check()
         self._device = self._models.model.device
+        self.probation = Probation(self._rehearse)
+
+    def refit(self, state: State) -> None:
+        with self.probation.attempt(state):
+            super().refit(state)
+            if self.ready and not self.probation.is_over:
+                self.predict(state.centre[None])  # A fit has worked only if it can predict.
+                self.probation.is_over = True
 
     def posterior(self, output: int) -> Posterior:
         return Posterior(self._draws[output], device=self._device)
@@ -76,11 +86,20 @@ class TgpSurrogate(Surrogate):
             )
         return order[gain > _NEGLIGIBLE_GAIN].astype(int).tolist()
 
+    def _rehearse(self, bounds: Box, rng: np.random.Generator) -> None:
+        other = TgpSurrogate(len(bounds.lower), self._models.model)
+        x, y = easy_data(bounds, self.max_points, rng)
+        other.data = [Data(x, y)]
+        other._fit_within(bounds, rng)
+        if not np.isfinite(other._mean(x)).all():
+            raise FloatingPointError("the surrogate predicted a value that is not finite")
+
     def _fit(self, state: State) -> None:
-        datasets = {
-            output: dataset(state.mesh.bounds, *data) for output, data in enumerate(self.data)
-        }
-        self._draws = self._models.fit(datasets, state.rng)
+        self._fit_within(state.mesh.bounds, state.rng)
+
+    def _fit_within(self, bounds: Box, rng: np.random.Generator) -> None:
+        datasets = {output: dataset(bounds, *data) for output, data in enumerate(self.data)}
+        self._draws = self._models.fit(datasets, rng)
         draws = self._models.model.draws
         self._shape = self._models.shape(len(datasets), draws, self.max_points, variances=False)
         outputs = [

@@ -122,7 +122,7 @@ def test_everything_combines():
     assert result.front.f.sum(axis=1).min() < -1  # The least is 0.3 - √2.
 
 
-def test_a_users_surrogate_is_the_one_fitted_and_its_failure_ends_nothing(monkeypatch):
+def test_a_users_surrogate_is_the_one_fitted(monkeypatch):
     seen, model = set(), mt.TreedGP(prior="saas")
 
     def fail(model, *rest):
@@ -130,10 +130,9 @@ def test_a_users_surrogate_is_the_one_fitted_and_its_failure_ends_nothing(monkey
         raise ArithmeticError("diverged")
 
     monkeypatch.setattr(models, "Fit", fail)
-    with pytest.warns(RuntimeWarning, match="diverged"):
-        result = mt.minimize(bowl, bounds=SQUARE, max_evals=40, surrogate=model)
+    with pytest.raises(mt.SurrogateError, match="diverged"):
+        mt.minimize(bowl, bounds=SQUARE, max_evals=40, surrogate=model)
     assert seen == {dataclasses.replace(model, device="cpu")}
-    assert result.fun < 1e-8
 
 
 def test_a_descent_keeps_blas_to_one_thread_and_then_restores_it(monkeypatch, without_treed_gps):

@@ -4,7 +4,6 @@ A *fit* samples trees and hyperparameters on some points of a region, and is mad
 run has grown. In between, the same draws take in each new point at the cost of one factorization.
 """
 
-import contextlib
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -14,15 +13,16 @@ import numpy as np
 
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.mads.state import State
+from mads_tgp_jax.search.guard import Probation
 from mads_tgp_jax.search.hybrid.belief import data, noisy_data, prior
 from mads_tgp_jax.search.hybrid.belief.assisting import Assistants, fit_assistants
 from mads_tgp_jax.search.hybrid.belief.belief import Belief
 from mads_tgp_jax.search.hybrid.belief.output import OutputBelief
 from mads_tgp_jax.search.hybrid.belief.region import Region
 from mads_tgp_jax.search.hybrid.belief.warp import Warp
-from mads_tgp_jax.search.models import Key, OutputModels, dataset
+from mads_tgp_jax.search.models import Key, OutputModels, dataset, easy_data
 from mads_tgp_jax.search.options import ModelOptions
-from mads_tgp_jax.tgp.data import Dataset
+from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.prediction.conditioned import Structure
 from mads_tgp_jax.tgp.trees.tree import Coordinates, Leaf, Tree
@@ -84,6 +84,7 @@ class Modeller:
         self._models = OutputModels(model, options.n, self.rooms.fitted)
         if options.surrogate is not None:
             self._models.check()
+        self.probation = Probation(self._rehearse)
         self._fits: dict[bool, _Fit] = {}  # of the whole box, and of the latest narrower region
         self._latest: tuple[_Fit, tuple[int, ...], Belief] | None = None
         # Of each objective's noise near the best point.
@@ -92,9 +93,16 @@ class Modeller:
     def belief(self, state: State, region: Region) -> Belief:
         fit = self._fits.get(is_narrow := region.zoom > 0)
         is_elsewhere = fit is None or (is_narrow and fit.region is not region)
-        if fit is None or is_elsewhere or self._is_outgrown(fit, state):
-            fit = self._fits[is_narrow] = self._fit(state, region, state.rng)
-        return self._given_all(state, fit)
+        with self.probation.attempt(state):
+            if fit is None or is_elsewhere or self._is_outgrown(fit, state):
+                fit = self._fit(state, region, state.rng)
+            belief = self._given_all(state, fit)
+            if belief.outputs and not self.probation.is_over:
+                for own in belief.outputs.values():  # A fit has worked only if it can predict.
+                    own.predict(own.x[:1])
+                self.probation.is_over = True
+        self._fits[is_narrow] = fit  # A first fit that cannot predict is not kept.
+        return belief
 
     def aside(self, state: State) -> Belief:
         """Of the whole box, without any effect on the run."""
@@ -127,15 +135,11 @@ class Modeller:
         )
         return Partition(tree, home, at_home)
 
-    def rehearse(self) -> None:
-        """Model random data, so that the run finds the functions compiled. Safe in a thread."""
-        if self._options.labels:
-            return  # Their programs depend on the numbers of labels.
-        rng, other = np.random.default_rng(0), Modeller(self._options)
-        x = rng.random((self.rooms.fitted // 2, self._options.n))
-        with contextlib.suppress(Exception):  # The run will meet the same error, and report it.
-            draws = other._models.fit({0: Dataset(x, x[:, 0], pooled=False)}, rng)[0]
-            other._output_belief(Warp(0.0, 1.0), draws, x, x[:, 0]).predict(x)
+    def _rehearse(self, bounds: Box, rng: np.random.Generator) -> None:
+        """It compiles the programs that the run will need, so it costs little of its own."""
+        other, (x, y) = Modeller(self._options), easy_data(bounds, self.rooms.fitted, rng)
+        draws = other._models.fit({0: dataset(bounds, x, y)}, rng)[0]
+        other._output_belief(Warp(0.0, 1.0, is_linear=True), draws, x, y).predict(x[:1])
 
     def _is_outgrown(self, fit: _Fit, state: State) -> bool:
         """One noisy value says too little to be worth a fit, and so does one cheap value."""
