@@ -2,7 +2,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo quick test lint docs notebooks
+# Two more stacks, each in an environment of its own. "pinned" is that of the GPU machines.
+STACK_pinned := jax==0.11.2 jaxlib==0.11.2 numpyro==0.21.0 'numpy==2.5.*'
+STACK_newest := --upgrade jax jaxlib numpyro numpy scipy optax
+# They run the quick tests, and these, which lean most on JAX and NumPyro.
+STACK_TESTS := tests/tgp/test_own_models.py tests/tgp/test_posterior.py tests/search/test_guard.py \
+	tests/test_package.py
+
+.PHONY: demo quick test test-pinned test-newest lint docs notebooks
 
 demo: $(VENV)/.installed-plot
 	$(BIN)/mads-tgp demo hs67 --report demo.html
@@ -12,6 +19,14 @@ quick: $(VENV)/.installed-dev
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -rfEs
+
+test-pinned test-newest: test-%:
+	$(PYTHON) -c 'import sys; sys.version_info >= (3, 12) or sys.exit("Python 3.12 or newer is needed: try make $@ PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV)-$*
+	$(VENV)-$*/bin/python -m pip install --quiet --editable '.[dev]' $(STACK_$*)
+	$(VENV)-$*/bin/python -m pip freeze | grep -E '^(jax|numpy|numpyro)=='
+	$(VENV)-$*/bin/pytest -n 2 --dist worksteal -rfEs -m "not slow"
+	$(VENV)-$*/bin/pytest -n 2 --dist worksteal -rfEs -m slow $(STACK_TESTS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
