@@ -26,6 +26,7 @@ nav:
   - surrogate-benchmarks.md
   - paper.md
   - limits.md
+  - changelog.md
   - api.md
 plugins:
   - search
