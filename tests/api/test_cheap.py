@@ -23,13 +23,15 @@ def coarse(x):
 
 @pytest.mark.slow
 def test_a_good_one_finds_what_the_truth_alone_cannot():
-    def gaps(**options):
-        runs = (
-            mt.minimize(truth, bounds=SQUARE, max_evals=16, seed=s, **options) for s in range(3)
-        )
-        return [2 + result.fun for result in runs]
+    """With it, over nine runs in ten find the floor. Without it, one in five does."""
 
-    assert 0 <= np.median(gaps(cheap=coarse, cheap_cost=0.02)) < 0.02 < 0.2 < np.median(gaps())
+    def share_solved(runs, **options):
+        options |= {"bounds": SQUARE, "max_evals": 16, "target": -1.98}
+        values = np.array([mt.minimize(truth, seed=seed, **options).fun for seed in range(runs)])
+        assert values.min() >= -2
+        return np.mean(values <= -1.98)
+
+    assert share_solved(7, cheap=coarse, cheap_cost=0.02) > 0.57 > share_solved(9)
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import mads_tgp_jax as mt
+from mads_tgp_jax.mads.iteration import Mads
 from mads_tgp_jax.report import fragment, run_of_journal
 
 SQUARE = [(-2, 2), (-2, 2)]
@@ -87,17 +88,24 @@ def test_a_programs_count_of_constraints_is_checked_before_it_runs(tmp_path):
         ("hybrid", -np.inf),
     ],
 )
-def test_a_hugely_negative_constraint_holds(method, far, tmp_path):
-    """Always, on one side of the box, and in place of 0 in a flag."""
+def test_a_hugely_negative_constraint_holds(method, far, tmp_path, monkeypatch):
+    """Always, on one side of the box, and in place of 0 in a flag.
+
+    The barrier nears an active constraint from outside, for as long as that keeps gaining. So the
+    evaluations that a run needs vary severalfold with its rounding, and a target ends this one.
+    """
+    told, tell = [], Mads.tell
+    monkeypatch.setattr(Mads, "tell", lambda *call: told.append(call[1].c) or tell(*call))
 
     def fun(x):
         c = [far, x[0] - 1 if x[0] > 0 else far, 1.0 if x[1] > 1.5 else far]
         return (x[0] - 2) ** 2 + x[1] ** 2, c
 
-    options = {"method": method, "max_evals": 60 if method == "hybrid" else 150}
+    options = {"method": method, "max_evals": 200 if method == "hybrid" else 1000, "target": 1.002}
     result = mt.minimize(fun, [-1, 1], SQUARE, journal=tmp_path / "j", unrelaxable=[2], **options)
     assert (result.success, result.maxcv) == (True, 0)
-    assert result.fun == pytest.approx(1, abs=0.02)
+    assert 1 <= result.fun <= 1.002
+    assert np.abs(told).max() <= 1  # The searches get stand-ins of the usual size.
     for history in (result.history, mt.History.from_journal(tmp_path / "j")):
         np.testing.assert_array_equal(history.c, [fun(x)[1] for x in history.x])
         np.testing.assert_array_equal(history.feasible, (history.x <= [1, 1.5]).all(axis=1))

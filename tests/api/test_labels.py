@@ -12,7 +12,8 @@ from scipy.optimize import LinearConstraint, minimize
 import mads_tgp_jax as mt
 
 SIZES = [8, 16, 32]
-AT_MOST_40 = LinearConstraint([1, 1], -np.inf, 40)
+# Under this limit, a change of one label improves any pair but the best.
+AT_MOST_48 = LinearConstraint([1, 1], -np.inf, 48)
 BOUNDS = {"k": mt.Choice([1, 2, 4]), "t": (0, 1)}
 
 
@@ -22,8 +23,8 @@ def run(fun, bounds, **options):
 
 def test_a_linear_constraint_weighs_the_labels():
     bounds = {"a": mt.Choice(SIZES), "b": mt.Choice(SIZES)}
-    result = run(lambda p: -p["a"] - p["b"], bounds, known_constraints=AT_MOST_40)
-    assert result.fun == result.history.f.min() == -40
+    result = run(lambda p: -p["a"] - p["b"], bounds, known_constraints=AT_MOST_48)
+    assert result.fun == result.history.f.min() == -48
 
 
 @pytest.mark.parametrize("b", [mt.Choice(SIZES), mt.Integer(0, 30), (0, 30)])
@@ -40,15 +41,15 @@ def test_without_names_it_does_so_too_and_says_it():
 
     bounds = [mt.Choice(SIZES)] * 2
     with pytest.warns(UserWarning, match="weighs the labels"):
-        assert run(fun, bounds, known_constraints=AT_MOST_40).fun == -40
-    given = {"bounds": bounds, "constraints": AT_MOST_40, "options": {"method": "mads"}}
+        assert run(fun, bounds, known_constraints=AT_MOST_48).fun == -48
+    given = {"bounds": bounds, "constraints": AT_MOST_48, "options": {"method": "mads"}}
     with pytest.warns(UserWarning, match="weighs the labels"):
-        assert minimize(fun, [0, 0], method=mt.scipy_method, **given).fun == -40
+        assert minimize(fun, [0, 0], method=mt.scipy_method, **given).fun == -48
 
 
 def test_text_cannot_be_weighed():
     with pytest.raises(ValueError, match="weighs 'b', whose labels"):
-        run(pytest.fail, {"a": (0, 1), "b": mt.Choice(["x", 2])}, known_constraints=AT_MOST_40)
+        run(pytest.fail, {"a": (0, 1), "b": mt.Choice(["x", 2])}, known_constraints=AT_MOST_48)
 
 
 def test_a_number_that_could_be_either_is_an_index_with_a_warning():

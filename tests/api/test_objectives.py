@@ -69,7 +69,8 @@ def test_the_front_reaches_each_objectives_best(method, k):
 
 @pytest.mark.parametrize("method", ["mads", "hybrid"])
 def test_objectives_that_agree_have_one_point(method):
-    result = run(lambda x: [x @ x, 2 * x @ x], method=method, max_evals=100)
+    budget = 100 if method == "hybrid" else 300
+    result = run(lambda x: [x @ x, 2 * x @ x], method=method, max_evals=budget)
     assert len(result.front) == 1
     assert result.fun.max() < 1e-3
 

@@ -69,7 +69,8 @@ def test_a_huge_limit_of_a_constraint_is_never_broken(far):
 
 def test_a_huge_limit_that_can_be_reached_holds():
     limit = optimize.NonlinearConstraint(lambda x: x, -np.inf, 3e22)
-    result = run(lambda x: -np.log10(x), [2e21], bounds=[(1e21, 1e24)], constraints=limit)
+    options = {"maxfev": 10_000, "target": -np.log10(3e22 * (1 - 9e-7))}
+    result = run(lambda x: -np.log10(x), [2e21], options, bounds=[(1e21, 1e24)], constraints=limit)
     assert result.x == pytest.approx([3e22], rel=1e-6)
 
 

@@ -12,7 +12,8 @@ from nomad_files import program, run, write
 def test_a_run_writes_nomads_files(folder, capsys):
     files = ["HISTORY_FILE h.txt", "SOLUTION_FILE out/sol.txt", "CACHE_FILE cache.txt"]
     stats = "STATS_FILE s.txt BBE ( SOL ) %.2fOBJ CONS_H MESH_INDEX"
-    assert run(write(folder, *files, stats, "NM_SEARCH no", "RHO 1"), "--json") == 0
+    design = "LH_SEARCH 10 0"  # One of ten points lies in the tenth of the box where it fails.
+    assert run(write(folder, *files, stats, design, "NM_SEARCH no", "RHO 1"), "--json") == 0
     out, err = capsys.readouterr()
     result, history = json.loads(out), np.loadtxt(folder / "h.3.txt")
     x, worked = history[:, :3], history[:, 0] <= 4

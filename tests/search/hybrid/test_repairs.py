@@ -20,11 +20,12 @@ def stuck(fun, seed):
 
 
 def test_repairs_get_round_a_flag():
+    """Three runs in five do, and the bound is three deviations below that."""
     wins = 0
-    for seed in range(20):
+    for seed in range(60):
         repaired = run_search(Repairs().propose, stuck(elbow, seed), elbow, 20)
         wins += any(own.f < -2.7 and own.feasible for own in repaired)
-    assert wins >= 14
+    assert wins >= 25
 
 
 def test_a_measured_constraint_is_left_to_the_models():

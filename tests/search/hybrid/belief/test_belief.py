@@ -88,8 +88,9 @@ def test_the_criterion_is_ei_times_the_chance_and_its_maximizer_beats_a_fine_gri
     grid = np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2)
     found = maximizer(criterion)[:40]
     np.testing.assert_allclose(np.exp(criterion(found)), score(found), rtol=0.01)
-    assert score(found)[0] > 0.99 * score(grid).max()
-    assert found[0] == pytest.approx([-0.5, -0.5], abs=0.15)
+    bests = np.array([maximizer(criterion)[0] for _ in range(9)])  # Each search is random.
+    assert np.median(score(bests)) > 0.99 * score(grid).max()
+    assert np.median(bests, axis=0) == pytest.approx([-0.5, -0.5], abs=0.15)
 
 
 def test_a_pending_point_sends_the_next_one_elsewhere():

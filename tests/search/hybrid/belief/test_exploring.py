@@ -22,12 +22,14 @@ def test_the_first_points_spread_over_the_box_and_later_ones_also_move_one_varia
     def fun(x):
         return x @ x
 
-    state = state_with(fun, [[0, 0]])
-    x = np.array([trial.x for trial in explored(state, fun, FIRST_ANYWHERE + 30)])
+    runs = (
+        explored(state_with(fun, [[0, 0]], seed), fun, FIRST_ANYWHERE + 30) for seed in range(9)
+    )
+    firsts, laters = np.hsplit(np.array([[own.x for own in run] for run in runs]), [FIRST_ANYWHERE])
     # Of as many random points, the nearest two are this far apart once in 400 times.
-    assert pdist(x[:FIRST_ANYWHERE]).min() > 0.5
-    assert (x[:FIRST_ANYWHERE] != 0).all()
-    assert 10 < (x[FIRST_ANYWHERE:] == 0).any(axis=1).sum() < 25
+    assert np.median([pdist(x).min() for x in firsts]) > 0.5
+    assert (firsts != 0).all()
+    assert 10 < (laters == 0).any(axis=2).sum(axis=1).mean() < 25
 
 
 def test_it_uses_up_a_grid_and_then_ends():
