@@ -65,3 +65,10 @@ def folder(tmp_path):
 def without_treed_gps(monkeypatch):
     """They are fitted afresh in each process, so only a run without them can be the same."""
     monkeypatch.setattr("mads_tgp_jax.search.hybrid.belief.data.trainings", lambda *_: {})
+
+
+@pytest.fixture
+def wide(monkeypatch):
+    """The CPU runs an accelerator's layout, for a card of 256 MB."""
+    monkeypatch.setattr("mads_tgp_jax.tgp.device.is_accelerator", lambda device: True)
+    monkeypatch.setattr("mads_tgp_jax.tgp.device._memory", lambda device: 2**28)

@@ -22,12 +22,10 @@ from benchmarks.surrogate.datasets import four_regimes, regime_data, terraces
 from mads_tgp_jax.tgp.device import Program, float64
 from mads_tgp_jax.tgp.posterior import draws_of
 from mads_tgp_jax.tgp.prediction.factors import distinct_leaves
-from mads_tgp_jax.tgp.prediction.loops import QueuedProgram
 from mads_tgp_jax.tgp.trees.tree import Coordinates
 
 SWEEPS = {37: 400_000, 60: 400_000, 1000: 80_000}  # by the points of the data
 BTGP_POINTS = 40_000  # It keeps every draw at every point, so many more would not fit.
-TOP = 10
 
 
 def data_of(size):
@@ -61,8 +59,7 @@ def count_bytes():
 
     wrap(jax, "device_put", False, 0)
     wrap(jax, "device_get", True, 0)
-    wrap(Program, "on_device", False, 2)
-    wrap(QueuedProgram, "queue", False, 2)
+    wrap(Program, "queue", False, 2)
     return moved
 
 
@@ -106,24 +103,21 @@ def ours(size):
         "predict": (posterior.predict, points),
         "EI": (posterior.expected_improvement, points),
         "Δσ²": (lambda new: posterior.variance_reduction(new, reference), points[::10]),
-        "best": (lambda new: posterior.best(new, TOP).indices, points),
         "4 paths": (posterior.paths(4), points[::2]),
     }
     moved = count_bytes()
-    rows, results = {}, {}
+    rows = {}
     for name, (sweep, new) in sweeps.items():
-        sweep(new if name in ("best", "4 paths") else new[:4096])
+        sweep(new if name == "4 paths" else new[:4096])
         moved.clear()
-        seconds, host, results[name] = timed(sweep, new)
-        needed = new.nbytes + np.asarray(results[name]).nbytes
+        seconds, host, result = timed(sweep, new)
+        needed = new.nbytes + np.asarray(result).nbytes
         rows[name] = len(new), len(new) / seconds, host, moved["bytes"] / needed
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     return {
         "rows": rows,
         "first": first,
         "peak": peak,
-        "same": results["best"].tolist()
-        == np.argsort(-results["EI"], kind="stable")[:TOP].tolist(),
         "operations": rows["predict"][1] * operations(posterior, points[:2000]),
         "core": matrix_product_rate(),
     }
@@ -154,7 +148,7 @@ def main():
             cells = f"{count:,} | {rate:,.0f} | {host:.1%} | {moved:.2f}"
             print(f"| {size:,} | {name} | {cells} |", flush=True)
     print(
-        "\n| data | btgp's points a second | predict, over that | best, over EI | same top "
+        "\n| data | btgp's points a second | predict, over that "
         "| share of the core's matrix products | first predict, s | peak GB |"
     )
     for size in SWEEPS:
@@ -163,7 +157,6 @@ def main():
         theirs = measured("btgp", size) if peer.available() else np.nan
         print(
             f"| {size:,} | {theirs:,.0f} | {rates['predict'] / theirs:.1f} | "
-            f"{rates['best'] / rates['EI']:.1f} | {run['same']} | "
             f"{run['operations'] / run['core']:.0%} of {run['core'] / 1e9:.0f} GFLOP/s | "
             f"{run['first']:.1f} | {run['peak']:.2f} |",
             flush=True,

@@ -64,7 +64,7 @@ def fitted(run: Run, radius: float) -> dict[int, Model]:
     }
     models: dict[int, Model] = {}
     for (j, warp), draws in (fitter.fit(datasets, rng) if datasets else {}).items():
-        (rows, spread), shape = trainings[j, warp], fitter.shape(1, DRAWS, rooms.given, True)
+        (rows, spread), shape = trainings[j, warp], fitter.shape(rooms.given, True)
         data = run.u[rows], warp(run.y[rows, j])
         belief = OutputBelief(Structure.of(draws, DRAWS), warp, *data, shape, fitter.model.device)
         model = _checked(belief, run, j, spread[:_HELD_OUT], radius)

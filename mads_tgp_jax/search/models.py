@@ -62,11 +62,8 @@ class OutputModels:
         self._latest.update(fitted.items())
         return fitted
 
-    def shape(self, outputs: int, draws: int, points: int, variances: bool) -> Shape:
-        """Room for the latest `draws` of so many outputs, each given up to `points`."""
+    def shape(self, points: int, variances: bool) -> Shape:
+        """The padded sizes for draws that are given up to so many `points`."""
         model, n = self.model, self._n_inputs
-        draws = 1 if model.sampler == "map" else min(draws, model.draws)
         slots = most_leaves(tree_prior_of(model, self._max_points, n), self._max_points)
-        return Shape(
-            parts_of(model, n, self._data)[1], outputs, draws, slots, padded_size(points), variances
-        )
+        return Shape(parts_of(model, n, self._data)[1], slots, padded_size(points), variances)

@@ -115,14 +115,20 @@ class Dataset:
         """The sum over each modelled point's observations."""
         return np.bincount(self.point_of, values, self.modelled)
 
-    def count(self, rows: RowNumbers) -> float:
-        """The observations at these modelled points that say something of σ²."""
-        return self.repeats[rows].sum() if self.noise_kind == "replicates" else len(rows)
+    def count(self, rows: np.ndarray) -> Any:
+        """The observations that say something of σ², at the modelled points along the last axis.
 
-    def usual_noise(self, rows: RowNumbers) -> float:
-        """The known variance of an observation at these modelled points, on average; or 0."""
-        known = self.noise_kind == "known" and len(rows)
-        return self.summed_noise[rows].sum() / self.repeats[rows].sum() if known else 0.0
+        A row of -1 stands for none.
+        """
+        each = self.repeats if self.noise_kind == "replicates" else np.ones(self.modelled)
+        return np.append(each, 0.0)[rows].sum(axis=-1)
+
+    def usual_noise(self, rows: np.ndarray) -> Any:
+        """The mean known variance of an observation at points like those of `count`; or 0."""
+        total, count = (
+            np.append(a, 0.0)[rows].sum(axis=-1) for a in (self.summed_noise, self.repeats)
+        )
+        return total / np.maximum(count, 1)
 
     def table(self, units: str) -> Points:
         """A row for each modelled point."""

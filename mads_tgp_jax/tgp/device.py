@@ -1,16 +1,18 @@
 """Where and how JAX computes: the device, the precision, and the traffic to and from it."""
 
+import enum
 import functools
 import math
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+import psutil
 from jaxtyping import Array, Float
 
 from mads_tgp_jax._common.blas import SERIAL_BLAS
@@ -20,17 +22,35 @@ DeviceChoice: TypeAlias = Any  # a `jax.Device`, a platform such as "cpu" or "gp
 # In JAX 0.10, LAPACK calls from several threads can each wait for the pool that the others fill.
 # And NumPyro has one stack of handlers for all threads, so only one may trace a prior.
 ONE_AT_A_TIME = threading.RLock()
-_OPTIMIZED = ContextVar("optimized", default=True)
+_CPU_MEMORY = 2**35  # the most that is assumed, since a job on a large machine gets only a share
+_LARGEST_ARRAY = 2**32  # bytes. The entries of a larger one could outrun an index of 32 bits.
+_LONGEST_SUM = 24  # terms that an accelerator adds one by one, where more take a matrix product
 _CPU_OPTIONS = (
     # Left to fuse a kernel's sum into the product that follows, XLA 0.10 gets some shapes wrong.
     ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),
     ("xla_cpu_prefer_vector_width", 512),  # where the processor has such vectors
 )
+# Left to time several kernels for each matrix product, XLA compiles for longer, and may choose
+# one that rounds differently in the next process. So every product goes to cuBLAS's own choice.
+GPU_OPTIONS = (("xla_gpu_enable_triton_gemm", False), ("xla_gpu_autotune_level", 0))
 _QUICK_COMPILING = (
     ("xla_cpu_parallel_codegen_split_count", 1),
     ("xla_llvm_disable_expensive_passes", True),
     ("xla_cpu_use_fusion_emitters", False),
 )
+
+
+class Effort(enum.Enum):
+    """How hard XLA optimizes a program for a CPU. The longer a program runs, the more pays."""
+
+    # It compiles in half the time of the next, and runs in three times as long.
+    LEAST = ("xla_backend_optimization_level", 0), *_QUICK_COMPILING
+    USUAL = ("xla_backend_optimization_level", 1), *_QUICK_COMPILING
+    HIGH = (("xla_backend_optimization_level", 1),)
+    FULL = ()
+
+
+_EFFORT = ContextVar("effort", default=Effort.USUAL)
 
 
 def find_device(choice: DeviceChoice) -> Any:
@@ -53,6 +73,11 @@ def has_cpu() -> bool:
     return False
 
 
+def on_host() -> AbstractContextManager[Any]:
+    """For a few scalars, which a CPU compiles for and computes sooner than an accelerator."""
+    return jax.default_device("cpu") if is_wide() and has_cpu() else nullcontext()
+
+
 def sweep_devices(choice: DeviceChoice) -> list[Any]:
     """All the devices of a platform share a sweep, unless one of them was chosen."""
     choice = _or_default(choice)
@@ -66,6 +91,36 @@ def _or_default(choice: DeviceChoice) -> DeviceChoice:
 
 def is_accelerator(device: Any) -> bool:
     return device.platform != "cpu"
+
+
+def is_wide(choice: DeviceChoice = None) -> bool:
+    """Whether work is laid out for an accelerator. Every choice between the two layouts asks here.
+
+    A CPU is fastest with one small item at a time in its cache, in loops whose lengths are values.
+    An accelerator is fastest in a few wide steps, and the host would have to steer such a loop.
+    """
+    return is_accelerator(find_device(choice))
+
+
+def memory_of(choice: DeviceChoice = None) -> int:
+    """The bytes that JAX may use on a device. The caps on factors and batches are shares of it."""
+    return _memory(find_device(choice))
+
+
+@functools.cache
+def _memory(device: Any) -> int:
+    limit = (device.memory_stats() or {}).get("bytes_limit")
+    return limit or min(psutil.virtual_memory().total, _CPU_MEMORY)
+
+
+def stored_bytes(choice: DeviceChoice = None) -> int:
+    """The most that a device keeps of one posterior's factors. A CPU's memory serves others too."""
+    return memory_of(choice) // (4 if is_wide(choice) else 16)
+
+
+def step_bytes(choice: DeviceChoice = None) -> int:
+    """The largest array in one step of a prediction. A few are alive at once."""
+    return min(memory_of(choice) // (12 if is_wide(choice) else 128), _LARGEST_ARRAY)
 
 
 @contextmanager
@@ -87,23 +142,35 @@ def float64(device: DeviceChoice = None) -> Iterator[None]:
 
 
 @contextmanager
-def optimized(wanted: bool) -> Iterator[None]:
-    """Without it, a CPU compiles a program in half the time, and runs it in three times as long."""
-    token = _OPTIMIZED.set(wanted)
+def compile_effort(effort: Effort) -> Iterator[None]:
+    """For the programs that are called in this block."""
+    token = _EFFORT.set(effort)
     try:
         yield
     finally:
-        _OPTIMIZED.reset(token)
+        _EFFORT.reset(token)
 
 
 class Program:
-    """A jitted function that the host calls, inside `float64`. Its first argument is static."""
+    """A jitted function that the host calls, inside `float64`. Its first argument is static.
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    If it `donates`, its result takes over the memory of its second argument.
+    """
+
+    def __init__(self, function: Callable[..., Any], donates: bool = False) -> None:
         self.name = function.__name__
-        self.jitted = functools.cache(
-            lambda options: jax.jit(function, static_argnums=0, compiler_options=dict(options))
-        )
+
+        @functools.cache
+        def jitted(wide: bool, options: tuple[tuple[str, Any], ...]) -> Any:
+            # JAX keeps its traces by the function, so each layout needs a function of its own.
+            return jax.jit(
+                functools.wraps(function)(lambda *arguments: function(*arguments)),
+                static_argnums=0,
+                donate_argnums=(1,) if donates else (),
+                compiler_options=dict(options),
+            )
+
+        self.jitted = jitted
 
     def __call__(self, *arguments: Any) -> Any:
         """One round trip, which gives NumPy arrays."""
@@ -111,29 +178,24 @@ class Program:
 
     def on_device(self, *arguments: Any) -> Any:
         """The results stay on the device."""
-        if is_accelerator(find_device(None)):
-            return self.jitted(())(*arguments)
-        options = self._cpu_options()
+        if find_device(None).platform != "cpu":
+            return self.queue(*arguments)
         with ONE_AT_A_TIME:
-            return jax.block_until_ready(self.jitted(options)(*arguments))
+            return jax.block_until_ready(self.queue(*arguments))
+
+    def queue(self, *arguments: Any) -> Any:
+        """The host does not wait. Only for code without LAPACK calls, which must take turns."""
+        return self._for_this_device()(*arguments)
 
     def lowered(self, *arguments: Any) -> Any:
         """Traced for these arguments, and ready to compile."""
-        options = () if is_accelerator(find_device(None)) else self._cpu_options()
         with ONE_AT_A_TIME:
-            return self.jitted(options).lower(*arguments)
+            return self._for_this_device().lower(*arguments)
 
-    def _cpu_options(self) -> tuple[tuple[str, Any], ...]:
-        """At level 1 a CPU compiles our functions in a third of the time, and runs them as fast."""
-        level = "xla_backend_optimization_level", int(_OPTIMIZED.get())
-        return _known(level, *_CPU_OPTIONS, *_QUICK_COMPILING)
-
-
-class LongProgram(Program):
-    """One that runs over many points, which repays all of XLA's optimizations."""
-
-    def _cpu_options(self) -> tuple[tuple[str, Any], ...]:
-        return _known(*_CPU_OPTIONS)
+    def _for_this_device(self) -> Any:
+        device = find_device(None)
+        options = (*_CPU_OPTIONS, *_EFFORT.get().value) if device.platform == "cpu" else GPU_OPTIONS
+        return self.jitted(is_wide(device), _known(*options))
 
 
 @functools.cache
@@ -148,22 +210,25 @@ def _known(*options: tuple[str, Any]) -> tuple[tuple[str, Any], ...]:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Packed:
-    """Several arrays as one vector, since each array that goes to a device is a transfer."""
+    """A pytree of arrays as one vector, since each array that goes to a device is a transfer."""
 
     vector: Any
     layout: tuple[tuple[tuple[int, ...], str], ...] = field(metadata={"static": True})
+    structure: Any = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, *arrays: Any) -> "Packed":
+    def of(cls, *parts: Any) -> "Packed":
+        arrays, structure = jax.tree.flatten(parts)
         vector = np.concatenate([array.ravel() for array in arrays], dtype=float)
-        return cls(vector, tuple((array.shape, array.dtype.str) for array in arrays))
+        return cls(vector, tuple((array.shape, array.dtype.str) for array in arrays), structure)
 
-    def unpack(self) -> Iterator[Any]:
-        start = 0
+    def unpack(self) -> Any:
+        arrays, start = [], 0
         for shape, dtype in self.layout:
             stop = start + math.prod(shape)
-            yield self.vector[start:stop].reshape(shape).astype(dtype)
+            arrays.append(self.vector[start:stop].reshape(shape).astype(dtype))
             start = stop
+        return self.structure.unflatten(arrays)
 
 
 def inner(a: Float[Array, "k a"], b: Float[Array, "k b"]) -> Float[Array, "a b"]:
@@ -171,7 +236,21 @@ def inner(a: Float[Array, "k a"], b: Float[Array, "k b"]) -> Float[Array, "a b"]
     return jax.lax.optimization_barrier(a.T) @ b
 
 
+def adds_terms(count: int) -> bool:
+    """Whether a matrix of sums of `count` terms is best written entry by entry.
+
+    XLA fuses such sums with what follows, so an accelerator writes one large array and not three.
+    On a CPU a matrix product is several times faster.
+    """
+    return 0 < count <= _LONGEST_SUM and is_wide()
+
+
 def padded_size(count: int) -> int:
     """The size that `count` rows are padded to: a multiple of 8, or of more past 128."""
     step = max(8, 2 ** ((count - 1).bit_length() - 4))
     return max(16, -(-count // step) * step)
+
+
+def power_of_two(count: int) -> int:
+    """The least that is at least `count`."""
+    return 1 << (max(int(count), 1) - 1).bit_length()

@@ -3,8 +3,8 @@
 import numpy as np
 
 from mads_tgp_jax.tgp.fitting import Fit
+from mads_tgp_jax.tgp.greedy.jumps import at_a_missed_jump
 from mads_tgp_jax.tgp.stacking import Stacked
-from mads_tgp_jax.tgp.trees.jumps import at_a_missed_jump
 
 _ALONE = 0.95  # the weight of a chain that no other comes near
 
@@ -12,18 +12,16 @@ _ALONE = 0.95  # the weight of a chain that no other comes near
 def doubt_about(fit: Fit, stacked: Stacked, rng: np.random.Generator) -> str | None:
     """What the user should do something about, if anything."""
     space, weights = fit.space, stacked.weights
-    best = int(weights.argmax())
-    if space.prior.max_leaves > 1:  # Whoever asks for one leaf knows that it has no steps.
-        errors = stacked.left_out.errors[best, 0]
-        if (point := at_a_missed_jump(space, fit.chains[best].root, errors, rng)) is not None:
-            row = int(np.argmax(space.data.point_of == point))
-            return (
-                f"the tree seems to have missed a step near row {row} of X, or a peak too narrow "
-                "for the data. Predictions there are smeared: "
-                f"add points there, lower min_leaf (now {space.prior.min_leaf}) or "
-                "raise chains"
-            )
-    if len(weights) > 2 and weights[best] > _ALONE:
+    may_split = space.prior.max_leaves > 1  # Whoever asks for one leaf knows that it has no steps.
+    point = at_a_missed_jump(space, stacked.leaves, stacked.errors, rng) if may_split else None
+    if point is not None:
+        row = int(np.argmax(space.data.point_of == point))
+        return (
+            f"the tree seems to have missed a step near row {row} of X, or a peak too narrow "
+            "for the data. Predictions there are smeared: "
+            f"add points there, lower min_leaf (now {space.prior.min_leaf}) or raise chains"
+        )
+    if len(weights) > 2 and weights.max() > _ALONE:
         return (
             f"the chains disagree: one of {len(weights)} predicts far better than the others, and "
             "has all their weight. A still better tree may have been missed: raise chains"

@@ -10,8 +10,32 @@ from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers
 from mads_tgp_jax.tgp.leaves.covariance import Covariance
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
-from mads_tgp_jax.tgp.sampling.chain import Checkpoint
 from mads_tgp_jax.tgp.trees.tree import Coordinates, Tree
+
+_GROUP = 8  # Up to so many chains each search for a tree. Of more, about so many share a search.
+
+
+def count_searches(chains: int) -> int:
+    """The searches for a tree that so many chains start from. Chain i has search i modulo this.
+
+    The chains of one search are a superchain, in the terms of Margossian and others (2024).
+    """
+    return max(min(chains, _GROUP), chains // _GROUP)
+
+
+def search_of_each(draws: int, chains: int) -> RowNumbers:
+    """Of draws in which the chains take turns, and end together."""
+    return np.arange(-draws, 0) % chains % count_searches(chains)
+
+
+class Checkpoint(NamedTuple):
+    """A chain apart from its data, from which another fit can go on."""
+
+    tree: Tree
+    shared: Float[np.ndarray, " shared"]
+    z: Float[np.ndarray, "slots leaf"]
+    step_size: float
+    curvature: Float[np.ndarray, " shared"]  # of the log density along each, which is its mass
 
 
 class Stacking(NamedTuple):
@@ -67,13 +91,13 @@ class Draws:
 
     @property
     def members(self) -> RowNumbers:
-        """For each stacked draw, a number for its part of the mixture: a chain, or the plain GP.
-
-        Chains that all count alike are one part.
+        """For each stacked draw, a number for its part of the mixture: the chains of one search,
+        or the plain GP. Chains that all count alike are one part.
         """
         chains = self._chain_of_each_stacked
         is_whole = self.stacking is None or (self.stacking.rows == np.arange(len(chains))).all()
-        return np.zeros_like(chains) if is_whole else chains
+        searches = np.where(chains < 0, -1, chains % count_searches(len(self.chains) or 1))
+        return np.zeros_like(chains) if is_whole else searches
 
     @property
     def _chain_of_each_stacked(self) -> RowNumbers:

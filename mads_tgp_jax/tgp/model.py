@@ -15,6 +15,7 @@ from mads_tgp_jax._common.progress import progress_bar
 from mads_tgp_jax.tgp.data import Dataset, check_data, finite_array
 from mads_tgp_jax.tgp.device import DeviceChoice, find_device, float64, has_cpu
 from mads_tgp_jax.tgp.doubts import doubt_about
+from mads_tgp_jax.tgp.draws import count_searches
 from mads_tgp_jax.tgp.fitting import Fit
 from mads_tgp_jax.tgp.leaves.covariance import MEANS, UNITS
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, KernelFunction
@@ -23,11 +24,11 @@ from mads_tgp_jax.tgp.leaves.priors import PRIORS, split_probability
 from mads_tgp_jax.tgp.options import LARGEST_LEAF, NamedWeights
 from mads_tgp_jax.tgp.posterior import Posterior, draws_of
 from mads_tgp_jax.tgp.prior_draws import draw_functions
-from mads_tgp_jax.tgp.sampling.diagnostics import LEAST_DRAWS, R_HAT_LIMIT, ConvergenceWarning
+from mads_tgp_jax.tgp.sampling.diagnostics import R_HAT_LIMIT, ConvergenceWarning, can_diagnose
 from mads_tgp_jax.tgp.stacking import stack
 
 _R_HAT_GOAL = 1.08  # Under the limit, since a run that stops on its own R-hat flatters it.
-_DRAWS_TO_RUN_ON = 20  # of each chain. With fewer, R-hat is mostly noise.
+_DRAWS_TO_RUN_ON = 20  # from each search. With fewer, R-hat is mostly noise.
 _PLAIN_RUN = 8  # times `thin`: how far plain MCMC may run on
 _SMALL_FIT = 256  # points
 _QUIET_SECONDS = 20  # before a fit shows its progress unasked
@@ -64,9 +65,11 @@ class TreedGP:
             along an axis.
         sampler: "hmc", "nuts", or "map" for a single best tree and its hyperparameters' mode.
         draws: How many draws to keep, over all chains.
-        chains: How many chains to run side by side; for "map", how many starts.
+        chains: How many chains to run side by side; for "map", how many starts. None is 4 on a
+            CPU and 64 on a GPU. More than 8 share their searches for a first tree.
         burn_in: The steps of each chain before any is kept; a tenth of it after a warm start.
-        thin: The steps for each kept draw.
+            None is 12 on a CPU and 60 on a GPU.
+        thin: The steps for each kept draw. None is 1 on a CPU and 6 on a GPU.
         max_thin: While the chains disagree, `fit` doubles `thin` up to this. None is no doubling,
             or 8 times `thin` without `stacking`.
         stacking: Weigh the chains by how well they predict. With the default prior and kernel, a
@@ -89,9 +92,9 @@ class TreedGP:
     oblique: float = 0.2
     sampler: str = "hmc"
     draws: int = 200
-    chains: int = 4
-    burn_in: int = 12
-    thin: int = 1
+    chains: int | None = None
+    burn_in: int | None = None
+    thin: int | None = None
     max_thin: int | None = None
     stacking: bool = True
     device: DeviceChoice = None
@@ -108,9 +111,17 @@ class TreedGP:
         if not isinstance(self.stacking, bool | np.bool_):
             raise TypeError(f"stacking must be True or False, not {self.stacking!r}")
         one_of("sampler", self.sampler, ("hmc", "nuts", "map"))
-        limits = ["min_leaf", "max_leaves", "max_leaf_points", "max_thin"]
+        limits = [
+            "min_leaf",
+            "max_leaves",
+            "max_leaf_points",
+            "chains",
+            "burn_in",
+            "thin",
+            "max_thin",
+        ]
         given = [name for name in limits if getattr(self, name) is not None]
-        for name in ["draws", "chains", "burn_in", "thin", *given]:
+        for name in ["draws", *given]:
             object.__setattr__(self, name, whole_number(name, getattr(self, name), 1))
         if (self.max_leaf_points or 0) > LARGEST_LEAF:
             raise ValueError(f"max_leaf_points must be at most {LARGEST_LEAF:,}")
@@ -163,8 +174,8 @@ class TreedGP:
             fit = Fit(self, [data], [previous], None, rng, bar)
             fit.run()
             doubt = self._run_on(fit)
-            has_chains = self.sampler != "map" and self.draws >= self.chains and data.modelled
-            if self.stacking and has_chains:
+            has_chains = self.sampler != "map" and self.draws >= fit.length.chains
+            if self.stacking and has_chains and data.modelled:
                 stacked = stack(fit, self.prior == "wide" and self.kernel == "adaptive", rng)
                 draws = stacked.draws
                 doubt = doubt or doubt_about(fit, stacked, rng)
@@ -196,14 +207,16 @@ class TreedGP:
 
     def _run_on(self, fit: Fit) -> str | None:
         """Lengthens the chains while they disagree, up to `max_thin`. Says so if they still do."""
-        each = 0 if self.sampler == "map" else self.draws // self.chains
-        longest = self.max_thin or self.thin * (1 if self.stacking else _PLAIN_RUN)
-        if each < LEAST_DRAWS or (self.stacking and longest <= self.thin):
+        chains, _, thin = fit.length
+        longest = self.max_thin or thin * (1 if self.stacking else _PLAIN_RUN)
+        each = self.draws // count_searches(chains)
+        is_judged = self.sampler != "map" and can_diagnose(self.draws, chains)
+        if not is_judged or (self.stacking and longest <= thin):
             return None
         while True:
             diagnostics = Posterior(fit.draws()[0]).diagnostics()
             r_hat = np.median(diagnostics.r_hat)
-            if r_hat < _R_HAT_GOAL or each < _DRAWS_TO_RUN_ON or 2 * fit.thin > longest:
+            if r_hat < _R_HAT_GOAL or each < _DRAWS_TO_RUN_ON or 2 * fit.length.thin > longest:
                 break
             fit.run_on()
         if r_hat <= R_HAT_LIMIT:

@@ -2,12 +2,12 @@
 
 import math
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from mads_tgp_jax.tgp.data import Dataset
-from mads_tgp_jax.tgp.device import float64, padded_size
+from mads_tgp_jax.tgp.device import float64, is_wide, padded_size
 from mads_tgp_jax.tgp.leaves.covariance import Covariance
 from mads_tgp_jax.tgp.leaves.parameters import Parameters
 from mads_tgp_jax.tgp.leaves.parts import leaf_parts
@@ -19,6 +19,33 @@ if TYPE_CHECKING:
 LARGEST_LEAF = 2000  # Its gradient takes a second, and a fit takes hundreds.
 _LEAF_OF_LARGE_DATA = 256
 _MAX_LEAVES = 16
+
+
+class RunLength(NamedTuple):
+    """How many chains run, and for how many steps."""
+
+    chains: int
+    burn_in: int
+    thin: int
+
+
+_NARROW_RUN = RunLength(chains=4, burn_in=12, thin=1)
+# More chains give more draws, but only warm-up removes their bias, so that is longer too.
+_WIDE_RUN = RunLength(chains=64, burn_in=60, thin=6)
+_WIDE_RUN_OF_LARGE_DATA = RunLength(chains=16, burn_in=30, thin=3)
+_LARGE_DATA = 1000  # points. The leaves of more fill an accelerator with fewer chains.
+
+
+def run_length_of(model: "TreedGP", points: int, is_refit: bool) -> RunLength:
+    """The model's own, with what it leaves open filled in for the current device.
+
+    An optimizer's fits are small and many, so they keep to a CPU's.
+    """
+    default = _WIDE_RUN if points <= _LARGE_DATA else _WIDE_RUN_OF_LARGE_DATA
+    if not is_wide() or is_refit or model.sampler == "map" or model.draws < default.chains:
+        default = _NARROW_RUN
+    given = model.chains, model.burn_in, model.thin
+    return RunLength(*(value or usual for value, usual in zip(given, default, strict=True)))
 
 
 class NamedWeights(tuple[float, ...]):

@@ -18,7 +18,7 @@ from mads_tgp_jax.tgp.data import check_noise, check_response, finite_array
 from mads_tgp_jax.tgp.device import DeviceChoice, float64
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves.kernels import KernelFunction, TwoFidelities
-from mads_tgp_jax.tgp.prediction import joint, predictor, pure, tasks
+from mads_tgp_jax.tgp.prediction import joint, pure, tasks
 from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.prediction.paths import Paths
 from mads_tgp_jax.tgp.prediction.sweeps import Sweeper
@@ -66,7 +66,7 @@ class Posterior:
 
     def _repr_html_(self) -> str:
         rows = [("posterior", repr(self).strip("<>").removeprefix("Posterior of "))]
-        if len(self._draws.trees) >= diagnostics.LEAST_DRAWS * len(self._draws.chains):
+        if diagnostics.can_diagnose(len(self._draws.trees), len(self._draws.chains)):
             rows.append(("chains", repr(self.diagnostics())))
         if self._record.stacking is not None:
             weights = ", ".join(f"{weight:.0%}" for weight in self.chain_weights)
@@ -164,14 +164,14 @@ class Posterior:
     ) -> np.ndarray:
         """Joint draws of the function at up to 4,096 points, with shape `(size, points)`."""
         points, size = self._data.check_points("X_new", X_new), whole_number("size", size, 1)
-        if not 0 < len(points) <= predictor.MAX_JOINT_POINTS:
+        if not 0 < len(points) <= joint.MAX_POINTS:
             raise ValueError(
-                f"joint draws take 1 to {predictor.MAX_JOINT_POINTS} points, not {len(points)}: "
+                f"joint draws take 1 to {joint.MAX_POINTS} points, not {len(points)}: "
                 "`paths` takes any number"
             )
         chosen = self._some_draws(size, rng := np.random.default_rng(seed))
         with float64(self._device):  # A Cholesky of nearly equal points is beyond float32.
-            paths = joint.joint_draws(self._sweeper.factors.exact, points, chosen, bool(noise), rng)
+            paths = joint.joint_draws(self._draws, points, chosen, bool(noise), rng)
         if np.isnan(paths).any():
             raise FloatingPointError("the points' covariance is singular: try fewer, or noise=True")
         return self._scaling.restore(paths)
@@ -248,8 +248,7 @@ class Posterior:
     ) -> ranking.Best:
         """The top `k` of an array of points, or of an iterator of arrays that is read once.
 
-        With a named score, a few draws screen the points, and all draws score those that may reach
-        the top. The screen is checked, but is no proof. Your own function scores every point.
+        Every point is scored with every draw, so the top is exact.
 
         Args:
             by: The greatest "expected_improvement" (or "ei") or "deviation"; the least "mean"; the
@@ -339,13 +338,23 @@ class Posterior:
             raise ValueError(f"dtype must be float32 or float64, not {dtype!r}")
         return Posterior(self._record, dtype, self._device)
 
-    def to_jax(self) -> tuple[Callable[..., tuple[jax.Array, jax.Array]], pure.Model]:
+    def to_jax(
+        self, draws: int | None = None
+    ) -> tuple[Callable[..., tuple[jax.Array, jax.Array]], pure.Model]:
         """`predict, pytree`, where `predict(pytree, x, noise=False)` gives mean and variance.
 
-        It is pure, so it can be jitted, vmapped and differentiated. It computes in float64 if
-        that is turned on when this method is called, and otherwise in float32.
+        It is pure, so it can be jitted, vmapped and differentiated. So are the pytree's methods,
+        which give EI, Δσ², each draw's moments, the joint covariance and joint samples. The shapes
+        of its arrays last through refits to about as many points.
+
+        Each of so many `draws` (None: all) costs what a plain GP of the data costs.
         """
-        return pure.predict, pure.model_of(self._draws, self._device)
+        count = len(self._draws.trees)
+        kept = count if draws is None else min(whole_number("draws", draws, 1), count)
+        # One from each equal part. The places within them vary, since the chains take turns.
+        rows = (np.arange(kept) + np.random.default_rng(0).random(kept)) * count / kept
+        some = self._draws.at(rows.astype(int))
+        return pure.Model.predict, pure.model_of(some, self._f_min(None), self._device)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned `.npz` file, without pickle."""

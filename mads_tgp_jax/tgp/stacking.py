@@ -1,7 +1,8 @@
 """Which of a fit's draws its predictions use, and how often.
 
 Chains on rough data settle in different modes, and no length of run joins them. So they are weighed
-by how they predict each point from the others (stacking: Yao, Vehtari and Gelman, 2022).
+by how they predict each point from the others (stacking: Yao, Vehtari and Gelman, 2022). Chains
+that start from one search for a tree are weighed as one.
 
 The default model takes two more precautions, since no real function is a draw from its prior.
 A plain GP gets a share where the tree would extrapolate badly within its leaves. And the tails of
@@ -17,11 +18,12 @@ from scipy import special
 
 from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers
-from mads_tgp_jax.tgp.draws import Draws, Stacking
-from mads_tgp_jax.tgp.fitting import Fit, LeftOut
-from mads_tgp_jax.tgp.posterior import Posterior
-from mads_tgp_jax.tgp.trees.jumps import splits_at_a_jump
+from mads_tgp_jax.tgp.draws import Draws, Stacking, search_of_each
+from mads_tgp_jax.tgp.fitting import Fit
+from mads_tgp_jax.tgp.greedy.jumps import splits_at_a_jump
+from mads_tgp_jax.tgp.prediction import joint
 
+_LEFT_OUT_STATES = 3  # of each search, by which its chains are judged
 _ROUNDS = 3  # of expectation-maximization. Few, so chains that predict alike keep like weights.
 _LEAST_EVIDENCE = 3.0  # in log density. Unequal weights that gain less are chance.
 _FREEDOM = 5  # of the Student t that scores an error, so that no single point decides
@@ -34,44 +36,56 @@ _SPREADS = np.linspace(0, 2.5, 6)  # of log σ² among draws, which are tried
 _MOST_COVERED = 0.945  # the share of left-out points that 90% intervals may hold
 
 
+class LeftOut(NamedTuple):
+    """Each point's error when the others predict it, and the variance that is expected of it."""
+
+    errors: Float[np.ndarray, "chains states points"]
+    variances: Float[np.ndarray, "chains states points"]
+
+
 class Stacked(NamedTuple):
     """A fit's draws, and how its chains were judged."""
 
     draws: Draws
-    weights: Float[np.ndarray, " chains"]
-    left_out: LeftOut
+    weights: Float[np.ndarray, " searches"]
+    leaves: list[RowNumbers]  # of the last state that has the most weight
+    errors: Values  # of leaving each point out, in that state
 
 
 def stack(fit: Fit, is_default_model: bool, rng: np.random.Generator) -> Stacked:
     """Call it inside `float64`."""
-    left_out = fit.left_out()
-    on_a_grid = is_grid(fit.space.data)
+    data, kept = fit.space.data, fit.kept[0].trees
+    search = search_of_each(count := len(kept.order), fit.length.chains)
+    # The members of the mixture are the chains of each search, and then perhaps the plain GP.
+    members = [np.flatnonzero(search == number) for number in range(search.max() + 1)]
+    back = np.arange(_LEFT_OUT_STATES) / _LEFT_OUT_STATES
+    judged = np.array([rows[::-1][(back * len(rows)).astype(int)] for rows in members])
+    left_out = LeftOut(*fit.left_out(kept.take(judged.ravel())).reshape(2, *judged.shape, -1))
+    on_a_grid = is_grid(data)
     floor = _GRID_ERROR**2 if on_a_grid else 0.0
     weights = chain_weights(left_out._replace(variances=left_out.variances + floor))
-    root = fit.chains[int(weights.argmax())].root
+    best = int(weights.argmax())
+    leaves = [rows[rows >= 0] for rows in kept.take(judged[best, :1]).leaves().rows]
     # A plain GP cannot follow a jump, so there it is not worth its fit.
-    hedges = is_default_model and fit.has_split() and not splits_at_a_jump(fit.space, root, rng)
+    hedges = is_default_model and kept.is_split.any() and not splits_at_a_jump(data, leaves, rng)
     plain = fit.plain_mode() if hedges else None
     (draws,) = fit.draws(plain)
-    chains = len(weights)
-    count = len(draws.trees) - (plain is not None)  # of the chains' draws
-    # The members of the mixture are the chains, and then perhaps the plain GP.
     shares, of_members = weights, left_out
     if plain is not None:
-        of_plain = fit.left_out(plain)
-        treed = draws.at(np.concatenate(_chosen_rows(weights, chains, count, _PROBED_DRAWS)))
-        errors = weights @ left_out.errors.mean(axis=1), of_plain.errors[0, 0]
-        share = plain_share(treed, draws.at(np.array([count])), *errors, rng)
-        shares = np.append((1 - share) * weights, share)
-        of_members = LeftOut(*(np.vstack(pair) for pair in zip(left_out, of_plain, strict=True)))
+        of_plain = fit.left_out(plain.trees)[:, None].repeat(_LEFT_OUT_STATES, axis=2)
+        treed = np.concatenate(_chosen_rows(weights, members, _PROBED_DRAWS))
+        errors = weights @ left_out.errors.mean(axis=1), of_plain[0, 0, 0]
+        share = plain_share(draws.at(np.append(treed, count)), *errors, rng)
+        shares, members = np.append((1 - share) * weights, share), [*members, np.array([count])]
+        of_members = LeftOut(*np.concatenate([left_out, of_plain], axis=1))
     spread = variance_spread(of_members, shares) if is_default_model and not on_a_grid else 0.0
-    chosen = _chosen_rows(shares, chains, count, count)
+    chosen = _chosen_rows(shares, members, count)
     # Each member's scales have a mean of 1, so its variance stays as it is.
     scales = [rng.permutation(_lognormal_scales(spread, len(part))) for part in chosen if len(part)]
     rows = np.concatenate(chosen)
     order = rows.argsort(kind="stable")  # With equal weights, the chains take turns as they did.
     stacking = Stacking(rows[order], np.concatenate(scales)[order])
-    return Stacked(replace(draws, stacking=stacking), weights, left_out)
+    return Stacked(replace(draws, stacking=stacking), weights, leaves, left_out.errors[best, 0])
 
 
 def is_grid(data: Dataset) -> bool:
@@ -98,24 +112,24 @@ def chain_weights(left_out: LeftOut) -> Float[np.ndarray, " chains"]:
 
 
 def plain_share(
-    treed: Draws, plain: Draws, treed_errors: Values, plain_errors: Values, rng: np.random.Generator
+    draws: Draws, treed_errors: Values, plain_errors: Values, rng: np.random.Generator
 ) -> float:
     """The plain GP's weight in the mixture that is expected to have the least squared error.
+
+    The last of the `draws` is the plain GP's, and the others are the tree's.
 
     A model's error has two estimates: the errors of leaving each point out, and its own predictive
     variance at new points. A plain GP gets their geometric mean. Both flatter a tree, which was
     drawn around the points and errs between them, so it gets the larger.
     """
-    data = treed.data
+    x = draws.data.x
     # Each input is drawn from its own column, which respects labels, grids and skew.
-    rows = rng.integers(len(data.x), size=(_PROBES, data.x.shape[1]))
-    probes = data.labelled(np.take_along_axis(data.x, rows, axis=0))
-    treed_mean, treed_variance = Posterior(treed).predict(probes, noise=True)
-    plain_mean, plain_variance = Posterior(plain).predict(probes, noise=True)
-    unit = data.scaling.spread**2  # of the squared errors, which are scaled
-    of_tree = max(treed_variance.mean() / unit, np.mean(treed_errors**2))
-    of_plain = np.sqrt(plain_variance.mean() / unit * np.mean(plain_errors**2))
-    apart = np.mean((treed_mean - plain_mean) ** 2) / unit + 1e-300
+    probes = np.take_along_axis(x, rng.integers(len(x), size=(_PROBES, x.shape[1])), axis=0)
+    means, variances = joint.moments(draws, probes).observed()[:2]
+    treed_variance = variances[:-1].mean(axis=0) + means[:-1].var(axis=0)
+    of_tree = max(treed_variance.mean(), np.mean(treed_errors**2))
+    of_plain = np.sqrt(variances[-1].mean() * np.mean(plain_errors**2))
+    apart = np.mean((means[:-1].mean(axis=0) - means[-1]) ** 2) + 1e-300
     # With a share w, the squared error is (1 - w)·of_tree + w·of_plain - w(1 - w)·apart.
     caution = _CAUTION * min(of_tree / (of_plain + 1e-300), 1.0)  # less, if the tree is far ahead
     best = min(0.5 + (of_tree - of_plain) / (2 * apart) + caution, 1.0)
@@ -147,16 +161,9 @@ def _lognormal_scales(spread: float, count: int) -> Values:
     return scales / scales.mean()
 
 
-def _chosen_rows(shares: Values, chains: int, sampled: int, count: int) -> list[RowNumbers]:
-    """For each share, its part of `count` rows, evenly spaced among those that it has.
-
-    The chains take turns in the `sampled` rows, and end together. Any further share is the plain
-    GP's, whose row comes after theirs.
-    """
-    members = [np.arange((sampled + chain) % chains, sampled, chains) for chain in range(chains)]
-    if len(shares) > chains:
-        members.append(np.array([sampled]))
-    elif count == sampled and not np.ptp(shares):
+def _chosen_rows(shares: Values, members: list[RowNumbers], count: int) -> list[RowNumbers]:
+    """For each member, its share of `count` rows, evenly spaced among those that it has."""
+    if count == sum(map(len, members)) and not np.ptp(shares):
         return members
     taken = np.diff(np.rint(count * shares.cumsum()).astype(int), prepend=0)
     return [

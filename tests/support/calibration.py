@@ -23,33 +23,27 @@ from mads_tgp_jax.tgp.sampling import sampler as sampling
 from mads_tgp_jax.tgp.trees import moves
 from mads_tgp_jax.tgp.trees.birth import BirthProposal
 
-TERMS = ["grow", "prune", "change", "slide", "turn", "swap", "choice of move", "new leaf"]
+TERMS = [*dict.fromkeys(moves.SCHEDULE), "choice of node", "new leaf"]
 
 
 def remove(patch, term):
     """Break one part of the acceptance ratio, through `patch(owner, name, value)`."""
-
-    def without_ratio(edit):
-        def broken(*arguments):
-            proposed = yield from edit(*arguments)
-            return proposed and proposed._replace(log_ratio=0.0)
-
-        return broken
-
-    def blind(space, node, first, last, nearest):
-        yield []
-        return np.zeros(last + 1 - first)
-
-    if term == "choice of move":
-        patch(moves, "_log_choice", lambda *args: 0.0)
+    if term == "choice of node":
+        patch(moves, "_log_choice", lambda targets: 0.0)
     elif term == "new leaf":
         patch(BirthProposal, "log_density", lambda self, child, parent: 0.0)
     elif term == "slide":  # Its ratio is 1 only because it draws its cut by the likelihood.
-        patch(moves, "shifted_cuts", blind)
-    elif term == "swap":
-        patch(moves, "_swap", without_ratio(moves._swap))
+        with_points = moves._with_points
+        patch(
+            moves, "_with_points", lambda *given: np.log(with_points(*given) > -np.inf, dtype=float)
+        )
     elif term is not None:
-        patch(moves, "_EDITS", moves._EDITS | {term: without_ratio(moves._EDITS[term])})
+        targets, edit = moves._KINDS[term]
+
+        def without_ratio(*given):
+            return np.where(np.isfinite(edit(*given)), 0.0, -np.inf)
+
+        patch(moves, "_KINDS", moves._KINDS | {term: (targets, without_ratio)})
 
 
 def distance_from_enumeration(chains, draws, thin, sampler="hmc"):

@@ -6,15 +6,13 @@ import jax
 import numpy as np
 
 from mads_tgp_jax.tgp.device import Program
-from mads_tgp_jax.tgp.prediction.loops import QueuedProgram
 
 
 def spy_on_programs(monkeypatch):
     """The list of all calls to the device from now on, each a program and its arguments."""
     calls = []
-    for kind, name in [(Program, "on_device"), (QueuedProgram, "queue")]:
-        run = getattr(kind, name)
-        monkeypatch.setattr(kind, name, lambda *call, run=run: calls.append(call) or run(*call))
+    run = Program.queue
+    monkeypatch.setattr(Program, "queue", lambda *call: calls.append(call) or run(*call))
     return calls
 
 
@@ -40,6 +38,5 @@ def count_bytes(monkeypatch):
     wrap(jax, "device_put", "up", on_host)
     wrap(jax, "device_get", "down", lambda array: not on_host(array))
     # A program's first two arguments are itself and its static part.
-    wrap(Program, "on_device", "up", on_host, skipped=2)
-    wrap(QueuedProgram, "queue", "up", on_host, skipped=2)
+    wrap(Program, "queue", "up", on_host, skipped=2)
     return moved

@@ -14,28 +14,24 @@ from spies import spy_on_programs
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.problems import PROBLEMS
-from mads_tgp_jax.tgp import device, fitting
+from mads_tgp_jax.tgp import device
 from mads_tgp_jax.tgp.data import Dataset
-from mads_tgp_jax.tgp.prediction import factors
+from mads_tgp_jax.tgp.prediction import joint
 from mads_tgp_jax.tgp.sampling import batches
 from mads_tgp_jax.tgp.sampling.hamiltonian import Transition
-from mads_tgp_jax.tgp.uses import screening
 
 RNG = np.random.default_rng(0)
 X, NEW = RNG.random((30, 2)), RNG.random((1500, 2))
 Y = np.sin(4 * X[:, 0]) + 3 * (X[:, 1] > 0.5)
 
 
-def test_every_program_lowers_for_cuda_with_an_accelerators_batches(monkeypatch):
+def test_every_program_lowers_for_cuda_with_an_accelerators_layout(monkeypatch, wide):
     calls = spy_on_programs(monkeypatch)
     for method in ("tgp", "hybrid"):
         mt.minimize(lambda x: x @ x, bounds=[(-1, 1)] * 2, method=method, max_evals=25)
     mt.minimize(lambda x: x @ x, bounds=[(-1, 1)] * 2, noisy=True, max_evals=15)
     mt.minimize(np.sum, bounds=[(-1, 1)] * 2, max_evals=9, acquisition=lambda mean, _: -mean[0])
     mt.TreedGP(sampler="nuts", draws=4, burn_in=2).fit(X, Y)
-    for module in (fitting, factors):
-        monkeypatch.setattr(module, "is_accelerator", lambda device: True)
-    monkeypatch.setitem(factors._BATCH_LEAVES, True, 8)
     posterior = mt.TreedGP(draws=12, chains=2, burn_in=10).fit(X, Y)
     assert np.abs(posterior.predict(X)[0] - Y).max() < 0.05
     for method in ("expected_improvement", "variance_reduction", "mean_gradient", "sample"):
@@ -46,9 +42,11 @@ def test_every_program_lowers_for_cuda_with_an_accelerators_batches(monkeypatch)
     posterior.paths()(X)
     posterior.variance_reduction(NEW, X)
     posterior.predict(np.tile(NEW, (2, 1)))
-    monkeypatch.setattr(screening, "_LEAST_POINTS", 0)
-    monkeypatch.setattr(screening, "_DRAWS", 3)
     posterior.best(NEW)
+    posterior.to_jax()
+    with device.float64():
+        joint.moments(posterior._draws, X)
+    posterior.next_points(NEW[:20])
     mt.TreedGP().sample_prior(X)
     mt.minimize(lambda x: x @ x, [1.0], max_evals=12, acquisition=lambda mean, _: -mean)
 
@@ -61,9 +59,8 @@ def test_every_program_lowers_for_cuda_with_an_accelerators_batches(monkeypatch)
     assert {own.name for own in programs - {own for own, _ in latest}} <= {"_sample_prior"}
     for (program, _), arguments in latest.items():
         with device.float64():
-            text = jax.export.export(program.jitted(()), platforms=["cuda"])(
-                *arguments
-            ).mlir_module()
+            export = jax.export.export(program.jitted(True, ()), platforms=["cuda"])
+            text = export(*arguments).mlir_module()
         assert "lapack" not in text
         assert "callback" not in text
 
@@ -78,17 +75,14 @@ def test_a_step_sends_one_array_in_each_of_a_few_calls(monkeypatch):
     assert uploads(calls) <= len(calls)
 
 
-def test_an_accelerators_fit_has_little_padding_and_no_loop_that_the_host_steers(monkeypatch):
-    monkeypatch.setattr(fitting, "is_accelerator", lambda device: True)
+def test_an_accelerators_fit_has_many_chains_and_no_loop_that_the_host_steers(monkeypatch, wide):
     calls = spy_on_programs(monkeypatch)
-    mt.TreedGP(draws=24, chains=3).fit(X, Y)
+    posterior = mt.TreedGP(burn_in=6, thin=1).fit(X, Y)
+    assert len(posterior.chain_weights) == 64
     calls = [arguments for program, *arguments in calls if program is batches.over_jobs]
-    places = np.concatenate([plan[:, 0] for *_, plan in calls])  # 1 where a CPU would compute
-    assert len(places) < 1.5 * places.sum()
-    assert max(len(plan) for *_, plan in calls) > 4
-    for arguments in {static[0]: (static, *rest) for static, *rest in calls}.values():
+    for arguments in {static: (static, *rest) for static, *rest in calls}.values():
         with device.float64():
-            text = batches.over_jobs.jitted(()).lower(*arguments).compile().as_text()
+            text = batches.over_jobs.lowered(*arguments).compile().as_text()
         assert all("known_trip_count" in line for line in text.splitlines() if " while(" in line)
 
 
@@ -128,7 +122,6 @@ def test_a_sweep_uses_all_devices_or_the_one_that_was_chosen(devices):
 from concurrent.futures import ThreadPoolExecutor
 import jax, numpy as np, mads_tgp_jax as mt
 from mads_tgp_jax.tgp.device import Program
-from mads_tgp_jax.tgp.prediction.loops import QueuedProgram
 posterior = mt.Posterior.load("fixtures/posterior_format_1.npz")
 points = np.random.default_rng(0).random((2000, 2)) * [1, 100]
 used = set()
@@ -146,8 +139,7 @@ def on(expected, function):
     assert used == set(expected), used
     return result
 
-Program.on_device = spying(Program.on_device)
-QueuedProgram.queue = spying(QueuedProgram.queue)
+Program.queue = spying(Program.queue)
 whole = on(range({devices}), lambda: posterior.predict(points))
 with jax.default_device(jax.devices()[1]):
     np.testing.assert_allclose(on([1], lambda: posterior.predict(points)), whole, rtol=1e-7)

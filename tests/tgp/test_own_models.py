@@ -162,8 +162,8 @@ def test_regressors_in_the_datas_units_have_no_hidden_intercept():
 
 def test_prior_draws_jump_as_often_as_the_tree_prior_says():
     model = mt.TreedGP(kernel="none", mean="constant", tree_prior=lambda depth: 0.3 * (depth == 0))
-    jumps = (np.abs(np.diff(model.sample_prior(np.arange(40), 400))) > 0.02).any(axis=1)
-    assert jumps.mean() == pytest.approx(0.3, abs=0.08)
+    jumps = (np.abs(np.diff(model.sample_prior(np.arange(40), 3000))) > 0.002).any(axis=1)
+    assert jumps.mean() == pytest.approx(0.3, abs=0.04)
 
 
 def dense_gp(x, y, noise, new, draws, d):

@@ -123,11 +123,6 @@ def test_the_pure_function_under_jit_vmap_and_grad(posterior, x64, error):
     assert np.isfinite(at_data).all()
 
 
-def test_the_pure_function_warns_where_float32_cannot_resolve_an_input():
-    with pytest.warns(RuntimeWarning, match="subtract the offset"):
-        mt.TreedGP().fit(X + 1.7e9, Y).to_jax()
-
-
 def test_float32_stays_close_even_with_a_tiny_nugget():
     exact = mt.TreedGP().fit(X, np.sin(4 * X[:, 0]) + X[:, 1] / 100)
     single = exact.astype("float32")

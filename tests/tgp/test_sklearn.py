@@ -12,12 +12,12 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.sklearn import TreedGPRegressor
-from mads_tgp_jax.tgp.device import optimized
+from mads_tgp_jax.tgp.device import Effort, compile_effort
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 def test_it_passes_scikit_learns_checks():
-    with optimized(False):  # The checks have many shapes of data, and each compiles.
+    with compile_effort(Effort.LEAST):  # The checks have many shapes of data, and each compiles.
         check_estimator(TreedGPRegressor(draws=2, chains=1, burn_in=6, max_leaves=1))
 
 

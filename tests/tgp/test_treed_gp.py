@@ -13,12 +13,12 @@ from scipy import stats
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.tgp.device import float64
+from mads_tgp_jax.tgp.greedy.growing import Grower
 from mads_tgp_jax.tgp.leaves.functions import OfSites
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Pointwise
 from mads_tgp_jax.tgp.leaves.priors import PRIORS
 from mads_tgp_jax.tgp.posterior import draws_of
 from mads_tgp_jax.tgp.trees import moves
-from mads_tgp_jax.tgp.trees.growing import Grower
 
 RNG = np.random.default_rng(0)
 X, NEW = RNG.random((30, 2)), RNG.random((200, 2))
@@ -81,7 +81,7 @@ def test_chains_carry_over(kernels, monkeypatch):
     previous = mt.TreedGP(kernel=first, draws=4).fit(X, cliff(X))
     # A fit that can grow no tree has only the one that it is given.
     monkeypatch.setattr(Grower, "_best_rule", lambda *_: iter(()))
-    monkeypatch.setattr(moves, "_targets", lambda *_: {})
+    monkeypatch.setattr(moves, "move", lambda mover, trees, kind: trees)
     hasty = mt.TreedGP(kernel=second, burn_in=1, draws=4, stacking=False)
     warm, cold = (hasty.fit(x, cliff(x), warm_start=start) for start in (previous, None))
     assert all(tree.root.axis == 1 for tree in warm.trees)

@@ -101,7 +101,7 @@ class TgpSurrogate(Surrogate):
         datasets = {output: dataset(bounds, *data) for output, data in enumerate(self.data)}
         self._draws = self._models.fit(datasets, rng)
         draws = self._models.model.draws
-        self._shape = self._models.shape(len(datasets), draws, self.max_points, variances=False)
+        self._shape = self._models.shape(self.max_points, variances=False)
         outputs = [
             conditioned.Output(conditioned.Structure.of(self._draws[output], draws), *data)
             for output, data in enumerate(self.data)

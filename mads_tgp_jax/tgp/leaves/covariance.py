@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mads_tgp_jax._common.levels import LevelCounts, indicators
-from mads_tgp_jax.tgp.device import inner
+from mads_tgp_jax.tgp.device import adds_terms, inner
 from mads_tgp_jax.tgp.leaves.functions import OfSites
 from mads_tgp_jax.tgp.leaves.kernels import Kernel, Pointwise
 from mads_tgp_jax.tgp.leaves.parameters import Hyper, Layout
@@ -35,6 +35,12 @@ class LeafData(NamedTuple):
         """From rows of `Dataset.table`."""
         y, *rest = (table[..., n + i] for i in range(4))
         return cls(table[..., :n], y, real, *rest, table[..., 0, n + 4 :])  # type: ignore[call-arg]
+
+    @classmethod
+    def at(cls, table: Array, rows: Array, n: int) -> "LeafData":
+        """From these `rows` of it, where -1 is padding."""
+        real = rows >= 0
+        return cls.of(jnp.where(real[..., None], table.at[rows].get(mode="clip"), 0.0), real, n)
 
 
 class Placed(NamedTuple):
@@ -90,7 +96,10 @@ class Covariance:
         return Placed(own.T if undivided else x.T / lengthscale[:, None], basis, offset, sites)
 
     def between(self, a: Placed, b: Placed) -> Float[Array, "a b"]:
-        return self.kernel.matrix(a.scaled, b.scaled, a.sites) + inner(a.basis, b.basis)
+        correlation = self.kernel.matrix(a.scaled, b.scaled, a.sites)
+        if adds_terms(terms := len(a.basis)):
+            return sum((a.basis[i, :, None] * b.basis[i] for i in range(terms)), correlation)
+        return correlation + inner(a.basis, b.basis)
 
     def diagonal(self, a: Placed) -> Float[Array, " a"]:
         return self.kernel.diagonal(a.scaled, a.sites) + (a.basis**2).sum(axis=0)

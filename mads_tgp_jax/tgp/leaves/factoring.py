@@ -1,7 +1,8 @@
 """The linear algebra of a leaf's covariance C = LLᵀ. All NaN if C is not positive definite.
 
-Half of a triangular matrix is zero, and XLA has no product that knows it. So large ones are
-taken by halves, which skips the zero corner.
+Half of a triangular matrix is zero, and XLA has no product that knows it. So a CPU takes
+large ones by halves, which skips the zero corner. On an accelerator the pieces would cost more in
+traffic and in launches than they save in arithmetic.
 """
 
 import functools
@@ -11,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mads_tgp_jax.tgp.device import inner
+from mads_tgp_jax.tgp.device import inner, is_wide
 
 _LEAST_HALF = 80  # A smaller block is as fast whole, and compiles sooner.
 _LEAST_BAND = 40
@@ -39,7 +40,7 @@ def inverse(whitener: Float[Array, "p p"]) -> Float[Array, "p p"]:
 def explained(whitener: Float[Array, "p p"], cross: Float[Array, "p points"]) -> Array:
     """kᵀC⁻¹k for each column k of `cross`."""
     size = len(whitener)
-    band = size // min(max(size // _LEAST_BAND, 1), 4)
+    band = size if is_wide() else size // min(max(size // _LEAST_BAND, 1), 4)
     ends = [*range(band, size - band + 1, band), size]
     bands = [whitener[a:b, :b] @ cross[:b] for a, b in itertools.pairwise([0, *ends])]
     return functools.reduce(jnp.add, [(band**2).sum(axis=0) for band in bands])
@@ -56,4 +57,4 @@ def _invert(lower: Float[Array, "*batch p p"]) -> Float[Array, "*batch p p"]:
 
 def _half(matrix: Array) -> int:
     half, odd = divmod(matrix.shape[-1], 2)
-    return 0 if odd or half < _LEAST_HALF else half
+    return 0 if odd or half < _LEAST_HALF or is_wide() else half

@@ -1,9 +1,9 @@
 """Correlation functions of points that have been divided by their lengthscales."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, TypeAlias
 
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from mads_tgp_jax.tgp.device import inner
+from mads_tgp_jax.tgp.device import adds_terms, inner
 from mads_tgp_jax.tgp.leaves.functions import OfSites
 
 KernelFunction: TypeAlias = Callable[..., Array]  # of two points, and of sites by name
@@ -69,11 +69,11 @@ class Pointwise:
     smoothness = None
 
     def matrix(self, u: Inputs, v: Inputs, sites: Any = None) -> Float[Array, "a b"]:
-        of_pair = partial(self._apart, sites)
+        of_pair = functools.partial(self._apart, sites)
         return jax.vmap(jax.vmap(of_pair, (None, 1)), (1, None))(u, v)
 
     def diagonal(self, u: Inputs, sites: Any = None) -> Float[Array, " a"]:
-        return jax.vmap(partial(self._apart, sites), 1)(u, u)
+        return jax.vmap(functools.partial(self._apart, sites), 1)(u, u)
 
     def pull_back(self, u: Inputs, sites: Sites, weights: Array) -> tuple[Inputs, Sites]:
         return _pull_back(self, u, sites, weights)
@@ -117,7 +117,8 @@ class TwoFidelities:
 
 
 def _squared_distances(u: Inputs, v: Inputs) -> Float[Array, "a b"]:
-    # As a matrix product, which is several times faster than summing differences.
+    if adds_terms(len(u)):
+        return functools.reduce(jnp.add, [(u[i, :, None] - v[i]) ** 2 for i in range(len(u))])
     squared = (u**2).sum(axis=0)[:, None] + (v**2).sum(axis=0) - inner(2 * u, v)
     return jnp.maximum(squared, 0.0)
 
@@ -168,7 +169,7 @@ def _rounded(squared: Array, c: Array) -> tuple[Array, Array]:
     return s, jnp.exp(-jnp.log(3 + c * (3 + c)) - rise)
 
 
-@partial(_with_slopes.defjvp, symbolic_zeros=True)
+@functools.partial(_with_slopes.defjvp, symbolic_zeros=True)
 def _adaptive_slopes(values: tuple[Array, Array], tangents: Any) -> tuple[Array, Any]:
     """JAX's own derivatives take three more divisions for each entry of a matrix."""
     squared, c = values

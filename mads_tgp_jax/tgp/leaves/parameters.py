@@ -11,7 +11,7 @@ from jaxtyping import Array
 from numpyro import distributions, handlers, sample
 from numpyro.distributions.transforms import biject_to
 
-from mads_tgp_jax.tgp.device import ONE_AT_A_TIME, Program, optimized
+from mads_tgp_jax.tgp.device import ONE_AT_A_TIME, Effort, Program, compile_effort, on_host
 
 LeafPrior: TypeAlias = Callable[[int], None]
 Layout: TypeAlias = tuple[tuple[str, tuple[int, ...]], ...]  # the name and shape of each site
@@ -90,7 +90,7 @@ class Parameters:
         self.shared_size = self.leaf_size = 0
 
         seeds = np.arange(_PRIOR_SAMPLES)
-        with optimized(False):  # It runs once.
+        with on_host(), compile_effort(Effort.LEAST):  # It runs once.
             draws, usable = _sample_prior(self._sample_unconstrained, seeds)
         if np.mean(usable) < 0.9:  # A heavy tail may underflow now and then.
             raise ValueError(
@@ -132,7 +132,7 @@ class Parameters:
     def draw(self, seeds: np.ndarray) -> np.ndarray:
         """Unconstrained vectors, a row a leaf, from its two seeds: the shared one and its own."""
         batches = np.resize(seeds, (-(-len(seeds) // _PRIOR_SAMPLES), _PRIOR_SAMPLES, 2))
-        with optimized(False):
+        with on_host(), compile_effort(Effort.LEAST):
             parts = [_sample_prior(self._sample_leaf, batch) for batch in batches]
         return np.concatenate(parts)[: len(seeds)]
 

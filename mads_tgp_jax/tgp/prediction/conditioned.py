@@ -1,11 +1,9 @@
 """The trees and hyperparameters of several fits, given any data, in arrays of a fixed shape.
 
-It costs one Cholesky for each leaf, where a fit costs hundreds. So a search can take in new points
+It costs one Cholesky for each draw, where a fit costs hundreds. So a search can take in new points
 between fits, and query all of its outputs in one call that never compiles again.
 """
 
-import functools
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,13 +14,12 @@ from jaxtyping import Array, Float
 
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.tgp.data import Scaling
-from mads_tgp_jax.tgp.device import Packed, Program
+from mads_tgp_jax.tgp.device import Packed, Program, is_wide
 from mads_tgp_jax.tgp.draws import Draws
-from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
+from mads_tgp_jax.tgp.leaves.covariance import Covariance
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
-from mads_tgp_jax.tgp.prediction import kriging, routing
-from mads_tgp_jax.tgp.prediction.factors import Setup, factor_all, padded_leaves
-from mads_tgp_jax.tgp.trees.tree import Coordinates, Tree
+from mads_tgp_jax.tgp.prediction import criteria, dense
+from mads_tgp_jax.tgp.trees.tree import Tree
 
 
 class Structure(NamedTuple):
@@ -62,135 +59,60 @@ class Output(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """The room in the arrays. With the covariance, it is all that compiled code depends on."""
+    """The padded sizes of the arrays, and all else that compiled code depends on."""
 
     covariance: Covariance
-    outputs: int
-    draws: int
     slots: int
     points: int
     variances: bool  # Without them, no factor is kept.
 
 
-class Conditioned(NamedTuple):
-    """The leaves of all draws of all outputs, on the device. The first `count` are in use."""
-
-    count: Any
-    leaves: kriging.Factored
-    sigma2: Any
-    output: Any
-    draw: Any
-    slot: Any
-    forest: routing.Forest  # of each output
-    scaling: Scaling  # of each output
-
-    def by_draw(self, shape: Shape, function: Callable[..., Any], x: Array) -> Any:
-        """`function(leaf, place, scale, held)` at each point `x` from the leaf that holds it.
-
-        `scale` maps points to the leaf's units, and `held` says which lie in it. The results have
-        two more axes in front, for the output and the draw. The points are too few to be worth
-        sorting, so each leaf takes them all.
-        """
-        route = functools.partial(routing.route, levels=shape.covariance.levels, x=x)
-        slots = jax.vmap(route)(self.forest, self.scaling)
-
-        def of_leaf(place: Any) -> Any:
-            scale = kriging.pick(self.scaling, self.output[place]).inputs
-            held = slots[self.output[place], self.draw[place]] == self.slot[place]
-            values = function(kriging.pick(self.leaves, place), place, scale, held)
-            return jax.tree.map(lambda a: jnp.where(held, a, 0.0), values)
-
-        def add(place: Array, total: Any) -> Any:
-            at = self.output[place], self.draw[place]
-            return jax.tree.map(lambda a, b: a.at[at].add(b), total, of_leaf(place))
-
-        rows = shape.outputs, shape.draws
-        zeros = jax.tree.map(lambda a: jnp.zeros(rows + a.shape), jax.eval_shape(of_leaf, 0))
-        return jax.lax.fori_loop(0, self.count, add, zeros)
+def condition(shape: Shape, outputs: Sequence[Output]) -> dense.Arrays:
+    """With one more axis in front, for the outputs. Call it inside `float64`."""
+    covariance, sizes, parts = shape.covariance, dense.Shape(shape.slots, 1, shape.points), []
+    for (scaling, trees, hyper), x, y in outputs:
+        table = scaling.table(scaling.inputs(x), scaling.response(y), units=covariance.units)
+        parts.append(dense.Arrays.of(covariance, sizes, scaling, x, table, trees, hyper))
+    stacked = jax.tree.map(lambda *arrays: np.array(arrays), *parts)
+    return factor_outputs.on_device(shape, Packed.of(stacked))
 
 
-def condition(shape: Shape, outputs: Sequence[Output]) -> Conditioned:
-    """Call it inside `float64`."""
-    places = shape.outputs * shape.draws * shape.slots
-    offset = 0
-    rows, of_leaves, scalings, forests, tables = [], [], [], [], []
-    for number, ((scaling, trees, hyper), x, y) in enumerate(outputs):
-        points = Coordinates(x, scaling)
-        for draw, tree in enumerate(trees):
-            for slot, leaf_rows in points.route(tree):
-                rows.append(leaf_rows + offset)
-                of_leaves.append((number, draw, slot, *(a[draw, slot] for a in hyper)))
-        units = shape.covariance.units
-        tables.append(scaling.table(scaling.inputs(x), scaling.response(y), units=units))
-        scalings.append(scaling)
-        trees = trees + trees[:1] * (shape.draws - len(trees))
-        levels = shape.covariance.levels
-        forests.append(routing.Forest.of(trees, x.shape[1], levels, shape.slots - 1))
-        offset += len(y)
-    plan = Packed.of(
-        np.array(len(rows)),
-        *padded_leaves(np.concatenate(tables), rows, (places, shape.points)),
-        *_columns(of_leaves, places),
-        *_columns(forests, shape.outputs),
-        *_columns(scalings, shape.outputs),
+@Program
+def factor_outputs(shape: Shape, plan: Packed) -> dense.Arrays:
+    return _each_output(
+        lambda a: dense.factored(shape.covariance, a, shape.variances), *plan.unpack()
     )
-    return factor_outputs.on_device(shape, plan)
 
 
 @Program
-def factor_outputs(shape: Shape, plan: Packed) -> Conditioned:
-    arrays = plan.unpack()
-    count, table, real, output, draw, slot = itertools.islice(arrays, 6)
-    hyper = Hyper(*itertools.islice(arrays, len(Hyper._fields)))
-    forest = routing.Forest(*itertools.islice(arrays, len(routing.Forest._fields)))
-    scaling = Scaling(*arrays)
-    data = LeafData.of(table, real, hyper.lengthscale.shape[-1])
-    leaves = factor_all(Setup(shape.covariance, 1, "float64"), count, data, hyper, shape.variances)
-    sigma2 = (hyper.variance_scale + leaves.squares) / (hyper.variance_shape + real.sum(axis=1))
-    return Conditioned(count, leaves, sigma2, output, draw, slot, forest, scaling)
-
-
-@Program
-def means(shape: Shape, model: Conditioned, x: Array) -> Float[Array, "points outputs"]:
+def means(shape: Shape, model: dense.Arrays, x: Array) -> Float[Array, "points outputs"]:
     """The posterior means, in the user's units."""
-
-    def mean(leaf: kriging.Factored, place: Array, scale: Any, held: Array) -> Array:
-        return kriging.mean_at(shape.covariance, leaf, scale(x))
-
-    return model.scaling.level + model.scaling.spread * model.by_draw(shape, mean, x).mean(1).T
+    scaled = _each_draw(shape, model, dense.Draw.mean, x).mean(axis=1)
+    return model.scaling.level + model.scaling.spread * scaled.T
 
 
 @Program
-def moments(shape: Shape, model: Conditioned, x: Array) -> Float[Array, "3 outputs draws points"]:
+def moments(shape: Shape, model: dense.Arrays, x: Array) -> Float[Array, "3 outputs draws points"]:
     """Each draw's mean, the variance of its function and that of its noise, in scaled units."""
-
-    def of_leaf(leaf: kriging.Factored, place: Array, scale: Any, held: Array) -> Array:
-        mean, variance = kriging.moments_at(shape.covariance, leaf, scale(x))
-        noise, sigma2 = jnp.full(len(x), leaf.hyper.nugget), model.sigma2[place]
-        return jnp.stack([mean, sigma2 * variance, sigma2 * noise])
-
-    return jnp.moveaxis(model.by_draw(shape, of_leaf, x), 2, 0)
+    return jnp.stack(_each_draw(shape, model, dense.Draw.moments, x)[:3])
 
 
 @Program
-def together(shape: Shape, model: Conditioned, x: Array) -> Float[Array, "outputs points+2 points"]:
+def together(
+    shape: Shape, model: dense.Arrays, x: Array
+) -> Float[Array, "outputs points+2 points"]:
     """Each output's mean, its noise variance, and then the rows of its covariance, in scaled units.
 
     The draws are mixed, so the covariance includes their disagreement.
     """
-
-    def of_leaf(leaf: kriging.Factored, place: Array, scale: Any, held: Array) -> Any:
-        new = kriging.given_data(shape.covariance, leaf, scale(x))
-        matrix = jnp.where(held[:, None], kriging.between(shape.covariance, leaf, new, new), 0.0)
-        noise, sigma2 = jnp.full(len(x), leaf.hyper.nugget), model.sigma2[place]
-        return kriging.mean_at(shape.covariance, leaf, scale(x)), sigma2 * noise, sigma2 * matrix
-
-    mean, noise, matrix = model.by_draw(shape, of_leaf, x)
-    apart = mean - mean.mean(axis=1, keepdims=True)
-    matrix = matrix.mean(axis=1) + apart.mT @ apart / shape.draws
+    mean, matrix, noise = _each_draw(shape, model, lambda d, x: (*d.joint(x), d.noise(x)), x)
+    matrix = jax.vmap(criteria.mix_jointly)(mean, matrix)
     return jnp.concatenate([mean.mean(1)[:, None], noise.mean(1)[:, None], matrix], axis=1)
 
 
-def _columns(rows: Sequence[Any], count: int) -> list[np.ndarray]:
-    """Each column as an array of `count` rows, with the first rows repeated to fill it."""
-    return [np.array(column)[np.arange(count) % len(rows)] for column in zip(*rows, strict=True)]
+def _each_draw(shape: Shape, model: dense.Arrays, function: Callable[..., Any], x: Array) -> Any:
+    return _each_output(lambda a: dense.each_draw(shape.covariance, a, function, x), model)
+
+
+def _each_output(function: Callable[[dense.Arrays], Any], model: dense.Arrays) -> Any:
+    return jax.vmap(function)(model) if is_wide() else jax.lax.map(function, model)

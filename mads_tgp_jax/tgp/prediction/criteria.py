@@ -45,6 +45,12 @@ def mix(moments: Moments) -> Float[Array, "2 points"]:
     return jnp.stack([moments.mean.mean(axis=0), variance])
 
 
+def mix_jointly(mean: Float[Array, "draws points"], matrix: Array) -> Float[Array, "points points"]:
+    """The mixture's covariance: the mean of the draws', plus that of their means."""
+    apart = mean - mean.mean(axis=0)
+    return matrix.mean(axis=0) + apart.T @ apart / len(mean)
+
+
 def quantiles(moments: Moments, levels: Array) -> Float[Array, "levels points"]:
     return jax.lax.map(lambda level: _quantile(moments, level), levels)
 
@@ -134,7 +140,8 @@ def _given(moments: Moments, known: Array) -> Moments:
 
 
 def _deviation(variance: Array) -> Array:
-    return jnp.sqrt(variance + jnp.finfo(variance.dtype).tiny)
+    """The floor keeps it, and the gradient of a quotient by it, finite."""
+    return jnp.sqrt(variance + max(float(jnp.finfo(variance.dtype).tiny), 1e-120))
 
 
 def _normal_cdf(z: Array) -> Array:

@@ -6,34 +6,36 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from mads_tgp_jax.tgp.data import RowNumbers
 from mads_tgp_jax.tgp.device import (
     DeviceChoice,
+    Effort,
     Packed,
     Program,
+    compile_effort,
     find_device,
-    is_accelerator,
-    optimized,
+    is_wide,
+    power_of_two,
+    step_bytes,
+    stored_bytes,
 )
 from mads_tgp_jax.tgp.draws import Draws
+from mads_tgp_jax.tgp.leaves import kriging
 from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
-from mads_tgp_jax.tgp.prediction import kriging
+from mads_tgp_jax.tgp.prediction.dense import SINGULAR
 from mads_tgp_jax.tgp.prediction.loops import collect
-from mads_tgp_jax.tgp.prediction.routing import Forest
-from mads_tgp_jax.tgp.trees.tree import Coordinates, Split
+from mads_tgp_jax.tgp.prediction.routing import Forest, padded_slots
+from mads_tgp_jax.tgp.trees.tree import Coordinates, count_leaves
 
-STORED_BYTES = 2**28  # of factors, on each device. The rest are factored again when needed.
-_BATCH_BYTES = {False: 2**23, True: 2**26}  # on a CPU, and on an accelerator
-_BATCH_LEAVES = {False: 128, True: 256}
-_STEP_ELEMENTS = 2**24  # of the largest array in one step on an accelerator
+_CPU_BATCH_BYTES = 2**23
+_CPU_BATCH_LEAVES = 128
+_LEAST_WIDE_BATCH = 64  # places. Smaller batches would compile apart, and save no time.
 _SIZES = (24, *(size << doublings for doublings in range(11) for size in (32, 40, 48, 56)))
 _SMALL = 64  # Up to this size, optimized code would save milliseconds and cost a quarter second.
-_LEAST_SLOTS = 16  # All posteriors with up to so many leaves a tree share their programs.
 _FLOAT32_JITTER = 1e-7
 
 
@@ -52,17 +54,17 @@ class Batch(NamedTuple):
     places: int
     leaves: list[DistinctLeaf]
 
-
-class Setup(NamedTuple):
-    """What a program's compiled code depends on, beside the shapes of its arrays."""
-
-    covariance: Covariance
-    width: int  # the items that run side by side
-    dtype: str
+    def most_tiles(self, points: int, tile: int) -> int:
+        """That so many points can fill. A draw has each point once, and so does a leaf."""
+        draws = {draw for leaf in self.leaves for draw, _ in leaf.uses}
+        return min(len(draws), len(self.leaves)) * points // tile + len(self.leaves)
 
 
 class Factors:
-    """Factors each batch on the current device when it is asked for, and keeps what fits."""
+    """Factors each batch on the current device when it is asked for.
+
+    It keeps what fits under the device's cap, and factors the rest again each time.
+    """
 
     def __init__(
         self, draws: Draws, device: DeviceChoice, dtype: str = "float64", sizes: Sequence[int] = ()
@@ -71,16 +73,22 @@ class Factors:
         self.draws = draws
         self.dtype = dtype
         self.hyper = draws.hyper
-        self.side_by_side = is_accelerator(find_device(device))
-        self.slots = max(_LEAST_SLOTS, 2 ** (draws.chi_squares.shape[1] - 1).bit_length())
+        self.is_wide = is_wide(device)
+        self.step_bytes, self._stored_bytes = step_bytes(device), stored_bytes(device)
+        self.most_leaves = max(map(count_leaves, draws.trees))
+        self.slots = padded_slots(draws.chi_squares.shape[1])
         leaves = self._leaves()
-        self.sizes = sizes or _padded_sizes([len(leaf.rows) for leaf in leaves])
-        self.batches = self._batches(leaves)
+        counts = self._counts(leaves)
+        self.sizes = sizes or _padded_sizes(counts)
+        self.batches = self._batches(leaves, counts)
         self.leaves = [leaf for batch in self.batches for leaf in batch.leaves]
+        self.numbers = np.zeros((len(draws.trees), self.slots), np.int32)  # of each slot's leaf
+        for number, leaf in enumerate(self.leaves):
+            for use in leaf.uses:
+                self.numbers[use] = number
         self.latest: Any = None  # the latest few points, and their kriging
-        self.screen: Any = None  # what `best` makes at its first call
         self._on_device: dict[Any, dict[Hashable, Any]] = defaultdict(dict)
-        self._free_bytes: dict[Any, int] = defaultdict(lambda: STORED_BYTES)
+        self._free_bytes: dict[Any, int] = defaultdict(functools.partial(int, self._stored_bytes))
         self._sigma2 = np.ones((len(draws.trees), self.slots))
         self._with_sigma2: set[int] = set()  # batches
         self.exact = self  # for what float32 cannot do
@@ -93,12 +101,7 @@ class Factors:
 
     @property
     def all_fit(self) -> bool:
-        return sum(map(self._bytes, self.batches)) <= STORED_BYTES
-
-    def setup(self, elements: int, most: int) -> Setup:
-        """For a program over at `most` so many items, whose largest array has these `elements`."""
-        width = max(1, min(most, _STEP_ELEMENTS // elements)) if self.side_by_side else 1
-        return Setup(self.draws.covariance, width, self.dtype)
+        return sum(map(self._bytes, self.batches)) <= self._stored_bytes
 
     def kept(self, key: Hashable, make: Callable[[], Any]) -> Any:
         """Arrays that are made, and sent to the current device, only once."""
@@ -107,15 +110,11 @@ class Factors:
             arrays[key] = jax.device_put(make())
         return arrays[key]
 
-    def trees(self) -> tuple[Forest, np.ndarray]:
-        """The trees, and the number of the distinct leaf in each slot of each draw."""
-        draws = self.draws
-        numbers = np.zeros((len(draws.trees), self.slots), np.int32)
-        for number, leaf in enumerate(self.leaves):
-            for use in leaf.uses:
-                numbers[use] = number
-        room = self.slots - 1 if any(isinstance(tree, Split) for tree in draws.trees) else 0
-        return Forest.of(draws.trees, draws.data.x.shape[1], draws.covariance.levels, room), numbers
+    def forest(self) -> Forest:
+        """An accelerator makes every cut that the trees are padded to, so it gets few more."""
+        draws, is_tight = self.draws, self.is_wide or self.most_leaves == 1
+        slots = power_of_two(self.most_leaves) if is_tight else self.slots
+        return Forest.of(draws.trees, draws.data.x.shape[1], draws.covariance.levels, slots - 1)
 
     def of(self, batch: Batch) -> Any:
         """The batch's leaves, ready to predict."""
@@ -131,8 +130,8 @@ class Factors:
     def prepare(self, batch: Batch) -> Any:
         table = self.kept("table", self._table)
         plan = self.kept(("plan", batch.first), functools.partial(self._plan, batch))
-        with optimized(batch.size > _SMALL):
-            factored = factor.on_device(self.setup(batch.size**2, batch.places), table, *plan)
+        with compile_effort(Effort.USUAL if batch.size > _SMALL else Effort.LEAST):
+            factored = factor.on_device((self.draws.covariance, self.dtype), table, *plan)
         if self.exact is self and batch.first not in self._with_sigma2:
             self._record_sigma2(batch, jax.device_get(factored.squares))
         return factored
@@ -146,9 +145,7 @@ class Factors:
 
     def _record_sigma2(self, batch: Batch, squares: np.ndarray) -> None:
         if not np.isfinite(squares).all():
-            raise FloatingPointError(
-                "a draw's covariance is singular: let the prior have a larger nugget"
-            )
+            raise FloatingPointError(SINGULAR)
         for leaf, of_leaf in zip(batch.leaves, squares, strict=False):
             for use in leaf.uses:
                 total = self.hyper.variance_scale[use] + of_leaf
@@ -166,7 +163,9 @@ class Factors:
         for place, leaf in enumerate(batch.leaves):
             rows[place, : len(leaf.rows)] = leaf.rows
         draw, slot = np.resize([leaf.uses[0] for leaf in batch.leaves], (batch.places, 2)).T
-        return rows, Packed.of(np.array(len(batch.leaves)), *(a[draw, slot] for a in self.hyper))
+        return rows, Packed.of(
+            np.array(len(batch.leaves)), Hyper(*(a[draw, slot] for a in self.hyper))
+        )
 
     def _leaves(self) -> list[DistinctLeaf]:
         return distinct_leaves(self.draws)
@@ -177,18 +176,35 @@ class Factors:
     def _bytes(self, batch: Batch) -> int:
         return batch.places * self._leaf_bytes(batch.size)
 
-    def _places(self, size: int) -> int:
-        fits = _BATCH_BYTES[self.side_by_side] // (8 * size**2)
-        return max(1, min(fits, _BATCH_LEAVES[self.side_by_side]))
+    def _counts(self, leaves: list[DistinctLeaf]) -> list[int]:
+        """The points that each leaf is padded for.
 
-    def _batches(self, leaves: list[DistinctLeaf]) -> list[Batch]:
-        by_size = defaultdict(list)
+        On an accelerator a draw's leaves share a size, and so a batch. Then the host knows how many
+        tiles the batch has, whichever of them each point is in.
+        """
+        if not self.is_wide:
+            return [len(leaf.rows) for leaf in leaves]
+        largest: dict[int, int] = defaultdict(int)
         for leaf in leaves:
-            by_size[min(size for size in self.sizes if size >= len(leaf.rows))].append(leaf)
+            for draw, _ in leaf.uses:
+                largest[draw] = max(largest[draw], len(leaf.rows))
+        return [max(largest[draw] for draw, _ in leaf.uses) for leaf in leaves]
+
+    def _places(self, size: int, leaves: int) -> int:
+        """In each batch of so many leaves."""
+        if not self.is_wide:
+            return max(1, min(_CPU_BATCH_BYTES // (8 * size**2), _CPU_BATCH_LEAVES))
+        fits = power_of_two(self.step_bytes // (16 * size**2) + 1)
+        return min(fits, max(power_of_two(leaves), _LEAST_WIDE_BATCH))
+
+    def _batches(self, leaves: list[DistinctLeaf], counts: list[int]) -> list[Batch]:
+        by_size = defaultdict(list)
+        for leaf, count in zip(leaves, counts, strict=True):
+            by_size[min(size for size in self.sizes if size >= count)].append(leaf)
         batches: list[Batch] = []
         first = 0
         for size, alike in by_size.items():
-            places = self._places(size)
+            places = self._places(size, len(alike))
             for start in range(0, len(alike), places):
                 batches.append(Batch(first + start, size, places, alike[start : start + places]))
             first += len(alike)
@@ -196,25 +212,17 @@ class Factors:
 
 
 @Program
-def factor(setup: Setup, table: Array, rows: Array, plan: Packed) -> kriging.Factored:
-    """Always in float64, and then cast. `rows` are each leaf's in the table, or -1 for padding."""
-    count, *values = plan.unpack()
-    hyper = Hyper(*values)
-    padded = jnp.where(rows[..., None] >= 0, table.at[rows].get(mode="clip"), 0.0)
-    data = LeafData.of(padded, rows >= 0, hyper.lengthscale.shape[-1])
-    return kriging.cast(factor_all(setup, count, data, hyper), setup.dtype)
-
-
-def factor_all(
-    setup: Setup, count: Array, data: LeafData, hyper: Hyper, whiteners: bool = True
+def factor(
+    static: tuple[Covariance, str], table: Array, rows: Array, plan: Packed
 ) -> kriging.Factored:
-    """The first `count` leaves of a batch."""
+    """Always in float64, and then cast. `rows` are each leaf's in the table, or -1 for padding."""
+    (covariance, dtype), (count, hyper) = static, plan.unpack()
+    data = LeafData.at(table, rows, hyper.lengthscale.shape[-1])
 
-    def one(i: Array) -> tuple[Array, Array, Array | None]:
-        leaf = kriging.factor_leaf(setup.covariance, *kriging.pick((data, hyper), i))
-        return leaf.weights, leaf.squares, leaf.whitener if whiteners else None
+    def one(i: Array) -> tuple[Array, ...]:
+        return kriging.factor_leaf(covariance, *kriging.pick((data, hyper), i))[2:]
 
-    return kriging.Factored(data, hyper, *collect(one, count, len(data.y), setup.width))
+    return kriging.cast(kriging.Factored(data, hyper, *collect(one, count, len(rows))), dtype)
 
 
 def distinct_leaves(draws: Draws) -> list[DistinctLeaf]:
@@ -232,18 +240,6 @@ def distinct_leaves(draws: Draws) -> list[DistinctLeaf]:
             key = id(rows), values[draw, slot].tobytes()
             leaves.setdefault(key, DistinctLeaf(rows, [])).uses.append((draw, slot))
     return list(leaves.values())
-
-
-def padded_leaves(
-    table: np.ndarray, leaves: Sequence[RowNumbers], shape: tuple[int, int]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each leaf's rows of the table, and which are real, in `shape` places and rows."""
-    values = np.zeros((*shape, table.shape[1]))
-    real = np.zeros(shape, dtype=bool)
-    for i, rows in enumerate(leaves):
-        values[i, : len(rows)] = table[rows]
-        real[i, : len(rows)] = True
-    return values, real
 
 
 def _padded_sizes(counts: list[int]) -> list[int]:

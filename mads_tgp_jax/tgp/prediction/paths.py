@@ -8,7 +8,7 @@ at some anchors and kriged between them. A path is defined by its draw and a see
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, overload
 
 import jax
@@ -18,15 +18,15 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from mads_tgp_jax._common.arrays import Points, Values
-from mads_tgp_jax.tgp.data import RowNumbers
-from mads_tgp_jax.tgp.device import DeviceChoice, Program
+from mads_tgp_jax.tgp.data import RowNumbers, Scaling
+from mads_tgp_jax.tgp.device import DeviceChoice, Program, float64, power_of_two
 from mads_tgp_jax.tgp.draws import Draws
-from mads_tgp_jax.tgp.leaves import factoring
+from mads_tgp_jax.tgp.leaves import factoring, kriging
 from mads_tgp_jax.tgp.leaves.covariance import Covariance
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
 from mads_tgp_jax.tgp.leaves.spectra import WAVES, spectrum
-from mads_tgp_jax.tgp.prediction import kriging, predictor
-from mads_tgp_jax.tgp.prediction.factors import Batch, DistinctLeaf, Factors, Setup
+from mads_tgp_jax.tgp.prediction import dense, predictor, pure, routing
+from mads_tgp_jax.tgp.prediction.factors import Batch, DistinctLeaf, Factors
 from mads_tgp_jax.tgp.prediction.loops import collect
 from mads_tgp_jax.tgp.prediction.streaming import padded
 from mads_tgp_jax.tgp.prediction.sweeps import Sweeper
@@ -35,6 +35,7 @@ from mads_tgp_jax.tgp.trees.tree import Coordinates
 _ANCHORS = 256
 _PROBES = 32  # points at which to measure what the anchors leave
 _PLACES = 16  # in a batch, on a CPU
+_LEAST_SLOTS = 4  # of a pure function's trees. Each slot costs what a leaf costs.
 
 
 class Paths(Sequence[Callable[..., Values]]):
@@ -80,6 +81,53 @@ class Paths(Sequence[Callable[..., Values]]):
             return np.empty((0, len(points)))
         return data.scaling.restore(self._sweeper.run(_task, points, len(self), progress, executor))
 
+    def to_jax(self) -> tuple[Callable[..., Array], "PathArrays"]:
+        """`paths, pytree`, where `paths(pytree, x)` gives these functions' values, with a row each.
+
+        It is pure, like the function of `Posterior.to_jax`, so a path has a gradient to climb.
+        """
+        draws, device = self._sweeper.draws, self._sweeper.device
+        inputs, covariance = pure.Inputs.of(draws.data), draws.covariance
+        leaves = _PathLeaves(self._rows, self._seeds, [dense.shape_of(draws).size], draws, device)
+        slots = max(power_of_two(leaves.most_leaves), _LEAST_SLOTS)
+        forest = routing.Forest.of(leaves.draws.trees, inputs.n, covariance.levels, slots - 1)
+        with float64(device):
+            # All batches but the last are full, so a leaf's number is its row.
+            batches = jax.device_get([leaves.prepare(batch) for batch in leaves.batches])
+            rows = leaves.numbers[:, :slots]
+            each = jax.tree.map(lambda *parts: np.concatenate(parts)[rows], *batches)
+            arrays = jax.device_put((Scaling(*map(np.asarray, draws.data.scaling)), forest, each))
+        return _call_pure, PathArrays(covariance, inputs, *arrays)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class PathArrays:
+    """The pytree of `Paths.to_jax`."""
+
+    covariance: Covariance = field(metadata={"static": True})
+    inputs: pure.Inputs = field(metadata={"static": True})
+    scaling: Scaling
+    forest: routing.Forest
+    leaves: "_Path"  # by path and slot
+
+
+def _call_pure(pytree: PathArrays, x: jax.typing.ArrayLike) -> Array:
+    return pure.shaped(pytree.inputs.call(_pure_values, pytree, x), x)
+
+
+def _pure_values(pytree: PathArrays, x: Array) -> Float[Array, "paths points"]:
+    """Every leaf takes all the points, and each point keeps its own leaf's value."""
+    covariance, scaling = pytree.covariance, pytree.scaling
+
+    def of_chunk(x: Array) -> Array:
+        slot = routing.route(pytree.forest, scaling, covariance.levels, x, fixed=True)
+        of_leaf = functools.partial(_path_at, covariance, points=scaling.inputs(x))
+        values = jax.vmap(jax.vmap(of_leaf))(pytree.leaves)[:, :, 0]
+        return jnp.take_along_axis(values, slot[:, None], axis=1)[:, 0]
+
+    return scaling.level + scaling.spread * pure.in_chunks(of_chunk, x) + pytree.inputs.unknown(x)
+
 
 def _only(paths: Paths, X_new: ArrayLike, **options: Any) -> Values:
     return paths(X_new, **options)[0]
@@ -88,9 +136,13 @@ def _only(paths: Paths, X_new: ArrayLike, **options: Any) -> Values:
 def _task(leaves: Factors, points: Points) -> np.ndarray:
     queued = [
         (rows, predictor.by_draw.queue(None, chunk.tiles, values))
-        for rows, chunk, values in predictor.over_tiles(leaves, points, _path_at, 1)
+        for rows, chunk, values in predictor.over_tiles(leaves, points, _of_leaf, 1)
     ]
     return predictor.joined(queued)
+
+
+def _of_leaf(covariance: Covariance, path: "_Path") -> Callable[[Array], Array]:
+    return functools.partial(_path_at, covariance, path)
 
 
 class _Random(NamedTuple):
@@ -142,14 +194,14 @@ class _PathLeaves(Factors):
         factored = super().prepare(batch)
         parts = [self._random(*leaf.uses[0], batch.size) for leaf in batch.leaves]
         random = jax.tree.map(lambda *values: padded(np.array(values), batch.places), *parts)
-        setup = self.setup(max(batch.size, _ANCHORS) ** 2, batch.places)
-        return build_paths.on_device(setup, factored, random, np.int32(len(parts)))
+        return build_paths.on_device(self.draws.covariance, factored, random, np.int32(len(parts)))
 
     def _leaves(self) -> list[DistinctLeaf]:
         return [DistinctLeaf(leaf.rows, [use]) for leaf in super()._leaves() for use in leaf.uses]
 
-    def _places(self, size: int) -> int:
-        return min(super()._places(size), _PLACES)
+    def _places(self, size: int, leaves: int) -> int:
+        places = super()._places(max(size, _ANCHORS) if self.is_wide else size, leaves)
+        return places if self.is_wide else min(places, _PLACES)
 
     def _leaf_bytes(self, size: int) -> int:
         numbers = (size + 2 * WAVES) * (self._dimension + 5)
@@ -182,13 +234,15 @@ class _PathLeaves(Factors):
 
 
 @Program
-def build_paths(setup: Setup, leaves: kriging.Factored, random: _Random, count: Array) -> _Path:
+def build_paths(
+    covariance: Covariance, leaves: kriging.Factored, random: _Random, count: Array
+) -> _Path:
     build = _by_waves if random.anchors is None else _by_anchors
 
     def one(i: Array) -> _Path:
-        return build(setup.covariance, *kriging.pick((leaves, random), i))
+        return build(covariance, *kriging.pick((leaves, random), i))
 
-    return collect(one, count, len(random.sigma), setup.width)
+    return collect(one, count, len(random.sigma))
 
 
 def _path_at(covariance: Covariance, path: _Path, points: Array) -> Float[Array, "1 points"]:
@@ -226,7 +280,7 @@ def _by_anchors(covariance: Covariance, leaf: kriging.Factored, random: _Random)
     """
     fixed = kriging.given_data(covariance, leaf, random.anchors[:_ANCHORS])
     jitter = 10 * leaf.hyper.jitter() * jnp.eye(_ANCHORS)
-    whitener = factoring.whitener(kriging.between(covariance, leaf, fixed, fixed) + jitter)
+    whitener = factoring.whitener(kriging.between(covariance, fixed, fixed) + jitter)
     anchors = _Anchors(fixed, whitener, None)
     probes = random.anchors[_ANCHORS:]
     n = probes.shape[1]
@@ -239,7 +293,7 @@ def _by_anchors(covariance: Covariance, leaf: kriging.Factored, random: _Random)
         for axis, count in covariance.levels:
             moved = moved.at[:, axis].set(moved[:, axis] % count)
         there, white, variance = _given_anchors(covariance, leaf, anchors, moved)
-        shared = kriging.between(covariance, leaf, here, there).trace() - (here_white * white).sum()
+        shared = kriging.between(covariance, here, there).trace() - (here_white * white).sum()
         return shared / (jnp.sqrt(here_variance * variance).sum() + 1e-300)
 
     # A Gaussian correlation is exp(-(step / lengthscale)² / 2).
@@ -253,5 +307,5 @@ def _given_anchors(
 ) -> tuple[kriging.GivenData, Array, Array]:
     """The points given the data, their whitened covariance with the anchors, and what is left."""
     new = kriging.given_data(covariance, leaf, points)
-    white = anchors.whitener @ kriging.between(covariance, leaf, anchors.points, new)
+    white = anchors.whitener @ kriging.between(covariance, anchors.points, new)
     return new, white, jnp.maximum(new.variance - (white**2).sum(axis=0), 0.0)

@@ -4,6 +4,7 @@ Only the points go up, and only the criterion's values come down. Points are in 
 and results in scaled ones. Call these inside `float64`.
 """
 
+import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -15,30 +16,50 @@ from jaxtyping import Array, Float
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax._common.levels import LevelCounts
 from mads_tgp_jax.tgp.data import Scaling
-from mads_tgp_jax.tgp.device import Program, find_device, optimized
-from mads_tgp_jax.tgp.prediction import kriging, routing
-from mads_tgp_jax.tgp.prediction.criteria import Moments
-from mads_tgp_jax.tgp.prediction.factors import Factors, Setup
-from mads_tgp_jax.tgp.prediction.loops import (
-    LongTileProgram,
-    MiddleTileProgram,
-    QueuedProgram,
-    TileProgram,
-    fill,
+from mads_tgp_jax.tgp.device import (
+    Effort,
+    Program,
+    compile_effort,
+    find_device,
+    is_wide,
+    power_of_two,
 )
-from mads_tgp_jax.tgp.prediction.streaming import FEW, MANY, TILES, chunks, cut, padded
+from mads_tgp_jax.tgp.leaves import kriging
+from mads_tgp_jax.tgp.leaves.covariance import Covariance
+from mads_tgp_jax.tgp.prediction import routing
+from mads_tgp_jax.tgp.prediction.criteria import Moments
+from mads_tgp_jax.tgp.prediction.factors import Factors
+from mads_tgp_jax.tgp.prediction.loops import fill
+from mads_tgp_jax.tgp.prediction.streaming import FEW, MANY, SIZES, chunks, cut, padded
+from mads_tgp_jax.tgp.trees.arrays import padded_rows
 
-MAX_JOINT_POINTS = 4096
-_CHUNK_VALUES = 2**22  # over all of its points and draws
+_CPU_VALUES = 2**22  # of a chunk, over all of its points and draws
+_LEAST_TILE = 16
+_CPU_TILE = 256
+_WIDE_TILE = 4096  # Each tile gets a copy of its leaf's factor, which is small beside so many.
+# The larger the chunks, the more it pays to compile for speed.
+_EFFORTS = {FEW: Effort.USUAL, MANY: Effort.HIGH}
+
+# Given the covariance, a leaf and any extras, it gives a function of a tile's points. That returns
+# some values for each point, with a column a point.
+OfLeaf: TypeAlias = Callable[..., Callable[[Array], Array]]
 
 
 class Chunk(NamedTuple):
     """Points on the device, routed and sorted."""
 
-    x: Any  # (points, n), padded
-    scaled: Any
+    count: Any  # of its points, before the padding
+    scaled: Any  # (points, n)
     slot: Any  # (draws, points)
     tiles: routing.Tiles
+
+
+class Extras(NamedTuple):
+    """What a function of a leaf takes beside the leaf."""
+
+    of_batches: Sequence[Any]  # each with a row for every place of a batch
+    shared: tuple[Any, ...]
+    rows: int  # of the largest matrix that it makes, which has a column for each point
 
 
 Kriged: TypeAlias = tuple[slice, Chunk, Float[Array, "tiles tile k"]]  # first, the chunk's rows
@@ -58,10 +79,9 @@ class LeafNumbers(NamedTuple):
         data, hyper = factors.draws.data, factors.hyper
         sigma2 = factors.sigma2(factors.batches)
         numbers = cls(*np.ones((len(cls._fields), *sigma2.shape), factors.dtype))
-        for leaf in factors.leaves:
-            uses = tuple(zip(*leaf.uses, strict=True))
-            numbers.known_noise[uses] = data.usual_noise(leaf.rows)
-            numbers.freedom[uses] = data.count(leaf.rows)
+        rows = padded_rows([leaf.rows for leaf in factors.leaves])
+        numbers.known_noise[:] = data.usual_noise(rows)[factors.numbers]
+        numbers.freedom[:] = data.count(rows)[factors.numbers]
         slots = np.s_[:, : hyper.nugget.shape[1]]
         numbers.sigma2[:] = sigma2
         numbers.noise[slots] = sigma2[slots] * hyper.nugget
@@ -96,7 +116,7 @@ def apply(
 
 def _kriged(factors: Factors, points: Points) -> Iterable[Kriged]:
     """A mean, then EI, then quantiles at the same few points share their kriging."""
-    kriged = over_tiles(factors, points, kriging.moments_at, 2)
+    kriged = over_tiles(factors, points, _moments, 2)
     if len(points) > MANY:
         return kriged
     key = find_device(None), points.astype(float).tobytes()
@@ -106,52 +126,85 @@ def _kriged(factors: Factors, points: Points) -> Iterable[Kriged]:
     return latest[1]
 
 
-def over_tiles(factors: Factors, points: Points, function: Any, width: int) -> Iterator[Kriged]:
-    """Chunk by chunk, the `width` values of `function(covariance, leaf, points)` in each tile.
+def _moments(covariance: Covariance, leaf: kriging.Factored) -> Callable[[Array], Array]:
+    return functools.partial(kriging.moments_at, covariance, leaf)
 
-    The next chunk takes over the memory of these values, as fresh memory is slow to touch.
-    """
-    covariance = factors.draws.covariance
+
+def over_tiles(factors: Factors, points: Points, function: OfLeaf, width: int) -> Iterator[Kriged]:
+    """Chunk by chunk, the `width` values of the function in each tile."""
     values = None
-    for rows in cut(len(points), chunk_size(factors, len(points), width)):
-        chunk = sorted_chunk(factors, padded(points[rows]), rows.stop - rows.start)
-        krige = _KRIGE_SMALL.get(len(chunk.x), _KRIGE_LARGE)
-        tile = chunk.tiles.rows.shape[1]
-        if values is None or values.shape[:2] != chunk.tiles.rows.shape:
-            values = blank.queue((width, factors.dtype), chunk.tiles.rows)
-        for batch in factors.batches:
-            # The last step is not full, so a step takes only a share of a batch's tiles.
-            most = max(1, batch.places * len(chunk.x) // (8 * tile))
-            static = factors.setup(batch.size * max(batch.size, tile), most), function
-            leaves = factors.of(batch), (batch.first, batch.first + len(batch.leaves))
-            values = krige.run(covariance, static, values, *leaves, chunk.scaled, chunk.tiles)
+    for rows, chunk in sorted_chunks(factors, points, width):
+        values = krige(factors, chunk, function, width, values)
         yield rows, chunk, values
+
+
+def sorted_chunks(
+    factors: Factors, points: Points, width: int, least: int = FEW
+) -> Iterator[tuple[slice, Chunk]]:
+    """For `width` values at each point. A chunk is padded to at `least` so many points."""
+    levels = factors.draws.covariance.levels
+    for rows in cut(len(points), chunk_size(factors, len(points), width)):
+        count = rows.stop - rows.start
+        x = padded(points[rows], least if count <= least else None)
+        # Each leaf's last tile is partly empty, so tiles must be small beside a leaf's points.
+        if factors.is_wide:
+            tile = min(len(x) // (8 * power_of_two(factors.most_leaves)), _WIDE_TILE)
+        else:
+            tile = min(2 * len(x) // factors.slots, _CPU_TILE)
+        static = levels, max(tile, _LEAST_TILE)
+        with compile_effort(Effort.USUAL):
+            chunk = sort.queue(static, *trees_of(factors), x, np.int32(count))
+        yield rows, chunk._replace(count=count)
+
+
+def krige(
+    factors: Factors,
+    chunk: Chunk,
+    function: OfLeaf,
+    width: int,
+    spent: Array | None = None,
+    extras: Extras | None = None,
+) -> Float[Array, "tiles tile width"]:
+    """It takes over the memory of values that are `spent`, as fresh memory is slow to touch."""
+    covariance, tiles, values = factors.draws.covariance, chunk.tiles, spent
+    if values is None or values.shape != (*tiles.rows.shape, width):
+        values = blank.queue((width, factors.dtype), tiles.rows)
+    # The user's own kernel or mean may call LAPACK.
+    run = krige_batch.on_device if covariance.functions else krige_batch.queue
+    for number, batch in enumerate(factors.batches):
+        leaves = (factors.of(batch), *([extras.of_batches[number]] if extras else []))
+        arguments = leaves, extras.shared if extras else (), chunk.scaled, tiles
+        most, together = 1, 1
+        if factors.is_wide:
+            tile = tiles.rows.shape[1]
+            rows = max(batch.size, extras.rows if extras else 0)
+            fits = power_of_two(factors.step_bytes // (16 * rows * max(batch.size, tile)) + 1)
+            most = batch.most_tiles(chunk.count, tile)
+            together = min(fits, power_of_two(batch.most_tiles(len(chunk.scaled), tile) // 4))
+        with compile_effort(_EFFORTS.get(len(chunk.scaled), Effort.FULL)):
+            for done in range(0, most, together):
+                span = np.array([batch.first, batch.first + len(batch.leaves), done], np.int32)
+                values = run((covariance, function, together), values, span, *arguments)
+    return values
 
 
 def joined(queued: list[tuple[slice, Array]]) -> np.ndarray:
     """Waits once for the results of all chunks, and joins their columns without the padding."""
-    queued[-1][1].block_until_ready()
+    jax.block_until_ready(queued[-1][1])
     parts = [jax.device_get(values)[..., : rows.stop - rows.start] for rows, values in queued]
     return np.concatenate(parts, axis=-1, dtype=float)
 
 
 def chunk_size(factors: Factors, count: int, width: int = 2) -> int:
     """For `count` points of `width` values: the largest that fits, and that they half fill."""
-    values = _CHUNK_VALUES
-    if factors.side_by_side or not factors.all_fit:
-        values *= 4
-    if not factors.all_fit:  # Each chunk factors again, which costs more than any padding.
-        count = max(TILES)
-    largest = min(2 * count, values // (len(factors.draws.trees) * max(width, 2)))
-    return max(size for size in TILES if size <= max(largest, MANY))
-
-
-def sorted_chunk(factors: Factors, x: Any, count: int) -> Chunk:
-    """The first `count` of `x` are points, and the rest is padding."""
-    tile = max(TILES[FEW], min(TILES[len(x)], 2 * len(x) // factors.slots))
-    static = factors.draws.covariance.levels, tile
-    with optimized(len(x) > MANY):
-        return sort.queue(static, *trees_of(factors), x, np.int32(count))
+    each = len(factors.draws.trees) * max(width, 2)
+    if factors.is_wide:  # The sort has a counter for every leaf and point.
+        fits = factors.step_bytes // max(8 * each, 4 * factors.numbers.size)
+    else:
+        fits = min(_CPU_VALUES * (1 if factors.all_fit else 4) // each, SIZES[-2])
+    if factors.all_fit and not factors.is_wide:  # Otherwise a chunk costs more than any padding.
+        fits = min(fits, 2 * count)
+    return max(size for size in SIZES if size <= max(fits, MANY))
 
 
 def slots_of(factors: Factors, points: Points) -> np.ndarray:
@@ -167,7 +220,9 @@ def numbers_of(factors: Factors) -> LeafNumbers:
 
 
 def trees_of(factors: Factors) -> tuple[routing.Forest, Array, Scaling]:
-    return factors.kept("trees", lambda: (*factors.trees(), factors.draws.data.scaling))
+    return factors.kept(
+        "trees", lambda: (factors.forest(), factors.numbers, factors.draws.data.scaling)
+    )
 
 
 @Program
@@ -175,7 +230,7 @@ def route(levels: LevelCounts, forest: routing.Forest, scaling: Scaling, x: Arra
     return routing.route(forest, scaling, levels, x)
 
 
-@QueuedProgram
+@Program
 def sort(
     static: tuple[LevelCounts, int],
     forest: routing.Forest,
@@ -187,41 +242,53 @@ def sort(
     levels, tile = static
     slot = routing.route(forest, scaling, levels, x)
     tiles = routing.into_tiles(forest, numbers, slot, count, tile)
-    return Chunk(x, scaling.inputs(x), slot, tiles)
+    return Chunk(None, scaling.inputs(x), slot, tiles)
 
 
-@QueuedProgram
+@Program
 def blank(static: tuple[int, str], rows: Array) -> Array:
     """Zeros for each place. They are computed, or XLA would leave them to the calling thread."""
     width, dtype = static
     return jnp.repeat(rows[..., None] < 0, width, axis=-1).astype(dtype)
 
 
-def _krige(
-    static: tuple[Setup, Any],
+def _krige_batch(
+    static: tuple[Covariance, OfLeaf, int],
     values: Array,
-    leaves: Any,
-    span: tuple[int, int],
+    span: Array,
+    leaves: tuple[Any, ...],
+    shared: tuple[Any, ...],
     scaled: Array,
     tiles: routing.Tiles,
 ) -> Array:
-    """Fills in the values of the tiles of one batch, whose leaves have the numbers in `span`."""
-    setup, function = static
+    """Fills in tiles of one batch. `span` has the number of its first leaf, and that past its last.
 
-    def of_tile(tile: Array) -> Array:
-        leaf = kriging.pick(leaves, kriging.pick(tiles.leaf, tile) - span[0])
-        return function(setup.covariance, leaf, tiles.take(scaled, tile).astype(setup.dtype)).T
+    A CPU takes them all, leaf by leaf. An accelerator takes so many `together`, after the number
+    that `span` says are done.
+    """
+    covariance, function, together = static
 
-    start, stop = (kriging.pick(tiles.first, number) for number in span)
-    return fill(values, of_tile, start, stop, setup.width)
+    def of_leaf(number: Array) -> Callable[[Array], Array]:
+        of_points = function(covariance, *kriging.pick(leaves, number - span[0]), *shared)
+        return lambda tile: of_points(tiles.take(scaled, tile).astype(values.dtype)).T
+
+    if is_wide():
+        some = tiles.first[span[0]] + span[2] + jnp.arange(together, dtype=np.int32)
+        is_in_batch = some < tiles.first[span[1]]
+        results = jax.vmap(lambda tile: of_leaf(tiles.leaf[tile])(tile))(some * is_in_batch)
+        return values.at[jnp.where(is_in_batch, some, len(values))].set(results, mode="drop")
+
+    def fill_leaf(number: Array, values: Array) -> Array:
+        start, stop = (kriging.pick(tiles.first, i) for i in (number, number + 1))
+        return fill(values, of_leaf(number), start, stop)
+
+    return jax.lax.fori_loop(span[0], span[1], fill_leaf, values)
 
 
-# The larger the chunks, the more it pays to compile for speed.
-_KRIGE_SMALL = {FEW: TileProgram(_krige), MANY: MiddleTileProgram(_krige)}
-_KRIGE_LARGE = LongTileProgram(_krige)
+krige_batch = Program(_krige_batch, donates=True)
 
 
-@QueuedProgram
+@Program
 def reduce(
     static: tuple[Any, bool], numbers: LeafNumbers, chunk: Chunk, values: Array, *arguments: Any
 ) -> Array:
@@ -230,12 +297,13 @@ def reduce(
     return criterion(moments.observed() if noise else moments, *arguments)
 
 
-@QueuedProgram
+@Program
 def by_draw(static: None, tiles: routing.Tiles, values: Array) -> Float[Array, "draws points"]:
     return tiles.by_draw(values, 0)
 
 
-@QueuedProgram
+@Program
 def mean_of_draws(static: None, tiles: routing.Tiles, values: Array) -> Float[Array, "k points"]:
     columns = jnp.arange(values.shape[-1], dtype=np.int32)
-    return jax.lax.map(lambda i: tiles.by_draw(values, i).mean(axis=0), columns)
+    batch = len(columns) if is_wide() else None
+    return jax.lax.map(lambda i: tiles.by_draw(values, i).mean(axis=0), columns, batch_size=batch)

@@ -1,11 +1,6 @@
-"""Prediction as a pure function, for the user's own jit, vmap and grad.
+"""A posterior as a pytree, for the user's own jit, vmap and grad."""
 
-It routes and sorts as a sweep does. A gradient needs loops of a fixed length, so they are its own.
-"""
-
-import functools
-import itertools
-import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,150 +10,222 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from mads_tgp_jax._common.levels import indicators
-from mads_tgp_jax.tgp.data import Scaling
-from mads_tgp_jax.tgp.device import DeviceChoice, float64
+from mads_tgp_jax._common.levels import LevelCounts, indicators
+from mads_tgp_jax.tgp.data import Dataset
+from mads_tgp_jax.tgp.device import DeviceChoice, Program, float64, stored_bytes
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves.covariance import Covariance
-from mads_tgp_jax.tgp.prediction import criteria, kriging, routing
-from mads_tgp_jax.tgp.prediction import factors as storing
-from mads_tgp_jax.tgp.prediction.factors import Factors
-from mads_tgp_jax.tgp.prediction.predictor import LeafNumbers
+from mads_tgp_jax.tgp.prediction import criteria, dense
+from mads_tgp_jax.tgp.prediction.precision import in_float64
 
-_CHUNK = 4096
-_TILE = 128
+_CHUNK = 4096  # More points than this take turns.
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """How a pure function reads its points."""
+
+    n: int
+    logs: tuple[int, ...]
+    levels: LevelCounts
+
+    @classmethod
+    def of(cls, data: Dataset) -> "Inputs":
+        """Raises if JAX's present precision cannot hold the data."""
+        centre, factor, level, spread = data.scaling
+        offset = max(np.abs(centre * factor).max(), abs(level) / (spread or np.inf))
+        if offset * jnp.finfo(dtype := jnp.result_type(float)).eps > 1e-3:
+            raise ValueError(
+                f"an input or y lies {offset:.0e} times its range from zero, which {dtype} cannot "
+                "resolve: turn on jax_enable_x64, or subtract the offset before the fit"
+            )
+        return cls(len(centre), tuple(data.logs), data.level_counts)
+
+    def call(
+        self, function: Callable[..., Any], arrays: Any, *points: ArrayLike, **rest: Any
+    ) -> Any:
+        """`function(arrays, *points, **rest)`, with its result in JAX's present precision.
+
+        Kriging smooth data takes differences far below what float32 resolves. So it computes in
+        float64 whatever the caller's setting, and only the points and the result are rounded.
+        """
+        if any(leaf.dtype == np.float32 for leaf in jax.tree.leaves(arrays)):
+            raise ValueError("this pytree was cut to float32, as by a pickle: call to_jax again")
+        with jax.enable_x64(True):
+            given = list(map(jnp.asarray, points))
+        if shapes := [x.shape for x in given if x.shape[-1:] != (self.n,)]:
+            raise ValueError(
+                f"x must have the {self.n} inputs along its last axis, not shape {shapes[0]}"
+            )
+        return in_float64(_OfPoints(self, function), arrays, given, rest)
+
+    def read(self, x: Array) -> Float[Array, "points n"]:
+        points = x.reshape(-1, self.n).astype(float)
+        for i in self.logs:
+            points = points.at[:, i].set(jnp.log10(points[:, i]))
+        return points
+
+    def unknown(self, points: Array) -> Float[Array, " points"]:
+        """NaN at a point with an unknown label, which has no prediction, and 0 at any other."""
+        known = [level.any(axis=1) for level in indicators(points, self.levels)]
+        return jnp.where(jnp.array(known).all(axis=0), 0.0, jnp.nan)
+
+
+@dataclass(frozen=True)
+class _OfPoints:
+    """A function of points that have been read, as one of the user's own."""
+
+    inputs: Inputs
+    function: Callable[..., Array]
+
+    def __call__(self, arrays: Any, points: list[Array], rest: dict[str, Any]) -> Array:
+        return self.function(arrays, *map(self.inputs.read, points), **rest)
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class Model:
-    """All that a prediction needs, as a pytree."""
+    """The pytree of `Posterior.to_jax`. Its methods are pure, and differentiable in the points.
 
-    covariance: Covariance = field(metadata={"static": True})
-    logs: tuple[int, ...] = field(metadata={"static": True})
-    scaling: Scaling
-    forest: routing.Forest
-    leaf_in_slot: Any
-    numbers: LeafNumbers
-    groups: list[kriging.Factored]  # the distinct leaves of each padded size
+    They take one point `(n,)`, or many `(..., n)`. They compute in float64, and return JAX's
+    present precision.
+    """
 
+    _covariance: Covariance = field(metadata={"static": True})
+    _inputs: Inputs = field(metadata={"static": True})
+    _arrays: dense.Arrays
+    _f_min: Any
 
-def predict(pytree: Model, x: ArrayLike, noise: bool = False) -> tuple[Array, Array]:
-    """The mean and variance at one point `(n,)`, or at many `(..., n)`."""
-    scaling = pytree.scaling
-    x, n, dtype = jnp.asarray(x), len(scaling.centre), scaling.centre.dtype
-    if x.shape[-1:] != (n,):
-        raise ValueError(f"x must have the {n} inputs along its last axis, not shape {x.shape}")
-    if jnp.result_type(float).itemsize < dtype.itemsize:
-        raise ValueError(
-            "this pytree was made with float64 on, which is now off: call to_jax again"
-        )
-    with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
-        points = x.reshape(-1, n).astype(dtype)
-        for i in pytree.logs:
-            points = points.at[:, i].set(jnp.log10(points[:, i]))
-        mean, variance = _in_chunks(pytree, points, noise)
-    mean = scaling.level + scaling.spread * mean
-    variance = scaling.spread**2 * variance
-    for level in indicators(points, pytree.covariance.levels):  # An unknown one has no prediction.
-        mean, variance = jnp.where(level.any(axis=1), jnp.stack([mean, variance]), jnp.nan)
-    return mean.reshape(x.shape[:-1]), variance.reshape(x.shape[:-1])
+    def predict(self, x: ArrayLike, noise: bool = False) -> tuple[Array, Array]:
+        """The mean and the variance. With `noise`, the variance is an observation's."""
+        return tuple(shaped(self._inputs.call(_mixture, self, x, noise=noise), x))
 
+    def moments(self, x: ArrayLike, noise: bool = False) -> tuple[Array, Array]:
+        """Each draw's mean and variance, with a row a draw."""
+        return tuple(shaped(self._inputs.call(_moments, self, x, noise=noise), x))
 
-@jax.jit
-def _in_chunks(model: Model, points: Array, noise: Array) -> Float[Array, "2 points"]:
-    count, n = points.shape
-    if count <= _TILE:
-        return _mixture(model, noise, points)
-    chunks = -(-count // _CHUNK)
-    size = _TILE * -(-count // (chunks * _TILE))
-    points = jnp.pad(points, ((0, chunks * size - count), (0, 0)), mode="edge")
-    of_chunk = jax.checkpoint(functools.partial(_mixture, model, noise))
-    values = jax.lax.map(of_chunk, points.reshape(chunks, size, n))
-    return values.swapaxes(0, 1).reshape(2, -1)[:, :count]
+    def expected_improvement(self, x: ArrayLike, f_min: ArrayLike | None = None) -> Array:
+        """As `Posterior.expected_improvement`."""
+        f_min = self._f_min if f_min is None else f_min
+        return shaped(self._inputs.call(_improvement, self, x, f_min=f_min), x)
 
+    def variance_reduction(self, x: ArrayLike, reference: ArrayLike | None = None) -> Array:
+        """As `Posterior.variance_reduction`."""
+        points = (x,) if reference is None else (x, reference)
+        return shaped(self._inputs.call(_variance_reduction, self, *points), x)
 
-def _mixture(model: Model, noise: Array, points: Array) -> Float[Array, "2 points"]:
-    slot = routing.route(model.forest, model.scaling, model.covariance.levels, points)
-    scaled = model.scaling.inputs(points)
-    if len(points) > _TILE:
-        mean, variance = _by_tile(model, slot, scaled)
-    else:  # One tile holds them all, so every leaf takes it.
-        # Without the checkpoint, a gradient would keep every leaf's covariances.
-        of_leaf = jax.checkpoint(lambda leaf: _moments_at(model.covariance, leaf, scaled))
-        values = jnp.concatenate([jax.lax.map(of_leaf, group) for group in model.groups])
-        leaf = routing.in_slot(model.leaf_in_slot, slot)
-        mean, variance = jnp.take_along_axis(values, leaf[:, None], axis=0).swapaxes(0, 1)
-    return criteria.mix(model.numbers.moments(slot, mean, variance).observed(noise))
+    def covariance(self, x: ArrayLike, noise: bool = False) -> Float[Array, "points points"]:
+        """Of the points together. It includes the disagreement between the draws."""
+        return self._inputs.call(_covariance, self, x, noise=noise)
+
+    def sample(self, key: Array, x: ArrayLike, size: int = 1, noise: bool = False) -> Array:
+        """Joint draws at the points, `size` from each of the posterior's: `(size, draws, ...)`.
+
+        With the same key they change smoothly with the points, so a mean over them has a gradient.
+        """
+        shape = len(self._arrays.rows), size, np.prod(np.shape(x)[:-1], dtype=int)
+        normals = jax.random.normal(key, shape)
+        return shaped(self._inputs.call(_sample, self, x, normals=normals, noise=noise), x)
+
+    def __repr__(self) -> str:
+        return f"<pytree of a posterior in {self._inputs.n} inputs>"
+
+    def _each_draw(self, function: Callable[..., Any], *points: Array, own: Any = ()) -> Any:
+        return dense.each_draw(self._covariance, self._arrays, function, *points, own=own)
+
+    def _restored(self, mean: Array, x: Array) -> Array:
+        scaling = self._arrays.scaling
+        return scaling.level + scaling.spread * mean + self._inputs.unknown(x)
+
+    def _squared(self, variance: Array, x: Array) -> Array:
+        return self._arrays.scaling.spread**2 * variance + self._inputs.unknown(x)
 
 
-def _by_tile(model: Model, slot: Array, scaled: Array) -> tuple[Array, Array]:
-    count = np.int32(len(scaled))
-    tiles = routing.into_tiles(model.forest, model.leaf_in_slot, slot, count, _TILE)
-    starts = np.cumsum([0, *(len(group.weights) for group in model.groups)])
-
-    def in_group(i: int, leaf: Array, points: Array) -> Array:
-        factored = kriging.pick(model.groups[i], leaf - starts[i])
-        return _moments_at(model.covariance, factored, points).T
-
-    branches: list[Any] = [functools.partial(in_group, i) for i in range(len(model.groups))]
-    branches.append(lambda *_: jnp.zeros((_TILE, 2), scaled.dtype))  # for a tile that is not in use
-
-    def of_tile(numbers: tuple[Array, Array]) -> Array:
-        tile, leaf = numbers
-        group = (starts[1:] <= leaf).sum()
-        return jax.lax.switch(group, branches, leaf, tiles.take(scaled, tile))
-
-    values = jax.lax.map(jax.checkpoint(of_tile), (jnp.arange(len(tiles.leaf)), tiles.leaf))
-    return tiles.by_draw(values, 0), tiles.by_draw(values, 1)
-
-
-def _moments_at(covariance: Covariance, leaf: kriging.Factored, scaled: Array) -> Array:
-    if leaf.whitener is None:
-        leaf = kriging.factor_leaf(covariance, leaf.data, leaf.hyper)
-    return kriging.moments_at(covariance, leaf, scaled)
-
-
-def model_of(draws: Draws, device: DeviceChoice) -> Model:
-    """In JAX's present precision. Factors beyond the cap are computed in each call."""
-    dtype = jnp.result_type(float)
-    centre, factor, level, spread = draws.data.scaling
-    offset = max(np.abs(centre * factor).max(), abs(level) / (spread or np.inf))
-    if offset * jnp.finfo(dtype).eps > 1e-3:
-        message = (
-            f"an input or y lies {offset:.0e} times its range from zero, which {dtype} cannot "
-            "resolve: subtract the offset before the fit, or turn on jax_enable_x64"
-        )
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
-    factors = Factors(draws, device, dtype.name)
-    while dtype == np.float32 and not _fits(factors) and (count := len(factors.draws.trees)) > 1:
-        without_earliest_fifth = np.arange(-(-count // 5), count)
-        factors = Factors(factors.draws.at(without_earliest_fifth), device, dtype.name)
-    if factors.draws is not draws:
-        message = (
-            f"this pytree holds {len(factors.draws.trees)} of the {len(draws.trees)} draws, as "
-            "float32 cannot factor the others when they are needed: turn on jax_enable_x64 for all"
-        )
-        warnings.warn(message, UserWarning, stacklevel=3)
+def model_of(draws: Draws, f_min: float, device: DeviceChoice) -> Model:
+    """Factors beyond the device's cap are computed again in each call."""
+    inputs, arrays = Inputs.of(draws.data), dense.Arrays.of_draws(draws)
     with float64(device):
-        groups = _groups(factors, whiteners=dtype == np.float32 or _fits(factors))
-        arrays = draws.data.scaling, *factors.trees(), LeafNumbers.of(factors), groups
-    model = Model(draws.covariance, tuple(draws.data.logs), *arrays)
-    return jax.device_put(kriging.cast(jax.tree.map(np.asarray, model), dtype))
+        arrays, least = jax.device_put((arrays, np.array(f_min)))
+        if 8 * arrays.rows.size * arrays.rows.shape[-1] <= stored_bytes():
+            arrays = factor_draws.on_device(draws.covariance, arrays)
+            if not np.isfinite(jax.device_get(arrays.factors.sigma2)).all():
+                raise FloatingPointError(dense.SINGULAR)
+    return Model(draws.covariance, inputs, arrays, least)
 
 
-def _fits(factors: Factors) -> bool:
-    elements = sum(len(batch.leaves) * batch.size**2 for batch in factors.batches)
-    return elements * np.dtype(factors.dtype).itemsize <= storing.STORED_BYTES
+@Program
+def factor_draws(covariance: Covariance, arrays: dense.Arrays) -> dense.Arrays:
+    return dense.factored(covariance, arrays)
 
 
-def _groups(factors: Factors, whiteners: bool) -> list[kriging.Factored]:
-    groups = []
-    for _, batches in itertools.groupby(factors.batches, lambda batch: batch.size):
-        parts = []
-        for batch in batches:
-            leaves = factors.prepare(batch)
-            leaves = jax.device_get(leaves if whiteners else leaves._replace(whitener=None))
-            parts.append(jax.tree.map(lambda a, batch=batch: a[: len(batch.leaves)], leaves))
-        groups.append(jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts))
-    return groups
+def shaped(values: Array, x: ArrayLike) -> Array:
+    """With the points' own shape in place of its last axis."""
+    return values.reshape((*values.shape[:-1], *np.shape(x)[:-1]))
+
+
+def in_chunks(function: Callable[[Array], Array], points: Array) -> Array:
+    """`function(points)`, whose last axis is for the points, in bounded memory."""
+    count, n = points.shape
+    if count <= _CHUNK:
+        return function(points)
+    chunks = -(-count // _CHUNK)
+    padded = jnp.pad(points, ((0, -count % chunks), (0, 0)), mode="edge").reshape(chunks, -1, n)
+    values = jnp.moveaxis(jax.lax.map(jax.checkpoint(function), padded), 0, -2)
+    return values.reshape(*values.shape[:-2], -1)[..., :count]
+
+
+def _criterion(model: Model, x: Array, criterion: Callable[[criteria.Moments], Array]) -> Array:
+    return in_chunks(lambda x: criterion(model._each_draw(dense.Draw.moments, x)), x)
+
+
+def _mixture(model: Model, x: Array, noise: Array) -> Array:
+    mean, variance = _criterion(model, x, lambda moments: criteria.mix(moments.observed(noise)))
+    return jnp.stack([model._restored(mean, x), model._squared(variance, x)])
+
+
+def _moments(model: Model, x: Array, noise: Array) -> Array:
+    mean, variance = _criterion(model, x, lambda moments: jnp.stack(moments.observed(noise)[:2]))
+    return jnp.stack([model._restored(mean, x), model._squared(variance, x)])
+
+
+def _improvement(model: Model, x: Array, f_min: Array) -> Array:
+    """In the user's units, which also serve a constant response."""
+    level, spread = model._arrays.scaling[2:]
+
+    def criterion(moments: criteria.Moments) -> Array:
+        restored = moments._replace(
+            mean=spread * moments.mean, variance=spread**2 * moments.variance
+        )
+        return criteria.expected_improvement(restored, f_min - level)
+
+    return _criterion(model, x, criterion) + model._inputs.unknown(x)
+
+
+def _variance_reduction(model: Model, x: Array, reference: Array | None = None) -> Array:
+    """Equation (2.5): the mean over the reference points y of cov(x, y)² / var(x)."""
+
+    def of_draw(draw: dense.Draw, x: Array, y: Array | None = None) -> Array:
+        given, sigma2 = draw.given_data(x)[1], draw.sigma2(x)
+        others = given if y is None else draw.given_data(y)[1]
+        squares = (draw.covariance(others, given) ** 2).mean(axis=0)
+        return sigma2**2 * squares / (sigma2 * given.variance + draw.noise(x))
+
+    if reference is None and len(x) <= _CHUNK:
+        return model._squared(model._each_draw(of_draw, x).mean(axis=0), x)
+    y = x if reference is None else reference
+    values = in_chunks(lambda x: model._each_draw(of_draw, x, y).mean(axis=0), x)
+    return model._squared(values, x) + model._inputs.unknown(y).sum()
+
+
+def _covariance(model: Model, x: Array, noise: Array) -> Array:
+    mean, matrix = model._each_draw(lambda draw, x: draw.joint(x, noise), x)
+    total = criteria.mix_jointly(mean, matrix)
+    return model._squared(total, x) + jnp.atleast_1d(model._inputs.unknown(x))[:, None]
+
+
+def _sample(model: Model, x: Array, normals: Array, noise: Array) -> Array:
+    def of_draw(draw: dense.Draw, x: Array, normals: Array) -> Array:
+        mean, lower = draw.root(x, noise)
+        return mean + normals @ lower.T
+
+    return model._restored(model._each_draw(of_draw, x, own=(normals,)).swapaxes(0, 1), x)

@@ -8,19 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mads_tgp_jax._common.levels import LevelCounts, indicators
+from mads_tgp_jax._common.levels import LevelCounts
 from mads_tgp_jax.tgp.data import Scaling
-from mads_tgp_jax.tgp.trees.tree import Direction, Ordering, Split, Tree, leaves
+from mads_tgp_jax.tgp.device import is_wide, power_of_two
+from mads_tgp_jax.tgp.trees.tree import Split, Tree, features_of, leaves, weights_of
 
 _LANES = 32
+_LEAST_SLOTS = 16  # All posteriors with up to so many leaves a tree share their programs.
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def padded_slots(leaves: int) -> int:
+    return max(_LEAST_SLOTS, power_of_two(leaves))
 
 
 class Forest(NamedTuple):
     """A tree for each draw, as a list of cuts. Every point starts in the leftmost leaf.
 
     A cut moves the points of its `source` leaf with weights·features > value to its `target` leaf.
-    A point's features are its inputs, its scaled inputs, their squares, and its labels' indicators.
     """
 
     start: Any  # (draws,): a slot
@@ -31,37 +36,47 @@ class Forest(NamedTuple):
     used: Any  # the cuts of the largest tree
 
     @classmethod
-    def of(cls, trees: Sequence[Tree], n: int, levels: LevelCounts, room: int) -> "Forest":
-        """With `room` for so many cuts in each tree."""
-        weights = np.zeros((room, len(trees), 3 * n + sum(count for _, count in levels)))
-        value = np.zeros((room, len(trees)))
-        source, target = np.full((2, room, len(trees)), -1, np.int32)
+    def of(cls, trees: Sequence[Tree], n: int, levels: LevelCounts, cuts: int) -> "Forest":
+        """Each tree is padded to so many `cuts`."""
+        weights = np.zeros((cuts, len(trees), 3 * n + sum(count for _, count in levels)))
+        value = np.zeros((cuts, len(trees)))
+        source, target = np.full((2, cuts, len(trees)), -1, np.int32)
         for draw, tree in enumerate(trees):
             for cut, split in enumerate(_splits(tree)):
-                columns, along = _weights(split.direction, n, levels)
-                weights[cut, draw, columns] = along
+                weights[cut, draw] = weights_of(split.direction, n, levels)
                 value[cut, draw] = split.value
                 source[cut, draw] = _leftmost(split)
                 target[cut, draw] = _leftmost(split.right)
         start = np.array([_leftmost(tree) for tree in trees], np.int32)
-        return cls(start, weights, value, source, target, np.int32((source >= 0).any(axis=1).sum()))
+        return cls(
+            start, weights, value, source, target, (source >= 0).any(axis=1).sum(dtype=np.int32)
+        )
 
 
 def route(
-    forest: Forest, scaling: Scaling, levels: LevelCounts, x: Float[Array, "points n"]
+    forest: Forest,
+    scaling: Scaling,
+    levels: LevelCounts,
+    x: Float[Array, "points n"],
+    fixed: bool = False,
 ) -> Int[Array, "draws points"]:
-    """The slot of the leaf that holds each point. `x` is in the user's units."""
+    """The slot of the leaf that holds each point. `x` is in the user's units.
+
+    A CPU stops after the last cut in use, unless the number of steps must be `fixed`.
+    """
     slot = jnp.broadcast_to(forest.start[:, None], (len(forest.start), len(x)))
     if not len(forest.value):
         return slot
-    scaled = scaling.inputs(x)
-    features = jnp.hstack([x, scaled, scaled**2, *indicators(x, levels)]).T
+    x = jax.lax.stop_gradient(x)
+    features = jnp.hstack(features_of(x, scaling.inputs(x), levels)).T
 
     def cut(i: Array, slot: Array) -> Array:
         beyond = forest.weights[i] @ features > forest.value[i, :, None]
         moves = beyond & (slot == forest.source[i, :, None])
         return jnp.where(moves, forest.target[i, :, None], slot)
 
+    if fixed or is_wide():
+        return jax.lax.fori_loop(0, len(forest.value), cut, slot, unroll=_LEAST_SLOTS)
     return jax.lax.fori_loop(0, forest.used, cut, slot)
 
 
@@ -104,27 +119,33 @@ def into_tiles(
 
 
 def _sort(leaf: Int[Array, "draws points"], slots: int, tile: int) -> Tiles:
-    """A counting sort, which on a CPU is several times as fast as XLA's own.
+    """A counting sort. The points are dealt to lanes, which count side by side.
 
-    The points are dealt to lanes, which count side by side.
+    On a CPU a few lanes are several times as fast as XLA's own sort. An accelerator gives each
+    point a lane, and so counts in one step.
     """
     draws, points = leaf.shape
-    lanes = np.arange(_LANES, dtype=np.int32)
-    counters = leaf.reshape(draws, -1, _LANES).swapaxes(0, 1) * _LANES + lanes
+    width = points if is_wide() else _LANES
+    counters = leaf.reshape(draws, -1, width).swapaxes(0, 1) * width + jnp.arange(
+        width, dtype=np.int32
+    )
 
     def count(counts: Array, counter: Array) -> tuple[Array, Array]:
         # Draws that agree on a point's leaf all write the same number, so it counts once.
         before = counts.at[counter].get(**IN_BOUNDS)
         return counts.at[counter].set(before + 1, **IN_BOUNDS), before
 
-    zeros = jnp.zeros((draws * slots + 1) * _LANES, np.int32)
+    zeros = jnp.zeros((draws * slots + 1) * width, np.int32)
     counts, rank = jax.lax.scan(count, zeros, counters)
-    # As a product, which compiles faster than a cumulative sum. The last column is the total.
-    earlier_lanes = np.triu(np.ones((_LANES, _LANES + 1), np.float32), 1)
-    earlier = (counts.reshape(-1, _LANES).astype(np.float32) @ earlier_lanes).astype(np.int32)
-    tiles = jax.lax.div(earlier[:, -1] + tile - 1, np.int32(tile))
+    counts = counts.reshape(-1, width)
+    if is_wide():
+        up_to = counts.cumsum(axis=1)
+    else:  # as a product, which compiles faster
+        ones = np.triu(np.ones((width, width), np.float32))
+        up_to = (counts.astype(np.float32) @ ones).astype(np.int32)
+    tiles = jax.lax.div(up_to[:, -1] + tile - 1, np.int32(tile))
     first = jnp.cumsum(tiles) - tiles
-    starts = (first[:, None] * tile + earlier[:, :-1]).ravel()
+    starts = (first[:, None] * tile + up_to - counts).ravel()
     place = (starts.at[counters].get(**IN_BOUNDS) + rank).swapaxes(0, 1).reshape(leaf.shape)
     most = _most_tiles(draws, points, slots, tile)
     rows = jnp.full(most * tile, points, np.int32)
@@ -163,13 +184,3 @@ def _splits(tree: Tree) -> Iterator[Split]:
 
 def _leftmost(tree: Tree) -> int:
     return next(leaves(tree)).slot
-
-
-def _weights(direction: Direction, n: int, levels: LevelCounts) -> tuple[int | slice, Any]:
-    """The features that a direction weighs, and their weights."""
-    if isinstance(direction, int):
-        return direction, 1.0
-    if isinstance(direction, Ordering):
-        start = 3 * n + sum(count for axis, count in levels if axis < direction.axis)
-        return slice(start, start + len(direction.positions)), direction.positions
-    return slice(n, 3 * n), direction

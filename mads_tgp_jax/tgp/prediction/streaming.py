@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 FEW, MANY = 64, 512
-TILES = {FEW: 16, MANY: 64, 4096: 256, 32768: 256}  # each size of chunk, and that of its tiles
+SIZES = (FEW, MANY, 4096, 32768, 262144)  # Only an accelerator takes the last.
 
 
 def padded(points: np.ndarray, size: int | None = None) -> np.ndarray:
     """With the first point repeated, up to `size` (None: the least size of chunk that serves)."""
-    size = size or min(size for size in TILES if size >= len(points))
+    size = size or min(size for size in SIZES if size >= len(points))
     points = np.asarray(points, float)
     if len(points) == size:
         return points

@@ -19,7 +19,7 @@ from mads_tgp_jax.tgp.device import DeviceChoice, find_device, float64, sweep_de
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.prediction.predictor import chunk_size
-from mads_tgp_jax.tgp.prediction.streaming import TILES, cut
+from mads_tgp_jax.tgp.prediction.streaming import SIZES, cut
 
 Task: TypeAlias = Callable[[Factors, Points], np.ndarray]  # gives a column for each point
 Recipe: TypeAlias = Callable[[Draws, DeviceChoice], Factors]
@@ -55,12 +55,9 @@ class Sweeper:
         return result
 
     def each(
-        self, task: Task, arrays: Iterable[Points], executor: Any = None, largest: int | None = None
+        self, task: Task, arrays: Iterable[Points], executor: Any = None
     ) -> Iterator[tuple[Points, Any]]:
-        """Each block of the arrays, in order, and its result. Few are in memory at a time.
-
-        `largest` replaces the usual size of a block.
-        """
+        """Each block of the arrays, in order, and its result. Few are in memory at a time."""
 
         def blocks(size: int, parts: int) -> Iterator[Points]:
             return (points[rows] for points in arrays for rows in cut(len(points), size, parts))
@@ -69,10 +66,8 @@ class Sweeper:
             pool = as_executor(executor)
             width = 2 * (capacity(executor) or 8)
             draws, recipe, work = map(cloudpickle.dumps, (self.draws, self._recipe, task))
-            remote = functools.partial(
-                _on_worker, draws, recipe, work, _portable(self.device), largest
-            )
-            jobs = zip(itertools.repeat(remote), blocks(largest or _LARGEST_TASK, width))
+            remote = functools.partial(_on_worker, draws, recipe, work, _portable(self.device))
+            jobs = zip(itertools.repeat(remote), blocks(_LARGEST_TASK, width))
             yield from _in_flight(pool, jobs, width)
             return
         factors = self.factors
@@ -82,7 +77,7 @@ class Sweeper:
                 return task(factors, block)
 
         workers = [functools.partial(on_device, device) for device in sweep_devices(self.device)]
-        local = blocks(largest or _block_size(factors), len(workers))
+        local = blocks(_block_size(factors), len(workers))
         if len(workers) == 1:
             yield from ((block, workers[0](block)) for block in local)
             return
@@ -92,8 +87,10 @@ class Sweeper:
 
 def _block_size(factors: Factors) -> int:
     """Enough chunks that the host seldom wakes, and few enough for a progress bar to move."""
-    chunks = min(_QUEUED, _QUEUED * 128**2 // max(factors.sizes) ** 2) if factors.all_fit else 1
-    return max(chunks, 1) * chunk_size(factors, max(TILES))
+    chunks = (
+        _QUEUED if factors.is_wide else min(_QUEUED, _QUEUED * 128**2 // max(factors.sizes) ** 2)
+    )
+    return max(chunks * factors.all_fit, 1) * chunk_size(factors, SIZES[-1])
 
 
 def require_finite(values: np.ndarray) -> np.ndarray:
@@ -125,12 +122,10 @@ def _portable(choice: DeviceChoice) -> str | tuple[str, int] | None:
     return choice
 
 
-def _on_worker(
-    draws: bytes, recipe: bytes, task: bytes, device: Any, largest: int | None, points: Points
-) -> np.ndarray:
+def _on_worker(draws: bytes, recipe: bytes, task: bytes, device: Any, points: Points) -> np.ndarray:
     with _WORKER:
         sweeper = _sweeper(draws, recipe, device)
-        results = sweeper.each(cloudpickle.loads(task), [points], largest=largest)
+        results = sweeper.each(cloudpickle.loads(task), [points])
         return np.concatenate([values for _, values in results], axis=-1)
 
 

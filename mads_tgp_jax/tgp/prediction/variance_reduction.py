@@ -1,10 +1,10 @@
-"""Δσ² of equation (2.5): Σ_y cov(x, y)² / var(x), over reference points y.
+"""Δσ² of equation (2.5): the mean of cov(x, y)² / var(x) over reference points y.
 
-The covariance is zero between leaves, so the tiles of a leaf meet only each other.
+The covariance is zero between leaves, so a leaf meets only the reference points that lie in it.
+Draws that share a leaf may still differ in its boundary, so each such region has a sum of its own.
 """
 
-from collections import defaultdict
-from functools import partial
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,24 +13,33 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mads_tgp_jax._common.arrays import Points
-from mads_tgp_jax.tgp.device import find_device
-from mads_tgp_jax.tgp.prediction import kriging
-from mads_tgp_jax.tgp.prediction.factors import Batch, Factors, Setup
-from mads_tgp_jax.tgp.prediction.loops import MiddleTileProgram, collect
-from mads_tgp_jax.tgp.prediction.predictor import Chunk, chunk_size, joined, sorted_chunk
-from mads_tgp_jax.tgp.prediction.streaming import MANY, chunks, cut, padded
+from mads_tgp_jax.tgp.device import Program, find_device, power_of_two
+from mads_tgp_jax.tgp.leaves import kriging
+from mads_tgp_jax.tgp.leaves.covariance import Covariance
+from mads_tgp_jax.tgp.prediction import predictor, routing
+from mads_tgp_jax.tgp.prediction.dense import coarse_size
+from mads_tgp_jax.tgp.prediction.factors import Factors
+from mads_tgp_jax.tgp.prediction.loops import collect
+from mads_tgp_jax.tgp.prediction.streaming import MANY, chunks
 
-_REGIONS = 8  # in one job
+_PIECE = 64  # the reference points that a CPU takes at a time
+_LEAST_REGIONS = 4  # On a CPU, leaves with up to so many share their programs.
 
 
-class Job(NamedTuple):
-    """A distinct leaf, and some of the regions that the draws' trees give it."""
+class _Regions(NamedTuple):
+    """The reference points in each leaf of a batch, cut into pieces."""
 
-    place: Any  # in its batch
-    number: Any  # among all leaves
-    draws: Any  # with `slots`: where to find each region
-    slots: Any
-    weights: Any  # the sum of σ² over the draws with each region, or 0 for padding
+    pieces: Any  # (places,): how many are in use
+    rows: Any  # (places, pieces, piece): of the block
+    inside: Any  # (places, pieces, regions, piece): whether each lies in each region
+
+
+class _Block(NamedTuple):
+    """Some of the reference points, on the device."""
+
+    scaled: Any
+    region: Any  # (draws, slots): which of its leaf's regions each draw has
+    of_batches: list[_Regions]
 
 
 class VarianceReduction:
@@ -38,127 +47,93 @@ class VarianceReduction:
 
     def __init__(self, reference: Points) -> None:
         self._reference = reference
-        self._on_device: dict[Any, list[tuple[Array, int]]] = {}
+        self._on_device: dict[Any, list[_Block]] = {}
 
     def __call__(self, factors: Factors, points: Points) -> np.ndarray:
-        symmetric = len(points) <= MANY and np.array_equal(points, self._reference)
-        queued = []
-        for rows in cut(len(points), chunk_size(factors, len(points))):
-            count = rows.stop - rows.start
-            x = padded(points[rows], MANY if count <= MANY else None)
-            chunk = sorted_chunk(factors, x, count)
-            total = jnp.zeros(len(x))
-            if symmetric:
-                total = _added(factors, total, chunk, None)
-            else:
-                for block in self._blocks():
-                    total = _added(factors, total, chunk, sorted_chunk(factors, *block))
+        if (device := find_device(None)) not in self._on_device:
+            parts = [self._reference[rows] for rows, _ in chunks(self._reference, MANY)]
+            self._on_device[device] = [jax.device_put(_block(factors, part)) for part in parts]
+        blocks, queued = self._on_device[device], []
+        regions = [block.of_batches[0].inside.shape[2] for block in blocks]
+        sigma2, values = predictor.numbers_of(factors).sigma2, None
+        for rows, chunk in predictor.sorted_chunks(factors, points, max(regions), least=MANY):
+            total: Any = None
+            for (scaled, region, of_batches), width in zip(blocks, regions, strict=True):
+                extras = predictor.Extras(of_batches, (scaled,), of_batches[0].rows.shape[2])
+                values = predictor.krige(factors, chunk, _reductions, width, values, extras)
+                total = add_draws.queue(None, total, chunk, values, sigma2, region)
             queued.append((rows, total))
-        draws = factors.draws
-        unit = draws.data.scaling.spread**2 / (len(self._reference) * len(draws.trees))
-        return unit * joined(queued)[None]
-
-    def _blocks(self) -> list[tuple[Array, int]]:
-        device = find_device(None)
-        if device not in self._on_device:
-            self._on_device[device] = [
-                (jax.device_put(block), rows.stop - rows.start)
-                for rows, block in chunks(self._reference, MANY)
-            ]
-        return self._on_device[device]
+        return (
+            factors.draws.data.scaling.spread**2
+            / len(self._reference)
+            * predictor.joined(queued)[None]
+        )
 
 
-def _added(factors: Factors, total: Array, chunk: Chunk, reference: Chunk | None) -> Array:
+def _block(factors: Factors, points: Points) -> _Block:
+    slots, region = predictor.slots_of(factors, points), np.zeros_like(factors.numbers)
+    masks: list[list[np.ndarray]] = []  # for each leaf, its distinct regions
+    for leaf in factors.leaves:
+        distinct: dict[bytes, int] = {}
+        for draw, slot in leaf.uses:
+            region[draw, slot] = distinct.setdefault((slots[draw] == slot).tobytes(), len(distinct))
+        masks.append([np.frombuffer(mask, bool) for mask in distinct])
+    held = [np.flatnonzero(np.any(own, axis=0)) for own in masks]
+    if factors.is_wide:
+        size = piece = max(coarse_size(max(map(len, held))), _PIECE)
+        regions = power_of_two(max(map(len, masks)))
+    else:
+        size, piece = MANY, _PIECE
+        regions = max(power_of_two(max(map(len, masks))), _LEAST_REGIONS)
+    of_batches = []
     for batch in factors.batches:
-        leaves = factors.of(batch)
-        setup = factors.setup(max(batch.size, MANY) ** 2, batch.places)
-        for jobs in factors.kept(("jobs", batch.first), partial(_jobs, factors, batch)):
-            total = add_jobs.run(setup.covariance, setup, total, leaves, *jobs, chunk, reference)
-    return total
-
-
-def _jobs(factors: Factors, batch: Batch) -> list[tuple[np.int32, Job]]:
-    """In groups of the batch's places, each with its count."""
-    sigma2 = factors.sigma2([batch])
-    jobs = []
-    for place, leaf in enumerate(batch.leaves):
-        first_use: dict[Any, tuple[int, int]] = {}
-        weights: dict[tuple[int, int], float] = defaultdict(float)
-        for draw, slot in leaf.uses:  # Equal trees give it one region.
-            use = first_use.setdefault((factors.draws.trees[draw], slot), (draw, slot))
-            weights[use] += sigma2[draw, slot]
-        regions = [(*use, weight) for use, weight in weights.items()]
-        regions += [(0, 0, 0.0)] * (-len(regions) % _REGIONS)
-        jobs += [(place, regions[i : i + _REGIONS]) for i in range(0, len(regions), _REGIONS)]
-    groups = []
-    for start in range(0, len(jobs), batch.places):
-        places, parts = zip(*jobs[start : start + batch.places], strict=True)
-        table = padded(np.array(parts), batch.places)
-        at = np.resize(np.array(places, np.int32), batch.places)
-        draws, slots = table[..., :2].astype(np.int32).transpose(2, 0, 1)
-        group = Job(at, batch.first + at, draws, slots, table[..., 2].astype(factors.dtype))
-        groups.append((np.int32(len(places)), group))
-    return groups
-
-
-@MiddleTileProgram
-def add_jobs(
-    setup: Setup,
-    total: Array,
-    leaves: kriging.Factored,
-    count: Array,
-    jobs: Job,
-    chunk: Chunk,
-    reference: Chunk | None,
-) -> Float[Array, " points"]:
-    """A `reference` of None is the chunk itself, where symmetry saves half of the work."""
-
-    def of_job(i: Array) -> Array:
-        job = kriging.pick(jobs, i)
-        return _reductions(setup, kriging.pick(leaves, job.place), job, chunk, reference)
-
-    return total + collect(of_job, count, len(jobs.place), setup.width).sum(axis=0)
+        counts, rows = np.zeros(batch.places, np.int32), np.zeros((batch.places, size), np.int16)
+        inside = np.zeros((batch.places, regions, size), bool)
+        for place in range(len(batch.leaves)):
+            own, count = held[batch.first + place], len(held[batch.first + place])
+            counts[place], rows[place, :count] = count, own
+            for number, mask in enumerate(masks[batch.first + place]):
+                inside[place, number, :count] = mask[own]
+        pieces = inside.reshape(batch.places, regions, -1, piece).swapaxes(1, 2)
+        of_batches.append(
+            _Regions(-(-counts // piece), rows.reshape(batch.places, -1, piece), pieces)
+        )
+    scaled = factors.draws.data.scaling.inputs(np.resize(points, (MANY, points.shape[1])))
+    return _Block(scaled.astype(factors.dtype), region, of_batches)
 
 
 def _reductions(
-    setup: Setup, leaf: kriging.Factored, job: Job, chunk: Chunk, reference: Chunk | None
+    covariance: Covariance, leaf: kriging.Factored, regions: _Regions, reference: Array
+) -> Callable[[Array], Float[Array, "regions points"]]:
+    """In units of the leaf's σ², and summed over the reference points of each region."""
+
+    def given(piece: Array) -> kriging.GivenData:
+        return kriging.given_data(covariance, leaf, reference[kriging.pick(regions.rows, piece)])
+
+    ys = collect(given, regions.pieces, len(regions.rows))
+
+    def of_points(points: Array) -> Array:
+        x = kriging.given_data(covariance, leaf, points)
+
+        def sums(piece: Array) -> Array:
+            y, inside = kriging.pick((ys, regions.inside), piece)
+            return inside.astype(points.dtype) @ kriging.between(covariance, y, x) ** 2
+
+        total = collect(sums, regions.pieces, len(regions.rows)).sum(axis=0)
+        return total / (x.variance + covariance.new_noise(leaf.data, leaf.hyper))
+
+    return of_points
+
+
+@Program
+def add_draws(
+    static: None,
+    total: Array | None,
+    chunk: predictor.Chunk,
+    values: Array,
+    sigma2: Array,
+    region: Array,
 ) -> Float[Array, " points"]:
-    covariance = setup.covariance
-    symmetric = reference is None
-    others = chunk if reference is None else reference
-
-    def tiles_in(points: Chunk) -> Array:
-        return points.tiles.first[job.number + 1] - points.tiles.first[job.number]
-
-    def prepared(points: Chunk, i: Array) -> tuple[kriging.GivenData, Array]:
-        """The leaf's i-th tile, and which of its points lie in each of the regions."""
-        tile = points.tiles.first[job.number] + i
-        scaled = points.tiles.take(points.scaled, tile).astype(setup.dtype)
-        slot = points.slot.at[job.draws[:, None], points.tiles.rows[tile]]
-        inside = slot.get(mode="fill", fill_value=-1) == job.slots[:, None]
-        return kriging.given_data(covariance, leaf, scaled), inside.astype(setup.dtype)
-
-    most = len(others.scaled) // others.tiles.rows.shape[1]
-    ys = collect(lambda j: prepared(others, j), tiles_in(others), most, 1)
-
-    def add_tile(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        total, later = state  # `later` has what earlier tiles added to the others, by symmetry.
-        x, x_inside = kriging.pick(ys, i) if symmetric else prepared(chunk, i)
-
-        def add_pair(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            sums, later = state
-            y, y_inside = kriging.pick(ys, j)
-            squares = kriging.between(covariance, leaf, y, x) ** 2
-            if symmetric:
-                later = later.at[j].add(squares @ x_inside.T)
-            return sums + y_inside @ squares, later
-
-        start = later[i].T if symmetric else jnp.zeros_like(x_inside)
-        first = i if symmetric else 0 * i
-        sums, later = jax.lax.fori_loop(first, tiles_in(others), add_pair, (start, later))
-        observed = x.variance + covariance.new_noise(leaf.data, leaf.hyper)
-        rows = chunk.tiles.rows[chunk.tiles.first[job.number] + i]
-        return total.at[rows].set(job.weights @ (x_inside * sums) / observed, mode="drop"), later
-
-    state = jnp.zeros(len(chunk.scaled), setup.dtype), jnp.zeros_like(ys[1].mT)
-    return jax.lax.fori_loop(0, tiles_in(chunk), add_tile, state)[0]
+    sums = chunk.tiles.by_draw(values, routing.in_slot(region, chunk.slot))
+    mean = jnp.mean(routing.in_slot(sigma2, chunk.slot) * sums, axis=0)
+    return mean if total is None else total + mean

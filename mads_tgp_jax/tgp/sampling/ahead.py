@@ -7,7 +7,7 @@ from typing import Any
 
 from mads_tgp_jax.tgp.device import Program, find_device, float64
 
-_COMPILING: dict[Hashable, Future[Any]] = {}  # by a program's static argument
+_COMPILING: dict[Hashable, Future[Any]] = {}  # by a program's static argument and device
 
 
 def has_spare_core() -> bool:
@@ -17,7 +17,7 @@ def has_spare_core() -> bool:
 
 def compile_ahead(program: Program, static: Hashable, *arrays: Any) -> None:
     """JAX keeps the result, and finds it when the program is called. Use it inside `float64`."""
-    if static in _COMPILING:
+    if (key := (static, find_device(None))) in _COMPILING:
         return
     # Tracing stays on this thread, since NumPyro's handlers are shared by all threads.
     lowered, device = program.lowered(static, *arrays), find_device(None)
@@ -27,13 +27,13 @@ def compile_ahead(program: Program, static: Hashable, *arrays: Any) -> None:
             lowered.compile()
 
     pool = ThreadPoolExecutor(1)
-    _COMPILING[static] = pool.submit(compile_it)
+    _COMPILING[key] = pool.submit(compile_it)
     pool.shutdown(wait=False)
 
 
 def wait_for(static: Hashable) -> None:
     """Or the call would compile it a second time. An error comes again in that call."""
-    if future := _COMPILING.get(static):
+    if future := _COMPILING.get((static, find_device(None))):
         future.exception()
 
 

@@ -10,10 +10,10 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.tgp.data import Dataset
-from mads_tgp_jax.tgp.draws import Draws
+from mads_tgp_jax.tgp.draws import Draws, count_searches
 from mads_tgp_jax.tgp.trees.tree import count_leaves
 
-LEAST_DRAWS = 4  # a chain
+_LEAST_DRAWS = 4  # from each search for a tree
 R_HAT_LIMIT = 1.1
 _PROBES = 64
 
@@ -23,7 +23,10 @@ class ConvergenceWarning(UserWarning):
 
 
 class Diagnostics(NamedTuple):
-    """Split R-hat and effective sample size of the predictive mean, at each of some points."""
+    """R-hat and the effective sample size of the predictive mean, at each of some points.
+
+    R-hat is the split one for up to 8 chains, and the nested one for more.
+    """
 
     r_hat: Values
     ess: Values
@@ -42,20 +45,47 @@ def probe_points(data: Dataset) -> Points:
     return np.where(is_label, first, 0.6 * first + 0.4 * second)
 
 
+def can_diagnose(draws: int, chains: int) -> bool:
+    """Whether so many draws in all are enough."""
+    return chains > 0 and draws // chains * (chains // count_searches(chains)) >= _LEAST_DRAWS
+
+
 def diagnose(means: np.ndarray) -> Diagnostics:
     """`means` is (chains, draws, points)."""
     chains, draws, points = means.shape
-    if draws < LEAST_DRAWS:
-        raise ValueError(f"diagnostics need {LEAST_DRAWS} draws a chain, and this fit has {draws}")
+    if not can_diagnose(chains * draws, chains):
+        raise ValueError(f"diagnostics need {_LEAST_DRAWS} draws a chain, and this fit has {draws}")
     r_hat, ess = np.ones(points), np.full(points, float(chains * draws))
     varies = np.ptp(means, axis=(0, 1)) > 0
     if varies.any():
+        values = means[..., varies]
         with np.errstate(divide="ignore", invalid="ignore"):
-            r_hat[varies] = split_gelman_rubin(means[..., varies])
-            estimate = effective_sample_size(means[..., varies])
+            if chains > count_searches(chains):
+                r_hat[varies], estimate = _nested(values)
+            else:
+                r_hat[varies], estimate = split_gelman_rubin(values), effective_sample_size(values)
         # A short, antithetic chain can give a negative or an enormous estimate.
         ess[varies] = np.where(estimate > 0, np.minimum(estimate, chains * draws), chains * draws)
     return Diagnostics(r_hat, ess)
+
+
+def _nested(values: np.ndarray) -> tuple[Values, Values]:
+    """Nested R-hat (Margossian and others, 2024), which suits many short chains, and the ESS.
+
+    The chains from one search form a superchain. B is the variance of the superchains' means. W is
+    the variance within a superchain: between its chains, plus within them. R-hat is √(1 + B / W).
+    The K superchains are independent, so the overall mean has the variance B / K. That is the
+    variance of a mean of K·(total variance) / B independent draws.
+    """
+    count = count_searches(len(values))
+    groups = [values[search::count] for search in range(count)]
+
+    def variance(a: np.ndarray, axis: int) -> np.ndarray:
+        return a.var(axis=axis, ddof=int(a.shape[axis] > 1))
+
+    between = variance(np.array([group.mean(axis=(0, 1)) for group in groups]), 0)
+    within = np.mean([variance(g.mean(axis=1), 0) + variance(g, 1).mean(axis=0) for g in groups], 0)
+    return np.sqrt(1 + between / within), count * values.var(axis=(0, 1), ddof=1) / between
 
 
 def to_arviz(draws: Draws, means: np.ndarray) -> Any:

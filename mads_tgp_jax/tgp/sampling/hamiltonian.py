@@ -5,6 +5,7 @@ coordinates u, with z = z₀ + Ru for the shared sites and for each leaf. R hold
 the root of the inverse mass matrix, so the kernel's own are both 1.
 """
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,7 +13,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.random import define_prng_impl
 from jaxtyping import Array
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
@@ -24,25 +24,11 @@ from mads_tgp_jax.tgp.sampling.target import Target
 _NUTS_DEPTH = 6
 
 
-def _bits_of(key: Array, width: int, shape: tuple[int, ...]) -> Array:
-    whole = (key[0].astype(jnp.uint64) << 32) | key[1]
-    return jnp.broadcast_to(whole.astype(f"uint{width}"), shape)
-
-
-# Given its momentum, HMC needs one random number, to accept or reject. The host draws that as the
-# key, and this generator hands it on. A real one would be a third of all that there is to compile.
-_KEY_AS_BITS = define_prng_impl(
-    key_shape=(2,),
-    seed=lambda seed: jnp.full(2, seed, jnp.uint32),
-    split=lambda key, shape: jnp.broadcast_to(key, (*shape, 2)),
-    random_bits=_bits_of,
-    fold_in=lambda key, _: key,
-    name="key as bits",
-)
-
-
 class Start(NamedTuple):
-    """Where a trajectory begins. The block's leaves fill its first slots."""
+    """Where a trajectory begins. The block's leaves fill its first slots.
+
+    On the host, each array has one more axis in front, for many blocks.
+    """
 
     shared: Any  # (shared,)
     z: Any  # (slots, leaf)
@@ -50,22 +36,24 @@ class Start(NamedTuple):
     root: Any  # (slots, leaf, leaf): R; 0 for a free slot
     momentum: Any  # (shared + slots * leaf,)
     steps: Any  # (): HMC's leapfrog steps
-    key: Any  # (2,): whole numbers under 2³²
+    key: Any  # (2,): the words of a Threefry key
 
     def packed(self) -> np.ndarray:
-        return np.concatenate(self, axis=None)
+        return np.column_stack(
+            [part.reshape(len(part), math.prod(part.shape[1:])) for part in self]
+        )
 
-    @classmethod
-    def blank(cls, shared: int, slots: int, leaf: int) -> "Start":
-        """Zeros, for so many shared sites, leaves, and sites of a leaf."""
-        shapes = (shared,), (slots, leaf), (shared,), (slots, leaf, leaf), (shared + slots * leaf,)
-        return cls(*map(np.zeros, (*shapes, (), (2,))))
+    @staticmethod
+    def shapes(shared: int, slots: int, leaf: int) -> list[tuple[int, ...]]:
+        """For so many shared sites, leaves, and sites of a leaf."""
+        of_sites = [(shared,), (slots, leaf), (shared,), (slots, leaf, leaf)]
+        return [*of_sites, (shared + slots * leaf,), (), (2,)]
 
     @classmethod
     def unpacked(cls, vector: Array, shared: int, slots: int, leaf: int) -> "Start":
-        blank = cls.blank(shared, slots, leaf)
-        parts = jnp.split(vector, np.cumsum([part.size for part in blank[:-1]]).tolist())
-        return cls(*(part.reshape(like.shape) for part, like in zip(parts, blank, strict=True)))
+        shapes = cls.shapes(shared, slots, leaf)
+        parts = jnp.split(vector, np.cumsum(list(map(math.prod, shapes[:-1]))).tolist())
+        return cls(*(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)))
 
     def moved(self, u: Array) -> tuple[Array, Array]:
         """The shared sites and the leaves' at `u`."""
@@ -75,18 +63,18 @@ class Start(NamedTuple):
 
 
 class End(NamedTuple):
-    """Where a trajectory ended."""
+    """Where trajectories ended, with a row each."""
 
-    acceptance: float  # the probability that its proposal had
-    log_shared: float  # the prior of the shared sites
-    log_leaves: float  # the density of the leaves' data and sites, given the shared ones
+    acceptance: Any  # the probability that its proposal had
+    log_shared: Any  # the prior of the shared sites
+    log_leaves: Any  # the density of the leaves' data and sites, given the shared ones
     shared: Any
     z: Any
 
     @classmethod
-    def unpacked(cls, vector: np.ndarray, start: Start) -> "End":
-        acceptance, log_shared, energy = vector[:3].tolist()
-        shared, z = vector[3 : 3 + len(start.shared)], vector[3 + len(start.shared) :]
+    def unpacked(cls, vectors: np.ndarray, start: Start) -> "End":
+        acceptance, log_shared, energy = vectors[:, :3].T
+        shared, z = np.hsplit(vectors[:, 3:], [start.shared.shape[1]])
         return cls(acceptance, log_shared, -energy - log_shared, shared, z.reshape(start.z.shape))
 
 
@@ -106,7 +94,6 @@ class Transition:
         energy, origin = partial(self._energy, start, leaves), jnp.zeros_like(start.momentum)
         compiles_once = self.algorithm == "HMC" and self.fixed_steps is None
         first = (jnp.inf, origin) if compiles_once else jax.value_and_grad(energy)(origin)
-        generator = _KEY_AS_BITS if self.algorithm == "HMC" else "threefry2x32"
         init_kernel, sample_kernel = hmc(energy, algo=self.algorithm)
         state = init_kernel(
             ParamInfo(origin, jnp.asarray(first[0], float), first[1]),
@@ -117,7 +104,7 @@ class Transition:
             num_steps=self.fixed_steps,
             trajectory_length=start.steps,
             max_tree_depth=_NUTS_DEPTH,
-            rng_key=jax.random.wrap_key_data(start.key.astype(jnp.uint32), impl=generator),
+            rng_key=jax.random.wrap_key_data(start.key.astype(jnp.uint32), impl="threefry2x32"),
         )
 
         def trajectory(number: Array, state: Any) -> Any:

@@ -1,175 +1,199 @@
-"""The MCMC's steps, on the host. All the chains of all outputs share each call to the device."""
+"""The MCMC's steps, on the host. All chains move at once, and share each call to the device."""
 
+import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 import numpy as np
 
-from mads_tgp_jax.tgp.sampling.batches import Job, Table
-from mads_tgp_jax.tgp.sampling.chain import Chain
+from mads_tgp_jax._common.arrays import Values
+from mads_tgp_jax.tgp.device import is_wide
 from mads_tgp_jax.tgp.sampling.hamiltonian import End, Start, Transition
-from mads_tgp_jax.tgp.sampling.target import LeafState, Target
+from mads_tgp_jax.tgp.sampling.starts import NOT_FINITE
+from mads_tgp_jax.tgp.sampling.target import Density, Shared
+from mads_tgp_jax.tgp.sampling.tuning import Tuning
 from mads_tgp_jax.tgp.trees import moves
+from mads_tgp_jax.tgp.trees.arrays import Indices, Leaves, Trees, chosen
 from mads_tgp_jax.tgp.trees.birth import BirthProposal
-from mads_tgp_jax.tgp.trees.queries import Probe, Query, Routine, Score, run_together
-from mads_tgp_jax.tgp.trees.space import Node
-
-T = TypeVar("T")
+from mads_tgp_jax.tgp.trees.prior import TreeArrays
+from mads_tgp_jax.tgp.trees.sparsity import redraw_weights
 
 _FEW_POINTS = 64  # More bring the sites' posterior near to a normal, which short moves cover.
 _MOVES = 2  # of the tree in a cycle, or more in a large one
+_CHEAP_CELL = {False: 128, True: 512}  # on a CPU, and on an accelerator; see `Mover`
 _TARGET_ACCEPTANCE = 0.8
 _FEW_SHARED = 2  # sites. More of them tie the leaves together, and mix badly by a random walk.
 _WALK_LENGTH = 2.0  # in posterior deviations
-_NO_ROWS = np.empty(0, dtype=int)
+_STEPS_A_MEASURE = 6  # between the first two measurements of the masses; later ones are rarer
 
 
-class _Block(NamedTuple):
-    """What one trajectory moves: a chain's whole tree with the shared sites, or one leaf."""
+class Chains:
+    """The states of many chains, and their tuning."""
 
-    chain: Chain
-    node: Node
+    def __init__(self, trees: Trees, curvature: Shared, step_sizes: Values, spread: Values) -> None:
+        self.trees = trees
+        self.curvature = curvature  # of the log density along each shared site, which is its mass
+        self.tuning = Tuning(step_sizes, trees.order.shape[1], spread)
+        self.given_tree = np.full(len(curvature), -np.inf)  # the log density of the data and sites
 
     @property
-    def is_whole(self) -> bool:
-        return self.node is self.chain.root
+    def log_density(self) -> Values:
+        """Of the trees and the hyperparameters together, up to a constant."""
+        return self.trees.log_prior + self.given_tree
+
+    @property
+    def step_size(self) -> Values:
+        each = np.arange(len(self.curvature))
+        return self.tuning.step_size(each, self.trees.rows((each, 0 * each)))
 
 
 class Sampler:
-    """Its steps run in cycles of two or three. The first moves the tree, and then the sites by
-    NumPyro's kernel. The second is a cheap random walk of the shared sites, and a third rests.
+    """Takes steps in cycles of two or three, each of which leaves the posterior as it is.
+
+    1. Reversible-jump moves change the trees, and then NumPyro's kernel moves the sites.
+    2. The shared sites take a step of a random walk, which needs no gradient.
+    3. With more than a few points, a third step does nothing.
+
     Draws of one cycle still differ in σ², and in where a boundary lies between the data. That is
-    most of the doubt, and such draws share their factors in a prediction.
+    most of the uncertainty, and such draws share their factors in a prediction.
 
     Leaves are independent given the shared sites, so each has a trajectory of its own, and is
     accepted by itself. A single leaf takes the shared sites along.
     """
 
     def __init__(
-        self, target: Target, algorithm: str, table: Table, points: int, rng: np.random.Generator
+        self,
+        density: Density,
+        space: TreeArrays,
+        algorithm: str,
+        points: int,
+        rng: np.random.Generator,
     ) -> None:
-        self.target, self.table, self.rng = target, table, rng
-        sites = target.parameters.leaf_size  # More of them need longer trajectories.
+        self._density, self._space, self._rng = density, space, rng
+        parameters = self._parameters = density.target.parameters
+        sites = parameters.leaf_size  # More of them need longer trajectories.
         if points <= _FEW_POINTS:
-            self.cycle, self._leapfrog_steps = 2, int(np.clip(sites + 1, 6, 10))
+            self._cycle, self._leapfrog_steps = 2, int(np.clip(sites + 1, 6, 10))
         else:
-            self.cycle, self._leapfrog_steps = 3, int(np.clip(sites // 3 + 1, 3, 8))
-        fixed_steps = self._leapfrog_steps if table.side_by_side else None
-        self._transition = Transition(target, algorithm, fixed_steps)
-        self._birth = BirthProposal(*target.parameters.leaf)
-        self._together = target.parameters.shared_size > _FEW_SHARED
-        self._walks = 0 < target.parameters.shared_size <= _FEW_SHARED
+            self._cycle, self._leapfrog_steps = 3, int(np.clip(sites // 3 + 1, 3, 8))
+        fixed_steps = self._leapfrog_steps if is_wide() else None
+        self._transition = Transition(density.target, algorithm, fixed_steps)
+        birth = BirthProposal(*parameters.leaf)
+        self._mover = moves.Mover(space, birth, rng, density.score, _CHEAP_CELL[is_wide()])
+        # A series of short fits must not repeat the same few kinds of move.
+        first = 2 * int(rng.integers(len(moves.SCHEDULE) // 2))
+        self._kinds = itertools.islice(itertools.cycle(moves.SCHEDULE), first, None)
+        self._together = parameters.shared_size > _FEW_SHARED
         self._tree_moves = _MOVES
 
-    def step(self, chains: Sequence[Chain], number: int, gain: float = 0.0) -> None:
+    def expect(self, points: int) -> None:
+        """Starts compiling the move of a leaf of so many points."""
+        if self._transition.algorithm != "MAP" and not self._together:
+            shapes = Start.shapes(self._parameters.shared_size, 1, self._parameters.leaf_size)
+            self._density.table.expect(self._transition, sum(map(math.prod, shapes)), points)
+
+    def tune(self, chains: Chains, steps: int, bar: Any) -> None:
+        """Burn-in: steps that also adapt the step sizes and the masses. `bar` counts them."""
+        density, measured = self._density, 0
+        bar.total += steps
+        for number in range(steps):
+            if number == _STEPS_A_MEASURE * (2**measured - 1):
+                # The masses are averaged over the places that the chain has been.
+                leaves, shared = chains.trees.leaves(), chains.trees.shared
+                information = density.expand(leaves, shared).information
+                chains.tuning.learn(leaves, information, gain=1 / (1 + measured))
+                if measured < 2:
+                    shared[:], chains.curvature = density.fit_shared(
+                        leaves, shared, chains.curvature
+                    )
+                measured += 1
+            self._tree_moves = max(_MOVES, round(chains.trees.n_leaves.mean() / 4))
+            self.step(chains, number, gain=1 / math.sqrt(number / self._cycle + 4))
+            bar.update()
+        if (chains.given_tree == -np.inf).any():
+            raise FloatingPointError(NOT_FINITE)
+
+    def step(self, chains: Chains, number: int, gain: float = 0.0) -> None:
         """`number` counts the steps. A `gain` above 0 tunes the kernels, which only burn-in may."""
-        if gain:
-            leaves = sum(chain.root.n_leaves for chain in chains) / len(chains)
-            self._tree_moves = max(_MOVES, round(leaves / 4))
-        if number % self.cycle == 0:
-            self.edit_trees(chains, self._move_tree)
-            self._move_sites(chains, gain)
-        elif number % self.cycle == 1 and self._walks:
-            self._walk_shared([chain for chain in chains if chain.root.children])
+        with np.errstate(divide="ignore", invalid="ignore"):  # What is forbidden has a log of -inf.
+            if number % self._cycle == 0:
+                self._move_trees(chains)
+                self._move_sites(chains, gain)
+            elif number % self._cycle == 1 and self._parameters.shared_size and not self._together:
+                self._walk_shared(chains)
 
-    def run(
-        self, chains: Sequence[Chain], routine: Callable[[moves.Mover, Node], Routine[T]]
-    ) -> list[T]:
-        """The result of a routine on each chain's tree."""
+    def _move_trees(self, chains: Chains) -> None:
+        if self._space.limits.input_weights == "dirichlet":
+            redraw_weights(self._space, chains.trees, self._rng)
+        for kind in itertools.islice(self._kinds, self._tree_moves):
+            chains.trees = moves.move(self._mover, chains.trees, kind)
 
-        def answer(queries: list[tuple[int, Query]]) -> list[Any]:
-            asked: dict[bool, list[LeafState]] = {True: [], False: []}
-            for i, query in queries:
-                leaf = LeafState(query.rows + chains[i].offset, chains[i].shared, query.z)
-                asked[isinstance(query, Probe)].append(leaf)
-            scores = (Score(*s[:2]) for s in self.target.score(self.table, asked[False]))
-            expansions = iter(self.target.expand(self.table, asked[True]))
-            return [next(expansions if isinstance(q, Probe) else scores) for _, q in queries]
-
-        movers = [moves.Mover(c.space, self._birth, self.rng, c.input_weights) for c in chains]
-        routines = [routine(mover, c.root) for mover, c in zip(movers, chains, strict=True)]
-        with np.errstate(divide="ignore", invalid="ignore"):  # A forbidden cut has a log of -inf.
-            return run_together(routines, answer)
-
-    def edit_trees(
-        self, chains: Sequence[Chain], edit: Callable[[moves.Mover, Node], Routine[Node]]
-    ) -> None:
-        for chain, root in zip(chains, self.run(chains, edit), strict=True):
-            chain.root = root
-
-    def expect(self, chain: Chain, moves_too: bool) -> None:
-        """Starts compiling for the sizes of its leaves: their scores, and perhaps their moves."""
-        for leaf in chain.root.leaves():
-            self.target.expect(self.table, LeafState(leaf.cell.rows, chain.shared, leaf.z))
-            if moves_too and self._transition.algorithm != "MAP" and not self._together:
-                blank = Start.blank(len(chain.shared), 1, len(leaf.z))
-                self.table.expect(self._transition, Job(blank.packed(), [leaf.cell.rows]))
-
-    def log_densities(self, cases: Sequence[tuple[Chain, np.ndarray]]) -> list[float]:
-        """Of each chain's tree and sites, with the given shared sites in place of its own."""
-        states = [
-            LeafState(leaf.cell.rows + chain.offset, shared, leaf.z)
-            for chain, shared in cases
-            for leaf in chain.root.leaves()
-        ]
-        scores, totals = iter(self.target.score(self.table, states)), []
-        for chain, _ in cases:
-            leaves = [next(scores) for _ in range(chain.root.n_leaves)]
-            of_leaves = sum(float(leaf.prefixes[-1]) + leaf.log_leaf for leaf in leaves)
-            totals.append(chain.root.log_prior + leaves[0].log_shared + of_leaves)
-        return totals
-
-    def _move_tree(self, mover: moves.Mover, root: Node) -> Routine[Node]:
-        for _ in range(self._tree_moves):
-            root = yield from moves.move(mover, root)
-        return root
-
-    def _move_sites(self, chains: Sequence[Chain], gain: float) -> None:
-        blocks = [
-            _Block(chain, node)
-            for chain in chains
-            for node in ([chain.root] if self._together else chain.root.leaves())
-        ]
-        starts = list(map(self._start, blocks))
-        results = self.table.map(self._transition, list(map(_job, blocks, starts)))
-        ends: dict[Chain, list[End]] = {chain: [] for chain in chains}
-        for (chain, node), end in zip(blocks, map(End.unpacked, results, starts), strict=True):
-            ends[chain].append(end)
-            if gain:
-                chain.scale_step_size(node.cell, 2 * gain * (end.acceptance - _TARGET_ACCEPTANCE))
-        for chain, moved in ends.items():
-            chain.root = chain.root.with_z(z for end in moved for z in end.z)
-            chain.shared = moved[0].shared
-            chain.set_log_density(moved[0].log_shared + sum(end.log_leaves for end in moved))
-
-    def _walk_shared(self, chains: Sequence[Chain]) -> None:
-        """A Metropolis step, which needs no gradient."""
-        length = _WALK_LENGTH / math.sqrt(self.target.parameters.shared_size)
-        cases = [(c, self.rng.normal(c.shared, length / np.sqrt(c.curvature))) for c in chains]
-        for (chain, shared), new in zip(cases, self.log_densities(cases), strict=True):
-            if new > chain.log_density - self.rng.standard_exponential():
-                chain.shared, chain.log_density = shared, new
-
-    def _start(self, block: _Block) -> Start:
-        (chain, node), rng = block, self.rng
-        leaves, shared_size = node.leaves(), len(chain.shared)
-        slots = 2 ** (len(leaves) - 1).bit_length()  # Each number of slots compiles.
+    def _move_sites(self, chains: Chains, gain: float) -> None:
+        """A trajectory moves a block: one leaf, or with many shared sites all of a tree's."""
+        trees, nodes = chains.trees, chains.trees.leaf_nodes()
+        leaves, n_leaves = trees.leaves(nodes), trees.n_leaves
+        if self._together:
+            tree, first, count = np.arange(len(n_leaves)), n_leaves.cumsum() - n_leaves, n_leaves
+            rows = trees.rows((tree, 0 * tree))
+        else:
+            tree, first, count = leaves.tree, np.arange(len(leaves.z)), np.ones_like(leaves.tree)
+            rows = leaves.rows
         # Jittered, since a new tree may need shorter steps than those it was tuned for.
-        step_size = chain.step_size(node.cell) * (0.6 + 0.7 * rng.random())
-        z = np.array([leaf.z for leaf in leaves + leaves[:1] * (slots - len(leaves))])
-        root = np.zeros((*z.shape, z.shape[1]))
-        root[: len(leaves)] = [step_size * chain.mass.inverse_root(leaf.cell) for leaf in leaves]
-        momentum = rng.standard_normal(shared_size + z.size)
+        step_size = chains.tuning.step_size(tree, rows) * (0.6 + 0.7 * self._rng.random(len(tree)))
+        roots = chains.tuning.inverse_root(leaves)
+        acceptance, log_shared, log_leaves = np.empty((3, len(tree)))
+        slots = 2 ** np.ceil(np.log2(count)).astype(int)  # Each number of slots compiles.
+        for width in set(slots.tolist()):
+            (blocks,) = (slots == width).nonzero()
+            is_used = np.arange(width) < count[blocks, None]
+            members = first[blocks, None] + is_used * np.arange(width)
+            end = self._trajectories(chains, leaves, roots, members, is_used, step_size[blocks])
+            acceptance[blocks], log_shared[blocks], log_leaves[blocks] = end[:3]
+            trees.shared[tree[blocks]] = end.shared
+            trees.z[chosen(nodes, members[is_used])] = end.z[is_used]
+        if gain:
+            chains.tuning.scale_step_size(tree, rows, 2 * gain * (acceptance - _TARGET_ACCEPTANCE))
+        chains.given_tree[tree] = log_shared
+        total = chains.given_tree + np.bincount(tree, log_leaves)
+        chains.given_tree = np.where(np.isfinite(total), total, -np.inf)
+
+    def _trajectories(
+        self,
+        chains: Chains,
+        leaves: Leaves,
+        roots: np.ndarray,
+        members: Indices,
+        is_used: np.ndarray,
+        step_size: Values,
+    ) -> End:
+        """Of blocks whose slots hold these `members` of the leaves."""
+        rng, tree = self._rng, leaves.tree[members[:, 0]]
+        shared, z = chains.trees.shared[tree], leaves.z[members]
+        is_whole = (is_used.sum(axis=1) == chains.trees.n_leaves[tree])[:, None]
         # Momentum that moves nothing would keep NUTS from seeing a U-turn.
-        momentum[shared_size + z[: len(leaves)].size :] = 0.0
-        shared_scale = step_size / np.sqrt(chain.curvature)
-        if not block.is_whole:
-            shared_scale[:] = momentum[:shared_size] = 0.0
-        key = np.floor(2**32 * rng.random(2))
-        return Start(chain.shared, z, shared_scale, root, momentum, self._leapfrog_steps, key)
+        moves = np.hstack([is_whole.repeat(shared.shape[1], 1), is_used.repeat(z.shape[2], 1)])
+        start = Start(
+            shared=shared,
+            z=z,
+            shared_scale=is_whole * step_size[:, None] / np.sqrt(chains.curvature[tree]),
+            root=(is_used * step_size[:, None])[..., None, None] * roots[members],
+            momentum=moves * rng.standard_normal(moves.shape),
+            steps=np.full(len(z), self._leapfrog_steps),
+            key=np.floor(2**32 * rng.random((len(z), 2))),
+        )
+        rows = np.where(is_used[..., None], leaves.rows[members], -1)
+        ends = self._density.table.map(self._transition, start.packed(), rows, 3 + moves.shape[1])
+        return End.unpacked(ends, start)
 
-
-def _job(block: _Block, start: Start) -> Job:
-    rows = [leaf.cell.rows + block.chain.offset for leaf in block.node.leaves()]
-    return Job(start.packed(), rows + [_NO_ROWS] * (len(start.z) - len(rows)))
+    def _walk_shared(self, chains: Chains) -> None:
+        """A Metropolis step. A single leaf's trajectory has moved the shared sites already."""
+        trees = chains.trees
+        walks = trees.is_split[:, 0]
+        if not walks.any():
+            return
+        length = _WALK_LENGTH / math.sqrt(trees.shared.shape[1])
+        shared = self._rng.normal(trees.shared, length / np.sqrt(chains.curvature))
+        leaves = trees.leaves((walks[:, None] & trees.is_leaf).nonzero())
+        new = self._density.given_trees(leaves, shared)
+        accepted = walks & (new > chains.given_tree - self._rng.standard_exponential(len(new)))
+        trees.shared[accepted], chains.given_tree[accepted] = shared[accepted], new[accepted]

@@ -1,6 +1,5 @@
 """The posterior of a leaf's hyperparameters, and what the host asks the device about it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -10,35 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mads_tgp_jax.tgp.data import RowNumbers
-from mads_tgp_jax.tgp.device import Program
+from mads_tgp_jax._common.arrays import Values
+from mads_tgp_jax.tgp.device import Program, on_host
+from mads_tgp_jax.tgp.greedy.queries import Expansion
 from mads_tgp_jax.tgp.leaves import likelihood
 from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.parameters import Evaluated, Parameters
-from mads_tgp_jax.tgp.sampling.batches import Job, Table
-from mads_tgp_jax.tgp.trees.queries import Expansion
+from mads_tgp_jax.tgp.sampling.batches import Table
+from mads_tgp_jax.tgp.trees.arrays import Leaves
+from mads_tgp_jax.tgp.trees.moves import Scores
+
+Shared = Float[np.ndarray, "trees shared"]  # the unconstrained sites that a tree's leaves share
 
 _CONSTRAINED = 256  # vectors in one call
-
-
-class LeafState(NamedTuple):
-    """A leaf's rows of the table, and its unconstrained sites."""
-
-    rows: RowNumbers
-    shared: Float[np.ndarray, " shared"]
-    z: Float[np.ndarray, " leaf"]
-
-    @property
-    def job(self) -> Job:
-        return Job(np.concatenate((self.shared, self.z)), (self.rows,))
-
-
-class Scored(NamedTuple):
-    """A leaf's log densities."""
-
-    prefixes: Float[np.ndarray, " points+1"]  # the likelihood of its first 0, 1, 2, ... points
-    log_leaf: float  # the prior of its own sites, given the shared ones
-    log_shared: float
+_SHARED_REACH = 3.0  # of a step towards the shared sites' mode, in posterior deviations
 
 
 @dataclass(frozen=True)
@@ -48,47 +32,93 @@ class Target:
     parameters: Parameters
     covariance: Covariance
 
-    def expect(self, table: Table, leaf: LeafState) -> None:
+
+class Density(NamedTuple):
+    """A target, given the data in a table. Each method is one round trip, for any many leaves."""
+
+    target: Target
+    table: Table
+
+    def expect(self, points: int) -> None:
         """Leaves of this size will be scored and expanded soon."""
-        for function in (_Score(self), _Expand(self)):
-            table.expect(function, leaf.job)
+        parameters = self.target.parameters
+        for function in (_Score(self.target), _Expand(self.target)):
+            self.table.expect(function, parameters.shared_size + parameters.leaf_size, points)
 
-    def score(self, table: Table, leaves: Sequence[LeafState]) -> list[Scored]:
-        results = table.map(_Score(self), [leaf.job for leaf in leaves])
-        return [
-            Scored(result[2 : 3 + len(leaf.rows)], *result[:2].tolist())
-            for leaf, result in zip(leaves, results, strict=True)
-        ]
+    def score(self, leaves: Leaves, shared: Shared) -> Scores:
+        length = 4 + leaves.rows.shape[1]
+        values = self.table.map(_Score(self.target), *_jobs(leaves, shared), length)
+        return Scores(values[:, 3:], *values[:, :3].T)
 
-    def expand(self, table: Table, leaves: Sequence[LeafState]) -> list[Expansion]:
-        expansions, d = [], self.parameters.leaf_size
-        results = table.map(_Expand(self), [leaf.job for leaf in leaves])
-        for leaf, result in zip(leaves, results, strict=True):
-            end = 1 + d + d * d
-            # A singular C gives NaN.
-            log_density = float(result[0]) if np.isfinite(result[:end]).all() else -np.inf
-            gradient, information = result[1 : 1 + d], result[1 + d : end].reshape(d, d)
-            left_out = result[end:].reshape(2, -1)[:, : len(leaf.rows)]
-            expansions.append(Expansion(log_density, gradient, information, *left_out))
-        return expansions
+    def expand(self, leaves: Leaves, shared: Shared) -> Expansion:
+        """Each field has a row a leaf."""
+        (count, points), d = leaves.rows.shape, leaves.z.shape[1]
+        end = 1 + d + d * d
+        values = self.table.map(_Expand(self.target), *_jobs(leaves, shared), end + 2 * points)
+        is_finite = np.isfinite(values[:, :end]).all(axis=1)  # A singular C gives NaN.
+        return Expansion(
+            np.where(is_finite, values[:, 0], -np.inf),
+            values[:, 1 : 1 + d],
+            values[:, 1 + d : end].reshape(count, d, d),
+            values[:, end::2],
+            values[:, end + 1 :: 2],
+        )
+
+    def given_trees(self, leaves: Leaves, shared: Shared) -> Values:
+        """For each row of `shared`, the log density of the data and the sites, given the tree."""
+        scores = self.score(leaves, shared)
+        totals = np.zeros(len(shared))
+        totals[leaves.tree] = scores.log_shared
+        return totals + np.bincount(
+            leaves.tree, scores.log_likelihood + scores.log_prior, len(shared)
+        )
+
+    def fit_shared(
+        self, leaves: Leaves, shared: Shared, curvature: Shared
+    ) -> tuple[Shared, Shared]:
+        """The shared sites after a step towards their mode, and the curvature along each.
+
+        A parabola through three points gives both.
+        """
+        (count, size), spread = shared.shape, self.target.parameters.shared.spread
+        if not size:
+            return shared, curvature
+        width = 1 / np.sqrt(curvature)
+        cases = shared + np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])[:, None] * width
+        copies = Leaves(
+            (count * np.arange(len(cases))[:, None] + leaves.tree).ravel(),
+            *(np.tile(array, (len(cases), 1)) for array in leaves[1:]),
+        )
+        heights = self.given_trees(copies, cases.reshape(-1, size)).reshape(-1, count).T
+        is_finite = np.isfinite(heights).all(axis=1, keepdims=True)
+        here, up, down = np.hsplit(np.where(is_finite, heights, 0.0), [1, 1 + size])
+        measured = np.maximum((2 * here - up - down) / width**2, spread**-2)
+        reach = _SHARED_REACH * np.minimum(width, spread / 2)
+        trial = shared + ((up - down) / (2 * width) / measured).clip(-reach, reach)
+        is_higher = self.given_trees(leaves, trial)[:, None] > here
+        return np.where(is_higher, trial, shared), np.where(is_finite, measured, curvature)
+
+
+def _jobs(leaves: Leaves, shared: Shared) -> tuple[np.ndarray, np.ndarray]:
+    return np.concatenate([shared[leaves.tree], leaves.z], axis=1), leaves.rows[:, None]
 
 
 @dataclass(frozen=True)
 class _Score:
-    """The device's side of `Target.score`."""
+    """The device's side of `Density.score`."""
 
     target: Target
 
     def __call__(self, vector: Array, data: LeafData) -> Array:
         prior = _evaluate(self.target.parameters, vector)
         prefixes = likelihood.of_prefixes(self.target.covariance, data, prior.hyper)
-        values = jnp.hstack([prior.log_leaf, prior.log_shared, 0.0, prefixes])
+        values = jnp.hstack([prefixes[-1], prior.log_leaf, prior.log_shared, 0.0, prefixes])
         return jnp.where(values < jnp.inf, values, -jnp.inf)  # A singular C gives NaN.
 
 
 @dataclass(frozen=True)
 class _Expand:
-    """The device's side of `Target.expand`."""
+    """The device's side of `Density.expand`."""
 
     target: Target
 
@@ -96,15 +126,14 @@ class _Expand:
         shared, z = jnp.split(vector, [self.target.parameters.shared_size])
         prior = partial(self.target.parameters.evaluate, shared)
         *expansion, solved = likelihood.expansion(self.target.covariance, data, prior, z)
-        return jnp.hstack([part.ravel() for part in (*expansion, solved.left_out())])
+        return jnp.hstack([part.ravel() for part in (*expansion, solved.left_out().T)])
 
 
 def prior_at(parameters: Parameters, vectors: Float[np.ndarray, "leaves shared+leaf"]) -> Evaluated:
     """The hyperparameters and sites that unconstrained vectors stand for."""
-    parts = [
-        constrain(parameters, np.resize(vectors[start:], (_CONSTRAINED, vectors.shape[1])))
-        for start in range(0, len(vectors), _CONSTRAINED)
-    ]
+    batches = np.resize(vectors, (-(-len(vectors) // _CONSTRAINED), _CONSTRAINED, vectors.shape[1]))
+    with on_host():
+        parts = [constrain(parameters, batch) for batch in batches]
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 

@@ -5,9 +5,14 @@ parent. The component that ignores the parent lets two very different leaves be 
 """
 
 import math
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Float
+
+from mads_tgp_jax._common.arrays import Values
+
+Sites: TypeAlias = Float[np.ndarray, "leaves d"]
 
 _CORRELATIONS = np.array([0.0, 0.8, 0.97])  # with the parent, in three equal components
 
@@ -16,17 +21,17 @@ class BirthProposal:
     """A mixture of normals between the parent and the prior, whose `centre` and `spread` it has."""
 
     def __init__(self, centre: Float[np.ndarray, " d"], spread: Float[np.ndarray, " d"]) -> None:
-        self.centre, self.spread = centre, spread
+        self._centre = centre
         self._scales = np.sqrt(1 - _CORRELATIONS[:, None] ** 2) * spread
         self._log_weights = -np.log(math.sqrt(2 * math.pi) * self._scales).sum(axis=1)
         self._log_weights -= math.log(len(_CORRELATIONS))
 
-    def draw(self, parent: Float[np.ndarray, " d"], rng: np.random.Generator) -> np.ndarray:
-        component = int(rng.random() * len(_CORRELATIONS))
-        mean = self.centre + _CORRELATIONS[component] * (parent - self.centre)
-        return mean + self._scales[component] * rng.standard_normal(len(parent))
+    def draw(self, parent: Sites, rng: np.random.Generator) -> Sites:
+        component = (len(_CORRELATIONS) * rng.random(len(parent))).astype(int)
+        mean = self._centre + _CORRELATIONS[component, None] * (parent - self._centre)
+        return mean + self._scales[component] * rng.standard_normal(parent.shape)
 
-    def log_density(self, child: np.ndarray, parent: np.ndarray) -> float:
-        means = self.centre + _CORRELATIONS[:, None] * (parent - self.centre)
-        squares = (((child - means) / self._scales) ** 2).sum(axis=1)
-        return float(np.logaddexp.reduce(self._log_weights - squares / 2))
+    def log_density(self, child: Sites, parent: Sites) -> Values:
+        means = self._centre + _CORRELATIONS[:, None] * (parent - self._centre)[:, None]
+        squares = (((child[:, None] - means) / self._scales) ** 2).sum(axis=2)
+        return np.logaddexp.reduce(self._log_weights - squares / 2, axis=1)

@@ -4,74 +4,53 @@ Given the points on each side of a split, its boundary has no part in the likeli
 drawn again from its prior, at no cost to the device, and far more often than a chain moves it.
 """
 
-from collections import defaultdict
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
 
-from mads_tgp_jax.tgp.trees.space import Node, TreeSpace
+from mads_tgp_jax.tgp.trees.arrays import Nodes, Trees, chosen, within
+from mads_tgp_jax.tgp.trees.directions import SPREAD
+from mads_tgp_jax.tgp.trees.prior import TreeArrays
 
 _LEAST_DRAWS = 4  # An oblique split that fewer draws share is not worth the work.
 _STEPS = 40
 _CHORD = 12.0  # the longest that a step chooses from, in widths of the Dikin ellipsoid
 
 
-def redrawn(space: TreeSpace, roots: list[Node], rng: np.random.Generator) -> list[Node]:
-    """The same partitions of the data, with other boundaries."""
-    alike: dict[tuple[Any, ...], list[Node]] = defaultdict(list)
-    for root in roots:
-        for _, node in root.walk():
-            if node.children:
-                kind: Any = node.direction
-                kind = tuple(map(bool, kind)) if node.is_oblique else kind
-                alike[kind, *(child.cell.rows.tobytes() for child in node.children)].append(node)
-    rules = defaultdict(list)
-    for (kind, *_), nodes in alike.items():
-        if not isinstance(kind, tuple) or len(nodes) < _LEAST_DRAWS:
-            # Stratified, so that the draws reach both ends of the gap.
-            shares = (rng.permutation(len(nodes)) + rng.random(len(nodes))) / len(nodes)
-            new = [
-                (n.direction, n.line.within_gap(n.cut, s))
-                for n, s in zip(nodes, shares, strict=True)
-            ]
-        else:
-            new = _hit_and_run(space, nodes, np.array(kind), rng)
-        for node, rule in zip(nodes, new, strict=True):
-            rules[id(node)].append(rule)
-
-    def rebuild(node: Node) -> Node:
-        if not node.children:
-            return node
-        (direction, threshold), children = rules[id(node)].pop(), tuple(map(rebuild, node.children))
-        return node._replace(direction=direction, threshold=threshold, children=children)
-
-    return list(map(rebuild, roots))
+def redraw(space: TreeArrays, trees: Trees, rng: np.random.Generator) -> None:
+    """Gives the trees other boundaries, with the same partitions of the data."""
+    splits = trees.is_split.nonzero()
+    sides = trees.fingerprint[trees.below(splits)].reshape(2, -1)
+    pattern = np.packbits(trees.weights[splits] != 0, axis=1)
+    alike = np.column_stack([sides.T, pattern.astype(np.uint64)])
+    _, group, counts = np.unique(alike, axis=0, return_inverse=True, return_counts=True)
+    # The draws that share a split are stratified, so that they reach both ends of its gap.
+    order = np.lexsort((rng.random(len(group)), group))
+    rank = order.argsort() - (counts.cumsum() - counts)[group]
+    shares = (rank + rng.random(len(rank))) / counts[group]
+    trees.threshold[splits] = within(trees.gap[splits], shares)
+    for number in np.unique(group[(trees.axis[splits] < 0) & (counts[group] >= _LEAST_DRAWS)]):
+        _hit_and_run(space, trees, chosen(splits, group == number), rng)
 
 
-def centred(node: Node) -> Node:
-    """With each split in the middle of its gap."""
-    if not node.children:
-        return node
-    threshold = node.line.within_gap(node.cut, 0.5)
-    return node._replace(threshold=threshold, children=tuple(map(centred, node.children)))
+def centre(trees: Trees) -> None:
+    """Puts each split in the middle of its gap."""
+    trees.threshold[trees.is_split] = within(trees.gap[trees.is_split], 0.5)
 
 
-def _hit_and_run(
-    space: TreeSpace, nodes: list[Node], used: np.ndarray, rng: np.random.Generator
-) -> list[tuple]:
+def _hit_and_run(space: TreeArrays, trees: Trees, nodes: Nodes, rng: np.random.Generator) -> None:
     """Metropolis steps along random chords of the cone of rules that keep each point on its side.
 
     A rule is its weights and then its threshold, and `sides @ rule` must stay positive.
     """
-    left, right = (space.coordinates.features[c.cell.rows][:, used] for c in nodes[0].children)
-    features, least = np.vstack([left, right]), space.prior.min_leaf
-    signs = np.repeat([-1.0, 1.0], [len(left), len(right)])
+    first, least = chosen(nodes, [0]), space.limits.min_leaf
+    used = trees.weights[first][0].nonzero()[0]
+    features = space.features[trees.rows(first)[0]][:, used]
+    signs = np.repeat([-1.0, 1.0], trees.size[trees.below(first)])
     sides = signs[:, None] * np.column_stack([features, -np.ones(len(features))])
-    precision = np.append(space.oblique.spread[used] ** -2, 0.0)
-    rules = np.array([[*np.array(node.direction)[used], node.threshold] for node in nodes])
+    precision = np.append(SPREAD[used // space.n - 1, 0] ** -2, 0.0)
+    rules = np.column_stack([trees.weights[nodes][:, used], trees.threshold[nodes]])
     if (rules @ sides.T <= 0).any():  # A point lies on a boundary, so there is no room.
-        return [(node.direction, node.threshold) for node in nodes]
+        return
 
     def log_prior(rules: np.ndarray) -> np.ndarray:
         ends = np.partition(rules[:, :-1] @ features.T, (least - 1, -least), axis=1)
@@ -87,9 +66,8 @@ def _hit_and_run(
         proposed = rules + rng.uniform(-back, forth)[:, None] * way
         accepted = (new := log_prior(proposed)) - density > -rng.standard_exponential(len(rules))
         rules[accepted], density[accepted] = proposed[accepted], new[accepted]
-    weights = np.zeros((len(rules), len(used)))
-    weights[:, used] = rules[:, :-1]
-    return list(zip(map(tuple, weights.tolist()), rules[:, -1].tolist(), strict=True))
+    trees.weights[nodes[0][:, None], nodes[1][:, None], used] = rules[:, :-1]
+    trees.threshold[nodes] = rules[:, -1]
 
 
 def _dikin_root(

@@ -2,102 +2,103 @@
 
 An oblique split weighs k >= 2 inputs, and each further input halves its probability. A curved one
 weighs their squares too. The weights are normal, so only their ratios matter to the split.
+
+Arrays have a row for each direction. `inputs` marks the inputs that it may weigh.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Bool, Float
+from scipy import special
 
-from mads_tgp_jax.tgp.trees.tree import Direction
+from mads_tgp_jax._common.arrays import Values
 
+Weights: TypeAlias = Float[np.ndarray, "directions 2 n"]  # of the scaled inputs, and their squares
+Inputs: TypeAlias = Bool[np.ndarray, "directions n"]
+
+# A scaled input is at most ½, so its square needs a larger weight.
+SPREAD = np.array([[1.0], [2.0]])
 _CURVED = 0.3  # the share of oblique splits
-_SQUARE_SPREAD = 2.0  # A scaled input is at most ½, so its square needs a larger weight.
-_BIRTH_SCALES = (1.0, 0.2, 0.04)  # of a new weight: a small one keeps most points on their sides
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+_BIRTH_SCALES = np.array([1.0, 0.2, 0.04])  # of a new weight: a small one moves few points across
 
 
 class Turn(NamedTuple):
-    """A proposed direction."""
+    """Proposed directions. One with a single weight stands for that input's axis."""
 
-    direction: Direction
-    log_back_over_forth: float
-    mirrored: bool = False  # Its order of the points is reversed, so the sides trade places.
+    weights: Weights
+    log_back_over_forth: Values  # -inf where there is no proposal
+    mirrored: Bool[np.ndarray, " directions"]  # The order of the points is reversed.
 
 
-class ObliquePrior:
-    """Over the `inputs` that vary, among `n`."""
+def draw(inputs: Inputs, rng: np.random.Generator) -> Weights:
+    """From the prior."""
+    size, n = inputs.shape
+    # This inverts P(k <= 1 + j) = (1 - 2⁻ʲ) / (1 - 2¹⁻ᵐ), for m inputs.
+    count = 2 - np.log2(1 - rng.random(size) * (1 - 2.0 ** (1 - inputs.sum(axis=1))))
+    places = (rng.random((size, n)) + ~inputs).argsort(axis=1).argsort(axis=1)
+    weights = (places < np.floor(count)[:, None])[:, None] * rng.standard_normal((size, 2, n))
+    weights[:, 1] *= rng.random((size, 1)) < _CURVED
+    return weights * SPREAD + 0.0
 
-    def __init__(self, inputs: list[int], n: int) -> None:
-        self.inputs, self._n = inputs, n
-        self.spread = np.repeat([1.0, _SQUARE_SPREAD], n)
-        counts = 0.5 ** np.arange(2, len(inputs) + 1)
-        self._count_probability = counts / counts.sum()
 
-    def draw(self, rng: np.random.Generator) -> tuple[float, ...]:
-        count = 2 + int(self._count_probability.cumsum()[:-1].searchsorted(rng.random()))
-        used = np.zeros((2, self._n), dtype=bool)
-        used[: 1 + (rng.random() < _CURVED), rng.permutation(self.inputs)[:count]] = True
-        return tuple((used.ravel() * self.spread * rng.standard_normal(2 * self._n)).tolist())
+def log_pattern(count: Any, is_curved: Any, available: Any) -> Any:
+    """The probability that a direction weighs `count` given inputs, of so many that it may."""
+    of_count = 0.5**count / (0.5 - 0.5**available)
+    return np.log(
+        of_count * np.where(is_curved, _CURVED, 1 - _CURVED) / special.binom(available, count)
+    )
 
-    def log_pattern(self, weights: tuple[float, ...]) -> float:
-        """The probability that these weights, and no others, are not zero."""
-        count = self._n - weights[: self._n].count(0.0)
-        if not 2 <= count <= len(self.inputs):
-            return -math.inf
-        curved = _CURVED if any(weights[self._n :]) else 1 - _CURVED
-        subsets = math.comb(len(self.inputs), count)
-        return math.log(self._count_probability[count - 2] * curved / subsets)
 
-    def log_density(self, weights: tuple[float, ...]) -> float:
-        vector = np.array(weights)
-        return self.log_pattern(weights) + self._log_normal(vector, vector != 0)
+def log_density(weights: Weights, inputs: Inputs) -> Values:
+    used = weights != 0
+    pattern = log_pattern(used[:, 0].sum(axis=1), used[:, 1].any(axis=1), inputs.sum(axis=1))
+    return pattern + _log_normal(weights, used)
 
-    def turn(self, direction: int | tuple[float, ...], rng: np.random.Generator) -> Turn | None:
-        """Jiggle the weights, add or drop an input, or add or drop the squares.
 
-        An input's axis counts as a direction with one normal weight, which is drawn when needed.
-        """
-        n, kind = self._n, rng.random()
-        if is_axis := isinstance(direction, int):
-            old = np.eye(2 * n)[direction] * rng.standard_normal()
-        else:
-            old = np.array(direction)
-        was = old != 0
-        if kind < 0.5 and not is_axis:
-            # Preconditioned Crank-Nicolson, with steps from a few thousandths of the prior's width.
-            step = 10 ** (-2.5 * rng.random())
-            noise = was * self.spread * rng.standard_normal(2 * n)
-            new = math.sqrt(1 - step**2) * old + step * noise
-            ratio = self._log_normal(old, was) - self._log_normal(new, was)
-            return Turn(tuple(new.tolist()), ratio)
-        used = was.reshape(2, n).copy()
-        if kind < 0.75 or is_axis:
-            toggled = self.inputs[int(rng.random() * len(self.inputs))]
-            used[: 1 + used[1].any(), toggled] = not used[0, toggled]
-        else:
-            used[1] = used[0] & ~used[1]
-        used = used.ravel()
-        born, died = used & ~was, was & ~used
-        scale = _BIRTH_SCALES[int(rng.random() * len(_BIRTH_SCALES))]
-        new = np.where(born, scale * self.spread * rng.standard_normal(2 * n), old * used)
-        ratio = self._log_birth(old, died) - self._log_birth(new, born)
-        if used[:n].sum() >= 2:
-            # An axis always toggles an input, and an oblique direction one time in four.
-            ratio -= (self._log_normal(old, was) + math.log(4)) if is_axis else 0.0
-            return Turn(tuple(new.tolist()), ratio, is_axis and old.sum() < 0)
-        if used.sum() != 1:
-            return None
-        return Turn(
-            int(used.argmax()), ratio + self._log_normal(new, used) + math.log(4), new.sum() < 0
-        )
+def turn(old: Weights, inputs: Inputs, rng: np.random.Generator) -> Turn:
+    """Jiggles the weights, adds or drops an input, or adds or drops the squares.
 
-    def _log_normal(self, weights: np.ndarray, used: np.ndarray, scale: float = 1.0) -> float:
-        spread = scale * self.spread[used]
-        return -float(((weights[used] / spread) ** 2 / 2 + np.log(spread) + _LOG_ROOT_TWO_PI).sum())
+    An input's axis counts as a direction with one normal weight, which the caller has drawn.
+    """
+    was = old != 0
+    is_axis = was.sum(axis=(1, 2)) == 1
+    kind, length, component = rng.random((3, len(old)))
+    jiggles = (kind < 0.5) & ~is_axis
+    curves = (kind >= 0.75) & ~is_axis
+    toggled = (rng.random(inputs.shape) * inputs).argmax(axis=1)
+    used = was.copy()
+    used[np.arange(len(old)), 0, toggled] ^= ~jiggles & ~curves
+    used[:, 1] = used[:, 0] & (was[:, 1].any(axis=1) ^ curves)[:, None]
+    born, died = used & ~was, was & ~used
 
-    def _log_birth(self, weights: np.ndarray, born: np.ndarray) -> float:
-        if not born.any():
-            return 0.0
-        parts = [self._log_normal(weights, born, scale) for scale in _BIRTH_SCALES]
-        return float(np.logaddexp.reduce(parts)) - math.log(len(parts))
+    noise = SPREAD * rng.standard_normal(old.shape)
+    # Preconditioned Crank-Nicolson, with steps from a few thousandths of the prior's width.
+    step = (jiggles * 10 ** (-2.5 * length))[:, None, None]
+    scale = _BIRTH_SCALES[(len(_BIRTH_SCALES) * component).astype(int), None, None]
+    new = np.where(born, scale * noise, used * (np.sqrt(1 - step**2) * old + step * noise)) + 0.0
+
+    becomes_axis = used.sum(axis=(1, 2)) == 1
+    # An axis always toggles an input, and an oblique direction one time in four.
+    log_ratio = (
+        _log_birth(old, died)
+        - _log_birth(new, born)
+        + (1.0 * jiggles - is_axis) * _log_normal(old, was)
+        - (1.0 * jiggles - becomes_axis) * _log_normal(new, used)
+        + (1.0 * becomes_axis - is_axis) * math.log(4)
+    )
+    is_allowed = becomes_axis | (used[:, 0].sum(axis=1) >= 2)
+    signs = is_axis * old.sum(axis=(1, 2)) + becomes_axis * new.sum(axis=(1, 2))
+    return Turn(new, np.where(is_allowed, log_ratio, -np.inf), signs < 0)
+
+
+def _log_normal(weights: Weights, used: np.ndarray, scale: Any = 1.0) -> Values:
+    spread = scale * SPREAD
+    terms = (weights / spread) ** 2 / 2 + np.log(math.sqrt(2 * math.pi) * spread)
+    return -(used * terms).sum(axis=(-2, -1))
+
+
+def _log_birth(weights: Weights, born: np.ndarray) -> Values:
+    parts = _log_normal(weights, born, _BIRTH_SCALES[:, None, None, None])
+    return np.logaddexp.reduce(parts, axis=0) - math.log(len(parts))

@@ -1,247 +1,310 @@
-"""The reversible-jump moves on a tree: grow, prune, change, slide, turn and swap.
+"""The reversible-jump moves on trees: grow or prune, change, slide, turn and swap.
 
-The first four are informed: they score all the cuts along a direction, and draw one by its
-posterior weight. Each move gives its part of the Metropolis-Hastings ratio.
+All trees make the same kind of move at once, each at a node of its own. The first three kinds are
+informed: they score all the cuts along a direction, and draw one by its posterior weight.
+
+An edit changes the proposed trees in place. It returns its part of the Metropolis-Hastings ratio,
+which is all but the trees' priors and the choice of the node.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
+from mads_tgp_jax._common.arrays import Values
+from mads_tgp_jax.tgp.trees import directions
+from mads_tgp_jax.tgp.trees.arrays import (
+    Indices,
+    Leaves,
+    Lines,
+    Nodes,
+    Trees,
+    along_rows,
+    chosen,
+    within,
+)
 from mads_tgp_jax.tgp.trees.birth import BirthProposal
-from mads_tgp_jax.tgp.trees.cuts import draw_index, from_both_ends, log_sum, shifted_cuts
-from mads_tgp_jax.tgp.trees.queries import Query, Routine, Score
-from mads_tgp_jax.tgp.trees.space import Line, Node, Path, TreeSpace, log, replace_node
-from mads_tgp_jax.tgp.trees.sparsity import InputWeights
-from mads_tgp_jax.tgp.trees.tree import Ordering
+from mads_tgp_jax.tgp.trees.prior import TreeArrays
 
-# Rescaled over the moves that a tree allows, so that no step tries to prune a single leaf.
-_WEIGHTS = {"grow": 2, "prune": 2, "change": 1, "slide": 2, "turn": 2, "swap": 1}
-_REVERSE = {"grow": "prune", "prune": "grow"}
+# The kinds of move take turns in this order. Each leaves the posterior as it is.
+SCHEDULE = (
+    *("grow or prune", "slide", "grow or prune", "turn", "grow or prune", "change"),
+    *("grow or prune", "slide", "grow or prune", "turn", "grow or prune", "swap"),
+)
 _WINDOW = 32  # the cuts that a slide chooses among
-_CHEAP_CELL = 128  # A move that factors more points than this is tried less often.
+
+
+class Scores(NamedTuple):
+    """Log densities of leaves."""
+
+    prefixes: Float[np.ndarray, "k points+1"]  # the likelihood of the first 0, 1, 2, ... points
+    log_likelihood: Values  # of all of them
+    log_prior: Values  # of a leaf's own sites, given the shared ones
+    log_shared: Values
 
 
 class Mover(NamedTuple):
-    """What the moves of one chain draw on."""
+    """What the moves draw on."""
 
-    space: TreeSpace
+    space: TreeArrays
     birth: BirthProposal
     rng: np.random.Generator
-    input_weights: InputWeights | None = None  # if they are learnt
+    score: Callable[[Leaves, np.ndarray], Scores]  # given each tree's shared sites
+    cheap_cell: float = np.inf  # A move that factors more points than this is tried less often.
 
 
-class _Edit(NamedTuple):
-    """A proposed subtree."""
-
-    node: Node
-    log_ratio: float  # all of the ratio but the trees' priors and the choice of move and node
-
-
-def move(mover: Mover, root: Node) -> Routine[Node]:
-    """One Metropolis-Hastings step."""
-    rng, targets = mover.rng, _targets(mover.space, root)
-    if not targets:
-        return root
-    if mover.input_weights:
-        mover.input_weights.redraw(root, rng)
-    names = [name for name in targets for _ in range(_WEIGHTS[name])]
-    name = names[int(rng.random() * len(names))]
-    path = targets[name][int(rng.random() * len(targets[name]))]
-    if name == "swap":
-        path, edit = path[:-1], (yield from _swap(mover, root.at(path[:-1]), path[-1]))
-    else:
-        edit = yield from _EDITS[name](mover, root.at(path))
-    if edit is None:
-        return root
-    log_ratio = edit.log_ratio + edit.node.log_prior - root.at(path).log_prior
-    if not log_ratio > -50:  # No choice of move makes up for that.
-        return root
-    new = replace_node(root, path, edit.node)
-    if weights := mover.input_weights:
-        log_ratio += weights.log_ratio(new) - weights.log_ratio(root)
-    log_ratio += _log_choice(_targets(mover.space, new), _REVERSE.get(name, name))
-    return new if log_ratio - _log_choice(targets, name) > -rng.standard_exponential() else root
+def move(mover: Mover, trees: Trees, kind: str) -> Trees:
+    """One Metropolis-Hastings step of each tree. It may edit the arrays that it is given."""
+    find_targets, edit = _KINDS[kind]
+    rng, targets = mover.rng, find_targets(mover.space, trees)
+    if not targets.any():
+        return trees
+    place = (targets + rng.random(targets.shape)).argmax(axis=1)
+    takes_part = targets.sum(axis=1) > 0
+    if kind in ("grow or prune", "change"):
+        # A move and its reverse act on the same cell, so skipping by its size keeps the balance.
+        size = trees.size[np.arange(len(place)), place]
+        takes_part &= rng.random(len(place)) * size**2 <= mover.cheap_cell**2
+    if not len(active := takes_part.nonzero()[0]):
+        return trees
+    trees = trees.with_places(2 * trees.n_leaves.max() + 1)
+    new = trees.take(active)
+    log_ratio = edit(mover, new, (np.arange(len(active)), place[active]))
+    log_ratio += new.log_prior - trees.log_prior[active]
+    log_ratio += _log_choice(find_targets(mover.space, new)) - _log_choice(targets[active])
+    is_accepted = np.isfinite(log_ratio) & (log_ratio > -rng.standard_exponential(len(active)))
+    if len(accepted := is_accepted.nonzero()[0]):
+        trees.put(active[accepted], new, accepted)
+    return trees
 
 
-def _targets(space: TreeSpace, root: Node) -> dict[str, list[Path]]:
-    """The nodes that each move can act on."""
-    nodes, has_room = list(root.walk()), root.n_leaves < space.prior.max_leaves
-    splits = [path for path, node in nodes if node.children]
-    twigs = [
-        p for p, node in nodes if node.n_leaves == 2 and len(node.cell.rows) <= space.prior.max_leaf
-    ]
-    targets = {
-        "grow": [path for path, node in nodes if has_room and not node.children and node.cell.axes],
-        "prune": twigs,
-        "change": twigs,
-        "slide": splits,
-        "turn": splits if space.oblique_share or space.data.levels else [],
-        "swap": splits[1:],  # with its parent
-    }
-    return {name: paths for name, paths in targets.items() if paths}
+def _log_choice(targets: Bool[np.ndarray, "trees nodes"]) -> Values:
+    """The log probability of choosing one given node."""
+    return -np.log(targets.sum(axis=1))
 
 
-def _log_choice(targets: dict[str, list[Path]], name: str) -> float:
-    """The log probability of choosing this move, and then one given node for it."""
-    return math.log(_WEIGHTS[name] / sum(_WEIGHTS[m] for m in targets) / len(targets[name]))
+def _twigs(space: TreeArrays, trees: Trees) -> Bool[np.ndarray, "trees nodes"]:
+    """The splits of two leaves that would fit in one."""
+    is_split = trees.is_split
+    has_split_below = is_split[np.arange(len(is_split))[:, None, None], trees.children].any(axis=2)
+    return is_split & ~has_split_below & (trees.size <= space.limits.max_leaf)
 
 
-def _skips(mover: Mover, node: Node) -> bool:
-    """A move and its reverse act on the same cell, so skipping by its size keeps the balance."""
-    return mover.rng.random() * len(node.cell.rows) ** 2 > _CHEAP_CELL**2
+def _leaves_and_twigs(space: TreeArrays, trees: Trees) -> Bool[np.ndarray, "trees nodes"]:
+    may_grow = trees.n_leaves[:, None] < space.limits.max_leaves
+    return _twigs(space, trees) | (may_grow & trees.is_leaf & trees.cuttable.any(axis=2))
 
 
-def _cut_weights(line: Line, left: Score, right: Score) -> np.ndarray:
-    """Each cut's likelihood, times the width of its gap."""
-    return left.prefixes + right.prefixes[::-1] + line.log_gaps()
+def _turnable(space: TreeArrays, trees: Trees) -> Bool[np.ndarray, "trees nodes"]:
+    may_slant = space.oblique_share(space.numeric(trees, np.arange(len(trees.axis)))) > 0
+    return trees.is_split & (may_slant[:, None] | space.is_label[trees.axis])
 
 
-def _grow(mover: Mover, node: Node) -> Routine[_Edit | None]:
-    """One child, by a coin, keeps the parent's hyperparameters. Prune's coin cancels this one."""
-    space, birth, rng, _ = mover
-    cell = node.cell
-    if _skips(mover, node):
-        return None
-    direction, kept = space.draw_direction(cell, rng), int(rng.random() < 0.5)
-    line, z = cell.line(direction), [birth.draw(node.z, rng)] * 2
-    z[kept] = node.z
-    scores = yield from_both_ends(line, *z)
-    weights = _cut_weights(line, *scores)
-    if (total := log_sum(weights)) == -math.inf:
-        return None
-    threshold = line.within_gap(draw_index(weights, rng), rng.random())
-    children = (node._replace(z=own) for own in z)
-    new = space.split(cell, node.depth, direction, threshold, *children)
-    return _Edit(new, _log_grow_ratio(mover, new, kept, scores, total))
+def _grow_or_prune(mover: Mover, trees: Trees, nodes: Nodes) -> Values:
+    """A leaf is split, and a split of two leaves is pruned. Each is the other's reverse.
+
+    One child, by a coin, has the hyperparameters of the single leaf. The cut's own likelihood
+    cancels against its proposal, which leaves the total over all cuts.
+    """
+    space, birth, rng = mover[:3]
+    each, grows = nodes[0], trees.children[nodes][:, 0] < 0
+    growing, pruned = chosen(nodes, grows), chosen(nodes, ~grows)
+    kept = (rng.random(len(each)) < 0.5).astype(int)
+    trees.add_children(growing)
+    heir, newborn = ((each, trees.children[*nodes, side]) for side in (kept, 1 - kept))
+    if grows.any():
+        space.draw_directions(trees, growing, rng)
+        trees.z[chosen(heir, grows)] = trees.z[growing]
+        trees.z[chosen(newborn, grows)] = birth.draw(trees.z[growing], rng)
+
+    lines, weights, scores = _cut_weights(mover, trees, nodes)
+    log_ratio = np.logaddexp.reduce(weights, axis=1) - space.log_direction(trees, nodes)
+    log_ratio += scores.log_prior[(1 - kept) * len(each) + each]
+    log_ratio -= scores.log_likelihood[kept * len(each) + each]
+    log_ratio -= birth.log_density(trees.z[newborn], trees.z[heir])
+
+    trees.threshold[nodes] = _draw_threshold(lines, weights, rng)
+    trees.z[nodes] = trees.z[heir]
+    trees.drop_children(pruned)
+    space.lay(trees, growing)
+    return np.where(grows, log_ratio, -log_ratio)
 
 
-def _prune(mover: Mover, node: Node) -> Routine[_Edit | None]:
-    if _skips(mover, node):
-        return None
-    kept, z = int(mover.rng.random() < 0.5), [child.z for child in node.children]
-    scores = yield from_both_ends(node.line, *z)
-    total = log_sum(_cut_weights(node.line, *scores))
-    if total == -math.inf:
-        return None
-    new = mover.space.leaf(node.cell, node.depth, z[kept])
-    return _Edit(new, -_log_grow_ratio(mover, node, kept, scores, total))
-
-
-def _log_grow_ratio(
-    mover: Mover, split: Node, kept: int, scores: list[Score], total: float
-) -> float:
-    """The cut's own likelihood cancels against its proposal, which leaves the `total` over cuts."""
-    parent, child = split.children[kept].z, split.children[1 - kept].z
-    of_child = scores[1 - kept].log_prior - mover.birth.log_density(child, parent)
-    of_direction = mover.space.log_direction(split.cell, split.direction)
-    return total - float(scores[kept].prefixes[-1]) + of_child - of_direction
-
-
-def _change(mover: Mover, node: Node) -> Routine[_Edit | None]:
+def _change(mover: Mover, trees: Trees, nodes: Nodes) -> Values:
     """A fresh direction for a split of two leaves, which may trade their hyperparameters."""
-    space, rng, cell = mover.space, mover.rng, node.cell
-    if _skips(mover, node):
-        return None
-    direction = space.draw_direction(cell, rng)
-    line, children = cell.line(direction), node.children[:: 1 if rng.random() < 0.5 else -1]
-    old = from_both_ends(node.line, *(child.z for child in node.children))
-    scores = yield old + from_both_ends(line, *(child.z for child in children))
-    weights = _cut_weights(line, *scores[2:])
-    totals = log_sum(weights), log_sum(_cut_weights(node.line, *scores[:2]))
-    if -math.inf in totals:
-        return None
-    threshold = line.within_gap(draw_index(weights, rng), rng.random())
-    new = space.split(cell, node.depth, direction, threshold, *children)
-    of_direction = space.log_direction(cell, node.direction) - space.log_direction(cell, direction)
-    return _Edit(new, totals[0] - totals[1] + of_direction)
-
-
-def _slide(mover: Mover, node: Node) -> Routine[_Edit | None]:
-    """A Gibbs step among the cuts of a window, which is placed at random around the present one."""
-    first = node.cut - int(mover.rng.random() * _WINDOW)
-    new = yield from redraw_cut(mover, node, first, first + _WINDOW - 1)
-    return _Edit(new, 0.0)
-
-
-def redraw_cut(
-    mover: Mover, node: Node, first: int, last: int, nearest: float = np.inf
-) -> Routine[Node]:
-    """The split at a cut from `first` to `last`, drawn by its likelihood and its gap."""
-    space, rng, line = mover.space, mover.rng, node.line
-    first, last = max(first, space.prior.min_leaf), min(last, len(line.rows) - space.prior.min_leaf)
-    likelihoods = yield from shifted_cuts(space, node, first, last, nearest)
-    weights = likelihoods + line.log_gaps()[first : last + 1]
-    if weights.max() == -math.inf:
-        return node
-    threshold = line.within_gap(first + draw_index(weights, rng), rng.random())
-    return space.split(node.cell, node.depth, node.direction, threshold, *node.children)
-
-
-def _turn(mover: Mover, node: Node) -> Routine[_Edit | None]:
-    """A nearby direction, with as many points on each side as before."""
     space, rng = mover.space, mover.rng
-    if isinstance(node.direction, Ordering):
-        return (yield from _move_level(mover, node, node.direction))
-    if not space.oblique_share or (turn := space.oblique.turn(node.direction, rng)) is None:
-        return None
-    line = node.cell.line(turn.direction)
-    cut = len(line.rows) - node.cut if turn.mirrored else node.cut
-    if not line.gap(cut) > 0:
-        return None
-    threshold = line.within_gap(cut, rng.random())
-    children = node.children[::-1] if turn.mirrored else node.children
-    new = space.split(node.cell, node.depth, turn.direction, threshold, *children)
-    of_gaps = log(line.gap(cut)) - log(node.line.gap(node.cut))
-    return (yield from _rescored(mover, node, new, turn.log_back_over_forth + of_gaps))
+    before = np.logaddexp.reduce(_cut_weights(mover, trees, nodes)[1], axis=1)
+    before -= space.log_direction(trees, nodes)
+    space.draw_directions(trees, nodes, rng)
+    _mirror(trees, chosen(nodes, rng.random(len(before)) < 0.5))
+    lines, weights, _ = _cut_weights(mover, trees, nodes)
+    trees.threshold[nodes] = _draw_threshold(lines, weights, rng)
+    space.lay(trees, nodes)
+    return np.logaddexp.reduce(weights, axis=1) - space.log_direction(trees, nodes) - before
 
 
-def _move_level(mover: Mover, node: Node, ordering: Ordering) -> Routine[_Edit | None]:
+def _cut_weights(mover: Mover, trees: Trees, nodes: Nodes) -> tuple[Lines, np.ndarray, Scores]:
+    """The log of each cut's likelihood times the width of its gap, for splits of two leaves.
+
+    The left child scores the points in order, and the right child in reverse.
+    """
+    lines, below = mover.space.lines(trees, nodes), trees.below(nodes)
+    rows = np.concatenate([lines.rows, lines.backwards(lines.rows)])
+    scores = mover.score(Leaves(below[0], rows, trees.z[below]), trees.shared)
+    left, right = scores.prefixes.reshape(2, len(lines.rows), -1)
+    return lines, left + lines.backwards(right, extra=1) + lines.log_gaps(), scores
+
+
+def _draw_threshold(
+    lines: Lines, log_weights: np.ndarray, rng: np.random.Generator, first: Indices | int = 0
+) -> Values:
+    """Within the gap of a cut that is drawn by its weight. The weights begin at cut `first`."""
+    cut = first + (log_weights + rng.gumbel(size=log_weights.shape)).argmax(axis=1)
+    return within(lines.gap(np.maximum(cut, 0)), rng.random(len(cut)))
+
+
+def _slide(mover: Mover, trees: Trees, nodes: Nodes) -> Values:
+    """A Gibbs step among the cuts of a window, which is placed at random around the present one."""
+    space, rng = mover.space, mover.rng
+    lines, least = space.lines(trees, nodes), space.limits.min_leaf
+    present = trees.size[nodes[0], trees.children[*nodes, 0]]
+    first = present - (_WINDOW * rng.random(len(present))).astype(int)
+    cuts = first[:, None] + np.arange(_WINDOW)
+    # The points between those cuts may change sides.
+    is_free = (cuts >= least) & (cuts < lines.size[:, None] - least)
+    window = np.where(is_free, along_rows(lines.rows, cuts * is_free), -1)[:, :-1]
+    left, right = np.split(
+        _with_points(mover, trees, trees.below(nodes), np.concatenate([window, window[:, ::-1]])), 2
+    )
+    log_gaps = along_rows(lines.log_gaps(), cuts.clip(0, lines.rows.shape[1]))
+    weights = left + right[:, ::-1] + log_gaps
+    trees.threshold[nodes] = _draw_threshold(lines, weights, rng, first)
+    space.lay(trees, nodes)
+    return np.where(weights.max(axis=1) > -np.inf, 0.0, -np.inf)
+
+
+def _with_points(mover: Mover, trees: Trees, nodes: Nodes, offered: np.ndarray) -> np.ndarray:
+    """The log likelihood of each subtree, up to a constant, if of the points that it is `offered`
+    it held just the first 0, 1, 2, ... It is -inf where a leaf would be too small or too large.
+    """
+    space, limits = mover.space, mover.space.limits
+    tree, place = nodes[0][:, None], nodes[1][:, None].repeat(offered.shape[1], axis=1)
+    while (is_split := trees.children[tree, place, 0] >= 0).any():
+        is_right = (
+            space.positions(offered, trees.weights[tree, place]) > trees.threshold[tree, place]
+        )
+        place = np.where(is_split, trees.children[tree, place, 1 * is_right], place)
+    # Each leaf that would get any of them is scored once, with those points last and in order.
+    is_reached = np.zeros((len(offered), trees.axis.shape[1] + 1), bool)
+    is_reached[np.arange(len(offered))[:, None], np.where(offered < 0, -1, place)] = True
+    subtree, leaf = is_reached[:, :-1].nonzero()
+    leaves = trees.leaves((nodes[0][subtree], leaf))
+    is_offered = np.zeros((len(offered), space.stride), bool)
+    item, step = (offered >= 0).nonzero()
+    is_offered[item, offered[item, step] % space.stride] = True
+    stays = (leaves.rows >= 0) & ~is_offered[subtree[:, None], leaves.rows % space.stride]
+    comes = (place[subtree] == leaf[:, None]) & (offered[subtree] >= 0)
+    rows = np.where(np.hstack([stays, comes]), np.hstack([leaves.rows, offered[subtree]]), -1)
+    longest = int(min(rows.shape[1], limits.max_leaf))
+    rows = along_rows(rows, (rows < 0).argsort(axis=1, kind="stable")[:, :longest])
+    prefixes = mover.score(leaves._replace(rows=rows), trees.shared).prefixes
+    counts = np.column_stack([stays.sum(axis=1), comes]).cumsum(axis=1)
+    is_allowed = (counts >= limits.min_leaf) & (counts <= longest)
+    total = np.zeros((len(offered), offered.shape[1] + 1))
+    np.add.at(
+        total, subtree, np.where(is_allowed, along_rows(prefixes, counts * is_allowed), -np.inf)
+    )
+    return total
+
+
+def _turn(mover: Mover, trees: Trees, nodes: Nodes) -> Values:
+    """A nearby direction: other weights of the inputs, or another position for one level."""
+    space, before = mover.space, _with_cells_copied(trees)
+    axis, log_ratio = trees.axis[nodes], np.zeros(len(nodes[0]))
+    is_label = space.is_label[axis] & (axis >= 0)
+    if is_label.any():
+        _move_level(mover, trees, chosen(nodes, is_label))
+    if not is_label.all():
+        log_ratio[~is_label] = _slant(mover, trees, chosen(nodes, ~is_label))
+    space.lay(trees, nodes)
+    return _rescored(mover, trees, before, log_ratio)
+
+
+def _move_level(mover: Mover, trees: Trees, nodes: Nodes) -> None:
     """One level gets a fresh position, and so perhaps the other side. It is symmetric."""
-    positions, rng = list(ordering.positions), mover.rng
-    positions[int(rng.random() * len(positions))] = rng.random()
-    direction = Ordering(ordering.axis, tuple(positions))
-    new = mover.space.split(node.cell, node.depth, direction, node.threshold, *node.children)
-    return (yield from _rescored(mover, node, new, 0.0))
+    space, rng = mover.space, mover.rng
+    is_level = space.label_of_level == trees.axis[nodes][:, None]
+    level = (is_level + rng.random(is_level.shape)).argmax(axis=1)
+    trees.weights[*nodes, 3 * space.n + level] = rng.random(len(level))
 
 
-def _swap(mover: Mover, parent: Node, is_right: bool) -> Routine[_Edit | None]:
-    """Exchange the rules of a split and its parent. Done again, it restores the tree."""
-    child, other = parent.children[is_right], parent.children[not is_right]
-    children: tuple[Node, ...]
-    if parent.direction != child.direction:
-        lowered = parent._replace(children=child.children)
-        children = (other, lowered) if is_right else (lowered, other)
-    else:  # On one input an exchange would empty a leaf. A rotation keeps the partition instead.
-        outer, inner = child.children[::-1] if is_right else child.children
-        lowered = parent._replace(children=(other, inner) if is_right else (inner, other))
-        children = (lowered, outer) if is_right else (outer, lowered)
-    # The lowered split has its parent's depth, so it is laid over its points afresh.
-    new = mover.space.split(parent.cell, parent.depth, child.direction, child.threshold, *children)
-    return (yield from _rescored(mover, parent, new, 0.0))
+def _slant(mover: Mover, trees: Trees, nodes: Nodes) -> Values:
+    """The new direction has as many points on each side as the old."""
+    space, rng = mover.space, mover.rng
+    old = space.oblique_weights(trees, nodes)
+    old[:, 0] += trees.weights[*nodes, : space.n] * rng.standard_normal((len(old), 1))
+    turn = directions.turn(old, space.numeric(trees, nodes[0]), rng)
+    space.set_oblique(trees, nodes, turn.weights)
+    is_used = turn.weights.reshape(len(old), -1) != 0
+    if (is_axis := is_used.sum(axis=1) == 1).any():
+        space.set_axes(trees, chosen(nodes, is_axis), is_used[is_axis].argmax(axis=1), rng)
+    _mirror(trees, chosen(nodes, turn.mirrored))
+    gap = space.lines(trees, nodes).gap(trees.size[nodes[0], trees.children[*nodes, 0]])
+    trees.threshold[nodes] = within(gap, rng.random(len(old)))
+    return turn.log_back_over_forth + np.log(np.diff(gap) / np.diff(trees.gap[nodes]))[:, 0]
 
 
-def _rescored(mover: Mover, old: Node, new: Node, log_ratio: float) -> Routine[_Edit | None]:
+def _mirror(trees: Trees, nodes: Nodes) -> None:
+    trees.children[nodes] = trees.children[nodes][:, ::-1]
+
+
+def _swap(mover: Mover, trees: Trees, nodes: Nodes) -> Values:
+    """Exchanges the rules of a split and its parent. Done again, it restores the tree."""
+    before, parents = _with_cells_copied(trees), (nodes[0], trees.parent[nodes])
+    for rule in (trees.axis, trees.weights, trees.threshold):
+        rule[nodes], rule[parents] = rule[parents], rule[nodes]
+    # Along one direction an exchange would empty a leaf. A rotation keeps the partition instead.
+    rotates = (trees.weights[nodes] == trees.weights[parents]).all(axis=1)
+    (tree, child), (_, parent) = chosen(nodes, rotates), chosen(parents, rotates)
+    side = 1 * (trees.children[tree, parent, 1] == child)
+    children = trees.children
+    outer, inner = children[tree, child, side], children[tree, child, 1 - side]
+    children[tree, child, side], children[tree, child, 1 - side] = (
+        inner,
+        children[tree, parent, 1 - side],
+    )
+    children[tree, parent, side], children[tree, parent, 1 - side] = outer, child
+    mover.space.lay(trees, parents)
+    return _rescored(mover, trees, before, np.zeros(len(rotates)))
+
+
+def _with_cells_copied(trees: Trees) -> Trees:
+    """It keeps each leaf's points through an edit of the rules."""
+    names = "order", "start", "size", "fingerprint"
+    return trees._replace(**{name: getattr(trees, name).copy() for name in names})
+
+
+def _rescored(mover: Mover, trees: Trees, before: Trees, log_ratio: Values) -> Values:
     """Adds the likelihood ratio of the leaves whose points have changed."""
-    if new.log_prior == -math.inf:
-        return None
-    before = {id(leaf.z): leaf.cell.rows for leaf in old.leaves()}
-    queries = [
-        Query(rows, leaf.z)
-        for leaf in new.leaves()
-        if not np.array_equal(leaf.cell.rows, before[id(leaf.z)])
-        for rows in (leaf.cell.rows, before[id(leaf.z)])
-    ]
-    values = [float(score.prefixes[-1]) for score in (yield queries)] if queries else []
-    return _Edit(new, log_ratio + sum(values[::2]) - sum(values[1::2]))
+    is_possible = (log_ratio + trees.log_prior > -np.inf)[:, None]
+    changed = (is_possible & trees.is_leaf & (trees.fingerprint != before.fingerprint)).nonzero()
+    if not (count := len(changed[0])):
+        return log_ratio
+    new, old = trees.rows(changed), before.rows(changed)
+    rows = np.full((2, count, max(new.shape[1], old.shape[1])), -1)
+    rows[0, :, : new.shape[1]], rows[1, :, : old.shape[1]] = new, old
+    both = np.concatenate([changed[0]] * 2), np.concatenate([changed[1]] * 2)
+    scores = mover.score(Leaves(both[0], rows.reshape(2 * count, -1), trees.z[both]), trees.shared)
+    change = scores.log_likelihood[:count] - scores.log_likelihood[count:]
+    return log_ratio + np.bincount(changed[0], change, len(log_ratio))
 
 
-_EDITS: dict[str, Callable[[Mover, Node], Routine[_Edit | None]]] = {
-    "grow": _grow,
-    "prune": _prune,
-    "change": _change,
-    "slide": _slide,
-    "turn": _turn,
+_KINDS: dict[str, tuple[Callable[..., np.ndarray], Callable[[Mover, Trees, Nodes], Values]]] = {
+    "grow or prune": (_leaves_and_twigs, _grow_or_prune),
+    "change": (_twigs, _change),
+    "slide": (lambda _, trees: trees.is_split, _slide),
+    "turn": (_turnable, _turn),
+    "swap": (lambda _, trees: trees.is_split & (trees.depth > 0), _swap),
 }

@@ -1,11 +1,6 @@
-"""The trees that a data set allows, and their prior.
+"""The trees that one data set allows, as linked nodes, which suits a search that rebuilds subtrees.
 
-A node that can be split is split with a probability set by its depth, and for certain if it holds
-more points than a leaf may. Its direction is oblique with a set probability, and otherwise one of
-the inputs that can be cut, chosen by their weights. The levels of a label get uniform random
-positions. Its threshold is uniform over the range that leaves enough points
-on both sides. An input is measured in ranks of its distinct values, so that all the gaps between
-them are equally likely, however the points cluster.
+The sampler keeps its trees as arrays instead; `prior.py` has their exact prior.
 """
 
 import copy
@@ -20,8 +15,8 @@ import numpy as np
 
 from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers
-from mads_tgp_jax.tgp.trees.directions import ObliquePrior
-from mads_tgp_jax.tgp.trees.tree import Coordinates, Direction, Leaf, Ordering, Split, Tree
+from mads_tgp_jax.tgp.trees.directions import log_pattern
+from mads_tgp_jax.tgp.trees.tree import Coordinates, Direction, Leaf, Split, Tree
 
 Path: TypeAlias = tuple[bool, ...]  # from the root; True turns right
 
@@ -105,7 +100,7 @@ class Node(NamedTuple):
 
     cell: Cell
     depth: int
-    log_prior: float  # the density of the whole subtree; -inf for one that is not allowed
+    log_prior: float  # roughly, of the subtree's partition; -inf for one that is not allowed
     n_leaves: int
     z: np.ndarray = np.empty(0)
     direction: Direction = -1
@@ -150,14 +145,14 @@ class TreeSpace:
         self.coordinates = Coordinates(x, data.scaling)
         distinct = [np.unique(column, return_inverse=True) for column in x.T]
         self._values = [values for values, _ in distinct]
-        self._ranks = [ranks.astype(float) for _, ranks in distinct]
+        self.ranks = np.array([ranks for _, ranks in distinct], dtype=float)
         given, n = prior.input_weights, x.shape[1]
         self.weights = np.array(given) if isinstance(given, tuple) else np.ones(n)
-        self.inputs = np.flatnonzero(data.scaling.factor * self.weights).tolist()
+        self.is_input = data.scaling.factor * self.weights > 0  # whether a split may use it
+        self.inputs = np.flatnonzero(self.is_input).tolist()
         self.numeric = [i for i in self.inputs if i not in data.levels]
         self.untied = {i for i in self.numeric if len(self._values[i]) == len(x)}
         self.oblique_share = prior.oblique * (len(self.numeric) > 1)
-        self.oblique = ObliquePrior(self.numeric, n)
         self._cells: dict[bytes, Cell] = {}
         self.remembered = 0
 
@@ -172,7 +167,7 @@ class TreeSpace:
 
     def positions(self, direction: Direction, rows: RowNumbers) -> Values:
         if isinstance(direction, int):
-            return self._ranks[direction][rows]
+            return self.ranks[direction][rows]
         return self.coordinates.along(direction, rows)
 
     def divide(self, cell: Cell, direction: Direction, threshold: float) -> tuple[Cell, Cell]:
@@ -185,24 +180,22 @@ class TreeSpace:
             return 1.0
         return self.prior.split_probability(depth) if cell.axes else 0.0
 
-    def draw_direction(self, cell: Cell, rng: np.random.Generator) -> Direction:
-        if rng.random() < self.oblique_share:
-            return self.oblique.draw(rng)
-        return self.draw_axis(cell, rng)
-
-    def draw_axis(self, cell: Cell, rng: np.random.Generator) -> int | Ordering:
-        totals = self.weights[cell.axes].cumsum()
-        axis = cell.axes[totals[:-1].searchsorted(rng.random() * totals[-1], side="right")]
-        if axis in self.data.levels:
-            return Ordering(axis, tuple(rng.random(len(self.data.levels[axis])).tolist()))
-        return axis
-
-    def log_direction(self, cell: Cell, direction: Direction) -> float:
-        if isinstance(direction, tuple):
-            return log(self.oblique_share) + self.oblique.log_density(direction)
-        axis = direction if isinstance(direction, int) else direction.axis
-        share = self.weights[axis] / self.weights[cell.axes].sum() if axis in cell.axes else 0
-        return log((1 - self.oblique_share) * share)
+    def log_rule_mass(self, cell: Cell, depth: int, direction: Direction) -> float:
+        """Roughly the prior probability of all the rules that part a cell's points in one way."""
+        if not cell.axes:
+            return -math.inf
+        size = len(cell.rows)
+        mass = self.split_probability(cell, depth) / size
+        if not isinstance(direction, tuple):
+            axis = direction if isinstance(direction, int) else direction.axis
+            share = self.weights[axis] / self.weights[cell.axes].sum() if axis in cell.axes else 0
+            return log(mass * (1 - self.oblique_share) * share)
+        n = len(self.weights)
+        count, squares = n - direction[:n].count(0.0), n - direction[n:].count(0.0)
+        if not 2 <= count <= len(self.numeric):
+            return -math.inf
+        pattern = float(log_pattern(count, squares > 0, len(self.numeric)))
+        return log(mass * self.oblique_share) + pattern - (count + squares - 1) * math.log(size / 2)
 
     def leaf(self, cell: Cell, depth: int, z: np.ndarray) -> Node:
         return Node(cell, depth, log(1 - self.split_probability(cell, depth)), 1, z)
@@ -216,8 +209,8 @@ class TreeSpace:
         if line.low <= threshold < line.high and cell.axes:
             cells = self.divide(cell, direction, threshold)
             left, right = self.lay(left, cells[0], depth + 1), self.lay(right, cells[1], depth + 1)
-            log_prior = log(self.split_probability(cell, depth) / (line.high - line.low))
-            log_prior += self.log_direction(cell, direction) + left.log_prior + right.log_prior
+            log_prior = self.log_rule_mass(cell, depth, direction)
+            log_prior += left.log_prior + right.log_prior
         n_leaves = left.n_leaves + right.n_leaves
         return Node(
             cell, depth, log_prior, n_leaves, np.empty(0), direction, threshold, (left, right)
@@ -250,15 +243,18 @@ class TreeSpace:
         def convert(node: Node) -> Tree:
             if not node.children:
                 return Leaf(next(slots))
-            value = node.threshold
-            if isinstance(node.direction, int):
-                values, rank = self._values[node.direction], int(value)
-                low, high = values[rank : rank + 2].tolist()
-                value = low + (value - rank) * (high - low)
-                value = value if value < high else low
+            value = self.value_of(node.direction, node.threshold)
             return Split(node.direction, value, *map(convert, node.children))
 
         return convert(node)
+
+    def value_of(self, direction: Direction, threshold: float) -> float:
+        """A threshold in the user's units, where along an input it was in ranks."""
+        if not isinstance(direction, int):
+            return threshold
+        rank = int(threshold)
+        low, high = self._values[direction][rank : rank + 2].tolist()
+        return value if (value := low + (threshold - rank) * (high - low)) < high else low
 
     def adopt(self, tree: Tree, z: np.ndarray, cell: Cell, depth: int = 0) -> Node:
         """A tree from other data. A split that leaves too few points on one side is dropped."""
@@ -268,8 +264,7 @@ class TreeSpace:
         if isinstance(direction, int) and len(values := self._values[direction]):
             threshold = float(np.interp(threshold, values, np.arange(len(values)), left=-1))
         line = cell.line(direction)
-        allowed = cell.axes and self.split_probability(cell, depth) > 0
-        allowed = allowed and self.log_direction(cell, direction) > -math.inf
+        allowed = self.log_rule_mass(cell, depth, direction) > -math.inf
         if allowed and line.low <= threshold < line.high:
             left, right = self.divide(cell, direction, threshold)
             children = (

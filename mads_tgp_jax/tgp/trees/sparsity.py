@@ -2,57 +2,33 @@
 
 A split chooses among the inputs that can be cut in its cell, in proportion to their weights. That
 set differs from cell to cell, so the weights cannot be integrated out, and each chain samples them.
-"""
 
-import math
-from collections.abc import Iterator
-from typing import Any
+They are independent gamma variables, whose shares are Dirichlet. Each has the shape 1 / n, so a few
+inputs have most of the weight.
+"""
 
 import numpy as np
 
-from mads_tgp_jax._common.arrays import Values
-from mads_tgp_jax.tgp.trees.space import Node, TreeSpace
+from mads_tgp_jax.tgp.trees.arrays import Trees
+from mads_tgp_jax.tgp.trees.prior import TreeArrays
 
 
-class InputWeights:
-    """Independent gamma variables, whose shares are Dirichlet. They are kept as logarithms.
+def redraw_weights(space: TreeArrays, trees: Trees, rng: np.random.Generator) -> None:
+    """A Gibbs step given each tree. For a single leaf, it is a draw from the prior.
 
-    Each has the shape 1 / n, so a few inputs have most of the weight.
+    A split divides by the sum S of its inputs' weights, and 1 / S is the integral of exp(-uS) over
+    u. Given such a u for each split, the weights are gamma again.
     """
-
-    def __init__(self, space: TreeSpace) -> None:
-        self._shape = 1 / max(len(space.inputs), 1)
-        self.logs = np.zeros(len(space.weights))
-
-    def log_ratio(self, root: Node) -> float:
-        """What these weights add to a tree's log prior, which counts all inputs alike."""
-        return sum(
-            self.logs[axis] - np.logaddexp.reduce(self.logs[allowed]) + math.log(len(allowed))
-            for axis, allowed in _choices(root)
-        )
-
-    def redraw(self, root: Node, rng: np.random.Generator) -> None:
-        """A Gibbs step given the tree. For a single leaf, it is a draw from the prior.
-
-        A split divides by the sum S of its inputs' weights, and 1 / S is the integral of
-        exp(-uS) over u. Given such a u for each split, the weights are gamma again.
-        """
-        shapes, log_rates = np.full(len(self.logs), self._shape), np.zeros(len(self.logs))
-        for axis, allowed in _choices(root):
-            log_u = math.log(rng.standard_exponential()) - np.logaddexp.reduce(self.logs[allowed])
-            shapes[axis] += 1
-            log_rates[allowed] = np.logaddexp(log_rates[allowed], log_u)
-        self.logs = _log_gamma(shapes, rng) - log_rates
-
-
-def _choices(root: Node) -> Iterator[tuple[int, list[int]]]:
-    """For each split along an input: that input, and all those that could have been cut."""
-    for _, node in root.walk():
-        if node.children and not node.is_oblique:
-            direction: Any = node.direction
-            yield getattr(direction, "axis", direction), node.cell.axes
-
-
-def _log_gamma(shapes: Values, rng: np.random.Generator) -> Values:
-    """A draw with a small shape underflows, so it is taken as Gamma(shape + 1)·U^(1 / shape)."""
-    return np.log(rng.standard_gamma(shapes + 1)) - rng.standard_exponential(len(shapes)) / shapes
+    is_input = trees.log_weights > -np.inf
+    splits = tree, _ = (trees.is_split & (trees.axis >= 0)).nonzero()
+    cuttable = trees.cuttable[splits]
+    log_sums = np.logaddexp.reduce(trees.log_weights[tree], axis=1, where=cuttable, initial=-np.inf)
+    log_u = np.log(rng.standard_exponential(len(tree))) - log_sums
+    log_rates = np.zeros(is_input.shape)
+    np.logaddexp.at(log_rates, tree, np.where(cuttable, log_u[:, None], -np.inf))
+    shapes = np.ones(is_input.shape) / is_input.sum(axis=1, keepdims=True).clip(1)
+    np.add.at(shapes, (tree, trees.axis[splits]), 1)
+    # A draw with a small shape underflows, so it is taken as Gamma(shape + 1)·U^(1 / shape).
+    logs = np.log(rng.standard_gamma(shapes + 1)) - rng.standard_exponential(shapes.shape) / shapes
+    trees.log_weights[:] = np.where(is_input, logs - log_rates, -np.inf)
+    trees.log_prior[:] = space.log_prior(trees)

@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from mads_tgp_jax._common.arrays import Points, Values
+from mads_tgp_jax._common.levels import LevelCounts, indicators
 from mads_tgp_jax.tgp.data import RowNumbers, Scaling
 
 
@@ -76,6 +77,32 @@ class Coordinates:
         for slot, rows in self.route(tree):
             slots[rows] = slot
         return slots
+
+
+def features_of(ordinals: Any, scaled: Any, levels: LevelCounts) -> list[Any]:
+    """The blocks of columns that every kind of split weighs. For NumPy or JAX arrays.
+
+    They are the inputs, as values or as ranks; the scaled inputs; their squares; and an indicator
+    of each label's levels.
+    """
+    return [ordinals, scaled, scaled**2, *indicators(scaled, levels)]
+
+
+def weights_of(direction: Direction, n: int, levels: LevelCounts) -> Values:
+    """Those of the features, by which a point's position along the direction is their sum."""
+    weights = np.zeros(3 * n + sum(count for _, count in levels))
+    if isinstance(direction, int):
+        weights[direction] = 1.0
+    elif isinstance(direction, Ordering):
+        weights[3 * n :][label_of_level(levels) == direction.axis] = direction.positions
+    else:
+        weights[n : 3 * n] = direction
+    return weights
+
+
+def label_of_level(levels: LevelCounts) -> Int[np.ndarray, " levels"]:
+    """The input that each indicator belongs to."""
+    return np.array([axis for axis, count in levels for _ in range(count)], dtype=int)
 
 
 def leaves(tree: Tree) -> Iterator[Leaf]:

@@ -10,7 +10,7 @@ from scipy import special, stats
 from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers, Scaling
 from mads_tgp_jax.tgp.device import Program
-from mads_tgp_jax.tgp.prediction import kriging
+from mads_tgp_jax.tgp.leaves import kriging
 from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.trees.tree import Coordinates, Leaf, Ordering, Tree
 

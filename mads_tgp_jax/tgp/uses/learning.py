@@ -26,7 +26,7 @@ def next_rows(
     with float64(sweeper.device):
         means, _, noises = tasks.scaled_moments(factors, points)
         draws = rng.permutation(len(means))[:_DRAWS]
-        covariance = joint.mean_covariance(factors, points, draws)
+        covariance = joint.mean_covariance(sweeper.draws, points, draws)
     apart = means - means.mean(axis=0)
     covariance += apart.T @ apart / len(apart)
     noise = noises.mean(axis=0) + 1e-9 * covariance.diagonal().max() + 1e-300

@@ -12,12 +12,11 @@ from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax._common.checks import one_of
 from mads_tgp_jax._common.progress import progress_bar
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers, is_by_name
-from mads_tgp_jax.tgp.prediction import criteria, tasks
+from mads_tgp_jax.tgp.prediction import criteria, predictor, tasks
 from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.prediction.sweeps import Sweeper, Task
-from mads_tgp_jax.tgp.uses import screening
 
-_JOINED = 2**16  # points from an iterator
+_JOINED = 2**18  # points from an iterator
 _SHORT_NAMES = {"ei": "expected_improvement", "lcb": "lower_bound", "ucb": "upper_bound"}
 
 
@@ -65,19 +64,18 @@ def best(
     sweeper: Sweeper, given: Any, k: int, by: Any, f_min: float, progress: bool, executor: Any
 ) -> Best:
     data = sweeper.draws.data
-    task, sign = _scoring(by, f_min, k)
+    task, sign = _scoring(by, f_min)
     points = np.empty((0, data.x.shape[1]))
     scores = np.empty(0)
     indices = np.empty(0, dtype=int)
     seen = 0
-    largest = None if callable(by) else screening.BLOCK
     with progress_bar(progress, unit="point", unit_scale=True) as bar:
-        for block, (new,) in sweeper.each(task, _arrays(data, given), executor, largest):
+        for block, (new,) in sweeper.each(task, _arrays(data, given), executor):
             if np.isnan(new).any():
                 raise ValueError(f"the score is NaN at {block[np.isnan(new)][0]}")
-            rows = screening.greatest(new, k)
+            rows = _greatest(new, k)
             scores = np.append(scores, new[rows])
-            top = screening.greatest(scores, k)
+            top = _greatest(scores, k)
             scores = scores[top]
             points = np.vstack([points, block[rows]])[top]
             indices = np.append(indices, seen + rows)[top]
@@ -86,8 +84,18 @@ def best(
     return Best(data.labelled(points), sign * scores, indices)
 
 
+def _greatest(scores: Values, k: int) -> RowNumbers:
+    """The rows of the `k` greatest, in order. Of equal scores, the earliest comes first."""
+    some = scores[::16]  # A floor from these spares sorting most of the others.
+    floor = np.partition(some, -k)[-k] if len(some) >= k else -np.inf
+    rows = np.flatnonzero(scores > floor)
+    if len(rows) < k:
+        rows = np.append(rows, np.flatnonzero(scores == floor)[:k])
+    return rows[np.argsort(-scores[rows], kind="stable")[:k]]
+
+
 def _arrays(data: Dataset, given: Any) -> Iterator[Points]:
-    """A table, or an iterable of tables. Small ones are joined, as a screen needs many points."""
+    """A table, or an iterable of tables. Small ones are joined, to fill the device."""
     is_table = hasattr(given, "shape") or is_by_name(given) or not isinstance(given, Iterable)
     if isinstance(given, list | tuple):
         is_table = not given or np.ndim(given[0]) < 2
@@ -107,13 +115,13 @@ def _arrays(data: Dataset, given: Any) -> Iterator[Points]:
         yield np.vstack(waiting)
 
 
-def _scoring(by: Any, f_min: float, k: int) -> tuple[Task, int]:
+def _scoring(by: Any, f_min: float) -> tuple[Task, int]:
     """A task whose greatest values are the best, and the sign that makes them the user's scores."""
     if callable(by):
         return partial(_by_function, by), 1
     by = _SHORT_NAMES.get(one_of("by, unless it is a function,", by, [*_SCORES, *_SHORT_NAMES]), by)
     score, sign = _SCORES[by]
-    return partial(_by_name, score, f_min, k), sign
+    return partial(_by_name, score, f_min), sign
 
 
 def _by_function(by: Callable[..., Any], factors: Factors, points: Points) -> np.ndarray:
@@ -126,11 +134,11 @@ def _by_function(by: Callable[..., Any], factors: Factors, points: Points) -> np
     return scores[None]
 
 
-def _by_name(score: Any, f_min: float, k: int, factors: Factors, points: Points) -> np.ndarray:
+def _by_name(score: Any, f_min: float, factors: Factors, points: Points) -> np.ndarray:
     scaling = factors.draws.data.scaling
     scaled = scaling.response(f_min)
     level = score.of_mean * scaling.level if isinstance(score, _Sum) else 0.0
     if not scaling.spread:  # y was constant, so all points are alike.
         return np.full((1, len(points)), level if isinstance(score, _Sum) else max(scaled, 0.0))
-    scores = screening.top_scores(factors, points, k, score, scaled)
+    scores = predictor.apply(factors, points, score, scaled)
     return scaling._replace(level=level).restore(scores)[None]

@@ -1,5 +1,6 @@
 """The fast numerics against the dense version."""
 
+import functools
 from dataclasses import replace
 
 import jax
@@ -17,7 +18,7 @@ from mads_tgp_jax.tgp.leaves.covariance import Covariance
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
 from mads_tgp_jax.tgp.posterior import draws_of
-from mads_tgp_jax.tgp.prediction import criteria, factors
+from mads_tgp_jax.tgp.prediction import criteria, factors, pure
 from mads_tgp_jax.tgp.prediction.criteria import Moments
 from mads_tgp_jax.tgp.trees.tree import Leaf, Split
 
@@ -101,30 +102,15 @@ def test_mean_and_variance(fitted):
     np.testing.assert_allclose(noisy, total + noise.mean(axis=0), 1e-7)
 
 
-@pytest.mark.parametrize("stored", [True, False])
-def test_the_pure_function(fitted, stored, monkeypatch):
-    monkeypatch.setattr(factors, "STORED_BYTES", 2**28 * stored)
-    with jax.enable_x64(True):
-        predict, pytree = fitted.posterior.to_jax()
-        values = np.asarray(jax.jit(predict)(pytree, fitted.new, True))
-    assert all((group.whitener is not None) == stored for group in pytree.groups)
-    np.testing.assert_allclose(values, fitted.posterior.predict(fitted.new, noise=True))
+def test_an_accelerators_layout_gives_the_same_answers(fitted, request):
+    def answers(posterior, x=fitted.new):
+        sweeps = posterior.variance_reduction, posterior.expected_improvement, posterior.paths(2)
+        others = *posterior.predict(x), posterior.quantiles(x, 0.1), posterior.mean_gradient(x).T
+        return np.vstack([*(sweep(x) for sweep in sweeps), *others])
 
-
-def test_a_float32_pytree_keeps_to_the_cap_and_says_so(fitted, monkeypatch):
-    monkeypatch.setattr(factors, "STORED_BYTES", cap := 100_000)
-    with pytest.warns(UserWarning, match="of the 6 draws"):
-        _, pytree = fitted.posterior.to_jax()
-    assert 0 < sum(group.whitener.nbytes for group in pytree.groups) <= cap
-
-
-def test_an_accelerators_batches_give_the_same_answers(fitted, monkeypatch):
-    def answers(posterior):
-        return [*posterior.predict(fitted.new), posterior.variance_reduction(fitted.new)]
-
-    monkeypatch.setattr(factors, "is_accelerator", lambda device: True)
-    monkeypatch.setitem(factors._BATCH_LEAVES, True, 4)
-    np.testing.assert_allclose(answers(fitted.posterior.astype(float)), answers(fitted.posterior))
+    expected = answers(fitted.posterior)
+    request.getfixturevalue("wide")
+    np.testing.assert_allclose(answers(fitted.posterior.astype(float)), expected, 1e-6, 1e-12)
 
 
 @pytest.mark.parametrize("noise", [False, True])
@@ -163,10 +149,14 @@ def test_joint_draws_have_the_mixture_covariance(fitted, noise):
         means[d, held] = fitted.y.mean() + np.ptp(fitted.y) * m
         within[np.ix_(held, held)] += sigma2 * (cov + noise * leaf.nugget * np.eye(len(m))) / 6
     expected = within + np.cov(means.T, bias=True)
-    paths = fitted.posterior.sample(points, 6000, noise)
-    white = np.linalg.solve(np.linalg.cholesky(expected), (paths - means.mean(axis=0)).T)
-    np.testing.assert_allclose(white.mean(axis=1), 0, atol=0.06)
-    np.testing.assert_allclose(np.cov(white), np.eye(5), atol=0.12)
+    with jax.enable_x64(True):
+        _, model = fitted.posterior.to_jax()
+        np.testing.assert_allclose(model.covariance(points, noise), expected, 1e-6)
+        pure_paths = np.reshape(model.sample(jax.random.key(0), points, 1000, noise), (-1, 5))
+    for paths in (fitted.posterior.sample(points, 6000, noise), np.asarray(pure_paths)):
+        white = np.linalg.solve(np.linalg.cholesky(expected), (paths - means.mean(axis=0)).T)
+        np.testing.assert_allclose(white.mean(axis=1), 0, atol=0.06)
+        np.testing.assert_allclose(np.cov(white), np.eye(5), atol=0.12)
 
 
 def test_the_gradient_of_the_mean_by_differences(fitted):
@@ -179,7 +169,7 @@ def test_the_gradient_of_the_mean_by_differences(fitted):
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_factors_beyond_the_cap_are_computed_again(fitted, dtype, monkeypatch):
-    monkeypatch.setattr(factors, "STORED_BYTES", 0)
+    monkeypatch.setattr(factors, "stored_bytes", lambda device: 0)
     lean = fitted.posterior.astype(dtype)
     np.testing.assert_allclose(
         lean.predict(fitted.new), fitted.posterior.predict(fitted.new), 1e-3, 1e-3
@@ -197,8 +187,8 @@ def test_a_point_is_kriged_once_in_each_distinct_leaf_that_holds_it(
     mt.Posterior(fitted.draws(np.array(rows))).predict(np.resize(fitted.new, (500, 2)))
     kriged = []
     for program, *arguments in calls:
-        if program.name == "_krige":
-            (start, stop), _, tiles = jax.device_get(arguments[-3:])
+        if program.name == "_krige_batch":
+            (start, stop, _), tiles = jax.device_get((arguments[2], arguments[-1]))
             kriged += list(tiles.rows[tiles.first[start] : tiles.first[stop]])
     assert np.bincount(np.ravel(kriged))[:500].tolist() == [distinct] * 500
     assert len(kriged) <= distinct * (500 // 64 + 2)
@@ -264,6 +254,22 @@ def test_chunks_do_not_change_the_answers(fitted):
     np.testing.assert_allclose(posterior.predict(many), np.tile(posterior.predict(fitted.new), 17))
     few = posterior.variance_reduction(fitted.new)
     np.testing.assert_allclose(posterior.variance_reduction(many), np.tile(few, 17))
+
+
+@pytest.mark.parametrize("stored", [True, False])
+def test_the_pure_functions(fitted, stored, monkeypatch):
+    monkeypatch.setattr(pure, "stored_bytes", lambda: 2**28 * stored)
+    posterior, x, (mean, variance, noise) = fitted.posterior, fitted.new, fitted.moments()
+    with jax.enable_x64(True):
+        predict, model = posterior.to_jax()
+        assert (model._arrays.factors is not None) == stored
+        close = functools.partial(np.testing.assert_allclose, rtol=1e-6, atol=1e-12)
+        close(jax.jit(predict)(model, x, True), posterior.predict(x, noise=True))
+        close(model.moments(x, noise=True), [mean, variance + noise])
+        close(model.expected_improvement(x), posterior.expected_improvement(x))
+        close(model.expected_improvement(x, 60.0), posterior.expected_improvement(x, 60.0))
+        close(model.variance_reduction(x), posterior.variance_reduction(x))
+        close(model.variance_reduction(x[:9], x[5:]), posterior.variance_reduction(x[:9], x[5:]))
 
 
 def test_the_ranking_is_greedy_in_the_best_improvement():

@@ -1,9 +1,8 @@
-"""Routing on the device, the traffic to and from it, the screen of `best`, and paths."""
+"""Routing on the device, the traffic to and from it, `best`, and paths."""
 
 import pickle
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +21,6 @@ from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Pointwise
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
 from mads_tgp_jax.tgp.prediction import factors, predictor
 from mads_tgp_jax.tgp.trees.tree import Coordinates, Leaf, Ordering, Split, count_leaves
-from mads_tgp_jax.tgp.uses import screening
 
 RNG = np.random.default_rng(0)
 X = RNG.random((24, 3))
@@ -99,10 +97,12 @@ def test_trees_of_many_leaves_and_of_two_sizes_against_the_dense_version(count):
 
 
 @pytest.mark.parametrize("accelerator", [False, True])
-def test_a_sweep_moves_at_most_three_times_its_inputs_and_outputs(accelerator, monkeypatch):
-    monkeypatch.setattr(factors, "is_accelerator", lambda device: accelerator)
-    monkeypatch.setitem(factors._BATCH_LEAVES, True, 16)
-    posterior = mt.Posterior(STEPPED)
+def test_a_sweep_moves_at_most_three_times_its_inputs_and_outputs(
+    accelerator, monkeypatch, request
+):
+    if accelerator:
+        request.getfixturevalue("wide")
+    posterior, new = mt.Posterior(STEPPED), np.tile(NEW, (4, 1))
     sweeps = {
         "predict": posterior.predict,
         "EI": posterior.expected_improvement,
@@ -111,12 +111,12 @@ def test_a_sweep_moves_at_most_three_times_its_inputs_and_outputs(accelerator, m
         "paths": posterior.paths(2),
     }
     for sweep in sweeps.values():
-        sweep(NEW)  # The trees and the data go up at the first call.
+        sweep(new)  # The trees and the data go up at the first call.
     moved = count_bytes(monkeypatch)
     for name, sweep in sweeps.items():
         moved.clear()
-        needed = NEW.nbytes + np.asarray(sweep(NEW)).nbytes
-        assert moved["up"] >= NEW.nbytes, name
+        needed = new.nbytes + np.asarray(sweep(new)).nbytes
+        assert moved["up"] >= new.nbytes, name
         assert moved["down"] > 0, name
         assert moved["up"] + moved["down"] <= 3 * needed, name
 
@@ -146,39 +146,18 @@ def top(posterior, points, k, by, f_min=None):
 
 
 @pytest.mark.parametrize("by", ["ei", "mean", "lcb", "ucb", "deviation"])
-def test_the_screen_finds_the_top_from_a_fraction_of_the_points(by, monkeypatch):
+def test_best_is_the_top_of_all_the_points(by):
     posterior = mt.Posterior(STEPPED)
-    expected = top(posterior, NEW, 7, by)
-    scored = []
-    apply = predictor.apply
-    spy = lambda of, points, *rest: scored.append(len(points)) or apply(of, points, *rest)  # noqa: E731
-    monkeypatch.setattr(predictor, "apply", spy)
-    np.testing.assert_array_equal(posterior.best(NEW, 7, by).indices, expected)
-    assert sum(scored) < len(NEW) / 3
+    np.testing.assert_array_equal(posterior.best(NEW, 7, by).indices, top(posterior, NEW, 7, by))
 
 
-def test_the_screen_keeps_what_one_draw_carries_beside_a_split(monkeypatch):
-    """Only the last draw has any of the points on the low side, and it is not among the few."""
-    monkeypatch.setattr(screening, "_most_different", lambda moments: jnp.arange(6))
+def test_best_keeps_what_one_draw_carries_beside_a_split():
+    """Only the last draw has any of the points on the low side."""
     posterior = mt.Posterior(stepped([*np.linspace(0.45, 0.5, 31), 0.5006]))
     points = NEW * [0.5, 1, 1] + [0.5, 0, 0]
     expected = top(posterior, points, 3, "ei", 1.0)
     assert (points[expected, 0] < 0.5006).all()
     np.testing.assert_array_equal(posterior.best(points, 3, f_min=1.0).indices, expected)
-
-
-def test_a_bound_that_fails_is_noticed(monkeypatch):
-    """The last draw is far less sure than the few."""
-    monkeypatch.setattr(screening, "_most_different", lambda moments: jnp.arange(6))
-    lengthscale = STEPPED.hyper.lengthscale.copy()
-    lengthscale[-1] = 0.1
-    chi_squares = STEPPED.chi_squares * np.where(np.arange(32) == 31, 1e-3, 1)[:, None]
-    hyper = STEPPED.hyper._replace(lengthscale=lengthscale)
-    posterior = mt.Posterior(replace(STEPPED, hyper=hyper, chi_squares=chi_squares))
-    for by in ("ei", "deviation"):
-        np.testing.assert_array_equal(
-            posterior.best(NEW, 7, by).indices, top(posterior, NEW, 7, by)
-        )
 
 
 def test_of_equal_scores_the_earliest_wins():
@@ -241,4 +220,4 @@ def test_a_workers_threads_compile_and_factor_once(monkeypatch):
         for _ in range(2):
             mt.Posterior(draws).predict(NEW[:2000], executor=pool)
     assert [program.name for program, *_ in calls].count("factor") == 1
-    assert len({static for program, static, *_ in calls if program.name == "_krige"}) == 1
+    assert len({static for program, static, *_ in calls if program.name == "_krige_batch"}) == 1

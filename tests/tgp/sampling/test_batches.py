@@ -9,7 +9,8 @@ import pytest
 
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.sampling import ahead
-from mads_tgp_jax.tgp.sampling.batches import Job, Table
+from mads_tgp_jax.tgp.sampling.batches import Table
+from mads_tgp_jax.tgp.trees.arrays import padded_rows
 
 ROWS = np.random.default_rng(0).normal(size=(24, 7))
 
@@ -21,17 +22,19 @@ def described(numbers, *leaves):
     )
 
 
-@pytest.mark.parametrize("side_by_side", [False, True])
-def test_each_job_runs_at_the_smallest_size_that_holds_it(side_by_side):
-    nothing = np.empty(0, dtype=int)
-    leaves = [[np.arange(9)], [nothing], [np.array([5, 0])], [np.arange(4, 12)]]
-    leaves += [[np.arange(2), np.arange(19, 24)], *[[np.arange(20, 24)]] * 40]
+@pytest.mark.parametrize("is_wide", [False, True])
+def test_each_job_runs_at_the_smallest_size_that_holds_it(is_wide, request):
+    if is_wide:
+        request.getfixturevalue("wide")
+    jobs = [[range(9), []], [[], []], [[5, 0], []], [range(4, 12), []], [range(2), range(19, 24)]]
+    jobs += [[range(20, 24), []]] * 140
+    rows = padded_rows([leaf for job in jobs for leaf in job]).reshape(len(jobs), 2, -1)
+    numbers = np.arange(1.0, len(jobs) + 1)[:, None]
     with float64():
-        jobs = [Job(np.array([i + 1.0]), rows) for i, rows in enumerate(leaves)]
-        got = np.array(Table(ROWS, 3, (4, 8, 24), side_by_side).map(described, jobs))
-    assert got[:, :2].tolist() == [[24, 9], [4, 0], [4, 2], [8, 8], [8, 7], *[[4, 4]] * 40]
-    sums = [(i + 1) * ROWS[np.concatenate(rows), 3].sum() for i, rows in enumerate(leaves)]
-    np.testing.assert_allclose(got[:, 2], sums)
+        got = Table(ROWS, 3, (4, 8, 24)).map(described, numbers, rows, 3)
+    assert got[:, :2].tolist() == [[24, 9], [4, 0], [4, 2], [8, 8], [8, 7], *[[4, 4]] * 140]
+    sums = [ROWS[[*first, *second], 3].sum() for first, second in jobs]
+    np.testing.assert_allclose(got[:, 2], numbers[:, 0] * sums)
 
 
 def test_a_job_that_is_expected_compiles_once_and_in_another_thread(monkeypatch):
@@ -42,13 +45,12 @@ def test_a_job_that_is_expected_compiles_once_and_in_another_thread(monkeypatch)
         if event.endswith("backend_compile_duration") and "over_jobs" in details["fun_name"]:
             threads.append(threading.current_thread())
 
-    job = Job(np.array([2.0]), [np.arange(5)])
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         with float64():
-            table = Table(ROWS, 3, (7,), False)
-            table.expect(described, job)
-            (got,) = table.map(described, [job])
+            table = Table(ROWS, 3, (7,))
+            table.expect(described, 1, 5)
+            (got,) = table.map(described, np.array([[2.0]]), np.arange(5)[None, None], 3)
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
     assert got.tolist() == pytest.approx([7, 5, 2 * ROWS[:5, 3].sum()])

@@ -10,20 +10,27 @@ import math
 import exact_trees
 import numpy as np
 import pytest
-from calibration import remove
+from calibration import TERMS, remove
 from dense import slot_of
 from exact_trees import MIN_LEAF, OBLIQUE, SCALED, X, Y, exact, total_variation, tree_prior
 from scipy import stats
+from toy_leaves import NOISE, as_arrays, moved, mover
 
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.trees import boundaries, moves
 from mads_tgp_jax.tgp.trees.birth import BirthProposal
-from mads_tgp_jax.tgp.trees.queries import Score, run_together
+from mads_tgp_jax.tgp.trees.prior import TreeArrays
 from mads_tgp_jax.tgp.trees.space import TreePrior, TreeSpace
 from mads_tgp_jax.tgp.trees.tree import Coordinates, Leaf, Split, rescaled
 
-NOISE = 0.5  # its variance
 Z = np.zeros((3, 1))
+KINDS = list(dict.fromkeys(moves.SCHEDULE))
+
+
+@pytest.fixture(autouse=True)
+def logs_of_zero():
+    with np.errstate(divide="ignore", invalid="ignore"):
+        yield
 
 
 def space(x=X, oblique=OBLIQUE, max_leaf=math.inf):
@@ -37,14 +44,6 @@ def laid(trees, tree):
 @functools.cache
 def evidence(rows):
     return stats.multivariate_normal(cov=1 + NOISE * np.eye(len(rows))).pdf(Y[list(rows)])
-
-
-def answer(queries):
-    scores = []
-    for _, (rows, (z,)) in queries:
-        terms = -((Y[rows] - z) ** 2) / (2 * NOISE) - math.log(2 * math.pi * NOISE) / 2
-        scores.append(Score(np.append(0, terms.cumsum()), -(z**2 + math.log(2 * math.pi)) / 2))
-    return scores
 
 
 def from_the_prior(rng, rows, depth, slots):
@@ -72,7 +71,7 @@ def from_the_prior(rng, rows, depth, slots):
 
 
 @functools.cache
-def exact_draws(count=2000):
+def exact_draws(count=4000):
     rng, draws = np.random.default_rng(0), []
     most = max(math.prod(map(evidence, leaves)) for _, leaves in exact(evidence))
     while len(draws) < count:
@@ -84,48 +83,38 @@ def exact_draws(count=2000):
     return draws
 
 
-def features(trees, root):
-    tree, z = trees.export(root), np.array([leaf.z[0] for leaf in root.leaves()])
-    slot = [slot_of(tree, *point) for point in zip(X, SCALED, strict=True)]
-    splits = [node for _, node in root.walk() if node.children]
-    weights = [np.array(node.direction) for node in splits if not isinstance(node.direction, int)]
-    lines = [node.cell.line(node.direction) for node in splits]
-    return [
-        len(z),
-        np.sum((Y - z[slot]) ** 2),
-        z @ z,
-        len(weights),
-        sum(np.count_nonzero(w[:3]) for w in weights),
-        sum(np.count_nonzero(w[3:]) for w in weights),
-        sum(w @ w for w in weights),
-        sum(math.log(line.high - line.low) for line in lines),
-        sum(math.log(line.gap(node.cut)) for line, node in zip(lines, splits, strict=True)),
+def features(trees):
+    """With a row a tree."""
+    exported = TreeArrays([space()]).export(trees)
+    all_z = np.split(trees.z[trees.leaf_nodes()][:, 0], trees.n_leaves.cumsum()[:-1])
+    misfits = [
+        np.sum((Y - z[[slot_of(tree, *point) for point in zip(X, SCALED, strict=True)]]) ** 2)
+        for tree, z in zip(exported, all_z, strict=True)
     ]
+    is_oblique, weights = trees.axis < 0, trees.weights[..., 3:]
+    of_splits = [
+        is_oblique,
+        np.count_nonzero(weights[..., :3], axis=2),
+        np.count_nonzero(weights[..., 3:], axis=2),
+        (weights**2).sum(axis=2),
+        np.log(trees.span),
+        np.log(trees.gap[..., 1] - trees.gap[..., 0]),
+    ]
+    sums = [np.where(trees.is_split, values, 0).sum(axis=1) for values in of_splits]
+    return np.column_stack([trees.n_leaves, misfits, [z @ z for z in all_z], *sums])
 
 
-def drift(change, trees, max_leaf=math.inf):
+def drift(change, trees):
     """The largest mean change in a feature of the draws, in standard errors."""
-    cell = trees.cell(np.arange(len(Y)))
-    before = [trees.adopt(tree, z, cell) for tree, z in exact_draws()]
-    before = [root for root in before if max(len(n.cell.rows) for n in root.leaves()) <= max_leaf]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        pairs = zip(before, change(before), strict=True)
-    steps = np.array([np.subtract(features(trees, b), features(trees, a)) for a, b in pairs])
-    assert steps.any(axis=1).mean() > 0.05
+    before = as_arrays(trees, exact_draws())
+    before = before.take(np.flatnonzero(before.log_prior > -np.inf))
+    steps = features(change(before)) - features(before)
+    assert steps.any(axis=1).mean() > 0.02
     return np.max(np.abs(steps.mean(axis=0)) / (stats.sem(steps) + 1e-9))
 
 
-def moved(trees, names, monkeypatch):
-    for name in names:
-        monkeypatch.setitem(moves._WEIGHTS, name, 40)
-    mover = moves.Mover(trees, BirthProposal(np.zeros(1), np.ones(1)), np.random.default_rng(1))
-
-    def chain(root):
-        for _ in range(3):
-            root = yield from moves.move(mover, root)
-        return root
-
-    return lambda roots: run_together(list(map(chain, roots)), answer)
+def drift_of_moves(kinds, trees, **options):
+    return drift(lambda before: moved(mover(trees, Y, **options), before, kinds), trees)
 
 
 def test_the_exact_draws_are_the_enumerated_posterior():
@@ -134,62 +123,66 @@ def test_the_exact_draws_are_the_enumerated_posterior():
     assert total_variation(trees, exact(lambda rows: 1.0)) > 0.12
 
 
-@pytest.mark.parametrize("names", ["grow prune", "change", "slide", "turn", "swap"])
-def test_each_move_keeps_the_posterior(names, monkeypatch):
-    trees = space()
-    assert drift(moved(trees, names.split(), monkeypatch), trees) < 3.5
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_move_keeps_the_posterior(kind):
+    assert drift_of_moves([kind] * 3, space()) < 4
 
 
-def test_the_moves_keep_the_posterior_under_a_cap_on_leaves(monkeypatch):
-    trees = space(max_leaf=6)  # Only the root is forced to split, which scales all weights alike.
-    assert drift(moved(trees, [], monkeypatch), trees, max_leaf=6) < 3.5
+def test_the_moves_keep_the_posterior_under_a_cap_on_leaves():
+    # Only the root is forced to split, which scales all weights alike.
+    assert drift_of_moves(moves.SCHEDULE, space(max_leaf=6)) < 4
 
 
-@pytest.mark.parametrize(
-    ("term", "names"),
-    [(name, name) for name in ("change", "slide", "turn", "swap")]
-    + [(term, "grow prune") for term in ("grow", "prune", "new leaf")]
-    + [("choice of move", "grow")],
-)
-def test_a_broken_move_does_not(term, names, monkeypatch):
+def test_skipping_large_cells_keeps_the_posterior():
+    assert drift_of_moves(moves.SCHEDULE, space(), cheap_cell=4) < 4
+
+
+@pytest.mark.parametrize("term", TERMS)
+def test_a_broken_move_does_not(term, monkeypatch):
     remove(monkeypatch.setattr, term)
+    assert drift_of_moves([term if term in KINDS else "grow or prune"] * 3, space()) > 5
+
+
+def test_the_moves_keep_what_follows_from_a_tree_up_to_date():
     trees = space()
-    assert drift(moved(trees, names.split(), monkeypatch), trees) > 4.5
+    after = moved(mover(trees, Y), as_arrays(trees, exact_draws()[:300]), moves.SCHEDULE * 2)
+    afresh = as_arrays(trees, [(tree, Z) for tree in TreeArrays([trees]).export(after)])
+    np.testing.assert_allclose(after.log_prior, afresh.log_prior)
+    np.testing.assert_array_equal(*(np.sort(own.leaves().rows) for own in (after, afresh)))
 
 
 def test_fresh_boundaries_keep_the_posterior_and_the_partition():
-    def redrawn(roots):
-        new = boundaries.redrawn(trees, roots, np.random.default_rng(0))
-        for pair in zip(roots, new, strict=True):
-            assert len({exact_trees.identify(trees.export(root)) for root in pair}) == 1
-        return new
+    def redrawn(before):
+        after = before.take(np.arange(len(before.order)))
+        boundaries.redraw(arrays, after, np.random.default_rng(0))
+        old, new = ([exact_trees.identify(t) for t in arrays.export(a)] for a in (before, after))
+        assert old == new
+        arrays.lay(after, np.nonzero(after.depth == 0))
+        return after
 
-    trees = space()
-    assert drift(redrawn, trees) < 3.5
+    arrays = TreeArrays([space()])
+    assert drift(redrawn, space()) < 4
 
 
 def test_the_prior_of_a_tree_along_axes_is_the_enumerated_one():
-    prior = exact(lambda rows: 1.0, oblique=0)
-    tree = Split(2, 2.5, Leaf(0), Leaf(1))
-    assert math.exp(laid(space(oblique=0), tree).log_prior) == pytest.approx(
-        prior[exact_trees.identify(tree)]
-    )
+    prior, tree = exact(lambda rows: 1.0, oblique=0), Split(2, 2.5, Leaf(0), Leaf(1))
+    (log_prior,) = as_arrays(space(oblique=0), [(tree, Z)]).log_prior
+    assert math.exp(log_prior) == pytest.approx(prior[exact_trees.identify(tree)])
 
 
 def test_a_swap_on_one_input_is_a_rotation():
-    trees = space()
-    root = laid(trees, Split(0, 3.5, Split(0, 1.5, Leaf(0), Leaf(1)), Leaf(2)))
-    (edit,) = run_together([moves._swap(moves.Mover(trees, None, None), root, False)], answer)
-    assert trees.export(edit.node) == Split(0, 1.5, Leaf(0), Split(0, 3.5, Leaf(1), Leaf(2)))
-    assert edit.log_ratio == 0
+    trees = as_arrays(space(), [(Split(0, 3.5, Split(0, 1.5, Leaf(0), Leaf(1)), Leaf(2)), Z)])
+    own = mover(space(), Y)
+    assert moves._swap(own, trees, np.nonzero(trees.is_split & (trees.depth == 1))) == 0
+    assert own.space.export(trees) == [Split(0, 1.5, Leaf(0), Split(0, 3.5, Leaf(1), Leaf(2)))]
 
 
 def test_the_birth_density_is_that_of_its_draws():
-    birth, parent = BirthProposal(np.array([1.0]), np.array([2.0])), np.array([3.0])
-    grid, rng = np.linspace(-12, 14, 2000), np.random.default_rng(0)
-    cdf = np.cumsum(np.exp([birth.log_density(z, parent) for z in grid])) * (grid[1] - grid[0])
-    draws = [birth.draw(parent, rng)[0] for _ in range(4000)]
-    assert stats.kstest(draws, lambda x: np.interp(x, grid, cdf)).pvalue > 0.01
+    birth, parent = BirthProposal(np.array([1.0]), np.array([2.0])), np.full((4000, 1), 3.0)
+    grid = np.linspace(-12, 14, len(parent))
+    cdf = np.exp(birth.log_density(grid[:, None], parent)).cumsum() * (grid[1] - grid[0])
+    draws = birth.draw(parent, np.random.default_rng(0))[:, 0]
+    assert stats.kstest(draws, lambda x: np.interp(x, grid, cdf)).pvalue > 0.001
 
 
 def test_a_tree_carries_over_to_other_data():

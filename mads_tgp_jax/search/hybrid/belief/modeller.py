@@ -214,6 +214,6 @@ class Modeller:
         structure = Structure.of(draws, DRAWS)
         if warp.is_label:
             structure = structure.as_classifier()
-        shape = self._models.shape(1, DRAWS, self.rooms.given, variances=True)
+        shape = self._models.shape(self.rooms.given, variances=True)
         device = self._models.model.device
         return OutputBelief(structure, warp, x, warp(y), shape, device, is_exact)

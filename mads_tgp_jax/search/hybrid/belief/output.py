@@ -12,7 +12,7 @@ from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.search.hybrid.belief.assistant import Assistant
 from mads_tgp_jax.search.hybrid.belief.warp import Warp
 from mads_tgp_jax.tgp.device import DeviceChoice, float64
-from mads_tgp_jax.tgp.prediction import conditioned
+from mads_tgp_jax.tgp.prediction import conditioned, dense
 from mads_tgp_jax.tgp.prediction.streaming import padded
 
 CHUNK = 128  # the points that are predicted together
@@ -97,7 +97,7 @@ class OutputBelief:
         return self.shape._replace(points=half) if len(self.x) <= half else self.shape
 
     @cached_property
-    def _factored(self) -> conditioned.Conditioned:
+    def _factored(self) -> dense.Arrays:
         is_near = np.abs(self.structure.scaling.inputs(self.x)).max(axis=1) < _FARTHEST
         # Pending points may have pushed the least useful ones out of the room.
         rows = np.flatnonzero(is_near)[: self.shape.points]

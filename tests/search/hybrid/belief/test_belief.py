@@ -66,10 +66,10 @@ def test_the_cheap_model_equals_the_fit_on_its_data_and_learns_from_more():
     draws, new = draws_of(posterior), np.array([[1.8, 0.5], [0.1, -0.4]])
     structure = conditioned.Structure.of(draws, 4)
     more = conditioned.Output(structure, np.vstack([U, new[:1]]), np.append(y, 3.0))
-    shape = conditioned.Shape(draws.covariance, 3, 4, 3, 48, False)
+    shape = conditioned.Shape(draws.covariance, 3, 48, False)
     with float64():
         model = conditioned.condition(shape, [conditioned.Output(structure, U, y), more])
-        before, after, _ = conditioned.means(shape, model, new).T
+        before, after = conditioned.means(shape, model, new).T
     np.testing.assert_allclose(before, posterior.predict(new)[0], atol=1e-4)
     np.testing.assert_allclose(after, moments(more, new, "separable", "linear")[0].mean(0), 1e-3)
     assert abs(after[0] - 3) < 0.1 * abs(before[0] - 3)

@@ -3,8 +3,9 @@
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Values
-from mads_tgp_jax.tgp.trees.cliffs import left_by_steps, likeliest_step
-from mads_tgp_jax.tgp.trees.space import Node, TreeSpace
+from mads_tgp_jax.tgp.data import Dataset, RowNumbers
+from mads_tgp_jax.tgp.greedy.cliffs import left_by_steps, likeliest_step
+from mads_tgp_jax.tgp.trees.space import TreeSpace
 
 _POINTS = 200  # the most that are looked at
 # Shares of a smooth GP's misfit. Splits at kinks and peaks leave over 0.6 of it. A step of any
@@ -16,10 +17,9 @@ _ROUGHER = 10
 _NOTABLE_ERROR = 0.05  # of the response's range
 
 
-def splits_at_a_jump(space: TreeSpace, root: Node, rng: np.random.Generator) -> bool:
-    rows = rng.permutation(root.cell.rows)[:_POINTS]
-    parts = np.transpose([np.isin(rows, leaf.cell.rows) for leaf in root.leaves()])
-    data = space.data
+def splits_at_a_jump(data: Dataset, leaves: list[RowNumbers], rng: np.random.Generator) -> bool:
+    rows = rng.permutation(data.modelled)[:_POINTS]
+    parts = np.transpose([np.isin(rows, leaf) for leaf in leaves])
     return left_by_steps(data.scaled_x[rows], data.scaled_y[rows], parts) < _LEFT_BY_A_FOUND_JUMP
 
 
@@ -30,21 +30,21 @@ def notable_outlier(errors: Values) -> int | None:
 
 
 def at_a_missed_jump(
-    space: TreeSpace, root: Node, errors: Values, rng: np.random.Generator
+    space: TreeSpace, leaves: list[RowNumbers], errors: Values, rng: np.random.Generator
 ) -> int | None:
     """A point beside a jump that lies within a leaf, if there seems to be one.
 
     `errors` are those of leaving each point out. A leaf is suspect if a step of any shape explains
     it. So is one that is far rougher than another, in a tree that follows a jump elsewhere.
     """
-    data, leaves = space.data, [leaf.cell.rows for leaf in root.leaves()]
+    data = space.data
     roughness = [np.sqrt(np.mean(errors[rows] ** 2)) for rows in leaves]
     for rows, rough in zip(leaves, roughness, strict=True):
         worst = notable_outlier(errors[rows])
         if worst is None or len(rows) < space.prior.min_leaf:
             continue
         point = int(rows[worst])
-        if rough > _ROUGHER * min(roughness) and splits_at_a_jump(space, root, rng):
+        if rough > _ROUGHER * min(roughness) and splits_at_a_jump(data, leaves, rng):
             return point
         distances = np.linalg.norm(data.scaled_x[rows] - data.scaled_x[point], axis=1)
         near = rows[distances.argsort()[:_POINTS]]

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mads_tgp_jax.tgp.trees.climbing import Climb, climbed
-from mads_tgp_jax.tgp.trees.queries import Expansion, run_together
+from mads_tgp_jax.tgp.greedy.climbing import Climb, climbed
+from mads_tgp_jax.tgp.greedy.queries import Expansion, run_together
 
 SPREAD, OBSERVED = np.array([2.0, 0.5]), np.array([5.0, -1.0])
 NOISE = np.array([[0.02, 0.01], [0.01, 0.03]])

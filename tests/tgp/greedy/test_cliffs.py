@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mads_tgp_jax.tgp.trees.cliffs import _fit_steps
+from mads_tgp_jax.tgp.greedy.cliffs import _fit_steps
 
 
 @pytest.mark.parametrize("softness", [1e-7, 1e-8])

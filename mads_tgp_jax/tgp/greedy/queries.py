@@ -1,7 +1,7 @@
-"""How code on the host asks the device about leaves.
+"""How a search for a tree asks the device about leaves.
 
 A routine is a generator. It yields a list of questions and is sent their answers, so it reads as
-plain code, while the routines of all chains share each call to the device.
+plain code, while the routines of all searches share each call to the device.
 """
 
 from collections.abc import Callable, Generator, Sequence
@@ -12,8 +12,18 @@ from jaxtyping import Float
 
 from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax.tgp.data import RowNumbers
+from mads_tgp_jax.tgp.leaves.parameters import Normal
+from mads_tgp_jax.tgp.trees.space import TreeSpace
 
 T = TypeVar("T")
+
+
+class Searcher(NamedTuple):
+    """What the routines of one search draw on."""
+
+    space: TreeSpace
+    prior: Normal  # of a leaf's unconstrained sites
+    rng: np.random.Generator
 
 
 class Query(NamedTuple):
@@ -37,7 +47,7 @@ class Probe(Query):
 class Expansion(NamedTuple):
     """A leaf's log posterior to second order in its sites z, and how it predicts at that z."""
 
-    log_density: float
+    log_density: Any
     gradient: Float[np.ndarray, " sites"]
     information: Float[np.ndarray, "sites sites"]  # minus the Hessian, without the prior's part
     errors: Values  # of each point, when the leaf's other points predict it

@@ -11,19 +11,17 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from mads_tgp_jax.tgp.data import RowNumbers
-from mads_tgp_jax.tgp.trees.cliffs import cliff_directions, parting_directions
-from mads_tgp_jax.tgp.trees.cuts import from_both_ends
-from mads_tgp_jax.tgp.trees.moves import Mover
-from mads_tgp_jax.tgp.trees.queries import Query, Routine
-from mads_tgp_jax.tgp.trees.space import Cell, Node, TreeSpace, log
+from mads_tgp_jax.tgp.greedy.cliffs import cliff_directions, parting_directions
+from mads_tgp_jax.tgp.greedy.cuts import SAMPLE, from_both_ends
+from mads_tgp_jax.tgp.greedy.queries import Query, Routine, Searcher
+from mads_tgp_jax.tgp.trees.space import Cell, Node
 from mads_tgp_jax.tgp.trees.tree import Direction, Ordering
 
 SURVEYED = 256  # A larger cell is judged by a sample of its points.
-SAMPLE = 128
 _CLIFF_POINTS = 160
 _SINGLE_LEVELS = 6  # the most levels of a label that are each tried against the rest
 
-# The guesses at an oblique jump, for each cell and set of rough sides. All chains share them.
+# The guesses at an oblique jump, for each cell and set of rough sides. All searches share them.
 Cliffs: TypeAlias = dict[tuple[Cell, frozenset[Cell]], list[tuple[float, ...]]]
 Rule: TypeAlias = tuple[Direction, float]  # and a threshold
 
@@ -43,10 +41,10 @@ class _Stock(NamedTuple):
 
 
 class Grower:
-    """Grows subtrees for one chain. Only a `thorough` one tries oblique splits below the root."""
+    """Grows subtrees for one search. Only a `thorough` one tries oblique splits below the root."""
 
-    def __init__(self, mover: Mover, cliffs: Cliffs, thorough: bool) -> None:
-        self._space, self._rng, self._centre = mover.space, mover.rng, mover.birth.centre
+    def __init__(self, searcher: Searcher, cliffs: Cliffs, thorough: bool) -> None:
+        self._space, self._rng, self._centre = searcher.space, searcher.rng, searcher.prior.centre
         self._cliffs, self._thorough = cliffs, thorough
         self._leaf_price = len(self._centre) / 2  # for hyperparameters that were chosen to fit
         self._grown: dict[tuple[Cell, int], _Grown] = {}
@@ -133,7 +131,7 @@ class Grower:
         spare = max(1, math.ceil(2 * len(second.rows) / space.prior.max_leaf))
         left = yield from self._grow(first, depth + 1, stock, max(room - spare, 1))
         right = yield from self._grow(second, depth + 1, stock, room - left.node.n_leaves)
-        value = log_rule_mass(space, cell, depth, rule[0]) + left.value + right.value
+        value = space.log_rule_mass(cell, depth, rule[0]) + left.value + right.value
         return _Grown(space.split(cell, depth, *rule, left.node, right.node), value)
 
     def _best_rule(
@@ -160,7 +158,7 @@ class Grower:
             threshold = lines[best].within_gap(int(gains[best].argmax()), 0.5)
             return (directions[best], threshold), totals[best]
 
-        masses = [log_rule_mass(space, sample, depth, d) - self._leaf_price for d in directions]
+        masses = [space.log_rule_mass(sample, depth, d) - self._leaf_price for d in directions]
         is_cut = np.array([line.log_gaps() > -np.inf for line in lines])
         log_priors = np.where(is_cut, np.array(masses)[:, None], -np.inf)
         if too_large:  # Without a jump, the middle gives the fewest leaves.
@@ -206,19 +204,6 @@ class Grower:
         """The inputs that an oblique split may weigh, with the others at 0."""
         data = self._space.data
         return data.scaled_x[rows] * np.isin(np.arange(data.x.shape[1]), self._space.numeric)
-
-
-def log_rule_mass(space: TreeSpace, cell: Cell, depth: int, direction: Direction) -> float:
-    """Roughly the prior probability of all the rules that part a cell's points in one way."""
-    if not cell.axes:
-        return -math.inf
-    size = len(cell.rows)
-    mass = log(space.split_probability(cell, depth) / size)
-    if not isinstance(direction, tuple):
-        return mass + space.log_direction(cell, direction)
-    free_weights = len(direction) - direction.count(0.0) - 1
-    pattern = log(space.oblique_share) + space.oblique.log_pattern(direction)
-    return mass + pattern - free_weights * math.log(size / 2)
 
 
 def _any_middle(cell: Cell, directions: Sequence[Direction]) -> Rule | None:

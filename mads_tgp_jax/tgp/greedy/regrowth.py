@@ -13,17 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mads_tgp_jax.tgp.trees.climbing import Climb, climbed
-from mads_tgp_jax.tgp.trees.growing import SAMPLE, SURVEYED, Cliffs, Grower, log_rule_mass
-from mads_tgp_jax.tgp.trees.jumps import notable_outlier
-from mads_tgp_jax.tgp.trees.moves import Mover, redraw_cut
-from mads_tgp_jax.tgp.trees.queries import Query, Routine
-from mads_tgp_jax.tgp.trees.space import Cell, Node, replace_node
+from mads_tgp_jax.tgp.greedy.climbing import Climb, climbed
+from mads_tgp_jax.tgp.greedy.cuts import SAMPLE, settled
+from mads_tgp_jax.tgp.greedy.growing import SURVEYED, Cliffs, Grower
+from mads_tgp_jax.tgp.greedy.jumps import notable_outlier
+from mads_tgp_jax.tgp.greedy.queries import Query, Routine, Searcher
+from mads_tgp_jax.tgp.trees.space import Cell, Node
 from mads_tgp_jax.tgp.trees.tree import Direction
 
 _SLIVER = 2 / 3  # A split is suspect if one side has more than this share of the points.
 _NEAR = 0.7  # in log density, for each point
-_SETTLING = 32  # the cuts to each side that a split may move when more points arrive
 
 
 class Valued(NamedTuple):
@@ -36,14 +35,14 @@ class Valued(NamedTuple):
 class Regrowth:
     """One pass over one chain's tree. A `thorough` one looks for oblique jumps in every cell."""
 
-    def __init__(self, mover: Mover, cliffs: Cliffs, thorough: bool) -> None:
-        self._mover, self._space, self._thorough = mover, mover.space, thorough
-        self._grower = Grower(mover, cliffs, thorough)
+    def __init__(self, searcher: Searcher, cliffs: Cliffs, thorough: bool) -> None:
+        self._searcher, self._space, self._thorough = searcher, searcher.space, thorough
+        self._grower = Grower(searcher, cliffs, thorough)
         self._climbs: dict[Cell, Climb] = {}  # A leaf that several rivals have is tuned once.
 
     def improved(self, root: Node) -> Routine[Node]:
         if self._thorough and root.log_prior > -math.inf:
-            root = yield from _after_jumps(self._mover, root)
+            root = yield from _after_jumps(self._searcher, root)
         # Large data come in stages, and the first stage has tried the upper splits already.
         self._regrown_points = SURVEYED if len(root.cell.rows) <= SURVEYED else SAMPLE
         yield from self.valued(root)  # All the leaves climb side by side.
@@ -57,22 +56,18 @@ class Regrowth:
         fitting = [leaf for leaf in leaves if len(leaf.cell.rows) <= space.prior.max_leaf]
         for leaf in fitting:
             if leaf.cell not in self._climbs:
-                self._climbs[leaf.cell] = Climb(leaf.cell.rows, leaf.z, self._mover.birth.spread)
-        log_prior = sum(
-            log_rule_mass(space, n.cell, n.depth, n.direction) if n.children else n.log_prior
-            for _, n in node.walk()
-        )
+                self._climbs[leaf.cell] = Climb(leaf.cell.rows, leaf.z, self._searcher.prior.spread)
         climbs = [self._climbs[leaf.cell] for leaf in fitting]
-        log_evidence = yield from climbed(climbs, bar - log_prior)
+        log_evidence = yield from climbed(climbs, bar - node.log_prior)
         tuned = (self._climbs.get(leaf.cell, leaf).z for leaf in leaves)
-        return Valued(node.with_z(tuned), log_prior + log_evidence)
+        return Valued(node.with_z(tuned), node.log_prior + log_evidence)
 
     def _second_starts(self) -> Routine[None]:
         """A leaf that predicts badly climbs again from the prior's centre, and keeps the better.
 
         With fewer points it may have taken a fast wave for noise, and no slope leads back.
         """
-        centre, spread = self._mover.birth.centre, self._mover.birth.spread
+        centre, spread = self._searcher.prior
         for cell, climb in self._climbs.items():
             if notable_outlier(climb.errors) is not None:
                 second = Climb(cell.rows, centre, spread)
@@ -99,7 +94,7 @@ class Regrowth:
 
     def _simplified(self, best: Valued) -> Routine[Valued]:
         for simpler in self._simpler(best.node):
-            simpler = yield from settled(self._mover, simpler)
+            simpler = yield from settled(self._searcher, simpler)
             if (yield from self._is_near(simpler, best.node)):
                 best = yield from self._better(best, simpler)
         return best
@@ -165,13 +160,13 @@ def _without_sliver(node: Node) -> Node:
     return larger if _points(larger) > _SLIVER * _points(node) else node
 
 
-def _after_jumps(mover: Mover, root: Node) -> Routine[Node]:
+def _after_jumps(searcher: Searcher, root: Node) -> Routine[Node]:
     """Each leaf's hyperparameters after long jumps along single sites, where those pay.
 
     A lengthscale so long that its input is ignored has no gradient to bring it back. And a leaf
     that once held a step keeps lengthscales that are all too short.
     """
-    leaves, centre, spread = root.leaves(), mover.birth.centre, mover.birth.spread
+    leaves, (centre, spread) = root.leaves(), searcher.prior
     jumps = []
     for leaf in leaves:
         back = np.diag(centre - leaf.z)[leaf.z > centre + spread / 2]
@@ -193,21 +188,3 @@ def _densities(leaves: list[Node], jumps: list[np.ndarray]) -> Routine[list[np.n
     pairs = zip(leaves, jumps, strict=True)
     scores = iter((yield [Query(n.cell.rows, n.z + jump) for n, tried in pairs for jump in tried]))
     return [np.array([s.prefixes[-1] + s.log_prior for s in islice(scores, len(j))]) for j in jumps]
-
-
-def settled(mover: Mover, root: Node) -> Routine[Node]:
-    """Each split, from the top down, at a cut that suits the points that fell into its gap.
-
-    New points may have taken leaves past their cap. Those are split later, and must not hold it up.
-    """
-    free, nearest = mover._replace(space=mover.space.without_cap()), mover.space.prior.max_leaf
-    root, nearest = free.space.relaid(root), min(SAMPLE, nearest)
-    reach = int(min(_SETTLING, nearest // 4))
-    if root.log_prior == -math.inf:  # The tree prior allows it only under the cap.
-        return mover.space.relaid(root)
-    for path in [path for path, node in root.walk() if node.children]:
-        node = root.at(path)
-        new = yield from redraw_cut(free, node, node.cut - reach, node.cut + reach, nearest)
-        if new.log_prior > -math.inf:
-            root = replace_node(root, path, new)
-    return mover.space.relaid(root)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mads_tgp_jax.tgp.data import RowNumbers
-from mads_tgp_jax.tgp.trees.queries import Expansion, Probe, Routine
+from mads_tgp_jax.tgp.greedy.queries import Expansion, Probe, Routine
 
 _ITERATIONS = 25
 _FIRST_REACH = 0.7  # of a step along any site, in widths of the prior

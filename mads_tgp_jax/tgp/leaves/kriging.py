@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mads_tgp_jax.tgp.device import inner, is_wide
 from mads_tgp_jax.tgp.leaves import factoring
 from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData, Placed
 from mads_tgp_jax.tgp.leaves.likelihood import within
@@ -52,8 +53,13 @@ def moments_at(covariance: Covariance, leaf: Factored, points: Array) -> Float[A
     """The mean, and the variance of the function."""
     placed = covariance.place(points, leaf.hyper, leaf.data)
     cross = cross_with_data(covariance, leaf, placed)
-    variance = covariance.diagonal(placed) - factoring.explained(leaf.whitener, cross)
-    return jnp.stack([placed.offset + leaf.weights @ cross, jnp.maximum(variance, 0.0)])
+    if is_wide():  # With one product for both, the covariances are read only once.
+        products = jnp.vstack([leaf.whitener, leaf.weights]) @ cross
+        mean, explained = products[-1], (products[:-1] ** 2).sum(axis=0)
+    else:
+        mean, explained = leaf.weights @ cross, factoring.explained(leaf.whitener, cross)
+    variance = jnp.maximum(covariance.diagonal(placed) - explained, 0.0)
+    return jnp.stack([placed.offset + mean, variance])
 
 
 def slopes_at(covariance: Covariance, leaf: Factored, points: Array) -> Float[Array, "n points"]:
@@ -61,26 +67,28 @@ def slopes_at(covariance: Covariance, leaf: Factored, points: Array) -> Float[Ar
 
 
 class GivenData(NamedTuple):
-    """New points, given a leaf's data. Their covariance is K + rows·columns."""
+    """New points, given the data."""
 
-    scaled: Float[Array, "n points"]
-    rows: Float[Array, "points rank"]
-    columns: Float[Array, "rank points"]
+    placed: Placed
+    white: Float[Array, "size points"]  # L⁻¹k, where k is their covariance with the data
     variance: Float[Array, " points"]
+
+    @classmethod
+    def of(cls, covariance: Covariance, placed: Placed, white: Array) -> "GivenData":
+        variance = covariance.diagonal(placed) - (white**2).sum(axis=0)
+        return cls(placed, white, jnp.maximum(variance, 0.0))
 
 
 def given_data(covariance: Covariance, leaf: Factored, points: Array) -> GivenData:
     placed = covariance.place(points, leaf.hyper, leaf.data)
-    white = leaf.whitener @ cross_with_data(covariance, leaf, placed)
-    variance = jnp.maximum(covariance.diagonal(placed) - (white**2).sum(axis=0), 0.0)
-    rows = jnp.vstack([placed.basis, -white]).T
-    return GivenData(placed.scaled, rows, jnp.vstack([placed.basis, white]), variance)
+    return GivenData.of(
+        covariance, placed, leaf.whitener @ cross_with_data(covariance, leaf, placed)
+    )
 
 
-def between(covariance: Covariance, leaf: Factored, a: GivenData, b: GivenData) -> Array:
-    """The covariance of two sets of new points, given the leaf's data."""
-    sites = leaf.hyper.named(covariance.layout)
-    return covariance.kernel.matrix(a.scaled, b.scaled, sites) + a.rows @ b.columns
+def between(covariance: Covariance, a: GivenData, b: GivenData) -> Float[Array, "a b"]:
+    """The covariance of two sets of new points, given the data."""
+    return covariance.between(a.placed, b.placed) - inner(a.white, b.white)
 
 
 def cross_with_data(covariance: Covariance, leaf: Factored, placed: Placed) -> Array:

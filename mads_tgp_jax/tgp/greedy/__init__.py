@@ -1,0 +1,1 @@
+"""The greedy search that finds each chain a good tree to start from."""

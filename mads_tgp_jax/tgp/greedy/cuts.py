@@ -1,0 +1,85 @@
+"""The likelihood of every cut along a direction, from one factorization for each leaf."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from mads_tgp_jax._common.arrays import Values
+from mads_tgp_jax.tgp.data import RowNumbers
+from mads_tgp_jax.tgp.greedy.queries import Query, Routine, Searcher
+from mads_tgp_jax.tgp.trees.space import Line, Node, TreeSpace, replace_node
+
+SAMPLE = 128  # the points by which a large cell is judged
+_SETTLING = 32  # the cuts to each side that a split may move when more points arrive
+
+
+def from_both_ends(line: Line, z_left: np.ndarray, z_right: np.ndarray) -> list[Query]:
+    """Their prefixes score the left side of each cut and, reversed, the right side."""
+    return [Query(line.rows, z_left), Query(line.rows[::-1], z_right)]
+
+
+def settled(searcher: Searcher, root: Node) -> Routine[Node]:
+    """Each split, from the top down, at a cut that suits the points that fell into its gap.
+
+    New points may have taken leaves past their cap. Those are split later, and must not hold it up.
+    """
+    space, rng = searcher.space.without_cap(), searcher.rng
+    root, nearest = space.relaid(root), int(min(SAMPLE, searcher.space.prior.max_leaf))
+    reach, least = min(_SETTLING, nearest // 4), space.prior.min_leaf
+    if root.log_prior == -math.inf:  # The tree prior allows it only under the cap.
+        return searcher.space.relaid(root)
+    for path in [path for path, node in root.walk() if node.children]:
+        node = root.at(path)
+        first, last = (
+            max(node.cut - reach, least),
+            min(node.cut + reach, len(node.cell.rows) - least),
+        )
+        weights = yield from _shifted_cuts(space, node, first, last, nearest)
+        weights += node.line.log_gaps()[first : last + 1]
+        if weights.max() == -np.inf:
+            continue
+        cut = first + int((weights + rng.gumbel(size=len(weights))).argmax())
+        rule = node.direction, node.line.within_gap(cut, rng.random())
+        if (new := space.split(node.cell, node.depth, *rule, *node.children)).log_prior > -math.inf:
+            root = replace_node(root, path, new)
+    return searcher.space.relaid(root)
+
+
+def _shifted_cuts(
+    space: TreeSpace, node: Node, first: int, last: int, nearest: int
+) -> Routine[Values]:
+    """The log likelihood, up to a constant, if the split moved to each cut from `first` to `last`.
+
+    The splits below it stay. A cut that leaves a leaf too small gets -inf. Each leaf is judged
+    roughly, by so many of its points as are `nearest` the cut.
+    """
+    rows, cuts = node.line.rows, np.arange(first, last + 1)
+    sides = (
+        (node.children[0], rows[:last], cuts),
+        (node.children[1], rows[first:][::-1], len(rows) - cuts),
+    )
+    queries, counts = [], []
+    for child, offered, taken in sides:
+        for leaf, places in _route(space, child, offered, np.arange(len(offered))):
+            count = places.searchsorted(taken)
+            if count[0] != count[-1]:
+                start = int(min(max(len(places) - nearest, 0), count.min()))
+                queries.append(Query(offered[places[start:]], leaf.z))
+                counts.append((count, start))
+    total = np.zeros(len(cuts))
+    for (count, start), (prefixes, _) in zip(counts, (yield queries), strict=True):
+        total += np.where(count >= space.prior.min_leaf, prefixes[count - start], -np.inf)
+    return total
+
+
+def _route(
+    space: TreeSpace, node: Node, rows: RowNumbers, places: RowNumbers
+) -> Iterator[tuple[Node, RowNumbers]]:
+    """Each leaf below `node`, and which of the `places` in `rows` it would hold."""
+    if not node.children:
+        yield node, places
+        return
+    left = space.positions(node.direction, rows[places]) <= node.threshold
+    yield from _route(space, node.children[0], rows, places[left])
+    yield from _route(space, node.children[1], rows, places[~left])

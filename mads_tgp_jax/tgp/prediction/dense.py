@@ -1,0 +1,294 @@
+"""Predictions at a few points, in arrays whose shapes do not depend on the trees.
+
+One draw of a treed GP is itself a GP: two points have their leaf's covariance if they share a leaf,
+and none otherwise. So each draw here has one block-diagonal matrix over all the data, and each
+point takes the hyperparameters of its leaf. That costs more arithmetic than a sweep, which sorts
+the points by leaf. In return it has no loop of a variable length, so it can be differentiated, and
+a refit finds its code compiled.
+
+Points are in the user's units, and results in scaled ones.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mads_tgp_jax._common.arrays import Points
+from mads_tgp_jax.tgp.data import Scaling
+from mads_tgp_jax.tgp.device import is_wide, power_of_two, step_bytes
+from mads_tgp_jax.tgp.draws import Draws
+from mads_tgp_jax.tgp.leaves import factoring, kriging
+from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData, Placed
+from mads_tgp_jax.tgp.leaves.likelihood import within
+from mads_tgp_jax.tgp.leaves.parameters import Hyper
+from mads_tgp_jax.tgp.prediction import routing
+from mads_tgp_jax.tgp.prediction.criteria import Moments
+from mads_tgp_jax.tgp.trees.tree import Coordinates, Tree
+
+SINGULAR = "a draw's covariance is singular: let the prior have a larger nugget"
+_LARGEST_BLOCK = 2048  # More data points are cut into several blocks, of whole leaves.
+_MOST_STEPS = 20  # of a loop over the draws, if the memory allows
+_SMALL_DRAWS = 16  # So few take turns on a CPU.
+_SLOT = "slot of the leaf"  # among the sites of placed points
+
+
+class Shape(NamedTuple):
+    """The padded sizes of a model's arrays."""
+
+    slots: int  # for the leaves of a tree
+    blocks: int
+    size: int  # of each block
+
+
+class Factors(NamedTuple):
+    """Of each draw."""
+
+    weights: Any  # (blocks, size): C⁻¹y
+    sigma2: Any  # (slots,)
+    whitener: Any  # (blocks, size, size): L⁻¹; None where only means are wanted
+
+
+class Arrays(NamedTuple):
+    """Each draw's tree, hyperparameters and data."""
+
+    scaling: Scaling
+    forest: routing.Forest
+    table: Any  # the data, as `Scaling.table` gives them
+    rows: Any  # (draws, blocks, size): of the table; -1 for padding
+    slot: Any  # of the leaf that holds each of those rows
+    hyper: Hyper  # (draws, slots, ...)
+    chi_squares: Any  # (draws, slots): σ² = (g + yᵀC⁻¹y) / this
+    factors: Factors | None = None  # Without them, each prediction factors the draws again.
+
+    @classmethod
+    def of(
+        cls,
+        covariance: Covariance,
+        shape: Shape,
+        scaling: Scaling,
+        x: Points,
+        table: Points,
+        trees: Sequence[Tree],
+        hyper: Hyper,
+        chi_squares: np.ndarray | None = None,
+    ) -> "Arrays":
+        """`table` has a row for each of `x`. Without `chi_squares`, σ² takes its centre."""
+        rows, slot = np.full((2, len(trees), shape.blocks, shape.size), -1, np.int32)
+        counts, coordinates = np.zeros((len(trees), shape.slots)), Coordinates(x, scaling)
+        for draw, tree in enumerate(trees):
+            filled = np.zeros(shape.blocks, dtype=int)
+            for number, points in coordinates.route(tree):
+                block = int((filled + len(points) <= shape.size).argmax())  # the first that fits
+                place = draw, block, slice(filled[block], filled[block] + len(points))
+                rows[place], slot[place], counts[draw, number] = points, number, len(points)
+                filled[block] += len(points)
+        slots = np.minimum(np.arange(shape.slots), hyper.nugget.shape[1] - 1)
+        hyper = Hyper(*(values[:, slots] for values in hyper))
+        return cls(
+            Scaling(*map(np.asarray, scaling)),
+            routing.Forest.of(trees, x.shape[1], covariance.levels, shape.slots - 1),
+            np.pad(table, ((0, shape.blocks * shape.size - len(table)), (0, 0))),
+            rows,
+            slot,
+            hyper,
+            hyper.variance_shape + counts if chi_squares is None else chi_squares[:, slots],
+        )
+
+    @classmethod
+    def of_draws(cls, draws: Draws) -> "Arrays":
+        data, covariance = draws.data, draws.covariance
+        given = data.scaling, data.points, data.table(covariance.units), draws.trees, draws.hyper
+        return cls.of(covariance, shape_of(draws), *given, draws.chi_squares)
+
+
+def shape_of(draws: Draws) -> Shape:
+    """Up to 2,048 points, it depends on their number alone, and on that only coarsely."""
+    data, slots = draws.data, routing.padded_slots(draws.chi_squares.shape[1])
+    if data.modelled <= _LARGEST_BLOCK:
+        return Shape(slots, 1, coarse_size(data.modelled))
+    coordinates = Coordinates(data.points, data.scaling)
+    size = power_of_two(max(len(rows) for t in draws.trees for _, rows in coordinates.route(t)))
+    # When each leaf goes to the first block that it fits, at most one block stays half empty.
+    return Shape(slots, math.ceil(2 * coarse_size(data.modelled) / size), size)
+
+
+def coarse_size(count: int) -> int:
+    """The next of 32, 64, 128, 192, 256, 384, 512, 768 and so on."""
+    size = max(power_of_two(count), 32)
+    return size * 3 // 4 if size > 128 and count <= size * 3 // 4 else size
+
+
+@dataclass(frozen=True)
+class _OfTree(Covariance):
+    """The covariance of a whole draw. A point's last column is its slot, which indexes `hyper`."""
+
+    def place(self, x: Array, hyper: Hyper, data: LeafData) -> Placed:
+        def of_point(point: Array, hyper: Hyper) -> Placed:
+            placed = Covariance.place(self, point[None], hyper, data)
+            offset = jnp.broadcast_to(placed.offset, 1)
+            return Placed(placed.scaled[:, 0], placed.basis[:, 0], offset[0], placed.sites)
+
+        scaled, basis, offset, sites = jax.vmap(of_point)(x[:, :-1], _at(hyper, x))
+        return Placed(scaled.T, basis.T, offset, sites | {_SLOT: x[:, -1]})
+
+    def between(self, a: Placed, b: Placed) -> Array:
+        """Two points of one leaf were scaled alike, so the sites of either serve."""
+        matrix = _by_point(lambda point: Covariance.between(self, point, b), a)
+        return jnp.where(a.sites[_SLOT][:, None] == b.sites[_SLOT], matrix, 0.0)
+
+    def diagonal(self, a: Placed) -> Array:
+        return _by_point(functools.partial(Covariance.diagonal, self), a)
+
+    def noise_of(self, data: LeafData, hyper: Hyper) -> Array:
+        return Covariance.noise_of(self, data, _at(hyper, data.x))
+
+
+def _at(hyper: Hyper, x: Array) -> Hyper:
+    """That of each point's leaf."""
+    slot = x[:, -1].astype(np.int32)
+    return Hyper(*(values.at[slot].get(mode="clip") for values in hyper))
+
+
+def _by_point(function: Callable[[Placed], Array], placed: Placed) -> Array:
+    def of_point(scaled: Array, basis: Array, sites: dict[str, Array]) -> Array:
+        return function(Placed(scaled[:, None], basis[:, None], 0.0, sites))[0]
+
+    return jax.vmap(of_point, (1, 1, 0))(placed.scaled, placed.basis, placed.sites)
+
+
+class Draw:
+    """One draw, inside a traced function. Its methods take points that end in their slot."""
+
+    def __init__(
+        self, covariance: Covariance, table: Array, rows: Array, slot: Array, *rest: Any
+    ) -> None:
+        self.hyper, self._chi_squares, factors = rest
+        self._covariance = _OfTree(*(getattr(covariance, f.name) for f in fields(Covariance)))
+        data = LeafData.at(table, rows, self.hyper.lengthscale.shape[-1])
+        self._data = data._replace(x=jnp.dstack([data.x, slot.astype(table.dtype)]))
+        self._is_in = slot.ravel() == np.arange(len(self._chi_squares))[:, None]
+        self.factors: Factors = self._factor() if factors is None else factors
+
+    def mean(self, x: Array) -> Float[Array, " points"]:
+        placed, cross = self._with_data(x)
+        return self._mean(placed, cross)
+
+    def moments(self, x: Array) -> Moments:
+        placed, cross = self._with_data(x)
+        explained = _by_block(factoring.explained, self.factors.whitener, cross).sum(axis=0)
+        variance = jnp.maximum(self._covariance.diagonal(placed) - explained, 0.0)
+        return Moments(
+            self._mean(placed, cross), self.sigma2(x) * variance, self.noise(x), 0 * variance
+        )
+
+    def given_data(self, x: Array) -> tuple[Array, kriging.GivenData]:
+        """The mean, and what `covariance` takes."""
+        placed, cross = self._with_data(x)
+        white = _by_block(jnp.matmul, self.factors.whitener, cross).reshape(-1, len(x))
+        return self._mean(placed, cross), kriging.GivenData.of(self._covariance, placed, white)
+
+    def covariance(self, a: kriging.GivenData, b: kriging.GivenData) -> Float[Array, "a b"]:
+        """In units of each leaf's σ²."""
+        return kriging.between(self._covariance, a, b)
+
+    def joint(self, x: Array, noise: Any = False) -> tuple[Array, Float[Array, "points points"]]:
+        """The mean and the covariance; with `noise`, of observations."""
+        mean, given = self.given_data(x)
+        matrix = self.sigma2(x)[:, None] * self.covariance(given, given)
+        return mean, matrix + jnp.diag(noise * self.noise(x))
+
+    def root(self, x: Array, noise: Any) -> tuple[Array, Float[Array, "points points"]]:
+        """The mean, and the Cholesky factor of the covariance."""
+        mean, matrix = self.joint(x, noise)
+        jitter = self.sigma2(x) * _at(self.hyper, x).jitter()
+        return mean, factoring.cholesky(matrix + jnp.diag(jitter))
+
+    def sigma2(self, x: Array) -> Float[Array, " points"]:
+        return self.factors.sigma2[x[:, -1].astype(np.int32)]
+
+    def noise(self, x: Array) -> Float[Array, " points"]:
+        """The variance that an observation adds. Known noise counts with its mean in the leaf."""
+        noise = self.factors.sigma2 * self.hyper.nugget
+        if self._covariance.noise == "known":
+            total, count = (
+                self._is_in @ a.ravel() for a in (self._data.scatter, self._data.repeats)
+            )
+            noise += total / jnp.maximum(count, 1)
+        return noise[x[:, -1].astype(np.int32)]
+
+    def _factor(self) -> Factors:
+        def of_block(data: LeafData) -> tuple[Array, Array, Array]:
+            matrix, residual = self._covariance.of_data(data, self.hyper)
+            whitener = factoring.whitener(matrix)
+            white = whitener @ residual
+            scatter = within(self._covariance, data, _at(self.hyper, data.x))[2]
+            return white @ whitener, white**2 + scatter, whitener
+
+        weights, squares, whitener = _by_block(of_block, self._data)
+        total = self.hyper.variance_scale + self._is_in @ squares.ravel()
+        return Factors(weights, total / self._chi_squares, whitener)
+
+    def _with_data(self, x: Array) -> tuple[Placed, Float[Array, "blocks size points"]]:
+        """The points as the covariance takes them, and their prior covariance with the data."""
+        covariance, hyper = self._covariance, self.hyper
+        placed = covariance.place(x, hyper, kriging.pick(self._data, 0))
+
+        def of_block(data: LeafData) -> Array:
+            return covariance.between(covariance.place(data.x, hyper, data), placed)
+
+        return placed, _by_block(of_block, self._data)
+
+    def _mean(self, placed: Placed, cross: Array) -> Array:
+        return placed.offset + self.factors.weights.ravel() @ cross.reshape(-1, cross.shape[-1])
+
+
+def _by_block(function: Callable[..., Any], *arrays: Any) -> Any:
+    """A single block needs no batch, which on a CPU would slow its products down."""
+    if len(jax.tree.leaves(arrays)[0]) > 1:
+        return jax.vmap(function)(*arrays)
+    return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], arrays)))
+
+
+def each_draw(
+    covariance: Covariance,
+    arrays: Arrays,
+    function: Callable[..., Any],
+    *points: Array,
+    own: Any = (),
+) -> Any:
+    """`function(draw, *points, *own)`, with one more axis in front. `own` has a row a draw."""
+    forest, scaling, levels = arrays.forest, arrays.scaling, covariance.levels
+    slots = [routing.route(forest, scaling, levels, x, fixed=True) for x in points]
+    scaled = list(map(scaling.inputs, points))
+
+    def of_draw(parts: Any) -> Any:
+        of_model, slots, own = parts
+        placed = [
+            jnp.column_stack([x, s.astype(x.dtype)]) for x, s in zip(scaled, slots, strict=True)
+        ]
+        return function(Draw(covariance, arrays.table, *of_model), *placed, *own)
+
+    draws, blocks, size = arrays.rows.shape
+    columns = max([size if arrays.factors is None else 1, *map(len, points)])
+    width = max(step_bytes() // (8 * max(blocks * size, columns) * columns), 1)
+    if not is_wide():
+        width = min(width, 1 if draws <= _SMALL_DRAWS else math.ceil(draws / _MOST_STEPS))
+    # Without the checkpoint, a gradient would keep the matrices of all the steps.
+    step = jax.checkpoint(of_draw) if width < draws else of_draw
+    return jax.lax.map(step, (arrays[3:], slots, own), batch_size=width if width > 1 else None)
+
+
+def factored(covariance: Covariance, arrays: Arrays, whiteners: bool = True) -> Arrays:
+    """With its factors. The means need no `whiteners`."""
+
+    def factors(draw: Draw) -> Factors:
+        return draw.factors if whiteners else draw.factors._replace(whitener=None)
+
+    return arrays._replace(factors=each_draw(covariance, arrays, factors))

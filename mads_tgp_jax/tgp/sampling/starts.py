@@ -1,0 +1,196 @@
+"""Where the chains start: each search finds a good tree by itself, and none sees another's."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mads_tgp_jax.tgp.draws import Checkpoint
+from mads_tgp_jax.tgp.greedy.cuts import settled
+from mads_tgp_jax.tgp.greedy.growing import SURVEYED, Cliffs
+from mads_tgp_jax.tgp.greedy.queries import (
+    Expansion,
+    Probe,
+    Query,
+    Routine,
+    Score,
+    Searcher,
+    run_together,
+)
+from mads_tgp_jax.tgp.greedy.regrowth import Regrowth
+from mads_tgp_jax.tgp.leaves.parameters import Parameters
+from mads_tgp_jax.tgp.sampling.target import Density
+from mads_tgp_jax.tgp.trees.arrays import Leaves, padded_rows
+from mads_tgp_jax.tgp.trees.space import Cell, Node, TreeSpace
+from mads_tgp_jax.tgp.trees.tree import Leaf
+
+T = TypeVar("T")
+
+NOT_FINITE = (
+    "the likelihood is not finite at any start that was tried: check that the kernel "
+    "is positive definite, and that the prior allows a nugget"
+)
+_GROWTH = 4  # of the data, from one stage to the next
+_FIRST_POINTS = 120
+_TRIES = 20  # of hyperparameters, for a finite likelihood
+_FIRST_STEP_SIZE = 0.4  # in posterior deviations
+
+
+def fresh_start(parameters: Parameters, rng: np.random.Generator) -> Checkpoint:
+    """A single leaf, with hyperparameters near the prior's centre."""
+    shared, z = (
+        centre + spread * rng.normal(0, 0.5, len(centre))
+        for centre, spread in (parameters.shared, parameters.leaf)
+    )
+    return Checkpoint(Leaf(0), shared, z[None], _FIRST_STEP_SIZE, parameters.shared.spread**-2)
+
+
+class Search:
+    """One search's tree on the data of `space`, whose rows begin at `offset` in the table."""
+
+    def __init__(self, space: TreeSpace, offset: int, start: Checkpoint) -> None:
+        self.space, self.offset = space, offset
+        self.root = space.adopt(start.tree, start.z, space.cell(np.arange(space.data.modelled)))
+        self.shared, self.curvature, self.step_size = start.shared, start.curvature, start.step_size
+
+    def take_in(self, cell: Cell) -> None:
+        """Goes on with the points of another cell."""
+        z = np.array([leaf.z for leaf in self.root.leaves()])
+        self.root = self.space.adopt(self.space.export(self.root), z, cell)
+
+
+def stages(space: TreeSpace, rng: np.random.Generator) -> list[Cell]:
+    """Growing random samples of the data, up to all of it. Few points find a tree cheaply."""
+    rows, counts = rng.permutation(space.data.modelled), [space.data.modelled]
+    least = max(_FIRST_POINTS, 8 * space.prior.min_leaf)
+    while counts[0] > max(SURVEYED, 1.25 * least):
+        counts.insert(0, max(counts[0] // _GROWTH, least))
+    return [space.cell(rows[:count]) for count in counts]
+
+
+class TreeFinder:
+    """Runs searches side by side, so that they share each call to the device."""
+
+    def __init__(self, density: Density, rng: np.random.Generator, bar: Any) -> None:
+        self._density, self._rng, self._bar = density, rng, bar
+        self._cliffs: Cliffs = {}
+
+    def find_trees(self, searches: Sequence[Search], expect_moves: Callable[[int], None]) -> None:
+        """For searches that start from nothing. `expect_moves` hears of the last leaves' sizes."""
+        cells = {
+            space: stages(space, self._rng) for space in dict.fromkeys(s.space for s in searches)
+        }
+        count = max(map(len, cells.values()))
+        self._bar.total += count
+        for stage in range(count):
+            for search in searches:
+                search.take_in(cells[search.space][: stage + 1][-1])
+            if searches[0].root.log_prior > -math.inf:  # Otherwise a leaf is over its cap.
+                for leaf in searches[0].root.leaves():
+                    self._density.expect(len(leaf.cell.rows))
+                    if stage == count - 1:
+                        expect_moves(len(leaf.cell.rows))
+            if stage == 0:
+                self.make_finite(searches)
+                self._regrow(searches, thorough=False)
+            self.refit(searches, settle=stage > 0)
+            self._bar.update()
+
+    def refit(self, searches: Sequence[Search], settle: bool = True) -> None:
+        """For searches that have a tree. Its cuts `settle` first if there are new points."""
+        if settle:
+            self._edit(searches, settled)
+            if any(s.root.log_prior == -math.inf for s in searches):  # A leaf is too large.
+                self._regrow(searches, thorough=False)
+        self._fit_shared(searches)
+        self._regrow(searches, thorough=True)
+
+    def climb(self, searches: Sequence[Search]) -> list[float]:
+        """Takes each to its mode, and gives the log evidence of its tree."""
+        self.make_finite(searches)
+        self._fit_shared(searches)
+        modes = self._run(searches, lambda s, root: Regrowth(s, self._cliffs, False).valued(root))
+        for search, mode in zip(searches, modes, strict=True):
+            search.root = mode.node
+        return [mode.value for mode in modes]
+
+    def make_finite(self, searches: Sequence[Search]) -> None:
+        """A search whose likelihood is not finite gets other hyperparameters, until it is."""
+        parameters = self._density.target.parameters
+        searches = [search for search in searches if search.root.log_prior > -math.inf]
+        for _ in range(_TRIES):
+            if searches:
+                heights = self._density.given_trees(*_leaves_of(searches))
+                searches = [searches[i] for i in np.flatnonzero(heights == -np.inf)]
+            if not searches:
+                return
+            for search in searches:
+                fresh = [fresh_start(parameters, self._rng) for _ in range(search.root.n_leaves)]
+                search.root = search.root.with_z(start.z[0] for start in fresh)
+                search.shared = fresh[0].shared
+        raise FloatingPointError(NOT_FINITE)
+
+    def _fit_shared(self, searches: Sequence[Search]) -> None:
+        curvature = np.array([search.curvature for search in searches])
+        fitted = self._density.fit_shared(*_leaves_of(searches), curvature)
+        for search, *values in zip(searches, *fitted, strict=True):
+            search.shared, search.curvature = values
+
+    def _regrow(self, searches: Sequence[Search], thorough: bool) -> None:
+        self._edit(searches, lambda s, root: Regrowth(s, self._cliffs, thorough).improved(root))
+        if any(search.root.log_prior == -math.inf for search in searches):
+            raise ValueError(
+                "no tree was found whose leaves are all small enough: raise max_leaf_points or "
+                "max_leaves, or average the response over repeated points"
+            )
+
+    def _edit(self, searches: Sequence[Search], edit: Callable[..., Routine[Node]]) -> None:
+        for search, root in zip(searches, self._run(searches, edit), strict=True):
+            search.root = root
+
+    def _run(
+        self, searches: Sequence[Search], routine: Callable[[Searcher, Node], Routine[T]]
+    ) -> list[T]:
+        """The result of a routine on each search's tree."""
+        density, shared = self._density, np.array([search.shared for search in searches])
+
+        def scores(queries: list[tuple[int, Query]]) -> list[Score]:
+            found = density.score(_as_leaves(searches, queries), shared)
+            triples = zip(queries, found.prefixes, found.log_prior.tolist(), strict=True)
+            return [Score(row[: len(query.rows) + 1], prior) for (_, query), row, prior in triples]
+
+        def expansions(queries: list[tuple[int, Query]]) -> list[Expansion]:
+            found = density.expand(_as_leaves(searches, queries), shared)
+            return [
+                Expansion._make([*row, errors[: len(query.rows)], variances[: len(query.rows)]])
+                for (_, query), *row, errors, variances in zip(queries, *found, strict=True)
+            ]
+
+        def answer(queries: list[tuple[int, Query]]) -> list[Any]:
+            answers: dict[type, Any] = {}
+            for kind, ask in ((Query, scores), (Probe, expansions)):
+                if alike := [pair for pair in queries if type(pair[1]) is kind]:
+                    answers[kind] = iter(ask(alike))
+            return [next(answers[type(query)]) for _, query in queries]
+
+        prior = density.target.parameters.leaf
+        routines = [routine(Searcher(s.space, prior, self._rng), s.root) for s in searches]
+        with np.errstate(divide="ignore", invalid="ignore"):  # A forbidden cut has a log of -inf.
+            return run_together(routines, answer)
+
+
+def _leaves_of(searches: Sequence[Search]) -> tuple[Leaves, np.ndarray]:
+    """And the shared sites."""
+    queries = [
+        (i, Query(n.cell.rows, n.z)) for i, s in enumerate(searches) for n in s.root.leaves()
+    ]
+    return _as_leaves(searches, queries), np.array([search.shared for search in searches])
+
+
+def _as_leaves(searches: Sequence[Search], queries: list[tuple[int, Query]]) -> Leaves:
+    """Each query comes with the number of its search."""
+    tree = np.array([number for number, _ in queries])
+    rows = padded_rows([query.rows for _, query in queries])
+    rows += (rows >= 0) * np.array([search.offset for search in searches])[tree, None]
+    return Leaves(tree, rows, np.array([query.z for _, query in queries]))

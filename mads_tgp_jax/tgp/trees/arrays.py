@@ -1,0 +1,174 @@
+"""Many trees as arrays with a row a tree, so that one NumPy operation moves them all.
+
+A column is a place for a node, and the root is in place 0. Each tree keeps the rows of its data in
+an order in which every node's points lie together, so a node's cell is a slice of that order.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from mads_tgp_jax._common.arrays import Values
+
+Indices: TypeAlias = Int[np.ndarray, " k"]
+Nodes: TypeAlias = tuple[Indices, ...]  # of the trees, and of the places; it indexes an array
+Rows: TypeAlias = Int[np.ndarray, "k points"]  # of the data; those of a shorter set end in -1
+
+_OF_TREES = 4  # The first fields have no column for each node.
+_FREE = {"depth": -1, "children": -1}  # what marks a place that holds no node
+
+
+class Leaves(NamedTuple):
+    """Sets of points, each with the unconstrained sites of a leaf."""
+
+    tree: Indices  # the one that it belongs to
+    rows: Rows
+    z: Float[np.ndarray, "k sites"]
+
+
+class Trees(NamedTuple):
+    """The states of many chains. The moves edit the arrays in place."""
+
+    order: Any  # (trees, points): rows of the data
+    shared: Any  # (trees, shared): the sites that all of a tree's leaves share
+    log_weights: Any  # (trees, n): of each input as a split's; -inf for one that is never split
+    log_prior: Any  # (trees,)
+    # These (trees, nodes, ...) define the tree.
+    children: Any  # left and right; -1 for a leaf
+    axis: Any  # the input of a split; -1 if it is oblique
+    weights: Any  # of the features. Points with weights·features <= threshold go left.
+    threshold: Any
+    z: Any  # a leaf's unconstrained sites
+    # And these follow from them. `TreeArrays.lay` fills them in.
+    parent: Any
+    depth: Any
+    start: Any  # where its points begin in `order`
+    size: Any
+    fingerprint: Any  # a hash of its set of points
+    cuttable: Any  # for each input, whether a cut along it can leave enough points on both sides
+    span: Any  # the length of the range of thresholds that do; inf if the split's own does not
+    gap: Any  # the positions of the last point that goes left, and of the first that goes right
+
+    @property
+    def is_split(self) -> Bool[np.ndarray, "trees nodes"]:
+        return self.children[..., 0] >= 0
+
+    @property
+    def is_leaf(self) -> Bool[np.ndarray, "trees nodes"]:
+        return (self.depth >= 0) & (self.children[..., 0] < 0)
+
+    @property
+    def n_leaves(self) -> Indices:
+        return self.is_split.sum(axis=1) + 1
+
+    def take(self, trees: Any) -> "Trees":
+        """A copy of those with these indices."""
+        return Trees(*[array.take(trees, axis=0) for array in self])
+
+    def put(self, trees: Indices, new: "Trees", which: Indices) -> None:
+        """Overwrites `trees` with `which` of the `new` ones."""
+        for array, values in zip(self, new, strict=True):
+            array[trees] = values.take(which, axis=0)
+
+    def with_places(self, count: int) -> "Trees":
+        """With at least so many places for nodes."""
+        if (more := count - self.depth.shape[1]) <= 0:
+            return self
+        grown = {
+            name: np.concatenate(
+                [a, np.full((len(a), more, *a.shape[2:]), _FREE.get(name, 0), a.dtype)], axis=1
+            )
+            for name, a in zip(self._fields[_OF_TREES:], self[_OF_TREES:], strict=True)
+        }
+        return self._replace(**grown)
+
+    def rows(self, nodes: Nodes) -> Rows:
+        """The points in each node."""
+        size = self.size[nodes][:, None]
+        steps = np.arange(size.max(initial=1))
+        first = nodes[0] * self.order.shape[1] + self.start[nodes]
+        return np.where(steps < size, self.order.take(first[:, None] + steps, mode="clip"), -1)
+
+    def leaf_nodes(self) -> Nodes:
+        """Tree by tree, from left to right."""
+        tree, place = self.is_leaf.nonzero()
+        order = np.lexsort((self.start[tree, place], tree))
+        return tree[order], place[order]
+
+    def leaves(self, nodes: Nodes | None = None) -> Leaves:
+        """Those at `nodes`, or else all."""
+        nodes = self.leaf_nodes() if nodes is None else nodes
+        return Leaves(nodes[0], self.rows(nodes), self.z[nodes])
+
+    def below(self, nodes: Nodes) -> Nodes:
+        """The children of splits: all the left ones, and then all the right ones."""
+        return np.concatenate([nodes[0], nodes[0]]), self.children[nodes].T.ravel()
+
+    def add_children(self, nodes: Nodes) -> None:
+        """To one leaf of each of some trees, which need two free places."""
+        free = (self.depth[nodes[0]] >= 0).argsort(axis=1, kind="stable")[:, :2]
+        self.children[nodes] = free
+        self.depth[nodes[0][:, None], free] = self.depth[nodes][:, None] + 1
+
+    def drop_children(self, nodes: Nodes) -> None:
+        """Of splits whose children are leaves."""
+        self.depth[self.below(nodes)] = -1
+        self.children[nodes] = -1
+
+
+def joined(parts: Sequence[Trees]) -> Trees:
+    places = max(part.depth.shape[1] for part in parts)
+    return Trees(*map(np.concatenate, zip(*(p.with_places(places) for p in parts), strict=True)))
+
+
+def chosen(nodes: Nodes, which: Any) -> Nodes:
+    return nodes[0][which], nodes[1][which]
+
+
+def padded_rows(sets: Sequence[Int[np.ndarray, " points"]]) -> Rows:
+    rows = np.full((len(sets), max([1, *map(len, sets)])), -1)
+    for row, points in zip(rows, sets, strict=True):
+        row[: len(points)] = points
+    return rows
+
+
+def along_rows(array: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """`array[k, columns[k, j]]`, several times as fast as `take_along_axis` on small arrays."""
+    return array[np.arange(len(array))[:, None], columns]
+
+
+class Lines(NamedTuple):
+    """The points of some splits, in order along their directions. Cut m sends m points left."""
+
+    rows: Rows
+    positions: Float[np.ndarray, "k points"]  # inf beyond the last point
+    size: Indices
+    low: Values  # The thresholds from `low` up to `high` leave enough points on both sides.
+    high: Values
+
+    def backwards(self, values: np.ndarray, extra: int = 0) -> np.ndarray:
+        """The first `size + extra` of each row's values in reverse, and then the rest."""
+        steps = np.arange(values.shape[1])
+        columns = self.size[:, None] + (extra - 1) - steps
+        return along_rows(values, np.where(columns < 0, steps, columns))
+
+    def gap(self, cut: Indices) -> Float[np.ndarray, "k 2"]:
+        """The positions on either side of a cut."""
+        last = self.positions.shape[1] - 1
+        return along_rows(self.positions, np.minimum(cut[:, None] + [-1, 0], last))
+
+    def log_gaps(self) -> Float[np.ndarray, "k points+1"]:
+        """For each cut, the log of its gap's width; -inf for one that is not allowed."""
+        inside = np.minimum(np.maximum(self.positions, self.low[:, None]), self.high[:, None])
+        widths = np.zeros((len(inside), inside.shape[1] + 1))
+        widths[:, 1:-1] = inside[:, 1:] - inside[:, :-1]
+        return np.log(widths)
+
+
+def within(gap: Float[np.ndarray, "k 2"], share: Any) -> Values:
+    """Thresholds so far across their gaps. A point on a threshold goes left."""
+    low, high = gap.T
+    threshold = low + share * (high - low)
+    return np.where(threshold < high, threshold, low)
