@@ -9,10 +9,20 @@ STACK_newest := --upgrade jax jaxlib numpyro numpy scipy optax
 STACK_TESTS := tests/tgp/test_own_models.py tests/tgp/test_posterior.py tests/search/test_guard.py \
 	tests/test_package.py
 
-.PHONY: demo quick test test-pinned test-newest lint docs notebooks
+.PHONY: demo gpu quick test test-pinned test-newest lint docs notebooks
 
 demo: $(VENV)/.installed-plot
 	$(BIN)/mads-tgp demo hs67 --report demo.html
+
+# With a card it needs no network: it runs the machine's own Python, whose JAX knows that card.
+# Without one, an environment of its own gets XLA's GPU compiler. STEPS="checks.fit" runs one step.
+gpu:
+ifneq ($(shell nvidia-smi -L 2>/dev/null | grep '^GPU'),)
+	$(PYTHON) -m benchmarks.gpu $(STEPS)
+else
+	$(MAKE) VENV=$(VENV)-gpu $(VENV)-gpu/.compiler
+	$(VENV)-gpu/bin/python -m benchmarks.gpu $(STEPS)
+endif
 
 quick: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
@@ -44,6 +54,13 @@ $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.compiler: $(VENV)/.installed
+	version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)') && \
+		$(BIN)/python -m pip install --quiet --no-deps \
+		jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version
+	command -v ptxas || $(BIN)/python -m pip install --quiet 'nvidia-cuda-nvcc==13.*'
 	touch $@
 
 $(VENV)/.installed-%: $(VENV)/.installed

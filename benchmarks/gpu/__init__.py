@@ -1,0 +1,1 @@
+"""The treed GP on a GPU: `make gpu`."""
