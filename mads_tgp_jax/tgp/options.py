@@ -29,9 +29,9 @@ class RunLength(NamedTuple):
     thin: int
 
 
-_NARROW_RUN = RunLength(chains=4, burn_in=12, thin=1)
+NARROW_RUN = RunLength(chains=4, burn_in=12, thin=1)
 # More chains give more draws, but only warm-up removes their bias, so that is longer too.
-_WIDE_RUN = RunLength(chains=64, burn_in=60, thin=6)
+WIDE_RUN = RunLength(chains=64, burn_in=60, thin=6)
 _WIDE_RUN_OF_LARGE_DATA = RunLength(chains=16, burn_in=30, thin=3)
 _LARGE_DATA = 1000  # points. The leaves of more fill an accelerator with fewer chains.
 
@@ -41,9 +41,9 @@ def run_length_of(model: "TreedGP", points: int, is_refit: bool) -> RunLength:
 
     An optimizer's fits are small and many, so they keep to a CPU's.
     """
-    default = _WIDE_RUN if points <= _LARGE_DATA else _WIDE_RUN_OF_LARGE_DATA
+    default = WIDE_RUN if points <= _LARGE_DATA else _WIDE_RUN_OF_LARGE_DATA
     if not is_wide() or is_refit or model.sampler == "map" or model.draws < default.chains:
-        default = _NARROW_RUN
+        default = NARROW_RUN
     given = model.chains, model.burn_in, model.thin
     return RunLength(*(value or usual for value, usual in zip(given, default, strict=True)))
 

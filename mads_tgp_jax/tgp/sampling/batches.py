@@ -18,7 +18,7 @@ from mads_tgp_jax.tgp.leaves.covariance import LeafData
 from mads_tgp_jax.tgp.sampling import ahead
 
 # Each size compiles, so they are far apart. Large powers of two would thrash a CPU's cache.
-_SIZES = (32, 64, 120, 252, 380, 504, 720, 1008, 1440, 2000)
+_SIZES = (32, 64, 120, 252, 312, 380, 504, 600, 720, 856, 1008, 1440, 2000)
 # An accelerator compiles more slowly, and takes as long for a small matrix as for a middling one.
 _WIDE_SIZES = (256, 512, 1024, 1536, 2000)
 _LEAST_TABLE = 1024  # rows. The table is padded too, to 8 times as many until it fits.
