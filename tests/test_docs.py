@@ -102,6 +102,8 @@ def test_the_surrogate_pages():
         for block in code_blocks(f"docs/{page}.md"):
             exec(block, names)
     np.testing.assert_allclose(names["slopes"], np.tile([2, -1], (30, 1)), atol=0.2)
+    np.testing.assert_allclose(names["minima"], [[0, 1]] * 3, atol=0.01)
+    assert names["ascent"].shape == (4, 2)
 
 
 @pytest.mark.parametrize(

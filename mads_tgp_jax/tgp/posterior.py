@@ -345,9 +345,8 @@ class Posterior:
 
         It is pure, so it can be jitted, vmapped and differentiated. So are the pytree's methods,
         which give EI, Δσ², each draw's moments, the joint covariance and joint samples. The shapes
-        of its arrays last through refits to about as many points.
-
-        Each of so many `draws` (None: all) costs what a plain GP of the data costs.
+        of its arrays last through refits to about as many points. It keeps so many `draws`
+        (None: all), and its cost is in proportion to them.
         """
         count = len(self._draws.trees)
         kept = count if draws is None else min(whole_number("draws", draws, 1), count)

@@ -2,9 +2,11 @@
 
 One draw of a treed GP is itself a GP: two points have their leaf's covariance if they share a leaf,
 and none otherwise. So each draw here has one block-diagonal matrix over all the data, and each
-point takes the hyperparameters of its leaf. That costs more arithmetic than a sweep, which sorts
-the points by leaf. In return it has no loop of a variable length, so it can be differentiated, and
-a refit finds its code compiled.
+point takes the hyperparameters of its leaf. A large matrix is kept as blocks of whole leaves.
+
+That costs more arithmetic than a sweep, which pads each leaf by itself and shares it among draws.
+In return it has no loop of a variable length, so it can be differentiated, and a refit finds its
+code compiled.
 
 Points are in the user's units, and results in scaled ones.
 """
@@ -33,9 +35,10 @@ from mads_tgp_jax.tgp.prediction.criteria import Moments
 from mads_tgp_jax.tgp.trees.tree import Coordinates, Tree
 
 SINGULAR = "a draw's covariance is singular: let the prior have a larger nugget"
-_LARGEST_BLOCK = 2048  # More data points are cut into several blocks, of whole leaves.
+_WHOLE = {False: 192, True: 2048}  # points that stay in one block, on a CPU and on an accelerator
 _MOST_STEPS = 20  # of a loop over the draws, if the memory allows
 _SMALL_DRAWS = 16  # So few take turns on a CPU.
+_FEW_POINTS = 8  # They read few of a draw's blocks, and a loop over the draws would copy them all.
 _SLOT = "slot of the leaf"  # among the sites of placed points
 
 
@@ -83,12 +86,11 @@ class Arrays(NamedTuple):
         rows, slot = np.full((2, len(trees), shape.blocks, shape.size), -1, np.int32)
         counts, coordinates = np.zeros((len(trees), shape.slots)), Coordinates(x, scaling)
         for draw, tree in enumerate(trees):
-            filled = np.zeros(shape.blocks, dtype=int)
-            for number, points in coordinates.route(tree):
-                block = int((filled + len(points) <= shape.size).argmax())  # the first that fits
-                place = draw, block, slice(filled[block], filled[block] + len(points))
+            numbers, leaves = zip(*coordinates.route(tree), strict=True)
+            places = _packed(list(map(len, leaves)), shape.size)
+            for number, points, (block, start) in zip(numbers, leaves, places, strict=True):
+                place = draw, block, slice(start, start + len(points))
                 rows[place], slot[place], counts[draw, number] = points, number, len(points)
-                filled[block] += len(points)
         slots = np.minimum(np.arange(shape.slots), hyper.nugget.shape[1] - 1)
         hyper = Hyper(*(values[:, slots] for values in hyper))
         return cls(
@@ -102,21 +104,32 @@ class Arrays(NamedTuple):
         )
 
     @classmethod
-    def of_draws(cls, draws: Draws) -> "Arrays":
+    def of_draws(cls, draws: Draws, shape: Shape | None = None) -> "Arrays":
         data, covariance = draws.data, draws.covariance
         given = data.scaling, data.points, data.table(covariance.units), draws.trees, draws.hyper
-        return cls.of(covariance, shape_of(draws), *given, draws.chi_squares)
+        return cls.of(covariance, shape or shape_of(draws), *given, draws.chi_squares)
 
 
 def shape_of(draws: Draws) -> Shape:
-    """Up to 2,048 points, it depends on their number alone, and on that only coarsely."""
+    """It depends on the number of points, coarsely, and for many also on the largest leaf."""
     data, slots = draws.data, routing.padded_slots(draws.chi_squares.shape[1])
-    if data.modelled <= _LARGEST_BLOCK:
-        return Shape(slots, 1, coarse_size(data.modelled))
+    if (whole := coarse_size(data.modelled)) <= _WHOLE[is_wide()]:
+        return Shape(slots, 1, whole)
     coordinates = Coordinates(data.points, data.scaling)
-    size = power_of_two(max(len(rows) for t in draws.trees for _, rows in coordinates.route(t)))
-    # When each leaf goes to the first block that it fits, at most one block stays half empty.
-    return Shape(slots, math.ceil(2 * coarse_size(data.modelled) / size), size)
+    counts = {tuple(len(rows) for _, rows in coordinates.route(tree)) for tree in draws.trees}
+    size = min(power_of_two(max(map(max, counts))), whole)
+    used = 1 + max(block for of_tree in counts for block, _ in _packed(of_tree, size))
+    return Shape(slots, max(used, math.ceil(whole / size)), size)
+
+
+def _packed(counts: Sequence[int], size: int) -> list[tuple[int, int]]:
+    """For leaves of so many points, the first block that each fits in, and its start there."""
+    filled, places = [0] * len(counts), []
+    for count in counts:
+        block = next(i for i, taken in enumerate(filled) if taken + count <= size)
+        places.append((block, filled[block]))
+        filled[block] += count
+    return places
 
 
 def coarse_size(count: int) -> int:
@@ -177,26 +190,35 @@ class Draw:
         self.factors: Factors = self._factor() if factors is None else factors
 
     def mean(self, x: Array) -> Float[Array, " points"]:
-        placed, cross = self._with_data(x)
-        return self._mean(placed, cross)
+        def of_block(data: LeafData, factors: Factors, x: Array) -> Array:
+            placed = self._place(x)
+            return (placed.offset + factors.weights @ self._cross(data, placed))[None]
+
+        return self._in_own_block(of_block, x)[0]
 
     def moments(self, x: Array) -> Moments:
-        placed, cross = self._with_data(x)
-        explained = _by_block(factoring.explained, self.factors.whitener, cross).sum(axis=0)
-        variance = jnp.maximum(self._covariance.diagonal(placed) - explained, 0.0)
-        return Moments(
-            self._mean(placed, cross), self.sigma2(x) * variance, self.noise(x), 0 * variance
-        )
+        def of_block(data: LeafData, factors: Factors, x: Array) -> Array:
+            cross = self._cross(data, placed := self._place(x))
+            left = self._covariance.diagonal(placed) - factoring.explained(factors.whitener, cross)
+            return jnp.stack([placed.offset + factors.weights @ cross, jnp.maximum(left, 0.0)])
+
+        mean, variance = self._in_own_block(of_block, x)
+        return Moments(mean, self.sigma2(x) * variance, self.noise(x), 0 * variance)
 
     def given_data(self, x: Array) -> tuple[Array, kriging.GivenData]:
         """The mean, and what `covariance` takes."""
-        placed, cross = self._with_data(x)
-        white = _by_block(jnp.matmul, self.factors.whitener, cross).reshape(-1, len(x))
-        return self._mean(placed, cross), kriging.GivenData.of(self._covariance, placed, white)
+
+        def of_block(data: LeafData, factors: Factors, x: Array) -> Array:
+            cross = self._cross(data, placed := self._place(x))
+            return jnp.vstack([placed.offset + factors.weights @ cross, factors.whitener @ cross])
+
+        rows = self._in_own_block(of_block, x)
+        return rows[0], kriging.GivenData.of(self._covariance, self._place(x), rows[1:])
 
     def covariance(self, a: kriging.GivenData, b: kriging.GivenData) -> Float[Array, "a b"]:
         """In units of each leaf's σ²."""
-        return kriging.between(self._covariance, a, b)
+        is_same_leaf = a.placed.sites[_SLOT][:, None] == b.placed.sites[_SLOT]
+        return jnp.where(is_same_leaf, kriging.between(self._covariance, a, b), 0.0)
 
     def joint(self, x: Array, noise: Any = False) -> tuple[Array, Float[Array, "points points"]]:
         """The mean and the covariance; with `noise`, of observations."""
@@ -235,18 +257,33 @@ class Draw:
         total = self.hyper.variance_scale + self._is_in @ squares.ravel()
         return Factors(weights, total / self._chi_squares, whitener)
 
-    def _with_data(self, x: Array) -> tuple[Placed, Float[Array, "blocks size points"]]:
-        """The points as the covariance takes them, and their prior covariance with the data."""
-        covariance, hyper = self._covariance, self.hyper
-        placed = covariance.place(x, hyper, kriging.pick(self._data, 0))
+    def _place(self, x: Array) -> Placed:
+        return self._covariance.place(x, self.hyper, kriging.pick(self._data, 0))
 
-        def of_block(data: LeafData) -> Array:
-            return covariance.between(covariance.place(data.x, hyper, data), placed)
+    def _cross(self, data: LeafData, placed: Placed) -> Float[Array, "size points"]:
+        """The prior covariance of a block's data with the points."""
+        return self._covariance.between(self._place(data.x), placed)
 
-        return placed, _by_block(of_block, self._data)
+    def _in_own_block(self, function: Callable[..., Array], x: Array) -> Float[Array, "k points"]:
+        """`function(data, factors, points)`, for each point with the block that holds its leaf.
 
-    def _mean(self, placed: Placed, cross: Array) -> Array:
-        return placed.offset + self.factors.weights.ravel() @ cross.reshape(-1, cross.shape[-1])
+        The points are sorted into tiles, which each lie in one block.
+        """
+        of_blocks = self._data, self.factors._replace(sigma2=None)
+        count, (blocks, size) = len(x), self._data.y.shape
+        if blocks == 1:
+            return function(*kriging.pick(of_blocks, 0), x)
+        block = (self._is_in.argmax(axis=1) // size)[x[:, -1].astype(np.int32)]
+        tile = power_of_two(count // (2 * blocks))
+        ranks = jnp.cumsum(block == np.arange(blocks)[:, None], axis=1)
+        used = -(-ranks[:, -1] // tile)
+        place = tile * (used.cumsum() - used)[block] + ranks[block, np.arange(count)] - 1
+        tiles = np.arange(min(count, count // tile + blocks))
+        rows = jnp.zeros(len(tiles) * tile, int).at[place].set(np.arange(count))
+        of_tile = (tiles[:, None] >= used.cumsum()[:-1]).sum(axis=1)
+        given = jax.tree.map(lambda a: a[of_tile], of_blocks)
+        values = jax.vmap(function, out_axes=1)(*given, x[rows.reshape(-1, tile)])
+        return values.reshape(len(values), -1)[:, place]
 
 
 def _by_block(function: Callable[..., Any], *arrays: Any) -> Any:
@@ -277,8 +314,8 @@ def each_draw(
 
     draws, blocks, size = arrays.rows.shape
     columns = max([size if arrays.factors is None else 1, *map(len, points)])
-    width = max(step_bytes() // (8 * max(blocks * size, columns) * columns), 1)
-    if not is_wide():
+    width = max(step_bytes() // (8 * max(blocks * size, columns) * max(columns, size)), 1)
+    if not is_wide() and (columns > _FEW_POINTS or blocks == 1):
         width = min(width, 1 if draws <= _SMALL_DRAWS else math.ceil(draws / _MOST_STEPS))
     # Without the checkpoint, a gradient would keep the matrices of all the steps.
     step = jax.checkpoint(of_draw) if width < draws else of_draw

@@ -57,9 +57,10 @@ def _each(
         1, min(_ENTRIES[is_wide()] // size**2, _MOST_DRAWS[is_wide()], power_of_two(len(rows)))
     )
     padded = np.resize(points.astype(float), (size, points.shape[1]))
+    shape = dense.shape_of(draws)
     for start in range(0, len(rows), width):
         some = rows[start : start + width]
-        arrays = dense.Arrays.of_draws(draws.at(np.resize(some, width)))
+        arrays = dense.Arrays.of_draws(draws.at(np.resize(some, width)), shape)
         means, matrices = joint((draws.covariance, method), arrays, padded, count, noise)
         yield from zip(some, means[:, :count], matrices[:, :count, :count], strict=False)
 

@@ -143,9 +143,9 @@ class Model:
 
 def model_of(draws: Draws, f_min: float, device: DeviceChoice) -> Model:
     """Factors beyond the device's cap are computed again in each call."""
-    inputs, arrays = Inputs.of(draws.data), dense.Arrays.of_draws(draws)
+    inputs = Inputs.of(draws.data)
     with float64(device):
-        arrays, least = jax.device_put((arrays, np.array(f_min)))
+        arrays, least = jax.device_put((dense.Arrays.of_draws(draws), np.array(f_min)))
         if 8 * arrays.rows.size * arrays.rows.shape[-1] <= stored_bytes():
             arrays = factor_draws.on_device(draws.covariance, arrays)
             if not np.isfinite(jax.device_get(arrays.factors.sigma2)).all():

@@ -18,7 +18,7 @@ from mads_tgp_jax.tgp.leaves.covariance import Covariance
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
 from mads_tgp_jax.tgp.posterior import draws_of
-from mads_tgp_jax.tgp.prediction import criteria, factors, pure
+from mads_tgp_jax.tgp.prediction import criteria, dense, factors, pure
 from mads_tgp_jax.tgp.prediction.criteria import Moments
 from mads_tgp_jax.tgp.trees.tree import Leaf, Split
 
@@ -270,6 +270,24 @@ def test_the_pure_functions(fitted, stored, monkeypatch):
         close(model.expected_improvement(x, 60.0), posterior.expected_improvement(x, 60.0))
         close(model.variance_reduction(x), posterior.variance_reduction(x))
         close(model.variance_reduction(x[:9], x[5:]), posterior.variance_reduction(x[:9], x[5:]))
+
+
+@pytest.mark.parametrize("count", [1, 70])
+def test_blocks_of_leaves_give_what_one_matrix_gives(fitted, count, monkeypatch):
+    posterior, x = mt.Posterior(fitted.draws([0, 1, 3, 4, 5])), fitted.new[:count]
+
+    def answers():
+        _, model = posterior.to_jax()
+        slopes = jax.grad(lambda x: model.expected_improvement(x, 60.0).sum())(x)
+        parts = *model.predict(x), model.variance_reduction(x), model.covariance(x), slopes.T
+        return model._arrays.rows.shape[1], np.vstack([*parts, posterior.sample(x, 3)])
+
+    with jax.enable_x64(True):
+        one, expected = answers()
+        monkeypatch.setitem(dense._WHOLE, False, 0)
+        several, got = answers()
+    assert one == 1 < several
+    np.testing.assert_allclose(got, expected, 1e-6, 1e-9)
 
 
 def test_the_ranking_is_greedy_in_the_best_improvement():
