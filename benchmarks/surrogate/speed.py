@@ -40,7 +40,7 @@ def iteration_seconds(x, y):
     search = TgpSearch(TgpSurrogate(n, mt.TreedGP(draws=200)), limit=10)
     for rows in (slice(None, -5), slice(-5, None)):
         for point, value in zip(x[rows], y[rows], strict=True):
-            state.cache.add(evaluation := Evaluation(point, value, np.empty(0)))
+            state.cache.add(evaluation := Evaluation(point, np.array([value]), np.empty(0)))
             state.barrier.insert(evaluation)
         taken = peer.seconds(list, search.propose(state))
     return taken
