@@ -53,7 +53,7 @@ def main():
     warnings.simplefilter("ignore", mt.ConvergenceWarning)
     measured = Results(args.file, measure)
     print("| response | points | seconds | btgp's | speed over btgp's | least, greatest |", end=" ")
-    print("RMSE | btgp's | ESS a second over btgp's | R-hat under 1.1 |")
+    print("RMSE | btgp's | ESS a second | btgp's | R-hat under 1.1 |")
     for response in args.responses:
         for p in args.points:
             runs = [[measured(who, response, p, s) for who in ("we", "btgp")] for s in args.seeds]
@@ -66,7 +66,8 @@ def main():
                 f"| {response} | {p:,} | {mean(we['seconds']):.1f} | {mean(they['seconds']):.1f} | "
                 f"{mean(speed):.1f} | {speed.min():.1f}, {speed.max():.1f} | "
                 f"{mean(we['rmse']):.3f} | {mean(they['rmse']):.3f} | "
-                f"{mean(speed * we['ess'] / they['ess']):.0f} | "
+                f"{mean(we['ess'] / we['seconds']):.3g} | "
+                f"{mean(they['ess'] / they['seconds']):.3g} | "
                 f"{(we['r_hat'] < 1.1).sum()} of {len(runs)} |",
                 flush=True,
             )

@@ -16,7 +16,8 @@ _COLUMNS = (
     "device",
     "data points",
     "first fit, s",
-    "draws/s",
+    "fit, s",
+    "ESS/s",
     "points/s",
     "in float32",
     "host",
@@ -24,8 +25,8 @@ _COLUMNS = (
     "fit gap",
 )
 _LEGEND = """\
-first fit    includes compiling; the rates do not
-draws/s      of a fit, burn-in included
+first fit    includes compiling; the other figures do not
+ESS/s        effective draws a second of the predictive mean, burn-in included
 points/s     of a sweep of means and variances, in float64
 host         the share of that sweep's time that Python and NumPy take, which no device speeds up
 sweep error  the largest difference from the CPU in float64, from the same draws, over y's range
@@ -60,13 +61,14 @@ def bench(args: argparse.Namespace) -> Exit:
                 single, *_ = _sweep(reference.astype("float32"), points)
                 if device == standard:
                     exact = np.array([mean, np.sqrt(variance)])
-                few = points[:512]
+                few, ess = points[:512], np.median(own.diagnostics().ess)
                 gaps = np.abs(own.predict(few)[0] - exact[0, : len(few)]) / exact[1, : len(few)]
             _print_row(
                 str(device),
                 f"{count:,}",
                 f"{first:.1f}",
-                f"{model.draws / warm:,.0f}",
+                f"{warm:.1f}",
+                f"{ess / warm:,.1f}",
                 f"{len(points) / seconds:,.0f}",
                 f"{len(points) / single:,.0f}",
                 f"{host:.1%}",
