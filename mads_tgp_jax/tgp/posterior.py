@@ -16,7 +16,7 @@ from mads_tgp_jax._common.checks import labels, whole_number
 from mads_tgp_jax.tgp import storage
 from mads_tgp_jax.tgp.data import check_noise, check_response, finite_array
 from mads_tgp_jax.tgp.device import DeviceChoice, float64
-from mads_tgp_jax.tgp.draws import Draws
+from mads_tgp_jax.tgp.draws import Draws, count_searches
 from mads_tgp_jax.tgp.leaves.kernels import KernelFunction, TwoFidelities
 from mads_tgp_jax.tgp.prediction import joint, pure, tasks
 from mads_tgp_jax.tgp.prediction.factors import Factors
@@ -320,7 +320,8 @@ class Posterior:
 
         Like `traces` and `to_arviz`, it is of the chains as they ran, before they were weighed.
         """
-        return diagnostics.diagnose(self._record.sampled.by_chain(self._mean_of_each_draw(X_new)))
+        means = self._record.sampled.by_chain(self._mean_of_each_draw(X_new))
+        return diagnostics.diagnose(means, count_searches(len(self._record.chains)))
 
     def traces(self) -> dict[str, np.ndarray]:
         """The "log density" and the number of "leaves" of each draw, with a row a chain."""

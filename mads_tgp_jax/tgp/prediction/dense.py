@@ -271,7 +271,7 @@ class Draw:
         """
         of_blocks = self._data, self.factors._replace(sigma2=None)
         count, (blocks, size) = len(x), self._data.y.shape
-        if blocks == 1:
+        if blocks == 1 or not count:
             return function(*kriging.pick(of_blocks, 0), x)
         block = (self._is_in.argmax(axis=1) // size)[x[:, -1].astype(np.int32)]
         tile = power_of_two(count // (2 * blocks))
@@ -317,9 +317,11 @@ def each_draw(
     width = max(step_bytes() // (8 * max(blocks * size, columns) * max(columns, size)), 1)
     if not is_wide() and (columns > _FEW_POINTS or blocks == 1):
         width = min(width, 1 if draws <= _SMALL_DRAWS else math.ceil(draws / _MOST_STEPS))
+    parts = arrays[3:], slots, own
+    if width >= max(draws, 2) or not all(map(len, points)):
+        return jax.vmap(of_draw)(parts)
     # Without the checkpoint, a gradient would keep the matrices of all the steps.
-    step = jax.checkpoint(of_draw) if width < draws else of_draw
-    return jax.lax.map(step, (arrays[3:], slots, own), batch_size=width if width > 1 else None)
+    return jax.lax.map(jax.checkpoint(of_draw), parts, batch_size=width if width > 1 else None)
 
 
 def factored(covariance: Covariance, arrays: Arrays, whiteners: bool = True) -> Arrays:

@@ -112,6 +112,8 @@ class Model:
     def variance_reduction(self, x: ArrayLike, reference: ArrayLike | None = None) -> Array:
         """As `Posterior.variance_reduction`."""
         points = (x,) if reference is None else (x, reference)
+        if not np.size(points[-1]) and np.size(x):
+            raise ValueError("reference is empty")
         return shaped(self._inputs.call(_variance_reduction, self, *points), x)
 
     def covariance(self, x: ArrayLike, noise: bool = False) -> Float[Array, "points points"]:

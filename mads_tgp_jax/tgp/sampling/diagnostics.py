@@ -3,6 +3,7 @@
 Leaves come and go, so their hyperparameters cannot be compared between chains. Predictions can.
 """
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,21 +48,25 @@ def probe_points(data: Dataset) -> Points:
 
 def can_diagnose(draws: int, chains: int) -> bool:
     """Whether so many draws in all are enough."""
-    return chains > 0 and draws // chains * (chains // count_searches(chains)) >= _LEAST_DRAWS
+    in_whole_turns = draws - draws % max(min(chains, draws), 1)
+    return chains > 0 and in_whole_turns >= _LEAST_DRAWS * count_searches(chains)
 
 
-def diagnose(means: np.ndarray) -> Diagnostics:
-    """`means` is (chains, draws, points)."""
+def diagnose(means: np.ndarray, searches: int | None = None) -> Diagnostics:
+    """`means` is (chains, draws, points). The chains take turns among so many `searches`."""
     chains, draws, points = means.shape
-    if not can_diagnose(chains * draws, chains):
-        raise ValueError(f"diagnostics need {_LEAST_DRAWS} draws a chain, and this fit has {draws}")
+    searches = searches or count_searches(chains)
+    if chains * draws < _LEAST_DRAWS * searches:
+        raise ValueError(
+            f"diagnostics of these chains need {_LEAST_DRAWS * searches} draws: raise draws"
+        )
     r_hat, ess = np.ones(points), np.full(points, float(chains * draws))
     varies = np.ptp(means, axis=(0, 1)) > 0
     if varies.any():
         values = means[..., varies]
         with np.errstate(divide="ignore", invalid="ignore"):
-            if chains > count_searches(chains):
-                r_hat[varies], estimate = _nested(values)
+            if chains > searches:
+                r_hat[varies], estimate = _nested(values, searches)
             else:
                 r_hat[varies], estimate = split_gelman_rubin(values), effective_sample_size(values)
         # A short, antithetic chain can give a negative or an enormous estimate.
@@ -69,7 +74,7 @@ def diagnose(means: np.ndarray) -> Diagnostics:
     return Diagnostics(r_hat, ess)
 
 
-def _nested(values: np.ndarray) -> tuple[Values, Values]:
+def _nested(values: np.ndarray, count: int) -> tuple[Values, Values]:
     """Nested R-hat (Margossian and others, 2024), which suits many short chains, and the ESS.
 
     The chains from one search form a superchain. B is the variance of the superchains' means. W is
@@ -77,7 +82,6 @@ def _nested(values: np.ndarray) -> tuple[Values, Values]:
     The K superchains are independent, so the overall mean has the variance B / K. That is the
     variance of a mean of K·(total variance) / B independent draws.
     """
-    count = count_searches(len(values))
     groups = [values[search::count] for search in range(count)]
 
     def variance(a: np.ndarray, axis: int) -> np.ndarray:
@@ -103,6 +107,8 @@ def to_arviz(draws: Draws, means: np.ndarray) -> Any:
         "sample_stats": {"lp": draws.by_chain(draws.log_density)},
     }
     dims["prediction"] = ["point"]
-    if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**groups, dims=dims)
-    return arviz.from_dict(groups, dims=dims)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "More chains")  # than draws, which is as meant
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, dims=dims)
+        return arviz.from_dict(groups, dims=dims)

@@ -55,6 +55,18 @@ def test_gradients_in_float32_are_those_of_the_sweeps(posterior, gradient):
         np.testing.assert_allclose(got, slopes, atol=0.05 * np.abs(slopes).max())
 
 
+@pytest.mark.parametrize("points", [60, 260])
+def test_no_points_give_empty_arrays(points):
+    x = np.random.default_rng(1).random((points, 2))
+    model = mt.TreedGP(draws=40, burn_in=1).fit(x, smooth(x) + 3 * (x[:, 0] > 0.5)).to_jax()[1]
+    none, key = x[:0], jax.random.key(0)
+    vectors = *model.predict(none), model.expected_improvement(none), model.variance_reduction(none)
+    assert [vector.shape for vector in vectors] == [(0,)] * 4
+    assert (model.covariance(none).shape, model.sample(key, none).shape) == ((0, 0), (1, 40, 0))
+    with pytest.raises(ValueError, match="reference is empty"):
+        model.variance_reduction(NEW, none)
+
+
 def test_the_hessian_of_the_mean(posterior):
     predict, model = posterior.to_jax()
     got = jax.hessian(lambda x: predict(model, x)[0])(jnp.array([0.4, 0.5]))

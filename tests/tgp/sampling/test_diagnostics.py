@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+import mads_tgp_jax as mt
+from mads_tgp_jax.tgp.draws import search_of_each
 from mads_tgp_jax.tgp.sampling.diagnostics import diagnose
 
 
@@ -22,6 +24,14 @@ def test_nested_r_hat_and_the_sample_size_have_their_closed_forms(of_searches, o
     assert np.mean(r_hat**2 - 1) == pytest.approx(between / (of_chain_mean + 1), rel=0.1)
     total = 1 + of_chains**2 + of_searches**2
     assert np.median(ess) == pytest.approx(min(8 * total / between, 192), rel=0.15)
+
+
+def test_fewer_draws_than_chains_are_still_grouped_by_their_search(monkeypatch):
+    x = np.random.default_rng(0).random((12, 1))
+    posterior = mt.TreedGP(chains=100, draws=50, burn_in=1, max_thin=1).fit(x, x[:, 0] ** 2)
+    apart = search_of_each(50, 100)[:, None] + np.random.default_rng(0).normal(0, 0.1, (50, 5))
+    monkeypatch.setattr(posterior, "_mean_of_each_draw", lambda given: apart)
+    assert posterior.diagnostics().r_hat.min() > 10
 
 
 def test_short_chains_pass_when_they_have_forgotten_their_start_and_not_before():
