@@ -24,9 +24,10 @@ from pathlib import Path
 # A step is a function in one of these modules. The checks run side by side.
 CHECKS = ["fit", "sweeps", "to_jax", "prior", "minimize", "workers", "seed", "seed again"]
 TIMINGS = ["fit", "sweep", "botorch", "large_fit"]
-COUNTS = ["fit", "sweeps", "to_jax", "large_fit"]
+COUNTS = ["fit", "sweeps", "to_jax"]
+SLOW_COUNTS = ["long_fit", "large_fit"]  # A CPU takes many minutes, so they run only by name.
 ON_A_CARD = [f"checks.{name}" for name in CHECKS] + [f"timings.{name}" for name in TIMINGS]
-WITHOUT = [f"counts.{name}" for name in COUNTS]
+WITHOUT = [f"counts.{name}" for name in COUNTS + SLOW_COUNTS]
 SECONDS, SECONDS_OF_CHECKS = 230, 100
 ROOT = Path(__file__).parents[2]
 PACKAGES = ["jax", "jaxlib", "numpyro", "numpy", "torch", "botorch"]
@@ -69,12 +70,13 @@ def run_apart(steps, flags, environment, seconds=None):
     results = {step: {"failed": cause} for step in steps}
     for line in out.splitlines():
         results |= json.loads(line) if line.startswith('{"') else {}
+    took = f" ({time.monotonic() - start:.0f} s)" * (len(steps) == 1)
     for step, figures in results.items():
         if figures.get("failed", "").startswith("ModuleNotFoundError") and "botorch" in step:
             results[step] = figures = {"skipped": "BoTorch is not installed"}
         elif "failed" in figures:
             print(errors[-2000:], file=sys.stderr)
-        print(f"{step} ({time.monotonic() - start:.0f} s){shown(figures)}", flush=True)
+        print(step + took + shown(figures), flush=True)
     return results
 
 
@@ -149,7 +151,7 @@ def main():
         return run_here(args.steps, args.small, args.stand_in)
 
     card = "a CPU as a stand-in" if args.stand_in else card_name()
-    steps = args.steps or (ON_A_CARD if card else WITHOUT)
+    steps = args.steps or (ON_A_CARD if card else WITHOUT[: len(COUNTS)])
     if not card and set(steps) - set(WITHOUT):
         parser.error("JAX finds no GPU, so only the steps counts.* can run, or use --stand-in")
     flags = ["--small"] * args.small

@@ -113,6 +113,12 @@ def fit(card, sizes):
     return _fit(sizes.points, sizes)
 
 
+def long_fit(card, sizes):
+    """With ten times the draws."""
+    draws = 10 * mt.TreedGP(**sizes.options).draws
+    return _fit(sizes.points, sizes._replace(options=sizes.options | {"draws": draws}))
+
+
 def large_fit(card, sizes):
     return _fit(sizes.large, sizes)
 
