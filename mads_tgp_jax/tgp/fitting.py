@@ -12,10 +12,11 @@ from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax._common.progress import progress_bar
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers
 from mads_tgp_jax.tgp.device import padded_size
-from mads_tgp_jax.tgp.draws import Checkpoint, Draws, count_searches
+from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.options import parts_of, run_length_of, tree_prior_of
 from mads_tgp_jax.tgp.sampling import ahead
 from mads_tgp_jax.tgp.sampling.batches import Table, padded_sizes
+from mads_tgp_jax.tgp.sampling.chain import Checkpoint, count_searches
 from mads_tgp_jax.tgp.sampling.sampler import Chains, Sampler
 from mads_tgp_jax.tgp.sampling.starts import Search, TreeFinder, fresh_start
 from mads_tgp_jax.tgp.sampling.target import Density, Target, prior_at

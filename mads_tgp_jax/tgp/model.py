@@ -15,7 +15,6 @@ from mads_tgp_jax._common.progress import progress_bar
 from mads_tgp_jax.tgp.data import Dataset, check_data, finite_array
 from mads_tgp_jax.tgp.device import DeviceChoice, find_device, float64, has_cpu
 from mads_tgp_jax.tgp.doubts import doubt_about
-from mads_tgp_jax.tgp.draws import count_searches
 from mads_tgp_jax.tgp.fitting import Fit
 from mads_tgp_jax.tgp.leaves.covariance import MEANS, UNITS
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, KernelFunction
@@ -24,6 +23,7 @@ from mads_tgp_jax.tgp.leaves.priors import PRIORS, split_probability
 from mads_tgp_jax.tgp.options import LARGEST_LEAF, NamedWeights
 from mads_tgp_jax.tgp.posterior import Posterior, draws_of
 from mads_tgp_jax.tgp.prior_draws import draw_functions
+from mads_tgp_jax.tgp.sampling.chain import count_searches
 from mads_tgp_jax.tgp.sampling.diagnostics import R_HAT_LIMIT, ConvergenceWarning, can_diagnose
 from mads_tgp_jax.tgp.stacking import stack
 

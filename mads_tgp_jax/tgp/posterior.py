@@ -16,7 +16,7 @@ from mads_tgp_jax._common.checks import labels, whole_number
 from mads_tgp_jax.tgp import storage
 from mads_tgp_jax.tgp.data import check_noise, check_response, finite_array
 from mads_tgp_jax.tgp.device import DeviceChoice, float64
-from mads_tgp_jax.tgp.draws import Draws, count_searches
+from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves.kernels import KernelFunction, TwoFidelities
 from mads_tgp_jax.tgp.prediction import joint, pure, tasks
 from mads_tgp_jax.tgp.prediction.factors import Factors
@@ -24,6 +24,7 @@ from mads_tgp_jax.tgp.prediction.paths import Paths
 from mads_tgp_jax.tgp.prediction.sweeps import Sweeper
 from mads_tgp_jax.tgp.prediction.variance_reduction import VarianceReduction
 from mads_tgp_jax.tgp.sampling import diagnostics
+from mads_tgp_jax.tgp.sampling.chain import count_searches
 from mads_tgp_jax.tgp.trees.partition import Partition, most_probable
 from mads_tgp_jax.tgp.trees.tree import count_leaves
 from mads_tgp_jax.tgp.uses import held_out, learning, ranking

@@ -18,10 +18,11 @@ from scipy import special
 
 from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers
-from mads_tgp_jax.tgp.draws import Draws, Stacking, search_of_each
+from mads_tgp_jax.tgp.draws import Draws, Stacking
 from mads_tgp_jax.tgp.fitting import Fit
 from mads_tgp_jax.tgp.greedy.jumps import splits_at_a_jump
 from mads_tgp_jax.tgp.prediction import joint
+from mads_tgp_jax.tgp.sampling.chain import search_of_each
 
 _LEFT_OUT_STATES = 3  # of each search, by which its chains are judged
 _ROUNDS = 3  # of expectation-maximization. Few, so chains that predict alike keep like weights.

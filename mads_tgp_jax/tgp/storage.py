@@ -18,11 +18,12 @@ import numpy as np
 from mads_tgp_jax._common.tables import Condition
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import float64
-from mads_tgp_jax.tgp.draws import Checkpoint, Draws, Stacking
+from mads_tgp_jax.tgp.draws import Draws, Stacking
 from mads_tgp_jax.tgp.leaves.covariance import MEANS, UNITS, Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.functions import OfSites
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Pointwise
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
+from mads_tgp_jax.tgp.sampling.chain import Checkpoint
 from mads_tgp_jax.tgp.trees.tree import Leaf, Ordering, Split, Tree
 
 FORMAT, VERSION = "mads_tgp_jax.posterior", 3

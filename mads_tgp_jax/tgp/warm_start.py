@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from mads_tgp_jax.tgp.data import Dataset
-from mads_tgp_jax.tgp.draws import Checkpoint, Draws
+from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves.parameters import Parameters
+from mads_tgp_jax.tgp.sampling.chain import Checkpoint
 from mads_tgp_jax.tgp.trees.tree import rescaled
 
 # A fit with another kernel, without known noise, or from format 1 or 2 may lack these sites.

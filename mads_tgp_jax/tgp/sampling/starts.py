@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mads_tgp_jax.tgp.draws import Checkpoint
 from mads_tgp_jax.tgp.greedy.cuts import settled
 from mads_tgp_jax.tgp.greedy.growing import SURVEYED, Cliffs
 from mads_tgp_jax.tgp.greedy.queries import (
@@ -20,6 +19,7 @@ from mads_tgp_jax.tgp.greedy.queries import (
 )
 from mads_tgp_jax.tgp.greedy.regrowth import Regrowth
 from mads_tgp_jax.tgp.leaves.parameters import Parameters
+from mads_tgp_jax.tgp.sampling.chain import Checkpoint
 from mads_tgp_jax.tgp.sampling.target import Density
 from mads_tgp_jax.tgp.trees.arrays import Leaves, padded_rows
 from mads_tgp_jax.tgp.trees.space import Cell, Node, TreeSpace
