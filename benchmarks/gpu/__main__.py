@@ -132,7 +132,7 @@ def card_name():
 
 
 def versions():
-    installed = {own.name.lower(): own.version for own in metadata.distributions()}
+    installed = {str(own.name).lower(): own.version for own in metadata.distributions()}
     named = {name: installed[name] for name in PACKAGES if name in installed}
     return {"python": platform.python_version(), **named}
 
