@@ -9,16 +9,16 @@ import warnings
 from pathlib import Path
 from unittest import mock
 
-import jax
 import numpy as np
 
 import mads_tgp_jax as mt
+from benchmarks.gpu.card import timed
 from benchmarks.resume import RESULTS, Results
-from benchmarks.surrogate.datasets import DATASETS, four_regimes, one_regime, regime_data
+from benchmarks.surrogate.datasets import DATASETS, regime_data
+from benchmarks.surrogate.regimes import RESPONSES
 from mads_tgp_jax.tgp.device import Program
 from mads_tgp_jax.tgp.options import NARROW_RUN, WIDE_RUN
 
-RESPONSES = {"four regimes": four_regimes, "smooth": one_regime}
 SETS = ["smooth, 2 inputs", "smooth, 5 inputs", "noisy steps", "noisy, 10 inputs", "varying noise"]
 LONG_RUN = {"chains": 8, "burn_in": 600, "thin": 12, "draws": 1600}
 
@@ -28,13 +28,12 @@ def host_seconds(response, points, chains):
     x, y = regime_data(RESPONSES[response], points, 10)[:2]
     waited, queue, times = [], Program.queue, []
 
-    def timed(*call):
-        start = time.perf_counter()
-        result = jax.block_until_ready(queue(*call))
-        waited.append(time.perf_counter() - start)
+    def run(*call):
+        seconds, result = timed(queue, *call)
+        waited.append(seconds)
         return result
 
-    with mock.patch.object(Program, "queue", timed):
+    with mock.patch.object(Program, "queue", run):
         for _ in range(3):
             start = time.perf_counter() - sum(waited)
             # Each chain keeps as many draws, and so takes as many steps.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from mads_tgp_jax.tgp.data import Dataset
-from mads_tgp_jax.tgp.device import float64, is_wide, padded_size
+from mads_tgp_jax.tgp.device import float64, is_wide, padded_size, power_of_two
 from mads_tgp_jax.tgp.leaves.covariance import Covariance
 from mads_tgp_jax.tgp.leaves.parameters import Parameters
 from mads_tgp_jax.tgp.leaves.parts import leaf_parts
@@ -100,9 +100,8 @@ def tree_prior_of(
     if max_leaf is None or max_leaf >= points:
         max_leaves = model.max_leaves or _MAX_LEAVES
         return TreePrior(model.tree_prior, model.oblique, min_leaf, math.inf, max_leaves, weights)
-    max_leaves = model.max_leaves or max(
-        _MAX_LEAVES, 2 ** math.ceil(math.log2(3 * points / max_leaf))
-    )
+    needed = power_of_two(math.ceil(3 * points / max_leaf))
+    max_leaves = model.max_leaves or max(_MAX_LEAVES, needed)
     if max_leaf < 2 * min_leaf:
         raise ValueError(f"max_leaf_points must be at least twice min_leaf, which is {min_leaf}")
     if max_leaves * max_leaf < points:

@@ -352,10 +352,7 @@ class Posterior:
         """
         count = len(self._draws.trees)
         kept = count if draws is None else min(whole_number("draws", draws, 1), count)
-        # One from each equal part. The places within them vary, since the chains take turns.
-        rows = (np.arange(kept) + np.random.default_rng(0).random(kept)) * count / kept
-        some = self._draws.at(rows.astype(int))
-        return pure.Model.predict, pure.model_of(some, self._f_min(None), self._device)
+        return pure.Model.predict, pure.model_of(self._draws, kept, self._f_min(None), self._device)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned `.npz` file, without pickle."""

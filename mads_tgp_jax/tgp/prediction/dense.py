@@ -154,13 +154,18 @@ class _OfTree(Covariance):
     def between(self, a: Placed, b: Placed) -> Array:
         """Two points of one leaf were scaled alike, so the sites of either serve."""
         matrix = _by_point(lambda point: Covariance.between(self, point, b), a)
-        return jnp.where(a.sites[_SLOT][:, None] == b.sites[_SLOT], matrix, 0.0)
+        return _within_leaves(matrix, a, b)
 
     def diagonal(self, a: Placed) -> Array:
         return _by_point(functools.partial(Covariance.diagonal, self), a)
 
     def noise_of(self, data: LeafData, hyper: Hyper) -> Array:
         return Covariance.noise_of(self, data, _at(hyper, data.x))
+
+
+def _within_leaves(matrix: Float[Array, "a b"], a: Placed, b: Placed) -> Float[Array, "a b"]:
+    """With 0 between points of different leaves."""
+    return jnp.where(a.sites[_SLOT][:, None] == b.sites[_SLOT], matrix, 0.0)
 
 
 def _at(hyper: Hyper, x: Array) -> Hyper:
@@ -217,8 +222,7 @@ class Draw:
 
     def covariance(self, a: kriging.GivenData, b: kriging.GivenData) -> Float[Array, "a b"]:
         """In units of each leaf's σ²."""
-        is_same_leaf = a.placed.sites[_SLOT][:, None] == b.placed.sites[_SLOT]
-        return jnp.where(is_same_leaf, kriging.between(self._covariance, a, b), 0.0)
+        return _within_leaves(kriging.between(self._covariance, a, b), a.placed, b.placed)
 
     def joint(self, x: Array, noise: Any = False) -> tuple[Array, Float[Array, "points points"]]:
         """The mean and the covariance; with `noise`, of observations."""
@@ -286,11 +290,11 @@ class Draw:
         return values.reshape(len(values), -1)[:, place]
 
 
-def _by_block(function: Callable[..., Any], *arrays: Any) -> Any:
+def _by_block(function: Callable[[LeafData], Any], data: LeafData) -> Any:
     """A single block needs no batch, which on a CPU would slow its products down."""
-    if len(jax.tree.leaves(arrays)[0]) > 1:
-        return jax.vmap(function)(*arrays)
-    return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], arrays)))
+    if len(data.y) > 1:
+        return jax.vmap(function)(data)
+    return jax.tree.map(lambda a: a[None], function(kriging.pick(data, 0)))
 
 
 def each_draw(

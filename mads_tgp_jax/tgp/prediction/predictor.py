@@ -30,7 +30,7 @@ from mads_tgp_jax.tgp.prediction import routing
 from mads_tgp_jax.tgp.prediction.criteria import Moments
 from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.prediction.loops import fill
-from mads_tgp_jax.tgp.prediction.streaming import FEW, MANY, SIZES, chunks, cut, padded
+from mads_tgp_jax.tgp.prediction.streaming import FEW, MANY, SIZES, cut, padded
 from mads_tgp_jax.tgp.trees.arrays import padded_rows
 
 _CPU_VALUES = 2**22  # of a chunk, over all of its points and draws
@@ -208,11 +208,10 @@ def chunk_size(factors: Factors, count: int, width: int = 2) -> int:
 
 
 def slots_of(factors: Factors, points: Points) -> np.ndarray:
-    """The slot of each point's leaf in each draw, on the host."""
+    """The slot of each point's leaf in each draw, on the host. It takes up to `MANY` points."""
     forest, _, scaling = trees_of(factors)
     levels = factors.draws.covariance.levels
-    parts = [route(levels, forest, scaling, x) for _, x in chunks(points, MANY)]
-    return np.hstack(parts)[:, : len(points)]
+    return route(levels, forest, scaling, padded(points, MANY))[:, : len(points)]
 
 
 def numbers_of(factors: Factors) -> LeafNumbers:

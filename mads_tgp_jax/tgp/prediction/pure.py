@@ -143,8 +143,11 @@ class Model:
         return self._arrays.scaling.spread**2 * variance + self._inputs.unknown(x)
 
 
-def model_of(draws: Draws, f_min: float, device: DeviceChoice) -> Model:
-    """Factors beyond the device's cap are computed again in each call."""
+def model_of(draws: Draws, kept: int, f_min: float, device: DeviceChoice) -> Model:
+    """Of so many `kept` draws. Factors beyond the device's cap are computed again in each call."""
+    # One from each equal part. The places within them vary, since the chains take turns.
+    rows = (np.arange(kept) + np.random.default_rng(0).random(kept)) * len(draws.trees) / kept
+    draws = draws.at(rows.astype(int))
     inputs = Inputs.of(draws.data)
     with float64(device):
         arrays, least = jax.device_put((dense.Arrays.of_draws(draws), np.array(f_min)))

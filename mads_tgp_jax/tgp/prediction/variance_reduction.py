@@ -20,7 +20,7 @@ from mads_tgp_jax.tgp.prediction import predictor, routing
 from mads_tgp_jax.tgp.prediction.dense import coarse_size
 from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.prediction.loops import collect
-from mads_tgp_jax.tgp.prediction.streaming import MANY, chunks
+from mads_tgp_jax.tgp.prediction.streaming import MANY
 
 _PIECE = 64  # the reference points that a CPU takes at a time
 _LEAST_REGIONS = 4  # On a CPU, leaves with up to so many share their programs.
@@ -51,7 +51,7 @@ class VarianceReduction:
 
     def __call__(self, factors: Factors, points: Points) -> np.ndarray:
         if (device := find_device(None)) not in self._on_device:
-            parts = [self._reference[rows] for rows, _ in chunks(self._reference, MANY)]
+            parts = np.split(self._reference, range(MANY, len(self._reference), MANY))
             self._on_device[device] = [jax.device_put(_block(factors, part)) for part in parts]
         blocks, queued = self._on_device[device], []
         regions = [block.of_batches[0].inside.shape[2] for block in blocks]
