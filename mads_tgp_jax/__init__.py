@@ -3,7 +3,6 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from mads_tgp_jax._common.kinds import Choice, Integer, Real
 from mads_tgp_jax.api.minimize import minimize
 from mads_tgp_jax.api.optimizer import Optimizer
 from mads_tgp_jax.api.problem_file import load_problem
@@ -13,6 +12,7 @@ from mads_tgp_jax.blackbox.executable import Executable
 from mads_tgp_jax.engine.history import History
 from mads_tgp_jax.search.guard import SurrogateError
 from mads_tgp_jax.search.own import Search, SearchState
+from mads_tgp_jax.variables.kinds import Choice, Integer, Real
 
 if TYPE_CHECKING:
     from mads_tgp_jax import plot as plot

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mads_tgp_jax._common.levels import find_levels
-from mads_tgp_jax._common.tables import is_frame
+from mads_tgp_jax._common.frames import is_frame
 from mads_tgp_jax.tgp.data import as_table
 from mads_tgp_jax.tgp.model import TreedGP
+from mads_tgp_jax.variables.levels import find_levels
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin

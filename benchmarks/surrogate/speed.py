@@ -16,11 +16,11 @@ from mads_tgp_jax.mads.barrier import Barrier
 from mads_tgp_jax.mads.cache import Cache
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.mads.state import State
+from mads_tgp_jax.problem.domain import Domain
+from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.search.paper.tgp import TgpSearch, TgpSurrogate
-from mads_tgp_jax.spec.box import Box
-from mads_tgp_jax.spec.domain import Domain
-from mads_tgp_jax.spec.evaluation import Evaluation
 from mads_tgp_jax.tgp.sampling.diagnostics import diagnose
+from mads_tgp_jax.variables.box import Box
 
 
 def fit_and_query(x, y, new):

@@ -11,6 +11,8 @@ Values: TypeAlias = Float[np.ndarray, " points"]
 Outputs: TypeAlias = Float[np.ndarray, "points outputs"]
 """A row a point: the objective, then the constraints. NaN marks a missing value."""
 
+MISSING_SIZE = 1e20  # Simulators print this for a value that they lack.
+
 
 class Rows:
     """A matrix that grows by a row in constant time. NaN fills what a short row leaves."""

@@ -9,23 +9,23 @@ from typing import Any
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
-from mads_tgp_jax._common.tables import fields_of, is_frame
+from mads_tgp_jax._common.files import bytes_of
+from mads_tgp_jax._common.frames import fields_of, is_frame
+from mads_tgp_jax._common.text import text_of
 from mads_tgp_jax.api.observations import aligned, is_many, observations, outcome_of, rows_of
 from mads_tgp_jax.blackbox.function import read
-from mads_tgp_jax.blackbox.printed import text_of
 from mads_tgp_jax.engine.absent import AbsentOutputs
 from mads_tgp_jax.engine.history import History, minimized, spec_of
-from mads_tgp_jax.engine.journal_format import read_journal
 from mads_tgp_jax.engine.options import Known
 from mads_tgp_jax.engine.result import Result, known_of
-from mads_tgp_jax.engine.spreadsheet import is_table, read_csv
-from mads_tgp_jax.sheets.cells import bytes_of
-from mads_tgp_jax.sheets.replicates import pooled
-from mads_tgp_jax.sheets.sheet import Experiment, Sheet
-from mads_tgp_jax.spec.evaluation import Outcome
-from mads_tgp_jax.spec.goal import Goal
-from mads_tgp_jax.spec.naming import Naming
-from mads_tgp_jax.spec.outputs import OutputSpec
+from mads_tgp_jax.io.journal_format import read_journal
+from mads_tgp_jax.io.replicates import pooled
+from mads_tgp_jax.io.sheet import Experiment, Sheet
+from mads_tgp_jax.io.spreadsheet import is_table, read_csv
+from mads_tgp_jax.problem.evaluation import Outcome
+from mads_tgp_jax.problem.goal import Goal
+from mads_tgp_jax.problem.outputs import OutputSpec
+from mads_tgp_jax.variables.naming import Naming
 
 Pairs = list[tuple[Point, Outcome]]
 

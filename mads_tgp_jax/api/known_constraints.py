@@ -10,14 +10,14 @@ import numpy as np
 from scipy.optimize import LinearConstraint, differential_evolution
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
-from mads_tgp_jax.spec.box import Box
-from mads_tgp_jax.spec.constraints import has_nonlinear_equality, linear_rows, listed, sides_of
-from mads_tgp_jax.spec.domain import Domain
-from mads_tgp_jax.spec.linear import LinearEqualities
-from mads_tgp_jax.spec.naming import Naming
-from mads_tgp_jax.spec.outputs import violation
-from mads_tgp_jax.spec.rounding import OnGrid, admit_rounded
-from mads_tgp_jax.spec.space import SearchSpace
+from mads_tgp_jax.problem.constraints import has_nonlinear_equality, linear_rows, listed, sides_of
+from mads_tgp_jax.problem.domain import Domain
+from mads_tgp_jax.problem.linear import LinearEqualities
+from mads_tgp_jax.problem.outputs import violation
+from mads_tgp_jax.problem.rounding import OnGrid, admit_rounded
+from mads_tgp_jax.problem.space import SearchSpace
+from mads_tgp_jax.variables.box import Box
+from mads_tgp_jax.variables.naming import Naming
 
 _LARGEST = 1e100  # stands for infinity, so that differences of values stay finite
 

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
 from mads_tgp_jax._common.checks import positive_number
-from mads_tgp_jax._common.kinds import Choice, Integer, Real
 from mads_tgp_jax.api.options import check_options
 from mads_tgp_jax.api.programs import on_the_decks_grid, prepared
 from mads_tgp_jax.blackbox.decks.deck import Deck
@@ -21,6 +20,7 @@ from mads_tgp_jax.engine.scheduler import Scheduler
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.search.methods import DEFAULT_METHOD
 from mads_tgp_jax.search.own import Search, SearchState
+from mads_tgp_jax.variables.kinds import Choice, Integer, Real
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
-from mads_tgp_jax._common.levels import is_missing
-from mads_tgp_jax._common.tables import (
+from mads_tgp_jax._common.frames import (
     BOOKKEEPING,
     OUTPUT,
     columns_of,
@@ -19,10 +18,11 @@ from mads_tgp_jax._common.tables import (
     key_for,
 )
 from mads_tgp_jax.blackbox.function import read_named
-from mads_tgp_jax.sheets.sheet import FAILED
-from mads_tgp_jax.spec.evaluation import Outcome
-from mads_tgp_jax.spec.goal import Goal
-from mads_tgp_jax.spec.naming import Naming
+from mads_tgp_jax.io.sheet import FAILED
+from mads_tgp_jax.problem.evaluation import Outcome
+from mads_tgp_jax.problem.goal import Goal
+from mads_tgp_jax.variables.levels import is_missing
+from mads_tgp_jax.variables.naming import Naming
 
 
 def is_many(given: Any) -> bool:

@@ -20,8 +20,8 @@ from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.past import observed
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.mads.cache import key
-from mads_tgp_jax.spec.evaluation import Outcome, Record
-from mads_tgp_jax.spec.rounding import PRINTING, sizes_at
+from mads_tgp_jax.problem.evaluation import Outcome, Record
+from mads_tgp_jax.problem.rounding import PRINTING, sizes_at
 
 _ROUGH = 1e-2  # of a variable's size: the error of rough rounding
 

@@ -15,11 +15,11 @@ from mads_tgp_jax.api.known import check_known
 from mads_tgp_jax.api.known_constraints import check_known_constraints
 from mads_tgp_jax.api.roles import check_outputs
 from mads_tgp_jax.engine.options import Options
+from mads_tgp_jax.problem.goal import Goal, read_goal
+from mads_tgp_jax.problem.space import SearchSpace
 from mads_tgp_jax.search.methods import METHODS, WITHOUT_JAX
-from mads_tgp_jax.spec.goal import Goal, read_goal
-from mads_tgp_jax.spec.naming import Naming
-from mads_tgp_jax.spec.space import SearchSpace
-from mads_tgp_jax.spec.variables import check_variables, observable, sizes
+from mads_tgp_jax.variables.bounds import check_variables, observable, sizes
+from mads_tgp_jax.variables.naming import Naming
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP

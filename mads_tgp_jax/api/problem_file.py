@@ -9,11 +9,11 @@ from typing import Any
 from unicodedata import normalize
 
 from mads_tgp_jax._common.checks import did_you_mean, positive_number
-from mads_tgp_jax._common.kinds import Choice, Integer, Real
+from mads_tgp_jax._common.text import text_of
 from mads_tgp_jax.blackbox.decks.deck import Deck
-from mads_tgp_jax.blackbox.printed import text_of
-from mads_tgp_jax.spec.goal import read_goal
-from mads_tgp_jax.spec.naming import read_bounds
+from mads_tgp_jax.problem.goal import read_goal
+from mads_tgp_jax.variables.kinds import Choice, Integer, Real
+from mads_tgp_jax.variables.naming import read_bounds
 
 _MOST_BYTES = 2**20
 _TABLES = ("variables", "goal", "simulator", "cheap", "run")

@@ -9,7 +9,7 @@ import numpy as np
 from mads_tgp_jax.blackbox.decks.deck import Deck
 from mads_tgp_jax.blackbox.executable import Executable, check_words
 from mads_tgp_jax.engine.options import Options
-from mads_tgp_jax.spec.variables import check_bounds, check_variables, middle
+from mads_tgp_jax.variables.bounds import check_bounds, check_variables, middle
 
 
 def on_the_decks_grid(fun: Any, x0: Any, bounds: Any, granularity: Any) -> tuple[Any, Any]:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from mads_tgp_jax._common.checks import did_you_mean, whole_number
-from mads_tgp_jax.spec.goal import Goal
-from mads_tgp_jax.spec.outputs import OutputSpec, check_equalities, check_tolerance
+from mads_tgp_jax.problem.goal import Goal
+from mads_tgp_jax.problem.outputs import OutputSpec, check_equalities, check_tolerance
 
 MOST_OBJECTIVES = 4
 EQUALITY_TOLERANCE = 1e-6

@@ -14,18 +14,18 @@ from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax.api.known_constraints import domain_of
 from mads_tgp_jax.api.minimize import minimize
-from mads_tgp_jax.spec.box import Box
-from mads_tgp_jax.spec.constraints import (
+from mads_tgp_jax.problem.constraints import (
     Sides,
     has_nonlinear_equality,
     linear_rows,
     listed,
     sides_of,
 )
-from mads_tgp_jax.spec.naming import Naming
-from mads_tgp_jax.spec.rounding import OnGrid
-from mads_tgp_jax.spec.space import SearchSpace
-from mads_tgp_jax.spec.variables import check_bounds, check_starts
+from mads_tgp_jax.problem.rounding import OnGrid
+from mads_tgp_jax.problem.space import SearchSpace
+from mads_tgp_jax.variables.bounds import check_bounds, check_starts
+from mads_tgp_jax.variables.box import Box
+from mads_tgp_jax.variables.naming import Naming
 
 _BUDGETS = ("max_evals", "maxfev", "maxfun", "maxiter")
 _ONLY_IN_MINIMIZE = {"equalities", "n_objectives", "objectives", "cheap"}

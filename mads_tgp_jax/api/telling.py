@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
-from mads_tgp_jax._common.tables import fields_of, is_frame
+from mads_tgp_jax._common.frames import fields_of, is_frame
 from mads_tgp_jax.api.observations import (
     aligned,
     is_many,
@@ -16,7 +16,7 @@ from mads_tgp_jax.api.observations import (
 )
 from mads_tgp_jax.blackbox.function import read
 from mads_tgp_jax.engine.options import Options
-from mads_tgp_jax.spec.evaluation import Outcome
+from mads_tgp_jax.problem.evaluation import Outcome
 
 
 class _InTheRows:

@@ -15,7 +15,7 @@ from mads_tgp_jax.blackbox.function import SimulationError, read
 from mads_tgp_jax.blackbox.printed import Columns, Row
 from mads_tgp_jax.blackbox.program import Printed, Program, Rows, Word, end_of, resolve
 from mads_tgp_jax.blackbox.reading import ENDS, End, Reading, read_output
-from mads_tgp_jax.spec.evaluation import Outcome
+from mads_tgp_jax.problem.evaluation import Outcome
 
 
 class Executable:

@@ -8,10 +8,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from mads_tgp_jax._common.tables import fields_of
-from mads_tgp_jax.spec.evaluation import Outcome
-from mads_tgp_jax.spec.goal import Goal
-from mads_tgp_jax.spec.outputs import MISSING_SIZE, names_of, row_of, without_missing
+from mads_tgp_jax._common.arrays import MISSING_SIZE
+from mads_tgp_jax._common.frames import fields_of
+from mads_tgp_jax.problem.evaluation import Outcome
+from mads_tgp_jax.problem.goal import Goal
+from mads_tgp_jax.problem.outputs import names_of, row_of, without_missing
 
 Blackbox: TypeAlias = Callable[[Any], Any]
 

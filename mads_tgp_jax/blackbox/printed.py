@@ -3,7 +3,6 @@
 import codecs
 import math
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple, TypeAlias
@@ -64,31 +63,6 @@ class Columns:
 def decode(printed: bytes) -> str:
     is_utf16 = printed.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     return printed.decode("utf-16" if is_utf16 else "utf-8-sig", "replace")
-
-
-def truth_in(word: str) -> float | None:
-    """1 for true and 0 for false, in any letter case."""
-    return {"true": 1.0, "false": 0.0}.get(word.lower())
-
-
-def encoding_of(data: bytes) -> str:
-    """One that gives the same bytes back, with any byte-order mark as a first character."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16-le" if data.startswith(codecs.BOM_UTF16_LE) else "utf-16-be"
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        return "utf-8" if data.startswith(codecs.BOM_UTF8) else "cp1252"  # as Windows saves it
-    return "utf-8"
-
-
-def text_of(data: bytes) -> str:
-    return data.decode(encoding_of(data), "replace").removeprefix("\ufeff")
-
-
-def plain(values: Iterable[float | str]) -> str:
-    """Numbers that read back exactly. A whole one has no point, so that it reads as an integer."""
-    return " ".join(v if isinstance(v, str) else repr(float(v)).removesuffix(".0") for v in values)
 
 
 def numbers_in(line: str) -> list[float] | None:

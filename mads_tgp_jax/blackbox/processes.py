@@ -10,7 +10,7 @@ from typing import Any
 
 from mads_tgp_jax.blackbox.environment import sharing_the_gpu
 from mads_tgp_jax.blackbox.guardian import end_with_children
-from mads_tgp_jax.spec.evaluation import Outcome
+from mads_tgp_jax.problem.evaluation import Outcome
 
 # Those that end a run in good order. Windows has no SIGHUP.
 STOP_SIGNALS = [s for s in signal.Signals if s.name in ("SIGINT", "SIGTERM", "SIGHUP")]

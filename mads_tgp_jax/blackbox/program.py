@@ -16,9 +16,10 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 from weakref import WeakKeyDictionary
 
+from mads_tgp_jax._common.numbers import plain
 from mads_tgp_jax.blackbox import guardian
 from mads_tgp_jax.blackbox.environment import sharing_the_gpu
-from mads_tgp_jax.blackbox.printed import decode, plain
+from mads_tgp_jax.blackbox.printed import decode
 
 Word = str | os.PathLike[str]
 Rows = Any  # a point in each, of numbers and labels

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from itertools import dropwhile, pairwise
 from typing import Literal, NamedTuple, TypeAlias
 
-from mads_tgp_jax.blackbox.printed import Columns, Kind, PrintedLine, Row, plain
-from mads_tgp_jax.spec.outputs import MISSING_SIZE
+from mads_tgp_jax._common.arrays import MISSING_SIZE
+from mads_tgp_jax._common.numbers import plain
+from mads_tgp_jax.blackbox.printed import Columns, Kind, PrintedLine, Row
 
 End: TypeAlias = Literal["first", "last"]
 ENDS = ("first", "last")

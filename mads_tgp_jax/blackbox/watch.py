@@ -2,7 +2,7 @@
 
 import warnings
 
-from mads_tgp_jax.spec.evaluation import Outcome
+from mads_tgp_jax.problem.evaluation import Outcome
 
 _FIRST_CALLS = 5
 

@@ -19,9 +19,9 @@ from mads_tgp_jax.blackbox.decks.deck import Deck
 from mads_tgp_jax.blackbox.executable import Executable
 from mads_tgp_jax.blackbox.function import Blackbox, call
 from mads_tgp_jax.blackbox.processes import Processes
-from mads_tgp_jax.spec.evaluation import Outcome
-from mads_tgp_jax.spec.goal import Goal
-from mads_tgp_jax.spec.naming import Naming
+from mads_tgp_jax.problem.evaluation import Outcome
+from mads_tgp_jax.problem.goal import Goal
+from mads_tgp_jax.variables.naming import Naming
 
 # What loky and Dask raise when an evaluation takes its worker down.
 _CRASHES = ("TerminatedWorkerError", "KilledWorker")

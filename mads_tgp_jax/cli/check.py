@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 
-from mads_tgp_jax.blackbox.printed import plain
+from mads_tgp_jax._common.numbers import plain
 from mads_tgp_jax.blackbox.program import end_of
 from mads_tgp_jax.cli.messages import Exit, notice
 from mads_tgp_jax.cli.problems import check_problem, is_problem_file
@@ -15,7 +15,7 @@ from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.signals import StopSignals
 from mads_tgp_jax.nomad.parameters import Parameters
 from mads_tgp_jax.nomad.simulator import Simulator
-from mads_tgp_jax.spec.outputs import satisfied
+from mads_tgp_jax.problem.outputs import satisfied
 
 
 def check(args: argparse.Namespace) -> Exit:

@@ -9,15 +9,15 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.api.problem_file import read_problem
 from mads_tgp_jax.cli.problems import options_of
-from mads_tgp_jax.engine.journal_format import Contents
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.past import observed
 from mads_tgp_jax.engine.study import Study
+from mads_tgp_jax.io.journal_format import Contents
+from mads_tgp_jax.io.replicates import pooled
+from mads_tgp_jax.io.sheet import Experiment, Sheet
+from mads_tgp_jax.io.writing import first_lines
 from mads_tgp_jax.mads.cache import key
-from mads_tgp_jax.sheets.replicates import pooled
-from mads_tgp_jax.sheets.sheet import Experiment, Sheet
-from mads_tgp_jax.sheets.writing import first_lines
-from mads_tgp_jax.spec.evaluation import Outcome, Record
+from mads_tgp_jax.problem.evaluation import Outcome, Record
 
 # Rounding may move a suggestion by this share of its way to the nearest other row,
 _OF_THE_GAP = 0.02

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from mads_tgp_jax.blackbox.printed import plain
-from mads_tgp_jax.engine.journal_format import stored, stored_output
+from mads_tgp_jax._common.numbers import plain
 from mads_tgp_jax.engine.result import GO_ON, Status, with_doubts
-from mads_tgp_jax.spec.naming import shown
+from mads_tgp_jax.io.journal_format import stored, stored_output
+from mads_tgp_jax.variables.naming import shown
 
 EXIT_CODES = (
     "Exit codes: 0 a feasible answer; 1 no feasible point was found, or the problem looks "

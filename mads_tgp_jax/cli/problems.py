@@ -18,10 +18,10 @@ from mads_tgp_jax.blackbox.decks.deck import Deck
 from mads_tgp_jax.cli.messages import Exit, assignments, conclude, describe, notice
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.signals import StopSignals
+from mads_tgp_jax.problem.evaluation import Outcome
 from mads_tgp_jax.search.guard import SurrogateError
-from mads_tgp_jax.spec.evaluation import Outcome
-from mads_tgp_jax.spec.naming import shown
-from mads_tgp_jax.spec.variables import middle
+from mads_tgp_jax.variables.bounds import middle
+from mads_tgp_jax.variables.naming import shown
 
 _FLAGS = ("method", "max_evals", "seed", "noisy", "workers", "timeout", "equality_tolerance")
 

@@ -4,6 +4,7 @@ import argparse
 from dataclasses import replace
 from pathlib import Path
 
+from mads_tgp_jax._common.files import bytes_of
 from mads_tgp_jax.api.problem_file import read_problem
 from mads_tgp_jax.cli.laboratory import Laboratory
 from mads_tgp_jax.cli.messages import Exit, notice
@@ -11,7 +12,6 @@ from mads_tgp_jax.cli.problems import is_problem_file, options_of
 from mads_tgp_jax.report import require_html, run_of_journal, run_of_result, write_page
 from mads_tgp_jax.report.page import can_draw
 from mads_tgp_jax.report.run import Run
-from mads_tgp_jax.sheets.cells import bytes_of
 
 
 def report(args: argparse.Namespace) -> Exit:

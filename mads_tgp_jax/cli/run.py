@@ -9,9 +9,9 @@ from mads_tgp_jax.cli.problems import is_problem_file, run_problem
 from mads_tgp_jax.engine.scheduler import Scheduler
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.nomad.parameters import Parameters
+from mads_tgp_jax.problem.evaluation import Record
 from mads_tgp_jax.search.guard import SurrogateError
 from mads_tgp_jax.search.methods import DEFAULT_METHOD
-from mads_tgp_jax.spec.evaluation import Record
 
 
 def run(args: argparse.Namespace) -> Exit:

@@ -4,12 +4,13 @@ import argparse
 import math
 import sys
 
+from mads_tgp_jax._common.files import bytes_of, replace_file
 from mads_tgp_jax.cli.laboratory import Laboratory
 from mads_tgp_jax.cli.messages import Exit, assignments, notice
 from mads_tgp_jax.engine.study import Study
-from mads_tgp_jax.sheets.cells import Dialect, bytes_of
-from mads_tgp_jax.sheets.sheet import Sheet
-from mads_tgp_jax.sheets.writing import extended, lines, replace_file, rows_for
+from mads_tgp_jax.io.cells import Dialect
+from mads_tgp_jax.io.sheet import Sheet
+from mads_tgp_jax.io.writing import extended, lines, rows_for
 
 
 def suggest(args: argparse.Namespace) -> Exit:

@@ -5,9 +5,9 @@ import warnings
 from collections.abc import Iterable
 
 from mads_tgp_jax._common.checks import nearest_name
-from mads_tgp_jax.spec.evaluation import Outcome
-from mads_tgp_jax.spec.naming import Naming
-from mads_tgp_jax.spec.outputs import OutputSpec
+from mads_tgp_jax.problem.evaluation import Outcome
+from mads_tgp_jax.problem.outputs import OutputSpec
+from mads_tgp_jax.variables.naming import Naming
 
 # So many results must lack a name. A simulator may well omit an output at the first few points.
 RESULTS_IF_MISSPELT = 3

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from mads_tgp_jax.engine.journal_format import stored
+from mads_tgp_jax._common.arrays import MISSING_SIZE
 from mads_tgp_jax.engine.options import Options
+from mads_tgp_jax.io.journal_format import stored
 from mads_tgp_jax.mads.barrier import Barrier
 from mads_tgp_jax.mads.front import Front
 from mads_tgp_jax.mads.iteration import Mads
@@ -14,7 +15,6 @@ from mads_tgp_jax.mads.state import Method
 from mads_tgp_jax.search.methods import METHODS
 from mads_tgp_jax.search.options import ModelOptions
 from mads_tgp_jax.search.own import OwnSearch
-from mads_tgp_jax.spec.outputs import MISSING_SIZE
 
 
 def new_method(options: Options) -> Method:

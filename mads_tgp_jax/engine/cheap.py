@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 
-from mads_tgp_jax.spec.evaluation import Record
+from mads_tgp_jax.problem.evaluation import Record
 
 UNLIKE_FUN = "cheap must return what fun does"
 _FIRST_CALLS = 8

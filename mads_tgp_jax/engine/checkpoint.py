@@ -16,11 +16,11 @@ from typing import Any
 
 import numpy as np
 
-from mads_tgp_jax.engine.journal_format import asked_fields, asked_record, stored_tolerance
 from mads_tgp_jax.engine.options import Options
+from mads_tgp_jax.io.journal_format import asked_fields, asked_record, stored_tolerance
 from mads_tgp_jax.mads.iteration import Mads
 from mads_tgp_jax.mads.memory import PLAIN
-from mads_tgp_jax.spec.evaluation import Evaluation, Record
+from mads_tgp_jax.problem.evaluation import Evaluation, Record
 
 _LAYOUT = 5  # Raise it when a saved field changes its meaning.
 _LARGEST = 2**28  # bytes, unpacked

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mads_tgp_jax.engine.journal_format import Contents
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.past import admitted_known
+from mads_tgp_jax.io.journal_format import Contents
 from mads_tgp_jax.mads.cache import key
-from mads_tgp_jax.spec.evaluation import Outcome, Record
+from mads_tgp_jax.problem.evaluation import Outcome, Record
 
 
 def count_of_values(outcome: Outcome) -> int:

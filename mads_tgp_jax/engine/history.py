@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from mads_tgp_jax._common.arrays import Points, Rows, Values
-from mads_tgp_jax._common.tables import BOOKKEEPING, OUTPUT, VARIABLE
-from mads_tgp_jax.engine.journal_format import Contents, read_journal
-from mads_tgp_jax.engine.spreadsheet import as_text, write_csv
-from mads_tgp_jax.spec.evaluation import Record
-from mads_tgp_jax.spec.goal import Goal
-from mads_tgp_jax.spec.naming import Naming
-from mads_tgp_jax.spec.outputs import OutputSpec, Tolerance, complete, names_of, row_of
-from mads_tgp_jax.spec.pareto import nondominated
+from mads_tgp_jax._common.frames import BOOKKEEPING, OUTPUT, VARIABLE
+from mads_tgp_jax.io.journal_format import Contents, read_journal
+from mads_tgp_jax.io.spreadsheet import as_text, write_csv
+from mads_tgp_jax.problem.evaluation import Record
+from mads_tgp_jax.problem.goal import Goal
+from mads_tgp_jax.problem.outputs import OutputSpec, Tolerance, complete, names_of, row_of
+from mads_tgp_jax.problem.pareto import nondominated
+from mads_tgp_jax.variables.naming import Naming
 
 _UNNAMED = Naming()
 

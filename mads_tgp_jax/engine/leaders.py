@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mads_tgp_jax.spec.evaluation import Record
-from mads_tgp_jax.spec.outputs import OutputSpec
-from mads_tgp_jax.spec.pareto import compromise, nondominated
+from mads_tgp_jax.problem.evaluation import Record
+from mads_tgp_jax.problem.outputs import OutputSpec
+from mads_tgp_jax.problem.pareto import compromise, nondominated
 
 
 class Leaders:

@@ -8,8 +8,8 @@ from mads_tgp_jax.engine.leaders import Leaders
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.patience import Patience
 from mads_tgp_jax.mads.cache import key
-from mads_tgp_jax.spec.evaluation import Evaluation, Outcome, Record
-from mads_tgp_jax.spec.outputs import Standardizer
+from mads_tgp_jax.problem.evaluation import Evaluation, Outcome, Record
+from mads_tgp_jax.problem.outputs import Standardizer
 
 OUTAGE = 20  # This many failures in a row suggest that the simulator itself is broken or down.
 

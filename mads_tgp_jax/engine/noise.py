@@ -10,11 +10,11 @@ from scipy.spatial.distance import pdist
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.engine.leaders import Leaders
 from mads_tgp_jax.mads.state import Estimate, State
+from mads_tgp_jax.problem.evaluation import Answer, Record
+from mads_tgp_jax.problem.goal import Goal
+from mads_tgp_jax.problem.outputs import objective
+from mads_tgp_jax.problem.pareto import compromise
 from mads_tgp_jax.search.guard import Guard
-from mads_tgp_jax.spec.evaluation import Answer, Record
-from mads_tgp_jax.spec.goal import Goal
-from mads_tgp_jax.spec.outputs import objective
-from mads_tgp_jax.spec.pareto import compromise
 
 LOOKS_NOISY = (
     "the objective looks noisy: it differs as much between very near points as between far ones. "

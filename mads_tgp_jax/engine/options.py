@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.mads.stopping import StoppingSizes
-from mads_tgp_jax.spec.box import Box
-from mads_tgp_jax.spec.domain import Domain
-from mads_tgp_jax.spec.evaluation import Outcome
-from mads_tgp_jax.spec.naming import Naming
-from mads_tgp_jax.spec.outputs import OutputSpec
-from mads_tgp_jax.spec.space import SearchSpace
+from mads_tgp_jax.problem.domain import Domain
+from mads_tgp_jax.problem.evaluation import Outcome
+from mads_tgp_jax.problem.outputs import OutputSpec
+from mads_tgp_jax.problem.space import SearchSpace
+from mads_tgp_jax.variables.box import Box
+from mads_tgp_jax.variables.naming import Naming
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP

@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point, Points
-from mads_tgp_jax.engine.journal_format import Contents, told_fields
 from mads_tgp_jax.engine.options import Options
+from mads_tgp_jax.io.journal_format import Contents, told_fields
 from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.mads.iteration import Mads
-from mads_tgp_jax.spec.evaluation import Outcome, Record
-from mads_tgp_jax.spec.outputs import OutputSpec, SharedTolerance
-from mads_tgp_jax.spec.rounding import admit_observed
+from mads_tgp_jax.problem.evaluation import Outcome, Record
+from mads_tgp_jax.problem.outputs import OutputSpec, SharedTolerance
+from mads_tgp_jax.problem.rounding import admit_observed
 
 _SAME_TOLERANCE = 1e-12  # A smaller change, as from 0 to NOMAD's 1e-13, reopens no converged run.
 

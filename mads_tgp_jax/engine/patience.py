@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mads_tgp_jax.spec.evaluation import Record
-from mads_tgp_jax.spec.outputs import OutputSpec, complete, shortfall
-from mads_tgp_jax.spec.pareto import nondominated
+from mads_tgp_jax.problem.evaluation import Record
+from mads_tgp_jax.problem.outputs import OutputSpec, complete, shortfall
+from mads_tgp_jax.problem.pareto import nondominated
 
 _LEAST_GAIN = 1e-6  # of the way from a usual value to the best, or of the violation
 _FIRST_VALUES = 10  # feasible ones, whose median is the usual value

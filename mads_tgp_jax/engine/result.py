@@ -12,15 +12,15 @@ import cloudpickle
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from mads_tgp_jax._common.arrays import MISSING_SIZE
 from mads_tgp_jax._common.checks import did_you_mean, whole_number
-from mads_tgp_jax._common.levels import decode
-from mads_tgp_jax._common.tables import Condition, Table
 from mads_tgp_jax.engine.history import History, Log, spec_of
-from mads_tgp_jax.spec.box import widened
-from mads_tgp_jax.spec.evaluation import Answer, Record
-from mads_tgp_jax.spec.goal import Goal
-from mads_tgp_jax.spec.naming import Naming
-from mads_tgp_jax.spec.outputs import MISSING_SIZE
+from mads_tgp_jax.problem.evaluation import Answer, Record
+from mads_tgp_jax.problem.goal import Goal
+from mads_tgp_jax.variables.box import widened
+from mads_tgp_jax.variables.levels import decode
+from mads_tgp_jax.variables.naming import Naming
+from mads_tgp_jax.variables.tables import Condition, Table
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP

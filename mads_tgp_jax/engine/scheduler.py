@@ -20,7 +20,7 @@ from mads_tgp_jax.engine.cheap import CheapWatch
 from mads_tgp_jax.engine.result import Status
 from mads_tgp_jax.engine.signals import StopSignals
 from mads_tgp_jax.engine.study import Study
-from mads_tgp_jax.spec.evaluation import Outcome, Record
+from mads_tgp_jax.problem.evaluation import Outcome, Record
 
 _FIRST_CALLS = 20  # If this many first evaluations all raise, fun has a bug.
 

@@ -17,8 +17,6 @@ from mads_tgp_jax.engine.cheap import UNLIKE_FUN
 from mads_tgp_jax.engine.checkpoint import Checkpoints, UnusableError
 from mads_tgp_jax.engine.corrections import filled_in_by_known
 from mads_tgp_jax.engine.history import Log
-from mads_tgp_jax.engine.journal import Journal
-from mads_tgp_jax.engine.journal_format import Contents, judged
 from mads_tgp_jax.engine.ledger import OUTAGE, Ledger
 from mads_tgp_jax.engine.noise import LOOKS_NOISY, Estimator, looks_noisy
 from mads_tgp_jax.engine.options import Options
@@ -31,8 +29,10 @@ from mads_tgp_jax.engine.past import (
 )
 from mads_tgp_jax.engine.result import Context, Status, make_result
 from mads_tgp_jax.engine.unbounded import FLOOR, runs_away
+from mads_tgp_jax.io.journal import Journal
+from mads_tgp_jax.io.journal_format import Contents, judged
 from mads_tgp_jax.mads.cache import key
-from mads_tgp_jax.spec.evaluation import Answer, Evaluation, Outcome, Record
+from mads_tgp_jax.problem.evaluation import Answer, Evaluation, Outcome, Record
 
 _NOISE_PERIOD = 5  # the fewest evaluations between two looks for noise
 _CALLS_PER_COUNTED = 20  # Ends a run whose program says of every call that it does not count.

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mads_tgp_jax._common.arrays import Point
+from mads_tgp_jax._common.arrays import MISSING_SIZE, Point
 from mads_tgp_jax.engine.options import Options
-from mads_tgp_jax.spec.evaluation import Record
-from mads_tgp_jax.spec.outputs import MISSING_SIZE, complete
-from mads_tgp_jax.spec.variables import spells_no_bound
+from mads_tgp_jax.problem.evaluation import Record
+from mads_tgp_jax.problem.outputs import complete
+from mads_tgp_jax.variables.bounds import spells_no_bound
 
 FLOOR = -0.9 * MISSING_SIZE  # A little below this, a value counts as missing.
 # Distances from the start, in first frames.

@@ -13,8 +13,8 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.mads.memory import Memory
 from mads_tgp_jax.mads.mesh import Mesh
-from mads_tgp_jax.spec.evaluation import Evaluation
-from mads_tgp_jax.spec.outputs import shortfall, violated, violation
+from mads_tgp_jax.problem.evaluation import Evaluation
+from mads_tgp_jax.problem.outputs import shortfall, violated, violation
 
 # The infeasible incumbent leads the poll if its f is lower than the feasible one's by this share.
 _PRIMARY_MARGIN = 0.1

@@ -3,8 +3,8 @@
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Outputs, Point, Points, Rows
-from mads_tgp_jax.spec.box import Box
-from mads_tgp_jax.spec.evaluation import Evaluation
+from mads_tgp_jax.problem.evaluation import Evaluation
+from mads_tgp_jax.variables.box import Box
 
 _ROUNDING = 8 * np.finfo(float).eps
 

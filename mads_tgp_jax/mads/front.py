@@ -15,8 +15,8 @@ from mads_tgp_jax._common.arrays import Outputs, Point, Values
 from mads_tgp_jax.mads.barrier import Barrier, Incumbent, Success
 from mads_tgp_jax.mads.memory import Memory, plain
 from mads_tgp_jax.mads.mesh import Mesh
-from mads_tgp_jax.spec.evaluation import Evaluation
-from mads_tgp_jax.spec.pareto import added_volume, nondominated, scaled
+from mads_tgp_jax.problem.evaluation import Evaluation
+from mads_tgp_jax.problem.pareto import added_volume, nondominated, scaled
 
 _END = 0.05  # the hypervolume that is hoped for beyond an end of the front
 _TIE = 1e-3  # the weight of the other objectives, which keeps an aim from a dominated point

@@ -15,8 +15,8 @@ from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.mads.poll import label_points, poll_points, within_domain
 from mads_tgp_jax.mads.state import Method, State, Trial
 from mads_tgp_jax.mads.stopping import StoppingSizes
-from mads_tgp_jax.spec.domain import Domain
-from mads_tgp_jax.spec.evaluation import Evaluation
+from mads_tgp_jax.problem.domain import Domain
+from mads_tgp_jax.problem.evaluation import Evaluation
 
 _LAST_CHANCES = 5  # Searches are random, so each is asked this often before the run ends.
 

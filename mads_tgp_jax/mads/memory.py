@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, TypeVar
 
 import numpy as np
 
-from mads_tgp_jax.spec.evaluation import Evaluation
+from mads_tgp_jax.problem.evaluation import Evaluation
 
 if TYPE_CHECKING:
     from mads_tgp_jax.mads.state import State

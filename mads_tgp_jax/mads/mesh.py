@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
-from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.variables.box import Box
 
 _MANTISSAS = np.array([1.0, 2.0, 5.0])
 _SHARE_THAT_GROWS = 0.1

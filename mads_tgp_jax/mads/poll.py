@@ -6,8 +6,8 @@ from jaxtyping import Float
 from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.mads.state import State
-from mads_tgp_jax.spec.box import Box
-from mads_tgp_jax.spec.outputs import constraints, objective, violation
+from mads_tgp_jax.problem.outputs import constraints, objective, violation
+from mads_tgp_jax.variables.box import Box
 
 _SHORTEST_SLIDE = 0.05  # of the frame
 

@@ -11,9 +11,9 @@ from mads_tgp_jax.mads.barrier import Barrier, Success
 from mads_tgp_jax.mads.cache import Cache
 from mads_tgp_jax.mads.memory import Memory
 from mads_tgp_jax.mads.mesh import Mesh
-from mads_tgp_jax.spec.box import Box
-from mads_tgp_jax.spec.domain import Domain
-from mads_tgp_jax.spec.evaluation import Evaluation
+from mads_tgp_jax.problem.domain import Domain
+from mads_tgp_jax.problem.evaluation import Evaluation
+from mads_tgp_jax.variables.box import Box
 
 _TWIN_SHARE = 0.1
 _TWIN_GAPS = (1e-4, 0.1)  # in first frames: a nearer point is always a twin, a farther one never

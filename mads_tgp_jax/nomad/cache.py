@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
-from mads_tgp_jax.blackbox.printed import Row, numbers_in, plain
+from mads_tgp_jax._common.numbers import plain
+from mads_tgp_jax.blackbox.printed import Row, numbers_in
 from mads_tgp_jax.nomad.simulator import Simulator, read_kinds
 from mads_tgp_jax.nomad.text import Line, read_text
-from mads_tgp_jax.spec.evaluation import Outcome, Record
-from mads_tgp_jax.spec.outputs import OutputSpec
+from mads_tgp_jax.problem.evaluation import Outcome, Record
+from mads_tgp_jax.problem.outputs import OutputSpec
 
 _POINT = re.compile(r"\(([^()]*)\)\s*(BB_)?EVAL_([A-Z_]+)\s*(?:\((.*?)\)(?!\S))?", re.IGNORECASE)
 # NOMAD reads a surrogate's record after each point's, and drops a last point that has none.

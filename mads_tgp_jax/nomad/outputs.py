@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from mads_tgp_jax.blackbox.printed import plain, row_in
+from mads_tgp_jax._common.numbers import plain
+from mads_tgp_jax.blackbox.printed import row_in
 from mads_tgp_jax.engine.leaders import Leaders
 from mads_tgp_jax.nomad.cache import CacheFile
 from mads_tgp_jax.nomad.simulator import Simulator
 from mads_tgp_jax.nomad.stats import StatsFormat
 from mads_tgp_jax.nomad.table import Table
-from mads_tgp_jax.spec.evaluation import Record
-from mads_tgp_jax.spec.outputs import OutputSpec, violation
+from mads_tgp_jax.problem.evaluation import Record
+from mads_tgp_jax.problem.outputs import OutputSpec, violation
 
 _DEFAULT_STATS = ["BBE", "OBJ"]
 

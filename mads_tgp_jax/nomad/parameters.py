@@ -15,8 +15,8 @@ from mads_tgp_jax.nomad.outputs import Outputs
 from mads_tgp_jax.nomad.simulator import Simulator
 from mads_tgp_jax.nomad.table import Table
 from mads_tgp_jax.nomad.variables import read_dimension, read_stopping_sizes, read_variables
+from mads_tgp_jax.problem.outputs import OutputSpec, check_equalities
 from mads_tgp_jax.search.methods import DEFAULT_METHOD
-from mads_tgp_jax.spec.outputs import OutputSpec, check_equalities
 
 _DEFAULTS = with_defaults({})
 _DEFAULT_BUDGET = _DEFAULTS["max_evals"]

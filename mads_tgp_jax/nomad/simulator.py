@@ -4,17 +4,18 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+from mads_tgp_jax._common.numbers import plain
 from mads_tgp_jax.api.roles import MOST_OBJECTIVES
 from mads_tgp_jax.blackbox.executable import Executable
 from mads_tgp_jax.blackbox.function import read
-from mads_tgp_jax.blackbox.printed import Columns, Row, plain
+from mads_tgp_jax.blackbox.printed import Columns, Row
 from mads_tgp_jax.blackbox.reading import End
 from mads_tgp_jax.nomad.command import read_command
 from mads_tgp_jax.nomad.keywords import unsupported
 from mads_tgp_jax.nomad.table import Table
 from mads_tgp_jax.nomad.text import Line
 from mads_tgp_jax.nomad.vectors import words_of
-from mads_tgp_jax.spec.evaluation import Outcome
+from mads_tgp_jax.problem.evaluation import Outcome
 
 _KINDS = {kind: kind for kind in ("OBJ", "PB", "EB", "EQPB", "CNT_EVAL")}
 _KINDS |= dict.fromkeys(("CSTR", "PEB", "F", "FILTER"), "PB")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mads_tgp_jax.blackbox.printed import plain
+from mads_tgp_jax._common.numbers import plain
 
 _FIELDS = (
     "BBE BBO CACHE_SIZE CONS_H EVAL FEAS_BBE FRAME_SIZE GEN_STEP INF_BBE ITER_NUM OBJ SOL TIME"

@@ -14,7 +14,7 @@ from mads_tgp_jax.nomad.points import read_points
 from mads_tgp_jax.nomad.table import Table
 from mads_tgp_jax.nomad.text import Line, locate
 from mads_tgp_jax.nomad.vectors import by_variable, indices, vector, words_of
-from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.variables.box import Box
 
 _MOST_VARIABLES = 100_000
 _TYPES = {"R": "R", "REAL": "R", "I": "I", "INT": "I", "INTEGER": "I"}

@@ -9,7 +9,7 @@ from scipy.optimize import OptimizeResult
 
 from mads_tgp_jax.engine.history import History, minimized, spec_of
 from mads_tgp_jax.plot.axes import history_in, legend, note, own_or_new, plain
-from mads_tgp_jax.spec.pareto import compromise
+from mads_tgp_jax.problem.pareto import compromise
 
 _MOST_COLOURS = 10
 

@@ -12,8 +12,8 @@ from scipy.optimize import OptimizeResult
 
 from mads_tgp_jax.engine.history import History, minimized, spec_of
 from mads_tgp_jax.plot.axes import history_in, legend, note, own_or_new, plain
-from mads_tgp_jax.spec.outputs import complete
-from mads_tgp_jax.spec.pareto import growth
+from mads_tgp_jax.problem.outputs import complete
+from mads_tgp_jax.problem.pareto import growth
 
 _MOST_LINES = 10  # With more lines than this, a legend would hide the picture.
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax._common.checks import labels, one_of
-from mads_tgp_jax._common.tables import is_frame
+from mads_tgp_jax._common.frames import is_frame
 from mads_tgp_jax.plot.axes import data_of, own_or_new, plain, require_posterior
 from mads_tgp_jax.tgp.data import is_by_name, logged
 

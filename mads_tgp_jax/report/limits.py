@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.optimize import nnls
 
+from mads_tgp_jax._common.arrays import MISSING_SIZE
+from mads_tgp_jax.problem.outputs import satisfied, violated
 from mads_tgp_jax.report.run import Run
 from mads_tgp_jax.report.variables import at_bounds
-from mads_tgp_jax.spec.outputs import MISSING_SIZE, satisfied, violated
 
 if TYPE_CHECKING:
     from mads_tgp_jax.report.models import Model

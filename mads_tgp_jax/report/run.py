@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from mads_tgp_jax._common.arrays import Outputs, Point, Points
+from mads_tgp_jax._common.arrays import MISSING_SIZE, Outputs, Point, Points
 from mads_tgp_jax.engine.history import History, Log, minimized, spec_of
-from mads_tgp_jax.engine.journal_format import Contents, judged, read_journal
 from mads_tgp_jax.engine.leaders import Leaders
 from mads_tgp_jax.engine.result import Result, context_of
-from mads_tgp_jax.spec.box import Box
-from mads_tgp_jax.spec.evaluation import Answer, Record
-from mads_tgp_jax.spec.naming import Naming
-from mads_tgp_jax.spec.outputs import MISSING_SIZE, OutputSpec, complete
-from mads_tgp_jax.spec.variables import with_resting_values
+from mads_tgp_jax.io.journal_format import Contents, judged, read_journal
+from mads_tgp_jax.problem.evaluation import Answer, Record
+from mads_tgp_jax.problem.outputs import OutputSpec, complete
+from mads_tgp_jax.variables.bounds import with_resting_values
+from mads_tgp_jax.variables.box import Box
+from mads_tgp_jax.variables.naming import Naming
 
 APART = 0.1  # of a variable's range: nearer points count as one place
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mads_tgp_jax._common.markup import table
+from mads_tgp_jax.problem.evaluation import Record
 from mads_tgp_jax.report import designs, failures, limits, variables
 from mads_tgp_jax.report.run import Run
-from mads_tgp_jax.spec.evaluation import Record
-from mads_tgp_jax.spec.naming import shown
+from mads_tgp_jax.variables.naming import shown
 
 if TYPE_CHECKING:
     from mads_tgp_jax.report.models import Model

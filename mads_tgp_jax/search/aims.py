@@ -8,7 +8,7 @@ from mads_tgp_jax.mads.cache import Cache
 from mads_tgp_jax.mads.front import Aim, Front
 from mads_tgp_jax.mads.memory import Memory, Remembering
 from mads_tgp_jax.mads.state import Search, State, Trial
-from mads_tgp_jax.spec.outputs import constraints
+from mads_tgp_jax.problem.outputs import constraints
 
 
 class AimedCache(Cache):

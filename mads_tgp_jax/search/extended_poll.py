@@ -14,7 +14,7 @@ from mads_tgp_jax.mads.barrier import Success
 from mads_tgp_jax.mads.memory import Remembering
 from mads_tgp_jax.mads.poll import poll_points
 from mads_tgp_jax.mads.state import State, Trial
-from mads_tgp_jax.spec.outputs import constraints, objective, violation
+from mads_tgp_jax.problem.outputs import constraints, objective, violation
 
 _POLLS = 2  # after each failed iteration
 

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from mads_tgp_jax.mads.state import State
-from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.variables.box import Box
 
 _REHEARSALS = 2  # Even easy data can meet a numerical failure once.
 _FIRST_FAILURES = 3  # on as many different sets of evaluations

@@ -7,7 +7,6 @@ from typing import TypeVar
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Points, Values
-from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import DeviceChoice, float64, has_cpu, padded_size
 from mads_tgp_jax.tgp.draws import Draws
@@ -15,6 +14,7 @@ from mads_tgp_jax.tgp.fitting import Fit
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.options import most_leaves, parts_of, tree_prior_of
 from mads_tgp_jax.tgp.prediction.conditioned import Shape
+from mads_tgp_jax.variables.box import Box
 
 Key = TypeVar("Key", bound=Hashable)  # names an output
 _REACH = 10.0  # of a rehearsal's points along a variable without bounds, in its units

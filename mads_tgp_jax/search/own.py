@@ -10,15 +10,15 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
-from mads_tgp_jax._common.tables import fields_of, is_frame
+from mads_tgp_jax._common.frames import fields_of, is_frame
 from mads_tgp_jax.mads.front import Front
 from mads_tgp_jax.mads.memory import Remembering
 from mads_tgp_jax.mads.state import State, Trial
+from mads_tgp_jax.problem.evaluation import Evaluation
+from mads_tgp_jax.problem.outputs import constraints, objective
+from mads_tgp_jax.problem.space import SearchSpace
 from mads_tgp_jax.search.guard import Guard
-from mads_tgp_jax.spec.evaluation import Evaluation
-from mads_tgp_jax.spec.naming import Naming
-from mads_tgp_jax.spec.outputs import constraints, objective
-from mads_tgp_jax.spec.space import SearchSpace
+from mads_tgp_jax.variables.naming import Naming
 
 _MOST_READ = 10_000  # of an endless generator's points, in looking for new ones
 

@@ -10,17 +10,10 @@ from jaxtyping import Int
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax._common.checks import labels
-from mads_tgp_jax._common.levels import Levels, could_be_either, decode, encode, find_levels
-from mads_tgp_jax._common.tables import (
-    Condition,
-    Table,
-    columns_of,
-    fields_of,
-    key_for,
-    plain_names,
-    read_table,
-)
+from mads_tgp_jax._common.frames import columns_of, fields_of, key_for
 from mads_tgp_jax.tgp.unused import with_stand_ins
+from mads_tgp_jax.variables.levels import Levels, could_be_either, decode, encode, find_levels
+from mads_tgp_jax.variables.tables import Condition, Table, plain_names, read_table
 
 MAX_POINTS = 50_000
 _FEW_DISTINCT = 0.7  # With a larger share of distinct points, pooling replicates saves little.

@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mads_tgp_jax._common.tables import Condition
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.draws import Draws, Stacking
@@ -25,6 +24,7 @@ from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Pointwise
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
 from mads_tgp_jax.tgp.sampling.chain import Checkpoint
 from mads_tgp_jax.tgp.trees.tree import Leaf, Ordering, Split, Tree
+from mads_tgp_jax.variables.tables import Condition
 
 FORMAT, VERSION = "mads_tgp_jax.posterior", 3
 _FORMAT_1 = {

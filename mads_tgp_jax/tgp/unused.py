@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mads_tgp_jax._common.levels import place_of
-from mads_tgp_jax._common.tables import Condition, columns_of
+from mads_tgp_jax._common.frames import columns_of
+from mads_tgp_jax.variables.levels import place_of
+from mads_tgp_jax.variables.tables import Condition
 
 
 def with_stand_ins(points: Any, conditions: Sequence[Condition], names: Sequence[str]) -> Any:

@@ -6,7 +6,7 @@ from scipy.optimize import Bounds, OptimizeResult
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.mads.mesh import Mesh
-from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.variables.box import Box
 
 every_method = pytest.mark.parametrize("method", ["mads", "quadratic", "tgp", "hybrid"])
 SQUARE = [(-2, 2), (-2, 2)]

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import mads_tgp_jax as mt
-from mads_tgp_jax.spec.goal import Limit, read_goal
+from mads_tgp_jax.problem.goal import Limit, read_goal
 
 BOUNDS = {"width": (1, 9), "alloy": mt.Choice(["steel", "brass"])}
 GOAL = {"objectives": {"lift": "max"}, "constraints": ["stress <= 250"]}

@@ -7,8 +7,8 @@ from scipy.optimize import LinearConstraint, minimize
 import mads_tgp_jax as mt
 from mads_tgp_jax.api.minimize import with_defaults
 from mads_tgp_jax.api.options import check_options
-from mads_tgp_jax.engine.journal_format import Contents
 from mads_tgp_jax.engine.past import known_records
+from mads_tgp_jax.io.journal_format import Contents
 
 SQUARE = [(0, 1)] * 2
 AT_MOST = LinearConstraint([1, 1], -np.inf, 0.3)

@@ -19,7 +19,7 @@ from kills import check_kills
 from processes import has_ended
 
 import mads_tgp_jax as mt
-from mads_tgp_jax.engine.journal import Journal
+from mads_tgp_jax.io.journal import Journal
 from mads_tgp_jax.search.paper.quadratic import QuadraticSurrogate
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/journal_format_1.jsonl"

@@ -11,7 +11,7 @@ import pytest
 from splitting import SQUARE, stepwise
 
 import mads_tgp_jax as mt
-from mads_tgp_jax.engine.journal_format import read_journal
+from mads_tgp_jax.io.journal_format import read_journal
 from mads_tgp_jax.mads.iteration import Mads
 from mads_tgp_jax.search.hybrid.belief.search import BeliefSearch
 from mads_tgp_jax.search.hybrid.local.driver import Descents

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mads_tgp_jax.mads.barrier import Barrier, Success
-from mads_tgp_jax.spec.evaluation import Evaluation
+from mads_tgp_jax.problem.evaluation import Evaluation
 
 NAN = np.nan
 

@@ -7,8 +7,8 @@ from scipy.optimize import nnls
 from mads_tgp_jax.mads.cache import Cache
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.mads.poll import orthogonal_directions, poll_points, poll_steps
-from mads_tgp_jax.spec.box import Box
-from mads_tgp_jax.spec.evaluation import Evaluation
+from mads_tgp_jax.problem.evaluation import Evaluation
+from mads_tgp_jax.variables.box import Box
 
 
 def wandering_meshes(seed):

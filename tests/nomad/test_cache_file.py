@@ -11,7 +11,7 @@ from nomad_files import run, write
 
 from mads_tgp_jax.nomad.cache import CacheFile
 from mads_tgp_jax.nomad.parameters import Parameters
-from mads_tgp_jax.spec.evaluation import Record
+from mads_tgp_jax.problem.evaluation import Record
 
 
 def test_a_cache_gives_known_points_and_keeps_its_lines(folder, capsys):

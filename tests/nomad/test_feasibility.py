@@ -9,7 +9,7 @@ from nomad_files import program, run, write
 import mads_tgp_jax as mt
 from mads_tgp_jax.cli import main
 from mads_tgp_jax.nomad.parameters import Parameters
-from mads_tgp_jax.spec.outputs import Standardizer
+from mads_tgp_jax.problem.outputs import Standardizer
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from mads_tgp_jax.cli import main
 from mads_tgp_jax.search import models
 from mads_tgp_jax.search.hybrid.belief.output import OutputBelief
 from mads_tgp_jax.search.paper.tgp import TgpSurrogate
-from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.variables.box import Box
 
 SQUARE = [(-2, 2), (-2, 2)]
 both_methods = pytest.mark.parametrize("method", ["hybrid", "tgp"])

@@ -6,13 +6,13 @@ from mads_tgp_jax.mads.barrier import Barrier, Success
 from mads_tgp_jax.mads.cache import Cache
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.mads.state import State
+from mads_tgp_jax.problem.domain import Domain
+from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.search.hybrid.belief.modeller import Modeller
 from mads_tgp_jax.search.hybrid.belief.search import BeliefSearch
 from mads_tgp_jax.search.hybrid.local.driver import Descents
 from mads_tgp_jax.search.options import ModelOptions
-from mads_tgp_jax.spec.box import Box
-from mads_tgp_jax.spec.domain import Domain
-from mads_tgp_jax.spec.evaluation import Evaluation
+from mads_tgp_jax.variables.box import Box
 
 SQUARE = Box(np.full(2, -2.0), np.full(2, 2.0))  # Its first frame is 0.5.
 

@@ -13,13 +13,13 @@ from pathlib import Path
 from typing import Any, Self
 
 from mads_tgp_jax._common.checks import nearest_name, positive_number
+from mads_tgp_jax._common.text import text_of
 from mads_tgp_jax.blackbox.decks import folders, outputs
 from mads_tgp_jax.blackbox.decks.command import read_command
 from mads_tgp_jax.blackbox.decks.templates import Template
 from mads_tgp_jax.blackbox.function import SimulationError
-from mads_tgp_jax.blackbox.printed import text_of
 from mads_tgp_jax.blackbox.program import Printed, Program, Word, end_of
-from mads_tgp_jax.spec.evaluation import Outcome
+from mads_tgp_jax.problem.evaluation import Outcome
 
 MOST_PRINTED = 2**25  # bytes: on standard output and error together, and in each file that is read
 _LIKENESS = 0.7  # of a name and its misspelling

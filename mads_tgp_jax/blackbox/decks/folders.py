@@ -15,7 +15,7 @@ import threading
 from collections.abc import Iterable
 from pathlib import Path
 
-from mads_tgp_jax.spec.evaluation import Record
+from mads_tgp_jax.problem.evaluation import Record
 
 MOST_FAILED = 20  # a run's first ones, so that a folder which an error names is never removed
 _RUNNING, _FAILED, _KEPT, _CHECK = "running-", "failed-", "kept-", "check"

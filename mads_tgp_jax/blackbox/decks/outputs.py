@@ -10,7 +10,8 @@ from pathlib import PurePath
 from typing import Any, NamedTuple
 
 from mads_tgp_jax._common.checks import did_you_mean
-from mads_tgp_jax.blackbox.printed import numbers_in, truth_in
+from mads_tgp_jax._common.numbers import truth_in
+from mads_tgp_jax.blackbox.printed import numbers_in
 
 _NUMBER = re.compile(
     r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+|(?<=\d)[-+]\d{3}\b)?|inf(?:inity)?\b|nan\b)", re.I

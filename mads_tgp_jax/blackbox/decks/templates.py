@@ -7,8 +7,9 @@ from typing import Any
 from unicodedata import normalize
 
 from mads_tgp_jax._common.checks import did_you_mean
+from mads_tgp_jax._common.numbers import plain
+from mads_tgp_jax._common.text import encoding_of
 from mads_tgp_jax.blackbox.decks.formats import Format
-from mads_tgp_jax.blackbox.printed import encoding_of, plain
 
 # A brace of the deck's own may stand beside it, as in SPICE's {{{width}}*2}.
 PLACEHOLDER = re.compile(r"\{\{([^{}:\r\n]*)(?::([^{}\r\n]*))?\}\}")

@@ -8,7 +8,7 @@ from mads_tgp_jax.mads.barrier import Barrier
 from mads_tgp_jax.mads.front import Front
 from mads_tgp_jax.mads.memory import Remembering
 from mads_tgp_jax.mads.state import State
-from mads_tgp_jax.spec.evaluation import Evaluation
+from mads_tgp_jax.problem.evaluation import Evaluation
 
 _REWARDED_DECADES = 4  # A gain this many decades below the run's whole gain earns nothing.
 _FULL_REPAIR = 0.1  # Lowering the violation by this share earns the full reward.

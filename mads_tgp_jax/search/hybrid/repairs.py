@@ -12,8 +12,8 @@ from jaxtyping import Bool
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax.mads.memory import Remembering
 from mads_tgp_jax.mads.state import State, Trial
+from mads_tgp_jax.problem.outputs import constraints, objective, violated
 from mads_tgp_jax.search.hybrid.belief.region import Region
-from mads_tgp_jax.spec.outputs import constraints, objective, violated
 
 _LEAST_GAIN = 0.1  # of a point behind a flag, over the gap from the median feasible f to the best
 _PATIENCE = 12  # times n + 1: so many repairs without a success halve the eagerness

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mads_tgp_jax._common.arrays import Outputs, Point, Points
+from mads_tgp_jax._common.arrays import MISSING_SIZE, Outputs, Point, Points
 from mads_tgp_jax.mads.poll import orthogonal_directions
 from mads_tgp_jax.mads.state import State
-from mads_tgp_jax.spec.box import Box
-from mads_tgp_jax.spec.outputs import MISSING_SIZE, constraints, objective, violation
+from mads_tgp_jax.problem.outputs import constraints, objective, violation
+from mads_tgp_jax.variables.box import Box
 
 POLL_SIZE = 64
 _POLLS = 60

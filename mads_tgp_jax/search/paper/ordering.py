@@ -4,9 +4,9 @@ import numpy as np
 
 from mads_tgp_jax._common.arrays import Points
 from mads_tgp_jax.mads.state import State
+from mads_tgp_jax.problem.outputs import constraints, objective, violation
 from mads_tgp_jax.search.ordering import DirectionOrdering
 from mads_tgp_jax.search.paper.surrogate import Surrogate
-from mads_tgp_jax.spec.outputs import constraints, objective, violation
 
 
 class SurrogateOrdering:

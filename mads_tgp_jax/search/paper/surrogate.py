@@ -10,7 +10,7 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Outputs, Points, Values
 from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.search.guard import Guard
-from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.variables.box import Box
 
 
 class Data(NamedTuple):

@@ -9,13 +9,7 @@ import numpy as np
 
 from mads_tgp_jax._common.arrays import Outputs, Point, Points
 from mads_tgp_jax.mads.state import State, Trial
-from mads_tgp_jax.search.acquisition import acquired
-from mads_tgp_jax.search.guard import Probation
-from mads_tgp_jax.search.models import OutputModels, dataset, easy_data
-from mads_tgp_jax.search.paper.oracle import oracle_candidates
-from mads_tgp_jax.search.paper.surrogate import Data, Surrogate
-from mads_tgp_jax.spec.box import Box
-from mads_tgp_jax.spec.outputs import (
+from mads_tgp_jax.problem.outputs import (
     OBJECTIVE,
     column_of,
     constraints,
@@ -23,12 +17,18 @@ from mads_tgp_jax.spec.outputs import (
     objective,
     violated,
 )
+from mads_tgp_jax.search.acquisition import acquired
+from mads_tgp_jax.search.guard import Probation
+from mads_tgp_jax.search.models import OutputModels, dataset, easy_data
+from mads_tgp_jax.search.paper.oracle import oracle_candidates
+from mads_tgp_jax.search.paper.surrogate import Data, Surrogate
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.posterior import Posterior
 from mads_tgp_jax.tgp.prediction import conditioned, criteria, predictor
 from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.prediction.streaming import FEW, MANY, chunks, padded
+from mads_tgp_jax.variables.box import Box
 
 PREDICTION_POINTS = 500
 # The chains carry over and the data change little, so a few draws an iteration are enough.

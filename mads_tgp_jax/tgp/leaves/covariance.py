@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mads_tgp_jax._common.levels import LevelCounts, indicators
 from mads_tgp_jax.tgp.device import adds_terms, inner
 from mads_tgp_jax.tgp.leaves.functions import OfSites
 from mads_tgp_jax.tgp.leaves.kernels import Kernel, Pointwise
 from mads_tgp_jax.tgp.leaves.parameters import Hyper, Layout
+from mads_tgp_jax.variables.levels import LevelCounts, indicators
 
 MEANS = ("linear", "constant", "zero")
 UNITS = ("lengthscale", "box", "data")

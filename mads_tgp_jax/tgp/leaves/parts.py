@@ -13,13 +13,13 @@ import numpyro
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
-from mads_tgp_jax._common.levels import LevelCounts
 from mads_tgp_jax.tgp.device import ONE_AT_A_TIME
 from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.functions import OfSites
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Pointwise
 from mads_tgp_jax.tgp.leaves.parameters import STANDARD, LeafPrior, Parameters, site_shapes
 from mads_tgp_jax.tgp.leaves.priors import KERNEL_SITES, PRIORS
+from mads_tgp_jax.variables.levels import LevelCounts
 
 
 def leaf_parts(

@@ -14,7 +14,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mads_tgp_jax._common.arrays import Points, Values
-from mads_tgp_jax._common.levels import LevelCounts
 from mads_tgp_jax.tgp.data import Scaling
 from mads_tgp_jax.tgp.device import (
     Effort,
@@ -32,6 +31,7 @@ from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.prediction.loops import fill
 from mads_tgp_jax.tgp.prediction.streaming import FEW, MANY, SIZES, cut, padded
 from mads_tgp_jax.tgp.trees.arrays import padded_rows
+from mads_tgp_jax.variables.levels import LevelCounts
 
 _CPU_VALUES = 2**22  # of a chunk, over all of its points and draws
 _LEAST_TILE = 16

@@ -10,13 +10,13 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from mads_tgp_jax._common.levels import LevelCounts, indicators
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import DeviceChoice, Program, float64, stored_bytes
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves.covariance import Covariance
 from mads_tgp_jax.tgp.prediction import criteria, dense
 from mads_tgp_jax.tgp.prediction.precision import in_float64
+from mads_tgp_jax.variables.levels import LevelCounts, indicators
 
 _CHUNK = 4096  # More points than this take turns.
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mads_tgp_jax._common.levels import LevelCounts
 from mads_tgp_jax.tgp.data import Scaling
 from mads_tgp_jax.tgp.device import is_wide, power_of_two
 from mads_tgp_jax.tgp.trees.tree import Split, Tree, features_of, leaves, weights_of
+from mads_tgp_jax.variables.levels import LevelCounts
 
 _LANES = 32
 _LEAST_SLOTS = 16  # All posteriors with up to so many leaves a tree share their programs.

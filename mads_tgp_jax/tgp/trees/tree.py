@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mads_tgp_jax._common.arrays import Points, Values
-from mads_tgp_jax._common.levels import LevelCounts, indicators
 from mads_tgp_jax.tgp.data import RowNumbers, Scaling
+from mads_tgp_jax.variables.levels import LevelCounts, indicators
 
 
 @dataclass(frozen=True)

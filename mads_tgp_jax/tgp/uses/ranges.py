@@ -10,10 +10,10 @@ import numpy as np
 
 from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax._common.checks import labels
-from mads_tgp_jax._common.kinds import Choice, Integer, Real
-from mads_tgp_jax._common.levels import encode
-from mads_tgp_jax._common.tables import fields_of
+from mads_tgp_jax._common.frames import fields_of
 from mads_tgp_jax.tgp.data import Dataset, finite_array
+from mads_tgp_jax.variables.kinds import Choice, Integer, Real
+from mads_tgp_jax.variables.levels import encode
 
 _GRID = 21  # values of an input, for its main effect
 _ROUNDING = 1e-6  # of a step

@@ -4,7 +4,7 @@ import numpy as np
 from searching import run_search, state_with
 
 from mads_tgp_jax.search.hybrid.repairs import Repairs
-from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.variables.box import Box
 
 CUBE = Box(np.zeros(5), np.ones(5))
 

@@ -7,15 +7,15 @@ from mads_tgp_jax.mads.barrier import Barrier, Success
 from mads_tgp_jax.mads.cache import Cache
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.mads.state import State
+from mads_tgp_jax.problem.domain import Domain
+from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.search.ordering import DirectionOrdering
 from mads_tgp_jax.search.paper.oracle import oracle_points
 from mads_tgp_jax.search.paper.ordering import SurrogateOrdering
 from mads_tgp_jax.search.paper.quadratic import QuadraticSurrogate
 from mads_tgp_jax.search.paper.surrogate import select_data
 from mads_tgp_jax.search.paper.tgp import TgpSearch, TgpSurrogate, max_data_points
-from mads_tgp_jax.spec.box import Box
-from mads_tgp_jax.spec.domain import Domain
-from mads_tgp_jax.spec.evaluation import Evaluation
+from mads_tgp_jax.variables.box import Box
 
 BOX = Box(np.full(2, -1.0), np.full(2, 1.0))
 

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from mads_tgp_jax.mads.state import Estimate, State
+from mads_tgp_jax.problem.outputs import satisfied, violation
+from mads_tgp_jax.problem.pareto import nondominated
 from mads_tgp_jax.search.hybrid.belief.criteria import CONFIDENCE
 from mads_tgp_jax.search.hybrid.belief.data import table
 from mads_tgp_jax.search.hybrid.belief.modeller import Modeller
-from mads_tgp_jax.spec.outputs import satisfied, violation
-from mads_tgp_jax.spec.pareto import nondominated
 
 _NEAREST = 12  # evaluations, against which an estimate is checked
 

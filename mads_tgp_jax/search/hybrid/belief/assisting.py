@@ -9,12 +9,12 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Outputs, Points, Values
 from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.mads.state import State
+from mads_tgp_jax.problem.outputs import constraints
 from mads_tgp_jax.search.hybrid.belief.assistant import Assistant, weight_of
 from mads_tgp_jax.search.hybrid.belief.data import Training, spread_out
 from mads_tgp_jax.search.hybrid.belief.output import OutputBelief
 from mads_tgp_jax.search.hybrid.belief.region import Region
 from mads_tgp_jax.search.hybrid.belief.warp import Warp, warp_of, warp_of_objective
-from mads_tgp_jax.spec.outputs import constraints
 from mads_tgp_jax.tgp.data import RowNumbers
 
 Name = tuple[str, bool, int]  # of a model, whose chains carry over: its part, region and column

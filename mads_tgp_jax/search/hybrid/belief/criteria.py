@@ -16,11 +16,11 @@ from scipy.special import ndtri
 
 from mads_tgp_jax._common.arrays import Outputs, Points, Values
 from mads_tgp_jax.mads.state import State
+from mads_tgp_jax.problem.pareto import Columns
 from mads_tgp_jax.search.acquisition import scored
 from mads_tgp_jax.search.hybrid.belief.belief import Belief, log_mean
 from mads_tgp_jax.search.hybrid.belief.data import leading_objectives, table
 from mads_tgp_jax.search.hybrid.belief.output import CHUNK
-from mads_tgp_jax.spec.pareto import Columns
 from mads_tgp_jax.tgp.device import Program, float64
 from mads_tgp_jax.tgp.prediction.criteria import log_cdf_and_gain
 from mads_tgp_jax.tgp.prediction.streaming import padded

@@ -11,11 +11,11 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Outputs, Points, Values
 from mads_tgp_jax.mads.front import Front
 from mads_tgp_jax.mads.state import State
+from mads_tgp_jax.problem.outputs import constraints, violated
 from mads_tgp_jax.search.hybrid.belief import noisy_data
 from mads_tgp_jax.search.hybrid.belief.region import Region
 from mads_tgp_jax.search.hybrid.belief.warp import Warp, warp_of, warp_of_objective
 from mads_tgp_jax.search.options import ModelOptions
-from mads_tgp_jax.spec.outputs import constraints, violated
 from mads_tgp_jax.tgp.data import RowNumbers
 
 _LEAST_POINTS = 3

@@ -10,7 +10,7 @@ import numpy as np
 
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.hybrid.belief.region import Region
-from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.variables.box import Box
 
 _CANDIDATES = 8  # More of them would crowd the corners.
 FIRST_ANYWHERE = 16  # points, before any stays near the incumbent

@@ -8,10 +8,10 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.mads.front import Front
 from mads_tgp_jax.mads.state import State
+from mads_tgp_jax.problem.outputs import constraints, objective, violation
 from mads_tgp_jax.search.hybrid.belief.criteria import Criterion
 from mads_tgp_jax.search.hybrid.belief.output import CHUNK
 from mads_tgp_jax.search.hybrid.belief.region import Region
-from mads_tgp_jax.spec.outputs import constraints, objective, violation
 
 _GENERATIONS = 7
 _LATE_GENERATIONS = 4  # A long run must spend less of its own time on each point,

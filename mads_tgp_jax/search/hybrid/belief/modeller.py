@@ -22,10 +22,10 @@ from mads_tgp_jax.search.hybrid.belief.region import Region
 from mads_tgp_jax.search.hybrid.belief.warp import Warp
 from mads_tgp_jax.search.models import Key, OutputModels, dataset, easy_data
 from mads_tgp_jax.search.options import ModelOptions
-from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.prediction.conditioned import Structure
 from mads_tgp_jax.tgp.trees.tree import Coordinates, Leaf, Tree
+from mads_tgp_jax.variables.box import Box
 
 DRAWS = 4  # the latest of a fit
 _GROWTH = 0.1  # of the run, from one fit to the next

@@ -5,7 +5,7 @@ from jaxtyping import Bool
 
 from mads_tgp_jax._common.arrays import Outputs, Points, Values
 from mads_tgp_jax.mads.state import State
-from mads_tgp_jax.spec.outputs import satisfied, violated
+from mads_tgp_jax.problem.outputs import satisfied, violated
 from mads_tgp_jax.tgp.data import RowNumbers
 
 _HEIGHT = 400.0  # in deviations of the noise: points further above the best are left out

@@ -7,7 +7,7 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.mads.memory import plain
 from mads_tgp_jax.mads.mesh import Mesh
-from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.variables.box import Box
 
 _NARROWING = 0.25  # each zoom's width over the last one's, in two variables
 _LABEL_STEP = 0.35  # in radii, along two columns: other labels lie well within the region

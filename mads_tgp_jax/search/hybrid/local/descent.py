@@ -12,12 +12,12 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax.mads.memory import plain
 from mads_tgp_jax.mads.state import Trial
+from mads_tgp_jax.problem.evaluation import Evaluation
+from mads_tgp_jax.problem.outputs import constraints, objective
 from mads_tgp_jax.search.hybrid.local.neighbourhood import Ellipsoid, Neighbourhood, neighbourhood
 from mads_tgp_jax.search.hybrid.local.step import best_step, reshaped, sensitivity
 from mads_tgp_jax.search.hybrid.local.taylor import Noise, Taylor
 from mads_tgp_jax.search.hybrid.local.view import View
-from mads_tgp_jax.spec.evaluation import Evaluation
-from mads_tgp_jax.spec.outputs import constraints, objective
 
 FIRST_RADIUS = 2.0
 SHORTEST_STEP = 0.01  # of the radius; a shorter one is not worth evaluating

@@ -10,6 +10,7 @@ from mads_tgp_jax._common.blas import SERIAL_BLAS
 from mads_tgp_jax.mads.front import Front
 from mads_tgp_jax.mads.memory import Remembering
 from mads_tgp_jax.mads.state import State, Trial
+from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.search.hybrid.belief.modeller import Modeller
 from mads_tgp_jax.search.hybrid.local.course import Course
 from mads_tgp_jax.search.hybrid.local.descent import FIRST_RADIUS
@@ -18,7 +19,6 @@ from mads_tgp_jax.search.hybrid.local.merit import new_descent
 from mads_tgp_jax.search.hybrid.local.regimes import Regimes
 from mads_tgp_jax.search.hybrid.local.rivals import Rivals
 from mads_tgp_jax.search.hybrid.local.view import View
-from mads_tgp_jax.spec.evaluation import Evaluation
 
 _TRIES = 20  # bounds the work of one call
 _LAST_RADIUS = 1e-7  # Below this, the lead has converged.

@@ -7,11 +7,11 @@ import numpy as np
 from mads_tgp_jax.mads.front import Aim, Front
 from mads_tgp_jax.mads.memory import plain
 from mads_tgp_jax.mads.state import State
+from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.search.hybrid.local.course import Course
 from mads_tgp_jax.search.hybrid.local.descent import FIRST_RADIUS
 from mads_tgp_jax.search.hybrid.local.merit import new_descent
 from mads_tgp_jax.search.hybrid.local.view import View
-from mads_tgp_jax.spec.evaluation import Evaluation
 
 _PATIENCE = 1  # times n + 2: the most evaluations on one aim
 _PATIENCE_WITH_EQUALITIES = 3  # A point that meets them takes several steps.

@@ -15,14 +15,14 @@ from scipy.optimize import nnls
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax.mads.memory import plain
 from mads_tgp_jax.mads.state import Trial
+from mads_tgp_jax.problem.evaluation import Evaluation
+from mads_tgp_jax.problem.outputs import OBJECTIVE, constraints, objective
 from mads_tgp_jax.search.hybrid.local.descent import SHORTEST_STEP, Attempt, Descent
 from mads_tgp_jax.search.hybrid.local.neighbourhood import Ellipsoid, Neighbourhood
 from mads_tgp_jax.search.hybrid.local.step import Region, reshaped, sensitivity, solve
 from mads_tgp_jax.search.hybrid.local.taylor import Taylor
 from mads_tgp_jax.search.hybrid.local.view import View
-from mads_tgp_jax.spec.box import Box
-from mads_tgp_jax.spec.evaluation import Evaluation
-from mads_tgp_jax.spec.outputs import OBJECTIVE, constraints, objective
+from mads_tgp_jax.variables.box import Box
 
 _MARGIN = 1.5  # μ over the size of the multipliers
 _AIMED = 0.1  # the share of an equality's tolerance that a step aims within

@@ -17,6 +17,8 @@ from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.mads.front import Front
 from mads_tgp_jax.mads.memory import plain
 from mads_tgp_jax.mads.state import State
+from mads_tgp_jax.problem.evaluation import Evaluation
+from mads_tgp_jax.problem.outputs import constraints, violated
 from mads_tgp_jax.search.hybrid.local.course import Course
 from mads_tgp_jax.search.hybrid.local.descent import FIRST_RADIUS
 from mads_tgp_jax.search.hybrid.local.merit import new_descent
@@ -24,8 +26,6 @@ from mads_tgp_jax.search.hybrid.local.promise import Promise
 from mads_tgp_jax.search.hybrid.local.regimes import Regimes
 from mads_tgp_jax.search.hybrid.local.scale import LogScale
 from mads_tgp_jax.search.hybrid.local.view import View
-from mads_tgp_jax.spec.evaluation import Evaluation
-from mads_tgp_jax.spec.outputs import constraints, violated
 from mads_tgp_jax.tgp.data import RowNumbers
 
 # Each kind's share of the rivals' evaluations, while it has a start to offer.

@@ -13,7 +13,7 @@ from jaxtyping import Bool
 from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.mads.memory import plain
 from mads_tgp_jax.mads.mesh import Mesh
-from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.variables.box import Box
 
 _DISPROPORTION = 30.0  # A variable this many times smaller than its first frame is warped.
 _SIZE_AT_ORIGIN = 10.0  # the size taken for a variable that is exactly 0, or on a bound

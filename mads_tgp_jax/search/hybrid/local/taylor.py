@@ -15,7 +15,7 @@ from scipy.linalg import cholesky, qr, solve_triangular
 
 from mads_tgp_jax._common.arrays import Outputs, Point, Points, Values
 from mads_tgp_jax.mads.memory import plain
-from mads_tgp_jax.spec.outputs import OBJECTIVE, objective
+from mads_tgp_jax.problem.outputs import OBJECTIVE, objective
 
 _CORE = 0.1  # Within this share of the radius, the remainder stops shrinking.
 

@@ -9,9 +9,9 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Outputs, Point, Points
 from mads_tgp_jax.mads.front import Aim
 from mads_tgp_jax.mads.state import State
+from mads_tgp_jax.problem.evaluation import Evaluation
+from mads_tgp_jax.problem.outputs import constraints
 from mads_tgp_jax.search.hybrid.local.scale import LogScale
-from mads_tgp_jax.spec.evaluation import Evaluation
-from mads_tgp_jax.spec.outputs import constraints
 
 
 class View:

@@ -12,10 +12,10 @@ from mads_tgp_jax.search.hybrid.belief.criteria import improvement
 from mads_tgp_jax.search.hybrid.belief.maximizer import Maximizer
 from mads_tgp_jax.search.hybrid.belief.modeller import Modeller
 from mads_tgp_jax.search.hybrid.belief.region import Region
-from mads_tgp_jax.spec.box import Box
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.posterior import draws_of
 from mads_tgp_jax.tgp.prediction import conditioned, criteria
+from mads_tgp_jax.variables.box import Box
 
 BOX = Box(-np.ones(2), np.ones(2))
 MODEL = mt.TreedGP(kernel="matern52", mean="constant", draws=4, chains=2, max_leaves=4, oblique=0)

@@ -5,7 +5,7 @@ import pytest
 from searching import SQUARE, belief_search_of, run_search, state_with
 
 from mads_tgp_jax.search.hybrid.belief.region import Region
-from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.variables.box import Box
 
 
 def bowl(x):

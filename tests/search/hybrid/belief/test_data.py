@@ -6,7 +6,7 @@ from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.search.hybrid.belief.data import spread_out
 from mads_tgp_jax.search.hybrid.belief.region import Region
 from mads_tgp_jax.search.hybrid.belief.warp import warp_of, warp_of_objective
-from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.variables.box import Box
 
 U = np.random.default_rng(0).uniform(-1, 1, (40, 2))
 

@@ -6,7 +6,7 @@ from searching import evaluate, state_with
 
 from mads_tgp_jax.search.hybrid.belief.exploring import FIRST_ANYWHERE, explore
 from mads_tgp_jax.search.hybrid.belief.region import Region
-from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.variables.box import Box
 
 
 def explored(state, fun, count):

@@ -7,7 +7,7 @@ from searching import descents_of, evaluate, run_search, state_with, two_wells
 
 from mads_tgp_jax.search.hybrid.local import rivals
 from mads_tgp_jax.search.hybrid.local.descent import FIRST_RADIUS
-from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.variables.box import Box
 
 POINTS = 4 * qmc.LatinHypercube(2, rng=0).random(30) - 2
 

@@ -7,7 +7,7 @@ from searching import descents_of, run_search, state_with
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.search.hybrid.local import rivals
 from mads_tgp_jax.search.hybrid.local.scale import LogScale
-from mads_tgp_jax.spec.box import Box
+from mads_tgp_jax.variables.box import Box
 
 
 def box_with(lower, upper):

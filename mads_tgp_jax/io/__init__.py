@@ -1,0 +1,1 @@
+"""Tables of experiments and the journal: reading them, and adding to them."""

@@ -1,0 +1,202 @@
+"""Writing a journal. Lines are only ever added, and each is on disk before the run goes on."""
+
+import contextlib
+import json
+import math
+import os
+import sys
+import threading
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mads_tgp_jax._common.arrays import Point
+from mads_tgp_jax._common.files import sync_folder
+from mads_tgp_jax.io.journal_format import (
+    FORMAT,
+    MARK,
+    OPTIONAL,
+    asked_fields,
+    parse,
+    stored,
+    stored_tolerance,
+    told_fields,
+)
+from mads_tgp_jax.problem.evaluation import Answer, Record
+from mads_tgp_jax.problem.outputs import OutputSpec
+
+
+class Journal:
+    """An open journal, which no other run can use until it is closed. Any thread may write."""
+
+    def __init__(
+        self, path: str | os.PathLike[str], problem: dict[str, Any], outputs: OutputSpec
+    ) -> None:
+        self._path = Path(path).absolute()
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        self._file = self._path.open("a+b", buffering=0)
+        self._writing = threading.RLock()
+        # Fields for the next line, whatever its kind. So a run that adds nothing changes nothing.
+        self._news: dict[str, Any] = {}
+        try:
+            self._lock()
+            self._file.seek(0)
+            data = self._file.readall()
+            self.contents = parse(data, self._path)
+            self.converged = self.contents.last_frame is not None  # as far as the file says
+            self._size = self.contents.size
+            self._lead = b"\n" * (data[: self._size][-1:] not in (b"", b"\n"))
+            if self.contents.version < FORMAT:
+                self._news[MARK] = FORMAT
+            then = self.contents.outputs
+            if outputs.goal is not None and outputs.goal != then.goal:
+                self._news["goal"], then = outputs.goal.stored(), OutputSpec()
+            if then.tolerance != outputs.tolerance:
+                self._news["constraint_tolerance"] = stored_tolerance(outputs.tolerance)
+            if then.equality_tolerance != outputs.equality_tolerance:
+                self._news["equality_tolerance"] = list(outputs.equality_tolerance)
+            if self.contents.problem is None:
+                self._write({MARK: FORMAT, "problem": problem})
+                sync_folder(self._path.parent)
+            else:
+                self._require(problem)
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def closed(self) -> bool:
+        return self._file.closed
+
+    def note_limits(self, max_evals: int, target: float, cheap_cost: float | None) -> None:
+        """So that a reader can tell a finished run. They go out with the next line."""
+        then, cheap_cost = self.contents, cheap_cost or self.contents.cheap_cost
+        if (max_evals, target, cheap_cost) != (then.max_evals, then.target, then.cheap_cost):
+            own = "inf" if target == math.inf else stored(target)
+            self._news["limits"] = {"max_evals": max_evals, "target": own}
+            self._news["limits"] |= {"cheap_cost": cheap_cost} if cheap_cost else {}
+
+    def note_deck(self, digests: dict[str, str]) -> None:
+        """Warns if the results so far came from another deck. A new rule may only add an output."""
+        then = self.contents.deck
+        if digests != then:
+            self._news["deck"] = digests
+        changed = [part for part in then if digests.get(part) != then[part]]
+        if changed and self.contents.records:
+            message = (
+                f"changed since the last result in {self._path.name}: {', '.join(changed)}. If "
+                "that changes the outputs, old and new results will be mixed: start another journal"
+            )
+            warnings.warn(message, UserWarning, stacklevel=5)
+
+    def add_goal(self) -> None:
+        """A new goal changes the answer, so it does not wait for another line."""
+        if "goal" in self._news:
+            self._write({})
+            self.converged = False
+
+    def add_known(self, records: Sequence[Record], withdrawn: Sequence[int] = ()) -> None:
+        """`withdrawn` has the ids of known points that no longer count."""
+        if records or withdrawn:
+            line = {"known": [told_fields(record) for record in records]}
+            self._write(line | ({"withdrawn": list(withdrawn)} if withdrawn else {}))
+            self.converged = False
+
+    def add_cancelled(self, ids: Sequence[int]) -> None:
+        self._write({"cancelled": list(ids)})
+
+    def add_result(self, record: Record, **remarks: Any) -> None:
+        """`remarks` are "corrects" and "cancelled", which must be on disk together with it."""
+        self._write(told_fields(record) | remarks)
+        self.converged = False
+
+    def add_asked(self, records: Sequence[Record]) -> None:
+        self._write({"asked": [asked_fields(record) for record in records]})
+        self.converged = False
+
+    def add_estimate(self, answer: Answer) -> None:
+        """A noisy run's answer, whose records hold estimates of the outputs."""
+        assert answer.record is not None
+        line: dict[str, Any] = {"estimate": told_fields(answer.record), "chance": answer.chance}
+        line["fun_std"] = np.asarray(answer.deviation).tolist()
+        if np.ndim(answer.deviation):
+            line["front"] = [told_fields(record) for record in answer.front]
+        self._write(line)
+
+    def attach(self, checkpoint: str) -> None:
+        """It goes out with the next line."""
+        with self._writing:
+            self._news["checkpoint"] = checkpoint
+
+    def mark_converged(self, frame: Point) -> None:
+        if not (self.converged or self.closed):
+            self._write({"converged": True, "frame": frame.tolist()})
+            self.converged = True
+
+    def close(self, handed_over: Sequence[int] = ()) -> None:
+        """`handed_over` has the ids of points whose results a later process is to wait for."""
+        with self._writing, contextlib.closing(self._file):
+            if handed_over and not self.closed:
+                self._write({"closed": list(handed_over)})
+
+    def _write(self, line: dict[str, Any]) -> None:
+        with self._writing:
+            if self.closed:
+                raise ValueError(f"the journal {self._path} is closed: open a new Optimizer on it")
+            data = self._lead + json.dumps(line | self._news, allow_nan=False).encode() + b"\n"
+            try:
+                self._file.truncate(self._size)  # Drops a torn line.
+                rest = memoryview(data)
+                while rest:
+                    rest = rest[self._file.write(rest) :]
+                os.fsync(self._file.fileno())
+            except OSError as error:
+                message = (
+                    f"the journal cannot be written ({error.strerror}); its earlier lines are safe"
+                )
+                raise OSError(error.errno, message, str(self._path)) from error
+            self._size, self._lead, self._news = self._size + len(data), b"", {}
+
+    def _lock(self) -> None:
+        if sys.platform == "win32":
+            return
+        import fcntl
+
+        try:
+            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise ValueError(f"the journal {self._path} is in use by another run") from None
+        except OSError as error:  # Some cluster file systems have no locks.
+            message = f"{self._path} cannot be locked ({error.strerror}): let only one run use it"
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+
+    def _require(self, problem: dict[str, Any]) -> None:
+        absent = dict.fromkeys(OPTIONAL)
+        theirs = absent | (self.contents.problem or {})
+        for name, value in (absent | problem).items():
+            if theirs.get(name, value) != value:
+                raise ValueError(
+                    f"the journal {self._path} is of another problem: it has {name} "
+                    f"{_shown(theirs, name)}, and this run has {_shown(problem, name)}. Name "
+                    "another journal; to use this one's points, give its path as known"
+                )
+
+
+def _shown(problem: dict[str, Any], field: str) -> Any:
+    """A field of a header, with names in place of its indices of variables and labels."""
+    if not (value := problem.get(field)):
+        return "none"
+    if field not in ("labels", "integers", "log", "conditions") or not problem.get("names"):
+        return value
+    names, labels = problem["names"], dict(problem.get("labels") or ())
+    if field == "labels":
+        return {names[i]: own for i, own in value}
+    if field == "conditions":
+        return [
+            f"{names[variable]} when {names[choice]} in {[labels[choice][k] for k in needed]}"
+            for variable, choice, needed in value
+        ]
+    return [names[i] for i in value]

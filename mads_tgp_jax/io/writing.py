@@ -1,0 +1,64 @@
+"""New rows for a sheet, in its own columns and dialect."""
+
+import csv
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mads_tgp_jax._common.arrays import Points
+from mads_tgp_jax._common.numbers import decimal_signs, plain
+from mads_tgp_jax.io.cells import Dialect
+from mads_tgp_jax.io.sheet import Sheet
+from mads_tgp_jax.io.spreadsheet import label_cell
+from mads_tgp_jax.problem.goal import Goal
+from mads_tgp_jax.variables.naming import Naming
+
+
+def first_lines(naming: Naming, goal: Goal, path: Path) -> bytes:
+    """Of a new sheet. Excel needs a byte-order mark to see that text is in UTF-8."""
+    titles = list(dict.fromkeys([*(naming.names or ()), *goal.names]))
+    is_ascii = "".join(map(str, [*titles, *naming.choices.values()])).isascii()
+    delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
+    header = lines([list(map(label_cell, titles))], Dialect(delimiter))
+    return header.encode("utf-8" if is_ascii else "utf-8-sig")
+
+
+def rows_for(sheet: Sheet, points: Points, naming: Naming) -> list[list[str]]:
+    """Their outputs, and all other columns, are blank."""
+    rows = []
+    for x in points:
+        cells = [""] * sheet.width
+        for name, value in naming.params(x).items():
+            column = sheet.header.columns[name]
+            is_label = naming.titles(len(x)).index(name) in naming.choices
+            cells[column] = _cell(value, is_label, sheet.decimal_of(column), sheet)
+            cells[column] += "%" * (column in sheet.percentages)
+        rows.append(cells)
+    return rows
+
+
+def _cell(value: Any, is_label: bool, decimal: str, sheet: Sheet) -> str:
+    if is_label and not isinstance(value, float):
+        return label_cell(value)
+    text = plain([value]).replace(".", decimal)
+    # Where a sheet has both signs, 1,234 could not be read back. 1,2340 can.
+    is_doubtful = sheet.has_both_signs and decimal in text and not decimal_signs([text])
+    return text + "0" * is_doubtful
+
+
+def lines(rows: Sequence[Sequence[str]], dialect: Dialect) -> str:
+    text = io.StringIO(newline="")
+    csv.writer(text, delimiter=dialect.delimiter, lineterminator=dialect.newline).writerows(rows)
+    return text.getvalue()
+
+
+def extended(data: bytes, rows: Sequence[Sequence[str]], dialect: Dialect) -> bytes:
+    has_line_end = data.endswith(tuple(end.encode(dialect.encoding) for end in "\r\n"))
+    text = dialect.newline * (not has_line_end) + lines(rows, dialect)
+    try:
+        return data + text.encode(dialect.encoding)
+    except UnicodeEncodeError as error:
+        raise ValueError(
+            f"the sheet's encoding has no {text[error.start]!r}: save it as CSV UTF-8"
+        ) from None

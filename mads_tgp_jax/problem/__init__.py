@@ -1,0 +1,1 @@
+"""A problem: its variables, its goal and its known constraints."""

@@ -1,0 +1,92 @@
+"""An evaluation: what the blackbox gave, the run's record of it, and what MADS sees of it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from mads_tgp_jax._common.arrays import Point
+from mads_tgp_jax.problem import outputs
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What one call of the blackbox gave. NaN marks a missing output. A failure has no `c`."""
+
+    f: Any = np.nan  # a number, or an array of several objectives
+    c: Float[np.ndarray, " m"] = field(default_factory=lambda: np.empty(0))
+    error: str | None = None
+    exception: Exception | None = None  # set when it may point to a bug in `fun`
+    seconds: float | None = None
+    printed: str | None = None  # all of a program's outputs, in its order, with plain numbers
+    counted: bool = True  # against the budget
+    warning: str | None = None  # if what a program printed could be read in another way
+    wrong_count: int | None = None  # of the numbers that it printed, if that is why it failed
+    outputs: Mapping[str, float | str] | None = None  # all that it gave, if they have names
+    folder: str | None = None  # in which a deck ran, if that was kept
+
+    @property
+    def failed(self) -> bool:
+        return bool(np.isnan(self.f).all()) and len(self.c) == 0
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """An evaluation in the user's terms, as the journal and the history keep it.
+
+    It is made when the point is asked for, and gets its outcome when the result is told.
+    """
+
+    id: int  # its own within the run; negative for a point that was evaluated elsewhere
+    x: Point
+    step: str  # what proposed it
+    frame: Point  # the frame size at that time
+    iteration: int = 0  # counts from 1; 0 for a point that no iteration proposed
+    outcome: Outcome = field(default_factory=Outcome)
+    cheap: bool = False  # It is of the cheap simulator, and not of the true one.
+    source: str | None = None  # of a known point: the name of the file that it was read from
+
+
+class Answer(NamedTuple):
+    """A run's answer. In a noisy run, the records' outputs are estimates."""
+
+    record: Record | None
+    deviation: Any = np.nan  # of f, and of its shape; NaN without a model
+    chance: float = np.nan  # that the constraints hold
+    is_sure: bool = True  # enough of them
+    front: Sequence[Record] = ()  # of several objectives
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """An evaluation as MADS and the models see it: free variables, and outputs in standard form."""
+
+    x: Point
+    objectives: Float[np.ndarray, " k"]
+    c: Float[np.ndarray, " m"]
+    id: int | None = None  # its record's; None for a copy that a search made for itself
+
+    @cached_property
+    def f(self) -> float:
+        """The first objective, which leads the way to a feasible point. NaN if any is missing."""
+        return np.nan if np.isnan(self.objectives).any() else float(self.objectives[0])
+
+    @property
+    def outputs(self) -> Float[np.ndarray, " outputs"]:
+        """`f`, and then the constraints."""
+        return outputs.row_of(self.f, self.c)
+
+    @property
+    def complete(self) -> bool:
+        return bool(outputs.complete(self.f, self.c))
+
+    @property
+    def empty(self) -> bool:
+        return bool(np.isnan(self.f) and np.isnan(self.c).all())
+
+    @property
+    def feasible(self) -> bool:
+        return self.complete and bool(outputs.feasible(self.c))

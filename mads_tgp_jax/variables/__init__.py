@@ -1,0 +1,1 @@
+"""The kinds of variable, with their scales, grids, conditions and labels."""
