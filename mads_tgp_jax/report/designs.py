@@ -33,7 +33,7 @@ class Drop(NamedTuple):
 def drop_nearby(run: Run) -> Drop | None:
     """A search closes in on a spike too, so each distance is looked at by itself."""
     f, distance, drops = run.y[:, 0], run.distances(run.u, run.u_best), []
-    is_far_worse = f - run.y_best[0] > _FAR_WORSE * run.usual_sizes[0]
+    is_far_worse = f - run.y_best[0] > _FAR_WORSE * run.typical_sizes[0]
     for inner, outer in pairwise(_SHELLS):
         is_within = (inner < distance) & (distance <= outer) & ~np.isnan(f)
         if (rows := is_within & is_far_worse).any():
@@ -52,7 +52,7 @@ def alternatives(run: Run) -> list[int]:
     is_feasible = run.history.feasible & ~run.spec.violated(y[:, 1:]).any(axis=1)
     loss = np.where(is_feasible, y[:, 0] - run.y_best[0], np.inf)
     rows: list[int] = []
-    for row in np.argsort(loss)[: (loss <= _GOOD * run.usual_sizes[0]).sum()]:
+    for row in np.argsort(loss)[: (loss <= _GOOD * run.typical_sizes[0]).sum()]:
         taken = np.vstack([run.u_best, run.u[rows]])
         if len(rows) < _MOST_DESIGNS and run.distances(taken, run.u[row]).min() >= _DIFFERENT:
             rows.append(int(row))

@@ -36,7 +36,7 @@ def states(run: Run) -> list[str]:
         elif (given[satisfied(given)] == excess).all() and (given == excess).sum() > 1:
             found.append("holds, with the same value wherever it does")
         else:
-            size, digit = run.usual_sizes[k + j], last_digit(run.y[:, k + j])
+            size, digit = run.typical_sizes[k + j], last_digit(run.y[:, k + j])
             margin = -excess - 1.5 * digit * (digit < _COARSEST_DIGIT * size)
             near = (name for name, share in _MARGINS.items() if margin <= share * size)
             found.append("slack" if _is_far_side(run, j) else next(near, "slack"))
@@ -76,7 +76,7 @@ def prices(run: Run, scales: Sequence[Mapping[int, "Model"]]) -> dict[int, float
         return {}
     each = np.array(found)
     # Beside the objective's usual size, a price this small is as good as none.
-    least = 1e-3 * run.usual_sizes[0] / (run.usual_sizes[1:][binding] + 1e-100)
+    least = 1e-3 * run.typical_sizes[0] / (run.typical_sizes[1:][binding] + 1e-100)
     agree = np.ptp(each, axis=0) <= _DISAGREEMENT * np.abs(each[-1]) + least
     return {
         j: float(own) for j, own, is_sure in zip(binding, each[-1], agree, strict=True) if is_sure
@@ -86,7 +86,7 @@ def prices(run: Run, scales: Sequence[Mapping[int, "Model"]]) -> dict[int, float
 def _multipliers(run: Run, models: Mapping[int, "Model"], binding: list[int]) -> np.ndarray | None:
     """None unless the limits' slopes balance the objective's, and in only one way."""
     x, box = run.best.x, run.box
-    grid = np.abs(run.unit(x + box.spacing(x)) - run.u_best)
+    grid = np.abs(run.to_unit(x + box.spacing(x)) - run.u_best)
     free = ~box.categorical & box.in_use(x) & (grid < _FINE_GRID) & ~at_bounds(run)
     columns = [0, *(1 + j for j in binding)]
     if not 0 < len(binding) <= free.sum() or not set(columns) <= models.keys():
@@ -109,7 +109,7 @@ def beyond(run: Run, j: int) -> list[int]:
     excess = run.spec.standard(run.history.c)
     is_broken = ~satisfied(excess)
     gain = np.nan_to_num(run.y_best[0] - run.y[:, 0])
-    is_better = gain > _MARGINS[ACTIVE] * run.usual_sizes[0]
+    is_better = gain > _MARGINS[ACTIVE] * run.typical_sizes[0]
     rows = np.flatnonzero((excess[:, j] > 0) & (is_broken.sum(axis=1) == 1) & is_better)
     if not len(rows):
         return []

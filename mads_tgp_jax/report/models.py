@@ -44,7 +44,7 @@ def fitted(run: Run, radius: float) -> dict[int, Model]:
     rooms = rooms_for(n, run.noisy)
     fitter = OutputModels(prior.NOISY_MODEL if run.noisy else prior.MODEL, n, rooms.fitted)
     offsets = Region(run.u_best, np.full(n, radius), 0).coordinates(run.u, run.box)
-    margins = np.abs(run.y_best[k:]).clip(max=1e100) / (run.usual_sizes[k:] + 1e-100)
+    margins = np.abs(run.y_best[k:]).clip(max=1e100) / (run.typical_sizes[k:] + 1e-100)
     trainings: dict[tuple[int, Warp], tuple[np.ndarray, np.ndarray]] = {}
     for j in [*range(k), *(k + np.argsort(margins)[:_MOST_CONSTRAINTS]).tolist()]:
         given = np.flatnonzero(~np.isnan(run.y[:, j]))

@@ -53,7 +53,7 @@ def fragment(run: Run) -> str:
 
 def _parts(run: Run) -> Iterator[str]:
     pictures: Any = None
-    if can_draw() and run.true:
+    if can_draw() and run.observations:
         from mads_tgp_jax.report import pictures
     order = list(range(len(run.variables)))
     for notice in run.notices:
@@ -65,7 +65,7 @@ def _parts(run: Run) -> Iterator[str]:
         shares = {
             j: variables.importance(run, model)
             for j, model in (scales[0] if scales else {}).items()
-            if model.explained >= variables.LEAST_EXPLAINED and j in run.quantities.values()
+            if model.explained >= variables.LEAST_EXPLAINED and j in run.output_columns.values()
         }
         if shares:
             order = np.argsort(-np.max(list(shares.values()), axis=0)).tolist()
@@ -82,7 +82,7 @@ def _parts(run: Run) -> Iterator[str]:
         yield from pictures.outputs_against_variables(run, order)
     yield from sections.failed(run)
     yield from sections.summary(run)
-    if pictures and len(run.own):
+    if pictures and len(run.evaluations):
         yield pictures.progress(run)
         if not run.is_sheet:
             yield from ["<h2>Inside the search</h2>", *pictures.internals(run)]
@@ -92,7 +92,7 @@ def _parts(run: Run) -> Iterator[str]:
 
 def _models(run: Run) -> tuple[sections.Scales, list[str]]:
     """The second result is what to say if they could not be fitted."""
-    if len(run.scattered) < min(len(run.variables) + 3, 20):
+    if len(run.spread_rows) < min(len(run.variables) + 3, 20):
         return [], []
     from mads_tgp_jax.report.models import fitted
 

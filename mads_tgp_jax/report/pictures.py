@@ -21,7 +21,9 @@ _MOST_TICKS = 8
 
 
 def progress(run: Run) -> str:
-    return _one("The best value against evaluations", lambda ax: plot.progress(run.own, ax=ax))
+    return _one(
+        "The best value against evaluations", lambda ax: plot.progress(run.evaluations, ax=ax)
+    )
 
 
 def front(run: Run) -> str:
@@ -29,9 +31,9 @@ def front(run: Run) -> str:
 
 
 def internals(run: Run) -> list[str]:
-    true = part_of(run.own, np.flatnonzero(~run.own.cheap))
+    true = part_of(run.evaluations, np.flatnonzero(~run.evaluations.cheap))
     return [
-        _one("Which step found each improvement", lambda ax: plot.steps(run.own, ax=ax)),
+        _one("Which step found each improvement", lambda ax: plot.steps(run.evaluations, ax=ax)),
         _one("The frame size", lambda ax: plot.frame(true, names=run.variables, ax=ax)),
     ]
 
@@ -39,7 +41,7 @@ def internals(run: Run) -> list[str]:
 def outputs_against_variables(run: Run, order: list[int]) -> list[str]:
     """`order` has the variables, the most important first."""
     shown = sorted([i for i in order if run.box.width[i] > 0][:_MOST_VARIABLES])
-    outputs = list(run.quantities.items())[:_MOST_OUTPUTS]
+    outputs = list(run.output_columns.items())[:_MOST_OUTPUTS]
     images = []
     for group in np.array_split(shown, -(-len(shown) // _SIDE_BY_SIDE)) if shown else ():
         size = (2.0 * len(group) + 0.8, 1.5 * len(outputs) + 0.9)
@@ -71,7 +73,7 @@ def outputs_against_variables(run: Run, order: list[int]) -> list[str]:
 
 
 def _scatter(ax: Any, run: Run, i: int, name: str, column: int) -> None:
-    history, y = run.history, run.owners(column, run.y[:, column])
+    history, y = run.history, run.user_values(column, run.y[:, column])
     x = np.where(run.box.in_use(history.x)[:, i], history.x[:, i], np.nan)
     if i in run.naming.choices:
         x = x + np.random.default_rng(0).uniform(-0.2, 0.2, len(x))
@@ -85,7 +87,7 @@ def _scatter(ax: Any, run: Run, i: int, name: str, column: int) -> None:
     if (rows := np.isnan(y)).any():
         top = ax.get_xaxis_transform()
         ax.plot(x[rows], [0.96] * rows.sum(), "|", color="C3", label="failed", transform=top)
-    marked = [run.owners(column, run.y_best[column])] if run.answer.record else []
+    marked = [run.user_values(column, run.y_best[column])] if run.answer.record else []
     if marked and run.box.in_use(run.best.x)[i]:
         ax.plot(run.best.x[i], marked[0], "*", color="black", mfc="none", ms=11, label="answer")
     goal, is_constraint = run.spec.goal, column >= run.spec.objectives
@@ -93,7 +95,7 @@ def _scatter(ax: Any, run: Run, i: int, name: str, column: int) -> None:
     for limit in limits:
         ax.axhline(limit, color="0.4", linestyle="--", linewidth=0.8, label="limit")
     # A few wild values would flatten the rest.
-    if len(values := y[run.scattered][~np.isnan(y[run.scattered])]) > 4:
+    if len(values := y[run.spread_rows][~np.isnan(y[run.spread_rows])]) > 4:
         low, high = np.quantile(values, [0.1, 0.9])
         inner = y[(y >= low - 2 * (high - low)) & (y <= high + 2 * (high - low))]
         ends = [own for own in (inner.min(), inner.max(), *marked, *limits) if np.isfinite(own)]

@@ -14,6 +14,7 @@ from mads_tgp_jax.engine.leaders import Leaders
 from mads_tgp_jax.engine.result import Result, context_of
 from mads_tgp_jax.io.journal_format import Contents, judged, read_journal
 from mads_tgp_jax.problem.evaluation import Answer, Record
+from mads_tgp_jax.problem.goal import Limit
 from mads_tgp_jax.problem.outputs import OutputSpec, complete
 from mads_tgp_jax.variables.bounds import with_resting_values
 from mads_tgp_jax.variables.box import Box
@@ -34,10 +35,10 @@ class Run:
     problem: dict[str, Any]  # as in a journal's header
     naming: Naming
     spec: OutputSpec
-    records: Sequence[Record]  # the known points, and then the run's own
+    records: Sequence[Record]  # the known points, and then the run's evaluations
     answer: Answer
     noisy: bool
-    names: Sequence[str] | None = None  # in place of the variables' own
+    names: Sequence[str] | None = None  # in place of the variables' names
     is_sheet: bool = False  # Each record's id is then its row, less 1.
     notices: Sequence[str] = ()  # of rows that were left out or pooled
 
@@ -46,18 +47,19 @@ class Run:
         return self.naming.titles(len(self.problem["lower"]), self.names)
 
     @cached_property
-    def own(self) -> History:
-        """Without the known points, and with any cheap ones."""
+    def evaluations(self) -> History:
+        """What this run evaluated: without the known points, and with any cheap evaluations."""
         return self.history_of([record for record in self.records if record.id >= 0])
 
     @cached_property
-    def true(self) -> list[Record]:
+    def observations(self) -> list[Record]:
+        """The known points and the evaluations, without the cheap ones."""
         return [record for record in self.records if not record.cheap]
 
     @cached_property
     def history(self) -> History:
-        """Of `true`, which all the findings rest on."""
-        return self.history_of(self.true)
+        """The history of `observations`, which all the findings rest on."""
+        return self.history_of(self.observations)
 
     def history_of(self, records: Sequence[Record]) -> History:
         return Log(len(self.variables), self.naming, self.spec, records).history()
@@ -88,25 +90,36 @@ class Run:
         return np.append(self.best.outcome.f, self.best.outcome.c)
 
     @cached_property
-    def titles(self) -> list[str]:
-        """Of the columns of `y`."""
-        return self.spec.titles(self.history.c.shape[1])
+    def objectives(self) -> list[str]:
+        """Their names. They are the first columns of `y`."""
+        return self.spec.titles(0)[: self.spec.objectives]
 
     @cached_property
-    def quantities(self) -> dict[str, int]:
+    def limits(self) -> Sequence[Limit]:
+        """One for each of the other columns of `y`. Without names, they are c[j] <= 0."""
+        if self.spec.goal is not None:
+            return self.spec.goal.limits
+        return [
+            Limit(f"c[{j}]", "==" if j in self.spec.equalities else "<=", 0.0)
+            for j in range(self.history.c.shape[1])
+        ]
+
+    @cached_property
+    def titles(self) -> list[str]:
+        """A title for each column of `y`, such as "mass" or "stress <= 250"."""
+        return [*self.objectives, *map(str, self.limits)]
+
+    @cached_property
+    def output_columns(self) -> dict[str, int]:
         """Each output once, with its first column in `y`. A range has two columns."""
-        goal, names = self.spec.goal, self.titles
-        if goal is not None:
-            names = [*goal.objectives, *(limit.name for limit in goal.limits)]
+        names = [*self.objectives, *(limit.name for limit in self.limits)]
         return {name: names.index(name) for name in names}
 
-    def owners(self, column: int, values: Any) -> Any:
-        """Values of a column of `y`, as the owner knows that output."""
-        if (goal := self.spec.goal) is None:
-            return values
-        if column < self.spec.objectives:
-            return goal.signs[column] * values + 0.0
-        limit = goal.limits[column - self.spec.objectives]
+    def user_values(self, column: int, values: Any) -> Any:
+        """Values of a column of `y`, with the sign and the origin that the simulator gave them."""
+        if column < (k := len(self.objectives)):
+            return self.spec.signed(np.ones(k))[column] * values + 0.0
+        limit = self.limits[column - k]
         return limit.value + limit.sign * values
 
     def mean_at(self, row: int) -> np.ndarray:
@@ -122,7 +135,7 @@ class Run:
     @cached_property
     def _numbers(self) -> dict[int, int]:
         ids = (record.id for record in self.records if record.id >= 0)
-        return {own: number for number, own in enumerate(ids, 1)}
+        return {record_id: number for number, record_id in enumerate(ids, 1)}
 
     @cached_property
     def stated_bounds(self) -> np.ndarray:
@@ -141,19 +154,19 @@ class Run:
 
     @cached_property
     def u(self) -> Points:
-        return self.unit(self.history.x)
+        return self.to_unit(self.history.x)
 
     @cached_property
     def u_best(self) -> Point:
-        return self.unit(self.best.x)
+        return self.to_unit(self.best.x)
 
-    def unit(self, x: Points) -> Points:
+    def to_unit(self, x: Points) -> Points:
         lower, upper = self._logged(np.array([self.box.lower, self.box.upper]))
         u = (self._logged(x) - lower) / np.where(upper > lower, upper - lower, 1.0)
         return np.where(self.box.categorical, x, u)
 
-    def plain(self, u: Points) -> Points:
-        """The other way. It does not round to a grid."""
+    def from_unit(self, u: Points) -> Points:
+        """The inverse of `to_unit`. It does not round to a grid."""
         lower, upper = self._logged(np.array([self.box.lower, self.box.upper]))
         x, logs = np.where(self.box.categorical, u, lower + u * (upper - lower)), self.naming.logs
         x[..., logs] = np.exp(x[..., logs])
@@ -164,8 +177,8 @@ class Run:
         return np.abs(self.box.offsets(u, centre)).max(axis=-1)
 
     @cached_property
-    def scattered(self) -> np.ndarray:
-        """The first row at each place. A search crowds its best point, and these do not."""
+    def spread_rows(self) -> np.ndarray:
+        """Rows that lie over `APART` from each other, unlike those around the best point."""
         rows: list[int] = []
         for row in np.flatnonzero(~np.isnan(self.y).all(axis=1)):
             if self.distances(self.u[rows], self.u[row]).min(initial=np.inf) > APART:
@@ -173,16 +186,19 @@ class Run:
         return np.array(rows, dtype=int)
 
     @cached_property
-    def usual_sizes(self) -> np.ndarray:
-        """How far each output is from the answer's at a usual point. A constraint's, from 0."""
+    def typical_sizes(self) -> np.ndarray:
+        """The scale of each column of `y`, as a median over `spread_rows`.
+
+        It is an objective's distance from its best value, and a constraint's from its limit.
+        """
         origin = np.where(np.arange(len(self.y_best)) < self.spec.objectives, self.y_best, 0.0)
         sizes = []
         for column in np.abs(self.y - origin).T:
             # The whole run serves if it never left one place.
-            groups = (own[own > 0] for own in (column[self.scattered], column))
-            sizes.append(next((float(np.median(own)) for own in groups if len(own)), 0.0))
+            groups = (gaps[gaps > 0] for gaps in (column[self.spread_rows], column))
+            sizes.append(next((float(np.median(gaps)) for gaps in groups if len(gaps)), 0.0))
         # A life of up to 1e12 cycles must not make 400 look close to its limit of 1,000.
-        for j, limit in enumerate(self.spec.goal.limits if self.spec.goal else ()):
+        for j, limit in enumerate(self.limits):
             column = self.spec.objectives + j
             if limit.value:
                 scale = np.nanmax([abs(limit.value), *self.y[:, column]])

@@ -36,7 +36,7 @@ def answer(run: Run) -> Iterator[str]:
     yield f"<h2>{title if run.is_feasible else 'No point meets the limits: the nearest'}</h2>"
     deviations = np.broadcast_to(run.answer.deviation, k)
     values = [
-        f"{run.titles[j]} = {run.owners(j, run.y_best[j]):.{6 if is_estimate else 10}g}"
+        f"{run.titles[j]} = {run.user_values(j, run.y_best[j]):.{6 if is_estimate else 10}g}"
         + f" ± {deviations[j]:.2g}" * is_estimate
         for j in range(k)
     ]
@@ -64,7 +64,7 @@ def answer(run: Run) -> Iterator[str]:
 def _about(drop: designs.Drop, run: Run) -> str:
     facts = (
         f"{drop.worse} of {drop.among} points within {drop.distance:.1g} of the ranges gave "
-        f"{run.titles[0]} = {run.owners(0, drop.value):.4g} or so"
+        f"{run.titles[0]} = {run.user_values(0, drop.value):.4g} or so"
     )
     if drop.is_all_round:
         return (
@@ -86,20 +86,19 @@ def _variables(run: Run) -> Iterator[list[str]]:
 
 
 def outputs(run: Run, scales: Scales) -> Iterator[str]:
-    k, goal, states = run.spec.objectives, run.spec.goal, limits.states(run)
+    k, states = run.spec.objectives, limits.states(run)
     if states:
         rows, broken = [], run.spec.violated(run.history.c).sum(axis=0)
         for j, state in enumerate(states):
-            name, value = run.titles[k + j], run.owners(k + j, run.y_best[k + j])
-            limit = f"{name} {'==' if j in run.spec.equalities else '<='} 0"
-            name, limit = (goal.limits[j].name, name) if goal else (name, limit)
+            name, value = run.titles[k + j], run.user_values(k + j, run.y_best[k + j])
+            name, limit = run.limits[j].name, name
             rows.append((name, f"{value:.7g}", limit, broken[j], state))
         yield "<h2>The limits</h2>"
         yield table(rows, ("output", "value", "limit", "points that broke it", "state"))
         if run.is_feasible:
             yield from _easing(run, scales, states)
     recorded = (run.best.outcome.outputs or {}).items()
-    if others := [(name, shown(own)) for name, own in recorded if name not in run.quantities]:
+    if others := [(name, shown(own)) for name, own in recorded if name not in run.output_columns]:
         yield "<h2>Other outputs at the answer</h2>"
         yield table(others)
 
@@ -122,31 +121,31 @@ def _easing(run: Run, scales: Scales, states: list[str]) -> Iterator[str]:
 
 
 def _price(run: Run, j: int, price: float | None, may_bind: bool) -> str:
-    objective, goal = run.titles[0], run.spec.goal
+    objective = run.titles[0]
     if price is None:
-        name = goal.limits[j].name if goal else run.titles[1 + j]
+        name = run.limits[j].name
         seen = [
-            f"{objective} = {run.owners(0, run.y[row, 0]):.4g} at {name} = "
-            f"{run.owners(1 + j, run.y[row, 1 + j]):.4g}"
+            f"{objective} = {run.user_values(0, run.y[row, 0]):.4g} at {name} = "
+            f"{run.user_values(1 + j, run.y[row, 1 + j]):.4g}"
             for row in limits.beyond(run, j)
         ]
         text = "The models cannot tell." if may_bind else "It keeps out better points."
         if seen:
             text += f" Breaking only this limit, the run found {', and '.join(seen)}."
         return text
-    limit = run.owners(1 + j, 0.0)
-    step = float(f"{0.01 * (abs(limit) or run.usual_sizes[1 + j]):.1g}") * math.copysign(1, price)
-    way = "rises" if run.owners(0, -1.0) > 0 else "falls"
+    limit = run.user_values(1 + j, 0.0)
+    step = float(f"{0.01 * (abs(limit) or run.typical_sizes[1 + j]):.1g}") * math.copysign(1, price)
+    way = "rises" if run.user_values(0, -1.0) > 0 else "falls"
     return (
         f"{objective} {way} by about {abs(price):.3g} for each unit: by {price * step:.2g} with "
-        f"the limit at {run.owners(1 + j, step):.7g}."
+        f"the limit at {run.user_values(1 + j, step):.7g}."
     )
 
 
 def influence(run: Run, scales: Scales, shares: Mapping[int, np.ndarray]) -> Iterator[str]:
     """`shares` has the importance of the variables, for each column whose model is believed."""
     yield "<h2>Which variables matter</h2>"
-    names = {j: name for name, j in list(run.quantities.items())[:_MOST_COLUMNS]}
+    names = {j: name for name, j in list(run.output_columns.items())[:_MOST_COLUMNS]}
     if believed := [j for j in names if j in shares]:
         yield paragraph(
             "The share of each output's variance over the whole ranges in which a variable has a "
@@ -159,7 +158,7 @@ def influence(run: Run, scales: Scales, shares: Mapping[int, np.ndarray]) -> Ite
         checks = (f"{scales[0][j].explained:.0%}" for j in believed)
         rows.append(["(the model explains, of points held out)", *checks])
         yield table(rows, ["variable", *(names[j] for j in believed)])
-    if poor := [name for j, name in names.items() if j not in shares and run.usual_sizes[j]]:
+    if poor := [name for j, name in names.items() if j not in shares and run.typical_sizes[j]]:
         yield paragraph(
             f"The model is too poor to say for {', '.join(poor)}: there are too few points, or it "
             f"explains under {variables.LEAST_EXPLAINED:.0%} of the variance of those held out."
@@ -178,7 +177,7 @@ def leeway(run: Run, scales: Scales) -> Iterator[str]:
     if not all(own >= variables.LEAST_EXPLAINED for own in explained):
         yield paragraph("The model of the objective is too poor to say.")
         return
-    losses = (f"{run.titles[j]} by {variables.SPOILT * run.usual_sizes[j]:.2g}" for j in range(k))
+    losses = (f"{run.titles[j]} by {variables.SPOILT * run.typical_sizes[j]:.2g}" for j in range(k))
     yield paragraph(
         "By the models, with the other variables held: until a limit is broken, or the answer is "
         f"spoilt, which is to worsen {' or '.join(losses)}. That is {variables.SPOILT:.0%} of the "
@@ -199,7 +198,7 @@ def _end(run: Run, i: int, value: float) -> str:
     """With two digits of the move, or four of the value if those are more."""
     moved, here = run.best.x.copy(), run.best.x[i]
     moved[i] = value
-    if run.distances(run.unit(moved), run.u_best) <= _NO_ROOM:
+    if run.distances(run.to_unit(moved), run.u_best) <= _NO_ROOM:
         return "no room"
     digits = 2 + math.ceil(math.log10(max(abs(value), abs(here)) / abs(value - here)))
     return f"{value:.{max(digits, 4)}g}"
@@ -224,7 +223,7 @@ def other_designs(run: Run) -> Iterator[str]:
             "Each is feasible, and differs from the answer and from the others by a label, or by a "
             "fifth of a range." + " Each has the mean of its own few values." * run.noisy
         )
-        yield _designs(run, [(run.true[row], run.mean_at(row)) for row in rows])
+        yield _designs(run, [(run.observations[row], run.mean_at(row)) for row in rows])
     else:
         yield paragraph("The run found none.")
 
@@ -232,15 +231,15 @@ def other_designs(run: Run) -> Iterator[str]:
 def _designs(run: Run, records: Sequence[tuple[Record, np.ndarray]]) -> str:
     """Each record comes with its row of outputs."""
     columns = (
-        run.quantities
+        run.output_columns
         if run.spec.goal
-        else dict(list(run.quantities.items())[: run.spec.objectives])
+        else dict(list(run.output_columns.items())[: run.spec.objectives])
     )
     columns = dict(list(columns.items())[:_MOST_COLUMNS])
     rows = []
     for record, y in records:
         values = zip(run.naming.values(record.x), run.box.in_use(record.x).tolist(), strict=True)
-        cells = [shown(run.owners(j, y[j]), 5) for j in columns.values()]
+        cells = [shown(run.user_values(j, y[j]), 5) for j in columns.values()]
         rows.append(
             [*cells, *(shown(own, 5) * is_used for own, is_used in values), run.place_of(record)]
         )
@@ -259,7 +258,7 @@ def failed(run: Run) -> Iterator[str]:
     else:
         yield paragraph("They do not clearly crowd at the end of any one range, or under a label.")
     rows: list[Any] = [
-        (len(own), run.place_of(run.true[own[0]]), run.history.error[own[0]])
+        (len(own), run.place_of(run.observations[own[0]]), run.history.error[own[0]])
         for own in groups[:_MOST_CAUSES]
     ]
     if rest := groups[_MOST_CAUSES:]:
@@ -268,7 +267,7 @@ def failed(run: Run) -> Iterator[str]:
 
 
 def summary(run: Run) -> Iterator[str]:
-    own, seconds = run.own, np.nansum(run.own.seconds)
+    own, seconds = run.evaluations, np.nansum(run.evaluations.seconds)
     rows: list[tuple[str, Any]] = [("state", run.state), ("evaluations", (~own.cheap).sum())]
     counts = {
         "cheap evaluations": own.cheap.sum(),

@@ -42,7 +42,7 @@ def importance(run: Run, model: "Model") -> Point:
     a, b = np.hsplit(qmc.Sobol(2 * n, rng=0).random(_SAMPLES), 2)
     u = np.vstack([a, b, *(np.where(np.arange(n) == i, b, a) for i in range(n))])
     u = np.where(box.categorical, np.floor(u * (box.upper + 1)), u)
-    values = model.predict(run.unit(box.clip(run.plain(u))))[0]
+    values = model.predict(run.to_unit(box.clip(run.from_unit(u))))[0]
     return sobol_indices(values.reshape(n + 2, -1))[1].clip(0, 1)
 
 
@@ -66,7 +66,7 @@ def _end(run: Run, scales: Sequence[Mapping[int, "Model"]], i: int, side: float)
     move, cause = min(ends, key=lambda own: own[0])
     u = run.u_best.copy()
     u[i] += move * (side - u[i])
-    value, step = run.plain(u)[i], run.box.spacing(run.best.x)[i]
+    value, step = run.from_unit(u)[i], run.box.spacing(run.best.x)[i]
     if step and move:  # The last value of the grid before that.
         inward = np.floor(value / step + 1e-9) if side else np.ceil(value / step - 1e-9)
         value = (max if side else min)(inward * step, run.best.x[i])
@@ -78,7 +78,7 @@ def _crossing(
 ) -> tuple[float, int | str] | None:
     """The share of the line at which column `j` becomes too large, or too doubtful."""
     change, deviation = _change_along(line, [models[j] for models in scales if j in models])
-    size, k = run.usual_sizes[j], run.spec.objectives
+    size, k = run.typical_sizes[j], run.spec.objectives
     if j < k:
         excess, slack, most_doubt = change - SPOILT * size, 0.0, SPOILT * size / 2
     else:

@@ -54,7 +54,7 @@ def test_prices_importance_and_leeway(ball):
     assert limits.prices(run, scales) == {0: pytest.approx(2.5, rel=0.03)}
     assert variables.importance(run, scales[0][0]) == pytest.approx([0.36, 0.64, 0], abs=0.03)
     down, up = variables.leeway(run, scales, 1)
-    assert down == (pytest.approx(0.8 - variables.SPOILT * run.usual_sizes[0] / 4, abs=2e-3), 0)
+    assert down == (pytest.approx(0.8 - variables.SPOILT * run.typical_sizes[0] / 4, abs=2e-3), 0)
     assert up == (pytest.approx(0.8, abs=2e-3), 1)
     assert variables.leeway(run, scales, 2) == ((0, variables.BOUND), (2, variables.BOUND))
 
@@ -82,7 +82,7 @@ def test_an_equality_has_a_signed_price():
 
 def test_the_leeway_of_a_bowl():
     run = run_of(lambda p: {"f": (p["a"] - 1) ** 2 + 9 * (p["b"] - 0.8) ** 2 + p["c"]})
-    scales, loss = [fitted(run, 1.0), fitted(run, 0.2)], variables.SPOILT * run.usual_sizes[0]
+    scales, loss = [fitted(run, 1.0), fitted(run, 0.2)], variables.SPOILT * run.typical_sizes[0]
     for i, (centre, weight) in enumerate([(1, 1), (0.8, 9)]):
         moves = [end.value - centre for end in variables.leeway(run, scales, i)]
         assert moves == pytest.approx(np.array([-1, 1]) * (loss / weight) ** 0.5, rel=0.05)
