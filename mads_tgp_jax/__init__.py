@@ -11,7 +11,7 @@ from mads_tgp_jax.blackbox.decks.deck import Deck
 from mads_tgp_jax.blackbox.executable import Executable
 from mads_tgp_jax.engine.history import History
 from mads_tgp_jax.search.guard import SurrogateError
-from mads_tgp_jax.search.own import Search, SearchState
+from mads_tgp_jax.search.user import Search, SearchState
 from mads_tgp_jax.variables.kinds import Choice, Integer, Real
 
 if TYPE_CHECKING:

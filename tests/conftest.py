@@ -9,7 +9,7 @@ import pytest
 
 _SLOW_PATHS = (
     "tests/tgp/",
-    "tests/search/hybrid/belief/test_belief",
+    "tests/search/hybrid/bayesian/test_surrogate",
     "tests/search/hybrid/test_method.py",
     "tests/search/hybrid/test_noise.py",
     "tests/test_docs.py",
@@ -64,7 +64,7 @@ def folder(tmp_path):
 @pytest.fixture
 def without_treed_gps(monkeypatch):
     """They are fitted afresh in each process, so only a run without them can be the same."""
-    monkeypatch.setattr("mads_tgp_jax.search.hybrid.belief.data.trainings", lambda *_: {})
+    monkeypatch.setattr("mads_tgp_jax.search.hybrid.bayesian.data.trainings", lambda *_: {})
 
 
 @pytest.fixture

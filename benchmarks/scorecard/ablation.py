@@ -9,11 +9,13 @@ import numpy as np
 
 
 def _without_rival(kind):
-    return {"local.rivals.SHARES": lambda shares: {k: v for k, v in shares.items() if k != kind}}
+    return {
+        "local.multistart.SHARES": lambda shares: {k: v for k, v in shares.items() if k != kind}
+    }
 
 
 def _in_the_model(**options):
-    return {"belief.prior.MODEL": lambda model: replace(model, **options)}
+    return {"bayesian.prior.MODEL": lambda model: replace(model, **options)}
 
 
 # Each name is under `search.hybrid`. A function gives its new value from the old one.
@@ -21,14 +23,14 @@ PARTS = {
     "belief": {"method.BELIEF_WEIGHT": 0, "method.NOISY_BELIEF_WEIGHT": 0},
     "tree": _in_the_model(max_leaves=1),
     "bowl": _in_the_model(mean="constant"),
-    "plateau warp": {"belief.warp.PLATEAU": np.inf},
-    "zoom": {"belief.search.ZOOMS": 1},
-    "oracle": {"belief.search.ORACLE_BOLDNESS": 1.0},
-    "exploring": {"belief.search.EXPLORING_PERIOD": 10**9, "belief.search.FUTILE": 1e-300},
+    "plateau warp": {"bayesian.warp.PLATEAU": np.inf},
+    "zoom": {"bayesian.search.ZOOMS": 1},
+    "oracle": {"bayesian.search.ORACLE_BOLDNESS": 1.0},
+    "exploring": {"bayesian.search.EXPLORING_PERIOD": 10**9, "bayesian.search.FUTILE": 1e-300},
     "repairs": {"method.REPAIRS_WEIGHT": 0},
     "label": {"method.LABELS_WEIGHT": 0},
     "lead": {"method.LEAD_WEIGHT": 0, "method.SETTLED_LEAD_WEIGHT": 0},
-    "walls": {"local.jumps.JUMP_RATIO": np.inf},
+    "walls": {"local.boundaries.JUMP_RATIO": np.inf},
     "rivals": {"method.RIVALS_WEIGHT": 0, "method.EARLY_RIVALS_WEIGHT": 0},
     **{k: _without_rival(k) for k in ("regime", "basin", "log scale", "restart")},
     "poll": {"method.POLL_WEIGHT": 1e-9, "method.FINAL_POLL_WEIGHT": 1e-9},

@@ -19,7 +19,7 @@ from mads_tgp_jax.blackbox.workers import Form, Workers
 from mads_tgp_jax.engine.scheduler import Scheduler
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.search.methods import DEFAULT_METHOD
-from mads_tgp_jax.search.own import Search, SearchState
+from mads_tgp_jax.search.user import Search, SearchState
 from mads_tgp_jax.variables.kinds import Choice, Integer, Real
 
 if TYPE_CHECKING:

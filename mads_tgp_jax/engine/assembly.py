@@ -14,13 +14,13 @@ from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.mads.state import Method
 from mads_tgp_jax.search.methods import METHODS
 from mads_tgp_jax.search.options import ModelOptions
-from mads_tgp_jax.search.own import OwnSearch
+from mads_tgp_jax.search.user import UserSearch
 
 
 def new_method(options: Options) -> Method:
     space, outputs = options.space, options.outputs
     own = tuple(
-        OwnSearch(search, space, options.naming, options.search_points)
+        UserSearch(search, space, options.naming, options.search_points)
         for search in options.searches
     )
     models = ModelOptions(
@@ -28,7 +28,7 @@ def new_method(options: Options) -> Method:
         surrogate=options.surrogate,
         search_points=options.search_points,
         acquisition=options.acquisition,
-        own=own,
+        user_searches=own,
         noisy=options.noisy,
         labels=bool(space.box.levels),
         equalities=bool(outputs.equalities),

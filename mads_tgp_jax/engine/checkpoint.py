@@ -19,10 +19,10 @@ import numpy as np
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.io.journal_format import asked_fields, asked_record, stored_tolerance
 from mads_tgp_jax.mads.iteration import Mads
-from mads_tgp_jax.mads.memory import PLAIN
+from mads_tgp_jax.mads.snapshot import SAVED_CLASSES
 from mads_tgp_jax.problem.evaluation import Evaluation, Record
 
-_LAYOUT = 5  # Raise it when a saved field changes its meaning.
+_LAYOUT = 6  # Raise it when a saved field changes its meaning.
 _LARGEST = 2**28  # bytes, unpacked
 # A checkpoint can be ten times an evaluation's line, so a process that lasts writes fewer. A kill
 # then costs the searches what they learnt in its last eighth, and in at most this many proposals.
@@ -115,7 +115,7 @@ def _checksum(records: Sequence[Record], start: int = 0) -> int:
 def _plain(value: Any) -> Any:
     if isinstance(value, Evaluation) and value.id is not None:
         return {"evaluation": value.id}
-    if type(value) in PLAIN.values():
+    if type(value) in SAVED_CLASSES.values():
         contents = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return {"kind": type(value).__name__, "fields": contents}
     if isinstance(value, np.ndarray):
@@ -129,7 +129,7 @@ def _revived(fields: dict[str, Any], evaluations: dict[int, Evaluation]) -> Any:
     if fields.keys() == {"evaluation"}:
         return evaluations[fields["evaluation"]]
     if fields.keys() == {"kind", "fields"}:
-        return PLAIN[fields["kind"]](**fields["fields"])
+        return SAVED_CLASSES[fields["kind"]](**fields["fields"])
     if fields.keys() == {"array", "shape"}:
         return np.reshape(fields["array"], fields["shape"])
     return fields

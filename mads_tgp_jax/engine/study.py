@@ -345,7 +345,7 @@ class Study:
         self._mads = new_mads(self.options, method)
         estimate = method.estimate if has_variables else None
         self._estimator = Estimator(estimate, self.options.outputs.goal)
-        self._rehearse = method.rehearse if has_variables else None
+        self._rehearse = method.self_test if has_variables else None
 
     def _open_journal(
         self, path: str, identity: dict[str, Any], deck: dict[str, str] | None

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
-from mads_tgp_jax.mads.memory import Memory
 from mads_tgp_jax.mads.mesh import Mesh
+from mads_tgp_jax.mads.snapshot import Memory
 from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.problem.outputs import shortfall, violated, violation
 

@@ -13,8 +13,8 @@ from jaxtyping import Float, Int
 
 from mads_tgp_jax._common.arrays import Outputs, Point, Values
 from mads_tgp_jax.mads.barrier import Barrier, Incumbent, Success
-from mads_tgp_jax.mads.memory import Memory, plain
 from mads_tgp_jax.mads.mesh import Mesh
+from mads_tgp_jax.mads.snapshot import Memory, plain
 from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.problem.pareto import added_volume, nondominated, scaled
 

@@ -10,9 +10,9 @@ from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.mads.barrier import Barrier, Success
 from mads_tgp_jax.mads.cache import Cache
 from mads_tgp_jax.mads.design import first_trials
-from mads_tgp_jax.mads.memory import Memory, Remembering, restore_rng, save_rng
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.mads.poll import label_points, poll_points, within_domain
+from mads_tgp_jax.mads.snapshot import Memory, Stateful, restore_rng, save_rng
 from mads_tgp_jax.mads.state import Method, State, Trial
 from mads_tgp_jax.mads.stopping import StoppingSizes
 from mads_tgp_jax.problem.domain import Domain
@@ -139,8 +139,8 @@ class Mads:
         sizes = self._stopping_sizes
         return bool(sizes and sizes.reached(mesh)) or mesh.finer_than(self._min_mesh_size)
 
-    def _remembering(self) -> list[Remembering]:
-        return [search for search in self._method.searches if isinstance(search, Remembering)]
+    def _remembering(self) -> list[Stateful]:
+        return [search for search in self._method.searches if isinstance(search, Stateful)]
 
     def _run(self, first: Iterable[Trial]) -> Iterator[Trial | None]:
         state = self.state
@@ -202,7 +202,7 @@ class Mads:
         state = self.state
         if place.poll is None:
             for search in self._method.searches[place.search :]:
-                skipped = 0 if isinstance(search, Remembering) else place.taken
+                skipped = 0 if isinstance(search, Stateful) else place.taken
                 for trial in itertools.islice(search.propose(state), skipped, None):
                     place.taken += 1
                     yield trial

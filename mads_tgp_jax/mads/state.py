@@ -9,8 +9,8 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax.mads.barrier import Barrier, Success
 from mads_tgp_jax.mads.cache import Cache
-from mads_tgp_jax.mads.memory import Memory
 from mads_tgp_jax.mads.mesh import Mesh
+from mads_tgp_jax.mads.snapshot import Memory
 from mads_tgp_jax.problem.domain import Domain
 from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.variables.box import Box
@@ -110,7 +110,7 @@ class Estimate(NamedTuple):
 class Search(Protocol):
     """The search step of MADS: any way to propose points before the poll.
 
-    One that keeps state between proposals is also `Remembering`, and must be able to go on from a
+    One that keeps state between proposals is also `Stateful`, and must be able to go on from a
     new call of `propose`. Of any other, a resumed run skips as many points as it had already taken.
     """
 
@@ -132,5 +132,5 @@ class Method(NamedTuple):
     ordering: Ordering
     persistent: bool = False  # Its searches go on after the mesh has converged.
     spaced: bool = False  # Its poll passes over the twins of points in flight.
-    rehearse: Callable[[Box], None] | None = None  # raises if its models cannot work at all
+    self_test: Callable[[Box], None] | None = None  # raises if its models cannot work at all
     estimate: Callable[[State], list[Estimate]] | None = None  # gives a noisy run its answer

@@ -2,11 +2,9 @@
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.stats import qmc
 
 Objectives = Float[np.ndarray, "points k"]
 
-_COLUMNS = 512
 _REFERENCE = 1.1  # A hypervolume is taken below this in each scaled objective.
 
 
@@ -52,25 +50,3 @@ def _added(others: Objectives, new: Float[np.ndarray, " k"]) -> float:
     corner = np.full(len(new), _REFERENCE)
     shared = moocore.hypervolume(np.maximum(others, new), ref=corner) if len(others) else 0.0
     return max(float(np.prod(corner - new) - shared), 0.0)
-
-
-class Columns:
-    """Estimates the hypervolume that each of many points would add to a front within [0, 1]^k.
-
-    The undominated space is cut into columns along the last objective. It ends `margin` beyond the
-    front's worst values, and a little further ahead of its best.
-    """
-
-    def __init__(self, front: Objectives, margin: float, rng: np.random.Generator) -> None:
-        k, self._floor = front.shape[1], -margin - 0.2
-        width = 1 + margin - self._floor
-        self._feet = self._floor + width * qmc.Sobol(k - 1, rng=rng).random(_COLUMNS)
-        covers = (front[:, None, :-1] <= self._feet).all(axis=2)
-        self._heights = np.where(covers, front[:, -1:], 1 + margin).min(axis=0)
-        self._area = width ** (k - 1) / _COLUMNS
-
-    def added(self, f: Float[np.ndarray, "*points k"]) -> np.ndarray:
-        gain = np.maximum(self._heights - np.maximum(f[..., -1:], self._floor), 0)
-        for i, feet in enumerate(self._feet.T):
-            gain *= f[..., i, None] <= feet
-        return self._area * gain.sum(axis=-1)

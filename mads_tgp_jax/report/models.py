@@ -7,12 +7,12 @@ import numpy as np
 
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.report.run import Run
-from mads_tgp_jax.search.hybrid.belief import noisy_data, prior
-from mads_tgp_jax.search.hybrid.belief.data import spread_out
-from mads_tgp_jax.search.hybrid.belief.modeller import DRAWS, rooms_for
-from mads_tgp_jax.search.hybrid.belief.output import OutputBelief
-from mads_tgp_jax.search.hybrid.belief.region import Region
-from mads_tgp_jax.search.hybrid.belief.warp import Warp, warp_of
+from mads_tgp_jax.search.hybrid.bayesian import prior
+from mads_tgp_jax.search.hybrid.bayesian.data import spread_out, thinned
+from mads_tgp_jax.search.hybrid.bayesian.fitter import DRAWS, data_sizes
+from mads_tgp_jax.search.hybrid.bayesian.region import Region
+from mads_tgp_jax.search.hybrid.bayesian.surrogate import OutputSurrogate
+from mads_tgp_jax.search.hybrid.bayesian.warp import Warp, warp_of
 from mads_tgp_jax.search.models import OutputModels, dataset
 from mads_tgp_jax.tgp.prediction.conditioned import Structure
 
@@ -24,7 +24,7 @@ _MOST_CONSTRAINTS = 12  # those nearest to their limits
 class Model(NamedTuple):
     """Of one column of `Run.y`, in unit coordinates."""
 
-    belief: OutputBelief
+    belief: OutputSurrogate
     explained: float  # the share of the variance of held-out points; NaN if they are too few
     error: float  # their mean absolute error
 
@@ -41,8 +41,8 @@ def fitted(run: Run, radius: float) -> dict[int, Model]:
     Each is fitted as it is and on an arcsinh scale, and the one that predicts better is kept.
     """
     n, k, rng = len(run.variables), run.spec.objectives, np.random.default_rng(0)
-    rooms = rooms_for(n, run.noisy)
-    fitter = OutputModels(prior.NOISY_MODEL if run.noisy else prior.MODEL, n, rooms.fitted)
+    sizes = data_sizes(n, run.noisy)
+    fitter = OutputModels(prior.NOISY_MODEL if run.noisy else prior.MODEL, n, sizes.fitted)
     offsets = Region(run.u_best, np.full(n, radius), 0).coordinates(run.u, run.box)
     margins = np.abs(run.y_best[k:]).clip(max=1e100) / (run.typical_sizes[k:] + 1e-100)
     trainings: dict[tuple[int, Warp], tuple[np.ndarray, np.ndarray]] = {}
@@ -50,30 +50,34 @@ def fitted(run: Run, radius: float) -> dict[int, Model]:
         given = np.flatnonzero(~np.isnan(run.y[:, j]))
         if len(given) < n + 3:
             continue
-        rows = spread = given[spread_out(offsets[given], 4 * n + 8, rooms.given)]
+        rows = spread = given[spread_out(offsets[given], 4 * n + 8, sizes.conditioned)]
         if run.noisy:  # Each replicate counts.
-            rows = rng.permutation(noisy_data.thinned(given, rooms.given))
-        if np.ptp(values := run.y[rows[: rooms.fitted], j]):
+            rows = rng.permutation(thinned(given, sizes.conditioned))
+        if np.ptp(values := run.y[rows[: sizes.fitted], j]):
             zero = float(run.y_best[j].clip(values.min(), values.max()))
             warps = [Warp(0.0, 1.0, is_linear=True), warp_of(values, zero, is_constraint=False)]
             trainings |= {(j, own): (rows, spread) for own in warps[: 1 if run.noisy else 2]}
     datasets = {
         (j, warp): dataset(run.box, run.u[own], warp(run.y[own, j]))
         for (j, warp), (rows, _) in trainings.items()
-        for own in [rows[: rooms.fitted]]
+        for own in [rows[: sizes.fitted]]
     }
     models: dict[int, Model] = {}
     for (j, warp), draws in (fitter.fit(datasets, rng) if datasets else {}).items():
-        (rows, spread), shape = trainings[j, warp], fitter.shape(rooms.given, True)
+        (rows, spread), shape = trainings[j, warp], fitter.shape(sizes.conditioned, True)
         data = run.u[rows], warp(run.y[rows, j])
-        belief = OutputBelief(Structure.of(draws, DRAWS), warp, *data, shape, fitter.model.device)
+        belief = OutputSurrogate(
+            Structure.of(draws, DRAWS), warp, *data, shape, fitter.model.device
+        )
         model = _checked(belief, run, j, spread[:_HELD_OUT], radius)
         if j not in models or model.error < models[j].error:
             models[j] = model
     return models
 
 
-def _checked(belief: OutputBelief, run: Run, column: int, rows: np.ndarray, radius: float) -> Model:
+def _checked(
+    belief: OutputSurrogate, run: Run, column: int, rows: np.ndarray, radius: float
+) -> Model:
     """The trees and lengthscales have seen the held-out points, so this flatters a little."""
     pairs = []
     for row in rows:

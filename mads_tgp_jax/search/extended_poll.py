@@ -11,15 +11,15 @@ import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.mads.barrier import Success
-from mads_tgp_jax.mads.memory import Remembering
 from mads_tgp_jax.mads.poll import poll_points
+from mads_tgp_jax.mads.snapshot import Stateful
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.problem.outputs import constraints, objective, violation
 
 _POLLS = 2  # after each failed iteration
 
 
-class ExtendedPoll(Remembering):
+class ExtendedPoll(Stateful):
     """Each choice of labels has its own frame. One whose polls fail waits ever longer."""
 
     remembered = ("_polled", "_left", "_iteration", "_polls")

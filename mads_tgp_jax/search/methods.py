@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 from mads_tgp_jax.mads.state import Method, Ordering, Search
-from mads_tgp_jax.search.aims import OnTheAim
 from mads_tgp_jax.search.extended_poll import ExtendedPoll
 from mads_tgp_jax.search.hunt import HuntSearch
 from mads_tgp_jax.search.options import ModelOptions
@@ -11,13 +10,14 @@ from mads_tgp_jax.search.ordering import DirectionOrdering
 from mads_tgp_jax.search.paper.ordering import SurrogateOrdering
 from mads_tgp_jax.search.paper.quadratic import QuadraticSearch, QuadraticSurrogate
 from mads_tgp_jax.search.paper.speculative import SpeculativeSearch
+from mads_tgp_jax.search.scalarized import OnTheAim
 
 
 def _classic(options: ModelOptions, ordering: Ordering, *on_models: Search) -> Method:
     searches = [*on_models, *[ExtendedPoll()] * options.labels]
     if options.objectives > 1:
         searches = [OnTheAim(search) for search in searches]
-    return Method((*options.own, SpeculativeSearch(), *searches, HuntSearch()), ordering)
+    return Method((*options.user_searches, SpeculativeSearch(), *searches, HuntSearch()), ordering)
 
 
 def _mads(options: ModelOptions) -> Method:
@@ -36,7 +36,7 @@ def _tgp(options: ModelOptions) -> Method:
     surrogate = TgpSurrogate(options.n, options.surrogate)
     search = TgpSearch(surrogate, options.search_points, options.acquisition)
     method = _classic(options, SurrogateOrdering(surrogate), search)
-    return method._replace(rehearse=surrogate.probation.rehearse)
+    return method._replace(self_test=surrogate.probation.rehearse)
 
 
 def _hybrid(options: ModelOptions) -> Method:

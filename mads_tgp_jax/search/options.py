@@ -16,7 +16,7 @@ class ModelOptions(NamedTuple):
     surrogate: "TreedGP | None"
     search_points: int
     acquisition: Callable[..., Any] | None = None
-    own: tuple[Search, ...] = ()  # the user's searches
+    user_searches: tuple[Search, ...] = ()  # the user's searches
     noisy: bool = False
     labels: bool = False  # whether a variable is categorical
     equalities: bool = False

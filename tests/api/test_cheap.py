@@ -6,7 +6,7 @@ from nomad_files import program, write
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.cli import main
-from mads_tgp_jax.search.hybrid.belief.assistant import weight_of
+from mads_tgp_jax.search.hybrid.bayesian.cokriging import scale_factor
 
 SQUARE = [(0, 1), (0, 1)]
 
@@ -75,9 +75,9 @@ def test_trust_is_earned():
     rng = np.random.default_rng(0)
     u = rng.random((12, 2))
     true = np.sin(9 * u[:, 0]) * np.cos(7 * u[:, 1])
-    assert weight_of(true / 40 + u[:, 0] / 10 + 3, true, u) == pytest.approx(40, rel=0.05)
-    assert weight_of(true + 3 + 0.01 * rng.normal(size=12), true, u) == 1
-    assert np.mean([weight_of(rng.normal(size=12), true, u) > 0 for _ in range(200)]) < 0.03
+    assert scale_factor(true / 40 + u[:, 0] / 10 + 3, true, u) == pytest.approx(40, rel=0.05)
+    assert scale_factor(true + 3 + 0.01 * rng.normal(size=12), true, u) == 1
+    assert np.mean([scale_factor(rng.normal(size=12), true, u) > 0 for _ in range(200)]) < 0.03
 
 
 @pytest.mark.parametrize(

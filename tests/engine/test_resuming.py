@@ -13,8 +13,8 @@ from splitting import SQUARE, stepwise
 import mads_tgp_jax as mt
 from mads_tgp_jax.io.journal_format import read_journal
 from mads_tgp_jax.mads.iteration import Mads
-from mads_tgp_jax.search.hybrid.belief.search import BeliefSearch
-from mads_tgp_jax.search.hybrid.local.driver import Descents
+from mads_tgp_jax.search.hybrid.bayesian.search import BayesianSearch
+from mads_tgp_jax.search.hybrid.local.driver import LocalSearches
 from mads_tgp_jax.search.hybrid.local.regimes import Regimes
 from mads_tgp_jax.search.paper.quadratic import QuadraticSurrogate
 
@@ -98,8 +98,8 @@ def fields_seen(monkeypatch, without_treed_gps):
     def at_home(state):
         return state.cache.table()[0][:, 0] >= 0
 
-    monkeypatch.setattr(Regimes, "leaders", lambda _, state, rows: rows[~at_home(state)[rows]][:1])
-    monkeypatch.setattr(Regimes, "home_rows", lambda _, s: np.flatnonzero(at_home(s)).tolist())
+    monkeypatch.setattr(Regimes, "starts", lambda _, state, rows: rows[~at_home(state)[rows]][:1])
+    monkeypatch.setattr(Regimes, "incumbent_rows", lambda _, s: np.flatnonzero(at_home(s)).tolist())
     seen = []
 
     def watched(propose):
@@ -114,8 +114,10 @@ def fields_seen(monkeypatch, without_treed_gps):
 
         return method
 
-    monkeypatch.setattr(BeliefSearch, "propose", watched(BeliefSearch.propose))
-    monkeypatch.setattr(Descents, "propose_rival", watched(Descents.propose_rival))
+    monkeypatch.setattr(BayesianSearch, "propose", watched(BayesianSearch.propose))
+    monkeypatch.setattr(
+        LocalSearches, "propose_multistart", watched(LocalSearches.propose_multistart)
+    )
     return seen
 
 

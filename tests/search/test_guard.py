@@ -9,7 +9,7 @@ import pytest
 import mads_tgp_jax as mt
 from mads_tgp_jax.cli import main
 from mads_tgp_jax.search import models
-from mads_tgp_jax.search.hybrid.belief.output import OutputBelief
+from mads_tgp_jax.search.hybrid.bayesian.surrogate import OutputSurrogate
 from mads_tgp_jax.search.paper.tgp import TgpSurrogate
 from mads_tgp_jax.variables.box import Box
 
@@ -84,7 +84,7 @@ def test_one_that_never_fits_the_runs_data_loses_no_evaluation(method, fits_fail
 @pytest.mark.filterwarnings("ignore:the surrogate failed")
 def test_a_fit_that_cannot_predict_has_not_worked(method, monkeypatch):
     def fun(x):
-        monkeypatch.setattr(OutputBelief, "predict", diverge)
+        monkeypatch.setattr(OutputSurrogate, "predict", diverge)
         monkeypatch.setattr(TgpSurrogate, "predict", diverge)
         return bowl(x)
 

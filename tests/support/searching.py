@@ -8,9 +8,9 @@ from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.problem.domain import Domain
 from mads_tgp_jax.problem.evaluation import Evaluation
-from mads_tgp_jax.search.hybrid.belief.modeller import Modeller
-from mads_tgp_jax.search.hybrid.belief.search import BeliefSearch
-from mads_tgp_jax.search.hybrid.local.driver import Descents
+from mads_tgp_jax.search.hybrid.bayesian.fitter import SurrogateFitter
+from mads_tgp_jax.search.hybrid.bayesian.search import BayesianSearch
+from mads_tgp_jax.search.hybrid.local.driver import LocalSearches
 from mads_tgp_jax.search.options import ModelOptions
 from mads_tgp_jax.variables.box import Box
 
@@ -48,11 +48,13 @@ def options_of(state, **fields):
 
 
 def descents_of(state):
-    return Descents(Modeller(options_of(state)))
+    return LocalSearches(SurrogateFitter(options_of(state)))
 
 
 def belief_search_of(state, has_stalled=False):
-    return BeliefSearch(Modeller(options := options_of(state)), options, lambda: has_stalled)
+    return BayesianSearch(
+        SurrogateFitter(options := options_of(state)), options, lambda: has_stalled
+    )
 
 
 def two_wells(x):

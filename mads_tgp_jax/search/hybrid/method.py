@@ -4,10 +4,10 @@ from functools import partial
 
 from mads_tgp_jax.mads.state import Method, State
 from mads_tgp_jax.search.hunt import HuntSearch
-from mads_tgp_jax.search.hybrid.belief.answer import estimates
-from mads_tgp_jax.search.hybrid.belief.modeller import Modeller
-from mads_tgp_jax.search.hybrid.belief.search import BeliefSearch
-from mads_tgp_jax.search.hybrid.local.driver import Descents
+from mads_tgp_jax.search.hybrid.bayesian.answer import estimates
+from mads_tgp_jax.search.hybrid.bayesian.fitter import SurrogateFitter
+from mads_tgp_jax.search.hybrid.bayesian.search import BayesianSearch
+from mads_tgp_jax.search.hybrid.local.driver import LocalSearches
 from mads_tgp_jax.search.hybrid.portfolio import Member, Portfolio
 from mads_tgp_jax.search.hybrid.progress import Progress
 from mads_tgp_jax.search.hybrid.repairs import Repairs
@@ -32,8 +32,8 @@ LEAD_CREDIT = 0.5
 
 
 def hybrid_method(options: ModelOptions) -> Method:
-    modeller, progress = Modeller(options), Progress()
-    descents, repairs = Descents(modeller), Repairs()
+    modeller, progress = SurrogateFitter(options), Progress()
+    descents, repairs = LocalSearches(modeller), Repairs()
 
     def has_stalled() -> bool:
         return descents.has_settled or progress.has_stalled
@@ -55,21 +55,26 @@ def hybrid_method(options: ModelOptions) -> Method:
     def poll_weight() -> float:
         return FINAL_POLL_WEIGHT if descents.has_converged else POLL_WEIGHT
 
-    belief = BeliefSearch(modeller, options, has_stalled)
+    belief = BayesianSearch(modeller, options, has_stalled)
     members = [
         Member(belief.propose, belief_weight, credit=BELIEF_CREDIT),
         Member(belief.propose_label, lambda _: LABELS_WEIGHT if options.labels else 0.0),
-        Member(descents.propose_lead, lead_weight, credit=LEAD_CREDIT),
-        Member(descents.propose_rival, rivals_weight),
+        Member(descents.propose_main, lead_weight, credit=LEAD_CREDIT),
+        Member(descents.propose_multistart, rivals_weight),
         Member(repairs.propose, lambda state: REPAIRS_WEIGHT * repairs.eagerness(state)),
-        *(Member(search.propose, lambda _: OWN_WEIGHT, due=1.0) for search in options.own),
+        *(
+            Member(search.propose, lambda _: OWN_WEIGHT, due=1.0)
+            for search in options.user_searches
+        ),
     ]
-    portfolio = Portfolio(members, poll_weight, progress, [belief, descents, repairs, *options.own])
+    portfolio = Portfolio(
+        members, poll_weight, progress, [belief, descents, repairs, *options.user_searches]
+    )
     return Method(
         (portfolio, HuntSearch()),
         DirectionOrdering(),
         persistent=True,
         spaced=True,
-        rehearse=modeller.probation.rehearse,
+        self_test=modeller.probation.rehearse,
         estimate=partial(estimates, modeller) if options.noisy else None,
     )

@@ -11,7 +11,7 @@ import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.mads.cache import key
-from mads_tgp_jax.mads.memory import Memory, Remembering
+from mads_tgp_jax.mads.snapshot import Memory, Stateful
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.guard import Guard
 from mads_tgp_jax.search.hybrid.progress import Progress, recent
@@ -29,7 +29,7 @@ class Member:
     guard: Guard = field(default_factory=Guard)
 
 
-class Portfolio(Remembering):
+class Portfolio(Stateful):
     """A search made of others. It ends when the poll is owed 2n evaluations, which lets it run.
 
     The poll's share never falls to 0, so each iteration's search is finite. `searches` are the
@@ -48,7 +48,7 @@ class Portfolio(Remembering):
         self._members, self._poll_weight = members, poll_weight
         self._progress = progress
         self._searches = [
-            search for search in (progress, *searches) if isinstance(search, Remembering)
+            search for search in (progress, *searches) if isinstance(search, Stateful)
         ]
         self._poll_due = 0.0
         self._seen = 0  # the evaluations that have been rewarded

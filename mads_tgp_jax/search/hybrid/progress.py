@@ -6,7 +6,7 @@ import numpy as np
 
 from mads_tgp_jax.mads.barrier import Barrier
 from mads_tgp_jax.mads.front import Front
-from mads_tgp_jax.mads.memory import Remembering
+from mads_tgp_jax.mads.snapshot import Stateful
 from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.problem.evaluation import Evaluation
 
@@ -23,7 +23,7 @@ def recent(n: int) -> int:
     return n + _EXTRA_RECENT
 
 
-class Progress(Remembering):
+class Progress(Stateful):
     """Scores each evaluation from 0 to 1, by how much it improves on all before it.
 
     A feasible point scores by the logarithm of its gain over the run's whole gain. Before there is

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Bool
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
-from mads_tgp_jax.mads.memory import Remembering
+from mads_tgp_jax.mads.snapshot import Stateful
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.problem.outputs import constraints, objective, violated
-from mads_tgp_jax.search.hybrid.belief.region import Region
+from mads_tgp_jax.search.hybrid.bayesian.region import Region
 
 _LEAST_GAIN = 0.1  # of a point behind a flag, over the gap from the median feasible f to the best
 _PATIENCE = 12  # times n + 1: so many repairs without a success halve the eagerness
@@ -23,7 +23,7 @@ _FLAG_NOISE = 0.5  # the deviation of a flag around its linear trend
 _RIDGE = 0.05
 
 
-class Repairs(Remembering):
+class Repairs(Stateful):
     """Moves a few variables of such a point, against the trend of one constraint that it breaks."""
 
     remembered = ("_asked", "_misses")

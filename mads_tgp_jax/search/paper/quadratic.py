@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Outputs, Points
-from mads_tgp_jax.mads.memory import Memory, Remembering
+from mads_tgp_jax.mads.snapshot import Memory, Stateful
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.paper.oracle import oracle_candidates
 from mads_tgp_jax.search.paper.surrogate import Data, Surrogate
@@ -53,7 +53,7 @@ class QuadraticSurrogate(Surrogate):
         return np.concatenate([slope, curvature])
 
 
-class QuadraticSearch(Remembering):
+class QuadraticSearch(Stateful):
     """Proposes the feasible and the infeasible optimum of the quadratic models."""
 
     def __init__(self, surrogate: QuadraticSurrogate) -> None:

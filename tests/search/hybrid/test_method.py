@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.search import models
-from mads_tgp_jax.search.hybrid.local import descent
+from mads_tgp_jax.search.hybrid.local import trust_region
 
 SQUARE = [(-2, 2), (-2, 2)]
 
@@ -141,8 +141,8 @@ def test_a_descent_keeps_blas_to_one_thread_and_then_restores_it(monkeypatch, wi
     def threads():
         return {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}
 
-    inside, solve = [], descent.best_step
-    monkeypatch.setattr(descent, "best_step", lambda *a: inside.append(threads()) or solve(*a))
+    inside, solve = [], trust_region.best_step
+    monkeypatch.setattr(trust_region, "best_step", lambda *a: inside.append(threads()) or solve(*a))
     with threadpool_limits(2, "blas"):
         before = threads()
         mt.minimize(bowl, bounds=SQUARE, max_evals=15)

@@ -11,7 +11,7 @@ from searching import state_with
 import mads_tgp_jax as mt
 from mads_tgp_jax.cli import main
 from mads_tgp_jax.engine.noise import looks_noisy
-from mads_tgp_jax.search.hybrid.belief.criteria import knowledge_gradient
+from mads_tgp_jax.search.hybrid.bayesian.criteria import knowledge_gradient
 from mads_tgp_jax.variables.naming import shown
 
 SQUARE = [(-2, 2), (-2, 2)]

@@ -8,17 +8,17 @@ from collections.abc import Callable, Iterator
 
 from mads_tgp_jax._common.blas import SERIAL_BLAS
 from mads_tgp_jax.mads.front import Front
-from mads_tgp_jax.mads.memory import Remembering
+from mads_tgp_jax.mads.snapshot import Stateful
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.problem.evaluation import Evaluation
-from mads_tgp_jax.search.hybrid.belief.modeller import Modeller
-from mads_tgp_jax.search.hybrid.local.course import Course
-from mads_tgp_jax.search.hybrid.local.descent import FIRST_RADIUS
-from mads_tgp_jax.search.hybrid.local.gaps import Gaps
+from mads_tgp_jax.search.hybrid.bayesian.fitter import SurrogateFitter
+from mads_tgp_jax.search.hybrid.local.front import Gaps
 from mads_tgp_jax.search.hybrid.local.merit import new_descent
+from mads_tgp_jax.search.hybrid.local.multistart import Rivals
+from mads_tgp_jax.search.hybrid.local.problem import View
 from mads_tgp_jax.search.hybrid.local.regimes import Regimes
-from mads_tgp_jax.search.hybrid.local.rivals import Rivals
-from mads_tgp_jax.search.hybrid.local.view import View
+from mads_tgp_jax.search.hybrid.local.search import Course
+from mads_tgp_jax.search.hybrid.local.trust_region import FIRST_RADIUS
 
 _TRIES = 20  # bounds the work of one call
 _LAST_RADIUS = 1e-7  # Below this, the lead has converged.
@@ -26,12 +26,12 @@ _SETTLED_RADIUS = 1e-3  # Below this, it has no more to gain than digits.
 _NEW_BASIN = 0.1  # A longer move of the incumbent unsettles it. All three are in first frames.
 
 
-class Descents(Remembering):
-    """Two members of the portfolio: `propose_lead` and `propose_rival`."""
+class LocalSearches(Stateful):
+    """Two members of the portfolio: `propose_main` and `propose_multistart`."""
 
     remembered = ("_lead", "_rival", "_followed", "has_settled", "_gaps", "_rivals")
 
-    def __init__(self, modeller: Modeller) -> None:
+    def __init__(self, modeller: SurrogateFitter) -> None:
         self._lead: Course | None = None
         self._rival: Course | None = None
         self._followed: Evaluation | None = None  # the incumbent when the lead last looked
@@ -43,10 +43,10 @@ class Descents(Remembering):
     def has_converged(self) -> bool:
         return self._lead is not None and self._lead.descent.radius < _LAST_RADIUS
 
-    def propose_lead(self, state: State) -> Iterator[Trial]:
+    def propose_main(self, state: State) -> Iterator[Trial]:
         return self._drive(state, self._next_lead)
 
-    def propose_rival(self, state: State) -> Iterator[Trial]:
+    def propose_multistart(self, state: State) -> Iterator[Trial]:
         return self._drive(state, self._next_rival)
 
     def _drive(
@@ -98,7 +98,7 @@ class Descents(Remembering):
 
     def _wall_in(self, state: State) -> None:
         if self._rival is not None and self._rival.rival == "regime":
-            self._rival.walled = self._regimes.home_rows(state)
+            self._rival.walled = self._regimes.incumbent_rows(state)
 
     def _absorb_rival(self, state: State) -> None:
         if (rival := self._rival) is None:

@@ -13,15 +13,15 @@ import numpy as np
 from scipy.optimize import nnls
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
-from mads_tgp_jax.mads.memory import plain
+from mads_tgp_jax.mads.snapshot import plain
 from mads_tgp_jax.mads.state import Trial
 from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.problem.outputs import OBJECTIVE, constraints, objective
-from mads_tgp_jax.search.hybrid.local.descent import SHORTEST_STEP, Attempt, Descent
 from mads_tgp_jax.search.hybrid.local.neighbourhood import Ellipsoid, Neighbourhood
+from mads_tgp_jax.search.hybrid.local.problem import View
+from mads_tgp_jax.search.hybrid.local.quadratic import Taylor
 from mads_tgp_jax.search.hybrid.local.step import Region, reshaped, sensitivity, solve
-from mads_tgp_jax.search.hybrid.local.taylor import Taylor
-from mads_tgp_jax.search.hybrid.local.view import View
+from mads_tgp_jax.search.hybrid.local.trust_region import SHORTEST_STEP, Attempt, Descent
 from mads_tgp_jax.variables.box import Box
 
 _MARGIN = 1.5  # μ over the size of the multipliers

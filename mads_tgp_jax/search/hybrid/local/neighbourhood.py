@@ -10,10 +10,10 @@ from mads_tgp_jax._common.arrays import Outputs, Point, Points, Values
 from mads_tgp_jax.problem.domain import Domain, jacobian
 from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.problem.outputs import OBJECTIVE, objective, satisfied, violated
-from mads_tgp_jax.search.hybrid.local.jumps import jump_height, sides, walls
+from mads_tgp_jax.search.hybrid.local.boundaries import jump_height, sides, walls
+from mads_tgp_jax.search.hybrid.local.problem import View
 from mads_tgp_jax.search.hybrid.local.separation import separating_plane
 from mads_tgp_jax.search.hybrid.local.step import Region
-from mads_tgp_jax.search.hybrid.local.view import View
 from mads_tgp_jax.variables.box import Box
 
 _MOST_POINTS = 200  # that a model is fitted to

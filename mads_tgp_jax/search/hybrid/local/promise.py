@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Outputs, Values
-from mads_tgp_jax.mads.memory import plain
+from mads_tgp_jax.mads.snapshot import plain
 from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.problem.outputs import constraints, objective, violation
 from mads_tgp_jax.search.hybrid.local.merit import multipliers
+from mads_tgp_jax.search.hybrid.local.problem import View
+from mads_tgp_jax.search.hybrid.local.quadratic import Taylor
 from mads_tgp_jax.search.hybrid.local.step import ACTIVE
-from mads_tgp_jax.search.hybrid.local.taylor import Taylor
-from mads_tgp_jax.search.hybrid.local.view import View
 
 _TELLING_DISTANCE = 0.1  # in first frames: points at about this distance give the slopes
 _POINTS = 3  # times n + 1: so many of them

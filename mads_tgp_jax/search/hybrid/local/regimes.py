@@ -7,7 +7,7 @@ one of them falls out over the regime's edge, so the incumbent's regime must cou
 import numpy as np
 
 from mads_tgp_jax.mads.state import State
-from mads_tgp_jax.search.hybrid.belief.modeller import Modeller, Partition
+from mads_tgp_jax.search.hybrid.bayesian.fitter import Partition, SurrogateFitter
 from mads_tgp_jax.tgp.data import RowNumbers
 
 # In deviations of the incumbent's leaf: a value this far from its prediction is of another regime.
@@ -19,12 +19,12 @@ _SURPRISE_OF_A_START = 4.0
 class Regimes:
     """It keeps nothing that the evaluations could not give again."""
 
-    def __init__(self, modeller: Modeller) -> None:
+    def __init__(self, modeller: SurrogateFitter) -> None:
         self._modeller = modeller
         self._partition: Partition | None = None
         self._is_home: list[bool] = []  # of each evaluation
 
-    def leaders(self, state: State, rows: RowNumbers) -> RowNumbers:
+    def starts(self, state: State, rows: RowNumbers) -> RowNumbers:
         """The first of `rows` in each leaf, among those that surprise the incumbent's leaf."""
         self._partition, self._is_home = self._modeller.partition(state), []
         if self._partition is None or not len(rows):
@@ -33,7 +33,7 @@ class Regimes:
         rows = rows[self._partition.surprise(x[rows], f[rows]) > _SURPRISE_OF_A_START]
         return rows[np.sort(np.unique(self._partition.leaves(x[rows]), return_index=True)[1])]
 
-    def home_rows(self, state: State) -> list[int]:
+    def incumbent_rows(self, state: State) -> list[int]:
         """The evaluations whose value the incumbent's leaf predicts."""
         self._partition = self._partition or self._modeller.partition(state)
         new = slice(len(self._is_home), None)

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Bool
 
 from mads_tgp_jax._common.arrays import Point, Points
-from mads_tgp_jax.mads.memory import plain
 from mads_tgp_jax.mads.mesh import Mesh
+from mads_tgp_jax.mads.snapshot import plain
 from mads_tgp_jax.variables.box import Box
 
 _DISPROPORTION = 30.0  # A variable this many times smaller than its first frame is warped.

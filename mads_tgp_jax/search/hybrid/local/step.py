@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax.problem.domain import as_inequality
 from mads_tgp_jax.problem.outputs import OBJECTIVE, constraints, objective, violated
-from mads_tgp_jax.search.hybrid.local.taylor import Taylor
+from mads_tgp_jax.search.hybrid.local.quadratic import Taylor
 
 _PRICE = 100.0  # the exact penalty's weight on violation, with all outputs scaled alike
 ACTIVE = 0.3  # A constraint is active within this share of how much it changes in the region.

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from searching import descents_of, run_search, state_with
 
-from mads_tgp_jax.search.hybrid.local import jumps
-from mads_tgp_jax.search.hybrid.local.jumps import jump_height, walls
+from mads_tgp_jax.search.hybrid.local import boundaries
+from mads_tgp_jax.search.hybrid.local.boundaries import jump_height, walls
 
 U = np.random.default_rng(0).normal(size=(30, 3))
 
@@ -27,14 +27,14 @@ def test_two_steps_get_a_wall_each():
 @pytest.mark.slow
 @pytest.mark.parametrize(("ratio", "succeeds"), [(4.0, True), (np.inf, False)])
 def test_the_descent_reaches_the_foot_of_a_slanted_step(monkeypatch, ratio, succeeds):
-    monkeypatch.setattr(jumps, "JUMP_RATIO", ratio)
+    monkeypatch.setattr(boundaries, "JUMP_RATIO", ratio)
 
     def gap(seed):
         def fun(x):
             return x @ x - 0.2 + 3 * (x[0] + 2 * x[1] < 1)
 
         state = state_with(fun, [np.random.default_rng(seed).uniform(0.5, 2, 2)], seed)
-        search = descents_of(state).propose_lead
+        search = descents_of(state).propose_main
         return min(result.f for result in run_search(search, state, fun, 70))
 
     assert (np.median([gap(seed) for seed in range(7)]) < 1e-3) == succeeds

@@ -5,7 +5,7 @@ import pytest
 from searching import descents_of, run_search, state_with
 
 from mads_tgp_jax.mads.mesh import Mesh
-from mads_tgp_jax.search.hybrid.local import rivals
+from mads_tgp_jax.search.hybrid.local import multistart
 from mads_tgp_jax.search.hybrid.local.scale import LogScale
 from mads_tgp_jax.variables.box import Box
 
@@ -33,11 +33,11 @@ def test_it_finds_a_small_scale_in_a_wide_range(monkeypatch, misfit, start, lowe
         return misfit(x[0]) + (x[1] - 1) ** 2
 
     state = state_with(fun, [[start, 0.5]], box=box_with(lower, upper))
-    monkeypatch.setattr(rivals, "SHARES", {"log scale": 1})
+    monkeypatch.setattr(multistart, "SHARES", {"log scale": 1})
     descents = descents_of(state)
     for _ in range(60):  # The rival becomes the lead once it has gained.
-        run_search(descents.propose_rival, state, fun, 1)
-        run_search(descents.propose_lead, state, fun, 1)
+        run_search(descents.propose_multistart, state, fun, 1)
+        run_search(descents.propose_main, state, fun, 1)
     assert state.barrier.best.f < 1e-8
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import optimize
 
+from mads_tgp_jax.search.hybrid.local.quadratic import Taylor
 from mads_tgp_jax.search.hybrid.local.separation import separating_plane
 from mads_tgp_jax.search.hybrid.local.step import Region, best_step
-from mads_tgp_jax.search.hybrid.local.taylor import Taylor
 
 U = np.random.default_rng(0).uniform(-1, 1, (40, 2))
 NO_PLANES = Region(np.empty((0, 2)), np.empty(0))

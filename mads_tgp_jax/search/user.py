@@ -1,0 +1,127 @@
+"""Searches of the user's own: the public protocol, and its adapter to MADS."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from mads_tgp_jax._common.arrays import Point, Points, Values
+from mads_tgp_jax._common.frames import fields_of, is_frame
+from mads_tgp_jax.mads.front import Front
+from mads_tgp_jax.mads.snapshot import Stateful
+from mads_tgp_jax.mads.state import State, Trial
+from mads_tgp_jax.problem.evaluation import Evaluation
+from mads_tgp_jax.problem.outputs import constraints, objective
+from mads_tgp_jax.problem.space import SearchSpace
+from mads_tgp_jax.search.guard import Guard
+from mads_tgp_jax.variables.naming import Naming
+
+_MOST_READ = 10_000  # of an endless generator's points, in looking for new ones
+
+
+@dataclass(frozen=True)
+class SearchState:
+    """What a search of your own is shown. Its arrays are copies.
+
+    Attributes:
+        x: The points with a result so far, known ones too, a row each.
+        f: Their objective, or a column for each of several; NaN where it is missing.
+        c: Their constraints, less any tolerance, so that `c <= 0` holds; NaN where missing.
+            Of an equality it is the size.
+        best: The incumbent: the best feasible point, or else the least violating one. Of several
+            objectives, it is a point of the front, by a gap.
+        pending: The points under evaluation.
+        frame: The present size of the poll's steps.
+        lower: The lower bounds.
+        upper: The upper bounds.
+        rng: The run's generator. Draw from it, and a seed repeats the run.
+    """
+
+    x: Points
+    f: Values
+    c: Float[np.ndarray, "points m"]
+    best: Point
+    pending: Points
+    frame: Point
+    lower: Point
+    upper: Point
+    rng: np.random.Generator
+
+
+class Search(Protocol):
+    """What `minimize(searches=[...])` takes. A plain function with this signature serves too.
+
+    Its points appear in the history under its `name`, or else its function's or its class's.
+    """
+
+    def propose(self, state: SearchState) -> Iterable[ArrayLike]:
+        """Return or yield points, best first, or none.
+
+        With names, a point may be a dict. They are moved into the bounds and onto the granularity.
+        Those already evaluated, or outside the known constraints, are passed over. An error skips
+        the search, with one warning.
+        """
+
+
+class UserSearch(Stateful):
+    """Takes up to `limit` new points at a time, and drops the rest when the incumbent changes."""
+
+    remembered = ("_left", "_incumbent")
+
+    def __init__(self, search: Any, space: SearchSpace, naming: Naming, limit: int) -> None:
+        self._propose, self._limit = getattr(search, "propose", search), limit
+        self._space, self._naming = space, naming
+        name = getattr(search, "name", None) or getattr(search, "__name__", type(search).__name__)
+        self._name = str(name).strip("<>")
+        self._guard = Guard(f"your search {self._name!r}")
+        self._left: list[Point] = []
+        self._incumbent: Evaluation | None = None
+
+    def propose(self, state: State) -> Iterator[Trial]:
+        if not self._left or state.barrier.best is not self._incumbent:
+            self._left, self._incumbent = [], state.barrier.best
+            with self._guard.errors():
+                self._fill(state)
+        while self._left:
+            yield Trial(self._left.pop(0), self._name, on_mesh=False)
+
+    def _fill(self, state: State) -> None:
+        given, bounds = self._propose(self._view(state)), self._space.bounds
+        n = len(bounds.lower)
+        is_vector = isinstance(given, np.ndarray) and given.shape == (n,) and not given.dtype.names
+        if is_vector or fields_of(given) is not None:
+            given = [given]
+        elif is_frame(given):
+            given = np.array(self._naming.vectors("a point", given), dtype=float)
+        for point in itertools.islice(() if given is None else given, _MOST_READ):
+            # A search is shown arrays of indices, so an array of its own leaves no doubt.
+            is_plain = isinstance(point, np.ndarray) and point.dtype.kind in "fiu"
+            vector = point if is_plain else self._naming.vector("a point", point)
+            x = np.array(vector, dtype=float, ndmin=1)
+            if x.shape != (n,) or not np.isfinite(x).all():
+                raise ValueError(f"a point must be {n} finite numbers, not {point!r}")
+            new = state.cache.unseen(self._space.inward(bounds.clip(x))[None], 0.0)
+            self._left += list(state.domain.inside(new))
+            if len(self._left) >= self._limit:
+                return
+
+    def _view(self, state: State) -> SearchState:
+        space, (x, y), equal = self._space, state.cache.table(), state.barrier.equalities
+        f = state.cache.objectives() if isinstance(state.barrier, Front) else objective(y)
+        c, mirrors = np.split(constraints(y).copy(), [constraints(y).shape[1] - len(equal)], axis=1)
+        c[:, equal] = np.maximum(c[:, equal], mirrors)
+        return SearchState(
+            x=space.outward(x),
+            f=f.copy(),
+            c=c,
+            best=space.outward(state.barrier.best.x),
+            pending=space.outward(state.cache.pending_points()),
+            frame=space.frame(state.mesh.frame),
+            lower=space.bounds.lower.copy(),
+            upper=space.bounds.upper.copy(),
+            rng=state.rng,
+        )
