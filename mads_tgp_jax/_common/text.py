@@ -1,18 +1,35 @@
 """Turning bytes into text."""
 
 import codecs
+import locale
+
+_UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+_WESTERN = "cp1252"
 
 
 def encoding_of(data: bytes) -> str:
-    """One that gives the same bytes back, with any byte-order mark as a first character."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16-le" if data.startswith(codecs.BOM_UTF16_LE) else "utf-16-be"
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        return "utf-8" if data.startswith(codecs.BOM_UTF8) else "cp1252"  # as Windows saves it
-    return "utf-8"
+    """The encoding in which to read the data, and to write more text after it.
+
+    A byte-order mark is read as a first character, and is never written.
+
+    The candidates are Unicode, the western code page of Windows, and this machine's, which is the
+    one that its spreadsheets save in. A short file does not tell many code pages apart: given all
+    those of Windows, the detector misreads about a third of the western headers with °, µ or ö.
+    """
+    import chardet
+
+    name = chardet.detect(
+        data,
+        max_bytes=len(data) + 1,
+        include_encodings=[*_UNICODE, _WESTERN, locale.getencoding()],
+        compat_names=False,
+    )["encoding"]
+    if name in ("utf-16", "utf-32"):  # Python's codecs of these names write a mark each time.
+        return name + ("-le" if data.startswith(codecs.BOM_UTF16_LE) else "-be")
+    # Text with many control characters, such as colours, gets no name.
+    return "utf-8" if name in ("ascii", "utf-8-sig") else name or _WESTERN
 
 
 def text_of(data: bytes) -> str:
+    """The text without its byte-order mark. A byte that cannot be read becomes U+FFFD."""
     return data.decode(encoding_of(data), "replace").removeprefix("\ufeff")

@@ -1,6 +1,5 @@
 """Numbers as programs print them, and the kinds of line in a program's output."""
 
-import codecs
 import math
 import re
 from dataclasses import dataclass
@@ -58,11 +57,6 @@ class Columns:
             return PrintedLine(text, kind, [*numbers])
         row = self.row(text) if self.unused and text.strip("* \t") else None
         return PrintedLine(text, Kind.FITS, row) if row else PrintedLine(text, Kind.TEXT, [])
-
-
-def decode(printed: bytes) -> str:
-    is_utf16 = printed.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return printed.decode("utf-16" if is_utf16 else "utf-8-sig", "replace")
 
 
 def numbers_in(line: str) -> list[float] | None:

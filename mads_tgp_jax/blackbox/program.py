@@ -17,9 +17,9 @@ from typing import IO, Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from mads_tgp_jax._common.numbers import plain
+from mads_tgp_jax._common.text import text_of
 from mads_tgp_jax.blackbox import guardian
 from mads_tgp_jax.blackbox.environment import sharing_the_gpu
-from mads_tgp_jax.blackbox.printed import decode
 
 Word = str | os.PathLike[str]
 Rows = Any  # a point in each, of numbers and labels
@@ -95,7 +95,7 @@ class Program:
             if self.output_file:
                 written = Path(f"{path}.output")
                 if written.exists():
-                    printed = printed._replace(outputs=decode(written.read_bytes()))
+                    printed = printed._replace(outputs=text_of(written.read_bytes()))
                 else:
                     printed = printed._replace(cause=printed.cause or "it wrote no .output file")
             # A failure while the folder vanished is not the point's fault.
@@ -142,7 +142,7 @@ class Program:
             return Printed("", "", f"it printed over {most_bytes >> 20} MB")
         for file in files:
             file.seek(0)
-        return Printed(decode(out.read()), decode(err.read()), cause)
+        return Printed(text_of(out.read()), text_of(err.read()), cause)
 
     def _wait(
         self, call: "_Call", files: Sequence[IO[bytes]], most_bytes: int | None

@@ -5,7 +5,7 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,11 +17,6 @@ _MOST_UNPACKED = 2**27  # bytes, of a workbook
 _MOST_COLUMNS = 1_000
 _MOST_LINES = 100_000  # of a workbook, empty ones included
 _DELIMITERS = ",;\t|"
-# Those of Windows. The first, of western Europe, is taken unless another fits better.
-_CODE_PAGES = [
-    f"cp{number}" for number in (1252, 1250, 1251, *range(1253, 1259), 932, 936, 949, 950)
-]
-_TELLING = 2**18  # bytes, by which a code page is chosen
 _SAVE_AS = "save it as CSV or .xlsx"
 
 
@@ -46,15 +41,12 @@ class Cells(NamedTuple):
     fault: str | None = None  # why the rest of the file could not be read in this way
 
 
-def readings(data: bytes, path: Path, words: Sequence[str] = ()) -> Iterator[Cells]:
-    """`words` are those that the sheet should hold, which tell one code page from another."""
+def readings(data: bytes, path: Path) -> Iterator[Cells]:
+    """Each way to read the file: with each delimiter, or each worksheet of a workbook."""
     if data.startswith(b"PK\x03\x04"):
         yield from _worksheets(data, path)
         return
-    if (encoding := encoding_of(data)) in _CODE_PAGES:
-        foreign = [word.casefold() for word in words if not word.isascii()]
-        texts = {page: data[:_TELLING].decode(page, "replace").casefold() for page in _CODE_PAGES}
-        encoding = max(texts, key=lambda page: sum(word in texts[page] for word in foreign))
+    encoding = encoding_of(data)
     text = data.decode(encoding, "replace").removeprefix("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise ValueError(f"{path} is not text, as an old .xls file is not: {_SAVE_AS}")

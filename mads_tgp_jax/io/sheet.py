@@ -41,9 +41,7 @@ class Sheet:
         assert naming.names is not None
         self.path, self._naming, self._goal, self._variables = path, naming, goal, naming.names
         self._outputs = [name for name in goal.names if name not in naming.names]
-        texts = [str(label) for own in naming.choices.values() for label in own]
-        ways = readings(data, path, [*naming.names, *self._outputs, *texts])
-        self.header = find_header(ways, naming.names, self._outputs, path)
+        self.header = find_header(readings(data, path), naming.names, self._outputs, path)
         self.dialect, self._columns = self.header.cells.dialect, self.header.columns
         self.notices: list[str] = []
         rows = self._padded(self.header.cells.rows[self.header.place + 1 :])

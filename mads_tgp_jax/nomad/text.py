@@ -1,6 +1,5 @@
 """Text files as people save them, cut into words."""
 
-import codecs
 import math
 import os
 import re
@@ -8,14 +7,9 @@ import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
+from mads_tgp_jax._common.text import text_of
 from mads_tgp_jax.blackbox.printed import numbers_in
 
-_BOMS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 # Curly quotes and dashes become plain ones, and invisible characters are dropped.
 _TYPOGRAPHY = str.maketrans("“”‘’−–", "\"\"''--", "\ufeff\u200b\x1a\0")
 _WORD = re.compile(r"""#.*|"([^"]*)"|'([^']*)'|(\S+)""")
@@ -60,17 +54,8 @@ class Line(NamedTuple):
 
 
 def read_text(path: Path) -> str:
-    data = path.read_bytes()
-    encoding = next((name for bom, name in _BOMS.items() if data.startswith(bom)), "utf-8")
-    if encoding == "utf-8" and 3 * data.rstrip(b"\0").count(0) > len(data):
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        # Guessing the code page is safe: keywords and numbers are ASCII in all of them, and a
-        # path that is decoded wrongly is reported as missing.
-        text = data.decode("cp1252" if encoding == "utf-8" else encoding, "replace")
-    return re.sub("\r+\n|\r", "\n", text)
+    """The file's text, with each line ended by a line feed alone."""
+    return re.sub("\r+\n|\r", "\n", text_of(path.read_bytes()))
 
 
 def read_lines(path: Path) -> list[Line]:

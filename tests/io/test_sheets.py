@@ -269,9 +269,10 @@ def test_a_slip_that_would_change_a_value_is_refused(text, words):
 
 
 @pytest.mark.parametrize(
-    ("label", "page"), [("měď", "cp1250"), ("медь", "cp1251"), ("銅", "cp932")]
+    ("label", "page"), [("měď", "cp1250"), ("медь", "cp1251"), ("ステンレス", "cp932")]
 )
-def test_the_problems_words_tell_the_code_page(label, page):
+def test_the_machines_code_page_is_read(label, page, monkeypatch):
+    monkeypatch.setattr("locale.getencoding", lambda: page)
     naming = read_bounds({"metal": Choice(["iron", label])})[0]
     sheet = Sheet(Path("lab.csv"), f"metal;yield\n{label};5".encode(page), naming, GOAL)
     assert (sheet.experiments[0].x.tolist(), sheet.dialect.encoding) == ([1], page)

@@ -20,15 +20,14 @@ _WIDE_FORMAT = re.compile(r"\d{4}")
 class Template:
     """`place` says where the text is from, for messages."""
 
-    def __init__(self, text: str, place: str, encoding: str = "utf-8") -> None:
-        self.text, self._place, self._encoding = text, place, encoding
+    def __init__(self, text: str, place: str, encoding: str = "utf-8", data: bytes = b"") -> None:
+        self.text, self._place, self._encoding, self._data = text, place, encoding, data
 
     @classmethod
     def read(cls, path: Path) -> "Template":
-        """All but the placeholders is written back byte for byte, whatever its encoding."""
         data = path.read_bytes()
         encoding = encoding_of(data)
-        return cls(data.decode(encoding, "surrogateescape"), path.name, encoding)
+        return cls(data.decode(encoding, "surrogateescape"), path.name, encoding, data)
 
     @property
     def names(self) -> set[str]:
@@ -68,7 +67,18 @@ class Template:
         )
 
     def write(self, path: Path, values: Mapping[str, Any]) -> None:
-        path.write_bytes(self.filled(values).encode(self._encoding, "surrogateescape"))
+        """Write the file's bytes with only the placeholders changed.
+
+        Encoding the filled text would not do: some code pages spell a character in two ways.
+        """
+        self.check({name: [value] for name, value in values.items()})
+        pieces, end = [], 0
+        for match, name, form in self._placeholders():
+            start = self._data.index(placeholder := match[0].encode(self._encoding), end)
+            value = self._spelt(match, values[name], form)
+            pieces += [self._data[end:start], value.encode(self._encoding)]
+            end = start + len(placeholder)
+        path.write_bytes(b"".join(pieces) + self._data[end:])
 
     def _placeholders(self) -> Iterator[tuple[re.Match[str], str, str | None]]:
         return ((match, _name(match), match[2]) for match in PLACEHOLDER.finditer(self.text))
