@@ -1,1 +1,1 @@
-"""The cost of a run apart from its evaluations: own time, workers, kills and resuming."""
+"""The cost of a run apart from its evaluations: overhead, workers, kills and resuming."""

@@ -12,7 +12,7 @@ from benchmarks.solvers.run import run
 
 def own_seconds(name, solver, budget, programs):
     result = run(solver, name, 0, budget, programs=programs, ends_when_solved=False)
-    return result["own seconds"] / result["evaluations"]
+    return result["solver seconds"] / result["evaluations"]
 
 
 def mads_seconds(evaluations):

@@ -13,22 +13,22 @@ from scipy import optimize, stats
 from benchmarks.problems.problem import Problem, reference
 
 
-def _own(choice, first, each, labels):
+def _per_label(choice, first, each, labels):
     """`each` variables for every one of the `labels`, from the index `first` on."""
     return {first + i: (choice, [labels[i // each]]) for i in range(each * len(labels))}
 
 
 LAYOUTS = {
-    "branches": ((3,), 8, _own(0, 3, 2, [0, 1, 2])),
+    "branches": ((3,), 8, _per_label(0, 3, 2, [0, 1, 2])),
     "tree": (
         (2, 2, 2),
         9,
-        {1: (0, [0]), 2: (0, [1])} | _own(1, 4, 2, [0, 1]) | _own(2, 8, 2, [0, 1]),
+        {1: (0, [0]), 2: (0, [1])} | _per_label(1, 4, 2, [0, 1]) | _per_label(2, 8, 2, [0, 1]),
     ),
     "stages": ((4,), 4, {2: (0, [1, 2, 3]), 3: (0, [2, 3]), 4: (0, [3])}),
-    "six branches": ((6,), 14, _own(0, 3, 2, range(6))),
-    "two parts": ((3, 3), 7, _own(0, 3, 1, range(3)) | _own(1, 6, 1, range(3))),
-    "apart": ((3,), 12, _own(0, 1, 4, range(3))),
+    "six branches": ((6,), 14, _per_label(0, 3, 2, range(6))),
+    "two parts": ((3, 3), 7, _per_label(0, 3, 1, range(3)) | _per_label(1, 6, 1, range(3))),
+    "apart": ((3,), 12, _per_label(0, 1, 4, range(3))),
 }
 NAMES = [f"conditional {name}" for name in (*LAYOUTS, "beam", "regression", "classification")]
 
@@ -91,10 +91,10 @@ def _beam(x):
 def _lightest_beam():
     rng, masses = np.random.default_rng(0), []
     for *labels, _ in itertools.product(range(3), range(2), range(10)):
-        limits = {"type": "ineq", "fun": lambda u, own=labels: -_beam([*own, *u])[1]}
+        limits = {"type": "ineq", "fun": lambda u, labels=labels: -_beam([*labels, *u])[1]}
         given = {"bounds": [(0, 1)] * 5, "constraints": limits, "tol": 1e-12}
         found = optimize.minimize(
-            lambda u, own=labels: _beam([*own, *u])[0], rng.random(5), **given
+            lambda u, labels=labels: _beam([*labels, *u])[0], rng.random(5), **given
         )
         masses += [found.fun] * bool(_beam([*labels, *found.x])[1].max() < 1e-7)
     return min(masses)
@@ -149,7 +149,7 @@ def load(name, seed):
         conditions = {3: (0, [0]), 4: (0, [1]), 5: (0, [2]), 6: (0, [2])}
         least = reference("conditional beam", _lightest_beam)
         return _problem(_beam, (3, 2), 5, conditions, 3, best_known=least, usual_gap=least)
-    fun, conditions = _pipeline(name), {2: (1, [1])} | _own(0, 3, 2, range(3))
+    fun, conditions = _pipeline(name), {2: (1, [1])} | _per_label(0, 3, 2, range(3))
     least = reference(f"conditional {name}", lambda: _least_error(fun))
     # Predicting the mean has an error of 1.
     return _problem(fun, (3, 2), 7, conditions, best_known=least, usual_gap=1 - least)

@@ -131,6 +131,70 @@ def wavy_edge(n, rng):
     return function
 
 
+def shekel(n, rng):
+    """Shekel's function with five narrow wells, in 4 variables."""
+    wells = np.array([[4, 4, 4, 4], [1, 1, 1, 1], [8, 8, 8, 8], [6, 6, 6, 6], [3, 7, 3, 7]])
+    widths = np.array([0.1, 0.2, 0.2, 0.4, 0.4])
+    return lambda u: (10.1532 - np.sum(1 / (((10 * u - wells) ** 2).sum(axis=1) + widths)), [])
+
+
+def michalewicz(n, rng):
+    """Steep valleys in a plateau, in 5 variables."""
+
+    def function(u):
+        valleys = np.sin(np.arange(1, 6) * np.pi * u**2) ** 20
+        return 4.6876582 - np.sin(np.pi * u) @ valleys, []
+
+    return function
+
+
+def eggholder(n, rng):
+    """Many deep basins in 2 variables. The best one is on a bound."""
+
+    def function(u):
+        a, b = 1024 * u - [512, 465]
+        return 959.6407 - b * np.sin(abs(b + a / 2) ** 0.5) - a * np.sin(abs(a - b) ** 0.5), []
+
+    return function
+
+
+def dixon_price(n, rng):
+    def function(u):
+        z = 20 * u - 10
+        return (z[0] - 1) ** 2 + np.arange(2, n + 1) @ (2 * z[1:] ** 2 - z[:-1]) ** 2, []
+
+    return function
+
+
+def zakharov(n, rng):
+    def function(u):
+        z = 15 * u - 5
+        weighted = np.arange(1, n + 1) @ z / 2
+        return z @ z + weighted**2 + weighted**4, []
+
+    return function
+
+
+def powell(n, rng):
+    """Powell's function in 4 variables, whose Hessian is singular at the minimum."""
+
+    def function(u):
+        a, b, c, d = 9 * u - 4
+        return (a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4, []
+
+    return function
+
+
+def islands(n, rng):
+    """Two small feasible regions, in 2 variables. The minimum is at (3π/2, arcsin 0.95)."""
+
+    def function(u):
+        a, b = 6 * u
+        return np.sin(a) + 1 + b - np.arcsin(0.95), [np.sin(a) * np.sin(b) + 0.95]
+
+    return function
+
+
 def _design(name):
     fun, bounds, least = designs.DESIGNS[name]
     lower, upper = np.transpose(bounds)
@@ -147,15 +211,24 @@ MAKERS = {
     for maker in (branin, hartmann, goldstein, ackley, rosenbrock, levy, styblinski, ellipsoid)
 }
 MAKERS |= {maker.__name__: maker for maker in (mesa, terraces, wavy_edge)}
+MAKERS |= {
+    maker.__name__: maker
+    for maker in (shekel, michalewicz, eggholder, dixon_price, zakharov, powell, islands)
+}
 MAKERS |= {"vessel": _design("pressure vessel"), "reducer": _design("speed reducer")}
 
-# A function, how many variables matter, and how many there are. Every third is held out.
+# A function, how many variables matter, and how many there are.
+NEVER_TUNED = [
+    *("shekel 4 4", "michalewicz 5 5", "eggholder 2 2", "dixon_price 6 6"),
+    *("zakharov 5 5", "powell 4 12", "islands 2 2"),
+]
 NAMES = [
     *("branin 2 2", "hartmann 6 6", "goldstein 2 2"),
     *("ackley 5 5", "rosenbrock 4 4", "styblinski 6 6"),
     *("levy 10 10", "mesa 4 4", "terraces 8 8"),
     *("hartmann 3 10", "ellipsoid 20 20", "levy 4 20"),
     *("wavy_edge 2 2", "vessel 4 4", "reducer 7 7"),
+    *NEVER_TUNED,
 ]
 MOSTLY_INERT = ["branin 2 100", "hartmann 6 100", "rosenbrock 4 100"]
 

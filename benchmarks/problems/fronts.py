@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.problems.problem import Problem, drawn
 
-# Every third is held out. ZDT3 and DTLZ7 have fronts in separate pieces, on a face of the box.
+# ZDT3 and DTLZ7 have fronts in separate pieces, on a face of the box.
 NAMES = [
     *(f"biobj {k} {(2, 3, 5, 3)[i % 4]}" for i, k in enumerate(range(1, 56, 4))),
     "zdt1 6",

@@ -14,7 +14,6 @@ from benchmarks.problems import few_rounds
 from benchmarks.problems.problem import Problem, reference
 
 KINDS = ("good", "patchy", "useless")
-# Every third is held out.
 NAMES = [
     *("branin 2 2", "hartmann 3 3", "goldstein 2 2"),
     *("rosenbrock 4 4", "hartmann 6 6", "styblinski 4 4"),

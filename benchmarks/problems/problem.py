@@ -45,8 +45,3 @@ def coco_least(problem):
 
 def drawn(bounds, rng):
     return rng.uniform(*np.transpose(bounds))
-
-
-def held_out(names, is_held_out):
-    """Every third name of a family was set aside before any run."""
-    return [name for i, name in enumerate(names) if (i % 3 == 2) == is_held_out]

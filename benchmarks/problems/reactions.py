@@ -11,7 +11,7 @@ from scipy import special
 
 from benchmarks.problems.problem import Problem
 
-# How many labels each factor has. Every third table is held out.
+# How many labels each factor has.
 NAMES = [
     *("reaction 12 4 4 3 3", "reaction 8 6 5 4", "reaction 10 7 4 4"),
     *("reaction 6 6 5 4 3", "reaction 15 8 4 3", "reaction 11 5 4 3 3"),
@@ -23,9 +23,9 @@ def load(name, seed):
     rng = np.random.default_rng([*counts, seed])
     labels = np.indices(counts)
     score, alive = np.zeros(counts), np.ones(counts, dtype=bool)
-    for own, count in zip(labels, counts, strict=True):
-        score += rng.normal(0, rng.uniform(0.4, 1.2), count)[own]
-        alive &= (rng.permutation(count) >= count // 5)[own]
+    for factor, count in zip(labels, counts, strict=True):
+        score += rng.normal(0, rng.uniform(0.4, 1.2), count)[factor]
+        alive &= (rng.permutation(count) >= count // 5)[factor]
     for i, j in itertools.combinations(range(len(counts)), 2):
         pairs = labels[i], labels[j]
         score += rng.normal(0, rng.uniform(0.1, 0.7), (counts[i], counts[j]))[pairs]

@@ -133,8 +133,8 @@ def funnel(n, rng, width=20):
 
 
 def bowl(n, rng):
-    own = _bowl(n, rng, rng.uniform(0.2, 0.8, n), condition=20.0)
-    return lambda u: 10 * own(u)
+    quadratic = _bowl(n, rng, rng.uniform(0.2, 0.8, n), condition=20.0)
+    return lambda u: 10 * quadratic(u)
 
 
 def valley(n, rng):
@@ -146,13 +146,15 @@ def valley(n, rng):
 def well(n, rng):
     """Flat far from its least value, and lopsided near it."""
     centre, skew = rng.uniform(0.25, 0.75, n), rng.uniform(-3, 3, n)
-    own = _bowl(n, rng, 0.0)
-    return lambda u: 3 - 3 * float(np.exp(-12 / n * own(np.expm1(skew * (u - centre)) / skew)))
+    quadratic = _bowl(n, rng, 0.0)
+    return lambda u: (
+        3 - 3 * float(np.exp(-12 / n * quadratic(np.expm1(skew * (u - centre)) / skew)))
+    )
 
 
 def cone(n, rng):
-    own = _bowl(n, rng, rng.uniform(0.2, 0.8, n))
-    return lambda u: 4 * own(u) ** 0.5
+    quadratic = _bowl(n, rng, rng.uniform(0.2, 0.8, n))
+    return lambda u: 4 * quadratic(u) ** 0.5
 
 
 def flagged(n, rng):
@@ -190,7 +192,7 @@ def noise(n, rng):
     return lambda u: level * (1 + 4 * (n % 2 and u[axis] > edge))
 
 
-# Every third of a family is held out.
+# Each function, and its numbers of variables. All of these functions were used in tuning.
 FAMILIES = {
     "cliffs": {
         two_steps: (2, 5, 10),

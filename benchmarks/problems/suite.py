@@ -8,6 +8,7 @@ import numpy as np
 
 import mads_tgp_jax as mt
 from benchmarks.problems import (
+    cliffs,
     conditional,
     equalities,
     few_rounds,
@@ -23,7 +24,7 @@ from mads_tgp_jax.problems import PROBLEMS
 
 HEADLINE = ("griewank", "hs67", "wing", "styrene", "styrene-lh", "two-plumes")
 
-# The problems of the data profiles. Every third is held out.
+# The problems of the data profiles.
 PROFILED = [
     *(f"HS{k}" for k in (19, 34, 38, 43, 59, 65, 83, 93, 100, 104, 106, 108, 113, 117, 118)),
     *("bbob 2 5", "bbob 6 3", "bbob 7 5", "bbob 8 10", "bbob 9 3", "bbob 10 5"),
@@ -52,6 +53,8 @@ def load(name, seed, programs=None):
         return _headline(name, programs)
     if name in few_rounds.NAMES + few_rounds.MOSTLY_INERT:
         return few_rounds.load(name, seed)
+    if name in cliffs.NAMES:
+        return cliffs.load(name, seed)
     if name in labelled.MIXINT or name in labelled.DESIGNS:
         return labelled.load(name, seed)
     if name in fronts.NAMES:

@@ -4,9 +4,11 @@ It resumes from `benchmarks/results/`: delete that folder after changing the cod
 only where it has no recorded run, and only with --peers.
 """
 
+import itertools
 from pathlib import Path
 
 from benchmarks.arguments import parser_with_programs, programs_of
+from benchmarks.problems.split import HELD_OUT
 from benchmarks.resume import RESULTS
 from benchmarks.scorecard import ablation, runs, table
 from benchmarks.scorecard.families import FAMILIES
@@ -16,8 +18,10 @@ from benchmarks.solvers.run import PEERS
 def arguments():
     parser = parser_with_programs(__doc__)
     parser.add_argument("families", nargs="*", metavar="FAMILY", help=f"of {list(FAMILIES)}")
-    parser.add_argument("--problems", choices=["held out", "tuning", "all"], default="default")
-    parser.add_argument("--seeds", type=int, help="how many, in place of each family's own number")
+    parser.add_argument("--problems", choices=["held out", "tuned", "all"], default="default")
+    parser.add_argument(
+        "--seeds", type=int, help="how many, in place of each family's usual number"
+    )
     parser.add_argument("--each", action="store_true", help="give each problem its own rows")
     parser.add_argument(
         "--without",
@@ -27,6 +31,7 @@ def arguments():
     )
     parser.add_argument("--peers", nargs="+", choices=PEERS, help="run these, and not ours")
     parser.add_argument("--record", action="store_true", help="add the runs to the repository's")
+    parser.add_argument("--recorded", action="store_true", help="run nothing: show recorded runs")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--file", type=Path, default=RESULTS / "scorecard.jsonl")
     args = parser.parse_args()
@@ -40,12 +45,22 @@ def arguments():
 def plan(args):
     """Pairs of a solver and a family."""
     if not args.without:
-        return [("hybrid", family) for family in args.families or FAMILIES]
+        solver = runs.LAST_RECORDED if args.recorded else "hybrid"
+        return [(solver, family) for family in args.families or FAMILIES]
     return [
         (f"without {part}", family)
         for part in (ablation.PARTS if "each" in args.without else args.without)
         for family in args.families or ablation.SERVES[part]
     ]
+
+
+def grouped(problems, each):
+    """The problems that share a row. Held-out and tuned problems never do."""
+    groups = {}
+    for problem in problems:
+        side = "held out" if problem in HELD_OUT else "tuned"
+        groups.setdefault(f"{problem}, {side}" if each else side, []).append(problem)
+    return groups
 
 
 def main():
@@ -54,15 +69,16 @@ def main():
     groups, keys = [], []
     for solver, name in plan(args):
         family = FAMILIES[name]
-        if family.program and not programs[family.program]:
+        if family.program and not programs[family.program] and not args.recorded:
             continue
         problems, seeds = family.problems(args.problems), range(args.seeds or family.seeds)
-        solvers = [own for own in args.peers if own in family.peers] if args.peers else [solver]
-        keys += [(name, own, who, seed) for own in problems for seed in seeds for who in solvers]
-        parts = {f"{name}: {own}": [own] for own in problems} if args.each else {name: problems}
-        for title, part in parts.items():
-            cases = [(own, seed) for own in part for seed in seeds]
-            groups.append((name, f"{title}, {solver}" if args.without else title, cases, solver))
+        if args.without:  # An ablation decides what the method keeps, so it is tuning.
+            problems = [problem for problem in problems if problem not in HELD_OUT]
+        solvers = [peer for peer in args.peers if peer in family.peers] if args.peers else [solver]
+        keys += itertools.product([name], problems, solvers, seeds)
+        for label, part in grouped(problems, args.each).items():
+            title = f"{name} ({label})" + (f", {solver}" if args.without else "")
+            groups.append((name, title, part, seeds, solver))
     done = runs.gather(keys, args.file, programs, args.workers)
     if not args.peers:
         rows = (row for group in groups for row in table.rows(done, *group))

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from benchmarks.problems import (
+    cliffs,
     conditional,
     equalities,
     few_rounds,
@@ -13,7 +14,7 @@ from benchmarks.problems import (
     rough,
     suite,
 )
-from benchmarks.problems.problem import held_out
+from benchmarks.problems.split import HELD_OUT
 from benchmarks.scorecard import figures
 from benchmarks.scorecard.figures import Figure, Mark
 
@@ -25,13 +26,22 @@ class Family(NamedTuple):
     peers: tuple[str, ...]
     figures: list[Figure]
     batch: int = 1
-    whole: bool = False  # The scorecard runs all of its problems, and not only those held out.
+    whole: bool = False  # The scorecard runs all of its problems, and not only every third.
     program: str | None = None  # the simulator that it needs
 
     def problems(self, which):
-        if which == "all" or len(self.names) < 3 or (which == "default" and self.whole):
-            return self.names
-        return held_out(self.names, which != "tuning")
+        """`which` is "held out", "tuned", "all", or "default" for those with recorded runs."""
+        if which in ("held out", "tuned"):
+            return [name for name in self.names if (name in HELD_OUT) == (which == "held out")]
+        return (
+            self.names if which == "all" or self.whole or len(self.names) < 3 else self.names[2::3]
+        )
+
+    def counts(self, n):
+        """The evaluations at which a recorded run is exact: each round, or tenths of the budget."""
+        budget = self.marks[-1].of(n)
+        step = self.batch if self.batch > 1 else budget // 10
+        return sorted({*range(step, budget + 1, step), *(mark.of(n) for mark in self.marks)})
 
 
 def _family(names, seeds, counts, peers, *kinds, per_variable=False, **fields):
@@ -41,8 +51,8 @@ def _family(names, seeds, counts, peers, *kinds, per_variable=False, **fields):
     return Family(names, seeds, marks, peers, each, **fields)
 
 
-def _rough(name, last_figure):
-    family = _family(rough.names(name), 3, (20, 50), ("NOMAD",), figures.gap, per_variable=True)
+def _rough(names, last_figure, seeds=3, peers=("NOMAD",), **fields):
+    family = _family(names, seeds, (20, 50), peers, figures.gap, per_variable=True, **fields)
     return family._replace(figures=[*family.figures, last_figure(family.marks[-1])])
 
 
@@ -91,11 +101,14 @@ FAMILIES = {
     ),
     "batches of 4": _batches(4, 240),
     "batches of 16": _batches(16, 320),
-    "cliffs": _rough("cliffs", figures.solved),
+    "other cliffs": _rough(
+        list(cliffs.NAMES), figures.solved, 5, (*_LOCAL_PEERS, "PyBADS"), whole=True
+    ),
+    "cliffs": _rough(rough.names("cliffs"), figures.solved),
     # Outside the better regime, no value is under 1.
-    "regimes": _rough("regimes", lambda mark: figures.below(mark, 1, "found")),
-    "kinked": _rough("kinked", figures.solved),
-    "rugged": _rough("rugged", figures.solved),
+    "regimes": _rough(rough.names("regimes"), lambda mark: figures.below(mark, 1, "found")),
+    "kinked": _rough(rough.names("kinked"), figures.solved),
+    "rugged": _rough(rough.names("rugged"), figures.solved),
     # Short of the flags' limit, no value is under 0.3.
     "flags": _family(
         ["flagged 5", "flagged 8"],

@@ -33,11 +33,13 @@ class Mark(NamedTuple):
 
 def _least_and_usual_gap(run, peers):
     """Unless the problem knows better, the gap is that of the peers' worst first feasible value."""
-    found = [own["improvements"] for own in peers if own["improvements"]] or [run["improvements"]]
+    found = [peer["improvements"] for peer in peers if peer["improvements"]] or [
+        run["improvements"]
+    ]
     least = run["least"]
     if not np.isfinite(least):
-        least = min((own[-1][1] for own in found if own), default=0.0)
-    first = max((own[0][1] for own in found if own), default=least)
+        least = min((steps[-1][1] for steps in found if steps), default=0.0)
+    first = max((steps[0][1] for steps in found if steps), default=least)
     return least, run["usual gap"] or max(first - least, 1e-100)
 
 

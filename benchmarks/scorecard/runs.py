@@ -43,13 +43,11 @@ def _measure(task):
 
 
 def record(runs):
-    """Adds `runs` to the repository's, and keeps of each only what its family's figures read."""
+    """Adds `runs` to the repository's, and keeps of each only the best value at a few counts."""
     recorded = Results(RECORDED, None).done
     for (family, name, solver, seed), result in runs.items():
-        found, own = result["improvements"], FAMILIES[family]
-        every_round = range(own.batch, int(result["evaluations"]) + own.batch, own.batch)
-        marks = every_round if own.batch > 1 else [mark.of(result["n"]) for mark in own.marks]
-        kept = {sum(at <= mark for at, _ in found) - 1 for mark in marks} | {0}
+        found, counts = result["improvements"], FAMILIES[family].counts(result["n"])
+        kept = {sum(at <= count for at, _ in found) - 1 for count in counts} | {0}
         found = [(at, float(f"{f:.12g}")) for i, (at, f) in enumerate(found) if i in kept]
         solver = LAST_RECORDED if solver == "hybrid" else solver
         recorded[family, name, solver, seed] = result | {"improvements": found}

@@ -1,32 +1,41 @@
-"""One table: each figure as a mean over problems and seeds, with its standard error."""
+"""One table: each figure as a mean, with its standard error over problems."""
+
+import itertools
 
 import numpy as np
 
 from benchmarks.scorecard.families import FAMILIES
 from benchmarks.scorecard.runs import LAST_RECORDED
+from benchmarks.scorecard.statistics import geometric, mean_and_error
 
 _SLIP = 2  # standard errors of the paired difference from the recorded runs
 
 
-def rows(runs, family_name, title, cases, solver):
-    """A row for each figure. `cases` are pairs of a problem and a seed."""
-    family = FAMILIES[family_name]
-
-    def values(figure, who):
-        """Logarithms of a geometric figure. None if a run is missing."""
-        if any((family_name, name, who, seed) not in runs for name, seed in cases):
+def values(runs, family_name, problems, seeds, figure, solver):
+    """A figure for each problem and seed, or its logarithm if geometric. None if a run lacks."""
+    each = []
+    for name, seed in itertools.product(problems, seeds):
+        if (run := runs.get((family_name, name, solver, seed))) is None:
             return None
-        each = []
-        for name, seed in cases:
-            peers = [runs.get((family_name, name, peer, seed)) for peer in family.peers]
-            each.append(figure.of(runs[family_name, name, who, seed], list(filter(None, peers))))
-        return np.log(each) if figure.is_geometric else np.array(each)
+        peers = [runs.get((family_name, name, peer, seed)) for peer in FAMILIES[family_name].peers]
+        each.append(figure.of(run, list(filter(None, peers))))
+    each = np.reshape(each, (len(problems), len(seeds)))
+    return np.log(each) if figure.is_geometric else each
 
+
+def rows(runs, family_name, title, problems, seeds, solver):
+    """A row for each figure of a family, if `solver` has all of these runs."""
+    family = FAMILIES[family_name]
     for figure in family.figures:
-        ours, before = values(figure, solver), values(figure, LAST_RECORDED)
+        ours, before, *of_peers = (
+            values(runs, family_name, problems, seeds, figure, who)
+            for who in (solver, LAST_RECORDED, *family.peers)
+        )
+        if ours is None:
+            continue
         peers = []
-        for peer in family.peers:
-            if (theirs := values(figure, peer)) is None:
+        for peer, theirs in zip(family.peers, of_peers, strict=True):
+            if theirs is None:
                 continue
             if figure.is_geometric:
                 peers.append(f"{_mean(ours - theirs, figure)} of {peer}'s")
@@ -36,16 +45,12 @@ def rows(runs, family_name, title, cases, solver):
         yield title, figure.title, _mean(ours, figure), recorded, "; ".join(peers)
 
 
-def _error(values):
-    return values.std(ddof=1) / len(values) ** 0.5 if len(values) > 1 else np.nan
-
-
 def _mean(values, figure):
     if not np.isfinite(values).all():
-        return f"nothing feasible in {np.isinf(values).sum()} of {len(values)}"
-    mean, error = values.mean(), _error(values)
+        return f"nothing feasible in {np.isinf(values).sum()} of {values.size}"
     if figure.is_geometric:
-        return f"{np.exp(mean):.2g} ± {error:.0%}"
+        return geometric(values)
+    mean, error = mean_and_error(values)
     digits = int(np.clip(1 - np.floor(np.log10(error)), 0, 6)) if error > 0 else 2
     return f"{mean:.{digits}f} ± {error:.{digits}f}"
 
@@ -53,10 +58,10 @@ def _mean(values, figure):
 def _verdict(ours, before, figure):
     if not np.isfinite([ours, before]).all():
         return ""
-    loss = before - ours if figure.more_is_better else ours - before
-    if abs(loss.mean()) <= _SLIP * _error(loss) + 1e-8 * abs(before.mean()):
+    loss, error = mean_and_error(before - ours if figure.more_is_better else ours - before)
+    if abs(loss) <= _SLIP * error + 1e-8 * abs(before.mean()):
         return ""
-    return " **slipped**" if loss.mean() > 0 else " (gained)"
+    return " **slipped**" if loss > 0 else " (gained)"
 
 
 def show(header, rows):

@@ -11,7 +11,8 @@ def _optuna(sampler, counter, problem, seed):
     sampler = getattr(optuna.samplers, sampler)(seed=seed, constraints_func=limits)
     study, labels = optuna.create_study(sampler=sampler), problem.labels
     kinds = [optuna.distributions.CategoricalDistribution(range(count)) for count in labels]
-    kinds += [optuna.distributions.FloatDistribution(*own) for own in problem.bounds[len(labels) :]]
+    reals = problem.bounds[len(labels) :]
+    kinds += [optuna.distributions.FloatDistribution(*pair) for pair in reals]
     space = {str(i): kind for i, kind in enumerate(kinds)}
     if problem.x0 is not None:
         start = [int(v) if i < len(labels) else float(v) for i, v in enumerate(problem.x0)]

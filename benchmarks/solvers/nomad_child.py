@@ -1,4 +1,4 @@
-"""Runs NOMAD 4 (PyNomadBBO) for `solvers.py`, in a process of its own so that it can be stopped.
+"""Runs NOMAD 4 (PyNomadBBO) for `nomad.py`, in a process of its own so that it can be stopped.
 
 It reads its settings, then writes points and reads their outputs, as lines of JSON.
 """

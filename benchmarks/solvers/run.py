@@ -46,7 +46,7 @@ def run(solver, name, seed, budget, batch=1, programs=None, ends_when_solved=Tru
         if problem.truth:
             result = {"truth": problem.truth(answer["x"]), "fun": answer["fun"]}
             result["fun_std"] = answer.get("fun_std", np.nan)
-    result["own seconds"] = round(time.perf_counter() - start - counter.seconds, 2)
+    result["solver seconds"] = round(time.perf_counter() - start - counter.seconds, 2)
     is_front = problem.objectives > 1
     result["improvements"] = _lacking(name, counter) if is_front else counter.improvements
     result |= {"evaluations": counter.count, "least": problem.best_known}
