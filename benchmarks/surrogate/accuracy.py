@@ -1,4 +1,4 @@
-"""Held-out RMSE, log density and coverage of 90% intervals, beside R's btgp. Resumes."""
+"""RMSE, log density and coverage of 90% intervals at test points, beside R's btgp. Resumes."""
 
 import argparse
 import json
@@ -10,8 +10,9 @@ from scipy import special, stats
 
 import mads_tgp_jax as mt
 from benchmarks.resume import RESULTS, Results
+from benchmarks.scorecard.statistics import geometric, mean_and_error
 from benchmarks.surrogate import peer
-from benchmarks.surrogate.datasets import DATASETS
+from benchmarks.surrogate.datasets import DATASETS, REAL
 
 
 def score_btgp(x, y, new, truth, seed):
@@ -43,25 +44,28 @@ def measure(name, dataset, seed):
     return [np.sqrt(np.mean((mean - data[3]) ** 2)), log_density.mean(), inside.mean(), r_hat]
 
 
-def report(name, ours, theirs):
+def report(name, datasets, ours, theirs):
     """Both are (sets, seeds, [RMSE, log density, coverage, R-hat])."""
     print(f"\n{name}\n| set | RMSE | btgp | log density | btgp | coverage | btgp |")
-    for dataset, a, b in zip(DATASETS, ours.mean(axis=1), theirs.mean(axis=1), strict=True):
+    for dataset, a, b in zip(datasets, ours.mean(axis=1), theirs.mean(axis=1), strict=True):
         cells = (f"{u:{f}} | {v:{f}}" for u, v, f in zip(a, b, (".3g", ".2f", ".0%"), strict=False))
         print(f"| {dataset} | {' | '.join(cells)} |")
-    ratio = stats.gmean(ours[..., 0] / theirs[..., 0], axis=None)
-    gain = ours[..., 1] - theirs[..., 1]
-    print(
-        f"RMSE over btgp's {ratio:.3f} (geometric mean); log density {gain.mean():+.2f} "
-        f"(median {np.median(gain):+.2f}); coverage {ours[..., 2].mean():.1%}; "
-        f"median R-hat under 1.1 in {np.sum(ours[..., 3] < 1.1)} of {ours[..., 3].size} fits",
-        flush=True,
-    )
+    ratios, gains = np.log(ours[..., 0] / theirs[..., 0]), ours[..., 1] - theirs[..., 1]
+    is_real = np.isin(datasets, list(REAL))
+    for kind, rows in {"real": is_real, "synthetic": ~is_real}.items():
+        if rows.any():
+            gain, error = mean_and_error(gains[rows])
+            print(
+                f"{kind}: RMSE over btgp's {geometric(ratios[rows])}; "
+                f"log density {gain:+.2f} ± {error:.2f}; coverage {ours[rows, :, 2].mean():.1%}"
+            )
+    print(f"median R-hat under 1.1 in {np.sum(ours[..., 3] < 1.1)} of {ratios.size} fits")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", default=["default"], help="""as '{"prior": "tgp"}'""")
+    parser.add_argument("--sets", nargs="+", choices=DATASETS, default=list(DATASETS))
     parser.add_argument("--seeds", type=int, nargs="+", default=range(5))
     parser.add_argument("--file", type=Path, default=RESULTS / "accuracy.jsonl")
     args = parser.parse_args()
@@ -69,11 +73,11 @@ def main():
     measured = Results(args.file, measure)
 
     def table(name):
-        return np.array([[measured(name, d, seed) for seed in args.seeds] for d in DATASETS])
+        return np.array([[measured(name, d, seed) for seed in args.seeds] for d in args.sets])
 
     theirs = table("btgp")
     for name in args.models:
-        report(name, table(name), theirs)
+        report(name, args.sets, table(name), theirs)
 
 
 if __name__ == "__main__":

@@ -75,15 +75,18 @@ def real(table, p):
     return make
 
 
-DATASETS = {
+SYNTHETIC = {
     "smooth, 2 inputs": synthetic(branin, 2, 30),
     "smooth, 5 inputs": synthetic(friedman, 5, 60),
     "a cliff": synthetic(cliff, 2, 60),
     "noisy steps": synthetic(terraces, 5, 100, lambda x: 0.05),
     "noisy, 10 inputs": synthetic(friedman, 10, 100, lambda x: 1.0),
     "varying noise": synthetic(branin, 2, 100, lambda x: 1 + 25 * x[:, 0] ** 2),
+}
+REAL = {
     "mcycle": real("MASS::mcycle", 90),
     "ethanol": real("lattice::ethanol[c('C', 'E', 'NOx')]", 60),
     "airquality": real("airquality[c('Solar.R', 'Wind', 'Temp', 'Ozone')]", 75),
     "Boston": real("MASS::Boston[c('crim', 'nox', 'rm', 'dis', 'lstat', 'medv')]", 100),
 }
+DATASETS = SYNTHETIC | REAL

@@ -14,6 +14,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import mads_tgp_jax as mt
 from benchmarks.resume import RESULTS, Results
+from benchmarks.scorecard.statistics import geometric
 from benchmarks.surrogate.surfaces import HELD_OUT, SURFACES, surface_data
 
 
@@ -66,12 +67,14 @@ def main():
         "| function | inputs, points | RMSE over the GP's | worst | 90% intervals cover |", end=""
     )
     print(" leaves | time over the GP's | worst | warnings |")
+    ratios = {"held out": [], "tuned": []}
     for name in args.surfaces:
 
         def column(who, key, name=name):
             return np.array([measured(who, name, seed)[key] for seed in args.seeds])
 
         errors, times = (column("we", key) / column("plain", key) for key in ("rmse", "seconds"))
+        ratios["held out" if name in HELD_OUT else "tuned"].append(np.log(errors))
         _, n, p = SURFACES[name]
         print(
             f"| {name}{' (held out)' * (name in HELD_OUT)} | {n}, {p} | "
@@ -80,6 +83,9 @@ def main():
             f"{stats.gmean(times):.1f} | {times.max():.1f} | {column('we', 'warned').sum()} |",
             flush=True,
         )
+    for side, logarithms in ratios.items():
+        if logarithms:
+            print(f"{side}: RMSE over the GP's {geometric(logarithms)}")
 
 
 if __name__ == "__main__":

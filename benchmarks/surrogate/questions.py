@@ -40,9 +40,12 @@ def labels(name, seed):
         truth = np.where(group[level], *regimes) + rng.normal(0, 0.1, 12)[level]
         y = truth + rng.normal(0, 0.05, 700)
     n = x.shape[1]
-    coded, hot = (np.column_stack([x, own]) for own in (level, level[:, None] == np.unique(level)))
+    coded, hot = (np.column_stack([x, c]) for c in (level, level[:, None] == np.unique(level)))
     models = (mt.TreedGP(categorical=[n]), coded), (mt.TreedGP(), hot)
-    means = [m.fit(own[:200], y[:200], progress=False).predict(own[200:])[0] for m, own in models]
+    means = [
+        model.fit(inputs[:200], y[:200], progress=False).predict(inputs[200:])[0]
+        for model, inputs in models
+    ]
     hot = np.delete(hot, n, axis=1)  # tgp codes the first level as all zeros.
     means.append(peer.btgp(hot[:200], y[:200], hot[200:], "indicators", seed)[1])
     return [rmse(mean, truth[200:]) for mean in means]
@@ -54,10 +57,10 @@ def sensitivity(points, seed):
     y = np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2
     first, second, both = (1 + np.pi**4 / 50) ** 2 / 2, 49 / 8, 0.08 * np.pi**8 / 225
     exact = np.array([first, second, 0, first + both, second, both]) / (first + second + both)
-    own = mt.TreedGP().fit(x, y, progress=False).sensitivity([(-np.pi, np.pi)] * 3)
-    low, high = np.vstack([own.first_order_interval, own.total_interval]).T
+    indices = mt.TreedGP().fit(x, y, progress=False).sensitivity([(-np.pi, np.pi)] * 3)
+    low, high = np.vstack([indices.first_order_interval, indices.total_interval]).T
     held = (low <= exact) & (exact <= high)
-    return np.abs(np.append(own.first_order, own.total) - exact).max(), int(held.sum())
+    return np.abs(np.append(indices.first_order, indices.total) - exact).max(), int(held.sum())
 
 
 def next_points(family, seed):

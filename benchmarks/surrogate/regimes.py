@@ -58,8 +58,8 @@ def main():
         for p in args.points:
             runs = [[measured(who, response, p, s) for who in ("we", "btgp")] for s in args.seeds]
             we, they = (
-                {key: np.array([run[key] for run in own]) for key in own[0]}
-                for own in zip(*runs, strict=True)
+                {key: np.array([run[key] for run in column]) for key in column[0]}
+                for column in zip(*runs, strict=True)
             )
             speed, mean = they["seconds"] / we["seconds"], stats.gmean
             print(
