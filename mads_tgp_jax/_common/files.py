@@ -2,14 +2,16 @@
 
 import contextlib
 import os
-import shutil
-import tempfile
+import uuid
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 MOST_BYTES = 2**24
 
 
 def bytes_of(path: Path) -> bytes:
+    """All of a sheet's file, unless it is too large to be one."""
     with path.open("rb") as file:
         data = file.read(MOST_BYTES + 1)
     if len(data) > MOST_BYTES:
@@ -17,26 +19,31 @@ def bytes_of(path: Path) -> bytes:
     return data
 
 
+@contextlib.contextmanager
+def writing_atomically(path: Path) -> Iterator[Any]:
+    """A file that takes the place of `path` once it is whole and on disk.
+
+    An error or a kill leaves the old file as it was. The new one gets the old one's permissions.
+    """
+    import safer
+
+    folder = path.resolve().parent
+    # A draft that the library named would make a new file private to its owner.
+    with safer.open(path, "wb", temp_file=folder / f".{uuid.uuid4().hex}.tmp") as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())  # type: ignore[attr-defined]
+    sync_folder(folder)
+
+
 def replace_file(path: Path, before: bytes, after: bytes) -> None:
-    """A kill leaves the one or the other. It raises if the file is no longer as it was `before`."""
-    path = path.resolve()
+    """Replace a sheet atomically, unless it is no longer as it was `before`."""
     if path.exists() and not os.access(path, os.W_OK):
         raise PermissionError(f"{path} is read-only")
-    descriptor, temporary = tempfile.mkstemp(".tmp", f".{path.name[:100]}.", path.parent)
-    try:
-        with os.fdopen(descriptor, "wb") as file:
-            file.write(after)
-            file.flush()
-            os.fsync(file.fileno())
-        path.touch()  # A new sheet gets the usual permissions. An empty one counts as none.
-        shutil.copymode(path, temporary)
-        if bytes_of(path) != before:
+    with writing_atomically(path) as file:
+        file.write(after)
+        if (bytes_of(path) if path.exists() else b"") != before:
             raise ValueError(f"{path} changed meanwhile, so nothing was added: try again")
-        os.replace(temporary, path)
-        sync_folder(path.parent)
-    finally:
-        with contextlib.suppress(FileNotFoundError):
-            os.unlink(temporary)
 
 
 def sync_folder(folder: Path) -> None:

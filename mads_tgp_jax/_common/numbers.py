@@ -14,11 +14,11 @@ class AmbiguousError(ValueError):
 
 
 class StoredNumber(str):
-    """A cell that a workbook holds as a number. Its point is ours, whatever its owner types."""
+    """A cell that a workbook holds as a number. It has a decimal point in every locale."""
 
 
 def number_in(cell: str, decimal: str | None) -> float | None:
-    """None if it is no number. `decimal` is the sheet's sign, which matters only for 1,234."""
+    """The cell's value, or None. `decimal` is the sheet's sign, which matters only for 1,234."""
     readings = _readings(cell)
     if isinstance(cell, StoredNumber):
         return readings.get(".")
@@ -30,13 +30,13 @@ def number_in(cell: str, decimal: str | None) -> float | None:
 
 
 def decimal_signs(cells: Iterable[str]) -> set[str]:
-    """Those of the cells that are text, and have only one reading."""
+    """The decimal signs that the cells prove: those of text that has only one reading."""
     texts = (cell for cell in cells if not isinstance(cell, StoredNumber))
-    return {sign for cell in texts if len(own := _readings(cell)) == 1 for sign in own}
+    return {sign for cell in texts if len(signs := _readings(cell)) == 1 for sign in signs}
 
 
 def _readings(cell: str) -> dict[str, float]:
-    """By the decimal sign that each takes."""
+    """The values that the cell may mean, by the decimal sign that each assumes."""
     text = re.sub(r"\s+", " ", cell).strip().removesuffix("%").strip().removeprefix("'")
     text = text.translate(_LOOKALIKES)
     if _SPACED.fullmatch(text):

@@ -1,7 +1,7 @@
 """A progress bar that suits where it is shown: a terminal, a notebook or a log file."""
 
-import importlib.util
 import sys
+import warnings
 from typing import Any, TextIO
 
 from tqdm import tqdm
@@ -10,23 +10,22 @@ _LOG_SECONDS = 30  # between two lines in a log file
 
 
 def progress_bar(shown: bool, **options: Any) -> "tqdm[Any]":
+    """A bar with the `options` of tqdm, or one that shows nothing."""
     if not shown or sys.stderr is None:
         return tqdm(disable=True)
-    in_notebook = type(sys.stderr).__module__.startswith(("ipykernel", "google.colab"))
-    # A widget is stored in the notebook even if it never shows, as one with a delay may not.
-    if in_notebook and not options.get("delay") and importlib.util.find_spec("ipywidgets"):
-        from tqdm.notebook import tqdm as widget
-
-        return widget(**options)
-    if in_notebook:
-        return tqdm(file=sys.stdout, **options)  # Notebooks paint standard error red.
+    with warnings.catch_warnings(action="ignore"):  # tqdm warns if a notebook has no ipywidgets.
+        from tqdm import autonotebook
+    if hasattr(autonotebook, "IProgress"):  # tqdm looks for this widget only in a notebook.
+        # A widget is stored in the notebook even if it never shows, as one with a delay may not.
+        bar = tqdm if options.get("delay") else autonotebook.tqdm
+        return bar(file=sys.stdout, **options)  # Notebooks paint standard error red.
     if sys.stderr.isatty():
         return tqdm(**options)
     pace = {"mininterval": _LOG_SECONDS, "maxinterval": _LOG_SECONDS, "miniters": 1}
-    return tqdm(file=_Lines(sys.stderr), ncols=0, **pace, **options)  # type: ignore[call-overload]
+    return tqdm(file=_LogStream(sys.stderr), ncols=0, **pace, **options)  # type: ignore[call-overload]
 
 
-class _Lines:
+class _LogStream:
     """Gives each state of the bar a line, where a terminal would overwrite the last."""
 
     def __init__(self, stream: TextIO) -> None:

@@ -5,10 +5,11 @@ import tomllib
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Required, TypedDict
 from unicodedata import normalize
 
 from mads_tgp_jax._common.checks import did_you_mean, positive_number
+from mads_tgp_jax._common.schema import checked
 from mads_tgp_jax._common.text import text_of
 from mads_tgp_jax.blackbox.decks.deck import Deck
 from mads_tgp_jax.problem.goal import read_goal
@@ -16,25 +17,70 @@ from mads_tgp_jax.variables.kinds import Choice, Integer, Real
 from mads_tgp_jax.variables.naming import read_bounds
 
 _MOST_BYTES = 2**20
-_TABLES = ("variables", "goal", "simulator", "cheap", "run")
-# The keys of each table, and the types that they take.
-_NUMBER, _WORDS = (int, float), (str, list)
-_VARIABLE = {"lower": _NUMBER, "upper": _NUMBER, "step": _NUMBER, "log": bool, "integer": bool}
-_VARIABLE |= {"choices": list, "when": dict}
-_GOAL = {"minimize": _WORDS, "maximize": _WORDS, "subject_to": _WORDS, "noisy": bool}
-_SIMULATOR = {"command": _WORDS, "templates": _WORDS, "files": _WORDS, "stdin": str}
-_SIMULATOR |= {"timeout": _NUMBER, "read": dict}
-_RUN: dict[str, Any] = dict.fromkeys(
-    "max_evals n_initial seed workers target max_time patience timeout search_points".split(),
-    _NUMBER,
-)
-_RUN |= dict.fromkeys(("constraint_tolerance", "equality_tolerance"), (*_NUMBER, dict))
-_RUN |= {"method": str, "x0": (dict, list), "known": str, "journal": (str, bool)}
-_RUN |= {"unrelaxable": _WORDS, "initial_frame": dict, "min_mesh_size": _NUMBER, "progress": bool}
-_KINDS = {int: "a number", float: "a number", bool: "true or false", str: "text"}
-_KINDS |= {list: "a list", dict: "a table"}
 # Those that `Optimizer` does not take.
 CALLING = ("fun", "cheap", "cheap_cost", "workers", "timeout", "progress")
+
+
+class _FileKeys(TypedDict, total=False):
+    variables: dict
+    goal: dict
+    simulator: dict
+    cheap: dict
+    run: dict
+
+
+class _VariableKeys(TypedDict, total=False):
+    lower: float
+    upper: float
+    step: float
+    log: bool
+    integer: bool
+    choices: list
+    when: dict
+
+
+class _GoalKeys(TypedDict, total=False):
+    minimize: str | list[str]
+    maximize: str | list[str]
+    subject_to: str | list[str]
+    noisy: bool
+
+
+class _SimulatorKeys(TypedDict, total=False):
+    command: Required[str | list[str]]
+    templates: str | list[str]
+    files: str | list[str]
+    stdin: str
+    timeout: float
+    read: dict
+
+
+class _CheapKeys(_SimulatorKeys):
+    cost: float
+
+
+class _RunKeys(TypedDict, total=False):
+    """`minimize` checks the values, such as whether a number is whole."""
+
+    method: str
+    x0: dict | list
+    known: str
+    journal: str | bool
+    max_evals: float
+    n_initial: float
+    seed: float
+    workers: float
+    target: float
+    max_time: float
+    patience: float
+    timeout: float
+    search_points: float
+    min_mesh_size: float
+    initial_frame: dict
+    unrelaxable: str | list[str]
+    constraint_tolerance: float | dict
+    equality_tolerance: float | dict
+    progress: bool
 
 
 def load_problem(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -42,6 +88,25 @@ def load_problem(path: str | os.PathLike[str]) -> dict[str, Any]:
 
     `fun` is a `Deck`, and `journal` lies beside the file. Without `[simulator]` there is no `fun`,
     and the arguments suit `Optimizer`.
+
+    Raises:
+        ValueError: The file has a mistake. The message names its table and its key.
+
+    Examples:
+        >>> import pathlib
+        >>> text = '''
+        ... [variables]
+        ... temperature = { lower = 40, upper = 120, step = 5 }
+        ... [goal]
+        ... maximize = "yield"
+        ... [run]
+        ... method = "mads"
+        ... journal = false
+        ... '''
+        >>> _ = pathlib.Path("lab.toml").write_text(text)
+        >>> optimizer = mt.Optimizer(**mt.load_problem("lab.toml"))
+        >>> optimizer.ask()["temperature"] % 5
+        0.0
     """
     return read_problem(Path(path), with_programs=True)
 
@@ -49,36 +114,38 @@ def load_problem(path: str | os.PathLike[str]) -> dict[str, Any]:
 def read_problem(path: Path, with_programs: bool) -> dict[str, Any]:
     """Without programs, it works where the simulator is not installed."""
     with _placed(path, ""):
-        tables = _checked(_parsed(path.expanduser()), dict.fromkeys(_TABLES, dict))
+        tables = checked(_parsed(path.expanduser()), _FileKeys, _hint)
         if lacking := [name for name in ("variables", "goal") if not tables.get(name)]:
             raise ValueError(f"it needs a table [{lacking[0]}]")
         if "cheap" in tables and "simulator" not in tables:
             raise ValueError("[cheap] needs a [simulator] beside it")
     home, arguments = path.expanduser().absolute().parent, _variables(path, tables["variables"])
     with _placed(path, "[goal]"):
-        arguments |= _goal(_checked(tables["goal"], _GOAL))
+        arguments |= _goal(checked(tables["goal"], _GoalKeys, _hint))
     with _placed(path, "[run]"):
-        run = _checked(tables.get("run", {}), _RUN)
+        run = checked(tables.get("run", {}), _RunKeys, _hint)
     if (journal := run.pop("journal", True)) is True:
         journal = f"{path.stem}.journal.jsonl"
     arguments |= run | ({"journal": home / Path(journal).expanduser()} if journal else {})
     arguments |= {"known": home / Path(run["known"]).expanduser()} if "known" in run else {}
-    for table, argument in (("simulator", "fun"), ("cheap", "cheap")):
-        if table in tables:
-            with _placed(path, f"[{table}]"):
-                keys = _SIMULATOR | ({"cost": _NUMBER} if table == "cheap" else {})
-                given = _checked(tables[table], keys, ["command", *keys.keys() & {"cost"}])
-                arguments |= {"cheap_cost": given.pop("cost")} if table == "cheap" else {}
-                if with_programs:
-                    scratch = f"{path.stem}.runs" + "/cheap" * (table == "cheap")
-                    arguments[argument] = Deck(**given, folder=home, scratch=scratch)
     if "simulator" not in tables:
         return {name: value for name, value in arguments.items() if name not in CALLING}
+    with _placed(path, "[simulator]"):
+        deck = checked(tables["simulator"], _SimulatorKeys, _hint)
+        if with_programs:
+            arguments["fun"] = Deck(**deck, folder=home, scratch=f"{path.stem}.runs")
+    if "cheap" in tables:
+        with _placed(path, "[cheap]"):
+            deck = checked(tables["cheap"], _CheapKeys, _hint)
+            arguments["cheap_cost"] = deck.pop("cost")
+            if with_programs:
+                arguments["cheap"] = Deck(**deck, folder=home, scratch=f"{path.stem}.runs/cheap")
     return arguments
 
 
 @contextmanager
 def _placed(path: Path, table: str) -> Iterator[None]:
+    """Puts the file and the table before the message of any error."""
     try:
         yield
     except (TypeError, ValueError, OverflowError) as error:
@@ -103,43 +170,31 @@ def _parsed(path: Path) -> dict[str, Any]:
         raise ValueError(f"it is not valid TOML: {error}{hint}") from None
 
 
-def _checked(table: Any, keys: dict[str, Any], required: Collection[str] = ()) -> dict[str, Any]:
-    if not isinstance(table, dict):
-        raise TypeError(f"it must be a table such as {{ lower = 0, upper = 1 }}, not {table!r}")
-    for key, value in table.items():
-        if key not in keys:
-            raise ValueError(f"unknown key {key!r}{_hint(key, keys)}")
-        kinds = keys[key] if isinstance(keys[key], tuple) else (keys[key],)
-        if type(value) not in kinds:
-            wanted = " or ".join(dict.fromkeys(_KINDS[kind] for kind in kinds))
-            raise TypeError(f"{key} must be {wanted}, not {value!r}")
-        if kinds == _WORDS and not all(isinstance(word, str) for word in value):
-            raise TypeError(f"{key} must be a list of text, not {value!r}")
-    if lacking := [key for key in required if key not in table]:
-        raise ValueError(f"it needs {lacking[0]!r}")
-    return dict(table)
-
-
-def _hint(key: str, keys: dict[str, Any]) -> str:
-    for name, table in {"goal": _GOAL, "simulator": _SIMULATOR, "run": _RUN}.items():
-        if key in table:
+def _hint(key: str, keys: Collection[str]) -> str:
+    """Where an unknown key belongs, or which of the `keys` is nearest."""
+    for name, schema in {"goal": _GoalKeys, "simulator": _SimulatorKeys, "run": _RunKeys}.items():
+        if key in schema.__annotations__:
             return f": it belongs under [{name}]"
     synonyms = {"min": "lower", "max": "upper", "constraints": "subject_to", "granularity": "step"}
     return did_you_mean(synonyms[key] if synonyms.get(key) in keys else key, keys)
 
 
 def _variables(path: Path, table: dict[str, Any]) -> dict[str, Any]:
-    bounds, steps = {}, {}
+    bounds: dict[str, Any] = {}
+    steps = {}
     for name, given in table.items():
         with _placed(path, f"[variables] {name}"):
-            has_choices = isinstance(given, dict) and "choices" in given
-            own = _checked(given, _VARIABLE, () if has_choices else ("lower", "upper"))
-            if has_choices and (others := own.keys() - {"choices", "when"}):
-                raise ValueError(f"a variable with choices takes no {min(others)!r}")
-            if "step" in own:
-                steps[name] = positive_number("step", own.pop("step"))
-            kind = Integer if own.pop("integer", False) else Real
-            bounds[name] = Choice(own.pop("choices"), **own) if has_choices else kind(**own)
+            given = checked(given, _VariableKeys, _hint)
+            if "choices" in given:
+                if others := given.keys() - {"choices", "when"}:
+                    raise ValueError(f"a variable with choices takes no {min(others)!r}")
+                bounds[name] = Choice(given.pop("choices"), **given)
+                continue
+            if lacking := {"lower", "upper"} - given.keys():
+                raise ValueError(f"it needs {min(lacking)!r}")
+            if "step" in given:
+                steps[name] = positive_number("step", given.pop("step"))
+            bounds[name] = (Integer if given.pop("integer", False) else Real)(**given)
     with _placed(path, "[variables]"):
         read_bounds(bounds)
     return {"bounds": bounds} | ({"granularity": steps} if steps else {})
@@ -154,6 +209,6 @@ def _goal(table: dict[str, Any]) -> dict[str, Any]:
     if not objectives:
         raise ValueError("it needs an output to minimize or maximize")
     read_goal(objectives, listed("subject_to"))
-    by_name = {name: sense for own in objectives for name, sense in own.items()}
+    by_name = {name: sense for objective in objectives for name, sense in objective.items()}
     noisy = table.get("noisy", False)
     return {"objectives": by_name, "constraints": listed("subject_to"), "noisy": noisy}

@@ -1,9 +1,12 @@
 """A simulator program as a `fun`."""
 
+import math
 import os
+import tempfile
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,17 +14,22 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from mads_tgp_jax._common.checks import one_of, positive_number, whole_number
+from mads_tgp_jax._common.numbers import plain
+from mads_tgp_jax._common.text import text_of
+from mads_tgp_jax.blackbox.command import Word, listed, resolve
 from mads_tgp_jax.blackbox.function import SimulationError, read
 from mads_tgp_jax.blackbox.printed import Columns, Row
-from mads_tgp_jax.blackbox.program import Printed, Program, Rows, Word, end_of, resolve
+from mads_tgp_jax.blackbox.program import ExternalProgram, Printed, end_of
 from mads_tgp_jax.blackbox.reading import ENDS, End, Reading, read_output
 from mads_tgp_jax.problem.evaluation import Outcome
+
+Rows = Any  # a point in each, of numbers and labels
 
 
 class Executable:
     """A program that reads a point from a file and prints its outputs.
 
-    Each call writes the point to a file of its own, and runs the command with that file's path
+    Each call writes the point to a new file, and runs the command with that file's path
     as a last argument, without a shell. The outputs are the last numbers that the program prints.
     A non-zero exit, a timeout or a wrong count of numbers is a failed evaluation. If the first
     five calls of a run all print the same wrong count, the run stops with a `ValueError`.
@@ -39,6 +47,20 @@ class Executable:
         output_file: Read the outputs from `<input file>.output`, and not from what it prints.
         output_line: "first" or "last": the line to read when several fit the outputs. None
             reads the last, and warns if another fits too.
+
+    Examples:
+        >>> import pathlib, sys
+        >>> script = '''
+        ... import sys
+        ... x, y = map(float, open(sys.argv[1]).read().split())
+        ... print(x**2 + y**2, 1 - x)
+        ... '''
+        >>> _ = pathlib.Path("simulator.py").write_text(script)
+        >>> simulator = mt.Executable([sys.executable, "simulator.py"], n_constraints=1)
+        >>> simulator([3, 4])
+        (25.0, array([-2.]))
+        >>> mt.minimize(simulator, [3, 4], method="mads", max_evals=3).nfev
+        3
     """
 
     def __init__(
@@ -68,12 +90,10 @@ class Executable:
             one_of("output_line", output_line, ENDS)
         self.output_line = output_line
         self._has_warned = False
-        self.program = Program(
-            resolve(command),
-            None if timeout is None else positive_number("timeout", timeout),
-            None if scratch is None else os.path.abspath(scratch),
-            bool(output_file),
-        )
+        self._scratch = None if scratch is None else os.path.abspath(scratch)
+        self._output_file = output_file
+        timeout = None if timeout is None else positive_number("timeout", timeout)
+        self.program = ExternalProgram(resolve(listed(command)), timeout)
 
     def __repr__(self) -> str:
         k = self.n_objectives
@@ -86,12 +106,18 @@ class Executable:
         """Returns `(f, c)`. A failure raises a `RuntimeError` that gives the cause.
 
         Of a dict, the program gets the values in order.
+
+        Examples:
+            >>> import sys
+            >>> echo = "import sys; print(open(sys.argv[1]).read())"
+            >>> mt.Executable([sys.executable, "-c", echo], n_constraints=1)({"a": 1.5, "b": -2})
+            (1.5, array([-2.]))
         """
         values: Any = list(x.values()) if isinstance(x, Mapping) else np.ravel(x).tolist()
         if isinstance(x, Mapping):
             values = [str(v) if isinstance(v, bool | None) else v for v in values]
         check_words(value for value in values if isinstance(value, str))
-        printed = self.program.run([values])
+        printed = self.run([values])
         reading = self.read(printed, 1)
         if reading.warning and not self._has_warned:
             self._has_warned = True
@@ -102,8 +128,8 @@ class Executable:
         return self._split(row)
 
     def outcomes(self, points: Rows, aborts: int | None = None) -> list[Outcome]:
-        """Run the program once, on a block of points. `aborts` is as in `Program.run`."""
-        printed = self.program.run(points, aborts)
+        """Run the program once, on a block of points. `aborts` is as in `run`."""
+        printed = self.run(points, aborts)
         rows, warning, wrong_count = self.read(printed, len(points))
         failure = Outcome(error=self.cause(printed, len(points)), wrong_count=wrong_count)
         outcomes = (
@@ -111,10 +137,37 @@ class Executable:
         )
         return [replace(outcome, warning=warning) for outcome in outcomes]
 
+    def run(self, points: Rows, aborts: int | None = None) -> Printed:
+        """Run the program on a file of the points.
+
+        A call that has waited in a queue gives the program's count of `aborts` from before it did.
+        """
+        aborts = self.program.aborts if aborts is None else aborts
+        for _ in range(2):
+            os.makedirs(scratch := self._scratch or tempfile.gettempdir(), exist_ok=True)
+            with tempfile.TemporaryDirectory("", "mads-tgp-", scratch, True) as folder:
+                printed = self._run_in(Path(folder), points, aborts)
+                # A failure while the folder vanished is not the point's fault, so try again.
+                if os.path.isdir(folder) or (printed.outputs.strip() and not printed.cause):
+                    break
+        return printed
+
+    def _run_in(self, folder: Path, points: Rows, aborts: int) -> Printed:
+        path = folder / f"{folder.name}.txt"  # unique, for a program that names its files after it
+        path.write_text("".join(plain(x) + "\n" for x in points), encoding="utf-8")
+        printed = self.program.execute([str(path)], folder, aborts, math.inf)
+        if not self._output_file:
+            return printed
+        if (written := Path(f"{path}.output")).exists():
+            return printed._replace(outputs=text_of(written.read_bytes()))
+        return printed._replace(cause=printed.cause or "it wrote no .output file")
+
     def outcome(self, row: Row) -> Outcome:
+        """The evaluation that one point's printed outputs stand for."""
         return read(self._split(row), self.n_objectives)
 
     def read(self, printed: Printed, points: int) -> Reading:
+        """The outputs of each of the `points` that a call was given."""
         if printed.cause:
             return Reading([[]] * points)
         return read_output(printed.outputs, self.columns, points, self.output_line)

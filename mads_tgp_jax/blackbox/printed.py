@@ -9,8 +9,12 @@ from typing import NamedTuple, TypeAlias
 Row: TypeAlias = list[float | str]  # a point's outputs; only an unused one may be text
 
 _COMPLAINT = re.compile(r"\W*(error|fatal|failed|failure)\b", re.IGNORECASE)
-_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(d|(?=[+-]\d{3}$))")  # 1.0D+03 and 1.0-100
-_WINDOWS_NAN = re.compile(r"(?<=nan)\(\w*\)$")
+# Fortran writes 1.0D+03, and leaves out the letter in 1.0-100. Windows writes nan(ind).
+_NUMBER = re.compile(
+    r"(?P<digits>[-+]?(?:\d+(?:\.\d*)?|\.\d+))(?:(?:[ed]|(?=[-+]\d{3}\b))(?P<exponent>[-+]?\d+))?"
+    r"|(?P<name>[-+]?(?:inf|infinity|nan))\b(?:\(\w*\))?",
+    re.IGNORECASE,
+)
 
 
 class Kind(Enum):
@@ -52,38 +56,35 @@ class Columns:
             return PrintedLine(text, Kind.EMPTY, [])
         if _COMPLAINT.match(text):
             return PrintedLine(text, Kind.COMPLAINT, [])
-        if (numbers := numbers_in(text)) is not None:
-            kind = Kind.FITS if len(numbers) == self.count else Kind.NUMBERS
-            return PrintedLine(text, kind, [*numbers])
-        row = self.row(text) if self.unused and text.strip("* \t") else None
-        return PrintedLine(text, Kind.FITS, row) if row else PrintedLine(text, Kind.TEXT, [])
+        if not text.strip("* \t"):  # Stars alone are a banner.
+            return PrintedLine(text, Kind.TEXT, [])
+        if row := self.row(text):
+            return PrintedLine(text, Kind.FITS, row)
+        if is_numeric(row := row_in(text)):
+            return PrintedLine(text, Kind.NUMBERS, row)
+        return PrintedLine(text, Kind.TEXT, [])
 
 
-def numbers_in(line: str) -> list[float] | None:
-    """None if the line holds anything else."""
-    words = line.split()
-    if words and not "".join(words).strip("*"):  # Stars alone are a banner.
-        return None
-    try:
-        return [_number(word) for word in words]
-    except ValueError:
-        return None
+def leading_number(word: str) -> tuple[float | None, str]:
+    """The number that the word begins with, if any, and the rest of the word."""
+    if (match := _NUMBER.match(word := word.replace("−", "-"))) is None:
+        return None, word
+    value = float(match["name"] or f"{match['digits']}e{match['exponent'] or 0}")
+    return value, word[match.end() :]
+
+
+def number_of(word: str) -> float | None:
+    """The word's value, or None unless all of it is a number."""
+    if set(word) == {"*"}:  # Fortran fills a field with stars when its value does not fit.
+        return math.nan
+    value, rest = leading_number(word)
+    return None if rest else value
 
 
 def row_in(line: str) -> Row:
     """Each word of the line, as a number if it is one."""
-    row: Row = []
-    for word in line.split():
-        try:
-            row.append(_number(word))
-        except ValueError:
-            row.append(word)
-    return row
+    return [word if (value := number_of(word)) is None else value for word in line.split()]
 
 
-def _number(word: str) -> float:
-    if not word.strip("*"):  # Fortran fills a field with stars when its value does not fit.
-        return math.nan
-    if "_" in word:  # Python alone would read a label such as 2024_01 as a number.
-        raise ValueError(word)
-    return float(_FORTRAN_EXPONENT.sub("e", _WINDOWS_NAN.sub("", word.lower()), count=1))
+def is_numeric(row: Row) -> bool:
+    return not any(isinstance(value, str) for value in row)

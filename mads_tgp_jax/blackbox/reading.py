@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from mads_tgp_jax._common.arrays import MISSING_SIZE
 from mads_tgp_jax._common.numbers import plain
-from mads_tgp_jax.blackbox.printed import Columns, Kind, PrintedLine, Row
+from mads_tgp_jax.blackbox.printed import Columns, Kind, PrintedLine, Row, is_numeric
 
 End: TypeAlias = Literal["first", "last"]
 ENDS = ("first", "last")
@@ -48,7 +48,7 @@ def read_output(text: str, columns: Columns, points: int, end: End | None) -> Re
 
 def _read_point(lines: list[PrintedLine], count: int, end: End | None) -> Reading:
     fitting = [line for line in lines if line.kind is Kind.FITS]
-    if end is None and any(map(_is_numbers, fitting)):
+    if end is None and any(is_numeric(line.row) for line in fitting):
         # A message such as `3 iterations` can fit too, so a line of numbers alone is preferred.
         lines = _numbers_only(lines)
     row, first = _outermost(lines, count, end or "last"), _outermost(lines, count, "first")
@@ -109,7 +109,7 @@ def _read_block(lines: list[PrintedLine], points: int, end: End | None) -> Readi
         return Reading([line.row for line in own])
     fitting = [line.row for line in lines if line.kind is Kind.FITS]
     if end is None and (own := _lines_by_count(_numbers_only(lines), points)):
-        left_out = next(line.row for line in lines if not _is_numbers(line))
+        left_out = next(line.row for line in lines if not is_numeric(line.row))
         message = f"the program's line {_quoted(left_out)} fits its outputs, but was left out."
         return Reading([line.row for line in own], f"{message} {_CHOOSE} {_START_AFRESH}")
     warning = None
@@ -168,11 +168,9 @@ def _lines_at(end: End, lines: list[PrintedLine], points: int) -> list[PrintedLi
 
 def _numbers_only(lines: list[PrintedLine]) -> list[PrintedLine]:
     """The lines, with those that have a word in an unused column taken for text."""
-    return [line if _is_numbers(line) else PrintedLine(line.text, Kind.TEXT, []) for line in lines]
-
-
-def _is_numbers(line: PrintedLine) -> bool:
-    return not any(isinstance(value, str) for value in line.row)
+    return [
+        line if is_numeric(line.row) else line._replace(kind=Kind.TEXT, row=[]) for line in lines
+    ]
 
 
 def _quoted(row: Sequence[float | str]) -> str:

@@ -47,7 +47,7 @@ def _check_program(simulator: Simulator, options: Options) -> Exit:
     print("input:  ", plain(x), "(X0)" if len(starts) else "(the centre of the bounds)", flush=True)
     start = time.perf_counter()
     with StopSignals() as signals, signals.idle():
-        printed = simulator.program.run(x[None])
+        printed = simulator.run(x[None])
     print(f"time:    {time.perf_counter() - start:.3g} s")
     for name, text in {"printed:": printed.outputs, "stderr: ": printed.stderr}.items():
         if text.strip():

@@ -50,12 +50,16 @@ def readings(data: bytes, path: Path) -> Iterator[Cells]:
     text = data.decode(encoding, "replace").removeprefix("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise ValueError(f"{path} is not text, as an old .xls file is not: {_SAVE_AS}")
+    yield from delimited(text, _DELIMITERS, path, encoding)
+
+
+def delimited(text: str, delimiters: str, path: Path, encoding: str = "utf-8") -> list[Cells]:
+    """The text as it is read with each of the delimiters."""
     newline = found[0] if (found := re.search(r"\r\n|\r|\n", text)) else "\n"
-    for delimiter in _DELIMITERS:
-        yield _delimited(text, Dialect(delimiter, newline, encoding), path)
+    return [_split(text, Dialect(delimiter, newline, encoding), path) for delimiter in delimiters]
 
 
-def _delimited(text: str, dialect: Dialect, path: Path) -> Cells:
+def _split(text: str, dialect: Dialect, path: Path) -> Cells:
     lines = io.StringIO(text, newline="")
     reader = csv.reader(lines, delimiter=dialect.delimiter, skipinitialspace=True, strict=True)
     rows: list[Row] = []
@@ -83,27 +87,25 @@ def _worksheets(data: bytes, path: Path) -> list[Cells]:
             f"reading {path.name} needs this package's `xlsx` extra (openpyxl); or save it as CSV"
         ) from None
     try:
-        if (
-            sum(own.file_size for own in zipfile.ZipFile(io.BytesIO(data)).infolist())
-            > _MOST_UNPACKED
-        ):
+        members = zipfile.ZipFile(io.BytesIO(data)).infolist()
+        if sum(member.file_size for member in members) > _MOST_UNPACKED:
             raise OverflowError(f"it unpacks to over {_MOST_UNPACKED >> 20} MB")
         with warnings.catch_warnings(action="ignore"):  # of styles that it does not know
             values, formulas = (
                 openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only_values)
                 for only_values in (True, False)
             )
-            return [_worksheet(own, formulas[own.title], path) for own in values.worksheets]
+            return [_worksheet(page, formulas[page.title], path) for page in values.worksheets]
     except Exception as error:  # A damaged workbook may raise nearly anything.
         raise ValueError(f"{path} cannot be read as a workbook ({error}): {_SAVE_AS}") from None
 
 
 def _worksheet(values: Any, formulas: Any, path: Path) -> Cells:
     rows: list[Row] = []
-    for own in (values, formulas):
-        own.reset_dimensions()  # Some programs state them wrongly.
+    for page in (values, formulas):
+        page.reset_dimensions()  # Some programs state them wrongly.
     for number, pair in enumerate(zip(values.rows, formulas.rows, strict=True), 1):
-        cells = list(map(_shown, *(own[:_MOST_COLUMNS] for own in pair)))
+        cells = list(map(_shown, *(row[:_MOST_COLUMNS] for row in pair)))
         if number > _MOST_LINES and any(cells):
             raise OverflowError(f"it has a row beyond the {_MOST_LINES:,}th")
         _add(rows, Row(number, cells), path)

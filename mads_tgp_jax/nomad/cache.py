@@ -1,17 +1,18 @@
 """NOMAD's cache file: `( x… ) BB_EVAL_OK ( outputs… )` on each line, after a header."""
 
 import math
-import os
 import re
 from pathlib import Path
 
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
+from mads_tgp_jax._common.files import writing_atomically
 from mads_tgp_jax._common.numbers import plain
-from mads_tgp_jax.blackbox.printed import Row, numbers_in
+from mads_tgp_jax.blackbox.printed import Row, is_numeric, row_in
 from mads_tgp_jax.nomad.simulator import Simulator, read_kinds
-from mads_tgp_jax.nomad.text import Line, read_text
+from mads_tgp_jax.nomad.table import KeywordLine
+from mads_tgp_jax.nomad.text import read_text
 from mads_tgp_jax.problem.evaluation import Outcome, Record
 from mads_tgp_jax.problem.outputs import OutputSpec
 
@@ -54,9 +55,8 @@ class CacheFile:
             last = f"{point[0]} {_NO_SURROGATE}"
         data = "".join(f"{line}\n" for line in [*lines, last]).encode()
         if not self.path.exists() or self.path.read_bytes() != data:
-            beside = self.path.with_name(f"{self.path.name}.{os.getpid()}.new")
-            beside.write_bytes(data)
-            beside.replace(self.path.resolve())
+            with writing_atomically(self.path) as file:
+                file.write(data)
 
     def line(self, record: Record) -> str | None:
         """The line to add for an evaluation, unless the file had its point."""
@@ -76,7 +76,7 @@ class CacheFile:
         keyword, *words = text.upper().split() or ["#"]
         kinds = self._simulator.kinds
         if keyword == "BB_OUTPUT_TYPE":
-            line = Line(place, keyword, words)
+            line = KeywordLine(place, keyword, words)
             if [k.replace("EB", "PB") for k in read_kinds(line)] != [
                 k.replace("EB", "PB") for k in kinds
             ]:
@@ -84,8 +84,8 @@ class CacheFile:
         if keyword in ("BB_OUTPUT_TYPE", "CACHE_HITS") or keyword.startswith("#"):
             return
         match = _POINT.match(text)
-        x = numbers_in(match[1]) if match else None
-        if not match or x is None or len(x) != n or not np.isfinite(x).all():
+        x = row_in(match[1]) if match else []
+        if not match or len(x) != n or not is_numeric(x) or not np.isfinite(x).all():
             raise ValueError(f"{place}: expected ( {n} numbers ) BB_EVAL_OK ( outputs )")
         status, row = match[3].upper(), self._simulator.columns.row(match[4] or "")
         # NOMAD fails a point that has a NaN. Here its other outputs still inform the models.

@@ -4,14 +4,14 @@ import math
 
 from mads_tgp_jax._common.arrays import MISSING_SIZE
 from mads_tgp_jax.nomad.simulator import CONSTRAINT_KINDS
-from mads_tgp_jax.nomad.table import Table
+from mads_tgp_jax.nomad.table import KeywordTable
 from mads_tgp_jax.problem.outputs import SharedTolerance, Tolerance
 
 _EPSILON = 1e-13  # NOMAD takes two numbers this close for equal.
 
 
 def read_tolerances(
-    table: Table, kinds: list[str], equality_tolerance: float | None
+    table: KeywordTable, kinds: list[str], equality_tolerance: float | None
 ) -> tuple[Tolerance, float | None]:
     """Of the constraints, and of the equalities unless nothing sets it.
 

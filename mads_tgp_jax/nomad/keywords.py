@@ -1,9 +1,5 @@
 """What becomes of each keyword of NOMAD 3 and 4: it is used, ignored, or refused."""
 
-import difflib
-
-from mads_tgp_jax.nomad.text import Line
-
 USED = """
 ADD_SEED_TO_FILE_NAMES BB_EXE BB_INPUT_TYPE BB_MAX_BLOCK_SIZE BB_OUTPUT_TYPE BB_REDIRECTION
 CACHE_FILE DIMENSION DISPLAY_ALL_EVAL DISPLAY_DEGREE DISPLAY_FAILED DISPLAY_INFEASIBLE DISPLAY_STATS
@@ -17,7 +13,7 @@ UPPER_BOUND X0 SURROGATE_EXE EVAL_SURROGATE_COST SGTE_EXE SGTE_COST
 """.split()
 
 # These tune NOMAD's own algorithm or its display.
-_IGNORED = """
+IGNORED = """
 ADS_OPTIMIZATION ANISOTROPIC_MESH ANISOTROPY_FACTOR ASYNCHRONOUS BB_EVAL_FORMAT CACHE_SAVE_PERIOD
 CACHE_SEARCH CACHE_SIZE_MAX CAT_EXTENDED_POLL_TRIGGER CLOSED_BRACE CS_OPTIMIZATION DIRECTION_TYPE
 DIRECTION_TYPE_SECONDARY_POLL DISABLE DISPLAY_HEADER DISPLAY_MAX_STEP_LEVEL DYNAMIC_SEARCH EPSILON
@@ -36,7 +32,7 @@ STOP_IF_PHASE_ONE_SOLUTION SUBPROBLEM_MAX_BB_EVAL SURROGATE_MAX_BLOCK_SIZE
 SYSTEM_FILE_NAME TRIAL_POINT_MAX_ADD_UP UNDEF_STR USER_CALLS_ENABLED USER_SEARCH
 USE_CACHE_FILE_FOR_RERUN VARIABLE_GROUP VNS_SEARCH
 """.split()
-_IGNORED_FAMILIES = tuple(
+IGNORED_FAMILIES = tuple(
     """
 COOP_MADS_ DISCO_MADS_ DMULTIMADS_ HOT_RESTART_ MADSPIP_ MODEL_ NM_ OPPORTUNISTIC_ PSD_MADS_ QP_
 QUAD_MODEL_ RANDOM_ALGO_ ROBUST_MADS SGTELIB_ SGTE_ SPECULATIVE_SEARCH_ SSD_MADS_ TREND_MATRIX
@@ -45,13 +41,13 @@ VNSMART_ VNS_
 )
 
 # These change the problem, whatever their value.
-_REFUSED = {
+REFUSED = {
     "CAT_GROUP": "categorical variables",
     "NEIGHBORS_EXE": "categorical variables",
     "PERIODIC_VARIABLE": "periodic variables",
 }
 # These change it when they are turned on.
-_REFUSED_IF_ON = {
+REFUSED_IF_ON = {
     "BB_INPUT_INCLUDE_SEED": "a seed in the input file",
     "BB_INPUT_INCLUDE_TAG": "a tag in the input file",
     "CATADS_OPTIMIZATION": "categorical variables",
@@ -61,28 +57,4 @@ _REFUSED_IF_ON = {
     "OPT_ONLY_SGTE": "optimizing the surrogate program",
     "USE_IBEX": "constraints given to IBEX",
 }
-_KNOWN = [*USED, *_IGNORED, *_REFUSED, *_REFUSED_IF_ON]
-
-
-def is_known(keyword: str) -> bool:
-    return keyword in _KNOWN or keyword.startswith(_IGNORED_FAMILIES)
-
-
-def is_used(line: Line) -> bool:
-    """False for a keyword to ignore. Raises for one that is refused."""
-    keyword = line.keyword
-    if keyword in _REFUSED_IF_ON and line.boolean():
-        raise unsupported(line, _REFUSED_IF_ON[keyword])
-    if keyword in _REFUSED:
-        raise unsupported(line, _REFUSED[keyword])
-    return keyword in USED
-
-
-def describe_unknown(line: Line) -> str:
-    nearest = difflib.get_close_matches(line.keyword[:99], _KNOWN, n=1, cutoff=0.5)
-    hint = f"did you mean {nearest[0]}?" if nearest else "a comment starts with #"
-    return f"{line.place}: unknown keyword {line.keyword[:60]!r}; {hint}"
-
-
-def unsupported(line: Line, feature: str) -> ValueError:
-    return line.error(f"asks for {feature}, which mads-tgp does not support")
+KNOWN = [*USED, *IGNORED, *REFUSED, *REFUSED_IF_ON]

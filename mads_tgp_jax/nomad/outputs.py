@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from mads_tgp_jax._common.files import writing_atomically
 from mads_tgp_jax._common.numbers import plain
 from mads_tgp_jax.blackbox.printed import row_in
 from mads_tgp_jax.engine.leaders import Leaders
 from mads_tgp_jax.nomad.cache import CacheFile
 from mads_tgp_jax.nomad.simulator import Simulator
 from mads_tgp_jax.nomad.stats import StatsFormat
-from mads_tgp_jax.nomad.table import Table
+from mads_tgp_jax.nomad.table import KeywordTable
 from mads_tgp_jax.problem.evaluation import Record
 from mads_tgp_jax.problem.outputs import OutputSpec, violation
 
@@ -26,7 +27,7 @@ class Outputs:
 
     def __init__(
         self,
-        table: Table,
+        table: KeywordTable,
         simulator: Simulator,
         spec: OutputSpec,
         n: int,
@@ -122,9 +123,8 @@ class Outputs:
         if self._solution_is_feasible and not self._spec.feasible(solutions[0].outcome.c):
             return
         lines = (plain(r.x) + f" {r.outcome.printed}" * self._solution_outputs for r in solutions)
-        beside = self._solution.with_name(f"{self._solution.name}.{os.getpid()}.new")
-        beside.write_text("".join(f"{line}\n" for line in lines), encoding="utf-8")
-        beside.replace(self._solution.resolve())
+        with writing_atomically(self._solution) as file:
+            file.write("".join(f"{line}\n" for line in lines).encode())
         self._solved = solutions
 
     def _path(self, keyword: str) -> Path | None:

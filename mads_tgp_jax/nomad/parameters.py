@@ -13,7 +13,7 @@ from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.nomad.feasibility import read_tolerances
 from mads_tgp_jax.nomad.outputs import Outputs
 from mads_tgp_jax.nomad.simulator import Simulator
-from mads_tgp_jax.nomad.table import Table
+from mads_tgp_jax.nomad.table import KeywordTable
 from mads_tgp_jax.nomad.variables import read_dimension, read_stopping_sizes, read_variables
 from mads_tgp_jax.problem.outputs import OutputSpec, check_equalities
 from mads_tgp_jax.search.methods import DEFAULT_METHOD
@@ -43,7 +43,7 @@ class Parameters:
         checks_only: bool = False,
         **arguments: Any,
     ) -> None:
-        self._table = table = Table(path)
+        self._table = table = KeywordTable(path)
         self.notices = table.notices
         n = read_dimension(table)
         self.simulator = Simulator(table, timeout, output_line)
@@ -152,7 +152,7 @@ class Parameters:
         return None if line is None else line.number("".join(line.words).strip("()"))
 
 
-def _with_stopping_sizes(options: Options, table: Table) -> Options:
+def _with_stopping_sizes(options: Options, table: KeywordTable) -> Options:
     """The file's sizes take the place of the default test of convergence, which may be coarser."""
     if (sizes := read_stopping_sizes(table, options.bounds)) is None:
         return options

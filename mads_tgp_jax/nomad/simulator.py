@@ -1,6 +1,5 @@
 """The program of a parameter file, and what its outputs mean."""
 
-import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,9 +10,7 @@ from mads_tgp_jax.blackbox.function import read
 from mads_tgp_jax.blackbox.printed import Columns, Row
 from mads_tgp_jax.blackbox.reading import End
 from mads_tgp_jax.nomad.command import read_command
-from mads_tgp_jax.nomad.keywords import unsupported
-from mads_tgp_jax.nomad.table import Table
-from mads_tgp_jax.nomad.text import Line
+from mads_tgp_jax.nomad.table import KeywordLine, KeywordTable
 from mads_tgp_jax.nomad.vectors import words_of
 from mads_tgp_jax.problem.evaluation import Outcome
 
@@ -34,7 +31,11 @@ class Simulator(Executable):
     """
 
     def __init__(
-        self, table: Table, timeout: float | None, output_line: End | None, keyword: str = "BB_EXE"
+        self,
+        table: KeywordTable,
+        timeout: float | None,
+        output_line: End | None,
+        keyword: str = "BB_EXE",
     ) -> None:
         types = table.one("BB_OUTPUT_TYPE")
         self.kinds = read_kinds(types) if types else ["OBJ"]
@@ -42,14 +43,12 @@ class Simulator(Executable):
         self.unrelaxable = [j for j, i in enumerate(self.constraints) if self.kinds[i] == "EB"]
         self.equalities = [j for j, i in enumerate(self.constraints) if self.kinds[i] == "EQPB"]
         line, scratch = table.required(keyword), table.one("TMP_DIR")
-        (program, *arguments), self.files, environment = read_command(line, table.folder)
-        if "PATH" in environment:
-            program = shutil.which(program, path=environment["PATH"]) or program
+        command, self.files, environment = read_command(line, table.folder)
         block_size = table.limit("BB_MAX_BLOCK_SIZE") or 1
         output_file = not table.boolean("BB_REDIRECTION", True)
         try:
             super().__init__(
-                [program, *arguments],
+                command,
                 n_objectives=self.kinds.count("OBJ"),
                 timeout=timeout,
                 block_size=block_size,
@@ -65,8 +64,8 @@ class Simulator(Executable):
 
     def changed_since(self, time: float) -> list[str]:
         """The names of the program's files that were modified after `time`."""
-        own = (path for path in map(Path, self.program.command) if path.name in self.files)
-        return [path.name for path in own if path.is_file() and path.stat().st_mtime > time]
+        paths = (path for path in map(Path, self.program.command) if path.name in self.files)
+        return [path.name for path in paths if path.is_file() and path.stat().st_mtime > time]
 
     def outcome(self, row: Row) -> Outcome:
         f = [value for value, kind in zip(row, self.kinds, strict=True) if kind == "OBJ"]
@@ -75,15 +74,16 @@ class Simulator(Executable):
         return replace(outcome, printed=plain(row), counted=counted)
 
 
-def read_kinds(line: Line) -> list[str]:
+def read_kinds(line: KeywordLine) -> list[str]:
+    """The role of each output in BB_OUTPUT_TYPE, without NOMAD's synonyms."""
     words = [word.upper() for word in words_of(line) if word not in "()[]"]
     for word in words:
         if word.endswith("-R") or word == "RPB":
-            raise unsupported(line, f"{word}, an output that reveals discontinuities")
+            raise line.unsupported(f"{word}, an output that reveals discontinuities")
         if word not in _KINDS:
             raise line.error(f"takes OBJ, PB, EB, EQPB, CNT_EVAL or EXTRA_O, not {word!r}")
     if words.count("OBJ") > MOST_OBJECTIVES:
-        raise unsupported(line, f"more than {MOST_OBJECTIVES} objectives")
+        raise line.unsupported(f"more than {MOST_OBJECTIVES} objectives")
     if "OBJ" not in words:
         raise line.error("has no OBJ")
     return [_KINDS[word] for word in words]

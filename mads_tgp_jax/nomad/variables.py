@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point, Points
-from mads_tgp_jax.blackbox.printed import numbers_in
+from mads_tgp_jax.blackbox.printed import is_numeric, row_in
 from mads_tgp_jax.mads.stopping import StoppingSizes
-from mads_tgp_jax.nomad.keywords import unsupported
 from mads_tgp_jax.nomad.points import read_points
-from mads_tgp_jax.nomad.table import Table
-from mads_tgp_jax.nomad.text import Line, locate
+from mads_tgp_jax.nomad.table import KeywordLine, KeywordTable
+from mads_tgp_jax.nomad.text import locate
 from mads_tgp_jax.nomad.vectors import by_variable, indices, vector, words_of
 from mads_tgp_jax.variables.box import Box
 
@@ -21,14 +20,14 @@ _TYPES = {"R": "R", "REAL": "R", "I": "I", "INT": "I", "INTEGER": "I"}
 _TYPES |= {"B": "B", "BIN": "B", "BINARY": "B"}
 
 
-def read_dimension(table: Table) -> int:
+def read_dimension(table: KeywordTable) -> int:
     n = table.required("DIMENSION").whole(1)
     if n > _MOST_VARIABLES:
         raise table.required("DIMENSION").error(f"is over {_MOST_VARIABLES}")
     return n
 
 
-def read_variables(table: Table, n: int, cached: list[Point]) -> dict[str, Any]:
+def read_variables(table: KeywordTable, n: int, cached: list[Point]) -> dict[str, Any]:
     """`cached` holds a cache file's points, best first.
 
     Without an X0, the best of them is the start if a variable is fixed or lacks a bound.
@@ -65,7 +64,7 @@ def read_variables(table: Table, n: int, cached: list[Point]) -> dict[str, Any]:
     }
 
 
-def read_stopping_sizes(table: Table, bounds: Box) -> StoppingSizes | None:
+def read_stopping_sizes(table: KeywordTable, bounds: Box) -> StoppingSizes | None:
     """None if the file gives no positive size."""
     sizes = []
     for keywords in (["MIN_MESH_SIZE"], ["MIN_FRAME_SIZE", "MIN_POLL_SIZE"]):
@@ -76,29 +75,29 @@ def read_stopping_sizes(table: Table, bounds: Box) -> StoppingSizes | None:
     return StoppingSizes(*sizes) if np.greater(sizes, 0).any() else None
 
 
-def _types(lines: list[Line], n: int) -> np.ndarray:
+def _types(lines: list[KeywordLine], n: int) -> np.ndarray:
     types = np.full(n, "R")
     for line in lines:
         for i, word in by_variable(line, n).items():
             if word.upper() in ("C", "CAT", "CATEGORICAL"):
-                raise unsupported(line, "categorical variables")
+                raise line.unsupported("categorical variables")
             if word.upper() not in _TYPES:
                 raise line.error(f"takes R, I or B, not {word!r}")
             types[i] = _TYPES[word.upper()]
     return types
 
 
-def _starts(table: Table, n: int) -> Points:
+def _starts(table: KeywordTable, n: int) -> Points:
     """Each whole point is a start. Lines with the same start's number make one more together."""
     starts: list[list[float]] = []
-    numbered: dict[int, list[Line]] = defaultdict(list)
+    numbered: dict[int, list[KeywordLine]] = defaultdict(list)
     for line in table.all("X0"):
         name, words = " ".join(line.words), words_of(line)
         if path := locate(name, table.folder):
             points, notices = read_points(path, n)
             starts += points
             table.notices += notices
-        elif not words or (words[0][0] not in "([*+-.0123456789" and numbers_in(name) is None):
+        elif not words or (words[0][0] not in "([*+-.0123456789" and not is_numeric(row_in(name))):
             raise line.error(f"names the file {name!r}, which is not in {table.folder}")
         elif words[0] in "([":
             starts.append(vector([line], n).tolist())
@@ -116,7 +115,7 @@ def _has_start_number(words: list[str]) -> bool:
     return words[1][0] in "([*" or (len(words) == 3 and bool(re.fullmatch("[0-9-]+", words[1])))
 
 
-def _fixed(lines: list[Line], n: int, starts: Points) -> Point:
+def _fixed(lines: list[KeywordLine], n: int, starts: Points) -> Point:
     fixed = np.full(n, np.nan)
     for line in lines:
         if len(words_of(line)) > 1:

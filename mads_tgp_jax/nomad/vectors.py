@@ -5,16 +5,16 @@ import re
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
-from mads_tgp_jax.nomad.text import Line
+from mads_tgp_jax.nomad.table import KeywordLine
 
 UNDEFINED = "-"
 
 
-def words_of(line: Line) -> list[str]:
+def words_of(line: KeywordLine) -> list[str]:
     return re.findall(r"[()\[\]]|[^\s()\[\]]+", " ".join(line.words))
 
 
-def by_variable(line: Line, n: int) -> dict[int, str]:
+def by_variable(line: KeywordLine, n: int) -> dict[int, str]:
     """The word that the line gives to each variable that it mentions."""
     words = words_of(line)
     if words[:1] in (["("], ["["]):
@@ -30,7 +30,7 @@ def by_variable(line: Line, n: int) -> dict[int, str]:
     return dict.fromkeys(indices(line, words[0], n), words[1])
 
 
-def indices(line: Line, word: str, n: int) -> range:
+def indices(line: KeywordLine, word: str, n: int) -> range:
     if word == "*":
         return range(n)
     if not (match := re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", word)):
@@ -41,7 +41,7 @@ def indices(line: Line, word: str, n: int) -> range:
     return range(first, last + 1)
 
 
-def vector(lines: list[Line], n: int, ranges: Point | None = None) -> Point:
+def vector(lines: list[KeywordLine], n: int, ranges: Point | None = None) -> Point:
     """NaN where no line gives a value. With `ranges`, `r0.1` is a share of the range."""
     values = np.full(n, np.nan)
     for line in lines:

@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import uuid
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -15,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mads_tgp_jax._common.files import writing_atomically
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.draws import Draws, Stacking
@@ -80,19 +80,11 @@ def save(draws: Draws, path: str | os.PathLike[str]) -> None:
         arrays["stacked_rows"], arrays["stacked_scales"] = draws.stacking
     if data.noise_variance is not None:
         arrays["noise_variance"] = data.noise_variance
-    # Written beside the target and renamed, so that a failed save spoils no earlier file.
     path = Path(path)
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot save to {path}: there is no folder {path.parent}")
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("xb") as file:
-            np.savez_compressed(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with writing_atomically(path) as file:
+        np.savez_compressed(file, **arrays)
 
 
 def load(path: str | os.PathLike[str], functions: dict[str, Callable[..., Any] | None]) -> Draws:

@@ -45,7 +45,7 @@ def read(text, name="gain"):
         ("gain = 10k", None),
         ('{"gain": null}', None),
         ("gain = TRUE", 1),
-        *((f"gain = {own}", None) for own in ("1.#INF", "1.5Q+02", "1.5x10^3", "1'234", "3+4j")),
+        *((f"gain = {word}", None) for word in ("1.#INF", "1.5Q+02", "1.5x10^3", "1'234", "3+4j")),
     ],
 )
 def test_an_output_is_the_last_of_its_name(text, value):
@@ -53,14 +53,14 @@ def test_an_output_is_the_last_of_its_name(text, value):
 
 
 @pytest.mark.parametrize("other", ["open loop gain", "max. gain", "peak  gain", "stage 2 gain"])
-def test_a_name_that_may_be_part_of_another_is_read_with_a_doubt(other):
-    assert other in by_name(f"gain = 1\n{other} = 2", ["gain"], True)["gain"].doubt
-    assert by_name("a = 1  gain = 1\na = 1  gain = 2", ["gain"], True)["gain"].doubt is None
+def test_a_name_that_may_be_part_of_another_is_read_with_a_warning(other):
+    assert other in by_name(f"gain = 1\n{other} = 2", ["gain"], True)["gain"].warning
+    assert by_name("a = 1  gain = 1\na = 1  gain = 2", ["gain"], True)["gain"].warning is None
 
 
 def test_other_pairs_within_a_line_are_recorded():
     found = by_name(" a = 2.0  CL = 0.5, Cm = -1\nend: drift = 3\nthe TEMP = 27", ["cd"], True)
-    assert {name: own.value for name, own in found.items()} == {
+    assert {name: output.value for name, output in found.items()} == {
         "a": 2,
         "CL": 0.5,
         "Cm": -1,
@@ -237,7 +237,7 @@ def test_a_format_with_too_few_digits_is_refused(options, tmp_path):
         ("echo cost = {{width}}", {"mass": {"pattern": "kg (.*)"}}, "matches nothing"),
     ],
 )
-def test_a_doubtful_deck_gets_a_warning(script, rules, words, tmp_path):
+def test_a_likely_mistake_in_a_deck_gets_a_warning(script, rules, words, tmp_path):
     with pytest.warns(UserWarning, match=words):
         mt.minimize(deck_of(tmp_path, script, read=rules), max_evals=1, **GOAL)
 

@@ -39,6 +39,7 @@ def test_the_point_arrives_exactly(program):
         "1000\n-2\n\n",
         "Error norm 0.1\n0.1+004 -2\n*** ***\n",
         "\ufeff1e3 -2",
+        "1000 −2",
     ],
 )
 def test_outputs_as_programs_print_them(program, printed):
@@ -46,8 +47,12 @@ def test_outputs_as_programs_print_them(program, printed):
     assert [f, *c] == [1000, -2]
 
 
-def test_outputs_in_utf16(program):
-    assert program("sys.stdout.buffer.write('2.5'.encode('utf-16'))")([0])[0] == 2.5
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [("2.5", "utf-16"), ("at 20 °C\r\n2.5\r\n", "utf-16-le"), ("at 20 °C\n2.5", "utf-16-be")],
+)
+def test_outputs_in_utf16_with_or_without_a_mark(program, text, encoding):
+    assert program(f"sys.stdout.buffer.write({text.encode(encoding)!r})")([0])[0] == 2.5
 
 
 @pytest.mark.parametrize("word", ["*******", "-nan(ind)", "NaN"])
@@ -212,6 +217,6 @@ def test_an_abort_reaches_a_call_that_has_not_started_its_program(program, tmp_p
         simulator.program.abort()
         yield [0]
 
-    assert simulator.program.run(points()).cause
+    assert simulator.run(points()).cause
     assert not (tmp_path / "ran").exists()
     assert simulator([0])[0] == 1

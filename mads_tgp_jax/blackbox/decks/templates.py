@@ -11,14 +11,14 @@ from mads_tgp_jax._common.numbers import plain
 from mads_tgp_jax._common.text import encoding_of
 from mads_tgp_jax.blackbox.decks.formats import Format
 
-# A brace of the deck's own may stand beside it, as in SPICE's {{{width}}*2}.
+# A brace that belongs to the deck may stand beside it, as in SPICE's {{{width}}*2}.
 PLACEHOLDER = re.compile(r"\{\{([^{}:\r\n]*)(?::([^{}\r\n]*))?\}\}")
 _HALF_CLOSED = re.compile(r"\{\{([^{}:\r\n]*)(?::[^{}\r\n]*)?\}(?!\})")
 _WIDE_FORMAT = re.compile(r"\d{4}")
 
 
 class Template:
-    """`place` says where the text is from, for messages."""
+    """A file or a word to fill in. `place` names it in messages, and `data` is a file's bytes."""
 
     def __init__(self, text: str, place: str, encoding: str = "utf-8", data: bytes = b"") -> None:
         self.text, self._place, self._encoding, self._data = text, place, encoding, data
@@ -31,61 +31,55 @@ class Template:
 
     @property
     def names(self) -> set[str]:
-        return {name for _, name, _ in self._placeholders()}
+        return set(map(_name, self._placeholders))
 
     def formats(self, name: str) -> list[tuple[str, Format]]:
         """Of each placeholder of that variable: where it is, and its format."""
-        return [
-            (self._where(match), Format.of(form))
-            for match, own, form in self._placeholders()
-            if own == name
-        ]
+        matches = (match for match in self._placeholders if _name(match) == name)
+        return [(self._where(match), Format.of(match[2])) for match in matches]
 
-    def doubts(self, examples: Mapping[str, Sequence[Any]]) -> Iterator[str]:
-        """What may spoil the deck, but need not."""
-        for match, name, form in self._placeholders():
-            widest = max((self._spelt(match, value, form) for value in examples[name]), key=len)
-            if 0 < Format.of(form).width < len(widest):
+    def check(self, examples: Mapping[str, Sequence[Any]]) -> Iterator[str]:
+        """Raises for a placeholder that cannot be filled in, and yields warnings of the others.
+
+        `examples` has some values of each variable, which its formats must suit.
+        """
+        for match in self._placeholders:
+            spellings = [self._spelt(match, value) for value in self._look_up(match, examples)]
+            if 0 < Format.of(match[2]).width < len(widest := max(spellings, key=len)):
                 yield f"{self._where(match)} is too narrow for {widest}: fixed columns would shift"
         for match in _HALF_CLOSED.finditer(self.text):
             if _name(match) in examples:
                 yield f"{self._where(match)} lacks a closing brace, so it is not filled in"
 
-    def check(self, examples: Mapping[str, Sequence[Any]]) -> None:
-        """`examples` has some values of each variable, which its formats must suit."""
-        for match, name, form in self._placeholders():
-            if name not in examples:
-                cause = f"names no variable{did_you_mean(name, examples)}"
-                raise ValueError(f"{self._where(match)} {cause}")
-            for value in examples[name]:
-                self._spelt(match, value, form)
-
     def filled(self, values: Mapping[str, Any]) -> str:
-        self.check({name: [value] for name, value in values.items()})
-        return PLACEHOLDER.sub(
-            lambda match: self._spelt(match, values[_name(match)], match[2]), self.text
-        )
+        return PLACEHOLDER.sub(lambda m: self._spelt(m, self._look_up(m, values)), self.text)
 
-    def write(self, path: Path, values: Mapping[str, Any]) -> None:
-        """Write the file's bytes with only the placeholders changed.
+    def filled_bytes(self, values: Mapping[str, Any]) -> bytes:
+        """The file's bytes with only the placeholders changed.
 
         Encoding the filled text would not do: some code pages spell a character in two ways.
         """
-        self.check({name: [value] for name, value in values.items()})
         pieces, end = [], 0
-        for match, name, form in self._placeholders():
+        for match in self._placeholders:
             start = self._data.index(placeholder := match[0].encode(self._encoding), end)
-            value = self._spelt(match, values[name], form)
+            value = self._spelt(match, self._look_up(match, values))
             pieces += [self._data[end:start], value.encode(self._encoding)]
             end = start + len(placeholder)
-        path.write_bytes(b"".join(pieces) + self._data[end:])
+        return b"".join(pieces) + self._data[end:]
 
-    def _placeholders(self) -> Iterator[tuple[re.Match[str], str, str | None]]:
-        return ((match, _name(match), match[2]) for match in PLACEHOLDER.finditer(self.text))
+    @property
+    def _placeholders(self) -> Iterator[re.Match[str]]:
+        return PLACEHOLDER.finditer(self.text)
 
-    def _spelt(self, match: re.Match[str], value: Any, form: str | None) -> str:
+    def _look_up(self, match: re.Match[str], variables: Mapping[str, Any]) -> Any:
+        if (name := _name(match)) not in variables:
+            hint = did_you_mean(name, variables)
+            raise ValueError(f"{self._where(match)} names no variable{hint}")
+        return variables[name]
+
+    def _spelt(self, match: re.Match[str], value: Any) -> str:
         value = str(value) if isinstance(value, bool | None) else value
-        form = (form or "").rstrip()
+        form = (match[2] or "").rstrip()
         try:
             if _WIDE_FORMAT.search(form):
                 raise ValueError("it is too wide")
