@@ -50,7 +50,7 @@ def test_a_result_and_its_report_fit_their_models(tmp_path):
     result = mt.minimize(bowl, bounds=[(-2, 2)] * 2, **options)
     posterior = result.surrogate(model=mt.TreedGP(max_leaves=1, draws=4))
     np.testing.assert_allclose(posterior.predict(result.history.x)[0], result.history.f, atol=0.5)
-    assert "No model could be fitted" not in fragment(run_of_journal(tmp_path / "j"))
+    assert "No surrogate could be fitted" not in fragment(run_of_journal(tmp_path / "j"))
 
 
 def test_the_bench_compares_with_the_first_device(capsys):

@@ -1,27 +1,30 @@
-"""Tables for terminals, notebooks and the report. Every value goes in as text, whoever wrote it."""
+"""HTML from templates, and tables for terminals. Every value goes in as text, whoever wrote it."""
 
 from collections.abc import Iterable, Sequence
-from html import escape
 
-_UNBROKEN = 30  # characters
+import jinja2
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("mads_tgp_jax", "templates"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+
+
+def render(template: str, **values: object) -> str:
+    """Fill a template of `mads_tgp_jax/templates/`. All values are escaped."""
+    return _TEMPLATES.get_template(f"{template}.html.jinja").render(values)
 
 
 def table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> str:
-    lines = [_row(header, "th")] * bool(header) + [_row(row, "td") for row in rows]
-    return "<table>\n{}\n</table>".format("\n".join(lines))
+    """An HTML table, as a notebook shows it."""
+    return render("table", rows=rows, header=header)
 
 
 def text_table(rows: Iterable[Sequence[object]], header: Sequence[str]) -> str:
+    """A table whose columns are aligned with spaces."""
     cells = [list(map(str, row)) for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
-
-
-def _row(cells: Sequence[object], tag: str) -> str:
-    return "<tr>{}</tr>".format("".join(_cell(str(cell), tag) for cell in cells))
-
-
-def _cell(text: str, tag: str) -> str:
-    wrapping = "pre" if len(text) <= _UNBROKEN else "pre-wrap"  # or 1e-06 would break at its dash
-    style = f"text-align:left;vertical-align:top;white-space:{wrapping}"
-    return f'<{tag} style="{style}">{escape(text)}</{tag}>'

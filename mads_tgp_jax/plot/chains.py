@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from mads_tgp_jax._common.checks import one_of
-from mads_tgp_jax.plot.axes import data_of, own_or_new, plain, require_posterior
+from mads_tgp_jax.plot.axes import axes_or_new, data_of, escaped
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.posterior import Posterior
@@ -17,12 +17,17 @@ if TYPE_CHECKING:
 def tree(
     posterior: "Posterior", *, names: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The most probable tree, with each leaf's count of points and their mean response."""
-    require_posterior(posterior)
+    """The most probable tree, with each leaf's count of points and their mean response.
+
+    Args:
+        names: A name for each input. None takes the posterior's.
+
+    Examples:
+        >>> ax = mt.plot.tree(posterior, names=["speed", "load"])
+    """
+    data = data_of(posterior)
     x, y, partition = posterior.X, posterior.y, posterior.most_probable_tree
-    leaf, data = partition.leaf_of(x), data_of(posterior)
-    numbers, variables = data.x, data.axis_names(names)
-    axes = own_or_new(ax)
+    leaf, variables, axes = partition.leaf_of(x), data.axis_names(names), axes_or_new(ax)
     depths = []
 
     def draw(node: Any, depth: int) -> float:
@@ -31,7 +36,7 @@ def tree(
         if hasattr(node, "axis"):
             ends = [draw(node.left, depth + 1), draw(node.right, depth + 1)]
             place, colour = float(np.mean(ends)), "white"
-            text = plain(node.condition(variables, numbers, digits=3).replace(" <= ", " ≤ "))
+            text = escaped(node.condition(variables, data.x, digits=3).replace(" <= ", " ≤ "))
             for end, answer in zip(ends, ("yes", "no"), strict=True):
                 axes.plot([place, end], [-depth, -depth - 1], color="0.6")
                 where = (place + end) / 2, -depth - 0.5
@@ -53,14 +58,18 @@ def tree(
 
 
 def traces(posterior: "Posterior", show: str = "log density", *, ax: Axes | None = None) -> Axes:
-    """A line for each chain. Chains that have mixed overlap.
+    """The trace of each MCMC chain. The lines of chains that have mixed overlap.
 
     Args:
         show: "log density", or the number of "leaves".
+
+    Examples:
+        >>> mt.plot.traces(posterior, "leaves").get_ylabel()
+        'leaves'
     """
-    require_posterior(posterior)
+    data_of(posterior)  # It refuses anything but a posterior.
     every = posterior.traces()
-    chains, ax = every[one_of("show", show, every)], own_or_new(ax)
+    chains, ax = every[one_of("show", show, every)], axes_or_new(ax)
     for number, chain in enumerate(chains, 1):
         ax.plot(np.arange(1, len(chain) + 1), chain, ".-", ms=3, alpha=0.8, label=f"chain {number}")
     ax.set(xlabel="draw", ylabel=show)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax._common.checks import labels, one_of
 from mads_tgp_jax._common.frames import is_frame
-from mads_tgp_jax.plot.axes import data_of, own_or_new, plain, require_posterior
+from mads_tgp_jax.plot.axes import axes_or_new, data_of, escaped
 from mads_tgp_jax.tgp.data import is_by_name, logged
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ _REFERENCE = 512  # the points of the picture over which Δσ² is averaged
 _SPLIT: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 1.5}
 _DECADES = 30  # A deviation whose largest is this many times its least gets a log scale.
 _LEAST_SHOWN = 1e-6  # of the largest value, on a log scale
-_EDGE_GRID = 600  # points along each input, where an oblique split is traced
+_EDGE_GRID = 600  # points along each input, on which the splits are traced
 
 
 def surrogate(
@@ -55,15 +55,20 @@ def surrogate(
         inputs: One or two inputs, by index or name. None takes the first two that are numbers.
         at: The point that the slice passes through. None is the data point with the least y.
         bounds: A `(lower, upper)` pair for each of `inputs`. None is the data's range.
-        names: Of all inputs. None takes the posterior's.
+        names: A name for each input. None takes the posterior's.
         label: The response's name and unit.
-        noise: The band and the deviation are an observation's, and not the function's.
+        noise: Whether the band and the deviation include the noise of an observation.
         log: A logarithmic scale. None gives one to a map of the deviation that spans decades.
+
+    Examples:
+        >>> ax = mt.plot.surrogate(posterior, "deviation")  # a map over both inputs
+        >>> ax = mt.plot.surrogate(posterior, inputs=0, at=[0.5, 0.2], names=["a", "b"])
+        >>> ax.get_title()
+        'at b = 0.2'
     """
-    require_posterior(posterior)
     data = data_of(posterior)
     x, y, levels = data.x, data.y, data.levels
-    title = _TITLES[one_of("show", show, _TITLES)].format(plain(label))
+    title = _TITLES[one_of("show", show, _TITLES)].format(escaped(label))
     variables = posterior.names if names is None else labels(names, x.shape[1])
     shown = _indices(inputs, variables, levels)
     variables = data.axis_names(variables)
@@ -77,7 +82,7 @@ def surrogate(
         limits = logged("bounds", limits.T, [k for k, i in enumerate(shown) if i in data.logs]).T
     sides, points = _grid(centre, shown, limits, _GRID[len(shown)])
     points = data.labelled(points)
-    values, ax = _values(posterior, show, points, noise), own_or_new(ax)
+    values, ax = _values(posterior, show, points, noise), axes_or_new(ax)
     if log is None:
         log = show == "deviation" and len(shown) == 2 and values.max() > _DECADES * values.min()
     if log and (show == "mean" or values.max() <= 0):
@@ -91,7 +96,7 @@ def surrogate(
         )
         ax.figure.colorbar(image, ax=ax, label=title)
         ax.scatter(*x[:, shown].T, color="white", edgecolors="black", linewidths=0.6, **dots)
-        ax.set(ylabel=plain(variables[shown[1]]), ylim=limits[1])
+        ax.set(ylabel=escaped(variables[shown[1]]), ylim=limits[1])
     else:
         ax.plot(sides[0], values, color="C0")
         if show == "mean":
@@ -100,18 +105,17 @@ def surrogate(
         heights = y if show == "mean" else np.full(len(y), values.min() * bool(log))
         ax.scatter(x[:, shown[0]], heights, color="black", **dots)
         ax.set(ylabel=title, yscale="log" if log else "linear")
-    if (partition := posterior.most_probable_tree).is_oblique or levels:
-        _draw_edges(ax, lambda x: partition.leaf_of(data.labelled(x)), centre, shown, limits)
-    else:
-        _draw_splits(ax, partition.boxes, centre, shown, limits)
-    ax.set(xlabel=plain(variables[shown[0]]), xlim=limits[0])
+    partition = posterior.most_probable_tree
+    _draw_splits(ax, lambda x: partition.leaf_of(data.labelled(x)), centre, shown, limits)
+    ax.set(xlabel=escaped(variables[shown[0]]), xlim=limits[0])
     texts = [levels[i][int(v)] if i in levels else f"{v:.3g}" for i, v in enumerate(centre)]
     if held := [f"{name} = {texts[i]}" for i, name in enumerate(variables) if i not in shown]:
-        ax.set_title(plain("at " + ", ".join(held[:4] + ["..."] * (len(held) > 4))), size="small")
+        ax.set_title(escaped("at " + ", ".join(held[:4] + ["..."] * (len(held) > 4))), size="small")
     return ax
 
 
 def _grid(centre: Point, shown: list[int], limits: np.ndarray, count: int) -> tuple[list, Points]:
+    """The values along each input shown, and the points of the slice through `centre`."""
     sides = [np.linspace(low, high, count) for low, high in limits]
     points = np.tile(centre, (count ** len(shown), 1))
     points[:, shown] = np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, len(shown))
@@ -119,6 +123,7 @@ def _grid(centre: Point, shown: list[int], limits: np.ndarray, count: int) -> tu
 
 
 def _indices(inputs: Any, variables: list[str], levels: dict[int, Any]) -> list[int]:
+    """The one or two inputs to show."""
     if inputs is None:
         inputs = [i for i in range(len(variables)) if i not in levels][:2] or 0
     known: dict[Any, int] = {key: i for i, name in enumerate(variables) for key in (i, name)}
@@ -132,6 +137,7 @@ def _indices(inputs: Any, variables: list[str], levels: dict[int, Any]) -> list[
 
 
 def _limits(x: Points, bounds: Any) -> np.ndarray:
+    """The lower and upper end of each axis."""
     if bounds is None:
         margin = 0.03 * np.where(np.ptp(x, axis=0) > 0, np.ptp(x, axis=0), 1 + np.abs(x[0]))
         return np.column_stack([x.min(axis=0) - margin, x.max(axis=0) + margin])
@@ -157,10 +163,10 @@ def _nearness(x: Points, centre: Point, shown: list[int]) -> Values:
     return np.clip(1 - 2 * gaps.max(axis=1, initial=0.0), 0.12, 1)
 
 
-def _draw_edges(
+def _draw_splits(
     ax: Axes, leaf_of: Any, centre: Point, shown: list[int], limits: np.ndarray
 ) -> None:
-    """Slanted and curved splits: where the leaf changes on a fine grid."""
+    """Trace where the leaf changes on a fine grid, which serves for any shape of split."""
     sides, points = _grid(centre, shown, limits, _EDGE_GRID)
     leaf = leaf_of(points).reshape(-1, _EDGE_GRID)
     if len(shown) == 1:
@@ -172,21 +178,3 @@ def _draw_edges(
         later = np.ma.masked_array(leaf > number, leaf < number, dtype=float)
         if later.any():
             ax.contour(*sides, later, [0.5], **{f"{key}s": value for key, value in _SPLIT.items()})
-
-
-def _draw_splits(
-    ax: Axes, boxes: np.ndarray, centre: Point, shown: list[int], limits: np.ndarray
-) -> None:
-    """Each split is the upper side of some leaves. Only those that the slice cuts are drawn."""
-    for lower, upper in boxes:
-        if not np.delete((lower < centre) & (centre <= upper), shown).all():
-            continue
-        low, high = np.clip([lower[shown], upper[shown]], *limits.T)
-        inside = upper[shown] == high
-        if len(shown) == 1 and inside[0]:
-            ax.axvline(high[0], **_SPLIT)
-        elif len(shown) == 2:
-            if inside[0]:
-                ax.vlines(high[0], low[1], high[1], **_SPLIT)
-            if inside[1]:
-                ax.hlines(high[1], low[0], high[0], **_SPLIT)

@@ -1,4 +1,4 @@
-"""The report: what a run's owner asks of it, answered from its evaluations and its treed GPs."""
+"""The report: one page about a run, from its evaluations and from treed GPs fitted to them."""
 
 from mads_tgp_jax.report.page import fragment, require_html, write_page
 from mads_tgp_jax.report.run import run_of_journal, run_of_result

@@ -15,17 +15,19 @@ _DETAIL = re.compile(
     r"; see .*$|-?\d*\.\d+(?:[eEdD][-+]?\d+)?|0x[0-9a-f]+|\d{4,}|(?<![\w<])/[^\s'\":]+"
 )
 _MOST_ZONES = 3
-_CHANCE = 0.01  # that failures at random would make as clear a zone in any variable
+_CHANCE = 0.01  # the significance level of a zone, over all candidates together
 
 
 class Zone(NamedTuple):
+    """A part of one variable's range, its number of failures, and its number of points."""
+
     description: str  # such as "width >= 7.2"
     failed: int
     points: int
 
 
 def by_cause(run: Run) -> list[list[int]]:
-    """Rows of `Run.history`, the most frequent cause first."""
+    """The failed rows of `Run.history`, grouped by their message. The largest group is first."""
     groups = defaultdict(list)
     for row, error in enumerate(run.history.error):
         if error is not None:
@@ -34,14 +36,14 @@ def by_cause(run: Run) -> list[list[int]]:
 
 
 def zones(run: Run) -> list[Zone]:
-    """Ends of a range, or labels, where failures crowd. Each leaves out those before it."""
+    """Ends of a range, or labels, where failures cluster. Each excludes the earlier zones."""
     has_failed = run.has_failed
     left, found = np.ones(len(has_failed), dtype=bool), list[Zone]()
     while len(found) < _MOST_ZONES and (has_failed & left).any():
         candidates = [(text, inside & left) for text, inside in _candidates(run, has_failed & left)]
         points = np.array([inside.sum() for _, inside in candidates])
         failed = np.array([(inside & has_failed).sum() for _, inside in candidates])
-        # Fisher's exact test, with Bonferroni's allowance for the number of candidates.
+        # Fisher's exact test, with Bonferroni's correction for the number of candidates.
         chances = hypergeom.sf(failed - 1, left.sum(), (has_failed & left).sum(), points)
         if not len(candidates) or chances[best := chances.argmin()] * len(chances) > _CHANCE:
             break
@@ -51,6 +53,7 @@ def zones(run: Run) -> list[Zone]:
 
 
 def _candidates(run: Run, has_failed: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """Each label and half-line that starts at a failure, with the points that it holds."""
     x = np.where(run.box.in_use(run.history.x), run.history.x, np.nan)
     for i, (name, column) in enumerate(zip(run.variables, x.T, strict=True)):
         values = np.unique(column[has_failed & ~np.isnan(column)])

@@ -21,4 +21,4 @@ def test_it_starts_and_writes_a_page_without_pictures(tmp_path):
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
     assert "no pictures" in done.stderr
-    assert "<h2>The front</h2>" in (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert "<h2>The Pareto front</h2>" in (tmp_path / "r.html").read_text(encoding="utf-8")

@@ -87,9 +87,8 @@ def test_the_report_has_the_front_and_keeps_labels_as_text(history, tmp_path):
     assert "<b>" not in page
     assert "&lt;b&gt;é$x$" in page
     assert "an equality that holds" in page
-    assert (
-        page.split("<h2>The front</h2>")[1].split("<h2>")[0].count("<tr") == len(history.front) + 1
-    )
+    front = page.split("<h2>The Pareto front</h2>")[1].split("<h2>")[0]
+    assert front.count("<tr") == len(history.front) + 1
 
 
 @pytest.mark.parametrize(

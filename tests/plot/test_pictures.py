@@ -125,7 +125,10 @@ def test_a_map_has_its_inputs_the_right_way_round(posterior, ax):
     mt.plot.surrogate(posterior, ax=ax)
     image, _, split = ax.collections
     assert image.get_array()[-9:].min() > 8 > 2 > image.get_array()[:9].max()
-    assert split.get_segments()[0][:, 1] == pytest.approx([50, 50], abs=6)
+    edge = split.get_paths()[0].vertices
+    assert np.ptp(edge, axis=0) == pytest.approx([np.ptp(ax.get_xlim()), 0])
+    assert edge[0, 1] == pytest.approx(posterior.most_probable_tree.root.value, abs=0.1)
+    assert edge[0, 1] == pytest.approx(50, abs=6)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("<a>", "b")
 
 

@@ -34,7 +34,7 @@ def sample(fun, count=40):
 
 @pytest.fixture(scope="module")
 def ball():
-    """With a² + b² <= r, the most lift is 5√r, so its price at r = 1 is 2.5. c is inert."""
+    """With a² + b² <= r, the most lift is 5√r, so its multiplier at r = 1 is 2.5. c is inert."""
 
     def simulate(p):
         return {
@@ -47,44 +47,50 @@ def ball():
     return mt.minimize(simulate, bounds=CUBE, max_evals=70, **goal)
 
 
-def test_prices_importance_and_leeway(ball):
+def test_multipliers_importance_and_ranges(ball):
     run = run_of_result(ball)
-    scales = [fitted(run, radius) for radius in (1.0, 0.2)]
+    models = [fitted(run, radius) for radius in (1.0, 0.2)]
     assert limits.states(run) == ["active", "slack"]
-    assert limits.prices(run, scales) == {0: pytest.approx(2.5, rel=0.03)}
-    assert variables.importance(run, scales[0][0]) == pytest.approx([0.36, 0.64, 0], abs=0.03)
-    down, up = variables.leeway(run, scales, 1)
-    assert down == (pytest.approx(0.8 - variables.SPOILT * run.typical_sizes[0] / 4, abs=2e-3), 0)
+    assert limits.multipliers(run, models) == {0: pytest.approx(2.5, rel=0.03)}
+    assert variables.total_indices(run, models[0][0]) == pytest.approx([0.36, 0.64, 0], abs=0.03)
+    down, up = variables.range_of(run, models, 1)
+    assert down == (
+        pytest.approx(0.8 - variables.ALLOWED_LOSS * run.typical_sizes[0] / 4, abs=2e-3),
+        0,
+    )
     assert up == (pytest.approx(0.8, abs=2e-3), 1)
-    assert variables.leeway(run, scales, 2) == ((0, variables.BOUND), (2, variables.BOUND))
+    assert variables.range_of(run, models, 2) == ((0, "bound"), (2, "bound"))
 
 
-def test_the_page_answers_the_owner_first_and_is_the_results_display(ball, tmp_path):
+def test_the_page_gives_the_best_point_first_and_is_the_results_display(ball, tmp_path):
     page = ball.report(tmp_path / "r.html").read_text("utf-8")
     headings = re.findall("<h2>(.*?)</h2>", page)
-    assert (headings[0], headings[-1]) == ("The answer", "Inside the search")
-    assert re.search(
-        r"lift rises by about 2\.[45]\d* for each unit: by 0\.025 with the limit at 1\.01", page
-    )
+    assert (headings[0], headings[-1]) == ("The best point", "Inside the search")
+    words = " ".join(page.split())
+    assert re.search(r"lift rises by about 2\.[45]\d* for each unit", words)
+    assert "With the limit at 1.01, the gain is 0.025." in words
     assert "c[0]" not in page
     assert ball._repr_html_() in page
 
 
-def test_an_equality_has_a_signed_price():
+def test_an_equality_has_a_signed_multiplier():
     """The least of a² + 2b² on a + b = s is 2s²/3, which falls by 4/3 as s falls from 1."""
     run = run_of(
         lambda p: {"f": p["a"] ** 2 + 2 * p["b"] ** 2, "s": p["a"] + p["b"]}, constraints=["s == 1"]
     )
-    assert limits.prices(run, [fitted(run, 1.0), fitted(run, 0.2)]) == {
+    assert limits.multipliers(run, [fitted(run, 1.0), fitted(run, 0.2)]) == {
         0: pytest.approx(-4 / 3, rel=0.05)
     }
 
 
-def test_the_leeway_of_a_bowl():
+def test_the_ranges_in_a_bowl():
     run = run_of(lambda p: {"f": (p["a"] - 1) ** 2 + 9 * (p["b"] - 0.8) ** 2 + p["c"]})
-    scales, loss = [fitted(run, 1.0), fitted(run, 0.2)], variables.SPOILT * run.typical_sizes[0]
+    models, loss = (
+        [fitted(run, 1.0), fitted(run, 0.2)],
+        variables.ALLOWED_LOSS * run.typical_sizes[0],
+    )
     for i, (centre, weight) in enumerate([(1, 1), (0.8, 9)]):
-        moves = [end.value - centre for end in variables.leeway(run, scales, i)]
+        moves = [end.value - centre for end in variables.range_of(run, models, i)]
         assert moves == pytest.approx(np.array([-1, 1]) * (loss / weight) ** 0.5, rel=0.05)
 
 
@@ -114,7 +120,7 @@ def test_a_value_that_stands_alone(around, verdict):
     rows += [{"a": 1, "b": 1, "c": 1 + 1e-9 * i, "f": 184.1 - 1e-6 * i} for i in range(9)]
     rows += [{"a": 1 + 1e-4 + 1e-5 * i, "b": 1, "c": 1, "f": f} for i, f in enumerate(around)]
     drop = designs.drop_nearby(told(rows, objectives={"f": "max"}))
-    assert (drop and drop.is_all_round) == verdict
+    assert (drop and drop.is_isolated) == verdict
 
 
 def test_other_good_designs_and_where_failures_lie():
@@ -158,7 +164,7 @@ def test_an_output_that_spans_decades_keeps_its_limit():
     rows.append({"a": 0.6, "b": 1, "c": 1, "f": 1, "life": 10**3.6})
     run = told(rows, constraints=["life >= 1000"])
     assert limits.states(run) == ["slack"]
-    down, _ = variables.leeway(run, [fitted(run, 1.0), fitted(run, 0.2)], 0)
+    down, _ = variables.range_of(run, [fitted(run, 1.0), fitted(run, 0.2)], 0)
     assert 0.495 < down.value < 0.6
 
 
@@ -167,5 +173,5 @@ def test_a_range_ends_at_the_failures_beside_the_answer():
     rows += [{"a": a, "b": 1, "c": 1, "f": f} for a, f in [(1.399, 0.601), (1.401, "failed")]]
     run = told(rows)
     assert designs.failures_nearby(run) == 1
-    _, up = variables.leeway(run, [fitted(run, 1.0)], 0)
-    assert up == (pytest.approx(1.4, abs=1e-3), variables.FAILURE)
+    _, up = variables.range_of(run, [fitted(run, 1.0)], 0)
+    assert up == (pytest.approx(1.4, abs=1e-3), "failure")
