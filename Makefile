@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 STACK_pinned := jax==0.11.2 jaxlib==0.11.2 numpyro==0.21.0 'numpy==2.5.*'
 STACK_newest := --upgrade jax jaxlib numpyro numpy scipy optax
 # They run the quick tests, and these, which lean most on JAX and NumPyro.
-STACK_TESTS := tests/tgp/test_own_models.py tests/tgp/test_posterior.py tests/search/test_guard.py \
+STACK_TESTS := tests/tgp/test_custom_models.py tests/tgp/test_posterior.py tests/search/test_guard.py \
 	tests/tgp/prediction/test_pure.py tests/test_package.py
 
 .PHONY: demo gpu quick test test-pinned test-newest lint docs notebooks

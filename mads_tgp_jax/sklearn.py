@@ -1,16 +1,17 @@
 """The treed GP as a scikit-learn regressor. It needs the `sklearn` extra."""
 
 import copy
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, make_dataclass
 from typing import Any, Self
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mads_tgp_jax._common.frames import is_frame
 from mads_tgp_jax.tgp.data import as_table
 from mads_tgp_jax.tgp.model import TreedGP
+from mads_tgp_jax.tgp.prediction.sweeps import from_portable, portable
 from mads_tgp_jax.variables.levels import find_levels
 
 try:
@@ -23,7 +24,7 @@ except ImportError as error:
 # The options of `TreedGP`, unchecked until the fit, as scikit-learn requires.
 _Options: Any = make_dataclass(
     "_Options",
-    [(own.name, own.type, field(default=own.default)) for own in fields(TreedGP)],
+    [(option.name, option.type, field(default=option.default)) for option in fields(TreedGP)],
     kw_only=True,
     eq=False,
     repr=False,
@@ -42,7 +43,7 @@ class TreedGPRegressor(RegressorMixin, BaseEstimator, _Options):
 
     def fit(self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None = None) -> Self:
         """As `TreedGP.fit`."""
-        model = TreedGP(**{own.name: getattr(self, own.name) for own in fields(TreedGP)})
+        model = TreedGP(**{option.name: getattr(self, option.name) for option in fields(TreedGP)})
         table = as_table(X, model.categorical)
         has_labels = bool(find_levels(table, model.categorical))
         checked, y = validate_data(self, X, y, skip_check_array=has_labels, y_numeric=True)
@@ -66,19 +67,11 @@ class TreedGPRegressor(RegressorMixin, BaseEstimator, _Options):
         return BaseEstimator.__sklearn_clone__(without_device).set_params(device=self.device)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Nor can it be pickled, as for `n_jobs`. Its platform and its place there stand for it."""
-        state = dict(super().__getstate__())
-        if isinstance(device := self.device, jax.Device):
-            place = jax.local_devices(backend=device.platform).index(device)
-            state["device"] = device.platform, place
-        return state
+        """Nor can it be pickled, as `n_jobs` needs. Its platform and its index stand for it."""
+        return super().__getstate__() | {"device": portable(self.device)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if isinstance(state["device"], tuple):
-            platform, place = state["device"]
-            try:
-                self.device = jax.local_devices(backend=platform)[place]
-            except (RuntimeError, IndexError):
-                # A fitted model must still predict on a machine without that device.
-                self.device = None
+        super().__setstate__(state | {"device": None})
+        # A fitted model must still predict on a machine without that device.
+        with suppress(ValueError):
+            self.device = from_portable(state["device"])

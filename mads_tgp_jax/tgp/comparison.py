@@ -1,7 +1,7 @@
 """`compare`: models side by side, on observations that they have not seen."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from mads_tgp_jax._common import markup
 from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax._common.checks import whole_number
-from mads_tgp_jax.tgp.data import Dataset, as_table, check_data
+from mads_tgp_jax.tgp.data import Dataset, check_data
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.posterior import draws_of
@@ -33,7 +33,7 @@ _FORMATS = {
 }
 
 
-class Comparison(Mapping[str, dict[str, float]]):
+class Comparison(dict[str, dict[str, float]]):
     """What `compare` returns: a row of scores for each model's name, best first.
 
     A row has the mean `log_density` and its `standard_error`; how far that is `behind_best`, with
@@ -46,32 +46,23 @@ class Comparison(Mapping[str, dict[str, float]]):
 
     def __init__(self, held_out: dict[str, HeldOut], y: Values) -> None:
         self.held_out = dict(sorted(held_out.items(), key=lambda item: -item[1].log_density.mean()))
-        best, self._rows = next(iter(self.held_out.values())), {}
-        for name, own in self.held_out.items():
+        best = next(iter(self.held_out.values()))
+        for name, points in self.held_out.items():
             scores = (
-                *_mean_and_error(own.log_density),
-                *_mean_and_error(best.log_density - own.log_density),
-                float(np.sqrt(np.mean((own.mean - y) ** 2))),
-                float(own.crps.mean()),
-                float(np.mean(np.abs(own.level - 0.5) <= _COVERAGE / 2)),
-                int(own.unreliable.sum()),
+                *_mean_and_error(points.log_density),
+                *_mean_and_error(best.log_density - points.log_density),
+                float(np.sqrt(np.mean((points.mean - y) ** 2))),
+                float(points.crps.mean()),
+                float(np.mean(np.abs(points.level - 0.5) <= _COVERAGE / 2)),
+                int(points.unreliable.sum()),
             )
-            self._rows[name] = dict(zip(_FORMATS, scores, strict=True))
-
-    def __getitem__(self, name: str) -> dict[str, float]:
-        return self._rows[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._rows)
-
-    def __len__(self) -> int:
-        return len(self._rows)
+            self[name] = dict(zip(_FORMATS, scores, strict=True))
 
     def to_pandas(self) -> Any:
         """A data frame with a row a model."""
         import pandas
 
-        return pandas.DataFrame.from_dict(self._rows, orient="index").rename_axis("model")
+        return pandas.DataFrame.from_dict(self, orient="index").rename_axis("model")
 
     def __repr__(self) -> str:
         return markup.text_table(*self._table())
@@ -107,7 +98,7 @@ def compare(
     for name, model in models.items():
         if not isinstance(model, TreedGP):
             raise TypeError(f"the model {name!r} must be a TreedGP, not {model!r}")
-    datasets = {k: check_data(X, y, own.categorical, noise_variance) for k, own in models.items()}
+    datasets = {k: check_data(X, y, m.categorical, noise_variance) for k, m in models.items()}
     y = next(iter(datasets.values())).y
     if not np.ptp(y):
         raise ValueError("y is constant, so no model can be told from another")
@@ -115,31 +106,17 @@ def compare(
         if (folds := whole_number("folds", folds, 2)) > len(y):
             raise ValueError(f"folds must be at most the {len(y)} points, not {folds}")
         fold = np.random.default_rng(seed).permutation(len(y)) % folds
-        for data in datasets.values():
-            _check_folds(data, fold, set(as_table(X).declared))
+        if not all(np.ptp(y[fold != number]) for number in range(folds)):
+            raise ValueError("without one of the folds, y is constant: use leave-one-out")
         return Comparison({k: _by_folds(models[k], datasets[k], fold, seed) for k in models}, y)
     held_out = {
         name: model.fit(X, y, seed, noise_variance=noise_variance).leave_one_out()
         for name, model in models.items()
     }
-    if doubtful := [k for k, own in held_out.items() if own.unreliable.mean() > _MANY_UNRELIABLE]:
-        message = f"leave-one-out is unreliable at many points for {doubtful}: pass folds=10"
+    if names := [k for k in models if held_out[k].unreliable.mean() > _MANY_UNRELIABLE]:
+        message = f"leave-one-out is unreliable at many points for {names}: pass folds=10"
         warnings.warn(message, UserWarning, stacklevel=2)
     return Comparison(held_out, y)
-
-
-def _check_folds(data: Dataset, fold: np.ndarray, declared: set[int]) -> None:
-    """`declared` has the columns that list their levels, so that a fit knows those it lacks."""
-    for kept in (fold != number for number in range(fold.max() + 1)):
-        if not np.ptp(data.y[kept]):
-            raise ValueError("without one of the folds, y is constant: use leave-one-out")
-        for i, levels in data.levels.items():
-            lost = set(range(len(levels))) - set(data.x[kept, i].astype(int).tolist())
-            if lost and i not in declared:
-                raise ValueError(
-                    f"one fold holds every point with the label {levels[min(lost)]!r}, which its "
-                    "fit could not predict: use more folds, leave-one-out, or a pandas.Categorical"
-                )
 
 
 def _by_folds(model: TreedGP, data: Dataset, fold: np.ndarray, seed: int | None) -> HeldOut:

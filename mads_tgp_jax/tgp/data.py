@@ -1,5 +1,6 @@
 """Checking the user's arrays, and scaling them to the units that the priors speak of."""
 
+import pickle
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -58,8 +59,6 @@ class Dataset:
     A constant response has no modelled points. Replicates make one, if that saves much.
     """
 
-    conditions: Sequence[Condition] = ()  # An earlier release pickled none.
-
     def __init__(
         self,
         x: Points,
@@ -103,6 +102,25 @@ class Dataset:
         self.scatter = self.by_point((y - self.scaled_y[self.point_of]) ** 2)
         self.noise = (noise_variance is not None) / total  # of `scaled_y`
         self.summed_noise = (noise_variance is not None) * self.by_point(1 / self.weights)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """For the workers of a sweep. The rest follows from these arguments."""
+        given = self.x, self.y, self.names, self.levels, self.noise_variance
+        return Dataset, (
+            *given,
+            self.noise_kind != "nugget",
+            self.logs,
+            self.steps,
+            self.choices,
+            self.conditions,
+        )
+
+    def __setstate__(self, state: Any) -> None:
+        """Only an old pickle has a state, whose attributes may no longer mean what they did."""
+        raise pickle.UnpicklingError(
+            "this posterior was pickled by an earlier release: unpickle it with that release, "
+            "call its `save`, and read the file with `Posterior.load`"
+        )
 
     def by_point(self, values: Values) -> Values:
         """The sum over each modelled point's observations."""

@@ -2,48 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax._common.progress import progress_bar
-from mads_tgp_jax.tgp.data import Dataset, RowNumbers
+from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import padded_size
-from mads_tgp_jax.tgp.draws import Draws
-from mads_tgp_jax.tgp.options import parts_of, run_length_of, tree_prior_of
+from mads_tgp_jax.tgp.draws import Checkpoint, Draws, count_searches
+from mads_tgp_jax.tgp.options import ModelOptions, parts_of, run_length_of, tree_prior_of
 from mads_tgp_jax.tgp.sampling import ahead
-from mads_tgp_jax.tgp.sampling.batches import Table, padded_sizes
-from mads_tgp_jax.tgp.sampling.chain import Checkpoint, count_searches
+from mads_tgp_jax.tgp.sampling.batches import DeviceTable, padded_sizes
 from mads_tgp_jax.tgp.sampling.sampler import Chains, Sampler
-from mads_tgp_jax.tgp.sampling.starts import Search, TreeFinder, fresh_start
-from mads_tgp_jax.tgp.sampling.target import Density, Target, prior_at
+from mads_tgp_jax.tgp.sampling.starts import TreeFinder, TreeSearch, carried_over, fresh_start
+from mads_tgp_jax.tgp.sampling.target import Density, Target
 from mads_tgp_jax.tgp.trees import boundaries
 from mads_tgp_jax.tgp.trees.arrays import Trees, joined
 from mads_tgp_jax.tgp.trees.prior import TreeArrays
 from mads_tgp_jax.tgp.trees.space import TreeSpace
-from mads_tgp_jax.tgp.warm_start import carried_over
-
-if TYPE_CHECKING:
-    from mads_tgp_jax.tgp.model import TreedGP
 
 _WARM_SHARE = 0.1  # of the burn-in, for chains that carry over
-
-
-class States(NamedTuple):
-    """Some states of chains."""
-
-    trees: Trees
-    log_density: Values  # of each tree and its hyperparameters together, up to a constant
-
-    def take(self, rows: RowNumbers) -> "States":
-        return States(self.trees.take(rows), self.log_density[rows])
-
-
-def joined_states(parts: Sequence[States]) -> States:
-    return States(joined([p.trees for p in parts]), np.concatenate([p.log_density for p in parts]))
 
 
 class Fit:
@@ -56,7 +36,7 @@ class Fit:
 
     def __init__(
         self,
-        model: "TreedGP",
+        model: ModelOptions,
         datasets: Sequence[Dataset],
         previous: Sequence[Draws | None],
         pad_to: int | None,
@@ -77,34 +57,28 @@ class Fit:
         ]
         sizes = padded_sizes(largest) if pad_to is None else (padded_size(largest),)
         self._target = Target(*parts_of(model, n, first))
-        self._density = Density(self._target, Table(np.concatenate(blocks), n, sizes))
-        self._finder = TreeFinder(self._density, rng, self._bar)
+        self._density = Density(self._target, DeviceTable(np.concatenate(blocks), n, sizes))
+        self._finder = TreeFinder(self._density, stride, rng, self._bar)
         self._sampler = Sampler(self._density, self._arrays, model.sampler.upper(), points, rng)
         self._previous = previous
-        self.kept: list[States] = []  # of each output; its chains take turns, and end together
+        self.kept: list[Trees] = []  # of each output; its chains take turns, and end together
 
     def run(self) -> None:
+        """Finds a first tree for each chain, and then samples, or climbs to the mode for "map"."""
         is_map, (chains, burn_in, _) = self._model.sampler == "map", self.length
         count = chains if is_map else count_searches(chains)
-        searches = [self._searches(output, count) for output in range(len(self._previous))]
-        pairs = list(zip(searches, self._previous, strict=True))
-        if fresh := [search for own, earlier in pairs if earlier is None for search in own]:
+        groups = [self._searches(output, count) for output in range(len(self._previous))]
+        searches = [search for group in groups for search in group]
+        if fresh := [search for search in searches if self._previous[search.output] is None]:
             self._finder.find_trees(fresh, self._sampler.expect)
-        if warm := [search for own, earlier in pairs if earlier is not None for search in own]:
+        if warm := [search for search in searches if search not in fresh]:
             self._finder.refit(warm)
         if is_map:
-            evidence = np.reshape(
-                self._finder.climb([s for own in searches for s in own]), (-1, count)
-            )
-            best = [own[i] for own, i in zip(searches, evidence.argmax(axis=1), strict=True)]
-            self._chains = self._chains_from(best)
-            modes = States(self._chains.trees, evidence.max(axis=1))
-            self.kept = [modes.take(np.array([output])) for output in range(len(best))]
+            self._chains = self._at_best_modes(searches, count)
+            self.kept = [self._chains.trees.take([output]) for output in range(len(groups))]
         else:
             self._finder.make_finite(fresh + warm)
-            self._chains = self._chains_from(
-                [own[i % count] for own in searches for i in range(chains)]
-            )
+            self._chains = self._chains_from([g[i % count] for g in groups for i in range(chains)])
             steps = burn_in if fresh else max(2, round(_WARM_SHARE * burn_in))
             self._sampler.tune(self._chains, steps, self._bar)
             self._sample()
@@ -116,16 +90,12 @@ class Fit:
         self.length = self.length._replace(thin=2 * self.length.thin)
         self._sample()
 
-    def draws(self, plain: States | None = None) -> list[Draws]:
-        """Of each output. The state of a `plain` GP comes after the chains'."""
+    def draws(self, plain: Trees | None = None) -> list[Draws]:
+        """The record of each output. The state of a `plain` GP comes after those of the chains."""
         checkpoints = self._checkpoints()
         each = len(checkpoints) // len(self.kept)
         return [
-            self._record(
-                joined_states([kept] if plain is None else [kept, plain]),
-                len(kept.log_density),
-                checkpoints[output * each :][:each],
-            )
+            self._record(kept, plain, checkpoints[output * each :][:each])
             for output, kept in enumerate(self.kept)
         ]
 
@@ -143,34 +113,35 @@ class Fit:
         result[:, *places] = found.errors[is_point], found.variances[is_point]
         return result
 
-    def plain_mode(self) -> States | None:
+    def plain_mode(self) -> Trees | None:
         """A single leaf at its mode, unless the data are too many for one."""
         data, prior = self.space.data, self.space.prior
         if data.modelled > prior.max_leaf:
             return None
         start = fresh_start(self._target.parameters, self._rng)
-        search = Search(TreeSpace(data, replace(prior, max_leaves=1)), 0, start)
+        search = TreeSearch(TreeSpace(data, replace(prior, max_leaves=1)), 0, start)
         self._finder.find_trees([search], lambda points: None)
-        evidence = self._finder.climb([search])
-        return States(self._chains_from([search]).trees, np.array(evidence))
+        return self._at_best_modes([search], 1).trees
 
-    def _searches(self, output: int, count: int) -> list[Search]:
+    def _searches(self, output: int, count: int) -> list[TreeSearch]:
         parameters, space = self._target.parameters, self._arrays.spaces[output]
         if (earlier := self._previous[output]) is None:
             starts = [fresh_start(parameters, self._rng) for _ in range(count)]
         else:
             starts = carried_over(earlier, space.data, parameters)
-        offset = output * self._arrays.stride
-        return [Search(space, offset, starts[i % len(starts)]) for i in range(count)]
+        return [TreeSearch(space, output, starts[i % len(starts)]) for i in range(count)]
 
-    def _chains_from(self, searches: Sequence[Search]) -> Chains:
-        outputs, roots, shared, curvature, step_sizes = zip(
-            *(
-                (s.offset // self._arrays.stride, s.root, s.shared, s.curvature, s.step_size)
-                for s in searches
-            ),
-            strict=True,
-        )
+    def _at_best_modes(self, searches: Sequence[TreeSearch], count: int) -> Chains:
+        """Of each `count` searches in a row, the one whose tree has the most evidence."""
+        evidence = np.reshape(self._finder.climb(searches), (-1, count))
+        best = count * np.arange(len(evidence)) + evidence.argmax(axis=1)
+        chains = self._chains_from([searches[i] for i in best])
+        chains.trees.log_given_tree[:] = evidence.max(axis=1) - chains.trees.log_prior
+        return chains
+
+    def _chains_from(self, searches: Sequence[TreeSearch]) -> Chains:
+        states = [(s.output, s.root, s.shared, s.curvature, s.step_size) for s in searches]
+        outputs, roots, shared, curvature, step_sizes = zip(*states, strict=True)
         with np.errstate(divide="ignore", invalid="ignore"):
             trees = self._arrays.of(outputs, roots, np.array(shared))
         spread = self._target.parameters.leaf.spread
@@ -186,8 +157,8 @@ class Fit:
                 self._sampler.step(chains, self._steps)
                 self._steps += 1
                 self._bar.update()
-            turns.append(States(chains.trees, chains.log_density).take(each))
-        states = joined_states(turns)
+            turns.append(chains.trees.take(each))
+        states = joined(turns)
         by_output = np.arange(draws * len(each)).reshape(draws, -1, count).swapaxes(0, 1)
         self.kept = [states.take(rows.ravel()[-self._model.draws :]) for rows in by_output]
 
@@ -197,15 +168,16 @@ class Fit:
         columns = self._arrays.export(trees), trees.shared.copy(), z, chains.step_size.tolist()
         return list(map(Checkpoint, *columns, chains.curvature))
 
-    def _record(self, states: States, sampled: int, chains: list[Checkpoint]) -> Draws:
-        """The first so many of the states were `sampled`, and any other is at its mode."""
-        trees, parameters = states.trees, self._target.parameters
+    def _record(self, kept: Trees, plain: Trees | None, chains: list[Checkpoint]) -> Draws:
+        """Turns states into draws, each with its σ² and with fresh boundaries between the data."""
+        trees, sampled = joined([kept] if plain is None else [kept, plain]), len(kept.order)
+        parameters = self._target.parameters
         data = self._arrays.spaces[trees.order[0, 0] // self._arrays.stride].data
         leaves, n_leaves = trees.leaves(), trees.n_leaves
         # A free slot repeats the first leaf.
         slots = np.arange(n_leaves.max())
         leaf = (n_leaves.cumsum() - n_leaves)[:, None] + slots * (slots < n_leaves[:, None])
-        prior = prior_at(parameters, np.hstack([trees.shared[leaves.tree], leaves.z]))
+        prior = parameters.constrained(np.hstack([trees.shared[leaves.tree], leaves.z]))
         hyper, sites = jax.tree.map(lambda a: a[leaf], (prior.hyper, prior.sites))
         # Given the rest, σ² is inverse gamma. At a mode, it takes its centre.
         counts = data.count(np.where(leaves.rows < 0, -1, leaves.rows % self._arrays.stride))
@@ -224,7 +196,7 @@ class Fit:
             hyper=hyper,
             sites={k: values[:, 0] if k in shared else values for k, values in sites.items()},
             chi_squares=chi_squares,
-            log_density=states.log_density,
+            log_density=trees.log_prior + trees.log_given_tree,
             chains=chains,
             signature=parameters.signature,
         )

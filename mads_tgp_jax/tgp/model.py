@@ -1,29 +1,22 @@
 """`TreedGP`: the model's options, and its fit."""
 
-import numbers
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mads_tgp_jax._common.checks import one_of, whole_number
+from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax._common.progress import progress_bar
-from mads_tgp_jax.tgp.data import Dataset, check_data, finite_array
-from mads_tgp_jax.tgp.device import DeviceChoice, find_device, float64, has_cpu
-from mads_tgp_jax.tgp.doubts import doubt_about
+from mads_tgp_jax.tgp.data import Dataset, check_data
+from mads_tgp_jax.tgp.device import DeviceChoice, float64, has_cpu
+from mads_tgp_jax.tgp.draws import count_searches
 from mads_tgp_jax.tgp.fitting import Fit
-from mads_tgp_jax.tgp.leaves.covariance import MEANS, UNITS
-from mads_tgp_jax.tgp.leaves.kernels import KERNELS, KernelFunction
-from mads_tgp_jax.tgp.leaves.parameters import LeafPrior
-from mads_tgp_jax.tgp.leaves.priors import PRIORS, split_probability
-from mads_tgp_jax.tgp.options import LARGEST_LEAF, NamedWeights
+from mads_tgp_jax.tgp.options import ModelOptions, column_keys
 from mads_tgp_jax.tgp.posterior import Posterior, draws_of
 from mads_tgp_jax.tgp.prior_draws import draw_functions
-from mads_tgp_jax.tgp.sampling.chain import count_searches
 from mads_tgp_jax.tgp.sampling.diagnostics import R_HAT_LIMIT, ConvergenceWarning, can_diagnose
 from mads_tgp_jax.tgp.stacking import stack
 
@@ -35,7 +28,7 @@ _QUIET_SECONDS = 20  # before a fit shows its progress unasked
 
 
 @dataclass(frozen=True, kw_only=True)
-class TreedGP:
+class TreedGP(ModelOptions):
     """A Bayesian treed Gaussian process.
 
     Args:
@@ -79,62 +72,6 @@ class TreedGP:
             device, but the CPU for a fit of up to 256 points, and inside `minimize`.
     """
 
-    prior: str | LeafPrior = "wide"
-    kernel: str | KernelFunction = "adaptive"
-    mean: str | Callable[..., Any] = "linear"
-    units: str = "lengthscale"
-    categorical: Sequence[int | str] | None = None
-    tree_prior: Callable[[int], float] = split_probability
-    input_weights: Sequence[float] | str | None = None
-    min_leaf: int | None = None
-    max_leaves: int | None = None
-    max_leaf_points: int | None = None
-    oblique: float = 0.2
-    sampler: str = "hmc"
-    draws: int = 200
-    chains: int | None = None
-    burn_in: int | None = None
-    thin: int | None = None
-    max_thin: int | None = None
-    stacking: bool = True
-    device: DeviceChoice = None
-
-    def __post_init__(self) -> None:
-        if not callable(self.prior):
-            one_of("prior, unless it is a NumPyro model,", self.prior, PRIORS)
-        for name, known in (("kernel", KERNELS), ("mean", MEANS)):
-            if not callable(getattr(self, name)):
-                one_of(f"{name}, unless it is a function,", getattr(self, name), known)
-        one_of("units", self.units, UNITS)
-        object.__setattr__(self, "categorical", _columns(self.categorical))
-        object.__setattr__(self, "input_weights", _weights(self.input_weights))
-        if not isinstance(self.stacking, bool | np.bool_):
-            raise TypeError(f"stacking must be True or False, not {self.stacking!r}")
-        one_of("sampler", self.sampler, ("hmc", "nuts", "map"))
-        limits = [
-            "min_leaf",
-            "max_leaves",
-            "max_leaf_points",
-            "chains",
-            "burn_in",
-            "thin",
-            "max_thin",
-        ]
-        given = [name for name in limits if getattr(self, name) is not None]
-        for name in ["draws", *given]:
-            object.__setattr__(self, name, whole_number(name, getattr(self, name), 1))
-        if (self.max_leaf_points or 0) > LARGEST_LEAF:
-            raise ValueError(f"max_leaf_points must be at most {LARGEST_LEAF:,}")
-        if not isinstance(self.oblique, numbers.Real) or not 0 <= self.oblique < 1:
-            raise ValueError(f"oblique must be a probability under 1, not {self.oblique!r}")
-        if self.device is not None:
-            find_device(self.device)
-        if not callable(self.tree_prior):
-            raise TypeError(f"tree_prior must be a function of the depth, not {self.tree_prior!r}")
-        for depth in range((self.max_leaves or 16) + 1):
-            if not 0 <= (value := self.tree_prior(depth)) < 1:
-                raise ValueError(f"tree_prior({depth}) is {value}, but must be in [0, 1)")
-
     def fit(
         self,
         X: ArrayLike,
@@ -157,7 +94,10 @@ class TreedGP:
         `categorical` replaces the model's. The columns `log` are modelled by their logarithms: you
         give and get plain values, while trees and pictures show log10.
         """
-        categorical, log = _columns(categorical) or self.categorical, _columns(log, "log") or ()
+        categorical, log = (
+            column_keys(categorical) or self.categorical,
+            column_keys(log, "log") or (),
+        )
         data = check_data(X, y, categorical, noise_variance, log)
         if self.kernel == "two fidelities" and (0 in data.levels or set(data.x[:, 0]) != {0, 1}):
             raise ValueError(
@@ -173,16 +113,14 @@ class TreedGP:
         with bar, float64(self._device_for(data)):
             fit = Fit(self, [data], [previous], None, rng, bar)
             fit.run()
-            doubt = self._run_on(fit)
+            disagreement, advice = self._run_on(fit), None
             has_chains = self.sampler != "map" and self.draws >= fit.length.chains
             if self.stacking and has_chains and data.modelled:
-                stacked = stack(fit, self.prior == "wide" and self.kernel == "adaptive", rng)
-                draws = stacked.draws
-                doubt = doubt or doubt_about(fit, stacked, rng)
+                draws, advice = stack(fit, self.prior == "wide" and self.kernel == "adaptive", rng)
             else:
                 (draws,) = fit.draws()
-        if doubt:
-            warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
+        if message := disagreement or advice:
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return Posterior(draws, device=self.device)
 
     def sample_prior(
@@ -225,25 +163,3 @@ class TreedGP:
             f"the chains disagree ({diagnostics}), so their draws are not yet the posterior's: "
             "raise max_thin or burn_in"
         )
-
-
-def _columns(given: Any, name: str = "categorical") -> tuple[int | str, ...] | None:
-    if given is None:
-        return None
-    if isinstance(given, str) or not np.iterable(given):
-        raise TypeError(f"{name} must be a list of columns, not {given!r}")
-    return tuple(given)
-
-
-def _weights(given: Any) -> tuple[float, ...] | str | None:
-    if given is None:
-        return None
-    if isinstance(given, str):
-        return one_of("input_weights, unless it is a list,", given, ["dirichlet"])
-    if isinstance(given, dict):
-        raise TypeError("input_weights must be a list, in the order of the columns, not a dict")
-    names = tuple(getattr(given, "names", given.keys() if hasattr(given, "keys") else ()))
-    weights = finite_array("input_weights", given)
-    if weights.ndim != 1 or (weights < 0).any() or not weights.any():
-        raise ValueError(f"input_weights must be a list of numbers >= 0, not all 0: {given!r}")
-    return NamedWeights.of(tuple(map(float, weights)), names)

@@ -1,24 +1,114 @@
 """A model's options, completed for the data at hand: its leaves' parts, and its trees' limits."""
 
 import math
+import numbers
 import warnings
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mads_tgp_jax.tgp.data import Dataset
-from mads_tgp_jax.tgp.device import float64, is_wide, padded_size, power_of_two
-from mads_tgp_jax.tgp.leaves.covariance import Covariance
-from mads_tgp_jax.tgp.leaves.parameters import Parameters
+from mads_tgp_jax._common.checks import one_of, whole_number
+from mads_tgp_jax.tgp.data import Dataset, finite_array
+from mads_tgp_jax.tgp.device import (
+    ONE_AT_A_TIME,
+    DeviceChoice,
+    find_device,
+    float64,
+    is_wide,
+    padded_size,
+    power_of_two,
+)
+from mads_tgp_jax.tgp.leaves.covariance import MEANS, UNITS, Covariance
+from mads_tgp_jax.tgp.leaves.kernels import KERNELS, KernelFunction
+from mads_tgp_jax.tgp.leaves.parameters import LeafPrior, Parameters
 from mads_tgp_jax.tgp.leaves.parts import leaf_parts
+from mads_tgp_jax.tgp.leaves.priors import PRIORS, split_probability
 from mads_tgp_jax.tgp.trees.space import TreePrior
-
-if TYPE_CHECKING:
-    from mads_tgp_jax.tgp.model import TreedGP
 
 LARGEST_LEAF = 2000  # Its gradient takes a second, and a fit takes hundreds.
 _LEAF_OF_LARGE_DATA = 256
 _MAX_LEAVES = 16
+_TREE_LIMITS = "min_leaf", "max_leaves", "max_leaf_points"
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelOptions:
+    """The fields of `TreedGP`, which documents them, and their checks."""
+
+    prior: str | LeafPrior = "wide"
+    kernel: str | KernelFunction = "adaptive"
+    mean: str | Callable[..., Any] = "linear"
+    units: str = "lengthscale"
+    categorical: Sequence[int | str] | None = None
+    tree_prior: Callable[[int], float] = split_probability
+    input_weights: Sequence[float] | str | None = None
+    min_leaf: int | None = None
+    max_leaves: int | None = None
+    max_leaf_points: int | None = None
+    oblique: float = 0.2
+    sampler: str = "hmc"
+    draws: int = 200
+    chains: int | None = None
+    burn_in: int | None = None
+    thin: int | None = None
+    max_thin: int | None = None
+    stacking: bool = True
+    device: DeviceChoice = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.prior):
+            one_of("prior, unless it is a NumPyro model,", self.prior, PRIORS)
+        for name, known in (("kernel", KERNELS), ("mean", MEANS)):
+            if not callable(getattr(self, name)):
+                one_of(f"{name}, unless it is a function,", getattr(self, name), known)
+        one_of("units", self.units, UNITS)
+        object.__setattr__(self, "categorical", column_keys(self.categorical))
+        object.__setattr__(self, "input_weights", _weights(self.input_weights))
+        if not isinstance(self.stacking, bool | np.bool_):
+            raise TypeError(f"stacking must be True or False, not {self.stacking!r}")
+        one_of("sampler", self.sampler, ("hmc", "nuts", "map"))
+        given = [
+            name
+            for name in (*_TREE_LIMITS, *RunLength._fields, "max_thin")
+            if getattr(self, name) is not None
+        ]
+        for name in ["draws", *given]:
+            object.__setattr__(self, name, whole_number(name, getattr(self, name), 1))
+        if (self.max_leaf_points or 0) > LARGEST_LEAF:
+            raise ValueError(f"max_leaf_points must be at most {LARGEST_LEAF:,}")
+        if not isinstance(self.oblique, numbers.Real) or not 0 <= self.oblique < 1:
+            raise ValueError(f"oblique must be a probability under 1, not {self.oblique!r}")
+        if self.device is not None:
+            find_device(self.device)
+        if not callable(self.tree_prior):
+            raise TypeError(f"tree_prior must be a function of the depth, not {self.tree_prior!r}")
+        for depth in range((self.max_leaves or 16) + 1):
+            if not 0 <= (value := self.tree_prior(depth)) < 1:
+                raise ValueError(f"tree_prior({depth}) is {value}, but must be in [0, 1)")
+
+
+def column_keys(given: Any, name: str = "categorical") -> tuple[int | str, ...] | None:
+    if given is None:
+        return None
+    if isinstance(given, str) or not np.iterable(given):
+        raise TypeError(f"{name} must be a list of columns, not {given!r}")
+    return tuple(given)
+
+
+def _weights(given: Any) -> tuple[float, ...] | str | None:
+    if given is None:
+        return None
+    if isinstance(given, str):
+        return one_of("input_weights, unless it is a list,", given, ["dirichlet"])
+    if isinstance(given, dict):
+        raise TypeError("input_weights must be a list, in the order of the columns, not a dict")
+    names = tuple(getattr(given, "names", given.keys() if hasattr(given, "keys") else ()))
+    weights = finite_array("input_weights", given)
+    if weights.ndim != 1 or (weights < 0).any() or not weights.any():
+        raise ValueError(f"input_weights must be a list of numbers >= 0, not all 0: {given!r}")
+    return NamedWeights.of(tuple(map(float, weights)), names)
 
 
 class RunLength(NamedTuple):
@@ -36,7 +126,7 @@ _WIDE_RUN_OF_LARGE_DATA = RunLength(chains=16, burn_in=30, thin=3)
 _LARGE_DATA = 1000  # points. The leaves of more fill an accelerator with fewer chains.
 
 
-def run_length_of(model: "TreedGP", points: int, is_refit: bool) -> RunLength:
+def run_length_of(model: ModelOptions, points: int, is_refit: bool) -> RunLength:
     """The model's own, with what it leaves open filled in for the current device.
 
     An optimizer's fits are small and many, so they keep to a CPU's.
@@ -72,16 +162,24 @@ class NamedWeights(tuple[float, ...]):
 
 
 def parts_of(
-    model: "TreedGP", n_inputs: int, data: Dataset | None = None
+    model: ModelOptions, n_inputs: int, data: Dataset | None = None
 ) -> tuple[Parameters, Covariance]:
-    """Raises if the model's prior, kernel or mean is not usable."""
-    of_data: Any = () if data is None else (data.level_counts, data.noise_kind)
-    with float64(model.device):
-        return leaf_parts(model.prior, model.kernel, model.mean, model.units, n_inputs, *of_data)
+    """The prior and the covariance of a leaf.
+
+    It raises if they cannot be used together, and warns of a site that nothing reads.
+    """
+    of_data = ((), "nugget") if data is None else (data.level_counts, data.noise_kind)
+    with float64(model.device), ONE_AT_A_TIME:
+        parameters, covariance, messages = leaf_parts(
+            model.prior, model.kernel, model.mean, model.units, n_inputs, *of_data
+        )
+    for message in messages:
+        warnings.warn(message, UserWarning, stacklevel=4)
+    return parameters, covariance
 
 
 def tree_prior_of(
-    model: "TreedGP", points: int, n_inputs: int, data: Dataset | None = None
+    model: ModelOptions, points: int, n_inputs: int, data: Dataset | None = None
 ) -> TreePrior:
     """The model's limits on a tree of so many points, with those that it leaves open filled in."""
     min_leaf, max_leaf = model.min_leaf or max(10, n_inputs + 2) + 1, model.max_leaf_points

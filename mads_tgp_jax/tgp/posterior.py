@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,10 +14,11 @@ from numpy.typing import ArrayLike, DTypeLike
 from mads_tgp_jax._common import markup
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax._common.checks import labels, whole_number
+from mads_tgp_jax._common.files import writing_atomically
 from mads_tgp_jax.tgp import storage
 from mads_tgp_jax.tgp.data import check_noise, check_response, finite_array
 from mads_tgp_jax.tgp.device import DeviceChoice, float64
-from mads_tgp_jax.tgp.draws import Draws
+from mads_tgp_jax.tgp.draws import Draws, count_searches
 from mads_tgp_jax.tgp.leaves.kernels import KernelFunction, TwoFidelities
 from mads_tgp_jax.tgp.prediction import joint, pure, tasks
 from mads_tgp_jax.tgp.prediction.factors import Factors
@@ -24,13 +26,12 @@ from mads_tgp_jax.tgp.prediction.paths import Paths
 from mads_tgp_jax.tgp.prediction.sweeps import Sweeper
 from mads_tgp_jax.tgp.prediction.variance_reduction import VarianceReduction
 from mads_tgp_jax.tgp.sampling import diagnostics
-from mads_tgp_jax.tgp.sampling.chain import count_searches
 from mads_tgp_jax.tgp.trees.partition import Partition, most_probable
 from mads_tgp_jax.tgp.trees.tree import count_leaves
 from mads_tgp_jax.tgp.uses import held_out, learning, ranking
 from mads_tgp_jax.tgp.uses.sensitivity import Sensitivity, analyse
 
-_MAX_OWN_REFERENCE = 50_000
+_MOST_REFERENCE = 50_000  # points that may be their own reference in Δσ²
 
 
 class Posterior:
@@ -52,11 +53,11 @@ class Posterior:
         self._sweeper = Sweeper(self._draws, partial(Factors, dtype=self._dtype), device)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy gets the NumPy record, since JAX would cut its own arrays to float32.
+        """A pickle holds the stored format, so later releases read it.
 
         It predicts on the default device of the process that it arrives in.
         """
-        return type(self), (self._record, self._dtype)
+        return type(self), (storage.Stored(self._record), self._dtype)
 
     def __repr__(self) -> str:
         (p, n), counts = self._data.x.shape, list(map(count_leaves, self._draws.trees))
@@ -93,7 +94,7 @@ class Posterior:
     @property
     def levels(self) -> dict[int, list[Any]]:
         """For each column of labels, by its index, the labels that it may hold."""
-        return {i: list(own) for i, own in self._data.levels.items()}
+        return {i: list(labels) for i, labels in self._data.levels.items()}
 
     @property
     def samples(self) -> dict[str, np.ndarray]:
@@ -227,7 +228,7 @@ class Posterior:
         about where a split lies, and so is nearly 0 beside a step. `next_points` counts that doubt.
         """
         points = self._points(X_new)
-        if reference is None and len(points) > _MAX_OWN_REFERENCE:
+        if reference is None and len(points) > _MOST_REFERENCE:
             raise ValueError(
                 f"averaging over all {len(points)} points would take {len(points) ** 2:.0e} "
                 "covariances a draw: give `reference`, a few hundred points that cover the region"
@@ -356,7 +357,10 @@ class Posterior:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned `.npz` file, without pickle."""
-        storage.save(self._record, path)
+        if not (folder := Path(path).parent).is_dir():
+            raise FileNotFoundError(f"cannot save to {path}: there is no folder {folder}")
+        with writing_atomically(Path(path)) as file:
+            file.write(storage.to_bytes(self._record))
 
     @classmethod
     def load(
@@ -366,7 +370,9 @@ class Posterior:
         mean: Callable[..., Any] | None = None,
     ) -> "Posterior":
         """Read what `save` wrote. No code is stored, so give your own `kernel` or `mean` again."""
-        return cls(storage.load(path, {"kernel": kernel, "mean": mean}))
+        return cls(
+            storage.from_bytes(Path(path).read_bytes(), {"kernel": kernel, "mean": mean}, path)
+        )
 
     def _points(self, given: ArrayLike) -> Points:
         return self._data.check_points("X_new", given)

@@ -1,7 +1,6 @@
 """Functions from the prior: a tree, each leaf's hyperparameters, and then its GP."""
 
 import math
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -12,22 +11,18 @@ from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import Packed, Program, power_of_two
 from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
-from mads_tgp_jax.tgp.options import parts_of, tree_prior_of
+from mads_tgp_jax.tgp.options import ModelOptions, parts_of, tree_prior_of
 from mads_tgp_jax.tgp.prediction.joint import MAX_POINTS
-from mads_tgp_jax.tgp.sampling.target import prior_at
 from mads_tgp_jax.tgp.trees.arrays import Trees, chosen, joined
 from mads_tgp_jax.tgp.trees.prior import TreeArrays
 from mads_tgp_jax.tgp.trees.space import TreeSpace
 from mads_tgp_jax.tgp.trees.sparsity import redraw_weights
 
-if TYPE_CHECKING:
-    from mads_tgp_jax.tgp.model import TreedGP
-
 _TRIES = 1000  # for a tree that the limits allow
 
 
 def draw_functions(
-    model: "TreedGP", data: Dataset, size: int, noise: bool, rng: np.random.Generator
+    model: ModelOptions, data: Dataset, size: int, noise: bool, rng: np.random.Generator
 ) -> Float[np.ndarray, "size points"]:
     """At the points of `data`, whose response plays no part."""
     points, n = data.x.shape
@@ -41,7 +36,7 @@ def draw_functions(
     ]
     of_draws, of_leaves = (rng.integers(2**31, size=count) for count in (size, len(leaves)))
     seeds = np.column_stack([of_draws[tree], of_leaves])
-    hyper = prior_at(parameters, parameters.draw(seeds)).hyper
+    hyper = parameters.draw(seeds)
     sigma2 = hyper.variance_scale / rng.chisquare(hyper.variance_shape)
     scaling = data.scaling._replace(level=0.0, spread=1.0)
     table = scaling.table(data.scaled_x, np.zeros(data.modelled), units=model.units)

@@ -18,11 +18,11 @@ from scipy import special
 
 from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers
-from mads_tgp_jax.tgp.draws import Draws, Stacking
+from mads_tgp_jax.tgp.draws import Draws, Stacking, search_of_each
 from mads_tgp_jax.tgp.fitting import Fit
-from mads_tgp_jax.tgp.greedy.jumps import splits_at_a_jump
+from mads_tgp_jax.tgp.greedy.jumps import at_a_missed_jump, splits_at_a_jump
 from mads_tgp_jax.tgp.prediction import joint
-from mads_tgp_jax.tgp.sampling.chain import search_of_each
+from mads_tgp_jax.tgp.trees.space import TreeSpace
 
 _LEFT_OUT_STATES = 3  # of each search, by which its chains are judged
 _ROUNDS = 3  # of expectation-maximization. Few, so chains that predict alike keep like weights.
@@ -34,6 +34,7 @@ _PROBED_DRAWS = 16
 _CAUTION = 0.2  # is added to the plain GP's share, for the errors that a tree does not foresee
 _PRICE = 0.15  # of its squared error, which the plain GP must save for each unit of its share
 _SPREADS = np.linspace(0, 2.5, 6)  # of log σ² among draws, which are tried
+_DOMINANT = 0.95  # the weight of a chain that no other comes near
 _MOST_COVERED = 0.945  # the share of left-out points that 90% intervals may hold
 
 
@@ -44,18 +45,9 @@ class LeftOut(NamedTuple):
     variances: Float[np.ndarray, "chains states points"]
 
 
-class Stacked(NamedTuple):
-    """A fit's draws, and how its chains were judged."""
-
-    draws: Draws
-    weights: Float[np.ndarray, " searches"]
-    leaves: list[RowNumbers]  # of the last state that has the most weight
-    errors: Values  # of leaving each point out, in that state
-
-
-def stack(fit: Fit, is_default_model: bool, rng: np.random.Generator) -> Stacked:
+def stack(fit: Fit, is_default_model: bool, rng: np.random.Generator) -> tuple[Draws, str | None]:
     """Call it inside `float64`."""
-    data, kept = fit.space.data, fit.kept[0].trees
+    data, kept = fit.space.data, fit.kept[0]
     search = search_of_each(count := len(kept.order), fit.length.chains)
     # The members of the mixture are the chains of each search, and then perhaps the plain GP.
     members = [np.flatnonzero(search == number) for number in range(search.max() + 1)]
@@ -73,7 +65,7 @@ def stack(fit: Fit, is_default_model: bool, rng: np.random.Generator) -> Stacked
     (draws,) = fit.draws(plain)
     shares, of_members = weights, left_out
     if plain is not None:
-        of_plain = fit.left_out(plain.trees)[:, None].repeat(_LEFT_OUT_STATES, axis=2)
+        of_plain = fit.left_out(plain)[:, None].repeat(_LEFT_OUT_STATES, axis=2)
         treed = np.concatenate(_chosen_rows(weights, members, _PROBED_DRAWS))
         errors = weights @ left_out.errors.mean(axis=1), of_plain[0, 0, 0]
         share = plain_share(draws.at(np.append(treed, count)), *errors, rng)
@@ -86,7 +78,36 @@ def stack(fit: Fit, is_default_model: bool, rng: np.random.Generator) -> Stacked
     rows = np.concatenate(chosen)
     order = rows.argsort(kind="stable")  # With equal weights, the chains take turns as they did.
     stacking = Stacking(rows[order], np.concatenate(scales)[order])
-    return Stacked(replace(draws, stacking=stacking), weights, leaves, left_out.errors[best, 0])
+    warning = _warning(fit.space, weights, leaves, left_out.errors[best, 0], rng)
+    return replace(draws, stacking=stacking), warning
+
+
+def _warning(
+    space: TreeSpace,
+    weights: Values,
+    leaves: list[RowNumbers],
+    errors: Values,
+    rng: np.random.Generator,
+) -> str | None:
+    """What the user should act on, given the `leaves` and the `errors` of the best chain.
+
+    Chains that merely differ get no warning, as their weights settle it.
+    """
+    may_split = space.prior.max_leaves > 1  # Whoever asks for one leaf knows that it has no steps.
+    point = at_a_missed_jump(space, leaves, errors, rng) if may_split else None
+    if point is not None:
+        row = int(np.argmax(space.data.point_of == point))
+        return (
+            f"the tree seems to have missed a step near row {row} of X, or a peak too narrow "
+            "for the data. Predictions there are smeared: "
+            f"add points there, lower min_leaf (now {space.prior.min_leaf}) or raise chains"
+        )
+    if len(weights) > 2 and weights.max() > _DOMINANT:
+        return (
+            f"the chains disagree: one of {len(weights)} predicts far better than the others, and "
+            "has all their weight. A still better tree may have been missed: raise chains"
+        )
+    return None
 
 
 def is_grid(data: Dataset) -> bool:

@@ -1,28 +1,24 @@
 """A fit as a file: NumPy's .npz with a JSON header, and no pickle. See docs/limits.md."""
 
+import io
 import json
 import math
-import os
 import zipfile
 import zlib
-from collections.abc import Callable
 from dataclasses import asdict
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mads_tgp_jax._common.files import writing_atomically
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import float64
-from mads_tgp_jax.tgp.draws import Draws, Stacking
+from mads_tgp_jax.tgp.draws import Checkpoint, Draws, Stacking
 from mads_tgp_jax.tgp.leaves.covariance import MEANS, UNITS, Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.functions import OfSites
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Pointwise
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
-from mads_tgp_jax.tgp.sampling.chain import Checkpoint
 from mads_tgp_jax.tgp.trees.tree import Leaf, Ordering, Split, Tree
 from mads_tgp_jax.variables.tables import Condition
 
@@ -37,19 +33,33 @@ _FORMAT_1 = {
 }
 
 
-def save(draws: Draws, path: str | os.PathLike[str]) -> None:
+class Stored(NamedTuple):
+    """In a pickle, it stands for its draws: as a file's bytes, beside the user's functions.
+
+    So the pickle names `from_bytes`, which must keep its name and its place, and no other class.
+    """
+
+    draws: Draws
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        functions = {role: f.function for role, f in self.draws.covariance.functions.items()}
+        return from_bytes, (to_bytes(self.draws), functions, "the pickle")
+
+
+def to_bytes(draws: Draws) -> bytes:
+    """The contents of a file in the present format."""
     data, covariance = draws.data, draws.covariance
-    kernel, mean, own = covariance.kernel, covariance.mean, covariance.functions
+    kernel, mean, functions = covariance.kernel, covariance.mean, covariance.functions
     sampled = [name for name, *_ in draws.signature]
     derived = [name for name in draws.sites if name not in sampled]
-    rows = max(chain.z.shape for chain in draws.chains)
+    rows = max((chain.z.shape for chain in draws.chains), default=0)
     header = {
         "format": FORMAT,
         "version": VERSION,
         "kernel": next((name for name, known in KERNELS.items() if known == kernel), None),
         "mean": mean if isinstance(mean, str) else None,
         "units": covariance.units,
-        "takes": {role: function.names for role, function in own.items()},
+        "takes": {role: function.names for role, function in functions.items()},
         "layout": covariance.layout,
         "levels": list(data.levels.items()),
         "log": data.logs,
@@ -75,28 +85,24 @@ def save(draws: Draws, path: str | os.PathLike[str]) -> None:
         "chain_step_size": np.array([chain.step_size for chain in draws.chains]),
         "chain_curvature": np.array([chain.curvature for chain in draws.chains]),
     }
-    arrays |= {f"{role}_values": _fingerprint(role, draws) for role in own}
+    arrays |= {f"{role}_values": _fingerprint(role, draws) for role in functions}
     if draws.stacking is not None:
         arrays["stacked_rows"], arrays["stacked_scales"] = draws.stacking
     if data.noise_variance is not None:
         arrays["noise_variance"] = data.noise_variance
-    path = Path(path)
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"cannot save to {path}: there is no folder {path.parent}")
-    with writing_atomically(path) as file:
-        np.savez_compressed(file, **arrays)
+    np.savez_compressed(file := io.BytesIO(), **arrays)
+    return file.getvalue()
 
 
-def load(path: str | os.PathLike[str], functions: dict[str, Callable[..., Any] | None]) -> Draws:
-    """`functions` has the user's "kernel" and "mean", or None for one that is built in."""
+def from_bytes(contents: bytes, functions: dict[str, Any], path: Any) -> Draws:
+    """`functions` has the user's "kernel" and "mean", if any. `path` is for messages."""
     unreadable = f"{path} is not a saved posterior, or is damaged"
-    with open(path, "rb") as file:
-        try:
-            arrays = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
-            header = json.loads(arrays["header"].tobytes())
-            kind, version = header["format"], int(header["version"])
-        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
-            raise ValueError(unreadable) from error
+    try:
+        arrays = dict(np.lib.npyio.NpzFile(io.BytesIO(contents), allow_pickle=False))
+        header = json.loads(arrays["header"].tobytes())
+        kind, version = header["format"], int(header["version"])
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(unreadable) from error
     if kind != FORMAT:
         raise ValueError(unreadable)
     if version > VERSION:
@@ -105,19 +111,18 @@ def load(path: str | os.PathLike[str], functions: dict[str, Callable[..., Any] |
         )
     if version == 1:
         header = (
-            _FORMAT_1 | {"mean": "linear" if header.get("linear_mean") else "constant"} | header
+            _FORMAT_1 | header | {"mean": "linear" if header.get("linear_mean") else "constant"}
         )
         arrays["sites"] = np.zeros((*np.shape(arrays.get("nugget", ())), 0))
-    for role, given in functions.items():
+    for role in ("kernel", "mean"):
         if role not in header:
             raise ValueError(unreadable)
-        if (header[role] is None) != (given is not None):
-            fix = (
-                f"a built-in {role}: drop"
-                if given
-                else f"a {role} of your own: pass that function as"
+        if header[role] is None and not functions.get(role):
+            raise ValueError(
+                f"{path} was fitted with a {role} of your own: pass that function as `{role}`"
             )
-            raise ValueError(f"{path} was fitted with {fix} `{role}`")
+        if header[role] is not None and functions.get(role):
+            raise ValueError(f"{path} was fitted with a built-in {role}: drop `{role}`")
     try:
         draws = _assemble(header, arrays, functions)
         stored = {role: arrays[f"{role}_values"] for role in draws.covariance.functions}
@@ -126,10 +131,10 @@ def load(path: str | os.PathLike[str], functions: dict[str, Callable[..., Any] |
     for role, values in stored.items():
         other = f"`{role}` is not the function that {path} was fitted with"
         try:
-            own = _fingerprint(role, draws)
+            found = _fingerprint(role, draws)
         except TypeError as error:
             raise ValueError(f"{other}: {error}") from error
-        if own.shape != values.shape or not np.allclose(own, values, equal_nan=True):
+        if found.shape != values.shape or not np.allclose(found, values, equal_nan=True):
             raise ValueError(other)
     return draws
 
@@ -150,14 +155,14 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any], functions: dict[st
         choices=dict(header.get("choices", ())),
         conditions=[Condition(*own) for own in header.get("conditions", ())],
     )
-    own = {
+    given = {
         role: OfSites(role, function, tuple(header["takes"].get(role, ())))
         for role, function in functions.items()
         if function is not None
     }
     covariance = Covariance(
-        Pointwise(own["kernel"]) if "kernel" in own else KERNELS[header["kernel"]],
-        own.get("mean") or MEANS[MEANS.index(header["mean"])],
+        Pointwise(given["kernel"]) if "kernel" in given else KERNELS[header["kernel"]],
+        given.get("mean") or MEANS[MEANS.index(header["mean"])],
         UNITS[UNITS.index(header["units"])],
         tuple((name, tuple(shape)) for name, shape in header["layout"]),
         data.level_counts,

@@ -56,7 +56,7 @@ def test_every_program_lowers_for_cuda_with_an_accelerators_layout(monkeypatch, 
 
     latest = {(program, kind(arguments[0])): arguments for program, *arguments in calls}
     programs = {found for found in gc.get_objects() if issubclass(type(found), device.Program)}
-    assert {own.name for own in programs - {own for own, _ in latest}} <= {"_sample_prior"}
+    assert not programs - {program for program, _ in latest}
     for (program, _), arguments in latest.items():
         with device.float64():
             export = jax.export.export(program.jitted(True, ()), platforms=["cuda"])

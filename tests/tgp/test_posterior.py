@@ -1,6 +1,7 @@
 """Diagnostics, files, and the pure function."""
 
 import copy
+import io
 import json
 import pickle
 from dataclasses import replace
@@ -11,6 +12,7 @@ import numpy as np
 import pytest
 
 import mads_tgp_jax as mt
+from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.posterior import draws_of
 from mads_tgp_jax.tgp.sampling.diagnostics import diagnose
 
@@ -53,10 +55,35 @@ def test_plain_mcmc_runs_on_until_its_chains_agree():
 
 
 def test_a_pickled_posterior_comes_back_exact(posterior):
-    for own in (posterior, posterior.astype("float32")):
-        expected = own.predict(NEW)
-        for again in (pickle.loads(pickle.dumps(own)), copy.deepcopy(own)):
+    for original in (posterior, posterior.astype("float32")):
+        expected = original.predict(NEW)
+        for again in (pickle.loads(pickle.dumps(original)), copy.deepcopy(original)):
             np.testing.assert_array_equal(again.predict(NEW), expected)
+
+
+def test_a_pickle_holds_the_stored_format_and_names_no_inner_class(posterior, tmp_path):
+    named = []
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.append(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    posterior.save(tmp_path / "fit")
+    pickled = pickle.dumps(posterior)
+    assert (tmp_path / "fit").read_bytes() in pickled
+    Reader(io.BytesIO(pickled)).load()
+    # Users' pickles hold these names, so they must stay.
+    assert named == ["mads_tgp_jax.tgp.posterior.Posterior", "mads_tgp_jax.tgp.storage.from_bytes"]
+
+
+def test_a_pickle_of_the_inner_classes_is_refused_with_the_way_to_upgrade(posterior, monkeypatch):
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setattr(mt.Posterior, "__reduce__", lambda p: (type(p), (draws_of(p),)))
+        earlier_release.delattr(Dataset, "__reduce__")
+        pickled = pickle.dumps(posterior)
+    with pytest.raises(pickle.UnpicklingError, match=r"earlier release.*`save`"):
+        pickle.loads(pickled)
 
 
 def test_export_to_arviz(posterior):

@@ -62,8 +62,14 @@ def test_a_comparison_puts_the_better_model_first():
 
 
 def test_folds_that_cannot_be_fitted_are_refused_at_once():
-    with pytest.raises(ValueError, match="every point with the label 1"):
-        mt.compare({"": mt.TreedGP(categorical=[0])}, np.arange(30) // 29, NOISY, folds=3)
+    with pytest.raises(ValueError, match="without one of the folds, y is constant"):
+        mt.compare({"": mt.TreedGP()}, X, np.arange(30) // 29, folds=3)
+
+
+def test_a_fold_predicts_a_label_that_only_it_holds():
+    model = mt.TreedGP(categorical=[2], sampler="map", max_leaves=1)
+    table = mt.compare({"": model}, np.c_[X, np.arange(30) // 29], SMOOTH, folds=3)
+    assert np.isfinite(table.held_out[""].log_density).all()
 
 
 def test_paths_have_the_joint_law_of_exact_draws(posterior):

@@ -10,8 +10,8 @@ from scipy.stats import qmc
 import mads_tgp_jax as mt
 from mads_tgp_jax.tgp import stacking
 from mads_tgp_jax.tgp.draws import Stacking
-from mads_tgp_jax.tgp.fitting import joined_states
 from mads_tgp_jax.tgp.stacking import LeftOut
+from mads_tgp_jax.tgp.trees.arrays import joined
 
 X, NEW = qmc.LatinHypercube(2, rng=1).random(60), np.random.default_rng(0).random((1000, 2))
 
@@ -60,7 +60,7 @@ def test_a_chain_that_missed_the_cliff_gets_no_weight(monkeypatch):
     def with_one_plain_chain(fit):
         run(fit)
         rows = np.where(np.arange(200) % 4 == 1, 200, np.arange(200))
-        fit.kept = [joined_states([fit.kept[0], fit.plain_mode()]).take(rows)]
+        fit.kept = [joined([fit.kept[0], fit.plain_mode()]).take(rows)]
 
     monkeypatch.setattr(stacking.Fit, "run", with_one_plain_chain)
     weighed = mt.TreedGP().fit(X, cliff(X))

@@ -13,7 +13,7 @@ from mads_tgp_jax.tgp.data import RowNumbers
 from mads_tgp_jax.tgp.greedy.queries import Expansion, Probe, Routine
 
 _ITERATIONS = 25
-_FIRST_REACH = 0.7  # of a step along any site, in widths of the prior
+_FIRST_RADIUS = 0.7  # of a step along any site, in widths of the prior
 _CLOSE_ENOUGH = 0.5  # the log density that is left to gain
 _OPTIMISM = 3  # A climb may gain this many times what its expansion foresees.
 _DAMPINGS = np.append(0, np.geomspace(0.3, 1e5, 24))[:, None]
@@ -26,12 +26,12 @@ class Climb:
         self.rows, self.z, self._spread = rows, z, spread
         self.log_density = self.log_evidence = -math.inf
         self.errors = np.zeros(len(rows))  # of leaving each point out, at z
-        self.foreseen = math.inf  # the gain of a full Newton step from z
-        self._trial, self._reach, self._iterations = z, _FIRST_REACH, 0
+        self.predicted_gain = math.inf  # the gain of a full Newton step from z
+        self._trial, self._radius, self._iterations = z, _FIRST_RADIUS, 0
 
     @property
     def done(self) -> bool:
-        return self.foreseen < _CLOSE_ENOUGH or self._iterations == _ITERATIONS
+        return self.predicted_gain < _CLOSE_ENOUGH or self._iterations == _ITERATIONS
 
     @property
     def probe(self) -> Probe:
@@ -42,17 +42,17 @@ class Climb:
         self._iterations += 1
         if found.log_density > self.log_density:
             if self._iterations > 1:
-                self._reach = min(1.5 * self._reach, 2 * _FIRST_REACH)
+                self._radius = min(1.5 * self._radius, 2 * _FIRST_RADIUS)
             self._expand_at_trial(found)
         elif self.log_density == -math.inf:  # C is singular at the start, so there is no slope.
-            self.foreseen = 0.0
+            self.predicted_gain = 0.0
             return
         else:
-            self._reach = np.abs((self._trial - self.z) / self._spread).max() / 3
+            self._radius = np.abs((self._trial - self.z) / self._spread).max() / 3
         # Levenberg and Marquardt's step, with the least damping that keeps it within reach.
         steps = self._slopes / (self._curvatures + _DAMPINGS) @ self._axes.T
         lengths = np.abs(steps).max(axis=1)
-        chosen = min(int((lengths > self._reach).sum()), len(steps) - 1)
+        chosen = min(int((lengths > self._radius).sum()), len(steps) - 1)
         self._trial = self.z + self._spread * steps[chosen]
 
     def _expand_at_trial(self, found: Expansion) -> None:
@@ -62,16 +62,18 @@ class Climb:
         information, self._axes = np.linalg.eigh(found.information * np.outer(spread, spread))
         self._curvatures = 1 + information.clip(0)
         self._slopes = (found.gradient * spread) @ self._axes
-        self.foreseen = float(self._slopes**2 @ (0.5 / self._curvatures))
+        self.predicted_gain = float(self._slopes**2 @ (0.5 / self._curvatures))
         log_volume = np.log(2 * math.pi * spread**2 / self._curvatures).sum() / 2
         self.log_evidence = self.log_density + float(log_volume)
 
 
-def climbed(climbs: Sequence[Climb], bar: float = -math.inf) -> Routine[float]:
-    """The sum of their log evidence. They give up early where it will clearly not reach `bar`."""
+def climbed(climbs: Sequence[Climb], to_beat: float = -math.inf) -> Routine[float]:
+    """The sum of their log evidence. They stop early if it will clearly not reach `to_beat`."""
     while going := [climb for climb in climbs if not climb.done]:
-        hopes = [climb.log_evidence + _OPTIMISM * climb.foreseen for climb in climbs]
-        if sum(hopes) < bar:  # Before the first probe a hope is NaN, which is below nothing.
+        ceilings = [climb.log_evidence + _OPTIMISM * climb.predicted_gain for climb in climbs]
+        if (
+            sum(ceilings) < to_beat
+        ):  # Before the first probe a ceiling is NaN, which is below nothing.
             break
         for climb, found in zip(going, (yield [climb.probe for climb in going]), strict=True):
             climb.update(found)

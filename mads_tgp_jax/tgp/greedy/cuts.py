@@ -8,15 +8,10 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax.tgp.data import RowNumbers
 from mads_tgp_jax.tgp.greedy.queries import Query, Routine, Searcher
-from mads_tgp_jax.tgp.trees.space import Line, Node, TreeSpace, replace_node
+from mads_tgp_jax.tgp.trees.space import Node, TreeSpace
 
 SAMPLE = 128  # the points by which a large cell is judged
 _SETTLING = 32  # the cuts to each side that a split may move when more points arrive
-
-
-def from_both_ends(line: Line, z_left: np.ndarray, z_right: np.ndarray) -> list[Query]:
-    """Their prefixes score the left side of each cut and, reversed, the right side."""
-    return [Query(line.rows, z_left), Query(line.rows[::-1], z_right)]
 
 
 def settled(searcher: Searcher, root: Node) -> Routine[Node]:
@@ -25,24 +20,27 @@ def settled(searcher: Searcher, root: Node) -> Routine[Node]:
     New points may have taken leaves past their cap. Those are split later, and must not hold it up.
     """
     space, rng = searcher.space.without_cap(), searcher.rng
-    root, nearest = space.relaid(root), int(min(SAMPLE, searcher.space.prior.max_leaf))
-    reach, least = min(_SETTLING, nearest // 4), space.prior.min_leaf
-    if root.log_prior == -math.inf:  # The tree prior allows it only under the cap.
-        return searcher.space.relaid(root)
-    for path in [path for path, node in root.walk() if node.children]:
-        node = root.at(path)
-        first, last = (
-            max(node.cut - reach, least),
-            min(node.cut + reach, len(node.cell.rows) - least),
-        )
+    nearest, least = int(min(SAMPLE, searcher.space.prior.max_leaf)), space.prior.min_leaf
+    reach = min(_SETTLING, nearest // 4)
+
+    def settle(node: Node) -> Routine[Node]:
+        if not node.children:
+            return node
+        cut, line = len(node.children[0].cell.rows), node.line
+        first, last = max(cut - reach, least), min(cut + reach, line.size - least)
         weights = yield from _shifted_cuts(space, node, first, last, nearest)
-        weights += node.line.log_gaps()[first : last + 1]
-        if weights.max() == -np.inf:
-            continue
-        cut = first + int((weights + rng.gumbel(size=len(weights))).argmax())
-        rule = node.direction, node.line.within_gap(cut, rng.random())
-        if (new := space.split(node.cell, node.depth, *rule, *node.children)).log_prior > -math.inf:
-            root = replace_node(root, path, new)
+        weights += line.log_gaps()[first : last + 1]
+        if weights.max() != -np.inf:
+            cut = first + int((weights + rng.gumbel(size=len(weights))).argmax())
+            rule = node.direction, line.within_gap(cut, rng.random())
+            moved = space.split(node.cell, node.depth, *rule, *node.children)
+            node = moved if moved.log_prior > -math.inf else node
+        left, right = node.children
+        return node._replace(children=((yield from settle(left)), (yield from settle(right))))
+
+    # Otherwise the tree prior allows this tree only under the cap, and it stays as it is.
+    if (root := space.relaid(root)).log_prior > -math.inf:
+        root = yield from settle(root)
     return searcher.space.relaid(root)
 
 
@@ -68,7 +66,7 @@ def _shifted_cuts(
                 queries.append(Query(offered[places[start:]], leaf.z))
                 counts.append((count, start))
     total = np.zeros(len(cuts))
-    for (count, start), (prefixes, _) in zip(counts, (yield queries), strict=True):
+    for (count, start), (prefixes, *_) in zip(counts, (yield queries), strict=True):
         total += np.where(count >= space.prior.min_leaf, prefixes[count - start], -np.inf)
     return total
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from mads_tgp_jax.tgp.data import RowNumbers
 from mads_tgp_jax.tgp.greedy.cliffs import cliff_directions, parting_directions
-from mads_tgp_jax.tgp.greedy.cuts import SAMPLE, from_both_ends
-from mads_tgp_jax.tgp.greedy.queries import Query, Routine, Searcher
+from mads_tgp_jax.tgp.greedy.cuts import SAMPLE
+from mads_tgp_jax.tgp.greedy.queries import Query, Routine, Scored, Searcher
 from mads_tgp_jax.tgp.trees.space import Cell, Node
 from mads_tgp_jax.tgp.trees.tree import Direction, Ordering
 
@@ -26,14 +26,7 @@ Cliffs: TypeAlias = dict[tuple[Cell, frozenset[Cell]], list[tuple[float, ...]]]
 Rule: TypeAlias = tuple[Direction, float]  # and a threshold
 
 
-class _Grown(NamedTuple):
-    """A subtree, and roughly the log of its posterior probability."""
-
-    node: Node
-    value: float
-
-
-class _Stock(NamedTuple):
+class _Candidates(NamedTuple):
     """What a subtree is grown from."""
 
     choices: list[np.ndarray]  # of hyperparameters; for a leaf, the last is the prior's centre
@@ -47,103 +40,110 @@ class Grower:
         self._space, self._rng, self._centre = searcher.space, searcher.rng, searcher.prior.centre
         self._cliffs, self._thorough = cliffs, thorough
         self._leaf_price = len(self._centre) / 2  # for hyperparameters that were chosen to fit
-        self._grown: dict[tuple[Cell, int], _Grown] = {}
-        self._suspects: dict[Cell, Rule] = {}
+        self._grown: dict[tuple[Cell, int], Scored] = {}
+        self._hidden_steps: dict[Cell, Rule] = {}
 
-    def regrown(self, node: Node, room: int) -> Routine[Node]:
-        """A subtree of at most `room` leaves in the place of `node`."""
+    def regrown(self, node: Node, max_leaves: int) -> Routine[Node]:
+        """A subtree of at most `max_leaves` leaves in the place of `node`."""
         leaves = node.leaves()
         choices = [leaves[self._rng.integers(len(leaves))].z]
         if not node.children:  # A split was grown under the centre already.
             choices.append(self._centre)
-        stock = _Stock(choices, [n.direction for _, n in node.walk() if n.is_oblique])
-        may_be_oblique = self._space.oblique_share and node.cell.axes and room > 1
+        candidates = _Candidates(choices, [n.direction for n in node.walk() if n.is_oblique])
+        may_be_oblique = self._space.oblique_share and node.cell.axes and max_leaves > 1
         if self._thorough and may_be_oblique and node.depth == 0 and not node.children:
             # A guess starts at random and may fail, so a tree without a split makes its own.
-            stock.directions.extend(self._fresh_guesses(node.cell))
-        return (yield from self._grow(node.cell, node.depth, stock, room)).node
+            candidates.directions.extend(self._fresh_guesses(node.cell))
+        return (yield from self._grow(node.cell, node.depth, candidates, max_leaves)).node
 
     def halved(self, leaf: Node) -> Node | None:
         """With the best split under the prior's centre, if `regrown` saw it gain there.
 
         A leaf that was tuned across a step beats two that are not tuned, so it hides the step.
         """
-        if leaf.children or leaf.cell not in self._suspects:
+        if leaf.children or leaf.cell not in self._hidden_steps:
             return None
         side = leaf._replace(z=self._centre)
-        return self._space.split(leaf.cell, leaf.depth, *self._suspects[leaf.cell], side, side)
+        return self._space.split(leaf.cell, leaf.depth, *self._hidden_steps[leaf.cell], side, side)
 
-    def mended(self, node: Node, room: int) -> Routine[Node | None]:
+    def unified(self, node: Node, max_leaves: int) -> Routine[Node | None]:
         """With one oblique split in place of several that follow a jump roughly."""
         cell = node.cell
         if node.n_leaves < 3 or not self._space.oblique_share or len(cell.rows) > SURVEYED:
             return None
         largest = max(node.leaves(), key=lambda leaf: len(leaf.cell.rows))
-        stock = _Stock([largest.z, self._centre], [])
-        directions = self._guesses(cell, *[n.cell for _, n in node.walk()][1:])
+        candidates = _Candidates([largest.z, self._centre], [])
+        directions = self._guesses(cell, *[n.cell for n in node.walk()][1:])
         if directions and (
-            rule := (yield from self._best_rule(cell, node.depth, stock, directions))
+            rule := (yield from self._best_rule(cell, node.depth, candidates, directions))
         ):
-            return (yield from self._grow_below(cell, node.depth, rule, stock, room)).node
+            return (
+                yield from self._grow_below(cell, node.depth, rule, candidates, max_leaves)
+            ).node
         return None
 
-    def realigned(self, node: Node, strays: list[int]) -> list[tuple[float, ...]]:
+    def realigned(self, node: Node, outliers: list[int]) -> list[tuple[float, ...]]:
         """Other directions for an oblique split, which may have a few points on the wrong side.
 
-        Each of the `strays`, a row that its leaf predicts badly, is tried on the other side.
+        Each of the `outliers`, a row that its leaf predicts badly, is tried on the other side.
         """
         line, left = node.line, node.children[0].cell
         nearest = line.rows[np.abs(line.positions - node.threshold).argsort()[:SURVEYED]]
         directions = list(self._guesses(self._space.cell(nearest), left))
-        for stray in np.intersect1d(strays, nearest):
-            side = np.isin(nearest, left.rows) != (nearest == stray)
+        for outlier in np.intersect1d(outliers, nearest):
+            side = np.isin(nearest, left.rows) != (nearest == outlier)
             directions += parting_directions(self._numbers(nearest), side)
         return directions
 
-    def _grow(self, cell: Cell, depth: int, stock: _Stock, room: int) -> Routine[_Grown]:
+    def _grow(
+        self, cell: Cell, depth: int, candidates: _Candidates, max_leaves: int
+    ) -> Routine[Scored]:
         """Split at the best cut of all while that pays, or while the cell is too large."""
         known = self._grown.get((cell, depth))
-        if known is not None and known.node.n_leaves <= room:
+        if known is not None and known.node.n_leaves <= max_leaves:
             return known
-        space, choices = self._space, stock.choices
+        space, choices = self._space, candidates.choices
         too_large = len(cell.rows) > space.prior.max_leaf
-        best = _Grown(space.leaf(cell, depth, choices[0]), -math.inf)
+        best = Scored(space.leaf(cell, depth, choices[0]), -math.inf)
         if not too_large:
             values = [s.prefixes[-1] for s in (yield [Query(cell.rows, z) for z in choices])]
             leaf = space.leaf(cell, depth, choices[int(np.argmax(values))])
-            best = _Grown(leaf, max(values) + leaf.log_prior - self._leaf_price)
-        if room > 1 and cell.axes and space.split_probability(cell, depth):
-            directions = [*self._axes(cell), *stock.directions]
+            best = Scored(leaf, max(values) + leaf.log_prior - self._leaf_price)
+        if max_leaves > 1 and cell.axes and space.split_probability(cell, depth):
+            directions = [*self._axes(cell), *candidates.directions]
             if space.oblique_share and (self._thorough or depth == 0):
                 directions += self._guesses(cell)
-            if rule := (yield from self._best_rule(cell, depth, stock, directions)):
-                split = yield from self._grow_below(cell, depth, rule, stock, room)
+            if rule := (yield from self._best_rule(cell, depth, candidates, directions)):
+                split = yield from self._grow_below(cell, depth, rule, candidates, max_leaves)
                 if split.value > best.value or too_large:
                     best = split
         self._grown[cell, depth] = best
         return best
 
     def _grow_below(
-        self, cell: Cell, depth: int, rule: Rule, stock: _Stock, room: int
-    ) -> Routine[_Grown]:
+        self, cell: Cell, depth: int, rule: Rule, candidates: _Candidates, max_leaves: int
+    ) -> Routine[Scored]:
         space = self._space
         first, second = space.divide(cell, *rule)
         spare = max(1, math.ceil(2 * len(second.rows) / space.prior.max_leaf))
-        left = yield from self._grow(first, depth + 1, stock, max(room - spare, 1))
-        right = yield from self._grow(second, depth + 1, stock, room - left.node.n_leaves)
+        left = yield from self._grow(first, depth + 1, candidates, max(max_leaves - spare, 1))
+        right = yield from self._grow(
+            second, depth + 1, candidates, max_leaves - left.node.n_leaves
+        )
         value = space.log_rule_mass(cell, depth, rule[0]) + left.value + right.value
-        return _Grown(space.split(cell, depth, *rule, left.node, right.node), value)
+        return Scored(space.split(cell, depth, *rule, left.node, right.node), value)
 
     def _best_rule(
-        self, cell: Cell, depth: int, stock: _Stock, directions: Sequence[Direction]
+        self, cell: Cell, depth: int, candidates: _Candidates, directions: Sequence[Direction]
     ) -> Routine[Rule | None]:
-        space, choices = self._space, stock.choices
+        space, choices = self._space, candidates.choices
         sample, too_large = cell, len(cell.rows) > space.prior.max_leaf
         if len(cell.rows) > min(SURVEYED, space.prior.max_leaf):
             count = int(min(SAMPLE, space.prior.max_leaf))
             sample = space.cell(self._rng.permutation(cell.rows)[:count])
         lines = [sample.line(direction) for direction in directions]
-        scores = yield [q for line in lines for z in choices for q in from_both_ends(line, z, z)]
+        # Prefixes score the left side of each cut and, in the reverse order, its right side.
+        scores = yield [Query(a.rows[::way], z) for a in lines for z in choices for way in (1, -1)]
         prefixes = np.reshape([s.prefixes for s in scores], (len(lines), len(choices), 2, -1))
 
         def best_cut(prefixes: np.ndarray) -> tuple[Rule, float]:
@@ -167,9 +167,9 @@ class Grower:
         rule, gain = best_cut(prefixes.max(axis=1))
         if too_large:
             return rule if gain > -np.inf else _any_middle(cell, directions)
-        suspect, gain_at_centre = best_cut(prefixes[:, -1])
+        hidden, gain_at_centre = best_cut(prefixes[:, -1])
         if gain_at_centre > self._leaf_price:
-            self._suspects[cell] = suspect
+            self._hidden_steps[cell] = hidden
         # A split that loses a little may open the way to one that gains much.
         return rule if gain > -self._leaf_price else None
 

@@ -13,7 +13,8 @@ from jaxtyping import Float
 from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax.tgp.data import RowNumbers
 from mads_tgp_jax.tgp.leaves.parameters import Normal
-from mads_tgp_jax.tgp.trees.space import TreeSpace
+from mads_tgp_jax.tgp.trees.moves import Scores
+from mads_tgp_jax.tgp.trees.space import Node, TreeSpace
 
 T = TypeVar("T")
 
@@ -26,22 +27,29 @@ class Searcher(NamedTuple):
     rng: np.random.Generator
 
 
+class Scored(NamedTuple):
+    """A subtree, and roughly the log of its posterior probability."""
+
+    node: Node
+    value: float
+
+
 class Query(NamedTuple):
-    """Asks for the `Score` of points in some order, under the unconstrained sites `z`."""
+    """Asks for the `Scores` of points in some order, under the unconstrained sites `z`."""
 
     rows: RowNumbers
     z: np.ndarray
 
-
-class Score(NamedTuple):
-    """The answer to a query."""
-
-    prefixes: Values  # the log likelihood of the first 0, 1, 2, ... points
-    log_prior: float  # of z
+    def answer(self, *fields: Any) -> Any:
+        """From this query's row of each of the device's results, without the padding."""
+        return Scores(fields[0][: len(self.rows) + 1], *fields[1:])
 
 
 class Probe(Query):
-    """Asks for an `Expansion` in place of a score. It costs about six times as much."""
+    """Asks for an `Expansion` in place of scores. It costs about six times as much."""
+
+    def answer(self, *fields: Any) -> Any:
+        return Expansion(*fields[:3], *(values[: len(self.rows)] for values in fields[3:]))
 
 
 class Expansion(NamedTuple):

@@ -2,14 +2,13 @@
 
 The reversible moves cannot leave some trees: two wrong cuts around a step block the right one, and
 each is far better than none. Nor can they merge two large leaves, whose hyperparameters suit each
-alone. So burn-in sets rivals against each subtree, tunes their leaves, and keeps the one with the
-most evidence.
+alone. So burn-in builds alternatives to each subtree, tunes their leaves, and keeps the one with
+the most evidence.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,19 +16,12 @@ from mads_tgp_jax.tgp.greedy.climbing import Climb, climbed
 from mads_tgp_jax.tgp.greedy.cuts import SAMPLE, settled
 from mads_tgp_jax.tgp.greedy.growing import SURVEYED, Cliffs, Grower
 from mads_tgp_jax.tgp.greedy.jumps import notable_outlier
-from mads_tgp_jax.tgp.greedy.queries import Query, Routine, Searcher
+from mads_tgp_jax.tgp.greedy.queries import Query, Routine, Scored, Searcher
 from mads_tgp_jax.tgp.trees.space import Cell, Node
 from mads_tgp_jax.tgp.trees.tree import Direction
 
 _SLIVER = 2 / 3  # A split is suspect if one side has more than this share of the points.
 _NEAR = 0.7  # in log density, for each point
-
-
-class Valued(NamedTuple):
-    """A subtree, and roughly the log of its posterior probability."""
-
-    node: Node
-    value: float
 
 
 class Regrowth:
@@ -38,29 +30,29 @@ class Regrowth:
     def __init__(self, searcher: Searcher, cliffs: Cliffs, thorough: bool) -> None:
         self._searcher, self._space, self._thorough = searcher, searcher.space, thorough
         self._grower = Grower(searcher, cliffs, thorough)
-        self._climbs: dict[Cell, Climb] = {}  # A leaf that several rivals have is tuned once.
+        self._climbs: dict[Cell, Climb] = {}  # A leaf that several alternatives have is tuned once.
 
     def improved(self, root: Node) -> Routine[Node]:
         if self._thorough and root.log_prior > -math.inf:
             root = yield from _after_jumps(self._searcher, root)
         # Large data come in stages, and the first stage has tried the upper splits already.
         self._regrown_points = SURVEYED if len(root.cell.rows) <= SURVEYED else SAMPLE
-        yield from self.valued(root)  # All the leaves climb side by side.
+        yield from self.scored(root)  # All the leaves climb side by side.
         if self._thorough:
             yield from self._second_starts()
         return (yield from self._improve(root, self._space.prior.max_leaves)).node
 
-    def valued(self, node: Node, bar: float = -math.inf) -> Routine[Valued]:
-        """With its leaves tuned, unless its value will clearly stay below `bar`."""
+    def scored(self, node: Node, to_beat: float = -math.inf) -> Routine[Scored]:
+        """With its leaves tuned, unless its value will clearly stay below `to_beat`."""
         space, leaves = self._space, node.leaves()
         fitting = [leaf for leaf in leaves if len(leaf.cell.rows) <= space.prior.max_leaf]
         for leaf in fitting:
             if leaf.cell not in self._climbs:
                 self._climbs[leaf.cell] = Climb(leaf.cell.rows, leaf.z, self._searcher.prior.spread)
         climbs = [self._climbs[leaf.cell] for leaf in fitting]
-        log_evidence = yield from climbed(climbs, bar - node.log_prior)
+        log_evidence = yield from climbed(climbs, to_beat - node.log_prior)
         tuned = (self._climbs.get(leaf.cell, leaf).z for leaf in leaves)
-        return Valued(node.with_z(tuned), node.log_prior + log_evidence)
+        return Scored(node.with_z(tuned), node.log_prior + log_evidence)
 
     def _second_starts(self) -> Routine[None]:
         """A leaf that predicts badly climbs again from the prior's centre, and keeps the better.
@@ -74,48 +66,54 @@ class Regrowth:
                 if (yield from climbed([second], climb.log_evidence)) > climb.log_evidence:
                     self._climbs[cell] = second
 
-    def _improve(self, node: Node, room: int) -> Routine[Valued]:
+    def _improve(self, node: Node, max_leaves: int) -> Routine[Scored]:
         """The best of `node` with its children improved, simpler ones, and one grown afresh."""
         if node.children:
-            left = yield from self._improve(node.children[0], room - node.children[1].n_leaves)
-            right = yield from self._improve(node.children[1], room - left.node.n_leaves)
+            left = yield from self._improve(
+                node.children[0], max_leaves - node.children[1].n_leaves
+            )
+            right = yield from self._improve(node.children[1], max_leaves - left.node.n_leaves)
             rule = node.direction, node.threshold
             node = self._space.split(node.cell, node.depth, *rule, left.node, right.node)
-        best = present = yield from self._simplified((yield from self.valued(node)))
+        best = present = yield from self._simplified((yield from self.scored(node)))
         if node.children and _points(node) > self._regrown_points:
             return best
-        best = yield from self._better(best, (yield from self._grower.regrown(best.node, room)))
-        if room > 1:
+        best = yield from self._better(
+            best, (yield from self._grower.regrown(best.node, max_leaves))
+        )
+        if max_leaves > 1:
             best = yield from self._better(best, self._grower.halved(best.node))
         if not self._thorough:
             return best
-        best = yield from self._better(best, (yield from self._grower.mended(best.node, room)))
+        best = yield from self._better(
+            best, (yield from self._grower.unified(best.node, max_leaves))
+        )
         return best if best is present else (yield from self._simplified(best))
 
-    def _simplified(self, best: Valued) -> Routine[Valued]:
+    def _simplified(self, best: Scored) -> Routine[Scored]:
         for simpler in self._simpler(best.node):
             simpler = yield from settled(self._searcher, simpler)
             if (yield from self._is_near(simpler, best.node)):
                 best = yield from self._better(best, simpler)
         return best
 
-    def _better(self, best: Valued, rival: Node | None) -> Routine[Valued]:
-        if rival is None or (rival.log_prior == -math.inf < best.value):
+    def _better(self, best: Scored, alternative: Node | None) -> Routine[Scored]:
+        if alternative is None or (alternative.log_prior == -math.inf < best.value):
             return best
-        valued = yield from self.valued(rival, bar=best.value)
-        return valued if valued.value > best.value or best.value == -math.inf else best
+        scored = yield from self.scored(alternative, to_beat=best.value)
+        return scored if scored.value > best.value or best.value == -math.inf else best
 
-    def _is_near(self, rival: Node, present: Node) -> Routine[bool]:
-        """Whether a rival that keeps tuned hyperparameters is worth tuning again.
+    def _is_near(self, alternative: Node, present: Node) -> Routine[bool]:
+        """Whether a alternative that keeps tuned hyperparameters is worth tuning again.
 
         A leaf that holds a jump is not, and is the dearest to tune.
         """
-        if -math.inf in (rival.log_prior, present.log_prior):
-            return rival.log_prior > -math.inf
-        scores = yield [Query(leaf.cell.rows, leaf.z) for leaf in rival.leaves()]
+        if -math.inf in (alternative.log_prior, present.log_prior):
+            return alternative.log_prior > -math.inf
+        scores = yield [Query(leaf.cell.rows, leaf.z) for leaf in alternative.leaves()]
         log_density = sum(score.prefixes[-1] + score.log_prior for score in scores)
         log_density -= sum(self._climbs[leaf.cell].log_density for leaf in present.leaves())
-        return log_density > -_NEAR * len(rival.cell.rows)
+        return log_density > -_NEAR * len(alternative.cell.rows)
 
     def _simpler(self, node: Node) -> Iterator[Node]:
         """Small changes to a subtree, which keep its hyperparameters.
@@ -136,8 +134,8 @@ class Regrowth:
         if not self._thorough:
             return
         climbs = [self._climbs[n.cell] for n in node.leaves() if n.cell in self._climbs]
-        strays = [c.rows[i] for c in climbs if (i := notable_outlier(c.errors)) is not None]
-        for direction in self._grower.realigned(node, strays):
+        outliers = [c.rows[i] for c in climbs if (i := notable_outlier(c.errors)) is not None]
+        for direction in self._grower.realigned(node, outliers):
             yield self._along(direction, node, [_without_sliver(child) for child in children])
 
     def _along(self, direction: Direction, split: Node, children: Sequence[Node]) -> Node:

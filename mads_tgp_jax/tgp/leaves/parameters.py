@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 from numpyro import distributions, handlers, sample
 from numpyro.distributions.transforms import biject_to
 
@@ -19,6 +19,7 @@ Layout: TypeAlias = tuple[tuple[str, tuple[int, ...]], ...]  # the name and shap
 STANDARD = ("lengthscale", "nugget", "variance_shape", "variance_scale", "coefficient_variance")
 _DEFAULTS = {"variance_shape": 5.0, "variance_scale": 0.1, "coefficient_variance": 10.0}
 _PRIOR_SAMPLES = 512
+_CONSTRAINED = 256  # vectors in one call
 _VARIANCE = "sigma_squared"  # the site of σ², where it cannot be integrated out
 _CERTAIN = 1e8  # an inverse gamma with this shape a is a point, at g / a
 
@@ -90,8 +91,8 @@ class Parameters:
         self.shared_size = self.leaf_size = 0
 
         seeds = np.arange(_PRIOR_SAMPLES)
-        with on_host(), compile_effort(Effort.LEAST):  # It runs once.
-            draws, usable = _sample_prior(self._sample_unconstrained, seeds)
+        with compile_effort(Effort.LEAST):  # It runs once.
+            draws, usable = _in_batches(self._sample_unconstrained, seeds, len(seeds))
         if np.mean(usable) < 0.9:  # A heavy tail may underflow now and then.
             raise ValueError(
                 "the prior must give positive lengthscale, variance_shape and variance_scale, "
@@ -129,12 +130,19 @@ class Parameters:
         hyper = hyper._replace(nugget=hyper.nugget + hyper.jitter())
         return Evaluated(hyper, log_density[True], log_density[False], _values(trace))
 
-    def draw(self, seeds: np.ndarray) -> np.ndarray:
-        """Unconstrained vectors, a row a leaf, from its two seeds: the shared one and its own."""
-        batches = np.resize(seeds, (-(-len(seeds) // _PRIOR_SAMPLES), _PRIOR_SAMPLES, 2))
-        with on_host(), compile_effort(Effort.LEAST):
-            parts = [_sample_prior(self._sample_leaf, batch) for batch in batches]
-        return np.concatenate(parts)[: len(seeds)]
+    def constrained(self, vectors: Float[np.ndarray, "leaves shared+leaf"]) -> Evaluated:
+        """The hyperparameters and the sites that unconstrained vectors stand for, then padding."""
+        return _in_batches(self._constrain, vectors, _CONSTRAINED)
+
+    def draw(self, seeds: np.ndarray) -> Hyper:
+        """Hyperparameters from each row of two seeds: for the shared sites, and for the leaf's."""
+        with compile_effort(Effort.LEAST):
+            vectors = _in_batches(self._sample_leaf, seeds, _PRIOR_SAMPLES)
+        return self.constrained(vectors[: len(seeds)]).hyper
+
+    def _constrain(self, vector: Array) -> Evaluated:
+        prior = self.evaluate(*jnp.split(vector, [self.shared_size]))
+        return prior._replace(log_shared=None, log_leaf=None)
 
     def _sample_leaf(self, seeds: Array) -> Array:
         first = _trace(self._prior, self._n_inputs, seeds[0])
@@ -200,7 +208,7 @@ def _trace(prior: LeafPrior, n_inputs: int, seed: Any) -> dict[str, Any]:
 
 def _values(trace: dict[str, Any]) -> dict[str, Array]:
     kinds = ("sample", "deterministic", "param")
-    return {name: jnp.asarray(own["value"]) for name, own in trace.items() if own["type"] in kinds}
+    return {k: jnp.asarray(site["value"]) for k, site in trace.items() if site["type"] in kinds}
 
 
 def _with_variance(prior: LeafPrior) -> LeafPrior:
@@ -216,6 +224,14 @@ def _with_variance(prior: LeafPrior) -> LeafPrior:
     return model
 
 
+def _in_batches(function: Callable[[Array], Any], rows: np.ndarray, size: int) -> Any:
+    """The function of each row, padded to whole batches of one `size`, so that it compiles once."""
+    batches = np.resize(rows, (-(-len(rows) // size), size, *rows.shape[1:]))
+    with on_host():
+        parts = [over_rows(function, batch) for batch in batches]
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+
 @Program
-def _sample_prior(function: Callable[[Array], Any], seeds: Array) -> Any:
-    return jax.vmap(function)(seeds)
+def over_rows(function: Callable[[Array], Any], rows: Array) -> Any:
+    return jax.vmap(function)(rows)

@@ -2,7 +2,6 @@
 
 import difflib
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,6 @@ import numpyro
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
-from mads_tgp_jax.tgp.device import ONE_AT_A_TIME
 from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.functions import OfSites
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Pointwise
@@ -22,25 +20,8 @@ from mads_tgp_jax.tgp.leaves.priors import KERNEL_SITES, PRIORS
 from mads_tgp_jax.variables.levels import LevelCounts
 
 
-def leaf_parts(
-    prior: str | LeafPrior,
-    kernel: str | Callable[..., Any],
-    mean: str | Callable[..., Any],
-    units: str,
-    n_inputs: int,
-    levels: LevelCounts = (),
-    noise: str = "nugget",
-) -> tuple[Parameters, Covariance]:
-    """Raises if they cannot be used together, and warns of a site that nothing reads."""
-    with ONE_AT_A_TIME:
-        parameters, covariance, unread = _parts(prior, kernel, mean, units, n_inputs, levels, noise)
-    for message in unread:
-        warnings.warn(message, UserWarning, stacklevel=5)
-    return parameters, covariance
-
-
 @functools.lru_cache(maxsize=64)
-def _parts(
+def leaf_parts(
     prior: Any, kernel: Any, mean: Any, units: str, n: int, levels: LevelCounts, noise: str
 ) -> tuple[Parameters, Covariance, list[str]]:
     model = prior if callable(prior) else PRIORS[prior]

@@ -69,7 +69,7 @@ class Shape(NamedTuple):
 
 def condition(shape: Shape, outputs: Sequence[Output]) -> dense.Arrays:
     """With one more axis in front, for the outputs. Call it inside `float64`."""
-    covariance, sizes, parts = shape.covariance, dense.Shape(shape.slots, 1, shape.points), []
+    covariance, sizes, parts = shape.covariance, dense.BlockShape(shape.slots, 1, shape.points), []
     for (scaling, trees, hyper), x, y in outputs:
         table = scaling.table(scaling.inputs(x), scaling.response(y), units=covariance.units)
         parts.append(dense.Arrays.of(covariance, sizes, scaling, x, table, trees, hyper))

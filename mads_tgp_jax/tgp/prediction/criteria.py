@@ -35,10 +35,6 @@ def each_draw(moments: Moments, known: Float[Array, " points"]) -> Float[Array, 
     return jnp.stack([moments.mean, moments.variance, noise])
 
 
-def each_mean(moments: Moments) -> Float[Array, "draws points"]:
-    return moments.mean
-
-
 def mix(moments: Moments) -> Float[Array, "2 points"]:
     """The mixture's mean and variance."""
     variance = moments.variance.mean(axis=0) + moments.mean.var(axis=0)

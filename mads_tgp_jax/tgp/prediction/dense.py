@@ -42,7 +42,7 @@ _FEW_POINTS = 8  # They read few of a draw's blocks, and a loop over the draws w
 _SLOT = "slot of the leaf"  # among the sites of placed points
 
 
-class Shape(NamedTuple):
+class BlockShape(NamedTuple):
     """The padded sizes of a model's arrays."""
 
     slots: int  # for the leaves of a tree
@@ -50,7 +50,7 @@ class Shape(NamedTuple):
     size: int  # of each block
 
 
-class Factors(NamedTuple):
+class DrawFactors(NamedTuple):
     """Of each draw."""
 
     weights: Any  # (blocks, size): C⁻¹y
@@ -68,13 +68,13 @@ class Arrays(NamedTuple):
     slot: Any  # of the leaf that holds each of those rows
     hyper: Hyper  # (draws, slots, ...)
     chi_squares: Any  # (draws, slots): σ² = (g + yᵀC⁻¹y) / this
-    factors: Factors | None = None  # Without them, each prediction factors the draws again.
+    factors: DrawFactors | None = None  # Without them, each prediction factors the draws again.
 
     @classmethod
     def of(
         cls,
         covariance: Covariance,
-        shape: Shape,
+        shape: BlockShape,
         scaling: Scaling,
         x: Points,
         table: Points,
@@ -91,8 +91,7 @@ class Arrays(NamedTuple):
             for number, points, (block, start) in zip(numbers, leaves, places, strict=True):
                 place = draw, block, slice(start, start + len(points))
                 rows[place], slot[place], counts[draw, number] = points, number, len(points)
-        slots = np.minimum(np.arange(shape.slots), hyper.nugget.shape[1] - 1)
-        hyper = Hyper(*(values[:, slots] for values in hyper))
+        hyper, chi_squares = routing.with_slots((hyper, chi_squares), shape.slots)
         return cls(
             Scaling(*map(np.asarray, scaling)),
             routing.Forest.of(trees, x.shape[1], covariance.levels, shape.slots - 1),
@@ -100,26 +99,26 @@ class Arrays(NamedTuple):
             rows,
             slot,
             hyper,
-            hyper.variance_shape + counts if chi_squares is None else chi_squares[:, slots],
+            hyper.variance_shape + counts if chi_squares is None else chi_squares,
         )
 
     @classmethod
-    def of_draws(cls, draws: Draws, shape: Shape | None = None) -> "Arrays":
+    def of_draws(cls, draws: Draws, shape: BlockShape | None = None) -> "Arrays":
         data, covariance = draws.data, draws.covariance
         given = data.scaling, data.points, data.table(covariance.units), draws.trees, draws.hyper
         return cls.of(covariance, shape or shape_of(draws), *given, draws.chi_squares)
 
 
-def shape_of(draws: Draws) -> Shape:
+def shape_of(draws: Draws) -> BlockShape:
     """It depends on the number of points, coarsely, and for many also on the largest leaf."""
     data, slots = draws.data, routing.padded_slots(draws.chi_squares.shape[1])
     if (whole := coarse_size(data.modelled)) <= _WHOLE[is_wide()]:
-        return Shape(slots, 1, whole)
+        return BlockShape(slots, 1, whole)
     coordinates = Coordinates(data.points, data.scaling)
     counts = {tuple(len(rows) for _, rows in coordinates.route(tree)) for tree in draws.trees}
     size = min(power_of_two(max(map(max, counts))), whole)
     used = 1 + max(block for of_tree in counts for block, _ in _packed(of_tree, size))
-    return Shape(slots, max(used, math.ceil(whole / size)), size)
+    return BlockShape(slots, max(used, math.ceil(whole / size)), size)
 
 
 def _packed(counts: Sequence[int], size: int) -> list[tuple[int, int]]:
@@ -192,32 +191,32 @@ class Draw:
         data = LeafData.at(table, rows, self.hyper.lengthscale.shape[-1])
         self._data = data._replace(x=jnp.dstack([data.x, slot.astype(table.dtype)]))
         self._is_in = slot.ravel() == np.arange(len(self._chi_squares))[:, None]
-        self.factors: Factors = self._factor() if factors is None else factors
+        self.factors: DrawFactors = self._factor() if factors is None else factors
 
     def mean(self, x: Array) -> Float[Array, " points"]:
-        def of_block(data: LeafData, factors: Factors, x: Array) -> Array:
+        def of_block(data: LeafData, factors: DrawFactors, x: Array) -> Array:
             placed = self._place(x)
             return (placed.offset + factors.weights @ self._cross(data, placed))[None]
 
-        return self._in_own_block(of_block, x)[0]
+        return self._by_leaf_block(of_block, x)[0]
 
     def moments(self, x: Array) -> Moments:
-        def of_block(data: LeafData, factors: Factors, x: Array) -> Array:
+        def of_block(data: LeafData, factors: DrawFactors, x: Array) -> Array:
             cross = self._cross(data, placed := self._place(x))
             left = self._covariance.diagonal(placed) - factoring.explained(factors.whitener, cross)
             return jnp.stack([placed.offset + factors.weights @ cross, jnp.maximum(left, 0.0)])
 
-        mean, variance = self._in_own_block(of_block, x)
+        mean, variance = self._by_leaf_block(of_block, x)
         return Moments(mean, self.sigma2(x) * variance, self.noise(x), 0 * variance)
 
     def given_data(self, x: Array) -> tuple[Array, kriging.GivenData]:
         """The mean, and what `covariance` takes."""
 
-        def of_block(data: LeafData, factors: Factors, x: Array) -> Array:
+        def of_block(data: LeafData, factors: DrawFactors, x: Array) -> Array:
             cross = self._cross(data, placed := self._place(x))
             return jnp.vstack([placed.offset + factors.weights @ cross, factors.whitener @ cross])
 
-        rows = self._in_own_block(of_block, x)
+        rows = self._by_leaf_block(of_block, x)
         return rows[0], kriging.GivenData.of(self._covariance, self._place(x), rows[1:])
 
     def covariance(self, a: kriging.GivenData, b: kriging.GivenData) -> Float[Array, "a b"]:
@@ -249,7 +248,7 @@ class Draw:
             noise += total / jnp.maximum(count, 1)
         return noise[x[:, -1].astype(np.int32)]
 
-    def _factor(self) -> Factors:
+    def _factor(self) -> DrawFactors:
         def of_block(data: LeafData) -> tuple[Array, Array, Array]:
             matrix, residual = self._covariance.of_data(data, self.hyper)
             whitener = factoring.whitener(matrix)
@@ -259,7 +258,7 @@ class Draw:
 
         weights, squares, whitener = _by_block(of_block, self._data)
         total = self.hyper.variance_scale + self._is_in @ squares.ravel()
-        return Factors(weights, total / self._chi_squares, whitener)
+        return DrawFactors(weights, total / self._chi_squares, whitener)
 
     def _place(self, x: Array) -> Placed:
         return self._covariance.place(x, self.hyper, kriging.pick(self._data, 0))
@@ -268,7 +267,7 @@ class Draw:
         """The prior covariance of a block's data with the points."""
         return self._covariance.between(self._place(data.x), placed)
 
-    def _in_own_block(self, function: Callable[..., Array], x: Array) -> Float[Array, "k points"]:
+    def _by_leaf_block(self, function: Callable[..., Array], x: Array) -> Float[Array, "k points"]:
         """`function(data, factors, points)`, for each point with the block that holds its leaf.
 
         The points are sorted into tiles, which each lie in one block.
@@ -302,26 +301,26 @@ def each_draw(
     arrays: Arrays,
     function: Callable[..., Any],
     *points: Array,
-    own: Any = (),
+    extras: Any = (),
 ) -> Any:
-    """`function(draw, *points, *own)`, with one more axis in front. `own` has a row a draw."""
+    """`function(draw, *points, *extras)`, with a first axis for the draws, as `extras` have."""
     forest, scaling, levels = arrays.forest, arrays.scaling, covariance.levels
     slots = [routing.route(forest, scaling, levels, x, fixed=True) for x in points]
     scaled = list(map(scaling.inputs, points))
 
     def of_draw(parts: Any) -> Any:
-        of_model, slots, own = parts
+        of_model, slots, extras = parts
         placed = [
             jnp.column_stack([x, s.astype(x.dtype)]) for x, s in zip(scaled, slots, strict=True)
         ]
-        return function(Draw(covariance, arrays.table, *of_model), *placed, *own)
+        return function(Draw(covariance, arrays.table, *of_model), *placed, *extras)
 
     draws, blocks, size = arrays.rows.shape
     columns = max([size if arrays.factors is None else 1, *map(len, points)])
     width = max(step_bytes() // (8 * max(blocks * size, columns) * max(columns, size)), 1)
     if not is_wide() and (columns > _FEW_POINTS or blocks == 1):
         width = min(width, 1 if draws <= _SMALL_DRAWS else math.ceil(draws / _MOST_STEPS))
-    parts = arrays[3:], slots, own
+    parts = arrays[3:], slots, extras
     if width >= max(draws, 2) or not all(map(len, points)):
         return jax.vmap(of_draw)(parts)
     # Without the checkpoint, a gradient would keep the matrices of all the steps.
@@ -331,7 +330,7 @@ def each_draw(
 def factored(covariance: Covariance, arrays: Arrays, whiteners: bool = True) -> Arrays:
     """With its factors. The means need no `whiteners`."""
 
-    def factors(draw: Draw) -> Factors:
+    def factors(draw: Draw) -> DrawFactors:
         return draw.factors if whiteners else draw.factors._replace(whitener=None)
 
     return arrays._replace(factors=each_draw(covariance, arrays, factors))

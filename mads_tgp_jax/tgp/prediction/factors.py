@@ -28,7 +28,7 @@ from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
 from mads_tgp_jax.tgp.prediction.dense import SINGULAR
 from mads_tgp_jax.tgp.prediction.loops import collect
-from mads_tgp_jax.tgp.prediction.routing import Forest, padded_slots
+from mads_tgp_jax.tgp.prediction.routing import Forest, padded_slots, with_slots
 from mads_tgp_jax.tgp.trees.tree import Coordinates, count_leaves
 
 _CPU_BATCH_BYTES = 2**23
@@ -72,11 +72,11 @@ class Factors:
         """With the `sizes` of another, it shares that one's programs."""
         self.draws = draws
         self.dtype = dtype
-        self.hyper = draws.hyper
         self.is_wide = is_wide(device)
         self.step_bytes, self._stored_bytes = step_bytes(device), stored_bytes(device)
         self.most_leaves = max(map(count_leaves, draws.trees))
         self.slots = padded_slots(draws.chi_squares.shape[1])
+        self.hyper, self.chi_squares = with_slots((draws.hyper, draws.chi_squares), self.slots)
         leaves = self._leaves()
         counts = self._counts(leaves)
         self.sizes = sizes or _padded_sizes(counts)
@@ -89,8 +89,7 @@ class Factors:
         self.latest: Any = None  # the latest few points, and their kriging
         self._on_device: dict[Any, dict[Hashable, Any]] = defaultdict(dict)
         self._free_bytes: dict[Any, int] = defaultdict(functools.partial(int, self._stored_bytes))
-        self._sigma2 = np.ones((len(draws.trees), self.slots))
-        self._with_sigma2: set[int] = set()  # batches
+        self.squares = np.full(len(leaves), np.nan)  # each leaf's yᵀC⁻¹y, once it is factored
         self.exact = self  # for what float32 cannot do
         if dtype == "float32":
             # A tiny nugget gives huge weights, whose sum float32 cannot carry.
@@ -132,25 +131,18 @@ class Factors:
         plan = self.kept(("plan", batch.first), functools.partial(self._plan, batch))
         with compile_effort(Effort.USUAL if batch.size > _SMALL else Effort.LEAST):
             factored = factor.on_device((self.draws.covariance, self.dtype), table, *plan)
-        if self.exact is self and batch.first not in self._with_sigma2:
-            self._record_sigma2(batch, jax.device_get(factored.squares))
+        if self.exact is self and np.isnan(self.squares[batch.first]):
+            if not np.isfinite(squares := jax.device_get(factored.squares)).all():
+                raise FloatingPointError(SINGULAR)
+            self.squares[batch.first :][: len(batch.leaves)] = squares[: len(batch.leaves)]
         return factored
 
-    def sigma2(self, batches: Sequence[Batch]) -> np.ndarray:
-        """By draw and slot, with those of these batches filled in. It is always from float64."""
-        for batch in batches:
-            if batch.first not in self.exact._with_sigma2:
+    def sigma2(self) -> np.ndarray:
+        """σ² by draw and slot. It is always from float64."""
+        for batch in self.exact.batches:
+            if np.isnan(self.exact.squares[batch.first]):
                 self.exact.of(batch)
-        return self.exact._sigma2
-
-    def _record_sigma2(self, batch: Batch, squares: np.ndarray) -> None:
-        if not np.isfinite(squares).all():
-            raise FloatingPointError(SINGULAR)
-        for leaf, of_leaf in zip(batch.leaves, squares, strict=False):
-            for use in leaf.uses:
-                total = self.hyper.variance_scale[use] + of_leaf
-                self._sigma2[use] = total / self.draws.chi_squares[use]
-        self._with_sigma2.add(batch.first)
+        return (self.hyper.variance_scale + self.exact.squares[self.numbers]) / self.chi_squares
 
     def _table(self) -> np.ndarray:
         """The data, padded with zeros to a power of 8 rows."""

@@ -30,6 +30,7 @@ from mads_tgp_jax.tgp.prediction.factors import Batch, DistinctLeaf, Factors
 from mads_tgp_jax.tgp.prediction.loops import collect
 from mads_tgp_jax.tgp.prediction.streaming import padded
 from mads_tgp_jax.tgp.prediction.sweeps import Sweeper
+from mads_tgp_jax.tgp.storage import Stored
 from mads_tgp_jax.tgp.trees.tree import Coordinates
 
 _ANCHORS = 256
@@ -56,7 +57,7 @@ class Paths(Sequence[Callable[..., Values]]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Like a posterior's copy, it computes on the default device of its process."""
-        return type(self), (self._sweeper.draws, self._rows, self._seeds, self._sizes)
+        return type(self), (Stored(self._sweeper.draws), self._rows, self._seeds, self._sizes)
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -134,15 +135,7 @@ def _only(paths: Paths, X_new: ArrayLike, **options: Any) -> Values:
 
 
 def _task(leaves: Factors, points: Points) -> np.ndarray:
-    queued = [
-        (rows, predictor.by_draw.queue(None, chunk.tiles, values))
-        for rows, chunk, values in predictor.over_tiles(leaves, points, _of_leaf, 1)
-    ]
-    return predictor.joined(queued)
-
-
-def _of_leaf(covariance: Covariance, path: "_Path") -> Callable[[Array], Array]:
-    return functools.partial(_path_at, covariance, path)
+    return predictor.gathered(leaves, points, _path_at, 1, mean=False)
 
 
 class _Random(NamedTuple):
@@ -214,8 +207,9 @@ class _PathLeaves(Factors):
         speeds, shares = spectrum(covariance.kernel, sites, self._dimension)
         frequencies = rng.normal(size=(WAVES, self._dimension))
         frequencies *= (speeds / np.linalg.norm(frequencies, axis=1))[:, None]
+        total = self.hyper.variance_scale[path, slot] + self.squares[self.numbers[path, slot]]
         return _Random(
-            sigma=math.sqrt(self._sigma2[path, slot]),
+            sigma=math.sqrt(total / self.chi_squares[path, slot]),
             frequencies=frequencies,
             phases=rng.uniform(0, 2 * math.pi, WAVES),
             amplitudes=rng.rayleigh(np.sqrt(shares)),

@@ -8,6 +8,7 @@ which those cannot look into. Each of its rules transforms the function, and cal
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import compress
 from typing import Any, TypeAlias
 
 import jax
@@ -18,15 +19,13 @@ from jaxtyping import Array
 
 Flat: TypeAlias = Callable[..., Sequence[Array]]  # from arrays to arrays; it is jitted
 
-_remembered = functools.lru_cache(maxsize=256)  # An equal function finds its code compiled.
-
 
 def in_float64(function: Callable[..., Array], *arguments: Any) -> Array:
     """`function(*arguments)`, rounded to JAX's present precision. Arguments may be pytrees."""
     dtype = jnp.result_type(float)
     with _settings():
         arrays, layout = jax.tree.flatten(jax.tree.map(jnp.asarray, arguments))
-        flat = _flattened(function, layout, dtype)
+        flat = _jitted(_flattened, function, (layout, dtype))
         return (flat(*arrays) if dtype == jnp.float64 else _call.bind(*arrays, function=flat))[0]
 
 
@@ -40,9 +39,14 @@ def _settings() -> Iterator[None]:
         yield
 
 
-@_remembered
-def _flattened(function: Callable[..., Array], layout: Any, dtype: Any) -> Flat:
-    return jax.jit(lambda *arrays: [function(*layout.unflatten(arrays)).astype(dtype)])
+@functools.lru_cache(maxsize=1024)  # An equal function finds its code compiled.
+def _jitted(transform: Callable[..., Any], function: Callable[..., Any], static: Any) -> Flat:
+    return jax.jit(functools.partial(transform, function, static))
+
+
+def _flattened(function: Callable[..., Array], static: Any, *arrays: Array) -> list[Array]:
+    layout, dtype = static
+    return [function(*layout.unflatten(arrays)).astype(dtype)]
 
 
 def _evaluate(*arrays: Array, function: Flat) -> Sequence[Array]:
@@ -61,33 +65,29 @@ def _lower(context: Any, *arrays: Any, function: Flat) -> Any:
 
 
 def _batch(arrays: Sequence[Array], axes: Sequence[int | None], *, function: Flat) -> Any:
-    results = _call.bind(*arrays, function=_batched(function, tuple(axes)))
+    results = _call.bind(*arrays, function=_jitted(_batched, function, tuple(axes)))
     return results, [0] * len(results)
 
 
-@_remembered
-def _batched(function: Flat, axes: tuple[int | None, ...]) -> Flat:
-    return jax.jit(jax.vmap(function, axes))
+def _batched(function: Flat, axes: tuple[int | None, ...], *arrays: Array) -> Sequence[Array]:
+    return jax.vmap(function, axes)(*arrays)
 
 
 def _differentiate(arrays: Sequence[Array], tangents: Sequence[Any], *, function: Flat) -> Any:
     moves = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
-    steps = _call.bind(*arrays, *_chosen(tangents, moves), function=_pushed(function, moves))
+    steps = _call.bind(
+        *arrays, *compress(tangents, moves), function=_jitted(_pushed, function, moves)
+    )
     return _call.bind(*arrays, function=function), steps
 
 
-@_remembered
-def _pushed(function: Flat, moves: tuple[bool, ...]) -> Flat:
-    """It takes the function's arguments, and then the tangents of those that move."""
-
-    def pushed(*given: Array) -> Sequence[Array]:
-        arrays, tangents = given[: len(moves)], given[len(moves) :]
-        moving = _chosen(arrays, moves)
-        # A NumPy array arrives in float64, though JAX has given it a tangent in float32.
-        steps = [t.astype(a.dtype) for t, a in zip(tangents, moving, strict=True)]
-        return jax.jvp(_of_some(function, arrays, moves), moving, steps)[1]
-
-    return jax.jit(pushed)
+def _pushed(function: Flat, moves: tuple[bool, ...], *given: Array) -> Sequence[Array]:
+    """It is given the function's arguments, and then the tangents of those that move."""
+    arrays, tangents = given[: len(moves)], given[len(moves) :]
+    moving = list(compress(arrays, moves))
+    # A NumPy array arrives in float64, though JAX has given it a tangent in float32.
+    steps = [t.astype(a.dtype) for t, a in zip(tangents, moving, strict=True)]
+    return jax.jvp(_of_some(function, arrays, moves), moving, steps)[1]
 
 
 def _transpose(cotangents: Sequence[Any], *arrays: Any, function: Flat) -> list[Array | None]:
@@ -98,24 +98,15 @@ def _transpose(cotangents: Sequence[Any], *arrays: Any, function: Flat) -> list[
             for array, linear in zip(arrays, is_linear, strict=True)
         ]
         given += map(ad.instantiate_zeros, cotangents)
-        results = iter(_call.bind(*given, function=_pulled(function, is_linear)))
+        results = iter(_call.bind(*given, function=_jitted(_pulled, function, is_linear)))
     return [next(results) if linear else None for linear in is_linear]
 
 
-@_remembered
-def _pulled(function: Flat, is_linear: tuple[bool, ...]) -> Flat:
-    """It takes the function's arguments, and then the cotangents of its results."""
-
-    def pulled(*given: Array) -> Sequence[Array]:
-        arrays, cotangents = given[: len(is_linear)], list(given[len(is_linear) :])
-        pull = jax.vjp(_of_some(function, arrays, is_linear), *_chosen(arrays, is_linear))[1]
-        return list(pull(cotangents))
-
-    return jax.jit(pulled)
-
-
-def _chosen(values: Sequence[Any], which: Sequence[bool]) -> list[Any]:
-    return [value for value, is_chosen in zip(values, which, strict=True) if is_chosen]
+def _pulled(function: Flat, is_linear: tuple[bool, ...], *given: Array) -> Sequence[Array]:
+    """It is given the function's arguments, and then the cotangents of its results."""
+    arrays, cotangents = given[: len(is_linear)], list(given[len(is_linear) :])
+    pull = jax.vjp(_of_some(function, arrays, is_linear), *compress(arrays, is_linear))[1]
+    return list(pull(cotangents))
 
 
 def _of_some(function: Flat, arrays: Sequence[Array], which: Sequence[bool]) -> Flat:

@@ -76,18 +76,12 @@ class LeafNumbers(NamedTuple):
 
     @classmethod
     def of(cls, factors: Factors) -> "LeafNumbers":
-        data, hyper = factors.draws.data, factors.hyper
-        sigma2 = factors.sigma2(factors.batches)
-        numbers = cls(*np.ones((len(cls._fields), *sigma2.shape), factors.dtype))
+        data, hyper, sigma2 = factors.draws.data, factors.hyper, factors.sigma2()
         rows = padded_rows([leaf.rows for leaf in factors.leaves])
-        numbers.known_noise[:] = data.usual_noise(rows)[factors.numbers]
-        numbers.freedom[:] = data.count(rows)[factors.numbers]
-        slots = np.s_[:, : hyper.nugget.shape[1]]
-        numbers.sigma2[:] = sigma2
-        numbers.noise[slots] = sigma2[slots] * hyper.nugget
-        numbers.freedom[slots] += hyper.variance_shape
-        numbers.chi_square[slots] = factors.draws.chi_squares
-        return numbers
+        known_noise = data.usual_noise(rows)[factors.numbers]
+        freedom = hyper.variance_shape + data.count(rows)[factors.numbers]
+        numbers = sigma2, sigma2 * hyper.nugget, known_noise, freedom, factors.chi_squares
+        return cls(*np.array(numbers, factors.dtype))
 
     def moments(self, slot: Array, mean: Array, variance: Array) -> Moments:
         sigma2, *rest = (routing.in_slot(values, slot) for values in self)
@@ -116,7 +110,7 @@ def apply(
 
 def _kriged(factors: Factors, points: Points) -> Iterable[Kriged]:
     """A mean, then EI, then quantiles at the same few points share their kriging."""
-    kriged = over_tiles(factors, points, _moments, 2)
+    kriged = _over_tiles(factors, points, kriging.moments_at, 2)
     if len(points) > MANY:
         return kriged
     key = find_device(None), points.astype(float).tobytes()
@@ -126,16 +120,23 @@ def _kriged(factors: Factors, points: Points) -> Iterable[Kriged]:
     return latest[1]
 
 
-def _moments(covariance: Covariance, leaf: kriging.Factored) -> Callable[[Array], Array]:
-    return functools.partial(kriging.moments_at, covariance, leaf)
+def gathered(factors: Factors, points: Points, function: Any, width: int, mean: bool) -> np.ndarray:
+    """The `mean` over the draws of each of the function's values, or else each draw's only one."""
+    kriged = _over_tiles(factors, points, function, width)
+    return joined([(rows, gather.queue(mean, c.tiles, values)) for rows, c, values in kriged])
 
 
-def over_tiles(factors: Factors, points: Points, function: OfLeaf, width: int) -> Iterator[Kriged]:
-    """Chunk by chunk, the `width` values of the function in each tile."""
+def _over_tiles(factors: Factors, points: Points, function: Any, width: int) -> Iterator[Kriged]:
+    """Chunk by chunk, the `width` values of `function(covariance, leaf, points)` in each tile."""
     values = None
     for rows, chunk in sorted_chunks(factors, points, width):
-        values = krige(factors, chunk, function, width, values)
+        values = krige(factors, chunk, _of_leaf(function), width, values)
         yield rows, chunk, values
+
+
+@functools.cache  # Compiled code is found by its function.
+def _of_leaf(function: Callable[..., Array]) -> OfLeaf:
+    return lambda covariance, leaf: functools.partial(function, covariance, leaf)
 
 
 def sorted_chunks(
@@ -297,12 +298,9 @@ def reduce(
 
 
 @Program
-def by_draw(static: None, tiles: routing.Tiles, values: Array) -> Float[Array, "draws points"]:
-    return tiles.by_draw(values, 0)
-
-
-@Program
-def mean_of_draws(static: None, tiles: routing.Tiles, values: Array) -> Float[Array, "k points"]:
+def gather(mean: bool, tiles: routing.Tiles, values: Array) -> Float[Array, "k points"]:
+    if not mean:
+        return tiles.by_draw(values, 0)
     columns = jnp.arange(values.shape[-1], dtype=np.int32)
     batch = len(columns) if is_wide() else None
     return jax.lax.map(lambda i: tiles.by_draw(values, i).mean(axis=0), columns, batch_size=batch)

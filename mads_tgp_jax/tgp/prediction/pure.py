@@ -132,8 +132,8 @@ class Model:
     def __repr__(self) -> str:
         return f"<pytree of a posterior in {self._inputs.n} inputs>"
 
-    def _each_draw(self, function: Callable[..., Any], *points: Array, own: Any = ()) -> Any:
-        return dense.each_draw(self._covariance, self._arrays, function, *points, own=own)
+    def _each_draw(self, function: Callable[..., Any], *points: Array, extras: Any = ()) -> Any:
+        return dense.each_draw(self._covariance, self._arrays, function, *points, extras=extras)
 
     def _restored(self, mean: Array, x: Array) -> Array:
         scaling = self._arrays.scaling
@@ -233,4 +233,4 @@ def _sample(model: Model, x: Array, normals: Array, noise: Array) -> Array:
         mean, lower = draw.root(x, noise)
         return mean + normals @ lower.T
 
-    return model._restored(model._each_draw(of_draw, x, own=(normals,)).swapaxes(0, 1), x)
+    return model._restored(model._each_draw(of_draw, x, extras=(normals,)).swapaxes(0, 1), x)

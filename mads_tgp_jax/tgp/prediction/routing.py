@@ -1,6 +1,6 @@
 """Trees as arrays on the device: which leaf holds each point, and the points sorted by leaf."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from mads_tgp_jax.tgp.data import Scaling
 from mads_tgp_jax.tgp.device import is_wide, power_of_two
-from mads_tgp_jax.tgp.trees.tree import Split, Tree, features_of, leaves, weights_of
+from mads_tgp_jax.tgp.trees.tree import Split, Tree, features_of, splits, weights_of
 from mads_tgp_jax.variables.levels import LevelCounts
 
 _LANES = 32
@@ -20,6 +20,11 @@ IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices
 
 def padded_slots(leaves: int) -> int:
     return max(_LEAST_SLOTS, power_of_two(leaves))
+
+
+def with_slots(arrays: Any, count: int) -> Any:
+    """Arrays by draw and slot, padded to `count` slots with copies of the last."""
+    return jax.tree.map(lambda a: a[:, np.minimum(np.arange(count), a.shape[1] - 1)], arrays)
 
 
 class Forest(NamedTuple):
@@ -42,7 +47,7 @@ class Forest(NamedTuple):
         value = np.zeros((cuts, len(trees)))
         source, target = np.full((2, cuts, len(trees)), -1, np.int32)
         for draw, tree in enumerate(trees):
-            for cut, split in enumerate(_splits(tree)):
+            for cut, split in enumerate(splits(tree)):
                 weights[cut, draw] = weights_of(split.direction, n, levels)
                 value[cut, draw] = split.value
                 source[cut, draw] = _leftmost(split)
@@ -174,13 +179,5 @@ def _most_tiles(draws: int, points: int, slots: int, tile: int) -> int:
     return draws * (points // tile + min(slots, points)) + 1
 
 
-def _splits(tree: Tree) -> Iterator[Split]:
-    """Parents come before their children."""
-    if isinstance(tree, Split):
-        yield tree
-        yield from _splits(tree.left)
-        yield from _splits(tree.right)
-
-
 def _leftmost(tree: Tree) -> int:
-    return next(leaves(tree)).slot
+    return _leftmost(tree.left) if isinstance(tree, Split) else tree.slot

@@ -49,7 +49,11 @@ class Sweeper:
         start = 0
         with progress_bar(progress, total=len(points), unit="point", unit_scale=True) as bar:
             for block, values in self.each(task, [points], executor):
-                result[:, start : start + len(block)] = require_finite(values)
+                if not np.isfinite(values).all():
+                    raise FloatingPointError(
+                        "a prediction overflowed: a point is too far from the data"
+                    )
+                result[:, start : start + len(block)] = values
                 start += len(block)
                 bar.update(len(block))
         return result
@@ -66,7 +70,8 @@ class Sweeper:
             pool = as_executor(executor)
             width = 2 * (capacity(executor) or 8)
             draws, recipe, work = map(cloudpickle.dumps, (self.draws, self._recipe, task))
-            remote = functools.partial(_on_worker, draws, recipe, work, _portable(self.device))
+            device = portable(self.device or jax.default_device.value)
+            remote = functools.partial(_on_worker, draws, recipe, work, device)
             jobs = zip(itertools.repeat(remote), blocks(_LARGEST_TASK, width))
             yield from _in_flight(pool, jobs, width)
             return
@@ -93,12 +98,6 @@ def _block_size(factors: Factors) -> int:
     return max(chunks * factors.all_fit, 1) * chunk_size(factors, SIZES[-1])
 
 
-def require_finite(values: np.ndarray) -> np.ndarray:
-    if not np.isfinite(values).all():
-        raise FloatingPointError("a prediction overflowed: a point is too far from the data")
-    return values
-
-
 def _in_flight(pool: Any, jobs: Iterable[Any], most: int) -> Iterator[tuple[Points, Any]]:
     running: deque[tuple[Points, Any]] = deque()
     try:
@@ -114,12 +113,24 @@ def _in_flight(pool: Any, jobs: Iterable[Any], most: int) -> Iterator[tuple[Poin
             future.cancel()
 
 
-def _portable(choice: DeviceChoice) -> str | tuple[str, int] | None:
+def portable(choice: DeviceChoice) -> str | tuple[str, int] | None:
     """A choice of device that can be pickled. One device becomes its platform and its index."""
-    choice = jax.default_device.value if choice is None else choice
     if isinstance(choice, jax.Device):
         return choice.platform, jax.local_devices(backend=choice.platform).index(choice)
     return choice
+
+
+def from_portable(choice: Any) -> DeviceChoice:
+    """The inverse of `portable`. It raises a ValueError if this process lacks the device."""
+    if not isinstance(choice, tuple):
+        return choice
+    platform, index = choice
+    if index >= len(devices := jax.local_devices(backend=find_device(platform).platform)):
+        raise ValueError(
+            f"{platform} device {index} was chosen, but a worker has only {len(devices)}: "
+            f"choose {platform!r}, to let each worker use its own"
+        )
+    return devices[index]
 
 
 def _on_worker(draws: bytes, recipe: bytes, task: bytes, device: Any, points: Points) -> np.ndarray:
@@ -131,17 +142,8 @@ def _on_worker(draws: bytes, recipe: bytes, task: bytes, device: Any, points: Po
 
 @functools.lru_cache(maxsize=2)
 def _sweeper(draws: bytes, recipe: bytes, device: Any) -> Sweeper:
-    """Kept, so that a worker factors once."""
-    if isinstance(device, tuple):
-        platform, index = device
-        devices = jax.local_devices(backend=find_device(platform).platform)
-        if index >= len(devices):
-            raise ValueError(
-                f"{platform} device {index} was chosen, but a worker has only {len(devices)}: "
-                f"choose {platform!r}, to let each worker use its own"
-            )
-        device = devices[index]
-    return Sweeper(_unpickled(draws), cloudpickle.loads(recipe), device)
+    """Cached, so that a worker factors once."""
+    return Sweeper(_unpickled(draws), cloudpickle.loads(recipe), from_portable(device))
 
 
 # Kept, since each copy of the user's kernel would be compiled again.

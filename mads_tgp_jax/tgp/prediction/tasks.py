@@ -1,15 +1,11 @@
 """What each sweep computes on a block of points: in the user's units, with a column a point."""
 
-import functools
 import math
-from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Array
 
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.tgp.leaves import kriging
-from mads_tgp_jax.tgp.leaves.covariance import Covariance
 from mads_tgp_jax.tgp.prediction import criteria, predictor
 from mads_tgp_jax.tgp.prediction.factors import Factors
 
@@ -23,7 +19,7 @@ def mean_and_variance(noise: bool, factors: Factors, points: Points) -> np.ndarr
 
 
 def means_by_draw(factors: Factors, points: Points) -> np.ndarray:
-    return factors.draws.data.scaling.restore(predictor.apply(factors, points, criteria.each_mean))
+    return factors.draws.data.scaling.restore(scaled_moments(factors, points)[0])
 
 
 def scaled_moments(factors: Factors, points: Points, known: Values | None = None) -> np.ndarray:
@@ -46,15 +42,9 @@ def log_density(factors: Factors, table: Points) -> np.ndarray:
 
 
 def mean_gradient(factors: Factors, points: Points) -> np.ndarray:
-    kriged = predictor.over_tiles(factors, points, _slopes, points.shape[1])
-    mean = predictor.mean_of_draws
-    slopes = predictor.joined([(rows, mean.queue(None, c.tiles, v)) for rows, c, v in kriged])
+    slopes = predictor.gathered(factors, points, kriging.slopes_at, points.shape[1], mean=True)
     scaling = factors.draws.data.scaling
     return slopes * (scaling.spread * scaling.factor)[:, None]
-
-
-def _slopes(covariance: Covariance, leaf: kriging.Factored) -> Callable[[Array], Array]:
-    return functools.partial(kriging.slopes_at, covariance, leaf)
 
 
 def improvement(f_min: float, factors: Factors, points: Points) -> np.ndarray:

@@ -78,7 +78,7 @@ def _block(factors: Factors, points: Points) -> _Block:
         for draw, slot in leaf.uses:
             region[draw, slot] = distinct.setdefault((slots[draw] == slot).tobytes(), len(distinct))
         masks.append([np.frombuffer(mask, bool) for mask in distinct])
-    held = [np.flatnonzero(np.any(own, axis=0)) for own in masks]
+    held = [np.flatnonzero(np.any(regions, axis=0)) for regions in masks]
     if factors.is_wide:
         size = piece = max(coarse_size(max(map(len, held))), _PIECE)
         regions = power_of_two(max(map(len, masks)))
@@ -90,10 +90,10 @@ def _block(factors: Factors, points: Points) -> _Block:
         counts, rows = np.zeros(batch.places, np.int32), np.zeros((batch.places, size), np.int16)
         inside = np.zeros((batch.places, regions, size), bool)
         for place in range(len(batch.leaves)):
-            own, count = held[batch.first + place], len(held[batch.first + place])
-            counts[place], rows[place, :count] = count, own
+            in_leaf, count = held[batch.first + place], len(held[batch.first + place])
+            counts[place], rows[place, :count] = count, in_leaf
             for number, mask in enumerate(masks[batch.first + place]):
-                inside[place, number, :count] = mask[own]
+                inside[place, number, :count] = mask[in_leaf]
         pieces = inside.reshape(batch.places, regions, -1, piece).swapaxes(1, 2)
         of_batches.append(
             _Regions(-(-counts // piece), rows.reshape(batch.places, -1, piece), pieces)

@@ -34,7 +34,7 @@ def padded_sizes(largest: int) -> tuple[int, ...]:
     return _WIDE_SIZES if largest > _WIDE_SIZES[0] else (max(power_of_two(largest), _SIZES[0]),)
 
 
-class Shape(NamedTuple):
+class BatchShape(NamedTuple):
     """That of a batch of jobs. With the function, it is all that a program depends on."""
 
     size: int  # of each leaf, padded
@@ -43,7 +43,7 @@ class Shape(NamedTuple):
     width: int  # the places for jobs
 
 
-class Table:
+class DeviceTable:
     """The data of a fit, on the current device. Jobs name its rows, so it goes up only once."""
 
     def __init__(self, rows: Points, n_inputs: int, sizes: tuple[int, ...]) -> None:
@@ -90,17 +90,17 @@ class Table:
             plan = np.zeros((shape.width, 1 + numbers + shape.size))
             ahead.compile_ahead(over_jobs, (function, shape), self._rows, plan)
 
-    def _shape(self, size: int, slots: int) -> Shape:
+    def _shape(self, size: int, slots: int) -> BatchShape:
         """Each size has one width, so that it compiles once."""
         width = _CPU_WIDTH
         if self._memory:
             fits = self._memory // (_MATRICES * 8 * slots * size**2)
             width = min(power_of_two(fits // 2 + 1), _WIDEST)
-        return Shape(size, slots, self._n_inputs, width)
+        return BatchShape(size, slots, self._n_inputs, width)
 
 
 def _plan(
-    numbers: np.ndarray, rows: np.ndarray, shape: Shape
+    numbers: np.ndarray, rows: np.ndarray, shape: BatchShape
 ) -> Float[np.ndarray, "width columns"]:
     """One array, so one transfer. A row has a 1 if it is in use, a job's numbers, and its rows."""
     count, first_leaf = len(rows), 1 + numbers.shape[1]
@@ -113,7 +113,7 @@ def _plan(
 
 
 @Program
-def over_jobs(static: tuple[Callable[..., Array], Shape], table: Array, plan: Array) -> Array:
+def over_jobs(static: tuple[Callable[..., Array], BatchShape], table: Array, plan: Array) -> Array:
     function, (size, slots, n_inputs, _) = static
 
     def of_job(row: Array) -> Array:

@@ -11,8 +11,7 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.tgp.data import Dataset
-from mads_tgp_jax.tgp.draws import Draws
-from mads_tgp_jax.tgp.sampling.chain import count_searches
+from mads_tgp_jax.tgp.draws import Draws, count_searches
 from mads_tgp_jax.tgp.trees.tree import count_leaves
 
 _LEAST_DRAWS = 4  # from each search for a tree

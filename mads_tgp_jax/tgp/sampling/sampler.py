@@ -34,12 +34,6 @@ class Chains:
         self.trees = trees
         self.curvature = curvature  # of the log density along each shared site, which is its mass
         self.tuning = Tuning(step_sizes, trees.order.shape[1], spread)
-        self.given_tree = np.full(len(curvature), -np.inf)  # the log density of the data and sites
-
-    @property
-    def log_density(self) -> Values:
-        """Of the trees and the hyperparameters together, up to a constant."""
-        return self.trees.log_prior + self.given_tree
 
     @property
     def step_size(self) -> Values:
@@ -110,7 +104,7 @@ class Sampler:
             self._tree_moves = max(_MOVES, round(chains.trees.n_leaves.mean() / 4))
             self.step(chains, number, gain=1 / math.sqrt(number / self._cycle + 4))
             bar.update()
-        if (chains.given_tree == -np.inf).any():
+        if (chains.trees.log_given_tree == -np.inf).any():
             raise FloatingPointError(NOT_FINITE)
 
     def step(self, chains: Chains, number: int, gain: float = 0.0) -> None:
@@ -153,9 +147,9 @@ class Sampler:
             trees.z[chosen(nodes, members[is_used])] = end.z[is_used]
         if gain:
             chains.tuning.scale_step_size(tree, rows, 2 * gain * (acceptance - _TARGET_ACCEPTANCE))
-        chains.given_tree[tree] = log_shared
-        total = chains.given_tree + np.bincount(tree, log_leaves)
-        chains.given_tree = np.where(np.isfinite(total), total, -np.inf)
+        trees.log_given_tree[tree] = log_shared
+        total = trees.log_given_tree + np.bincount(tree, log_leaves)
+        trees.log_given_tree[:] = np.where(np.isfinite(total), total, -np.inf)
 
     def _trajectories(
         self,
@@ -195,5 +189,5 @@ class Sampler:
         shared = self._rng.normal(trees.shared, length / np.sqrt(chains.curvature))
         leaves = trees.leaves((walks[:, None] & trees.is_leaf).nonzero())
         new = self._density.given_trees(leaves, shared)
-        accepted = walks & (new > chains.given_tree - self._rng.standard_exponential(len(new)))
-        trees.shared[accepted], chains.given_tree[accepted] = shared[accepted], new[accepted]
+        accepted = walks & (new > trees.log_given_tree - self._rng.standard_exponential(len(new)))
+        trees.shared[accepted], trees.log_given_tree[accepted] = shared[accepted], new[accepted]

@@ -6,24 +6,23 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from mads_tgp_jax.tgp.data import Dataset
+from mads_tgp_jax.tgp.draws import Checkpoint, Draws
 from mads_tgp_jax.tgp.greedy.cuts import settled
 from mads_tgp_jax.tgp.greedy.growing import SURVEYED, Cliffs
 from mads_tgp_jax.tgp.greedy.queries import (
-    Expansion,
     Probe,
     Query,
     Routine,
-    Score,
     Searcher,
     run_together,
 )
 from mads_tgp_jax.tgp.greedy.regrowth import Regrowth
 from mads_tgp_jax.tgp.leaves.parameters import Parameters
-from mads_tgp_jax.tgp.sampling.chain import Checkpoint
-from mads_tgp_jax.tgp.sampling.target import Density
+from mads_tgp_jax.tgp.sampling.target import Density, Shared
 from mads_tgp_jax.tgp.trees.arrays import Leaves, padded_rows
 from mads_tgp_jax.tgp.trees.space import Cell, Node, TreeSpace
-from mads_tgp_jax.tgp.trees.tree import Leaf
+from mads_tgp_jax.tgp.trees.tree import Leaf, rescaled
 
 T = TypeVar("T")
 
@@ -34,7 +33,9 @@ NOT_FINITE = (
 _GROWTH = 4  # of the data, from one stage to the next
 _FIRST_POINTS = 120
 _TRIES = 20  # of hyperparameters, for a finite likelihood
-_FIRST_STEP_SIZE = 0.4  # in posterior deviations
+_FIRST_STEP_SIZE = 0.4  # in posterior standard deviations
+# A fit with another kernel, without known noise, or from format 1 or 2 may lack these sites.
+_OPTIONAL_SITES = "smoothness", "sigma_squared", "coefficient_variance"
 
 
 def fresh_start(parameters: Parameters, rng: np.random.Generator) -> Checkpoint:
@@ -46,11 +47,39 @@ def fresh_start(parameters: Parameters, rng: np.random.Generator) -> Checkpoint:
     return Checkpoint(Leaf(0), shared, z[None], _FIRST_STEP_SIZE, parameters.shared.spread**-2)
 
 
-class Search:
-    """One search's tree on the data of `space`, whose rows begin at `offset` in the table."""
+def carried_over(earlier: Draws, data: Dataset, parameters: Parameters) -> list[Checkpoint]:
+    """Where the chains of an earlier fit ended, for these data and sites.
 
-    def __init__(self, space: TreeSpace, offset: int, start: Checkpoint) -> None:
-        self.space, self.offset = space, offset
+    A site that only one of the fits may have starts at its prior's centre.
+    """
+    old, new = earlier.signature, parameters.signature
+    same_inputs = earlier.data.x.shape[1] == data.x.shape[1] and earlier.data.levels == data.levels
+    optional = [[name, False, []] for name in _OPTIONAL_SITES]
+    essential = [[site for site in sites if site not in optional] for sites in (old, new)]
+    if not same_inputs or essential[0] != essential[1]:
+        raise ValueError("warm_start was fitted with other inputs, or a prior with other sites")
+
+    def entries(signature: list[list[Any]]) -> list[tuple[str, int]]:
+        """Of a leaf's vector z."""
+        leaf_sites = [(name, shape) for name, is_shared, shape in signature if not is_shared]
+        return [(name, i) for name, shape in leaf_sites for i in range(math.prod(shape))]
+
+    starts = []
+    for chain in earlier.chains:
+        z = np.tile(parameters.leaf.centre, (len(chain.z), 1))
+        for values, entry in zip(chain.z.T, entries(old), strict=True):
+            if entry in entries(new):
+                z[:, entries(new).index(entry)] = values
+        tree = rescaled(chain.tree, earlier.data.scaling, data.scaling)
+        starts.append(chain._replace(tree=tree, z=z))
+    return starts
+
+
+class TreeSearch:
+    """The state of one greedy search: its tree on the data of `space`, which are one `output`'s."""
+
+    def __init__(self, space: TreeSpace, output: int, start: Checkpoint) -> None:
+        self.space, self.output = space, output
         self.root = space.adopt(start.tree, start.z, space.cell(np.arange(space.data.modelled)))
         self.shared, self.curvature, self.step_size = start.shared, start.curvature, start.step_size
 
@@ -72,11 +101,14 @@ def stages(space: TreeSpace, rng: np.random.Generator) -> list[Cell]:
 class TreeFinder:
     """Runs searches side by side, so that they share each call to the device."""
 
-    def __init__(self, density: Density, rng: np.random.Generator, bar: Any) -> None:
-        self._density, self._rng, self._bar = density, rng, bar
+    def __init__(self, density: Density, stride: int, rng: np.random.Generator, bar: Any) -> None:
+        """Each output has a block of `stride` rows in the table of `density`."""
+        self._density, self._stride, self._rng, self._bar = density, stride, rng, bar
         self._cliffs: Cliffs = {}
 
-    def find_trees(self, searches: Sequence[Search], expect_moves: Callable[[int], None]) -> None:
+    def find_trees(
+        self, searches: Sequence[TreeSearch], expect_moves: Callable[[int], None]
+    ) -> None:
         """For searches that start from nothing. `expect_moves` hears of the last leaves' sizes."""
         cells = {
             space: stages(space, self._rng) for space in dict.fromkeys(s.space for s in searches)
@@ -97,7 +129,7 @@ class TreeFinder:
             self.refit(searches, settle=stage > 0)
             self._bar.update()
 
-    def refit(self, searches: Sequence[Search], settle: bool = True) -> None:
+    def refit(self, searches: Sequence[TreeSearch], settle: bool = True) -> None:
         """For searches that have a tree. Its cuts `settle` first if there are new points."""
         if settle:
             self._edit(searches, settled)
@@ -106,23 +138,23 @@ class TreeFinder:
         self._fit_shared(searches)
         self._regrow(searches, thorough=True)
 
-    def climb(self, searches: Sequence[Search]) -> list[float]:
+    def climb(self, searches: Sequence[TreeSearch]) -> list[float]:
         """Takes each to its mode, and gives the log evidence of its tree."""
         self.make_finite(searches)
         self._fit_shared(searches)
-        modes = self._run(searches, lambda s, root: Regrowth(s, self._cliffs, False).valued(root))
+        modes = self._run(searches, lambda s, root: Regrowth(s, self._cliffs, False).scored(root))
         for search, mode in zip(searches, modes, strict=True):
             search.root = mode.node
         return [mode.value for mode in modes]
 
-    def make_finite(self, searches: Sequence[Search]) -> None:
+    def make_finite(self, searches: Sequence[TreeSearch]) -> None:
         """A search whose likelihood is not finite gets other hyperparameters, until it is."""
         parameters = self._density.target.parameters
         searches = [search for search in searches if search.root.log_prior > -math.inf]
         for _ in range(_TRIES):
             if searches:
-                heights = self._density.given_trees(*_leaves_of(searches))
-                searches = [searches[i] for i in np.flatnonzero(heights == -np.inf)]
+                densities = self._density.given_trees(*self._leaves_of(searches))
+                searches = [searches[i] for i in np.flatnonzero(densities == -np.inf)]
             if not searches:
                 return
             for search in searches:
@@ -131,13 +163,13 @@ class TreeFinder:
                 search.shared = fresh[0].shared
         raise FloatingPointError(NOT_FINITE)
 
-    def _fit_shared(self, searches: Sequence[Search]) -> None:
+    def _fit_shared(self, searches: Sequence[TreeSearch]) -> None:
         curvature = np.array([search.curvature for search in searches])
-        fitted = self._density.fit_shared(*_leaves_of(searches), curvature)
+        fitted = self._density.fit_shared(*self._leaves_of(searches), curvature)
         for search, *values in zip(searches, *fitted, strict=True):
             search.shared, search.curvature = values
 
-    def _regrow(self, searches: Sequence[Search], thorough: bool) -> None:
+    def _regrow(self, searches: Sequence[TreeSearch], thorough: bool) -> None:
         self._edit(searches, lambda s, root: Regrowth(s, self._cliffs, thorough).improved(root))
         if any(search.root.log_prior == -math.inf for search in searches):
             raise ValueError(
@@ -145,52 +177,37 @@ class TreeFinder:
                 "max_leaves, or average the response over repeated points"
             )
 
-    def _edit(self, searches: Sequence[Search], edit: Callable[..., Routine[Node]]) -> None:
+    def _edit(self, searches: Sequence[TreeSearch], edit: Callable[..., Routine[Node]]) -> None:
         for search, root in zip(searches, self._run(searches, edit), strict=True):
             search.root = root
 
     def _run(
-        self, searches: Sequence[Search], routine: Callable[[Searcher, Node], Routine[T]]
+        self, searches: Sequence[TreeSearch], routine: Callable[[Searcher, Node], Routine[T]]
     ) -> list[T]:
         """The result of a routine on each search's tree."""
-        density, shared = self._density, np.array([search.shared for search in searches])
-
-        def scores(queries: list[tuple[int, Query]]) -> list[Score]:
-            found = density.score(_as_leaves(searches, queries), shared)
-            triples = zip(queries, found.prefixes, found.log_prior.tolist(), strict=True)
-            return [Score(row[: len(query.rows) + 1], prior) for (_, query), row, prior in triples]
-
-        def expansions(queries: list[tuple[int, Query]]) -> list[Expansion]:
-            found = density.expand(_as_leaves(searches, queries), shared)
-            return [
-                Expansion._make([*row, errors[: len(query.rows)], variances[: len(query.rows)]])
-                for (_, query), *row, errors, variances in zip(queries, *found, strict=True)
-            ]
 
         def answer(queries: list[tuple[int, Query]]) -> list[Any]:
-            answers: dict[type, Any] = {}
-            for kind, ask in ((Query, scores), (Probe, expansions)):
+            rows: dict[type, Any] = {}
+            for kind, ask in ((Query, self._density.score), (Probe, self._density.expand)):
                 if alike := [pair for pair in queries if type(pair[1]) is kind]:
-                    answers[kind] = iter(ask(alike))
-            return [next(answers[type(query)]) for _, query in queries]
+                    rows[kind] = zip(*ask(*self._as_leaves(searches, alike)), strict=True)
+            return [query.answer(*next(rows[type(query)])) for _, query in queries]
 
-        prior = density.target.parameters.leaf
+        prior = self._density.target.parameters.leaf
         routines = [routine(Searcher(s.space, prior, self._rng), s.root) for s in searches]
         with np.errstate(divide="ignore", invalid="ignore"):  # A forbidden cut has a log of -inf.
             return run_together(routines, answer)
 
+    def _leaves_of(self, searches: Sequence[TreeSearch]) -> tuple[Leaves, Shared]:
+        leaves = [(i, leaf) for i, search in enumerate(searches) for leaf in search.root.leaves()]
+        return self._as_leaves(searches, [(i, Query(n.cell.rows, n.z)) for i, n in leaves])
 
-def _leaves_of(searches: Sequence[Search]) -> tuple[Leaves, np.ndarray]:
-    """And the shared sites."""
-    queries = [
-        (i, Query(n.cell.rows, n.z)) for i, s in enumerate(searches) for n in s.root.leaves()
-    ]
-    return _as_leaves(searches, queries), np.array([search.shared for search in searches])
-
-
-def _as_leaves(searches: Sequence[Search], queries: list[tuple[int, Query]]) -> Leaves:
-    """Each query comes with the number of its search."""
-    tree = np.array([number for number, _ in queries])
-    rows = padded_rows([query.rows for _, query in queries])
-    rows += (rows >= 0) * np.array([search.offset for search in searches])[tree, None]
-    return Leaves(tree, rows, np.array([query.z for _, query in queries]))
+    def _as_leaves(
+        self, searches: Sequence[TreeSearch], queries: list[tuple[int, Query]]
+    ) -> tuple[Leaves, Shared]:
+        """The arguments of `Density`'s methods. Each query comes with the number of its search."""
+        tree = np.array([number for number, _ in queries])
+        rows = padded_rows([query.rows for _, query in queries])
+        rows += (rows >= 0) * self._stride * np.array([s.output for s in searches])[tree, None]
+        z = np.array([query.z for _, query in queries])
+        return Leaves(tree, rows, z), np.array([search.shared for search in searches])

@@ -1,28 +1,28 @@
 """The posterior of a leaf's hyperparameters, and what the host asks the device about it."""
 
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from mads_tgp_jax._common.arrays import Values
-from mads_tgp_jax.tgp.device import Program, on_host
 from mads_tgp_jax.tgp.greedy.queries import Expansion
 from mads_tgp_jax.tgp.leaves import likelihood
 from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
-from mads_tgp_jax.tgp.leaves.parameters import Evaluated, Parameters
-from mads_tgp_jax.tgp.sampling.batches import Table
+from mads_tgp_jax.tgp.leaves.parameters import Parameters
+from mads_tgp_jax.tgp.sampling.batches import DeviceTable
 from mads_tgp_jax.tgp.trees.arrays import Leaves
 from mads_tgp_jax.tgp.trees.moves import Scores
 
 Shared = Float[np.ndarray, "trees shared"]  # the unconstrained sites that a tree's leaves share
 
-_CONSTRAINED = 256  # vectors in one call
 _SHARED_REACH = 3.0  # of a step towards the shared sites' mode, in posterior deviations
+
+# Compiled code is found by its function, so equal arguments must give the same object.
+_bound = lru_cache(maxsize=256)(partial)
 
 
 @dataclass(frozen=True)
@@ -37,24 +37,23 @@ class Density(NamedTuple):
     """A target, given the data in a table. Each method is one round trip, for any many leaves."""
 
     target: Target
-    table: Table
+    table: DeviceTable
 
     def expect(self, points: int) -> None:
         """Leaves of this size will be scored and expanded soon."""
         parameters = self.target.parameters
-        for function in (_Score(self.target), _Expand(self.target)):
+        for function in (_bound(_score, self.target), _bound(_expand, self.target)):
             self.table.expect(function, parameters.shared_size + parameters.leaf_size, points)
 
     def score(self, leaves: Leaves, shared: Shared) -> Scores:
-        length = 4 + leaves.rows.shape[1]
-        values = self.table.map(_Score(self.target), *_jobs(leaves, shared), length)
+        values = self._map(_score, leaves, shared, 4 + leaves.rows.shape[1])
         return Scores(values[:, 3:], *values[:, :3].T)
 
     def expand(self, leaves: Leaves, shared: Shared) -> Expansion:
         """Each field has a row a leaf."""
         (count, points), d = leaves.rows.shape, leaves.z.shape[1]
         end = 1 + d + d * d
-        values = self.table.map(_Expand(self.target), *_jobs(leaves, shared), end + 2 * points)
+        values = self._map(_expand, leaves, shared, end + 2 * points)
         is_finite = np.isfinite(values[:, :end]).all(axis=1)  # A singular C gives NaN.
         return Expansion(
             np.where(is_finite, values[:, 0], -np.inf),
@@ -89,59 +88,31 @@ class Density(NamedTuple):
             (count * np.arange(len(cases))[:, None] + leaves.tree).ravel(),
             *(np.tile(array, (len(cases), 1)) for array in leaves[1:]),
         )
-        heights = self.given_trees(copies, cases.reshape(-1, size)).reshape(-1, count).T
-        is_finite = np.isfinite(heights).all(axis=1, keepdims=True)
-        here, up, down = np.hsplit(np.where(is_finite, heights, 0.0), [1, 1 + size])
+        densities = self.given_trees(copies, cases.reshape(-1, size)).reshape(-1, count).T
+        is_finite = np.isfinite(densities).all(axis=1, keepdims=True)
+        here, up, down = np.hsplit(np.where(is_finite, densities, 0.0), [1, 1 + size])
         measured = np.maximum((2 * here - up - down) / width**2, spread**-2)
         reach = _SHARED_REACH * np.minimum(width, spread / 2)
         trial = shared + ((up - down) / (2 * width) / measured).clip(-reach, reach)
         is_higher = self.given_trees(leaves, trial)[:, None] > here
         return np.where(is_higher, trial, shared), np.where(is_finite, measured, curvature)
 
+    def _map(self, function: Any, leaves: Leaves, shared: Shared, length: int) -> np.ndarray:
+        vectors = np.concatenate([shared[leaves.tree], leaves.z], axis=1)
+        return self.table.map(_bound(function, self.target), vectors, leaves.rows[:, None], length)
 
-def _jobs(leaves: Leaves, shared: Shared) -> tuple[np.ndarray, np.ndarray]:
-    return np.concatenate([shared[leaves.tree], leaves.z], axis=1), leaves.rows[:, None]
 
-
-@dataclass(frozen=True)
-class _Score:
+def _score(target: Target, vector: Array, data: LeafData) -> Array:
     """The device's side of `Density.score`."""
-
-    target: Target
-
-    def __call__(self, vector: Array, data: LeafData) -> Array:
-        prior = _evaluate(self.target.parameters, vector)
-        prefixes = likelihood.of_prefixes(self.target.covariance, data, prior.hyper)
-        values = jnp.hstack([prefixes[-1], prior.log_leaf, prior.log_shared, 0.0, prefixes])
-        return jnp.where(values < jnp.inf, values, -jnp.inf)  # A singular C gives NaN.
+    prior = target.parameters.evaluate(*jnp.split(vector, [target.parameters.shared_size]))
+    prefixes = likelihood.of_prefixes(target.covariance, data, prior.hyper)
+    values = jnp.hstack([prefixes[-1], prior.log_leaf, prior.log_shared, 0.0, prefixes])
+    return jnp.where(values < jnp.inf, values, -jnp.inf)  # A singular C gives NaN.
 
 
-@dataclass(frozen=True)
-class _Expand:
+def _expand(target: Target, vector: Array, data: LeafData) -> Array:
     """The device's side of `Density.expand`."""
-
-    target: Target
-
-    def __call__(self, vector: Array, data: LeafData) -> Array:
-        shared, z = jnp.split(vector, [self.target.parameters.shared_size])
-        prior = partial(self.target.parameters.evaluate, shared)
-        *expansion, solved = likelihood.expansion(self.target.covariance, data, prior, z)
-        return jnp.hstack([part.ravel() for part in (*expansion, solved.left_out().T)])
-
-
-def prior_at(parameters: Parameters, vectors: Float[np.ndarray, "leaves shared+leaf"]) -> Evaluated:
-    """The hyperparameters and sites that unconstrained vectors stand for."""
-    batches = np.resize(vectors, (-(-len(vectors) // _CONSTRAINED), _CONSTRAINED, vectors.shape[1]))
-    with on_host():
-        parts = [constrain(parameters, batch) for batch in batches]
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
-
-
-@Program
-def constrain(parameters: Parameters, vectors: Array) -> Evaluated:
-    prior = jax.vmap(partial(_evaluate, parameters))(vectors)
-    return prior._replace(log_shared=None, log_leaf=None)
-
-
-def _evaluate(parameters: Parameters, vector: Array) -> Evaluated:
-    return parameters.evaluate(*jnp.split(vector, [parameters.shared_size]))
+    shared, z = jnp.split(vector, [target.parameters.shared_size])
+    prior = partial(target.parameters.evaluate, shared)
+    *expansion, solved = likelihood.expansion(target.covariance, data, prior, z)
+    return jnp.hstack([part.ravel() for part in (*expansion, solved.left_out().T)])

@@ -16,7 +16,7 @@ Indices: TypeAlias = Int[np.ndarray, " k"]
 Nodes: TypeAlias = tuple[Indices, ...]  # of the trees, and of the places; it indexes an array
 Rows: TypeAlias = Int[np.ndarray, "k points"]  # of the data; those of a shorter set end in -1
 
-_OF_TREES = 4  # The first fields have no column for each node.
+_OF_TREES = 5  # The first fields have no column for each node.
 _FREE = {"depth": -1, "children": -1}  # what marks a place that holds no node
 
 
@@ -35,6 +35,7 @@ class Trees(NamedTuple):
     shared: Any  # (trees, shared): the sites that all of a tree's leaves share
     log_weights: Any  # (trees, n): of each input as a split's; -inf for one that is never split
     log_prior: Any  # (trees,)
+    log_given_tree: Any  # (trees,): the log density of the data and the sites, as last computed
     # These (trees, nodes, ...) define the tree.
     children: Any  # left and right; -1 for a leaf
     axis: Any  # the input of a split; -1 if it is oblique
@@ -139,32 +140,43 @@ def along_rows(array: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return array[np.arange(len(array))[:, None], columns]
 
 
-class Lines(NamedTuple):
-    """The points of some splits, in order along their directions. Cut m sends m points left."""
+class SortedCell(NamedTuple):
+    """A node's points, in order along a direction. Cut m sends the first m of them left.
 
-    rows: Rows
-    positions: Float[np.ndarray, "k points"]  # inf beyond the last point
-    size: Indices
-    low: Values  # The thresholds from `low` up to `high` leave enough points on both sides.
-    high: Values
+    For many nodes, each field has one more axis in front, and the shorter rows are padded.
+    """
 
-    def backwards(self, values: np.ndarray, extra: int = 0) -> np.ndarray:
-        """The first `size + extra` of each row's values in reverse, and then the rest."""
-        steps = np.arange(values.shape[1])
-        columns = self.size[:, None] + (extra - 1) - steps
-        return along_rows(values, np.where(columns < 0, steps, columns))
+    rows: Any
+    positions: Any  # inf beyond the last point
+    size: Any
+    low: Any  # The thresholds from `low` up to `high` leave enough points on both sides.
+    high: Any
+
+    def log_gaps(self) -> Float[np.ndarray, "*k points+1"]:
+        """For each cut, the log of its gap's width; -inf for one that is not allowed."""
+        inside = np.minimum(np.maximum(self.positions.T, self.low), self.high).T
+        widths = np.zeros((*inside.shape[:-1], inside.shape[-1] + 1))
+        widths[..., 1:-1] = inside[..., 1:] - inside[..., :-1]
+        return np.log(widths)
+
+    def cut_at(self, threshold: float) -> int:
+        """Of one node: how many points go left."""
+        return int(self.positions.searchsorted(threshold, side="right"))
+
+    def within_gap(self, cut: int, share: float) -> float:
+        """Of one node: the threshold that lies this `share` of the way across a cut's gap."""
+        return float(within(self.positions[cut - 1 : cut + 1], share))
 
     def gap(self, cut: Indices) -> Float[np.ndarray, "k 2"]:
-        """The positions on either side of a cut."""
+        """Of many nodes: the positions on either side of each one's cut."""
         last = self.positions.shape[1] - 1
         return along_rows(self.positions, np.minimum(cut[:, None] + [-1, 0], last))
 
-    def log_gaps(self) -> Float[np.ndarray, "k points+1"]:
-        """For each cut, the log of its gap's width; -inf for one that is not allowed."""
-        inside = np.minimum(np.maximum(self.positions, self.low[:, None]), self.high[:, None])
-        widths = np.zeros((len(inside), inside.shape[1] + 1))
-        widths[:, 1:-1] = inside[:, 1:] - inside[:, :-1]
-        return np.log(widths)
+    def backwards(self, values: np.ndarray, extra: int = 0) -> np.ndarray:
+        """Of many nodes: the first `size + extra` values of each row in reverse, then the rest."""
+        steps = np.arange(values.shape[1])
+        columns = self.size[:, None] + (extra - 1) - steps
+        return along_rows(values, np.where(columns < 0, steps, columns))
 
 
 def within(gap: Float[np.ndarray, "k 2"], share: Any) -> Values:

@@ -18,8 +18,8 @@ from mads_tgp_jax.tgp.trees import directions
 from mads_tgp_jax.tgp.trees.arrays import (
     Indices,
     Leaves,
-    Lines,
     Nodes,
+    SortedCell,
     Trees,
     along_rows,
     chosen,
@@ -85,16 +85,16 @@ def _log_choice(targets: Bool[np.ndarray, "trees nodes"]) -> Values:
     return -np.log(targets.sum(axis=1))
 
 
-def _twigs(space: TreeArrays, trees: Trees) -> Bool[np.ndarray, "trees nodes"]:
+def _prunable(space: TreeArrays, trees: Trees) -> Bool[np.ndarray, "trees nodes"]:
     """The splits of two leaves that would fit in one."""
     is_split = trees.is_split
     has_split_below = is_split[np.arange(len(is_split))[:, None, None], trees.children].any(axis=2)
     return is_split & ~has_split_below & (trees.size <= space.limits.max_leaf)
 
 
-def _leaves_and_twigs(space: TreeArrays, trees: Trees) -> Bool[np.ndarray, "trees nodes"]:
+def _growable_or_prunable(space: TreeArrays, trees: Trees) -> Bool[np.ndarray, "trees nodes"]:
     may_grow = trees.n_leaves[:, None] < space.limits.max_leaves
-    return _twigs(space, trees) | (may_grow & trees.is_leaf & trees.cuttable.any(axis=2))
+    return _prunable(space, trees) | (may_grow & trees.is_leaf & trees.cuttable.any(axis=2))
 
 
 def _turnable(space: TreeArrays, trees: Trees) -> Bool[np.ndarray, "trees nodes"]:
@@ -145,7 +145,7 @@ def _change(mover: Mover, trees: Trees, nodes: Nodes) -> Values:
     return np.logaddexp.reduce(weights, axis=1) - space.log_direction(trees, nodes) - before
 
 
-def _cut_weights(mover: Mover, trees: Trees, nodes: Nodes) -> tuple[Lines, np.ndarray, Scores]:
+def _cut_weights(mover: Mover, trees: Trees, nodes: Nodes) -> tuple[SortedCell, np.ndarray, Scores]:
     """The log of each cut's likelihood times the width of its gap, for splits of two leaves.
 
     The left child scores the points in order, and the right child in reverse.
@@ -158,7 +158,7 @@ def _cut_weights(mover: Mover, trees: Trees, nodes: Nodes) -> tuple[Lines, np.nd
 
 
 def _draw_threshold(
-    lines: Lines, log_weights: np.ndarray, rng: np.random.Generator, first: Indices | int = 0
+    lines: SortedCell, log_weights: np.ndarray, rng: np.random.Generator, first: Indices | int = 0
 ) -> Values:
     """Within the gap of a cut that is drawn by its weight. The weights begin at cut `first`."""
     cut = first + (log_weights + rng.gumbel(size=log_weights.shape)).argmax(axis=1)
@@ -271,10 +271,8 @@ def _swap(mover: Mover, trees: Trees, nodes: Nodes) -> Values:
     side = 1 * (trees.children[tree, parent, 1] == child)
     children = trees.children
     outer, inner = children[tree, child, side], children[tree, child, 1 - side]
-    children[tree, child, side], children[tree, child, 1 - side] = (
-        inner,
-        children[tree, parent, 1 - side],
-    )
+    sibling = children[tree, parent, 1 - side]
+    children[tree, child, side], children[tree, child, 1 - side] = inner, sibling
     children[tree, parent, side], children[tree, parent, 1 - side] = outer, child
     mover.space.lay(trees, parents)
     return _rescored(mover, trees, before, np.zeros(len(rotates)))
@@ -302,8 +300,8 @@ def _rescored(mover: Mover, trees: Trees, before: Trees, log_ratio: Values) -> V
 
 
 _KINDS: dict[str, tuple[Callable[..., np.ndarray], Callable[[Mover, Trees, Nodes], Values]]] = {
-    "grow or prune": (_leaves_and_twigs, _grow_or_prune),
-    "change": (_twigs, _change),
+    "grow or prune": (_growable_or_prunable, _grow_or_prune),
+    "change": (_prunable, _change),
     "slide": (lambda _, trees: trees.is_split, _slide),
     "turn": (_turnable, _turn),
     "swap": (lambda _, trees: trees.is_split & (trees.depth > 0), _swap),

@@ -11,7 +11,14 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers
-from mads_tgp_jax.tgp.trees.tree import Coordinates, Leaf, Ordering, Split, Tree, count_leaves
+from mads_tgp_jax.tgp.trees.tree import (
+    Coordinates,
+    Leaf,
+    Ordering,
+    Split,
+    Tree,
+    splits,
+)
 
 
 class AxisSplit(NamedTuple):
@@ -86,17 +93,15 @@ class Partition:
     """
 
     def __init__(self, tree: Tree, data: Dataset) -> None:
-        self._data, self._points = data, Coordinates(data.x, data.scaling)
-        self._tree, self.n_leaves = self._arranged(tree), count_leaves(tree)
-
-    @property
-    def root(self) -> Any:
-        return self._public(self._tree, np.arange(len(self._data.y)))
+        self._tree, self._data, self._points = tree, data, Coordinates(data.x, data.scaling)
+        self._slots: list[int] = []  # of the leaves, from left to right as the user sees them
+        self.root = self._public(tree, np.arange(len(data.y)))
+        self.n_leaves = len(self._slots)
 
     @property
     def is_oblique(self) -> bool:
         """Whether any split is slanted or curved."""
-        return any(isinstance(direction, tuple) for direction in _directions(self._tree))
+        return any(isinstance(split.direction, tuple) for split in splits(self._tree))
 
     @property
     def boxes(self) -> Float[np.ndarray, "leaves 2 n"]:
@@ -120,14 +125,14 @@ class Partition:
                 left[1, node.axis] = right[0, node.axis] = np.clip(node.value, *box[:, node.axis])
             return descend(node.left, left) + descend(node.right, right)
 
-        return np.array(
-            descend(self.root, np.repeat([[-np.inf], [np.inf]], self._data.x.shape[1], 1))
-        )
+        everywhere = np.repeat([[-np.inf], [np.inf]], self._data.x.shape[1], axis=1)
+        return np.array(descend(self.root, everywhere))
 
     def leaf_of(self, X: ArrayLike) -> Int[np.ndarray, " points"]:
         """The leaf that each point lies in, counted from the left."""
         points = self._data.check_points("X", X)
-        return Coordinates(points, self._data.scaling).slots(self._tree)
+        slots = Coordinates(points, self._data.scaling).slots(self._tree)
+        return np.argsort(self._slots)[np.searchsorted(np.sort(self._slots), slots)]
 
     def __repr__(self) -> str:
         data, leaf = self._data, self._points.slots(self._tree)
@@ -135,7 +140,7 @@ class Partition:
 
         def lines(node: Any) -> Iterator[str]:
             if isinstance(node, Leaf):
-                y = data.y[leaf == node.slot]
+                y = data.y[leaf == self._slots[node.slot]]
                 yield f"leaf of {len(y)} points, mean {y.mean():.4g}"
                 return
             condition = node.condition(names, data.x)
@@ -147,55 +152,38 @@ class Partition:
 
         return "\n".join(lines(self.root))
 
-    def _arranged(self, tree: Tree) -> Tree:
-        """With the leaves in slots 0, 1, ..., and the low side of each `axis` on the left."""
-        slots = itertools.count()
-
-        def rebuild(node: Tree, rows: RowNumbers) -> Tree:
-            if isinstance(node, Leaf):
-                return Leaf(next(slots))
-            direction, value, *children = node
-            left = self._points.along(direction, rows) <= value
-            if isinstance(direction, tuple) and self._nearest_axis(direction, rows, left)[1] < 0:
-                direction, value = tuple(-weight + 0.0 for weight in direction), -value
-                left, children = ~left, children[::-1]
-            return Split(
-                direction,
-                value,
-                rebuild(children[0], rows[left]),
-                rebuild(children[1], rows[~left]),
-            )
-
-        return rebuild(tree, np.arange(len(self._data.y)))
-
-    def _nearest_axis(self, weights: Any, rows: RowNumbers, left: np.ndarray) -> tuple[int, float]:
-        """The weighed input along which the two sides lie farthest apart, and by how much."""
-        n = len(weights) // 2
-        scaled = self._points.features[rows, :n]
-        gaps = (scaled[~left].mean(axis=0) - scaled[left].mean(axis=0)) * np.not_equal(
-            weights[:n], 0
-        )
-        return int(np.abs(gaps).argmax()), gaps[np.abs(gaps).argmax()]
-
     def _public(self, node: Tree, rows: RowNumbers) -> Any:
+        """In the user's units, with the leaves numbered from the left."""
         if isinstance(node, Leaf):
-            return node
-        left = self._points.along(node.direction, rows) <= node.value
-        children = self._public(node.left, rows[left]), self._public(node.right, rows[~left])
-        if isinstance(node.direction, int):
-            return AxisSplit(node.direction, node.value, *children)
-        if isinstance(ordering := node.direction, Ordering):
-            pairs = zip(self._data.levels[ordering.axis], ordering.positions, strict=True)
-            levels = tuple(level for level, position in pairs if position <= node.value)
-            return LabelSplit(ordering.axis, levels, *children)
-        axis, scaling = self._nearest_axis(node.direction, rows, left)[0], self._data.scaling
-        value = float(np.sort(self._data.x[rows, axis])[left.sum() - 1 : left.sum() + 1].mean())
-        weights = np.reshape(np.array(node.direction), (2, -1))
+            self._slots.append(node.slot)
+            return Leaf(len(self._slots) - 1)
+        direction, value = node[:2]
+        left = self._points.along(direction, rows) <= value
+        sides = [(node.left, rows[left]), (node.right, rows[~left])]
+        if isinstance(direction, tuple):
+            return self._oblique(np.reshape(direction, (2, -1)), value, sides)
+        children = itertools.starmap(self._public, sides)
+        if isinstance(direction, int):
+            return AxisSplit(direction, value, *children)
+        pairs = zip(self._data.levels[direction.axis], direction.positions, strict=True)
+        levels = tuple(level for level, position in pairs if position <= value)
+        return LabelSplit(direction.axis, levels, *children)
+
+    def _oblique(self, weights: np.ndarray, threshold: float, sides: list[Any]) -> ObliqueSplit:
+        """Its `axis` is the input along which the sides lie farthest apart, low side first."""
+        x, scaling = self._data.x, self._data.scaling
+        left, right = (scaling.inputs(x[rows]).mean(axis=0) for _, rows in sides)
+        axis = int(np.abs((right - left) * (weights[0] != 0)).argmax())
+        if right[axis] < left[axis]:
+            weights, threshold, sides = -weights + 0.0, -threshold, sides[::-1]
+        ordered, cut = np.sort(x[np.hstack([rows for _, rows in sides]), axis]), len(sides[0][1])
         # Scaled so that a flat split weighs `axis` by 1.
         unit = np.linalg.norm(weights[:, axis]) * scaling.factor[axis]
         linear, square = weights * [scaling.factor, scaling.factor**2] / unit
+        left, right = itertools.starmap(self._public, sides)
+        value = float(ordered[cut - 1 : cut + 1].mean())
         return ObliqueSplit(
-            axis, value, *children, scaling.centre, linear, square, node.value / unit
+            axis, value, left, right, scaling.centre, linear, square, threshold / unit
         )
 
 
@@ -233,9 +221,3 @@ def _arrangement(tree: Tree) -> tuple[Any, ...]:
     kind: Any = tree.direction
     kind = kind.axis if isinstance(kind, Ordering) else tuple(map(bool, kind))
     return kind, frozenset(sides)  # Its mirror image is the same split.
-
-
-def _directions(tree: Tree) -> list[Any]:
-    if isinstance(tree, Leaf):
-        return []
-    return [tree.direction, *_directions(tree.left), *_directions(tree.right)]

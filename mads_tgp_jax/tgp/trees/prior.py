@@ -10,23 +10,31 @@ likely, however the points cluster.
 What is forbidden has a log density of -inf, so call these with NumPy's warnings of that turned off.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax.tgp.trees import directions
-from mads_tgp_jax.tgp.trees.arrays import Indices, Lines, Nodes, Rows, Trees, along_rows, chosen
+from mads_tgp_jax.tgp.trees.arrays import (
+    Indices,
+    Nodes,
+    Rows,
+    SortedCell,
+    Trees,
+    along_rows,
+    chosen,
+)
 from mads_tgp_jax.tgp.trees.space import Node, TreeSpace
 from mads_tgp_jax.tgp.trees.tree import (
-    Direction,
     Leaf,
     Ordering,
     Split,
     Tree,
+    axis_of,
     features_of,
-    label_of_level,
     weights_of,
 )
 
@@ -41,7 +49,9 @@ class TreeArrays:
         self.spaces, self.limits = list(spaces), spaces[0].prior
         self.stride = max(1, *(space.data.modelled for space in spaces))
         self.n, self._levels = spaces[0].data.x.shape[1], spaces[0].data.level_counts
-        self.label_of_level = label_of_level(self._levels)
+        self.label_of_level = np.array(
+            [axis for axis, count in self._levels for _ in range(count)], int
+        )
         self.is_label = np.isin(np.arange(self.n), self.label_of_level)
         # The last row is for the padding, whose number is -1.
         height = len(spaces) * self.stride + 1
@@ -63,6 +73,7 @@ class TreeArrays:
             shared=np.array(shared),
             log_weights=np.log(weights)[list(outputs)],
             log_prior=np.zeros(len(roots)),
+            log_given_tree=np.full(len(roots), -np.inf),
             children=np.full((*shape, 2), -1),
             axis=np.zeros(shape, int),
             weights=np.zeros((*shape, self.features.shape[1])),
@@ -84,7 +95,7 @@ class TreeArrays:
                     trees.z[tree, place] = node.z
                     continue
                 trees.children[tree, place] = len(nodes), len(nodes) + 1
-                trees.axis[tree, place] = _axis_of(node.direction)
+                trees.axis[tree, place] = axis_of(node.direction)
                 trees.weights[tree, place] = weights_of(node.direction, self.n, self._levels)
                 trees.threshold[tree, place] = node.threshold
                 nodes += node.children
@@ -97,12 +108,24 @@ class TreeArrays:
 
     def export(self, trees: Trees) -> list[Tree]:
         """In the user's units, with the leaves in slots 0, 1, ... from left to right."""
-        exported = []
-        columns = trees.children.tolist(), trees.axis.tolist(), trees.threshold.tolist()
-        outputs = trees.order[:, 0] // self.stride
-        for output, weights, *lists in zip(outputs, trees.weights, *columns, strict=True):
-            exported.append(self._subtree(self.spaces[output], weights, lists, 0, 0)[0])
-        return exported
+        children, axes, thresholds = (
+            a.tolist() for a in (trees.children, trees.axis, trees.threshold)
+        )
+
+        def subtree(tree: int, place: int, slots: Iterator[int]) -> Tree:
+            if children[tree][place][0] < 0:
+                return Leaf(next(slots))
+            direction, weights = axes[tree][place], trees.weights[tree, place]
+            if direction < 0:
+                direction = tuple(weights[self.n : 3 * self.n].tolist())
+            elif self.is_label[direction]:
+                positions = weights[3 * self.n :][self.label_of_level == direction]
+                direction = Ordering(direction, tuple(positions.tolist()))
+            space = self.spaces[trees.order[tree, 0] // self.stride]
+            sides = [subtree(tree, child, slots) for child in children[tree][place]]
+            return Split(direction, space.value_of(direction, thresholds[tree][place]), *sides)
+
+        return [subtree(tree, 0, itertools.count()) for tree in range(len(children))]
 
     def lay(self, trees: Trees, nodes: Nodes) -> None:
         """Sends the points of `nodes` down their subtrees, and brings the priors up to date."""
@@ -124,7 +147,7 @@ class TreeArrays:
             self._describe(trees, nodes := below)
         trees.log_prior[:] = self.log_prior(trees)
 
-    def lines(self, trees: Trees, nodes: Nodes) -> Lines:
+    def lines(self, trees: Trees, nodes: Nodes) -> SortedCell:
         """The points of each node, sorted along the direction that it has."""
         rows, size, least = trees.rows(nodes), trees.size[nodes], self.limits.min_leaf
         positions = np.where(rows < 0, np.inf, self.positions(rows, trees.weights[nodes][:, None]))
@@ -134,7 +157,7 @@ class TreeArrays:
         ends = along_rows(
             positions, is_large[:, None] * (size[:, None] * [0, 1] + [least - 1, -least])
         )
-        return Lines(rows, positions, size, *np.where(is_large, ends.T, 0.0))
+        return SortedCell(rows, positions, size, *np.where(is_large, ends.T, 0.0))
 
     def positions(self, rows: Rows, weights: np.ndarray) -> Float[np.ndarray, "k points"]:
         return np.einsum("...f,...f", self.features.take(rows, axis=0), weights)
@@ -215,26 +238,3 @@ class TreeArrays:
                 largest = counts[:, self.label_of_level == axis].max(axis=1)
                 cuttable[:, axis] &= size[:, 0] - largest >= least
         trees.cuttable[nodes] = cuttable
-
-    def _subtree(
-        self, space: TreeSpace, weights: np.ndarray, lists: list[list], place: int, slot: int
-    ) -> tuple[Tree, int]:
-        """With its leaves from `slot` on, and then the next free slot."""
-        (first, second), axis, threshold = (values[place] for values in lists)
-        if first < 0:
-            return Leaf(slot), slot + 1
-        direction: Direction = axis
-        if axis < 0:
-            direction = tuple(weights[place, self.n : 3 * self.n].tolist())
-        elif self.is_label[axis]:
-            positions = weights[place, 3 * self.n :][self.label_of_level == axis]
-            direction = Ordering(axis, tuple(positions.tolist()))
-        left, slot = self._subtree(space, weights, lists, first, slot)
-        right, slot = self._subtree(space, weights, lists, second, slot)
-        return Split(direction, space.value_of(direction, threshold), left, right), slot
-
-
-def _axis_of(direction: Direction) -> int:
-    if isinstance(direction, tuple):
-        return -1
-    return direction if isinstance(direction, int) else direction.axis

@@ -9,16 +9,15 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers
+from mads_tgp_jax.tgp.trees.arrays import SortedCell
 from mads_tgp_jax.tgp.trees.directions import log_pattern
-from mads_tgp_jax.tgp.trees.tree import Coordinates, Direction, Leaf, Split, Tree
-
-Path: TypeAlias = tuple[bool, ...]  # from the root; True turns right
+from mads_tgp_jax.tgp.trees.tree import Coordinates, Direction, Leaf, Split, Tree, axis_of
 
 _REMEMBERED_ROWS = 2**20  # over all the cells and lines that a space keeps
 
@@ -35,36 +34,11 @@ class TreePrior:
     input_weights: tuple[float, ...] | str | None = None
 
 
-class Line(NamedTuple):
-    """A cell's points in order along a direction. Cut m sends the first m of them left."""
-
-    rows: RowNumbers
-    positions: Values
-    low: float  # The thresholds from `low` up to `high` leave enough points on both sides.
-    high: float
-
-    def cut_at(self, threshold: float) -> int:
-        return int(self.positions.searchsorted(threshold, side="right"))
-
-    def gap(self, cut: int) -> float:
-        return float(self.positions[cut] - self.positions[cut - 1])
-
-    def within_gap(self, cut: int, share: float) -> float:
-        low, high = self.positions[cut - 1 : cut + 1].tolist()
-        return threshold if (threshold := low + share * (high - low)) < high else low
-
-    def log_gaps(self) -> Values:
-        """For each cut, the log of its gap's width; -inf for one that is not allowed."""
-        widths, inside = np.zeros(len(self.rows) + 1), self.positions.clip(self.low, self.high)
-        widths[1:-1] = inside[1:] - inside[:-1]
-        return np.log(widths)
-
-
 class Cell:
     """The points that reach one node. A space has one cell for each set of them."""
 
     def __init__(self, space: "TreeSpace", rows: RowNumbers) -> None:
-        self.rows, self._space, self._lines = rows, space, dict[Direction, Line]()
+        self.rows, self._space, self._lines = rows, space, dict[Direction, SortedCell]()
 
     @cached_property
     def axes(self) -> list[int]:
@@ -74,16 +48,16 @@ class Cell:
             return []
         return [i for i in space.inputs if i in space.untied or self._has_range(i)]
 
-    def line(self, direction: Direction) -> Line:
+    def line(self, direction: Direction) -> SortedCell:
         if direction not in self._lines:
             space, least = self._space, self._space.prior.min_leaf
             positions = space.positions(direction, self.rows)
             order = positions.argsort()
             positions = positions[order]
-            ends = positions[[least - 1, -least]].tolist() if len(order) >= 2 * least else (0, 0)
+            ends = positions[[least - 1, -least]] if len(order) >= 2 * least else np.zeros(2)
             if len(self._lines) > len(space.inputs) + 8:  # Oblique directions seldom come again.
                 self._lines.clear()
-            self._lines[direction] = Line(self.rows[order], positions, *ends)
+            self._lines[direction] = SortedCell(self.rows[order], positions, len(order), *ends)
             space.remembered += len(order)
         return self._lines[direction]
 
@@ -107,16 +81,14 @@ class Node(NamedTuple):
     threshold: float = math.nan
     children: tuple["Node", ...] = ()
 
-    def walk(self, path: Path = ()) -> Iterator[tuple[Path, "Node"]]:
-        yield path, self
-        for is_right, child in enumerate(self.children):
-            yield from child.walk((*path, bool(is_right)))
+    def walk(self) -> Iterator["Node"]:
+        """All of its nodes, each before its children."""
+        yield self
+        for child in self.children:
+            yield from child.walk()
 
     def leaves(self) -> list["Node"]:
         return self.children[0].leaves() + self.children[1].leaves() if self.children else [self]
-
-    def at(self, path: Path) -> "Node":
-        return self.children[path[0]].at(path[1:]) if path else self
 
     def with_z(self, rows: Iterator[np.ndarray]) -> "Node":
         """The same tree, with the next of `rows` in each leaf from left to right."""
@@ -129,12 +101,8 @@ class Node(NamedTuple):
         return isinstance(self.direction, tuple)
 
     @property
-    def line(self) -> Line:
+    def line(self) -> SortedCell:
         return self.cell.line(self.direction)
-
-    @property
-    def cut(self) -> int:
-        return len(self.children[0].cell.rows)
 
 
 class TreeSpace:
@@ -187,7 +155,7 @@ class TreeSpace:
         size = len(cell.rows)
         mass = self.split_probability(cell, depth) / size
         if not isinstance(direction, tuple):
-            axis = direction if isinstance(direction, int) else direction.axis
+            axis = axis_of(direction)
             share = self.weights[axis] / self.weights[cell.axes].sum() if axis in cell.axes else 0
             return log(mass * (1 - self.oblique_share) * share)
         n = len(self.weights)
@@ -275,19 +243,6 @@ class TreeSpace:
                 return self.split(cell, depth, direction, threshold, *children)
         larger = tree.left if 2 * line.cut_at(threshold) >= len(cell.rows) else tree.right
         return self.adopt(larger, z, cell, depth)
-
-
-def replace_node(root: Node, path: Path, node: Node) -> Node:
-    """`node` must hold the points of the one that it replaces."""
-    if not path:
-        return node
-    old, kept = root.children[path[0]], root.children[not path[0]]
-    new = replace_node(old, path[1:], node)
-    return root._replace(
-        log_prior=root.log_prior - old.log_prior + new.log_prior,
-        n_leaves=kept.n_leaves + new.n_leaves,
-        children=(kept, new) if path[0] else (new, kept),
-    )
 
 
 def log(value: float) -> float:

@@ -94,23 +94,26 @@ def weights_of(direction: Direction, n: int, levels: LevelCounts) -> Values:
     if isinstance(direction, int):
         weights[direction] = 1.0
     elif isinstance(direction, Ordering):
-        weights[3 * n :][label_of_level(levels) == direction.axis] = direction.positions
+        start = 3 * n + sum(count for axis, count in levels if axis < direction.axis)
+        weights[start : start + len(direction.positions)] = direction.positions
     else:
         weights[n : 3 * n] = direction
     return weights
 
 
-def label_of_level(levels: LevelCounts) -> Int[np.ndarray, " levels"]:
-    """The input that each indicator belongs to."""
-    return np.array([axis for axis, count in levels for _ in range(count)], dtype=int)
+def axis_of(direction: Direction) -> int:
+    """The input that a split cuts, or -1 if it is oblique."""
+    if isinstance(direction, tuple):
+        return -1
+    return direction if isinstance(direction, int) else direction.axis
 
 
-def leaves(tree: Tree) -> Iterator[Leaf]:
-    if isinstance(tree, Leaf):
+def splits(tree: Tree) -> Iterator[Split]:
+    """Parents come before their children."""
+    if isinstance(tree, Split):
         yield tree
-    else:
-        yield from leaves(tree.left)
-        yield from leaves(tree.right)
+        yield from splits(tree.left)
+        yield from splits(tree.right)
 
 
 def count_leaves(tree: Tree) -> int:

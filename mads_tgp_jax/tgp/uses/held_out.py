@@ -110,8 +110,8 @@ def each_draw_without(factors: Factors) -> np.ndarray:
         for leaf, (alpha, diagonal, squares) in zip(
             batch.leaves, precisions(None, factors.of(batch)), strict=False
         ):
-            own = np.flatnonzero(np.isin(data.point_of, leaf.rows))
-            point, weight = data.point_of[own], data.weights[own]
+            observed = np.flatnonzero(np.isin(data.point_of, leaf.rows))
+            point, weight = data.point_of[observed], data.weights[observed]
             at = leaf.rows.searchsorted(point)
             others = np.where(data.repeats[point] > 1, total[point] - weight, 0.0)
             for use in leaf.uses:
@@ -121,13 +121,15 @@ def each_draw_without(factors: Factors) -> np.ndarray:
                 mean = data.scaled_y[point] - alpha[at] / diagonal[at]
                 variance = np.maximum(1 / diagonal[at] - unit / total[point], 0.0)
                 gain = variance / (unit + variance * others)
-                surprise = total[point] * (data.scaled_y[point] - mean) - weight * (y[own] - mean)
+                surprise = total[point] * (data.scaled_y[point] - mean) - weight * (
+                    y[observed] - mean
+                )
                 mean = mean + (others > 0) * gain * surprise
                 variance = unit * (gain + 1 / weight)
-                rest = np.maximum(squares[0] - (y[own] - mean) ** 2 / variance, 0.0)
+                rest = np.maximum(squares[0] - (y[observed] - mean) ** 2 / variance, 0.0)
                 freedom = a + data.count(leaf.rows) - 1
-                parts = mean, variance * (g + rest) / freedom, np.full(len(own), freedom)
-                result[:, use[0], own] = parts
+                parts = mean, variance * (g + rest) / freedom, np.full(len(observed), freedom)
+                result[:, use[0], observed] = parts
     return result
 
 

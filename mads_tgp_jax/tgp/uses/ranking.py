@@ -6,40 +6,25 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array
 
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax._common.checks import one_of
 from mads_tgp_jax._common.progress import progress_bar
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers, is_by_name
-from mads_tgp_jax.tgp.prediction import criteria, predictor, tasks
+from mads_tgp_jax.tgp.prediction import tasks
 from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.prediction.sweeps import Sweeper, Task
 
 _JOINED = 2**18  # points from an iterator
-_SHORT_NAMES = {"ei": "expected_improvement", "lcb": "lower_bound", "ucb": "upper_bound"}
-
-
-@dataclass(frozen=True)
-class _Sum:
-    """A score: so many times the posterior's mean, plus so many of its deviations."""
-
-    of_mean: int
-    of_deviation: int
-
-    def __call__(self, moments: criteria.Moments, f_min: Array) -> Array:
-        mean, variance = criteria.mix(moments)
-        return self.of_mean * mean + self.of_deviation * variance**0.5
-
-
-# Each score is greatest where it is best. The sign turns it into what the user sees.
-_SCORES: dict[str, tuple[Callable[..., Any], int]] = {
-    "expected_improvement": (criteria.expected_improvement, 1),
-    "mean": (_Sum(-1, 0), -1),
-    "lower_bound": (_Sum(-1, 2), -1),
-    "upper_bound": (_Sum(1, 2), 1),
-    "deviation": (_Sum(0, 1), 1),
+_IMPROVEMENT = "expected_improvement"
+# Each score's weights of the mean and of the standard deviation, and 1 if the greatest is best.
+_BOUNDS = {
+    "mean": (1, 0, -1),
+    "lower_bound": (1, -2, -1),
+    "upper_bound": (1, 2, 1),
+    "deviation": (0, 1, 1),
 }
+_SHORT_NAMES = {"ei": _IMPROVEMENT, "lcb": "lower_bound", "ucb": "upper_bound"}
 
 
 @dataclass(frozen=True)
@@ -65,9 +50,7 @@ def best(
 ) -> Best:
     data = sweeper.draws.data
     task, sign = _scoring(by, f_min)
-    points = np.empty((0, data.x.shape[1]))
-    scores = np.empty(0)
-    indices = np.empty(0, dtype=int)
+    points, scores, indices = data.x[:0], np.empty(0), np.empty(0, dtype=int)
     seen = 0
     with progress_bar(progress, unit="point", unit_scale=True) as bar:
         for block, (new,) in sweeper.each(task, _arrays(data, given), executor):
@@ -109,8 +92,7 @@ def _arrays(data: Dataset, given: Any) -> Iterator[Points]:
         count += len(waiting[-1])
         if count >= _JOINED:
             yield np.vstack(waiting)
-            waiting = []
-            count = 0
+            waiting, count = [], 0
     if waiting:
         yield np.vstack(waiting)
 
@@ -119,9 +101,11 @@ def _scoring(by: Any, f_min: float) -> tuple[Task, int]:
     """A task whose greatest values are the best, and the sign that makes them the user's scores."""
     if callable(by):
         return partial(_by_function, by), 1
-    by = _SHORT_NAMES.get(one_of("by, unless it is a function,", by, [*_SCORES, *_SHORT_NAMES]), by)
-    score, sign = _SCORES[by]
-    return partial(_by_name, score, f_min), sign
+    one_of("by, unless it is a function,", by, [_IMPROVEMENT, *_BOUNDS, *_SHORT_NAMES])
+    if (by := _SHORT_NAMES.get(by, by)) == _IMPROVEMENT:
+        return partial(tasks.improvement, f_min), 1
+    a, b, sign = _BOUNDS[by]
+    return partial(_by_function, lambda mean, deviation: sign * (a * mean + b * deviation)), sign
 
 
 def _by_function(by: Callable[..., Any], factors: Factors, points: Points) -> np.ndarray:
@@ -132,13 +116,3 @@ def _by_function(by: Callable[..., Any], factors: Factors, points: Points) -> np
             f"by must return one score for each of {len(mean)} points, not shape {scores.shape}"
         )
     return scores[None]
-
-
-def _by_name(score: Any, f_min: float, factors: Factors, points: Points) -> np.ndarray:
-    scaling = factors.draws.data.scaling
-    scaled = scaling.response(f_min)
-    level = score.of_mean * scaling.level if isinstance(score, _Sum) else 0.0
-    if not scaling.spread:  # y was constant, so all points are alike.
-        return np.full((1, len(points)), level if isinstance(score, _Sum) else max(scaled, 0.0))
-    scores = predictor.apply(factors, points, score, scaled)
-    return scaling._replace(level=level).restore(scores)[None]

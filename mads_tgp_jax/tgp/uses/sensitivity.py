@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from scipy import stats
 from scipy.stats import qmc
 
 from mads_tgp_jax._common import markup
@@ -53,13 +54,7 @@ class Sensitivity:
 
     def _table(self) -> tuple[list[Any], list[str]]:
         indices = (self.first_order, self.first_order_interval), (self.total, self.total_interval)
-        columns = [
-            [
-                f"{index:.3f} ({low:.3f}, {high:.3f})"
-                for index, (low, high) in zip(*own, strict=True)
-            ]
-            for own in indices
-        ]
+        columns = [map("{:.3f} ({:.3f}, {:.3f})".format, index, *ends.T) for index, ends in indices]
         return list(zip(self.names, *columns, strict=True)), ["input", "first order", "total"]
 
 
@@ -84,7 +79,7 @@ def analyse(
         effects.append(of_lines.reshape(-1, _BACKGROUND).mean(axis=1) - bias)
     first, total = np.mean(indices, axis=0).clip(0, 1)
     first_ends, total_ends = np.moveaxis(np.quantile(indices, _INTERVAL, axis=0), 0, -1).clip(0, 1)
-    by_input = np.split(np.array(effects), np.cumsum([len(own) for own in units[:-1]]), axis=1)
+    by_input = np.split(np.array(effects), np.cumsum(list(map(len, units[:-1]))), axis=1)
     return Sensitivity(
         names=labels(data.titles, n),
         first_order=first,
@@ -92,17 +87,19 @@ def analyse(
         total=total,
         total_interval=total_ends,
         grid=[extent.at(unit) for extent, unit in zip(ranges, units, strict=True)],
-        main_effects=[own.mean(axis=0) for own in by_input],
-        main_effect_intervals=[np.quantile(own, _INTERVAL, axis=0) for own in by_input],
+        main_effects=[curves.mean(axis=0) for curves in by_input],
+        main_effect_intervals=[np.quantile(curves, _INTERVAL, axis=0) for curves in by_input],
     )
 
 
 def sobol_indices(values: Float[np.ndarray, "n+2 samples"]) -> Float[np.ndarray, "2 n"]:
-    """From f at A, at B, and at A with each column from B (Saltelli and others, 2010)."""
-    values = values - values[:2].mean()
-    (a, b), mixed = values[:2], values[2:]
-    parts = (b * (mixed - a)).mean(axis=1), ((mixed - a) ** 2).mean(axis=1) / 2
-    return np.array(parts) / (values[:2].var() or np.inf)
+    """The first-order and total indices, from f at A, at B, and at A with each column from B.
+
+    SciPy's estimator is that of Saltelli and others (2010).
+    """
+    given = {"f_A": values[:1], "f_B": values[1:2], "f_AB": values[2:, None]}
+    found = stats.sobol_indices(func=given, n=values.shape[1])
+    return np.reshape([found.first_order, found.total_order], (2, -1))
 
 
 def _with(points: Points, column: int, values: Any) -> Points:

@@ -11,7 +11,7 @@ SPREAD, OBSERVED = np.array([2.0, 0.5]), np.array([5.0, -1.0])
 NOISE = np.array([[0.02, 0.01], [0.01, 0.03]])
 
 
-def climb_to(bar, wall=np.inf):
+def climb_to(to_beat, wall=np.inf):
     """z has a normal prior, and is observed with normal noise. C is singular beyond `wall`."""
     probes = []
 
@@ -24,7 +24,7 @@ def climb_to(bar, wall=np.inf):
         return [Expansion(height, gradient, np.linalg.inv(NOISE), np.zeros(1), np.ones(1))]
 
     climb = Climb(np.arange(1), np.zeros(2), SPREAD)
-    (log_evidence,) = run_together([climbed([climb], bar)], answer)
+    (log_evidence,) = run_together([climbed([climb], to_beat)], answer)
     return climb, log_evidence, probes
 
 
@@ -40,8 +40,8 @@ def test_a_climb_ends_at_the_mode_with_the_evidence():
     assert np.abs(probes[1] / SPREAD).max() <= 0.7  # The first step stays within its reach.
 
 
-def test_a_climb_gives_up_before_a_bar_that_it_cannot_reach():
-    assert len(climb_to(bar=1e5)[2]) == 1
+def test_a_climb_gives_up_before_a_value_that_it_cannot_reach():
+    assert len(climb_to(to_beat=1e5)[2]) == 1
 
 
 def test_a_climb_steps_back_from_a_singular_matrix():

@@ -9,7 +9,7 @@ import pytest
 
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.sampling import ahead
-from mads_tgp_jax.tgp.sampling.batches import Table
+from mads_tgp_jax.tgp.sampling.batches import DeviceTable
 from mads_tgp_jax.tgp.trees.arrays import padded_rows
 
 ROWS = np.random.default_rng(0).normal(size=(24, 7))
@@ -31,7 +31,7 @@ def test_each_job_runs_at_the_smallest_size_that_holds_it(is_wide, request):
     rows = padded_rows([leaf for job in jobs for leaf in job]).reshape(len(jobs), 2, -1)
     numbers = np.arange(1.0, len(jobs) + 1)[:, None]
     with float64():
-        got = Table(ROWS, 3, (4, 8, 24)).map(described, numbers, rows, 3)
+        got = DeviceTable(ROWS, 3, (4, 8, 24)).map(described, numbers, rows, 3)
     assert got[:, :2].tolist() == [[24, 9], [4, 0], [4, 2], [8, 8], [8, 7], *[[4, 4]] * 140]
     sums = [ROWS[[*first, *second], 3].sum() for first, second in jobs]
     np.testing.assert_allclose(got[:, 2], numbers[:, 0] * sums)
@@ -48,7 +48,7 @@ def test_a_job_that_is_expected_compiles_once_and_in_another_thread(monkeypatch)
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         with float64():
-            table = Table(ROWS, 3, (7,))
+            table = DeviceTable(ROWS, 3, (7,))
             table.expect(described, 1, 5)
             (got,) = table.map(described, np.array([[2.0]]), np.arange(5)[None, None], 3)
     finally:

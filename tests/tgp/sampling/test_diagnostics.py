@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mads_tgp_jax as mt
-from mads_tgp_jax.tgp.sampling.chain import search_of_each
+from mads_tgp_jax.tgp.draws import search_of_each
 from mads_tgp_jax.tgp.sampling.diagnostics import diagnose
 
 

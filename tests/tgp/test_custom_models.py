@@ -5,6 +5,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -66,11 +67,13 @@ def test_sites_of_a_kernel_and_a_mean_have_the_posterior_of_a_grid(posterior):
         density.append(likelihood + stats.norm.logpdf(slopes) + stats.norm.logpdf(log, 0, 1.5))
     mass = np.exp(density - np.max(density))
     samples = np.log(posterior.samples["alpha"][:, 0]), posterior.samples["slope"][:, 0]
-    for grid, weights, own in zip((logs, slopes), (mass.sum(1), mass.sum(0)), samples, strict=True):
+    for grid, weights, drawn in zip(
+        (logs, slopes), (mass.sum(1), mass.sum(0)), samples, strict=True
+    ):
         mean = np.average(grid, weights=weights)
         deviation = np.average((grid - mean) ** 2, weights=weights) ** 0.5
-        assert own.mean() == pytest.approx(mean, abs=0.2 * deviation)
-        assert own.std() == pytest.approx(deviation, rel=0.2)
+        assert drawn.mean() == pytest.approx(mean, abs=0.2 * deviation)
+        assert drawn.std() == pytest.approx(deviation, rel=0.2)
 
 
 def test_predictions_use_each_draws_sites(posterior):
@@ -83,7 +86,7 @@ def test_predictions_use_each_draws_sites(posterior):
     np.testing.assert_allclose(posterior.predict(NEW)[0], expected, atol=1e-7)
 
 
-def test_own_functions_are_given_again_to_load(posterior, tmp_path):
+def test_custom_functions_are_given_again_to_load(posterior, tmp_path):
     posterior.save(path := tmp_path / "fit")
     loaded = mt.Posterior.load(path, rational, line)
     np.testing.assert_array_equal(loaded.predict(NEW), posterior.predict(NEW))
@@ -93,7 +96,16 @@ def test_own_functions_are_given_again_to_load(posterior, tmp_path):
             mt.Posterior.load(path, rational, mean)
 
 
-def test_paths_of_an_own_kernel_have_the_posteriors_moments(posterior):
+def test_a_pickle_carries_custom_functions(posterior):
+    copied = pickle.loads(pickle.dumps(posterior))
+    np.testing.assert_array_equal(copied.predict(NEW), posterior.predict(NEW))
+    np.testing.assert_equal(copied.samples, posterior.samples)
+    local = mt.TreedGP(kernel=lambda u, v: rational(u, v, 2.0), sampler="map").fit(X, Y)
+    copied = pickle.loads(cloudpickle.dumps(local))
+    np.testing.assert_array_equal(copied.predict(NEW), local.predict(NEW))
+
+
+def test_paths_of_a_custom_kernel_have_the_posteriors_moments(posterior):
     values, (mean, variance) = posterior.paths(300)(NEW), posterior.predict(NEW)
     assert np.abs((values.mean(axis=0) - mean) / np.sqrt(variance)).max() < 0.25
     np.testing.assert_allclose(values.std(axis=0), np.sqrt(variance), rtol=0.2)
