@@ -1,8 +1,8 @@
-"""Checking a table of settings against a `TypedDict`, in the words of the person who typed it."""
+"""Checking a table of settings against its schema, in the words of the person who typed it."""
 
 import re
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, TypedDict
 
 from mads_tgp_jax._common.checks import did_you_mean
 
@@ -12,19 +12,27 @@ _WORDS |= {"array": "a list", "object": "a table"}
 
 
 def checked(
-    table: Any, schema: Any, hint: Callable[[str, Collection[str]], str] = did_you_mean
+    table: Any,
+    schema: Mapping[str, Any],
+    hint: Callable[[str, Collection[str]], str] = did_you_mean,
 ) -> dict[str, Any]:
-    """A copy of the table. `hint` ends the message about an unknown key, given the known ones."""
+    """A copy of the table, if it suits the schema.
+
+    Args:
+        table: What the user gave.
+        schema: The type of each key, as in a `TypedDict`. A key is optional unless `Required`.
+        hint: Ends the message about an unknown key, given the known ones.
+    """
     import msgspec
 
-    if not isinstance(table, dict):
-        example = ", ".join(f"{key} = ..." for key in list(schema.__annotations__)[:2])
+    if not isinstance(table, Mapping):
+        example = ", ".join(f"{key} = ..." for key in list(schema)[:2])
         raise ValueError(f"it must be a table, such as {{ {example} }}, not {table!r}")
     for key in table:
-        if key not in schema.__annotations__:  # msgspec would pass over it.
-            raise ValueError(f"unknown key {key!r}{hint(key, schema.__annotations__)}")
+        if key not in schema:  # msgspec would pass over it.
+            raise ValueError(f"unknown key {key!r}{hint(key, schema)}")
     try:
-        msgspec.convert(table, schema)
+        msgspec.convert(table, TypedDict("Schema", schema, total=False))  # type: ignore[operator]
     except msgspec.ValidationError as error:
         cause = str(error).replace("Object missing required field", "it needs")
         if match := _MISMATCH.fullmatch(cause):

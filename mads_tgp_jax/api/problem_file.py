@@ -5,7 +5,7 @@ import tomllib
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Required, TypedDict
+from typing import Any, Required
 from unicodedata import normalize
 
 from mads_tgp_jax._common.checks import did_you_mean, positive_number
@@ -17,70 +17,23 @@ from mads_tgp_jax.variables.kinds import Choice, Integer, Real
 from mads_tgp_jax.variables.naming import read_bounds
 
 _MOST_BYTES = 2**20
-# Those that `Optimizer` does not take.
+# The keys of each table, and their types. `minimize` checks the rest, such as a whole number.
+_WORDS = str | list[str]
+_FILE = dict.fromkeys(("variables", "goal", "simulator", "cheap", "run"), dict)
+_RANGE = {"lower": Required[float], "upper": Required[float], "step": float, "when": dict}
+_RANGE |= {"log": bool, "integer": bool}
+_CHOICE = {"choices": list, "when": dict}
+_GOAL = {"minimize": _WORDS, "maximize": _WORDS, "subject_to": _WORDS, "noisy": bool}
+_SIMULATOR = {"command": Required[_WORDS], "templates": _WORDS, "files": _WORDS, "stdin": str}
+_SIMULATOR |= {"timeout": float, "read": dict}
+_CHEAP = _SIMULATOR | {"cost": Required[float]}
+_RUN: dict[str, Any] = dict.fromkeys(("max_evals", "n_initial", "seed", "workers"), float)
+_RUN |= dict.fromkeys(("target", "max_time", "patience", "timeout", "search_points"), float)
+_RUN |= dict.fromkeys(("constraint_tolerance", "equality_tolerance"), float | dict)
+_RUN |= {"method": str, "x0": dict | list, "known": str, "journal": str | bool, "progress": bool}
+_RUN |= {"unrelaxable": _WORDS, "initial_frame": dict, "min_mesh_size": float}
+# The arguments that `Optimizer` does not take.
 CALLING = ("fun", "cheap", "cheap_cost", "workers", "timeout", "progress")
-
-
-class _FileKeys(TypedDict, total=False):
-    variables: dict
-    goal: dict
-    simulator: dict
-    cheap: dict
-    run: dict
-
-
-class _VariableKeys(TypedDict, total=False):
-    lower: float
-    upper: float
-    step: float
-    log: bool
-    integer: bool
-    choices: list
-    when: dict
-
-
-class _GoalKeys(TypedDict, total=False):
-    minimize: str | list[str]
-    maximize: str | list[str]
-    subject_to: str | list[str]
-    noisy: bool
-
-
-class _SimulatorKeys(TypedDict, total=False):
-    command: Required[str | list[str]]
-    templates: str | list[str]
-    files: str | list[str]
-    stdin: str
-    timeout: float
-    read: dict
-
-
-class _CheapKeys(_SimulatorKeys):
-    cost: float
-
-
-class _RunKeys(TypedDict, total=False):
-    """`minimize` checks the values, such as whether a number is whole."""
-
-    method: str
-    x0: dict | list
-    known: str
-    journal: str | bool
-    max_evals: float
-    n_initial: float
-    seed: float
-    workers: float
-    target: float
-    max_time: float
-    patience: float
-    timeout: float
-    search_points: float
-    min_mesh_size: float
-    initial_frame: dict
-    unrelaxable: str | list[str]
-    constraint_tolerance: float | dict
-    equality_tolerance: float | dict
-    progress: bool
 
 
 def load_problem(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -114,16 +67,16 @@ def load_problem(path: str | os.PathLike[str]) -> dict[str, Any]:
 def read_problem(path: Path, with_programs: bool) -> dict[str, Any]:
     """Without programs, it works where the simulator is not installed."""
     with _placed(path, ""):
-        tables = checked(_parsed(path.expanduser()), _FileKeys, _hint)
+        tables = checked(_parsed(path.expanduser()), _FILE, _hint)
         if lacking := [name for name in ("variables", "goal") if not tables.get(name)]:
             raise ValueError(f"it needs a table [{lacking[0]}]")
         if "cheap" in tables and "simulator" not in tables:
             raise ValueError("[cheap] needs a [simulator] beside it")
     home, arguments = path.expanduser().absolute().parent, _variables(path, tables["variables"])
     with _placed(path, "[goal]"):
-        arguments |= _goal(checked(tables["goal"], _GoalKeys, _hint))
+        arguments |= _goal(checked(tables["goal"], _GOAL, _hint))
     with _placed(path, "[run]"):
-        run = checked(tables.get("run", {}), _RunKeys, _hint)
+        run = checked(tables.get("run", {}), _RUN, _hint)
     if (journal := run.pop("journal", True)) is True:
         journal = f"{path.stem}.journal.jsonl"
     arguments |= run | ({"journal": home / Path(journal).expanduser()} if journal else {})
@@ -131,12 +84,12 @@ def read_problem(path: Path, with_programs: bool) -> dict[str, Any]:
     if "simulator" not in tables:
         return {name: value for name, value in arguments.items() if name not in CALLING}
     with _placed(path, "[simulator]"):
-        deck = checked(tables["simulator"], _SimulatorKeys, _hint)
+        deck = checked(tables["simulator"], _SIMULATOR, _hint)
         if with_programs:
             arguments["fun"] = Deck(**deck, folder=home, scratch=f"{path.stem}.runs")
     if "cheap" in tables:
         with _placed(path, "[cheap]"):
-            deck = checked(tables["cheap"], _CheapKeys, _hint)
+            deck = checked(tables["cheap"], _CHEAP, _hint)
             arguments["cheap_cost"] = deck.pop("cost")
             if with_programs:
                 arguments["cheap"] = Deck(**deck, folder=home, scratch=f"{path.stem}.runs/cheap")
@@ -172,10 +125,13 @@ def _parsed(path: Path) -> dict[str, Any]:
 
 def _hint(key: str, keys: Collection[str]) -> str:
     """Where an unknown key belongs, or which of the `keys` is nearest."""
-    for name, schema in {"goal": _GoalKeys, "simulator": _SimulatorKeys, "run": _RunKeys}.items():
-        if key in schema.__annotations__:
+    if "choices" in keys and key in _RANGE:
+        return ": a variable with choices has no range"
+    for name, schema in {"goal": _GOAL, "simulator": _SIMULATOR, "run": _RUN}.items():
+        if key in schema:
             return f": it belongs under [{name}]"
     synonyms = {"min": "lower", "max": "upper", "constraints": "subject_to", "granularity": "step"}
+    keys = [*keys, "choices"] if "lower" in keys else keys
     return did_you_mean(synonyms[key] if synonyms.get(key) in keys else key, keys)
 
 
@@ -184,14 +140,11 @@ def _variables(path: Path, table: dict[str, Any]) -> dict[str, Any]:
     steps = {}
     for name, given in table.items():
         with _placed(path, f"[variables] {name}"):
-            given = checked(given, _VariableKeys, _hint)
-            if "choices" in given:
-                if others := given.keys() - {"choices", "when"}:
-                    raise ValueError(f"a variable with choices takes no {min(others)!r}")
+            if isinstance(given, dict) and "choices" in given:
+                given = checked(given, _CHOICE, _hint)
                 bounds[name] = Choice(given.pop("choices"), **given)
                 continue
-            if lacking := {"lower", "upper"} - given.keys():
-                raise ValueError(f"it needs {min(lacking)!r}")
+            given = checked(given, _RANGE, _hint)
             if "step" in given:
                 steps[name] = positive_number("step", given.pop("step"))
             bounds[name] = (Integer if given.pop("integer", False) else Real)(**given)

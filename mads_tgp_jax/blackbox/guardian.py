@@ -16,11 +16,11 @@ import warnings
 
 _lock = threading.Lock()
 _pipe: int | None = None  # the end that we write to
-_calls: dict[str, int | None] = {}  # each input file's path, and its program's pid once known
+_calls: dict[str, int | None] = {}  # each call's path, and its program's pid once known
 
 
 def end_with_children(pid: int) -> None:
-    """The process must lead its group."""
+    """Kill a process that is the leader of its process group, and all that it has started."""
     children = []
     try:
         import psutil
@@ -39,14 +39,14 @@ def end_with_children(pid: int) -> None:
 
 
 def watch(path: str, pid: int | None = None) -> None:
-    """Call it before starting a program on the file `path`, and again with its `pid`."""
+    """Call before starting a program on the file or in the folder `path`, then with its `pid`."""
     with _lock:
         _calls[path] = pid
         _report()
 
 
 def release(path: str) -> None:
-    """That program has ended."""
+    """Tell the guardian that the program of `path` has ended."""
     with _lock:
         _calls.pop(path, None)
         _report()

@@ -12,7 +12,7 @@ _COMPLAINT = re.compile(r"\W*(error|fatal|failed|failure)\b", re.IGNORECASE)
 # Fortran writes 1.0D+03, and leaves out the letter in 1.0-100. Windows writes nan(ind).
 _NUMBER = re.compile(
     r"(?P<digits>[-+]?(?:\d+(?:\.\d*)?|\.\d+))(?:(?:[ed]|(?=[-+]\d{3}\b))(?P<exponent>[-+]?\d+))?"
-    r"|(?P<name>[-+]?(?:inf|infinity|nan))\b(?:\(\w*\))?",
+    r"|(?P<name>[-+]?(?:inf|infinity|nan))\b(?:(?<=nan)\(\w*\))?",
     re.IGNORECASE,
 )
 

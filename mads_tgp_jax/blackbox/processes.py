@@ -1,4 +1,4 @@
-"""Worker processes of our own, for a Python function."""
+"""The worker processes that a run starts for a Python function."""
 
 import concurrent.futures
 import os

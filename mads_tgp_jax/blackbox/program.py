@@ -7,7 +7,7 @@ import subprocess
 import threading
 import time
 from collections.abc import Mapping, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -84,8 +84,7 @@ class ExternalProgram:
                 _running[call] = self
                 if self.aborts != aborts:
                     call.end()
-                if not call.start(self.command + arguments, stdout=out, stderr=err, **options):
-                    return Printed("", "", "the run ended before it started")
+                call.start(self.command + arguments, stdout=out, stderr=err, **options)
                 cause = self._wait(call, files, most_bytes)
             finally:
                 call.end()  # After a timeout or Ctrl-C, it is still running.
@@ -104,8 +103,8 @@ class ExternalProgram:
         deadline = time.monotonic() + (self.timeout or math.inf)
         while _size(files) <= most_bytes:
             left = deadline - time.monotonic()
-            if (code := call.exit_code(within=min(left, WAKE_SECONDS))) is not None:
-                return _cause(code)
+            if wait([call.exit_code], min(left, WAKE_SECONDS)).done:
+                return _cause(call.exit_code.result())
             if left <= WAKE_SECONDS:
                 return f"timed out after {self.timeout:g} s"
         return None
@@ -123,36 +122,30 @@ class _Call:
 
     def __init__(self, path: str) -> None:
         self.path = path
+        self.exit_code: Future[int | None] = Future()  # None if it was ended before its start
         self._lock = threading.Lock()
         self._process: subprocess.Popen[bytes] | None = None
         self._has_ended = False
 
-    def start(self, command: list[str], **options: Any) -> bool:
-        """False if it was ended first.
+    def start(self, command: list[str], **options: Any) -> None:
+        """Launch it and wait for it, in another thread.
 
         Python runs signal handlers in the main thread. One that raised there within `Popen` would
-        leave a process that nobody knows of, so another thread does the launching.
+        leave a process that nobody knows of.
         """
-        launched: Future[bool] = Future()
 
-        def launch_and_wait() -> None:
+        def run() -> None:
             try:
-                self._launch(command, options)
+                with self._lock:
+                    if not self._has_ended:
+                        guardian.watch(self.path)
+                        self._process = subprocess.Popen(command, start_new_session=True, **options)
+                        guardian.watch(self.path, self._process.pid)
+                self.exit_code.set_result(self._process.wait() if self._process else None)
             except BaseException as error:
-                launched.set_exception(error)
-                return
-            launched.set_result(self._process is not None)
-            if self._process is not None:
-                self._process.wait()
+                self.exit_code.set_exception(error)
 
-        self._thread = threading.Thread(target=launch_and_wait)
-        self._thread.start()
-        return launched.result()
-
-    def exit_code(self, within: float) -> int | None:
-        """None if it is still running after so many seconds."""
-        self._thread.join(within)  # `Popen.wait` with a limit polls, and so sees the exit late.
-        return self._process.returncode if self._process else None
+        threading.Thread(target=run).start()
 
     def end(self) -> None:
         with self._lock:
@@ -161,21 +154,15 @@ class _Call:
             guardian.end_with_children(self._process.pid)
             self._process.wait()
 
-    def _launch(self, command: list[str], options: dict[str, Any]) -> None:
-        with self._lock:
-            if self._has_ended:
-                return
-            guardian.watch(self.path)
-            self._process = subprocess.Popen(command, start_new_session=True, **options)
-            guardian.watch(self.path, self._process.pid)
-
 
 def end_of(text: str) -> str:
     """As much of its end as suits a message."""
     return text.strip()[-_KEPT_CHARACTERS:]
 
 
-def _cause(code: int) -> str | None:
+def _cause(code: int | None) -> str | None:
+    if code is None:
+        return "the run ended before it started"
     if code in _STOP_CODES:
         # A cluster signals every process of a job. If ours is next, the point has not failed.
         time.sleep(_GRACE_SECONDS)

@@ -104,14 +104,14 @@ def _first_of_one(lines: list[PrintedLine], row: Row) -> Reading:
 
 def _read_block(lines: list[PrintedLine], points: int, end: End | None) -> Reading:
     """Each point has a line. Where it is not certain whose a line is, no point gets a value."""
-    own = _lines_at(end, lines, points) if end else _lines_by_count(lines, points)
-    if own is not None:
-        return Reading([line.row for line in own])
+    chosen = _lines_at(end, lines, points) if end else _lines_by_count(lines, points)
+    if chosen is not None:
+        return Reading([line.row for line in chosen])
     fitting = [line.row for line in lines if line.kind is Kind.FITS]
-    if end is None and (own := _lines_by_count(_numbers_only(lines), points)):
+    if end is None and (chosen := _lines_by_count(_numbers_only(lines), points)):
         left_out = next(line.row for line in lines if not is_numeric(line.row))
         message = f"the program's line {_quoted(left_out)} fits its outputs, but was left out."
-        return Reading([line.row for line in own], f"{message} {_CHOOSE} {_START_AFRESH}")
+        return Reading([line.row for line in chosen], f"{message} {_CHOOSE} {_START_AFRESH}")
     warning = None
     if len(fitting) >= points:
         remedy = "Have it print one line for each point, and nothing else." if end else _CHOOSE
@@ -132,11 +132,11 @@ def _lines_by_count(lines: list[PrintedLine], points: int) -> list[PrintedLine] 
         body.pop()
     results = {Kind.FITS, Kind.COMPLAINT}
     extras = [set(), {Kind.NUMBERS}, {Kind.EMPTY}, {Kind.NUMBERS, Kind.EMPTY}, set(Kind)]
-    choices = [[i for i, line in enumerate(body) if line.kind in results | own] for own in extras]
-    choices = [own for own in choices if len(own) == points and not _skips_a_failure(body, own)]
+    choices = [[i for i, line in enumerate(body) if line.kind in results | more] for more in extras]
+    choices = [way for way in choices if len(way) == points and not _skips_a_failure(body, way)]
     if (leading := list(range(points))) in choices:  # NOMAD's reading
         choices = [leading]
-    if not choices or any(own != choices[0] for own in choices):
+    if not choices or any(way != choices[0] for way in choices):
         return None
     return [body[i] for i in choices[0]]
 
@@ -151,19 +151,19 @@ def _skips_a_failure(lines: list[PrintedLine], chosen: list[int]) -> bool:
 
 
 def _lines_at(end: End, lines: list[PrintedLine], points: int) -> list[PrintedLine] | None:
-    """The first or last lines, after any banner, unless text or spacing among them casts doubt."""
+    """The first or last lines, after any banner, unless text or spacing makes them ambiguous."""
     inward = lines if end == "first" else lines[::-1]
     body = list(dropwhile(lambda line: line.kind is Kind.TEXT, inward))
-    own, rest = body[:points], body[points:]
-    if len(own) < points:
+    chosen, rest = body[:points], body[points:]
+    if len(chosen) < points:
         return None
     # An empty line at the very top is the first point's. After a banner or at the bottom, it
     # may be spacing.
-    may_be_spacing = own[0].kind is Kind.EMPTY and (end == "last" or len(body) < len(lines))
-    has_text = any(line.kind is Kind.TEXT for line in own)
+    may_be_spacing = chosen[0].kind is Kind.EMPTY and (end == "last" or len(body) < len(lines))
+    has_text = any(line.kind is Kind.TEXT for line in chosen)
     if (may_be_spacing or has_text) and any(line.kind is Kind.FITS for line in rest):
         return None
-    return own if end == "first" else own[::-1]
+    return chosen if end == "first" else chosen[::-1]
 
 
 def _numbers_only(lines: list[PrintedLine]) -> list[PrintedLine]:

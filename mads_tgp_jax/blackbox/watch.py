@@ -8,7 +8,7 @@ _FIRST_CALLS = 5
 
 
 class OutputWatch:
-    """Looks at each call in the run's own process, since a worker's warning would not be seen."""
+    """Looks at each call in the main process, since a worker's warning would not be seen."""
 
     def __init__(self, has_worked: bool) -> None:
         """`has_worked`: an earlier part of this run read outputs from the program."""
@@ -17,7 +17,7 @@ class OutputWatch:
         self._counts: set[int | None] = set()
 
     def see(self, call: list[Outcome]) -> None:
-        """Warns once of doubtful output. Raises if the first calls all print one wrong count."""
+        """Warns once of ambiguous output. Raises if the first calls all print one wrong count."""
         warning = next((outcome.warning for outcome in call if outcome.warning), None)
         if warning and not self._has_warned:
             self._has_warned = True

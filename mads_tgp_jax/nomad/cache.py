@@ -25,7 +25,7 @@ NOT_STARTED IN_PROGRESS WAIT USER_REJECTED USER_ACCEPTED CONS_H_OVER STATUS_UNDE
 
 
 class CacheFile:
-    """A cache file. Its points become known points, and the run's own are added to it."""
+    """A cache file. Its points become known points, and the run's evaluations are added to it."""
 
     def __init__(self, path: Path, simulator: Simulator, n: int) -> None:
         self.path, self._simulator = path, simulator
@@ -77,9 +77,8 @@ class CacheFile:
         kinds = self._simulator.kinds
         if keyword == "BB_OUTPUT_TYPE":
             line = KeywordLine(place, keyword, words)
-            if [k.replace("EB", "PB") for k in read_kinds(line)] != [
-                k.replace("EB", "PB") for k in kinds
-            ]:
+            # Whether a constraint is relaxable does not change its values.
+            if str(read_kinds(line)).replace("EB", "PB") != str(kinds).replace("EB", "PB"):
                 raise line.error(f"is not the parameter file's, {' '.join(kinds)}")
         if keyword in ("BB_OUTPUT_TYPE", "CACHE_HITS") or keyword.startswith("#"):
             return

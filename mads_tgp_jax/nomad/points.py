@@ -26,12 +26,14 @@ def read_points(path: Path, n: int) -> tuple[list[list[float]], list[str]]:
     lines = _lines(path)
     start = next((i for i, (_, text) in enumerate(lines) if not _is_header(text)), len(lines))
     body = [(place, point) for place, text in lines[start:] for point in _points_in(place, text)]
-    table = max(_tables([point for _, point in body], ",; ", path), key=_score)
+    header_place, header = lines[start - 1] if start else ("", "")
+    # Below `a;b`, the row `2,5;` lacks a value, and is not the point (2, 5).
+    delimiters = ";" if ";" in header and body and ";" in lines[start][1] else ",; "
+    table = max(_tables([point for _, point in body], delimiters, path), key=_score)
     if table.fault or not table.rows:
         raise ValueError(f"{path} {'has a stray quote' if table.fault else 'holds no point'}")
     places = [body[row.number - 1][0] for row in table.rows]
     rows = [[cell.strip() for cell in row.cells] for row in table.rows]
-    header_place, header = lines[start - 1] if start else ("", "")
     delimiter = table.dialect.delimiter
     if max(map(len, rows)) == 1:  # Empty cells may have followed, but only a header can tell.
         delimiter = next((mark for mark in ";," if mark in header and mark in lines[start][1]), " ")
@@ -91,12 +93,15 @@ def _points_in(place: str, text: str) -> list[str]:
                 f"{place}: {bracketed} is how a spreadsheet shows a negative number: "
                 f"write -{bracketed[1:-1]} or {bracketed[1:-1]}"
             )
+    if '"' in _QUOTED.sub("", text):
+        raise ValueError(f"{place} has a quote that is never closed")
     return _AROUND_POINTS.split(text)
 
 
 def _tables(lines: list[str], delimiters: str, path: Path) -> list[Cells]:
     """The lines as each delimiter cuts them. A tab is a space, and empty last cells are dropped."""
     text = "\n".join(" ".join(line.split()).rstrip(" ,;") for line in lines)
+    text = re.sub('" (?=[,;])', '"', text)  # CSV allows nothing after a closing quote.
     return delimited(text, delimiters, path)
 
 

@@ -101,6 +101,34 @@ def test_templates_stdin_the_command_and_rules(tmp_path):
     assert not list((tmp_path / "runs").iterdir())
 
 
+@pytest.mark.parametrize(
+    ("encoding", "other"),
+    [
+        ("cp1252", b"* 20 \xb0C \x81\r\n"),  # with a byte that the code page lacks
+        ("utf-8", b"\xef\xbb\xbf* 20 \xc2\xb0C\r"),
+        ("utf-16-be", "* 20 °C\n".encode("utf-16-be")),
+        ("cp932", "* 温度の設定 ".encode("cp932") + b"\x87\x90\n"),  # which is written 81 E0
+    ],
+)
+def test_a_template_keeps_its_bytes(encoding, other, tmp_path, monkeypatch):
+    monkeypatch.setattr("locale.getencoding", lambda: "cp932" if encoding == "cp932" else "UTF-8")
+    (tmp_path / "a.cir").write_bytes(other + "r1 {{w}} {{w:.2f}}\n".encode(encoding) + other)
+    deck = mt.Deck("echo a = 1", templates="a.cir", folder=tmp_path, scratch="runs")
+    written = Path(deck.check({"w": 2}).folder, "a.cir").read_bytes()
+    assert written == other + "r1 2 2.00\n".encode(encoding) + other
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "cp1252"])
+def test_a_log_without_a_mark_is_read(encoding, tmp_path):
+    (tmp_path / "log").write_bytes("at 20 °C\r\ngröße = 2.5 µm\r\n".encode(encoding))
+    assert mt.Deck("cat log", folder=tmp_path, scratch="runs")({}) == {"größe": 2.5}
+
+
+def test_signs_of_the_shell_are_text_in_quotes_and_placeholders(tmp_path):
+    command = r"""sh -c 'test "$0$1$2" = "a>b|  7" && echo ok = 1' "a>b" \| {{n:>3}}"""
+    assert mt.Deck(command, folder=tmp_path, scratch="runs")({"n": 7}) == {"ok": 1}
+
+
 @pytest.mark.parametrize("workers", [1, 2])
 def test_the_best_folder_and_the_first_failures_are_kept(workers, tmp_path):
     script = "case {{width:.3f}} in 0.[0-3]*) echo cost = {{width}};; *) echo no >&2; exit 3;; esac"
@@ -160,11 +188,15 @@ def test_a_variable_that_stands_nowhere_gets_a_warning(tmp_path):
     ("options", "words"),
     [
         ({"command": "sh a > out"}, "without a shell"),
+        ({"command": "sh a>out"}, "a redirection"),
+        ({"command": "sh a; sh b"}, "a second command"),
+        ({"command": "sh 'a"}, "a quote left open"),
+        ({"read": {"a": {"file": 1}}}, "'a' is not valid: file must be text, not a number"),
         ({"command": "{{program}} a"}, "cannot be a placeholder"),
-        ({"read": {"a": {"file": "../x"}}}, "own folder"),
+        ({"read": {"a": {"file": "../x"}}}, "evaluation's folder"),
         ({"read": {"a": {"patern": "(x)"}}}, "did you mean 'pattern'"),
         ({"read": {"a": {"pattern": "x"}}}, "one group"),
-        ({"files": ["."], "scratch": "runs"}, "own folders"),
+        ({"files": ["."], "scratch": "runs"}, "evaluations' folders"),
     ],
 )
 def test_a_bad_deck_is_refused(options, words, tmp_path):

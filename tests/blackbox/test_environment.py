@@ -15,7 +15,7 @@ SCRIPT = f'case "${PREALLOCATE}" in false) echo 0;; true) echo 1;; *) echo 2;; e
 @pytest.mark.parametrize("kind", [pytest.param("function", marks=pytest.mark.slow), "program"])
 @pytest.mark.parametrize(
     ("given", "seen"),
-    [({}, "false"), ({PREALLOCATE: "true"}, "true"), *(({own: ".1"}, None) for own in FRACTIONS)],
+    [({}, "false"), ({PREALLOCATE: "true"}, "true"), *(({name: ".1"}, None) for name in FRACTIONS)],
 )
 def test_a_child_shares_the_gpu_unless_the_user_says_otherwise(kind, given, seen, monkeypatch):
     for name in (PREALLOCATE, *FRACTIONS):

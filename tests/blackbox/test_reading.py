@@ -34,7 +34,7 @@ def test_several_lines_fit(text, first, last):
     assert read(text, len(first), end="last") == ([last], None)
 
 
-def test_a_result_printed_twice_is_not_in_doubt():
+def test_a_result_printed_twice_is_not_ambiguous():
     assert read("5\n5.0") == ([[5]], None)
 
 
@@ -83,7 +83,7 @@ def test_a_message_that_fits_does_not_displace_numbers():
         ("Point 1\n1\n\nPoint 2\n2\n\nPoint 3\n3\n", [1, 2, 3]),
     ],
 )
-def test_each_point_of_a_block_has_its_own_line(text, values):
+def test_each_point_of_a_block_has_one_line(text, values):
     assert read(text, points=3) == ([value and [value] for value in values], None)
 
 
@@ -97,7 +97,7 @@ def test_each_point_of_a_block_has_its_own_line(text, values):
         ("0.37\n1\n2\n3\n\n", "last"),
     ],
 )
-def test_a_block_in_doubt_gives_no_point_anothers_value(text, end):
+def test_an_ambiguous_block_gives_no_point_anothers_value(text, end):
     rows, warning = read(text, points=3, end=end)
     assert rows == [None] * 3
     assert "not certain" in warning
@@ -117,7 +117,7 @@ def line_of(row):
 
 @SEEDED
 @given(st.lists(ROW | st.sampled_from(["", "ERROR 14"]), min_size=2, max_size=6), BANNER, BANNER)
-def test_a_failure_in_a_block_costs_only_its_own_point(rows, above, below):
+def test_a_failure_in_a_block_costs_only_one_point(rows, above, below):
     text = "".join(f"{line}\n" for line in [*above, *map(line_of, rows), *below])
     expected = [None if isinstance(row, str) else row for row in rows]
     for end in (None, "first", "last"):

@@ -21,6 +21,8 @@ def read(folder, text, n=2):
         "1,5;-2\n3;4",
         "1,5\t-2\n3\t4",
         '"1,5","-2"\n"3","4"',
+        "'1,5' , '-2'\n'3' , '4'",
+        "1.5D0 -2\n3 4",
         "( 1.5 -2 ) ( 3 4 )",
         "(1.5,-2)\n(3,4)",
         "[[1.5, -2],\n [3, 4]]",
@@ -51,7 +53,7 @@ def test_a_header_is_skipped_with_a_notice(tmp_path, text):
 @pytest.mark.parametrize(
     ("text", "words"), [("1,5\n2,5", "not as decimal marks"), ("0,1\n2.5,5", "if it is a header")]
 )
-def test_a_doubtful_reading_gets_a_notice(tmp_path, text, words):
+def test_an_ambiguous_reading_gets_a_notice(tmp_path, text, words):
     points, (notice,) = read(tmp_path, text)
     assert len(points) == 2
     assert words in notice
@@ -70,6 +72,8 @@ def test_a_point_may_run_over_lines(tmp_path, text, count):
         ("1 2\n3\n4", 2, "line 2 has 1 value,"),
         ("1 2\n3 4\n5 6", 3, "has 2 values"),
         ("a,b\n1,\n2,", 2, "line 2 has 1 value,"),
+        ("a;b\n2,5;", 2, "line 2 has 1 value,"),
+        ('1,"2\n3,4', 2, "line 1"),
         ("1,,2", 3, "an empty cell"),
         ("1 2\n#N/A #N/A", 2, "line 2 has a spreadsheet's #N/A"),
         ("1 2 #DIV/0!", 2, "#DIV/0!"),

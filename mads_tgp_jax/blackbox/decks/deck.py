@@ -86,7 +86,7 @@ class Deck:
         self.scratch = temporary if scratch is None else home / scratch
         for path in self._files.values():
             if self.scratch.resolve().is_relative_to(path.resolve()):
-                raise ValueError(f"files has {path}, which holds the evaluations' own folders")
+                raise ValueError(f"files has {path}, which holds the evaluations' folders")
         self.others_failures = 0  # folders that other runs left, which do not count for this one
         self._needed: list[str] = []  # An evaluation that lacks one of these counts as failed.
 

@@ -28,12 +28,13 @@ def new_folder(scratch: Path) -> Path:
 
 
 def count_failed(scratch: Path, but_for: Iterable[Record] = ()) -> int:
+    """How many folders of failures there are, without those that the records name."""
     named = {os.path.basename(record.outcome.folder or "") for record in but_for}
     return sum(path.name not in named for path in scratch.glob(f"{_FAILED}*"))
 
 
 def put_away(folder: Path, has_failed: bool, is_check: bool, others_failures: int) -> str | None:
-    """Gives its new path, or None if it was removed."""
+    """Rename a finished evaluation's folder. Returns its new path, or None if it was removed."""
     name = (_FAILED if has_failed else _KEPT) + folder.name.removeprefix(_RUNNING)
     if is_check:
         name, has_failed = _CHECK, False
@@ -61,7 +62,7 @@ class Keeper:
 
     def add(self, records: Iterable[Record]) -> None:
         for record in records if self._scratches else ():
-            # A journal is only text, so no more than a name of ours is taken from it.
+            # A journal is only text, so only a name of our pattern is taken from it.
             if (name := os.path.basename(record.outcome.folder or "")).startswith(_KEPT):
                 self._names[record.id] = name
 

@@ -5,9 +5,9 @@ import json
 import math
 import re
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import PurePath
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple
 
 from mads_tgp_jax._common.numbers import truth_in
 from mads_tgp_jax._common.schema import checked
@@ -46,11 +46,6 @@ class Rule(NamedTuple):
         return f"{self.file}: {self.pattern and self.pattern.pattern}"
 
 
-class _GivenRule(TypedDict, total=False):
-    file: str
-    pattern: str
-
-
 class Found(NamedTuple):
     """The value of one output, which is NaN if it is printed as something else."""
 
@@ -62,10 +57,10 @@ class Found(NamedTuple):
 def read_rule(name: str, given: Any) -> Rule:
     """The rule that the user gave for the output `name`."""
     try:
-        if not (given := checked(dict(given) if isinstance(given, Mapping) else given, _GivenRule)):
+        if not (given := checked(given, {"file": str, "pattern": str})):
             raise ValueError("it must give a file, a pattern or both")
         if (path := PurePath(given.get("file", ""))).is_absolute() or ".." in path.parts:
-            raise ValueError(f"the file must lie in the evaluation's own folder: {given['file']!r}")
+            raise ValueError(f"the file must lie in the evaluation's folder: {given['file']!r}")
         pattern = re.compile(given["pattern"], re.M) if "pattern" in given else None
         if pattern and pattern.groups != 1:
             raise ValueError("the pattern needs one group (...) around the number")
