@@ -84,7 +84,7 @@ def test_load_problem_suits_minimize_and_a_laboratorys_suits_the_optimizer(probl
         ('"gain"', "true", "[goal]: maximize must be text or a list, not true or false"),
         ("[run]", '[cheap]\ncommand = "sh"\n[run]', "[cheap]: it needs `cost`"),
         ("[run]", "depth = [0, 1]\n[run]", "amp.toml, [simulator]: unknown key 'depth'"),
-        ("[goal]", "depth = [0, 1]\n[goal]", "depth: it must be a table such as { lower = "),
+        ("[goal]", "depth = [0, 1]\n[goal]", "depth: it must be a table, such as { lower = "),
         ("{ choices =", "{ choice =", "did you mean 'choices'"),
         ("{ choices =", "{ log = true, choices =", "a variable with choices has no range"),
         ('= "steel" }', '= "steal" }', "'steal', which is not one of"),
