@@ -21,12 +21,15 @@ def peak_gigabytes(card):
 
 @contextlib.contextmanager
 def compiling():
-    """Counts the "programs" that XLA compiles in the block, and their "seconds"."""
+    """Counts the "programs" that XLA compiles in the block, and their "seconds".
+
+    The empty programs that find out which options XLA knows count only by their time.
+    """
     counts = Counter()
 
-    def listen(event, seconds, **details):
+    def listen(event, seconds, fun_name="", **details):
         if event.endswith("backend_compile_duration"):
-            counts.update(programs=1, seconds=seconds)
+            counts.update(programs=int("lambda" not in fun_name), seconds=seconds)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield counts

@@ -23,7 +23,7 @@ from mads_tgp_jax.tgp.stacking import stack
 _R_HAT_GOAL = 1.08  # Under the limit, since a run that stops on its own R-hat flatters it.
 _DRAWS_TO_RUN_ON = 20  # from each search. With fewer, R-hat is mostly noise.
 _PLAIN_RUN = 8  # times `thin`: how far plain MCMC may run on
-_SMALL_FIT = 256  # points
+_SMALL_FIT = 100  # points. A fit of so many takes about as long on an H100 as on its host.
 _QUIET_SECONDS = 20  # before a fit shows its progress unasked
 
 
@@ -69,7 +69,7 @@ class TreedGP(ModelOptions):
             plain GP may get a share too, and the tails are fitted to the errors. False is plain
             MCMC: every draw counts once, and `fit` warns if R-hat is high.
         device: Where to fit and predict: "cpu", "gpu" or a `jax.Device`. None is JAX's default
-            device, but the CPU for a fit of up to 256 points, and inside `minimize`.
+            device, but the CPU for a fit of up to 100 points, and inside `minimize`.
     """
 
     def fit(

@@ -47,10 +47,9 @@ def of_prefixes(covariance: Covariance, data: LeafData, hyper: Hyper) -> Float[A
     scores all the cuts along a sorted input.
     """
     matrix, residual = covariance.of_data(data, hyper)
-    lower = factoring.cholesky(matrix)
-    white = jax.lax.linalg.triangular_solve(lower, residual[:, None], left_side=True, lower=True)
+    diagonal, white = factoring.factor_and_whiten(matrix, residual)
     # What each point adds to the count, to log|C| and to yᵀC⁻¹y, given the points before it.
-    added = jnp.stack([0 * residual, 2 * jnp.log(jnp.diag(lower)), white[:, 0] ** 2])
+    added = jnp.stack([0 * residual, 2 * jnp.log(diagonal), white**2])
     terms = (added + within(covariance, data, hyper)).cumsum(axis=1)
     return student_t(hyper.variance_shape, hyper.variance_scale, *terms)
 

@@ -24,6 +24,7 @@ _WIDE_SIZES = (256, 512, 1024, 1536, 2000)
 _LEAST_TABLE = 1024  # rows. The table is padded too, to 8 times as many until it fits.
 _CPU_WIDTH = 64
 _WIDEST = 128
+_NARROWEST = 8  # A narrower batch takes an accelerator as long.
 _MATRICES = 256  # Of a batch's, so many would fill an accelerator. Some tens are alive at once.
 
 
@@ -62,16 +63,18 @@ class DeviceTable:
         numbers: Float[np.ndarray, "jobs k"],
         rows: Int[np.ndarray, "jobs slots points"],
         length: int,
+        few: bool = False,
     ) -> Float[np.ndarray, "jobs length"]:
         """`function(numbers, *leaves)` for each job, where each leaf is the `LeafData` of its rows.
 
         Rows of -1 come last, and stand for none. The function must be hashable. The vector that it
-        returns is cut to `length`, or filled up with -inf.
+        returns is cut to `length`, or filled up with -inf. A function that mostly gets `few` jobs
+        has narrower batches, since an accelerator computes the empty places too.
         """
         size_of = self._sizes[self._sizes.searchsorted((rows >= 0).sum(axis=2).max(axis=1))]
         running = []
         for size in sorted(set(size_of.tolist())):
-            shape, (alike,) = self._shape(size, rows.shape[1]), (size_of == size).nonzero()
+            shape, (alike,) = self._shape(size, rows.shape[1], few), (size_of == size).nonzero()
             ahead.wait_for((function, shape))
             for start in range(0, len(alike), shape.width):
                 jobs = alike[start : start + shape.width]
@@ -83,19 +86,22 @@ class DeviceTable:
             results[jobs, : values.shape[1]] = np.asarray(values)[: len(jobs), :length]
         return results
 
-    def expect(self, function: Callable[..., Array], numbers: int, points: int) -> None:
+    def expect(
+        self, function: Callable[..., Array], numbers: int, points: int, few: bool = False
+    ) -> None:
         """Jobs of one such leaf will probably come, so a spare core compiles for them now."""
         if ahead.has_spare_core():
-            shape = self._shape(int(self._sizes[self._sizes.searchsorted(points)]), 1)
+            shape = self._shape(int(self._sizes[self._sizes.searchsorted(points)]), 1, few)
             plan = np.zeros((shape.width, 1 + numbers + shape.size))
             ahead.compile_ahead(over_jobs, (function, shape), self._rows, plan)
 
-    def _shape(self, size: int, slots: int) -> BatchShape:
+    def _shape(self, size: int, slots: int, few: bool) -> BatchShape:
         """Each size has one width, so that it compiles once."""
         width = _CPU_WIDTH
         if self._memory:
             fits = self._memory // (_MATRICES * 8 * slots * size**2)
             width = min(power_of_two(fits // 2 + 1), _WIDEST)
+            width = max(width // 4, min(width, _NARROWEST)) if few else width
         return BatchShape(size, slots, self._n_inputs, width)
 
 

@@ -42,8 +42,9 @@ class Density(NamedTuple):
     def expect(self, points: int) -> None:
         """Leaves of this size will be scored and expanded soon."""
         parameters = self.target.parameters
-        for function in (_bound(_score, self.target), _bound(_expand, self.target)):
-            self.table.expect(function, parameters.shared_size + parameters.leaf_size, points)
+        numbers = parameters.shared_size + parameters.leaf_size
+        for function in (_score, _expand):
+            self.table.expect(_bound(function, self.target), numbers, points, function is _expand)
 
     def score(self, leaves: Leaves, shared: Shared) -> Scores:
         values = self._map(_score, leaves, shared, 4 + leaves.rows.shape[1])
@@ -99,7 +100,13 @@ class Density(NamedTuple):
 
     def _map(self, function: Any, leaves: Leaves, shared: Shared, length: int) -> np.ndarray:
         vectors = np.concatenate([shared[leaves.tree], leaves.z], axis=1)
-        return self.table.map(_bound(function, self.target), vectors, leaves.rows[:, None], length)
+        return self.table.map(
+            _bound(function, self.target),
+            vectors,
+            leaves.rows[:, None],
+            length,
+            few=function is _expand,
+        )
 
 
 def _score(target: Target, vector: Array, data: LeafData) -> Array:

@@ -66,6 +66,23 @@ def test_the_likelihood_of_each_prefix_its_gradient_and_the_left_out_errors(kern
     assert left_out[1, 0] == pytest.approx((variance[0, 0] + 0.3) * (0.5 + squares) / (3 + 20))
 
 
+@pytest.mark.parametrize("size", [24, 320])  # The second is inverted by halves, twice.
+def test_an_accelerators_factors(size, wide):
+    x = np.random.default_rng(size).random(size)
+    matrix, y = np.exp(-np.abs(x - x[:, None])) + 1e-3 * np.eye(size), 1e6 * np.sin(9 * x)
+
+    def factors(matrix):
+        return *factoring.factor_and_whiten(matrix, y), factoring.whitener(matrix)
+
+    with float64():
+        diagonal, white, whitener = jax.device_get(jax.jit(factors)(matrix))
+        assert np.isnan(jax.jit(factors)(-matrix)[1]).all()
+    lower = np.linalg.cholesky(matrix)
+    np.testing.assert_allclose(diagonal, np.diag(lower), 1e-9)
+    np.testing.assert_allclose(lower @ white, y, atol=1e-5)
+    np.testing.assert_allclose(whitener @ lower, np.eye(size), atol=1e-9)
+
+
 def rational(u, v, smoothness):
     return (1 + jnp.sum((u - v) ** 2) / smoothness) ** -smoothness
 
