@@ -8,10 +8,8 @@ from unittest import mock
 import numpy as np
 
 
-def _without_rival(kind):
-    return {
-        "local.multistart.SHARES": lambda shares: {k: v for k, v in shares.items() if k != kind}
-    }
+def _without_start(kind):
+    return {"local.multistart.SHARES": lambda old: {k: v for k, v in old.items() if k != kind}}
 
 
 def _in_the_model(**options):
@@ -20,25 +18,28 @@ def _in_the_model(**options):
 
 # Each name is under `search.hybrid`. A function gives its new value from the old one.
 PARTS = {
-    "belief": {"method.BELIEF_WEIGHT": 0, "method.NOISY_BELIEF_WEIGHT": 0},
+    "surrogate": {"method.BAYESIAN_WEIGHT": 0, "method.NOISY_BAYESIAN_WEIGHT": 0},
     "tree": _in_the_model(max_leaves=1),
     "bowl": _in_the_model(mean="constant"),
     "plateau warp": {"bayesian.warp.PLATEAU": np.inf},
     "zoom": {"bayesian.search.ZOOMS": 1},
-    "oracle": {"bayesian.search.ORACLE_BOLDNESS": 1.0},
-    "exploring": {"bayesian.search.EXPLORING_PERIOD": 10**9, "bayesian.search.FUTILE": 1e-300},
+    "oracle": {"bayesian.search.ORACLE_EXPLORATION": 1.0},
+    "exploring": {
+        "bayesian.search.EXPLORING_PERIOD": 10**9,
+        "bayesian.search.NEGLIGIBLE_GAIN": 1e-300,
+    },
     "repairs": {"method.REPAIRS_WEIGHT": 0},
     "label": {"method.LABELS_WEIGHT": 0},
-    "lead": {"method.LEAD_WEIGHT": 0, "method.SETTLED_LEAD_WEIGHT": 0},
-    "walls": {"local.boundaries.JUMP_RATIO": np.inf},
-    "rivals": {"method.RIVALS_WEIGHT": 0, "method.EARLY_RIVALS_WEIGHT": 0},
-    **{k: _without_rival(k) for k in ("regime", "basin", "log scale", "restart")},
+    "local search": {"method.LOCAL_WEIGHT": 0, "method.SETTLED_LOCAL_WEIGHT": 0},
+    "jumps": {"local.boundaries.JUMP_RATIO": np.inf},
+    "multistart": {"method.MULTISTART_WEIGHT": 0, "method.EARLY_MULTISTART_WEIGHT": 0},
+    **{k: _without_start(k) for k in ("regime", "basin", "log scale", "restart")},
     "poll": {"method.POLL_WEIGHT": 1e-9, "method.FINAL_POLL_WEIGHT": 1e-9},
 }
 
 # The families that each part is there for.
 SERVES = {
-    "belief": ("rounds of 8", "reactions", "noisy"),
+    "surrogate": ("rounds of 8", "reactions", "noisy"),
     "tree": ("rounds of 8", "regimes", "cliffs"),
     "bowl": ("rounds of 8",),
     "plateau warp": ("rounds of 8", "reactions"),
@@ -47,9 +48,9 @@ SERVES = {
     "exploring": ("regimes", "rugged", "GRIEWANK"),
     "repairs": ("flags",),
     "label": ("reactions", "labels"),
-    "lead": ("rounds of 8", "kinked"),
-    "walls": ("cliffs",),
-    "rivals": ("regimes", "rugged", "scales"),
+    "local search": ("rounds of 8", "kinked"),
+    "jumps": ("cliffs",),
+    "multistart": ("regimes", "rugged", "scales"),
     "regime": ("regimes",),
     "basin": ("rugged", "GRIEWANK", "two plumes"),
     "log scale": ("scales",),

@@ -1,1 +1,1 @@
-"""Mesh adaptive direct search (section 2.1 of the paper). Knows no model and no JAX."""
+"""Mesh adaptive direct search (section 2.1 of the paper). It uses no surrogate and no JAX."""

@@ -2,21 +2,22 @@
 
 A point is *admissible* when it gave every output and satisfies the unrelaxable constraints.
 Until there is one, the run is in its first phase and follows the point that comes closest.
+The violation of a point is h = Σ_j max(c_j, 0)² (equation 2.2 of the paper).
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple
 
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.mads.mesh import Mesh
-from mads_tgp_jax.mads.snapshot import Memory
+from mads_tgp_jax.mads.snapshot import Stateful, checkpointed
 from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.problem.outputs import shortfall, violated, violation
 
-# The infeasible incumbent leads the poll if its f is lower than the feasible one's by this share.
+# The infeasible incumbent is the primary poll centre if its f is lower by this share.
 _PRIMARY_MARGIN = 0.1
 
 
@@ -28,7 +29,9 @@ class Success(IntEnum):
     DOMINATING = 2
 
 
-class Incumbent(NamedTuple):
+@checkpointed
+@dataclass(frozen=True, eq=False)
+class Incumbent:
     """An admissible point, with its objective f and its constraint violation h."""
 
     f: float
@@ -36,15 +39,17 @@ class Incumbent(NamedTuple):
     evaluation: Evaluation
 
     def dominates(self, other: "Incumbent") -> bool:
-        return self.f <= other.f and self.h <= other.h and self[:2] != other[:2]
+        return self.f <= other.f and self.h <= other.h and (self.f, self.h) != (other.f, other.h)
 
 
-class Barrier:
+class Barrier(Stateful):
     """Keeps the best feasible point, and the best infeasible one whose violation is within h_max.
 
     The threshold h_max falls from iteration to iteration, which drives the infeasible incumbent
     toward the feasible region.
     """
+
+    saved_fields: tuple[str, ...] = ("h_max", "feasible", "infeasible", "closest", "_undominated")
 
     def __init__(self, unrelaxable: Sequence[int] = (), equalities: Sequence[int] = ()) -> None:
         self.unrelaxable, self.equalities = list(unrelaxable), list(equalities)
@@ -66,28 +71,16 @@ class Barrier:
             return self.closest
         return (self.feasible or min(self._undominated, key=lambda point: point.h)).evaluation
 
-    def fresh(self) -> "Barrier":
-        """An empty one for the same constraints, and one objective."""
-        return Barrier(self.unrelaxable, self.equalities)
-
     def next_mesh(self, mesh: Mesh, converged: bool, rng: np.random.Generator) -> Mesh:
-        """That of the next iteration, given how the last one left it."""
+        """The mesh of the next iteration, given the one that the last iteration left."""
         return mesh
 
-    def save(self) -> Memory:
-        saved = {"h_max": self.h_max, "closest": self.closest, "undominated": self._undominated}
-        return saved | {"incumbents": [self.feasible, self.infeasible]}
-
-    def restore(self, saved: Memory) -> None:
-        self.h_max, self.closest = saved["h_max"], saved["closest"]
-        self.feasible, self.infeasible = (own and Incumbent(*own) for own in saved["incumbents"])
-        self._undominated = [Incumbent(*own) for own in saved["undominated"]]
-
     def admits(self, evaluation: Evaluation) -> bool:
+        """Whether the point passes the extreme barrier."""
         return evaluation.complete and not violated(evaluation.c[self.unrelaxable]).any()
 
     def centres(self) -> list[Point]:
-        """The poll centres, the primary one first. None until some output has been seen."""
+        """The poll centres, the primary one first. It is empty until a point gives an output."""
         if self.first_phase:
             return [] if self.closest is None else [self.closest.x]
         both = [i for i in (self.feasible, self.infeasible) if i is not None]
@@ -96,7 +89,7 @@ class Barrier:
         return [incumbent.evaluation.x for incumbent in both]
 
     def shortfall(self, evaluation: Evaluation) -> tuple[float, ...]:
-        """How far a point is from feasible. Unrelaxable constraints and missing values lead."""
+        """How far a point is from feasible, as a tuple that is compared entry by entry."""
         return shortfall(evaluation.f, evaluation.c, self.unrelaxable)
 
     def insert(self, evaluation: Evaluation) -> tuple[Success, Evaluation | None]:
@@ -116,8 +109,8 @@ class Barrier:
 
     def _admit(self, evaluation: Evaluation) -> tuple[Success, Evaluation | None]:
         new = Incumbent(evaluation.f, float(violation(evaluation.c)), evaluation)
-        rivals = self._undominated + ([self.feasible] if self.feasible else [])
-        if new.h > self.h_max or any(r.f <= new.f and r.h <= new.h for r in rivals):
+        others = self._undominated + ([self.feasible] if self.feasible else [])
+        if new.h > self.h_max or any(old.f <= new.f and old.h <= new.h for old in others):
             return Success.NONE, None
         self._undominated = [old for old in self._undominated if not new.dominates(old)]
         if new.h == 0:
@@ -132,9 +125,9 @@ class Barrier:
     def tighten(self, success: Success) -> None:
         """End an iteration: lower h_max, and choose the next infeasible incumbent."""
         if self.infeasible is None:
-            # A first incumbent is the least violating, as a start should be.
+            # The first infeasible incumbent is the point of least violation.
             self.h_max = min((point.h for point in self._undominated), default=self.h_max)
-        elif success is Success.IMPROVING:
+        elif success == Success.IMPROVING:
             self.h_max = max(point.h for point in self._undominated if point.h < self.infeasible.h)
         else:
             self.h_max = self.infeasible.h

@@ -1,9 +1,10 @@
-"""Every evaluation of a run, so that none is repeated unawares."""
+"""Every evaluation of a run, so that no point is evaluated twice by mistake."""
 
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Outputs, Point, Points, Rows
 from mads_tgp_jax.problem.evaluation import Evaluation
+from mads_tgp_jax.problem.outputs import constraints
 from mads_tgp_jax.variables.box import Box
 
 _ROUNDING = 8 * np.finfo(float).eps
@@ -37,11 +38,12 @@ class Cache:
     def __contains__(self, x: Point) -> bool:
         return key(x) in self._found
 
-    def at(self, row: int) -> Evaluation:
-        return self.evaluations[row]
+    def points(self) -> Points:
+        """The evaluated points, in order of evaluation."""
+        return self._points.view()
 
     def find(self, x: Point) -> Evaluation | None:
-        """Its latest evaluation, unless another is under way."""
+        """The latest evaluation of `x`, or None if it has none or another is under way."""
         return None if self.is_pending(x) else self._found.get(key(x))
 
     def pending_points(self) -> Points:
@@ -49,7 +51,7 @@ class Cache:
 
     def asked(self) -> Points:
         """The points that have been evaluated, and those under evaluation."""
-        return np.vstack([self._points.view(), self.pending_points()])
+        return np.vstack([self.points(), self.pending_points()])
 
     def reserve(self, x: Point) -> None:
         """Mark `x` as under evaluation."""
@@ -74,7 +76,8 @@ class Cache:
         """`points` in order, without repeats and without those evaluated or pending.
 
         Two paths to one mesh point differ by rounding (0.1 + 0.2 - 0.2 is not 0.1), so a
-        coordinate within rounding of a known one takes that value.
+        coordinate within rounding of a known one takes that value. `step_size` is the length of
+        the steps that led to the points, on which their rounding error depends.
         """
         points = points.copy()
         tolerance = _ROUNDING * (np.abs(points) + step_size)
@@ -85,11 +88,15 @@ class Cache:
             nearest = np.where(column - low < high - column, low, high)
             points[:, i] = np.where(np.abs(nearest - column) <= tolerance[:, i], nearest, column)
         rows = {key(point): row for row, point in enumerate(points)}
-        return points[[row for own, row in rows.items() if own not in self._found]]
+        return points[[row for index, row in rows.items() if index not in self._found]]
 
     def table(self) -> tuple[Points, Outputs]:
         """All points, and their `Evaluation.outputs`, in order of evaluation."""
         return self._points.view(), self._outputs.view()
+
+    def constraints(self) -> Outputs:
+        """A row for each point, and a column for each constraint."""
+        return constraints(self._outputs.view())
 
     def objectives(self) -> Outputs:
         """A row for each point, and a column for each objective."""
@@ -97,4 +104,5 @@ class Cache:
 
 
 def key(x: Point) -> bytes:
+    """A hashable value that is equal for equal points."""
     return (x + 0.0).tobytes()  # Adding zero turns -0.0 into 0.0.

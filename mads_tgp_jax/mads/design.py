@@ -9,7 +9,7 @@ from mads_tgp_jax.mads.state import State, Trial
 
 
 def first_trials(state: State, starts: Points, n_initial: int, done: Points) -> Iterator[Trial]:
-    """`starts` and a Latin hypercube, then further hypercubes until some point gives an output.
+    """Yield `starts` and a Latin hypercube, then more hypercubes until a point gives an output.
 
     `done` holds the hypercube's points that were evaluated before the run was resumed.
     """

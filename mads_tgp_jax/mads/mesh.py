@@ -3,7 +3,8 @@
 Each variable has a frame a·10^b with a in {1, 2, 5}, which bounds a poll step, and a mesh size
 10^(b - |b - b0|), of which every step is a multiple. The mesh shrinks faster than the frame, so
 the poll directions become dense. For a granular variable both are in units of its granularity,
-and never less than one.
+and never less than one. b0 is the exponent of the *first frame*, which is about a tenth of the
+variable's range. The searches use it as the unit of distance.
 """
 
 from dataclasses import dataclass, replace
@@ -22,6 +23,7 @@ _LAST_GRANULAR_LEVEL = -2  # Levels under 0 count the polls that failed with ste
 
 
 def _level(frame: Point, bounds: Box) -> Int[np.ndarray, " n"]:
+    """The level whose frame is nearest to `frame`. A decade has three levels."""
     level = np.rint(3 * np.log10(frame / bounds.unit)).astype(int)
     return np.where(bounds.granular, np.maximum(level, 0), level)
 
@@ -36,7 +38,7 @@ class Mesh:
 
     @classmethod
     def initial(cls, bounds: Box, x0: Point | None, frame: Point | float = 0.0) -> "Mesh":
-        """Where `frame` is 0: a tenth of the range, or of `x0` if a side is open."""
+        """Where `frame` is 0, it is a tenth of the range, or of `x0` if a bound is missing."""
         size = bounds.span
         if x0 is not None:
             size = np.where(np.isfinite(size), size, np.where(x0 == 0, 10.0, np.abs(x0)))
@@ -63,11 +65,11 @@ class Mesh:
         return self.bounds.granular & (self.level < 0)
 
     def distance(self, x: Points, centre: Point) -> np.ndarray:
-        """In first frames. Another label is one away."""
+        """The Euclidean distance from `centre` in first frames. Another label is 1 away."""
         return np.linalg.norm(self.bounds.offsets(x, centre) / self.first_frame, axis=-1)
 
     def distances(self, points: Points, others: Points) -> Float[np.ndarray, "points others"]:
-        """Between each pair, in first frames. Another label is as far as the box is wide."""
+        """The distance of each pair in first frames. Another label is a whole range away."""
         from scipy.spatial.distance import cdist  # slow to import
 
         labels = self.bounds.categorical
@@ -77,8 +79,8 @@ class Mesh:
             squared += _FRAMES_IN_A_RANGE**2 * (points[:, i, None] != others[:, i])
         return np.sqrt(squared)
 
-    def gaps(self, points: Points, others: Points) -> Values:
-        """From each point to the nearest of `others`."""
+    def distance_to_nearest(self, points: Points, others: Points) -> Values:
+        """The least of each point's `distances` from `others`."""
         return self.distances(points, others).min(axis=1, initial=np.inf)
 
     def project(self, points: Points, centre: Point) -> Points:
@@ -90,9 +92,11 @@ class Mesh:
         return np.where(at_bound, self.bounds.clip(points), on_mesh)
 
     def refined(self) -> "Mesh":
+        """The mesh after a failed poll: every frame goes down one level."""
         return replace(self, level=self._floored(self.level - 1, _LAST_GRANULAR_LEVEL))
 
     def with_frame(self, frame: Point, converged: bool = False) -> "Mesh":
+        """The mesh nearest to `frame`. With `converged`, steps of one unit have already failed."""
         level = _level(frame, self.bounds) * ~self.bounds.categorical
         exhausted = converged & self.bounds.granular & (level == 0)
         return replace(self, level=np.where(exhausted, _LAST_GRANULAR_LEVEL, level))
@@ -100,8 +104,8 @@ class Mesh:
     def enlarged(self, step: Point) -> "Mesh":
         """The mesh after a successful `step`: the frame grows in the variables that it moved.
 
-        Moves count against the largest. So a short search step enlarges the frame too, as in the
-        paper, which keeps the mesh from collapsing into the first basin that a model finds.
+        Each move is compared with the largest. So a short search step enlarges the frame too, as
+        in the paper, which keeps the mesh from collapsing into the first basin that it meets.
         """
         share = np.abs(np.where(self.bounds.categorical, step != 0, step / self.frame))
         moved = share > _SHARE_THAT_GROWS * min(share.max(), 1.0)
@@ -109,14 +113,14 @@ class Mesh:
         resolution = np.log10(self.frame / self.size)
         least = resolution.min(where=~self.bounds.granular, initial=np.inf)
         lagging = (self.level < self.first_level) & (resolution > 2 * max(least, 1))
-        has_room = self._frame(self.level + 1) <= np.minimum(self.bounds.width, _LARGEST_FRAME)
-        has_room &= ~self.bounds.categorical | (self.level < 0)
+        may_grow = self._frame(self.level + 1) <= np.minimum(self.bounds.width, _LARGEST_FRAME)
+        may_grow &= ~self.bounds.categorical | (self.level < 0)
         if share.max() < _SHARE_THAT_GROWS:
-            has_room &= self.level < self.first_level + 2  # Only long steps go beyond that.
-        return replace(self, level=self.level + ((moved | lagging) & has_room))
+            may_grow &= self.level < self.first_level + 2  # Only long steps go beyond that.
+        return replace(self, level=self.level + ((moved | lagging) & may_grow))
 
     def finer_than(self, minimum: float) -> bool:
-        """For a variable whose first mesh is under 1, `minimum` is relative to that mesh."""
+        """Whether all mesh sizes are under `minimum`, which is relative to a first size under 1."""
         unit = np.minimum(1.0, 10.0 ** (self.first_level // 3))
         finer = self.size < 0.999 * minimum * unit  # 0.999: equal is not finer
         return bool(np.where(self.bounds.granular, self.level <= _LAST_GRANULAR_LEVEL, finer).all())

@@ -1,4 +1,7 @@
-"""OrthoMADS poll directions (Abramson, Audet, Dennis and Le Digabel, 2009), and other labels."""
+"""OrthoMADS poll directions (Abramson, Audet, Dennis and Le Digabel, 2009), and their order.
+
+Categorical variables have a poll of their own, which changes one label at a time.
+"""
 
 import numpy as np
 from jaxtyping import Float
@@ -13,7 +16,7 @@ _SHORTEST_SLIDE = 0.05  # of the frame
 
 
 def orthogonal_directions(n: int, rng: np.random.Generator) -> Float[np.ndarray, "n n"]:
-    """The rows of a random Householder matrix, each stretched to the surface of [-1, 1]^n."""
+    """The rows of H = I − 2vvᵀ/vᵀv for a random v, each stretched to the surface of [-1, 1]^n."""
     v = rng.standard_normal(n)
     householder = np.eye(n) - 2 * np.outer(v, v) / (v @ v)
     return householder / np.abs(householder).max(axis=1, keepdims=True)
@@ -57,7 +60,7 @@ def poll_points(mesh: Mesh, centres: list[Point], rng: np.random.Generator) -> P
 
 def relabelled(bounds: Box, centre: Point) -> Points:
     """Every point that differs from `centre` in one label alone."""
-    changes = [(i, v) for i, own in bounds.levels.items() for v in own if v != centre[i]]
+    changes = [(i, v) for i, levels in bounds.levels.items() for v in levels if v != centre[i]]
     points = np.tile(centre, (len(changes), 1))
     for point, (i, level) in zip(points, changes, strict=True):
         point[i] = level
@@ -68,7 +71,7 @@ def relabelled(bounds: Box, centre: Point) -> Points:
 def label_points(state: State) -> Points:
     """The categorical poll of CatMADS (Audet and others, 2025): a few neighbours, drawn afresh.
 
-    Its distance between labels is learnt. Here a label is drawn by how well its points have done.
+    CatMADS learns a distance between labels. Here a label is drawn by the rank of its best point.
     Where no other variable can take a finer step, all are polled, so none is missed at the end.
     """
     bounds = state.mesh.bounds
@@ -77,11 +80,9 @@ def label_points(state: State) -> Points:
         return points
     (x, y), points = state.cache.table(), state.cache.unseen(points, 0.0)
     order = np.lexsort((objective(y), violation(constraints(y)), np.isnan(y).any(axis=1)))
-    places = np.argsort(order) / len(order)
+    ranks = np.argsort(order) / len(order)
     changed = ((points != state.centre) & bounds.categorical).argmax(axis=1)
-    merit = [
-        places[x[:, i] == own[i]].min(initial=1.0) for own, i in zip(points, changed, strict=True)
-    ]
+    merit = [ranks[x[:, i] == points[row, i]].min(initial=1.0) for row, i in enumerate(changed)]
     return points[np.argsort(merit + 2 * state.rng.random(len(points)))[: 2 * len(bounds.levels)]]
 
 
@@ -93,7 +94,21 @@ def within_domain(points: Points, state: State) -> Points:
     if not state.domain.constrained:
         return points
     frame = state.mesh.frame
-    moved = state.pulled_in(points, frame)
+    moved = state.domain.pulled_in(points, state.centre, frame, state.rng)
     steps = (moved[:, None] - np.array(state.barrier.centres())) / frame
     is_long = np.abs(steps).max(axis=2).min(axis=1) >= _SHORTEST_SLIDE
     return moved[is_long | (moved == points).all(axis=1)]
+
+
+def sort_by_direction(state: State, points: Points) -> Points:
+    """The poll's order without a model: by the angle with the last successful move."""
+    if state.last_move is None:
+        return points
+    start, end = state.last_move
+    # In units of the frame, each point is a step from the nearer of the poll centres.
+    offsets = state.mesh.bounds.offsets
+    steps = offsets(points[:, None], np.array(state.barrier.centres())) / state.mesh.frame
+    lengths = np.linalg.norm(steps, axis=2)
+    nearer = np.arange(len(points)), lengths.argmin(axis=1)
+    cosine = steps[nearer] @ (offsets(end, start) / state.mesh.frame) / lengths[nearer]
+    return points[np.argsort(-cosine, kind="stable")]

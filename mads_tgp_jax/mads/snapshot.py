@@ -1,53 +1,48 @@
-"""What a run has learnt beside its evaluations, so that another process can go on with it."""
+"""Saving the state of a run beside its evaluations, so that another process can resume it."""
 
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, TypeVar
-
-import numpy as np
+from collections.abc import Sequence
+from typing import Any, TypeAlias, TypeVar
 
 from mads_tgp_jax.problem.evaluation import Evaluation
 
-if TYPE_CHECKING:
-    from mads_tgp_jax.mads.state import State
-
-Memory: TypeAlias = dict[str, Any]
-"""Holds None, numbers, strings, arrays, evaluations, `plain` dataclasses, and lists and dicts of
-those. A tuple comes back as a list."""
+Snapshot: TypeAlias = dict[str, Any]
+"""It may hold None, numbers, strings, arrays, evaluations, `checkpointed` dataclasses, and lists of
+those. It passes through JSON, so a tuple comes back as a list, and an `IntEnum` as an integer."""
 
 T = TypeVar("T")
 SAVED_CLASSES: dict[str, type] = {"Evaluation": Evaluation}
 
 
-class Stateful:
-    """Base class of whatever keeps state from one proposal to the next.
-
-    Name its attributes in `remembered`.
-    Leave out what can be computed again from the cache, such as a fitted model.
-    """
-
-    remembered: ClassVar[tuple[str, ...]] = ()
-
-    def save(self) -> Memory:
-        return {name: getattr(self, name) for name in self.remembered}
-
-    def restore(self, saved: Memory, state: "State") -> None:
-        """Called on a new object. `state` has the evaluations that it had at `save`."""
-        for name in self.remembered:
-            setattr(self, name, saved[name])
-
-
-def plain(kind: type[T]) -> type[T]:
-    """Marks a dataclass as one that a checkpoint may hold. No other is ever built from one."""
+def checkpointed(kind: type[T]) -> type[T]:
+    """Allow a dataclass in checkpoints. Reading a checkpoint builds no other class."""
     SAVED_CLASSES[kind.__name__] = kind
     return kind
 
 
-def save_rng(rng: np.random.Generator) -> Memory:
-    """SciPy's hypercubes spawn a child generator and draw from that, so the children count too."""
-    seeds: Any = rng.bit_generator.seed_seq
-    return {"state": rng.bit_generator.state, "children": seeds.n_children_spawned}
+class Stateful:
+    """The base class of every object that keeps state from one proposal to the next.
 
+    Attributes:
+        saved_fields: The names of the attributes to save. Leave out whatever can be computed again
+            from the evaluations, such as a fitted model.
+        parts: Other stateful objects, which are saved and restored together with this one.
+    """
 
-def restore_rng(rng: np.random.Generator, saved: Memory) -> None:
-    rng.bit_generator.state = saved["state"]
-    seeds: Any = rng.bit_generator.seed_seq
-    seeds.spawn(max(saved["children"] - seeds.n_children_spawned, 0))
+    saved_fields: tuple[str, ...] = ()
+    parts: Sequence["Stateful"] = ()
+
+    def save(self) -> Snapshot:
+        """A dict is saved as a list of pairs, since JSON allows only strings as keys."""
+        saved: Snapshot = {"parts": [part.save() for part in self.parts]}
+        for name in self.saved_fields:
+            value = getattr(self, name)
+            saved[name] = list(value.items()) if isinstance(value, dict) else value
+        return saved
+
+    def restore(self, saved: Snapshot) -> None:
+        """Put a newly built object in the state that `save` returned."""
+        for name in self.saved_fields:
+            is_dict = isinstance(getattr(self, name), dict)
+            setattr(self, name, dict(saved[name]) if is_dict else saved[name])
+        for part, snapshot in zip(self.parts, saved["parts"], strict=True):
+            part.restore(snapshot)

@@ -13,7 +13,7 @@ from mads_tgp_jax.mads.mesh import Mesh
 class StoppingSizes:
     """The run ends once each variable's mesh, or each variable's frame, is under its size here.
 
-    Sizes are in the variables' own units. NaN asks nothing of a variable, and 0 is never reached.
+    Sizes are in the variables' units. NaN asks nothing of a variable, and 0 is never reached.
     Unlike `min_mesh_size`, they end the run of a method that would search on after convergence.
     """
 

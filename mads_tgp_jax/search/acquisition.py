@@ -1,7 +1,7 @@
 """The user's acquisition function, on the predictions of a treed GP for each output."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,19 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mads_tgp_jax._common.arrays import Outputs, Points, Values
-from mads_tgp_jax.mads.state import State
+from mads_tgp_jax._common.arrays import Outputs, Values
 from mads_tgp_jax.search.models import search_device
 from mads_tgp_jax.tgp.device import DeviceChoice, Program, float64
-from mads_tgp_jax.tgp.posterior import Posterior
-from mads_tgp_jax.tgp.prediction.streaming import MANY, chunks
 
-_MOST_OUTPUTS = 32  # that are tried at the door, where their number is not yet known
+_MOST_OUTPUTS = 32  # The check tries up to so many, since their number is not yet known.
 _LEAST_DEVIATION = 1e-100
 
 
 def check_acquisition(function: Any) -> None:
-    """It must give one number, for some number of outputs."""
+    """Raise unless JAX can trace `function` to one number, for some number of outputs."""
     if not callable(function):
         raise TypeError(f"acquisition must be a function of mean and deviation, not {function!r}")
     errors = []
@@ -30,7 +27,7 @@ def check_acquisition(function: Any) -> None:
         vector = np.ones(outputs)
         try:
             with float64(search_device()):
-                jax.eval_shape(lambda *own: _score(function, *own), vector, vector, 0.0)
+                jax.eval_shape(partial(_score, function), vector, vector, 0.0)
             return
         except Exception as error:
             errors.append(error)
@@ -40,22 +37,6 @@ def check_acquisition(function: Any) -> None:
     ) from errors[0]
 
 
-def acquired(
-    function: Callable[..., Any],
-    posteriors: Sequence[Posterior],
-    points: Points,
-    state: State,
-    device: DeviceChoice,
-) -> Values:
-    """Each point's score, with -inf for NaN."""
-    best, scores = np.array(state.barrier.best.f), np.empty(len(points))
-    for place, chunk in chunks(points, MANY):
-        mean, variance = np.transpose([own.predict(chunk) for own in posteriors], (1, 2, 0))
-        values = scored(function, mean, np.sqrt(variance), best, device)
-        scores[place] = values[: place.stop - place.start]
-    return scores
-
-
 def scored(
     function: Callable[..., Any],
     mean: Outputs,
@@ -63,7 +44,7 @@ def scored(
     best: np.ndarray,
     device: DeviceChoice = None,
 ) -> Values:
-    """Of each row, with -inf for NaN."""
+    """The score of each row of `mean` and `deviation`, with -inf in place of NaN."""
     with float64(device or search_device()):
         scores = score_all(function, mean, deviation + _LEAST_DEVIATION, best)
     if np.isnan(scores).all():

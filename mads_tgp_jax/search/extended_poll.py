@@ -12,17 +12,16 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.mads.barrier import Success
 from mads_tgp_jax.mads.poll import poll_points
-from mads_tgp_jax.mads.snapshot import Stateful
-from mads_tgp_jax.mads.state import State, Trial
+from mads_tgp_jax.mads.state import SearchStep, State, Trial
 from mads_tgp_jax.problem.outputs import constraints, objective, violation
 
-_POLLS = 2  # after each failed iteration
+_POLLS = 2  # So many follow each failed iteration.
 
 
-class ExtendedPoll(Stateful):
-    """Each choice of labels has its own frame. One whose polls fail waits ever longer."""
+class ExtendedPoll(SearchStep):
+    """Each choice of labels has its own frame. The more its polls fail, the longer it waits."""
 
-    remembered = ("_polled", "_left", "_iteration", "_polls")
+    saved_fields = ("_polled", "_left", "_iteration", "_polls")
 
     def __init__(self) -> None:
         self._polled: dict[str, list[int]] = {}  # by labels: the centre's row, and the failures
@@ -32,7 +31,7 @@ class ExtendedPoll(Stateful):
     def propose(self, state: State) -> Iterator[Trial]:
         if self._iteration != state.iteration:
             self._iteration, self._left = state.iteration, []
-            self._polls = _POLLS * (state.iteration > 0 and state.last_success is Success.NONE)
+            self._polls = _POLLS * (state.iteration > 0 and state.last_success == Success.NONE)
         while self._left or self._polls:
             if self._left:
                 yield Trial(self._left.pop(), "extended poll")
@@ -40,6 +39,7 @@ class ExtendedPoll(Stateful):
                 self._polls, self._left = self._polls - 1, self._poll(state)
 
     def _poll(self, state: State) -> list[Point]:
+        """Poll around the best point of one choice of labels, picked by failures + √rank."""
         (x, y), mesh = state.cache.table(), state.mesh
         labels = x[:, mesh.bounds.categorical]
         rows = np.lexsort((objective(y), violation(constraints(y))))
@@ -54,6 +54,6 @@ class ExtendedPoll(Stateful):
             failures.append(count + 1 if centre == row else max(count - 1, 0))
         chosen = int(np.argmin(np.add(failures, np.sqrt(range(len(rows))))))
         self._polled[str(labels[rows[chosen]])] = [rows[chosen], failures[chosen]]
-        own = replace(mesh, level=np.maximum(mesh.first_level - failures[chosen], mesh.level))
-        points = state.cache.unseen(poll_points(own, [x[rows[chosen]]], state.rng), own.frame)
-        return list(points)
+        extended = replace(mesh, level=np.maximum(mesh.first_level - failures[chosen], mesh.level))
+        points = poll_points(extended, [x[rows[chosen]]], state.rng)
+        return list(state.cache.unseen(points, extended.frame))

@@ -1,42 +1,40 @@
-"""A method is a list of searches and an ordering."""
+"""The four methods. Each is a list of searches, and an order for the poll."""
 
 from collections.abc import Callable
 
-from mads_tgp_jax.mads.state import Method, Ordering, Search
+from mads_tgp_jax.mads.poll import sort_by_direction
+from mads_tgp_jax.mads.state import Method, PollOrdering, SearchStep
 from mads_tgp_jax.search.extended_poll import ExtendedPoll
-from mads_tgp_jax.search.hunt import HuntSearch
 from mads_tgp_jax.search.options import ModelOptions
-from mads_tgp_jax.search.ordering import DirectionOrdering
-from mads_tgp_jax.search.paper.ordering import SurrogateOrdering
 from mads_tgp_jax.search.paper.quadratic import QuadraticSearch, QuadraticSurrogate
 from mads_tgp_jax.search.paper.speculative import SpeculativeSearch
-from mads_tgp_jax.search.scalarized import OnTheAim
+from mads_tgp_jax.search.random_search import RandomSearch
+from mads_tgp_jax.search.scalarized import ScalarizedSearch
 
 
-def _classic(options: ModelOptions, ordering: Ordering, *on_models: Search) -> Method:
-    searches = [*on_models, *[ExtendedPoll()] * options.labels]
+def _mads(
+    options: ModelOptions, ordering: PollOrdering = sort_by_direction, *model_searches: SearchStep
+) -> Method:
+    """Plain MADS, to which the paper's other two methods add an ordering and a search."""
+    searches = [*model_searches, *[ExtendedPoll()] * options.labels]
     if options.objectives > 1:
-        searches = [OnTheAim(search) for search in searches]
-    return Method((*options.user_searches, SpeculativeSearch(), *searches, HuntSearch()), ordering)
-
-
-def _mads(options: ModelOptions) -> Method:
-    return _classic(options, DirectionOrdering())
+        searches = [ScalarizedSearch(search) for search in searches]
+    first = *options.user_searches, SpeculativeSearch()
+    return Method((*first, *searches, RandomSearch()), ordering)
 
 
 def _quadratic(options: ModelOptions) -> Method:
     surrogate = QuadraticSurrogate(options.n)
-    return _classic(options, SurrogateOrdering(surrogate), QuadraticSearch(surrogate))
+    return _mads(options, surrogate.sort, QuadraticSearch(surrogate))
 
 
 def _tgp(options: ModelOptions) -> Method:
-    # Imported here so that the other methods run without JAX.
+    # These two methods import their searches only now, so that the others run without JAX.
     from mads_tgp_jax.search.paper.tgp import TgpSearch, TgpSurrogate
 
     surrogate = TgpSurrogate(options.n, options.surrogate)
     search = TgpSearch(surrogate, options.search_points, options.acquisition)
-    method = _classic(options, SurrogateOrdering(surrogate), search)
-    return method._replace(self_test=surrogate.probation.rehearse)
+    return _mads(options, surrogate.sort, search)._replace(self_test=surrogate.startup.self_test)
 
 
 def _hybrid(options: ModelOptions) -> Method:

@@ -17,7 +17,7 @@ from mads_tgp_jax.tgp.prediction.conditioned import Shape
 from mads_tgp_jax.variables.box import Box
 
 Key = TypeVar("Key", bound=Hashable)  # names an output
-_REACH = 10.0  # of a rehearsal's points along a variable without bounds, in its units
+_REACH = 10.0  # The easy data lie within so many units of 0 along a variable without bounds.
 
 
 def search_device() -> DeviceChoice:
@@ -26,44 +26,50 @@ def search_device() -> DeviceChoice:
 
 
 def dataset(bounds: Box, x: Points, y: Values) -> Dataset:
-    """With every label that the bounds allow, whether or not a point has it."""
+    """A data set that has every label of the bounds, whether or not a point has it."""
     return Dataset(x, y, levels=bounds.levels, pooled=False)
 
 
-def easy_data(bounds: Box, room: int, rng: np.random.Generator) -> tuple[Points, Values]:
-    """A plane, for a rehearsal. It keeps within the bounds, as a user's kernel may rely on them."""
+def easy_data(bounds: Box, size: int, rng: np.random.Generator) -> tuple[Points, Values]:
+    """A plane, for the self-test. It is within the bounds, as a user's kernel may rely on them."""
     box = bounds.closed(bounds.clip(np.zeros(len(bounds.lower))), _REACH * bounds.unit)
-    x = box.latin_hypercube(min(room, max(room // 2, len(box.lower) + 2)), rng)
+    x = box.latin_hypercube(min(size, max(size // 2, len(box.lower) + 2)), rng)
     return x, ((x - box.lower) / np.where(box.width > 0, box.width, 1.0)).mean(axis=1)
 
 
 class OutputModels:
-    """Each output's chains carry over. The shapes are fixed, so a refit never compiles."""
+    """Fits a treed GP to each of several outputs, again and again.
+
+    Each output's Markov chains go on from its last fit. All arrays are padded to `max_points`, so
+    later fits reuse the compiled code.
+    """
 
     def __init__(self, model: TreedGP, n_inputs: int, max_points: int) -> None:
         self.model = replace(model, device=model.device or search_device())
         self._n_inputs, self._max_points = max(n_inputs, 1), max_points
-        self._latest: dict[Hashable, Draws] = {}
-        self._data: Dataset | None = None  # the latest, for its labels
+        self.latest: dict[Hashable, Draws] = {}  # the draws of each output's last fit
+        self._data: Dataset | None = None  # The latest data set gives the labels.
 
     def check(self) -> None:
-        """Refuses a bad prior or kernel, before there are any data."""
+        """Refuse a bad prior or kernel, before there are any data."""
         parts_of(self.model, self._n_inputs)
         tree_prior_of(self.model, self._max_points, self._n_inputs)
 
     def fit(self, datasets: Mapping[Key, Dataset], rng: np.random.Generator) -> dict[Key, Draws]:
-        """After a fit that fails, the next one of its outputs starts afresh."""
-        previous = [self._latest.pop(output, None) for output in datasets]
+        """After a fit that fails, the chains of its outputs start afresh."""
+        if not datasets:
+            return {}
+        previous = [self.latest.pop(output, None) for output in datasets]
         self._data = next(iter(datasets.values()))
         with float64(self.model.device):
             fit = Fit(self.model, list(datasets.values()), previous, self._max_points, rng)
             fit.run()
             fitted = dict(zip(datasets, fit.draws(), strict=True))
-        self._latest.update(fitted.items())
+        self.latest.update(fitted.items())
         return fitted
 
     def shape(self, points: int, variances: bool) -> Shape:
-        """The padded sizes for draws that are given up to so many `points`."""
+        """The padded sizes for draws that are conditioned on up to `points` data points."""
         model, n = self.model, self._n_inputs
         slots = most_leaves(tree_prior_of(model, self._max_points, n), self._max_points)
         return Shape(parts_of(model, n, self._data)[1], slots, padded_size(points), variances)

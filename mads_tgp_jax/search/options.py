@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from mads_tgp_jax.mads.state import Search
+from mads_tgp_jax.mads.state import SearchStep
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
@@ -16,9 +16,9 @@ class ModelOptions(NamedTuple):
     surrogate: "TreedGP | None"
     search_points: int
     acquisition: Callable[..., Any] | None = None
-    user_searches: tuple[Search, ...] = ()  # the user's searches
+    user_searches: tuple[SearchStep, ...] = ()
     noisy: bool = False
     labels: bool = False  # whether a variable is categorical
     equalities: bool = False
     objectives: int = 1
-    cheap_cost: float | None = None  # of a cheap simulator's call, in true calls
+    cheap_cost: float | None = None  # the cost of a cheap simulator's call, in true calls

@@ -1,44 +1,39 @@
-"""A run with several objectives, as the paper's searches see it: through an aim."""
+"""A run with several objectives, as the paper's searches see it: one scalarization at a time."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 from mads_tgp_jax._common.arrays import Outputs, Points
+from mads_tgp_jax.mads.barrier import Barrier
 from mads_tgp_jax.mads.cache import Cache
-from mads_tgp_jax.mads.front import Aim, Front
-from mads_tgp_jax.mads.snapshot import Memory, Stateful
-from mads_tgp_jax.mads.state import Search, State, Trial
-from mads_tgp_jax.problem.outputs import constraints
+from mads_tgp_jax.mads.front import Scalarization
+from mads_tgp_jax.mads.state import SearchStep, State, Trial
 
 
-class AimedCache(Cache):
-    """The run's own cache, with the aim's value for f, and its limits among the constraints."""
+class ScalarizedCache(Cache):
+    """The run's cache, whose table shows the outputs of a scalarization."""
 
-    def __init__(self, state: State, aim: Aim) -> None:
+    def __init__(self, state: State, scalarization: Scalarization) -> None:
         vars(self).update(vars(state.cache))  # They share their contents, so it stays up to date.
-        self._aim, self._mirrors = aim, len(state.barrier.equalities)
+        self._scalarization, self._n_equalities = scalarization, len(state.barrier.equalities)
 
     def table(self) -> tuple[Points, Outputs]:
-        x, y = super().table()
-        return x, self._aim.outputs(self.objectives(), constraints(y), self._mirrors)
+        y = self._scalarization.outputs(self.objectives(), self.constraints(), self._n_equalities)
+        return self.points(), y
 
 
-class OnTheAim(Stateful):
-    """A search that works on each iteration's aim, and keeps no evaluation in its memory."""
+class ScalarizedSearch(SearchStep):
+    """Runs a search for one objective on each iteration's scalarization.
 
-    def __init__(self, search: Search) -> None:
-        self._search = search
+    The search must not save any evaluation, since its outputs change from iteration to iteration.
+    """
 
-    def save(self) -> Memory:
-        return self._search.save() if isinstance(self._search, Stateful) else {}
-
-    def restore(self, saved: Memory, state: State) -> None:
-        if isinstance(self._search, Stateful):
-            self._search.restore(saved, state)
+    def __init__(self, search: SearchStep) -> None:
+        self._search, self.parts = search, [search]
 
     def propose(self, state: State) -> Iterator[Trial]:
-        if isinstance(state.barrier, Front) and (aim := state.barrier.aim) is not None:
-            barrier = state.barrier.fresh()
-            barrier.insert(aim.copy_of(aim.centre, len(barrier.equalities)))
-            state = replace(state, cache=AimedCache(state, aim), barrier=barrier)
+        if (front := state.front) and (current := front.scalarization):
+            barrier = Barrier(front.unrelaxable, front.equalities)
+            barrier.insert(current.converted(current.centre, len(front.equalities)))
+            state = replace(state, cache=ScalarizedCache(state, current), barrier=barrier)
         return self._search.propose(state)

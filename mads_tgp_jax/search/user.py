@@ -1,4 +1,4 @@
-"""Searches of the user's own: the public protocol, and its adapter to MADS."""
+"""Searches that users write: the public protocol, and its adapter to MADS."""
 
 import itertools
 from collections.abc import Iterable, Iterator
@@ -11,34 +11,46 @@ from numpy.typing import ArrayLike
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax._common.frames import fields_of, is_frame
-from mads_tgp_jax.mads.front import Front
-from mads_tgp_jax.mads.snapshot import Stateful
-from mads_tgp_jax.mads.state import State, Trial
+from mads_tgp_jax.mads.state import SearchStep, State, Trial
 from mads_tgp_jax.problem.evaluation import Evaluation
-from mads_tgp_jax.problem.outputs import constraints, objective
 from mads_tgp_jax.problem.space import SearchSpace
 from mads_tgp_jax.search.guard import Guard
 from mads_tgp_jax.variables.naming import Naming
 
-_MOST_READ = 10_000  # of an endless generator's points, in looking for new ones
+_MOST_READ = 10_000  # At most so many of an endless generator's points are read at a time.
 
 
 @dataclass(frozen=True)
 class SearchState:
-    """What a search of your own is shown. Its arrays are copies.
+    """The run so far, as a [`Search`][mads_tgp_jax.Search] sees it.
+
+    Points are rows of numbers in the variables' order and units, with a label as its index. The
+    arrays are copies, so a search may change them.
 
     Attributes:
         x: The points with a result so far, known ones too, a row each.
         f: Their objective, or a column for each of several; NaN where it is missing.
         c: Their constraints, less any tolerance, so that `c <= 0` holds; NaN where missing.
-            Of an equality it is the size.
-        best: The incumbent: the best feasible point, or else the least violating one. Of several
-            objectives, it is a point of the front, by a gap.
+            An equality has its absolute value here.
+        best: The incumbent: the best feasible point, or else the least violating one. With
+            several objectives, it is a point of the front that lies beside a gap.
         pending: The points under evaluation.
         frame: The present size of the poll's steps.
         lower: The lower bounds.
         upper: The upper bounds.
         rng: The run's generator. Draw from it, and a seed repeats the run.
+
+    Examples:
+        A search that proposes the mean of the three best points so far:
+
+        >>> def centroid(state: mt.SearchState):
+        ...     yield state.x[np.argsort(state.f)[:3]].mean(axis=0)
+        >>> result = mt.minimize(
+        ...     lambda x: x @ x, bounds=[(-1, 2)] * 2, method="mads", max_evals=20,
+        ...     searches=[centroid],
+        ... )
+        >>> "centroid" in result.history.step
+        True
     """
 
     x: Points
@@ -53,24 +65,40 @@ class SearchState:
 
 
 class Search(Protocol):
-    """What `minimize(searches=[...])` takes. A plain function with this signature serves too.
+    """A search step of your own, for `minimize(searches=[...])`.
 
+    It is any object with a `propose` method, or a plain function with the same signature.
     Its points appear in the history under its `name`, or else its function's or its class's.
+
+    Examples:
+        A search that moves the incumbent by a random step of about the poll's size:
+
+        >>> class Jitter:
+        ...     name = "jitter"
+        ...
+        ...     def propose(self, state):
+        ...         return [state.rng.normal(state.best, state.frame)]
+        >>> result = mt.minimize(
+        ...     lambda x: x @ x, bounds=[(-1, 2)] * 2, method="mads", max_evals=20,
+        ...     searches=[Jitter()],
+        ... )
+        >>> "jitter" in result.history.step
+        True
     """
 
     def propose(self, state: SearchState) -> Iterable[ArrayLike]:
         """Return or yield points, best first, or none.
 
-        With names, a point may be a dict. They are moved into the bounds and onto the granularity.
-        Those already evaluated, or outside the known constraints, are passed over. An error skips
-        the search, with one warning.
+        With named variables, a point may be a dict. Points are moved into the bounds and onto the
+        granularity. Those already evaluated, or outside the known constraints, are passed over. An
+        error skips the search, with one warning.
         """
 
 
-class UserSearch(Stateful):
+class UserSearch(SearchStep):
     """Takes up to `limit` new points at a time, and drops the rest when the incumbent changes."""
 
-    remembered = ("_left", "_incumbent")
+    saved_fields = ("_left", "_incumbent")
 
     def __init__(self, search: Any, space: SearchSpace, naming: Naming, limit: int) -> None:
         self._propose, self._limit = getattr(search, "propose", search), limit
@@ -98,7 +126,7 @@ class UserSearch(Stateful):
         elif is_frame(given):
             given = np.array(self._naming.vectors("a point", given), dtype=float)
         for point in itertools.islice(() if given is None else given, _MOST_READ):
-            # A search is shown arrays of indices, so an array of its own leaves no doubt.
+            # A search is shown arrays of indices, so a numeric array holds indices too.
             is_plain = isinstance(point, np.ndarray) and point.dtype.kind in "fiu"
             vector = point if is_plain else self._naming.vector("a point", point)
             x = np.array(vector, dtype=float, ndmin=1)
@@ -110,13 +138,13 @@ class UserSearch(Stateful):
                 return
 
     def _view(self, state: State) -> SearchState:
-        space, (x, y), equal = self._space, state.cache.table(), state.barrier.equalities
-        f = state.cache.objectives() if isinstance(state.barrier, Front) else objective(y)
-        c, mirrors = np.split(constraints(y).copy(), [constraints(y).shape[1] - len(equal)], axis=1)
-        c[:, equal] = np.maximum(c[:, equal], mirrors)
+        space, equalities, f = self._space, state.barrier.equalities, state.cache.objectives()
+        c = state.cache.constraints().copy()
+        c, other_sides = np.split(c, [c.shape[1] - len(equalities)], axis=1)
+        c[:, equalities] = np.maximum(c[:, equalities], other_sides)
         return SearchState(
-            x=space.outward(x),
-            f=f.copy(),
+            x=space.outward(state.cache.points()),
+            f=f.copy() if f.shape[1] > 1 else f[:, 0].copy(),
             c=c,
             best=space.outward(state.barrier.best.x),
             pending=space.outward(state.cache.pending_points()),

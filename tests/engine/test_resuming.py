@@ -147,7 +147,7 @@ def test_the_hybrids_searches_forget_nothing(
 
 
 @pytest.mark.slow
-def test_the_belief_search_goes_on_with_its_turns(tmp_path):
+def test_the_bayesian_search_goes_on_with_its_turns(tmp_path):
     steps = stepwise(tmp_path / "j", rugged, 1, max_evals=20).history.step
     turns = [step for step in steps if step in ("oracle", "improvement")]
     assert turns[:4] == ["oracle", "improvement"] * 2

@@ -27,7 +27,7 @@ def diverge(*_):
 
 @pytest.fixture
 def fits_fail(monkeypatch):
-    """Makes the fits fail whose numbers pass a test, and lists them all. A rehearsal is fit 0."""
+    """Makes the fits fail whose numbers pass a test, and lists them all. The self-test is fit 0."""
     fit, numbers, seen = models.Fit, itertools.count(), []
 
     def arrange(fails):
@@ -109,7 +109,7 @@ def test_a_resumed_optimizer_finds_out_at_once_and_keeps_its_results(method, fit
 
 
 @both_methods
-def test_one_failure_of_the_rehearsal_and_one_of_the_first_fit_end_nothing(method, fits_fail):
+def test_one_failure_of_the_self_test_and_one_of_the_first_fit_end_nothing(method, fits_fail):
     fits_fail(lambda number: number in (0, 2))
     with pytest.warns(RuntimeWarning, match="diverged"):
         result = mt.minimize(bowl, bounds=SQUARE, method=method, max_evals=30)

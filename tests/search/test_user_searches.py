@@ -28,8 +28,8 @@ def test_a_search_of_your_own(method):
     history = mt.minimize(
         bowl, None, BOUNDS, method=method, max_evals=14, searches=[Knowing()]
     ).history
-    own = history.x[np.array(history.step) == "Knowing"]
-    np.testing.assert_allclose(own[:2], [[2, 1, 0.123], [0.3, 1, -0.7]])
+    proposed = history.x[np.array(history.step) == "Knowing"]
+    np.testing.assert_allclose(proposed[:2], [[2, 1, 0.123], [0.3, 1, -0.7]])
 
 
 def test_a_search_that_fails_or_never_ends_cannot_end_the_run():
@@ -49,8 +49,8 @@ def test_an_acquisition_sees_every_output_in_the_users_units(method):
 
     options = {"method": method, "max_evals": 45, "n_initial": 20, "acquisition": contour}
     history = mt.minimize(bowl, None, BOUNDS, **options).history
-    own = np.array(history.step) == "acquisition"
-    assert (np.abs(history.f - 101) + np.abs(history.c[:, 0] + 0.5))[own][:2].max() < 0.4
+    chosen = np.array(history.step) == "acquisition"
+    assert (np.abs(history.f - 101) + np.abs(history.c[:, 0] + 0.5))[chosen][:2].max() < 0.4
 
 
 class Refitting(mt.TreedGP):

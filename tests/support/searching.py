@@ -47,11 +47,11 @@ def options_of(state, **fields):
     return ModelOptions(len(bounds.lower), None, 10, labels=bool(bounds.levels))._replace(**fields)
 
 
-def descents_of(state):
+def local_searches_of(state):
     return LocalSearches(SurrogateFitter(options_of(state)))
 
 
-def belief_search_of(state, has_stalled=False):
+def bayesian_search_of(state, has_stalled=False):
     return BayesianSearch(
         SurrogateFitter(options := options_of(state)), options, lambda: has_stalled
     )

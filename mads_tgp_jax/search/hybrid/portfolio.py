@@ -1,7 +1,7 @@
 """Shares the evaluations among searches and the poll, with more to those that have been gaining.
 
-This is adaptive operator selection by probability matching, with a weighted round robin in place
-of random draws.
+This is adaptive operator selection by probability matching (Thierens, 2005), with a weighted round
+robin in place of random draws.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -10,103 +10,145 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
-from mads_tgp_jax.mads.cache import key
-from mads_tgp_jax.mads.snapshot import Memory, Stateful
-from mads_tgp_jax.mads.state import State, Trial
+from mads_tgp_jax.mads.snapshot import Stateful
+from mads_tgp_jax.mads.state import SearchStep, State, Trial
+from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.search.guard import Guard
-from mads_tgp_jax.search.hybrid.progress import Progress, recent
+
+_REWARDED_DECADES = 4  # A gain this many decades below the run's whole gain earns nothing.
+_FULL_REPAIR = 0.1  # Lowering the violation by this share earns the full reward.
+_VOLUME_MEMORY = 10  # The usual gain in hypervolume is averaged over so many evaluations.
+_EXTRA_RECENT = 4  # With n variables, the last n plus so many evaluations count as recent.
+_STALL = 3  # A run has stalled after this many times the recent evaluations
+_REAL_GAIN = 0.3  # without a reward as large as this.
 
 
-@dataclass
-class Member:
+class Rewards(Stateful):
+    """Scores each evaluation from 0 to 1, by how much it improves on all before it.
+
+    - A feasible point that lowers f by g earns 1 + log10(g / G) / 4, where G is the whole gain
+      since the first feasible point.
+    - Before there is one, a point earns the share by which it lowers the violation, over 0.1.
+    - With several objectives, a point that adds a hypervolume v earns v / (v + the usual v).
+    """
+
+    saved_fields = ("has_stalled", "_idle", "_shortfall", "_first", "_best", "_usual_volume")
+
+    def __init__(self) -> None:
+        self.has_stalled = False
+        self._idle = 0  # the number of evaluations since the last real gain
+        self._shortfall: Sequence[float] = (np.inf,)  # the least so far; see `Barrier.shortfall`
+        self._first = self._best = np.inf  # the first feasible f, and the least
+        self._usual_volume = 0.0
+
+    def reward(self, state: State, evaluation: Evaluation) -> float:
+        """Call it once for each evaluation, in their order."""
+        reward = 0.0 if evaluation.empty else self._score(state, evaluation)
+        self._idle = 0 if reward >= _REAL_GAIN else self._idle + 1
+        self.has_stalled = self._idle > _STALL * (len(evaluation.x) + _EXTRA_RECENT)
+        return reward
+
+    def _score(self, state: State, evaluation: Evaluation) -> float:
+        if state.front:
+            gain = state.front.gains.get(evaluation, 0.0)
+            # One large gain must not make all the next ones look small.
+            counted = min(gain, _VOLUME_MEMORY * self._usual_volume or gain)
+            self._usual_volume += (counted - self._usual_volume) / _VOLUME_MEMORY
+            return gain / (gain + self._usual_volume) if gain else 0.0
+        before, now = tuple(self._shortfall), state.barrier.shortfall(evaluation)
+        self._shortfall = min(before, now)
+        if not any(now) and evaluation.f < self._best:
+            gain, self._best = self._best - evaluation.f, evaluation.f
+            if any(before):
+                self._first = evaluation.f
+                return 1.0
+            share = gain / (self._first - evaluation.f)
+            return max(1 + np.log10(share + 1e-300) / _REWARDED_DECADES, 0.0)
+        if now >= before:
+            return 0.0
+        if now[:-1] != before[:-1]:  # It gave more outputs, or met an unrelaxable constraint.
+            return 1.0
+        return min((1 - now[-1] / before[-1]) / _FULL_REPAIR, 1.0)
+
+
+@dataclass(eq=False)
+class Member(Stateful):
     """A search, and its standing in a portfolio."""
 
     propose: Callable[[State], Iterator[Trial]]
-    weight: Callable[[State], float]  # when it gains nothing
-    credit: float = 0.0  # a moving average of its evaluations' rewards, from 0 to 1
-    due: float = 0.0  # the evaluations that it is owed
-    out: list[Point] = field(default_factory=list)  # its points that have no result yet
+    weight: Callable[[State], float]  # its weight when it gains nothing; 0 leaves it out
+    credit: float = 0.0  # an exponential moving average of its evaluations' rewards
+    due: float = 0.0  # the number of evaluations that it is owed
+    pending: list[Point] = field(default_factory=list)  # its points that have no result yet
     guard: Guard = field(default_factory=Guard)
 
+    saved_fields = ("credit", "due", "pending")
 
-class Portfolio(Stateful):
-    """A search made of others. It ends when the poll is owed 2n evaluations, which lets it run.
+    def learn(self, reward: float, n: int) -> None:
+        """Move the credit towards `reward`. The average is longer for more variables, n."""
+        self.credit += (reward - self.credit) / (n + _EXTRA_RECENT)
+
+
+class Portfolio(SearchStep):
+    """A search made of others. It ends when the poll is owed 2n evaluations, which lets that run.
 
     The poll's share never falls to 0, so each iteration's search is finite. `searches` are the
     objects behind the members, whose state is saved with the portfolio's.
     """
 
-    remembered = ("_poll_due", "_seen")
+    saved_fields = ("_poll_due", "_seen")
 
     def __init__(
         self,
         members: Sequence[Member],
         poll_weight: Callable[[], float],
-        progress: Progress,
-        searches: Sequence[object],
+        rewards: Rewards,
+        searches: Sequence[Stateful],
     ) -> None:
-        self._members, self._poll_weight = members, poll_weight
-        self._progress = progress
-        self._searches = [
-            search for search in (progress, *searches) if isinstance(search, Stateful)
-        ]
+        self._members, self._poll_weight, self._rewards = members, poll_weight, rewards
+        self.parts = [*members, rewards, *searches]
         self._poll_due = 0.0
-        self._seen = 0  # the evaluations that have been rewarded
-
-    def save(self) -> Memory:
-        standings = [(member.credit, member.due, member.out) for member in self._members]
-        searches = [search.save() for search in self._searches]
-        return super().save() | {"standings": standings, "searches": searches}
-
-    def restore(self, saved: Memory, state: State) -> None:
-        super().restore(saved, state)
-        for member, standing in zip(self._members, saved["standings"], strict=True):
-            member.credit, member.due, member.out = standing
-        for search, memory in zip(self._searches, saved["searches"], strict=True):
-            search.restore(memory, state)
+        self._seen = 0  # the number of evaluations that have been rewarded
 
     def propose(self, state: State) -> Iterator[Trial]:
-        cost = 2 * len(state.centre)  # of a poll
+        poll_size = 2 * len(state.centre)
         while True:
             self._reward(state)
-            if self._poll_due >= cost or (trial := self._next(state)) is None:
+            if self._poll_due >= poll_size or (trial := self._next(state)) is None:
                 self._poll_due = 0.0
                 return
             yield trial
 
     def _next(self, state: State) -> Trial | None:
-        """Weighted round robin. A search with nothing to offer passes its turn on."""
-        bases = [member.weight(state) for member in self._members]
-        members = [member for member, base in zip(self._members, bases, strict=True) if base > 0]
-        weights = np.array([base for base in bases if base > 0]) + [own.credit for own in members]
-        poll_due, dues = self._poll_due, [member.due for member in members]
-        self._poll_due += self._poll_weight() / (self._poll_weight() + weights.sum())
-        for member, share in zip(members, weights / weights.sum(), strict=True):
-            member.due += share
-        for member in sorted(members, key=lambda member: -member.due):
-            trial = None
+        """One turn of the round robin. A member with nothing to propose passes the turn on."""
+        bases = {member: base for member in self._members if (base := member.weight(state)) > 0}
+        weights = np.array([base + member.credit for member, base in bases.items()])
+        poll_share = self._poll_weight() / (self._poll_weight() + weights.sum())
+        shares = zip(bases, weights / weights.sum(), strict=True)
+        dues, trial = {member: member.due + share for member, share in shares}, None
+        for member in sorted(dues, key=lambda member: -dues[member]):
             with member.guard.errors():
                 trial = next(member.propose(state), None)
-            if trial is not None and trial.cheap:  # It only prepares the member's true point.
-                self._poll_due = poll_due
-                for own, due in zip(members, dues, strict=True):
-                    own.due = due
+            if trial is not None and trial.cheap:  # It only prepares a true point, and is no turn.
                 return trial
             if trial is not None:
-                member.due = max(member.due - 1, -1.0)
-                member.out.append(trial.x)
-                return trial
-            member.due = -1.0
-            member.credit -= member.credit / recent(len(state.centre))
-        return None
+                dues[member] = max(dues[member] - 1, -1.0)
+                member.pending.append(trial.x)
+                break
+            dues[member] = -1.0
+            member.learn(0.0, len(state.centre))
+        self._poll_due += poll_share
+        for member, due in dues.items():
+            member.due = due
+        return trial
 
     def _reward(self, state: State) -> None:
-        """Credit each new result to the search that proposed it."""
+        """Credit each new result to the member that proposed it."""
         for evaluation in state.cache.evaluations[self._seen :]:
-            reward = self._progress.reward(state, evaluation)
+            reward = self._rewards.reward(state, evaluation)
             for member in self._members:
-                others = [x for x in member.out if key(x) != key(evaluation.x)]
-                if len(others) < len(member.out):
-                    member.credit += (reward - member.credit) / recent(len(state.centre))
-                    member.out = others
+                others = [x for x in member.pending if (x != evaluation.x).any()]
+                if len(others) < len(member.pending):
+                    member.learn(reward, len(state.centre))
+                    member.pending = others
         self._seen = len(state.cache)

@@ -1,7 +1,7 @@
 """Repairs of points that are better than the incumbent, but break a 0/1 flag.
 
-A flag gives a descent no slope, so the descent ends at its edge. The values behind the flag show
-where the objective leads, and a long move in a few other variables may clear it.
+A flag gives a local search no slope, so that search ends at its edge. The values behind the flag
+show where the objective leads, and a long move in a few other variables may clear it.
 """
 
 from collections.abc import Iterator
@@ -10,30 +10,32 @@ import numpy as np
 from jaxtyping import Bool
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
-from mads_tgp_jax.mads.snapshot import Stateful
-from mads_tgp_jax.mads.state import State, Trial
+from mads_tgp_jax.mads.state import SearchStep, State, Trial
 from mads_tgp_jax.problem.outputs import constraints, objective, violated
 from mads_tgp_jax.search.hybrid.bayesian.region import Region
 
-_LEAST_GAIN = 0.1  # of a point behind a flag, over the gap from the median feasible f to the best
-_PATIENCE = 12  # times n + 1: so many repairs without a success halve the eagerness
-_MOST_VARIABLES = 3  # that one repair moves
-_LEAST_SHARE = 0.2  # of the greatest gain, of the way to a bound, and of variables drawn blindly
-_FLAG_NOISE = 0.5  # the deviation of a flag around its linear trend
+# A point behind a flag must beat the incumbent by this share of the latter's gain on the median f.
+_LEAST_GAIN = 0.1
+_PATIENCE = 12  # This many times n + 1 repairs without a success halve the priority.
+_MOST_VARIABLES = 3  # One repair moves at most so many.
+# A start has at least this share of the greatest gain, and a move goes at least this share of the
+# way to a bound. It is also the probability with which a variable is drawn uniformly.
+_LEAST_SHARE = 0.2
+_FLAG_NOISE = 0.5  # The standard deviation of a flag around its linear trend.
 _RIDGE = 0.05
 
 
-class Repairs(Stateful):
+class Repairs(SearchStep):
     """Moves a few variables of such a point, against the trend of one constraint that it breaks."""
 
-    remembered = ("_asked", "_misses")
+    saved_fields = ("_asked", "_misses")
 
     def __init__(self) -> None:
-        self._asked: list[Point] = []  # the latest
+        self._asked: list[Point] = []  # its latest points
         self._misses = 0
 
-    def eagerness(self, state: State) -> float:
-        """0 if nothing lies behind a flag. It fades from 1, since most flags hide nothing."""
+    def priority(self, state: State) -> float:
+        """0 if nothing better lies behind a flag. Else it fades from 1, as most hide nothing."""
         if state.barrier.feasible is None or not len(state.barrier.best.c):
             return 0.0
         best, y = state.barrier.best, _complete(state)[1]
@@ -54,7 +56,7 @@ class Repairs(Stateful):
         if not broken[row].any():
             return
         moved = _moved(state, x[row], gain[row], rng.choice(np.flatnonzero(broken[row])))
-        for point in state.apart(state.domain.inside(state.cache.unseen(moved[None], 0.0))):
+        for point in state.worth_evaluating(moved[None]):
             self._asked = [*self._asked[-len(state.cache.pending) - 1 :], point]
             self._misses += 1
             yield Trial(point, "repair", on_mesh=False)
@@ -65,29 +67,30 @@ def _moved(state: State, start: Point, gain: float, constraint: int) -> Point:
     (x, y), rng, n = state.cache.table(), state.rng, len(start)
     box = Region.around(start, state.mesh).box(state.mesh.bounds)
     u, c = (x - start) / box.width, constraints(y)[:, constraint]
-    breaking, doubt = _slope(u, violated(c), ~np.isnan(c))
-    breaking += _FLAG_NOISE * doubt * rng.normal(size=n)  # So an unknown effect is tried both ways.
+    breaking, error = _slope(u, violated(c), ~np.isnan(c))
+    breaking += _FLAG_NOISE * error * rng.normal(size=n)  # An unknown effect is tried both ways.
     rise = np.arcsinh((objective(y) - state.barrier.best.f) / gain + 1)
     rising, _ = _slope(u, rise, ~np.isnan(y).any(axis=1))
-    room = (np.where(breaking > 0, box.lower, box.upper) - start) / box.width
-    use = np.abs(breaking * room) / (1 + np.maximum(rising * room, 0) ** 2) + 1e-100
+    to_bound = (np.where(breaking > 0, box.lower, box.upper) - start) / box.width
+    use = np.abs(breaking * to_bound) / (1 + np.maximum(rising * to_bound, 0) ** 2) + 1e-100
     chances = (1 - _LEAST_SHARE) * use / use.sum() + _LEAST_SHARE / n
     chosen = rng.choice(n, rng.integers(min(_MOST_VARIABLES, n)) + 1, replace=False, p=chances)
     moved = start.copy()
-    moved[chosen] += (room * box.width)[chosen] * rng.uniform(_LEAST_SHARE, 1, len(chosen))
+    moved[chosen] += (to_bound * box.width)[chosen] * rng.uniform(_LEAST_SHARE, 1, len(chosen))
     return box.clip(moved)
 
 
 def _complete(state: State) -> tuple[Points, np.ndarray]:
+    """The points that gave every output, and those outputs."""
     x, y = state.cache.table()
     given = ~np.isnan(y).any(axis=1)
     return x[given], y[given]
 
 
 def _slope(u: Points, values: Values, given: Bool[np.ndarray, " points"]) -> tuple[Point, Point]:
-    """Of a ridge regression, in which the points near the origin count most.
+    """The slope of a ridge regression, and its standard error for a noise of 1.
 
-    The second result is its deviation, for a noise of 1.
+    The coefficients are (XᵀWX + λI)⁻¹XᵀWy, with weights exp(−‖u‖²) that favour the origin.
     """
     terms = np.column_stack([np.ones(len(u)), u])[given]
     weighted = terms.T * np.exp(-(u[given] ** 2).sum(axis=1))

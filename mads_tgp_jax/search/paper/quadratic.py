@@ -4,14 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mads_tgp_jax._common.arrays import Outputs, Points
-from mads_tgp_jax.mads.snapshot import Memory, Stateful
-from mads_tgp_jax.mads.state import State, Trial
-from mads_tgp_jax.search.paper.oracle import oracle_candidates
-from mads_tgp_jax.search.paper.surrogate import Data, Surrogate
+from mads_tgp_jax._common.arrays import Outputs, Point, Points
+from mads_tgp_jax.mads.state import SearchStep, State, Trial
+from mads_tgp_jax.search.paper.surrogate import Data, LocalSurrogate
 
 
-class QuadraticSurrogate(Surrogate):
+class QuadraticSurrogate(LocalSurrogate):
     """A quadratic of each output, by regression or minimum Frobenius norm interpolation."""
 
     across_labels = False
@@ -32,12 +30,16 @@ class QuadraticSurrogate(Surrogate):
     def _terms(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         u = (points - self._centre) / self._scale
         i, j = self._pairs
-        # Weighted so that the coefficients' norm is the Frobenius norm of the Hessian.
+        # With these weights, the coefficients' norm is the Frobenius norm of the Hessian.
         weight = np.where(i == j, 0.5, np.sqrt(0.5))
         return np.column_stack([np.ones(len(u)), u]), weight * u[:, i] * u[:, j]
 
     def _solve(self, data: Data) -> np.ndarray:
-        """Least squares. Where that leaves a choice, the Hessian of least Frobenius norm."""
+        """Minimize ‖y − La − Qb‖, and among its solutions ‖b‖, the Hessian's Frobenius norm.
+
+        L and Q hold the linear and the quadratic terms. With P = I − LL⁺, the solution is
+        b = (PQ)⁺Py and a = L⁺(y − Qb).
+        """
         linear, quadratic = self._terms(data.x)
         if not data.varies:
             return np.zeros(linear.shape[1] + quadratic.shape[1])
@@ -53,40 +55,25 @@ class QuadraticSurrogate(Surrogate):
         return np.concatenate([slope, curvature])
 
 
-class QuadraticSearch(Stateful):
+class QuadraticSearch(SearchStep):
     """Proposes the feasible and the infeasible optimum of the quadratic models."""
+
+    saved_fields = ("_iteration", "_left")
 
     def __init__(self, surrogate: QuadraticSurrogate) -> None:
         self._surrogate = surrogate
-        self._iteration: int | None = None  # in which it has begun to propose, and not ended
-        self._left: list[Trial] = []
-        self._resumed = False
-
-    def save(self) -> Memory:
-        return {"iteration": self._iteration, "left": self._left}
-
-    def restore(self, saved: Memory, state: State) -> None:
-        self._iteration, self._left = saved["iteration"], [Trial(*own) for own in saved["left"]]
-        self._resumed = True
+        self._iteration: int | None = None  # the iteration whose points it is still handing out
+        self._left: list[Point] = []
 
     def propose(self, state: State) -> Iterator[Trial]:
-        if self._resumed and self._iteration == state.iteration:
-            with self._surrogate.guarded():
-                self._surrogate.refit(state)  # for the poll's ordering
-        else:
-            self._iteration, self._left = state.iteration, list(self._optima(state))
-        self._resumed = False
-        while self._left:
-            yield self._left.pop(0)
-        self._iteration = None
-
-    def _optima(self, state: State) -> Iterator[Trial]:
-        surrogate = self._surrogate
+        surrogate, is_resumed = self._surrogate, self._iteration == state.iteration
+        self._left = self._left if is_resumed else []
         with surrogate.guarded():
-            surrogate.refit(state)
-            if surrogate.ready:
-                box = surrogate.box
-                starts = box.clip(np.array(state.barrier.centres()))
-                predicted = surrogate.predict(starts)
-                for x in oracle_candidates(surrogate.predict, box, starts, predicted, state):
-                    yield Trial(x, "quadratic")
+            surrogate.refit(state)  # A resumed run needs the fit too, for the poll's order.
+            if surrogate.ready and not is_resumed:
+                starts = surrogate.box.clip(np.array(state.barrier.centres()))
+                self._left = list(surrogate.oracle(state, starts, surrogate.predict(starts)))
+        self._iteration = state.iteration
+        while self._left:
+            yield Trial(self._left.pop(0), "quadratic")
+        self._iteration = None

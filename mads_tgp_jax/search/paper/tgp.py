@@ -8,20 +8,12 @@ from typing import Any
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Outputs, Point, Points
-from mads_tgp_jax.mads.state import State, Trial
-from mads_tgp_jax.problem.outputs import (
-    OBJECTIVE,
-    column_of,
-    constraints,
-    feasible,
-    objective,
-    violated,
-)
-from mads_tgp_jax.search.acquisition import acquired
-from mads_tgp_jax.search.guard import Probation
+from mads_tgp_jax.mads.state import SearchStep, State, Trial
+from mads_tgp_jax.problem.outputs import OBJECTIVE, column_of, constraints, feasible, violated
+from mads_tgp_jax.search.acquisition import scored
+from mads_tgp_jax.search.guard import StartupCheck, require_finite
 from mads_tgp_jax.search.models import OutputModels, dataset, easy_data
-from mads_tgp_jax.search.paper.oracle import oracle_candidates
-from mads_tgp_jax.search.paper.surrogate import Data, Surrogate
+from mads_tgp_jax.search.paper.surrogate import Data, LocalSurrogate
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.posterior import Posterior
@@ -33,7 +25,7 @@ from mads_tgp_jax.variables.box import Box
 PREDICTION_POINTS = 500
 # The chains carry over and the data change little, so a few draws an iteration are enough.
 DEFAULT_MODEL = TreedGP(kernel="separable", draws=12, chains=2, thin=2, oblique=0)
-_NEGLIGIBLE_GAIN = 1e-6  # of the response's range: not worth an evaluation
+_NEGLIGIBLE_GAIN = 1e-6  # A smaller share of the response's range is not worth an evaluation.
 
 
 def max_data_points(n: int) -> int:
@@ -41,7 +33,7 @@ def max_data_points(n: int) -> int:
     return max(30, min(100, math.isqrt(180 * n)), n + 2)
 
 
-class TgpSurrogate(Surrogate):
+class TgpSurrogate(LocalSurrogate):
     """A treed GP of each output. Its Markov chains carry over from one fit to the next."""
 
     def __init__(self, n: int, model: TreedGP | None) -> None:
@@ -49,35 +41,35 @@ class TgpSurrogate(Surrogate):
         self._models = OutputModels(model or DEFAULT_MODEL, n, self.max_points)
         self._models.check()
         self._device = self._models.model.device
-        self.probation = Probation(self._rehearse)
+        self.startup = StartupCheck(self._fit_easy_data)
 
     def refit(self, state: State) -> None:
-        with self.probation.attempt(state):
+        with self.startup.attempt(state):
             super().refit(state)
-            if self.ready and not self.probation.is_over:
+            if self.ready and not self.startup.has_worked:
                 self.predict(state.centre[None])  # A fit has worked only if it can predict.
-                self.probation.is_over = True
+                self.startup.has_worked = True
 
     def posterior(self, output: int) -> Posterior:
         return Posterior(self._draws[output], device=self._device)
 
     def rank_by(self, function: Callable[..., Any], points: Points, state: State) -> Points:
-        """In the order of the user's acquisition function."""
-        posteriors = [self.posterior(output) for output in range(len(self.data))]
-        return points[np.argsort(-acquired(function, posteriors, points, state, self._device))]
+        """Sort up to 512 `points` by the user's acquisition function, best first."""
+        if not len(points):
+            return points
+        chunk, best = padded(points, MANY), np.array(state.barrier.best.f)
+        moments = [self.posterior(output).predict(chunk) for output in range(len(self.data))]
+        mean, variance = np.transpose(moments, (1, 2, 0))
+        scores = scored(function, mean, np.sqrt(variance), best, self._device)
+        return points[np.argsort(-scores[: len(points)])]
 
     def rank_by_improvement(
-        self,
-        points: Points,
-        eligible: np.ndarray,
-        f_min: float,
-        count: int,
-        rng: np.random.Generator,
+        self, points: Points, eligible: np.ndarray, f_min: float, count: int, state: State
     ) -> list[int]:
-        """Up to `count` eligible points among at most 512, in the objective's order of EI."""
+        """The rows of up to `count` of the eligible points, ranked by EI (equation 2.4)."""
         draws, eligible = self._draws[OBJECTIVE], np.pad(eligible, (0, MANY - len(points)))
         f_min = draws.data.scaling.response(f_min)
-        normals = rng.standard_normal((min(count, MANY), len(draws.trees)))
+        normals = state.rng.standard_normal((min(count, MANY), len(draws.trees)))
         with float64(self._device):
             factors = Factors(draws, self._device)
             ranking = criteria.rank_by_improvement
@@ -86,13 +78,12 @@ class TgpSurrogate(Surrogate):
             )
         return order[gain > _NEGLIGIBLE_GAIN].astype(int).tolist()
 
-    def _rehearse(self, bounds: Box, rng: np.random.Generator) -> None:
+    def _fit_easy_data(self, bounds: Box, rng: np.random.Generator) -> None:
         other = TgpSurrogate(len(bounds.lower), self._models.model)
         x, y = easy_data(bounds, self.max_points, rng)
         other.data = [Data(x, y)]
         other._fit_within(bounds, rng)
-        if not np.isfinite(other._mean(x)).all():
-            raise FloatingPointError("the surrogate predicted a value that is not finite")
+        require_finite(other._mean(x))
 
     def _fit(self, state: State) -> None:
         self._fit_within(state.mesh.bounds, state.rng)
@@ -118,7 +109,7 @@ class TgpSurrogate(Surrogate):
         return result
 
 
-class TgpSearch:
+class TgpSearch(SearchStep):
     """Up to `limit` points an iteration, taken in turn by EI, from the oracle, and by Δσ²."""
 
     def __init__(
@@ -135,7 +126,7 @@ class TgpSearch:
 
     def _round_robin(self, state: State) -> Iterator[Trial]:
         """Section 3.4. The lists are lazy, so an early success saves the work of the rest."""
-        # Section 3.2
+        # These are the prediction points of section 3.2.
         points = state.candidates(self._surrogate.box.latin_hypercube(PREDICTION_POINTS, state.rng))
         predicted = self._surrogate.predict(points)
         lists = {"improvement": self._by_improvement(state, points, predicted)}
@@ -160,18 +151,16 @@ class TgpSearch:
         allowed = feasible(constraints(predicted))
         if allowed.any() and self._surrogate.data[OBJECTIVE].varies:
             incumbent = state.barrier.feasible
-            f_min = incumbent.f if incumbent else objective(predicted[allowed]).min()
+            f_min = incumbent.f if incumbent else predicted[allowed, OBJECTIVE].min()
             rank = self._surrogate.rank_by_improvement
-            yield from points[rank(points, allowed, f_min, self._limit, state.rng)]
+            yield from points[rank(points, allowed, f_min, self._limit, state)]
 
     def _oracle(self, state: State, points: Points, predicted: Outputs) -> Iterator[Point]:
-        surrogate = self._surrogate
-        if len(points) == 0:
-            return
-        yield from oracle_candidates(surrogate.predict, surrogate.box, points, predicted, state)
+        if len(points):
+            yield from self._surrogate.oracle(state, points, predicted)
 
     def _by_variance_reduction(self, points: Points, predicted: Outputs) -> Iterator[Point]:
-        """One point an output: the objective, then the constraints most often broken."""
+        """The point of greatest Δσ² for each output: f, then the constraints most often broken."""
         if len(points) == 0:
             return
         broken = violated(constraints(predicted)).mean(axis=0)

@@ -60,7 +60,7 @@ def test_no_batch_holds_the_same_experiment_twice(seed):
     assert optimizer.result().fun < -1 + 1e-8
 
 
-def test_the_frame_follows_the_descent_and_the_run_knows_that_it_has_converged():
+def test_the_frame_follows_the_local_search_and_the_run_knows_that_it_has_converged():
     early, late = (mt.minimize(bowl, bounds=SQUARE, max_evals=count) for count in (12, 100))
     assert late.history.frame[-1].max() < 1e-6
     assert "poll" in late.history.step
@@ -135,11 +135,13 @@ def test_a_users_surrogate_is_the_one_fitted(monkeypatch):
     assert seen == {dataclasses.replace(model, device="cpu")}
 
 
-def test_a_descent_keeps_blas_to_one_thread_and_then_restores_it(monkeypatch, without_treed_gps):
+def test_a_local_search_keeps_blas_to_one_thread_and_then_restores_it(
+    monkeypatch, without_treed_gps
+):
     """Its threads spin, which makes a step many times slower beside a busy simulator."""
 
     def threads():
-        return {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
     inside, solve = [], trust_region.best_step
     monkeypatch.setattr(trust_region, "best_step", lambda *a: inside.append(threads()) or solve(*a))

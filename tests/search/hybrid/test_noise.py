@@ -122,7 +122,7 @@ def test_a_run_that_looks_noisy_says_so_once(fun, count, method):
     assert sum("noisy=True" in str(warning.message) for warning in caught) == count
 
 
-def test_another_basin_that_has_been_descended_is_no_sign_of_noise():
+def test_another_basin_that_has_been_searched_is_no_sign_of_noise():
     """Its points agree more closely than those around the best one."""
 
     def ripples(x):

@@ -8,8 +8,7 @@ import pytest
 from searching import evaluate, state_with
 
 from mads_tgp_jax.mads.state import Trial
-from mads_tgp_jax.search.hybrid.portfolio import Member, Portfolio
-from mads_tgp_jax.search.hybrid.progress import Progress
+from mads_tgp_jax.search.hybrid.portfolio import Member, Portfolio, Rewards
 
 
 class Random:
@@ -37,7 +36,7 @@ def member(search, weight):
 def shares(members, gaining=None, count=300, poll=0.01):
     """The turns of each search, and the polls. Only the search named `gaining` improves."""
     state, turns = state_with(lambda x: 0.0, [[0, 0]]), Counter()
-    portfolio = Portfolio(members, lambda: poll, Progress(), [])
+    portfolio = Portfolio(members, lambda: poll, Rewards(), [])
     while len(state.cache) <= count and turns["poll"] < count:
         for trial in itertools.islice(portfolio.propose(state), count + 1 - len(state.cache)):
             turns[trial.step] += 1
@@ -65,11 +64,11 @@ def test_a_search_that_gains_gets_most_turns_and_starves_no_other():
 
 
 def test_a_run_stalls_without_real_gains_until_the_next():
-    state, progress, stalls = state_with(lambda x: 0.0, [[0, 0]]), Progress(), []
+    state, rewards, stalls = state_with(lambda x: 0.0, [[0, 0]]), Rewards(), []
     values = [-1.0, -2.0, *(-2 - 1e-6 * np.arange(1, 21)), -3.0]
     for i, f in enumerate(values):
-        progress.reward(state, evaluate(state, lambda x, f=f: f, [0.01 * (i + 1), 0]))
-        stalls.append(progress.has_stalled)
+        rewards.reward(state, evaluate(state, lambda x, f=f: f, [0.01 * (i + 1), 0]))
+        stalls.append(rewards.has_stalled)
     assert stalls == [False] * 20 + [True, True, False]
 
 

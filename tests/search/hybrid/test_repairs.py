@@ -24,7 +24,7 @@ def test_repairs_get_round_a_flag():
     wins = 0
     for seed in range(60):
         repaired = run_search(Repairs().propose, stuck(elbow, seed), elbow, 20)
-        wins += any(own.f < -2.7 and own.feasible for own in repaired)
+        wins += any(point.f < -2.7 and point.feasible for point in repaired)
     assert wins >= 25
 
 
@@ -32,8 +32,8 @@ def test_a_measured_constraint_is_left_to_the_models():
     def measured(x):
         return elbow(x)[0], min(x[0] - 0.7, x[1] - 0.3)
 
-    assert Repairs().eagerness(stuck(elbow, 0)) == 1
-    assert Repairs().eagerness(stuck(measured, 0)) == 0
+    assert Repairs().priority(stuck(elbow, 0)) == 1
+    assert Repairs().priority(stuck(measured, 0)) == 0
 
 
 def test_they_fade_where_a_flag_hides_nothing():
@@ -42,4 +42,4 @@ def test_they_fade_where_a_flag_hides_nothing():
 
     state, repairs = stuck(wall, 0), Repairs()
     run_search(repairs.propose, state, wall, 150)
-    assert 0 < repairs.eagerness(state) < 0.3
+    assert 0 < repairs.priority(state) < 0.3

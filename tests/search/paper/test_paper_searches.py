@@ -6,12 +6,11 @@ import pytest
 from mads_tgp_jax.mads.barrier import Barrier, Success
 from mads_tgp_jax.mads.cache import Cache
 from mads_tgp_jax.mads.mesh import Mesh
+from mads_tgp_jax.mads.poll import sort_by_direction
 from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.problem.domain import Domain
 from mads_tgp_jax.problem.evaluation import Evaluation
-from mads_tgp_jax.search.ordering import DirectionOrdering
 from mads_tgp_jax.search.paper.oracle import oracle_points
-from mads_tgp_jax.search.paper.ordering import SurrogateOrdering
 from mads_tgp_jax.search.paper.quadratic import QuadraticSurrogate
 from mads_tgp_jax.search.paper.surrogate import select_data
 from mads_tgp_jax.search.paper.tgp import TgpSearch, TgpSurrogate, max_data_points
@@ -94,15 +93,13 @@ def test_the_ordering_puts_dominance_before_the_angle():
     state.last_move = (np.zeros(2), np.array([0.1, 1.0]))
 
     def names(ordering):
-        return [
-            list(steps)[points.tolist().index(x)] for x in ordering.sort(state, points).tolist()
-        ]
+        return [list(steps)[points.tolist().index(x)] for x in ordering(state, points).tolist()]
 
-    assert names(DirectionOrdering()) == ["up", "left and up", "right", "down"]
+    assert names(sort_by_direction) == ["up", "left and up", "right", "down"]
     surrogate = QuadraticSurrogate(2)
     surrogate.refit(state)
     surrogate.predict = lambda x: np.column_stack([x[:, 0], x[:, 1] - state.centre[1]])
-    assert names(SurrogateOrdering(surrogate)) == ["left and up", "down", "up", "right"]
+    assert names(surrogate.sort) == ["left and up", "down", "up", "right"]
 
 
 @pytest.mark.slow

@@ -1,1 +1,5 @@
-"""One belief over all outputs, one kind of criterion on it, and one maximizer of a criterion."""
+"""Bayesian optimization: a surrogate of all outputs, acquisition criteria, and their maximizer.
+
+`search.py` is the search step. It asks `fitter.py` for a `Surrogate` of a region, builds one of the
+`criteria.py` on it, and has `maximizer.py` find the best point.
+"""

@@ -1,8 +1,9 @@
-"""A criterion scores points on a belief, and higher is better. Each here makes one.
+"""Acquisition criteria. Each function here builds one, which scores points. Higher is better.
 
-Most are the logarithm of an expected gain times the chance of feasibility. Logarithms keep points
-apart where both are vanishingly small (Ament and others, 2023). Their `boldness` multiplies the
-deviations: 1 is the expectation itself, and less leans on the mean.
+Most are the logarithm of an expected gain times the probability of feasibility. Logarithms keep
+points apart where both factors are vanishingly small (Ament and others, 2023). The argument
+`exploration` multiplies the predictive standard deviations: 1 gives the expectation itself, and
+less relies more on the mean.
 """
 
 from collections.abc import Callable
@@ -18,9 +19,8 @@ from scipy.stats import qmc
 from mads_tgp_jax._common.arrays import Outputs, Points, Values
 from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.search.acquisition import scored
-from mads_tgp_jax.search.hybrid.bayesian.data import leading_objectives, table
-from mads_tgp_jax.search.hybrid.bayesian.joint import Belief, log_mean
-from mads_tgp_jax.search.hybrid.bayesian.surrogate import CHUNK
+from mads_tgp_jax.search.hybrid.bayesian.data import incumbent_objectives, table
+from mads_tgp_jax.search.hybrid.bayesian.surrogate import CHUNK, Surrogate, log_mean
 from mads_tgp_jax.tgp.device import Program, float64
 from mads_tgp_jax.tgp.prediction.criteria import log_cdf_and_gain
 from mads_tgp_jax.tgp.prediction.streaming import padded
@@ -28,28 +28,32 @@ from mads_tgp_jax.tgp.prediction.streaming import padded
 Criterion: TypeAlias = Callable[[Points], Values]
 
 CONFIDENCE = 0.95  # the probability with which a noisy run's answer meets all the constraints
-_SAMPLES = 8  # of the objectives at a point, for its gain in hypervolume
-_SPREAD = 1.6  # widens those few, or they would miss the tail where a far piece of a front lies
-_MARGINS = (-1, 0.7)  # log10 of how far past the ends of a front a gain may count, in its ranges
-_LEAST_SPAN = 0.5  # of a narrow front, in deviations of each objective's best values
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(8)  # for the mean over a normal value
-_PRICE = 1e3  # of a violation, in ranges of the objective
-_COLUMNS = 512
+_SAMPLES = 8  # The gain in hypervolume is averaged over so many samples of the objectives.
+_SPREAD = 1.6  # It widens those few, or they would miss the tail where a far piece of a front lies.
+_MARGINS = (-1, 0.7)  # The reference point is 10^U(these) of the front's ranges beyond its ends.
+_LEAST_SPAN = 0.5  # A front's range is at least so many deviations of each objective's best values.
+_COLUMNS = 512  # See `HypervolumeGain`.
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(8)  # Gauss–Hermite quadrature
+_PENALTY = 1e3  # The weight of a violation, in ranges of the objective.
 _TINY = 1e-100
 
 
-def improvement(belief: Belief, state: State, boldness: float) -> Criterion:
-    """Expected improvement. Until a point is feasible, only the chance of that counts."""
-    own, leaders = belief.outputs.get(0), _leaders(belief, state)
-    if own is None or not len(leaders):
-        return belief.log_chance
-    best = own.warp(leaders.min())
+def improvement(surrogate: Surrogate, state: State, exploration: float) -> Criterion:
+    """log(EI × P(feasible)). Until a point is feasible, only the probability counts.
+
+    For each draw, EI = σ·(zΦ(z) + φ(z)) with z = (f_min − μ)/σ, on the warped scale (Jones,
+    Schonlau and Welch, 1998). It is then averaged over the draws.
+    """
+    model, incumbents = surrogate.outputs.get(0), _incumbents(surrogate, state)
+    if model is None or not len(incumbents):
+        return surrogate.log_feasibility
+    best = model.warp(incumbents.min())
 
     def criterion(points: Points) -> Values:
-        mean, deviation, _ = own.predict(padded(points, CHUNK))
-        with float64(own.device):
-            gain = _log_gain(None, best - mean, boldness * deviation)[:, : len(points)]
-        return log_mean(gain) + belief.log_chance(points, boldness)
+        mean, deviation, _ = model.predict(padded(points, CHUNK))
+        with float64(model.device):
+            gain = _log_gain(None, best - mean, exploration * deviation)[:, : len(points)]
+        return log_mean(gain) + surrogate.log_feasibility(points, exploration)
 
     return criterion
 
@@ -59,65 +63,65 @@ def _log_gain(_: None, gain: Array, deviation: Array) -> Array:
     return jnp.log(deviation) + log_cdf_and_gain(gain / deviation)[1]
 
 
-def hypervolume(belief: Belief, state: State, boldness: float) -> Criterion:
-    """Expected hypervolume improvement (Emmerich, 2005).
+def hypervolume(surrogate: Surrogate, state: State, exploration: float) -> Criterion:
+    """log(expected hypervolume improvement × P(feasible)), after Emmerich (2005).
 
     It weighs in one measure a gap to fill, an end to extend and a stretch to push forward.
     """
-    if not len(front := _leaders(belief, state)):
-        return belief.log_chance
-    rng, k = state.rng, belief.k
+    if not len(front := _incumbents(surrogate, state)):
+        return surrogate.log_feasibility
+    rng, k = state.rng, surrogate.k
     lowest = np.sort(state.cache.objectives(), axis=0)[: 2 * len(state.centre) + 2]
     span = np.maximum(np.ptp(front, axis=0), _LEAST_SPAN * np.nanstd(lowest, axis=0)) + _TINY
     ideal = front.min(axis=0)
-    columns = HypervolumeGain((front - ideal) / span, 10 ** rng.uniform(*_MARGINS), rng)
+    estimator = HypervolumeGain((front - ideal) / span, 10 ** rng.uniform(*_MARGINS), rng)
     strata = rng.permuted([range(_SAMPLES)] * k, axis=1)  # a Latin hypercube
-    normal = boldness * _SPREAD * ndtri((strata + 0.5) / _SAMPLES)
+    normal = exploration * _SPREAD * ndtri((strata + 0.5) / _SAMPLES)
 
     def criterion(points: Points) -> Values:
-        samples = np.tile(front[0], (len(points), _SAMPLES, 1))  # One without a model is constant.
-        for j, own in belief.objectives.items():
-            mean, deviation, _ = own.predict(points)
+        samples = np.tile(front[0], (len(points), _SAMPLES, 1))  # Unmodelled ones are constant.
+        for j, model in surrogate.objectives.items():
+            mean, deviation, _ = model.predict(points)
             draws = np.arange(_SAMPLES) % len(mean)
             warped = mean[draws].T + normal[j] * deviation[draws].T
-            samples[..., j] = own.warp.inverse(warped)
-        gain = columns.added((samples - ideal) / span).mean(axis=1)
-        return np.log(gain + _TINY) + belief.log_chance(points, boldness)
+            samples[..., j] = model.warp.inverse(warped)
+        gain = estimator.added((samples - ideal) / span).mean(axis=1)
+        return np.log(gain + _TINY) + surrogate.log_feasibility(points, exploration)
 
     return criterion
 
 
-def least_mean(belief: Belief) -> Criterion:
-    """The first objective's mean, where the noisy constraints surely hold and the others likely."""
-    own = belief.outputs[0]
+def least_mean(surrogate: Surrogate) -> Criterion:
+    """Minus the first objective's mean, with a steep penalty on `Surrogate.infeasibility`."""
+    model = surrogate.outputs[0]
 
     def criterion(points: Points) -> Values:
-        mean = own.predict(points).mixed()[0] / own.structure.scaling.spread
-        return -mean - _PRICE * belief.excess(points, CONFIDENCE)
+        mean = model.predict(points).mixed()[0] / model.structure.scaling.spread
+        return -mean - _PENALTY * surrogate.infeasibility(points, CONFIDENCE)
 
     return criterion
 
 
-def knowledge(belief: Belief, anchors: Points) -> Criterion:
+def knowledge(surrogate: Surrogate, anchors: Points) -> Criterion:
     """The knowledge gradient (Frazier, Powell and Dayanik, 2009), for one noisy objective.
 
-    That is how much one more value would lower the least mean, among the `anchors` and the points
-    scored together. It favours points at some distance from the optimum, where the slope stands
-    out from the noise.
+    That is how much one more value is expected to lower the least posterior mean, among the
+    `anchors` and the points scored together. It favours points at some distance from the optimum,
+    where the slope stands out from the noise.
     """
-    room = CHUNK - len(anchors)
-    exact = replace(belief, outputs={j: own for j, own in belief.limits.items() if own.is_exact})
+    size = CHUNK - len(anchors)
+    exact = {j: model for j, model in surrogate.constraints.items() if model.is_exact}
 
     def of_chunk(points: Points) -> Values:
         every = np.vstack([anchors, points])
-        likely = belief.excess(every, 0.5) == 0
-        likely[0] = True  # the point of least mean
-        gain = knowledge_gradient(*belief.outputs[0].together(every), likely)
+        likely = surrogate.infeasibility(every, 0.5) == 0
+        likely[0] = True  # The first anchor is the point of least mean.
+        gain = knowledge_gradient(*surrogate.outputs[0].joint(every), likely)
         return np.log(gain[len(anchors) :].clip(_TINY))
 
     def criterion(points: Points) -> Values:
-        gains = [of_chunk(points[at : at + room]) for at in range(0, len(points), room)]
-        return np.concatenate(gains) + exact.log_chance(points)
+        gains = [of_chunk(points[at : at + size]) for at in range(0, len(points), size)]
+        return np.concatenate(gains) + replace(surrogate, outputs=exact).log_feasibility(points)
 
     return criterion
 
@@ -125,49 +129,57 @@ def knowledge(belief: Belief, anchors: Points) -> Criterion:
 def knowledge_gradient(
     mean: Values, noise: Values, covariance: np.ndarray, counted: np.ndarray
 ) -> Values:
-    """Of each point, for the least mean among those that are `counted`."""
-    # Row i is how far the means move for each deviation of the value at point i.
+    """KG_i = min_j μ_j − E min_j (μ_j + Z·Σ_ij / √(Σ_ii + noise_i)), for a standard normal Z.
+
+    The minima are over the points j that are `counted`.
+    """
     deviation = np.sqrt(np.abs(covariance.diagonal()) + noise + _TINY)
     moves = covariance[:, counted] / deviation[:, None]
     above = mean[counted] - mean[counted].min()
     least = np.array([(above + node * moves).min(axis=1) for node in _NODES])
-    return -_WEIGHTS @ least / _WEIGHTS.sum() + 1e-9 * moves.std(axis=1)  # which breaks ties
+    return -_WEIGHTS @ least / _WEIGHTS.sum() + 1e-9 * moves.std(axis=1)  # This breaks ties.
 
 
-def users(function: Callable[..., Any], belief: Belief, state: State) -> Criterion:
+def user_acquisition(function: Callable[..., Any], surrogate: Surrogate, state: State) -> Criterion:
     """The user's acquisition function. An output that has not varied is certain."""
     constant = np.nan_to_num(np.fmax.reduce(table(state)[:, :-1], axis=0))
-    leaders = _leaders(belief, state)
-    best = np.squeeze(leaders.min(axis=0) if len(leaders) else state.barrier.best.objectives)
+    incumbents = _incumbents(surrogate, state)
+    best = np.squeeze(incumbents.min(axis=0) if len(incumbents) else state.barrier.best.objectives)
 
     def criterion(points: Points) -> Values:
-        return scored(function, *belief.plain(padded(points, CHUNK), constant), best)[: len(points)]
+        return scored(function, *surrogate.unwarped(padded(points, CHUNK), constant), best)[
+            : len(points)
+        ]
 
     return criterion
 
 
-def _leaders(belief: Belief, state: State) -> Outputs:
+def _incumbents(surrogate: Surrogate, state: State) -> Outputs:
     """The objectives to improve on. Pending points count as predicted, and so do noisy ones."""
-    leaders, points = leading_objectives(state), state.cache.pending_points()
-    models = belief.objectives
-    if not len(leaders):
-        return leaders
-    first = leaders[0]  # An objective without a model is constant.
-    if not all(own.is_exact for own in models.values()):
-        leaders, points = leaders[:0], np.vstack([points, state.cache.table()[0][belief.rows]])
+    incumbents, points = incumbent_objectives(state), state.cache.pending_points()
+    models = surrogate.objectives
+    if not len(incumbents):
+        return incumbents
+    first = incumbents[0]  # An objective without a model is constant.
+    if not all(model.is_exact for model in models.values()):
+        incumbents, points = (
+            incumbents[:0],
+            np.vstack([points, state.cache.points()[surrogate.rows]]),
+        )
     if not len(points):
-        return leaders
-    believed = np.tile(first, (len(points), 1))
-    for j, own in models.items():
-        believed[:, j] = own.warp.inverse(own.predict(points).mixed()[0])
-    return np.vstack([leaders, believed[belief.excess(points, 0.5) == 0]])
+        return incumbents
+    predicted = np.tile(first, (len(points), 1))
+    for j, model in models.items():
+        predicted[:, j] = model.median(points)
+    return np.vstack([incumbents, predicted[surrogate.infeasibility(points, 0.5) == 0]])
 
 
 class HypervolumeGain:
     """Estimates the hypervolume that each of many points would add to a front within [0, 1]^k.
 
-    The undominated space is cut into columns along the last objective. It ends `margin` beyond the
-    front's worst values, and a little further ahead of its best.
+    It integrates by quasi-Monte Carlo: the undominated space is cut into columns along the last
+    objective, at Sobol points. That space ends `margin` beyond the front's worst values, and a
+    little further ahead of its best.
     """
 
     def __init__(self, front: Outputs, margin: float, rng: np.random.Generator) -> None:

@@ -1,4 +1,4 @@
-"""What a belief is fitted to: which outputs, at which points, and on what scale.
+"""What the surrogate is fitted to: which outputs, at which points, and on what scale.
 
 The *table* of a run has a column for each objective, one for each constraint, and a last one that
 says whether the evaluation failed.
@@ -10,52 +10,53 @@ import numpy as np
 from jaxtyping import Bool
 
 from mads_tgp_jax._common.arrays import Outputs, Points, Values
-from mads_tgp_jax.mads.front import Front
 from mads_tgp_jax.mads.state import State
-from mads_tgp_jax.problem.outputs import constraints, satisfied, violated
+from mads_tgp_jax.problem.outputs import satisfied, violated
 from mads_tgp_jax.search.hybrid.bayesian.region import Region
 from mads_tgp_jax.search.hybrid.bayesian.warp import Warp, warp_of, warp_of_objective
 from mads_tgp_jax.search.options import ModelOptions
 from mads_tgp_jax.tgp.data import RowNumbers
 
-_LEAST_POINTS = 3
-_MOST_CONSTRAINTS = 9  # those most often broken; the descents model them all
-_LEAST_GAP = 3e-3  # in radii of the region: closer points would teach the model only noise
-_REACH = 1.5  # in radii: a point farther out is taken only where there are too few
-_CENTRAL = 0.2  # in radii: points are taken ever more densely up to this near the centre
+_LEAST_POINTS = 3  # An output with fewer values gets no model.
+_MOST_CONSTRAINTS = 9  # Only those most often broken get a model. Local searches model them all.
+# These three are in radii of the region.
+_LEAST_GAP = 3e-3  # Points closer together would teach the model only noise.
+_REACH = 1.5  # A point farther out is taken only where there are too few.
+_CENTRAL = 0.2  # Points are taken ever more densely up to this near the centre.
+# Under noise, a point is left out if it lies this many deviations of the noise above the best,
+_HEIGHT = 400.0
+_LEAST_KEPT = 10  # unless it is among the lowest this many times n + 1.
 
 
 class Training(NamedTuple):
     """One output's data."""
 
-    rows: RowNumbers  # of the table, the most useful first
+    rows: RowNumbers  # its rows of the table, the most useful first
     warp: Warp
     is_exact: bool  # Its values have no noise.
 
 
 def table(state: State, ceiling: Values | float = np.inf) -> Outputs:
-    """A point with an objective above the `ceiling` counts as a failure."""
-    f, c = state.cache.objectives(), constraints(state.cache.table()[1])
+    """The run's table. A point with an objective above the `ceiling` counts as a failure."""
+    f, c = state.cache.objectives(), state.cache.constraints()
     f = np.where((f > ceiling).any(axis=1, keepdims=True), np.nan, f)
     failed = np.isnan(f).any(axis=1) | np.isnan(c).any(axis=1)
-    # Where a broken unrelaxable constraint explains a failure, its own model will keep us away.
+    # Where a broken unrelaxable constraint explains a failure, its model keeps the search away.
     is_explained = failed & violated(c[:, state.barrier.unrelaxable if c.size else []]).any(axis=1)
     return np.column_stack([f, c, np.where(is_explained, np.nan, failed)])
 
 
-def leading_objectives(state: State) -> Outputs:
-    """Of the feasible incumbent, or of the front; no rows if there is none."""
-    barrier = state.barrier
-    if barrier.feasible is None:
+def incumbent_objectives(state: State) -> Outputs:
+    """The objectives of the feasible incumbent or of the front, a row each. There may be none."""
+    if state.barrier.feasible is None:
         return state.cache.objectives()[:0]
-    leaders = barrier.members if isinstance(barrier, Front) else [barrier.best]
-    return np.array([own.objectives for own in leaders])
+    return state.front.objectives() if state.front else state.barrier.best.objectives[None]
 
 
-def mirror_columns(state: State) -> dict[int, int]:
-    """For the column of each equality, that of its mirror. One model serves both."""
+def other_sides(state: State) -> dict[int, int]:
+    """For the column of each equality, that of its second inequality. One model serves both."""
     k, equalities = state.cache.objectives().shape[1], state.barrier.equalities
-    first = k + constraints(state.cache.table()[1]).shape[1] - len(equalities)
+    first = k + state.cache.constraints().shape[1] - len(equalities)
     return {k + j: first + i for i, j in enumerate(equalities)}
 
 
@@ -67,19 +68,19 @@ def trainings(
     sizes: tuple[int, int],
     rng: np.random.Generator,
 ) -> dict[int, Training]:
-    """For each column of the table `y` that is worth a model.
+    """Choose the rows and the warp for each column of the table `y` that is worth a model.
 
     The first of the `sizes` is how many rows a fit takes, and the second how many are chosen.
     """
-    (x, _), k, mirrors = state.cache.table(), options.objectives, mirror_columns(state)
+    x, k, second = state.cache.points(), options.objectives, other_sides(state)
     is_exact = np.ones(y.shape[1], dtype=bool)
     if options.noisy:
-        is_exact = exact_outputs(x, y, k, [*mirrors, *mirrors.values()])
-    u, leaders = region.coordinates(x, state.mesh.bounds), leading_objectives(state)
+        is_exact = exact_outputs(x, y, k, [*second, *second.values()])
+    u, incumbents = region.coordinates(x, state.mesh.bounds), incumbent_objectives(state)
     found, broken, spreads = {}, {}, dict[bytes, RowNumbers]()
     for j, is_given in enumerate(~np.isnan(y.T)):
         rows = np.flatnonzero(is_given)
-        if len(rows) < _LEAST_POINTS or j in mirrors.values():
+        if len(rows) < _LEAST_POINTS or j in second.values():
             continue
         if not is_exact[j]:
             rows = rng.permutation(thinned(rows, sizes[1]))
@@ -91,16 +92,16 @@ def trainings(
         if len(rows) < _LEAST_POINTS or not np.ptp(values):
             continue
         if not is_exact[j] or (options.acquisition and j < y.shape[1] - 1):
-            # The user's function takes plain values, and a warp would bias the mean of noisy ones.
+            # The user's function takes unwarped values, and a warp would bias a noisy mean.
             found[j] = Training(rows, Warp(0.0, 1.0, is_linear=True), bool(is_exact[j]))
         elif j < k:
-            best = leaders[:, j].min() if len(leaders) else values.min()
+            best = incumbents[:, j].min() if len(incumbents) else values.min()
             found[j] = Training(rows, warp_of_objective(values, best), True)
-        elif j in mirrors or violated(values).any():
-            found[j] = Training(rows, warp_of(values, 0.0, is_constraint=j not in mirrors), True)
-            broken[j] = 1.0 if j in mirrors else violated(values).mean()
+        elif j in second or violated(values).any():
+            found[j] = Training(rows, warp_of(values, 0.0, is_constraint=j not in second), True)
+            broken[j] = 1.0 if j in second else violated(values).mean()
     left_out = sorted(broken, key=lambda j: -broken[j])[_MOST_CONSTRAINTS:]
-    return {j: own for j, own in found.items() if j not in left_out}
+    return {j: training for j, training in found.items() if j not in left_out}
 
 
 def spread_out(u: Points, least: int, most: int) -> RowNumbers:
@@ -125,20 +126,20 @@ def spread_out(u: Points, least: int, most: int) -> RowNumbers:
     return np.array(rows, dtype=int)
 
 
-_HEIGHT = 400.0  # in deviations of the noise: points further above the best are left out
-_LEAST_KEPT = 10  # times n + 1: so many are kept all the same
+def ceiling(state: State, noise: Values) -> Values:
+    """The highest value of each noisy objective that is modelled. `noise` has their deviations.
 
-
-def ceiling(state: State, leaders: Outputs, deviation: Values) -> Values:
-    """One lengthscale cannot serve values that are thousands of times the noise, and the floor."""
+    One lengthscale cannot serve both the floor and values that are thousands of times the noise.
+    """
+    incumbents = incumbent_objectives(state)
     f, count = state.cache.objectives(), _LEAST_KEPT * (len(state.centre) + 1)
-    if not len(leaders) or len(f := f[~np.isnan(f).any(axis=1)]) < count:
-        return np.full(len(deviation), np.inf)
-    return np.maximum(np.sort(f, axis=0)[count - 1], leaders.max(axis=0) + _HEIGHT * deviation)
+    if not len(incumbents) or len(f := f[~np.isnan(f).any(axis=1)]) < count:
+        return np.full(len(noise), np.inf)
+    return np.maximum(np.sort(f, axis=0)[count - 1], incumbents.max(axis=0) + _HEIGHT * noise)
 
 
 def thinned(rows: RowNumbers, most: int) -> RowNumbers:
-    """Of too many points the latest are kept, and a share of the earlier ones."""
+    """At most `most` of the `rows`: half are the latest, and half are spread over the others."""
     if len(rows) <= most:
         return rows
     earlier = np.linspace(0, len(rows) - most // 2 - 1, most // 2).astype(int)
@@ -148,7 +149,7 @@ def thinned(rows: RowNumbers, most: int) -> RowNumbers:
 def exact_outputs(
     x: Points, y: Outputs, k: int, equalities: list[int]
 ) -> Bool[np.ndarray, " outputs"]:
-    """`y` is the run's table, with k objectives, and `equalities` are columns of it.
+    """Which columns of a noisy run's table `y` have no noise. `equalities` are columns of it.
 
     A constraint is exact if its replicates are equal. Without any, an equality is taken to be. A
     flag, or a constraint that is clipped at 0, is exact while replicates agree on whether it holds.
@@ -167,5 +168,6 @@ def exact_outputs(
 
 
 def _is_flag(c: Values) -> bool:
+    """Whether a constraint has only two values, or only one wherever it holds."""
     holding = c[satisfied(c)]
     return len(np.unique(c)) <= 2 or (len(holding) > 1 and not np.ptp(holding))

@@ -1,7 +1,8 @@
-"""Keeps the belief up to date.
+"""Keeps the surrogate up to date.
 
-A *fit* samples trees and hyperparameters on some points of a region, and is made again once the
-run has grown. In between, the same draws take in each new point at the cost of one factorization.
+A *fit* samples trees and hyperparameters on some points of a region, and is repeated once the run
+has grown. In between, the same draws are conditioned on each new point, at the cost of one
+Cholesky factorization.
 """
 
 from collections.abc import Mapping
@@ -12,208 +13,164 @@ from typing import NamedTuple
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Points, Values
+from mads_tgp_jax.mads.snapshot import Stateful
 from mads_tgp_jax.mads.state import State
-from mads_tgp_jax.search.guard import Probation
+from mads_tgp_jax.search.guard import StartupCheck
 from mads_tgp_jax.search.hybrid.bayesian import data, prior
-from mads_tgp_jax.search.hybrid.bayesian.assisting import Assistants, fit_assistants
-from mads_tgp_jax.search.hybrid.bayesian.joint import Belief
+from mads_tgp_jax.search.hybrid.bayesian.cokriging import CoKriging, fit_cokriging
 from mads_tgp_jax.search.hybrid.bayesian.region import Region
-from mads_tgp_jax.search.hybrid.bayesian.surrogate import OutputSurrogate
+from mads_tgp_jax.search.hybrid.bayesian.surrogate import OutputSurrogate, Surrogate
 from mads_tgp_jax.search.hybrid.bayesian.warp import Warp
-from mads_tgp_jax.search.models import Key, OutputModels, dataset, easy_data
+from mads_tgp_jax.search.models import OutputModels, dataset, easy_data
 from mads_tgp_jax.search.options import ModelOptions
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.prediction.conditioned import Structure
-from mads_tgp_jax.tgp.trees.tree import Coordinates, Leaf, Tree
 from mads_tgp_jax.variables.box import Box
 
-DRAWS = 4  # the latest of a fit
-_GROWTH = 0.1  # of the run, from one fit to the next
-_NEW_POINTS = 16  # the room for points that come after a fit
-_NOISY_LIFETIME = 6  # the fewest evaluations between two fits under noise
+DRAWS = 4  # Predictions use the last so many draws of a fit.
+_GROWTH = 0.1  # A fit is repeated once the run has grown by this share,
+_NEW_POINTS = 16  # and at the latest after so many new points.
+_NOISY_LIFETIME = 6  # Under noise, a fit lasts for at least so many evaluations.
 _MANY_VARIABLES = 24  # From so many on, it takes more points to tell which of them matter.
 
 
-class Rooms(NamedTuple):
-    """The most points of a fit, and of the predictions that rest on it. Each size compiles."""
+class DataSizes(NamedTuple):
+    """The most points in a fit, and the most on which its draws are conditioned.
+
+    Arrays are padded to these sizes, so that each is compiled once.
+    """
 
     fitted: int
     conditioned: int
 
 
-_ROOMS = Rooms(64, 128)
-_LARGE_ROOMS = Rooms(104, 208)  # under noise, with a cheap simulator, and in many variables
+def data_sizes(n: int, needs_many: bool) -> DataSizes:
+    """The sizes for n variables. Noise and a cheap simulator need many points."""
+    return DataSizes(104, 208) if needs_many or n >= _MANY_VARIABLES else DataSizes(64, 128)
 
 
-def data_sizes(n: int, needs_many: bool) -> Rooms:
-    return _LARGE_ROOMS if needs_many or n >= _MANY_VARIABLES else _ROOMS
-
-
-class Partition(NamedTuple):
-    """The most probable tree of the objective, and the GP of the incumbent's leaf alone."""
-
-    tree: Tree
-    home: int  # that leaf's slot
-    at_home: OutputSurrogate
-
-    def leaves(self, x: Points) -> np.ndarray:
-        return Coordinates(x, self.at_home.structure.scaling).slots(self.tree)
-
-    def surprise(self, x: Points, f: Values) -> Values:
-        """How far each value is from what that GP predicts, in deviations."""
-        mean, deviation, scatter = (each[0] for each in self.at_home.predict(x))
-        return np.abs(self.at_home.warp(f) - mean) / np.hypot(deviation, scatter)
-
-
-class _Fit(NamedTuple):
+class _RegionFit(NamedTuple):
     region: Region
-    seen: int  # the evaluations at that time
+    seen: int  # the number of evaluations at the time of the fit
+    cheap_seen: int  # the same of the cheap simulator
     ceiling: Values | float  # see `data.table`
     trainings: dict[int, data.Training]
-    draws: dict[int, Draws]
-    assistants: Assistants
+    models: dict[int, OutputSurrogate]
 
 
-class SurrogateFitter:
-    """Gives the belief of a region. Only its chains and `deviation` depend on its past."""
+class SurrogateFitter(Stateful):
+    """Gives the surrogate of a region. Only its Markov chains and `noise` depend on its past."""
+
+    saved_fields = ("noise",)
 
     def __init__(self, options: ModelOptions) -> None:
         self._options = options
-        self.rooms = data_sizes(options.n, options.noisy or options.cheap_cost is not None)
+        self.sizes = data_sizes(options.n, options.noisy or options.cheap_cost is not None)
         model = options.surrogate or (prior.NOISY_MODEL if options.noisy else prior.MODEL)
-        self._models = OutputModels(model, options.n, self.rooms.fitted)
+        self._models = OutputModels(model, options.n, self.sizes.fitted)
         if options.surrogate is not None:
             self._models.check()
-        self.probation = Probation(self._rehearse)
-        self._fits: dict[bool, _Fit] = {}  # of the whole box, and of the latest narrower region
-        self._latest: tuple[_Fit, tuple[int, ...], Belief] | None = None
-        # Of each objective's noise near the best point.
-        self.deviation = np.full(options.objectives, np.inf)
+        self.startup = StartupCheck(self._fit_easy_data)
+        # One fit is of the whole box (False), and one of the latest narrower region (True).
+        self._fits: dict[bool, _RegionFit] = {}
+        self._latest: tuple[_RegionFit, tuple[int, ...], Surrogate] | None = None
+        # The standard deviation of each objective's noise near the best point.
+        self.noise = np.full(options.objectives, np.inf)
 
-    def belief(self, state: State, region: Region) -> Belief:
+    def surrogate(self, state: State, region: Region) -> Surrogate:
+        """The surrogate of `region`, given all results so far. It is fitted anew if that is due."""
         fit = self._fits.get(is_narrow := region.zoom > 0)
-        is_elsewhere = fit is None or (is_narrow and fit.region is not region)
-        with self.probation.attempt(state):
-            if fit is None or is_elsewhere or self._is_outgrown(fit, state):
+        with self.startup.attempt(state):
+            if not fit or (is_narrow and fit.region is not region) or self._is_stale(fit, state):
                 fit = self._fit(state, region, state.rng)
-            belief = self._given_all(state, fit)
-            if belief.outputs and not self.probation.is_over:
-                for own in belief.outputs.values():  # A fit has worked only if it can predict.
-                    own.predict(own.x[:1])
-                self.probation.is_over = True
+            surrogate = self._conditioned(state, fit)
+            if surrogate.outputs and not self.startup.has_worked:
+                for model in surrogate.outputs.values():  # A fit has worked only if it can predict.
+                    model.predict(model.x[:1])
+                self.startup.has_worked = True
         self._fits[is_narrow] = fit  # A first fit that cannot predict is not kept.
-        return belief
+        return surrogate
 
-    def aside(self, state: State) -> Belief:
-        """Of the whole box, without any effect on the run."""
-        if (
-            (fit := self._fits.get(False))
-            and fit.draws
-            and len(state.cache) <= fit.seen + _NEW_POINTS
-        ):
-            return self._given_all(state, fit)
-        other = SurrogateFitter(self._options)
-        other.deviation = self.deviation
-        region = Region.around(state.barrier.best.x, state.mesh)
-        return other._given_all(state, other._fit(state, region, np.random.default_rng(0)))
+    def peek(self, state: State) -> Surrogate:
+        """The surrogate of the whole box, without any effect on the course of the run."""
+        fit = self._fits.get(False)
+        if fit and fit.models and len(state.cache) <= fit.seen + _NEW_POINTS:
+            return self._conditioned(state, fit)
+        other, rng = SurrogateFitter(self._options), np.random.default_rng(0)
+        other.noise = self.noise
+        return other._conditioned(state, other._fit(state, Region.whole(state), rng))
 
-    def partition(self, state: State) -> Partition | None:
-        """None if the tree of the first objective has one leaf."""
-        best = state.barrier.best.x
-        if (own := self.belief(state, Region.around(best, state.mesh)).outputs.get(0)) is None:
-            return None
-        draws = self._fits[False].draws[0]
-        draw = int(draws.log_density.argmax())
-        if isinstance(tree := draws.trees[draw], Leaf):
-            return None
-        slots = Coordinates(np.vstack([best, own.x]), draws.data.scaling).slots(tree)
-        home, is_home = int(slots[0]), slots[1:] == slots[0]
-        hyper = type(draws.hyper)(*(values[draw : draw + 1] for values in draws.hyper))
-        structure = Structure(draws.data.scaling, [Leaf(home)], hyper)
-        at_home = replace(
-            own, structure=structure, x=own.x[is_home], warped=own.warped[is_home], assistant=None
-        )
-        return Partition(tree, home, at_home)
+    def objective_draws(self) -> Draws:
+        """All the draws of the first objective's latest fit on the whole box."""
+        return self._models.latest["true", False, 0]
 
-    def _rehearse(self, bounds: Box, rng: np.random.Generator) -> None:
-        """It compiles the programs that the run will need, so it costs little of its own."""
-        other, (x, y) = SurrogateFitter(self._options), easy_data(bounds, self.rooms.fitted, rng)
-        draws = other._models.fit({0: dataset(bounds, x, y)}, rng)[0]
-        other._output_belief(Warp(0.0, 1.0, is_linear=True), draws, x, y).predict(x[:1])
+    def _fit_easy_data(self, bounds: Box, rng: np.random.Generator) -> None:
+        """The self-test. It compiles the programs that the run needs, so it adds little time."""
+        other, (x, y) = SurrogateFitter(self._options), easy_data(bounds, self.sizes.fitted, rng)
+        plane = {0: (x, y, Warp(0.0, 1.0, is_linear=True))}
+        other._fit_outputs(bounds, False, rng, "true", plane)[0].predict(x[:1])
 
-    def _is_outgrown(self, fit: _Fit, state: State) -> bool:
-        """One noisy value says too little to be worth a fit, and so does one cheap value."""
-        least = _NOISY_LIFETIME if self._options.noisy and fit.draws else 1
+    def _is_stale(self, fit: _RegionFit, state: State) -> bool:
+        """One noisy value says too little to be worth a new fit, and so does one cheap value."""
+        least = _NOISY_LIFETIME if self._options.noisy and fit.models else 1
         lifetime = np.clip(_GROWTH * fit.seen, least, _NEW_POINTS)
-        cheap = len(state.cheap) - fit.assistants.seen
-        return len(state.cache) >= fit.seen + lifetime or cheap >= _NEW_POINTS
+        new_cheap = len(state.cheap) - fit.cheap_seen
+        return len(state.cache) >= fit.seen + lifetime or new_cheap >= _NEW_POINTS
 
-    def _fit(self, state: State, region: Region, rng: np.random.Generator) -> _Fit:
-        ceiling: Values | float = np.inf
-        if self._options.noisy:
-            ceiling = data.ceiling(state, data.leading_objectives(state), self.deviation)
-        x, y, size = state.cache.table()[0], data.table(state, ceiling), self.rooms.fitted
-        sizes = size, self.rooms.conditioned - _NEW_POINTS
-        trainings = data.trainings(state, y, region, self._options, sizes, rng)
-        # The chains of the whole box carry over to its next fit, and so do those of narrow regions.
-        datasets = {
-            (region.zoom > 0, j): dataset(
-                state.mesh.bounds, x[rows[:size]], warp(y[rows[:size], j])
-            )
-            for j, (rows, warp, _) in trainings.items()
-        }
-        datasets = {key: own for key, own in datasets.items() if own.modelled}
-        fits = self._models.fit(datasets, rng) if datasets else {}
-        draws, assistants = {j: own for (_, j), own in fits.items()}, Assistants(0, {})
+    def _fit(self, state: State, region: Region, rng: np.random.Generator) -> _RegionFit:
+        ceiling = data.ceiling(state, self.noise) if self._options.noisy else np.inf
+        x, y = state.cache.points(), data.table(state, ceiling)
+        most = self.sizes.conditioned - _NEW_POINTS
+        trainings = data.trainings(state, y, region, self._options, (self.sizes.fitted, most), rng)
+        fit = partial(self._fit_outputs, state.mesh.bounds, region.zoom > 0, rng)
+        true = {j: (x[rows], y[rows, j], warp) for j, (rows, warp, _) in trainings.items()}
+        models = fit("true", true)
         if self._options.cheap_cost and len(state.cheap):
-            modelled, fitter = {j: trainings[j] for j in draws}, partial(self._fitted, state, rng)
-            assistants = fit_assistants(state, y, modelled, region, sizes[1], fitter)
-        return _Fit(region, len(x), ceiling, trainings, draws, assistants)
+            models |= fit_cokriging(state, y, trainings, models, region, most, fit)
+        return _RegionFit(region, len(x), len(state.cheap), ceiling, trainings, models)
 
-    def _fitted(
+    def _fit_outputs(
         self,
-        state: State,
+        bounds: Box,
+        is_narrow: bool,
         rng: np.random.Generator,
-        given: Mapping[Key, tuple[Points, Values, Warp]],
-    ) -> dict[Key, OutputSurrogate]:
-        """The `Fitter` of the assistants."""
-        size, bounds = self.rooms.fitted, state.mesh.bounds
-        datasets = {
-            key: dataset(bounds, x[:size], warp(y[:size])) for key, (x, y, warp) in given.items()
-        }
-        datasets = {key: own for key, own in datasets.items() if own.modelled}
-        return {
-            key: self._output_belief(given[key][2], draws, *given[key][:2])
-            for key, draws in (self._models.fit(datasets, rng) if datasets else {}).items()
-        }
+        name: str,
+        columns: Mapping[int, tuple[Points, Values, Warp]],
+    ) -> dict[int, OutputSurrogate]:
+        """Fit the first rows of each column, and condition on them all. A constant one gets none.
 
-    def _given_all(self, state: State, fit: _Fit) -> Belief:
+        The chains of the whole box carry over to its next fit, and so do those of narrow regions.
+        """
+        size, device, datasets, models = self.sizes.fitted, self._models.model.device, {}, {}
+        for j, (x, y, warp) in columns.items():
+            if (first := dataset(bounds, x[:size], warp(y[:size]))).modelled:
+                datasets[name, is_narrow, j] = first
+        for (*_, j), draws in self._models.fit(datasets, rng).items():
+            (x, y, warp), structure = columns[j], Structure.of(draws, DRAWS)
+            structure = structure.as_classifier() if warp.is_label else structure
+            shape = self._models.shape(self.sizes.conditioned, variances=True)
+            models[j] = OutputSurrogate(structure, warp, x, warp(y), shape, device)
+        return models
+
+    def _conditioned(self, state: State, fit: _RegionFit) -> Surrogate:
+        """The draws of `fit`, conditioned on the results since, and then on its training data."""
         counts = len(state.cache), len(state.cheap), len(state.cheap.pending)
         if self._latest and self._latest[0] is fit and self._latest[1] == counts:
             return self._latest[2]
-        x, y = state.cache.table()[0], data.table(state, fit.ceiling)
-        outputs, true, rows, mirrors = {}, {}, [], data.mirror_columns(state)
-        for j, draws in fit.draws.items():
-            training = fit.trainings[j]
+        x, y = state.cache.points(), data.table(state, fit.ceiling)
+        outputs, all_rows, other_sides = {}, [], data.other_sides(state)
+        for j, model in fit.models.items():
+            rows, warp, is_exact = fit.trainings[j]
             newer = fit.seen + np.flatnonzero(~np.isnan(y[fit.seen :, j]))
-            rows.append(np.append(newer[::-1], training.rows)[: self.rooms.conditioned])
-            true[j] = x[rows[-1]], y[rows[-1], j]
-            outputs[j] = self._output_belief(training.warp, draws, *true[j], training.is_exact)
-            if j in mirrors:  # An equality and its mirror add up to minus twice the tolerance.
-                floor = training.warp(np.nanmedian(y[:, j] + y[:, mirrors[j]]))
-                outputs[j] = replace(outputs[j], floor=float(floor))
-        for j, assistant in fit.assistants.given_all(state, true).items():
-            outputs[j] = replace(outputs[j], assistant=assistant)
-        belief = Belief(outputs, self._options.objectives, mirrors, next(iter(rows), np.arange(0)))
-        self._latest = fit, counts, belief
-        return belief
-
-    def _output_belief(
-        self, warp: Warp, draws: Draws, x: Points, y: Values, is_exact: bool = True
-    ) -> OutputSurrogate:
-        structure = Structure.of(draws, DRAWS)
-        if warp.is_label:
-            structure = structure.as_classifier()
-        shape = self._models.shape(self.rooms.conditioned, variances=True)
-        device = self._models.model.device
-        return OutputSurrogate(structure, warp, x, warp(y), shape, device, is_exact)
+            all_rows.append(rows := np.append(newer[::-1], rows)[: self.sizes.conditioned])
+            model = replace(model, x=x[rows], warped=warp(y[rows, j]), is_exact=is_exact)
+            if j in other_sides:  # The two sides of an equality sum to minus twice its tolerance.
+                floor = warp(np.nanmedian(y[:, j] + y[:, other_sides[j]]))
+                model = replace(model, floor=float(floor))
+            if isinstance(model, CoKriging):
+                model = model.updated(state, j, fit.cheap_seen, y[rows, j])
+            outputs[j] = model
+        first_rows = next(iter(all_rows), np.arange(0))
+        surrogate = Surrogate(outputs, self._options.objectives, other_sides, first_rows)
+        self._latest = fit, counts, surrogate
+        return surrogate

@@ -1,12 +1,11 @@
-"""Maximizes any criterion, by a few generations of random moves from the best points so far.
+"""Maximizes any criterion, by an evolution strategy with a few generations.
 
-It needs no slope, so labels, grids, known constraints and the steps of a tree are all alike to it.
+It needs no gradient, so labels, grids, known constraints and a tree's steps are all alike to it.
 """
 
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point, Points
-from mads_tgp_jax.mads.front import Front
 from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.problem.outputs import constraints, objective, violation
 from mads_tgp_jax.search.hybrid.bayesian.criteria import Criterion
@@ -14,14 +13,14 @@ from mads_tgp_jax.search.hybrid.bayesian.region import Region
 from mads_tgp_jax.search.hybrid.bayesian.surrogate import CHUNK
 
 _GENERATIONS = 7
-_LATE_GENERATIONS = 4  # A long run must spend less of its own time on each point,
+_LATE_GENERATIONS = 4  # A long run must spend less time on each proposal,
 _LONG_RUN = 100  # from so many evaluations on.
 _PARENTS = 8
-_GOOD_STARTS = 3  # and as many others
-_RANDOM_SHARE = 0.4  # of the first generation: points from anywhere in the region
-_STEP_DECADES = 1.5  # A generation's steps span this many,
+_GOOD_STARTS = 3  # So many of the best evaluated points are starts, and as many others.
+_RANDOM_SHARE = 0.4  # This share of the first generation comes from anywhere in the region.
+_STEP_DECADES = 1.5  # A generation's steps span so many decades,
 _DECADES_A_GENERATION = 0.25  # and each generation's are this much shorter.
-_ALONG = (-0.7, 1.0)  # where a child may lie, on the way from one parent to another
+_ALONG = (-0.7, 1.0)  # A child lies at a share within these of the way from one parent to another.
 
 
 class Maximizer:
@@ -54,7 +53,7 @@ class Maximizer:
         return points[scores > -np.inf]
 
     def offspring(self, parents: Points, generation: int) -> Points:
-        """Half lie on a line through two parents. Most have some variables moved, at any scale.
+        """One generation. Half lie on a line through two parents, and most have variables moved.
 
         In many variables a wholly random move is rarely good (as in DYCORS, Regis and Shoemaker,
         2013). So from none to all of them move, and those that matter most often.
@@ -64,11 +63,11 @@ class Maximizer:
         along = rng.uniform(*_ALONG, (CHUNK, 1)) * rng.integers(2, size=(CHUNK, 1))
         counts = np.ceil((n + 1) ** rng.random((CHUNK, 1))) - 1 - (along < 0)
         waits = rng.exponential(size=parent.shape) / self._relevance
-        turns = np.where(box.in_use(parent), waits, np.inf).argsort().argsort()
+        ranks = np.where(box.in_use(parent), waits, np.inf).argsort().argsort()
         widest = -_DECADES_A_GENERATION * generation
         sizes = 10 ** rng.uniform(widest - _STEP_DECADES, widest, (CHUNK, 1)) * box.width / 2
         steps = np.maximum(sizes, box.spacing(parents[0])) * rng.normal(size=parent.shape)
-        points = parent + along * (other - parent) + (moves := turns < counts) * steps
+        points = parent + along * (other - parent) + (moves := ranks < counts) * steps
         for i, levels in box.levels.items():
             points[:, i] = np.where(moves[:, i], rng.choice(levels, CHUNK), parent[:, i])
         if box.rules:  # A variable that comes into use may take any value.
@@ -77,9 +76,10 @@ class Maximizer:
         return box.clip(points)
 
     def _good_points(self, region: Region) -> Points:
+        """The first parents: the front, or else the incumbent and a few evaluated points."""
         state, box = self._state, self._box
-        if isinstance(front := state.barrier, Front) and front.members:
-            members = np.array([member.x for member in front.members])
+        if state.front:
+            members = np.array([member.x for member in state.front.members])
             return np.vstack([region.centre, members[(members == box.clip(members)).all(axis=1)]])
         (x, y), best = state.cache.table(), state.barrier.best
         rows = np.flatnonzero((x == box.clip(x)).all(axis=1) & ~np.isnan(objective(y)))

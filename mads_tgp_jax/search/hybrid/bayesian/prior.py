@@ -18,7 +18,7 @@ _VARIANCE_SHAPE = 3.0
 
 
 def prior(n_inputs: int) -> None:
-    """Narrower than the prior "wide", since a search must act on a handful of points."""
+    """It is narrower than the prior "wide", since a search must act on a handful of points."""
 
     def log_normal(median: float, deviation: float) -> dist.LogNormal:
         return dist.LogNormal(math.log(median), deviation)

@@ -6,23 +6,26 @@ import numpy as np
 
 from mads_tgp_jax._common.arrays import Values
 
-_LINEAR_SHARE = 0.3  # of the values lie within half of the scale
-PLATEAU = 0.65  # of the range: a median this far above the best value marks one
-_LEAST_SCALE = 0.05  # of the range, on a plateau
-_CLIPPED_MARGIN = -0.3  # see `Warp.margin`
-_TINY = 1e-9  # of a constraint's largest violation
+_LINEAR_SHARE = 0.3  # This share of the values lie within half of the scale from `zero`.
+PLATEAU = 0.65  # A median this share of the range above the best value marks a plateau.
+_LEAST_SCALE = 0.05  # On a plateau, the scale is at least this share of the range.
+_CLIPPED_MARGIN = -0.3  # See `Warp.margin`.
+_TINY = 1e-9  # A constraint's value counts as 0 within this share of its largest violation.
 
 
 class Warp(NamedTuple):
-    """Linear near `zero` and logarithmic far from it, so huge values do not hide small ones."""
+    """y → arcsinh((y − zero) / scale).
+
+    It is linear near `zero` and logarithmic far from it, so huge values do not hide small ones.
+    """
 
     zero: float
     scale: float
     is_label: bool = False  # A classifier's label: only the side of `zero` matters.
-    # What `zero` itself maps to. Negative for a constraint reported as max(c, 0), whose model
-    # would otherwise never predict that it holds.
+    # What `zero` itself maps to. It is negative for a constraint reported as max(c, 0), whose
+    # model would otherwise never predict that it holds.
     margin: float = 0.0
-    is_linear: bool = False  # Shift and scale only.
+    is_linear: bool = False  # It only shifts and scales.
 
     def __call__(self, y: Values) -> Values:
         if self.is_label:
@@ -33,13 +36,13 @@ class Warp(NamedTuple):
         return np.where((y <= self.zero) & (self.margin < 0), self.margin, np.arcsinh(scaled))
 
     def inverse(self, warped: Values) -> Values:
-        """Of an objective."""
+        """Undo the warp of an output that is neither a label nor clipped."""
         scaled = warped if self.is_linear else np.sinh(warped.clip(-50, 50))
         return self.zero + self.scale * scaled
 
 
 def warp_of(y: Values, zero: float, is_constraint: bool) -> Warp:
-    """A constraint with at most two values, such as a 0/1 flag, becomes a label."""
+    """The warp of `y` around `zero`. A constraint with at most two values becomes a label."""
     if is_constraint and (y == y.min()).sum() > 1 and zero - y.min() < _TINY * (y.max() - zero):
         y = np.maximum(y, zero)  # A small tolerance has moved a clipped constraint's floor.
     sizes = np.abs(y - zero)
@@ -49,7 +52,7 @@ def warp_of(y: Values, zero: float, is_constraint: bool) -> Warp:
 
 
 def warp_of_objective(y: Values, best: float) -> Warp:
-    """Around the best value; or around the worst, if most values lie near that.
+    """The warp around the best value, or around the worst if most values lie near that.
 
     On a plateau with a few dips, or among yields that are mostly poor, it is the small differences
     between poor values that show the way.

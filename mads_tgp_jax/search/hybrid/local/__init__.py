@@ -1,1 +1,4 @@
-"""Descents: trust-region steps on quadratic models, from the incumbent and from its rivals."""
+"""Local searches: trust-region steps on quadratic models, from the incumbent and other starts.
+
+`driver.py` runs them. Each is a `TrustRegion` that works on a `LocalProblem`.
+"""

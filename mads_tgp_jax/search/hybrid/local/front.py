@@ -1,86 +1,67 @@
-"""Where the lead descends under several objectives: on one aim after another."""
-
-from dataclasses import dataclass, field
+"""Local searches for several objectives: a short one on each scalarization, one after another."""
 
 import numpy as np
 
-from mads_tgp_jax.mads.front import Aim, Front
-from mads_tgp_jax.mads.snapshot import plain
+from mads_tgp_jax._common.arrays import Values
+from mads_tgp_jax.mads.front import Front, Scalarization
+from mads_tgp_jax.mads.snapshot import Stateful
 from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.problem.evaluation import Evaluation
-from mads_tgp_jax.search.hybrid.local.merit import new_descent
-from mads_tgp_jax.search.hybrid.local.problem import View
-from mads_tgp_jax.search.hybrid.local.search import Course
+from mads_tgp_jax.search.hybrid.local.search import LocalSearch
 from mads_tgp_jax.search.hybrid.local.trust_region import FIRST_RADIUS
 
-_PATIENCE = 1  # times n + 2: the most evaluations on one aim
-_PATIENCE_WITH_EQUALITIES = 3  # A point that meets them takes several steps.
-_REACH = 0.7  # the first radius, as a share of the distance across the gap
+_PATIENCE = 1  # A search gets at most this many times n + 2 evaluations,
+_PATIENCE_WITH_EQUALITIES = 3  # or this many, since meeting equalities takes several steps.
+_REACH = 0.7  # Its first radius is this share of the distance across the gap.
 _LEAST_RADIUS = 1e-5
-_ENOUGH = 0.3  # the share of an aim's promise at which it is met
-_DISTRUST = 0.2  # multiplies the weight of an aim that yielded nothing, or that is under way
-_NARROWING = 0.4  # The first radius goes with this power of that weight.
+_ENOUGH = 0.3  # It ends once it has added this share of the expected hypervolume.
+_DISCOUNT = 0.2  # It multiplies the weight of a gap that yielded nothing, or is being searched.
+_NARROWING = 0.4  # The first radius is multiplied by this power of that weight.
 
 
-@plain
-@dataclass(eq=False)
-class Gaps:
-    """An aim that yields little is seldom taken again."""
+class FrontSearches(Stateful):
+    """Chooses the gaps of the front to search. One that yields little is seldom taken again."""
 
-    under_way: list[Course] = field(default_factory=list)
-    # Rows of a point of the front, an objective, and the weight that an aim there has.
-    trust: list[tuple[Evaluation, int, float]] = field(default_factory=list)
+    saved_fields = ("_under_way", "_weights")
 
-    def next_course(self, state: State, front: Front) -> Course:
-        """One with a point still out waits for it, while another begins."""
-        for course in list(self.under_way):
-            course.descent.absorb(course.view(state))
-            if course.descent.pending:
-                continue
-            if not self._is_over(state, front, course):
-                return course
-            self._end(state, front, course)
-        trust = self._weights()
-        for aim in (_aim_of(course) for course in self.under_way):
-            trust[aim.centre, aim.objective] = _DISTRUST * trust.get((aim.centre, aim.objective), 1)
-        aim = front.choose(lambda *place: trust.get(place, 1.0), state.rng)
-        radius = FIRST_RADIUS
-        if aim.towards is not None:
-            radius = min(_REACH * float(state.mesh.distance(aim.towards, aim.centre.x)), radius)
-        radius *= self._weights().get((aim.centre, aim.objective), 1.0) ** _NARROWING
-        descent = new_descent(View(state, aim), aim.centre, max(radius, 2 * _LEAST_RADIUS))
-        self.under_way.append(Course(descent, aim=aim))
-        return self.under_way[-1]
+    def __init__(self) -> None:
+        self._under_way: dict[Scalarization, LocalSearch] = {}
+        self._weights: dict[Evaluation, Values] = {}  # see `Front.choose`
 
-    def _weights(self) -> dict[tuple[Evaluation, int], float]:
-        return {(point, objective): weight for point, objective, weight in self.trust}
+    def next_search(self, state: State, front: Front) -> LocalSearch:
+        """A search that can go on. While all of them wait for results, another one begins."""
+        for gap, search in list(self._under_way.items()):
+            search.region.absorb(search.problem(state))
+            if not search.region.pending and not self._has_ended(state, front, gap):
+                return search
+        weights = {point: weight.copy() for point, weight in self._weights.items()}
+        for gap in self._under_way:
+            weights.setdefault(gap.centre, np.ones(len(gap.limits)))[gap.objective] *= _DISCOUNT
+        gap, radius = front.choose(weights, state.rng), FIRST_RADIUS
+        if gap.towards is not None:
+            radius = min(_REACH * float(state.mesh.distance(gap.towards, gap.centre.x)), radius)
+        radius = max(radius * self._weight(gap) ** _NARROWING, 2 * _LEAST_RADIUS)
+        self._under_way[gap] = LocalSearch.start(state, gap.centre, radius, scalarization=gap)
+        return self._under_way[gap]
 
-    def _is_over(self, state: State, front: Front, course: Course) -> bool:
-        aim, unit = _aim_of(course), len(state.centre) + 2
-        patience = unit * (_PATIENCE_WITH_EQUALITIES if front.equalities else _PATIENCE)
-        if len(course.asked) >= patience or course.descent.radius < _LEAST_RADIUS:
-            return True
-        is_filled = sum(_gains(state, front, course).values()) >= _ENOUGH * aim.promise
-        return is_filled and aim.towards is not None
+    def _weight(self, gap: Scalarization) -> float:
+        weights = self._weights.get(gap.centre)
+        return 1.0 if weights is None else float(weights[gap.objective])
 
-    def _end(self, state: State, front: Front, course: Course) -> None:
-        self.under_way.remove(course)
-        aim, gains, trust = _aim_of(course), _gains(state, front, course), self._weights()
-        least = _DISTRUST * trust.get((aim.centre, aim.objective), 1.0)
-        for point in (aim.centre, *gains):
-            trust[point, aim.objective] = float(
-                np.clip(sum(gains.values()) / aim.promise, least, 1)
-            )
-        members = set(front.members)
-        self.trust = [(*place, weight) for place, weight in trust.items() if place[0] in members]
-
-
-def _aim_of(course: Course) -> Aim:
-    assert course.aim is not None
-    return course.aim
-
-
-def _gains(state: State, front: Front, course: Course) -> dict[Evaluation, float]:
-    """The hypervolume that each of its points added."""
-    results = filter(None, map(state.cache.find, course.asked))
-    return {result: front.gains[result] for result in results if result in front.gains}
+    def _has_ended(self, state: State, front: Front, gap: Scalarization) -> bool:
+        """End the search of `gap` if it is done. Its points are then weighted by what it added."""
+        search = self._under_way[gap]
+        results = filter(None, map(state.cache.find, search.asked))
+        added = {point: front.gains[point] for point in results if point in front.gains}
+        gain = sum(added.values())
+        patience = _PATIENCE_WITH_EQUALITIES if front.equalities else _PATIENCE
+        is_spent = len(search.asked) >= patience * (len(state.centre) + 2)
+        is_filled = gain >= _ENOUGH * gap.expected_gain and gap.towards is not None
+        if not (is_spent or is_filled or search.region.radius < _LEAST_RADIUS):
+            return False
+        del self._under_way[gap]
+        weight = np.clip(gain / gap.expected_gain, _DISCOUNT * self._weight(gap), 1)
+        for point in (gap.centre, *added):
+            self._weights.setdefault(point, np.ones(len(gap.limits)))[gap.objective] = weight
+        self._weights = {p: self._weights[p] for p in front.members if p in self._weights}
+        return True

@@ -1,119 +1,138 @@
-"""Where a rival descent begins, and when it has lost.
+"""Local searches from other starts than the incumbent: where each begins, and when it has lost.
 
 | kind | starts at | sees |
 |---|---|---|
 | regime | the best point of another leaf of the treed GP | the incumbent's regime as failures |
-| basin | a good point that is far from any better one, as under other labels | all |
+| basin | a good point that is far from any better one, as under other labels | all the points |
 | log scale | the incumbent, if a variable looks badly scaled | all, in other coordinates |
-| restart | the incumbent, with a wide region | only the points from then on |
+| restart | the incumbent, with a wide trust region | only the points from then on |
 """
 
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.mads.front import Front
-from mads_tgp_jax.mads.snapshot import plain
+from mads_tgp_jax.mads.snapshot import Stateful
 from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.problem.outputs import constraints, violated
-from mads_tgp_jax.search.hybrid.local.merit import new_descent
-from mads_tgp_jax.search.hybrid.local.problem import View
-from mads_tgp_jax.search.hybrid.local.promise import Promise
+from mads_tgp_jax.search.hybrid.local.merit import Lagrangian
+from mads_tgp_jax.search.hybrid.local.problem import LocalProblem
 from mads_tgp_jax.search.hybrid.local.regimes import Regimes
 from mads_tgp_jax.search.hybrid.local.scale import LogScale
-from mads_tgp_jax.search.hybrid.local.search import Course
+from mads_tgp_jax.search.hybrid.local.search import LocalSearch
 from mads_tgp_jax.search.hybrid.local.trust_region import FIRST_RADIUS
 from mads_tgp_jax.tgp.data import RowNumbers
 
-# Each kind's share of the rivals' evaluations, while it has a start to offer.
+# Each kind's share of the multistart's evaluations, while it has a start to offer.
 SHARES = {"log scale": 1, "regime": 6, "basin": 2, "restart": 1}
-_RESTART_DECADES = (-1.0, 0.7)  # log10 of a restart's first radius, in first frames
-_ROOM_DECADES = (-1.0, 0.8)  # the same of a basin's distance from any better point
-_SHARE_OF_ROOM = 0.3  # its first radius
-_MOST_COMPARED = 400  # points, in choosing a basin
-_MOST_TRIED = 300  # the starts and ends that are remembered, since each checkpoint holds them
-_LAST_RADIUS = 1e-3  # in first frames; only the lead needs more digits
-_LEAST_PROGRESS = 0.2  # the share of its gap to the incumbent that 2n + 2 trials must close
+# Radii and distances are in first frames.
+_RESTART_DECADES = (-1.0, 0.7)  # A restart's first radius is 10^U(these).
+_ISOLATION_DECADES = (-1.0, 0.8)  # A basin's start is 10^U(these) from any better point,
+_SHARE_OF_ISOLATION = 0.3  # and its first radius is this share of that distance.
+_MOST_COMPARED = 400  # At most so many points compete to be a basin's start.
+_MOST_TRIED = 300  # Only so many starts and ends are kept, since each checkpoint holds them.
+_LAST_RADIUS = 1e-3  # A search ends below this radius. Only the main search refines further.
+_LEAST_PROGRESS = 0.2  # 2n + 2 trials must close this share of the gap to the incumbent.
 
 
-class _Start(NamedTuple):
-    centre: Evaluation
-    radius: float = FIRST_RADIUS
-    scale: LogScale | None = None
-    since: int = 0
+class Multistart(Stateful):
+    """Runs one search at a time, until it beats the incumbent or cannot be expected to."""
 
+    saved_fields = ("_search", "_spent", "_tried")
 
-@plain
-@dataclass(eq=False)
-class Rivals:
-    spent: dict[str, int] = field(default_factory=dict)  # evaluations, by kind
-    tried: list[Point] = field(default_factory=list)  # where rivals have begun and ended
+    def __init__(self, regimes: Regimes) -> None:
+        self._regimes = regimes
+        self._search: LocalSearch | None = None
+        self._spent: dict[str, int] = {}  # the number of evaluations of each kind
+        self._tried: list[Point] = []  # where searches have begun and ended
 
-    def begin(self, state: State, regimes: Regimes) -> Course | None:
-        """Of the kind that is furthest behind its share."""
-        aim = state.barrier.aim if isinstance(state.barrier, Front) else None
-        if (view := View(state, aim)).bounds.categorical.all():
+    def next_search(self, state: State) -> LocalSearch | None:
+        """The search under way, or else a new one. None if no kind has a start to offer."""
+        self._search = self._search or self._begin(state)
+        return self._search
+
+    def absorb(self, state: State) -> LocalSearch | None:
+        """Give the search its results. If it has found the incumbent, it ends and is returned."""
+        if (search := self._search) is None:
             return None
-        promise = Promise.beside(view.copy_of(state.barrier.best), view)
-        values = promise(y := view.table()[1])
-        rows = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
-        rows = rows[~violated(constraints(y)[rows][:, state.barrier.unrelaxable]).any(axis=1)]
-        for kind in sorted(SHARES, key=lambda kind: self.spent.get(kind, 0) / SHARES[kind]):
-            if (start := self._start(kind, state, rows, regimes)) is not None:
-                self.tried.append(start.centre.x)
-                descent = new_descent(View(state, aim, start.scale), start.centre, start.radius)
-                return Course(descent, kind, aim, start.scale, start.since, promise=promise)
+        if search.kind == "regime":
+            search.excluded = self._regimes.incumbent_rows(state)
+        search.region.absorb(problem := search.problem(state))
+        best = state.barrier.best
+        if any((x == best.x).all() for x in search.asked) and not isinstance(state.barrier, Front):
+            self._search = None
+            return search
+        if _has_lost(search, problem, problem.converted(best)):
+            self._search, kind = None, str(search.kind)
+            # The start counts as one evaluation, so a kind that comes to nothing loses its turn.
+            self._spent[kind] = self._spent.get(kind, 0) + len(search.asked) + 1
+            self._tried = [*self._tried[-_MOST_TRIED:], problem.outward(search.region.centre.x)]
         return None
 
-    def is_over(self, course: Course, view: View, incumbent: Evaluation) -> bool:
-        """Whether it has converged, is bound for the incumbent, or gains too slowly to beat it."""
-        assert course.promise is not None
-        descent, best, labels = course.descent, view.copy_of(incumbent), view.bounds.categorical
-        has_its_labels = (descent.centre.x == best.x)[labels].all()
-        is_near = has_its_labels and view.distance(descent.centre.x, best.x) < descent.radius
-        if descent.radius < _LAST_RADIUS or (is_near and course.rival == "basin"):
-            return True
-        window = 2 * int(view.movable(descent.centre.x).sum()) + 2
-        if len(course.values) < window or len(descent.pending) > window / 2:
-            return False
-        now, goal = course.promise(descent.centre.outputs), course.promise(best.outputs)
-        return bool(np.ptp([now, *course.values[-window:]]) <= _LEAST_PROGRESS * max(now - goal, 0))
+    def _begin(self, state: State) -> LocalSearch | None:
+        """A search of the kind that is furthest behind its share."""
+        if state.mesh.bounds.categorical.all():
+            return None
+        scalarization = state.front.scalarization if state.front else None
+        problem, best = LocalProblem(state, scalarization), state.barrier.best
+        lagrangian = Lagrangian.at(problem.converted(best), problem)
+        # These are the evaluations that a search can start from, the most promising first.
+        values = lagrangian(y := problem.table()[1])
+        rows = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
+        rows = rows[~violated(constraints(y)[rows][:, state.barrier.unrelaxable]).any(axis=1)]
 
-    def end(self, course: Course, view: View) -> None:
-        """Of one that has lost. A start that came to nothing counts too."""
-        kind = str(course.rival)
-        self.spent[kind] = self.spent.get(kind, 0) + len(course.asked) + 1
-        self.tried = [*self.tried[-_MOST_TRIED:], view.outward(course.descent.centre.x)]
+        def start(centre: Evaluation, radius: float = FIRST_RADIUS, **fields: Any) -> LocalSearch:
+            self._tried.append(centre.x)
+            fields |= {"kind": kind, "scalarization": scalarization, "lagrangian": lagrangian}
+            return LocalSearch.start(state, centre, radius, **fields)
 
-    def _start(self, kind: str, state: State, rows: RowNumbers, regimes: Regimes) -> _Start | None:
-        """`rows` are the evaluations that a descent can start from, the most promising first."""
-        best = state.barrier.best
-        if kind == "basin":
-            return self._in_another_basin(state, rows)
-        if kind == "log scale":
-            scale = LogScale.at(best.x, state.mesh)
-            return None if scale is None else _Start(best, scale=scale)
-        if kind == "restart":
-            return _Start(best, 10 ** state.rng.uniform(*_RESTART_DECADES), since=len(state.cache))
-        taken = {tuple(x) for x in [best.x, *self.tried]}
-        leaders = map(state.cache.at, regimes.starts(state, rows))
-        fresh = (own for own in leaders if tuple(own.x) not in taken)
-        return next(map(_Start, fresh), None)
+        for kind in sorted(SHARES, key=lambda kind: self._spent.get(kind, 0) / SHARES[kind]):
+            if kind == "regime" and (centre := self._in_another_regime(state, rows)):
+                return start(centre, excluded=self._regimes.incumbent_rows(state))
+            if kind == "basin" and (basin := self._in_another_basin(state, rows)):
+                return start(*basin)
+            if kind == "log scale" and (scale := LogScale.at(best.x, state.mesh)):
+                return start(best, scale=scale)
+            if kind == "restart":
+                radius = 10 ** state.rng.uniform(*_RESTART_DECADES)
+                return start(best, radius, since=len(state.cache))
+        return None
 
-    def _in_another_basin(self, state: State, rows: RowNumbers) -> _Start | None:
-        """Nearest-better clustering (Preuss, 2010), at a scale that is drawn anew each time."""
+    def _in_another_regime(self, state: State, rows: RowNumbers) -> Evaluation | None:
+        taken = {tuple(x) for x in [state.barrier.best.x, *self._tried]}
+        starts = (state.cache.evaluations[row] for row in self._regimes.starts(state, rows))
+        return next((start for start in starts if tuple(start.x) not in taken), None)
+
+    def _in_another_basin(self, state: State, rows: RowNumbers) -> tuple[Evaluation, float] | None:
+        """A start and its radius, by nearest-better clustering (Preuss, 2010) at a random scale."""
         rows, mesh = rows[:: len(rows) // _MOST_COMPARED + 1], state.mesh
-        if not len(x := state.cache.table()[0][rows]):
+        if not len(x := state.cache.points()[rows]):
             return None
         to_better = np.where(np.tri(len(x), k=-1), mesh.distances(x, x), np.inf).min(axis=1)
-        to_tried = mesh.gaps(x, np.array([state.barrier.best.x, *self.tried]))
-        room, scale = np.minimum(to_better, to_tried), 10 ** state.rng.uniform(*_ROOM_DECADES)
-        chosen = np.minimum(room, scale).argmax()  # the best of those with so much room
-        centre = state.cache.at(rows[chosen])
+        to_tried = mesh.distance_to_nearest(x, np.array([state.barrier.best.x, *self._tried]))
+        isolation = np.minimum(to_better, to_tried)
+        scale = 10 ** state.rng.uniform(*_ISOLATION_DECADES)
+        chosen = np.minimum(isolation, scale).argmax()  # It is the best point so far from others.
+        centre = state.cache.evaluations[rows[chosen]]
         # An infeasible start has a way to go, and short steps would only crawl along it.
-        reach = room[chosen] if violated(centre.c).any() else min(room[chosen], scale)
-        radius = min(_SHARE_OF_ROOM * reach, FIRST_RADIUS)
-        return _Start(centre, radius) if radius > _LAST_RADIUS else None
+        reach = isolation[chosen] if violated(centre.c).any() else min(isolation[chosen], scale)
+        radius = min(_SHARE_OF_ISOLATION * reach, FIRST_RADIUS)
+        return (centre, radius) if radius > _LAST_RADIUS else None
+
+
+def _has_lost(search: LocalSearch, problem: LocalProblem, best: Evaluation) -> bool:
+    """Whether it has converged, is bound for the incumbent, or gains too slowly to beat it."""
+    assert search.lagrangian is not None
+    region, centre = search.region, search.region.centre
+    has_same_labels = (centre.x == best.x)[problem.bounds.categorical].all()
+    is_near = has_same_labels and problem.distance(centre.x, best.x) < region.radius
+    if region.radius < _LAST_RADIUS or (is_near and search.kind == "basin"):
+        return True
+    window = 2 * int(problem.movable(centre.x).sum()) + 2
+    if len(search.values) < window or len(region.pending) > window / 2:
+        return False
+    now, goal = search.lagrangian(centre.outputs), search.lagrangian(best.outputs)
+    return bool(np.ptp([now, *search.values[-window:]]) <= _LEAST_PROGRESS * max(now - goal, 0))

@@ -10,13 +10,12 @@ from mads_tgp_jax._common.arrays import Outputs, Point, Points, Values
 from mads_tgp_jax.problem.domain import Domain, jacobian
 from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.problem.outputs import OBJECTIVE, objective, satisfied, violated
-from mads_tgp_jax.search.hybrid.local.boundaries import jump_height, sides, walls
-from mads_tgp_jax.search.hybrid.local.problem import View
-from mads_tgp_jax.search.hybrid.local.separation import separating_plane
-from mads_tgp_jax.search.hybrid.local.step import Region
+from mads_tgp_jax.search.hybrid.local import boundaries
+from mads_tgp_jax.search.hybrid.local.problem import LocalProblem
+from mads_tgp_jax.search.hybrid.local.step import StepLimits
 from mads_tgp_jax.variables.box import Box
 
-_MOST_POINTS = 200  # that a model is fitted to
+_MOST_POINTS = 200  # A model is fitted to no more.
 _PENALTY_STEEPNESS = 1e5  # A rise this many times steeper than usual is a penalty value.
 
 
@@ -35,9 +34,11 @@ class Ellipsoid(NamedTuple):
         return extent
 
     def steps(self, x: Points) -> Points:
+        """The coordinates u of the points `x`."""
         return np.linalg.solve(self.axes, (x - self.centre)[:, self.moving].T).T
 
     def points(self, u: Points) -> Points:
+        """The inverse of `steps`."""
         x = np.tile(self.centre, (len(u), 1))
         x[:, self.moving] += u @ self.axes.T
         return x
@@ -46,18 +47,22 @@ class Ellipsoid(NamedTuple):
 class Neighbourhood(NamedTuple):
     """The data of the local models, and the part of the trust region that a step may use."""
 
-    u: Points  # nearest first
-    rise: Outputs  # above the centre's outputs
-    smooth: Bool[np.ndarray, " outputs"]  # those that a quadratic can follow
-    region: Region
+    u: Points  # the points to fit, nearest first
+    rise: Outputs  # their outputs, less the centre's
+    smooth: Bool[np.ndarray, " outputs"]  # the outputs that a quadratic can follow
+    limits: StepLimits
     jump: float  # the height of the least jump nearby; infinite if there is none
 
 
 def neighbourhood(
-    view: View, centre: Evaluation, ellipsoid: Ellipsoid, jump: float
+    problem: LocalProblem, centre: Evaluation, ellipsoid: Ellipsoid, jump: float
 ) -> Neighbourhood:
-    """Failures, penalty values, flags and points beyond a jump are not fitted, but cut off."""
-    x, y = view.table()
+    """The data and the limits for a step from `centre`. `jump` is the height found so far.
+
+    Failures, penalty values, 0/1 flags and points beyond a jump are not fitted, but cut off by
+    planes.
+    """
+    x, y = problem.table()
     u, here, n = ellipsoid.steps(x), centre.outputs, len(ellipsoid.axes)
     distance = np.linalg.norm(u, axis=1)
     rows = np.flatnonzero((distance > 0) & (x == centre.x)[:, ~ellipsoid.moving].all(axis=1))
@@ -70,31 +75,31 @@ def neighbourhood(
     failed |= _penalized(objective(y), centre.f, distance, usual)
     rise, usual = objective(y) - centre.f, np.flatnonzero(~failed)[: 2 * most + 10 * n]
     if len(usual):
-        jump = min(jump, jump_height(u[usual], rise[usual]))
+        jump = min(jump, boundaries.jump_height(u[usual], rise[usual]))
     beyond, fitted = np.zeros(len(u), dtype=bool), usual[:most]
     if jump < np.inf:
-        fitted, beyond[usual] = sides(u[usual], rise[usual], jump, most)
+        fitted, beyond[usual] = boundaries.sides(u[usual], rise[usual], jump, most)
         fitted = usual[fitted]
     flat = _flat(y[fitted], here)
-    planes = _bounds(view.bounds, ellipsoid)
+    planes = _bounds(problem.bounds, ellipsoid)
     near = slice(10 * (n + 1))
     broken = violated(y[near][:, flat]).T
     for bad in [failed[near] & ~broken.any(axis=0), *broken]:
         known = bad | ~failed[near]
         if bad.any():
-            planes += filter(None, [separating_plane(u[near][known], bad[known])])
+            planes += filter(None, [boundaries.separating_plane(u[near][known], bad[known])])
     if beyond.any():
         known = beyond.copy()
         known[fitted] = True
-        planes += walls(u[known], beyond[known], ellipsoid.axes)
+        planes += boundaries.cutting_planes(u[known], beyond[known], ellipsoid.axes)
     fitted = fitted[:most]
     planes = [plane for plane in planes if plane[1] < 1]
     normals, offsets = np.reshape([w for w, _ in planes], (-1, n)), np.array([b for _, b in planes])
-    region = Region(normals, offsets, _known(view.domain, ellipsoid))
-    return Neighbourhood(u[fitted], (y[fitted] - here)[:, ~flat], ~flat, region, jump)
+    limits = StepLimits(normals, offsets, _known(problem.domain, ellipsoid))
+    return Neighbourhood(u[fitted], (y[fitted] - here)[:, ~flat], ~flat, limits, jump)
 
 
-def _bounds(bounds: Box, ellipsoid: Ellipsoid) -> list[tuple[Point, float]]:
+def _bounds(bounds: Box, ellipsoid: Ellipsoid) -> list[boundaries.Plane]:
     """The variables' bounds, as unit normals and offsets in the coordinates u."""
     lengths = np.linalg.norm(ellipsoid.axes, axis=1)
     normals = ellipsoid.axes / lengths[:, None]

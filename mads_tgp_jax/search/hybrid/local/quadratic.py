@@ -6,7 +6,6 @@ a Gaussian process that grows with a power of |u|, so distant points inform H an
 Each output takes the power, and the size of r beside H, under which its data are most likely.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,6 @@ from jaxtyping import Float
 from scipy.linalg import cholesky, qr, solve_triangular
 
 from mads_tgp_jax._common.arrays import Outputs, Point, Points, Values
-from mads_tgp_jax.mads.snapshot import plain
 from mads_tgp_jax.problem.outputs import OBJECTIVE, objective
 
 _CORE = 0.1  # Within this share of the radius, the remainder stops shrinking.
@@ -28,9 +26,11 @@ class Remainder(NamedTuple):
     offset: float = 0.0  # the variance of the centre's own noise, which every rise has in common
 
     def size(self, u: Points) -> Values:
+        """The standard deviation of r at each point, up to a factor."""
         return ((u**2).sum(axis=1) + _CORE**2) ** (self.power / 2)
 
     def shared(self, u: Points, v: Points) -> np.ndarray:
+        """The covariance of distinct points. Their correlation is about the cubed cosine."""
         a, b = (np.sum(w**2, axis=1) + _CORE**2 for w in (u, v))
         correlation = (u @ v.T / np.sqrt(np.outer(a, b))) ** 3
         sizes = np.outer(self.size(u), self.size(v))
@@ -40,23 +40,14 @@ class Remainder(NamedTuple):
 # The centre was chosen as the lowest of many values, so its noise gets a larger variance.
 _SMOOTH, _KINKED, _NOISY = Remainder(3, 0.01), Remainder(1.5, 0.3), Remainder(0, 1, 4.0)
 _REMAINDERS = [_SMOOTH, _KINKED, _NOISY]
-_CURVATURES = 10.0 ** np.arange(-3, 12, 0.5)  # the variance of H over that of r
+_CURVATURES = 10.0 ** np.arange(-3, 12, 0.5)  # Each is tried as the variance of H over that of r.
 _USUAL_CURVATURE = 100.0
-_PREFERENCE = 0.3  # in deviance, for each factor of e away from that
-_ROUND = 0.3  # the variance of the curvature that all directions share, over that of the rest
+_PREFERENCE = 0.3  # Each factor of e away from that adds this to the deviance.
+_ROUND = 0.3  # The variance of the curvature that all directions share, over that of the rest.
 _SLOPE = 1e7  # The prior's width for g, in units of r: flat, yet safe with too few points.
 
 
-@plain
-@dataclass(frozen=True)
-class Noise:
-    """The noise in the objective, as the model estimates it. Zero if it looks noise-free."""
-
-    deviation: float = 0.0
-    centre_bias: float = 0.0  # how far the centre's value lies below the smooth trend
-
-
-class Taylor:
+class QuadraticModel:
     """The slope and Hessian of each output, under the remainder that suits it best.
 
     `u` holds the points' offsets from the centre, in units of the trust region's radius, and
@@ -64,7 +55,7 @@ class Taylor:
     """
 
     def __init__(self, u: Points, rise: Outputs) -> None:
-        fits = [_Fit(u, rise, remainder) for remainder in _REMAINDERS]
+        fits = [_Kriging(u, rise, remainder) for remainder in _REMAINDERS]
         self._choice = np.argmin([fit.deviance for fit in fits], axis=0)
         self._fits, self._outputs = fits, np.arange(rise.shape[1])
         self.slope = np.array([fit.slope for fit in fits])[self._choice, self._outputs]
@@ -73,13 +64,16 @@ class Taylor:
         shared = _ROUND * (weights @ (u**2).sum(axis=1))[:, None, None] * np.eye(u.shape[1])
         self.hessian = 2 * ((u.T * weights[:, None]) @ u + shared)
 
-    def noise(self) -> Noise:
-        """The noise in the objective."""
+    def noise(self) -> tuple[float, float]:
+        """The deviation of the objective's noise, and how far the centre lies below the trend.
+
+        Both are 0 if the objective looks free of noise.
+        """
         if _REMAINDERS[self._choice[OBJECTIVE]] is not _NOISY:
-            return Noise()
+            return 0.0, 0.0
         fit = self._fits[self._choice[OBJECTIVE]]
         bias = objective(fit.weights).sum() * _NOISY.offset
-        return Noise(float(np.sqrt(objective(fit.scale))), float(bias))
+        return float(np.sqrt(objective(fit.scale))), float(bias)
 
     def rise(self, step: Point) -> Float[np.ndarray, " outputs"]:
         """Each output's predicted change from the centre."""
@@ -98,16 +92,20 @@ def _of_curvature(u: Points, v: Points) -> np.ndarray:
     return (u @ v.T) ** 2 + _ROUND * np.outer((u**2).sum(axis=1), (v**2).sum(axis=1))
 
 
-class _Fit:
-    """Universal kriging under one remainder, for all outputs at once."""
+class _Kriging:
+    """Universal kriging under one remainder, for all outputs at once.
+
+    With p points in n variables, the data have p − n contrasts z that do not depend on the slope.
+    They are independent, with variances s·(1 + κλ_i), where κ is the variance of H over that of r.
+    The restricted deviance is (p − n)·log s + Σ log(1 + κλ_i) + the log determinants of the
+    transformation, with s at its estimate (Rasmussen and Williams, 2006, section 2.7).
+    """
 
     def __init__(self, u: Points, rise: Outputs, remainder: Remainder) -> None:
         (p, n), size = u.shape, remainder.size(u)
         self._u, self._remainder = u, remainder
-        lower = cholesky(
-            remainder.shared(u, u) / np.outer(size, size) + remainder.independent * np.eye(p),
-            lower=True,
-        )
+        correlation = remainder.shared(u, u) / np.outer(size, size)
+        lower = cholesky(correlation + remainder.independent * np.eye(p), lower=True)
         white = solve_triangular(lower, np.diag(1 / size), lower=True)
         # Restricted maximum likelihood: use combinations of the data that do not depend on the
         # slope, rotated so that their covariance is diagonal.
@@ -117,14 +115,11 @@ class _Fit:
         self._contrasts, spectrum = turn.T @ contrasts, np.maximum(spectrum, 1e-13 * spectrum[-1])
         z, variances = self._contrasts @ rise, 1 + np.outer(_CURVATURES, spectrum)
         scales = (1 / variances) @ z**2 / max(p - n, 1) + 1e-200
-        volume = (
-            np.log(size).sum() + np.log(np.diag(lower)).sum() + np.log(np.abs(np.diag(r))).sum()
-        )
+        volume = sum(np.log(np.abs(each)).sum() for each in (size, np.diag(lower), np.diag(r)))
         deviances = (p - n) * np.log(scales) + np.log(variances).sum(axis=1)[:, None] + 2 * volume
         # With few points, a weak preference for a smooth output decides.
-        deviances += (
-            _PREFERENCE * np.abs(np.log(_CURVATURES / _USUAL_CURVATURE))[:, None] - remainder.power
-        )
+        unusual = _PREFERENCE * np.abs(np.log(_CURVATURES / _USUAL_CURVATURE))
+        deviances += unusual[:, None] - remainder.power
         best = deviances.argmin(axis=0)
         self.deviance, self.curvature = deviances.min(axis=0), _CURVATURES[best]
         self.scale, self._variances = scales[best, np.arange(len(best))], variances[best].T
@@ -135,6 +130,7 @@ class _Fit:
         self.slope = (self._to_slope @ (rise - squares @ self.weights * self.curvature)).T
 
     def error(self, step: Point) -> tuple[np.ndarray, np.ndarray]:
+        """The kriging mean of r at `step`, and the standard error of the whole prediction."""
         shared = self._remainder.shared(step[None], self._u)[0]
         linear = step @ self._to_slope  # the weights that a linear model alone would give
         squares, spread = _of_curvature(step[None], self._u)[0], self._squares @ linear

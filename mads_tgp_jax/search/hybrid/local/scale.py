@@ -1,8 +1,8 @@
 """Logarithmic coordinates for the variables that are badly scaled.
 
-A descent measures each variable by its first frame, a tenth of its range. That is far too coarse
-for a rate of 0.02 in [1e-6, 2e5]. A small value may also just be an optimum near 0, so the descent
-on a log scale is a rival, which leads only once it has beaten the incumbent.
+A local search measures each variable by its first frame, a tenth of its range. That is far too
+coarse for a rate of 0.02 in [1e-6, 2e5]. A small value may also just be an optimum near 0, so the
+search on a log scale is a multistart, which takes over only once it has beaten the incumbent.
 """
 
 from dataclasses import dataclass
@@ -12,15 +12,15 @@ from jaxtyping import Bool
 
 from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.mads.mesh import Mesh
-from mads_tgp_jax.mads.snapshot import plain
+from mads_tgp_jax.mads.snapshot import checkpointed
 from mads_tgp_jax.variables.box import Box
 
 _DISPROPORTION = 30.0  # A variable this many times smaller than its first frame is warped.
-_SIZE_AT_ORIGIN = 10.0  # the size taken for a variable that is exactly 0, or on a bound
-_ONE_SIDED_CORE = 1e-4  # where a variable cannot change sign: its linear part, over its size
+_SIZE_AT_ORIGIN = 10.0  # This size is taken for a variable that is exactly 0, or on a bound.
+_ONE_SIDED_CORE = 1e-4  # If a variable cannot change sign, its core is this share of its size.
 
 
-@plain
+@checkpointed
 @dataclass(frozen=True, eq=False)
 class LogScale:
     """u = arcsinh((x - origin) / core) in the `warped` variables, and u = x in the others.
@@ -34,7 +34,7 @@ class LogScale:
 
     @classmethod
     def at(cls, x: Point, mesh: Mesh) -> "LogScale | None":
-        """Warps each variable whose size at `x` is out of proportion to its first frame, if any.
+        """Warp each variable whose size at `x` is out of proportion to its first frame, if any.
 
         Its size is its distance from 0, or from a bound if that is much nearer.
         """
@@ -59,6 +59,7 @@ class LogScale:
         return np.where(self.warped, np.arcsinh((x - self.origin) / self.core), x)
 
     def back(self, u: Points, bounds: Box) -> Points:
+        """The inverse of `forward`, within `bounds`."""
         lower, upper = bounds.lower, bounds.upper
         x = self.origin + self.core * np.sinh(np.where(self.warped, u, 0.0).clip(-200, 200))
         # Rounding must not pull a point back from the bound that it reached.

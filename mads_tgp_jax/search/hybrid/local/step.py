@@ -9,17 +9,17 @@ from scipy.optimize import minimize
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax.problem.domain import as_inequality
 from mads_tgp_jax.problem.outputs import OBJECTIVE, constraints, objective, violated
-from mads_tgp_jax.search.hybrid.local.quadratic import Taylor
+from mads_tgp_jax.search.hybrid.local.quadratic import QuadraticModel
 
-_PRICE = 100.0  # the exact penalty's weight on violation, with all outputs scaled alike
+_PENALTY = 100.0  # The exact penalty's weight on violation, with all outputs scaled alike.
 ACTIVE = 0.3  # A constraint is active within this share of how much it changes in the region.
-_SAFETY_MARGINS = (1.0, 0.3, 0.1)  # in deviations inside each constraint, tried in turn
-_RESHAPING_RATE = 0.3  # how fast the region takes the shape of the models' curvature
-_LEAST_BEND = 0.01  # of the greatest, so that a level direction does not grow without end
-_MOST_AXIS_RATIO = 1e4  # the region's longest axis over its shortest
+_SAFETY_MARGINS = (1.0, 0.3, 0.1)  # A step tries to stay so many deviations inside each constraint.
+_RESHAPING_RATE = 0.3  # It sets how fast the region takes the shape of the models' curvature.
+_LEAST_BEND = 0.01  # This share of the greatest curvature keeps a level axis from growing for ever.
+_MOST_AXIS_RATIO = 1e4  # It bounds the region's longest axis over its shortest.
 
 
-class Region(NamedTuple):
+class StepLimits(NamedTuple):
     """The steps s with |s| <= 1, `normals @ s <= offsets` and `known(s) <= 0`."""
 
     normals: Points
@@ -27,33 +27,34 @@ class Region(NamedTuple):
     known: Callable[[Point], Values] | None = None
 
 
-def best_step(model: Taylor, c: Values, region: Region) -> Point:
+def best_step(model: QuadraticModel, c: Values, limits: StepLimits) -> Point:
     """The step of least modelled objective, or of least violation if none is feasible.
 
     `c` holds the constraints at the centre. The step stays a standard deviation of the model's
     error inside each constraint, or less if that would cost over half of the gain.
     """
-    step = solve(model, c, region, np.zeros(model.slope.shape[1]))
+    step = solve(model, c, limits, np.zeros(model.slope.shape[1]))
     if len(c):
         mean, deviation = model.error(step)
         for share in _SAFETY_MARGINS:
-            safer = solve(model, c + constraints(mean + share * deviation), region, step)
+            safer = solve(model, c + constraints(mean + share * deviation), limits, step)
             if violated(c).any() or objective(model.rise(safer)) <= objective(model.rise(step)) / 2:
                 return safer
     return step
 
 
-def sensitivity(model: Taylor) -> Values:
-    """How much each output can change within the region."""
-    return (
-        np.linalg.norm(model.slope, axis=1)
-        + np.linalg.norm(model.hessian, axis=(1, 2)) / 2
-        + 1e-150
-    )
+def sensitivity(model: QuadraticModel) -> Values:
+    """‖g‖ + ‖H‖/2 for each output, which bounds its change within the region."""
+    curvature = np.linalg.norm(model.hessian, axis=(1, 2))
+    return np.linalg.norm(model.slope, axis=1) + curvature / 2 + 1e-150
 
 
-def reshaped(shape: np.ndarray | None, model: Taylor, c: Values) -> np.ndarray:
-    """`shape` at the same volume, but shorter where the objective or an active constraint bends."""
+def reshaped(shape: np.ndarray | None, model: QuadraticModel, c: Values) -> np.ndarray:
+    """`shape` at the same volume, but shorter where the objective or an active constraint bends.
+
+    The curvature is B = Σ|H|, over the scaled Hessians of those outputs with their eigenvalues made
+    positive. In n variables, each eigenvector's axis is multiplied by its eigenvalue^(−0.3/n).
+    """
     scale = sensitivity(model)
     active = np.append(True, c / constraints(scale) > -ACTIVE)
     values, vectors = np.linalg.eigh(model.hessian[active] / scale[active, None, None])
@@ -65,25 +66,25 @@ def reshaped(shape: np.ndarray | None, model: Taylor, c: Values) -> np.ndarray:
     return axes * np.exp(logs - logs.mean())
 
 
-def solve(model: Taylor, c: Values, region: Region, start: Point, shortest: bool = False) -> Point:
+def solve(
+    model: QuadraticModel, c: Values, limits: StepLimits, start: Point, shortest: bool = False
+) -> Point:
     """SLSQP in elastic mode: a penalized variable t relaxes all constraints, so a step exists.
 
-    With `shortest`, the step's length takes the place of the objective.
+    It minimizes m_f(s) + t subject to m_j(s) ≤ t/100, t ≥ 0 and the `limits`, where each model m is
+    divided by its `sensitivity`. With `shortest`, ‖s‖²/2 takes the place of m_f.
     """
     scale = sensitivity(model)
-    near = np.flatnonzero(violated(c + constraints(scale)))  # those that a step could break
+    near = np.flatnonzero(violated(c + constraints(scale)))  # A step could break these.
     rows = constraints(np.arange(len(scale)))[near]
     level = c[near] / scale[rows] + 1e-9
-    slope, hessian = (
-        model.slope[rows] / scale[rows, None],
-        model.hessian[rows] / scale[rows, None, None],
-    )
-    g, h = model.slope[OBJECTIVE] / scale[OBJECTIVE], model.hessian[OBJECTIVE] / scale[OBJECTIVE]
+    slopes, hessians = model.slope / scale[:, None], model.hessian / scale[:, None, None]
+    slope, hessian, g, h = slopes[rows], hessians[rows], slopes[OBJECTIVE], hessians[OBJECTIVE]
     if shortest:
         g, h = 0 * g, np.eye(len(g))
-    jacobian = np.zeros((len(near) + len(region.offsets) + 2, len(start) + 1))
-    jacobian[: len(near), -1], jacobian[-1, -1] = 1 / _PRICE, 1
-    jacobian[len(near) : -2, :-1] = -region.normals
+    jacobian = np.zeros((len(near) + len(limits.offsets) + 2, len(start) + 1))
+    jacobian[: len(near), -1], jacobian[-1, -1] = 1 / _PENALTY, 1
+    jacobian[len(near) : -2, :-1] = -limits.normals
 
     def penalized(z: Point) -> tuple[float, Point]:
         curved = h @ z[:-1]
@@ -91,23 +92,23 @@ def solve(model: Taylor, c: Values, region: Region, start: Point, shortest: bool
 
     def slack(z: Point) -> Values:
         s, t = z[:-1], z[-1]
-        modelled = t / _PRICE - level - (slope + hessian @ s / 2) @ s
-        return np.concatenate([modelled, region.offsets - region.normals @ s, [1 - s @ s, t]])
+        modelled = t / _PENALTY - level - (slope + hessian @ s / 2) @ s
+        return np.concatenate([modelled, limits.offsets - limits.normals @ s, [1 - s @ s, t]])
 
     def slack_jacobian(z: Point) -> np.ndarray:
         jacobian[: len(near), :-1], jacobian[-2, :-1] = -slope - hessian @ z[:-1], -2 * z[:-1]
         return jacobian.copy()
 
-    t = -_PRICE * slack(np.append(start, 0.0))[: len(near)].min(initial=0.0)
-    limits: list[dict[str, object]] = [{"type": "ineq", "fun": slack, "jac": slack_jacobian}]
-    if (known := region.known) is not None:
-        limits.append(as_inequality(lambda z: known(z[:-1])))
+    t = -_PENALTY * slack(np.append(start, 0.0))[: len(near)].min(initial=0.0)
+    inequalities: list[dict[str, object]] = [{"type": "ineq", "fun": slack, "jac": slack_jacobian}]
+    if (known := limits.known) is not None:
+        inequalities.append(as_inequality(lambda z: known(z[:-1])))
     step = minimize(
         penalized,
         np.append(start, t),
         jac=True,
         method="SLSQP",
-        constraints=limits,
+        constraints=inequalities,
         # At a kink of a known constraint, SLSQP would spend all its iterations on little gain.
         options={"maxiter": 60 if known is None else 12, "ftol": 1e-10},
     ).x[:-1]

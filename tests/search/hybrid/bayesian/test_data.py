@@ -1,4 +1,4 @@
-"""Which points the belief models, and how it warps their values."""
+"""Which points the surrogate models, and how it warps their values."""
 
 import numpy as np
 
@@ -42,6 +42,6 @@ def test_points_that_differ_only_in_a_label_are_all_kept():
 
 def test_a_tiny_tolerance_leaves_a_clipped_constraint_as_it_is():
     y = np.array([0.0, 0.0, 0.0, 0.5, 1.0, 4.0])
-    plain, shifted = (warp_of(own, 0.0, is_constraint=True)(own) for own in (y, y - 1e-13))
+    plain, shifted = (warp_of(values, 0.0, is_constraint=True)(values) for values in (y, y - 1e-13))
     np.testing.assert_allclose(shifted, plain)
     assert plain[0] < 0

@@ -1,4 +1,4 @@
-"""Points that the belief has no reason to like."""
+"""Space-filling points that ignore the surrogate."""
 
 import numpy as np
 from scipy.spatial.distance import pdist
@@ -25,7 +25,9 @@ def test_the_first_points_spread_over_the_box_and_later_ones_also_move_one_varia
     runs = (
         explored(state_with(fun, [[0, 0]], seed), fun, FIRST_ANYWHERE + 30) for seed in range(9)
     )
-    firsts, laters = np.hsplit(np.array([[own.x for own in run] for run in runs]), [FIRST_ANYWHERE])
+    firsts, laters = np.hsplit(
+        np.array([[trial.x for trial in run] for run in runs]), [FIRST_ANYWHERE]
+    )
     # Of as many random points, the nearest two are this far apart once in 400 times.
     assert np.median([pdist(x).min() for x in firsts]) > 0.5
     assert (firsts != 0).all()

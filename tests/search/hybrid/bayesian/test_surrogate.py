@@ -1,4 +1,4 @@
-"""The belief against a dense GP, its criteria against closed forms, and their maximizer."""
+"""The surrogate against a dense GP, its criteria against closed forms, and their maximizer."""
 
 import mpmath
 import numpy as np
@@ -38,16 +38,16 @@ def moments(output, x, kernel="matern52", mean="constant"):
     return scaling.level + scaling.spread * result[0], scaling.spread**2 * result[1]
 
 
-def believed(fun, points=U):
-    """A run's state, the belief of its whole box, and a maximizer there."""
+def fitted(fun, points=U):
+    """A run's state, the surrogate of its whole box, and a maximizer there."""
     state = state_with(fun, points, box=BOX)
     region = Region.around(state.barrier.best.x, state.mesh)
-    belief = SurrogateFitter(options_of(state, surrogate=MODEL)).belief(state, region)
-    return state, belief, Maximizer(state, region, belief.relevance())
+    surrogate = SurrogateFitter(options_of(state, surrogate=MODEL)).surrogate(state, region)
+    return state, surrogate, Maximizer(state, region, surrogate.relevance())
 
 
-def dense(own, x):
-    return moments(conditioned.Output(own.structure, own.x, own.warped), x)
+def dense(model, x):
+    return moments(conditioned.Output(model.structure, model.x, model.warped), x)
 
 
 def test_log_ei_and_log_cdf_hold_far_into_the_tail():
@@ -76,15 +76,15 @@ def test_the_cheap_model_equals_the_fit_on_its_data_and_learns_from_more():
 
 
 def test_the_criterion_is_ei_times_the_chance_and_its_maximizer_beats_a_fine_grid():
-    state, belief, maximizer = believed(lambda x: (x.sum(), x @ x - 0.5))
+    state, surrogate, maximizer = fitted(lambda x: (x.sum(), x @ x - 0.5))
 
     def score(x):
-        (mean, variance), (level, spread) = (dense(belief.outputs[j], x) for j in (0, 1))
+        (mean, variance), (level, spread) = (dense(surrogate.outputs[j], x) for j in (0, 1))
         z = -mean / np.sqrt(variance)  # The warp takes the incumbent's value to 0.
         gain = np.sqrt(variance) * (norm.pdf(z) + z * norm.cdf(z))
         return gain.mean(axis=0) * norm.cdf(-level / np.sqrt(spread)).mean(axis=0)
 
-    side, criterion = np.linspace(-1, 1, 100), improvement(belief, state, 1.0)
+    side, criterion = np.linspace(-1, 1, 100), improvement(surrogate, state, 1.0)
     grid = np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2)
     found = maximizer(criterion)[:40]
     np.testing.assert_allclose(np.exp(criterion(found)), score(found), rtol=0.01)
@@ -94,18 +94,18 @@ def test_the_criterion_is_ei_times_the_chance_and_its_maximizer_beats_a_fine_gri
 
 
 def test_a_pending_point_sends_the_next_one_elsewhere():
-    state, before, maximizer = believed(lambda x: np.sin(9 * x[0]) * np.cos(7 * x[1]))
+    state, before, maximizer = fitted(lambda x: np.sin(9 * x[0]) * np.cos(7 * x[1]))
     first = maximizer(alone := improvement(before, state, 1.0))[:1]
     state.cache.reserve(first[0])
-    after = before.expecting(first)
+    after = before.with_pending(first)
     second = maximizer(beside := improvement(after, state, 1.0))[:1]
     assert beside(first) < alone(first) - np.log(3)
     assert beside(second) > beside(first) + np.log(2)
-    means = [own.outputs[0].predict(U).mixed()[0] for own in (before, after)]
+    means = [each.outputs[0].predict(U).mixed()[0] for each in (before, after)]
     np.testing.assert_allclose(*means, atol=0.05)
 
 
 def test_the_classifier_learns_where_it_fails():
-    _, belief, _ = believed(lambda x: np.nan if x[0] > 0.2 else x[1])
-    failing, working = np.exp(belief.log_chance(np.array([[0.7, 0.0], [-0.5, 0.0]])))
+    _, surrogate, _ = fitted(lambda x: np.nan if x[0] > 0.2 else x[1])
+    failing, working = np.exp(surrogate.log_feasibility(np.array([[0.7, 0.0], [-0.5, 0.0]])))
     assert failing < 0.1 < 0.9 < working

@@ -1,9 +1,9 @@
-"""LocalSearches from elsewhere than the incumbent. Each test allows only one kind."""
+"""Local searches from other starts than the incumbent. Each test allows only one kind."""
 
 import numpy as np
 import pytest
 from scipy.stats import qmc
-from searching import descents_of, evaluate, run_search, state_with, two_wells
+from searching import evaluate, local_searches_of, run_search, state_with, two_wells
 
 from mads_tgp_jax.search.hybrid.local import multistart
 from mads_tgp_jax.search.hybrid.local.trust_region import FIRST_RADIUS
@@ -25,7 +25,7 @@ def test_a_regime_whose_values_are_all_poor(only):
     only("regime")
     state = state_with(fun, POINTS)
     assert state.barrier.best.f > 1
-    run_search(descents_of(state).propose_multistart, state, fun, 20)
+    run_search(local_searches_of(state).propose_multistart, state, fun, 20)
     assert state.barrier.best.f < 1
 
 
@@ -33,19 +33,19 @@ def test_a_regime_whose_values_are_all_poor(only):
 def test_a_plane_has_no_other_regime(only):
     only("regime")
     state = state_with(np.sum, POINTS)
-    assert run_search(descents_of(state).propose_multistart, state, np.sum, 5) == []
+    assert run_search(local_searches_of(state).propose_multistart, state, np.sum, 5) == []
 
 
-def test_a_rival_in_another_basin_wins_and_becomes_the_lead(only):
+def test_a_search_in_another_basin_wins_and_becomes_the_main_one(only):
     only("basin")
     state = state_with(two_wells, [[-1.2, -1.2], [0.5, 1.9], [-2, 2]])
-    descents = descents_of(state)
-    run_search(descents.propose_main, state, two_wells, 40)
+    searches = local_searches_of(state)
+    run_search(searches.propose_main, state, two_wells, 40)
     assert state.barrier.best.f == pytest.approx(0, abs=1e-9)
-    assert descents.has_converged
+    assert searches.has_converged
     while state.barrier.best.f > -1e-9 and len(state.cache) < 120:
-        run_search(descents.propose_multistart, state, two_wells, 1)
-    run_search(descents.propose_main, state, two_wells, 15)
+        run_search(searches.propose_multistart, state, two_wells, 1)
+    run_search(searches.propose_main, state, two_wells, 15)
     assert state.barrier.best.f == pytest.approx(-1, abs=1e-9)
 
 
@@ -54,11 +54,11 @@ def test_a_restart_sees_none_of_the_earlier_points(only):
     only("restart")
     state = state_with(np.sum, 0.1 * POINTS)
     start = state.barrier.best.x
-    (first,) = run_search(descents_of(state).propose_multistart, state, np.sum, 1)
+    (first,) = run_search(local_searches_of(state).propose_multistart, state, np.sum, 1)
     assert np.count_nonzero(first.x - start) == 1
 
 
-def test_a_dearer_label_is_descended_first_if_its_slack_is_worth_more(only):
+def test_a_dearer_label_is_searched_first_if_its_slack_is_worth_more(only):
     """Label 1 costs more than label 2 at the incumbent's size, but allows a far smaller one."""
 
     def fun(x):
@@ -68,8 +68,8 @@ def test_a_dearer_label_is_descended_first_if_its_slack_is_worth_more(only):
     only("basin")
     box = Box(np.zeros(2), np.array([2.0, 5.0]), np.array([1.0, 0]), labels=np.array([True, False]))
     state = state_with(fun, [[0, 3], [0, 3.1], [0, 3.2], [2, 3], [1, 3]], box=box)
-    found = run_search(descents_of(state).propose_multistart, state, fun, 6)
-    assert [own.x[0] for own in found[:2]] == [1, 1]
+    found = run_search(local_searches_of(state).propose_multistart, state, fun, 6)
+    assert [point.x[0] for point in found[:2]] == [1, 1]
     assert state.barrier.best.f < 3
 
 
@@ -80,9 +80,9 @@ def test_the_kinds_share_the_evaluations(monkeypatch):
         return x @ x - np.cos(9 * x).sum()
 
     state, steps = state_with(ripples, [[0, 0], *POINTS]), []
-    descents = descents_of(state)
+    searches = local_searches_of(state)
     for _ in range(200):
-        trial = next(descents.propose_multistart(state))
+        trial = next(searches.propose_multistart(state))
         steps.append(trial.step)
         evaluate(state, ripples, trial.x)
     assert 2 < steps.count("basin") / steps.count("restart") < 4
@@ -91,9 +91,9 @@ def test_the_kinds_share_the_evaluations(monkeypatch):
 @pytest.mark.parametrize(("violation", "is_wide"), [(1.0, True), (-1.0, False)])
 def test_a_basin_that_starts_infeasible_starts_wide(only, monkeypatch, violation, is_wide):
     only("basin")
-    monkeypatch.setattr(multistart, "_ROOM_DECADES", (-1.0, -1.0))
+    monkeypatch.setattr(multistart, "_ISOLATION_DECADES", (-1.0, -1.0))
     state = state_with(lambda x: (x[0] + 2, -1.0), [[-1.5, -1.5]])
     far = evaluate(state, lambda _: (1.0, violation), [1.5, 1.5])
-    course = multistart.Rivals().begin(state, None)
-    assert course.descent.centre.x.tolist() == far.x.tolist()
-    assert course.descent.radius == pytest.approx(FIRST_RADIUS if is_wide else 0.3 * 0.1)
+    search = multistart.Multistart(None).next_search(state)
+    assert search.region.centre.x.tolist() == far.x.tolist()
+    assert search.region.radius == pytest.approx(FIRST_RADIUS if is_wide else 0.3 * 0.1)

@@ -1,8 +1,8 @@
-"""The descent on a log scale, by itself."""
+"""The local search on a log scale, by itself."""
 
 import numpy as np
 import pytest
-from searching import descents_of, run_search, state_with
+from searching import local_searches_of, run_search, state_with
 
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.search.hybrid.local import multistart
@@ -34,10 +34,10 @@ def test_it_finds_a_small_scale_in_a_wide_range(monkeypatch, misfit, start, lowe
 
     state = state_with(fun, [[start, 0.5]], box=box_with(lower, upper))
     monkeypatch.setattr(multistart, "SHARES", {"log scale": 1})
-    descents = descents_of(state)
-    for _ in range(60):  # The rival becomes the lead once it has gained.
-        run_search(descents.propose_multistart, state, fun, 1)
-        run_search(descents.propose_main, state, fun, 1)
+    searches = local_searches_of(state)
+    for _ in range(60):  # The multistart becomes the main search once it has gained.
+        run_search(searches.propose_multistart, state, fun, 1)
+        run_search(searches.propose_main, state, fun, 1)
     assert state.barrier.best.f < 1e-8
 
 

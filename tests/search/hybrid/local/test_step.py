@@ -3,20 +3,20 @@
 import numpy as np
 from scipy import optimize
 
-from mads_tgp_jax.search.hybrid.local.quadratic import Taylor
-from mads_tgp_jax.search.hybrid.local.separation import separating_plane
-from mads_tgp_jax.search.hybrid.local.step import Region, best_step
+from mads_tgp_jax.search.hybrid.local.boundaries import separating_plane
+from mads_tgp_jax.search.hybrid.local.quadratic import QuadraticModel
+from mads_tgp_jax.search.hybrid.local.step import StepLimits, best_step
 
 U = np.random.default_rng(0).uniform(-1, 1, (40, 2))
-NO_PLANES = Region(np.empty((0, 2)), np.empty(0))
+NO_PLANES = StepLimits(np.empty((0, 2)), np.empty(0))
 
 
 def test_the_step_solves_the_constrained_model():
-    model = Taylor(U[:9], np.column_stack([U[:9].sum(axis=1), (U[:9] ** 2).sum(axis=1)]))
+    model = QuadraticModel(U[:9], np.column_stack([U[:9].sum(axis=1), (U[:9] ** 2).sum(axis=1)]))
     step = best_step(model, np.array([-0.25]), NO_PLANES)
     np.testing.assert_allclose(step, [-(0.125**0.5)] * 2, atol=1e-4)
-    walled = best_step(model, np.array([-9.0]), Region(np.array([[-1.0, 0]]), np.array([0.6])))
-    np.testing.assert_allclose(walled, [-0.6, -0.8], atol=1e-4)
+    limited = best_step(model, np.array([-9.0]), StepLimits(np.array([[-1.0, 0]]), np.array([0.6])))
+    np.testing.assert_allclose(limited, [-0.6, -0.8], atol=1e-4)
 
 
 def test_a_separating_plane_has_the_widest_margin():

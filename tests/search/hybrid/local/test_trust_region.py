@@ -1,24 +1,24 @@
-"""The trust-region descent by itself."""
+"""The trust-region method by itself."""
 
 import numpy as np
 import pytest
 from searching import evaluate, state_with
 
-from mads_tgp_jax.search.hybrid.local import neighbourhood
-from mads_tgp_jax.search.hybrid.local.problem import View
-from mads_tgp_jax.search.hybrid.local.trust_region import Descent
+from mads_tgp_jax.search.hybrid.local import boundaries
+from mads_tgp_jax.search.hybrid.local.problem import LocalProblem
+from mads_tgp_jax.search.hybrid.local.trust_region import TrustRegion
 
 CROSS = 0.1 * np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1], [0.6, 0.6]])
 
 
 def descend(fun, start, proposals, radius=1.0):
     state = state_with(fun, [start])
-    descent = Descent(state.cache.evaluations[0], radius)
+    region = TrustRegion(state.cache.evaluations[0], radius)
     for _ in range(proposals):
-        if (trial := descent.propose(View(state))) is not None:
+        if (trial := region.propose(LocalProblem(state))) is not None:
             evaluate(state, fun, trial.x)
-        descent.absorb(View(state))
-    return descent.centre, state.cache.evaluations
+        region.absorb(LocalProblem(state))
+    return region.centre, state.cache.evaluations
 
 
 def test_it_solves_an_ill_conditioned_quadratic_exactly():
@@ -43,12 +43,12 @@ def test_it_lands_exactly_on_a_bound():
 
 def test_it_probes_each_direction_before_its_first_step():
     state = state_with(np.sum, [[0, 0]])
-    descent, steps = Descent(state.barrier.best, 1.0), []
+    region, steps = TrustRegion(state.barrier.best, 1.0), []
     for _ in range(3):
-        trial = descent.propose(View(state))
+        trial = region.propose(LocalProblem(state))
         steps.append(trial.step)
         evaluate(state, np.sum, trial.x)
-        descent.absorb(View(state))
+        region.absorb(LocalProblem(state))
     assert steps == ["probe", "probe", "trust region"]
 
 
@@ -58,22 +58,22 @@ def test_it_probes_each_direction_before_its_first_step():
 )
 def test_the_radius_follows_the_ratio_of_actual_to_predicted_gain(share_of_gain, factor, moves):
     state = state_with(np.sum, CROSS)
-    descent = Descent(state.cache.evaluations[0], 0.2)
-    trial = descent.propose(View(state))
+    region = TrustRegion(state.cache.evaluations[0], 0.2)
+    trial = region.propose(LocalProblem(state))
     assert trial.x == pytest.approx([-0.1 / 2**0.5] * 2, abs=1e-5)
     result = evaluate(state, lambda x: share_of_gain * x.sum(), trial.x)
-    descent.absorb(View(state))
-    assert descent.radius == pytest.approx(0.2 * factor, rel=1e-4)
-    assert (descent.centre is result) == moves
+    region.absorb(LocalProblem(state))
+    assert region.radius == pytest.approx(0.2 * factor, rel=1e-4)
+    assert (region.centre is result) == moves
 
 
 def test_it_takes_no_second_step_while_one_is_pending():
     state = state_with(np.sum, CROSS)
-    descent = Descent(state.cache.evaluations[0], 0.2)
-    first = descent.propose(View(state))
+    region = TrustRegion(state.cache.evaluations[0], 0.2)
+    first = region.propose(LocalProblem(state))
     state.cache.reserve(first.x)
-    descent.absorb(View(state))
-    assert (first.step, descent.propose(View(state)).step) == ("trust region", "probe")
+    region.absorb(LocalProblem(state))
+    assert (first.step, region.propose(LocalProblem(state)).step) == ("trust region", "probe")
 
 
 def test_separating_planes_let_it_slide_along_the_edge_of_failure(monkeypatch):
@@ -81,7 +81,7 @@ def test_separating_planes_let_it_slide_along_the_edge_of_failure(monkeypatch):
         return np.nan if x.sum() < 1 else np.sum((x - [0.3, -0.7]) ** 2)
 
     sliding, _ = descend(fun, [-0.5, 1.9], 60)
-    monkeypatch.setattr(neighbourhood, "separating_plane", lambda *_: None)
+    monkeypatch.setattr(boundaries, "separating_plane", lambda *_: None)
     stuck, _ = descend(fun, [-0.5, 1.9], 60)
     assert sliding.f < 1.0 < 1.1 < stuck.f  # The optimum is 0.98.
 
@@ -93,10 +93,10 @@ def test_probes_that_cover_nothing_are_not_repeated():
         return np.nan if abs(x[1]) > 1e-3 else x[0]
 
     state = state_with(in_a_slab, [[0, 0], [0.2, 0], [0.4, 0]])
-    descent, probes = Descent(state.barrier.best, 1.0), 0
-    while probes < 20 and (trial := descent.propose(View(state))) and trial.step == "probe":
+    region, probes = TrustRegion(state.barrier.best, 1.0), 0
+    while probes < 20 and (trial := region.propose(LocalProblem(state))) and trial.step == "probe":
         probes += 1
         evaluate(state, in_a_slab, trial.x)
         evaluate(state, in_a_slab, [0.1, 1e-5 * probes])
-        descent.absorb(View(state))
+        region.absorb(LocalProblem(state))
     assert probes == 2
