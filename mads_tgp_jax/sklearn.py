@@ -33,16 +33,30 @@ _Options: Any = make_dataclass(
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class TreedGPRegressor(RegressorMixin, BaseEstimator, _Options):
-    """Takes the options of `TreedGP`, and `random_state`, where None is NumPy's global state.
+    """The treed GP as a scikit-learn regressor.
+
+    It takes the options of `TreedGP`, and `random_state`, where None is NumPy's global state.
 
     Attributes:
         posterior_: The `Posterior`, after `fit`.
+
+    Examples:
+        >>> from mads_tgp_jax.sklearn import TreedGPRegressor
+        >>> X, y = posterior.X, posterior.y
+        >>> round(TreedGPRegressor().fit(X[:30], y[:30]).score(X[30:], y[30:]), 1)
+        1.0
     """
 
     random_state: Any = 0
 
     def fit(self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None = None) -> Self:
-        """As `TreedGP.fit`."""
+        """Sample the posterior, as `TreedGP.fit` does, and keep it as `posterior_`.
+
+        Examples:
+            >>> from mads_tgp_jax.sklearn import TreedGPRegressor
+            >>> TreedGPRegressor().fit(posterior.X, posterior.y).posterior_.names
+            ['x[0]', 'x[1]']
+        """
         model = TreedGP(**{option.name: getattr(self, option.name) for option in fields(TreedGP)})
         table = as_table(X, model.categorical)
         has_labels = bool(find_levels(table, model.categorical))
@@ -55,7 +69,13 @@ class TreedGPRegressor(RegressorMixin, BaseEstimator, _Options):
         return self
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
-        """The mean and, with `return_std`, the deviation of an observation, noise included."""
+        """The mean and, with `return_std`, the standard deviation of an observation.
+
+        Examples:
+            >>> from mads_tgp_jax.sklearn import TreedGPRegressor
+            >>> TreedGPRegressor().fit(posterior.X, posterior.y).predict([[0.25, 0.5]]).round(1)
+            array([1.5])
+        """
         check_is_fitted(self)
         X = validate_data(self, X, reset=False, skip_check_array=bool(self.posterior_.levels))
         mean, variance = self.posterior_.predict(X, noise=True)

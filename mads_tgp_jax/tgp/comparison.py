@@ -34,11 +34,11 @@ _FORMATS = {
 
 
 class Comparison(dict[str, dict[str, float]]):
-    """What `compare` returns: a row of scores for each model's name, best first.
+    """What `compare` returns: a dict with a row of scores for each model's name, best first.
 
     A row has the mean `log_density` and its `standard_error`; how far that is `behind_best`, with
     the `behind_error` of this paired difference; `rmse`; `crps`; the `coverage` of 90% intervals;
-    and the count of `unreliable` points.
+    and the count of `unreliable` points. It prints as a table.
 
     Attributes:
         held_out: For each name, the prediction and the scores of each point.
@@ -59,7 +59,13 @@ class Comparison(dict[str, dict[str, float]]):
             self[name] = dict(zip(_FORMATS, scores, strict=True))
 
     def to_pandas(self) -> Any:
-        """A data frame with a row a model."""
+        """The scores as a data frame, with a row a model.
+
+        Examples:
+            >>> table = mt.compare({"GP": mt.TreedGP()}, posterior.X, posterior.y, folds=2)
+            >>> table.to_pandas().shape
+            (1, 8)
+        """
         import pandas
 
         return pandas.DataFrame.from_dict(self, orient="index").rename_axis("model")
@@ -89,9 +95,17 @@ def compare(
 
     Args:
         models: A `TreedGP` for each name.
+        X: The inputs, as in `TreedGP.fit`.
+        y: The response.
         folds: None is leave-one-out, from one fit of each model; it warns if many points are
             unreliable. A number refits each model so many times, on the same random folds.
         noise_variance: As in `TreedGP.fit`.
+        seed: Of the folds and the fits.
+
+    Examples:
+        >>> models = {"GP": mt.TreedGP(), "linear": mt.TreedGP(kernel="none", max_leaves=1)}
+        >>> list(mt.compare(models, posterior.X, posterior.y, folds=2))
+        ['GP', 'linear']
     """
     if not isinstance(models, Mapping) or not models:
         raise TypeError(f"models must be a dict of names and TreedGPs, not {models!r}")
@@ -120,6 +134,7 @@ def compare(
 
 
 def _by_folds(model: TreedGP, data: Dataset, fold: np.ndarray, seed: int | None) -> HeldOut:
+    """Predicts each `fold` from a fit to the others."""
     table, noise = data.labelled(data.x), data.noise_variance
     results = {field.name: np.zeros(len(fold)) for field in fields(HeldOut)}
     for number in range(fold.max() + 1):

@@ -56,7 +56,7 @@ class Draws:
     covariance: Covariance
     trees: list[Tree]
     hyper: Hyper
-    sites: dict[str, np.ndarray]  # the prior's own; a shared one has no slots
+    sites: dict[str, np.ndarray]  # as the prior names them; a shared one has no slots
     chi_squares: Float[np.ndarray, "draws slots"]  # σ² = (g + yᵀC⁻¹y) / this
     log_density: Float[np.ndarray, " draws"]
     chains: list[Checkpoint]  # where each ended
@@ -65,7 +65,7 @@ class Draws:
 
     @property
     def sampled(self) -> "Draws":
-        """The chains' own draws."""
+        """The draws as the chains gave them, before stacking."""
         return self if self.stacking is None else self.at(np.arange(len(self.stacking.rows)))
 
     @property

@@ -124,6 +124,7 @@ class Fit:
         return self._at_best_modes([search], 1).trees
 
     def _searches(self, output: int, count: int) -> list[TreeSearch]:
+        """An output's searches, at its earlier chains' trees or else at a single leaf."""
         parameters, space = self._target.parameters, self._arrays.spaces[output]
         if (earlier := self._previous[output]) is None:
             starts = [fresh_start(parameters, self._rng) for _ in range(count)]
@@ -140,6 +141,7 @@ class Fit:
         return chains
 
     def _chains_from(self, searches: Sequence[TreeSearch]) -> Chains:
+        """A chain at each search's tree. A search may start several."""
         states = [(s.output, s.root, s.shared, s.curvature, s.step_size) for s in searches]
         outputs, roots, shared, curvature, step_sizes = zip(*states, strict=True)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -163,6 +165,7 @@ class Fit:
         self.kept = [states.take(rows.ravel()[-self._model.draws :]) for rows in by_output]
 
     def _checkpoints(self) -> list[Checkpoint]:
+        """Where each chain stands, for a later warm start."""
         chains, trees = self._chains, self._chains.trees
         z = np.split(trees.z[trees.leaf_nodes()], trees.n_leaves.cumsum()[:-1])
         columns = self._arrays.export(trees), trees.shared.copy(), z, chains.step_size.tolist()

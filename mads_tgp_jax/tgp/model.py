@@ -20,7 +20,7 @@ from mads_tgp_jax.tgp.prior_draws import draw_functions
 from mads_tgp_jax.tgp.sampling.diagnostics import R_HAT_LIMIT, ConvergenceWarning, can_diagnose
 from mads_tgp_jax.tgp.stacking import stack
 
-_R_HAT_GOAL = 1.08  # Under the limit, since a run that stops on its own R-hat flatters it.
+_R_HAT_GOAL = 1.08  # Under the limit, since a run that stops on R-hat biases it downward.
 _DRAWS_TO_RUN_ON = 20  # from each search. With fewer, R-hat is mostly noise.
 _PLAIN_RUN = 8  # times `thin`: how far plain MCMC may run on
 _SMALL_FIT = 100  # points. A fit of so many takes about as long on an H100 as on its host.
@@ -29,7 +29,15 @@ _QUIET_SECONDS = 20  # before a fit shows its progress unasked
 
 @dataclass(frozen=True, kw_only=True)
 class TreedGP(ModelOptions):
-    """A Bayesian treed Gaussian process.
+    """A Bayesian treed Gaussian process (Gramacy and Lee, 2008).
+
+    A tree divides the inputs into regions, and each region, or leaf, has a separate GP. So the
+    model can follow jumps, and changes of scale or noise, that one GP would smear. In a leaf,
+
+        y ~ N(Fβ, σ²(K + nugget·I)),   β ~ N(0, σ²τ²I),   σ² ~ InverseGamma(a/2, g/2),
+
+    where F holds the mean's regressors and K is the kernel's matrix. `fit` samples the tree and the
+    hyperparameters by reversible-jump MCMC.
 
     Args:
         prior: "wide", "tgp", "lognormal", "saas", or a NumPyro model of one leaf.
@@ -40,9 +48,9 @@ class TreedGP(ModelOptions):
             of the prior, by name: `k(u, v, alpha)`.
         mean: Each leaf's mean: "linear", "constant", "zero", or a function `m(x)` of a point, which
             takes sites in the same way. It returns the mean, or a vector of regressors.
-        units: Of the points that your own kernel gets. "box" scales each input to [-½, ½], and
+        units: Of the points that a custom kernel gets. "box" scales each input to [-½, ½], and
             "lengthscale" then divides by the lengthscales. "data" leaves them as you gave them.
-            Your own mean gets the box, and gives a response of mean 0 and range 1; with "data",
+            A custom mean gets the box, and gives a response of mean 0 and range 1; with "data",
             both are in your units.
         categorical: The columns that hold labels, by index or name. A frame's columns of text or
             categories always do.
@@ -70,6 +78,12 @@ class TreedGP(ModelOptions):
             MCMC: every draw counts once, and `fit` warns if R-hat is high.
         device: Where to fit and predict: "cpu", "gpu" or a `jax.Device`. None is JAX's default
             device, but the CPU for a fit of up to 100 points, and inside `minimize`.
+
+    Examples:
+        >>> X = np.random.default_rng(0).random((40, 2))
+        >>> fitted = mt.TreedGP().fit(X, X[:, 0] + 3 * (X[:, 1] > 0.5))
+        >>> fitted.predict([[0.5, 0.2], [0.5, 0.8]])[0].round(1)
+        array([0.5, 3.5])
     """
 
     def fit(
@@ -84,15 +98,26 @@ class TreedGP(ModelOptions):
         warm_start: Posterior | None = None,
         progress: bool | None = None,
     ) -> Posterior:
-        """Sample the posterior given `X`, with a row a point, and the response `y`.
+        """Sample the posterior of the trees and their hyperparameters, given the data.
 
         It gives a `ConvergenceWarning` where you should act, as when a leaf seems to hold a step.
-        With `warm_start`, the chains go on from those of an earlier posterior, on any data with
-        the same inputs. `progress` shows a bar; None shows one after 20 seconds.
 
-        `noise_variance` is the known variance of each `y`, or one for all; the nugget adds to it.
-        `categorical` replaces the model's. The columns `log` are modelled by their logarithms: you
-        give and get plain values, while trees and pictures show log10.
+        Args:
+            X: The inputs, with a row a point: an array, a data frame or a list of dicts.
+            y: The response at each point.
+            seed: The same seed gives the same draws on the same device. None is a random one.
+            noise_variance: The known variance of each `y`, or one for all. The nugget adds to it.
+            categorical: Replaces the model's option of that name.
+            log: The columns to model by their logarithms. You give and get plain values, while
+                trees and pictures show log10.
+            warm_start: An earlier posterior with the same inputs, whose chains this fit continues.
+            progress: Whether to show a bar. None shows one after 20 seconds.
+
+        Examples:
+            >>> X = np.random.default_rng(0).random((40, 2))
+            >>> fitted = mt.TreedGP().fit(X, X[:, 0] + 3 * (X[:, 1] > 0.5))
+            >>> fitted.most_probable_tree.root.axis  # The step is along the second input.
+            1
         """
         categorical, log = (
             column_keys(categorical) or self.categorical,
@@ -126,10 +151,15 @@ class TreedGP(ModelOptions):
     def sample_prior(
         self, X: ArrayLike, size: int = 1, noise: bool = False, *, seed: int | None = 0
     ) -> np.ndarray:
-        """Functions drawn before any data, at up to 4,096 points, with shape `(size, points)`.
+        """Draw functions from the prior, at up to 4,096 points, with shape `(size, points)`.
 
         `X` stands for the data: it sets the box, and each leaf holds `min_leaf` of its points. The
-        values are in the prior's units, where the response has mean 0 and range 1.
+        values are in the prior's units, where the response has mean 0 and range 1. With `noise`,
+        they include the nugget.
+
+        Examples:
+            >>> mt.TreedGP().sample_prior(posterior.X, size=3).shape
+            (3, 40)
         """
         data = check_data(X, np.arange(len(np.atleast_1d(X))), self.categorical)
         size, rng = whole_number("size", size, 1), np.random.default_rng(seed)
@@ -137,7 +167,7 @@ class TreedGP(ModelOptions):
             return draw_functions(self, data, size, bool(noise), rng)
 
     def _device_for(self, data: Dataset) -> DeviceChoice:
-        """Small leaves cannot fill an accelerator, so each round trip would cost more than it."""
+        """Small leaves cannot fill an accelerator, whose round trips cost more than it saves."""
         is_named = self.device is not None or jax.default_device.value is not None
         if is_named or data.modelled > _SMALL_FIT or not has_cpu():
             return self.device

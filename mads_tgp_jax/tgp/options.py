@@ -1,4 +1,4 @@
-"""A model's options, completed for the data at hand: its leaves' parts, and its trees' limits."""
+"""A model's options: their checks, and their defaults for the data and the device at hand."""
 
 import math
 import numbers
@@ -90,6 +90,7 @@ class ModelOptions:
 
 
 def column_keys(given: Any, name: str = "categorical") -> tuple[int | str, ...] | None:
+    """An option that lists columns, as a tuple."""
     if given is None:
         return None
     if isinstance(given, str) or not np.iterable(given):
@@ -98,6 +99,7 @@ def column_keys(given: Any, name: str = "categorical") -> tuple[int | str, ...] 
 
 
 def _weights(given: Any) -> tuple[float, ...] | str | None:
+    """The option `input_weights`, checked, in a form that can be hashed."""
     if given is None:
         return None
     if isinstance(given, str):
@@ -127,9 +129,9 @@ _LARGE_DATA = 1000  # points. The leaves of more fill an accelerator with fewer 
 
 
 def run_length_of(model: ModelOptions, points: int, is_refit: bool) -> RunLength:
-    """The model's own, with what it leaves open filled in for the current device.
+    """The model's options, with the current device's defaults for those that are None.
 
-    An optimizer's fits are small and many, so they keep to a CPU's.
+    An optimizer's fits are small and many, so they keep to a CPU's defaults.
     """
     default = WIDE_RUN if points <= _LARGE_DATA else _WIDE_RUN_OF_LARGE_DATA
     if not is_wide() or is_refit or model.sampler == "map" or model.draws < default.chains:
@@ -153,7 +155,7 @@ class NamedWeights(tuple[float, ...]):
         if not self.names:
             return self
         if columns is None:
-            message = "input_weights has names, but X has none: they are taken in their order"
+            message = "input_weights has names, but X has none, so they are taken in their order"
             warnings.warn(message, UserWarning, stacklevel=2)
             return self
         if sorted(self.names) != sorted(columns):

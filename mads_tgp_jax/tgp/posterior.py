@@ -31,14 +31,24 @@ from mads_tgp_jax.tgp.trees.tree import count_leaves
 from mads_tgp_jax.tgp.uses import held_out, learning, ranking
 from mads_tgp_jax.tgp.uses.sensitivity import Sensitivity, analyse
 
-_MOST_REFERENCE = 50_000  # points that may be their own reference in Δσ²
+_MOST_REFERENCE = 50_000  # the most points at which Δσ² needs no `reference`
 
 
 class Posterior:
-    """What `TreedGP.fit` returns. Its methods take a row or a dict a point, and return arrays.
+    """A fitted treed GP, as `TreedGP.fit` returns it.
 
-    Those with `progress` take any number of points, and show a bar if it is set. With `executor`, a
-    Dask client or a `concurrent.futures` executor, they spread over its workers.
+    It holds MCMC draws of the tree and of its leaves' hyperparameters. Each draw predicts a normal
+    distribution by kriging, and the posterior predicts their mixture with equal weights.
+
+    Methods take points as the rows of an array, as a data frame, or as dicts, and return NumPy
+    arrays in the units of the data. Those with `progress` take any number of points, and show a
+    bar if it is set. With `executor`, a Dask client or a `concurrent.futures` executor, they
+    spread over its workers.
+
+    Examples:
+        >>> mean, variance = posterior.predict([0.25, 0.5])
+        >>> mean.round(1)  # sin(6 * 0.25) + 0.5
+        array([1.5])
     """
 
     def __init__(
@@ -78,36 +88,69 @@ class Posterior:
 
     @property
     def X(self) -> Points:
-        """The inputs that it was fitted to. With labels among them, it is an array of objects."""
+        """The inputs that it was fitted to. With labels among them, it is an array of objects.
+
+        Examples:
+            >>> posterior.X.shape
+            (40, 2)
+        """
         return self._data.labelled(self._data.x.copy())
 
     @property
     def y(self) -> Values:
-        """The response that it was fitted to."""
+        """The response that it was fitted to.
+
+        Examples:
+            >>> posterior.y.shape
+            (40,)
+        """
         return self._data.y.copy()
 
     @property
     def names(self) -> list[str]:
-        """The columns of a data frame `X`, or else x[0], x[1], ..."""
+        """The names of the inputs: the columns of a data frame `X`, or else x[0], x[1], ...
+
+        Examples:
+            >>> posterior.names
+            ['x[0]', 'x[1]']
+        """
         return labels(self._data.titles, self._data.x.shape[1])
 
     @property
     def levels(self) -> dict[int, list[Any]]:
-        """For each column of labels, by its index, the labels that it may hold."""
+        """For each categorical input, by its index, the labels that it may have.
+
+        Examples:
+            >>> posterior.levels  # Both of its inputs are numbers.
+            {}
+        """
         return {i: list(labels) for i, labels in self._data.levels.items()}
 
     @property
     def samples(self) -> dict[str, np.ndarray]:
-        """Each site of the prior, with a row a draw.
+        """The draws of each site of the prior, with a row a draw.
 
         Leaves come and go, so a leaf's site is given at each data point: `(draws, points, ...)`.
+
+        Examples:
+            >>> posterior.samples["lengthscale"].shape
+            (200, 40, 2)
         """
         return self._draws.samples()
 
     def predict(
         self, X_new: ArrayLike, noise: bool = False, *, progress: bool = False, executor: Any = None
     ) -> tuple[Values, Values]:
-        """The predictive mean and variance. With `noise`, the variance is an observation's."""
+        """The predictive mean and variance at each point.
+
+        The variance is the mean of the draws' variances, plus the variance of their means. With
+        `noise` it is that of an observation, and otherwise that of the function.
+
+        Examples:
+            >>> mean, variance = posterior.predict([[0.25, 0.5], [0.75, 0.5]])
+            >>> mean.round(1)
+            array([ 1.5, -0.5])
+        """
         task = partial(tasks.mean_and_variance, bool(noise))
         mean, variance = self._sweeper.run(task, self._points(X_new), 2, progress, executor)
         return mean, variance
@@ -121,7 +164,13 @@ class Posterior:
         progress: bool = False,
         executor: Any = None,
     ) -> np.ndarray:
-        """The predictive quantiles at the levels `q`, with shape `(*q.shape, points)`."""
+        """The predictive quantiles at the probabilities `q`, with shape `(*q.shape, points)`.
+
+        Examples:
+            >>> lower, upper = posterior.quantiles([[0.25, 0.5], [0.75, 0.5]], [0.05, 0.95])
+            >>> lower < upper
+            array([ True,  True])
+        """
         levels = finite_array("q", q).astype(float)
         if levels.size == 0 or not np.all((levels > 0) & (levels < 1)):
             raise ValueError(f"q must hold levels strictly between 0 and 1, not {q!r}")
@@ -140,7 +189,13 @@ class Posterior:
     ) -> Values:
         """The log predictive density of each observation, for comparing models on held-out data.
 
-        After a fit with known noise, `noise_variance` is that of `y_new` (None: its leaf's mean).
+        After a fit with known noise, `noise_variance` is that of `y_new`. None takes the mean of
+        the known variances in each point's leaf.
+
+        Examples:
+            >>> right, wrong = posterior.log_density([[0.25, 0.5]] * 2, [np.sin(1.5) + 0.5, 0.0])
+            >>> bool(right > wrong)
+            True
         """
         points = self._points(X_new)
         y = check_response("y_new", y_new, len(points))
@@ -148,14 +203,19 @@ class Posterior:
         if (noise := check_noise(noise_variance, len(y))) is None:
             noise = np.full(len(y), np.nan)
         elif self._data.noise_variance is None:
-            raise ValueError("this fit has learnt its own noise: drop noise_variance")
+            raise ValueError("this fit estimated the noise, so drop noise_variance")
         table = np.column_stack([points, y, noise])
         return self._sweeper.run(tasks.log_density, table, 1, progress, executor)[0]
 
     def leave_one_out(self) -> held_out.HeldOut:
-        """Each observation's `mean`, `variance` and `log_density` given the others, without refits.
+        """Predict each observation from the others, by importance sampling and without refits.
 
         `unreliable` flags a point that sways the fit too much for this, or that places a split.
+
+        Examples:
+            >>> errors = posterior.leave_one_out().mean - posterior.y
+            >>> bool(np.abs(errors).mean() < 0.1)
+            True
         """
         self._require_density()
         with float64(self._device):
@@ -164,7 +224,14 @@ class Posterior:
     def sample(
         self, X_new: ArrayLike, size: int = 1, noise: bool = False, *, seed: int | None = 0
     ) -> np.ndarray:
-        """Joint draws of the function at up to 4,096 points, with shape `(size, points)`."""
+        """Exact joint samples of the function at up to 4,096 points, with shape `(size, points)`.
+
+        With `noise`, they are samples of observations. For more points, use `paths`.
+
+        Examples:
+            >>> posterior.sample([[0.25, 0.5], [0.75, 0.5]], size=3).shape
+            (3, 2)
+        """
         points, size = self._data.check_points("X_new", X_new), whole_number("size", size, 1)
         if not 0 < len(points) <= joint.MAX_POINTS:
             raise ValueError(
@@ -179,9 +246,14 @@ class Posterior:
         return self._scaling.restore(paths)
 
     def paths(self, size: int = 1, seed: int | None = 0) -> Paths:
-        """Functions from the posterior, each the same on every call, for any number of points.
+        """Sample whole functions, which can then be evaluated at any number of points.
 
-        `paths(X_new)` has shape `(size, points)`, and `paths[i]` is one function.
+        Each is the same on every call, as Thompson sampling needs.
+
+        Examples:
+            >>> paths = posterior.paths(size=3)
+            >>> paths(posterior.X).shape
+            (3, 40)
         """
         size, rng = whole_number("size", size, 1), np.random.default_rng(seed)
         rows = self._some_draws(size, rng)
@@ -191,7 +263,12 @@ class Posterior:
     def mean_gradient(
         self, X_new: ArrayLike, *, progress: bool = False, executor: Any = None
     ) -> Points:
-        """The gradient of the predictive mean, a row a point. It leaves out the steps at splits."""
+        """The gradient of the predictive mean, a row a point. It leaves out the steps at splits.
+
+        Examples:
+            >>> posterior.mean_gradient([0.5, 0.5]).round()  # 6 * cos(3), and 1
+            array([[-6.,  1.]])
+        """
         points = self._points(X_new)
         slopes = self._sweeper.run(tasks.mean_gradient, points, points.shape[1], progress, executor)
         for i in self._data.logs:
@@ -206,9 +283,15 @@ class Posterior:
         progress: bool = False,
         executor: Any = None,
     ) -> Values:
-        """The expected amount by which the function is below `f_min`.
+        """The expected improvement (EI) of the function below `f_min`: E[max(f_min - f(x), 0)].
 
-        None is the least y; with two fidelities, the least true one.
+        For a draw that predicts N(m, s²), it is s·(φ(z) + z·Φ(z)) with z = (f_min - m) / s. The
+        result is the mean over the draws. By default `f_min` is the least `y`; with two fidelities,
+        it is the least true one.
+
+        Examples:
+            >>> posterior.expected_improvement([0.25, 0.5], f_min=2).round(1)
+            array([0.5])
         """
         task = partial(tasks.improvement, self._f_min(f_min))
         return self._sweeper.run(task, self._points(X_new), 1, progress, executor)[0]
@@ -221,11 +304,18 @@ class Posterior:
         progress: bool = False,
         executor: Any = None,
     ) -> Values:
-        """Δσ²: how much one more observation at each point would lower the variance, averaged
-        over the `reference` points (None: `X_new` itself, at a cost quadratic in their number).
+        """Δσ²: how much one more observation at each point would lower the predictive variance.
 
-        This is the paper's criterion, which takes each draw's tree as known. It is blind to doubt
-        about where a split lies, and so is nearly 0 beside a step. `next_points` counts that doubt.
+        At x it is the mean of cov(x, y)² / var(x) over the `reference` points y, where var(x)
+        includes the noise (equation 2.5 of the paper). By default the reference is `X_new` itself,
+        at a cost that is quadratic in the number of points.
+
+        It takes each draw's tree as known. So it ignores the uncertainty about where a split lies,
+        and is nearly 0 beside a step. `next_points` counts that uncertainty.
+
+        Examples:
+            >>> posterior.variance_reduction([[0.25, 0.5], [0.75, 0.5]], posterior.X).shape
+            (2,)
         """
         points = self._points(X_new)
         if reference is None and len(points) > _MOST_REFERENCE:
@@ -248,15 +338,20 @@ class Posterior:
         progress: bool = False,
         executor: Any = None,
     ) -> ranking.Best:
-        """The top `k` of an array of points, or of an iterator of arrays that is read once.
-
-        Every point is scored with every draw, so the top is exact.
+        """Find the `k` best of many points. Every draw scores every point, so the top is exact.
 
         Args:
+            points: An array, or an iterator of arrays that is read once.
+            k: How many to keep.
             by: The greatest "expected_improvement" (or "ei") or "deviation"; the least "mean"; the
-                least "lower_bound" ("lcb") or greatest "upper_bound" ("ucb"), two deviations from
-                the mean; or the greatest of your own `by(mean, deviation)`, on arrays.
+                least "lower_bound" ("lcb") or greatest "upper_bound" ("ucb"), two standard
+                deviations from the mean; or the greatest of a function `by(mean, deviation)`.
             f_min: As in `expected_improvement`.
+
+        Examples:
+            >>> points, scores = posterior.best([[0.25, 0.5], [0.75, 0.5]], by="mean")
+            >>> points
+            array([[0.75, 0.5 ]])
         """
         k, f_min = whole_number("k", k, 1), self._f_min(f_min)
         return ranking.best(self._sweeper, points, k, by, f_min, progress, executor)
@@ -272,7 +367,13 @@ class Posterior:
     ) -> np.ndarray:
         """The `k` candidates, a row each, that together most lower the variance over them all.
 
-        It counts the doubt about where a split lies, so it narrows a step down.
+        This is active learning (Cohn, 1996). It counts the uncertainty about where a split lies, so
+        it narrows a step down.
+
+        Examples:
+            >>> candidates = np.random.default_rng(1).random((30, 2))
+            >>> posterior.next_points(candidates, k=3).shape
+            (3, 2)
         """
         points = np.unique(self._data.check_points("candidates", candidates), axis=0)
         if (k := whole_number("k", k, 1)) > len(points):
@@ -294,49 +395,90 @@ class Posterior:
 
         The inputs are independent, and uniform over their levels or `bounds`, in the logarithm on
         a log scale. `bounds` is a list, or a dict for some inputs, of pairs, `Real`, `Integer` or
-        `Choice`. None, for all or for one, is the data's range. Integers and grids vary over their
-        own values.
+        `Choice`. None, for all or for one, is the data's range. An integer stays whole, and a
+        variable on a grid stays on it.
+
+        Examples:
+            >>> posterior.sensitivity([(0, 1), (0, 1)], size=4).total > 0.5
+            array([ True, False])
         """
         rng = np.random.default_rng(seed)
         return analyse(self._data, self.paths(size, seed), bounds, rng, executor)
 
     @property
     def trees(self) -> list[Partition]:
-        """The tree of each draw."""
+        """The tree of each draw. Print one to read it.
+
+        Examples:
+            >>> len(posterior.trees)
+            200
+        """
         return [Partition(tree, self._data) for tree in self._draws.trees]
 
     @property
     def most_probable_tree(self) -> Partition:
-        """The most visited arrangement of split inputs, at its most visited cuts."""
+        """The most visited arrangement of split inputs, at its most visited cuts.
+
+        Examples:
+            >>> posterior.most_probable_tree.n_leaves  # A smooth function needs no split.
+            1
+        """
         draws = self._record.stacked_chains
         tree = most_probable(draws.trees, draws.log_density, self._data)
         return Partition(tree, self._data)
 
     @property
     def chain_weights(self) -> Values:
-        """Each chain's share of the predictions. What they lack of 1 is a plain GP's."""
+        """Each chain's share of the predictions. If they sum to under 1, a plain GP has the rest.
+
+        Examples:
+            >>> posterior.chain_weights.shape
+            (4,)
+        """
         return self._record.chain_weights
 
     def diagnostics(self, X_new: ArrayLike | None = None) -> diagnostics.Diagnostics:
-        """`r_hat` and `ess` of the predictive mean at `X_new` (None: 64 points among the data).
+        """R-hat and the effective sample size of the predictive mean, as `r_hat` and `ess`.
 
-        Like `traces` and `to_arviz`, it is of the chains as they ran, before they were weighed.
+        They are given at `X_new`, or else at 64 points among the data. Like `traces` and
+        `to_arviz`, this describes the chains as they ran, before they were weighed.
+
+        Examples:
+            >>> posterior.diagnostics().r_hat.shape
+            (64,)
         """
         means = self._record.sampled.by_chain(self._mean_of_each_draw(X_new))
         return diagnostics.diagnose(means, count_searches(len(self._record.chains)))
 
     def traces(self) -> dict[str, np.ndarray]:
-        """The "log density" and the number of "leaves" of each draw, with a row a chain."""
+        """The "log density" and the number of "leaves" of each draw, with a row a chain.
+
+        Examples:
+            >>> posterior.traces()["leaves"].shape
+            (4, 50)
+        """
         draws = self._record.sampled
         leaves = draws.by_chain(list(map(count_leaves, draws.trees)))
         return {"log density": draws.by_chain(draws.log_density), "leaves": leaves}
 
     def to_arviz(self, X_new: ArrayLike | None = None) -> Any:
-        """The prior's sites, the number of leaves, and the mean at the points of `diagnostics`."""
+        """Export the chains to ArviZ, which needs the `arviz` extra.
+
+        It has the prior's sites, the number of leaves, and the mean at the points of `diagnostics`.
+
+        Examples:
+            >>> posterior.to_arviz().posterior["n_leaves"].shape
+            (4, 50)
+        """
         return diagnostics.to_arviz(self._record.sampled, self._mean_of_each_draw(X_new))
 
     def astype(self, dtype: DTypeLike) -> "Posterior":
-        """The same posterior, predicting in "float32" (faster, less exact) or "float64"."""
+        """The same posterior, predicting in "float32" (faster, less exact) or "float64".
+
+        Examples:
+            >>> posterior.astype("float32").predict([0.25, 0.5])[0].round(1)
+            array([1.5])
+        """
         if np.dtype(dtype) not in (np.float32, np.float64):
             raise ValueError(f"dtype must be float32 or float64, not {dtype!r}")
         return Posterior(self._record, dtype, self._device)
@@ -344,19 +486,32 @@ class Posterior:
     def to_jax(
         self, draws: int | None = None
     ) -> tuple[Callable[..., tuple[jax.Array, jax.Array]], pure.Model]:
-        """`predict, pytree`, where `predict(pytree, x, noise=False)` gives mean and variance.
+        """The posterior as a pure function and a pytree, for `jax.jit`, `vmap` and `grad`.
 
-        It is pure, so it can be jitted, vmapped and differentiated. So are the pytree's methods,
-        which give EI, Δσ², each draw's moments, the joint covariance and joint samples. The shapes
-        of its arrays last through refits to about as many points. It keeps so many `draws`
-        (None: all), and its cost is in proportion to them.
+        `predict(pytree, x, noise=False)` gives the mean and the variance. The pytree's methods are
+        pure too, and give EI, Δσ², each draw's moments, the joint covariance and joint samples. Its
+        arrays keep their shapes through refits to about as many points.
+
+        Args:
+            draws: How many draws to keep, which the cost is in proportion to. None keeps all.
+
+        Examples:
+            >>> import jax
+            >>> predict, pytree = posterior.to_jax(draws=8)
+            >>> slope = jax.grad(lambda x: predict(pytree, x)[0])(np.array([0.5, 0.5]))
+            >>> slope.round().tolist()
+            [-6.0, 1.0]
         """
         count = len(self._draws.trees)
         kept = count if draws is None else min(whole_number("draws", draws, 1), count)
         return pure.Model.predict, pure.model_of(self._draws, kept, self._f_min(None), self._device)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a versioned `.npz` file, without pickle."""
+        """Write a versioned `.npz` file, which holds no pickle and which later releases read.
+
+        Examples:
+            >>> posterior.save("fit.npz")
+        """
         if not (folder := Path(path).parent).is_dir():
             raise FileNotFoundError(f"cannot save to {path}: there is no folder {folder}")
         with writing_atomically(Path(path)) as file:
@@ -369,7 +524,13 @@ class Posterior:
         kernel: KernelFunction | None = None,
         mean: Callable[..., Any] | None = None,
     ) -> "Posterior":
-        """Read what `save` wrote. No code is stored, so give your own `kernel` or `mean` again."""
+        """Read what `save` wrote. No code is stored, so give a custom `kernel` or `mean` again.
+
+        Examples:
+            >>> posterior.save("fit.npz")
+            >>> mt.Posterior.load("fit.npz").X.shape
+            (40, 2)
+        """
         return cls(
             storage.from_bytes(Path(path).read_bytes(), {"kernel": kernel, "mean": mean}, path)
         )

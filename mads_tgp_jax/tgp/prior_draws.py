@@ -89,6 +89,7 @@ def _grown(arrays: TreeArrays, trees: Trees, rng: np.random.Generator) -> Trees:
 
 @Program
 def prior_path(covariance: Covariance, plan: Packed) -> Array:
+    """One leaf's function: its mean plus L times the normals, where LLᵀ has no noise."""
     normals, table, real, hyper = plan.unpack()
     data = LeafData.of(table, real, len(hyper.lengthscale))
     matrix, residual = covariance.of_data(data, hyper._replace(nugget=100 * hyper.jitter()))

@@ -31,7 +31,7 @@ _FREEDOM = 5  # of the Student t that scores an error, so that no single point d
 _GRID_ERROR = 0.02  # of the response's range. On a grid, smaller errors tell no chain from another.
 _PROBES = 512
 _PROBED_DRAWS = 16
-_CAUTION = 0.2  # is added to the plain GP's share, for the errors that a tree does not foresee
+_CAUTION = 0.2  # It is added to the plain GP's share, for the errors that a tree does not foresee
 _PRICE = 0.15  # of its squared error, which the plain GP must save for each unit of its share
 _SPREADS = np.linspace(0, 2.5, 6)  # of log σ² among draws, which are tried
 _DOMINANT = 0.95  # the weight of a chain that no other comes near
@@ -49,7 +49,7 @@ def stack(fit: Fit, is_default_model: bool, rng: np.random.Generator) -> tuple[D
     """Call it inside `float64`."""
     data, kept = fit.space.data, fit.kept[0]
     search = search_of_each(count := len(kept.order), fit.length.chains)
-    # The members of the mixture are the chains of each search, and then perhaps the plain GP.
+    # The components of the mixture are the chains of each search, and then perhaps the plain GP.
     members = [np.flatnonzero(search == number) for number in range(search.max() + 1)]
     back = np.arange(_LEFT_OUT_STATES) / _LEFT_OUT_STATES
     judged = np.array([rows[::-1][(back * len(rows)).astype(int)] for rows in members])
@@ -60,8 +60,10 @@ def stack(fit: Fit, is_default_model: bool, rng: np.random.Generator) -> tuple[D
     best = int(weights.argmax())
     leaves = [rows[rows >= 0] for rows in kept.take(judged[best, :1]).leaves().rows]
     # A plain GP cannot follow a jump, so there it is not worth its fit.
-    hedges = is_default_model and kept.is_split.any() and not splits_at_a_jump(data, leaves, rng)
-    plain = fit.plain_mode() if hedges else None
+    needs_plain = (
+        is_default_model and kept.is_split.any() and not splits_at_a_jump(data, leaves, rng)
+    )
+    plain = fit.plain_mode() if needs_plain else None
     (draws,) = fit.draws(plain)
     shares, of_members = weights, left_out
     if plain is not None:
@@ -140,12 +142,12 @@ def plain_share(
 
     The last of the `draws` is the plain GP's, and the others are the tree's.
 
-    A model's error has two estimates: the errors of leaving each point out, and its own predictive
+    A model's error has two estimates: the errors of leaving each point out, and its predictive
     variance at new points. A plain GP gets their geometric mean. Both flatter a tree, which was
     drawn around the points and errs between them, so it gets the larger.
     """
     x = draws.data.x
-    # Each input is drawn from its own column, which respects labels, grids and skew.
+    # Each input is drawn from its column of the data, which respects labels, grids and skew.
     probes = np.take_along_axis(x, rng.integers(len(x), size=(_PROBES, x.shape[1])), axis=0)
     means, variances = joint.moments(draws, probes).observed()[:2]
     treed_variance = variances[:-1].mean(axis=0) + means[:-1].var(axis=0)

@@ -197,6 +197,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any], functions: dict[st
 
 
 def _tree(node: list[Any]) -> Tree:
+    """From its JSON form."""
     if len(node) == 1:
         return Leaf(*node)
     direction, value, left, right = node

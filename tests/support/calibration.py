@@ -120,7 +120,7 @@ def recover_prior(chains, steps, sampler="hmc", together=False):
     }
     with mock.patch.multiple(likelihood, **without_likelihood):
         (draws,) = sample(model(prior_alone, sampler=sampler, **options), [Dataset(X, Y)], together)
-    got, direct = summaries(draws), [summarize(*own) for own in simulate(5 * chains, rng)]
+    got, direct = summaries(draws), [summarize(*drawn) for drawn in simulate(5 * chains, rng)]
     # A tiny jitter breaks the ties of the whole numbers, as the test needs.
     samples = {
         name: [np.array([row[name] for row in rows]) for rows in (got, direct)] for name in got[0]

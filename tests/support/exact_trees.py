@@ -93,24 +93,24 @@ def rules(rows, oblique):
         return {bits: share / len(positions) for bits, share in enumerate(shares) if share}
 
     ranks = [np.unique(column, return_inverse=True)[1][None, rows] for column in X.T]
-    axes = {axis: own for axis, own in enumerate(map(cuts, ranks)) if own}
-    kinds = {axis: ((1 - oblique) / len(axes), own) for axis, own in axes.items()}
+    axes = {axis: options for axis, options in enumerate(map(cuts, ranks)) if options}
+    kinds = {axis: ((1 - oblique) / len(axes), options) for axis, options in axes.items()}
     for kind, (weight, positions) in oblique_positions().items() if axes and oblique else ():
         kinds[kind] = oblique * weight, cuts(positions[:, rows])
     return {
         (kind, tuple(row for i, row in enumerate(rows) if bits >> i & 1)): weight * share
-        for kind, (weight, own) in kinds.items()
-        for bits, share in own.items()
+        for kind, (weight, options) in kinds.items()
+        for bits, share in options.items()
     }
 
 
 def exact(likelihood=evidence, oblique=OBLIQUE, max_leaf=np.inf):
     @functools.cache
     def weighted(rows, depth):
-        own = rules(rows, oblique) if len(rows) >= 2 * MIN_LEAF else {}
-        splits = 1 if len(rows) > max_leaf else tree_prior(depth) if own else 0
+        options = rules(rows, oblique) if len(rows) >= 2 * MIN_LEAF else {}
+        splits = 1 if len(rows) > max_leaf else tree_prior(depth) if options else 0
         trees = defaultdict(float, {(None, frozenset([rows])): (1 - splits) * likelihood(rows)})
-        for (kind, left), weight in own.items():
+        for (kind, left), weight in options.items():
             sides = left, tuple(row for row in rows if row not in left)
             below = (weighted(side, depth + 1).items() for side in sides)
             for ((_, a), u), ((_, b), v) in itertools.product(*below):

@@ -33,7 +33,7 @@ def test_a_cliff_off_the_axes_is_never_confidently_wrong(cliff):
     treed, plain = (mt.TreedGP(max_leaves=k).fit(X, cliff(X)) for k in (None, 1))
     mean, variance = treed.predict(NEW)
     assert np.mean(np.abs(mean - cliff(NEW)) > 10 * np.sqrt(variance)) <= 1 / 500
-    densities = [own.log_density(NEW, cliff(NEW)).mean() for own in (treed, plain)]
+    densities = [fitted.log_density(NEW, cliff(NEW)).mean() for fitted in (treed, plain)]
     assert densities[0] > densities[1] + 3
 
 

@@ -24,24 +24,24 @@ def fits():
 
 
 def test_every_form_of_a_point_predicts_alike(fits, tmp_path):
-    (own, by_hand), table = fits, plain(NEW)
-    own.save(tmp_path / "p.npz")
+    (logged, by_hand), table = fits, plain(NEW)
+    logged.save(tmp_path / "p.npz")
     loaded, expected = mt.Posterior.load(tmp_path / "p.npz"), by_hand.predict(NEW)[0]
     for given in (table, table.to_numpy(), table.to_dict("records"), table.to_dict("list")):
         np.testing.assert_allclose(loaded.predict(given)[0], expected, atol=1e-6)
     with jax.enable_x64():
-        predict, pytree = own.to_jax()
+        predict, pytree = logged.to_jax()
         np.testing.assert_allclose(predict(pytree, table.to_numpy())[0], expected, atol=1e-6)
 
 
 def test_results_are_in_plain_values(fits):
-    (own, by_hand), table = fits, plain(NEW).to_numpy()
-    np.testing.assert_allclose(own.X, plain(U))
-    np.testing.assert_allclose(own.best(table, by="mean").points, table[:1])
+    (logged, by_hand), table = fits, plain(NEW).to_numpy()
+    np.testing.assert_allclose(logged.X, plain(U))
+    np.testing.assert_allclose(logged.best(table, by="mean").points, table[:1])
     step = table * [1e-4, 0]
-    slope = (own.predict(table + step)[0] - own.predict(table - step)[0]) / (2 * step[:, 0])
-    np.testing.assert_allclose(own.mean_gradient(table)[:, 0], slope, rtol=1e-3)
-    ours = own.sensitivity([(1e-5, 1e-3), None], size=2)
+    slope = (logged.predict(table + step)[0] - logged.predict(table - step)[0]) / (2 * step[:, 0])
+    np.testing.assert_allclose(logged.mean_gradient(table)[:, 0], slope, rtol=1e-3)
+    ours = logged.sensitivity([(1e-5, 1e-3), None], size=2)
     theirs = by_hand.sensitivity([(-5, -3), None], size=2)
     np.testing.assert_allclose(ours.total, theirs.total, atol=1e-4)
     np.testing.assert_allclose(ours.grid[0], 10 ** theirs.grid[0])

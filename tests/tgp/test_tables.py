@@ -20,7 +20,7 @@ def sampled(fun, bounds, **options):
 
 @pytest.mark.filterwarnings("error:.*is read as the label")
 @pytest.mark.parametrize("labels", [[True, False], [4, 1, 2], ["NA", None, 2.5]])
-def test_a_runs_own_labels_go_in_and_come_out(labels, tmp_path):
+def test_a_runs_labels_go_in_and_come_out(labels, tmp_path):
     bounds = {"k": mt.Choice(labels), "t": (0, 1)}
     result = sampled(lambda p: p["t"] - 2 * labels.index(p["k"]), bounds)
     result.surrogate(model=QUICK).save(tmp_path / "fit")
@@ -73,7 +73,7 @@ def test_whatever_has_names_is_matched_by_name():
         data.check_points("X", namedtuple("Point", "time heat")(10, 80))
 
 
-def test_a_declared_level_without_data_has_more_doubt():
+def test_a_declared_level_without_data_is_more_uncertain():
     metal = pd.Categorical(["tin", "zinc"] * 15, ["tin", "zinc", "lead"])
     frame = pd.DataFrame({"metal": metal, "t": T})
     posterior = QUICK.fit(frame, T + (metal == "tin"))

@@ -150,27 +150,27 @@ def test_map_does_not_split_a_smooth_function():
 
 
 def exponential(u, v):
-    return jnp.exp(-jnp.linalg.norm(u - v))  # Its own gradient is NaN where u = v.
+    return jnp.exp(-jnp.linalg.norm(u - v))  # Its gradient is NaN where u = v.
 
 
 def test_a_kernel_is_one_pointwise_function(tmp_path):
     posterior = mt.TreedGP(kernel=exponential, sampler="map").fit(X, smooth(X))
     assert rmse(posterior, smooth) < 0.1
     assert np.isfinite(posterior.mean_gradient(X)).all()
-    posterior.save(tmp_path / "own.npz")
-    loaded = mt.Posterior.load(tmp_path / "own.npz", exponential)
+    posterior.save(tmp_path / "custom.npz")
+    loaded = mt.Posterior.load(tmp_path / "custom.npz", exponential)
     np.testing.assert_array_equal(loaded.predict(NEW), posterior.predict(NEW))
     for kernel, words in [(None, "pass that function"), (jnp.dot, "is not the function")]:
         with pytest.raises(ValueError, match=words):
-            mt.Posterior.load(tmp_path / "own.npz", kernel)
+            mt.Posterior.load(tmp_path / "custom.npz", kernel)
 
 
 def test_a_pointwise_kernel_agrees_with_the_built_in_one():
     u, v = X.T / 0.3, NEW.T / 0.3
-    own = Pointwise(OfSites("kernel", lambda u, v: jnp.exp(-jnp.sum((u - v) ** 2) / 2)))
+    custom = Pointwise(OfSites("kernel", lambda u, v: jnp.exp(-jnp.sum((u - v) ** 2) / 2)))
     with float64():
-        np.testing.assert_allclose(own.matrix(u, v), KERNELS["separable"].matrix(u, v), 1e-12)
-        np.testing.assert_allclose(own.diagonal(u), 1)
+        np.testing.assert_allclose(custom.matrix(u, v), KERNELS["separable"].matrix(u, v), 1e-12)
+        np.testing.assert_allclose(custom.diagonal(u), 1)
 
 
 @pytest.mark.parametrize("name", [name for name in KERNELS if name != "two fidelities"])

@@ -55,7 +55,7 @@ def parting_directions(u: Points, side: Bool[np.ndarray, " points"]) -> list[tup
         weights = np.zeros((2, u.shape[1]))
         weights[:, varies] = linear / width - 2 * square * centre / width**2, square / width**2
         if np.count_nonzero(weights[0]) > 1:
-            # The prior's own length, since a chain changes the length slowly.
+            # The length that is typical under the prior, since a chain changes the length slowly.
             weights *= np.sqrt(np.count_nonzero(weights)) / np.linalg.norm(weights / [[1], [2]])
             directions.append(tuple(weights.ravel().tolist()))
         if separates:
@@ -190,7 +190,7 @@ def _logistic(features: Points, side: Bool[np.ndarray, " points"]) -> np.ndarray
 
 
 def left_by_steps(u: Points, y: Values, parts: Bool[np.ndarray, "points parts"]) -> float:
-    """The share of a smooth GP's misfit that is left when each of these parts has its own level."""
+    """The share of a smooth GP's misfit yᵀC⁻¹y that is left if each part gets a free level."""
     v, y = _standardized(u), y - y.mean()
     whitener = _whitener(v, *_FINE)
     white, levels = whitener @ y, whitener @ parts

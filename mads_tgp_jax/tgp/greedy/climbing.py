@@ -1,7 +1,10 @@
-"""Newton's method on leaves' sites, and Laplace's estimate of their evidence at the top.
+"""Newton's method on leaves' sites, and Laplace's estimate of their evidence at the mode.
 
 Trees with different numbers of leaves have densities in different dimensions, which cannot be
-compared. Their evidence can: it is the likelihood with the sites integrated out.
+compared. Their evidence can: it is the likelihood with the d sites z integrated out. With H the
+Hessian of -log p(y, z) at the mode,
+
+    log p(y) ≈ log p(y, z) + (d·log 2π - log|H|) / 2.
 """
 
 import math
@@ -56,7 +59,7 @@ class Climb:
         self._trial = self.z + self._spread * steps[chosen]
 
     def _expand_at_trial(self, found: Expansion) -> None:
-        """In widths of the prior, where its own curvature is about 1 along every axis."""
+        """It works in widths of the prior, whose curvature is then about 1 along every axis."""
         spread = self._spread
         self.z, self.log_density, self.errors = self._trial, found.log_density, found.errors
         information, self._axes = np.linalg.eigh(found.information * np.outer(spread, spread))

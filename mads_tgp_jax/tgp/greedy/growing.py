@@ -52,7 +52,7 @@ class Grower:
         candidates = _Candidates(choices, [n.direction for n in node.walk() if n.is_oblique])
         may_be_oblique = self._space.oblique_share and node.cell.axes and max_leaves > 1
         if self._thorough and may_be_oblique and node.depth == 0 and not node.children:
-            # A guess starts at random and may fail, so a tree without a split makes its own.
+            # A guess starts at random and may fail, so a tree without a split tries again.
             candidates.directions.extend(self._fresh_guesses(node.cell))
         return (yield from self._grow(node.cell, node.depth, candidates, max_leaves)).node
 
@@ -123,6 +123,7 @@ class Grower:
     def _grow_below(
         self, cell: Cell, depth: int, rule: Rule, candidates: _Candidates, max_leaves: int
     ) -> Routine[Scored]:
+        """Splits a cell by this rule, and grows both sides."""
         space = self._space
         first, second = space.divide(cell, *rule)
         spare = max(1, math.ceil(2 * len(second.rows) / space.prior.max_leaf))
@@ -136,6 +137,10 @@ class Grower:
     def _best_rule(
         self, cell: Cell, depth: int, candidates: _Candidates, directions: Sequence[Direction]
     ) -> Routine[Rule | None]:
+        """The best cut of the best direction, or None if no split is promising.
+
+        A cut gains log p(left) + log p(right) - log p(cell), plus its log prior.
+        """
         space, choices = self._space, candidates.choices
         sample, too_large = cell, len(cell.rows) > space.prior.max_leaf
         if len(cell.rows) > min(SURVEYED, space.prior.max_leaf):
@@ -189,6 +194,7 @@ class Grower:
                 yield Ordering(axis, tuple(positions.tolist()))
 
     def _guesses(self, cell: Cell, *parts: Cell) -> list[tuple[float, ...]]:
+        """`_fresh_guesses`, cached."""
         if (key := (cell, frozenset(parts))) not in self._cliffs:
             self._cliffs[key] = self._fresh_guesses(cell, *parts)
         return self._cliffs[key]

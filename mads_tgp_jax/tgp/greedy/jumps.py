@@ -18,6 +18,7 @@ _NOTABLE_ERROR = 0.05  # of the response's range
 
 
 def splits_at_a_jump(data: Dataset, leaves: list[RowNumbers], rng: np.random.Generator) -> bool:
+    """Whether a separate level in each leaf explains much of what a smooth GP cannot."""
     rows = rng.permutation(data.modelled)[:_POINTS]
     parts = np.transpose([np.isin(rows, leaf) for leaf in leaves])
     return left_by_steps(data.scaled_x[rows], data.scaled_y[rows], parts) < _LEFT_BY_A_FOUND_JUMP

@@ -33,6 +33,7 @@ class Regrowth:
         self._climbs: dict[Cell, Climb] = {}  # A leaf that several alternatives have is tuned once.
 
     def improved(self, root: Node) -> Routine[Node]:
+        """The tree with each subtree, from the bottom up, replaced by its best alternative."""
         if self._thorough and root.log_prior > -math.inf:
             root = yield from _after_jumps(self._searcher, root)
         # Large data come in stages, and the first stage has tried the upper splits already.
@@ -91,6 +92,7 @@ class Regrowth:
         return best if best is present else (yield from self._simplified(best))
 
     def _simplified(self, best: Scored) -> Routine[Scored]:
+        """The best of a subtree and its simplifications."""
         for simpler in self._simpler(best.node):
             simpler = yield from settled(self._searcher, simpler)
             if (yield from self._is_near(simpler, best.node)):
@@ -98,6 +100,7 @@ class Regrowth:
         return best
 
     def _better(self, best: Scored, alternative: Node | None) -> Routine[Scored]:
+        """Whichever has more evidence, once the alternative is tuned."""
         if alternative is None or (alternative.log_prior == -math.inf < best.value):
             return best
         scored = yield from self.scored(alternative, to_beat=best.value)

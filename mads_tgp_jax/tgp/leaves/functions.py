@@ -21,7 +21,7 @@ class OfSites:
 
     @classmethod
     def of(cls, role: str, function: Callable[..., Any], sites: Collection[str]) -> "OfSites":
-        """An argument with a default keeps it, unless the prior has a site of its own for it."""
+        """An argument with a default keeps it, unless the prior has a custom site of its name."""
         points = 2 if role == "kernel" else 1
         try:
             arguments = list(inspect.signature(function).parameters.values())[points:]

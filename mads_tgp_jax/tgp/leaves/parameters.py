@@ -110,6 +110,7 @@ class Parameters:
         return [[name, site.shared, list(site.shape)] for name, site in self._sites.items()]
 
     def evaluate(self, shared: Array, leaf: Array) -> Evaluated:
+        """The prior at unconstrained vectors. Its densities include the transforms' Jacobians."""
         log_density = {True: jnp.zeros(()), False: jnp.zeros(())}
 
         def constrain(message: dict[str, Any]) -> Array | None:
@@ -176,6 +177,7 @@ class Parameters:
         return jnp.concatenate(parts[True] + parts[False]), usable
 
     def read(self, trace: dict[str, Any]) -> Hyper:
+        """The hyperparameters in a trace of the prior, with defaults for those that it lacks."""
         values, given = [], self._defaults | _values(trace)
         if self._known_noise and _VARIANCE in given:
             given |= {"variance_shape": _CERTAIN, "variance_scale": _CERTAIN * given[_VARIANCE]}

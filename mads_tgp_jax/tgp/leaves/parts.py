@@ -24,6 +24,7 @@ from mads_tgp_jax.variables.levels import LevelCounts
 def leaf_parts(
     prior: Any, kernel: Any, mean: Any, units: str, n: int, levels: LevelCounts, noise: str
 ) -> tuple[Parameters, Covariance, list[str]]:
+    """A leaf's prior and covariance, and a warning for each site that nothing reads."""
     model = prior if callable(prior) else PRIORS[prior]
     is_custom = any(map(callable, (prior, kernel, mean)))
     shapes = site_shapes(model, n) if is_custom else {}
@@ -52,6 +53,8 @@ def leaf_parts(
 
 @functools.lru_cache(maxsize=64)
 def _with_site(prior: LeafPrior, name: str) -> LeafPrior:
+    """The prior, with the default distribution of one more site that a built-in kernel takes."""
+
     def model(n_inputs: int) -> None:
         prior(n_inputs)
         numpyro.sample(name, KERNEL_SITES[name]())
@@ -64,7 +67,7 @@ _parameters = functools.lru_cache(maxsize=64)(Parameters)
 
 
 class _Marked(Messenger):
-    """Makes each site's value depend on an input of its own name."""
+    """Makes each site's value depend on the input that has the site's name."""
 
     def __init__(self, marks: dict[str, Any]) -> None:
         super().__init__()

@@ -55,7 +55,7 @@ def _learned_variance() -> None:
     numpyro.sample("variance_scale", dist.LogNormal(math.log(0.1), 2.5), infer=_SHARED)
 
 
-# A kernel's own sites, each of which is added to any prior that lacks it.
+# The sites that built-in kernels take, each of which is added to any prior that lacks it.
 KERNEL_SITES = {
     # Below 0.1 the "adaptive" kernel is nearly Matérn's, and above 30 nearly the Gaussian.
     "smoothness": lambda: dist.LogNormal(0.5, 2.0),

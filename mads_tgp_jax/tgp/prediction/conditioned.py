@@ -43,7 +43,7 @@ class Structure(NamedTuple):
         hyper = self.hyper._replace(
             lengthscale=np.minimum(self.hyper.lengthscale, 1.0),
             nugget=np.clip(self.hyper.nugget, 1e-3, 0.1),
-            variance_shape=1e6 * ones,  # holds σ² at the labels' own ¼
+            variance_shape=1e6 * ones,  # holds σ² at ¼, the variance of such labels
             variance_scale=1e6 * 0.25 * ones,
             coefficient_variance=ones,
         )

@@ -104,6 +104,7 @@ class Arrays(NamedTuple):
 
     @classmethod
     def of_draws(cls, draws: Draws, shape: BlockShape | None = None) -> "Arrays":
+        """Of a posterior's draws, given the data that they were fitted to."""
         data, covariance = draws.data, draws.covariance
         given = data.scaling, data.points, data.table(covariance.units), draws.trees, draws.hyper
         return cls.of(covariance, shape or shape_of(draws), *given, draws.chi_squares)
@@ -194,6 +195,8 @@ class Draw:
         self.factors: DrawFactors = self._factor() if factors is None else factors
 
     def mean(self, x: Array) -> Float[Array, " points"]:
+        """m(x) + kᵀC⁻¹(y - m)."""
+
         def of_block(data: LeafData, factors: DrawFactors, x: Array) -> Array:
             placed = self._place(x)
             return (placed.offset + factors.weights @ self._cross(data, placed))[None]
@@ -201,6 +204,8 @@ class Draw:
         return self._by_leaf_block(of_block, x)[0]
 
     def moments(self, x: Array) -> Moments:
+        """The mean, the variance σ²·(k(x, x) - kᵀC⁻¹k), and the noise."""
+
         def of_block(data: LeafData, factors: DrawFactors, x: Array) -> Array:
             cross = self._cross(data, placed := self._place(x))
             left = self._covariance.diagonal(placed) - factoring.explained(factors.whitener, cross)
@@ -249,6 +254,8 @@ class Draw:
         return noise[x[:, -1].astype(np.int32)]
 
     def _factor(self) -> DrawFactors:
+        """One Cholesky factorization for each block, from which each leaf gets its σ²."""
+
         def of_block(data: LeafData) -> tuple[Array, Array, Array]:
             matrix, residual = self._covariance.of_data(data, self.hyper)
             whitener = factoring.whitener(matrix)

@@ -127,6 +127,7 @@ class Factors:
         return leaves
 
     def prepare(self, batch: Batch) -> Any:
+        """Factors a batch. The first time, it also brings each leaf's yᵀC⁻¹y to the host."""
         table = self.kept("table", self._table)
         plan = self.kept(("plan", batch.first), functools.partial(self._plan, batch))
         with compile_effort(Effort.USUAL if batch.size > _SMALL else Effort.LEAST):
@@ -151,6 +152,7 @@ class Factors:
         return np.pad(table, ((0, rows - len(table)), (0, 0)))
 
     def _plan(self, batch: Batch) -> tuple[np.ndarray, Packed]:
+        """What `factor` needs of a batch: each leaf's rows, and its hyperparameters."""
         rows = np.full((batch.places, batch.size), -1, np.int32)
         for place, leaf in enumerate(batch.leaves):
             rows[place, : len(leaf.rows)] = leaf.rows
@@ -190,6 +192,7 @@ class Factors:
         return min(fits, max(power_of_two(leaves), _LEAST_WIDE_BATCH))
 
     def _batches(self, leaves: list[DistinctLeaf], counts: list[int]) -> list[Batch]:
+        """Groups the leaves by the least padded size that holds them."""
         by_size = defaultdict(list)
         for leaf, count in zip(leaves, counts, strict=True):
             by_size[min(size for size in self.sizes if size >= count)].append(leaf)
@@ -218,6 +221,7 @@ def factor(
 
 
 def distinct_leaves(draws: Draws) -> list[DistinctLeaf]:
+    """Two draws share a leaf if they give the same points the same covariance matrix."""
     data, hyper = draws.data, draws.hyper
     coordinates = Coordinates(data.points, data.scaling)
     of_matrix = [hyper.lengthscale, hyper.nugget, hyper.coefficient_variance, hyper.sites]

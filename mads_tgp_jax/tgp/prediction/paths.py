@@ -1,8 +1,11 @@
-"""Functions from the posterior that can be called anywhere (Wilson and others, 2020).
+"""Functions from the posterior that can be evaluated anywhere (Wilson and others, 2020).
 
-A path is a function from a leaf's prior, plus the kriging of what it leaves of the data. The prior
-function is a sum of waves, which needs the kernel's spectrum. Without that, a path is drawn jointly
-at some anchors and kriged between them. A path is defined by its draw and a seed.
+By Matheron's rule, a path is a function f from a leaf's prior, plus the kriging of its residuals:
+
+    f(x) + k(x)ᵀC⁻¹(y - f(X) - noise).
+
+f is a sum of random Fourier features, which needs the kernel's spectrum. Without that, a path is
+drawn jointly at some inducing points and kriged between them. A draw and a seed define a path.
 """
 
 import functools
@@ -24,7 +27,7 @@ from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves import factoring, kriging
 from mads_tgp_jax.tgp.leaves.covariance import Covariance
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
-from mads_tgp_jax.tgp.leaves.spectra import WAVES, spectrum
+from mads_tgp_jax.tgp.leaves.spectra import FREQUENCIES, spectrum
 from mads_tgp_jax.tgp.prediction import dense, predictor, pure, routing
 from mads_tgp_jax.tgp.prediction.factors import Batch, DistinctLeaf, Factors
 from mads_tgp_jax.tgp.prediction.loops import collect
@@ -33,14 +36,22 @@ from mads_tgp_jax.tgp.prediction.sweeps import Sweeper
 from mads_tgp_jax.tgp.storage import Stored
 from mads_tgp_jax.tgp.trees.tree import Coordinates
 
-_ANCHORS = 256
-_PROBES = 32  # points at which to measure what the anchors leave
+_INDUCING = 256
+_PROBES = 32  # points at which to measure what the inducing points leave
 _PLACES = 16  # in a batch, on a CPU
 _LEAST_SLOTS = 4  # of a pure function's trees. Each slot costs what a leaf costs.
 
 
 class Paths(Sequence[Callable[..., Values]]):
-    """What `Posterior.paths` returns. Call it for all the functions, or `paths[i]` for one."""
+    """Functions from the posterior, as `Posterior.paths` returns them.
+
+    Call it to evaluate them all. `paths[i]` is one function, and a slice is another `Paths`.
+
+    Examples:
+        >>> paths = posterior.paths(size=3)
+        >>> paths[0]([0.25, 0.5]).round(1)
+        array([1.5])
+    """
 
     def __init__(
         self,
@@ -75,7 +86,7 @@ class Paths(Sequence[Callable[..., Values]]):
     def __call__(
         self, X_new: ArrayLike, *, progress: bool = False, executor: Any = None
     ) -> Float[np.ndarray, "paths points"]:
-        """Each function at each point."""
+        """Each function at each point, with shape `(paths, points)`."""
         data = self._sweeper.draws.data
         points = data.check_points("X_new", X_new)
         if not len(self):
@@ -83,9 +94,14 @@ class Paths(Sequence[Callable[..., Values]]):
         return data.scaling.restore(self._sweeper.run(_task, points, len(self), progress, executor))
 
     def to_jax(self) -> tuple[Callable[..., Array], "PathArrays"]:
-        """`paths, pytree`, where `paths(pytree, x)` gives these functions' values, with a row each.
+        """The paths as a pure function and a pytree, so that an optimizer can use their gradients.
 
-        It is pure, like the function of `Posterior.to_jax`, so a path has a gradient to climb.
+        `function(pytree, x)` gives the values, with a row a path.
+
+        Examples:
+            >>> function, pytree = posterior.paths(size=3).to_jax()
+            >>> function(pytree, posterior.X).shape
+            (3, 40)
         """
         draws, device = self._sweeper.draws, self._sweeper.device
         inputs, covariance = pure.Inputs.of(draws.data), draws.covariance
@@ -118,7 +134,7 @@ def _call_pure(pytree: PathArrays, x: jax.typing.ArrayLike) -> Array:
 
 
 def _pure_values(pytree: PathArrays, x: Array) -> Float[Array, "paths points"]:
-    """Every leaf takes all the points, and each point keeps its own leaf's value."""
+    """Every leaf is evaluated at all the points, and each point takes its leaf's value."""
     covariance, scaling = pytree.covariance, pytree.scaling
 
     def of_chunk(x: Array) -> Array:
@@ -144,19 +160,21 @@ class _Random(NamedTuple):
     sigma: Any
     frequencies: Any
     phases: Any
-    amplitudes: Any  # With Rayleigh's, the sum of the waves is Gaussian.
-    normals: Any  # for the mean's coefficients, or for the anchors
+    amplitudes: Any  # They have Rayleigh's distribution, which makes the sum Gaussian.
+    normals: Any  # for the mean's coefficients, or for the inducing points
     noise: Any  # a normal for each data point
-    anchors: Any  # and then the probes; None where the spectrum is known
+    inducing: Any  # the points, and then the probes; None where the spectrum is known
 
-    def waves(self, scaled: Array) -> Array:
+    def fourier_sum(self, scaled: Array) -> Array:
         return self.amplitudes @ jnp.cos(self.frequencies @ scaled + self.phases[:, None])
 
 
-class _Anchors(NamedTuple):
+class _Inducing(NamedTuple):
+    """The inducing points of one leaf of one path."""
+
     points: kriging.GivenData
     whitener: Any  # of their covariance, given the data
-    lengthscale: Any  # of what they leave
+    lengthscale: Any  # of the variation that they leave
 
 
 class _Path(NamedTuple):
@@ -164,7 +182,7 @@ class _Path(NamedTuple):
 
     leaf: kriging.Factored
     random: _Random
-    anchors: _Anchors | None
+    inducing: _Inducing | None
 
 
 class _PathLeaves(Factors):
@@ -193,45 +211,46 @@ class _PathLeaves(Factors):
         return [DistinctLeaf(leaf.rows, [use]) for leaf in super()._leaves() for use in leaf.uses]
 
     def _places(self, size: int, leaves: int) -> int:
-        places = super()._places(max(size, _ANCHORS) if self.is_wide else size, leaves)
+        places = super()._places(max(size, _INDUCING) if self.is_wide else size, leaves)
         return places if self.is_wide else min(places, _PLACES)
 
     def _leaf_bytes(self, size: int) -> int:
-        numbers = (size + 2 * WAVES) * (self._dimension + 5)
-        return 8 * (numbers if self._has_spectrum else numbers + (size + _ANCHORS) ** 2)
+        numbers = (size + 2 * FREQUENCIES) * (self._dimension + 5)
+        return 8 * (numbers if self._has_spectrum else numbers + (size + _INDUCING) ** 2)
 
     def _random(self, path: int, slot: int, size: int) -> _Random:
+        """It depends on the path's seed and on the slot alone, so a path is always the same."""
         covariance = self.draws.covariance
         rng = np.random.default_rng([self._seeds[path], slot])
         sites = Hyper(*(values[path, slot] for values in self.hyper)).named(covariance.layout)
-        speeds, shares = spectrum(covariance.kernel, sites, self._dimension)
-        frequencies = rng.normal(size=(WAVES, self._dimension))
-        frequencies *= (speeds / np.linalg.norm(frequencies, axis=1))[:, None]
+        norms, shares = spectrum(covariance.kernel, sites, self._dimension)
+        frequencies = rng.normal(size=(FREQUENCIES, self._dimension))
+        frequencies *= (norms / np.linalg.norm(frequencies, axis=1))[:, None]
         total = self.hyper.variance_scale[path, slot] + self.squares[self.numbers[path, slot]]
         return _Random(
             sigma=math.sqrt(total / self.chi_squares[path, slot]),
             frequencies=frequencies,
-            phases=rng.uniform(0, 2 * math.pi, WAVES),
+            phases=rng.uniform(0, 2 * math.pi, FREQUENCIES),
             amplitudes=rng.rayleigh(np.sqrt(shares)),
-            normals=rng.normal(size=_ANCHORS + self._dimension),
-            anchors=None if self._has_spectrum else self._anchors(path, slot, rng),
+            normals=rng.normal(size=_INDUCING + self._dimension),
+            inducing=None if self._has_spectrum else self._inducing_points(path, slot, rng),
             noise=rng.normal(size=size),  # Last, so that the padding changes nothing else.
         )
 
-    def _anchors(self, path: int, slot: int, rng: np.random.Generator) -> Points:
+    def _inducing_points(self, path: int, slot: int, rng: np.random.Generator) -> Points:
         """Scaled points in and just around the data's box, first those in the leaf."""
         data = self.draws.data
-        points = data.from_unit(rng.uniform(-0.1, 1.1, (4 * _ANCHORS, data.x.shape[1])))
+        points = data.from_unit(rng.uniform(-0.1, 1.1, (4 * _INDUCING, data.x.shape[1])))
         outside = Coordinates(points, data.scaling).slots(self.draws.trees[path]) != slot
         order = np.argsort(outside, kind="stable")
-        return data.scaling.inputs(points[order[: _ANCHORS + _PROBES]])
+        return data.scaling.inputs(points[order[: _INDUCING + _PROBES]])
 
 
 @Program
 def build_paths(
     covariance: Covariance, leaves: kriging.Factored, random: _Random, count: Array
 ) -> _Path:
-    build = _by_waves if random.anchors is None else _by_anchors
+    build = _by_features if random.inducing is None else _by_inducing_points
 
     def one(i: Array) -> _Path:
         return build(covariance, *kriging.pick((leaves, random), i))
@@ -240,25 +259,29 @@ def build_paths(
 
 
 def _path_at(covariance: Covariance, path: _Path, points: Array) -> Float[Array, "1 points"]:
-    leaf, random, anchors = path
-    if anchors is None:
+    """The kriging mean, plus σ times the path's deviation from it."""
+    leaf, random, inducing = path
+    if inducing is None:
         deviation = _prior_at(covariance, leaf, random, points)
     else:
-        _, white, variance = _given_anchors(covariance, leaf, anchors, points)
-        hyper = leaf.hyper._replace(lengthscale=anchors.lengthscale)
+        _, white, variance = _given_inducing(covariance, leaf, inducing, points)
+        hyper = leaf.hyper._replace(lengthscale=inducing.lengthscale)
         scaled = replace(covariance, units="lengthscale").place(points, hyper, leaf.data).scaled
-        deviation = random.normals[:_ANCHORS] @ white + jnp.sqrt(variance) * random.waves(scaled)
+        deviation = random.normals[:_INDUCING] @ white + jnp.sqrt(variance) * random.fourier_sum(
+            scaled
+        )
     return (kriging.mean_at(covariance, leaf, points) + random.sigma * deviation)[None]
 
 
 def _prior_at(covariance: Covariance, leaf: kriging.Factored, random: _Random, x: Array) -> Array:
+    """The prior function: the Fourier features, plus the mean with random coefficients."""
     placed = covariance.place(x, leaf.hyper, leaf.data)
     coefficients = jnp.resize(random.normals, placed.basis.shape[:1])
-    return random.waves(placed.scaled) + coefficients @ placed.basis
+    return random.fourier_sum(placed.scaled) + coefficients @ placed.basis
 
 
-def _by_waves(covariance: Covariance, leaf: kriging.Factored, random: _Random) -> _Path:
-    """Matheron's rule: the prior function, less its own kriging from noisy values at the data."""
+def _by_features(covariance: Covariance, leaf: kriging.Factored, random: _Random) -> _Path:
+    """Matheron's rule. The kriging of the prior function goes into the leaf's weights."""
     noise = jnp.sqrt(covariance.noise_of(leaf.data, leaf.hyper)) * random.noise
     observed = _prior_at(covariance, leaf, random, leaf.data.x) + noise
     of_prior = leaf.whitener @ jnp.where(leaf.data.real, observed, 0.0) @ leaf.whitener
@@ -266,40 +289,42 @@ def _by_waves(covariance: Covariance, leaf: kriging.Factored, random: _Random) -
     return _Path(leaf._replace(weights=weights, whitener=None), random, None)
 
 
-def _by_anchors(covariance: Covariance, leaf: kriging.Factored, random: _Random) -> _Path:
-    """Waves fill in the variance that the anchors leave.
+def _by_inducing_points(covariance: Covariance, leaf: kriging.Factored, random: _Random) -> _Path:
+    """Fourier features fill in the variance that the inducing points leave.
 
     Along each input, they get the correlation that this remainder has over one short step. So they
     follow the kernel's lengthscales, in whichever way it takes them.
     """
-    fixed = kriging.given_data(covariance, leaf, random.anchors[:_ANCHORS])
-    jitter = 10 * leaf.hyper.jitter() * jnp.eye(_ANCHORS)
+    fixed = kriging.given_data(covariance, leaf, random.inducing[:_INDUCING])
+    jitter = 10 * leaf.hyper.jitter() * jnp.eye(_INDUCING)
     whitener = factoring.whitener(kriging.between(covariance, fixed, fixed) + jitter)
-    anchors = _Anchors(fixed, whitener, None)
-    probes = random.anchors[_ANCHORS:]
+    inducing = _Inducing(fixed, whitener, None)
+    probes = random.inducing[_INDUCING:]
     n = probes.shape[1]
-    steps = np.full(n, _ANCHORS ** (-1 / n) / 2)  # half of the anchors' spacing
+    steps = np.full(n, _INDUCING ** (-1 / n) / 2)  # half of the inducing points' spacing
     steps[[axis for axis, _ in covariance.levels]] = 1
-    here, here_white, here_variance = _given_anchors(covariance, leaf, anchors, probes)
+    here, here_white, here_variance = _given_inducing(covariance, leaf, inducing, probes)
 
     def correlation(step: Array) -> Array:
         moved = probes + step
         for axis, count in covariance.levels:
             moved = moved.at[:, axis].set(moved[:, axis] % count)
-        there, white, variance = _given_anchors(covariance, leaf, anchors, moved)
+        there, white, variance = _given_inducing(covariance, leaf, inducing, moved)
         shared = kriging.between(covariance, here, there).trace() - (here_white * white).sum()
         return shared / (jnp.sqrt(here_variance * variance).sum() + 1e-300)
 
     # A Gaussian correlation is exp(-(step / lengthscale)² / 2).
     correlations = jax.lax.map(correlation, jnp.diag(steps)).clip(0.01, 1 - 1e-12)
     lengthscale = steps / jnp.sqrt(-2 * jnp.log(correlations))
-    return _Path(leaf, random, anchors._replace(lengthscale=lengthscale))
+    return _Path(leaf, random, inducing._replace(lengthscale=lengthscale))
 
 
-def _given_anchors(
-    covariance: Covariance, leaf: kriging.Factored, anchors: _Anchors, points: Array
+def _given_inducing(
+    covariance: Covariance, leaf: kriging.Factored, inducing: _Inducing, points: Array
 ) -> tuple[kriging.GivenData, Array, Array]:
-    """The points given the data, their whitened covariance with the anchors, and what is left."""
+    """The points given the data, their whitened covariance with the inducing points, and the
+    variance that is left.
+    """
     new = kriging.given_data(covariance, leaf, points)
-    white = anchors.whitener @ kriging.between(covariance, anchors.points, new)
+    white = inducing.whitener @ kriging.between(covariance, inducing.points, new)
     return new, white, jnp.maximum(new.variance - (white**2).sum(axis=0), 0.0)

@@ -74,6 +74,7 @@ def _batched(function: Flat, axes: tuple[int | None, ...], *arrays: Array) -> Se
 
 
 def _differentiate(arrays: Sequence[Array], tangents: Sequence[Any], *, function: Flat) -> Any:
+    """The primitive's rule for `jax.jvp`. Reverse mode then goes through `_transpose`."""
     moves = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
     steps = _call.bind(
         *arrays, *compress(tangents, moves), function=_jitted(_pushed, function, moves)

@@ -220,6 +220,7 @@ def numbers_of(factors: Factors) -> LeafNumbers:
 
 
 def trees_of(factors: Factors) -> tuple[routing.Forest, Array, Scaling]:
+    """What routing needs, on the current device."""
     return factors.kept(
         "trees", lambda: (factors.forest(), factors.numbers, factors.draws.data.scaling)
     )
@@ -239,6 +240,7 @@ def sort(
     x: Array,
     count: Array,
 ) -> Chunk:
+    """Routes the first `count` points through every draw's tree, and sorts them into tiles."""
     levels, tile = static
     slot = routing.route(forest, scaling, levels, x)
     tiles = routing.into_tiles(forest, numbers, slot, count, tile)
@@ -292,6 +294,7 @@ krige_batch = Program(_krige_batch, donates=True)
 def reduce(
     static: tuple[Any, bool], numbers: LeafNumbers, chunk: Chunk, values: Array, *arguments: Any
 ) -> Array:
+    """Applies a criterion to the draws' moments at each point."""
     criterion, noise = static
     moments = numbers.moments(chunk.slot, *(chunk.tiles.by_draw(values, i) for i in (0, 1)))
     return criterion(moments.observed() if noise else moments, *arguments)
@@ -299,6 +302,7 @@ def reduce(
 
 @Program
 def gather(mean: bool, tiles: routing.Tiles, values: Array) -> Float[Array, "k points"]:
+    """The device's side of `gathered`."""
     if not mean:
         return tiles.by_draw(values, 0)
     columns = jnp.arange(values.shape[-1], dtype=np.int32)

@@ -1,4 +1,4 @@
-"""A posterior as a pytree, for the user's own jit, vmap and grad."""
+"""A posterior as a pytree, for use under `jax.jit`, `vmap` and `grad`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -60,6 +60,7 @@ class Inputs:
         return in_float64(_OfPoints(self, function), arrays, given, rest)
 
     def read(self, x: Array) -> Float[Array, "points n"]:
+        """A row a point, with logarithms on a log scale."""
         points = x.reshape(-1, self.n).astype(float)
         for i in self.logs:
             points = points.at[:, i].set(jnp.log10(points[:, i]))
@@ -73,7 +74,7 @@ class Inputs:
 
 @dataclass(frozen=True)
 class _OfPoints:
-    """A function of points that have been read, as one of the user's own."""
+    """Reads the user's points, and then calls the function. Equal ones share compiled code."""
 
     inputs: Inputs
     function: Callable[..., Array]
@@ -89,6 +90,12 @@ class Model:
 
     They take one point `(n,)`, or many `(..., n)`. They compute in float64, and return JAX's
     present precision.
+
+    Examples:
+        >>> import jax
+        >>> _, model = posterior.to_jax(draws=8)
+        >>> jax.jit(lambda model, x: model.predict(x)[0])(model, posterior.X).shape
+        (40,)
     """
 
     _covariance: Covariance = field(metadata={"static": True})
@@ -97,33 +104,67 @@ class Model:
     _f_min: Any
 
     def predict(self, x: ArrayLike, noise: bool = False) -> tuple[Array, Array]:
-        """The mean and the variance. With `noise`, the variance is an observation's."""
+        """The mean and the variance. With `noise`, the variance is an observation's.
+
+        Examples:
+            >>> mean, variance = posterior.to_jax(draws=8)[1].predict(np.array([0.25, 0.5]))
+            >>> round(float(mean), 1)
+            1.5
+        """
         return tuple(shaped(self._inputs.call(_mixture, self, x, noise=noise), x))
 
     def moments(self, x: ArrayLike, noise: bool = False) -> tuple[Array, Array]:
-        """Each draw's mean and variance, with a row a draw."""
+        """Each draw's mean and variance, with a row a draw.
+
+        Examples:
+            >>> means, variances = posterior.to_jax(draws=8)[1].moments(posterior.X)
+            >>> means.shape
+            (8, 40)
+        """
         return tuple(shaped(self._inputs.call(_moments, self, x, noise=noise), x))
 
     def expected_improvement(self, x: ArrayLike, f_min: ArrayLike | None = None) -> Array:
-        """As `Posterior.expected_improvement`."""
+        """E[max(f_min - f(x), 0)], as in `Posterior.expected_improvement`.
+
+        Examples:
+            >>> _, model = posterior.to_jax(draws=8)
+            >>> round(float(model.expected_improvement(np.array([0.25, 0.5]), f_min=2.0)), 1)
+            0.5
+        """
         f_min = self._f_min if f_min is None else f_min
         return shaped(self._inputs.call(_improvement, self, x, f_min=f_min), x)
 
     def variance_reduction(self, x: ArrayLike, reference: ArrayLike | None = None) -> Array:
-        """As `Posterior.variance_reduction`."""
+        """Δσ², averaged over the `reference` points, as in `Posterior.variance_reduction`.
+
+        Examples:
+            >>> posterior.to_jax(draws=8)[1].variance_reduction(posterior.X + 0.01).shape
+            (40,)
+        """
         points = (x,) if reference is None else (x, reference)
         if not np.size(points[-1]) and np.size(x):
             raise ValueError("reference is empty")
         return shaped(self._inputs.call(_variance_reduction, self, *points), x)
 
     def covariance(self, x: ArrayLike, noise: bool = False) -> Float[Array, "points points"]:
-        """Of the points together. It includes the disagreement between the draws."""
+        """The joint covariance of the points. It includes the disagreement between the draws.
+
+        Examples:
+            >>> posterior.to_jax(draws=8)[1].covariance(posterior.X[:3]).shape
+            (3, 3)
+        """
         return self._inputs.call(_covariance, self, x, noise=noise)
 
     def sample(self, key: Array, x: ArrayLike, size: int = 1, noise: bool = False) -> Array:
-        """Joint draws at the points, `size` from each of the posterior's: `(size, draws, ...)`.
+        """Joint samples at the points, `size` from each draw, with shape `(size, draws, ...)`.
 
         With the same key they change smoothly with the points, so a mean over them has a gradient.
+
+        Examples:
+            >>> import jax
+            >>> _, model = posterior.to_jax(draws=8)
+            >>> model.sample(jax.random.key(0), posterior.X[:3], size=5).shape
+            (5, 8, 3)
         """
         shape = len(self._arrays.rows), size, np.prod(np.shape(x)[:-1], dtype=int)
         normals = jax.random.normal(key, shape)
@@ -164,7 +205,7 @@ def factor_draws(covariance: Covariance, arrays: dense.Arrays) -> dense.Arrays:
 
 
 def shaped(values: Array, x: ArrayLike) -> Array:
-    """With the points' own shape in place of its last axis."""
+    """With the leading axes of the points `x` in place of its last axis."""
     return values.reshape((*values.shape[:-1], *np.shape(x)[:-1]))
 
 

@@ -18,6 +18,7 @@ def padded(points: np.ndarray, size: int | None = None) -> np.ndarray:
 
 
 def chunks(points: np.ndarray, size: int) -> Iterator[tuple[slice, np.ndarray]]:
+    """The rows of each chunk, and its points, padded to `size`."""
     for start in range(0, len(points), size):
         piece = points[start : start + size]
         yield slice(start, start + len(piece)), padded(piece, size)

@@ -99,6 +99,7 @@ def _block_size(factors: Factors) -> int:
 
 
 def _in_flight(pool: Any, jobs: Iterable[Any], most: int) -> Iterator[tuple[Points, Any]]:
+    """Each block and its result, in order, with at `most` so many jobs submitted at a time."""
     running: deque[tuple[Points, Any]] = deque()
     try:
         for function, block in jobs:

@@ -11,6 +11,7 @@ from mads_tgp_jax.tgp.prediction.factors import Factors
 
 
 def mean_and_variance(noise: bool, factors: Factors, points: Points) -> np.ndarray:
+    """Of the mixture of the draws. With `noise`, the variance is an observation's."""
     scaling = factors.draws.data.scaling
     values = predictor.apply(factors, points, criteria.mix, noise=noise)
     scaling.restore(values[0])
@@ -48,6 +49,7 @@ def mean_gradient(factors: Factors, points: Points) -> np.ndarray:
 
 
 def improvement(f_min: float, factors: Factors, points: Points) -> np.ndarray:
+    """EI below `f_min`. A constant response has no uncertainty, and so a sure improvement."""
     scaling = factors.draws.data.scaling
     scaled = scaling.response(f_min)
     if not scaling.spread:

@@ -1,7 +1,7 @@
 """Δσ² of equation (2.5): the mean of cov(x, y)² / var(x) over reference points y.
 
 The covariance is zero between leaves, so a leaf meets only the reference points that lie in it.
-Draws that share a leaf may still differ in its boundary, so each such region has a sum of its own.
+Draws that share a leaf may still differ in its boundary, so each such region has a separate sum.
 """
 
 from collections.abc import Callable
@@ -71,6 +71,7 @@ class VarianceReduction:
 
 
 def _block(factors: Factors, points: Points) -> _Block:
+    """Sorts up to `MANY` reference points into the leaves and the regions that hold them."""
     slots, region = predictor.slots_of(factors, points), np.zeros_like(factors.numbers)
     masks: list[list[np.ndarray]] = []  # for each leaf, its distinct regions
     for leaf in factors.leaves:
@@ -134,6 +135,7 @@ def add_draws(
     sigma2: Array,
     region: Array,
 ) -> Float[Array, " points"]:
+    """Adds to `total` the mean over the draws of σ² times the sum for each one's region."""
     sums = chunk.tiles.by_draw(values, routing.in_slot(region, chunk.slot))
     mean = jnp.mean(routing.in_slot(sigma2, chunk.slot) * sums, axis=0)
     return mean if total is None else total + mean

@@ -20,7 +20,13 @@ _PROBES = 64
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit may have missed something, such as a step. The message says what to do."""
+    """A fit may have missed something, such as a step. The message says what to do.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=mt.ConvergenceWarning):
+        ...     checked = mt.TreedGP().fit(posterior.X, posterior.y)
+    """
 
 
 class Diagnostics(NamedTuple):

@@ -2,7 +2,7 @@
 
 One trajectory moves a block: one leaf's sites, or all of a chain's. It moves in whitened
 coordinates u, with z = z₀ + Ru for the shared sites and for each leaf. R holds the step size and
-the root of the inverse mass matrix, so the kernel's own are both 1.
+the root of the inverse mass matrix, so NumPyro's kernel has 1 for both.
 """
 
 import math
@@ -39,6 +39,7 @@ class Start(NamedTuple):
     key: Any  # (2,): the words of a Threefry key
 
     def packed(self) -> np.ndarray:
+        """A row of numbers for each block, so that all go to the device in one transfer."""
         return np.column_stack(
             [part.reshape(len(part), math.prod(part.shape[1:])) for part in self]
         )
@@ -109,7 +110,7 @@ class Transition:
 
         def trajectory(number: Array, state: Any) -> Any:
             # Number 0 is one step at rest. It finds the first energy and gradient with the
-            # kernel's own copy of the likelihood, so that a second need not be compiled.
+            # kernel's copy of the likelihood, so that a second need not be compiled.
             length = jnp.where(number, start.steps, 1.0)
             new = sample_kernel(state._replace(r=number * start.momentum, trajectory_length=length))
             return new._replace(r=state.r, trajectory_length=state.trajectory_length)
@@ -126,6 +127,7 @@ class Transition:
         )
 
     def _energy(self, start: Start, leaves: tuple[LeafData, ...], u: Array) -> Array:
+        """The potential energy: minus the log posterior of the block's sites."""
         shared, z = start.moved(u)
 
         def of_leaf(z: Array, data: LeafData) -> tuple[Array, Array]:

@@ -51,7 +51,7 @@ class Sampler:
     Draws of one cycle still differ in σ², and in where a boundary lies between the data. That is
     most of the uncertainty, and such draws share their factors in a prediction.
 
-    Leaves are independent given the shared sites, so each has a trajectory of its own, and is
+    Leaves are independent given the shared sites, so each has a separate trajectory, which is
     accepted by itself. A single leaf takes the shared sites along.
     """
 

@@ -164,12 +164,14 @@ class TreeFinder:
         raise FloatingPointError(NOT_FINITE)
 
     def _fit_shared(self, searches: Sequence[TreeSearch]) -> None:
+        """Moves each search's shared sites towards their mode."""
         curvature = np.array([search.curvature for search in searches])
         fitted = self._density.fit_shared(*self._leaves_of(searches), curvature)
         for search, *values in zip(searches, *fitted, strict=True):
             search.shared, search.curvature = values
 
     def _regrow(self, searches: Sequence[TreeSearch], thorough: bool) -> None:
+        """One pass of `Regrowth` over each search's tree."""
         self._edit(searches, lambda s, root: Regrowth(s, self._cliffs, thorough).improved(root))
         if any(search.root.log_prior == -math.inf for search in searches):
             raise ValueError(

@@ -100,13 +100,8 @@ class Density(NamedTuple):
 
     def _map(self, function: Any, leaves: Leaves, shared: Shared, length: int) -> np.ndarray:
         vectors = np.concatenate([shared[leaves.tree], leaves.z], axis=1)
-        return self.table.map(
-            _bound(function, self.target),
-            vectors,
-            leaves.rows[:, None],
-            length,
-            few=function is _expand,
-        )
+        job, rows = _bound(function, self.target), leaves.rows[:, None]
+        return self.table.map(job, vectors, rows, length, few=function is _expand)
 
 
 def _score(target: Target, vector: Array, data: LeafData) -> Array:

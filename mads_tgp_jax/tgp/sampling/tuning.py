@@ -49,6 +49,7 @@ class Tuning:
         return self._spread[:, None] * np.linalg.inv(lower).mT
 
     def _information(self, leaves: Leaves) -> Float[np.ndarray, "k d d"]:
+        """Each leaf's Fisher information, as the sum of its points' shares."""
         item, places = self._places(leaves.tree, leaves.rows)
         ends = np.append(0, np.bincount(item).cumsum())
         shape = len(leaves.tree), len(self._shares)

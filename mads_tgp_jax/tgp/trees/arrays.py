@@ -49,7 +49,7 @@ class Trees(NamedTuple):
     size: Any
     fingerprint: Any  # a hash of its set of points
     cuttable: Any  # for each input, whether a cut along it can leave enough points on both sides
-    span: Any  # the length of the range of thresholds that do; inf if the split's own does not
+    span: Any  # the length of the range of thresholds that do; inf if `threshold` is outside it
     gap: Any  # the positions of the last point that goes left, and of the first that goes right
 
     @property
@@ -129,6 +129,7 @@ def chosen(nodes: Nodes, which: Any) -> Nodes:
 
 
 def padded_rows(sets: Sequence[Int[np.ndarray, " points"]]) -> Rows:
+    """A row for each set of points, filled up with -1."""
     rows = np.full((len(sets), max([1, *map(len, sets)])), -1)
     for row, points in zip(rows, sets, strict=True):
         row[: len(points)] = points

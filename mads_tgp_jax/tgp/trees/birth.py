@@ -27,11 +27,13 @@ class BirthProposal:
         self._log_weights -= math.log(len(_CORRELATIONS))
 
     def draw(self, parent: Sites, rng: np.random.Generator) -> Sites:
+        """From N(centre + ρ·(parent - centre), (1 - ρ²)·spread²), for a random correlation ρ."""
         component = (len(_CORRELATIONS) * rng.random(len(parent))).astype(int)
         mean = self._centre + _CORRELATIONS[component, None] * (parent - self._centre)
         return mean + self._scales[component] * rng.standard_normal(parent.shape)
 
     def log_density(self, child: Sites, parent: Sites) -> Values:
+        """Of `draw`, which the reversible-jump ratio needs."""
         means = self._centre + _CORRELATIONS[:, None] * (parent - self._centre)[:, None]
         squares = (((child[:, None] - means) / self._scales) ** 2).sum(axis=2)
         return np.logaddexp.reduce(self._log_weights - squares / 2, axis=1)

@@ -49,7 +49,7 @@ def _hit_and_run(space: TreeArrays, trees: Trees, nodes: Nodes, rng: np.random.G
     sides = signs[:, None] * np.column_stack([features, -np.ones(len(features))])
     precision = np.append(SPREAD[used // space.n - 1, 0] ** -2, 0.0)
     rules = np.column_stack([trees.weights[nodes][:, used], trees.threshold[nodes]])
-    if (rules @ sides.T <= 0).any():  # A point lies on a boundary, so there is no room.
+    if (rules @ sides.T <= 0).any():  # A point lies on a boundary, which then cannot move.
         return
 
     def log_prior(rules: np.ndarray) -> np.ndarray:

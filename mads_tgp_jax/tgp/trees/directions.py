@@ -52,6 +52,7 @@ def log_pattern(count: Any, is_curved: Any, available: Any) -> Any:
 
 
 def log_density(weights: Weights, inputs: Inputs) -> Values:
+    """Of the prior: the probability of the pattern, times the normal density of the weights."""
     used = weights != 0
     pattern = log_pattern(used[:, 0].sum(axis=1), used[:, 1].any(axis=1), inputs.sum(axis=1))
     return pattern + _log_normal(weights, used)

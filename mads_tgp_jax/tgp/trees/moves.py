@@ -1,6 +1,6 @@
 """The reversible-jump moves on trees: grow or prune, change, slide, turn and swap.
 
-All trees make the same kind of move at once, each at a node of its own. The first three kinds are
+All trees make the same kind of move at once, each at a random node. The first three kinds are
 informed: they score all the cuts along a direction, and draw one by its posterior weight.
 
 An edit changes the proposed trees in place. It returns its part of the Metropolis-Hastings ratio,
@@ -41,7 +41,7 @@ class Scores(NamedTuple):
 
     prefixes: Float[np.ndarray, "k points+1"]  # the likelihood of the first 0, 1, 2, ... points
     log_likelihood: Values  # of all of them
-    log_prior: Values  # of a leaf's own sites, given the shared ones
+    log_prior: Values  # of a leaf's sites, given the shared ones
     log_shared: Values
 
 
@@ -56,7 +56,11 @@ class Mover(NamedTuple):
 
 
 def move(mover: Mover, trees: Trees, kind: str) -> Trees:
-    """One Metropolis-Hastings step of each tree. It may edit the arrays that it is given."""
+    """One Metropolis-Hastings step of each tree (Green, 1995). It may edit the arrays given.
+
+    A proposal is accepted with the probability min(1, r), where r is the ratio of the posterior
+    densities, times that of proposing the reverse move over proposing this one.
+    """
     find_targets, edit = _KINDS[kind]
     rng, targets = mover.rng, find_targets(mover.space, trees)
     if not targets.any():
@@ -105,7 +109,7 @@ def _turnable(space: TreeArrays, trees: Trees) -> Bool[np.ndarray, "trees nodes"
 def _grow_or_prune(mover: Mover, trees: Trees, nodes: Nodes) -> Values:
     """A leaf is split, and a split of two leaves is pruned. Each is the other's reverse.
 
-    One child, by a coin, has the hyperparameters of the single leaf. The cut's own likelihood
+    One child, by a coin, has the hyperparameters of the single leaf. The chosen cut's likelihood
     cancels against its proposal, which leaves the total over all cuts.
     """
     space, birth, rng = mover[:3]

@@ -62,6 +62,7 @@ class ObliqueSplit(NamedTuple):
     threshold: float
 
     def condition(self, names: list[str], x: np.ndarray, digits: int = 4) -> str:
+        """Of its left side, as a formula in the inputs' `names`."""
         terms, threshold, widths = [], self.threshold, np.ptp(x, axis=0)
         for i in np.flatnonzero(self.linear):
             linear, square, origin = self.linear[i], self.square[i], self.origin[i]
@@ -190,7 +191,7 @@ class Partition:
 def most_probable(trees: list[Tree], log_density: np.ndarray, data: Dataset) -> Tree:
     """The most visited arrangement of inputs, split in the middle of its most visited gaps.
 
-    A single tree is visited too seldom for its own count to say much. Density settles ties.
+    A single tree is visited too seldom for its count to say much. Density settles ties.
     """
     points = Coordinates(data.x, data.scaling)
     ranked = [trees[i] for i in np.argsort(-log_density, kind="stable")]
@@ -213,6 +214,7 @@ def most_probable(trees: list[Tree], log_density: np.ndarray, data: Dataset) -> 
 
 
 def _arrangement(tree: Tree) -> tuple[Any, ...]:
+    """Which inputs a tree splits, and in what order, without the thresholds."""
     if isinstance(tree, Leaf):
         return ()
     sides = _arrangement(tree.left), _arrangement(tree.right)

@@ -169,6 +169,10 @@ class TreeArrays:
         return np.where(trees.size > self.limits.max_leaf, 1.0, probability)
 
     def log_prior(self, trees: Trees) -> Values:
+        """The sum of log(1 - p) over leaves, and of log(p·p(direction) / span) over splits.
+
+        Here p is a node's probability of being split.
+        """
         probability, splits = self.split_probability(trees), trees.is_split.nonzero()
         terms = np.log1p(-probability * trees.is_leaf)
         of_thresholds = np.log(probability[splits] / trees.span[splits])

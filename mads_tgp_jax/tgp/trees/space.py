@@ -49,6 +49,7 @@ class Cell:
         return [i for i in space.inputs if i in space.untied or self._has_range(i)]
 
     def line(self, direction: Direction) -> SortedCell:
+        """Its points, sorted along a direction."""
         if direction not in self._lines:
             space, least = self._space, self._space.prior.min_leaf
             positions = space.positions(direction, self.rows)
@@ -62,6 +63,7 @@ class Cell:
         return self._lines[direction]
 
     def _has_range(self, axis: int) -> bool:
+        """Whether a cut along an input with ties can leave enough points on both sides."""
         if axis in self._space.data.levels:
             counts = np.bincount(self._space.data.points[self.rows, axis].astype(int))
             return len(self.rows) - counts.max() >= self._space.prior.min_leaf
@@ -125,6 +127,7 @@ class TreeSpace:
         self.remembered = 0
 
     def cell(self, rows: RowNumbers) -> Cell:
+        """The one cell of these points, so that its sorted orders are found again."""
         rows = np.sort(rows)
         if (key := rows.tobytes()) not in self._cells:
             if self.remembered > _REMEMBERED_ROWS:
@@ -134,16 +137,19 @@ class TreeSpace:
         return self._cells[key]
 
     def positions(self, direction: Direction, rows: RowNumbers) -> Values:
+        """Of points along a direction. Along an input, they are ranks."""
         if isinstance(direction, int):
             return self.ranks[direction][rows]
         return self.coordinates.along(direction, rows)
 
     def divide(self, cell: Cell, direction: Direction, threshold: float) -> tuple[Cell, Cell]:
+        """The two sides of a split."""
         line = cell.line(direction)
         cut = line.cut_at(threshold)
         return self.cell(line.rows[:cut]), self.cell(line.rows[cut:])
 
     def split_probability(self, cell: Cell, depth: int) -> float:
+        """It is 1 for a cell with more points than a leaf may hold."""
         if len(cell.rows) > self.prior.max_leaf:
             return 1.0
         return self.prior.split_probability(depth) if cell.axes else 0.0
@@ -185,6 +191,7 @@ class TreeSpace:
         )
 
     def lay(self, node: Node, cell: Cell, depth: int) -> Node:
+        """The same subtree over other points, or at another depth."""
         if node.cell is cell and node.depth == depth:
             return node
         if not node.children:

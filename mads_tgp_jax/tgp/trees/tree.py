@@ -26,7 +26,7 @@ Direction: TypeAlias = int | Ordering | tuple[float, ...]
 
 
 class Leaf(NamedTuple):
-    """A region with a GP of its own."""
+    """A region with a separate GP."""
 
     slot: int  # the row that holds its hyperparameters
 
@@ -55,6 +55,7 @@ class Coordinates:
         return np.ascontiguousarray(np.hstack([scaled, scaled**2]))
 
     def along(self, direction: Direction, rows: RowNumbers) -> Values:
+        """The positions of some points along a direction."""
         if isinstance(direction, int):
             return self.columns[direction][rows]
         if isinstance(direction, Ordering):

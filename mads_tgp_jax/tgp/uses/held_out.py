@@ -30,6 +30,10 @@ class HeldOut:
         crps: The continuous ranked probability score, in the units of y; lower is better.
         level: The predictive probability of a lower value. It is uniform if the model is right.
         unreliable: True where a real refit may give quite another answer.
+
+    Examples:
+        >>> posterior.leave_one_out().log_density.shape
+        (40,)
     """
 
     mean: Values
@@ -75,8 +79,11 @@ def _mean_size(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
 
 def leave_one_out(factors: Factors, members: RowNumbers) -> HeldOut:
-    """Given a draw, leaving a point out has a closed form (Dubrule, 1983). The draws have seen the
-    point, which weights of 1 / its density undo (Gelfand, Dey and Chang, 1992).
+    """Leave-one-out by importance sampling.
+
+    Given a draw, leaving point i out has a closed form (Dubrule, 1983): the error is
+    (C⁻¹y)ᵢ / C⁻¹ᵢᵢ, and the variance is σ² / C⁻¹ᵢᵢ. The draws have seen the point, which weights of
+    1 / its density undo (Gelfand, Dey and Chang, 1992).
 
     `members` numbers the part of a stacked mixture that each draw is from. The weights apply within
     each part, and the parts keep their shares.
@@ -141,8 +148,10 @@ def precisions(static: None, leaves: kriging.Factored) -> Float[Array, "leaves 3
 
 
 def _holds_a_split(trees: list[Tree], data: Dataset) -> Bool[np.ndarray, " points"]:
-    """The points next to a split in most draws. Without one of them, its side would be in doubt,
-    and no draw has it on the other side.
+    """The points next to a split in most draws.
+
+    Without such a point it would be uncertain which side it lies on, but no draw has it on the
+    other side, so importance weights cannot show that.
     """
     points, counts = Coordinates(data.x, data.scaling), np.zeros(len(data.y))
 

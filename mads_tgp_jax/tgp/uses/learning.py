@@ -17,8 +17,9 @@ def next_rows(
 ) -> RowNumbers:
     """Greedily, each point that most lowers the variance summed over the candidates (Cohn, 1996).
 
-    The covariance is the whole posterior's. So it has the disagreement between draws, which is
-    where the doubt about a split lies. Each choice updates it as if it were Gaussian.
+    Observing x lowers the variance at y by cov(x, y)² / (var(x) + noise). The covariance is the
+    whole posterior's, so it includes the disagreement between draws about where a split lies. Each
+    choice updates it as if it were Gaussian.
     """
     pool, weights = _pool(variance, max(_POOL, 2 * k), rng)
     factors = sweeper.factors.exact

@@ -35,6 +35,10 @@ class Best:
         points: A row each.
         scores: What they were ranked by.
         indices: Their places among all the points given.
+
+    Examples:
+        >>> posterior.best([[0.25, 0.5], [0.75, 0.5]], k=2, by="mean").indices
+        array([1, 0])
     """
 
     points: np.ndarray
@@ -48,6 +52,7 @@ class Best:
 def best(
     sweeper: Sweeper, given: Any, k: int, by: Any, f_min: float, progress: bool, executor: Any
 ) -> Best:
+    """Keeps the top `k` so far while the blocks of points go by."""
     data = sweeper.draws.data
     task, sign = _scoring(by, f_min)
     points, scores, indices = data.x[:0], np.empty(0), np.empty(0, dtype=int)

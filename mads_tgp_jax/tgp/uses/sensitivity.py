@@ -35,6 +35,11 @@ class Sensitivity:
         grid: The values or levels at which the main effect is given.
         main_effects: The function there, averaged over the other inputs.
         main_effect_intervals: A row of lower ends, and one of upper ends.
+
+    Examples:
+        >>> analysis = posterior.sensitivity(size=4)
+        >>> analysis.names[analysis.first_order.argmax()]
+        'x[0]'
     """
 
     names: list[str]
@@ -61,7 +66,7 @@ class Sensitivity:
 def analyse(
     data: Dataset, paths: Paths, bounds: Any, rng: np.random.Generator, executor: Any
 ) -> Sensitivity:
-    """Each path has its own quasi-random points, so their errors average out."""
+    """Each path gets new quasi-random points, so the errors of the points average out."""
     n, ranges = data.x.shape[1], ranges_of(data, bounds)
     units = [extent.grid() for extent in ranges]
     indices, effects = [], []
@@ -103,6 +108,7 @@ def sobol_indices(values: Float[np.ndarray, "n+2 samples"]) -> Float[np.ndarray,
 
 
 def _with(points: Points, column: int, values: Any) -> Points:
+    """A copy with other values in one column."""
     points = points.copy()
     points[:, column] = values
     return points

@@ -50,10 +50,10 @@ class Fitted:
         )
 
     def draws(self, rows):
-        own = draws_of(self.posterior)
-        hyper, chi_squares = jax.tree.map(lambda a: a[rows], (own.hyper, own.chi_squares))
+        whole = draws_of(self.posterior)
+        hyper, chi_squares = jax.tree.map(lambda a: a[rows], (whole.hyper, whole.chi_squares))
         return replace(
-            own, trees=[own.trees[i] for i in rows], hyper=hyper, chi_squares=chi_squares
+            whole, trees=[whole.trees[i] for i in rows], hyper=hyper, chi_squares=chi_squares
         )
 
     def scaled(self, x):
@@ -237,7 +237,7 @@ def test_each_repeated_draw_has_its_own_variance(fitted):
         mt.Posterior(replace(fitted.draws([row]), chi_squares=chi_squares[[i]]))
         for i, row in enumerate(rows)
     ]
-    mean, variance = np.array([own.predict(fitted.new, True) for own in apart]).swapaxes(0, 1)
+    mean, variance = np.array([one.predict(fitted.new, True) for one in apart]).swapaxes(0, 1)
     expected = [mean.mean(axis=0), variance.mean(axis=0) + mean.var(axis=0)]
     np.testing.assert_allclose(posterior.predict(fitted.new, True), expected)
 

@@ -86,9 +86,9 @@ def test_a_refit_of_like_size_is_not_traced_again(posterior):
     function = jax.jit(lambda model: traces.append(1) or model.expected_improvement(NEW, 1.0))
     refit = mt.TreedGP(draws=8).fit(X[:50], smooth(X[:50]) + 3 * (X[:50, 0] > 0.5))
     assert refit.most_probable_tree.n_leaves > posterior.most_probable_tree.n_leaves
-    for own in (posterior, refit):
-        expected = own.expected_improvement(NEW, 1.0)
-        np.testing.assert_allclose(function(own.to_jax()[1]), expected, 1e-4, 1e-6)
+    for fitted in (posterior, refit):
+        expected = fitted.expected_improvement(NEW, 1.0)
+        np.testing.assert_allclose(function(fitted.to_jax()[1]), expected, 1e-4, 1e-6)
     assert len(traces) == 1
 
 

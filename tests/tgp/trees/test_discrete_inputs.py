@@ -51,11 +51,13 @@ def test_the_sampler_has_that_prior_too(term, monkeypatch):
     remove(monkeypatch.setattr, term)
     flags = space(FLAGS, weights="dirichlet")
     starts = np.random.default_rng(0).standard_normal((3000, 1, 1))
-    own, trees = mover(flags), as_arrays(flags, [(Leaf(0), z) for z in starts])
+    moving, trees = mover(flags), as_arrays(flags, [(Leaf(0), z) for z in starts])
     for _ in range(25):
-        redraw_weights(own.space, trees, own.rng)
-        trees = moved(own, trees, moves.SCHEDULE)
-        trees.z[:] = own.rng.standard_normal(trees.z.shape)  # Without data, that is a Gibbs step.
+        redraw_weights(moving.space, trees, moving.rng)
+        trees = moved(moving, trees, moves.SCHEDULE)
+        trees.z[:] = moving.rng.standard_normal(
+            trees.z.shape
+        )  # Without data, that is a Gibbs step.
     distance = distance_from_the_prior_of_two_flags(trees)
     assert distance > 0.06 if term else distance < 0.04
 
@@ -63,12 +65,12 @@ def test_the_sampler_has_that_prior_too(term, monkeypatch):
 def test_the_weights_given_a_tree_are_the_reweighted_prior():
     """The root splits input 0 of three, and below it input 1 is split where 0 cannot be."""
     cube = space(np.array(list(itertools.product([0.0, 1], repeat=3))), weights="dirichlet")
-    tree, own = Split(0, 0.5, Split(1, 0.5, Leaf(0), Leaf(1)), Leaf(2)), mover(cube)
-    prior = own.rng.dirichlet(np.full(3, 1 / 3), 200_000) + 1e-300
+    tree, moving = Split(0, 0.5, Split(1, 0.5, Leaf(0), Leaf(1)), Leaf(2)), mover(cube)
+    prior = moving.rng.dirichlet(np.full(3, 1 / 3), 200_000) + 1e-300
     chance = prior[:, 0] * prior[:, 1] / prior[:, 1:].sum(axis=1)
     trees = as_arrays(cube, [(tree, np.zeros((3, 1)))] * 4000)
     for _ in range(30):
-        redraw_weights(own.space, trees, own.rng)
+        redraw_weights(moving.space, trees, moving.rng)
     shares = special.softmax(trees.log_weights, axis=1).mean(axis=0)
     np.testing.assert_allclose(shares, chance @ prior / chance.sum(), atol=0.02)
 

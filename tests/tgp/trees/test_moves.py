@@ -49,7 +49,7 @@ def evidence(rows):
 def from_the_prior(rng, rows, depth, slots):
     """Written apart from the library. Gives a tree and its leaves' rows."""
     ranks = [np.unique(column, return_inverse=True)[1][rows] for column in X.T]
-    ends = [np.sort(own)[[MIN_LEAF - 1, -MIN_LEAF]] for own in ranks if len(rows) >= 2 * MIN_LEAF]
+    ends = [np.sort(r)[[MIN_LEAF - 1, -MIN_LEAF]] for r in ranks if len(rows) >= 2 * MIN_LEAF]
     axes = [axis for axis, (low, high) in enumerate(ends) if low < high]
     if not axes or rng.random() >= tree_prior(depth):
         return Leaf(next(slots)), [tuple(rows.tolist())]
@@ -148,7 +148,7 @@ def test_the_moves_keep_what_follows_from_a_tree_up_to_date():
     after = moved(mover(trees, Y), as_arrays(trees, exact_draws()[:300]), moves.SCHEDULE * 2)
     afresh = as_arrays(trees, [(tree, Z) for tree in TreeArrays([trees]).export(after)])
     np.testing.assert_allclose(after.log_prior, afresh.log_prior)
-    np.testing.assert_array_equal(*(np.sort(own.leaves().rows) for own in (after, afresh)))
+    np.testing.assert_array_equal(*(np.sort(t.leaves().rows) for t in (after, afresh)))
 
 
 def test_fresh_boundaries_keep_the_posterior_and_the_partition():
@@ -172,9 +172,9 @@ def test_the_prior_of_a_tree_along_axes_is_the_enumerated_one():
 
 def test_a_swap_on_one_input_is_a_rotation():
     trees = as_arrays(space(), [(Split(0, 3.5, Split(0, 1.5, Leaf(0), Leaf(1)), Leaf(2)), Z)])
-    own = mover(space(), Y)
-    assert moves._swap(own, trees, np.nonzero(trees.is_split & (trees.depth == 1))) == 0
-    assert own.space.export(trees) == [Split(0, 1.5, Leaf(0), Split(0, 3.5, Leaf(1), Leaf(2)))]
+    moving = mover(space(), Y)
+    assert moves._swap(moving, trees, np.nonzero(trees.is_split & (trees.depth == 1))) == 0
+    assert moving.space.export(trees) == [Split(0, 1.5, Leaf(0), Split(0, 3.5, Leaf(1), Leaf(2)))]
 
 
 def test_the_birth_density_is_that_of_its_draws():
