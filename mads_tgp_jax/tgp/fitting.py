@@ -12,7 +12,7 @@ from mads_tgp_jax._common.progress import progress_bar
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import padded_size
 from mads_tgp_jax.tgp.draws import Checkpoint, Draws, count_searches
-from mads_tgp_jax.tgp.options import ModelOptions, parts_of, run_length_of, tree_prior_of
+from mads_tgp_jax.tgp.options import TreedGPOptions, parts_of, run_length_of, tree_prior_of
 from mads_tgp_jax.tgp.sampling import ahead
 from mads_tgp_jax.tgp.sampling.batches import DeviceTable, padded_sizes
 from mads_tgp_jax.tgp.sampling.sampler import Chains, Sampler
@@ -36,7 +36,7 @@ class Fit:
 
     def __init__(
         self,
-        model: ModelOptions,
+        model: TreedGPOptions,
         datasets: Sequence[Dataset],
         previous: Sequence[Draws | None],
         pad_to: int | None,

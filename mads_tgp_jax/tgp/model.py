@@ -14,7 +14,7 @@ from mads_tgp_jax.tgp.data import Dataset, check_data
 from mads_tgp_jax.tgp.device import DeviceChoice, float64, has_cpu
 from mads_tgp_jax.tgp.draws import count_searches
 from mads_tgp_jax.tgp.fitting import Fit
-from mads_tgp_jax.tgp.options import ModelOptions, column_keys
+from mads_tgp_jax.tgp.options import TreedGPOptions, column_keys
 from mads_tgp_jax.tgp.posterior import Posterior, draws_of
 from mads_tgp_jax.tgp.prior_draws import draw_functions
 from mads_tgp_jax.tgp.sampling.diagnostics import R_HAT_LIMIT, ConvergenceWarning, can_diagnose
@@ -28,7 +28,7 @@ _QUIET_SECONDS = 20  # before a fit shows its progress unasked
 
 
 @dataclass(frozen=True, kw_only=True)
-class TreedGP(ModelOptions):
+class TreedGP(TreedGPOptions):
     """A Bayesian treed Gaussian process (Gramacy and Lee, 2008).
 
     A tree divides the inputs into regions, and each region, or leaf, has a separate GP. So the

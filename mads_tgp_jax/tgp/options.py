@@ -34,7 +34,7 @@ _TREE_LIMITS = "min_leaf", "max_leaves", "max_leaf_points"
 
 
 @dataclass(frozen=True, kw_only=True)
-class ModelOptions:
+class TreedGPOptions:
     """The fields of `TreedGP`, which documents them, and their checks."""
 
     prior: str | LeafPrior = "wide"
@@ -128,7 +128,7 @@ _WIDE_RUN_OF_LARGE_DATA = RunLength(chains=16, burn_in=30, thin=3)
 _LARGE_DATA = 1000  # points. The leaves of more fill an accelerator with fewer chains.
 
 
-def run_length_of(model: ModelOptions, points: int, is_refit: bool) -> RunLength:
+def run_length_of(model: TreedGPOptions, points: int, is_refit: bool) -> RunLength:
     """The model's options, with the current device's defaults for those that are None.
 
     An optimizer's fits are small and many, so they keep to a CPU's defaults.
@@ -164,7 +164,7 @@ class NamedWeights(tuple[float, ...]):
 
 
 def parts_of(
-    model: ModelOptions, n_inputs: int, data: Dataset | None = None
+    model: TreedGPOptions, n_inputs: int, data: Dataset | None = None
 ) -> tuple[Parameters, Covariance]:
     """The prior and the covariance of a leaf.
 
@@ -181,7 +181,7 @@ def parts_of(
 
 
 def tree_prior_of(
-    model: ModelOptions, points: int, n_inputs: int, data: Dataset | None = None
+    model: TreedGPOptions, points: int, n_inputs: int, data: Dataset | None = None
 ) -> TreePrior:
     """The model's limits on a tree of so many points, with those that it leaves open filled in."""
     min_leaf, max_leaf = model.min_leaf or max(10, n_inputs + 2) + 1, model.max_leaf_points

@@ -11,7 +11,7 @@ from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import Packed, Program, power_of_two
 from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
-from mads_tgp_jax.tgp.options import ModelOptions, parts_of, tree_prior_of
+from mads_tgp_jax.tgp.options import TreedGPOptions, parts_of, tree_prior_of
 from mads_tgp_jax.tgp.prediction.joint import MAX_POINTS
 from mads_tgp_jax.tgp.trees.arrays import Trees, chosen, joined
 from mads_tgp_jax.tgp.trees.prior import TreeArrays
@@ -22,7 +22,7 @@ _TRIES = 1000  # for a tree that the limits allow
 
 
 def draw_functions(
-    model: ModelOptions, data: Dataset, size: int, noise: bool, rng: np.random.Generator
+    model: TreedGPOptions, data: Dataset, size: int, noise: bool, rng: np.random.Generator
 ) -> Float[np.ndarray, "size points"]:
     """At the points of `data`, whose response plays no part."""
     points, n = data.x.shape
