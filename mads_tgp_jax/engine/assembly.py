@@ -13,7 +13,7 @@ from mads_tgp_jax.mads.iteration import Mads
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.mads.state import Method
 from mads_tgp_jax.search.methods import METHODS
-from mads_tgp_jax.search.options import ModelOptions
+from mads_tgp_jax.search.options import MethodOptions
 from mads_tgp_jax.search.user import UserSearch
 
 
@@ -23,7 +23,7 @@ def new_method(options: Options) -> Method:
         UserSearch(search, space, options.naming, options.search_points)
         for search in options.searches
     )
-    models = ModelOptions(
+    models = MethodOptions(
         n=int(space.free.sum()),
         surrogate=options.surrogate,
         search_points=options.search_points,

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
 
 
-class ModelOptions(NamedTuple):
+class MethodOptions(NamedTuple):
     """The run's options that reach its searches."""
 
     n: int  # the number of free variables

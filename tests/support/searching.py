@@ -11,7 +11,7 @@ from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.search.hybrid.bayesian.fitter import SurrogateFitter
 from mads_tgp_jax.search.hybrid.bayesian.search import BayesianSearch
 from mads_tgp_jax.search.hybrid.local.driver import LocalSearches
-from mads_tgp_jax.search.options import ModelOptions
+from mads_tgp_jax.search.options import MethodOptions
 from mads_tgp_jax.variables.box import Box
 
 SQUARE = Box(np.full(2, -2.0), np.full(2, 2.0))  # Its first frame is 0.5.
@@ -44,7 +44,7 @@ def run_search(propose, state, fun, calls):
 
 def options_of(state, **fields):
     bounds = state.mesh.bounds
-    return ModelOptions(len(bounds.lower), None, 10, labels=bool(bounds.levels))._replace(**fields)
+    return MethodOptions(len(bounds.lower), None, 10, labels=bool(bounds.levels))._replace(**fields)
 
 
 def local_searches_of(state):

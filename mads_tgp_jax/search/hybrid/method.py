@@ -8,7 +8,7 @@ from mads_tgp_jax.search.hybrid.bayesian.search import BayesianSearch
 from mads_tgp_jax.search.hybrid.local.driver import LocalSearches
 from mads_tgp_jax.search.hybrid.portfolio import Member, Portfolio, Rewards
 from mads_tgp_jax.search.hybrid.repairs import Repairs
-from mads_tgp_jax.search.options import ModelOptions
+from mads_tgp_jax.search.options import MethodOptions
 from mads_tgp_jax.search.random_search import RandomSearch
 
 # A member's share of the evaluations is proportional to its weight plus its credit, from 0 to 1.
@@ -28,7 +28,7 @@ BAYESIAN_CREDIT = 1.0  # These two are the credits before any evaluation.
 LOCAL_CREDIT = 0.5
 
 
-def hybrid_method(options: ModelOptions) -> Method:
+def hybrid_method(options: MethodOptions) -> Method:
     """Every kind of problem gets the same members. Only their weights differ."""
     fitter, rewards, repairs = SurrogateFitter(options), Rewards(), Repairs()
     local, users = LocalSearches(fitter), options.user_searches

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mads_tgp_jax._common.arrays import MISSING_SIZE, Outputs, Points, Values
+from mads_tgp_jax._common.arrays import MISSING_SIZE, Outputs, Point, Points, Values
 from mads_tgp_jax.mads.poll import sort_by_direction
 from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.problem.outputs import constraints, objective, violation
@@ -88,7 +88,7 @@ class LocalSurrogate(ABC):
         rounded = np.where(mean - self._low < self._high - mean, self._low, self._high)
         return np.where(self._discrete, rounded, mean)
 
-    def oracle(self, state: State, starts: Points, predicted: Outputs) -> Points:
+    def oracle(self, state: State, starts: Points, predicted: Outputs) -> Iterator[Point]:
         """The oracle points of section 3.3, on the mesh. `predicted` has the outputs at `starts`.
 
         The known constraints are not modelled, but added to the predictions as they are.
@@ -110,7 +110,7 @@ class LocalSurrogate(ABC):
         cell[0] = 0
         around = state.mesh.project(found[0] + cell, state.centre)
         best, _ = best_two(around, predict(around))
-        return state.candidates(np.vstack([best.x, found[1:]]))
+        yield from state.candidates(np.vstack([best.x, found[1:]]))
 
     def sort(self, state: State, points: Points) -> Points:
         """Put each poll point before those that it dominates in predicted objective and violation.

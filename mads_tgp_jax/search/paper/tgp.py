@@ -50,33 +50,43 @@ class TgpSurrogate(LocalSurrogate):
                 self.predict(state.centre[None])  # A fit has worked only if it can predict.
                 self.startup.has_worked = True
 
-    def posterior(self, output: int) -> Posterior:
-        return Posterior(self._draws[output], device=self._device)
-
-    def rank_by(self, function: Callable[..., Any], points: Points, state: State) -> Points:
-        """Sort up to 512 `points` by the user's acquisition function, best first."""
-        if not len(points):
-            return points
+    def by_acquisition(
+        self, state: State, points: Points, function: Callable[..., Any]
+    ) -> Iterator[Point]:
+        """Up to 512 `points` in the order of the user's acquisition function."""
         chunk, best = padded(points, MANY), np.array(state.barrier.best.f)
-        moments = [self.posterior(output).predict(chunk) for output in range(len(self.data))]
+        moments = [self._posterior(output).predict(chunk) for output in self._draws]
         mean, variance = np.transpose(moments, (1, 2, 0))
         scores = scored(function, mean, np.sqrt(variance), best, self._device)
-        return points[np.argsort(-scores[: len(points)])]
+        yield from points[np.argsort(-scores[: len(points)])]
 
-    def rank_by_improvement(
-        self, points: Points, eligible: np.ndarray, f_min: float, count: int, state: State
-    ) -> list[int]:
-        """The rows of up to `count` of the eligible points, ranked by EI (equation 2.4)."""
-        draws, eligible = self._draws[OBJECTIVE], np.pad(eligible, (0, MANY - len(points)))
+    def by_improvement(
+        self, state: State, points: Points, predicted: Outputs, count: int
+    ) -> Iterator[Point]:
+        """Up to `count` of the points that are predicted feasible, ranked by EI (equation 2.4)."""
+        allowed, draws = feasible(constraints(predicted)), self._draws[OBJECTIVE]
+        if not (allowed.any() and self.data[OBJECTIVE].varies):
+            return
+        incumbent = state.barrier.feasible
+        f_min = incumbent.f if incumbent else predicted[allowed, OBJECTIVE].min()
         f_min = draws.data.scaling.response(f_min)
+        allowed = np.pad(allowed, (0, MANY - len(points)))
         normals = state.rng.standard_normal((min(count, MANY), len(draws.trees)))
         with float64(self._device):
-            factors = Factors(draws, self._device)
-            ranking = criteria.rank_by_improvement
-            order, gain = predictor.apply(
-                factors, padded(points, MANY), ranking, f_min, eligible, normals
-            )
-        return order[gain > _NEGLIGIBLE_GAIN].astype(int).tolist()
+            factors, ranking = Factors(draws, self._device), criteria.rank_by_improvement
+            chunk = padded(points, MANY)
+            order, gain = predictor.apply(factors, chunk, ranking, f_min, allowed, normals)
+        yield from points[order[gain > _NEGLIGIBLE_GAIN].astype(int)]
+
+    def by_variance_reduction(self, points: Points, predicted: Outputs) -> Iterator[Point]:
+        """The point of greatest Δσ² for each output: f, then the constraints most often broken."""
+        broken = violated(constraints(predicted)).mean(axis=0)
+        for output in [OBJECTIVE, *map(column_of, np.argsort(-broken, kind="stable"))]:
+            if self.data[output].varies:
+                yield points[self._posterior(output).variance_reduction(points).argmax()]
+
+    def _posterior(self, output: int) -> Posterior:
+        return Posterior(self._draws[output], device=self._device)
 
     def _fit_easy_data(self, bounds: Box, rng: np.random.Generator) -> None:
         other = TgpSurrogate(len(bounds.lower), self._models.model)
@@ -91,12 +101,10 @@ class TgpSurrogate(LocalSurrogate):
     def _fit_within(self, bounds: Box, rng: np.random.Generator) -> None:
         datasets = {output: dataset(bounds, *data) for output, data in enumerate(self.data)}
         self._draws = self._models.fit(datasets, rng)
-        draws = self._models.model.draws
         self._shape = self._models.shape(self.max_points, variances=False)
-        outputs = [
-            conditioned.Output(conditioned.Structure.of(self._draws[output], draws), *data)
-            for output, data in enumerate(self.data)
-        ]
+        count = self._models.model.draws
+        structures = [conditioned.Structure.of(fit, count) for fit in self._draws.values()]
+        outputs = [conditioned.Output(s, *d) for s, d in zip(structures, self.data, strict=True)]
         with float64(self._device):
             self._conditioned = conditioned.condition(self._shape, outputs)
 
@@ -126,45 +134,22 @@ class TgpSearch(SearchStep):
 
     def _round_robin(self, state: State) -> Iterator[Trial]:
         """Section 3.4. The lists are lazy, so an early success saves the work of the rest."""
+        surrogate = self._surrogate
         # These are the prediction points of section 3.2.
-        points = state.candidates(self._surrogate.box.latin_hypercube(PREDICTION_POINTS, state.rng))
-        predicted = self._surrogate.predict(points)
-        lists = {"improvement": self._by_improvement(state, points, predicted)}
+        points = state.candidates(surrogate.box.latin_hypercube(PREDICTION_POINTS, state.rng))
+        if not len(points):
+            return
+        predicted = surrogate.predict(points)
+        lists = {"improvement": surrogate.by_improvement(state, points, predicted, self._limit)}
         if self._acquisition is not None:
-            lists = {"acquisition": iter(self._surrogate.rank_by(self._acquisition, points, state))}
-        lists |= {
-            "oracle": self._oracle(state, points, predicted),
-            "variance": self._by_variance_reduction(points, predicted),
-        }
+            lists = {"acquisition": surrogate.by_acquisition(state, points, self._acquisition)}
+        lists["oracle"] = surrogate.oracle(state, points, predicted)
+        lists["variance"] = surrogate.by_variance_reduction(points, predicted)
         while lists:
             for name, candidates in list(lists.items()):
                 # Skip a point that another list has had evaluated.
-                fresh = (
-                    x for x in candidates if len(state.cache.unseen(x[None], state.mesh.frame))
-                )
-                if (x := next(fresh, None)) is None:
+                new = (x for x in candidates if len(state.cache.unseen(x[None], state.mesh.frame)))
+                if (x := next(new, None)) is None:
                     del lists[name]
                 else:
                     yield Trial(x, name)
-
-    def _by_improvement(self, state: State, points: Points, predicted: Outputs) -> Iterator[Point]:
-        allowed = feasible(constraints(predicted))
-        if allowed.any() and self._surrogate.data[OBJECTIVE].varies:
-            incumbent = state.barrier.feasible
-            f_min = incumbent.f if incumbent else predicted[allowed, OBJECTIVE].min()
-            rank = self._surrogate.rank_by_improvement
-            yield from points[rank(points, allowed, f_min, self._limit, state)]
-
-    def _oracle(self, state: State, points: Points, predicted: Outputs) -> Iterator[Point]:
-        if len(points):
-            yield from self._surrogate.oracle(state, points, predicted)
-
-    def _by_variance_reduction(self, points: Points, predicted: Outputs) -> Iterator[Point]:
-        """The point of greatest Δσ² for each output: f, then the constraints most often broken."""
-        if len(points) == 0:
-            return
-        broken = violated(constraints(predicted)).mean(axis=0)
-        for output in [OBJECTIVE, *map(column_of, np.argsort(-broken, kind="stable"))]:
-            if self._surrogate.data[output].varies:
-                posterior = self._surrogate.posterior(output)
-                yield points[posterior.variance_reduction(points).argmax()]

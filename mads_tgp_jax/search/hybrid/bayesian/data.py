@@ -14,7 +14,7 @@ from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.problem.outputs import satisfied, violated
 from mads_tgp_jax.search.hybrid.bayesian.region import Region
 from mads_tgp_jax.search.hybrid.bayesian.warp import Warp, warp_of, warp_of_objective
-from mads_tgp_jax.search.options import ModelOptions
+from mads_tgp_jax.search.options import MethodOptions
 from mads_tgp_jax.tgp.data import RowNumbers
 
 _LEAST_POINTS = 3  # An output with fewer values gets no model.
@@ -64,7 +64,7 @@ def trainings(
     state: State,
     y: Outputs,
     region: Region,
-    options: ModelOptions,
+    options: MethodOptions,
     sizes: tuple[int, int],
     rng: np.random.Generator,
 ) -> dict[int, Training]:

@@ -22,7 +22,7 @@ from mads_tgp_jax.search.hybrid.bayesian.region import Region
 from mads_tgp_jax.search.hybrid.bayesian.surrogate import OutputSurrogate, Surrogate
 from mads_tgp_jax.search.hybrid.bayesian.warp import Warp
 from mads_tgp_jax.search.models import OutputModels, dataset, easy_data
-from mads_tgp_jax.search.options import ModelOptions
+from mads_tgp_jax.search.options import MethodOptions
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.prediction.conditioned import Structure
 from mads_tgp_jax.variables.box import Box
@@ -63,7 +63,7 @@ class SurrogateFitter(Stateful):
 
     saved_fields = ("noise",)
 
-    def __init__(self, options: ModelOptions) -> None:
+    def __init__(self, options: MethodOptions) -> None:
         self._options = options
         self.sizes = data_sizes(options.n, options.noisy or options.cheap_cost is not None)
         model = options.surrogate or (prior.NOISY_MODEL if options.noisy else prior.MODEL)

@@ -23,7 +23,7 @@ from mads_tgp_jax.search.hybrid.bayesian.fitter import SurrogateFitter
 from mads_tgp_jax.search.hybrid.bayesian.maximizer import Maximizer
 from mads_tgp_jax.search.hybrid.bayesian.region import Region
 from mads_tgp_jax.search.hybrid.bayesian.surrogate import CHUNK, Surrogate
-from mads_tgp_jax.search.options import ModelOptions
+from mads_tgp_jax.search.options import MethodOptions
 
 _ROUND = 8  # A round has so many results.
 ZOOMS = 5  # There are so many sizes of region,
@@ -41,7 +41,7 @@ class BayesianSearch(Stateful):
     saved_fields = ("_region", "_asked", "_exhausted", "_turn", "_explored", "_least_mean")
 
     def __init__(
-        self, fitter: SurrogateFitter, options: ModelOptions, has_stalled: Callable[[], bool]
+        self, fitter: SurrogateFitter, options: MethodOptions, has_stalled: Callable[[], bool]
     ) -> None:
         self._fitter, self._options, self._has_stalled = fitter, options, has_stalled
         self.cheap = fidelity.CheapCalls(options.cheap_cost)

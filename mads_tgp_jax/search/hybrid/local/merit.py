@@ -17,7 +17,7 @@ from mads_tgp_jax.mads.snapshot import checkpointed
 from mads_tgp_jax.mads.state import Trial
 from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.problem.outputs import OBJECTIVE, constraints, objective, violation
-from mads_tgp_jax.search.hybrid.local.neighbourhood import Ellipsoid, Neighbourhood
+from mads_tgp_jax.search.hybrid.local.neighbourhood import Neighbourhood
 from mads_tgp_jax.search.hybrid.local.problem import LocalProblem
 from mads_tgp_jax.search.hybrid.local.quadratic import QuadraticModel
 from mads_tgp_jax.search.hybrid.local.step import ACTIVE, StepLimits, reshaped, sensitivity, solve
@@ -66,10 +66,9 @@ class MeritTrustRegion(TrustRegion):
         else:
             self._ratio_test(attempt, gain, predicted)
 
-    def _step(
-        self, problem: LocalProblem, ellipsoid: Ellipsoid, near: Neighbourhood
-    ) -> Trial | None:
-        centre, model = self.centre, QuadraticModel(near.u, near.rise)
+    def _step(self, problem: LocalProblem, near: Neighbourhood) -> Trial | None:
+        """A step of sequential quadratic programming, or a Newton step of a restoration."""
+        centre, ellipsoid, model = self.centre, near.ellipsoid, QuadraticModel(near.u, near.rise)
         c = _narrowed(centre.c, problem.equalities)[smooth := constraints(near.smooth)]
         # The search on a scalarization is short, so it must stay near the equalities throughout.
         if self.steps > len(ellipsoid.axes) or problem.scalarization is not None:
@@ -88,15 +87,13 @@ class MeritTrustRegion(TrustRegion):
             penalties = np.maximum(penalties, self.penalties / 2)
         self.penalties = penalties
         if (problem.bounds.granular & ellipsoid.moving).any():
-            choices = _on_the_grid(problem.bounds, ellipsoid, near.limits, step)
+            choices = _on_the_grid(problem.bounds, near, step)
             steps = [_corrected(model, c, limits, is_newton) for limits in choices]
             outputs = centre.outputs[near.smooth]
             step = min(steps, key=lambda s: _merit(outputs + model.rise(s), penalties[smooth]))
         if not is_newton:
             self.shape = reshaped(self.shape, model, c + constraints(model.rise(step)))
-        if (
-            x := problem.first_new(ellipsoid.points(step[None]), centre.x, ellipsoid.extent)
-        ) is None:
+        if (x := problem.first_new(ellipsoid.points(step[None]), ellipsoid)) is None:
             return None
         (step,) = ellipsoid.steps(problem.inward(x[None]))
         expected, length = centre.outputs, float(np.linalg.norm(step))
@@ -118,13 +115,12 @@ def _narrowed(c: Values, equalities: list[int]) -> Values:
     return narrowed
 
 
-def _on_the_grid(
-    box: Box, ellipsoid: Ellipsoid, limits: StepLimits, step: Point
-) -> Iterator[StepLimits]:
+def _on_the_grid(box: Box, near: Neighbourhood, step: Point) -> Iterator[StepLimits]:
     """Limits that hold the granular variables at the centre, or near the step's end.
 
     Rounding alone would break the equalities, so the real variables must be solved for again.
     """
+    ellipsoid, limits = near.ellipsoid, near.limits
     held, (end,) = box.granular & ellipsoid.moving, ellipsoid.points(step[None])
     rows, ahead = ellipsoid.axes[held[ellipsoid.moving]], np.sign(end - ellipsoid.centre)
     points = box.clip(np.array([ellipsoid.centre, end, end + 0.49 * box.unit * ahead]))
@@ -146,9 +142,9 @@ def _corrected(model: QuadraticModel, c: Values, limits: StepLimits, shortest: b
 
 
 def _merit(outputs: Values, penalties: Values) -> float:
-    return float(
-        objective(outputs) + np.linalg.norm(penalties * np.maximum(constraints(outputs), 0))
-    )
+    """f + ‖penalties · max(c, 0)‖."""
+    excess = np.maximum(constraints(outputs), 0)
+    return float(objective(outputs) + np.linalg.norm(penalties * excess))
 
 
 def _multipliers(slopes: Points, active: np.ndarray) -> Values:
@@ -216,5 +212,5 @@ class Lagrangian:
     def __call__(self, y: Outputs) -> Values:
         c = constraints(y)
         if self.by_violation:
-            return violation(c) + 0 * y.sum(axis=-1)
+            return violation(c) + 0 * y.sum(axis=-1)  # The second term carries any NaN over.
         return objective(y) + c @ self.multipliers + np.maximum(c, 0) @ self.penalties

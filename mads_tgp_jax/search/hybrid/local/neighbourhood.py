@@ -4,14 +4,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from mads_tgp_jax._common.arrays import Outputs, Point, Points, Values
 from mads_tgp_jax.problem.domain import Domain, jacobian
 from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.problem.outputs import OBJECTIVE, objective, satisfied, violated
 from mads_tgp_jax.search.hybrid.local import boundaries
-from mads_tgp_jax.search.hybrid.local.problem import LocalProblem
+from mads_tgp_jax.search.hybrid.local.problem import Ellipsoid, LocalProblem
 from mads_tgp_jax.search.hybrid.local.step import StepLimits
 from mads_tgp_jax.variables.box import Box
 
@@ -19,34 +19,10 @@ _MOST_POINTS = 200  # A model is fitted to no more.
 _PENALTY_STEEPNESS = 1e5  # A rise this many times steeper than usual is a penalty value.
 
 
-class Ellipsoid(NamedTuple):
-    """A trust region in the `moving` variables, and coordinates u in which it is the unit ball."""
-
-    centre: Point
-    moving: Bool[np.ndarray, " n"]
-    axes: Float[np.ndarray, "moving moving"]
-
-    @property
-    def extent(self) -> Point:
-        """How far it reaches in each variable. One that is held fixed gets 1."""
-        extent = np.ones(len(self.centre))
-        extent[self.moving] = np.linalg.norm(self.axes, axis=1)
-        return extent
-
-    def steps(self, x: Points) -> Points:
-        """The coordinates u of the points `x`."""
-        return np.linalg.solve(self.axes, (x - self.centre)[:, self.moving].T).T
-
-    def points(self, u: Points) -> Points:
-        """The inverse of `steps`."""
-        x = np.tile(self.centre, (len(u), 1))
-        x[:, self.moving] += u @ self.axes.T
-        return x
-
-
 class Neighbourhood(NamedTuple):
     """The data of the local models, and the part of the trust region that a step may use."""
 
+    ellipsoid: Ellipsoid
     u: Points  # the points to fit, nearest first
     rise: Outputs  # their outputs, less the centre's
     smooth: Bool[np.ndarray, " outputs"]  # the outputs that a quadratic can follow
@@ -96,7 +72,8 @@ def neighbourhood(
     planes = [plane for plane in planes if plane[1] < 1]
     normals, offsets = np.reshape([w for w, _ in planes], (-1, n)), np.array([b for _, b in planes])
     limits = StepLimits(normals, offsets, _known(problem.domain, ellipsoid))
-    return Neighbourhood(u[fitted], (y[fitted] - here)[:, ~flat], ~flat, limits, jump)
+    rises = (y[fitted] - here)[:, ~flat]
+    return Neighbourhood(ellipsoid, u[fitted], rises, ~flat, limits, jump)
 
 
 def _bounds(bounds: Box, ellipsoid: Ellipsoid) -> list[boundaries.Plane]:

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from mads_tgp_jax._common.arrays import Outputs, Point, Points
 from mads_tgp_jax.mads.front import Scalarization
@@ -12,6 +14,31 @@ from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.problem.outputs import constraints
 from mads_tgp_jax.search.hybrid.local.scale import LogScale
+
+
+class Ellipsoid(NamedTuple):
+    """A trust region in the `moving` variables, and coordinates u in which it is the unit ball."""
+
+    centre: Point
+    moving: Bool[np.ndarray, " n"]
+    axes: Float[np.ndarray, "moving moving"]
+
+    @property
+    def extent(self) -> Point:
+        """How far it reaches in each variable. One that is held fixed gets 1."""
+        extent = np.ones(len(self.centre))
+        extent[self.moving] = np.linalg.norm(self.axes, axis=1)
+        return extent
+
+    def steps(self, x: Points) -> Points:
+        """The coordinates u of the points `x`."""
+        return np.linalg.solve(self.axes, (x - self.centre)[:, self.moving].T).T
+
+    def points(self, u: Points) -> Points:
+        """The inverse of `steps`."""
+        x = np.tile(self.centre, (len(u), 1))
+        x[:, self.moving] += u @ self.axes.T
+        return x
 
 
 @dataclass
@@ -90,11 +117,13 @@ class LocalProblem:
             found = Evaluation(x, np.full(1, np.nan), np.empty(0))
         return self.converted(found)
 
-    def pulled_in(self, points: Points, centre: Point, extent: Point) -> Points:
-        """`points`, with each one outside the known constraints moved to their edge."""
-        return self.domain.pulled_in(points, centre, extent, self.state.rng)
+    def pulled_in(self, points: Points, ellipsoid: Ellipsoid) -> Points:
+        """`points`, with each one outside the bounds or known constraints moved to their edge."""
+        points = self.bounds.clip(points)
+        return self.domain.pulled_in(points, ellipsoid.centre, ellipsoid.extent, self.state.rng)
 
-    def first_new(self, points: Points, centre: Point, extent: Point) -> Point | None:
-        """The first that is worth evaluating, in the run's coordinates."""
-        x = self.outward(self.pulled_in(self.bounds.clip(points), centre, extent))
-        return next(iter(self.state.worth_evaluating(x, self.reach(centre, extent))), None)
+    def first_new(self, points: Points, ellipsoid: Ellipsoid) -> Point | None:
+        """The first of `points` that is worth evaluating, in the run's coordinates."""
+        x = self.outward(self.pulled_in(points, ellipsoid))
+        step_size = self.reach(ellipsoid.centre, ellipsoid.extent)
+        return next(iter(self.state.worth_evaluating(x, step_size)), None)

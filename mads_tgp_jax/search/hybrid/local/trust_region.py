@@ -14,8 +14,8 @@ from mads_tgp_jax.mads.snapshot import checkpointed
 from mads_tgp_jax.mads.state import Trial
 from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.problem.outputs import constraints, objective
-from mads_tgp_jax.search.hybrid.local.neighbourhood import Ellipsoid, Neighbourhood, neighbourhood
-from mads_tgp_jax.search.hybrid.local.problem import LocalProblem
+from mads_tgp_jax.search.hybrid.local.neighbourhood import Neighbourhood, neighbourhood
+from mads_tgp_jax.search.hybrid.local.problem import Ellipsoid, LocalProblem
 from mads_tgp_jax.search.hybrid.local.quadratic import QuadraticModel
 from mads_tgp_jax.search.hybrid.local.step import best_step, reshaped, sensitivity
 
@@ -108,10 +108,10 @@ class TrustRegion:
             )
             # Known constraints may rule out a direction, which then needs no probe.
             tried = lacking if problem.domain.constrained else lacking[:1]
-            probes = (self._probe(problem, ellipsoid, near, direction) for direction in tried)
+            probes = (self._probe(problem, near, direction) for direction in tried)
             trial = next(filter(None, probes), None)
             if trial is None and can_step and (problem.domain.constrained or not len(lacking)):
-                trial = self._step(problem, ellipsoid, near)
+                trial = self._step(problem, near)
         if trial is None or trial.step != "probe":
             self.uncovered, self.futile_probes = np.inf, 0
         if trial is None and not self.pending:
@@ -153,18 +153,14 @@ class TrustRegion:
             self.shape = np.eye(moving.sum())
         return Ellipsoid(self.centre.x, moving, self.radius * frame[moving, None] * self.shape)
 
-    def _step(
-        self, problem: LocalProblem, ellipsoid: Ellipsoid, near: Neighbourhood
-    ) -> Trial | None:
+    def _step(self, problem: LocalProblem, near: Neighbourhood) -> Trial | None:
         """The step to the models' optimum, unless it is too short or predicts no gain."""
-        centre, model = self.centre, QuadraticModel(near.u, near.rise)
+        centre, ellipsoid, model = self.centre, near.ellipsoid, QuadraticModel(near.u, near.rise)
         c, weights = centre.c[constraints(near.smooth)], np.ones(len(centre.c))
         weights[constraints(near.smooth)] = 1 / constraints(sensitivity(model))
         step = best_step(model, c, near.limits)
         self.shape = reshaped(self.shape, model, c + constraints(model.rise(step)))
-        if (
-            x := problem.first_new(ellipsoid.points(step[None]), centre.x, ellipsoid.extent)
-        ) is None:
+        if (x := problem.first_new(ellipsoid.points(step[None]), ellipsoid)) is None:
             return None
         (step,) = ellipsoid.steps(problem.inward(x[None]))
         expected, length = centre.outputs, float(np.linalg.norm(step))
@@ -176,17 +172,14 @@ class TrustRegion:
         self.pending.append(Attempt(x, centre, length, expected, weights, model.noise()))
         return Trial(x, "trust region")
 
-    def _probe(
-        self, problem: LocalProblem, ellipsoid: Ellipsoid, near: Neighbourhood, direction: Point
-    ) -> Trial | None:
+    def _probe(self, problem: LocalProblem, near: Neighbourhood, direction: Point) -> Trial | None:
         """A probe along `direction` or against it, whichever goes farther, or else is downhill."""
         self.probes += 1
         if self.probes % 2 == 0:
             self.misses = 0
-        both_ways = _PROBE_LENGTH * np.array([direction, -direction])
-        points = problem.bounds.clip(ellipsoid.points(both_ways))
+        ellipsoid, both_ways = near.ellipsoid, _PROBE_LENGTH * np.array([direction, -direction])
+        points = problem.pulled_in(ellipsoid.points(both_ways), ellipsoid)
         if problem.domain.constrained:
-            points = problem.pulled_in(points, self.centre.x, ellipsoid.extent)
             points = points[np.abs(ellipsoid.steps(points) @ direction) > _SHORTEST_PROBE]
         steps, n = ellipsoid.steps(points), len(direction)
         excess = np.maximum(steps @ near.limits.normals.T - near.limits.offsets, 0).sum(axis=1)
@@ -194,8 +187,7 @@ class TrustRegion:
         if len(near.u) > n:
             slope = np.linalg.lstsq(near.u[: 2 * n], objective(near.rise[: 2 * n]))[0]
             score -= 0.01 * np.sign(steps @ slope)  # It only breaks a tie.
-        x = problem.first_new(points[np.argsort(-score)], self.centre.x, ellipsoid.extent)
-        if x is None:
+        if (x := problem.first_new(points[np.argsort(-score)], ellipsoid)) is None:
             return None
         self.pending.append(Attempt(x, self.centre, 0.0, None, np.ones(len(self.centre.c))))
         return Trial(x, "probe")
