@@ -1,6 +1,6 @@
 """Names for the NumPy arrays that the host-side code passes around."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
@@ -32,3 +32,8 @@ class Rows:
         rows = self._buffer[: self._count]
         rows.flags.writeable = False
         return rows
+
+
+def stored(values: Any) -> Any:
+    """A number or an array as JSON can hold it, which has null for NaN and infinity."""
+    return np.where(np.isfinite(values), values, np.array(None)).tolist()

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-MOST_BYTES = 2**24
+MOST_BYTES = 2**26
 
 
 def bytes_of(path: Path) -> bytes:

@@ -5,6 +5,7 @@ from dataclasses import asdict, is_dataclass
 from types import SimpleNamespace
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
 VARIABLE = " (variable)"  # ends a variable's name in a history's table, if "f" or the like has it
@@ -12,10 +13,25 @@ OUTPUT = " (output)"  # the same, of an output
 BOOKKEEPING = ("evaluation", "feasible", "step", "cheap", "seconds", "error")  # its other columns
 
 
+def is_frame(given: Any) -> bool:
+    """Whether it is a data frame: of pandas, Polars, Arrow, or another library of Narwhals."""
+    return nw.dependencies.is_into_dataframe(given)
+
+
+def is_table(given: Any) -> bool:
+    """Whether it holds many points with names: a frame, records, or a list or dict of those."""
+    if is_frame(given) or (isinstance(given, np.ndarray) and bool(given.dtype.names)):
+        return True
+    if (fields := fields_of(given)) is not None:
+        return bool(fields) and all(np.ndim(value) == 1 for value in fields.values())
+    return isinstance(given, list | tuple) and all(fields_of(row) is not None for row in given)
+
+
 def columns_of(given: Any) -> dict[Any, np.ndarray] | None:
-    """The columns of a table, of one point with names, or of a list of such points."""
+    """The columns of a table, or of one point with names. None if there are no names."""
     if is_frame(given):
-        return {name: np.asarray(given[name]) for name in given.columns}
+        frame = nw.from_native(given, eager_only=True)
+        return {series.name: series.to_numpy() for series in frame.iter_columns()}
     if isinstance(given, np.ndarray) and given.dtype.names:
         return {name: np.ravel(given[name]) for name in given.dtype.names}
     if (point := fields_of(given)) is not None:
@@ -34,6 +50,16 @@ def columns_of(given: Any) -> dict[Any, np.ndarray] | None:
     return {name: _joined([part[name] for part in parts]) for name in parts[0]}
 
 
+def rows_of(given: Any) -> list[Any]:
+    """A table's rows as dicts, or the entries of a list or an array. Anything else is one row."""
+    is_sequence = isinstance(given, list | tuple) or getattr(given, "ndim", 0) > 0
+    if isinstance(given, list | tuple) or not is_table(given):
+        return list(given) if is_sequence and fields_of(given) is None else [given]
+    columns = columns_of(given) or {}
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return [dict(zip(columns, row, strict=True)) for row in rows]
+
+
 def fields_of(point: Any, names: Sequence[str] = ()) -> Mapping[Any, Any] | None:
     """One point's values by name, or None if it has no names.
 
@@ -49,7 +75,7 @@ def fields_of(point: Any, names: Sequence[str] = ()) -> Mapping[Any, Any] | None
         return dict(zip(fields, point, strict=True))
     if isinstance(point, np.void) and point.dtype.names:
         return dict(zip(point.dtype.names, point.tolist(), strict=True))
-    if hasattr(point, "iloc") and point.ndim == 1:
+    if nw.dependencies.is_pandas_like_series(point):
         is_numbered = list(point.index) == list(range(len(point)))
         return None if is_numbered else dict(point.items())
     if hasattr(point, "keys") and not hasattr(point, "shape"):  # such as a database's row
@@ -62,11 +88,6 @@ def fields_of(point: Any, names: Sequence[str] = ()) -> Mapping[Any, Any] | None
 def key_for(name: Any, keys: Collection[Any]) -> Any:
     """The key under which a history's table has this variable: in a file, perhaps with a quote."""
     return next((key for key in (f"{name}{VARIABLE}", name, f"'{name}") if key in keys), name)
-
-
-def is_frame(given: Any) -> bool:
-    """Whether it is a data frame, of pandas or of a library like it."""
-    return hasattr(given, "columns") and hasattr(given, "shape")
 
 
 def _column(values: Any) -> np.ndarray:

@@ -14,47 +14,37 @@ from mads_tgp_jax.problem.constraints import has_nonlinear_equality, linear_rows
 from mads_tgp_jax.problem.domain import Domain
 from mads_tgp_jax.problem.linear import LinearEqualities
 from mads_tgp_jax.problem.outputs import violation
-from mads_tgp_jax.problem.rounding import OnGrid, admit_rounded
+from mads_tgp_jax.problem.rounding import OnGrid
 from mads_tgp_jax.problem.space import SearchSpace
-from mads_tgp_jax.variables.box import Box
-from mads_tgp_jax.variables.naming import Naming
+from mads_tgp_jax.variables.variables import Variables
 
 _LARGEST = 1e100  # stands for infinity, so that differences of values stay finite
 
 
-def check_known_constraints(
-    given: Any, box: Box, naming: Naming, starts: Points
-) -> tuple[Domain, Points]:
-    """The region, and the starts. One that is outside only by rounding is moved in."""
-    domain = domain_of(given, box, naming, starts)
-    admitted = [admit_rounded("x0", x, domain, naming) for x in starts]
-    return domain, np.reshape(admitted, starts.shape)
-
-
-def domain_of(given: Any, box: Box, naming: Naming, starts: Points) -> Domain:
+def domain_of(given: Any, variables: Variables, starts: Points) -> Domain:
     """Raises if the region seems to be empty. The starts need not be in it."""
-    given, n = listed(given), len(box.lower)
+    given, box, n = listed(given), variables.box, len(variables)
     if not given:
         return Domain(box)
-    parts = [_inequalities(own, n, naming) for own in given]
-    for own in given:
-        weights = own.A if isinstance(own, LinearConstraint) else np.zeros((0, n))
-        for need in naming.conditions.needs:
+    parts = [_inequalities(constraint, variables) for constraint in given]
+    for constraint in given:
+        weights = constraint.A if isinstance(constraint, LinearConstraint) else np.zeros((0, n))
+        for need in variables.conditions.needs:
             if abs(weights @ np.eye(n)[need.variable]).sum():
                 raise ValueError(
-                    f"a LinearConstraint weighs {naming.titles(n)[need.variable]!r}, which has a "
+                    f"a LinearConstraint weighs {variables.names[need.variable]!r}, which has a "
                     "`when` and so may have no value: state the constraint as a function"
                 )
-    rows = np.vstack([linear_rows(own, n) for own in given])
+    rows = np.vstack([linear_rows(constraint, n) for constraint in given])
     # A Choice cannot be solved for, so an equality of labels alone is two inequalities.
     is_free = (rows[:, :-1] != 0) & (box.width > 0)
     of_labels = is_free.any(axis=1) & ~(is_free & ~box.categorical).any(axis=1)
     if len(sides := np.vstack([rows[of_labels], -rows[of_labels]])):
-        parts.append(lambda x: sides[:, :-1] @ naming.quantities(x) - sides[:, -1])
+        parts.append(lambda x: sides[:, :-1] @ variables.quantities(x) - sides[:, -1])
     values, rows = _Values(parts), rows[~of_labels]
-    equalities = LinearEqualities(rows[:, :-1], rows[:, -1], box, naming) if len(rows) else None
-    domain = Domain(box, OnGrid(values, box, naming), equalities=equalities)
-    space = SearchSpace(domain, naming, starts[:0])
+    equalities = LinearEqualities(rows[:, :-1], rows[:, -1], variables) if len(rows) else None
+    domain = Domain(box, OnGrid(values, variables), equalities=equalities)
+    space = SearchSpace(domain, variables, starts[:0])
     if (inner := _inner_point(space.domain, space.inward(starts))) is None:
         if values.count is None:
             raise ValueError(
@@ -67,20 +57,20 @@ def domain_of(given: Any, box: Box, naming: Naming, starts: Points) -> Domain:
     return replace(domain, inner=space.outward(inner))
 
 
-def _by_the_user(function: Callable[[Any], Any], naming: Naming, x: Point) -> Any:
+def _by_the_user(function: Callable[[Any], Any], variables: Variables, x: Point) -> Any:
     try:
-        return function(point := naming.stated(x))
+        return function(point := variables.stated(x))
     except KeyError as error:
         name = next(iter(error.args), None)
-        if name in (naming.names or ()) and name not in point:
+        if name in variables.names and name not in point:
             raise KeyError(f"{name} is not in use there, by its `when`: read it by .get") from error
         raise
 
 
-def _inequalities(constraint: Any, n: int, naming: Naming) -> Callable[[Point], Any]:
+def _inequalities(constraint: Any, variables: Variables) -> Callable[[Point], Any]:
     if callable(constraint):
-        return partial(_by_the_user, constraint, naming)
-    sides = sides_of(constraint, n, naming)
+        return partial(_by_the_user, constraint, variables)
+    sides = sides_of(constraint, variables)
     if has_nonlinear_equality(constraint):
         raise ValueError(
             "an equality among known_constraints must be a LinearConstraint: return any other "
@@ -88,7 +78,7 @@ def _inequalities(constraint: Any, n: int, naming: Naming) -> Callable[[Point], 
         )
     if isinstance(constraint, LinearConstraint):
         return lambda x: sides(x)[1]
-    return lambda x: sides(naming.stated(x))[1]
+    return lambda x: sides(variables.stated(x))[1]
 
 
 def _inner_point(domain: Domain, starts: Points) -> Point | None:

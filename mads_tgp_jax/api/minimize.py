@@ -4,6 +4,7 @@ import inspect
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -12,10 +13,13 @@ from scipy.optimize import Bounds, OptimizeResult
 
 from mads_tgp_jax._common.checks import positive_number
 from mads_tgp_jax.api.options import check_options
-from mads_tgp_jax.api.programs import on_the_decks_grid, prepared
+from mads_tgp_jax.api.programs import prepared
+from mads_tgp_jax.api.result import Result, result_of
 from mads_tgp_jax.blackbox.decks.deck import Deck
 from mads_tgp_jax.blackbox.function import Blackbox
-from mads_tgp_jax.blackbox.workers import Form, Workers
+from mads_tgp_jax.blackbox.workers import Workers
+from mads_tgp_jax.engine.opening import open_study
+from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.scheduler import Scheduler
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.search.methods import DEFAULT_METHOD
@@ -26,13 +30,13 @@ if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
 
 Variable: TypeAlias = tuple[float | None, float | None] | Real | Integer | Choice
-Variables: TypeAlias = Sequence[Variable] | Mapping[str, Variable] | Bounds | None
+BoundsLike: TypeAlias = Sequence[Variable] | Mapping[str, Variable] | Bounds | None
 
 
 def minimize(
     fun: Blackbox,
     x0: Any = None,
-    bounds: Variables = None,
+    bounds: BoundsLike = None,
     *,
     objectives: str | Sequence[Any] | Mapping[str, str] | None = None,
     constraints: Sequence[str] = (),
@@ -70,7 +74,7 @@ def minimize(
     """Minimize a blackbox under bounds and constraints.
 
     Args:
-        fun: Gets a float64 vector of its own, or a dict if `bounds` is one. It returns a dict of
+        fun: Gets a fresh float64 vector, or a dict if `bounds` is one. It returns a dict of
             outputs if `objectives` names them. Otherwise it returns `f`, or `(f, c)` with `c <= 0`
             feasible. An exception, None or a bare NaN is a failed evaluation. An output that is
             absent, NaN, infinite or at least 1e20 in size is missing, but an entry of `c` of -inf
@@ -84,14 +88,14 @@ def minimize(
             or one in a list, is minimized. Several give a front.
         constraints: Limits on named outputs, such as "stress <= 250", "0.4 <= ratio <= 0.6" or
             "balance == 0". They and the objectives may change when a journal is resumed.
-        method: "hybrid" (treed GPs and trust-region descents), "tgp" (the paper's
+        method: "hybrid" (treed GPs and trust-region local searches), "tgp" (the paper's
             MADS-TGP), "quadratic", or "mads" (no model).
         max_evals: The budget of calls to `fun`, failed and journaled ones included.
         n_initial: The size of the initial Latin hypercube, beside `x0`. None takes 2n + 2 for n
             variables, and at most 6 under "hybrid"; less the known points, and at most half of
             the budget.
-        unrelaxable: Indices into `c`, or names of outputs. A point that breaks one of these never
-            leads the search once a point satisfies them all.
+        unrelaxable: Indices into `c`, or names of outputs. A point that breaks one of these is
+            never the incumbent once a point satisfies them all.
         constraint_tolerance: A constraint holds where `c` is at most this. Give one number for
             all, one each, or a dict by name. The history and `maxcv` keep the values that `fun`
             gave.
@@ -102,8 +106,8 @@ def minimize(
             has the feasible points that nothing dominates. `x` and `fun` are the one nearest to
             the ideal point, with each objective scaled by its range on the front.
         noisy: The outputs differ from call to call. A point may then be evaluated again, and the
-            answer is the one that a model believes best. `fun` is an estimate, with the deviation
-            `fun_std`, and `feasible_probability` is at least 0.95 in a success.
+            answer is the best by a surrogate's estimate. `fun` is that estimate, with the
+            deviation `fun_std`, and `feasible_probability` is at least 0.95 in a success.
         seed: With one worker, the same seed gives the same history. None takes a fresh one.
         progress: Show a progress bar with the best value so far.
         callback: Gets the result so far after each evaluation. Returning True or raising
@@ -112,9 +116,8 @@ def minimize(
             real. It limits what is suggested, and not what is known or told. One
             number serves all, and a dict serves those that it names.
         known: Points evaluated elsewhere, which cost no budget: an earlier result or its history,
-            the path of another run's journal or of a history's CSV file, `(X, f)` or `(X, f, c)`.
-            With named outputs, also a data frame, a list of dicts, `(X, outputs)` or the path of
-            a sheet. A journal keeps them.
+            the path of another run's journal or of a sheet, a data frame, a list of dicts,
+            `(X, f)`, `(X, f, c)` or `(X, outputs)`. A journal keeps them.
         known_constraints: Constraints that cost no evaluation, outside which `fun` is never
             called: a cheap function of `x` with values `<= 0` where it is allowed, one of SciPy's
             constraints, or a list of those. A `LinearConstraint` may hold equalities, and it
@@ -156,7 +159,22 @@ def minimize(
     Raises:
         SurrogateError: If the treed GP of "hybrid" or "tgp" has never worked. It is tried on test
             data before the first evaluation.
+
+    Examples:
+        >>> def simulate(p):
+        ...     return {"area": p["width"] * p["height"], "fence": p["width"] + 2 * p["height"]}
+        >>> found = mt.minimize(
+        ...     simulate,
+        ...     bounds={"width": (0, 20), "height": (0, 20)},
+        ...     objectives={"area": "max"},
+        ...     constraints=["fence <= 20"],
+        ...     method="quadratic",
+        ...     max_evals=300,
+        ... )
+        >>> round(found.fun)
+        50
     """
+    given = SimpleNamespace(**locals())
     if not callable(fun):
         raise TypeError(f"fun must be callable, not {fun!r}; wrap a program in Executable")
     if callback is not None and not callable(callback):
@@ -165,55 +183,42 @@ def minimize(
         raise TypeError(f"cheap must be callable, not {cheap!r}; wrap a program in Executable")
     if (cheap is None) != (cheap_cost is None):
         raise ValueError("give both cheap and cheap_cost, its share of a true call's cost")
-    x0, granularity = on_the_decks_grid(fun, x0, bounds, granularity)
-    options = check_options(
-        x0,
-        bounds,
-        objectives=objectives,
-        constraints=constraints,
-        method=method,
-        max_evals=max_evals,
-        n_initial=n_initial,
-        unrelaxable=unrelaxable,
-        constraint_tolerance=constraint_tolerance,
-        equalities=equalities,
-        equality_tolerance=equality_tolerance,
-        n_objectives=n_objectives,
-        noisy=noisy,
-        seed=seed,
-        granularity=granularity,
-        known=known,
-        known_constraints=known_constraints,
-        journal=journal,
-        target=target,
-        max_time=max_time,
-        patience=patience,
-        cheap_cost=cheap_cost,
-        surrogate=surrogate,
-        acquisition=acquisition,
-        searches=searches,
-        search_points=search_points,
-        initial_frame=initial_frame,
-        min_mesh_size=min_mesh_size,
-    )
+    options = check_options(given)
     timeout = None if timeout is None else positive_number("timeout", timeout)
-    form = Form(options.naming, options.outputs.objectives, options.noisy, options.outputs.goal)
-    fun, cheap = prepared(fun, options, timeout), cheap and prepared(cheap, options, timeout)
-    pool = Workers(fun, workers, executor, form, cheap=cheap, timeout=timeout)
-    study = Study(options, deck=fun.fingerprint() if isinstance(fun, Deck) else None)
+    problem = options.problem
+    fun, cheap = prepared(fun, problem, timeout), cheap and prepared(cheap, problem, timeout)
+    pool = Workers(fun, workers, executor, problem, cheap=cheap, timeout=timeout)
+    study = open_study(options, deck=fun.fingerprint() if isinstance(fun, Deck) else None)
 
     def asks_to_stop() -> bool:
         try:
-            answer = None if callback is None else callback(study.result())
+            answer = None if callback is None else callback(result_of(study))
         except StopIteration:
             return True
         # Only a boolean: a callback such as `lambda r: log.write(...)` returns a count.
         return isinstance(answer, bool | np.bool_) and bool(answer)
 
-    return Scheduler(study, pool, asks_to_stop, progress).run()
+    return run_to_the_end(study, pool, asks_to_stop, progress)
 
 
-def with_defaults(given: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of `check_options`: those given, and the defaults of `minimize` otherwise."""
-    own = inspect.signature(minimize).parameters
-    return {name: own[name].default for name in inspect.signature(check_options).parameters} | given
+DEFAULTS = {name: kind.default for name, kind in inspect.signature(minimize).parameters.items()}
+
+
+def options_from(arguments: Mapping[str, Any]) -> Options:
+    """Of some arguments of `minimize`, with its defaults for the others."""
+    if unknown := arguments.keys() - DEFAULTS.keys():
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+    return check_options(SimpleNamespace(**DEFAULTS | dict(arguments)))
+
+
+def run_to_the_end(
+    study: Study, workers: Workers, asks_to_stop: Callable[[], bool], progress: bool
+) -> Result:
+    """An error that ends the run carries the result so far."""
+    error = Scheduler(study, workers, asks_to_stop, progress).run()
+    result = result_of(study)
+    if error is not None:
+        vars(error)["result"] = result
+        error.add_note("The evaluations so far are in this exception's `result` attribute.")
+        raise error
+    return result

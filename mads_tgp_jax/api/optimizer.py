@@ -9,16 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from mads_tgp_jax._common.arrays import Point, Points, Values
+from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax._common.checks import whole_number
-from mads_tgp_jax.api.minimize import Variables, with_defaults
-from mads_tgp_jax.api.observations import rows_of
-from mads_tgp_jax.api.options import check_options
-from mads_tgp_jax.api.telling import IN_THE_ROWS, are_points, results_in, vector_of
+from mads_tgp_jax._common.frames import fields_of, is_table, rows_of
+from mads_tgp_jax.api.minimize import BoundsLike, options_from
+from mads_tgp_jax.api.options import CALLING
+from mads_tgp_jax.api.result import result_of
 from mads_tgp_jax.engine.corrections import count_of_values, filled_in
-from mads_tgp_jax.engine.options import Options
-from mads_tgp_jax.engine.past import observed
-from mads_tgp_jax.engine.study import Study
+from mads_tgp_jax.engine.opening import correct, open_study
+from mads_tgp_jax.io.tables import Experiment, experiments_beside, experiments_in, outcome_of
 from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.problem.evaluation import Outcome, Record
 from mads_tgp_jax.problem.rounding import PRINTING, sizes_at
@@ -26,24 +25,38 @@ from mads_tgp_jax.problem.rounding import PRINTING, sizes_at
 _ROUGH = 1e-2  # of a variable's size: the error of rough rounding
 
 
+class _InTheRows:
+    def __repr__(self) -> str:
+        return "<in x>"
+
+
+IN_THE_ROWS: Any = _InTheRows()  # The default of `f`, since None means a failure.
+
+
 class Optimizer:
     """Ask for points, evaluate them anywhere, and tell the results in any order.
 
     It takes the arguments of `minimize`, except those about calling `fun`: `fun`, `workers`,
     `executor`, `timeout`, `cheap`, `progress` and `callback`. With a journal, close it or use it in
-    a `with` block. The journal keeps the points that are out, so each step may be a process of its
-    own.
+    a `with` block. The journal keeps the points that are out, so each step may be a separate
+    process.
+
+    Examples:
+        >>> optimizer = mt.Optimizer(bounds=[(-1, 1)], method="mads", max_evals=20)
+        >>> while not optimizer.done:
+        ...     for x in optimizer.ask(4):
+        ...         optimizer.tell(x, x[0] ** 2)
+        >>> optimizer.result().nfev
+        20
     """
 
-    def __init__(
-        self,
-        x0: Any = None,
-        bounds: Variables = None,
-        **options: Any,
-    ) -> None:
-        if options.keys() & {"cheap", "cheap_cost"}:
-            raise TypeError("ask and tell cannot use cheap, a second simulator: call minimize")
-        self._study = Study(check_options(**with_defaults({"x0": x0, "bounds": bounds} | options)))
+    def __init__(self, x0: Any = None, bounds: BoundsLike = None, **options: Any) -> None:
+        if calling := options.keys() & CALLING:
+            raise TypeError(
+                f"ask and tell cannot use {min(calling)}, as it calls no fun: see minimize"
+            )
+        self._study = open_study(options_from({"x0": x0, "bounds": bounds} | options))
+        self._problem, self._variables = self._study.problem, self._study.problem.variables
         self._ready: list[Record] = []  # asked for, as by `done`, and not yet handed out
         self._handed_out: set[int] = set()  # ids, in this process
         self._idle_asks = 0
@@ -67,6 +80,10 @@ class Optimizer:
         """The next point, or with `count` up to that many, a row each; with names, as dicts.
 
         None, or no rows, means that the run is over or needs the pending results to go on.
+
+        Examples:
+            >>> mt.Optimizer(bounds=[(0, 1)] * 2, method="mads").ask(3).shape
+            (3, 2)
         """
         study, wanted = self._study, 1 if count is None else whole_number("count", count, 0)
         while len(self._ready) < wanted and (record := study.ask()) is not None:
@@ -83,7 +100,7 @@ class Optimizer:
             )
             warnings.warn(message, UserWarning, stacklevel=2)
         if count is None:
-            return study.options.naming.stated(records[0].x) if records else None
+            return self._variables.stated(records[0].x) if records else None
         return self._stated(records)
 
     def tell(
@@ -95,45 +112,59 @@ class Optimizer:
         error: str | None = None,
         asked: Any = None,
     ) -> None:
-        """Give a result, or with named outputs a table of them.
+        """Give a result, or a table of them.
 
         A point that was never asked for is taken too, on the grid or off it, and counts against
         the budget. Telling a point again corrects a failure, or fills in what was missing.
 
         Args:
-            x: The point that was run. With named outputs it may be a list or a frame of points.
-                Without `f` it holds the outputs too, and a row whose outputs are blank stays out.
+            x: The point that was run. It may be a list or a frame of points. Without `f` it holds
+                the outputs too, and a row whose outputs are blank stays out.
             f: The dict of outputs, or a list or a frame of them; or else `f`, or the pair
                 `(f, c)`. None or NaN alone is a failure.
             error: The cause of a failure.
             asked: The pending point that this answers, if `x` is not quite that, as when 78 was
                 run for 78.2016. For a table, a list with an entry a row.
+
+        Examples:
+            >>> optimizer = mt.Optimizer(bounds={"heat": (20, 90)}, objectives={"yield": "max"})
+            >>> optimizer.tell([{"heat": 40, "yield": 61}, {"heat": 70, "yield": "failed"}])
+            >>> optimizer.result().params
+            {'heat': 40.0}
         """
-        results, is_table = results_in(self._study.options, x, f, c)
+        is_many = is_table(x) if f is IN_THE_ROWS else _are_points(x) and c is None
+        results = self._results(x, f, c, is_many)
         answered = (
-            [None] * len(results) if asked is None else rows_of(asked) if is_table else [asked]
+            [None] * len(results) if asked is None else rows_of(asked) if is_many else [asked]
         )
         if len(answered) != len(results):
             raise ValueError(f"asked has {len(answered)} points, for {len(results)} results")
         ledger = self._study.ledger
-        if self._study.options.outputs.goal is not None:
-            ledger.absent_outputs().check_new([own for _, own in results if own])
+        if self._problem.goal.is_named:
+            ledger.absent_outputs().check_new([outcome for *_, outcome in results if outcome])
         # A table may hold rows that were told before. Each such result stands for one row.
-        told = ledger.known + ledger.true if is_table else None
-        for number, ((point, outcome), original) in enumerate(zip(results, answered, strict=True)):
+        told = ledger.known + ledger.true if is_many else None
+        for (row, point, outcome), original in zip(results, answered, strict=True):
             if outcome is None:
                 continue
             outcome = outcome if error is None else replace(outcome, error=str(error))
             try:
                 self._tell_one(point, outcome, original, told)
             except ValueError as failure:
-                if is_table:
-                    failure.add_note(f"The {number} rows before this one have been taken.")
+                if is_many:
+                    failure.add_note(f"The {row - 1} rows before this one have been taken.")
                 raise
 
     def cancel(self, x: Any) -> None:
-        """Give up a pending point, or a list or a frame of them. It costs nothing of the budget."""
-        records = [self._pending_at("x", own) for own in (rows_of(x) if are_points(x) else [x])]
+        """Give up a pending point, or a list or a frame of them. It costs nothing of the budget.
+
+        Examples:
+            >>> optimizer = mt.Optimizer(bounds=[(0, 1)], method="mads")
+            >>> optimizer.cancel(optimizer.ask(2))
+            >>> len(optimizer.pending)
+            0
+        """
+        records = [self._pending_at("x", row) for row in (rows_of(x) if _are_points(x) else [x])]
         if records:
             self._study.cancel(list(dict.fromkeys(records)))
 
@@ -157,7 +188,7 @@ class Optimizer:
     def result(self) -> OptimizeResult:
         """The run so far, as `minimize` would return it."""
         self._study.update_status()
-        return self._study.result()
+        return result_of(self._study)
 
     def close(self) -> None:
         """Release the journal. The next `Optimizer` on it will wait for the pending points."""
@@ -167,12 +198,30 @@ class Optimizer:
         return [record for record in self._study.pending.values() if record not in self._ready]
 
     def _stated(self, records: Sequence[Record]) -> Any:
-        naming = self._study.options.naming
-        return [naming.stated(r.x) for r in records] if naming.names else self._points(records)
+        stated = [self._variables.stated(record.x) for record in records]
+        return stated if self._variables.is_named else self._points(records)
 
     def _points(self, records: Sequence[Record]) -> Points:
-        n = len(self._study.options.bounds.lower)
-        return np.reshape([record.x for record in records], (len(records), n))
+        return np.reshape([record.x for record in records], (len(records), len(self._variables)))
+
+    def _results(self, x: Any, f: Any, c: Any, is_many: bool) -> list[Experiment]:
+        """The arguments of `tell`, in all of their forms."""
+        problem = self._problem
+        if c is not None:
+            if problem.goal.is_named:
+                raise TypeError(
+                    f"with named outputs, tell takes a dict of {problem.outputs}, and no c"
+                )
+            # A lone number beside one objective must not pass for the second of two.
+            f = f, c if problem.goal.n_objectives == 1 else np.ravel(c)
+        if f is IN_THE_ROWS:
+            if not is_many and fields_of(x) is None:
+                raise TypeError("tell needs f, the point's result")
+            return experiments_in(x, problem)
+        if is_many:
+            return experiments_beside(x, f, problem, "x", may_be_out=True)
+        point, outcome = self._variables.point("x", x), outcome_of(f, problem, may_be_out=False)
+        return [Experiment(1, point, outcome and problem.judge(point, outcome))]
 
     def _tell_one(
         self, point: Point, outcome: Outcome, asked: Any, told: list[Record] | None
@@ -181,7 +230,6 @@ class Optimizer:
         study = self._study
         if outcome.warning:
             warnings.warn(outcome.warning, UserWarning, stacklevel=3)
-        outcome = self._judged(point, outcome)
         if misfit := study.ledger.misfit(outcome):
             raise ValueError(misfit)
         earlier = study.ledger.known + study.ledger.true
@@ -192,15 +240,15 @@ class Optimizer:
         if record is None:
             if original is None and self._corrects(point, outcome, earlier):
                 return
-            alike = [own for own in told or () if _same_outputs(own.outcome, outcome)]
+            alike = [old for old in told or () if _same_outputs(old.outcome, outcome)]
             if told and original is None and (repeated := self._nearest(point, alike, PRINTING)):
                 told.remove(repeated)
                 return
             record = self._record_beside_the_pending(point, outcome, original)
         given_up = [original] if original is not None and original.id != record.id else []
-        remarks = {"cancelled": [own.id for own in given_up]} if given_up else {}
+        remarks = {"cancelled": [old.id for old in given_up]} if given_up else {}
         self._ready = [other for other in self._ready if other.id != record.id]
-        record, failure = study.receive(record, self._judged(record.x, outcome), **remarks)
+        record, failure = study.receive(record, outcome, **remarks)
         study.cancel(given_up, is_journaled=True)
         study.absorb(record)
         if failure:
@@ -222,8 +270,8 @@ class Optimizer:
     ) -> Record:
         study = self._study
         if original is not None:
-            point = observed(study.options, point)
-            if key(point) in study.ledger.told and not study.options.noisy:
+            point = self._problem.observed(point)
+            if key(point) in study.ledger.told and not self._problem.noisy:
                 message = (
                     "x has been run before, and both results are kept: give a granularity, so "
                     "that no point is asked for that rounds to an old one"
@@ -243,60 +291,56 @@ class Optimizer:
                 "for that one: cancel it, or next time give it to tell as asked=..."
             )
             warnings.warn(message, UserWarning, stacklevel=4)
-        return study.record_for(observed(study.options, point))
+        return study.record_for(self._problem.observed(point))
 
     def _corrects(self, point: Point, outcome: Outcome, earlier: list[Record]) -> bool:
         """If an earlier result at `point` lacks what `outcome` has, it is corrected."""
-        options = self._study.options
-        if options.noisy and options.outputs.goal is None:
+        if self._problem.noisy and not self._problem.goal.is_named:
             return False  # Each tell is one more observation.
         # The nearest of all, as a good point may lie next to a failure. The worse wins a tie.
-        earlier = sorted(earlier, key=lambda own: count_of_values(own.outcome))
+        earlier = sorted(earlier, key=lambda old: count_of_values(old.outcome))
         if outcome.failed or (record := self._nearest(point, earlier, PRINTING)) is None:
             return False
-        if (corrected := filled_in(options, record, outcome)) is None:
+        if (corrected := filled_in(self._problem, record, outcome)) is None:
             return False
-        self._study.correct(record, corrected)
-        self._ready = [self._study.pending[own.id] for own in self._ready]
+        correct(self._study, record, corrected)
+        self._ready = [self._study.pending[ready.id] for ready in self._ready]
         return True
-
-    def _judged(self, x: Point, outcome: Outcome) -> Outcome:
-        options = self._study.options
-        if (goal := options.outputs.goal) is None:
-            return outcome
-        return goal.judged(outcome, options.naming.params(x))
 
     def _pending_at(self, what: str, x: Any, is_row: bool = False) -> Record:
         """It may have been through a text file."""
-        point = vector_of(self._study.options, what, x, is_row or isinstance(x, dict))
+        point = self._variables.point(what, x, is_row or isinstance(x, dict))
         if (record := self._nearest(point, self._out(), PRINTING)) is None:
             raise ValueError(f"{what} = {x} is not a pending point: those are in `pending`")
         return record
 
     def _nearest(self, point: Point, records: Sequence[Record], within: float) -> Record | None:
-        gaps = _gaps(point, self._points(records), self._study.options)
+        """The nearest record, if it is `within` that share of each variable's size."""
+        others = self._points(records)
+        gaps = (
+            np.abs(others - point) / sizes_at(others, self._variables.box, self._variables)
+        ).max(axis=1)
         return records[int(gaps.argmin())] if gaps.min(initial=np.inf) <= within else None
 
     def _check_repeat(self, point: Point, outcome: Outcome) -> None:
         """A script that was killed may tell its file of results a second time."""
-        options, records = self._study.options, self._study.records
+        is_noisy, records = self._problem.noisy, self._study.records
         # Under noise an equal reading is one more observation, unless a process before had it.
-        records = records[: self._resumed] if options.noisy else records
+        records = records[: self._resumed] if is_noisy else records
         asked = (record for record in records if record.step != "told")
         alike = [record for record in asked if _same_outputs(record.outcome, outcome)]
         if (repeated := self._nearest(point, alike, PRINTING)) is None:
             return
-        told = f"x = {options.naming.stated(repeated.x)} has been told already"
-        if not options.noisy:
+        told = f"x = {self._variables.stated(repeated.x)} has been told already"
+        if not is_noisy:
             raise ValueError(told)
         message = f"{told} with these very outputs: it counts as one more observation"
         warnings.warn(message, UserWarning, stacklevel=5)
 
 
-def _gaps(point: Point, others: Points, options: Options) -> Values:
-    """How far `point` is from each of `others`, as a share of the variables' sizes."""
-    sizes = sizes_at(others, options.bounds, options.naming)
-    return (np.abs(others - point) / sizes).max(axis=1)
+def _are_points(x: Any) -> bool:
+    """Whether it is several points, and not one."""
+    return is_table(x) or (fields_of(x) is None and np.ndim(x) == 2)
 
 
 def _same_outputs(a: Outcome, b: Outcome) -> bool:

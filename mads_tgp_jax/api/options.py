@@ -1,98 +1,79 @@
-"""The arguments of a run, checked once at the door."""
+"""The arguments of a run, checked once at the door, as a `Problem` and its `Options`."""
 
 import inspect
 import math
 import numbers
 import os
 import warnings
-from dataclasses import replace
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mads_tgp_jax._common.arrays import Points
 from mads_tgp_jax._common.checks import one_of, positive_number, whole_number
-from mads_tgp_jax.api.known import check_known
-from mads_tgp_jax.api.known_constraints import check_known_constraints
-from mads_tgp_jax.api.roles import check_outputs
+from mads_tgp_jax.api.known import read_known
+from mads_tgp_jax.api.known_constraints import domain_of
+from mads_tgp_jax.api.programs import steps_of
+from mads_tgp_jax.api.roles import goal_of
+from mads_tgp_jax.blackbox.decks.deck import Deck
 from mads_tgp_jax.engine.options import Options
-from mads_tgp_jax.problem.goal import Goal, read_goal
+from mads_tgp_jax.problem.goal import Goal
+from mads_tgp_jax.problem.problem import Problem
+from mads_tgp_jax.problem.rounding import admit_rounded
 from mads_tgp_jax.problem.space import SearchSpace
 from mads_tgp_jax.search.methods import METHODS, WITHOUT_JAX
-from mads_tgp_jax.variables.bounds import check_variables, observable, sizes
-from mads_tgp_jax.variables.naming import Naming
+from mads_tgp_jax.variables.bounds import admit, read_variables
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
 
+# The arguments about calling `fun`, which `Optimizer` does not take.
+CALLING = ("fun", "cheap", "cheap_cost", "workers", "executor", "timeout", "progress", "callback")
 _HYBRID_DESIGN = 6  # points
 _DESIGN_BESIDE_CHEAP = 4
 SMALLEST_MESH = 1e-100  # Far below the spacing of floats; keeps the mesh size from underflowing.
 
 
-def check_options(
-    x0: Any,
-    bounds: Any,
-    *,
-    objectives: Any,
-    constraints: Any,
-    method: Any,
-    max_evals: Any,
-    n_initial: Any,
-    unrelaxable: Any,
-    constraint_tolerance: Any,
-    equalities: Any,
-    equality_tolerance: Any,
-    n_objectives: Any,
-    noisy: Any,
-    seed: Any,
-    granularity: Any,
-    known: Any,
-    known_constraints: Any,
-    journal: Any,
-    target: Any,
-    max_time: Any,
-    patience: Any,
-    cheap_cost: Any,
-    surrogate: Any,
-    acquisition: Any,
-    searches: Any,
-    search_points: Any,
-    initial_frame: Any,
-    min_mesh_size: Any,
-) -> Options:
-    """The defaults stand in the signature of `minimize`; see `with_defaults`."""
-    starts, box, naming = check_variables(x0, bounds, granularity)
-    if not box.width.any():
+def problem_of(given: SimpleNamespace) -> tuple[Problem, Points]:
+    """The problem that the arguments of `minimize` state, and its starts."""
+    variables, starts = read_variables(given.bounds, given.granularity, given.x0)
+    starts = np.reshape([admit("x0", x, variables.box) for x in starts], starts.shape)
+    if isinstance(given.fun, Deck):
+        variables, _ = read_variables(given.bounds, steps_of(given.fun, variables), given.x0)
+        starts = variables.box.clip(starts)
+    if not variables.box.width.any():
         message = "every variable is fixed: bounds takes a (lower, upper) pair for each variable"
-        warnings.warn(message, UserWarning, stacklevel=3)
-    method = one_of("method", method, METHODS)
-    if not isinstance(noisy, bool | np.bool_):
-        raise TypeError(f"noisy must be True or False, not {noisy!r}")
-    if noisy and method != "hybrid":
+        warnings.warn(message, UserWarning, stacklevel=4)
+    if not isinstance(given.noisy, bool | np.bool_):
+        raise TypeError(f"noisy must be True or False, not {given.noisy!r}")
+    goal, domain = goal_of(given, variables), domain_of(given.known_constraints, variables, starts)
+    # A start that is outside the known constraints only by rounding is moved in.
+    admitted = [admit_rounded("x0", x, domain, variables) for x in starts]
+    return Problem(variables, goal, bool(given.noisy), domain), np.reshape(admitted, starts.shape)
+
+
+def check_options(given: SimpleNamespace) -> Options:
+    """`given` has all the arguments of `minimize`."""
+    problem, starts = problem_of(given)
+    method, goal, journal = one_of("method", given.method, METHODS), problem.goal, given.journal
+    if problem.noisy and method != "hybrid":
         raise ValueError(f"method {method!r} trusts each value: with noisy, use 'hybrid'")
-    if target is not None and (not isinstance(target, numbers.Real) or math.isnan(target)):
-        raise TypeError(f"target must be a number, for one objective, not {target!r}")
-    max_evals = whole_number("max_evals", max_evals, 1)
-    roles = unrelaxable, constraint_tolerance, equalities, equality_tolerance, n_objectives
-    outputs = check_outputs(read_goal(objectives, constraints), *roles)
-    if outputs.goal is not None:
-        _check_goal(outputs.goal, naming)
-        target = None if target is None else outputs.goal.signs[0] * target
-    if outputs.equalities and method != "hybrid":
+    if goal.equalities and method != "hybrid":
         raise ValueError(f"method {method!r} cannot follow equalities: use 'hybrid'")
-    # Only "stop at any feasible point" is a target that several objectives can share.
-    if outputs.objectives > 1 and target not in (None, math.inf):
-        raise ValueError("target is for one objective: drop it, or all objectives but one")
-    if outputs.objectives > 1 and acquisition is not None and method != "hybrid":
+    if goal.n_objectives > 1 and given.acquisition is not None and method != "hybrid":
         raise ValueError(f"in method {method!r}, acquisition is for one objective: use 'hybrid'")
-    source = os.path.basename(known) if isinstance(known, str | os.PathLike) else None
-    known = check_known(known, len(box.lower), naming, outputs, bool(noisy))
-    domain, starts = check_known_constraints(known_constraints, box, naming, starts)
-    space = SearchSpace(domain, naming, starts)
-    if is_design_default := n_initial is None:
+    max_evals, known = (
+        whole_number("max_evals", given.max_evals, 1),
+        read_known(given.known, problem),
+    )
+    space, n_initial = SearchSpace(problem.domain, problem.variables, starts), given.n_initial
+    if n_initial is None:
         wanted = 2 * int(space.free.sum()) + 2
-        if method == "hybrid":  # Its models choose better than a hypercube from the start.
-            wanted = min(wanted, _HYBRID_DESIGN if cheap_cost is None else _DESIGN_BESIDE_CHEAP)
+        if method == "hybrid":  # Its surrogates choose better than a hypercube from the start.
+            wanted = min(
+                wanted, _HYBRID_DESIGN if given.cheap_cost is None else _DESIGN_BESIDE_CHEAP
+            )
         n_initial = min(max(wanted - len(known), 0), (max_evals + 1) // 2)
     n_initial = whole_number("n_initial", n_initial, 0)
     if not isinstance(journal, str | os.PathLike | None):
@@ -100,50 +81,46 @@ def check_options(
     journal = None if journal is None else os.path.expanduser(journal)
     if not (len(starts) or n_initial or known or (journal and os.path.exists(journal))):
         raise ValueError("there is no point to start from: give x0, or n_initial of at least 1")
+    is_file, max_time, patience = (
+        isinstance(given.known, str | os.PathLike),
+        given.max_time,
+        given.patience,
+    )
     return Options(
+        problem=problem,
         starts=starts,
-        bounds=box,
-        naming=naming,
-        domain=domain,
-        observable=replace(domain, bounds=observable(bounds, box, naming)),
         space=space,
         method=method,
         max_evals=max_evals,
         n_initial=min(n_initial, max(max_evals - len(starts), 0)),
-        is_design_default=is_design_default,
-        outputs=outputs,
-        noisy=bool(noisy),
-        seed=None if seed is None else whole_number("seed", seed, 0),
+        is_design_default=given.n_initial is None,
+        seed=None if given.seed is None else whole_number("seed", given.seed, 0),
         known=known,
-        known_source=source,
+        known_source=os.path.basename(given.known) if is_file else None,
         journal=journal,
-        target=-math.inf if target is None else float(target),
+        target=_target(given.target, goal),
         max_time=math.inf if max_time is None else positive_number("max_time", max_time),
         patience=math.inf if patience is None else whole_number("patience", patience, 1),
-        cheap_cost=_cheap_cost(cheap_cost, method, bool(noisy)),
-        surrogate=_surrogate(surrogate, method),
-        acquisition=_acquisition(acquisition, method),
-        searches=_searches(searches),
-        search_points=whole_number("search_points", search_points, 1),
-        initial_frame=sizes(
-            "initial_frame", naming.sizes("initial_frame", initial_frame), len(box.lower)
-        ),
-        min_mesh_size=max(positive_number("min_mesh_size", min_mesh_size), SMALLEST_MESH),
+        cheap_cost=_cheap_cost(given.cheap_cost, method, problem.noisy),
+        surrogate=_surrogate(given.surrogate, method),
+        acquisition=_acquisition(given.acquisition, method),
+        searches=_searches(given.searches),
+        search_points=whole_number("search_points", given.search_points, 1),
+        initial_frame=problem.variables.sizes("initial_frame", given.initial_frame),
+        min_mesh_size=max(positive_number("min_mesh_size", given.min_mesh_size), SMALLEST_MESH),
     )
 
 
-def _check_goal(goal: Goal, naming: Naming) -> None:
-    """It may name a variable, as in "the least width that keeps the stress under 250"."""
-    variables = naming.names or ()
-    conditional = [need.variable for need in naming.conditions.needs]
-    for i in [*naming.choices, *conditional] if variables else ():
-        if variables[i] in goal.names:
-            raise ValueError(
-                f"the goal names the variable {variables[i]!r}, which is not always a number: have "
-                "the simulator give an output in its place"
-            )
-    if set(goal.names) <= set(variables):
-        raise ValueError(f"the goal names only the variables {goal.names}, and no output")
+def _target(target: Any, goal: Goal) -> float:
+    """With the search's sign."""
+    if target is None:
+        return -math.inf
+    if not isinstance(target, numbers.Real) or math.isnan(target):
+        raise TypeError(f"target must be a number, for one objective, not {target!r}")
+    # Only "stop at any feasible point" is a target that several objectives can share.
+    if (signed := goal.signs[0] * float(target)) != math.inf and goal.n_objectives > 1:
+        raise ValueError("target is for one objective: drop it, or all objectives but one")
+    return signed
 
 
 def _cheap_cost(cost: Any, method: str, noisy: bool) -> float | None:
@@ -168,7 +145,7 @@ def _surrogate(surrogate: Any, method: str) -> "TreedGP | None":
     _require_models("surrogate", method)
     if type(surrogate).fit is not TreedGP.fit:
         raise TypeError(
-            f"{type(surrogate).__name__} has a fit of its own, which a run cannot call, as it fits "
+            f"{type(surrogate).__name__} overrides fit, which a run cannot call, as it fits "
             "all outputs together. Give the model a prior, kernel or mean, or use searches=[...]"
         )
     if surrogate.kernel == "two fidelities":

@@ -11,10 +11,11 @@ from unicodedata import normalize
 from mads_tgp_jax._common.checks import did_you_mean, positive_number
 from mads_tgp_jax._common.schema import checked
 from mads_tgp_jax._common.text import text_of
+from mads_tgp_jax.api.options import CALLING
 from mads_tgp_jax.blackbox.decks.deck import Deck
 from mads_tgp_jax.problem.goal import read_goal
+from mads_tgp_jax.variables.bounds import read_kinds
 from mads_tgp_jax.variables.kinds import Choice, Integer, Real
-from mads_tgp_jax.variables.naming import read_bounds
 
 _MOST_BYTES = 2**20
 # The keys of each table, and their types. `minimize` checks the rest, such as a whole number.
@@ -32,8 +33,6 @@ _RUN |= dict.fromkeys(("target", "max_time", "patience", "timeout", "search_poin
 _RUN |= dict.fromkeys(("constraint_tolerance", "equality_tolerance"), float | dict)
 _RUN |= {"method": str, "x0": dict | list, "known": str, "journal": str | bool, "progress": bool}
 _RUN |= {"unrelaxable": _WORDS, "initial_frame": dict, "min_mesh_size": float}
-# The arguments that `Optimizer` does not take.
-CALLING = ("fun", "cheap", "cheap_cost", "workers", "timeout", "progress")
 
 
 def load_problem(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -149,7 +148,7 @@ def _variables(path: Path, table: dict[str, Any]) -> dict[str, Any]:
                 steps[name] = positive_number("step", given.pop("step"))
             bounds[name] = (Integer if given.pop("integer", False) else Real)(**given)
     with _placed(path, "[variables]"):
-        read_bounds(bounds)
+        read_kinds(bounds)
     return {"bounds": bounds} | ({"granularity": steps} if steps else {})
 
 

@@ -8,33 +8,27 @@ import numpy as np
 
 from mads_tgp_jax.blackbox.decks.deck import Deck
 from mads_tgp_jax.blackbox.executable import Executable, check_words
-from mads_tgp_jax.engine.options import Options
-from mads_tgp_jax.variables.bounds import check_bounds, check_variables, middle
+from mads_tgp_jax.problem.problem import Problem
+from mads_tgp_jax.variables.variables import Variables
 
 
-def on_the_decks_grid(fun: Any, x0: Any, bounds: Any, granularity: Any) -> tuple[Any, Any]:
-    """`x0` and `granularity`, with a grid for each real variable that a deck's formats round."""
-    if not isinstance(fun, Deck):
-        return x0, granularity
-    starts, box, naming = check_variables(x0, bounds, granularity)
-    given = box.unit * box.granular
-    steps = given.copy()
-    for i, name in enumerate(naming.names or ()):
-        if box.width[i] and i not in (*naming.integers, *naming.choices):
+def steps_of(deck: Deck, variables: Variables) -> np.ndarray:
+    """The granularity, with a grid for each real variable that the deck's formats round."""
+    box = variables.box
+    steps = box.unit * box.granular
+    for i, name in enumerate(variables.names if variables.is_named else ()):
+        if box.width[i] and i not in (*variables.integers, *variables.choices):
             ends = float(box.lower[i]), float(box.upper[i])
-            steps[i] = fun.step_of(name, *ends, float(steps[i]), is_log=i in naming.logs)
-    if (steps == given).all():
-        return x0, granularity
-    grid = check_bounds(bounds, steps, starts if len(starts) else None)[0]
-    return [naming.stated(x) for x in grid.clip(starts)] or None, steps
+            steps[i] = deck.step_of(name, *ends, float(steps[i]), is_log=i in variables.logs)
+    return steps
 
 
-def prepared(fun: Any, options: Options, timeout: float | None = None) -> Any:
+def prepared(fun: Any, problem: Problem, timeout: float | None = None) -> Any:
     """A program is checked against the problem, and gets the run's `timeout`."""
     if isinstance(fun, Executable):
-        _check_program(fun, options)
+        _check_program(fun, problem)
     elif isinstance(fun, Deck):
-        fun = _bound_deck(fun, options)
+        fun = _bound_deck(fun, problem)
     else:
         return fun
     if timeout is not None:
@@ -43,25 +37,25 @@ def prepared(fun: Any, options: Options, timeout: float | None = None) -> Any:
     return fun
 
 
-def _bound_deck(deck: Deck, options: Options) -> Deck:
-    naming, goal, box = options.naming, options.outputs.goal, options.bounds
-    if naming.names is None or goal is None:
+def _bound_deck(deck: Deck, problem: Problem) -> Deck:
+    variables, goal, box = problem.variables, problem.goal, problem.variables.box
+    if not (variables.is_named and goal.is_named):
         raise ValueError("a Deck works by name: give bounds as a dict, and name the objectives")
-    centre = middle(box, naming)
+    centre = variables.middle()
     ends = np.where(np.isfinite(box.span), [box.lower, box.upper], centre)
-    columns = zip(*map(naming.values, [centre, *ends]), strict=True)
-    examples = {naming.names[i]: naming.choices.get(i, own) for i, own in enumerate(columns)}
+    columns = zip(*map(variables.values, [centre, *ends]), strict=True)
+    examples = {
+        variables.names[i]: variables.choices.get(i, values) for i, values in enumerate(columns)
+    }
     return deck.for_run(examples, goal.names)
 
 
-def _check_program(program: Executable, options: Options) -> None:
-    if options.outputs.goal is not None:
+def _check_program(program: Executable, problem: Problem) -> None:
+    if problem.goal.is_named:
         raise ValueError("an Executable's outputs have no names: drop objectives, or use a Deck")
-    if program.n_objectives != (k := options.outputs.objectives):
+    if program.n_objectives != (k := problem.goal.n_objectives):
         raise ValueError(f"n_objectives is {k}, but the Executable's is {program.n_objectives}")
-    if type(program) is Executable and (
-        misfit := options.outputs.misfit(program.columns.count - k)
-    ):
+    if type(program) is Executable and (misfit := problem.goal.misfit(program.columns.count - k)):
         raise ValueError(misfit)
-    for labels in options.naming.choices.values():
+    for labels in problem.variables.choices.values():
         check_words(labels)

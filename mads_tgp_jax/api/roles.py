@@ -1,63 +1,87 @@
-"""Checking the arguments that give each output its role, by index or by name."""
+"""The arguments that give each output its role, by index or by name, as a `Goal`."""
 
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from mads_tgp_jax._common.checks import did_you_mean, whole_number
-from mads_tgp_jax.problem.goal import Goal
-from mads_tgp_jax.problem.outputs import OutputSpec, check_equalities, check_tolerance
+from mads_tgp_jax.problem.feasibility import EQUALITY_TOLERANCE, check_equalities, check_tolerance
+from mads_tgp_jax.problem.goal import Goal, PairGoal, read_goal
+from mads_tgp_jax.variables.variables import Variables
 
 MOST_OBJECTIVES = 4
-EQUALITY_TOLERANCE = 1e-6
-_LEAST_EQUAL_VALUE = 1e-3  # that this tolerance suits
+_LEAST_EQUAL_VALUE = 1e-3  # that the default tolerance suits
 
 
-def check_outputs(
-    goal: Goal | None,
-    unrelaxable: Any,
-    tolerance: Any,
-    equalities: Any,
-    equality_tolerance: Any,
-    objectives: Any,
-) -> OutputSpec:
-    if goal is None:
-        return _by_index(unrelaxable, tolerance, equalities, equality_tolerance, objectives)
-    if _indices("equalities", equalities):
+def goal_of(given: SimpleNamespace, variables: Variables) -> Goal:
+    """`given` has the arguments of `minimize`."""
+    goal = read_goal(given.objectives, given.constraints)
+    equal = _indices("equalities", given.equalities)
+    if not goal.is_named:
+        if (k := whole_number("n_objectives", given.n_objectives, 1)) > MOST_OBJECTIVES:
+            raise ValueError(f"n_objectives must be at most {MOST_OBJECTIVES}, not {k}")
+        hard, tolerance = _indices("unrelaxable", given.unrelaxable), given.constraint_tolerance
+        return _with_roles(PairGoal.of(k), hard, tolerance, equal, given.equality_tolerance)
+    if equal:
         raise ValueError("with named outputs, write an equality in constraints: 'balance == 0'")
-    if objectives not in (1, len(goal.objectives)):
-        raise ValueError(f"n_objectives is {objectives}, but objectives has {goal.objectives}")
-    if len(goal.objectives) > MOST_OBJECTIVES:
+    if given.n_objectives not in (1, goal.n_objectives):
+        raise ValueError(
+            f"n_objectives is {given.n_objectives}, but objectives has {goal.objectives}"
+        )
+    if goal.n_objectives > MOST_OBJECTIVES:
         raise ValueError(f"there may be {MOST_OBJECTIVES} objectives at most: {goal.objectives}")
     limited = [limit.name for limit in goal.limits]
-    hard = [unrelaxable] if isinstance(unrelaxable, str) else list(unrelaxable)
-    _require_among("unrelaxable", hard, limited)
-    spec = _by_index(
-        [j for j, name in enumerate(limited) if name in hard],
-        _for_each("constraint_tolerance", tolerance, limited, 0.0),
+    names = [given.unrelaxable] if isinstance(given.unrelaxable, str) else list(given.unrelaxable)
+    _require_among("unrelaxable", names, limited)
+    of_equalities = [limited[j] for j in goal.equalities]
+    goal = _with_roles(
+        goal,
+        tuple(j for j, name in enumerate(limited) if name in names),
+        _for_each("constraint_tolerance", given.constraint_tolerance, limited, 0.0),
         goal.equalities,
         _for_each(
-            "equality_tolerance",
-            equality_tolerance,
-            [limited[j] for j in goal.equalities],
-            EQUALITY_TOLERANCE,
+            "equality_tolerance", given.equality_tolerance, of_equalities, EQUALITY_TOLERANCE
         ),
-        len(goal.objectives),
     )
-    if misfit := spec.misfit(len(limited)):
+    _check_named(goal, variables)
+    return goal
+
+
+def _with_roles(
+    goal: Goal, hard: tuple[int, ...], tolerance: Any, equal: tuple[int, ...], of_equalities: Any
+) -> Goal:
+    if both := set(hard) & set(equal):
+        raise ValueError(f"c[{min(both)}] is among equalities, so it cannot be unrelaxable")
+    fields = check_equalities(equal, of_equalities)
+    return replace(
+        goal, unrelaxable=tuple(set(hard)), tolerance=check_tolerance(tolerance), **fields
+    )
+
+
+def _check_named(goal: Goal, variables: Variables) -> None:
+    if misfit := goal.misfit(len(goal.limits)):
         raise ValueError(f"{misfit}: give it by name, as a dict")
-    for j, tolerance in zip(spec.equalities, spec.equality_tolerance, strict=True):
+    for j, tolerance in zip(goal.equalities, goal.equality_tolerance, strict=True):
         limit = goal.limits[j]
         if tolerance == EQUALITY_TOLERANCE and 0 < abs(limit.value) < _LEAST_EQUAL_VALUE:
             message = (
                 f"{limit} counts as met within {tolerance:g}, which is much beside that value: "
                 "give a smaller equality_tolerance"
             )
-            warnings.warn(message, UserWarning, stacklevel=4)
-    return replace(spec, goal=goal)
+            warnings.warn(message, UserWarning, stacklevel=5)
+    # A goal may name a variable, as in "the least width that keeps the stress under 250".
+    for i in [*variables.choices, *(need.variable for need in variables.conditions.needs)]:
+        if variables.names[i] in goal.names:
+            raise ValueError(
+                f"the goal names the variable {variables.names[i]!r}, which is not always a "
+                "number: have the simulator give an output in its place"
+            )
+    if not goal.needs(variables.names):
+        raise ValueError(f"the goal names only the variables {goal.names}, and no output")
 
 
 def _for_each(argument: str, given: Any, names: list[str], default: float) -> Any:
@@ -74,18 +98,6 @@ def _require_among(argument: str, given: list[Any], names: list[str]) -> None:
                 f"{argument} takes the names of outputs with such a limit, and not {name!r}"
                 + did_you_mean(str(name), names)
             )
-
-
-def _by_index(
-    unrelaxable: Any, tolerance: Any, equalities: Any, equality_tolerance: Any, objectives: Any
-) -> OutputSpec:
-    hard, equal = _indices("unrelaxable", unrelaxable), _indices("equalities", equalities)
-    if both := set(hard) & set(equal):
-        raise ValueError(f"c[{min(both)}] is among equalities, so it cannot be unrelaxable")
-    if (objectives := whole_number("n_objectives", objectives, 1)) > MOST_OBJECTIVES:
-        raise ValueError(f"n_objectives must be at most {MOST_OBJECTIVES}, not {objectives}")
-    fields = check_equalities(equal, equality_tolerance)
-    return OutputSpec(tuple(set(hard)), check_tolerance(tolerance), objectives=objectives, **fields)
 
 
 def _indices(name: str, given: Any) -> tuple[int, ...]:

@@ -23,9 +23,8 @@ from mads_tgp_jax.problem.constraints import (
 )
 from mads_tgp_jax.problem.rounding import OnGrid
 from mads_tgp_jax.problem.space import SearchSpace
-from mads_tgp_jax.variables.bounds import check_bounds, check_starts
-from mads_tgp_jax.variables.box import Box
-from mads_tgp_jax.variables.naming import Naming
+from mads_tgp_jax.variables.bounds import read_starts, read_variables
+from mads_tgp_jax.variables.variables import Variables
 
 _BUDGETS = ("max_evals", "maxfev", "maxfun", "maxiter")
 _ONLY_IN_MINIMIZE = {"equalities", "n_objectives", "objectives", "cheap"}
@@ -54,8 +53,15 @@ def scipy_method(
     Constraints may have any of SciPy's forms, and each is called once an evaluation. Linear
     equalities, and inequalities with `keep_feasible=True`, become `known_constraints`. An `x0`
     outside the bounds or the known constraints is moved to the nearest point inside.
+
+    Examples:
+        >>> from scipy.optimize import minimize
+        >>> options = {"method": "quadratic", "maxfev": 200}
+        >>> found = minimize(lambda x: abs(x - 2), [0], method=mt.scipy_method, options=options)
+        >>> found.x.round(2)
+        array([2.])
     """
-    options, starts = _translated(options, tol), check_starts(x0)
+    options, starts = _translated(options, tol), read_starts(x0)
     if starts is None:
         raise ValueError("scipy_method needs x0")
     if isinstance(bounds, Mapping) or options.keys() & _ONLY_IN_MINIMIZE:
@@ -64,10 +70,10 @@ def scipy_method(
         )
     n = starts.shape[1]
     bounds = _for_each_variable(bounds, n)
-    box, naming = check_bounds(bounds, options.get("granularity"), starts)
-    relaxable, known = _split(constraints, box, naming)
+    variables, _ = read_variables(bounds, options.get("granularity"), starts)
+    relaxable, known = _split(constraints, variables)
     known += listed(options.pop("known_constraints", None))
-    starts = _moved_inside(starts, known, box, naming)
+    starts = _moved_inside(starts, known, variables)
     # Only a call shows how many equalities there are. Its values then serve the first evaluation.
     first = {}
     if any(map(has_nonlinear_equality, listed(constraints))):
@@ -83,10 +89,10 @@ def scipy_method(
     return minimize(blackbox, starts, bounds, known_constraints=known, callback=callback, **options)
 
 
-def _moved_inside(starts: Points, known: list[Any], box: Box, naming: Naming) -> Points:
-    starts = box.clip(starts)
-    domain, rng = domain_of(known, box, naming, starts), np.random.default_rng(0)
-    space, moved = SearchSpace(domain, naming, starts[:0]), []
+def _moved_inside(starts: Points, known: list[Any], variables: Variables) -> Points:
+    starts = (box := variables.box).clip(starts)
+    domain, rng = domain_of(known, variables, starts), np.random.default_rng(0)
+    space, moved = SearchSpace(domain, variables, starts[:0]), []
     if (inner := space.domain.inner) is None:
         return starts
     for x in starts:
@@ -101,22 +107,22 @@ def _moved_inside(starts: Points, known: list[Any], box: Box, naming: Naming) ->
 def _translated(options: dict[str, Any], tol: Any) -> dict[str, Any]:
     """SciPy's options as keywords of `minimize`."""
     keywords = inspect.signature(minimize).parameters
-    own = {name: value for name, value in options.items() if name in keywords}
-    if unknown := [name for name in options if name not in (*own, *_BUDGETS, "disp")]:
+    kept = {name: value for name, value in options.items() if name in keywords}
+    if unknown := [name for name in options if name not in (*kept, *_BUDGETS, "disp")]:
         # Level 4 is the caller of SciPy's `minimize`.
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 4)
-    own.pop("max_evals", None)
+    kept.pop("max_evals", None)
     limits = [name for name in _BUDGETS if options.get(name) not in (None, np.inf)]
     if limits:
         # With maxiter=0, SciPy's methods evaluate x0 alone.
-        own["max_evals"] = max(min(whole_number(name, options[name], 0) for name in limits), 1)
-    own.setdefault("progress", bool(options.get("disp")))
+        kept["max_evals"] = max(min(whole_number(name, options[name], 0) for name in limits), 1)
+    kept.setdefault("progress", bool(options.get("disp")))
     if tol is not None:
         if not (isinstance(tol, numbers.Real) and float(tol) >= 0):
             raise ValueError(f"tol must be a number of at least 0, not {tol!r}")
         # The mesh is about the frame's square.
-        own.setdefault("min_mesh_size", np.clip(float(tol), 1e-100, 1e100) ** 2)
-    return own
+        kept.setdefault("min_mesh_size", np.clip(float(tol), 1e-100, 1e100) ** 2)
+    return kept
 
 
 def _for_each_variable(bounds: Any, n: int) -> Any:
@@ -132,27 +138,27 @@ def _for_each_variable(bounds: Any, n: int) -> Any:
     return pairs * n if len(pairs) == 1 else pairs
 
 
-def _split(constraints: Any, box: Box, naming: Naming) -> tuple[list[Sides], list[Any]]:
+def _split(constraints: Any, variables: Variables) -> tuple[list[Sides], list[Any]]:
     """Those that an evaluation may break, and those that it may not, value by value."""
     relaxable: list[Sides] = []
     known: list[Any] = []
-    n = len(box.lower)
+    n = len(variables)
     for constraint in listed(constraints):
         kept = np.asarray(getattr(constraint, "keep_feasible", False), dtype=bool)
-        sides = sides_of(constraint, n, naming, ~kept)
+        sides = sides_of(constraint, variables, ~kept)
         if isinstance(constraint, LinearConstraint):  # It costs nothing to call it more often.
-            sides = _on_grid(sides, box, naming)
+            sides = _on_grid(sides, variables)
         if not kept.all() or has_nonlinear_equality(constraint):
             relaxable.append(sides)
         if kept.any():
-            known.append(lambda x, own=sides_of(constraint, n, naming, kept): own(x)[1])  # noqa: B008
+            known.append(lambda x, hard=sides_of(constraint, variables, kept): hard(x)[1])  # noqa: B008
         if len(rows := linear_rows(constraint, n)):
             known.append(LinearConstraint(rows[:, :-1], rows[:, -1], rows[:, -1]))
     return relaxable, known
 
 
-def _on_grid(inequalities: Sides, box: Box, naming: Naming) -> Sides:
-    values = OnGrid(lambda x: inequalities(x)[1], box, naming)
+def _on_grid(inequalities: Sides, variables: Variables) -> Sides:
+    values = OnGrid(lambda x: inequalities(x)[1], variables)
     return lambda x: (np.empty(0), values(x))
 
 

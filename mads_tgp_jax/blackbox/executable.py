@@ -17,11 +17,12 @@ from mads_tgp_jax._common.checks import one_of, positive_number, whole_number
 from mads_tgp_jax._common.numbers import plain
 from mads_tgp_jax._common.text import text_of
 from mads_tgp_jax.blackbox.command import Word, listed, resolve
-from mads_tgp_jax.blackbox.function import SimulationError, read
+from mads_tgp_jax.blackbox.function import SimulationError
 from mads_tgp_jax.blackbox.printed import Columns, Row
 from mads_tgp_jax.blackbox.program import ExternalProgram, Printed, end_of
 from mads_tgp_jax.blackbox.reading import ENDS, End, Reading, read_output
 from mads_tgp_jax.problem.evaluation import Outcome
+from mads_tgp_jax.problem.returned import read_pair
 
 Rows = Any  # a point in each, of numbers and labels
 
@@ -164,7 +165,7 @@ class Executable:
 
     def outcome(self, row: Row) -> Outcome:
         """The evaluation that one point's printed outputs stand for."""
-        return read(self._split(row), self.n_objectives)
+        return read_pair(self._split(row), self.n_objectives)
 
     def read(self, printed: Printed, points: int) -> Reading:
         """The outputs of each of the `points` that a call was given."""

@@ -1,4 +1,4 @@
-"""Where evaluations run: here, in threads, in processes of our own, or on the user's executor."""
+"""Where evaluations run: here, in threads, in local processes, or on the user's executor."""
 
 import io
 import pickle
@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import cloudpickle
 import numpy as np
@@ -20,20 +20,10 @@ from mads_tgp_jax.blackbox.executable import Executable
 from mads_tgp_jax.blackbox.function import Blackbox, call
 from mads_tgp_jax.blackbox.processes import Processes
 from mads_tgp_jax.problem.evaluation import Outcome
-from mads_tgp_jax.problem.goal import Goal
-from mads_tgp_jax.variables.naming import Naming
+from mads_tgp_jax.problem.problem import Problem
 
 # What loky and Dask raise when an evaluation takes its worker down.
 _CRASHES = ("TerminatedWorkerError", "KilledWorker")
-
-
-class Form(NamedTuple):
-    """How `fun` takes a point, and what it gives."""
-
-    naming: Naming = Naming()
-    objectives: int = 1
-    noisy: bool = False
-    goal: Goal | None = None
 
 
 class Workers:
@@ -44,20 +34,20 @@ class Workers:
         fun: Blackbox,
         count: int | None,
         executor: Any,
-        form: Form | None = None,
+        problem: Problem,
         *,
         cheap: Blackbox | None = None,
         timeout: float | None = None,
     ) -> None:
-        """`timeout` is for a Python function. A program has its own."""
+        """`timeout` is for a Python function. A program has a timeout of its own."""
         funs = [fun] if cheap is None else [fun, cheap]
-        self._tasks = [_Task(own, form or Form()) for own in funs]
-        self._programs = [own.program for own in funs if isinstance(own, Executable | Deck)]
-        self.decks = [own for own in funs if isinstance(own, Deck)]
+        self._tasks = [_Task(each, problem.portable) for each in funs]
+        self._programs = [each.program for each in funs if isinstance(each, Executable | Deck)]
+        self.decks = [each for each in funs if isinstance(each, Deck)]
         self.block_size = fun.block_size if isinstance(fun, Executable) else 1
         if cheap is not None and self.block_size > 1:
             raise ValueError("cheap cannot be used with a block_size over 1: drop one of them")
-        self._own: Executor | None = None
+        self._private: Executor | None = None  # an executor that is ours to shut down
         has_function = len(self._programs) < len(funs)
         if executor is not None:
             if timeout is not None and has_function:
@@ -74,10 +64,10 @@ class Workers:
             if has_function and (self.count > 1 or timeout is not None):
                 for task in self._tasks:
                     task.require_portable()
-                self._own = Processes(timeout)
+                self._private = Processes(timeout)
             elif self.count > 1:
-                self._own = ThreadPoolExecutor(self.count)
-            self._executor = self._own
+                self._private = ThreadPoolExecutor(self.count)
+            self._executor = self._private
 
     def submit(self, points: Points, cheap: bool = False) -> Future[list[Outcome]]:
         task = self._tasks[cheap]
@@ -93,8 +83,8 @@ class Workers:
         # An interrupt may have come after a block was submitted, and before its future was kept.
         for program in self._programs if unfinished or interrupted else ():
             program.abort()
-        if self._own is not None:
-            self._own.shutdown(wait=False)
+        if self._private is not None:
+            self._private.shutdown(wait=False)
 
 
 def outcomes_of(future: Future[list[Outcome]], count: int) -> list[Outcome]:
@@ -110,32 +100,30 @@ def outcomes_of(future: Future[list[Outcome]], count: int) -> list[Outcome]:
 class _Task:
     """Evaluates a block. It travels by cloudpickle, so a lambda suits any process pool."""
 
-    def __init__(self, fun: Blackbox, form: Form, remote: bool = False) -> None:
-        self._fun, self._form, self._remote = fun, form, remote
+    def __init__(self, fun: Blackbox, problem: Problem, remote: bool = False) -> None:
+        self._fun, self._problem, self._remote = fun, problem, remote
         # A thread may take up its block just after the run has aborted the program.
         self._aborts = fun.program.aborts if isinstance(fun, Executable | Deck) else 0
 
     def __call__(self, points: Points) -> list[Outcome]:
-        start, fun, (naming, objectives, _, goal) = time.perf_counter(), self._fun, self._form
+        start, fun, variables = time.perf_counter(), self._fun, self._problem.variables
         if isinstance(fun, Executable):
-            outcomes = fun.outcomes([naming.words(x) for x in points], self._aborts)
+            outcomes = fun.outcomes([variables.words(x) for x in points], self._aborts)
         elif isinstance(fun, Deck):  # A template needs a value even for a variable not in use.
-            entries = (zip(naming.names or (), naming.values(x), strict=True) for x in points)
-            outcomes = [fun.outcome(dict(own), self._aborts) for own in entries]
+            entries = (zip(variables.names, variables.values(x), strict=True) for x in points)
+            outcomes = [fun.outcome(dict(pairs), self._aborts) for pairs in entries]
         else:
-            outcomes = [call(fun, naming.stated(x), objectives, goal) for x in points]
-        if goal is not None:
-            outcomes = list(map(goal.judged, outcomes, map(naming.params, points)))
+            outcomes = [call(fun, variables.stated(x), self._problem.goal) for x in points]
         seconds = round((time.perf_counter() - start) / len(points), 6)
         return [
-            replace(own, seconds=seconds, exception=self._portable(own.exception))
-            for own in outcomes
+            replace(outcome, seconds=seconds, exception=self._portable(outcome.exception))
+            for outcome in outcomes
         ]
 
-    def __reduce__(self) -> tuple[Callable[..., "_Task"], tuple[bytes, Form]]:
-        pickler = _Reseeding if self._form.noisy else cloudpickle.Pickler
+    def __reduce__(self) -> tuple[Callable[..., "_Task"], tuple[bytes, Problem]]:
+        pickler = _Reseeding if self._problem.noisy else cloudpickle.Pickler
         pickler(file := io.BytesIO()).dump(self._fun)
-        return _received, (file.getvalue(), self._form)
+        return _received, (file.getvalue(), self._problem)
 
     def require_portable(self) -> None:
         try:
@@ -169,5 +157,5 @@ class _Reseeding(cloudpickle.Pickler):
         return super().reducer_override(value)
 
 
-def _received(pickled: bytes, form: Form) -> _Task:
-    return _Task(cloudpickle.loads(pickled), form, remote=True)
+def _received(pickled: bytes, problem: Problem) -> _Task:
+    return _Task(cloudpickle.loads(pickled), problem, remote=True)

@@ -53,16 +53,18 @@ def bench(args: argparse.Namespace) -> Exit:
         for device in devices:
             with jax.default_device(device), warnings.catch_warnings():
                 warnings.simplefilter("ignore", mt.ConvergenceWarning)
-                (first, _), (warm, own) = _timed(fit), _timed(fit)
+                (first, _), (warm, posterior) = _timed(fit), _timed(fit)
                 if device == standard:
-                    reference = own
+                    reference = posterior
                 # Each copy is laid out for the present device.
                 seconds, host, (mean, variance) = _sweep(reference.astype("float64"), points)
                 single, *_ = _sweep(reference.astype("float32"), points)
                 if device == standard:
                     exact = np.array([mean, np.sqrt(variance)])
-                few, ess = points[:512], np.median(own.diagnostics().ess)
-                gaps = np.abs(own.predict(few)[0] - exact[0, : len(few)]) / exact[1, : len(few)]
+                few, ess = points[:512], np.median(posterior.diagnostics().ess)
+                gaps = (
+                    np.abs(posterior.predict(few)[0] - exact[0, : len(few)]) / exact[1, : len(few)]
+                )
             _print_row(
                 str(device),
                 f"{count:,}",
@@ -86,7 +88,7 @@ def _sweep(posterior: "mt.Posterior", points: np.ndarray) -> tuple[float, float,
     from mads_tgp_jax.tgp.device import find_device, is_accelerator
 
     posterior.predict(points[::-1])  # It compiles, and factors the leaves.
-    # JAX computes on threads of its own, so this thread's time is the host's.
+    # JAX computes on threads of its posterior, so this thread's time is the host's.
     host = time.thread_time()
     process = time.process_time()
     seconds, result = _timed(lambda: posterior.predict(points))

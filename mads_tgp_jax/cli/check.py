@@ -13,7 +13,7 @@ from mads_tgp_jax.cli.messages import Exit, notice
 from mads_tgp_jax.cli.problems import check_problem, is_problem_file
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.signals import StopSignals
-from mads_tgp_jax.nomad.parameters import Parameters
+from mads_tgp_jax.nomad.parameters import ParameterFile
 from mads_tgp_jax.nomad.simulator import Simulator
 from mads_tgp_jax.problem.outputs import satisfied
 
@@ -22,7 +22,7 @@ def check(args: argparse.Namespace) -> Exit:
     """evaluate one point, and show how each output was read"""
     if is_problem_file(args.parameters):
         return check_problem(args)
-    parameters = Parameters(
+    parameters = ParameterFile(
         args.parameters,
         timeout=args.timeout,
         output_line=args.output_line,
@@ -40,7 +40,7 @@ def check(args: argparse.Namespace) -> Exit:
 
 
 def _check_program(simulator: Simulator, options: Options) -> Exit:
-    starts, box = options.starts, options.bounds
+    starts, box = options.starts, options.problem.variables.box
     x = starts[0] if len(starts) else box.clip(box.lower / 2 + box.upper / 2)
     settings = [f"{name}={shlex.quote(v)}" for name, v in simulator.program.environment.items()]
     print("command:", *settings, shlex.join(simulator.program.command), "INPUT_FILE")
@@ -58,8 +58,8 @@ def _check_program(simulator: Simulator, options: Options) -> Exit:
     if len(values) != len(simulator.kinds):
         print("The evaluation failed:", simulator.cause(printed, 1))
         return Exit.NO_ANSWER
-    outcome, spec = simulator.outcome(values), options.outputs
-    excesses = dict(zip(simulator.constraints, spec.standard(outcome.c), strict=False))
+    outcome, goal = simulator.outcome(values), options.problem.goal
+    excesses = dict(zip(simulator.constraints, goal.standard(outcome.c), strict=False))
     objectives = iter(np.ravel(outcome.f))
     for i, (kind, value) in enumerate(zip(simulator.kinds, values, strict=True)):
         used = next(objectives, math.nan) if kind == "OBJ" else excesses.get(i, math.nan)
@@ -67,7 +67,7 @@ def _check_program(simulator: Simulator, options: Options) -> Exit:
     if outcome.error:
         print("The point lacks an output, so it cannot be the answer.")
         return Exit.NO_ANSWER
-    print(f"The point is {'feasible' if spec.feasible(outcome.c) else 'infeasible'}.")
+    print(f"The point is {'feasible' if goal.feasible(outcome.c) else 'infeasible'}.")
     return Exit.OK
 
 

@@ -9,15 +9,14 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.api.problem_file import read_problem
 from mads_tgp_jax.cli.problems import options_of
+from mads_tgp_jax.engine.opening import open_study
 from mads_tgp_jax.engine.options import Options
-from mads_tgp_jax.engine.past import observed
 from mads_tgp_jax.engine.study import Study
-from mads_tgp_jax.io.journal_format import Contents
-from mads_tgp_jax.io.replicates import pooled
-from mads_tgp_jax.io.sheet import Experiment, Sheet
+from mads_tgp_jax.io.sheet import Sheet
+from mads_tgp_jax.io.tables import Experiment, finished
 from mads_tgp_jax.io.writing import first_lines
 from mads_tgp_jax.mads.cache import key
-from mads_tgp_jax.problem.evaluation import Outcome, Record
+from mads_tgp_jax.problem.evaluation import Outcome, Past, Record
 
 # Rounding may move a suggestion by this share of its way to the nearest other row,
 _OF_THE_GAP = 0.02
@@ -40,55 +39,49 @@ class Laboratory:
         # The sheet's owner decides when to stop.
         arguments |= dict.fromkeys(("journal", "target", "patience", "max_time", "cheap_cost"))
         self._options = options = options_of(problem, arguments | {"max_evals": _NO_LIMIT})
-        naming, goal = options.naming, options.outputs.goal
-        assert goal is not None
-        self.data = data or first_lines(naming, goal, path)
-        self.sheet = sheet = Sheet(path, self.data, naming, goal)
+        self.problem = options.problem
+        self.data = data or first_lines(self.problem, path)
+        self.sheet = sheet = Sheet(path, self.data, self.problem)
         self.notices = list(sheet.notices)
         inside = self._within_bounds(sheet.experiments)
-        self.finished = [own for own in inside if own.outcome is not None]
-        self.out = [own for own in inside if own.outcome is None]
-        if not options.noisy:
-            self.finished, remark = pooled(inside, naming, goal)
-            self.notices += [remark] if remark else []
+        self.finished, remark = finished(inside, self.problem)
+        self.out = [row for row in inside if row.outcome is None]
+        self.notices += [remark] if remark else []
 
     def study(self, wanted: int = 0) -> Study:
         """Each record's id is its row, less 1. `wanted` is how many points will be asked for."""
         options, rows = self._options, self.finished + self.out
         # Until there is a result, all rows are one design, whose gaps the new ones fill.
-        has_results = options.known or any(own and not own.failed for *_, own in self.finished)
+        has_results = options.known or any(got and not got.failed for *_, got in self.finished)
         size = options.n_initial if has_results else max(options.n_initial, len(rows) + wanted)
-        # Each new state of the sheet gets its own random numbers.
+        # Each new state of the sheet gets other random numbers.
         seed = (options.seed or 0) * _NO_LIMIT + len(self.sheet.experiments)
         options = replace(options, n_initial=size, is_design_default=False, seed=seed)
         gap = min(_LEAST_GAP, _ALL_GAPS / max(len(self.out) + wanted, 1))
         options = replace(options, least_pending_gap=gap)
-        frame = np.zeros(len(options.bounds.lower))
+        frame = np.zeros(len(self.problem.variables))
         records = [
             Record(row - 1, x, "design", frame, 0, outcome or Outcome()) for row, x, outcome in rows
         ]
-        past = Contents(outputs=options.outputs, records=records[: len(self.finished)])
-        past.out = records[len(self.finished) :]
-        past.handed_over = {record.id for record in past.out}
-        if not options.noisy:
-            past.cancelled = _attempted(records, options)
-        return Study(options, past=past)
+        done, out = records[: len(self.finished)], records[len(self.finished) :]
+        attempted = [] if self.problem.noisy else _attempted(records, options)
+        return open_study(options, Past(done, [], out, {record.id for record in out}, attempted))
 
     def suggestions(self, study: Study, count: int) -> Points:
         """Up to `count` new points, with no more digits than they need."""
         options = self._options
         points = [record.x for _, record in zip(range(count), iter(study.ask, None), strict=False)]
-        taken = [own.x for own in self.finished + self.out]
+        taken = [row.x for row in self.finished + self.out]
         for i, x in enumerate(points):
             points[i] = _shortened(x, np.array([*taken, *points[:i], *points[i + 1 :]]), options)
-        return np.reshape(points, (len(points), len(options.bounds.lower)))
+        return np.reshape(points, (len(points), len(self.problem.variables)))
 
     def count_of_near_repeats(self, points: Points) -> int:
         """Of those that differ from a finished row by a trifle, in variables without a step."""
         space = self._options.space
-        if self._options.noisy or not self.finished:
+        if self.problem.noisy or not self.finished:
             return 0
-        done = space.inward(np.array([own.x for own in self.finished]))
+        done = space.inward(np.array([row.x for row in self.finished]))
         trifle = np.where(space.box.granular, 0.0, _NEAR_REPEAT * space.box.span)
         return sum((np.abs(done - u) <= trifle).all(axis=1).any() for u in space.inward(points))
 
@@ -96,7 +89,7 @@ class Laboratory:
         inside, outside = [], []
         for experiment in experiments:
             try:
-                inside.append(experiment._replace(x=observed(self._options, experiment.x)))
+                inside.append(experiment._replace(x=self.problem.observed(experiment.x)))
             except ValueError:
                 outside.append(experiment.row)
         if outside:
@@ -108,7 +101,7 @@ class Laboratory:
 
 def _attempted(records: list[Record], options: Options) -> list[Record]:
     """The points of the grid that rows lie just beside. To ask for 85 would give 84 once more."""
-    box, taken = options.bounds, {key(record.x) for record in records}
+    box, taken = options.problem.variables.box, {key(record.x) for record in records}
     attempted = {}
     for record in records:
         x = box.clip(record.x)
@@ -119,20 +112,21 @@ def _attempted(records: list[Record], options: Options) -> list[Record]:
 
 def _shortened(x: Point, others: Points, options: Options) -> Point:
     """A suggestion gets more digits as the rows around it close in."""
-    space, bounds = options.space, options.bounds
+    space, bounds = options.space, options.problem.variables.box
     u, others = space.inward(x), space.inward(others.reshape(-1, len(x)))
     span = np.where(np.isfinite(space.box.span), space.box.span, np.abs(u) + 1)
     gap = np.abs(space.box.offsets(others, u) / span).max(axis=1, initial=0).min(initial=1.0)
     if gap == 0:  # It is a replicate.
         return x
-    room = space.frame(min(_OF_THE_GAP * gap, _OF_THE_RANGE) * span)
-    room[list(options.naming.logs)] *= x[list(options.naming.logs)]
+    slack = space.frame(min(_OF_THE_GAP * gap, _OF_THE_RANGE) * span)
+    logs = list(options.problem.variables.logs)
+    slack[logs] *= x[logs]
     short = x.copy()
     for i in np.flatnonzero(~bounds.granular):
         spellings = (float(f"{x[i]:.{digits}e}") for digits in range(17))
         short[i] = next(
             value
             for value in (0.0, *spellings)
-            if abs(value - x[i]) <= room[i] and bounds.lower[i] <= value <= bounds.upper[i]
+            if abs(value - x[i]) <= slack[i] and bounds.lower[i] <= value <= bounds.upper[i]
         )
     return short

@@ -73,22 +73,22 @@ def _parser() -> argparse.ArgumentParser:
 
     def add(command: Callable[[argparse.Namespace], Exit]) -> argparse.ArgumentParser:
         about = command.__doc__
-        own = commands.add_parser(
+        subparser = commands.add_parser(
             command.__name__, help=about, description=about, epilog=EXIT_CODES
         )
-        own.set_defaults(command=command)
-        return own
+        subparser.set_defaults(command=command)
+        return subparser
 
     runner, checker, suggester, demonstrator = add(run), add(check), add(suggest), add(demo)
-    for own in (runner, checker):
-        own.add_argument(
+    for each in (runner, checker):
+        each.add_argument(
             "parameters", type=Path, metavar="FILE", help="a .toml problem file, or NOMAD's"
         )
-        own.add_argument("--timeout", type=_positive, help="end a call after this many seconds")
-        own.add_argument(
+        each.add_argument("--timeout", type=_positive, help="end a call after this many seconds")
+        each.add_argument(
             "--output-line", choices=ENDS, help="the line to read when several fit the outputs"
         )
-        own.add_argument(
+        each.add_argument(
             "--equality-tolerance",
             type=_positive,
             help="how far from 0 an EQPB may be (by H_MIN, or 1e-6)",
@@ -105,14 +105,14 @@ def _parser() -> argparse.ArgumentParser:
         "-n", "--count", type=_at_least(1), default=1, help="how many rows to suggest"
     )
     suggester.add_argument("--append", action="store_true", help="add them to the CSV, or start it")
-    for own in (runner, demonstrator, suggester):
-        own.add_argument("--method", choices=METHODS, help=f"the search ({DEFAULT_METHOD})")
-        own.add_argument("--seed", type=_at_least(0), help="the same seed gives the same run")
-        own.add_argument("--noisy", action="store_true", help="the outputs vary from call to call")
-    for own in (runner, demonstrator):
-        own.add_argument("--max-evals", "--budget", type=_at_least(1), help="the budget")
-        own.add_argument("--json", action="store_true", help="print the result alone, as JSON")
-        own.add_argument("--quiet", action="store_true", help="show no progress")
+    for each in (runner, demonstrator, suggester):
+        each.add_argument("--method", choices=METHODS, help=f"the search ({DEFAULT_METHOD})")
+        each.add_argument("--seed", type=_at_least(0), help="the same seed gives the same run")
+        each.add_argument("--noisy", action="store_true", help="the outputs vary from call to call")
+    for each in (runner, demonstrator):
+        each.add_argument("--max-evals", "--budget", type=_at_least(1), help="the budget")
+        each.add_argument("--json", action="store_true", help="print the result alone, as JSON")
+        each.add_argument("--quiet", action="store_true", help="show no progress")
     runner.add_argument("--workers", type=_at_least(1), help="calls to keep in flight")
     demonstrator.add_argument("--journal", type=Path, help="a journal to keep, and to resume from")
     demonstrator.add_argument("--report", type=Path, help="write the run's report to this .html")

@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from mads_tgp_jax._common.arrays import stored
 from mads_tgp_jax._common.numbers import plain
-from mads_tgp_jax.engine.result import GO_ON, Status, with_doubts
-from mads_tgp_jax.io.journal_format import stored, stored_output
-from mads_tgp_jax.variables.naming import shown
+from mads_tgp_jax.api.verdict import GO_ON
+from mads_tgp_jax.engine.study import Status
+from mads_tgp_jax.io.journal_format import stored_output
+from mads_tgp_jax.variables.variables import shown
 
 EXIT_CODES = (
     "Exit codes: 0 a feasible answer; 1 no feasible point was found, or the problem looks "
@@ -57,7 +59,7 @@ def conclude(
             summary["front"] = {name: stored(getattr(result.front, name)) for name in ("x", "f")}
         summary |= {"params": result.params} if "params" in result else {}
         if result.get("outputs"):
-            summary["outputs"] = {name: stored_output(own) for name, own in result.outputs.items()}
+            summary["outputs"] = {name: stored_output(v) for name, v in result.outputs.items()}
         summary |= {"cost": result.cost} if "cost" in result else {}
         print(json.dumps(summary | {"failed": failed, "journal": journal and str(journal)}))
     else:
@@ -65,7 +67,7 @@ def conclude(
         if result.get("outputs"):
             print(_answer(result))
         elif result.maxcv >= 0:
-            fun = with_doubts(result.fun, result.get("fun_std"), " ")
+            fun = _objectives(result.fun, result.get("fun_std"))
             print(f"f = {fun}" + bool(result.maxcv) * f"  (violation {result.maxcv:g})")
             print("x =", plain(result.x))
         if "front" in result:
@@ -89,15 +91,23 @@ def assignments(values: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} = {shown(value)}" for name, value in values.items())
 
 
+def _objectives(f: Any, deviation: Any) -> str:
+    """Each objective, and under noise its standard deviation."""
+    if deviation is None:
+        return " ".join(f"{value:.10g}" for value in np.ravel(f))
+    pairs = zip(np.ravel(f), np.ravel(deviation), strict=True)
+    return " ".join(f"{value:.6g} ± {error:.2g}" for value, error in pairs)
+
+
 def _answer(result: OptimizeResult) -> str:
     """Each output of the goal beside its limits, and then the variables."""
-    goal, values = result.history.goal, result.params | result.outputs
-    doubts = dict(zip(goal.objectives, np.ravel(result.get("fun_std", [])), strict=False))
+    goal, values = result.history.problem.goal, result.params | result.outputs
+    deviations = dict(zip(goal.objectives, np.ravel(result.get("fun_std", [])), strict=False))
     lines = []
     for name in goal.names:
-        doubt = f" ± {doubts[name]:.2g}" if name in doubts else ""
+        error = f" ± {deviations[name]:.2g}" if name in deviations else ""
         limits = ", ".join(str(limit) for limit in goal.limits if limit.name == name)
-        lines.append(f"{name} = {shown(values[name])}{doubt}" + f"  ({limits})" * bool(limits))
+        lines.append(f"{name} = {shown(values[name])}{error}" + f"  ({limits})" * bool(limits))
     return "\n".join([*lines, f"at {assignments(result.params)}"])
 
 

@@ -6,10 +6,11 @@ from pathlib import Path
 
 from mads_tgp_jax._common.files import bytes_of
 from mads_tgp_jax.api.problem_file import read_problem
+from mads_tgp_jax.api.result import result_of, run_of_result
 from mads_tgp_jax.cli.laboratory import Laboratory
 from mads_tgp_jax.cli.messages import Exit, notice
 from mads_tgp_jax.cli.problems import is_problem_file, options_of
-from mads_tgp_jax.report import require_html, run_of_journal, run_of_result, write_page
+from mads_tgp_jax.report import require_html, run_of_journal, write_page
 from mads_tgp_jax.report.page import can_draw
 from mads_tgp_jax.report.run import Run
 
@@ -43,7 +44,9 @@ def _of_a_problem(path: Path) -> Run:
             f"{path} has no journal{f' at {journal}' * bool(journal)}: run it first, or name a "
             "laboratory's sheet after it"
         )
-    return replace(run_of_journal(journal, options_of(path, arguments).outputs), title=path.stem)
+    return replace(
+        run_of_journal(journal, options_of(path, arguments).problem.goal), title=path.stem
+    )
 
 
 def _of_a_sheet(problem: Path, sheet: Path) -> Run:
@@ -51,5 +54,5 @@ def _of_a_sheet(problem: Path, sheet: Path) -> Run:
     for text in lab.notices:
         notice(text)
     state = f"rows that are still out: {len(lab.out)}"
-    run = run_of_result(lab.study().result())
+    run = run_of_result(result_of(lab.study()))
     return replace(run, title=sheet.name, state=state, is_sheet=True, notices=lab.notices)

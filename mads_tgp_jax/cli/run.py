@@ -3,12 +3,13 @@
 import argparse
 from dataclasses import replace
 
+from mads_tgp_jax.api.minimize import run_to_the_end
 from mads_tgp_jax.blackbox.workers import Workers
 from mads_tgp_jax.cli.messages import Exit, conclude, describe, notice
 from mads_tgp_jax.cli.problems import is_problem_file, run_problem
-from mads_tgp_jax.engine.scheduler import Scheduler
+from mads_tgp_jax.engine.opening import open_study
 from mads_tgp_jax.engine.study import Study
-from mads_tgp_jax.nomad.parameters import Parameters
+from mads_tgp_jax.nomad.parameters import ParameterFile
 from mads_tgp_jax.problem.evaluation import Record
 from mads_tgp_jax.search.guard import SurrogateError
 from mads_tgp_jax.search.methods import DEFAULT_METHOD
@@ -22,19 +23,15 @@ def run(args: argparse.Namespace) -> Exit:
     names: tuple[str, ...] = ("timeout", "seed", "max_evals", "method", "noisy", "output_line")
     names += ("solution_outputs", "equality_tolerance")
     flags = {name: getattr(args, name) for name in names}
-    parameters = Parameters(args.parameters, **flags)
+    parameters = ParameterFile(args.parameters, **flags)
     outputs, journal = parameters.outputs, args.journal or parameters.journal
     journal = None if args.no_journal else journal
-    workers = Workers(
-        parameters.simulator, args.workers or parameters.workers, None, cheap=parameters.cheap
-    )
-    study = Study(
-        replace(parameters.options, journal=str(journal) if journal else None), parameters.identity
-    )
+    options = replace(parameters.options, journal=str(journal) if journal else None)
+    count = args.workers or parameters.workers
+    workers = Workers(parameters.simulator, count, None, options.problem, cheap=parameters.cheap)
+    study = open_study(options, identity=parameters.identity)
     try:
-        outputs.begin(
-            [own for own in study.records if not own.cheap], _solutions(study, study.best)
-        )
+        outputs.begin(study.ledger.true, _solutions(study, study.best))
     except BaseException:
         study.close()
         raise
@@ -61,7 +58,7 @@ def run(args: argparse.Namespace) -> Exit:
         return limit is not None and record.iteration > limit
 
     try:
-        result = Scheduler(study, workers, after_each, progress=False).run()
+        result = run_to_the_end(study, workers, after_each, progress=False)
     except (OSError, SurrogateError) as error:
         notice(f"error: {describe(error)}")
         result = vars(error)["result"]
@@ -70,6 +67,6 @@ def run(args: argparse.Namespace) -> Exit:
 
 
 def _solutions(study: Study, best: Record | None) -> list[Record]:
-    return sorted(study.ledger.leaders.front, key=lambda r: tuple(r.outcome.f)) or (
+    return sorted(study.ledger.incumbents.front, key=lambda r: tuple(r.outcome.f)) or (
         [best] if best else []
     )

@@ -17,7 +17,7 @@ def suggest(args: argparse.Namespace) -> Exit:
     """read a laboratory's sheet of experiments, and give the next rows"""
     path = args.sheet
     data = bytes_of(path) if path.exists() else b""
-    flags = {name: own for name in ("seed", "method") if (own := getattr(args, name)) is not None}
+    flags = {name: flag for name in ("seed", "method") if (flag := getattr(args, name)) is not None}
     flags |= {"noisy": True} if args.noisy else {}
     lab = Laboratory(args.problem, path, data, **flags)
     dialect = lab.sheet.dialect
@@ -37,12 +37,10 @@ def suggest(args: argparse.Namespace) -> Exit:
             f"{count} of the new rows hardly differ from finished ones: if you cannot set the "
             "variables so finely, give each a step"
         )
-    naming, goal = study.options.naming, study.options.outputs.goal
-    assert goal is not None
-    rows = rows_for(lab.sheet, points, naming)
+    rows = rows_for(lab.sheet, points, lab.problem.variables)
     if args.append and rows:
         longer = extended(lab.data, rows, dialect)
-        Sheet(path, longer, naming, goal)  # It raises now, if the next round could not read it.
+        Sheet(path, longer, lab.problem)  # It raises now, if the next round could not read it.
         replace_file(path, data, longer)
         notice(f"added {len(rows)} rows to {path}")
     # A person wants the titles. In a pipe they would be in the way, unless it starts the sheet.
@@ -53,9 +51,9 @@ def suggest(args: argparse.Namespace) -> Exit:
 
 
 def _summary(lab: Laboratory) -> str:
-    outcomes = [own.outcome for own in lab.sheet.experiments]
-    failed = sum(own is not None and own.error is not None for own in outcomes)
-    out = sum(own is None for own in outcomes)
+    outcomes = [row.outcome for row in lab.sheet.experiments]
+    failed = sum(outcome is not None and outcome.error is not None for outcome in outcomes)
+    out = sum(outcome is None for outcome in outcomes)
     text = (
         f"read {len(outcomes)} rows: {len(outcomes) - failed - out} with results, "
         f"{failed} failed or incomplete, {out} still out"
@@ -65,17 +63,17 @@ def _summary(lab: Laboratory) -> str:
 
 
 def _best(study: Study) -> str | None:
-    answer, spec = study.answer(), study.options.outputs
-    if (record := answer.record) is None or spec.goal is None:
+    answer, goal = study.answer(), study.problem.goal
+    if (record := answer.record) is None:
         return None
     outputs = record.outcome.outputs or {}
-    values = assignments({name: outputs[name] for name in spec.goal.names if name in outputs})
+    values = assignments({name: outputs[name] for name in goal.names if name in outputs})
     place = f"row {record.id + 1}" if record.id >= 0 else "a known point"
     title = "best so far"
-    if not (answer.is_sure and spec.feasible(record.outcome.c)):
+    if not (answer.is_sure and goal.feasible(record.outcome.c)):
         title = "no row meets all the limits yet; the nearest"
-    elif spec.objectives > 1:
+    elif goal.n_objectives > 1:
         title = f"best so far, as a compromise among {len(answer.front)} rows on the front"
     estimate = " by the model's estimate," * (not math.isnan(answer.chance))
-    point = assignments(study.options.naming.params(record.x))
+    point = assignments(study.problem.variables.params(record.x))
     return f"{title}:{estimate} {values} in {place} ({point})"

@@ -6,8 +6,7 @@ from collections.abc import Iterable
 
 from mads_tgp_jax._common.checks import nearest_name
 from mads_tgp_jax.problem.evaluation import Outcome
-from mads_tgp_jax.problem.outputs import OutputSpec
-from mads_tgp_jax.variables.naming import Naming
+from mads_tgp_jax.problem.problem import Problem
 
 # So many results must lack a name. A simulator may well omit an output at the first few points.
 RESULTS_IF_MISSPELT = 3
@@ -19,9 +18,8 @@ _MOST_LISTED = 12
 class AbsentOutputs:
     """Keeps the goal's names that no result has had."""
 
-    def __init__(self, spec: OutputSpec, naming: Naming) -> None:
-        self._wanted = spec.goal.names if spec.goal else []
-        self._needed = [name for name in self._wanted if name not in (naming.names or ())]
+    def __init__(self, problem: Problem) -> None:
+        self._wanted, self._needed = problem.goal.names, problem.outputs
         self.absent = self._needed
         self._others: dict[str, None] = {}  # the names that results do have
         self._results = 0
@@ -41,7 +39,7 @@ class AbsentOutputs:
         for name in self.absent:
             is_misspelt = self._misspelling(name, self._others) is not None
             if self._results >= (if_misspelt if is_misspelt else otherwise):
-                unused = [own for own in self._others if own not in self._wanted]
+                unused = [other for other in self._others if other not in self._wanted]
                 listed = ", ".join(map(repr, list(self._others)[:_MOST_LISTED]))
                 raise ValueError(
                     f"no result has the output {name!r}: the nearest name is "
@@ -60,7 +58,7 @@ class AbsentOutputs:
             warnings.warn(message, UserWarning, stacklevel=5)
 
     def check_new(self, outcomes: list[Outcome]) -> None:
-        """Of results that their owner still holds, so that the first slip can be refused."""
+        """Of results that the user still holds, so that the first slip can be refused."""
         for outputs in (outcome.outputs or {} for outcome in outcomes):
             new = [name for name in outputs if name not in self._others]
             for name in self._needed:
@@ -73,9 +71,9 @@ class AbsentOutputs:
 
     def _misspelling(self, name: str, given: Iterable[str]) -> str | None:
         # gain1 and gain2 are two outputs, and not one that is misspelt.
-        unused = (own for own in given if own not in self._wanted)
+        unused = (other for other in given if other not in self._wanted)
         return nearest_name(
-            name, [own for own in unused if _letters(own) != _letters(name)], _LIKENESS
+            name, [other for other in unused if _letters(other) != _letters(name)], _LIKENESS
         )
 
 

@@ -13,7 +13,7 @@ class CheapWatch:
     """Warns once: of a result that does not fit the problem, or if no call has worked."""
 
     def __init__(self, earlier: Sequence[Record]) -> None:
-        self._has_worked = any(own.cheap and not own.outcome.failed for own in earlier)
+        self._has_worked = any(record.cheap and not record.outcome.failed for record in earlier)
         self._errors: list[str | None] = []
         self._has_warned = False
 

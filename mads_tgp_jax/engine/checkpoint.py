@@ -39,12 +39,12 @@ class Checkpoints:
     def __init__(self, options: Options) -> None:
         self._options = options
         self._chances = self._last = 0
-        # The count and the checksum of the known points so far, and of the run's own.
-        self._known, self._own = [0, 0], [0, 0]
+        # The count and the checksum of the known points so far, and of the run's evaluations.
+        self._known, self._evaluated = [0, 0], [0, 0]
 
     def count(self, record: Record) -> None:
         """Call it for each result that MADS is given."""
-        tally = self._known if record.id < 0 else self._own
+        tally = self._known if record.id < 0 else self._evaluated
         tally[:] = tally[0] + 1, _checksum([record], tally[1])
 
     def is_due(self) -> bool:
@@ -56,7 +56,7 @@ class Checkpoints:
         if mads.designing:
             return None
         self._last, options = self._chances, self._options
-        saved = {"key": self._key(), "known": self._known, "own": self._own}
+        saved = {"key": self._key(), "known": self._known, "evaluated": self._evaluated}
         saved |= {"method": options.method, "seed": options.seed, "mads": mads.save()}
         saved |= {"pending": [asked_fields(record) for record in pending]}
         text = json.dumps(saved, default=_plain, separators=(",", ":"))
@@ -83,26 +83,25 @@ class Checkpoints:
         text = zlib.decompressobj().decompress(base64.b64decode(checkpoint), _LARGEST)
         saved = json.loads(text, object_hook=lambda fields: _revived(fields, by_id))
         known = [record for record, _ in past if record.id < 0][: saved["known"][0]]
-        own = [record for record, _ in past if record.id >= 0][: saved["own"][0]]
-        now = [self._key(), [len(known), _checksum(known)], [len(own), _checksum(own)]]
-        if now != [saved["key"], saved["known"], saved["own"]]:
+        evaluated = [record for record, _ in past if record.id >= 0][: saved["evaluated"][0]]
+        now = [self._key(), [len(known), _checksum(known)], [len(evaluated), _checksum(evaluated)]]
+        if now != [saved["key"], saved["known"], saved["evaluated"]]:
             raise ValueError("the checkpoint is of other options or evaluations")
-        ids, options = [record.id for record in known + own], self._options
+        ids, options = [record.id for record in known + evaluated], self._options
         mads.restore(
             saved["mads"],
             [by_id[number] for number in ids],
             with_searches=saved["method"] == options.method,
             with_rng=saved["seed"] == options.seed,
         )
-        n = len(options.bounds.lower)
+        n = len(options.problem.variables)
         return set(ids), [asked_record(fields, n) for fields in saved["pending"]]
 
     def _key(self) -> Any:
         """What the saved barrier depends on, beside the evaluations."""
-        outputs = self._options.outputs
-        key: list[Any] = [_LAYOUT, sorted(outputs.unrelaxable), stored_tolerance(outputs.tolerance)]
-        key.append(outputs.goal and outputs.goal.stored())
-        return [*key, list(outputs.equality_tolerance), self._options.space.free.tolist()]
+        goal, free = self._options.problem.goal, self._options.space.free.tolist()
+        key = [_LAYOUT, sorted(goal.unrelaxable), stored_tolerance(goal.tolerance), goal.stored()]
+        return [*key, list(goal.equality_tolerance), free]
 
 
 def _checksum(records: Sequence[Record], start: int = 0) -> int:

@@ -1,81 +1,101 @@
-"""Every evaluation of a run, as arrays."""
+"""Every evaluation of a run, as arrays and as a table."""
 
+import csv
 import os
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from mads_tgp_jax._common.arrays import Points, Rows, Values
+from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax._common.frames import BOOKKEEPING, OUTPUT, VARIABLE
-from mads_tgp_jax.io.journal_format import Contents, read_journal
-from mads_tgp_jax.io.spreadsheet import as_text, write_csv
+from mads_tgp_jax.io.escaping import as_text, cell_of
+from mads_tgp_jax.io.journal_format import read_journal
 from mads_tgp_jax.problem.evaluation import Record
-from mads_tgp_jax.problem.goal import Goal
-from mads_tgp_jax.problem.outputs import OutputSpec, Tolerance, complete, names_of, row_of
+from mads_tgp_jax.problem.outputs import complete
 from mads_tgp_jax.problem.pareto import nondominated
-from mads_tgp_jax.variables.naming import Naming
-
-_UNNAMED = Naming()
+from mads_tgp_jax.problem.problem import Problem
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class History:
-    """One row an evaluation, in order.
+    """The evaluations of a run, with one row each, in order.
 
     Attributes:
-        x: The points, with a label's index for the label. A variable that is not in use has a
-            fixed stand-in, which `params` and the tables leave out.
-        f: The objective, or a column for each of several; NaN where one is missing. One that is
-            maximized keeps its sign.
-        c: The constraints; NaN where one is missing. Of a limit on a named output, it is how far
-            the output is beyond it.
         step: What proposed each point: "x0", "design", "poll", "oracle", and so on.
         error: Why an evaluation failed or which outputs it lacked; None if it gave them all.
-        frame: The frame size with which each point was proposed; 0 for a fixed variable,
-            and in natural logarithms for one on a log scale.
-        seconds: How long each evaluation took; NaN if it was not timed.
         constraint_tolerance: The run's, which `feasible` allows for.
         equalities: The indices into `c` of the values that must be 0.
         equality_tolerance: How far from 0 each of them may be.
         rows: In a front, each point's row in the run's history, or -1 for a known point.
-        cheap: Whether each is of the cheap simulator.
+
+    Examples:
+        >>> history = result.history
+        >>> history.x.shape, history.f.shape, history.c.shape
+        ((30, 2), (30,), (30, 1))
+        >>> bool(history.outputs["stress"][history.feasible].max() <= 250)
+        True
     """
 
-    x: Points
-    f: Values
-    c: Float[np.ndarray, "points m"]
-    step: tuple[str, ...]
-    error: tuple[str | None, ...]
-    frame: Points
-    seconds: Values
-    constraint_tolerance: Tolerance = 0.0
-    equalities: tuple[int, ...] = ()
-    equality_tolerance: tuple[float, ...] = ()
-    naming: Naming = _UNNAMED
-    rows: Int[np.ndarray, " points"] | None = None
-    cheap: Bool[np.ndarray, " points"] = field(default_factory=lambda: np.zeros(0, dtype=bool))
-    goal: Goal | None = None
-    recorded: tuple[Mapping[str, Any] | None, ...] = ()  # each point's named outputs
+    def __init__(self, problem: Problem, records: Iterable[Record], rows: Any = None) -> None:
+        self.problem, self.records, self.rows = problem.portable, tuple(records), rows
+        self.step = tuple([record.step for record in self.records])
+        self.error = tuple([record.outcome.error for record in self.records])
+        goal = problem.goal
+        self.constraint_tolerance = goal.tolerance
+        self.equalities, self.equality_tolerance = goal.equalities, goal.equality_tolerance
 
-    def __post_init__(self) -> None:
-        if len(self.cheap) != len(self):
-            object.__setattr__(self, "cheap", np.zeros(len(self), dtype=bool))
+    @cached_property
+    def x(self) -> Points:
+        """The points, with a label's index for the label.
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """An earlier release pickled fewer fields."""
-        vars(self).update({"cheap": np.zeros(len(state["f"]), dtype=bool)} | state)
+        A variable that is not in use has a fixed stand-in, which `params` and the tables leave out.
+        """
+        return _matrix([record.x for record in self.records], len(self.problem.variables))
+
+    @cached_property
+    def f(self) -> Values:
+        """The objective, or a column for each of several; NaN where one is missing.
+
+        One that is maximized keeps its sign.
+        """
+        goal = self.problem.goal
+        f = _matrix([np.ravel(record.outcome.f) for record in self.records], goal.n_objectives)
+        return goal.signed(f if goal.n_objectives > 1 else f[:, 0])
+
+    @cached_property
+    def c(self) -> Float[np.ndarray, "points m"]:
+        """The constraints; NaN where one is missing.
+
+        Of a limit on a named output, it is how far the output is beyond it.
+        """
+        return _matrix([record.outcome.c for record in self.records], len(self.problem.goal.limits))
+
+    @cached_property
+    def frame(self) -> Points:
+        """The frame size with which each point was proposed.
+
+        It is 0 for a fixed variable, and in natural logarithms for one on a log scale.
+        """
+        return _matrix([record.frame for record in self.records], len(self.problem.variables))
+
+    @cached_property
+    def seconds(self) -> Values:
+        """How long each evaluation took; NaN if it was not timed."""
+        return np.array([record.outcome.seconds for record in self.records], dtype=float)
+
+    @cached_property
+    def cheap(self) -> Bool[np.ndarray, " points"]:
+        """Whether each evaluation is of the cheap simulator."""
+        return np.array([record.cheap for record in self.records], dtype=bool)
 
     @property
     def outputs(self) -> dict[str, np.ndarray]:
-        """A column for each named output, those of the goal first; NaN where one is missing."""
-        rows = [own or {} for own in self.recorded]
-        goal = self.goal.names if self.goal else []
-        names = [name for name in goal if name not in (self.naming.names or ())]
+        """A column for each output, those of the goal first; NaN where one is missing."""
+        rows = [self.problem.goal.outputs_of(record.outcome) for record in self.records]
         columns = {}
-        for name in dict.fromkeys([*names, *(name for row in rows for name in row)]):
+        for name in dict.fromkeys([*self.problem.outputs, *(name for row in rows for name in row)]):
             values = [row.get(name, np.nan) for row in rows]
             has_text = any(isinstance(value, str) for value in values)
             columns[name] = np.array(values, dtype=object if has_text else float)
@@ -87,12 +107,12 @@ class History:
 
         Only the true simulator can tell, so it is False for a cheap evaluation.
         """
-        return complete(self.f, self.c) & spec_of(self).feasible(self.c) & ~self.cheap
+        return complete(self.f, self.c) & self.problem.goal.feasible(self.c) & ~self.cheap
 
     @property
     def params(self) -> list[dict[str, Any]]:
         """Each point as a dict of plain values, with its labels."""
-        return [self.naming.params(x) for x in self.x]
+        return [self.problem.variables.params(x) for x in self.x]
 
     @property
     def front(self) -> "History":
@@ -113,11 +133,23 @@ class History:
 
     @classmethod
     def from_journal(cls, path: str | os.PathLike[str]) -> "History":
-        """The evaluations in a journal. Its run may still be under way."""
-        return history_of(read_journal(path))
+        """Read the evaluations in a journal. Its run may still be under way.
+
+        Examples:
+            >>> _ = mt.minimize(abs, [0.5], method="mads", max_evals=5, journal="run.jsonl")
+            >>> len(mt.History.from_journal("run.jsonl"))
+            5
+        """
+        contents = read_journal(path)
+        return cls(contents.problem, contents.records)
 
     def to_pandas(self, names: Sequence[str] | None = None) -> Any:
-        """A data frame, indexed by the evaluation's number from 1. `names` are the variables'."""
+        """A data frame, indexed by the evaluation's number from 1. `names` are the variables'.
+
+        Examples:
+            >>> list(result.history.to_pandas().columns[:5])
+            ['width', 'alloy', 'lift', 'stress', 'feasible']
+        """
         try:
             import pandas
         except ImportError as error:
@@ -130,45 +162,39 @@ class History:
         return pandas.DataFrame(columns).set_index("evaluation")
 
     def to_csv(self, path: str | os.PathLike[str], names: Sequence[str] | None = None) -> None:
-        """The columns of `to_pandas`, in UTF-8, with an empty cell for a missing value.
+        """Write the columns of `to_pandas` in UTF-8, with an empty cell for a missing value.
 
         `known` takes the path of such a file.
-        """
-        write_csv(path, self._columns(names, as_text))
 
-    def _columns(self, names: Sequence[str] | None, label: Any = None) -> dict[str, Any]:
-        """`label` converts each label."""
-        variables = self.naming.titles(self.x.shape[1], names)
+        Examples:
+            >>> result.history.to_csv("history.csv")
+        """
+        columns = self._columns(names, as_text)
+        with open(path, "w", newline="", encoding="utf-8", errors="backslashreplace") as file:
+            rows = [columns, *zip(*columns.values(), strict=True)]
+            csv.writer(file).writerows(map(cell_of, row) for row in rows)
+
+    def _columns(self, names: Sequence[str] | None, *spell: Any) -> dict[str, Any]:
+        """Where two columns would share a title, one that the user named gets a suffix."""
+        titles = self.problem.variables.titles(names)
         first = {"evaluation": 1 + (np.arange(len(self)) if self.rows is None else self.rows)}
-        last: dict[str, Any] = {"feasible": self.feasible, "step": self.step}
-        last |= {"cheap": self.cheap} if self.cheap.any() else {}
-        last |= {"seconds": self.seconds, "error": self.error}
-        if self.goal is None:
-            titles = names_of(spec_of(self).objectives, self.c.shape[1])
-            others = dict(zip(titles, np.column_stack([self.f, self.c]).T, strict=True)) | last
-        else:
-            taken = {*BOOKKEEPING, *variables}
-            outputs = self.outputs.items()
-            others = {name + OUTPUT * (name in taken): own for name, own in outputs} | last
+        taken = {*BOOKKEEPING, *(titles if self.problem.goal.is_named else ())}
+        others: dict[str, Any] = {
+            name + OUTPUT * (name in taken): column for name, column in self.outputs.items()
+        }
+        others |= {"feasible": self.feasible, "step": self.step}
+        others |= {"cheap": self.cheap} if self.cheap.any() else {}
+        others |= {"seconds": self.seconds, "error": self.error}
         if names is None:
-            taken = {*first, *others}
-            variables = [name + VARIABLE if name in taken else name for name in variables]
-        values: list[Any] = list(self.x.T)
-        for i in self.naming.integers:
-            values[i] = values[i].astype(int)
-        for i, own in self.naming.choices.items():
-            known = np.array(list(map(label, own)) if label else own, dtype=object)
-            values[i] = known[values[i].astype(int)]
-        for i, is_used in enumerate(self.naming.conditions.in_use(self.x).T):
-            if not is_used.all():
-                values[i] = np.where(is_used, values[i], np.nan)
-        columns = first | dict(zip(variables, values, strict=True)) | others
-        if len(columns) < 1 + len(variables) + len(others):
+            titles = [name + VARIABLE * (name in first | others) for name in titles]
+        values = self.problem.variables.columns(self.x, *spell)
+        columns = first | dict(zip(titles, values, strict=True)) | others
+        if len(columns) < 1 + len(titles) + len(others):
             raise ValueError(f"names must differ from each other and from {[*first, *others]}")
         return columns
 
     def __len__(self) -> int:
-        return len(self.f)
+        return len(self.records)
 
     def __repr__(self) -> str:
         failed = sum(error is not None for error in self.error)
@@ -179,73 +205,19 @@ class History:
         )
 
 
-def history_of(contents: Contents) -> History:
-    n = len(contents.problem["lower"]) if contents.problem else 0
-    return Log(n, contents.naming, contents.outputs, contents.records).history()
-
-
-def spec_of(history: History) -> OutputSpec:
-    objectives = history.f.shape[1] if history.f.ndim > 1 else 1
-    equalities = history.equalities, history.equality_tolerance
-    return OutputSpec((), history.constraint_tolerance, *equalities, objectives, history.goal)
-
-
 def minimized(history: History) -> Values:
     """`f` with the search's signs, so that lower is better."""
-    return spec_of(history).signed(history.f)
+    return history.problem.goal.signed(history.f)
 
 
-def part_of(history: History, rows: Int[np.ndarray, " points"]) -> History:
-    arrays = ("x", "f", "c", "frame", "seconds", "cheap")
-    fields: dict[str, Any] = {name: getattr(history, name)[rows] for name in arrays}
-    for name in ("step", "error", "recorded"):
-        if values := getattr(history, name):
-            fields[name] = tuple(values[i] for i in rows)
-    return replace(history, rows=rows if history.rows is None else history.rows[rows], **fields)
+def part_of(history: History, rows: np.ndarray) -> History:
+    """Those rows, which remember their places in the whole run."""
+    places = rows if history.rows is None else history.rows[rows]
+    return History(history.problem, [history.records[row] for row in rows], places)
 
 
-class Log:
-    """The history of a run under way."""
-
-    def __init__(
-        self, n: int, naming: Naming, spec: OutputSpec, records: Iterable[Record] = ()
-    ) -> None:
-        self._naming, self._spec = naming, spec
-        self._x, self._frame, self._seconds = Rows(n), Rows(n), Rows(1)
-        self._outputs = Rows(spec.objectives + (len(spec.goal.limits) if spec.goal else 0))
-        self._cheap: list[bool] = []
-        self._recorded: list[Mapping[str, Any] | None] = []
-        self._steps: list[str] = []
-        self._errors: list[str | None] = []
-        for record in records:
-            self.append(record)
-
-    def append(self, record: Record) -> None:
-        outcome = record.outcome
-        self._x.append(record.x)
-        self._frame.append(record.frame)
-        self._outputs.append(row_of(outcome.f, outcome.c))
-        self._seconds.append(np.array([outcome.seconds], dtype=float))
-        self._steps.append(record.step)
-        self._errors.append(outcome.error)
-        self._cheap.append(record.cheap)
-        self._recorded.append(outcome.outputs)
-
-    def history(self) -> History:
-        outputs, k = self._outputs.view().copy(), self._spec.objectives
-        return History(
-            x=self._x.view().copy(),
-            f=self._spec.signed(outputs[:, :k] if k > 1 else outputs[:, 0]),
-            c=outputs[:, k:],
-            step=tuple(self._steps),
-            error=tuple(self._errors),
-            frame=self._frame.view().copy(),
-            seconds=self._seconds.view()[:, 0].copy(),
-            constraint_tolerance=self._spec.tolerance,
-            equalities=self._spec.equalities,
-            equality_tolerance=self._spec.equality_tolerance,
-            naming=self._naming,
-            cheap=np.array(self._cheap, dtype=bool),
-            goal=self._spec.goal,
-            recorded=tuple(self._recorded),
-        )
+def _matrix(rows: list[np.ndarray], least_width: int) -> np.ndarray:
+    """The rows have one length, but for those of failures, which become all NaN."""
+    width = max(least_width, *map(len, rows), 0)
+    failure = np.full(width, np.nan)
+    return np.reshape([row if len(row) == width else failure for row in rows], (len(rows), width))

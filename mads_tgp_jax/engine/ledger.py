@@ -3,13 +3,12 @@
 import numpy as np
 
 from mads_tgp_jax.engine.absent import AbsentOutputs
-from mads_tgp_jax.engine.history import Log
-from mads_tgp_jax.engine.leaders import Leaders
+from mads_tgp_jax.engine.incumbents import Incumbents
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.patience import Patience
 from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.problem.evaluation import Evaluation, Outcome, Record
-from mads_tgp_jax.problem.outputs import Standardizer
+from mads_tgp_jax.problem.feasibility import Standardizer
 
 OUTAGE = 20  # This many failures in a row suggest that the simulator itself is broken or down.
 
@@ -18,30 +17,28 @@ class Ledger:
     """Results are only ever added. To correct one, fill a new ledger."""
 
     def __init__(self, options: Options, cheap_cost: float) -> None:
-        self._options, self._cheap_cost = options, cheap_cost
+        self._options, self._goal, self.cheap_cost = options, options.problem.goal, cheap_cost
         self.known: list[Record] = []  # evaluated elsewhere
-        self.records: list[Record] = []  # the run's own, cheap ones too
+        self.records: list[Record] = []  # this run's evaluations, cheap ones too
         self.true: list[Record] = []  # the same, without those
-        self.log = Log(len(options.bounds.lower), options.naming, options.outputs)
-        self.leaders, self.patience = Leaders(options.outputs), Patience(options.outputs)
+        self.incumbents, self.patience = Incumbents(self._goal), Patience(self._goal)
         self.told: set[bytes] = set()  # the keys of the points with a true result
         self.spent: float = 0  # in true calls
         self.failed_in_a_row = 0
-        # The cheap simulator's outputs may have other sizes, so it has its own stand-ins.
-        self._standard = {cheap: Standardizer(options.outputs) for cheap in (False, True)}
+        # The cheap simulator's outputs may have other sizes, so it has other stand-ins.
+        self._standard = {cheap: Standardizer(self._goal) for cheap in (False, True)}
         self._n_constraints: int | None = None
 
     def add(self, record: Record) -> Evaluation:
         """Gives the record as MADS and the models see it."""
         options, outcome = self._options, record.outcome
         c = self._standard[record.cheap](outcome.c)
-        objectives = np.full(options.outputs.objectives, outcome.f, dtype=float)
+        objectives = np.full(self._goal.n_objectives, outcome.f, dtype=float)
         evaluation = Evaluation(options.space.inward(record.x), objectives, c, record.id)
         if record.id < 0:
             self.known.append(record)
         else:
             self.records.append(record)
-            self.log.append(record)
             self.spent += self.cost_of(record) * outcome.counted
         if record.cheap:
             return evaluation
@@ -52,21 +49,21 @@ class Ledger:
         if options.patience < np.inf:
             self.patience.add(record)
         if evaluation.complete:
-            self.leaders.add(record)
+            self.incumbents.add(record)
         return evaluation
 
     def cost_of(self, record: Record) -> float:
-        return self._cheap_cost if record.cheap else 1
+        return self.cheap_cost if record.cheap else 1
 
     def absent_outputs(self) -> AbsentOutputs:
         """Those of the goal that no result of the true simulator has had."""
-        absent = AbsentOutputs(self._options.outputs, self._options.naming)
+        absent = AbsentOutputs(self._options.problem)
         return absent.see(record.outcome for record in self.known + self.true)
 
     def outage(self) -> str:
         """What to say if the latest failures look like a simulator that is broken or down."""
         count, text = self.failed_in_a_row, ""
-        if self.leaders.best and count >= OUTAGE:
+        if self.incumbents.best and count >= OUTAGE:
             cause = self.true[-1].outcome.error
             text = f"The last {count} evaluations all failed (the last: {cause}). "
         if self._options.journal and (text or 0 < count == len(self.true)):
@@ -81,7 +78,7 @@ class Ledger:
         """Why `outcome` cannot be this problem's, if so. The first sets the constraints' count."""
         if outcome.failed:
             return None
-        count, k = len(outcome.c), self._options.outputs.objectives
+        count, k = len(outcome.c), self._goal.n_objectives
         if np.size(outcome.f) != k:
             return f"there are {np.size(outcome.f)} objectives, but n_objectives is {k}"
         if self._n_constraints not in (None, count):
@@ -89,7 +86,7 @@ class Ledger:
                 f"the number of constraints changed: there are {count} after "
                 f"{self._n_constraints} in earlier evaluations; use NaN for a missing value"
             )
-        if misfit := self._options.outputs.misfit(count):
+        if misfit := self._goal.misfit(count):
             return misfit
         self._n_constraints = count
         return None

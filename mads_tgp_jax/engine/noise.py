@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from mads_tgp_jax._common.arrays import Points, Values
-from mads_tgp_jax.engine.leaders import Leaders
+from mads_tgp_jax.engine.incumbents import Incumbents
 from mads_tgp_jax.mads.state import Estimate, State
 from mads_tgp_jax.problem.evaluation import Answer, Record
 from mads_tgp_jax.problem.goal import Goal
@@ -71,36 +71,32 @@ def _slope_of_closest_pairs(points: Points, values: Values) -> float:
 class Estimator:
     """Asks the method for its estimates, once for each number of evaluations."""
 
-    def __init__(
-        self, estimate: Callable[[State], list[Estimate]] | None, goal: Goal | None
-    ) -> None:
+    def __init__(self, estimate: Callable[[State], list[Estimate]] | None, goal: Goal) -> None:
         self._estimate, self._goal, self._guard = estimate, goal, Guard()
         self._latest: list[Estimate] = []
         self._count = 0  # of the evaluations that those rest on
 
-    def answer(self, state: State, records: Sequence[Record], leaders: Leaders) -> Answer:
-        """`leaders` are the best by their own values, and stand where there is no estimate."""
-        if self._estimate and leaders.best and self._count != len(state.cache):
+    def answer(self, state: State, records: Sequence[Record], incumbents: Incumbents) -> Answer:
+        """`incumbents` are the best by their observed values. They stand without an estimate."""
+        if self._estimate and incumbents.best and self._count != len(state.cache):
             self._latest, self._count = [], len(state.cache)
             with self._guard.errors():
                 self._latest = self._estimate(state)
         if not self._latest:
-            return Answer(leaders.best, front=leaders.front)
+            return Answer(incumbents.best, front=incumbents.front)
         by_id = {record.id: record for record in records}
-        front = [_estimated(by_id[own.evaluation.id or 0], own, self._goal) for own in self._latest]
-        chosen = compromise(np.array([own.objectives for own in self._latest]))
+        front = [_estimated(by_id[e.evaluation.id or 0], e, self._goal) for e in self._latest]
+        chosen = compromise(np.array([estimate.objectives for estimate in self._latest]))
         best = self._latest[chosen]
         deviation = _in_users_shape(best.deviations)
         return Answer(front[chosen], deviation, best.chance, best.feasible, front * best.feasible)
 
 
-def _estimated(record: Record, estimate: Estimate, goal: Goal | None) -> Record:
+def _estimated(record: Record, estimate: Estimate, goal: Goal) -> Record:
     # The estimates are in standard form, which is only shifted.
     c = record.outcome.c + (estimate.c - estimate.evaluation.c)[: len(record.outcome.c)]
     outcome = replace(record.outcome, f=_in_users_shape(estimate.objectives), c=c)
-    if goal is not None:
-        outcome = replace(outcome, outputs=goal.outputs_of(outcome))
-    return replace(record, outcome=outcome)
+    return replace(record, outcome=goal.estimated(outcome))
 
 
 def _in_users_shape(values: Values) -> Any:

@@ -6,12 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.mads.stopping import StoppingSizes
-from mads_tgp_jax.problem.domain import Domain
 from mads_tgp_jax.problem.evaluation import Outcome
-from mads_tgp_jax.problem.outputs import OutputSpec
+from mads_tgp_jax.problem.problem import Problem
 from mads_tgp_jax.problem.space import SearchSpace
-from mads_tgp_jax.variables.box import Box
-from mads_tgp_jax.variables.naming import Naming
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
@@ -21,20 +18,15 @@ Known = tuple[tuple[Point, Outcome], ...]
 
 @dataclass(frozen=True)
 class Options:
-    """See `minimize` for their meaning."""
+    """The problem, and how to search it. See `minimize` for the meaning of each option."""
 
+    problem: Problem
     starts: Points
-    bounds: Box
-    naming: Naming
-    domain: Domain
-    observable: Domain  # where a result that is told or known may lie
     space: SearchSpace = field(repr=False)
     method: str
     max_evals: int
     n_initial: int
     is_design_default: bool  # If so, known points take the place of its points.
-    outputs: OutputSpec
-    noisy: bool
     seed: int | None
     known: Known
     journal: str | None

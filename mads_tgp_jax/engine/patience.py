@@ -3,7 +3,8 @@
 import numpy as np
 
 from mads_tgp_jax.problem.evaluation import Record
-from mads_tgp_jax.problem.outputs import OutputSpec, complete, shortfall
+from mads_tgp_jax.problem.goal import Goal
+from mads_tgp_jax.problem.outputs import complete, shortfall
 from mads_tgp_jax.problem.pareto import nondominated
 
 _LEAST_GAIN = 1e-6  # of the way from a usual value to the best, or of the violation
@@ -14,12 +15,12 @@ _LEAST_FRONT_GAIN = 0.01  # of each objective's range on the front
 class Patience:
     """Small gains add up, since each value is compared with the last one that counted."""
 
-    def __init__(self, spec: OutputSpec) -> None:
-        self._spec = spec
+    def __init__(self, goal: Goal) -> None:
+        self._goal = goal
         self.idle = 0
         self._shortfall: tuple[float, ...] = (np.inf,)
         self._first: list[np.ndarray] = []
-        self._counted = np.empty((0, spec.objectives))  # the best value, or the front
+        self._counted = np.empty((0, goal.n_objectives))  # the best value, or the front
 
     def add(self, record: Record) -> None:
         """Known points and the initial design may gain, but never use up patience."""
@@ -29,9 +30,9 @@ class Patience:
             self.idle += 1
 
     def _gains(self, record: Record) -> bool:
-        f, c, spec = np.ravel(record.outcome.f), record.outcome.c, self._spec
-        if not (complete(f, c) and spec.feasible(c)):
-            now = shortfall(f, spec.standard(c), spec.unrelaxable)
+        f, c, goal = np.ravel(record.outcome.f), record.outcome.c, self._goal
+        if not (complete(f, c) and goal.feasible(c)):
+            now = shortfall(f, goal.standard(c), goal.unrelaxable)
             has_gained = tuple(np.multiply(now, [1, 1, 1, 1 + _LEAST_GAIN])) < self._shortfall
             self._shortfall = now if has_gained else self._shortfall
             return has_gained and not len(self._counted)

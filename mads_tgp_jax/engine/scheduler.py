@@ -6,10 +6,10 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
-from scipy.optimize import OptimizeResult
 
 from mads_tgp_jax._common.progress import progress_bar
 from mads_tgp_jax.blackbox.decks.folders import Keeper, count_failed
@@ -17,9 +17,8 @@ from mads_tgp_jax.blackbox.watch import OutputWatch
 from mads_tgp_jax.blackbox.workers import Workers, outcomes_of
 from mads_tgp_jax.engine.absent import AbsentOutputs
 from mads_tgp_jax.engine.cheap import CheapWatch
-from mads_tgp_jax.engine.result import Status
 from mads_tgp_jax.engine.signals import StopSignals
-from mads_tgp_jax.engine.study import Study
+from mads_tgp_jax.engine.study import Status, Study
 from mads_tgp_jax.problem.evaluation import Outcome, Record
 
 _FIRST_CALLS = 20  # If this many first evaluations all raise, fun has a bug.
@@ -50,14 +49,17 @@ class Scheduler:
         self._bug_watch = _BugWatch(0 if study.best else min(_FIRST_CALLS, study.options.max_evals))
         self._output_watch = OutputWatch(any(not record.outcome.failed for record in study.records))
         self._cheap_watch = CheapWatch(study.records)
-        self._absent = AbsentOutputs(study.options.outputs, study.options.naming)
+        self._absent = AbsentOutputs(study.problem)
         self._absent.absent = study.ledger.absent_outputs().absent
         self._keeper = Keeper([deck.scratch for deck in workers.decks], study.records)
         for deck in workers.decks:
             deck.others_failures = count_failed(deck.scratch, but_for=study.records)
 
-    def run(self) -> OptimizeResult:
-        """After a stop or an error, the evaluations in flight finish. Ctrl-C ends them."""
+    def run(self) -> BaseException | None:
+        """Returns the error that ended the run, if any.
+
+        After a stop or an error, the evaluations in flight finish. Ctrl-C ends them.
+        """
         study = self._study
         study.take_over()
         counts = {"total": study.options.max_evals, "initial": self._shown, "unit": "eval"}
@@ -84,11 +86,7 @@ class Scheduler:
             answer = study.answer()
             self._keeper.keep_only([answer.record, *answer.front])
         study.status = Status.ERROR if self._error else self._stop or study.status
-        if self._error is None:
-            return study.result()
-        vars(self._error)["result"] = study.result()
-        self._error.add_note("The evaluations so far are in this exception's `result` attribute.")
-        raise self._error
+        return self._error
 
     def _keep_busy(self, signals: StopSignals) -> None:
         while True:
@@ -155,11 +153,11 @@ class Scheduler:
                 self._report(record, outcome)
 
     def _report(self, record: Record, outcome: Outcome) -> None:
-        """`outcome` is the record's, with any exception still in it."""
+        """`outcome` is as the worker gave it, with any exception still in it."""
         study = self._study
         self._keeper.add([record])
-        if not study.options.noisy:  # Under noise, any point may yet turn out to be the answer.
-            self._keeper.keep_only([study.best, *study.ledger.leaders.front])
+        if not study.problem.noisy:  # Under noise, any point may yet turn out to be the answer.
+            self._keeper.keep_only([study.best, *study.ledger.incumbents.front])
         self._bar.set_postfix_str(_describe(study), refresh=False)
         self._bar.update(int(study.ledger.spent) - self._shown)
         self._shown = int(study.ledger.spent)
@@ -167,7 +165,7 @@ class Scheduler:
             self._cheap_watch.see(record)
         else:
             self._absent.see([outcome]).check()
-            self._bug_watch.watch(outcome)
+            self._bug_watch.watch(replace(outcome, error=record.outcome.error))
         if self._asks_to_stop():
             self._stop = self._stop or Status.STOPPED_BY_CALLBACK
 
@@ -210,12 +208,11 @@ class _BugWatch:
 
 
 def _describe(study: Study) -> str:
-    best, outputs = study.best, study.options.outputs
+    best, goal = study.best, study.problem.goal
     if best is None:
         return "no complete evaluation yet"
-    if not outputs.feasible(best.outcome.c):
-        return f"none feasible, violation {outputs.largest_violation(best.outcome.c):.3g}"
-    if study.ledger.leaders.front:
-        return f"{len(study.ledger.leaders.front)} on the front"
-    name = f" {outputs.goal.objectives[0]}" if outputs.goal else ""
-    return f"best{name} {outputs.signed(best.outcome.f):.10g}"
+    if not goal.feasible(best.outcome.c):
+        return f"none feasible, violation {goal.largest_violation(best.outcome.c):.3g}"
+    if study.ledger.incumbents.front:
+        return f"{len(study.ledger.incumbents.front)} on the front"
+    return f"best {goal.objectives[0]} {goal.signed(best.outcome.f):.10g}"

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from mads_tgp_jax._common.arrays import MISSING_SIZE, Point
-from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.problem.evaluation import Record
 from mads_tgp_jax.problem.outputs import complete
+from mads_tgp_jax.problem.problem import Problem
 from mads_tgp_jax.variables.bounds import spells_no_bound
 
 FLOOR = -0.9 * MISSING_SIZE  # A little below this, a value counts as missing.
@@ -16,14 +16,14 @@ _FAR = 1e6  # An optimum may lie this far out, but then the run settles there.
 _ENDLESS = 1e18
 
 
-def runs_away(best: Record, records: Sequence[Record], options: Options, frame: Point) -> bool:
+def runs_away(best: Record, records: Sequence[Record], problem: Problem, frame: Point) -> bool:
     """Whether `best` is feasible, far out on a side without a bound, and has not settled there.
 
     It has settled if the best point was already half as far out after three quarters of the run.
     `frame` is the first one.
     """
-    bounds, outputs = options.bounds, options.outputs
-    if not records or outputs.objectives > 1 or not outputs.feasible(best.outcome.c):
+    bounds, goal = problem.variables.box, problem.goal
+    if not records or goal.n_objectives > 1 or not goal.feasible(best.outcome.c):
         return False
     # A variable that a linear equality sets has no frame, and runs off only with another.
     start, frame = records[0].x, np.where(frame > 0, frame, np.inf)
@@ -34,7 +34,7 @@ def runs_away(best: Record, records: Sequence[Record], options: Options, frame: 
     if not is_far.any():
         return False
     early = (r for r in records[: 3 * len(records) // 4] if complete(r.outcome.f, r.outcome.c))
-    then = min(early, key=lambda r: outputs.rank(r.outcome.f, r.outcome.c), default=records[0])
+    then = min(early, key=lambda r: goal.rank(r.outcome.f, r.outcome.c), default=records[0])
     is_moving = np.sign(move) * (then.x - start) < np.abs(move) / 2
     is_lost = (np.abs(move) > _ENDLESS * frame) | (best.x == side)
     return bool((is_far & (is_moving | is_lost)).any())

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 from mads_tgp_jax._common.numbers import StoredNumber
 from mads_tgp_jax._common.text import encoding_of
 
-MOST_ROWS = 10_000  # that are not empty
+MOST_ROWS = 100_000  # that are not empty
 _MOST_UNPACKED = 2**27  # bytes, of a workbook
 _MOST_COLUMNS = 1_000
-_MOST_LINES = 100_000  # of a workbook, empty ones included
+_MOST_LINES = 200_000  # of a workbook, empty ones included
 _DELIMITERS = ",;\t|"
 _SAVE_AS = "save it as CSV or .xlsx"
 
@@ -41,12 +41,15 @@ class Cells(NamedTuple):
     fault: str | None = None  # why the rest of the file could not be read in this way
 
 
-def readings(data: bytes, path: Path) -> Iterator[Cells]:
-    """Each way to read the file: with each delimiter, or each worksheet of a workbook."""
+def readings(data: bytes, path: Path, words: str = "") -> Iterator[Cells]:
+    """Each way to read the file: with each delimiter, or each worksheet of a workbook.
+
+    `words` are the names and labels that it is expected to hold.
+    """
     if data.startswith(b"PK\x03\x04"):
         yield from _worksheets(data, path)
         return
-    encoding = encoding_of(data)
+    encoding = encoding_of(data, words)
     text = data.decode(encoding, "replace").removeprefix("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise ValueError(f"{path} is not text, as an old .xls file is not: {_SAVE_AS}")

@@ -3,21 +3,25 @@
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 from unicodedata import normalize
 
-from mads_tgp_jax._common.checks import nearest_name
-from mads_tgp_jax._common.frames import OUTPUT, VARIABLE
+from mads_tgp_jax._common.checks import labels, nearest_name
+from mads_tgp_jax._common.frames import BOOKKEEPING, OUTPUT, VARIABLE
 from mads_tgp_jax.io.cells import Cells
+from mads_tgp_jax.problem.problem import Problem
 
 _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])$")  # as in "temperature (°C)"
 _MOST_ABOVE = 100  # rows
 
 
+Role: TypeAlias = tuple[str, str]  # a name, and VARIABLE or OUTPUT
+
+
 class Header(NamedTuple):
     cells: Cells
     place: int  # among its rows
-    columns: dict[str, int]  # of each name
+    columns: dict[Role, int]  # the variables first, in their order
 
     @property
     def titles(self) -> list[str]:
@@ -29,61 +33,83 @@ def folded(text: str) -> str:
     return " ".join(normalize("NFKC", text).removeprefix("'").replace("_", " ").casefold().split())
 
 
-def find_header(
-    readings: Iterable[Cells], variables: Sequence[str], outputs: Sequence[str], path: Path
-) -> Header:
+def find_header(readings: Iterable[Cells], problem: Problem, path: Path) -> Header:
     """The first row that has all the names, in whichever way the file is read."""
-    names, headers = [*variables, *outputs], []
+    roles, headers = _roles(problem), []
     for cells in readings:
         rows = enumerate(cells.rows[:_MOST_ABOVE])
-        tried = [(place, _matches(row.cells, variables, outputs)) for place, row in rows]
+        tried = [(place, _matches(row.cells, roles, problem)) for place, row in rows]
         if tried:
-            headers.append((cells, *max(tried, key=lambda own: (len(own[1]), -own[0]))))
+            headers.append((cells, *max(tried, key=lambda row: (len(row[1]), -row[0]))))
     if not headers:
         raise ValueError(f"{path} is empty")
     # Of readings that find as many names, the one with the right delimiter has the most cells.
     cells, place, matches = max(
-        headers, key=lambda own: (len(own[2]), len(own[0].rows[own[1]].cells))
+        headers, key=lambda way: (len(way[2]), len(way[0].rows[way[1]].cells))
     )
     titles, number = cells.rows[place].cells, cells.rows[place].number
-    if lacking := [name for name in names if name not in matches]:
-        taken = {column for own in matches.values() for column in own}
-        others = [own.strip() for i, own in enumerate(titles) if i not in taken and own.strip()]
+    complete = [way.worksheet for way, _, found in headers if len(found) == len(roles)]
+    roles = _roles(problem, titles)
+    matches = _matches(titles, roles, problem)
+    taken = {column for columns in matches.values() for column in columns}
+    theirs = _variables_of_history(titles, problem)
+    if any(i not in taken and folded(titles[i]) not in ("", *BOOKKEEPING) for i in theirs):
+        names = [titles[i] for i in theirs]
+        raise ValueError(f"{path} has the variables {names}, not {list(problem.variables.names)}")
+    if lacking := [role[0] for role in roles if role not in matches]:
+        others = [
+            title.strip() for i, title in enumerate(titles) if i not in taken and title.strip()
+        ]
         nearest = nearest_name(lacking[0], others)
         hint = f": the nearest in row {number} is {nearest[:80]!r}" if nearest else ""
         raise ValueError(f"{path} has no column {' or '.join(map(repr, lacking))}{hint}")
-    complete = [own.worksheet for own, _, found in headers if len(found) == len(names)]
     if cells.dialect.is_workbook and len(complete) > 1:
         raise ValueError(f"{path} has these columns in the worksheets {complete}: keep one")
-    for name, columns in matches.items():
+    for (name, _), columns in matches.items():
         if len(columns) > 1 or sum(columns == other for other in matches.values()) > 1:
             alike = [titles[i] for i in columns]
             raise ValueError(f"in {path}, it is not certain which column is {name!r}: {alike}")
     if cells.fault:
         raise ValueError(f"{path}: {cells.fault}")
-    return Header(cells, place, columns_named(titles, variables, outputs))
+    return Header(cells, place, columns_named(titles, roles, problem))
 
 
-def columns_named(
-    titles: list[str], variables: Sequence[str], outputs: Sequence[str]
-) -> dict[str, int]:
-    """The first column of each name that is among the `titles`."""
-    return {name: columns[0] for name, columns in _matches(titles, variables, outputs).items()}
+def columns_named(titles: list[str], roles: Iterable[Role], problem: Problem) -> dict[Role, int]:
+    """The first column of each role that is among the `titles`."""
+    return {role: columns[0] for role, columns in _matches(titles, roles, problem).items()}
 
 
-def _matches(
-    titles: list[str], variables: Sequence[str], outputs: Sequence[str]
-) -> dict[str, list[int]]:
-    """The columns that fit each name best. A history's table may add a suffix to a name."""
-    suffixes = dict.fromkeys(outputs, OUTPUT) | dict.fromkeys(variables, VARIABLE)
+def _roles(problem: Problem, titles: Sequence[str] = ()) -> list[Role]:
+    names = problem.variables.names
+    outputs = problem.goal.needs(names, titles)
+    return [(name, VARIABLE) for name in names] + [(name, OUTPUT) for name in outputs]
+
+
+def _variables_of_history(titles: list[str], problem: Problem) -> range:
+    """`History.to_csv` puts the variables between the columns "evaluation" and "f"."""
+    loose = [title.strip().lower() for title in titles]
+    first = problem.outputs[0]
+    if problem.goal.is_named or not {"evaluation", first} <= set(loose):
+        return range(0)
+    return range(loose.index("evaluation") + 1, len(loose) - 1 - loose[::-1].index(first))
+
+
+def _matches(titles: list[str], roles: Iterable[Role], problem: Problem) -> dict[Role, list[int]]:
+    """The columns that fit each name best. A history's table may add its role to a name."""
+    variables, theirs = problem.variables, _variables_of_history(titles, problem)
+    names = [titles[i] for i in theirs]
+    is_unmatched = len(names) == len(variables) and set(names) != set(variables.names)
+    if is_unmatched and (not variables.is_named or names == labels(None, len(names))):
+        # One side has no names, so the variables are matched by their order.
+        titles = [*titles[: theirs.start], *variables.names, *titles[theirs.stop :]]
     exact = [title.strip() for title in titles]
     loose = [folded(title[:200]) for title in titles]
     bare = [_UNIT.sub("", title) for title in loose]
     matches = {}
-    for name, suffix in suffixes.items():
+    for name, suffix in roles:
         tries = (exact, name + suffix), (exact, name), (loose, folded(name)), (bare, folded(name))
         for spellings, wanted in tries:
             if columns := [i for i, title in enumerate(spellings) if title == wanted]:
-                matches[name] = columns
+                matches[name, suffix] = columns
                 break
     return matches

@@ -12,60 +12,53 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import portalocker
 
-from mads_tgp_jax._common.arrays import Point
+from mads_tgp_jax._common.arrays import Point, stored
 from mads_tgp_jax._common.files import sync_folder
-from mads_tgp_jax.io.journal_format import (
-    FORMAT,
-    MARK,
-    OPTIONAL,
-    asked_fields,
-    parse,
-    stored,
-    stored_tolerance,
-    told_fields,
-)
+from mads_tgp_jax.io.journal_format import asked_fields, parse, stored_tolerance, told_fields
+from mads_tgp_jax.io.migrations import FORMAT, MARK
 from mads_tgp_jax.problem.evaluation import Answer, Record
-from mads_tgp_jax.problem.outputs import OutputSpec
+from mads_tgp_jax.problem.feasibility import Feasibility
+from mads_tgp_jax.problem.goal import Goal
+
+# A header has these fields only if the problem has what they describe.
+_OPTIONAL = ("names", "labels", "integers", "log", "conditions")
+_OPTIONAL_OF_OUTPUTS = ("named_outputs", "equalities", "objectives")
 
 
 class Journal:
     """An open journal, which no other run can use until it is closed. Any thread may write."""
 
-    def __init__(
-        self, path: str | os.PathLike[str], problem: dict[str, Any], outputs: OutputSpec
-    ) -> None:
+    def __init__(self, path: str | os.PathLike[str], header: dict[str, Any], goal: Goal) -> None:
+        """A new file gets the `header`, and an existing one must agree with it."""
         self._path = Path(path).absolute()
         self._path.parent.mkdir(parents=True, exist_ok=True)
-        self._file = self._path.open("a+b", buffering=0)
         self._writing = threading.RLock()
         # Fields for the next line, whatever its kind. So a run that adds nothing changes nothing.
         self._news: dict[str, Any] = {}
-        try:
-            self._lock()
+        with contextlib.ExitStack() as files:
+            self._file = files.enter_context(self._path.open("a+b", buffering=0))
+            # On Windows a lock keeps readers out too, so there it is on a file beside the journal.
+            is_windows = sys.platform == "win32"
+            self._lock(
+                files.enter_context(open(f"{path}.lock", "ab")) if is_windows else self._file
+            )
             self._file.seek(0)
             data = self._file.readall()
             self.contents = parse(data, self._path)
             self.converged = self.contents.last_frame is not None  # as far as the file says
             self._size = self.contents.size
-            self._lead = b"\n" * (data[: self._size][-1:] not in (b"", b"\n"))
+            self._line_end = b"\n" * (data[: self._size][-1:] not in (b"", b"\n"))
             if self.contents.version < FORMAT:
                 self._news[MARK] = FORMAT
-            then = self.contents.outputs
-            if outputs.goal is not None and outputs.goal != then.goal:
-                self._news["goal"], then = outputs.goal.stored(), OutputSpec()
-            if then.tolerance != outputs.tolerance:
-                self._news["constraint_tolerance"] = stored_tolerance(outputs.tolerance)
-            if then.equality_tolerance != outputs.equality_tolerance:
-                self._news["equality_tolerance"] = list(outputs.equality_tolerance)
-            if self.contents.problem is None:
-                self._write({MARK: FORMAT, "problem": problem})
-                sync_folder(self._path.parent)
+            self._note_goal(goal)
+            if self.contents.header:
+                self._require(header)
             else:
-                self._require(problem)
-        except BaseException:
-            self.close()
-            raise
+                self._write({MARK: FORMAT, "problem": header})
+                sync_folder(self._path.parent)
+            self._files = files.pop_all()
 
     @property
     def closed(self) -> bool:
@@ -75,8 +68,8 @@ class Journal:
         """So that a reader can tell a finished run. They go out with the next line."""
         then, cheap_cost = self.contents, cheap_cost or self.contents.cheap_cost
         if (max_evals, target, cheap_cost) != (then.max_evals, then.target, then.cheap_cost):
-            own = "inf" if target == math.inf else stored(target)
-            self._news["limits"] = {"max_evals": max_evals, "target": own}
+            aim = "inf" if target == math.inf else stored(target)
+            self._news["limits"] = {"max_evals": max_evals, "target": aim}
             self._news["limits"] |= {"cheap_cost": cheap_cost} if cheap_cost else {}
 
     def note_deck(self, digests: dict[str, str]) -> None:
@@ -136,17 +129,17 @@ class Journal:
             self._write({"converged": True, "frame": frame.tolist()})
             self.converged = True
 
-    def close(self, handed_over: Sequence[int] = ()) -> None:
-        """`handed_over` has the ids of points whose results a later process is to wait for."""
-        with self._writing, contextlib.closing(self._file):
-            if handed_over and not self.closed:
-                self._write({"closed": list(handed_over)})
+    def close(self, awaited: Sequence[int] = ()) -> None:
+        """`awaited` has the ids of points whose results a later process is to wait for."""
+        with self._writing, self._files:
+            if awaited and not self.closed:
+                self._write({"closed": list(awaited)})
 
     def _write(self, line: dict[str, Any]) -> None:
         with self._writing:
             if self.closed:
                 raise ValueError(f"the journal {self._path} is closed: open a new Optimizer on it")
-            data = self._lead + json.dumps(line | self._news, allow_nan=False).encode() + b"\n"
+            data = self._line_end + json.dumps(line | self._news, allow_nan=False).encode() + b"\n"
             try:
                 self._file.truncate(self._size)  # Drops a torn line.
                 rest = memoryview(data)
@@ -158,24 +151,29 @@ class Journal:
                     f"the journal cannot be written ({error.strerror}); its earlier lines are safe"
                 )
                 raise OSError(error.errno, message, str(self._path)) from error
-            self._size, self._lead, self._news = self._size + len(data), b"", {}
+            self._size, self._line_end, self._news = self._size + len(data), b"", {}
 
-    def _lock(self) -> None:
-        if sys.platform == "win32":
-            return
-        import fcntl
+    def _note_goal(self, goal: Goal) -> None:
+        then: Feasibility = self.contents.problem.goal
+        if goal.stored() != self.contents.problem.goal.stored():  # It resets the tolerances.
+            self._news["goal"], then = goal.stored(), Feasibility()
+        if then.tolerance != goal.tolerance:
+            self._news["constraint_tolerance"] = stored_tolerance(goal.tolerance)
+        if then.equality_tolerance != goal.equality_tolerance:
+            self._news["equality_tolerance"] = list(goal.equality_tolerance)
 
+    def _lock(self, file: Any) -> None:
         try:
-            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
+            portalocker.lock(file, portalocker.LOCK_EX | portalocker.LOCK_NB)
+        except portalocker.AlreadyLocked:
             raise ValueError(f"the journal {self._path} is in use by another run") from None
-        except OSError as error:  # Some cluster file systems have no locks.
-            message = f"{self._path} cannot be locked ({error.strerror}): let only one run use it"
+        except portalocker.LockException as error:  # Some cluster file systems have no locks.
+            message = f"{self._path} cannot be locked ({error}): let only one run use it"
             warnings.warn(message, RuntimeWarning, stacklevel=1)
 
     def _require(self, problem: dict[str, Any]) -> None:
-        absent = dict.fromkeys(OPTIONAL)
-        theirs = absent | (self.contents.problem or {})
+        absent = dict.fromkeys(_OPTIONAL + _OPTIONAL_OF_OUTPUTS)
+        theirs = absent | self.contents.header
         for name, value in (absent | problem).items():
             if theirs.get(name, value) != value:
                 raise ValueError(
@@ -189,11 +187,11 @@ def _shown(problem: dict[str, Any], field: str) -> Any:
     """A field of a header, with names in place of its indices of variables and labels."""
     if not (value := problem.get(field)):
         return "none"
-    if field not in ("labels", "integers", "log", "conditions") or not problem.get("names"):
+    if field not in _OPTIONAL[1:] or not problem.get("names"):
         return value
     names, labels = problem["names"], dict(problem.get("labels") or ())
     if field == "labels":
-        return {names[i]: own for i, own in value}
+        return {names[i]: listed for i, listed in value}
     if field == "conditions":
         return [
             f"{names[variable]} when {names[choice]} in {[labels[choice][k] for k in needed]}"

@@ -1,58 +1,52 @@
-"""The experiments in a sheet."""
+"""A spreadsheet's text as rows of values: its numbers, its labels, and the rows to leave out."""
 
 import contextlib
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from mads_tgp_jax._common.arrays import Point
-from mads_tgp_jax._common.frames import BOOKKEEPING, OUTPUT
+from mads_tgp_jax._common.frames import OUTPUT, VARIABLE
 from mads_tgp_jax._common.numbers import AmbiguousError, decimal_signs, number_in, truth_in
 from mads_tgp_jax.io.cells import Row, readings
-from mads_tgp_jax.io.header import columns_named, find_header, folded
-from mads_tgp_jax.io.spreadsheet import label_cell
-from mads_tgp_jax.problem.evaluation import Outcome
-from mads_tgp_jax.problem.goal import Goal
+from mads_tgp_jax.io.escaping import label_cell
+from mads_tgp_jax.io.header import Role, columns_named, find_header, folded
+from mads_tgp_jax.io.tables import NO_NUMBER, Experiment, outcome_in, without_bookkeeping
+from mads_tgp_jax.problem.problem import Problem
 from mads_tgp_jax.variables.levels import place_of
-from mads_tgp_jax.variables.naming import Naming
 
-FAILED = ("failed", "fail", "failure", "error")
-_NO_VALUE = ("na", "n/a", "nan", "none", "null", "-", "–", "—", "#n/a", "#div/0!", "#num!")
 _SUMMARIES = {"total", "sum", "mean", "average", "avg", "median", "sd", "std", "stdev", "std dev"}
 _SUMMARIES |= {"min", "minimum", "max", "maximum", "lower", "upper", "lower bound", "upper bound"}
 
 
-class Experiment(NamedTuple):
-    row: int
-    x: Point
-    outcome: Outcome | None  # None while it is still out
+class _UnknownLabelError(ValueError):
+    """A row has a label that the problem lacks."""
 
 
 class Sheet:
     """Reads all of it, and raises for a cell that cannot be read.
 
-    `notices` says which rows were left out, and of anything that was read with some doubt.
+    `notices` says which rows were left out, and of anything that could have been misread.
     """
 
-    def __init__(self, path: Path, data: bytes, naming: Naming, goal: Goal) -> None:
-        assert naming.names is not None
-        self.path, self._naming, self._goal, self._variables = path, naming, goal, naming.names
-        self._outputs = [name for name in goal.names if name not in naming.names]
-        self.header = find_header(readings(data, path), naming.names, self._outputs, path)
+    def __init__(self, path: Path, data: bytes, problem: Problem) -> None:
+        self.path, self._problem, self._variables = path, problem, problem.variables
+        names, choices = self._variables.names, self._variables.choices
+        self._labels = [str(label) for labels in choices.values() for label in labels]
+        words = "".join([*names, *problem.outputs, *self._labels])
+        self.header = find_header(readings(data, path, words), problem, path)
         self.dialect, self._columns = self.header.cells.dialect, self.header.columns
+        self._outputs = [role for role in self._columns if role[1] == OUTPUT]
         self.notices: list[str] = []
         rows = self._padded(self.header.cells.rows[self.header.place + 1 :])
         self.width = len(rows[-1].cells) if rows else len(self.header.titles)  # of a new row
         rows = self._without_summaries(rows)
         rows = [row for place, row in enumerate(rows) if self._is_experiment(row, place)]
-        labelled = [naming.names[i] for i in naming.choices]
-        numeric = {name: i for name, i in self._columns.items() if name not in labelled}
+        labelled = [(names[i], VARIABLE) for i in choices]
+        numeric = {role: i for role, i in self._columns.items() if role not in labelled}
         self._signs = {i: decimal_signs(row.cells[i] for row in rows) for i in numeric.values()}
         signs = set().union(*self._signs.values())
-        # A spreadsheet parts its cells by semicolons where the comma is the decimal sign.
+        # A spreadsheet separates its cells by semicolons where the comma is the decimal sign.
         self._usual_sign = "," if self.dialect.delimiter == ";" else "."
         self._sheets_signs, self.has_both_signs = signs, len(signs) > 1
         self.decimal = next(iter(signs)) if len(signs) == 1 else self._usual_sign
@@ -65,7 +59,7 @@ class Sheet:
         self.experiments = list(filter(None, map(self._experiment, rows)))
 
     def decimal_of(self, column: int) -> str:
-        """In which to write that column."""
+        """The decimal sign in which to write that column."""
         signs = self._signs.get(column, set())
         return next(iter(signs)) if len(signs) == 1 else self.decimal
 
@@ -85,7 +79,7 @@ class Sheet:
 
     def _without_summaries(self, rows: list[Row]) -> list[Row]:
         """A row that begins with a word such as Average has numbers, but nobody ran it."""
-        labels = {folded(str(label)) for own in self._naming.choices.values() for label in own}
+        labels = set(map(folded, self._labels))
         firsts = [folded(next(filter(str.strip, row.cells))).rstrip(":.") for row in rows]
         kept = []
         for row, first in zip(rows, firsts, strict=True):
@@ -98,20 +92,20 @@ class Sheet:
 
     def _is_experiment(self, row: Row, place: int) -> bool:
         """A row of units, a remark or a total has no number and no label under any variable."""
-        ours = {name: row.cells[i].strip() for name, i in self._columns.items()}
-        texts = [ours[name] for name in self._variables]
+        ours = {role: row.cells[i].strip() for role, i in self._columns.items()}
+        texts = [ours[name, VARIABLE] for name in self._variables.names]
         has_value = any(
-            self._label(text, self._naming.choices[i]) is not None
-            if i in self._naming.choices
+            self._label(text, self._variables.choices[i]) is not None
+            if i in self._variables.choices
             else number_in(text, ".") is not None
             for i, text in enumerate(texts)
             if text and not (place == 0 and text == "-")
         )
-        has_result = any(number_in(ours[name], ".") is not None for name in self._outputs)
+        has_result = any(number_in(ours[role], ".") is not None for role in self._outputs)
         if has_value or (has_result and all(texts) and len(texts) > 1):
             return True
         is_header = row.cells == self.header.titles
-        places = columns_named(row.cells, self._variables, self._outputs)
+        places = columns_named(row.cells, self._columns, self._problem)
         if len(places) == len(self._columns) and places != self._columns:
             raise ValueError(
                 f"{self.path}, row {row.number}: a second header has the columns in another "
@@ -121,47 +115,47 @@ class Sheet:
             self.notices.append(f"row {row.number} gives no variable a value, so it is left out")
         return False
 
-    def _check_percentages(self, rows: list[Row], numeric: dict[str, int]) -> None:
+    def _check_percentages(self, rows: list[Row], numeric: dict[Role, int]) -> None:
         """78% is read as 78. Beside it, a bare 0.65 could be either."""
-        for name, i in numeric.items():
+        for (name, suffix), i in numeric.items():
             if not any(row.cells[i].strip().endswith("%") for row in rows):
                 continue
             self.percentages.add(i)
-            small = [own for own in self._goal.limits if own.name == name and 0 < own.value <= 1]
+            limits = self._problem.goal.limits
+            small = [limit for limit in limits if limit.name == name and 0 < limit.value <= 1]
             meaning = f", so the limit {small[0]} means {small[0].value:g}%" if small else ""
             self.notices.append(
                 f"in the column {name!r}, a cell such as 78% is read as 78{meaning}"
             )
             for row in rows:
                 if "%" not in row.cells[i] and 0 < abs(number_in(row.cells[i], ",") or 0) <= 1:
-                    raise self._error(row, name, "may or may not be a percentage: add its % sign")
+                    raise self._error(
+                        row, (name, suffix), "may or may not be a percentage: add its % sign"
+                    )
 
     def _experiment(self, row: Row) -> Experiment | None:
-        cells = {title.strip(): cell for title, cell in self._extras(row)}
-        extras = {title: cell.strip() for title, cell in cells.items()}
-        is_history = extras.keys() >= {"evaluation", "feasible", "step"}  # as `to_csv` writes
-        is_cheap = is_history and extras.get("cheap", "").lower() == "true"
-        if is_cheap or (x := self._point(row)) is None:
-            return None
-        texts = [folded(row.cells[self._columns[name]]) for name in self._outputs]
-        cause = extras.get("error") or None if is_history else None
-        if any(text in FAILED for text in texts):
-            cause = cause or "it failed, by the sheet"
-        if not any(texts) and not cause:
-            return Experiment(row.number, x, None)
-        outputs: dict[str, Any] = {
-            name: math.nan if text in ("", *FAILED, *_NO_VALUE) else self._number(row, name)
-            for name, text in zip(self._outputs, texts, strict=True)
-        }
-        for title, cell in cells.items():
-            if cell.strip() and not (is_history and title in BOOKKEEPING):
-                outputs.setdefault(title.removesuffix(OUTPUT), self._recorded(cell))
-        outcome = self._goal.judged(Outcome(error=cause, outputs=outputs), self._naming.params(x))
-        return Experiment(row.number, x, outcome)
-
-    def _extras(self, row: Row) -> list[tuple[str, str]]:
+        """None for a row of the cheap simulator, or one with a label that the problem lacks."""
         pairs = enumerate(zip(self.header.titles, row.cells, strict=False))
-        return [own for i, own in pairs if i not in self._columns.values() and own[0].strip()]
+        others = {
+            title.strip(): cell for i, (title, cell) in pairs if i not in self._columns.values()
+        }
+        extras, cause, is_cheap = without_bookkeeping(others)
+        if is_cheap:
+            return None
+        try:
+            x = self._variables.assemble(lambda i: self._entry(row, i))
+        except _UnknownLabelError as error:
+            self.notices.append(str(error))
+            return None
+        cells: dict[str, Any] = {}
+        for role in self._outputs:
+            text = row.cells[self._columns[role]]
+            cells[role[0]] = text if folded(text) in NO_NUMBER else self._number(row, role)
+        for title, cell in extras.items():
+            if title and cell.strip():
+                cells.setdefault(title, self._recorded(cell))
+        outcome = outcome_in(cells, self._problem, cause)
+        return Experiment(row.number, x, outcome and self._problem.judge(x, outcome))
 
     def _recorded(self, cell: str) -> float | str:
         with contextlib.suppress(AmbiguousError):
@@ -169,36 +163,24 @@ class Sheet:
                 return value
         return cell.strip()
 
-    def _point(self, row: Row) -> Point | None:
-        """None if it has a label that the problem lacks."""
-        naming, x = self._naming, np.zeros(len(self._variables))
-        # Each choice is read before the variables that depend on it.
-        for i in dict.fromkeys(
-            [*(need.choice for need in naming.conditions.needs), *range(len(x))]
-        ):
-            name = self._variables[i]
-            if not naming.conditions.in_use(x)[i]:
-                continue
-            if not (
-                text := row.cells[self._columns[name]].strip()
-            ) and "" not in naming.choices.get(i, ()):
-                raise self._error(row, name, "is blank, but a variable needs its value")
-            if i not in naming.choices:
-                x[i] = self._number(row, name)
-                if not math.isfinite(x[i]):
-                    raise self._error(row, name, "is not finite")
-                if i in naming.integers and x[i] % 1:
-                    raise self._error(row, name, "is not a whole number")
-            elif (index := self._label(text, naming.choices[i])) is not None:
-                x[i] = index
-            else:
-                cause = f"is not one of {list(naming.choices[i])}, so the row is left out"
-                self.notices.append(str(self._error(row, name, cause)))
-                return None
-        return naming.conditions.settle(x)
+    def _entry(self, row: Row, i: int) -> float:
+        """The i-th variable's entry in the row's vector."""
+        role, labels = (self._variables.names[i], VARIABLE), self._variables.choices.get(i, ())
+        if not (text := row.cells[self._columns[role]].strip()) and "" not in labels:
+            raise self._error(row, role, "is blank, but a variable needs its value")
+        if labels:
+            if (index := self._label(text, labels)) is None:
+                cause = f"is not one of {list(labels)}, so the row is left out"
+                raise _UnknownLabelError(self._error(row, role, cause))
+            return index
+        if not math.isfinite(value := self._number(row, role)):
+            raise self._error(row, role, "is not finite")
+        if i in self._variables.integers and value % 1:
+            raise self._error(row, role, "is not a whole number")
+        return value
 
-    def _number(self, row: Row, name: str) -> float:
-        text = row.cells[column := self._columns[name]]
+    def _number(self, row: Row, role: Role) -> float:
+        text = row.cells[column := self._columns[role]]
         signs = self._signs[column] or self._sheets_signs
         if not signs and self._usual_sign in text:
             signs = {self._usual_sign}
@@ -207,11 +189,11 @@ class Sheet:
         try:
             value = number_in(text, next(iter(signs)) if len(signs) == 1 else None)
         except AmbiguousError as error:
-            raise self._error(row, name, f"{error}: add a digit, or drop the separator") from None
+            raise self._error(row, role, f"{error}: add a digit, or drop the separator") from None
         if value is None and (value := truth_in(folded(text))) is None:
-            words = ", 'failed' or a blank" if name in self._outputs else ""
+            words = ", 'failed' or a blank" if role in self._outputs else ""
             hint = ": open the workbook and save it, to calculate its formulas" * (text[:1] == "=")
-            raise self._error(row, name, f"is not a plain number{words}{hint}")
+            raise self._error(row, role, f"is not a plain number{words}{hint}")
         return value
 
     def _label(self, text: str, labels: Sequence[Any]) -> int | None:
@@ -222,12 +204,12 @@ class Sheet:
         alike = [i for i, label in enumerate(labels) if folded(str(label)) == folded(text)]
         # A spreadsheet saves 2.0 as 2, and perhaps 0.5 as 0,5.
         values = {number_in(text, sign) for sign in ".,"} - {None}
-        alike = alike or [i for i, own in enumerate(labels) if own in values]
+        alike = alike or [i for i, label in enumerate(labels) if label in values]
         return alike[0] if len(alike) == 1 else None
 
-    def _error(self, row: Row, name: str, cause: str) -> ValueError:
-        text = row.cells[column := self._columns[name]].strip()[:80]
-        place = f"row {row.number}, column {name!r} ({_letters(column)}{row.number})"
+    def _error(self, row: Row, role: Role, cause: str) -> ValueError:
+        text = row.cells[column := self._columns[role]].strip()[:80]
+        place = f"row {row.number}, column {role[0]!r} ({_letters(column)}{row.number})"
         return ValueError(f"{self.path}, {place}: {repr(text) if text else 'the cell'} {cause}")
 
 

@@ -7,31 +7,32 @@ from pathlib import Path
 from typing import Any
 
 from mads_tgp_jax._common.arrays import Points
+from mads_tgp_jax._common.frames import VARIABLE
 from mads_tgp_jax._common.numbers import decimal_signs, plain
 from mads_tgp_jax.io.cells import Dialect
+from mads_tgp_jax.io.escaping import label_cell
 from mads_tgp_jax.io.sheet import Sheet
-from mads_tgp_jax.io.spreadsheet import label_cell
-from mads_tgp_jax.problem.goal import Goal
-from mads_tgp_jax.variables.naming import Naming
+from mads_tgp_jax.problem.problem import Problem
+from mads_tgp_jax.variables.variables import Variables
 
 
-def first_lines(naming: Naming, goal: Goal, path: Path) -> bytes:
+def first_lines(problem: Problem, path: Path) -> bytes:
     """Of a new sheet. Excel needs a byte-order mark to see that text is in UTF-8."""
-    titles = list(dict.fromkeys([*(naming.names or ()), *goal.names]))
-    is_ascii = "".join(map(str, [*titles, *naming.choices.values()])).isascii()
+    titles = [*problem.variables.names, *problem.outputs]
+    is_ascii = "".join(map(str, [*titles, *problem.variables.choices.values()])).isascii()
     delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
     header = lines([list(map(label_cell, titles))], Dialect(delimiter))
     return header.encode("utf-8" if is_ascii else "utf-8-sig")
 
 
-def rows_for(sheet: Sheet, points: Points, naming: Naming) -> list[list[str]]:
+def rows_for(sheet: Sheet, points: Points, variables: Variables) -> list[list[str]]:
     """Their outputs, and all other columns, are blank."""
     rows = []
     for x in points:
         cells = [""] * sheet.width
-        for name, value in naming.params(x).items():
-            column = sheet.header.columns[name]
-            is_label = naming.titles(len(x)).index(name) in naming.choices
+        for name, value in variables.params(x).items():
+            column = sheet.header.columns[name, VARIABLE]
+            is_label = variables.names.index(name) in variables.choices
             cells[column] = _cell(value, is_label, sheet.decimal_of(column), sheet)
             cells[column] += "%" * (column in sheet.percentages)
         rows.append(cells)
@@ -43,8 +44,8 @@ def _cell(value: Any, is_label: bool, decimal: str, sheet: Sheet) -> str:
         return label_cell(value)
     text = plain([value]).replace(".", decimal)
     # Where a sheet has both signs, 1,234 could not be read back. 1,2340 can.
-    is_doubtful = sheet.has_both_signs and decimal in text and not decimal_signs([text])
-    return text + "0" * is_doubtful
+    is_ambiguous = sheet.has_both_signs and decimal in text and not decimal_signs([text])
+    return text + "0" * is_ambiguous
 
 
 def lines(rows: Sequence[Sequence[str]], dialect: Dialect) -> str:

@@ -14,7 +14,7 @@ from mads_tgp_jax.nomad.simulator import Simulator, read_kinds
 from mads_tgp_jax.nomad.table import KeywordLine
 from mads_tgp_jax.nomad.text import read_text
 from mads_tgp_jax.problem.evaluation import Outcome, Record
-from mads_tgp_jax.problem.outputs import OutputSpec
+from mads_tgp_jax.problem.goal import Goal
 
 _POINT = re.compile(r"\(([^()]*)\)\s*(BB_)?EVAL_([A-Z_]+)\s*(?:\((.*?)\)(?!\S))?", re.IGNORECASE)
 # NOMAD reads a surrogate's record after each point's, and drops a last point that has none.
@@ -41,9 +41,9 @@ class CacheFile:
                 self._lines.pop()  # A kill cut this last line short.
         self._held = {plain(x) for x, _ in self.known}
 
-    def best_first(self, spec: OutputSpec) -> list[Point]:
+    def best_first(self, goal: Goal) -> list[Point]:
         complete = [(x, outcome) for x, outcome in self.known if outcome.error is None]
-        return [x for x, _ in sorted(complete, key=lambda pair: spec.rank(pair[1].f, pair[1].c))]
+        return [x for x, _ in sorted(complete, key=lambda pair: goal.rank(pair[1].f, pair[1].c))]
 
     def open(self) -> None:
         """Prepare the file for more lines: UTF-8, with a header and a whole last line."""

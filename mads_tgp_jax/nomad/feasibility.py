@@ -5,7 +5,7 @@ import math
 from mads_tgp_jax._common.arrays import MISSING_SIZE
 from mads_tgp_jax.nomad.simulator import CONSTRAINT_KINDS
 from mads_tgp_jax.nomad.table import KeywordTable
-from mads_tgp_jax.problem.outputs import SharedTolerance, Tolerance
+from mads_tgp_jax.problem.feasibility import SharedTolerance, Tolerance
 
 _EPSILON = 1e-13  # NOMAD takes two numbers this close for equal.
 

@@ -11,13 +11,14 @@ import numpy as np
 from mads_tgp_jax._common.files import writing_atomically
 from mads_tgp_jax._common.numbers import plain
 from mads_tgp_jax.blackbox.printed import row_in
-from mads_tgp_jax.engine.leaders import Leaders
+from mads_tgp_jax.engine.incumbents import Incumbents
 from mads_tgp_jax.nomad.cache import CacheFile
 from mads_tgp_jax.nomad.simulator import Simulator
 from mads_tgp_jax.nomad.stats import StatsFormat
 from mads_tgp_jax.nomad.table import KeywordTable
 from mads_tgp_jax.problem.evaluation import Record
-from mads_tgp_jax.problem.outputs import OutputSpec, violation
+from mads_tgp_jax.problem.goal import Goal
+from mads_tgp_jax.problem.outputs import violation
 
 _DEFAULT_STATS = ["BBE", "OBJ"]
 
@@ -29,13 +30,13 @@ class Outputs:
         self,
         table: KeywordTable,
         simulator: Simulator,
-        spec: OutputSpec,
+        goal: Goal,
         n: int,
         seed: int,
         solution_outputs: bool,
     ) -> None:
         """With `solution_outputs`, the solution file has the outputs after x, as NOMAD's does."""
-        self._spec, self._solution_outputs = spec, solution_outputs
+        self._goal, self._solution_outputs = goal, solution_outputs
         self._solution_is_feasible = table.boolean("SOLUTION_FILE_FEAS_ONLY", True)
         self._table, self._seed, self._width = table, seed, len(simulator.kinds)
         self._history, self._solution, self._stats = (
@@ -56,7 +57,7 @@ class Outputs:
         self._shows_unsuccessful = shows_all or table.boolean("DISPLAY_UNSUCCESSFUL", False)
         self._counts = dict.fromkeys(("BBE", "EVAL", "FEAS_BBE", "INF_BBE"), 0)
         self._least = math.inf, math.inf  # the best point's violation h, then its f
-        self._shown = Leaders(spec)  # of several objectives
+        self._shown = Incumbents(goal)  # of several objectives
         self._solved: list[Record] = []
 
     def begin(self, journaled: list[Record], solutions: list[Record]) -> None:
@@ -84,9 +85,9 @@ class Outputs:
         """Returns the fields of its stats line, if it has one."""
         outcome, counts = record.outcome, self._counts
         failed = outcome.error is not None
-        h = math.inf if failed else float(violation(self._spec.folded(outcome.c)))
-        f = np.full(self._spec.objectives, math.inf if failed else outcome.f)
-        h = 0.0 if not failed and self._spec.feasible(outcome.c) else h
+        h = math.inf if failed else float(violation(self._goal.folded(outcome.c)))
+        f = np.full(self._goal.n_objectives, math.inf if failed else outcome.f)
+        h = 0.0 if not failed and self._goal.feasible(outcome.c) else h
         printed = outcome.printed or plain([math.inf] * self._width)
         _append(self._history, f"{plain(record.x)} {printed}")
         if self.cache:
@@ -120,7 +121,7 @@ class Outputs:
         """The best point, or a line for each point of the front."""
         if self._solution is None or not solutions or solutions == self._solved:
             return
-        if self._solution_is_feasible and not self._spec.feasible(solutions[0].outcome.c):
+        if self._solution_is_feasible and not self._goal.feasible(solutions[0].outcome.c):
             return
         lines = (plain(r.x) + f" {r.outcome.printed}" * self._solution_outputs for r in solutions)
         with writing_atomically(self._solution) as file:

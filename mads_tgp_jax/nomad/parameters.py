@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mads_tgp_jax.api.minimize import with_defaults
-from mads_tgp_jax.api.options import SMALLEST_MESH, check_options
+from mads_tgp_jax.api.minimize import DEFAULTS, options_from
+from mads_tgp_jax.api.options import SMALLEST_MESH
 from mads_tgp_jax.blackbox.reading import End
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.nomad.feasibility import read_tolerances
@@ -15,15 +15,15 @@ from mads_tgp_jax.nomad.outputs import Outputs
 from mads_tgp_jax.nomad.simulator import Simulator
 from mads_tgp_jax.nomad.table import KeywordTable
 from mads_tgp_jax.nomad.variables import read_dimension, read_stopping_sizes, read_variables
-from mads_tgp_jax.problem.outputs import OutputSpec, check_equalities
+from mads_tgp_jax.problem.feasibility import check_equalities
+from mads_tgp_jax.problem.goal import PairGoal
 from mads_tgp_jax.search.methods import DEFAULT_METHOD
 
-_DEFAULTS = with_defaults({})
-_DEFAULT_BUDGET = _DEFAULTS["max_evals"]
+_DEFAULT_BUDGET = DEFAULTS["max_evals"]
 _FREE = 1e-15  # the cost of a surrogate program that has none stated
 
 
-class Parameters:
+class ParameterFile:
     """A parameter file as a run's options, program and output files.
 
     Making one checks the whole file and writes nothing. Its arguments override the file's values.
@@ -55,12 +55,14 @@ class Parameters:
         kinds = self.simulator.kinds
         tolerance, equality_tolerance = read_tolerances(table, kinds, equality_tolerance)
         equalities, k = tuple(self.simulator.equalities), self.simulator.n_objectives
-        own = check_equalities(equalities, equality_tolerance or _DEFAULTS["equality_tolerance"])
-        spec = OutputSpec(tuple(self.simulator.unrelaxable), tolerance, objectives=k, **own)
-        arguments |= {} if checks_only else own | {"n_objectives": k}
-        self.outputs = Outputs(table, self.simulator, spec, n, seed, solution_outputs)
+        equal = check_equalities(equalities, equality_tolerance or DEFAULTS["equality_tolerance"])
+        goal = PairGoal.of(
+            k, unrelaxable=tuple(self.simulator.unrelaxable), tolerance=tolerance, **equal
+        )
+        arguments |= {} if checks_only else equal | {"n_objectives": k}
+        self.outputs = Outputs(table, self.simulator, goal, n, seed, solution_outputs)
         cache = self.outputs.cache
-        variables = read_variables(table, n, cache.best_first(spec) if cache else [])
+        variables = read_variables(table, n, cache.best_first(goal) if cache else [])
         for written in self.outputs.paths:
             if written.resolve() == path.resolve():
                 raise ValueError(f"{path} names itself as a file to write")
@@ -75,10 +77,12 @@ class Parameters:
         if lacking := dict.fromkeys(self.outputs.lacking):
             self.notices.append(f"stats fields that are printed as '-': {', '.join(lacking)}")
         try:
-            options = check_options(**with_defaults(arguments))
+            options = options_from(arguments)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from error
-        options = _with_stopping_sizes(replace(options, outputs=spec), table)
+        options = _with_stopping_sizes(
+            replace(options, problem=replace(options.problem, goal=goal)), table
+        )
         self.options = replace(options, known=tuple(cache.known)) if cache else options
         if arguments["n_initial"] is None and cache:
             self.options = replace(
@@ -154,6 +158,6 @@ class Parameters:
 
 def _with_stopping_sizes(options: Options, table: KeywordTable) -> Options:
     """The file's sizes take the place of the default test of convergence, which may be coarser."""
-    if (sizes := read_stopping_sizes(table, options.bounds)) is None:
+    if (sizes := read_stopping_sizes(table, options.problem.variables.box)) is None:
         return options
     return replace(options, stopping_sizes=sizes, min_mesh_size=SMALLEST_MESH)

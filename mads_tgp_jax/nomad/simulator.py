@@ -6,13 +6,13 @@ from pathlib import Path
 from mads_tgp_jax._common.numbers import plain
 from mads_tgp_jax.api.roles import MOST_OBJECTIVES
 from mads_tgp_jax.blackbox.executable import Executable
-from mads_tgp_jax.blackbox.function import read
 from mads_tgp_jax.blackbox.printed import Columns, Row
 from mads_tgp_jax.blackbox.reading import End
 from mads_tgp_jax.nomad.command import read_command
 from mads_tgp_jax.nomad.table import KeywordLine, KeywordTable
 from mads_tgp_jax.nomad.vectors import words_of
 from mads_tgp_jax.problem.evaluation import Outcome
+from mads_tgp_jax.problem.returned import read_pair
 
 _KINDS = {kind: kind for kind in ("OBJ", "PB", "EB", "EQPB", "CNT_EVAL")}
 _KINDS |= dict.fromkeys(("CSTR", "PEB", "F", "FILTER"), "PB")
@@ -69,7 +69,7 @@ class Simulator(Executable):
 
     def outcome(self, row: Row) -> Outcome:
         f = [value for value, kind in zip(row, self.kinds, strict=True) if kind == "OBJ"]
-        outcome = read((f, [row[i] for i in self.constraints]), len(f))
+        outcome = read_pair((f, [row[i] for i in self.constraints]), len(f))
         counted = "CNT_EVAL" not in self.kinds or row[self.kinds.index("CNT_EVAL")] != 0
         return replace(outcome, printed=plain(row), counted=counted)
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.optimize import OptimizeResult
 
-from mads_tgp_jax.engine.history import History, minimized, spec_of
+from mads_tgp_jax.engine.history import History, minimized
 from mads_tgp_jax.plot.axes import axes_or_new, escaped, history_in, note
 from mads_tgp_jax.problem.pareto import compromise
 
@@ -42,7 +42,7 @@ def front(
     history = history_in(run)
     if history.f.ndim == 1:
         raise ValueError("a front needs a run with 2 or more objectives, or n_objectives")
-    k, names = history.f.shape[1], spec_of(history).titles(0)[: history.f.shape[1]]
+    k, names = history.f.shape[1], history.problem.goal.objectives
     shown: list[Any] = [names.index(key) if key in names else key for key in objectives]
     if len(shown) != 2 or len(set(shown) & set(range(k))) != 2:
         raise ValueError(f"objectives must be two of 0 to {k - 1}, not {objectives!r}")
@@ -69,7 +69,7 @@ def front(
 
 def _groups(best: History, by: Any) -> dict[str, np.ndarray]:
     """The rows of the front that have each label of the variable `by`."""
-    choices, names = best.naming.choices, best.naming.titles(best.x.shape[1])
+    choices, names = best.problem.variables.choices, best.problem.variables.names
     column = names.index(by) if by in names else next(iter(choices), None) if by is None else by
     if by is not None and column not in choices:
         raise ValueError(f"by must be a Choice, one of {[names[i] for i in choices]}, not {by!r}")

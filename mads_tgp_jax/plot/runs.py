@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from mads_tgp_jax.engine.history import History, minimized, spec_of
+from mads_tgp_jax.engine.history import History, minimized
 from mads_tgp_jax.plot.axes import WIDE_LEGEND, axes_or_new, escaped, history_in, mark_points, note
 from mads_tgp_jax.problem.outputs import complete
 from mads_tgp_jax.problem.pareto import growth
@@ -33,7 +33,7 @@ def progress(
         'lift (N)'
     """
     history, ax = history_in(run), axes_or_new(ax)
-    spec, cheap = spec_of(history), history.cheap
+    goal, cheap = history.problem.goal, history.cheap
     # A cheap evaluation is not counted, so it stands between two expensive ones.
     number = np.cumsum(~cheap) + 0.5 * cheap
     counted = "evaluations (cheap ones not counted)" if cheap.any() else "evaluations"
@@ -50,15 +50,15 @@ def progress(
         ax.errorbar(len(f), estimate, 2 * deviation, fmt="D", color="C2", label="estimate ± 2 sd")
     if feasible.any():
         best = _best_so_far(history)
-        ax.step(number, spec.signed(best), where="post", color="black", label="best feasible")
+        ax.step(number, goal.signed(best), where="post", color="black", label="best feasible")
         f = minimized(history)
         low, high = best[-1], max(np.nanmax(best), np.quantile(f[feasible], 0.9))
         if high > low:
             below = np.clip(low - np.nanmin(f), 0.05 * (high - low), 0.4 * (high - low))
-            ax.set_ylim(*sorted(map(spec.signed, (low - below, high + 0.12 * (high - low)))))
+            ax.set_ylim(*sorted(map(goal.signed, (low - below, high + 0.12 * (high - low)))))
     else:
         note(ax, "no feasible point")
-    ax.set(xlabel=counted, ylabel=escaped(spec.titles(0)[0] if label is None else label))
+    ax.set(xlabel=counted, ylabel=escaped(goal.objectives[0] if label is None else label))
     if len(history):
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, **WIDE_LEGEND)
     return ax
@@ -79,11 +79,11 @@ def frame(
         'frame size'
     """
     history = history_in(run)
-    variables, ax = history.naming.titles(history.x.shape[1], names), axes_or_new(ax)
+    variables, ax = history.problem.variables.titles(names), axes_or_new(ax)
     number, lines = np.arange(1, len(history) + 1), []
     for i, sizes in enumerate(history.frame.T):
-        if (sizes > 0).any() and i not in history.naming.choices:
-            name = f"log {variables[i]}" if i in history.naming.logs else variables[i]
+        if (sizes > 0).any() and i not in history.problem.variables.choices:
+            name = f"log {variables[i]}" if i in history.problem.variables.logs else variables[i]
             lines += ax.step(number, sizes, where="post", alpha=0.8, label=escaped(name))
     ax.set(xlabel="evaluations", ylabel="frame size", yscale="log" if lines else "linear")
     if 0 < len(lines) <= _MOST_LINES:

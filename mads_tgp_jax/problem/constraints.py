@@ -10,7 +10,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from mads_tgp_jax._common.arrays import Point, Values
 from mads_tgp_jax.variables.bounds import spells_no_bound
-from mads_tgp_jax.variables.naming import Naming, are_numbers
+from mads_tgp_jax.variables.variables import Variables, are_numbers
 
 Sides: TypeAlias = Callable[[Point], tuple[Values, Values]]  # the equalities, and the others
 
@@ -22,22 +22,22 @@ class _Interval:
     """The sides of lb <= fun(x) <= ub, over the `chosen` values of fun."""
 
     constraint: LinearConstraint | NonlinearConstraint
-    naming: Naming
+    variables: Variables
     chosen: Any = True
 
     def __call__(self, x: Point) -> tuple[Values, Values]:
-        own = self.constraint
-        is_linear = isinstance(own, LinearConstraint)
-        values = own.A @ self.naming.quantities(x) if is_linear else own.fun(x)
+        given = self.constraint
+        is_linear = isinstance(given, LinearConstraint)
+        values = given.A @ self.variables.quantities(x) if is_linear else given.fun(x)
         values, lower, upper, chosen = np.broadcast_arrays(
-            np.ravel(values), np.ravel(own.lb), np.ravel(own.ub), np.ravel(self.chosen)
+            np.ravel(values), np.ravel(given.lb), np.ravel(given.ub), np.ravel(self.chosen)
         )
         parts, equal = [], lower == upper
         for sign, limit in [(-1, lower), (1, upper)]:
             used = chosen & ~equal & ~((sign * limit > 0) & spells_no_bound(limit))
             unit = np.where(np.abs(limit[used]) > _HUGE, np.abs(limit[used]), 1.0)
             parts.append(sign * (values[used] - limit[used]) / unit)
-        equal &= isinstance(own, NonlinearConstraint)  # For linear ones, see `linear_rows`.
+        equal &= not is_linear  # For linear ones, see `linear_rows`.
         return values[equal] - lower[equal], np.concatenate(parts)
 
 
@@ -58,7 +58,7 @@ def listed(constraints: Any) -> list[Any]:
     """None, one constraint, or any collection of them."""
     is_many = isinstance(constraints, Iterable) and not isinstance(constraints, dict | str)
     is_one = not is_many or callable(constraints)
-    return [own for own in ([constraints] if is_one else constraints) if own is not None]
+    return [item for item in ([constraints] if is_one else constraints) if item is not None]
 
 
 def has_nonlinear_equality(constraint: Any) -> bool:
@@ -75,8 +75,8 @@ def linear_rows(constraint: Any, n: int) -> np.ndarray:
     return np.column_stack([_matrix(constraint), constraint.lb])[constraint.lb == constraint.ub]
 
 
-def sides_of(constraint: Any, n: int, naming: Naming, chosen: Any = True) -> Sides:
-    """`n` is the number of variables. `chosen` masks the inequalities of a constraint object."""
+def sides_of(constraint: Any, variables: Variables, chosen: Any = True) -> Sides:
+    """`chosen` masks the inequalities of a constraint object."""
     if isinstance(constraint, dict):
         if (kind := str(constraint.get("type")).lower()) not in ("eq", "ineq"):
             raise ValueError(f"a constraint's type must be 'eq' or 'ineq', not {kind!r}")
@@ -89,31 +89,31 @@ def sides_of(constraint: Any, n: int, naming: Naming, chosen: Any = True) -> Sid
         raise ValueError(
             f"no value lies between a constraint's lb = {constraint.lb} and ub = {constraint.ub}"
         )
-    if isinstance(constraint, LinearConstraint) and constraint.A.shape[1] != n:
+    if isinstance(constraint, LinearConstraint) and constraint.A.shape[1] != (n := len(variables)):
         raise ValueError(
             f"a LinearConstraint has {constraint.A.shape[1]} columns, for {n} variables"
         )
     if isinstance(constraint, LinearConstraint):
-        _check_labels(np.abs(_matrix(constraint)).sum(axis=0) > 0, naming)
-    return _Interval(constraint, naming, chosen)
+        _check_labels(np.abs(_matrix(constraint)).sum(axis=0) > 0, variables)
+    return _Interval(constraint, variables, chosen)
 
 
 def _matrix(constraint: LinearConstraint) -> np.ndarray:
     return constraint.A.toarray() if hasattr(constraint.A, "toarray") else constraint.A
 
 
-def _check_labels(is_weighed: np.ndarray, naming: Naming) -> None:
+def _check_labels(is_weighed: np.ndarray, variables: Variables) -> None:
     """Only numbers can be weighed. Without names `fun` gets indices, which may be meant too."""
-    for i, labels in naming.choices.items():
+    for i, labels in variables.choices.items():
         if not is_weighed[i] or labels == tuple(range(len(labels))):
             continue
-        if naming.names is None:
+        if not variables.is_named:
             weighed = "labels, and not their indices"
             weighed = weighed if are_numbers(labels) else "indices, as its labels are no numbers"
             message = f"of the Choice in bounds[{i}], a LinearConstraint weighs the {weighed}"
             warnings.warn(message, UserWarning, stacklevel=2)
         elif not are_numbers(labels):
             raise ValueError(
-                f"a LinearConstraint weighs {naming.names[i]!r}, whose labels {labels} are not "
+                f"a LinearConstraint weighs {variables.names[i]!r}, whose labels {labels} are not "
                 "all numbers: give it the weight 0, or write the constraint as a function"
             )

@@ -40,7 +40,7 @@ class Record:
     It is made when the point is asked for, and gets its outcome when the result is told.
     """
 
-    id: int  # its own within the run; negative for a point that was evaluated elsewhere
+    id: int  # unique within the run; negative for a point that was evaluated elsewhere
     x: Point
     step: str  # what proposed it
     frame: Point  # the frame size at that time
@@ -50,13 +50,29 @@ class Record:
     source: str | None = None  # of a known point: the name of the file that it was read from
 
 
+@dataclass
+class Past:
+    """What a run starts from: the contents of its journal, or the rows of a laboratory's sheet."""
+
+    records: list[Record] = field(default_factory=list)
+    known: list[Record] = field(default_factory=list)  # evaluated elsewhere
+    out: list[Record] = field(default_factory=list)  # asked for, and not told
+    awaited: set[int] = field(default_factory=set)  # the ids of those that somebody is evaluating
+    cancelled: list[Record] = field(default_factory=list)  # asked for, and given up
+    checkpoint: str | None = None  # the latest
+    last_frame: Point | None = None  # if the run converged
+    goal_since: int = 0  # how many records came before the present goal
+    has_goal_changed: bool = False  # since the last record; a tolerance counts as part of it
+    cheap_cost: float = 0.0
+
+
 class Answer(NamedTuple):
     """A run's answer. In a noisy run, the records' outputs are estimates."""
 
     record: Record | None
-    deviation: Any = np.nan  # of f, and of its shape; NaN without a model
+    deviation: Any = np.nan  # of f, and of its shape; NaN without a surrogate
     chance: float = np.nan  # that the constraints hold
-    is_sure: bool = True  # enough of them
+    is_sure: bool = True  # whether that chance is high enough to call it feasible
     front: Sequence[Record] = ()  # of several objectives
 
 
@@ -71,7 +87,7 @@ class Evaluation:
 
     @cached_property
     def f(self) -> float:
-        """The first objective, which leads the way to a feasible point. NaN if any is missing."""
+        """The first objective, which guides the way to a feasible point. NaN if any is missing."""
         return np.nan if np.isnan(self.objectives).any() else float(self.objectives[0])
 
     @property

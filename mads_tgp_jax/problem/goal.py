@@ -1,74 +1,71 @@
-"""Outputs by name: which to raise or lower, and the limits on them.
+"""The goal: which outputs to lower or raise, and the limits on them.
 
-The search lowers `f` while `c <= 0`. A `Goal` makes those two of a simulator's named outputs, and
-gives the owner's signs back.
+The search lowers `f` while `c <= 0`. A goal makes those two of the outputs, and gives the user's
+signs back.
 """
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
 from mads_tgp_jax._common.arrays import MISSING_SIZE
 from mads_tgp_jax._common.checks import one_of
+from mads_tgp_jax._common.frames import key_for
 from mads_tgp_jax.problem.evaluation import Outcome
+from mads_tgp_jax.problem.feasibility import EQUALITY_TOLERANCE, Feasibility, check_equalities
+from mads_tgp_jax.problem.limits import Limit, read_limits
+from mads_tgp_jax.problem.outputs import names_of, row_of
+from mads_tgp_jax.problem.returned import MISSING, read_named, read_pair
 
 _SIGNS = {"min": 1.0, "minimize": 1.0, "max": -1.0, "maximize": -1.0}
-_RELATION = re.compile(r"([<>=!≤≥]+)")
-_SPELLINGS = {"≤": "<=", "≥": ">=", "=": "=="}
-_MIRRORED = {"<=": ">=", "<": ">", ">=": "<=", ">": "<", "==": "=="}
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-_MISSING = "missing: "
-
-
-class Limit(NamedTuple):
-    """One side of a constraint, such as stress <= 250."""
-
-    name: str
-    relation: str
-    value: float
-
-    def __str__(self) -> str:
-        short = f"{self.value:g}"
-        number = short if float(short) == self.value else repr(self.value).removesuffix(".0")
-        return f"{self.name} {self.relation} {number}"
-
-    @property
-    def sign(self) -> float:
-        return -1.0 if self.relation.startswith(">") else 1.0
-
-    def excess(self, output: float) -> float:
-        """The entry of `c`. A strict limit is broken, by the least amount, at its very value."""
-        excess = self.sign * (output - self.value) + 0.0
-        is_strict = self.relation in ("<", ">")
-        return math.ulp(self.value or 1.0) if is_strict and excess == 0 else excess
+_ENTRY_OF_PAIR = re.compile(r"f|[fc]\[\d+\]")
 
 
 @dataclass(frozen=True)
-class Goal:
-    objectives: tuple[str, ...]
-    signs: tuple[float, ...]  # of each: 1 to lower it, and -1 to raise it
+class Goal(Feasibility):
+    """A goal over outputs that the user has named. Each limit gives one entry of `c`."""
+
+    objectives: tuple[str, ...] = ("f",)
+    signs: tuple[float, ...] = (1.0,)  # of each objective: 1 to lower it, and -1 to raise it
     limits: tuple[Limit, ...] = ()
+    is_named: ClassVar[bool] = True  # by the user
+
+    @property
+    def n_objectives(self) -> int:
+        return len(self.objectives)
 
     @property
     def names(self) -> list[str]:
+        """Of the outputs and variables that it speaks of."""
         return list(dict.fromkeys([*self.objectives, *(limit.name for limit in self.limits)]))
 
-    @property
-    def equalities(self) -> tuple[int, ...]:
-        return tuple(j for j, limit in enumerate(self.limits) if limit.relation == "==")
+    def needs(self, variables: Collection[str], titles: Collection[str] = ()) -> list[str]:
+        """The outputs that a result must have. `titles` are the columns of its table, if any."""
+        return [name for name in self.names if name not in variables]
+
+    def limits_of(self, count: int) -> tuple[Limit, ...]:
+        """The limit behind each entry of a `c` of that length."""
+        return self.limits
 
     def signed(self, f: Any) -> Any:
-        """From the owner's signs to the search's, or back. For one value of `f`, or many."""
+        """From the user's signs to the search's, or back. For one value of `f`, or many."""
         return f * (np.array(self.signs) if len(self.signs) > 1 else self.signs[0]) + 0.0
 
+    def read(self, returned: Any) -> Outcome:
+        """What `fun` returned, as an outcome that is yet to be judged."""
+        return read_named(returned, self.names)
+
+    def outputs_of(self, outcome: Outcome) -> Mapping[str, Any]:
+        """All that the evaluation gave, by name."""
+        return outcome.outputs or {}
+
     def judged(self, outcome: Outcome, params: Mapping[str, Any]) -> Outcome:
-        """With `f` and `c` from its outputs. The goal may also name a variable, among `params`."""
-        if (outputs := outcome.outputs) is None:
-            return outcome
+        """With `f` and `c` made from its outputs. A name may also be a variable's, in `params`."""
+        outputs = outcome.outputs or {}
         given = {name: outputs.get(name, params.get(name)) for name in self.names}
         values = {name: _number(value) for name, value in given.items()}
         f = np.array([values[name] for name in self.objectives])
@@ -76,52 +73,99 @@ class Goal:
         # An infinity says nothing of use, unless it lies on the good side of an inequality.
         f[np.isinf(f)] = np.nan
         c[(c == np.inf) | (np.isinf(c) & np.isin(np.arange(len(c)), self.equalities))] = np.nan
-        entries = zip([*self.objectives, *(own.name for own in self.limits)], [*f, *c], strict=True)
-        lacking = list(dict.fromkeys(name for name, value in entries if np.isnan(value)))
-        error = None if (outcome.error or "").startswith(_MISSING) else outcome.error
+        names = [*self.objectives, *(limit.name for limit in self.limits)]
+        lacking = dict.fromkeys(names[i] for i in np.flatnonzero(np.isnan(row_of(f, c))))
+        error = _cause_of_failure(outcome)
         if lacking and error is None:
-            error = _MISSING + ", ".join(_cause(name, given[name]) for name in lacking)
+            error = MISSING + ", ".join(_absence(name, given[name]) for name in lacking)
             error += f"; see {outcome.folder}" if outcome.folder else ""
         if lacking and all(name in lacking or name in params for name in self.names):
             return replace(outcome, f=np.nan, c=np.empty(0), error=error)
         return replace(outcome, f=self.signed(f if len(f) > 1 else float(f[0])), c=c, error=error)
 
+    def estimated(self, outcome: Outcome) -> Outcome:
+        """The inverse of `judged`, for an outcome whose `f` and `c` are a surrogate's estimates."""
+        if outcome.outputs is None:
+            return outcome
+        outputs = dict(outcome.outputs)
+        for j in np.argsort(outcome.c):  # Of a range, the nearer side has the last word.
+            limit = self.limits[j]
+            outputs[limit.name] = limit.value + limit.sign * float(outcome.c[j])
+        f = np.ravel(self.signed(outcome.f)).tolist()
+        return replace(outcome, outputs=outputs | dict(zip(self.objectives, f, strict=True)))
+
     def respelt(self, outputs: Mapping[str, Any]) -> dict[str, Any]:
-        """With the goal's own spelling for each name that differs from it only in letter case."""
+        """With the goal's spelling for each name that differs from it only in letter case."""
         spellings = {name.lower(): name for name in self.names if name not in outputs}
         return {
             name if name in self.names else spellings.get(name.lower(), name): value
             for name, value in outputs.items()
         }
 
-    def outputs_of(self, outcome: Outcome) -> dict[str, Any]:
-        """The other way, for an outcome whose `f` and `c` are a model's estimates."""
-        outputs = dict(outcome.outputs or {})
-        for j in np.argsort(outcome.c):  # Of a range, the nearer side has the last word.
-            limit = self.limits[j]
-            outputs[limit.name] = limit.value + limit.sign * float(outcome.c[j])
-        f = np.ravel(self.signed(outcome.f)).tolist()
-        return outputs | dict(zip(self.objectives, f, strict=True))
+    def fixed_fields(self) -> dict[str, Any]:
+        """What a journal's header says of the outputs. A run that resumes it must agree."""
+        return {"named_outputs": True}
 
-    def stored(self) -> dict[str, Any]:
-        """As the arguments of `read_goal`."""
+    def stored(self) -> dict[str, Any] | None:
+        """What may change when a journal is resumed, as the arguments of `read_goal`."""
         senses = ("min" if sign > 0 else "max" for sign in self.signs)
         objectives = dict(zip(self.objectives, senses, strict=True))
         return {"objectives": objectives, "constraints": list(map(str, self.limits))}
 
 
-def _number(value: Any) -> float:
-    if not isinstance(value, int | float) or MISSING_SIZE <= abs(value) < math.inf:
-        return math.nan
-    return float(value)
+@dataclass(frozen=True)
+class PairGoal(Goal):
+    """The goal of a function that returns `f` or `(f, c)`: to lower `f` while `c <= 0`.
+
+    Its outputs are named f, or f[0], f[1], ..., and c[0], c[1], ... Only a result shows how long
+    `c` is. An outcome holds these values as they are, so it has no `outputs` beside them.
+    """
+
+    is_named: ClassVar[bool] = False
+
+    @classmethod
+    def of(cls, n_objectives: int = 1, **feasibility: Any) -> "PairGoal":
+        objectives = tuple(names_of(n_objectives, 0))
+        return cls(objectives=objectives, signs=(1.0,) * n_objectives, **feasibility)
+
+    def needs(self, variables: Collection[str], titles: Collection[str] = ()) -> list[str]:
+        others = set(titles) - {key_for(name, titles) for name in variables}
+        given = {title for t in others if _ENTRY_OF_PAIR.fullmatch(title := str(t).strip().lower())}
+        wanted = names_of(self.n_objectives, sum(title[0] == "c" for title in given))
+        if given - set(wanted):
+            raise ValueError(f"a table has the outputs {sorted(given)}, but this run has {wanted}")
+        return wanted
+
+    def limits_of(self, count: int) -> tuple[Limit, ...]:
+        relations = ("==" if j in self.equalities else "<=" for j in range(count))
+        return tuple(Limit(f"c[{j}]", relation, 0.0) for j, relation in enumerate(relations))
+
+    def read(self, returned: Any) -> Outcome:
+        return read_pair(returned, self.n_objectives)
+
+    def outputs_of(self, outcome: Outcome) -> Mapping[str, Any]:
+        if outcome.outputs is not None or outcome.failed:
+            return outcome.outputs or {}
+        names = names_of(np.size(outcome.f), len(outcome.c))
+        return dict(zip(names, row_of(outcome.f, outcome.c).tolist(), strict=True))
+
+    def judged(self, outcome: Outcome, params: Mapping[str, Any]) -> Outcome:
+        outputs, k = outcome.outputs or {}, self.n_objectives
+        values = [outputs.get(name, math.nan) for name in self.needs((), outputs)]
+        pair = self.read((values[:k], values[k:]))
+        error = _cause_of_failure(outcome) or pair.error
+        return replace(outcome, f=pair.f, c=pair.c, error=error, outputs=None)
+
+    def fixed_fields(self) -> dict[str, Any]:
+        fields: dict[str, Any] = {"equalities": list(self.equalities)} if self.equalities else {}
+        return fields | ({"objectives": self.n_objectives} if self.n_objectives > 1 else {})
+
+    def stored(self) -> None:
+        return None
 
 
-def _cause(name: str, value: Any) -> str:
-    return name if value is None or value != value else f"{name} is {value!r}"
-
-
-def read_goal(objectives: Any, constraints: Any) -> Goal | None:
-    """None if the outputs have no names."""
+def read_goal(objectives: Any, constraints: Any) -> Goal:
+    """From those arguments of `minimize`, with the default tolerances."""
     constraints = [constraints] if isinstance(constraints, str) else constraints
     if not isinstance(constraints, list | tuple) or not all(
         isinstance(text, str) for text in constraints
@@ -133,12 +177,12 @@ def read_goal(objectives: Any, constraints: Any) -> Goal | None:
     if objectives is None:
         if constraints:
             raise ValueError("constraints name outputs, so name the one to optimize in objectives")
-        return None
-    senses = _senses(objectives)
+        return PairGoal()
+    senses, limits = _senses(objectives), read_limits(constraints)
     signs = [_SIGNS[one_of(f"objectives[{name!r}]", senses[name], _SIGNS)] for name in senses]
-    limits = tuple(dict.fromkeys(limit for text in constraints for limit in _limits_in(text)))
-    _refuse_contradictions(limits)
-    return Goal(tuple(senses), tuple(signs), limits)
+    equal = tuple(j for j, limit in enumerate(limits) if limit.relation == "==")
+    equalities = check_equalities(equal, EQUALITY_TOLERANCE)
+    return Goal(objectives=tuple(senses), signs=tuple(signs), limits=limits, **equalities)
 
 
 def _senses(given: Any) -> dict[str, Any]:
@@ -158,36 +202,16 @@ def _senses(given: Any) -> dict[str, Any]:
     return senses
 
 
-def _limits_in(text: str) -> list[Limit]:
-    """The text is only split at its relations. So a name may hold spaces, brackets or a unit."""
-    parts = [part.strip() for part in _RELATION.split(text)]
-    terms = [term.replace("−", "-") for term in parts[::2]]
-    relations = [_SPELLINGS.get(relation, relation) for relation in parts[1::2]]
-    shape = "".join("#" if _NUMBER.fullmatch(term) else "n" if term else "?" for term in terms)
-    is_range = shape == "#n#" and {own[0] for own in relations} in ({"<"}, {">"})
-    if not (shape in ("n#", "#n") or is_range) or not set(relations) <= set(_MIRRORED):
-        raise ValueError(
-            f"the constraint {text!r} must set one output against plain numbers, as in "
-            "'stress <= 250', '0.4 <= ratio <= 0.6' or 'balance == 0'. For any other quantity, "
-            "have the simulator give it as an output"
-        )
-    at = shape.index("n")
-    name, limits = parts[2 * at], []
-    if at:
-        limits.append(Limit(name, _MIRRORED[relations[0]], float(terms[0])))
-    if shape.endswith("#"):
-        limits.append(Limit(name, relations[-1], float(terms[-1])))
-    if any(abs(limit.value) >= MISSING_SIZE for limit in limits):
-        raise ValueError(f"in {text!r}, a limit must be under {MISSING_SIZE:g}: use other units")
-    return limits
+def _cause_of_failure(outcome: Outcome) -> str | None:
+    """Its error, unless that only lists missing outputs, which each judgement does anew."""
+    return None if (outcome.error or "").startswith(MISSING) else outcome.error
 
 
-def _refuse_contradictions(limits: tuple[Limit, ...]) -> None:
-    for one in limits:
-        for other in limits:
-            is_opposed = other.sign != one.sign or "==" in (one.relation, other.relation)
-            if one.name == other.name and is_opposed:
-                misses = [a.excess(b.value) for a, b in ((one, other), (other, one))]
-                is_equality = [one.relation == "==", other.relation == "=="]
-                if (np.where(is_equality, np.abs(misses), misses) > 0).all():
-                    raise ValueError(f"no value meets both {one} and {other}")
+def _number(value: Any) -> float:
+    if not isinstance(value, int | float) or MISSING_SIZE <= abs(value) < math.inf:
+        return math.nan
+    return float(value)
+
+
+def _absence(name: str, value: Any) -> str:
+    return name if value is None or value != value else f"{name} is {value!r}"

@@ -5,7 +5,7 @@ from jaxtyping import Bool, Float
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax.variables.box import Box
-from mads_tgp_jax.variables.naming import Naming
+from mads_tgp_jax.variables.variables import Variables
 
 _ROUNDING = 1e-9  # of the size of an equation's terms
 
@@ -13,14 +13,12 @@ _ROUNDING = 1e-9  # of the size of an equation's terms
 class LinearEqualities:
     """The reduced row echelon form of the system: x[solved] = offset - matrix @ x."""
 
-    def __init__(
-        self, a: Float[np.ndarray, "rows n"], b: Values, bounds: Box, naming: Naming
-    ) -> None:
+    def __init__(self, a: Float[np.ndarray, "rows n"], b: Values, variables: Variables) -> None:
         if not (np.isfinite(a).all() and np.isfinite(b).all()):
             raise ValueError("a linear equality among known_constraints is not finite")
-        self._a, self._b = a, b
-        self._quantities, self._is_label = naming.quantities, bounds.categorical
-        lower = naming.quantities(bounds.lower)
+        self._a, self._b, bounds = a, b, variables.box
+        self._quantities, self._is_label = variables.quantities, bounds.categorical
+        lower = variables.quantities(bounds.lower)
         fixed, scale = bounds.width == 0, np.where(np.isfinite(bounds.span), bounds.span, 1.0)
         rows = np.column_stack([a * ~fixed, b - a[:, fixed] @ lower[fixed]])
         sizes = np.column_stack([np.abs(a), np.abs(b) + np.abs(a[:, fixed] * lower[fixed]).sum(1)])

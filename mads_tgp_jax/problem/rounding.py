@@ -1,6 +1,5 @@
 """Points that are outside the known constraints only by rounding: of arithmetic, or of printing."""
 
-import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,7 +9,7 @@ from mads_tgp_jax._common.arrays import MISSING_SIZE, Point, Values
 from mads_tgp_jax.problem.domain import Domain
 from mads_tgp_jax.problem.space import SearchSpace
 from mads_tgp_jax.variables.box import Box
-from mads_tgp_jax.variables.naming import Naming
+from mads_tgp_jax.variables.variables import Variables
 
 PRINTING = 1e-5  # of a variable's size: the most that printing it with six digits can move it
 _COMPUTING = 1e-9  # the same, for a point that has all its digits
@@ -29,19 +28,18 @@ class OnGrid:
     """
 
     values: Callable[[Point], Values]
-    bounds: Box
-    naming: Naming
+    variables: Variables
 
     def __call__(self, x: Point) -> Values:
         values = self.values(x)
-        if not (self.bounds.granular.any() and 0 < values.max(initial=0.0) <= _WORTH_A_LOOK):
+        if not (self.variables.box.granular.any() and 0 < values.max(initial=0.0) <= _WORTH_A_LOOK):
             return values
         return np.where((values > 0) & (values <= self._rounding(x, values)), 0.0, values)
 
     def _rounding(self, x: Point, values: Values) -> Values:
         """For each constraint. The terms' sizes are found from the neighbours on the grid."""
-        bounds, here = self.bounds, self.naming.quantities(x)
-        steps = np.where(bounds.granular, bounds.unit, _NUDGE * sizes_at(x, bounds, self.naming))
+        bounds, here = self.variables.box, self.variables.quantities(x)
+        steps = np.where(bounds.granular, bounds.unit, _NUDGE * sizes_at(x, bounds, self.variables))
         terms, can_step_inside = np.zeros((len(x), len(values))), np.zeros(len(values), bool)
         for i in np.flatnonzero(bounds.width > 0):
             for step in (-steps[i], steps[i]):
@@ -51,7 +49,7 @@ class OnGrid:
                 change = self.values(neighbour) - values
                 change = np.where(np.abs(change) < MISSING_SIZE, change, 0.0)
                 if bounds.granular[i]:
-                    gap = abs(self.naming.quantities(neighbour)[i] - here[i])
+                    gap = abs(self.variables.quantities(neighbour)[i] - here[i])
                     terms[i] = np.maximum(terms[i], np.abs(change) * max(abs(here[i]) / gap, 1))
                 else:
                     can_step_inside |= values + change <= 0
@@ -62,38 +60,29 @@ class OnGrid:
         return np.where(can_step_inside, 0.0, share * terms.sum(axis=0))
 
 
-def sizes_at(x: np.ndarray, bounds: Box, naming: Naming) -> np.ndarray:
+def sizes_at(x: np.ndarray, bounds: Box, variables: Variables) -> np.ndarray:
     """The size of each variable, against which rounding is measured. For one point or many."""
     # Near 0, a value may have been printed with six decimals.
     least = np.nan_to_num(bounds.span, posinf=0).clip(1e-100, 1)
-    least[list(naming.logs)] = 0
+    least[list(variables.logs)] = 0
     return np.where(bounds.granular, bounds.unit, np.maximum(np.abs(x), least))
 
 
-def admit_rounded(name: str, x: Point, domain: Domain, naming: Naming) -> Point:
+def admit_rounded(name: str, x: Point, domain: Domain, variables: Variables) -> Point:
     """As `Domain.admit`, but a point that rounding has taken outside is moved back in."""
     try:
         return domain.admit(name, x)
     except ValueError:
-        moved = _moved_in(x, domain, naming)
+        moved = _moved_in(x, domain, variables)
         if moved is None:
             raise
     return domain.admit(name, moved)
 
 
-def admit_observed(
-    name: str, x: Point, domain: Domain, observable: Domain, naming: Naming
-) -> Point:
-    """A point that has been run. It may lie off the grid, unless only rounding took it there."""
-    with contextlib.suppress(ValueError):
-        return admit_rounded(name, x, domain, naming)
-    return admit_rounded(name, x, observable, naming)
-
-
-def _moved_in(given: Point, domain: Domain, naming: Naming) -> Point | None:
+def _moved_in(given: Point, domain: Domain, variables: Variables) -> Point | None:
     bounds, linear = domain.bounds, domain.equalities
     x = bounds.clip(given)
-    sizes = sizes_at(x, bounds, naming)
+    sizes = sizes_at(x, bounds, variables)
     is_on_grid = bounds.granular & (np.abs(x - given) <= PRINTING * sizes)
     if not all(map(_could_print_as, x[~is_on_grid], given[~is_on_grid])):
         return None
@@ -102,8 +91,8 @@ def _moved_in(given: Point, domain: Domain, naming: Naming) -> Point | None:
         x = bounds.clip(linear.nearest(x, sizes * is_free))
     if not domain.contains(x):
         # There the equalities go on holding, whatever the step.
-        space = SearchSpace(domain, naming, np.empty((0, len(x))))
-        scale = np.where(np.isin(np.arange(len(x)), naming.logs), 1.0, sizes)
+        space = SearchSpace(domain, variables, np.empty((0, len(x))))
+        scale = np.where(np.isin(np.arange(len(x)), variables.logs), 1.0, sizes)
         scale = np.maximum(scale, 1e-3 * scale.max())
         if (inside := space.domain.nearest(space.inward(x), scale[space.free])) is None:
             return None

@@ -7,7 +7,7 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax.problem.domain import Domain
 from mads_tgp_jax.variables.box import widened
-from mads_tgp_jax.variables.naming import Naming
+from mads_tgp_jax.variables.variables import Variables
 
 # Floats this large are coarser than the rounding of exp and log, so a round trip is exact,
 # and the cache finds a result under the very point that was asked for.
@@ -21,21 +21,25 @@ class SearchSpace:
     effect on a run.
     """
 
-    def __init__(self, domain: Domain, naming: Naming, starts: Points) -> None:
+    def __init__(self, domain: Domain, variables: Variables, starts: Points) -> None:
         self.bounds, self._linear = domain.bounds, domain.equalities
         bounds, self._values = domain.bounds, domain.values
         self.free = bounds.width > 0
         self.free[self._linear.solved if self._linear else []] = False
-        self._logs = [i for i in naming.logs if self.free[i]]
-        self._orders = {i: np.argsort(list(map(str, own))) for i, own in naming.choices.items()}
+        self._logs = [i for i in variables.logs if self.free[i]]
+        self._orders = {
+            i: np.argsort(list(map(str, labels))) for i, labels in variables.choices.items()
+        }
         lower, upper = bounds.lower.copy(), bounds.upper.copy()
         lower[self._logs], upper[self._logs] = self._log(lower), self._log(upper)
         self._log_upper = upper[self._logs]
         is_log = np.isin(np.arange(len(lower)), self._logs)
         steps = bounds.unit * bounds.granular
         box = replace(bounds, lower=lower, upper=upper, granularity=steps * ~is_log).only(self.free)
-        self._log_steps, self._conditions = steps * is_log, naming.conditions
-        self.box = replace(box, rules=self) if naming.conditions or self._log_steps.any() else box
+        self._log_steps, self._conditions = steps * is_log, variables.conditions
+        self.box = (
+            replace(box, rules=self) if variables.conditions or self._log_steps.any() else box
+        )
         # A start is evaluated as it was given, and not within rounding of that.
         self._starts = {(self.inward(x) + 0.0).tobytes(): x for x in starts}
         inner = None if domain.inner is None else self.inward(domain.inner)
@@ -57,7 +61,7 @@ class SearchSpace:
         return self.bounds.clip(x) if self._linear or self.box.rules else x
 
     def settle(self, u: Points) -> Points:
-        """With `in_use` and `spacing`, this makes the space the `Rules` of its own box."""
+        """With `in_use` and `spacing`, this makes the space the `Rules` of its box."""
         x = self._unclipped(u)
         is_ruled = (self._log_steps > 0) | ~self._conditions.in_use(x)
         return np.where(is_ruled[..., self.free], self.inward(self.bounds.clip(x)), u)
@@ -85,8 +89,8 @@ class SearchSpace:
         bounds, logs = self.bounds, self._logs
         x = widened(u, self.free, np.where(bounds.width > 0, 0.0, bounds.lower))
         if logs:
-            own = bounds.lower[logs] * np.exp(x[..., logs] - _LOG_ORIGIN)
-            x[..., logs] = np.where(x[..., logs] < self._log_upper, own, bounds.upper[logs])
+            inner = bounds.lower[logs] * np.exp(x[..., logs] - _LOG_ORIGIN)
+            x[..., logs] = np.where(x[..., logs] < self._log_upper, inner, bounds.upper[logs])
         for i, order in self._orders.items():
             x[..., i] = order[x[..., i].astype(int)]
         if self._linear is not None:

@@ -53,8 +53,8 @@ def failures_nearby(run: Run) -> int:
 
 def alternatives(run: Run) -> list[int]:
     """The rows of the best feasible points that differ from the best one, and from each other."""
-    y = np.array([run.mean_at(row) for row in range(len(run.y))]) if run.noisy else run.y
-    is_feasible = run.history.feasible & ~run.spec.violated(y[:, 1:]).any(axis=1)
+    y = np.array([run.mean_at(row) for row in range(len(run.y))]) if run.problem.noisy else run.y
+    is_feasible = run.history.feasible & ~run.goal.violated(y[:, 1:]).any(axis=1)
     loss = np.where(is_feasible, y[:, 0] - run.y_best[0], np.inf)
     rows: list[int] = []
     for row in np.argsort(loss)[: (loss <= _GOOD * run.typical_sizes[0]).sum()]:

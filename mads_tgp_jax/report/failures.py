@@ -57,8 +57,11 @@ def _candidates(run: Run, has_failed: np.ndarray) -> Iterator[tuple[str, np.ndar
     x = np.where(run.box.in_use(run.history.x), run.history.x, np.nan)
     for i, (name, column) in enumerate(zip(run.variables, x.T, strict=True)):
         values = np.unique(column[has_failed & ~np.isnan(column)])
-        if i in run.naming.choices:
-            yield from ((f"{name} = {run.naming.choices[i][int(v)]}", column == v) for v in values)
+        if i in run.problem.variables.choices:
+            yield from (
+                (f"{name} = {run.problem.variables.choices[i][int(v)]}", column == v)
+                for v in values
+            )
             continue
         for value in values[:: len(values) // 50 + 1].tolist() + values[-1:].tolist():
             yield f"{name} >= {value:.4g}", column >= value

@@ -9,7 +9,7 @@ from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.report import designs, failures, limits, variables
 from mads_tgp_jax.report.models import Models, fitted
 from mads_tgp_jax.report.run import Run
-from mads_tgp_jax.variables.naming import shown
+from mads_tgp_jax.variables.variables import shown
 
 Section = dict[str, Any]
 
@@ -41,7 +41,7 @@ def findings(run: Run) -> dict[str, Any]:
 
 def _values(run: Run, x: Point, digits: int = 7) -> list[str]:
     """Each variable's value as text, which is empty if the variable is not in use."""
-    values = zip(run.naming.values(x), run.box.in_use(x), strict=True)
+    values = zip(run.problem.variables.values(x), run.box.in_use(x), strict=True)
     return [shown(value, digits) if is_used else "" for value, is_used in values]
 
 
@@ -57,7 +57,7 @@ def _best(run: Run) -> Section:
         "is_estimate": np.isfinite(run.answer.deviation).all(),
         "replicates": (run.history.x == x).all(axis=1).sum(),
         "chance": run.answer.chance,
-        "drop": designs.drop_nearby(run) if k == 1 and not run.noisy else None,
+        "drop": designs.drop_nearby(run) if k == 1 and not run.problem.noisy else None,
         "failures_nearby": designs.failures_nearby(run),
         "nearby": designs.NEARBY,
         "other_outputs": others,
@@ -66,7 +66,7 @@ def _best(run: Run) -> Section:
                 "name": name,
                 "value": values[i],
                 "bounds": ["none" if np.isnan(b) else shown(b) for b in run.stated_bounds[:, i]],
-                "labels": run.naming.choices.get(i),
+                "labels": run.problem.variables.choices.get(i),
                 "is_used": is_used[i],
                 "is_fixed": not run.box.width[i],
                 "is_at_bound": is_at_bound[i],
@@ -78,7 +78,7 @@ def _best(run: Run) -> Section:
 
 def _constraints(run: Run, models: Models) -> list[Section]:
     k, states = len(run.objectives), limits.states(run)
-    violations = run.spec.violated(run.history.c).sum(axis=0)
+    violations = run.goal.violated(run.history.c).sum(axis=0)
     multipliers = limits.multipliers(run, models) if k == 1 and run.is_feasible else None
     return [
         {
@@ -195,5 +195,5 @@ def _totals(run: Run) -> Section:
         "feasible": run.history.feasible.sum(),
         "failed": run.has_failed.sum(),
         "seconds": np.nansum(run.evaluations.seconds),
-        "program": run.problem.get("program"),
+        "program": run.program,
     }

@@ -28,10 +28,10 @@ def states(run: Run) -> list[str]:
     or "flat" if the output has one value wherever it holds, as a pass/fail flag has.
     """
     k, found = len(run.objectives), []
-    excesses = run.spec.standard(run.history.c)
-    for j, excess in enumerate(run.spec.standard(run.best.outcome.c)):
+    excesses = run.goal.standard(run.history.c)
+    for j, excess in enumerate(run.goal.standard(run.best.outcome.c)):
         given = excesses[np.abs(excesses[:, j]) < MISSING_SIZE, j]
-        if violated(excess) or j in run.spec.equalities:
+        if violated(excess) or j in run.goal.equalities:
             found.append("violated" if violated(excess) else "equality")
         elif (given[satisfied(given)] == excess).all() and (given == excess).sum() > 1:
             found.append("flat")
@@ -96,7 +96,7 @@ def _solved(run: Run, models: Mapping[int, ValidatedModel], active: list[int]) -
     sizes = np.linalg.norm(slopes, axis=1) + 1e-300
     downhill, normals = -slopes[0] / sizes[0], (slopes[1:] / sizes[1:, None]).T
     # An equality's multiplier may have either sign.
-    is_equality = np.isin(active, run.spec.equalities)
+    is_equality = np.isin(active, run.goal.equalities)
     weights, residual = nnls(np.hstack([normals, -normals * is_equality]), downhill)
     if residual > _RESIDUAL or np.linalg.svdvals(normals).min() < _LEAST_INDEPENDENCE:
         return None
@@ -105,7 +105,7 @@ def _solved(run: Run, models: Mapping[int, ValidatedModel], active: list[int]) -
 
 def excluded_by(run: Run, j: int) -> list[int]:
     """The least violating and the best of the better rows that violate only constraint `j`."""
-    excess = run.spec.standard(run.history.c)
+    excess = run.goal.standard(run.history.c)
     is_violated = ~satisfied(excess)
     gain = np.nan_to_num(run.y_best[0] - run.y[:, 0])
     is_better = gain > _MARGINS["active"] * run.typical_sizes[0]

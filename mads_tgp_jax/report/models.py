@@ -46,8 +46,8 @@ def fitted(run: Run, radius: float) -> dict[int, ValidatedModel]:
     Each is fitted as it is and on an arcsinh scale, and the one that predicts better is kept.
     """
     n, k, rng = len(run.variables), len(run.objectives), np.random.default_rng(0)
-    sizes = data_sizes(n, run.noisy)
-    fitter = OutputModels(prior.NOISY_MODEL if run.noisy else prior.MODEL, n, sizes.fitted)
+    sizes = data_sizes(n, run.problem.noisy)
+    fitter = OutputModels(prior.NOISY_MODEL if run.problem.noisy else prior.MODEL, n, sizes.fitted)
     offsets = Region(run.u_best, np.full(n, radius), 0).coordinates(run.u, run.box)
     margins = np.abs(run.y_best[k:]).clip(max=1e100) / (run.typical_sizes[k:] + 1e-100)
     datasets, chosen = {}, {}
@@ -56,13 +56,13 @@ def fitted(run: Run, radius: float) -> dict[int, ValidatedModel]:
         if len(given) < n + 3:
             continue
         rows = spread = given[spread_out(offsets[given], 4 * n + 8, sizes.conditioned)]
-        if run.noisy:  # Each replicate counts.
+        if run.problem.noisy:  # Each replicate counts.
             rows = rng.permutation(thinned(given, sizes.conditioned))
         if np.ptp(values := run.y[rows[: sizes.fitted], j]):
             zero = float(run.y_best[j].clip(values.min(), values.max()))
             warps = [Warp(0.0, 1.0, is_linear=True), warp_of(values, zero, is_constraint=False)]
             chosen[j] = rows, spread[:_HELD_OUT]
-            for warp in warps[: 1 if run.noisy else 2]:
+            for warp in warps[: 1 if run.problem.noisy else 2]:
                 datasets[j, warp] = dataset(run.box, run.u[rows[: sizes.fitted]], warp(values))
     models: dict[int, ValidatedModel] = {}
     for (j, warp), draws in (fitter.fit(datasets, rng) if datasets else {}).items():

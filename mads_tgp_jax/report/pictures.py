@@ -54,7 +54,9 @@ def _scatter(ax: Axes, run: Run, i: int, output: str) -> None:
     history, column = run.history, run.output_columns[output]
     x = np.where(run.box.in_use(history.x)[:, i], history.x[:, i], np.nan)
     y = run.user_values(column, run.y[:, column])
-    if labels := run.naming.choices.get(i):  # A jitter keeps points from hiding each other.
+    if labels := run.problem.variables.choices.get(
+        i
+    ):  # A jitter keeps points from hiding each other.
         x = x + np.random.default_rng(0).uniform(-0.2, 0.2, len(x))
     feasible, failed = history.feasible, np.isnan(y)
     mark_points(ax, x, y, feasible=feasible, infeasible=~feasible & ~failed, failed=failed)
@@ -73,7 +75,7 @@ def _scatter(ax: Axes, run: Run, i: int, output: str) -> None:
             ax.set_ylim(min(ends) - 0.08 * span, max(ends) + 0.12 * span)
     ax.set(xlabel=escaped(run.variables[i]), ylabel=escaped(output))
     ax.tick_params(labelsize="small")
-    if i in run.naming.logs:
+    if i in run.problem.variables.logs:
         ax.set_xscale("log")
         ax.tick_params(which="minor", labelbottom=False)
     elif labels and len(labels) <= _MOST_TICKS:

@@ -9,16 +9,15 @@ from typing import Any
 import numpy as np
 
 from mads_tgp_jax._common.arrays import MISSING_SIZE, Outputs, Point, Points
-from mads_tgp_jax.engine.history import History, Log, minimized, spec_of
-from mads_tgp_jax.engine.leaders import Leaders
-from mads_tgp_jax.engine.result import Result, context_of
-from mads_tgp_jax.io.journal_format import Contents, judged, read_journal
+from mads_tgp_jax.engine.history import History, minimized
+from mads_tgp_jax.engine.incumbents import Incumbents
+from mads_tgp_jax.io.journal_format import Contents, read_journal
 from mads_tgp_jax.problem.evaluation import Answer, Record
-from mads_tgp_jax.problem.goal import Limit
-from mads_tgp_jax.problem.outputs import OutputSpec, complete
-from mads_tgp_jax.variables.bounds import with_resting_values
+from mads_tgp_jax.problem.goal import Goal
+from mads_tgp_jax.problem.limits import Limit
+from mads_tgp_jax.problem.outputs import complete
+from mads_tgp_jax.problem.problem import Problem
 from mads_tgp_jax.variables.box import Box
-from mads_tgp_jax.variables.naming import Naming
 
 APART = 0.1  # of a variable's range: nearer points count as one place
 
@@ -32,24 +31,26 @@ class Run:
 
     title: str
     state: str
-    problem: dict[str, Any]  # as in a journal's header
-    naming: Naming
-    spec: OutputSpec
+    problem: Problem
     records: Sequence[Record]  # the known points, and then the run's evaluations
     answer: Answer
-    noisy: bool
     names: Sequence[str] | None = None  # in place of the variables' names
     is_sheet: bool = False  # Each record's id is then its row, less 1.
     notices: Sequence[str] = ()  # of rows that were left out or pooled
+    program: str | None = None  # that NOMAD's parameter file ran
 
     @cached_property
     def variables(self) -> list[str]:
-        return self.naming.titles(len(self.problem["lower"]), self.names)
+        return self.problem.variables.titles(self.names)
+
+    @property
+    def goal(self) -> Goal:
+        return self.problem.goal
 
     @cached_property
     def evaluations(self) -> History:
         """What this run evaluated: without the known points, and with any cheap evaluations."""
-        return self.history_of([record for record in self.records if record.id >= 0])
+        return History(self.problem, [record for record in self.records if record.id >= 0])
 
     @cached_property
     def observations(self) -> list[Record]:
@@ -59,10 +60,7 @@ class Run:
     @cached_property
     def history(self) -> History:
         """The history of `observations`, which all the findings rest on."""
-        return self.history_of(self.observations)
-
-    def history_of(self, records: Sequence[Record]) -> History:
-        return Log(len(self.variables), self.naming, self.spec, records).history()
+        return History(self.problem, self.observations)
 
     @property
     def best(self) -> Record:
@@ -72,7 +70,7 @@ class Run:
     @property
     def is_feasible(self) -> bool:
         record = self.answer.record
-        return record is not None and bool(self.spec.feasible(record.outcome.c))
+        return record is not None and bool(self.goal.feasible(record.outcome.c))
 
     @cached_property
     def y(self) -> Outputs:
@@ -89,20 +87,15 @@ class Run:
     def y_best(self) -> np.ndarray:
         return np.append(self.best.outcome.f, self.best.outcome.c)
 
-    @cached_property
+    @property
     def objectives(self) -> list[str]:
         """Their names. They are the first columns of `y`."""
-        return self.spec.titles(0)[: self.spec.objectives]
+        return list(self.goal.objectives)
 
     @cached_property
     def limits(self) -> Sequence[Limit]:
-        """One for each of the other columns of `y`. Without names, they are c[j] <= 0."""
-        if self.spec.goal is not None:
-            return self.spec.goal.limits
-        return [
-            Limit(f"c[{j}]", "==" if j in self.spec.equalities else "<=", 0.0)
-            for j in range(self.history.c.shape[1])
-        ]
+        """One for each of the other columns of `y`."""
+        return self.goal.limits_of(self.history.c.shape[1])
 
     @cached_property
     def titles(self) -> list[str]:
@@ -118,7 +111,7 @@ class Run:
     def user_values(self, column: int, values: Any) -> Any:
         """Values of a column of `y`, with the sign and the origin that the simulator gave them."""
         if column < (k := len(self.objectives)):
-            return self.spec.signed(np.ones(k))[column] * values + 0.0
+            return self.goal.signs[column] * values + 0.0
         limit = self.limits[column - k]
         return limit.value + limit.sign * values
 
@@ -140,17 +133,15 @@ class Run:
     @cached_property
     def stated_bounds(self) -> np.ndarray:
         """A row of lower ones and a row of upper ones. NaN is none."""
-        none = [None] * len(self.variables)
-        return np.array([self.problem["lower"], self.problem.get("upper") or none], dtype=float)
+        sides = np.array([self.problem.variables.box.lower, self.problem.variables.box.upper])
+        return np.where(np.abs(sides) < MISSING_SIZE, sides, np.nan)
 
     @cached_property
     def box(self) -> Box:
         """The bounds. A side that has none ends at the farthest point."""
-        x, (lower, upper) = self.history.x, self.stated_bounds
+        x, (lower, upper), variables = self.history.x, self.stated_bounds, self.problem.variables
         sides = np.fmin(lower, x.min(axis=0)), np.fmax(upper, x.max(axis=0))
-        is_label = np.isin(np.arange(x.shape[1]), list(self.naming.choices))
-        steps = np.array(self.problem.get("granularity") or 0.0, dtype=float)
-        return with_resting_values(Box(*sides, steps, labels=is_label), self.naming)[0]
+        return variables.within(Box(*sides, variables.box.granularity)).box
 
     @cached_property
     def u(self) -> Points:
@@ -168,7 +159,10 @@ class Run:
     def from_unit(self, u: Points) -> Points:
         """The inverse of `to_unit`. It does not round to a grid."""
         lower, upper = self._logged(np.array([self.box.lower, self.box.upper]))
-        x, logs = np.where(self.box.categorical, u, lower + u * (upper - lower)), self.naming.logs
+        x, logs = (
+            np.where(self.box.categorical, u, lower + u * (upper - lower)),
+            self.problem.variables.logs,
+        )
         x[..., logs] = np.exp(x[..., logs])
         return x.clip(self.box.lower, self.box.upper)
 
@@ -191,7 +185,7 @@ class Run:
 
         It is an objective's distance from its best value, and a constraint's from its limit.
         """
-        origin = np.where(np.arange(len(self.y_best)) < self.spec.objectives, self.y_best, 0.0)
+        origin = np.where(np.arange(len(self.y_best)) < self.goal.n_objectives, self.y_best, 0.0)
         sizes = []
         for column in np.abs(self.y - origin).T:
             # The whole run serves if it never left one place.
@@ -199,63 +193,45 @@ class Run:
             sizes.append(next((float(np.median(gaps)) for gaps in groups if len(gaps)), 0.0))
         # A life of up to 1e12 cycles must not make 400 look close to its limit of 1,000.
         for j, limit in enumerate(self.limits):
-            column = self.spec.objectives + j
+            column = self.goal.n_objectives + j
             if limit.value:
                 scale = np.nanmax([abs(limit.value), *self.y[:, column]])
                 sizes[column] = min(sizes[column], float(scale))
         return np.array(sizes)
 
     def _logged(self, x: Points) -> Points:
-        x, logs = x.astype(float), list(self.naming.logs)
+        x, logs = x.astype(float), list(self.problem.variables.logs)
         x[..., logs] = np.log(x[..., logs])
         return x
 
 
-def run_of_result(result: Result) -> Run:
-    if (context := context_of(result)) is None:
-        raise ValueError("this result is of an earlier release: report on its journal instead")
-    history = result.history
-    return Run(
-        "Report",
-        result.message,
-        context.problem,
-        history.naming,
-        spec_of(history),
-        context.records,
-        context.answer,
-        context.noisy,
-    )
-
-
-def run_of_journal(path: Path, spec: OutputSpec | None = None) -> Run:
-    """`spec` has a goal to judge the outputs by, in place of the journal's latest."""
+def run_of_journal(path: Path, goal: Goal | None = None) -> Run:
+    """With a `goal`, the outputs are judged by that in place of the journal's latest."""
     contents = read_journal(path)
-    if contents.problem is None:
+    if not contents.header:
         raise ValueError(f"the journal {path} is empty")
-    if spec and contents.outputs.goal and spec.goal != contents.outputs.goal:
-        contents = replace(judged(contents, spec), outputs=spec, estimate=None, last_frame=None)
-    records, leaders = contents.known + contents.records, Leaders(contents.outputs)
+    if goal and contents.problem.goal.stored() not in (None, goal.stored()):
+        contents = contents.under(goal)
+    records, best = contents.known + contents.records, Incumbents(contents.problem.goal)
     for record in records:
         if not record.cheap and complete(record.outcome.f, record.outcome.c):
-            leaders.add(record)
+            best.add(record)
     points = [record.x.tobytes() for record in contents.records if not record.cheap]
     noisy = contents.estimate is not None or len(set(points)) < len(points)
-    answer = contents.estimate or Answer(leaders.best, front=leaders.front)
-    state = _state(contents, answer, noisy)
-    assert contents.problem is not None
-    problem, naming = contents.problem, contents.naming
-    return Run(path.name, state, problem, naming, contents.outputs, records, answer, noisy)
+    answer = contents.estimate or Answer(best.best, front=best.front)
+    state, problem = _state(contents, answer, noisy), replace(contents.problem, noisy=noisy)
+    return Run(path.name, state, problem, records, answer, program=contents.header.get("program"))
 
 
 def _state(contents: Contents, answer: Answer, noisy: bool) -> str:
     if contents.last_frame is not None:
         return "finished: converged"
-    if (best := answer.record) is not None and contents.outputs.feasible(best.outcome.c):
+    if (best := answer.record) is not None and contents.problem.goal.feasible(best.outcome.c):
         # A lucky value reaches no target. Without an estimate, the deviation is NaN.
         value = np.max(best.outcome.f + (answer.deviation if noisy else 0))
         if value <= contents.target:
             return "finished: the target was reached"
-    if (budget := contents.max_evals) is None:  # as in format 1
+    if (budget := contents.max_evals) is None:
         return "under way or ended: the journal does not hold the budget"
     counted = (record for record in contents.records if record.outcome.counted)
     spent = sum(contents.cheap_cost if record.cheap else 1 for record in counted)

@@ -79,7 +79,7 @@ def _crossing(run: Run, models: Models, j: int, line: Points) -> tuple[float, in
     else:
         c = np.tile(run.best.outcome.c, (len(line), 1))
         c[:, j - k] += change
-        excess = run.spec.standard(c)[:, j - k]
+        excess = run.goal.standard(c)[:, j - k]
         slack, most_uncertainty = _SLACK * size + 2 * deviation, _MOST_UNCERTAINTY * size
     is_over = excess > slack
     is_uncertain = (deviation > most_uncertainty) & (excess > -3 * deviation)

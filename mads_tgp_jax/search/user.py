@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,7 +15,7 @@ from mads_tgp_jax.mads.state import SearchStep, State, Trial
 from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.problem.space import SearchSpace
 from mads_tgp_jax.search.guard import Guard
-from mads_tgp_jax.variables.naming import Naming
+from mads_tgp_jax.variables.variables import Variables
 
 _MOST_READ = 10_000  # At most so many of an endless generator's points are read at a time.
 
@@ -100,9 +100,9 @@ class UserSearch(SearchStep):
 
     saved_fields = ("_left", "_incumbent")
 
-    def __init__(self, search: Any, space: SearchSpace, naming: Naming, limit: int) -> None:
+    def __init__(self, search: Any, space: SearchSpace, variables: Variables, limit: int) -> None:
         self._propose, self._limit = getattr(search, "propose", search), limit
-        self._space, self._naming = space, naming
+        self._space, self._variables = space, variables
         name = getattr(search, "name", None) or getattr(search, "__name__", type(search).__name__)
         self._name = str(name).strip("<>")
         self._guard = Guard(f"your search {self._name!r}")
@@ -118,21 +118,18 @@ class UserSearch(SearchStep):
             yield Trial(self._left.pop(0), self._name, on_mesh=False)
 
     def _fill(self, state: State) -> None:
-        given, bounds = self._propose(self._view(state)), self._space.bounds
-        n = len(bounds.lower)
-        is_vector = isinstance(given, np.ndarray) and given.shape == (n,) and not given.dtype.names
-        if is_vector or fields_of(given) is not None:
+        given, variables = self._propose(self._view(state)), self._variables
+        is_vector = isinstance(given, np.ndarray) and given.shape == (len(variables),)
+        if (is_vector and not given.dtype.names) or fields_of(given) is not None:
             given = [given]
         elif is_frame(given):
-            given = np.array(self._naming.vectors("a point", given), dtype=float)
+            given = np.array(variables.vectors("a point", given), dtype=float)
         for point in itertools.islice(() if given is None else given, _MOST_READ):
             # A search is shown arrays of indices, so a numeric array holds indices too.
             is_plain = isinstance(point, np.ndarray) and point.dtype.kind in "fiu"
-            vector = point if is_plain else self._naming.vector("a point", point)
-            x = np.array(vector, dtype=float, ndmin=1)
-            if x.shape != (n,) or not np.isfinite(x).all():
-                raise ValueError(f"a point must be {n} finite numbers, not {point!r}")
-            new = state.cache.unseen(self._space.inward(bounds.clip(x))[None], 0.0)
+            reader = replace(variables, is_named=False) if is_plain else variables
+            x = reader.point("a point", point)
+            new = state.cache.unseen(self._space.inward(variables.box.clip(x))[None], 0.0)
             self._left += list(state.domain.inside(new))
             if len(self._left) >= self._limit:
                 return

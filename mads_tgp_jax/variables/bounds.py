@@ -1,76 +1,95 @@
-"""Checking the arguments that describe the variables: starts, bounds and granularity."""
+"""From the arguments `bounds`, `granularity` and `x0` to `Variables`."""
 
+import numbers
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds
 
-from mads_tgp_jax._common.arrays import MISSING_SIZE, Point, Points
+from mads_tgp_jax._common.arrays import Point, Points
+from mads_tgp_jax._common.checks import labels
 from mads_tgp_jax.variables.box import Box
-from mads_tgp_jax.variables.naming import Naming, read_bounds
+from mads_tgp_jax.variables.conditions import read_conditions
+from mads_tgp_jax.variables.kinds import Choice, Integer, Real
+from mads_tgp_jax.variables.variables import Variables
 
 _OFF_GRID = 1e-4  # of a step: no more than this is rounding
 _REMOTE = 1e12  # A bound this many times the size of x0, and of 1, does not set the scale.
 _LARGEST = 1e100  # The squares of larger values, and sums of those, come close to overflow.
 
 
-def check_variables(x0: Any, bounds: Any, granularity: Any) -> tuple[Points, Box, Naming]:
-    """The starts, a row each; the bounds, moved inward to the grid; and what they stand for."""
-    starts = check_starts(read_bounds(bounds)[0].vectors("x0", x0))
-    box, naming = check_bounds(bounds, granularity, starts)
-    if starts is None:
-        return np.empty((0, len(box.lower))), box, naming
-    return np.array([admit("x0", x, box) for x in starts]), box, naming
+def read_variables(
+    bounds: Any, granularity: Any = None, x0: Any = None
+) -> tuple[Variables, Points]:
+    """The variables, with their bounds moved inward to the grid; and the starts, a row each.
+
+    The starts give the number of variables and their sizes. They need not lie within the bounds.
+    """
+    variables, pairs = read_kinds(bounds)
+    starts = read_starts(variables.vectors("x0", x0))
+    stated = _box(pairs, starts, variables)
+    n = len(stated.lower)
+    variables = replace(variables, names=tuple(labels(variables.names or None, n)))
+    steps = variables.sizes("granularity", granularity)
+    is_whole = np.isin(np.arange(n), [*variables.integers, *variables.choices])
+    for i in np.flatnonzero(is_whole & (steps != 0) & (steps != 1)):
+        if not (i in variables.integers and steps[i].is_integer()):
+            key = _key(stated, i)
+            raise ValueError(f"bounds{key} is of a kind that takes no granularity {steps[i]:g}")
+    is_log = np.isin(np.arange(n), variables.logs)
+    variables = variables.within(_on_grid(stated, np.maximum(steps, is_whole), is_log))
+    # A grid limits only what is suggested, unless it is of integers.
+    loose = replace(
+        variables.box, lower=stated.lower, upper=stated.upper, granularity=1.0 * is_whole
+    )
+    return replace(variables, observable=loose), np.empty((0, n)) if starts is None else starts
 
 
-def check_bounds(bounds: Any, granularity: Any, starts: Points | None) -> tuple[Box, Naming]:
-    """The starts give the number of variables and their sizes, and need not lie within."""
-    naming, pairs = read_bounds(bounds)
-    box = _box(pairs, starts, naming)
-    steps = sizes("granularity", naming.sizes("granularity", granularity), len(box.lower))
-    for i in [*naming.integers, *naming.choices]:
-        if steps[i] not in (0, 1) and not (i in naming.integers and steps[i].is_integer()):
-            raise ValueError(
-                f"bounds{_key(box, i)} is of a kind that takes no granularity {steps[i]:g}"
-            )
-        steps[i] = max(steps[i], 1)
-    grids = tuple((i, step) for i, step in enumerate(steps.tolist()) if step)
-    is_log = np.isin(np.arange(len(steps)), naming.logs)
-    box = _on_grid(box, steps, is_log)
-    return with_resting_values(box, replace(naming, grids=grids))
+def read_kinds(bounds: Any) -> tuple[Variables, Any]:
+    """The variables without their bounds, and those as plain pairs."""
+    names = tuple(bounds) if isinstance(bounds, Mapping) else ()
+    if not all(isinstance(name, str) and name for name in names):
+        raise TypeError(f"the names in bounds must be text, not {names}")
+    if isinstance(bounds, Mapping):
+        bounds = [_kind(name, bounds[name]) for name in names]
+    elif isinstance(bounds, Real | Integer | Choice):
+        raise TypeError(f"bounds must be a list or a dict, even of one variable: [{bounds}]")
+    if not isinstance(bounds, list | tuple):
+        return Variables(), bounds
+    kinds = list(enumerate(bounds))
+    choices = {i: kind.labels for i, kind in kinds if isinstance(kind, Choice)}
+    variables = Variables(
+        names=names,
+        is_named=bool(names),
+        choices=choices,
+        integers=tuple(i for i, kind in kinds if isinstance(kind, Integer)),
+        logs=tuple(i for i, kind in kinds if getattr(kind, "log", False)),
+        conditions=read_conditions(bounds, names, choices),
+    )
+    return variables, list(map(_sides, bounds))
 
 
-def with_resting_values(box: Box, naming: Naming) -> tuple[Box, Naming]:
-    """An unused variable rests mid-range, which is also where it starts when it comes into use."""
-    if not naming.conditions:
-        return box, naming
-    resting = middle(box, naming)
-    conditions = replace(naming.conditions, resting=tuple(resting.tolist()))
-    return replace(box, rules=conditions), replace(naming, conditions=conditions)
-
-
-def middle(box: Box, naming: Naming) -> Point:
-    """Of each range, on its own scale; near 0 if it has no end. Of labels, the first by text."""
-    lower, upper = np.where(box.width < MISSING_SIZE, [box.lower, box.upper], 0.0)
-    centre, logs = lower / 2 + upper / 2, list(naming.logs)
-    centre[logs] = np.sqrt(box.lower[logs]) * np.sqrt(box.upper[logs])
-    for i, labels in naming.choices.items():
-        centre[i] = labels.index(min(labels, key=str))
-    return box.clip(centre)
-
-
-def observable(bounds: Any, box: Box, naming: Naming) -> Box:
-    """Where a result may lie. A grid limits only what is suggested, unless it is of integers."""
-    n = len(box.lower)
-    loose = _box(read_bounds(bounds)[1], box.clip(np.zeros((1, n))), naming)
-    is_whole = np.isin(np.arange(n), [*naming.integers, *naming.choices])
-    lower, upper = np.where(box.granular, [loose.lower, loose.upper], [box.lower, box.upper])
-    return replace(box, lower=lower, upper=upper, granularity=1.0 * is_whole)
+def read_starts(x0: Any) -> Points | None:
+    """A row for each start, from numbers."""
+    if x0 is None:
+        return None
+    try:
+        points = np.array(x0, dtype=float, ndmin=2)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"x0 must be a vector of numbers, with a label's index, not {x0!r}"
+        ) from error
+    if points.ndim != 2 or points.size == 0:
+        raise ValueError(f"x0 must be a vector, or a row a start, but has shape {points.shape}")
+    if not np.isfinite(points).all():
+        raise ValueError(f"x0 must be finite, but is {points.squeeze().tolist()}")
+    return points
 
 
 def admit(name: str, x: Point, box: Box) -> Point:
-    """`x` on the grid. Raises if it is not a point of the problem."""
+    """`x` on the grid. Raises if it is not a point of the box."""
     snapped = box.snap(x := box.settle(x))
     for i in np.flatnonzero(np.abs(snapped - x) > _OFF_GRID * box.unit):
         raise ValueError(
@@ -87,38 +106,26 @@ def spells_no_bound(bound: Any) -> Any:
     return (np.abs(bound) == 1e20) | (np.abs(bound) >= 1e30)
 
 
-def sizes(name: str, values: Any, n: int) -> Point:
-    """One size for each variable, from one for all or a list. None is 0."""
-    try:
-        listed = [0 if v is None else v for v in (values if np.ndim(values) else [values] * n)]
-        array = np.array(listed, dtype=float)
-    except (TypeError, ValueError):
-        array = np.empty(0)
-    if array.shape != (n,) or not ((array >= 0) & (array < _LARGEST)).all():
-        raise ValueError(
-            f"{name} must be a number of at least 0, or one for each of the {n} variables, "
-            f"not {values!r}"
-        )
-    return array
+def _kind(name: str, given: Any) -> Any:
+    if isinstance(given, Real | Integer | Choice):
+        return given
+    is_pair = isinstance(given, list | tuple | np.ndarray) and len(given) == 2
+    is_pair = is_pair and not any(isinstance(side, bool) for side in given)  # They mean a Choice.
+    if is_pair and all(isinstance(side, numbers.Real | None) for side in given):
+        return given
+    raise TypeError(
+        f"bounds[{name!r}] must be a (lower, upper) pair, or an mt.Real, mt.Integer or "
+        f"mt.Choice, not {given!r}"
+    )
 
 
-def check_starts(x0: Any) -> Points | None:
-    if x0 is None:
-        return None
-    try:
-        points = np.array(x0, dtype=float, ndmin=2)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"x0 must be a vector of numbers, with a label's index, not {x0!r}"
-        ) from error
-    if points.ndim != 2 or points.size == 0:
-        raise ValueError(f"x0 must be a vector, or a row a start, but has shape {points.shape}")
-    if not np.isfinite(points).all():
-        raise ValueError(f"x0 must be finite, but is {points.squeeze().tolist()}")
-    return points
+def _sides(kind: Any) -> Any:
+    if isinstance(kind, Choice):
+        return 0, len(kind.labels) - 1
+    return (kind.lower, kind.upper) if isinstance(kind, Real | Integer) else kind
 
 
-def _box(bounds: Any, starts: Points | None, naming: Naming) -> Box:
+def _box(bounds: Any, starts: Points | None, variables: Variables) -> Box:
     n = None if starts is None else starts.shape[1]
     if bounds is None:
         if n is None:
@@ -138,15 +145,14 @@ def _box(bounds: Any, starts: Points | None, naming: Naming) -> Box:
         raise ValueError("bounds is empty: give one (lower, upper) pair for each variable")
     if n and n != len(lower):
         raise ValueError(f"x0 has {n} variables, but bounds has {len(lower)}")
-    is_label = np.isin(np.arange(len(lower)), list(naming.choices))
-    box = Box(lower, upper, labels=is_label, names=naming.names)
+    box = Box(lower, upper, names=variables.names)
     for i in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)):
         raise ValueError(
             f"{_pair(box, i)} holds no number: each pair is (lower, upper), without NaN"
         )
     for i in np.flatnonzero((lower >= _LARGEST) | (upper <= -_LARGEST)):
         raise ValueError(f"{_pair(box, i)} lies beyond {_LARGEST:g}: rescale that variable")
-    box = _with_remote_sides(box, starts, naming.logs)
+    box = _with_remote_sides(box, starts, variables.logs)
     if starts is None:
         for i in np.flatnonzero(np.isinf(box.span)):
             raise ValueError(f"{_pair(box, i)} is unbounded, so x0 is needed")

@@ -35,7 +35,7 @@ class Box:
     remote_lower: Bool[np.ndarray, " n"] | bool = False
     remote_upper: Bool[np.ndarray, " n"] | bool = False
     labels: Bool[np.ndarray, " n"] | bool = False  # Its values 0, 1, ... have no order.
-    names: tuple[str, ...] | None = None  # for messages
+    names: tuple[str, ...] = ()  # the user's, for messages
     rules: Rules | None = None
 
     @classmethod
@@ -82,7 +82,7 @@ class Box:
 
     def only(self, kept: Bool[np.ndarray, " n"]) -> "Box":
         fields = self.lower, self.upper, self.unit * self.granular, *self.open_sides
-        lower, upper, granularity, *masks = (own[kept] for own in (*fields, self.categorical))
+        lower, upper, granularity, *masks = (array[kept] for array in (*fields, self.categorical))
         return Box(lower, upper, granularity, masks[0], masks[1], masks[2])
 
     def snap(self, points: Points) -> Points:

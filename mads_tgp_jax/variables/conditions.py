@@ -1,6 +1,6 @@
 """Variables that are in use only under some labels.
 
-A vector always has an entry for every variable. One that is not in use *rests* at a fixed value, so
+A vector always has an entry for every variable. One that is not in use has a fixed stand-in, so
 two points that differ only in such variables are the same vector.
 """
 
@@ -28,7 +28,7 @@ class Need(NamedTuple):
 @dataclass(frozen=True)
 class Conditions:
     needs: tuple[Need, ...] = ()  # Those of a choice come before those that name it.
-    resting: tuple[float, ...] | float = 0.0  # of each variable
+    resting: tuple[float, ...] | float = 0.0  # the stand-in of each variable
 
     def __bool__(self) -> bool:
         return bool(self.needs)
@@ -47,13 +47,13 @@ class Conditions:
 
 
 def read_conditions(
-    kinds: Sequence[Any], names: tuple[str, ...] | None, choices: Mapping[int, tuple[Label, ...]]
+    kinds: Sequence[Any], names: tuple[str, ...], choices: Mapping[int, tuple[Label, ...]]
 ) -> Conditions:
     """From the `when` of each variable."""
     whens = {i: dict(kind.when) for i, kind in enumerate(kinds) if getattr(kind, "when", None)}
     if not whens:
         return Conditions()
-    if names is None:
+    if not names:
         raise ValueError("`when` names another variable, so bounds must be a dict")
     needs: dict[int, list[Need]] = {i: [] for i in whens}
     for i, when in whens.items():
@@ -61,12 +61,12 @@ def read_conditions(
             start = f"{names[i]!r} depends on {name!r}"
             if name not in names:
                 raise ValueError(f"{start}, which is not a variable{did_you_mean(name, names)}")
-            if (listed := choices.get(choice := names.index(name))) is None:
+            if (known := choices.get(choice := names.index(name))) is None:
                 raise ValueError(f"{start}, which must then be a Choice")
-            if unknown := [label for label in labels if label not in listed]:
-                raise ValueError(f"{start} = {unknown[0]!r}, which is not one of {listed}")
-            needs[i].append(Need(i, choice, tuple(sorted(map(listed.index, labels)))))
-    graph = {i: sorted(need.choice for need in own) for i, own in needs.items()}
+            if unknown := [label for label in labels if label not in known]:
+                raise ValueError(f"{start} = {unknown[0]!r}, which is not one of {known}")
+            needs[i].append(Need(i, choice, tuple(sorted(map(known.index, labels)))))
+    graph = {i: sorted(need.choice for need in listed) for i, listed in needs.items()}
     try:
         order = list(graphlib.TopologicalSorter(graph).static_order())
     except graphlib.CycleError as error:
@@ -81,10 +81,10 @@ def _refuse_the_unreachable(needs: Sequence[Need], names: Sequence[str]) -> None
     """A variable also needs whatever its choices need, and those labels may exclude each other."""
     allowed: dict[int, dict[int, set[int]]] = {}  # for each variable, the labels of each choice
     for variable, choice, labels in needs:
-        own = allowed.setdefault(variable, {})
+        possible = allowed.setdefault(variable, {})
         for other, some in (allowed.get(choice, {}) | {choice: set(labels)}).items():
-            own[other] = own.get(other, some) & some
-            if not own[other]:
+            possible[other] = possible.get(other, some) & some
+            if not possible[other]:
                 raise ValueError(
                     f"{names[variable]!r} is never in use: no label of {names[other]!r} meets all "
                     "of its conditions"

@@ -24,6 +24,11 @@ class Real:
         log: Search it on a logarithmic scale. Both bounds must then be positive.
         when: It is in use only while each `Choice` named here has this label, or one of a list of
             labels, and is itself in use. Otherwise the dict that `fun` gets lacks it.
+
+    Examples:
+        >>> bounds = {"rate": mt.Real(1e-6, 1.0, log=True)}
+        >>> 1e-6 <= mt.Optimizer(bounds=bounds, method="mads").ask()["rate"] <= 1
+        True
     """
 
     lower: float | None
@@ -46,6 +51,10 @@ class Integer:
         upper: Its greatest value, which is included. None is no bound.
         log: Search it on a logarithmic scale. Both bounds must then be positive.
         when: As for `Real`.
+
+    Examples:
+        >>> type(mt.Optimizer(bounds={"teeth": mt.Integer(12, 60)}, method="mads").ask()["teeth"])
+        <class 'int'>
     """
 
     lower: int | None
@@ -68,6 +77,14 @@ class Choice:
     Attributes:
         labels: Up to 64 different ones. Each is text, a number, True, False or None.
         when: As for `Real`.
+
+    Examples:
+        >>> bounds = {
+        ...     "cooling": mt.Choice(["air", "water"]),
+        ...     "flow": mt.Real(1, 5, when={"cooling": "water"}),
+        ... }
+        >>> mt.Optimizer({"cooling": "air"}, bounds, method="mads").ask()
+        {'cooling': 'air'}
     """
 
     labels: tuple[Label, ...]
@@ -78,12 +95,12 @@ class Choice:
             raise TypeError(f"Choice takes a list of labels, not {labels!r}")
         # A set's order changes from one process to the next, and a journal must find it again.
         given: Any = sorted(labels, key=str) if isinstance(labels, set | frozenset) else labels
-        own = tuple(map(_plain, given))
-        if not 0 < len(own) <= MAX_LEVELS:
-            raise ValueError(f"Choice takes 1 to {MAX_LEVELS} labels, not {len(own)}")
-        if min(len(set(own)), len(set(map(str, own)))) < len(own):
-            raise ValueError(f"the labels of a Choice must differ, as values and as text: {own}")
-        object.__setattr__(self, "labels", own)
+        listed = tuple(map(_plain, given))
+        if not 0 < len(listed) <= MAX_LEVELS:
+            raise ValueError(f"Choice takes 1 to {MAX_LEVELS} labels, not {len(listed)}")
+        if min(len(set(listed)), len(set(map(str, listed)))) < len(listed):
+            raise ValueError(f"the labels of a Choice must differ, as values and as text: {listed}")
+        object.__setattr__(self, "labels", listed)
         object.__setattr__(self, "when", _condition(when))
 
 

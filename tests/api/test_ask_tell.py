@@ -148,7 +148,7 @@ def test_a_grid_that_always_fails_is_tried_once():
         ({"granularity": [1]}, "granularity must be"),
         ({"granularity": -1}, "granularity must be"),
         ({"bounds": [(0.2, 0.8)], "granularity": 1}, "no multiple"),
-        ({"known": ([[0, 0]], [1, 2])}, "known has 1 points"),
+        ({"known": ([[0, 0]], [1, 2])}, "there are 1 points"),
         ({"known": ([[0, 0, 0]], [1])}, "known point"),
         ({"known": 3}, "known must be"),
         ({"journal": 3}, "journal"),

@@ -139,13 +139,13 @@ def test_random_variables_come_back_from_every_store(seed, tmp_path):
     assert spelled(mt.History.from_journal(tmp_path / "journal").params) == spelled(history.params)
     history.to_csv(tmp_path / "run.csv")
     table = history.to_pandas()
-    naming = run(lambda p: 0, bounds, max_evals=1).history.naming
+    variables = run(lambda p: 0, bounds, max_evals=1).history.problem.variables
     for known in (tmp_path / "journal", tmp_path / "run.csv", (table, history.f, history.c)):
         states = []
         with warnings.catch_warnings(action="error"):
             run(lambda p: (2, [0]), bounds, known=known, max_evals=2, searches=[states.append])
         x, f, c = (values[: len(history)] for values in (states[0].x, states[0].f, states[0].c))
-        for point, right in zip(map(naming.stated, x), history.params, strict=True):
+        for point, right in zip(map(variables.stated, x), history.params, strict=True):
             # The search's view of a log scale is rounded.
             rounded = {
                 k: right[k]
@@ -196,13 +196,13 @@ def test_a_csv_file_that_a_spreadsheet_has_saved(text, tmp_path):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("", "no header"),
-        ("k,t,cost\n1,0.5,3", "no header with a column 'f'"),
+        ("", "is empty"),
+        ("k,t,cost\n1,0.5,3", "no column 'f'"),
         ("evaluation,k,t,u,f\n1,1,0.5,2,3", "has the variables"),
         ("k,t,f[0],f[1]\n1,0.5,3,4", "has the outputs"),
-        ("k,t,f\n1,0.5,3\n1,0.2", "line 3: 2 cells"),
-        ("k,t,f\n1,,3", "line 2: 't' has no finite value"),
-        ("k,t,f\n1,0.5,high", "line 2: 'f' is 'high'"),
+        ("k,t,f\n1,0.5,3\n1,0,2,4", "row 3: 4 cells"),
+        ("k,t,f\n1,,3", "row 2, column 't' .* is blank"),
+        ("k,t,f\n1,0.5,high", "row 2, column 'f' .* 'high'"),
         ("k;t;f\n1;1;1.234", "a fraction or thousands"),
     ],
 )

@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import mads_tgp_jax as mt
-from mads_tgp_jax.problem.goal import Limit, read_goal
+from mads_tgp_jax.problem.goal import read_goal
+from mads_tgp_jax.problem.limits import Limit
 
 BOUNDS = {"width": (1, 9), "alloy": mt.Choice(["steel", "brass"])}
 GOAL = {"objectives": {"lift": "max"}, "constraints": ["stress <= 250"]}
@@ -202,7 +203,7 @@ def test_tell_takes_a_growing_frame():
     assert optimizer.pending == points[3:]
     optimizer.tell(frame)
     history = optimizer.result().history
-    assert (len(history), optimizer.pending, history.error[2]) == (4, [], "it failed")
+    assert (len(history), optimizer.pending, history.error[2]) == (4, [], "it failed, by the table")
 
 
 def test_tell_refuses_a_misspelt_name_before_it_takes_the_result():

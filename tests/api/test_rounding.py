@@ -5,10 +5,9 @@ import pytest
 from scipy.optimize import LinearConstraint, minimize
 
 import mads_tgp_jax as mt
-from mads_tgp_jax.api.minimize import with_defaults
-from mads_tgp_jax.api.options import check_options
-from mads_tgp_jax.engine.past import known_records
-from mads_tgp_jax.io.journal_format import Contents
+from mads_tgp_jax.api.minimize import options_from
+from mads_tgp_jax.engine.known import known_records
+from mads_tgp_jax.problem.evaluation import Past
 
 SQUARE = [(0, 1)] * 2
 AT_MOST = LinearConstraint([1, 1], -np.inf, 0.3)
@@ -118,9 +117,7 @@ def test_equal_readings_under_noise_are_each_an_observation(tmp_path):
 
 def test_equal_known_readings_under_noise_are_all_kept():
     known = [[0.5, 0.5]] * 3, [7.2, 7.4, 7.2]
-    options = check_options(
-        **with_defaults({"x0": None, "bounds": SQUARE, "noisy": True, "known": known})
-    )
-    records = known_records(options, Contents(), np.ones(2))
+    options = options_from({"bounds": SQUARE, "noisy": True, "known": known})
+    records = known_records(options, Past(), np.ones(2))
     assert [record.outcome.f for record in records] == [7.2, 7.4, 7.2]
-    assert len(known_records(options, Contents(records=records[:1]), np.ones(2))) == 2
+    assert len(known_records(options, Past(records=records[:1]), np.ones(2))) == 2

@@ -245,8 +245,7 @@ def test_a_table_goes_back_into_known(labels, tmp_path):
     for table in (first.history.to_pandas(), pd.read_csv(tmp_path / "t.csv")):
         again = run(lambda p: 9.0, bounds, known=(table, table["f"]), max_evals=1)
         assert again.params == pytest.approx(first.params)
-    with pytest.raises(TypeError, match="give a table as"):
-        run(bounds=bounds, known=table)
+        assert run(lambda p: 9.0, bounds, known=table, max_evals=1).params == again.params
     with pytest.raises(ValueError, match="known has the variables"):
         run(bounds=bounds | {"b": (0, 1)}, known=first.history)
 

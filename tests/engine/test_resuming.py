@@ -375,7 +375,7 @@ def test_format_3_with_named_outputs_opens_whole(tmp_path):
         {"y": 99, "z": 6, "by": "é"},
     )
     history = mt.History.from_journal(path)
-    assert (history.goal.limits[0].value, len(pending), any(history.error)) == (7, 1, False)
+    assert (history.problem.goal.limits[0].value, len(pending), any(history.error)) == (7, 1, False)
     true = [point.get("t", 0) + point["s"] for point in history.params]
     assert history.f == pytest.approx(true + 0.5 * history.cheap)
     assert result.cost == pytest.approx(result.nfev + 0.1 * history.cheap.sum())

@@ -17,10 +17,11 @@ from mads_tgp_jax.cli import main
 from mads_tgp_jax.io.sheet import Sheet
 from mads_tgp_jax.io.writing import extended, rows_for
 from mads_tgp_jax.problem.goal import read_goal
-from mads_tgp_jax.variables.naming import read_bounds
+from mads_tgp_jax.problem.problem import Problem
+from mads_tgp_jax.variables.bounds import read_variables
 
 SEEDED = settings(derandomize=True, deadline=None, database=None)
-NAMING = read_bounds({"temp": (40, 120), "base": Choice(["K2CO3", "éther, dry"])})[0]
+VARIABLES = read_variables({"temp": (40, 120), "base": Choice(["K2CO3", "éther, dry"])})[0]
 GOAL = read_goal({"yield": "max"}, [])
 PROBLEM = """[variables]
 temp = { lower = 40, upper = 120 }
@@ -33,7 +34,9 @@ method = "quadratic"
 
 
 def sheet_of(data):
-    return Sheet(Path("lab.csv"), data.encode() if isinstance(data, str) else data, NAMING, GOAL)
+    return Sheet(
+        Path("lab.csv"), data.encode() if isinstance(data, str) else data, Problem(VARIABLES, GOAL)
+    )
 
 
 def rows_in(data):
@@ -154,7 +157,7 @@ def test_any_dialect_is_read_exactly_and_added_to(rows, signs, encoding, newline
 
     rows = [(78.25, 1, 0.5), *rows]
     table = [["temp", "base", "yield", "note"]]
-    table += [[number(t), NAMING.choices[1][base], number(y), note] for t, base, y in rows]
+    table += [[number(t), VARIABLES.choices[1][base], number(y), note] for t, base, y in rows]
     writer = csv.writer(
         text := io.StringIO(), delimiter=signs[0], lineterminator=newline, quoting=csv.QUOTE_ALL
     )
@@ -162,7 +165,7 @@ def test_any_dialect_is_read_exactly_and_added_to(rows, signs, encoding, newline
     data = text.getvalue().removesuffix(newline).encode(encoding)
     assert rows_in(data) == rows
     sheet = sheet_of(data)
-    longer = extended(data, rows_for(sheet, np.array([[new, 1]]), NAMING), sheet.dialect)
+    longer = extended(data, rows_for(sheet, np.array([[new, 1]]), VARIABLES), sheet.dialect)
     assert longer.startswith(data)
     assert rows_in(longer) == [*rows, (new, 1, None)]
 
@@ -269,19 +272,18 @@ def test_a_slip_that_would_change_a_value_is_refused(text, words):
 
 
 @pytest.mark.parametrize(
-    ("label", "page"), [("měď", "cp1250"), ("медь", "cp1251"), ("ステンレス", "cp932")]
+    ("label", "page"), [("měď", "cp1250"), ("медь", "cp1251"), ("銅", "cp932")]
 )
-def test_the_machines_code_page_is_read(label, page, monkeypatch):
-    monkeypatch.setattr("locale.getencoding", lambda: page)
-    naming = read_bounds({"metal": Choice(["iron", label])})[0]
-    sheet = Sheet(Path("lab.csv"), f"metal;yield\n{label};5".encode(page), naming, GOAL)
+def test_the_problems_words_tell_the_code_page(label, page):
+    variables = read_variables({"metal": Choice(["iron", label])})[0]
+    sheet = Sheet(Path("lab.csv"), f"metal;yield\n{label};5".encode(page), Problem(variables, GOAL))
     assert (sheet.experiments[0].x.tolist(), sheet.dialect.encoding) == ([1], page)
 
 
 @pytest.mark.parametrize("rows", ["50%,K2CO3,1\n60%,K2CO3,2\n", "50,K2CO3,1,\n60,K2CO3,2,\n"])
 def test_new_rows_look_like_the_old(rows):
     sheet = sheet_of(data := f"temp,base,yield\n{rows}".encode())
-    longer = extended(data, rows_for(sheet, np.array([[0.7, 0]]), NAMING), sheet.dialect)
+    longer = extended(data, rows_for(sheet, np.array([[0.7, 0]]), VARIABLES), sheet.dialect)
     assert rows_in(longer)[2] == (0.7, 0, None)
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from nomad_files import run, write
 
 from mads_tgp_jax.nomad.cache import CacheFile
-from mads_tgp_jax.nomad.parameters import Parameters
+from mads_tgp_jax.nomad.parameters import ParameterFile
 from mads_tgp_jax.problem.evaluation import Record
 
 
@@ -24,7 +24,7 @@ BB_OUTPUT_TYPE CSTR NOTHING OBJ
 """
     (folder / "c.txt").write_text(cache + "( 1 2 ", encoding="utf-16")
     path = write(folder, "CACHE_FILE c.txt", "HISTORY_FILE h.txt")
-    assert len(Parameters(path).options.known) == 3
+    assert len(ParameterFile(path).options.known) == 3
     run(path, "--json")
     result = json.loads(capsys.readouterr().out)
     assert (result["fun"], result["nfev"]) == (-100, 40)
@@ -38,9 +38,9 @@ def test_the_best_cached_point_stands_in_for_x0(folder, need):
     (folder / "c.txt").write_text("".join(f"( {x} ) EVAL_OK ( {y} )\n" for x, y in points.items()))
     path = write(folder, "CACHE_FILE c.txt", need)
     path.write_text(path.read_text(encoding="utf-8").replace("X0", "# X0"), encoding="utf-8")
-    options = Parameters(path).options
+    options = ParameterFile(path).options
     assert options.starts.tolist() == [[1, 0.5, 1]]
-    assert options.bounds.upper[1] == (0.5 if "FIXED" in need else np.inf)
+    assert options.problem.variables.box.upper[1] == (0.5 if "FIXED" in need else np.inf)
 
 
 ENDING = " SURROGATE_EVAL_NOT_STARTED ( )"
@@ -50,7 +50,7 @@ ENDING = " SURROGATE_EVAL_NOT_STARTED ( )"
 def test_the_last_point_gets_the_record_without_which_nomad_drops_it(folder, end):
     line = "( 1 0 0 ) BB_EVAL_OK ( 0 7 1 )"
     (folder / "c.txt").write_text(line + end)
-    Parameters(write(folder, "CACHE_FILE c.txt"), method="mads").outputs.cache.open()
+    ParameterFile(write(folder, "CACHE_FILE c.txt"), method="mads").outputs.cache.open()
     assert (folder / "c.txt").read_text() == line + ENDING + "\n"
 
 
@@ -66,7 +66,7 @@ def test_the_last_point_gets_the_record_without_which_nomad_drops_it(folder, end
 def test_a_damaged_line_is_refused(folder, line, words):
     (folder / "c.txt").write_text(line + "\n")
     with pytest.raises(ValueError, match=f"line 1.*{words}"):
-        Parameters(write(folder, "CACHE_FILE c.txt"), method="mads")
+        ParameterFile(write(folder, "CACHE_FILE c.txt"), method="mads")
 
 
 NUMBER = st.floats(-1e19, 1e19)
@@ -80,7 +80,7 @@ UNUSED = NUMBER | st.sampled_from([math.nan, "converged", "nan?", ")", "(1)", "Ã
 )
 def test_what_is_written_is_read_back_even_after_a_kill(tmp_path_factory, points, torn):
     folder = tmp_path_factory.mktemp("cache")
-    simulator = Parameters(write(folder, "BB_EXE $true"), method="mads").simulator
+    simulator = ParameterFile(write(folder, "BB_EXE $true"), method="mads").simulator
     cache = CacheFile(folder / "c.txt", simulator, 2)
     cache.open()
     records = [

@@ -8,7 +8,7 @@ import pytest
 from nomad_files import program, run, write
 
 from mads_tgp_jax.cli import main
-from mads_tgp_jax.nomad.parameters import Parameters
+from mads_tgp_jax.nomad.parameters import ParameterFile
 
 
 @pytest.mark.parametrize(
@@ -20,7 +20,7 @@ def test_spaces_and_accents_in_paths(folder, line):
 
 
 def outputs(folder, command):
-    simulator = Parameters(write(folder, f"BB_EXE {command}"), method="mads").simulator
+    simulator = ParameterFile(write(folder, f"BB_EXE {command}"), method="mads").simulator
     return simulator.outcomes(np.zeros((1, 3)))[0].printed
 
 

@@ -8,8 +8,8 @@ from nomad_files import program, run, write
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.cli import main
-from mads_tgp_jax.nomad.parameters import Parameters
-from mads_tgp_jax.problem.outputs import Standardizer
+from mads_tgp_jax.nomad.parameters import ParameterFile
+from mads_tgp_jax.problem.feasibility import Standardizer
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,7 @@ def test_the_answer_uses_the_violation_that_h_min_allows(folder, capsys):
 
 def test_the_flag_overrides_h_min_for_equalities(folder):
     path = write(folder, "BB_OUTPUT_TYPE OBJ EQPB PB", "H_MIN 1e-4")
-    outputs = Parameters(path, equality_tolerance=1e-3).options.outputs
+    outputs = ParameterFile(path, equality_tolerance=1e-3).options.problem.goal
     assert outputs.feasible(np.array([[1e-3, 0.01], [2e-3, 0]])).tolist() == [True, False]
 
 
@@ -75,6 +75,6 @@ def test_a_bad_limit_is_refused(folder, capsys, line):
 
 
 def test_the_tolerance_keeps_the_zeros_of_a_clipped_constraint(folder):
-    standard = Standardizer(Parameters(write(folder), method="mads").options.outputs)
+    standard = Standardizer(ParameterFile(write(folder), method="mads").options.problem.goal)
     assert standard(np.array([0.0])) == 0
     assert standard(np.array([5e-14])) < 0

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from nomad_files import CLEAN, run, write
 
 from mads_tgp_jax.nomad.keywords import USED
-from mads_tgp_jax.nomad.parameters import Parameters
+from mads_tgp_jax.nomad.parameters import ParameterFile
 
 
 def summary(path):
-    parameters = Parameters(path, method="mads")
+    parameters = ParameterFile(path, method="mads")
     return repr((parameters.options, parameters.simulator, parameters.simulator.kinds))
 
 
@@ -47,21 +47,24 @@ def test_paths_from_the_top_of_a_project(folder):
     (folder / "solvers/NOMAD").mkdir(parents=True)
     (folder / "bb.sh").rename(folder / "points/bb.sh")
     path = write(folder / "solvers/NOMAD", "BB_EXE ./points/bb.sh", "X0 ./points/x0.txt")
-    assert Parameters(path).options.starts.tolist() == [[1, 2, 3], [4, 5, 6]]
+    assert ParameterFile(path).options.starts.tolist() == [[1, 2, 3], [4, 5, 6]]
 
 
 def test_the_keywords_that_shape_a_run(folder):
     lines = ["BB_INPUT_TYPE ( B R I )", "X0 * 1", "X0 ( 0 0.5 2 )", "FIXED_VARIABLE 2"]
     lines += ["GRANULARITY 1 0.25", "UPPER_BOUND ( - 5 inf )", "INITIAL_POLL_SIZE 1 r0.2"]
     lines += ["LH_SEARCH 7 0", "MAX_EVAL 30", "F_TARGET -2", "MAX_TIME 9", "NB_THREADS_OPENMP 3"]
-    parameters = Parameters(write(folder, *lines, "BB_OUTPUT_TYPE CSTR EB OBJ"))
+    parameters = ParameterFile(write(folder, *lines, "BB_OUTPUT_TYPE CSTR EB OBJ"))
     options = parameters.options
     assert options.starts.tolist() == [[0, 0.5, 2], [1, 1, 2]]
-    assert [options.bounds.lower.tolist(), options.bounds.upper.tolist()] == [[0, -5, 2], [1, 5, 2]]
-    assert options.bounds.granularity.tolist() == [1, 0.25, 0]
+    assert [
+        options.problem.variables.box.lower.tolist(),
+        options.problem.variables.box.upper.tolist(),
+    ] == [[0, -5, 2], [1, 5, 2]]
+    assert options.problem.variables.box.granularity.tolist() == [1, 0.25, 0]
     assert options.initial_frame.tolist() == [0, 2, 0]
     assert (options.n_initial, options.max_evals, options.target) == (7, 30, -2)
-    assert (options.max_time, options.outputs.unrelaxable, parameters.workers) == (9, (1,), 3)
+    assert (options.max_time, options.problem.goal.unrelaxable, parameters.workers) == (9, (1,), 3)
 
 
 @pytest.mark.parametrize(
@@ -115,12 +118,12 @@ def test_any_file_is_read_or_refused_in_one_line(folder):
                 line[at : at + rng.randint(0, 1)] = rng.choices(values, k=rng.randint(0, 1))
         path.write_text("\n".join(map(" ".join, lines)), encoding="utf-8")
         try:
-            options = Parameters(path, method="mads").options
+            options = ParameterFile(path, method="mads").options
         except (ValueError, OSError) as error:
             message = str(error)
         else:
             read, message = read + 1, str(path)
-            assert (options.bounds.clip(options.starts) == options.starts).all()
+            assert (options.problem.variables.box.clip(options.starts) == options.starts).all()
         assert str(folder) in message, lines
         assert "\n" not in message
     assert 200 < read < 2000
@@ -136,22 +139,22 @@ def test_any_file_is_read_or_refused_in_one_line(folder):
     ],
 )
 def test_numbered_starts(folder, lines, starts):
-    assert Parameters(write(folder, *lines), method="mads").options.starts.tolist() == starts
+    assert ParameterFile(write(folder, *lines), method="mads").options.starts.tolist() == starts
 
 
 def test_without_output_types_the_one_output_is_the_objective(folder):
     path = write(folder)
     path.write_text(CLEAN.replace("BB_OUTPUT_TYPE", "#"), encoding="utf-8")
-    assert Parameters(path, method="mads").simulator.kinds == ["OBJ"]
+    assert ParameterFile(path, method="mads").simulator.kinds == ["OBJ"]
 
 
 def test_unknown_keywords_can_be_let_through(folder):
     path = write(folder, "MAX_BB_EVALS 9", "REJECT_UNKNOWN_PARAMETERS no")
-    parameters = Parameters(path, method="mads")
+    parameters = ParameterFile(path, method="mads")
     assert parameters.options.max_evals == 40
     assert "did you mean MAX_BB_EVAL?" in parameters.notices[0]
     with pytest.raises(ValueError, match="MAX_BB_EVALS"):
-        Parameters(write(folder, "MAX_BB_EVALS 9", "REJECT_UNKNOWN_PARAMETERS yes"))
+        ParameterFile(write(folder, "MAX_BB_EVALS 9", "REJECT_UNKNOWN_PARAMETERS yes"))
 
 
 def test_the_keywords_of_nomad_4_6(folder):
@@ -175,9 +178,9 @@ def test_any_spelling_of_the_starts_gives_the_same_points(tmp_path_factory, data
         lines += data.draw(st.sampled_from([whole, pieces]))
     path = tmp_path_factory.mktemp("starts") / "param.txt"
     path.write_bytes(data.draw(st.sampled_from(["\n", "\r\n"])).join(lines).encode())
-    assert Parameters(path, method="mads").options.starts.tolist() == starts
+    assert ParameterFile(path, method="mads").options.starts.tolist() == starts
 
 
 def test_a_negative_stopping_size_is_refused(folder):
     with pytest.raises(ValueError, match="MIN_MESH_SIZE takes sizes of at least 0"):
-        Parameters(write(folder, "MIN_MESH_SIZE * -1"), method="mads")
+        ParameterFile(write(folder, "MIN_MESH_SIZE * -1"), method="mads")

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import mads_tgp_jax as mt
-from mads_tgp_jax.report import designs, failures, limits, run_of_result, variables
+from mads_tgp_jax.api.result import run_of_result
+from mads_tgp_jax.report import designs, failures, limits, variables
 from mads_tgp_jax.report.models import fitted
 
 pytestmark = pytest.mark.slow

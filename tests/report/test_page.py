@@ -8,7 +8,8 @@ import pytest
 
 import mads_tgp_jax as mt
 from mads_tgp_jax._common import markup
-from mads_tgp_jax.report import findings, fragment, page, run_of_result, write_page
+from mads_tgp_jax.api.result import run_of_result
+from mads_tgp_jax.report import findings, fragment, page, write_page
 
 
 class Parsed(HTMLParser):

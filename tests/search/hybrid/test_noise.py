@@ -12,7 +12,7 @@ import mads_tgp_jax as mt
 from mads_tgp_jax.cli import main
 from mads_tgp_jax.engine.noise import looks_noisy
 from mads_tgp_jax.search.hybrid.bayesian.criteria import knowledge_gradient
-from mads_tgp_jax.variables.naming import shown
+from mads_tgp_jax.variables.variables import shown
 
 SQUARE = [(-2, 2), (-2, 2)]
 

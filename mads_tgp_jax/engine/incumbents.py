@@ -3,15 +3,15 @@
 import numpy as np
 
 from mads_tgp_jax.problem.evaluation import Record
-from mads_tgp_jax.problem.outputs import OutputSpec
+from mads_tgp_jax.problem.goal import Goal
 from mads_tgp_jax.problem.pareto import compromise, nondominated
 
 
-class Leaders:
+class Incumbents:
     """`best` is the answer so far. Of several objectives, it is the compromise on the `front`."""
 
-    def __init__(self, spec: OutputSpec) -> None:
-        self._spec = spec
+    def __init__(self, goal: Goal) -> None:
+        self._goal = goal
         self._rank: tuple[float, ...] = (np.inf,)
         self.best: Record | None = None
         self.front: list[Record] = []
@@ -19,10 +19,10 @@ class Leaders:
     def add(self, record: Record) -> None:
         """It must have every output."""
         outcome = record.outcome
-        if self._spec.objectives > 1 and self._spec.feasible(outcome.c):
-            rivals = [*self.front, record]
-            kept = nondominated(f := np.array([rival.outcome.f for rival in rivals]))
-            self.front = [rivals[i] for i in np.flatnonzero(kept)]
+        if self._goal.n_objectives > 1 and self._goal.feasible(outcome.c):
+            members = [*self.front, record]
+            kept = nondominated(f := np.array([member.outcome.f for member in members]))
+            self.front = [members[i] for i in np.flatnonzero(kept)]
             self.best = self.front[compromise(f[kept])]
-        elif not self.front and (rank := self._spec.rank(outcome.f, outcome.c)) < self._rank:
+        elif not self.front and (rank := self._goal.rank(outcome.f, outcome.c)) < self._rank:
             self.best, self._rank = record, rank

@@ -1,0 +1,184 @@
+"""Builds a `Study`, and brings it up to date with its past: a journal, or a sheet's rows.
+
+Nothing is proposed or fitted again.
+"""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mads_tgp_jax.engine.absent import AbsentOutputs
+from mads_tgp_jax.engine.checkpoint import Checkpoints, UnusableError
+from mads_tgp_jax.engine.corrections import filled_in_by_known
+from mads_tgp_jax.engine.known import changes_of_known, known_records
+from mads_tgp_jax.engine.ledger import Ledger
+from mads_tgp_jax.engine.options import Options
+from mads_tgp_jax.engine.study import Study
+from mads_tgp_jax.io.journal import Journal
+from mads_tgp_jax.mads.cache import key
+from mads_tgp_jax.problem.evaluation import Outcome, Past, Record
+from mads_tgp_jax.problem.feasibility import SharedTolerance
+from mads_tgp_jax.problem.goal import Goal
+
+_SAME_TOLERANCE = 1e-12  # A smaller change, as from 0 to NOMAD's 1e-13, reopens no converged run.
+
+
+def open_study(
+    options: Options,
+    past: Past | None = None,
+    identity: dict[str, Any] | None = None,
+    deck: dict[str, str] | None = None,
+) -> Study:
+    """The run of these options, from its journal if it has one, and otherwise from `past`.
+
+    `identity` is what a journal must agree with, beside the problem. `deck` is the simulator's
+    fingerprint, if it has one.
+    """
+    study = Study(options)  # A bad surrogate is refused before the journal is touched.
+    for _, outcome in options.known:
+        if misfit := study.ledger.misfit(outcome):
+            raise ValueError(f"among the known points, {misfit}")
+    try:
+        if options.journal is not None:
+            header = options.problem.stored() | (identity or {})
+            study.journal = Journal(options.journal, header, options.problem.goal)
+            past = _journaled(study.journal, options, deck)
+        past = past or Past()
+        corrected = filled_in_by_known(options, past)
+        _resume(study, replace(past, records=[corrected.get(r.id, r) for r in past.records]))
+        if study.journal is not None:
+            study.journal.add_goal()
+            for record in corrected.values():
+                study.journal.add_result(record, corrects=True)
+            study.journal.add_known(*changes_of_known(options, study.ledger.known, past))
+    except BaseException:
+        study.close()
+        raise
+    return study
+
+
+def correct(study: Study, record: Record, outcome: Outcome) -> None:
+    """Replace a result. The searches have acted on the old one, so they start afresh."""
+    record = replace(record, outcome=outcome, source=None)  # Its file no longer decides its value.
+    if study.journal is not None and record.id < 0:
+        study.journal.add_known([record])
+    elif study.journal is not None:
+        study.journal.add_result(record, corrects=True)
+    records, known = (
+        [record if old.id == record.id else old for old in each]
+        for each in (study.records, study.ledger.known)
+    )
+    out, awaited = list(study.pending.values()), study.pending.keys() - study.abandoned
+    past = Past(records, known, out, awaited, study.cancelled, cheap_cost=study.ledger.cheap_cost)
+    study.options, study.has_news = replace(study.options, known=()), True
+    study.restart_search()
+    _resume(study, past)
+
+
+def _journaled(journal: Journal, options: Options, deck: dict[str, str] | None) -> Past:
+    """The journal's contents, judged by this run's goal."""
+    journal.note_limits(options.max_evals, options.target, options.cheap_cost)
+    problem, then = options.problem, journal.contents
+    past = then.under(problem.goal)
+    is_goal_new = 0 < past.goal_since == len(past.records)
+    past.has_goal_changed = is_goal_new or _differ(then.problem.goal, problem.goal)
+    past.last_frame = then.last_frame
+    AbsentOutputs(problem).see(r.outcome for r in past.records + past.known).check_journaled()
+    if deck is not None:
+        journal.note_deck(deck)
+    # A journal records neither known constraints nor bounds beyond ±1e20, so check its points.
+    for record in past.records + past.out:
+        try:
+            problem.observed(record.x)
+        except ValueError as error:
+            raise ValueError(
+                f"the journal is of another problem: in it, {error}. To use its other points, "
+                "give its path as known, and start a new journal."
+            ) from None
+    return past
+
+
+def _differ(then: Goal, now: Goal) -> bool:
+    one, other = then.tolerance, now.tolerance
+    if (then.stored(), then.equality_tolerance) != (now.stored(), now.equality_tolerance):
+        return True
+    if isinstance(one, SharedTolerance) or isinstance(other, SharedTolerance):
+        return one != other
+    return bool((np.abs(np.subtract(one, other)) > _SAME_TOLERANCE).any())
+
+
+def _resume(study: Study, past: Past) -> None:
+    """Fills a new ledger, and tells the past to a MADS that has been told nothing."""
+    options, space = study.options, study.options.space
+    known = known_records(options, past, space.frame(study.mads.state.mesh.frame))
+    study.ledger = ledger = Ledger(options, options.cheap_cost or past.cheap_cost)
+    study.checkpoints, results = Checkpoints(options), []
+    for record in known + past.records:
+        if misfit := ledger.misfit(record.outcome):
+            raise ValueError(f"the journal is of another problem: in it, {misfit}")
+        results.append((record, study.keep(record)))
+        if len(ledger.records) <= past.goal_since:
+            ledger.patience.idle = 0  # It starts anew with each goal.
+    if outage := ledger.outage():
+        warnings.warn(outage, UserWarning, stacklevel=4)
+    true = [(record, evaluation) for record, evaluation in results if not record.cheap]
+    try:
+        restored, proposed = study.checkpoints.restore(past.checkpoint, study.mads, true)
+    except UnusableError:
+        study.restart_search()
+        restored, proposed = set(), []
+    for record, evaluation in results:
+        if record.id not in restored:
+            study.inform(record, evaluation)
+    foreseen = restored | {r.id for r in proposed} | {r.id for r in past.records if r.cheap}
+    _catch_up(study, past, foreseen)
+    _reserve(study, past, proposed)
+    asked = [*study.records, *study.pending.values(), *study.unsent, *study.cancelled]
+    study.next_id = max((record.id + 1 for record in asked + past.out), default=0)
+    _start_design(study, asked)
+
+
+def _catch_up(study: Study, past: Past, foreseen: set[int]) -> None:
+    """Move MADS to the end of the past, if that has ids that its checkpoint did not foresee."""
+    mads, later = study.mads, [r for r in past.records + past.out if r.id not in foreseen]
+    latest = max(later, key=lambda record: (record.iteration, record.id), default=None)
+    iteration, frame = mads.state.iteration, past.last_frame
+    if latest is not None and latest.iteration:
+        iteration, frame = latest.iteration - 1, latest.frame if frame is None else frame
+    if frame is None:
+        return
+    if past.has_goal_changed:  # The optimum has moved, so the poll starts wide again.
+        mads.skip_to(iteration, mads.state.mesh.first_frame, converged=False)
+    else:
+        mads.skip_to(iteration, study.options.space.searched(frame), past.last_frame is not None)
+
+
+def _reserve(study: Study, past: Past, proposed: list[Record]) -> None:
+    """Take on the points without a result: those handed out, and those only `proposed`."""
+    # Under noise, a point that is out may be a replicate.
+    told = set() if study.problem.noisy else study.ledger.told
+    study.pending = {r.id: r for r in past.out if key(r.x) not in told}
+    study.abandoned, study.cancelled = study.pending.keys() - past.awaited, list(past.cancelled)
+    points = told | {key(record.x) for record in past.out}
+    ids = {record.id for record in past.records + past.out + past.cancelled}
+    proposed = [r for r in proposed if study.problem.domain.contains(r.x) and not r.cheap]
+    study.unsent = [r for r in proposed if key(r.x) not in points and r.id not in ids]
+    cache, given_up = study.mads.state.cache, set(study.cancelled)
+    for record in [*study.cancelled, *study.pending.values(), *study.unsent]:
+        cache.reserve(u := study.options.space.inward(record.x))
+        if record in given_up or record.id in study.abandoned:
+            cache.give_up(u)
+
+
+def _start_design(study: Study, asked: list[Record]) -> None:
+    """Give MADS its starts, and the part of the initial design that has not been `asked` for."""
+    options, space = study.options, study.options.space
+    size, designed = options.n_initial, [record.x for record in asked if record.step == "design"]
+    if any(record.iteration for record in asked):
+        size, designed = 0, []  # A larger budget does not reopen the design.
+    elif options.is_design_default:  # The journal's known points stand in for its points too.
+        size = max(size - max(len(study.ledger.known) - len(options.known), 0), 0)
+    starts = space.inward(options.starts) if space.free.any() else np.empty((1, 0))
+    study.mads.start(starts, size, space.inward(np.reshape(designed, (-1, len(space.free)))))

@@ -1,0 +1,148 @@
+"""Experiments in rows, whether those come from a sheet, a data frame or a list of dicts."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mads_tgp_jax._common.arrays import Point
+from mads_tgp_jax._common.frames import BOOKKEEPING, OUTPUT, fields_of, key_for, rows_of
+from mads_tgp_jax._common.numbers import number_in
+from mads_tgp_jax.io.header import folded
+from mads_tgp_jax.problem.evaluation import Outcome
+from mads_tgp_jax.problem.problem import Problem
+from mads_tgp_jax.problem.returned import read_named
+from mads_tgp_jax.variables.levels import is_missing
+
+_FAILED = ("failed", "fail", "failure", "error")
+_NO_VALUE = ("na", "n/a", "nan", "none", "null", "-", "–", "—", "#n/a", "#div/0!", "#num!")
+NO_NUMBER = ("", *_FAILED, *_NO_VALUE)  # what an output's cell may hold in place of a number
+
+
+class Experiment(NamedTuple):
+    row: int
+    x: Point
+    outcome: Outcome | None  # None while it is still out
+
+
+def experiments_in(table: Any, problem: Problem) -> list[Experiment]:
+    """Of a table in memory, or one row, whose columns hold the variables and the outputs."""
+    variables, experiments = replace(problem.variables, is_named=True), []
+    for number, row in enumerate(rows_of(table), 1):
+        if (fields := fields_of(row)) is None:
+            raise TypeError(f"a row must give variables and outputs by name, not be {row!r}")
+        x = variables.point("a row", fields, is_row=True)
+        keys = {key_for(name, fields) for name in variables.names}
+        cells, cause, is_cheap = without_bookkeeping(
+            {k: fields[k] for k in fields if k not in keys}
+        )
+        outcome = None if is_cheap else outcome_in(cells, problem, cause)
+        experiments.append(Experiment(number, x, outcome and problem.judge(x, outcome)))
+    return experiments
+
+
+def experiments_beside(
+    points: Any, outputs: Any, problem: Problem, what: str, may_be_out: bool
+) -> list[Experiment]:
+    """Of one table of points, and another of their outputs. `what` names a point in a message."""
+    if hasattr(outputs, "iloc") and hasattr(points, "iloc") and points.index.is_unique:
+        is_shuffled = len(outputs) == len(points) and set(outputs.index) == set(points.index)
+        outputs = outputs.loc[points.index] if is_shuffled else outputs  # pandas matches by index.
+    n, x = len(problem.variables), np.array(problem.variables.vectors(what, points), dtype=float)
+    x, rows = x.reshape(-1, n) if x.ndim < 2 and x.size % n == 0 else x, rows_of(outputs)
+    if (
+        x.ndim != 2
+        or x.shape[1] != n
+        or not np.isfinite(x := problem.variables.conditions.settle(x)).all()
+    ):
+        raise ValueError(f"{what} must be {n} finite numbers, like x0 and bounds")
+    if len(x) != len(rows):
+        raise ValueError(f"there are {len(x)} points, and {len(rows)} rows of outputs")
+    outcomes = [outcome_of(row, problem, may_be_out) for row in rows]
+    return [
+        Experiment(number, point, outcome and problem.judge(point, outcome))
+        for number, (point, outcome) in enumerate(zip(x, outcomes, strict=True), 1)
+    ]
+
+
+def outcome_of(given: Any, problem: Problem, may_be_out: bool) -> Outcome | None:
+    """Of one point's outputs: a row of cells, or anything that `fun` might return."""
+    if problem.goal.is_named and (cells := fields_of(given)) is not None:
+        return outcome_in(cells, problem, may_be_out=may_be_out)
+    return problem.goal.read(given)
+
+
+def outcome_in(
+    cells: Mapping[Any, Any], problem: Problem, cause: str | None = None, may_be_out: bool = True
+) -> Outcome | None:
+    """Of a row's outputs. If they are all blank, it is still out and has not failed."""
+    needed = problem.outputs if problem.goal.is_named else problem.goal.needs((), cells)
+    outputs = {name: math.nan if _is_missing(cell) else cell for name, cell in cells.items()}
+    blank = [name for name in needed if name in cells and _is_missing(cells[name])]
+    for name in needed:
+        if not isinstance(cell := cells.get(name), str):
+            continue
+        if (word := folded(cell)) in NO_NUMBER:
+            outputs[name] = math.nan
+            blank += [name] * (not word)
+            cause = cause or ("it failed, by the table" if word in _FAILED else None)
+        elif (number := number_in(cell, None if "," in cell else ".")) is not None:
+            outputs[name] = number
+    if may_be_out and len(blank) == len(needed) and not cause:
+        return None
+    return replace(read_named(outputs, needed), error=cause)
+
+
+def without_bookkeeping(cells: Mapping[Any, Any]) -> tuple[Mapping[Any, Any], str | None, bool]:
+    """Of a row that `History` wrote: its outputs, why it failed, and whether it is a cheap one.
+
+    Any other row is all outputs.
+    """
+    books = {str(title).lower(): cell for title, cell in cells.items()}
+    if not books.keys() >= {"feasible", "step"}:
+        return cells, None, False
+    titles = (title for title in cells if str(title).lower() not in BOOKKEEPING)
+    outputs = {str(title).removesuffix(OUTPUT): cells[title] for title in titles}
+    cause = None if _is_missing(books.get("error")) else str(books["error"]).strip() or None
+    return outputs, cause, str(books.get("cheap")).strip().lower() in ("true", "1", "1.0")
+
+
+def finished(
+    experiments: Sequence[Experiment], problem: Problem
+) -> tuple[list[Experiment], str | None]:
+    """Those that have an outcome. Unless the problem is noisy, replicates become their mean.
+
+    The second result is what to say if any such replicates differ.
+    """
+    groups: dict[Any, list[Experiment]] = defaultdict(list)
+    for number, experiment in enumerate(experiments):
+        if experiment.outcome is not None:
+            groups[number if problem.noisy else (experiment.x + 0.0).tobytes()].append(experiment)
+    pooled, differing = [], []
+    for first, *others in groups.values():
+        rows = [problem.goal.outputs_of(outcome) for *_, outcome in (first, *others) if outcome]
+        if others and first.outcome and any(rows):
+            outputs = {name: value for row in rows[::-1] for name, value in row.items()}
+            for name in outputs.keys() & problem.goal.needs((), outputs):
+                values = [float(row[name]) for row in rows if not _is_missing(row.get(name))]
+                outputs[name] = values[0] if values else math.nan
+                if len(set(values)) > 1:
+                    outputs[name] = float(np.mean(values))
+                    differing.append([experiment.row for experiment in (first, *others)])
+            outcome = replace(first.outcome, outputs=outputs, error=None)
+            first = first._replace(outcome=problem.judge(first.x, outcome))
+        pooled.append(first)
+    if not differing:
+        return pooled, None
+    return pooled, (
+        f"rows {' and '.join(map(str, differing[0]))} repeat a point with other values, so their "
+        "mean is used. If results vary from run to run, say so with the option `noisy`"
+    )
+
+
+def _is_missing(cell: Any) -> bool:
+    """A cell may hold an array, which is never missing."""
+    return not hasattr(cell, "__len__") and bool(is_missing(cell))

@@ -1,0 +1,80 @@
+"""Limits on outputs, such as "stress <= 250", and reading them from text."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mads_tgp_jax._common.arrays import MISSING_SIZE
+
+_RELATION = re.compile(r"([<>=!≤≥]+)")
+_SPELLINGS = {"≤": "<=", "≥": ">=", "=": "=="}
+_MIRRORED = {"<=": ">=", "<": ">", ">=": "<=", ">": "<", "==": "=="}
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+
+
+class Limit(NamedTuple):
+    """One side of a constraint, such as stress <= 250."""
+
+    name: str
+    relation: str
+    value: float
+
+    def __str__(self) -> str:
+        short = f"{self.value:g}"
+        number = short if float(short) == self.value else repr(self.value).removesuffix(".0")
+        return f"{self.name} {self.relation} {number}"
+
+    @property
+    def sign(self) -> float:
+        return -1.0 if self.relation.startswith(">") else 1.0
+
+    def excess(self, output: float) -> float:
+        """The entry of `c`. A strict limit is broken, by the least amount, at its very value."""
+        excess = self.sign * (output - self.value) + 0.0
+        is_strict = self.relation in ("<", ">")
+        return math.ulp(self.value or 1.0) if is_strict and excess == 0 else excess
+
+
+def read_limits(texts: Sequence[str]) -> tuple[Limit, ...]:
+    """A range gives two limits. Raises if no value can meet them all."""
+    limits = tuple(dict.fromkeys(limit for text in texts for limit in _limits_in(text)))
+    _refuse_contradictions(limits)
+    return limits
+
+
+def _limits_in(text: str) -> list[Limit]:
+    """The text is only split at its relations. So a name may hold spaces, brackets or a unit."""
+    parts = [part.strip() for part in _RELATION.split(text)]
+    terms = [term.replace("−", "-") for term in parts[::2]]
+    relations = [_SPELLINGS.get(relation, relation) for relation in parts[1::2]]
+    shape = "".join("#" if _NUMBER.fullmatch(term) else "n" if term else "?" for term in terms)
+    is_range = shape == "#n#" and {relation[0] for relation in relations} in ({"<"}, {">"})
+    if not (shape in ("n#", "#n") or is_range) or not set(relations) <= set(_MIRRORED):
+        raise ValueError(
+            f"the constraint {text!r} must set one output against plain numbers, as in "
+            "'stress <= 250', '0.4 <= ratio <= 0.6' or 'balance == 0'. For any other quantity, "
+            "have the simulator give it as an output"
+        )
+    at = shape.index("n")
+    name, limits = parts[2 * at], []
+    if at:
+        limits.append(Limit(name, _MIRRORED[relations[0]], float(terms[0])))
+    if shape.endswith("#"):
+        limits.append(Limit(name, relations[-1], float(terms[-1])))
+    if any(abs(limit.value) >= MISSING_SIZE for limit in limits):
+        raise ValueError(f"in {text!r}, a limit must be under {MISSING_SIZE:g}: use other units")
+    return limits
+
+
+def _refuse_contradictions(limits: tuple[Limit, ...]) -> None:
+    for one in limits:
+        for other in limits:
+            is_opposed = other.sign != one.sign or "==" in (one.relation, other.relation)
+            if one.name == other.name and is_opposed:
+                misses = [a.excess(b.value) for a, b in ((one, other), (other, one))]
+                is_equality = [one.relation == "==", other.relation == "=="]
+                if (np.where(is_equality, np.abs(misses), misses) > 0).all():
+                    raise ValueError(f"no value meets both {one} and {other}")
