@@ -41,7 +41,7 @@ def labels(names: Any, n: int) -> list[str]:
 
 def nearest_name(name: str, known: Iterable[str], least_likeness: float = 0.0) -> str | None:
     """In any letter case. A likeness is from 0 to 1."""
-    folded = {own.lower(): own for own in known}
+    folded = {spelling.lower(): spelling for spelling in known}
     found = difflib.get_close_matches(name.lower()[:99], folded, n=1, cutoff=least_likeness)
     return folded[found[0]] if found else None
 

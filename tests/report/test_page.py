@@ -77,7 +77,7 @@ def test_users_text_stays_text_in_every_section(tmp_path):
                 optimizer.tell({a: x, kind: label}, {f: -x, load: x, extra: text("value")})
     run = run_of_result(optimizer.result())
     stated = {"title": text("title"), "state": text("state"), "notices": [text("notice")]}
-    run = replace(run, problem=run.problem | {"program": text("program")}, **stated)
+    run = replace(run, program=text("program"), **stated)
     parsed = Parsed(write_page(run, tmp_path / "r.html").read_text("utf-8"))
     assert "i" not in parsed.tags
     for role in "a kind f extra u v error value title state notice program".split():

@@ -61,7 +61,7 @@ class Refitting(mt.TreedGP):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"surrogate": Refitting()}, "has a fit of its own"),
+        ({"surrogate": Refitting()}, "overrides fit"),
         ({"acquisition": lambda mean, deviation: np.array(mean)}, "must be a JAX function"),
         ({"acquisition": jnp.subtract, "method": "mads"}, "uses no treed GP"),
         ({"searches": [Knowing]}, "it is a class"),
