@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -25,51 +24,43 @@ def joint_draws(
 ) -> Float[np.ndarray, "paths points"]:
     """A path through the points from each of the draws in `rows`."""
     paths = rng.standard_normal((len(rows), len(points)))
-    for row, mean, lower in _each(draws, points, np.unique(rows), "root", noise):
+    for row, mean, lower in _each(draws, points, np.unique(rows), dense.Draw.root, noise):
         paths[rows == row] = mean + paths[rows == row] @ lower.T
     return paths
 
 
 def moments(draws: Draws, points: Points) -> Moments:
     """Of a few draws at a few points, with a row a draw. It compiles a single program."""
-    return of_few(draws.covariance, dense.Arrays.of_draws(draws), points)
-
-
-@Program
-def of_few(covariance: Covariance, arrays: dense.Arrays, x: Array) -> Moments:
-    return dense.each_draw(covariance, arrays, dense.Draw.moments, x)
+    return of_draws((draws.covariance, dense.Draw.moments), dense.Arrays.of_draws(draws), points)
 
 
 def mean_covariance(draws: Draws, points: Points, rows: RowNumbers) -> np.ndarray:
     """The function's covariance within a draw, averaged over the draws in `rows`."""
     total = np.zeros((len(points), len(points)))
-    for _, _, matrix in _each(draws, points, rows, "joint", False):
+    for _, _, matrix in _each(draws, points, rows, dense.Draw.joint, False):
         total += matrix / len(rows)
     return total
 
 
 def _each(
-    draws: Draws, points: Points, rows: RowNumbers, method: str, noise: bool
+    draws: Draws, points: Points, rows: RowNumbers, method: Any, noise: bool
 ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """Each row, and the mean and the matrix that this method of `dense.Draw` gives."""
     count, size = len(points), max(dense.coarse_size(len(points)), 64)
-    width = max(
-        1, min(_ENTRIES[is_wide()] // size**2, _MOST_DRAWS[is_wide()], power_of_two(len(rows)))
-    )
+    fits = max(1, _ENTRIES[is_wide()] // size**2)
+    width = min(fits, _MOST_DRAWS[is_wide()], power_of_two(len(rows)))
     padded = np.resize(points.astype(float), (size, points.shape[1]))
-    shape = dense.shape_of(draws)
+    # The padding repeats points, so it needs much noise to keep the matrix regular.
+    shape, noises = dense.shape_of(draws), np.where(np.arange(size) < count, noise, 1e6)
     for start in range(0, len(rows), width):
         some = rows[start : start + width]
         arrays = dense.Arrays.of_draws(draws.at(np.resize(some, width)), shape)
-        means, matrices = joint((draws.covariance, method), arrays, padded, count, noise)
+        means, matrices = of_draws((draws.covariance, method), arrays, padded, noises)
         yield from zip(some, means[:, :count], matrices[:, :count, :count], strict=False)
 
 
 @Program
-def joint(
-    static: tuple[Covariance, str], arrays: dense.Arrays, x: Array, count: Array, noise: Array
-) -> Any:
-    """The padding counts as noisy, since it repeats points."""
+def of_draws(static: tuple[Covariance, Any], arrays: dense.Arrays, x: Array, *rest: Any) -> Any:
+    """A method of `dense.Draw` at the points, for each draw."""
     covariance, method = static
-    is_noisy = jnp.where(jnp.arange(len(x)) < count, noise, 1e6)
-    return dense.each_draw(covariance, arrays, lambda d, x: getattr(d, method)(x, is_noisy), x)
+    return dense.each_draw(covariance, arrays, lambda draw, x: method(draw, x, *rest), x)

@@ -65,29 +65,6 @@ class Extras(NamedTuple):
 Kriged: TypeAlias = tuple[slice, Chunk, Float[Array, "tiles tile k"]]  # first, the chunk's rows
 
 
-class LeafNumbers(NamedTuple):
-    """What turns a leaf's kriging into a draw's `Moments`, each by draw and slot."""
-
-    sigma2: Any
-    noise: Any
-    known_noise: Any
-    freedom: Any
-    chi_square: Any
-
-    @classmethod
-    def of(cls, factors: Factors) -> "LeafNumbers":
-        data, hyper, sigma2 = factors.draws.data, factors.hyper, factors.sigma2()
-        rows = padded_rows([leaf.rows for leaf in factors.leaves])
-        known_noise = data.usual_noise(rows)[factors.numbers]
-        freedom = hyper.variance_shape + data.count(rows)[factors.numbers]
-        numbers = sigma2, sigma2 * hyper.nugget, known_noise, freedom, factors.chi_squares
-        return cls(*np.array(numbers, factors.dtype))
-
-    def moments(self, slot: Array, mean: Array, variance: Array) -> Moments:
-        sigma2, *rest = (routing.in_slot(values, slot) for values in self)
-        return Moments(mean, sigma2 * variance, *rest)
-
-
 def apply(
     factors: Factors,
     points: Points,
@@ -103,7 +80,7 @@ def apply(
     queued = []
     for rows, chunk, values in _kriged(factors, points):
         given = *(padded(column[rows]) for column in columns), *arguments
-        result = reduce.queue((criterion, noise), numbers_of(factors), chunk, values, *given)
+        result = reduce.queue((criterion, noise), leaf_moments(factors), chunk, values, *given)
         queued.append((rows, result))
     return joined(queued)
 
@@ -215,8 +192,18 @@ def slots_of(factors: Factors, points: Points) -> np.ndarray:
     return route(levels, forest, scaling, padded(points, MANY))[:, : len(points)]
 
 
-def numbers_of(factors: Factors) -> LeafNumbers:
-    return factors.kept("numbers", lambda: LeafNumbers.of(factors))
+def leaf_moments(factors: Factors) -> Moments:
+    """What each draw's `Moments` take from their leaf, by draw and slot. The variance is σ²."""
+
+    def make() -> Moments:
+        data, hyper, sigma2 = factors.draws.data, factors.hyper, factors.sigma2()
+        rows = padded_rows([leaf.rows for leaf in factors.leaves])
+        known_noise = data.usual_noise(rows)[factors.numbers]
+        freedom = hyper.variance_shape + data.count(rows)[factors.numbers]
+        values = sigma2, sigma2 * hyper.nugget, known_noise, freedom, factors.chi_squares
+        return Moments(None, *np.array(values, factors.dtype))
+
+    return factors.kept("moments", make)
 
 
 def trees_of(factors: Factors) -> tuple[routing.Forest, Array, Scaling]:
@@ -292,11 +279,13 @@ krige_batch = Program(_krige_batch, donates=True)
 
 @Program
 def reduce(
-    static: tuple[Any, bool], numbers: LeafNumbers, chunk: Chunk, values: Array, *arguments: Any
+    static: tuple[Any, bool], of_leaves: Moments, chunk: Chunk, values: Array, *arguments: Any
 ) -> Array:
     """Applies a criterion to the draws' moments at each point."""
     criterion, noise = static
-    moments = numbers.moments(chunk.slot, *(chunk.tiles.by_draw(values, i) for i in (0, 1)))
+    moments = jax.tree.map(lambda a: routing.in_slot(a, chunk.slot), of_leaves)
+    mean, variance = (chunk.tiles.by_draw(values, i) for i in (0, 1))
+    moments = moments._replace(mean=mean, variance=moments.variance * variance)
     return criterion(moments.observed() if noise else moments, *arguments)
 
 

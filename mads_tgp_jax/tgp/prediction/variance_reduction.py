@@ -55,7 +55,7 @@ class VarianceReduction:
             self._on_device[device] = [jax.device_put(_block(factors, part)) for part in parts]
         blocks, queued = self._on_device[device], []
         regions = [block.of_batches[0].inside.shape[2] for block in blocks]
-        sigma2, values = predictor.numbers_of(factors).sigma2, None
+        sigma2, values = predictor.leaf_moments(factors).variance, None
         for rows, chunk in predictor.sorted_chunks(factors, points, max(regions), least=MANY):
             total: Any = None
             for (scaled, region, of_batches), width in zip(blocks, regions, strict=True):
@@ -63,11 +63,8 @@ class VarianceReduction:
                 values = predictor.krige(factors, chunk, _reductions, width, values, extras)
                 total = add_draws.queue(None, total, chunk, values, sigma2, region)
             queued.append((rows, total))
-        return (
-            factors.draws.data.scaling.spread**2
-            / len(self._reference)
-            * predictor.joined(queued)[None]
-        )
+        unit = factors.draws.data.scaling.spread**2 / len(self._reference)
+        return unit * predictor.joined(queued)[None]
 
 
 def _block(factors: Factors, points: Points) -> _Block:
