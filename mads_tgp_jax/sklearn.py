@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mads_tgp_jax._common.frames import is_frame
-from mads_tgp_jax.tgp.data import as_table
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.prediction.sweeps import from_portable, portable
-from mads_tgp_jax.variables.levels import find_levels
+from mads_tgp_jax.variables.tables import read_table
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -58,8 +57,7 @@ class TreedGPRegressor(RegressorMixin, BaseEstimator, _Options):
             ['x[0]', 'x[1]']
         """
         model = TreedGP(**{option.name: getattr(self, option.name) for option in fields(TreedGP)})
-        table = as_table(X, model.categorical)
-        has_labels = bool(find_levels(table, model.categorical))
+        has_labels = bool(read_table(X, model.categorical)[0].choices)
         checked, y = validate_data(self, X, y, skip_check_array=has_labels, y_numeric=True)
         X = X if is_frame(X) else checked  # The array has lost a frame's names.
         seed = self.random_state

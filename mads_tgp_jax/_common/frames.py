@@ -31,7 +31,7 @@ def columns_of(given: Any) -> dict[Any, np.ndarray] | None:
     """The columns of a table, or of one point with names. None if there are no names."""
     if is_frame(given):
         frame = nw.from_native(given, eager_only=True)
-        return {series.name: series.to_numpy() for series in frame.iter_columns()}
+        return {series.name: _from_series(series) for series in frame.iter_columns()}
     if isinstance(given, np.ndarray) and given.dtype.names:
         return {name: np.ravel(given[name]) for name in given.dtype.names}
     if (point := fields_of(given)) is not None:
@@ -88,6 +88,12 @@ def fields_of(point: Any, names: Sequence[str] = ()) -> Mapping[Any, Any] | None
 def key_for(name: Any, keys: Collection[Any]) -> Any:
     """The key under which a history's table has this variable: in a file, perhaps with a quote."""
     return next((key for key in (f"{name}{VARIABLE}", name, f"'{name}") if key in keys), name)
+
+
+def _from_series(series: nw.Series[Any]) -> np.ndarray:
+    """Arrow's `to_numpy` would give a missing entry of a dictionary some other entry's label."""
+    has_gaps = series.dtype == nw.Categorical and series.null_count()
+    return np.array(series.to_list(), dtype=object) if has_gaps else series.to_numpy()
 
 
 def _column(values: Any) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A treed GP of one output of a run: `Result.surrogate`."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,8 +9,6 @@ from mads_tgp_jax._common.arrays import MISSING_SIZE
 from mads_tgp_jax._common.checks import did_you_mean, whole_number
 from mads_tgp_jax.engine.history import History
 from mads_tgp_jax.variables.levels import decode
-from mads_tgp_jax.variables.tables import Condition, Table
-from mads_tgp_jax.variables.variables import Variables
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
@@ -20,32 +19,20 @@ def fitted(
     model: "TreedGP", history: History, constraint: Any, objective: Any, seed: int | None
 ) -> "Posterior":
     """A fit to the true evaluations that gave the output."""
+    from mads_tgp_jax.tgp.data import check_data
+    from mads_tgp_jax.tgp.model import fit_dataset
+
     y = np.where(history.cheap, np.nan, _output(history, constraint, objective))
     if not (given := np.isfinite(y)).any():
         raise ValueError("no evaluation gave this output, so there is nothing to fit")
-    variables = history.problem.variables
-    return model.fit(_table(history.x[given], variables), y[given], seed, log=variables.logs)
-
-
-def _table(x: np.ndarray, variables: Variables) -> Table:
-    """The points as `fun` got them: with labels if they have names, and otherwise with indices."""
-    box = variables.box
-    steps = {i: float(box.unit[i]) for i in np.flatnonzero(box.granular).tolist()}
-    steps |= {i: int(box.unit[i]) for i in variables.integers}
-    choices = {i: list(labels) for i, labels in variables.choices.items()}
-    if not variables.is_named:
-        indices = {i: list(map(float, range(len(labels)))) for i, labels in choices.items()}
-        return Table(list(x.T), declared=indices, steps=steps)
-    columns = list(decode(x, choices).T)
-    names, stand_ins = (
-        variables.names,
-        variables.values(np.zeros(x.shape[1]) + variables.conditions.resting),
-    )
-    conditions = [
-        Condition(names[i], names[choice], [choices[choice][k] for k in labels], stand_ins[i])
-        for i, choice, labels in variables.conditions.needs
-    ]
-    return Table(columns, list(names), choices, steps, choices, conditions)
+    # The points are as `fun` got them: with labels if they have names, and otherwise with indices.
+    x, variables = history.x[given], history.problem.variables
+    if variables.is_named:
+        table: Any = dict(zip(variables.names, decode(x, variables.choices).T, strict=True))
+    else:
+        indices = {i: tuple(map(float, range(len(c)))) for i, c in variables.choices.items()}
+        table, variables = x, replace(variables, choices=indices)
+    return fit_dataset(model, check_data(table, y[given], model.categorical, known=variables), seed)
 
 
 def _output(history: History, constraint: Any, objective: Any) -> np.ndarray:

@@ -12,7 +12,8 @@ from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax._common.checks import labels, one_of
 from mads_tgp_jax._common.frames import is_frame
 from mads_tgp_jax.plot.axes import axes_or_new, data_of, escaped
-from mads_tgp_jax.tgp.data import is_by_name, logged
+from mads_tgp_jax.tgp.data import logged
+from mads_tgp_jax.variables.tables import is_by_name
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.posterior import Posterior

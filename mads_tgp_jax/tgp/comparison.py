@@ -13,7 +13,7 @@ from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax.tgp.data import Dataset, check_data
 from mads_tgp_jax.tgp.device import float64
-from mads_tgp_jax.tgp.model import TreedGP
+from mads_tgp_jax.tgp.model import TreedGP, fit_dataset
 from mads_tgp_jax.tgp.posterior import draws_of
 from mads_tgp_jax.tgp.prediction import tasks
 from mads_tgp_jax.tgp.prediction.factors import Factors
@@ -123,10 +123,7 @@ def compare(
         if not all(np.ptp(y[fold != number]) for number in range(folds)):
             raise ValueError("without one of the folds, y is constant: use leave-one-out")
         return Comparison({k: _by_folds(models[k], datasets[k], fold, seed) for k in models}, y)
-    held_out = {
-        name: model.fit(X, y, seed, noise_variance=noise_variance).leave_one_out()
-        for name, model in models.items()
-    }
+    held_out = {k: fit_dataset(models[k], datasets[k], seed).leave_one_out() for k in models}
     if names := [k for k in models if held_out[k].unreliable.mean() > _MANY_UNRELIABLE]:
         message = f"leave-one-out is unreliable at many points for {names}: pass folds=10"
         warnings.warn(message, UserWarning, stacklevel=2)
@@ -140,16 +137,14 @@ def _by_folds(model: TreedGP, data: Dataset, fold: np.ndarray, seed: int | None)
     for number in range(fold.max() + 1):
         out = fold == number
         known, held = (None, None) if noise is None else (noise[~out], noise[out])
-        posterior = model.fit(data.part(~out), data.y[~out], seed, noise_variance=known)
-        draws, scaling = draws_of(posterior), draws_of(posterior).data.scaling
-        points = draws.data.check_points("a fold", table[out])
-        results["log_density"][out] = posterior.log_density(
-            table[out], data.y[out], noise_variance=held
-        )
+        rest = Dataset(data.x[~out], data.y[~out], data.levels, data.variables, known)
+        posterior, scaling = fit_dataset(model, rest, seed), rest.scaling
+        densities = posterior.log_density(table[out], data.y[out], noise_variance=held)
+        results["log_density"][out] = densities
         with float64(model.device):
-            factors = Factors(draws, model.device)
+            factors = Factors(draws_of(posterior), model.device)
             held = None if held is None else held / scaling.spread**2
-            mean, variance, added = tasks.scaled_moments(factors, points, held)
+            mean, variance, added = tasks.scaled_moments(factors, data.x[out], held)
         weights, y = np.full(mean.shape, 1 / len(mean)), scaling.response(data.y[out])
         for name, values in scored(y, mean, variance + added, weights, scaling).items():
             results[name][out] = values

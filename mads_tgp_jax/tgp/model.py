@@ -124,29 +124,7 @@ class TreedGP(TreedGPOptions):
             column_keys(log, "log") or (),
         )
         data = check_data(X, y, categorical, noise_variance, log)
-        if self.kernel == "two fidelities" and (0 in data.levels or set(data.x[:, 0]) != {0, 1}):
-            raise ValueError(
-                "with two fidelities, the first column of X must be the number 0 for each cheap "
-                "point and 1 for each true one, and there must be some of both"
-            )
-        rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
-        if warm_start is not None and not isinstance(warm_start, Posterior):
-            raise TypeError(f"warm_start must be a Posterior, not {warm_start!r}")
-        previous = None if warm_start is None else draws_of(warm_start)
-        delay = 0 if progress else _QUIET_SECONDS
-        bar = progress_bar(progress is not False, desc="fit", unit="step", delay=delay)
-        with bar, float64(self._device_for(data)):
-            fit = Fit(self, [data], [previous], None, rng, bar)
-            fit.run()
-            disagreement, advice = self._run_on(fit), None
-            has_chains = self.sampler != "map" and self.draws >= fit.length.chains
-            if self.stacking and has_chains and data.modelled:
-                draws, advice = stack(fit, self.prior == "wide" and self.kernel == "adaptive", rng)
-            else:
-                (draws,) = fit.draws()
-        if message := disagreement or advice:
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return Posterior(draws, device=self.device)
+        return fit_dataset(self, data, seed, warm_start, progress)
 
     def sample_prior(
         self, X: ArrayLike, size: int = 1, noise: bool = False, *, seed: int | None = 0
@@ -166,30 +144,65 @@ class TreedGP(TreedGPOptions):
         with float64(self.device):
             return draw_functions(self, data, size, bool(noise), rng)
 
-    def _device_for(self, data: Dataset) -> DeviceChoice:
-        """Small leaves cannot fill an accelerator, whose round trips cost more than it saves."""
-        is_named = self.device is not None or jax.default_device.value is not None
-        if is_named or data.modelled > _SMALL_FIT or not has_cpu():
-            return self.device
-        return "cpu"
 
-    def _run_on(self, fit: Fit) -> str | None:
-        """Lengthens the chains while they disagree, up to `max_thin`. Says so if they still do."""
-        chains, _, thin = fit.length
-        longest = self.max_thin or thin * (1 if self.stacking else _PLAIN_RUN)
-        each = self.draws // count_searches(chains)
-        is_judged = self.sampler != "map" and can_diagnose(self.draws, chains)
-        if not is_judged or (self.stacking and longest <= thin):
-            return None
-        while True:
-            diagnostics = Posterior(fit.draws()[0]).diagnostics()
-            r_hat = np.median(diagnostics.r_hat)
-            if r_hat < _R_HAT_GOAL or each < _DRAWS_TO_RUN_ON or 2 * fit.length.thin > longest:
-                break
-            fit.run_on()
-        if r_hat <= R_HAT_LIMIT:
-            return None
-        return (
-            f"the chains disagree ({diagnostics}), so their draws are not yet the posterior's: "
-            "raise max_thin or burn_in"
+def fit_dataset(
+    model: TreedGP,
+    data: Dataset,
+    seed: int | None,
+    warm_start: Posterior | None = None,
+    progress: bool | None = None,
+) -> Posterior:
+    """`TreedGP.fit`, for data that have been checked."""
+    if model.kernel == "two fidelities" and (0 in data.levels or set(data.x[:, 0]) != {0, 1}):
+        raise ValueError(
+            "with two fidelities, the first column of X must be the number 0 for each cheap "
+            "point and 1 for each true one, and there must be some of both"
         )
+    rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
+    if warm_start is not None and not isinstance(warm_start, Posterior):
+        raise TypeError(f"warm_start must be a Posterior, not {warm_start!r}")
+    previous = None if warm_start is None else draws_of(warm_start)
+    delay = 0 if progress else _QUIET_SECONDS
+    bar = progress_bar(progress is not False, desc="fit", unit="step", delay=delay)
+    with bar, float64(_device_for(model, data)):
+        fit = Fit(model, [data], [previous], None, rng, bar)
+        fit.run()
+        disagreement, advice = _run_on(model, fit), None
+        has_chains = model.sampler != "map" and model.draws >= fit.length.chains
+        if model.stacking and has_chains and data.modelled:
+            draws, advice = stack(fit, model.prior == "wide" and model.kernel == "adaptive", rng)
+        else:
+            (draws,) = fit.draws()
+    if message := disagreement or advice:
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return Posterior(draws, device=model.device)
+
+
+def _device_for(model: TreedGP, data: Dataset) -> DeviceChoice:
+    """Small leaves cannot fill an accelerator, whose round trips cost more than it saves."""
+    is_named = model.device is not None or jax.default_device.value is not None
+    if is_named or data.modelled > _SMALL_FIT or not has_cpu():
+        return model.device
+    return "cpu"
+
+
+def _run_on(model: TreedGP, fit: Fit) -> str | None:
+    """Lengthens the chains while they disagree, up to `max_thin`. Says so if they still do."""
+    chains, _, thin = fit.length
+    longest = model.max_thin or thin * (1 if model.stacking else _PLAIN_RUN)
+    each = model.draws // count_searches(chains)
+    is_judged = model.sampler != "map" and can_diagnose(model.draws, chains)
+    if not is_judged or (model.stacking and longest <= thin):
+        return None
+    while True:
+        diagnostics = Posterior(fit.draws()[0]).diagnostics()
+        r_hat = np.median(diagnostics.r_hat)
+        if r_hat < _R_HAT_GOAL or each < _DRAWS_TO_RUN_ON or 2 * fit.length.thin > longest:
+            break
+        fit.run_on()
+    if r_hat <= R_HAT_LIMIT:
+        return None
+    return (
+        f"the chains disagree ({diagnostics}), so their draws are not yet the posterior's: "
+        "raise max_thin or burn_in"
+    )

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mads_tgp_jax._common.checks import one_of, whole_number
-from mads_tgp_jax.tgp.data import Dataset, finite_array
+from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import (
     ONE_AT_A_TIME,
     DeviceChoice,
@@ -26,6 +26,8 @@ from mads_tgp_jax.tgp.leaves.parameters import LeafPrior, Parameters
 from mads_tgp_jax.tgp.leaves.parts import leaf_parts
 from mads_tgp_jax.tgp.leaves.priors import PRIORS, split_probability
 from mads_tgp_jax.tgp.trees.space import TreePrior
+from mads_tgp_jax.variables.tables import finite_array, titles_of
+from mads_tgp_jax.variables.variables import Variables
 
 LARGEST_LEAF = 2000  # Its gradient takes a second, and a fit takes hundreds.
 _LEAF_OF_LARGE_DATA = 256
@@ -151,10 +153,11 @@ class NamedWeights(tuple[float, ...]):
         named.names = names if all(isinstance(name, str) for name in names) else ()
         return named
 
-    def in_order_of(self, columns: list[str] | None) -> tuple[float, ...]:
+    def in_order_of(self, variables: Variables) -> tuple[float, ...]:
+        """Matched to the columns by name, if both have names."""
         if not self.names:
             return self
-        if columns is None:
+        if not variables.is_named or (columns := list(variables.names)) != titles_of(variables):
             message = "input_weights has names, but X has none, so they are taken in their order"
             warnings.warn(message, UserWarning, stacklevel=2)
             return self
@@ -176,7 +179,7 @@ def parts_of(
             model.prior, model.kernel, model.mean, model.units, n_inputs, *of_data
         )
     for message in messages:
-        warnings.warn(message, UserWarning, stacklevel=4)
+        warnings.warn(message, UserWarning, stacklevel=5)
     return parameters, covariance
 
 
@@ -193,7 +196,7 @@ def tree_prior_of(
     if isinstance(weights, tuple) and len(weights) != n_inputs:
         raise ValueError(f"input_weights must have one weight for each of the {n_inputs} inputs")
     if isinstance(weights, NamedWeights) and data is not None:
-        weights = weights.in_order_of(data.titles)
+        weights = weights.in_order_of(data.variables)
     if max_leaf is None and points > LARGEST_LEAF:
         for_few_leaves = 2 * points // model.max_leaves if model.max_leaves else 0
         max_leaf = min(max(_LEAF_OF_LARGE_DATA, 4 * min_leaf, for_few_leaves), LARGEST_LEAF)

@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from mads_tgp_jax._common import markup
 from mads_tgp_jax._common.arrays import Points, Values
-from mads_tgp_jax._common.checks import labels, whole_number
+from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax._common.files import writing_atomically
 from mads_tgp_jax.tgp import storage
-from mads_tgp_jax.tgp.data import check_noise, check_response, finite_array
+from mads_tgp_jax.tgp.data import check_noise, check_response
 from mads_tgp_jax.tgp.device import DeviceChoice, float64
 from mads_tgp_jax.tgp.draws import Draws, count_searches
 from mads_tgp_jax.tgp.leaves.kernels import KernelFunction, TwoFidelities
@@ -30,6 +30,7 @@ from mads_tgp_jax.tgp.trees.partition import Partition, most_probable
 from mads_tgp_jax.tgp.trees.tree import count_leaves
 from mads_tgp_jax.tgp.uses import held_out, learning, ranking
 from mads_tgp_jax.tgp.uses.sensitivity import Sensitivity, analyse
+from mads_tgp_jax.variables.tables import finite_array, titles_of
 
 _MOST_REFERENCE = 50_000  # the most points at which Δσ² needs no `reference`
 
@@ -114,7 +115,7 @@ class Posterior:
             >>> posterior.names
             ['x[0]', 'x[1]']
         """
-        return labels(self._data.titles, self._data.x.shape[1])
+        return titles_of(self._data.variables)
 
     @property
     def levels(self) -> dict[int, list[Any]]:

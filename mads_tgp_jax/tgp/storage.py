@@ -5,7 +5,7 @@ import json
 import math
 import zipfile
 import zlib
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +20,8 @@ from mads_tgp_jax.tgp.leaves.functions import OfSites
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Pointwise
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
 from mads_tgp_jax.tgp.trees.tree import Leaf, Ordering, Split, Tree
-from mads_tgp_jax.variables.tables import Condition
+from mads_tgp_jax.variables.conditions import Conditions, Need
+from mads_tgp_jax.variables.tables import unbounded
 
 FORMAT, VERSION = "mads_tgp_jax.posterior", 3
 _FORMAT_1 = {
@@ -61,14 +62,8 @@ def to_bytes(draws: Draws) -> bytes:
         "units": covariance.units,
         "takes": {role: function.names for role, function in functions.items()},
         "layout": covariance.layout,
-        "levels": list(data.levels.items()),
-        "log": data.logs,
-        "steps": list(data.steps.items()),
-        "choices": list(data.choices.items()),
-        "conditions": data.conditions,
+        **_header_of(data),
         "derived": derived,
-        "pooled": data.noise_kind != "nugget",
-        "names": data.names,
         "signature": draws.signature,
         "trees": draws.trees,
         "chain_trees": [chain.tree for chain in draws.chains],
@@ -141,20 +136,7 @@ def from_bytes(contents: bytes, functions: dict[str, Any], path: Any) -> Draws:
 
 def _assemble(header: dict[str, Any], arrays: dict[str, Any], functions: dict[str, Any]) -> Draws:
     """Format 1 has a `slot` for each point, which the trees imply, and curvatures for leaves."""
-    levels, noise = dict(header["levels"]), arrays.get("noise_variance")
-    logs = [range(arrays["x"].shape[1])[i] for i in header.get("log", ())]
-    data = Dataset(
-        arrays["x"],
-        arrays["y"],
-        header["names"],
-        levels,
-        noise,
-        header["pooled"],
-        logs,
-        steps=dict(header.get("steps", ())),
-        choices=dict(header.get("choices", ())),
-        conditions=[Condition(*own) for own in header.get("conditions", ())],
-    )
+    data = _dataset(header, arrays)
     given = {
         role: OfSites(role, function, tuple(header["takes"].get(role, ())))
         for role, function in functions.items()
@@ -194,6 +176,43 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any], functions: dict[st
         signature=header["signature"],
         stacking=stacking,
     )
+
+
+def _header_of(data: Dataset) -> dict[str, Any]:
+    """The fields that describe the inputs."""
+    variables = data.variables
+    names, choices, conditions = variables.names, variables.choices, variables.conditions
+    stand_ins = variables.values(np.zeros(len(names)) + conditions.resting)
+    return {
+        "names": names if variables.is_named else None,
+        "levels": list(data.levels.items()),
+        "log": data.logs,
+        "steps": list(data.steps.items()),
+        "choices": list(choices.items()) if data.from_run else [],
+        "conditions": [
+            (names[i], names[j], [choices[j][k] for k in needed], stand_ins[i])
+            for i, j, needed in conditions.needs
+        ],
+        "pooled": data.noise_kind != "nugget",
+    }
+
+
+def _dataset(header: dict[str, Any], arrays: dict[str, Any]) -> Dataset:
+    """The inverse of `_header_of`. Format 2 lacks some of its fields."""
+    x, names, levels = arrays["x"], header["names"], dict(header["levels"])
+    of_run, n = dict(header.get("choices", ())), x.shape[1]
+    choices, needs, resting = levels | of_run, [], [0.0] * n
+    for name, choice, needed, stand_in in header.get("conditions", ()):
+        i, j = names.index(name), names.index(choice)
+        needs.append(Need(i, j, tuple(map(choices[j].index, needed))))
+        resting[i] = choices[i].index(stand_in) if i in choices else stand_in
+    variables = replace(
+        unbounded(n, names, choices, dict(header.get("steps", ()))),
+        logs=tuple(range(n)[i] for i in header.get("log", ())),
+        conditions=Conditions(tuple(needs), tuple(resting)),
+    )
+    noise = arrays.get("noise_variance")
+    return Dataset(x, arrays["y"], levels, variables, noise, header["pooled"], bool(of_run))
 
 
 def _tree(node: list[Any]) -> Tree:

@@ -1,14 +1,13 @@
-"""Inputs that are labels. Inside, each is a column of codes: 0, 1, ... for its levels."""
+"""Labels, the values of a categorical variable. In a vector, each is its index among the levels."""
 
 import re
-from collections.abc import Sequence
-from numbers import Integral, Real
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Points, Values
-from mads_tgp_jax.variables.tables import Table
 
 MAX_LEVELS = 64
 _FEW_LEVELS = 10  # So few whole numbers in text are labels, even if none repeats.
@@ -21,33 +20,21 @@ Levels: TypeAlias = dict[int, list[Any]]  # for each column of labels, those tha
 LevelCounts: TypeAlias = tuple[tuple[int, int], ...]  # each such column, and how many it has
 
 
-def find_levels(table: Table, categorical: Sequence[int | str] | None) -> Levels:
-    """Of the `categorical` columns, and of those that hold text or declare their levels."""
-    names, count = table.names or [], len(table.columns)
-    chosen = set(table.declared)
-    chosen |= {i for i, column in enumerate(table.columns) if _holds_labels(column)}
-    for key in categorical if categorical is not None else ():
-        if isinstance(key, str) and key in names:
-            chosen.add(names.index(key))
-        elif isinstance(key, Integral) and not isinstance(key, bool) and 0 <= key < count:
-            chosen.add(int(key))
-        else:
-            raise ValueError(f"categorical has {key!r}, which is no column of X's {count}")
-    return {i: _levels_of(table, i) for i in sorted(chosen)}
-
-
-def _levels_of(table: Table, i: int) -> list[Any]:
-    name = repr(table.names[i]) if table.names else i
-    declared, seen = table.declared.get(i, []), set(table.columns[i].tolist())
+def levels_of(place: str, column: np.ndarray, declared: Sequence[Any]) -> tuple[Any, ...]:
+    """The labels that a column may hold: those `declared` for it, or else those that it has."""
+    seen = set(column.tolist())
     if None not in declared and any(map(is_missing, seen)):
-        raise ValueError(f"column {name} of X has a missing label")
+        raise ValueError(f"{place} has a missing label")
     if len(seen) > MAX_LEVELS:
-        raise ValueError(
-            f"column {name} of X has {len(seen)} labels, and at most {MAX_LEVELS} are taken"
-        )
+        raise ValueError(f"{place} has {len(seen)} labels, and at most {MAX_LEVELS} are taken")
     # A part of a large table may declare far more levels than it holds.
-    labels = declared if 0 < len(declared) <= MAX_LEVELS else seen
-    return sorted(set(map(_plain, labels)), key=lambda v: (v is None, isinstance(v, str), v))
+    labels = declared if 0 < len(declared) <= MAX_LEVELS else in_order(map(_plain, seen))
+    return tuple(dict.fromkeys(map(_plain, labels)))
+
+
+def in_order(labels: Iterable[Any]) -> list[Any]:
+    """Numbers, then text, then None. So a model does not depend on how its labels were listed."""
+    return sorted(labels, key=lambda label: (label is None, isinstance(label, str), label))
 
 
 def place_of(value: Any, labels: Sequence[Any]) -> int | None:
@@ -69,8 +56,8 @@ def place_of(value: Any, labels: Sequence[Any]) -> int | None:
     return next((texts.index(text) for text in spellings if text in texts), equal)
 
 
-def encode(place: str, column: np.ndarray, levels: list[Any], by_text: bool = True) -> Values:
-    """The code of each label. Only `by_text` may a number stand for a level that is text."""
+def encode(place: str, column: np.ndarray, levels: Sequence[Any], by_text: bool = True) -> Values:
+    """The index of each label. Only `by_text` may a number stand for a level that is text."""
     labels, codes = column.tolist(), {}
     for label in set(labels):
         code = place_of(label, levels)
@@ -79,14 +66,14 @@ def encode(place: str, column: np.ndarray, levels: list[Any], by_text: bool = Tr
         if code is None:
             raise ValueError(
                 f"{place} has the label {label!r}, which the fit has not seen: its levels are "
-                f"{levels}. Give the label itself and not its index, or declare a new level in a "
-                "pandas.Categorical"
+                f"{list(levels)}. Give the label itself and not its index, or declare a new "
+                "level in a pandas.Categorical"
             )
         codes[label] = code
     return np.array([codes[label] for label in labels], dtype=float)
 
 
-def decode(points: Points, levels: Levels) -> np.ndarray:
+def decode(points: Points, levels: Mapping[int, Sequence[Any]]) -> np.ndarray:
     """With labels in place of codes, as an array of objects if there are any."""
     table = points.astype(object) if levels else points
     for i, known in levels.items():
@@ -110,7 +97,7 @@ def indicators(x: Any, counts: LevelCounts) -> list[Any]:
     return [(x[:, i : i + 1] == np.arange(count)).astype(x.dtype) for i, count in counts]
 
 
-def _holds_labels(column: np.ndarray) -> bool:
+def holds_labels(column: np.ndarray) -> bool:
     """Text is labels, unless it reads as measurements, perhaps with a mistake among them."""
     if column.dtype.kind not in "OUST":
         return False
@@ -136,10 +123,11 @@ def _is_quantity(value: Any) -> bool:
 
 
 def is_missing(label: Any) -> bool:
+    """Whether it is None, NaN, or one of the missing values of pandas."""
     return label is None or type(label).__name__ in ("NAType", "NaTType") or label != label
 
 
 def _plain(label: Any) -> Any:
     """As a file can hold it."""
     label = label.item() if isinstance(label, np.generic) else label
-    return label if isinstance(label, Real | None) else str(label)
+    return label if isinstance(label, int | float | None) else str(label)

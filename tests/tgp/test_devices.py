@@ -16,6 +16,7 @@ import mads_tgp_jax as mt
 from mads_tgp_jax.problems import PROBLEMS
 from mads_tgp_jax.tgp import device
 from mads_tgp_jax.tgp.data import Dataset
+from mads_tgp_jax.tgp.model import _device_for
 from mads_tgp_jax.tgp.prediction import joint
 from mads_tgp_jax.tgp.sampling import batches
 from mads_tgp_jax.tgp.sampling.hamiltonian import Transition
@@ -89,11 +90,11 @@ def test_an_accelerators_fit_has_many_chains_and_no_loop_that_the_host_steers(mo
 def test_a_small_fit_stays_on_the_cpu_unless_a_device_is_named():
     small, large = (Dataset(NEW[:count], NEW[:count, 0]) for count in (100, 1000))
     chosen = jax.devices()[0]
-    assert mt.TreedGP()._device_for(small) == "cpu"
-    assert mt.TreedGP()._device_for(large) is None
-    assert mt.TreedGP(device=chosen)._device_for(small) is chosen
+    assert _device_for(mt.TreedGP(), small) == "cpu"
+    assert _device_for(mt.TreedGP(), large) is None
+    assert _device_for(mt.TreedGP(device=chosen), small) is chosen
     with jax.default_device(chosen):
-        assert mt.TreedGP()._device_for(small) is None
+        assert _device_for(mt.TreedGP(), small) is None
 
 
 def uploads(calls):

@@ -4,6 +4,8 @@ from collections import namedtuple
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 
 import mads_tgp_jax as mt
@@ -122,3 +124,36 @@ def test_bounds_say_how_a_frames_columns_vary():
     ]:
         with pytest.raises(ValueError, match=words):
             values(bounds)
+
+
+def in_polars(columns):
+    return pl.DataFrame(columns, schema_overrides={"metal": pl.Categorical})
+
+
+def in_arrow(columns):
+    return pa.table(columns | {"metal": pa.array(columns["metal"]).dictionary_encode()})
+
+
+@pytest.mark.parametrize("table", [in_polars, in_arrow])
+def test_polars_and_arrow_give_the_fit_that_pandas_gives(table):
+    columns = {"t": T.tolist(), "metal": ["zinc", "tin"] * 15, "n": list(range(30))}
+    y = T + 2 * (np.arange(30) % 2)
+    posterior, expected = QUICK.fit(table(columns), y), QUICK.fit(pd.DataFrame(columns), y)
+    assert (posterior.names, posterior.levels) == (list(columns), {1: ["tin", "zinc"]})
+    assert repr(posterior.X.tolist()) == repr(expected.X.tolist())
+    new = {"metal": ["tin", "zinc"], "note": ["a", "b"], "n": [3, 4], "t": [0.5, 0.25]}
+    np.testing.assert_array_equal(
+        posterior.predict(table(new)), expected.predict(pd.DataFrame(new))
+    )
+    np.testing.assert_allclose(posterior.predict(table(new))[0], [2.5, 0.25], atol=0.02)
+    assert posterior.best(table(new), by="mean").points.tolist() == [[0.25, "zinc", 4]]
+    with pytest.raises(ValueError, match="column 'metal' of X has a missing label"):
+        QUICK.fit(table(columns | {"metal": [None, *columns["metal"][1:]]}), y)
+
+
+def test_polars_and_arrow_declare_levels_without_data():
+    enum = pl.Series(["tin", "zinc"], dtype=pl.Enum(["lead", "zinc", "tin"]))
+    dictionary = pa.DictionaryArray.from_arrays([2, 1], ["lead", "zinc", "tin"])
+    for table in (pl.DataFrame({"metal": enum}), pa.table({"metal": dictionary})):
+        data = check_data(table, [0, 1])
+        assert (data.levels, data.x.tolist()) == ({0: ["lead", "tin", "zinc"]}, [[1], [2]])

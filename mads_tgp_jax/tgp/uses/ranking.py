@@ -10,10 +10,11 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax._common.checks import one_of
 from mads_tgp_jax._common.progress import progress_bar
-from mads_tgp_jax.tgp.data import Dataset, RowNumbers, is_by_name
+from mads_tgp_jax.tgp.data import Dataset, RowNumbers
 from mads_tgp_jax.tgp.prediction import tasks
 from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.prediction.sweeps import Sweeper, Task
+from mads_tgp_jax.variables.tables import is_by_name
 
 _JOINED = 2**18  # points from an iterator
 _IMPROVEMENT = "expected_improvement"

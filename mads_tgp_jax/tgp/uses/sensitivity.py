@@ -10,10 +10,10 @@ from scipy.stats import qmc
 
 from mads_tgp_jax._common import markup
 from mads_tgp_jax._common.arrays import Points, Values
-from mads_tgp_jax._common.checks import labels
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.prediction.paths import Paths
 from mads_tgp_jax.tgp.uses.ranges import ranges_of
+from mads_tgp_jax.variables.tables import titles_of
 
 _SAMPLES = 1024  # in each of Saltelli's two matrices
 _BACKGROUND = 64  # points of the other inputs, which a main effect averages over
@@ -86,7 +86,7 @@ def analyse(
     first_ends, total_ends = np.moveaxis(np.quantile(indices, _INTERVAL, axis=0), 0, -1).clip(0, 1)
     by_input = np.split(np.array(effects), np.cumsum(list(map(len, units[:-1]))), axis=1)
     return Sensitivity(
-        names=labels(data.titles, n),
+        names=titles_of(data.variables),
         first_order=first,
         first_order_interval=first_ends,
         total=total,
