@@ -6,6 +6,8 @@ import numbers
 from collections.abc import Collection, Iterable
 from typing import Any
 
+MOST_LISTED = 12  # names in a message
+
 
 def whole_number(name: str, value: Any, least: int) -> int:
     """Also takes a float such as 1e3."""
@@ -39,13 +41,21 @@ def labels(names: Any, n: int) -> list[str]:
     return [str(name) for name in names]
 
 
-def nearest_name(name: str, known: Iterable[str], least_likeness: float = 0.0) -> str | None:
-    """In any letter case. A likeness is from 0 to 1."""
-    folded = {spelling.lower(): spelling for spelling in known}
-    found = difflib.get_close_matches(name.lower()[:99], folded, n=1, cutoff=least_likeness)
+def nearest_name(name: str, known: Iterable[str]) -> str | None:
+    """The name of which `name` is a near miss, in any letter case, or None.
+
+    Four fifths of their characters must match in order, unless they are only in another order.
+    """
+    name, folded = name.lower()[:99], {spelling.lower(): spelling for spelling in known}
+    shuffled = [spelling for spelling in folded if sorted(spelling) == sorted(name)]
+    found = difflib.get_close_matches(name, folded, n=1, cutoff=0.8)
+    found = found or difflib.get_close_matches(name, shuffled, n=1, cutoff=0.6)
     return folded[found[0]] if found else None
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown `name`."""
-    return "" if (nearest := nearest_name(name, known)) is None else f": did you mean {nearest!r}?"
+    """The end of a message about an unknown `name`: a near miss, or else the names if few."""
+    if (nearest := nearest_name(name, names := list(known))) is not None:
+        return f": did you mean {nearest!r}?"
+    listed = ", ".join(repr(other[:80]) for other in names)
+    return f": the names are {listed}" if 0 < len(names) <= MOST_LISTED else ""

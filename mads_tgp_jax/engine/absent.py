@@ -4,15 +4,13 @@ import math
 import warnings
 from collections.abc import Iterable
 
-from mads_tgp_jax._common.checks import nearest_name
+from mads_tgp_jax._common.checks import MOST_LISTED, nearest_name
 from mads_tgp_jax.problem.evaluation import Outcome
 from mads_tgp_jax.problem.problem import Problem
 
 # So many results must lack a name. A simulator may well omit an output at the first few points.
 RESULTS_IF_MISSPELT = 3
 RESULTS_OTHERWISE = 20
-_LIKENESS = 0.75  # of a name and its misspelling
-_MOST_LISTED = 12
 
 
 class AbsentOutputs:
@@ -37,13 +35,12 @@ class AbsentOutputs:
     ) -> None:
         """Raises for a name that has been absent from enough results."""
         for name in self.absent:
-            is_misspelt = self._misspelling(name, self._others) is not None
-            if self._results >= (if_misspelt if is_misspelt else otherwise):
-                unused = [other for other in self._others if other not in self._wanted]
-                listed = ", ".join(map(repr, list(self._others)[:_MOST_LISTED]))
+            slip = self._misspelling(name, self._others)
+            if self._results >= (if_misspelt if slip else otherwise):
+                hint = f"the nearest name is {slip!r}, among" if slip else "they have"
+                listed = ", ".join(map(repr, list(self._others)[:MOST_LISTED]))
                 raise ValueError(
-                    f"no result has the output {name!r}: the nearest name is "
-                    f"{nearest_name(name, unused or self._others)!r}, among {listed}. Mend the "
+                    f"no result has the output {name!r}: {hint} {listed}. Mend the "
                     "name, or start from an x0 at which the simulator gives it"
                 )
 
@@ -72,9 +69,7 @@ class AbsentOutputs:
     def _misspelling(self, name: str, given: Iterable[str]) -> str | None:
         # gain1 and gain2 are two outputs, and not one that is misspelt.
         unused = (other for other in given if other not in self._wanted)
-        return nearest_name(
-            name, [other for other in unused if _letters(other) != _letters(name)], _LIKENESS
-        )
+        return nearest_name(name, [other for other in unused if _letters(other) != _letters(name)])
 
 
 def _letters(name: str) -> str:

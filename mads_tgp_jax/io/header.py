@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeAlias
 from unicodedata import normalize
 
-from mads_tgp_jax._common.checks import labels, nearest_name
+from mads_tgp_jax._common.checks import did_you_mean, labels
 from mads_tgp_jax._common.frames import BOOKKEEPING, OUTPUT, VARIABLE
 from mads_tgp_jax.io.cells import Cells
 from mads_tgp_jax.problem.problem import Problem
@@ -60,9 +60,9 @@ def find_header(readings: Iterable[Cells], problem: Problem, path: Path) -> Head
         others = [
             title.strip() for i, title in enumerate(titles) if i not in taken and title.strip()
         ]
-        nearest = nearest_name(lacking[0], others)
-        hint = f": the nearest in row {number} is {nearest[:80]!r}" if nearest else ""
-        raise ValueError(f"{path} has no column {' or '.join(map(repr, lacking))}{hint}")
+        hint = did_you_mean(lacking[0], others)
+        names = [repr(name) for name in lacking]
+        raise ValueError(f"{path} has no column {' or '.join(names)} in row {number}{hint}")
     if cells.dialect.is_workbook and len(complete) > 1:
         raise ValueError(f"{path} has these columns in the worksheets {complete}: keep one")
     for (name, _), columns in matches.items():

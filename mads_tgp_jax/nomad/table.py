@@ -74,7 +74,7 @@ class KeywordTable:
             elif keyword in keywords.KNOWN or keyword.startswith(keywords.IGNORED_FAMILIES):
                 self.ignored[keyword] = None
             else:
-                nearest = nearest_name(keyword, keywords.KNOWN, 0.5)
+                nearest = nearest_name(keyword, keywords.KNOWN)
                 hint = f"did you mean {nearest}?" if nearest else "a comment starts with #"
                 unknown.append(f"{line.place}: unknown keyword {keyword[:60]!r}; {hint}")
         if unknown and self.boolean("REJECT_UNKNOWN_PARAMETERS", True):

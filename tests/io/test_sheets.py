@@ -83,7 +83,7 @@ def test_a_sheet_is_read_as_people_keep_it(text):
         ("temp,base,yield\n70,5,K2CO3,\n60,K2CO3,1", "row 2: 4 cells under 3"),
         ("temp;base;yield\n70;K2CO3;1.234", "fraction or thousands"),
         ("temp,base,yield\n70,K2CO3,78%\n60,K2CO3,0.65", "percentage"),
-        ("temp,base,yeild\n70,K2CO3,1", "no column 'yield': the nearest in row 1 is 'yeild'"),
+        ("temp,base,yeild\n70,K2CO3,1", "no column 'yield' in row 1: did you mean 'yeild'"),
         ("temp,base,Yield,YIELD\n70,K2CO3,1,2", "not certain which column"),
         ('temp,base,yield\n70,"K2CO3,1\n60,K2CO3,2', "row 2 has a stray quotation mark"),
         (b"\xd0\xcf\x11\xe0\0\0", "save it as CSV"),

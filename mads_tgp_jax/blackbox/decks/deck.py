@@ -23,7 +23,6 @@ from mads_tgp_jax.blackbox.program import ExternalProgram, Printed, end_of
 from mads_tgp_jax.problem.evaluation import Outcome
 
 MOST_PRINTED = 2**25  # bytes: on standard output and error together, and in each file that is read
-_LIKENESS = 0.7  # of a name and its misspelling
 _STDIN = "stdin.log"
 
 
@@ -154,7 +153,7 @@ class Deck:
             yield f"no placeholder names {', '.join(map(repr, unused))}: it has no effect"
         without_rule = [name for name in self._needed if name not in self._rules]
         for name in self._rules:
-            if name not in self._needed and (meant := nearest_name(name, without_rule, _LIKENESS)):
+            if name not in self._needed and (meant := nearest_name(name, without_rule)):
                 yield f"there is a rule for {name!r}, but the goal names {meant!r}: is that meant?"
 
     def check(self, params: Mapping[str, Any]) -> Outcome:
