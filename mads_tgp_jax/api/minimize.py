@@ -186,7 +186,7 @@ def minimize(
     options = check_options(given)
     timeout = None if timeout is None else positive_number("timeout", timeout)
     problem = options.problem
-    fun, cheap = prepared(fun, problem, timeout), cheap and prepared(cheap, problem, timeout)
+    fun, cheap = prepared(fun, problem, timeout), prepared(cheap, problem, timeout, is_cheap=True)
     pool = Workers(fun, workers, executor, problem, cheap=cheap, timeout=timeout)
     study = open_study(options, deck=fun.fingerprint() if isinstance(fun, Deck) else None)
 

@@ -5,6 +5,7 @@ import math
 import numbers
 import os
 import warnings
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,7 @@ from mads_tgp_jax._common.arrays import Points
 from mads_tgp_jax._common.checks import one_of, positive_number, whole_number
 from mads_tgp_jax.api.known import read_known
 from mads_tgp_jax.api.known_constraints import domain_of
-from mads_tgp_jax.api.programs import steps_of
+from mads_tgp_jax.api.programs import precisions_of, steps_of
 from mads_tgp_jax.api.roles import goal_of
 from mads_tgp_jax.blackbox.decks.deck import Deck
 from mads_tgp_jax.engine.options import Options
@@ -39,9 +40,12 @@ def problem_of(given: SimpleNamespace) -> tuple[Problem, Points]:
     """The problem that the arguments of `minimize` state, and its starts."""
     variables, starts = read_variables(given.bounds, given.granularity, given.x0)
     starts = np.reshape([admit("x0", x, variables.box) for x in starts], starts.shape)
+    if isinstance(given.cheap, Deck):
+        steps_of(given.cheap, variables)  # It refuses a format with too few digits.
     if isinstance(given.fun, Deck):
         variables, _ = read_variables(given.bounds, steps_of(given.fun, variables), given.x0)
-        starts = variables.box.clip(starts)
+    variables = replace(variables, precisions=precisions_of([given.fun, given.cheap], variables))
+    starts = variables.written(variables.box.clip(starts))
     if not variables.box.width.any():
         message = "every variable is fixed: bounds takes a (lower, upper) pair for each variable"
         warnings.warn(message, UserWarning, stacklevel=4)

@@ -1,14 +1,17 @@
 """Fitting a `Deck` or an `Executable` to the problem, before its first call."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mads_tgp_jax.blackbox.decks.deck import Deck
+from mads_tgp_jax.blackbox.decks.formats import DEFAULT_DIGITS, precision_of
 from mads_tgp_jax.blackbox.executable import Executable, check_words
 from mads_tgp_jax.problem.problem import Problem
+from mads_tgp_jax.variables.precision import Precision
 from mads_tgp_jax.variables.variables import Variables
 
 
@@ -17,18 +20,30 @@ def steps_of(deck: Deck, variables: Variables) -> np.ndarray:
     box = variables.box
     steps = box.unit * box.granular
     for i, name in enumerate(variables.names if variables.is_named else ()):
-        if box.width[i] and i not in (*variables.integers, *variables.choices):
+        if i not in variables.choices:
             ends = float(box.lower[i]), float(box.upper[i])
             steps[i] = deck.step_of(name, *ends, float(steps[i]), is_log=i in variables.logs)
     return steps
 
 
-def prepared(fun: Any, problem: Problem, timeout: float | None = None) -> Any:
+def precisions_of(funs: Sequence[Any], variables: Variables) -> dict[int, Precision]:
+    """The digits of each real variable that all placeholders of the decks among `funs` write."""
+    decks = [fun for fun in funs if isinstance(fun, Deck)]
+    return {
+        i: precision_of([form for deck in decks for _, form in deck.formats(name)])
+        for i, name in enumerate(variables.names)
+        if decks and i not in (*variables.integers, *variables.choices)
+    }
+
+
+def prepared(
+    fun: Any, problem: Problem, timeout: float | None = None, is_cheap: bool = False
+) -> Any:
     """A program is checked against the problem, and gets the run's `timeout`."""
     if isinstance(fun, Executable):
         _check_program(fun, problem)
     elif isinstance(fun, Deck):
-        fun = _bound_deck(fun, problem)
+        fun = _bound_deck(fun, problem, is_cheap)
     else:
         return fun
     if timeout is not None:
@@ -37,17 +52,23 @@ def prepared(fun: Any, problem: Problem, timeout: float | None = None) -> Any:
     return fun
 
 
-def _bound_deck(deck: Deck, problem: Problem) -> Deck:
+def _bound_deck(deck: Deck, problem: Problem, is_cheap: bool) -> Deck:
     variables, goal, box = problem.variables, problem.goal, problem.variables.box
     if not (variables.is_named and goal.is_named):
         raise ValueError("a Deck works by name: give bounds as a dict, and name the objectives")
+    for i in problem.domain.equalities.solved if problem.domain.equalities else ():
+        if not box.granular[i] and variables.precisions[i] != Precision(DEFAULT_DIGITS):
+            name = variables.names[i]
+            raise ValueError(f"rounding {name!r} would break a linear equality: drop its format")
     centre = variables.middle()
     ends = np.where(np.isfinite(box.span), [box.lower, box.upper], centre)
-    columns = zip(*map(variables.values, [centre, *ends]), strict=True)
+    # The last point has all its digits, which a narrow format may have no room for.
+    points = variables.written(box.clip(np.array([centre, *ends, centre + np.ptp(ends, 0) / 7])))
+    columns = zip(*map(variables.values, points), strict=True)
     examples = {
         variables.names[i]: variables.choices.get(i, values) for i, values in enumerate(columns)
     }
-    return deck.for_run(examples, goal.names)
+    return deck.for_run(examples, goal.names, is_cheap)
 
 
 def _check_program(program: Executable, problem: Problem) -> None:

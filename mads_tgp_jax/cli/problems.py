@@ -79,8 +79,14 @@ def check_problem(args: argparse.Namespace) -> Exit:
         return Exit.OK
     decks = {name: arguments[name] for name in ("fun", "cheap") if name in arguments}
     problem, timeout = options.problem, arguments.get("timeout")
-    decks = {name: prepared(deck, problem, timeout) for name, deck in decks.items()}
-    x = options.starts[0] if len(options.starts) else problem.variables.middle()
+    decks = {
+        name: prepared(deck, problem, timeout, name == "cheap") for name, deck in decks.items()
+    }
+    x = (
+        options.starts[0]
+        if len(options.starts)
+        else problem.variables.written(problem.variables.middle())
+    )
     where = "x0" if len(options.starts) else "the middle of the bounds"
     print(f"point:  {assignments(problem.variables.params(x))} ({where})", flush=True)
     codes = []

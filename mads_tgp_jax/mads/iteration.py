@@ -234,6 +234,9 @@ class Mads:
             if not trial.again or (fresh != trial.x).any():
                 cache = state.cheap if trial.cheap else state.cache
                 fresh = cache.unseen(fresh, state.mesh.frame * trial.on_mesh)
+                # That may have taken a coordinate from a known point which breaks the box's rules.
+                fresh = state.mesh.bounds.settle(fresh)
+                fresh = fresh[[x not in cache for x in fresh]]
             for x in state.domain.inside(fresh):
                 yield Trial(x, trial.step, cheap=trial.cheap)
 

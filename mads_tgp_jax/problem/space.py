@@ -37,9 +37,11 @@ class SearchSpace:
         steps = bounds.unit * bounds.granular
         box = replace(bounds, lower=lower, upper=upper, granularity=steps * ~is_log).only(self.free)
         self._log_steps, self._conditions = steps * is_log, variables.conditions
-        self.box = (
-            replace(box, rules=self) if variables.conditions or self._log_steps.any() else box
-        )
+        self._written = variables.written
+        is_rounded = np.isin(np.arange(len(lower)), list(variables.precisions))
+        self._is_uneven = (self._log_steps > 0) | is_rounded  # Its values lie on an uneven grid.
+        has_rules = variables.conditions or self._is_uneven.any()
+        self.box = replace(box, rules=self) if has_rules else box
         # A start is evaluated as it was given, and not within rounding of that.
         self._starts = {(self.inward(x) + 0.0).tobytes(): x for x in starts}
         inner = None if domain.inner is None else self.inward(domain.inner)
@@ -58,13 +60,15 @@ class SearchSpace:
         if (start := self._starts.get((u + 0.0).tobytes())) is not None and u.ndim == 1:
             return start.copy()
         x = self._unclipped(u)
-        return self.bounds.clip(x) if self._linear or self.box.rules else x
+        return self._written(self.bounds.clip(x)) if self._linear or self.box.rules else x
 
     def settle(self, u: Points) -> Points:
         """With `in_use` and `spacing`, this makes the space the `Rules` of its box."""
         x = self._unclipped(u)
-        is_ruled = (self._log_steps > 0) | ~self._conditions.in_use(x)
-        return np.where(is_ruled[..., self.free], self.inward(self.bounds.clip(x)), u)
+        is_ruled = self._is_uneven | ~self._conditions.in_use(x)
+        return np.where(
+            is_ruled[..., self.free], self.inward(self._written(self.bounds.clip(x))), u
+        )
 
     def in_use(self, u: Points) -> np.ndarray:
         return self._conditions.in_use(self._unclipped(u))[..., self.free]

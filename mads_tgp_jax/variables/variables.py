@@ -20,6 +20,7 @@ from mads_tgp_jax.variables.box import Box
 from mads_tgp_jax.variables.conditions import Conditions, Need
 from mads_tgp_jax.variables.kinds import Choice, Label
 from mads_tgp_jax.variables.levels import could_be_either, is_missing, place_of
+from mads_tgp_jax.variables.precision import Precision
 
 _NO_BOX = Box(np.empty(0), np.empty(0))
 
@@ -36,6 +37,7 @@ class Variables:
     conditions: Conditions = field(default_factory=Conditions)
     box: Box = _NO_BOX  # where a new point may lie
     observable: Box = _NO_BOX  # where a result may lie, which need not be on a real variable's grid
+    precisions: Mapping[int, Precision] = field(default_factory=dict)  # of a deck's real variables
 
     def __len__(self) -> int:
         return len(self.names)
@@ -62,6 +64,14 @@ class Variables:
         for i, listed in self.choices.items():
             centre[i] = listed.index(min(listed, key=str))
         return box.clip(centre)
+
+    def written(self, x: Points) -> Points:
+        """With only the digits that a deck writes. For one point or many."""
+        x = x.copy()
+        for i, precision in self.precisions.items():
+            ends, column = (float(self.box.lower[i]), float(self.box.upper[i])), x[..., i]
+            column.flat = [precision.rounded(value, *ends) for value in column.ravel().tolist()]
+        return x
 
     # From a vector to the user's forms.
 

@@ -13,6 +13,7 @@ import mads_tgp_jax as mt
 from mads_tgp_jax.blackbox.decks import deck as deck_module
 from mads_tgp_jax.blackbox.decks.folders import MOST_FAILED
 from mads_tgp_jax.blackbox.decks.outputs import by_name
+from mads_tgp_jax.blackbox.decks.templates import Template
 
 SEEDED = settings(derandomize=True, deadline=None, database=None)
 GOAL = {"bounds": {"width": (0, 1)}, "objectives": "cost", "method": "mads"}
@@ -145,7 +146,7 @@ def test_the_best_folder_and_the_first_failures_are_kept(workers, tmp_path):
 
 
 def test_an_absent_output_leaves_the_others_and_names_its_folder(tmp_path):
-    deck = deck_of(tmp_path, "echo COST = {{width}}; test {{width}} = 1 && echo limit: 0; true")
+    deck = deck_of(tmp_path, "echo COST = {{width}}; test {{width}} = 1.0 && echo limit: 0; true")
     history = mt.minimize(deck, [[0], [1]], constraints=["limit <= 1"], max_evals=2, **GOAL).history
     assert history.f.tolist() == [0, 1]
     assert Path(history.error[0].removeprefix("missing: limit; see ")).is_dir()
@@ -153,7 +154,7 @@ def test_an_absent_output_leaves_the_others_and_names_its_folder(tmp_path):
 
 @pytest.mark.parametrize(
     ("script", "cause"),
-    [("yes {{width}}", "printed over 1 MB"), ("sleep 9", "timed out after 0.3")],
+    [("yes {{width}}", "printed over 1 MB"), ("sleep 9 {{width}}", "timed out after 0.3")],
 )
 def test_a_program_that_runs_away_is_ended(script, cause, tmp_path, monkeypatch):
     monkeypatch.setattr(deck_module, "MOST_PRINTED", 2**20)
@@ -170,6 +171,11 @@ def test_a_program_that_runs_away_is_ended(script, cause, tmp_path, monkeypatch)
             r"sim.sh, line 2: \{\{widht\}\} names no variable: did you mean 'width'",
         ),
         ("echo {{width:d}}", "cannot show"),
+        ("echo {{width:4.3f}}", "too narrow for 0.500"),
+        ("echo {{width:10}}", "too narrow"),
+        ("echo {{width}} {{width}", "lacks a closing brace"),
+        ("echo {{width}}\n{{width:8.3f\n", "line 2: .* lacks a closing brace"),
+        ("echo {width}}", "'width' never reaches the program"),
         ("echo {{width.__class__}}", "names no variable"),
     ],
 )
@@ -177,11 +183,6 @@ def test_a_bad_placeholder_costs_no_evaluation(script, words, tmp_path):
     with pytest.raises(ValueError, match=words):
         mt.minimize(deck_of(tmp_path, script), **GOAL)
     assert not (tmp_path / "runs").exists()
-
-
-def test_a_variable_that_stands_nowhere_gets_a_warning(tmp_path):
-    with pytest.warns(UserWarning, match="no placeholder names 'width'"):
-        mt.minimize(deck_of(tmp_path, f"echo '{json.dumps({'cost': 1})}'"), max_evals=1, **GOAL)
 
 
 @pytest.mark.parametrize(
@@ -232,13 +233,40 @@ def test_a_file_left_by_a_run_by_hand_is_not_shared(tmp_path):
     assert (tmp_path / "out.txt").read_text() == "mine"
 
 
-@pytest.mark.parametrize(("form", "bounds"), [("6.2f", (0, 1)), (".4g", (0.2, 0.9))])
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [
+        (24.0, "24.0"),
+        (24, "24"),
+        (1e-5, "1.0e-05"),
+        (-3e20, "-3.0e+20"),
+        (-2.3456789012345678e-105, "-2.34567890123e-105"),
+        (True, "true"),
+    ],
+)
+def test_a_value_is_spelt_as_any_program_reads_it(value, text):
+    assert Template("{{v}}", "a test").filled({"v": value}) == text
+
+
+@pytest.mark.parametrize(
+    ("form", "bounds"),
+    [
+        ("6.2f", (0, 1)),
+        (".4g", (0.2, 0.9)),
+        (".0e", (0.0123, 0.987)),
+        (".1e", mt.Real(1 / 3e5, 0.9, log=True)),
+        ("", mt.Real(1 / 3e5, 0.9, log=True)),
+        ("", (-1 / 3, 1)),
+    ],
+)
 def test_a_run_records_the_values_that_a_format_wrote(form, bounds, tmp_path):
-    deck = deck_of(tmp_path, f"echo cost = {{{{width:{form}}}}}")
-    options = GOAL | {"bounds": {"width": bounds}, "max_evals": 20}
-    history = mt.minimize(deck, {"width": 0.512345}, **options).history
-    assert history.f.tolist() == history.x[:, 0].tolist()
+    deck = deck_of(tmp_path, f"echo cost = {{{{width:{form}}}}}, full = {{{{width}}}}")
+    options = GOAL | {"bounds": {"width": bounds}, "journal": tmp_path / "j"}
+    mt.minimize(deck, {"width": 0.512345}, max_evals=6, **options)
+    history = mt.minimize(deck, {"width": 0.512345}, max_evals=14, **options).history
+    assert history.f.tolist() == history.x[:, 0].tolist() == history.outputs["full"].tolist()
     assert len(set(history.f)) == len(history) > 5
+    assert history.f.min() >= (bounds.lower if isinstance(bounds, mt.Real) else bounds[0])
 
 
 def test_significant_digits_keep_their_resolution_near_0(tmp_path):
@@ -252,6 +280,8 @@ def test_significant_digits_keep_their_resolution_near_0(tmp_path):
         {"bounds": {"width": (1e-6, 2e-5)}},
         {"bounds": {"width": mt.Real(1e-6, 1, log=True)}},
         {"granularity": 5e-4},
+        {"bounds": {"width": (1 / 3, 1 / 3)}},
+        {"bounds": {"width": mt.Choice([0.5, 0.0625])}},
     ],
 )
 def test_a_format_with_too_few_digits_is_refused(options, tmp_path):
@@ -262,8 +292,6 @@ def test_a_format_with_too_few_digits_is_refused(options, tmp_path):
 @pytest.mark.parametrize(
     ("script", "rules", "words"),
     [
-        ("echo cost = {{width:4.3f}}", {}, "too narrow for 0.500"),
-        ("echo cost = {{width}} {{width}", {}, "lacks a closing brace"),
         ("echo cost = {{width}}", {"cots": {"pattern": "= (.*)"}}, "the goal names 'cost'"),
         ("echo cost = {{width}}", {"mass": {"file": "m.log"}}, "the program wrote no m.log"),
         ("echo cost = {{width}}", {"mass": {"pattern": "kg (.*)"}}, "matches nothing"),

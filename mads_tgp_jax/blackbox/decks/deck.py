@@ -8,7 +8,7 @@ import secrets
 import shutil
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,6 +17,7 @@ from mads_tgp_jax._common.text import text_of
 from mads_tgp_jax.blackbox.command import Word, listed
 from mads_tgp_jax.blackbox.decks import folders, outputs
 from mads_tgp_jax.blackbox.decks.command import read_command
+from mads_tgp_jax.blackbox.decks.formats import Format
 from mads_tgp_jax.blackbox.decks.templates import Template
 from mads_tgp_jax.blackbox.function import SimulationError
 from mads_tgp_jax.blackbox.program import ExternalProgram, Printed, end_of
@@ -112,28 +113,53 @@ class Deck:
             warnings.warn(outcome.warning, UserWarning, stacklevel=2)
         return {name: float(value) for name, value in outcome.outputs.items()}
 
-    def for_run(self, examples: Mapping[str, Sequence[Any]], names: Sequence[str]) -> Self:
+    def for_run(
+        self, examples: Mapping[str, Sequence[Any]], names: Sequence[str], is_cheap: bool
+    ) -> Self:
         """A copy that looks for the goal's `names`. `examples` has values of each variable."""
+        for template in self._texts:
+            template.check(examples)
+        unused = [name for name in examples if not self.formats(name)]
+        if unused and not is_cheap:  # A coarse model may well leave a variable out.
+            raise ValueError(
+                f"the variable {unused[0]!r} never reaches the program: write {{{{{unused[0]}}}}} "
+                "in the command, in stdin or in a file that is listed under templates"
+            )
         bound = copy.copy(self)
         bound._needed = [name for name in names if name not in examples]
-        for mistake in list(bound._likely_mistakes(examples)):
-            warnings.warn(mistake, UserWarning, stacklevel=4)
+        without_rule = [name for name in bound._needed if name not in self._rules]
+        for name in self._rules:
+            if name not in names and (meant := nearest_name(name, without_rule)):
+                message = f"there is a rule for {name!r}, but the goal names {meant!r}"
+                warnings.warn(f"{message}: is that meant?", UserWarning, stacklevel=4)
         return bound
 
+    def formats(self, name: str) -> list[tuple[str, Format]]:
+        """Of each placeholder of that variable: where it is, and its format."""
+        return [pair for text in self._texts for pair in text.formats(name)]
+
     def step_of(self, name: str, lower: float, upper: float, step: float, is_log: bool) -> float:
-        """The grid of a real variable: the given `step`, or else that of its finest format."""
-        if not (formats := [pair for text in self._texts for pair in text.formats(name)]):
-            return step
+        """The grid of a variable: the given `step`, or else that of its finest format.
+
+        Raises if any format has too few digits for the range or for the step.
+        """
         largest = max(abs(lower), abs(upper))
-        where, finest = min(formats, key=lambda pair: pair[1].last_digit(largest))
-        if not (digit := finest.grid(lower, upper)):
+        for where, form in (formats := self.formats(name)):
+            digit = form.last_digit(largest) if largest < math.inf else 0.0
+            if step and lower < upper and digit:
+                is_coarse = abs(step / digit - round(step / digit)) > 1e-6 * step / digit
+            elif lower < upper:
+                is_coarse = digit > upper - lower or (is_log and form.last_digit(lower) > lower)
+            else:
+                is_coarse = not form.shows(lower)
+            if is_coarse:
+                values = f"the steps of {step:g}" if step else f"{lower:g} to {upper:g}"
+                raise ValueError(f"{where} has too few digits to show {values}")
+        if step or not formats or lower == upper:
             return step
-        steps = step / digit
-        is_off_grid = finest.has_fixed_point and abs(steps - round(steps)) > 1e-6 * steps
-        if is_off_grid or digit > upper - lower or (is_log and digit > lower):
-            values = f"the steps of {step:g}" if is_off_grid else f"{lower:g} to {upper:g}"
-            raise ValueError(f"{where} has too few digits to show {values}")
-        return step or digit
+        return min((form for _, form in formats), key=lambda f: f.last_digit(largest)).grid(
+            lower, upper
+        )
 
     def fingerprint(self) -> dict[str, str]:
         """A digest of each part, by which a journal can tell that the simulator has changed."""
@@ -144,17 +170,6 @@ class Deck:
         paths = self._files | self._command.in_place
         digests = {name: _digest_of_files(path) for name, path in paths.items()}
         return digests | {name: _digest(text) for name, text in texts.items()}
-
-    def _likely_mistakes(self, examples: Mapping[str, Sequence[Any]]) -> Iterator[str]:
-        for template in self._texts:
-            yield from template.check(examples)
-        used = set().union(*(template.names for template in self._texts))
-        if unused := [name for name in examples if name not in used]:
-            yield f"no placeholder names {', '.join(map(repr, unused))}: it has no effect"
-        without_rule = [name for name in self._needed if name not in self._rules]
-        for name in self._rules:
-            if name not in self._needed and (meant := nearest_name(name, without_rule)):
-                yield f"there is a rule for {name!r}, but the goal names {meant!r}: is that meant?"
 
     def check(self, params: Mapping[str, Any]) -> Outcome:
         """Run it once, and keep its folder whatever happens, in place of the last check's."""

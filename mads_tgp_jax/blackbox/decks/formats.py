@@ -1,12 +1,18 @@
 """What a placeholder's format does to a number.
 
-A deck runs the value that is written, and not the one that was asked for. So a format that rounds
-must put its variable on a grid, or the run would report points that it never ran.
+A deck runs the value that is written. So a run rounds each real variable to the digits that all its
+placeholders write, before the point is handed out. Where that is an even grid, the mesh follows it.
 """
 
 import math
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
+
+from mads_tgp_jax.variables.precision import Precision
+
+DEFAULT_DIGITS = 12  # With a sign and any exponent, they take up to 19 characters.
+_WIDEST = 20  # characters: all that CalculiX reads of a field
 
 # The end of one of Python's formats: its width, its precision and its kind, as in 10.4e.
 _PARTS = re.compile(r"(\d*)[,_]?(?:\.(\d+))?([a-zA-Z%]?)$")
@@ -32,16 +38,31 @@ class Format(NamedTuple):
     def has_fixed_point(self) -> bool:
         return self.kind in ("f", "%")
 
+    @property
+    def digits(self) -> float:
+        """How many significant digits it writes at most."""
+        if self.precision is None or self.has_fixed_point:
+            return math.inf
+        return self.precision + 1 if self.kind == "e" else max(self.precision, 1)
+
+    @property
+    def decimals(self) -> float:
+        """How many decimal places of the value it writes at most."""
+        return (self.precision or 0) + 2 * (self.kind == "%") if self.has_fixed_point else math.inf
+
+    def shows(self, value: float) -> bool:
+        """Whether it writes that value as it is, but for the error of arithmetic."""
+        return math.isclose(precision_of([self]).rounded(value), value, rel_tol=1e-11)
+
     def last_digit(self, size: float) -> float:
         """The unit of the last digit that it writes, for values just under `size`."""
         if self.precision is None:
             return 0.0
         if self.has_fixed_point:
-            return float(f"1e{-self.precision - 2 * (self.kind == '%')}")
+            return float(f"1e{-self.decimals}")
         if not 0 < size < math.inf:
             return size
-        digits = self.precision + 1 if self.kind == "e" else max(self.precision, 1)
-        return float(f"1e{math.ceil(math.log10(size)) - digits}")
+        return float(f"1e{math.ceil(math.log10(size)) - self.digits}")
 
     def grid(self, lower: float, upper: float) -> float:
         """A step whose multiples it writes exactly, or 0 if none suits the range.
@@ -54,3 +75,15 @@ class Format(NamedTuple):
         if step < _NEGLIGIBLE * largest < math.inf:
             return 0.0
         return step if self.has_fixed_point or step <= _COARSEST * smallest else 0.0
+
+
+def precision_of(formats: Sequence[Format]) -> Precision:
+    """Of the values that each of the formats writes exactly."""
+    digits = min([DEFAULT_DIGITS, *(form.digits for form in formats)])
+    return Precision(digits, min([math.inf, *(form.decimals for form in formats)]))
+
+
+def real_text(value: float) -> str:
+    """A real as YAML, Fortran and C all read it: with a decimal point, in at most 20 characters."""
+    text = re.sub(r"^(-?\d)e", r"\1.0e", repr(float(value)))
+    return text if len(text) <= _WIDEST else real_text(Precision(DEFAULT_DIGITS).rounded(value))

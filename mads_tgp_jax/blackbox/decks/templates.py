@@ -1,5 +1,6 @@
 """Text with placeholders such as {{width}} or {{width:10.4e}}."""
 
+import numbers
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -7,13 +8,13 @@ from typing import Any
 from unicodedata import normalize
 
 from mads_tgp_jax._common.checks import did_you_mean
-from mads_tgp_jax._common.numbers import plain
 from mads_tgp_jax._common.text import encoding_of
-from mads_tgp_jax.blackbox.decks.formats import Format
+from mads_tgp_jax.blackbox.decks.formats import Format, real_text
 
 # A brace that belongs to the deck may stand beside it, as in SPICE's {{{width}}*2}.
 PLACEHOLDER = re.compile(r"\{\{([^{}:\r\n]*)(?::([^{}\r\n]*))?\}\}")
-_HALF_CLOSED = re.compile(r"\{\{([^{}:\r\n]*)(?::[^{}\r\n]*)?\}(?!\})")
+# It lacks one closing brace or both. One that lacks an opening brace may be the deck's own text.
+_UNCLOSED = re.compile(r"\{\{([^{}:\r\n]*)(?::[^{}\r\n]*)?(?:\}(?!\})|\r?$)", re.M)
 _WIDE_FORMAT = re.compile(r"\d{4}")
 
 
@@ -29,27 +30,21 @@ class Template:
         encoding = encoding_of(data)
         return cls(data.decode(encoding, "surrogateescape"), path.name, encoding, data)
 
-    @property
-    def names(self) -> set[str]:
-        return set(map(_name, self._placeholders))
-
     def formats(self, name: str) -> list[tuple[str, Format]]:
         """Of each placeholder of that variable: where it is, and its format."""
         matches = (match for match in self._placeholders if _name(match) == name)
         return [(self._where(match), Format.of(match[2])) for match in matches]
 
-    def check(self, examples: Mapping[str, Sequence[Any]]) -> Iterator[str]:
-        """Raises for a placeholder that cannot be filled in, and yields warnings of the others.
-
-        `examples` has some values of each variable, which its formats must suit.
-        """
+    def check(self, examples: Mapping[str, Sequence[Any]]) -> None:
+        """Raises for a placeholder that cannot be filled in with some `examples` of a variable."""
         for match in self._placeholders:
-            spellings = [self._spelt(match, value) for value in self._look_up(match, examples)]
-            if 0 < Format.of(match[2]).width < len(widest := max(spellings, key=len)):
-                yield f"{self._where(match)} is too narrow for {widest}: fixed columns would shift"
-        for match in _HALF_CLOSED.finditer(self.text):
+            for value in self._look_up(match, examples):
+                self._spelt(match, value)
+                if isinstance(value, int | float) and not Format.of(match[2]).shows(value):
+                    raise ValueError(f"{self._where(match)} has too few digits to show {value}")
+        for match in _UNCLOSED.finditer(self.text):
             if _name(match) in examples:
-                yield f"{self._where(match)} lacks a closing brace, so it is not filled in"
+                raise ValueError(f"{self._where(match)} lacks a closing brace: end it with }}}}")
 
     def filled(self, values: Mapping[str, Any]) -> str:
         return PLACEHOLDER.sub(lambda m: self._spelt(m, self._look_up(m, values)), self.text)
@@ -78,18 +73,25 @@ class Template:
         return variables[name]
 
     def _spelt(self, match: re.Match[str], value: Any) -> str:
-        value = str(value) if isinstance(value, bool | None) else value
         form = (match[2] or "").rstrip()
+        if isinstance(value, bool | None):
+            value = "None" if value is None else str(value).lower()
+        is_real = isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral)
         try:
             if _WIDE_FORMAT.search(form):
                 raise ValueError("it is too wide")
-            text = format(value, form) if form else plain([value])
+            text = real_text(value) if is_real and not form else format(value, form)
             text.encode(self._encoding)
         except ValueError as error:
             hint = "Formats are Python's, such as 10.3f or 12.4e, and d needs an integer variable"
             raise ValueError(
                 f"{self._where(match)} cannot show {value!r}: {error}. {hint}"
             ) from None
+        if 0 < Format.of(form).width < len(text):
+            raise ValueError(
+                f"{self._where(match)} is too narrow for {text}, so fixed columns would shift: "
+                "give it fewer digits, a greater width or no width"
+            )
         return text
 
     def _where(self, match: re.Match[str]) -> str:
