@@ -58,7 +58,7 @@ def test_check_shows_the_deck_and_each_output_beside_its_limit(problem, capsys):
     assert main(["check", str(problem)]) == 0
     rows = [line.split() for line in capsys.readouterr().out.splitlines()]
     assert ["load", "10", "load", "<=", "30", "holds"] in rows
-    assert "Gain = 10;" in (problem.parent / "amp.runs" / "check" / "sim.sh").read_text()
+    assert "Gain = 10.0;" in (problem.parent / "amp.runs" / "check" / "sim.sh").read_text()
     problem.write_text(PROBLEM.replace('"gain"', '"sen"'), "utf-8")
     assert main(["check", str(problem)]) == 1
     assert "did you mean 'seen'" in capsys.readouterr().out
