@@ -1,6 +1,5 @@
 """Decks: their templates, the outputs that they read by name, and their folders."""
 
-import json
 import math
 import sys
 from pathlib import Path
