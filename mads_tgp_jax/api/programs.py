@@ -40,6 +40,11 @@ def prepared(
     fun: Any, problem: Problem, timeout: float | None = None, is_cheap: bool = False
 ) -> Any:
     """A program is checked against the problem, and gets the run's `timeout`."""
+    if percentages := [limit for limit in problem.goal.limits if limit.is_percentage]:
+        raise ValueError(
+            f"a simulator's numbers have no % sign, so {percentages[0]} has two readings: write "
+            f"{percentages[0].value:g} or {percentages[0].value / 100:g}, as the simulator would"
+        )
     if isinstance(fun, Executable):
         _check_program(fun, problem)
     elif isinstance(fun, Deck):

@@ -6,6 +6,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +19,10 @@ _MOST_COLUMNS = 1_000
 _MOST_LINES = 200_000  # of a workbook, empty ones included
 _DELIMITERS = ",;\t|"
 _SAVE_AS = "save it as CSV or .xlsx"
+
+
+class Aggregate(StoredNumber):
+    """A workbook's formula over a range of its own column, which is no measurement."""
 
 
 class Row(NamedTuple):
@@ -63,15 +68,29 @@ def delimited(text: str, delimiters: str, path: Path, encoding: str = "utf-8") -
 
 
 def _split(text: str, dialect: Dialect, path: Path) -> Cells:
-    lines = io.StringIO(text, newline="")
-    reader = csv.reader(lines, delimiter=dialect.delimiter, skipinitialspace=True, strict=True)
+    """Two stray quotation marks, such as ditto marks, would make one cell of the rows between."""
+    lines, mark = io.StringIO(text, newline=""), dialect.delimiter
+    reader = csv.reader(lines, delimiter=mark, skipinitialspace=True, strict=True)
     rows: list[Row] = []
     number = 0
     try:
-        for number, cells in enumerate(reader, 1):
-            _add(rows, Row(number, cells), path)
+        for cells in reader:
+            least = 1 if mark == "\t" else len(cells) - 1  # delimiters, in a row that is swallowed
+            for cell in (cell for cell in cells if "\n" in cell or "\r" in cell):
+                if cell.count(mark) - cell.count(f"{mark} ") >= least > 0 and re.search(
+                    r"\d", cell
+                ):
+                    raise csv.Error("it would join several rows")
+            _add(rows, Row(number := number + 1, cells), path)
     except csv.Error as error:
-        return Cells(rows, dialect, fault=f"row {number + 1} has a stray quotation mark ({error})")
+        if mark != "\t":
+            fault = f"row {number + 1} has a stray quotation mark ({error}): remove it"
+            return Cells(rows, dialect, fault=fault)
+        # Between tabs, a quotation mark is plain text unless it encloses its cell.
+        rows = []
+        for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
+            cells = [re.sub(r'^"(.*)"$', r"\1", cell) for cell in line.split(mark)]
+            _add(rows, Row(number, cells), path)
     return Cells(rows, dialect)
 
 
@@ -90,37 +109,46 @@ def _worksheets(data: bytes, path: Path) -> list[Cells]:
             f"reading {path.name} needs this package's `xlsx` extra (openpyxl); or save it as CSV"
         ) from None
     try:
-        members = zipfile.ZipFile(io.BytesIO(data)).infolist()
-        if sum(member.file_size for member in members) > _MOST_UNPACKED:
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        if sum(member.file_size for member in archive.infolist()) > _MOST_UNPACKED:
             raise OverflowError(f"it unpacks to over {_MOST_UNPACKED >> 20} MB")
         with warnings.catch_warnings(action="ignore"):  # of styles that it does not know
             values, formulas = (
                 openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only_values)
                 for only_values in (True, False)
             )
-            return [_worksheet(page, formulas[page.title], path) for page in values.worksheets]
+            # A library that calculates nothing stores 0 for each formula, and sets this flag.
+            is_stale = bool(
+                re.search(rb'fullCalcOnLoad="(1|true)', archive.read("xl/workbook.xml"))
+            )
+            pages = (page for page in values.worksheets if not page.title.startswith("#"))
+            return [_worksheet(page, formulas[page.title], is_stale, path) for page in pages]
     except Exception as error:  # A damaged workbook may raise nearly anything.
         raise ValueError(f"{path} cannot be read as a workbook ({error}): {_SAVE_AS}") from None
 
 
-def _worksheet(values: Any, formulas: Any, path: Path) -> Cells:
+def _worksheet(values: Any, formulas: Any, is_stale: bool, path: Path) -> Cells:
     rows: list[Row] = []
     for page in (values, formulas):
         page.reset_dimensions()  # Some programs state them wrongly.
     for number, pair in enumerate(zip(values.rows, formulas.rows, strict=True), 1):
-        cells = list(map(_shown, *(row[:_MOST_COLUMNS] for row in pair)))
+        cells = [_shown(*both, is_stale) for both in islice(zip(*pair, strict=True), _MOST_COLUMNS)]
         if number > _MOST_LINES and any(cells):
             raise OverflowError(f"it has a row beyond the {_MOST_LINES:,}th")
         _add(rows, Row(number, cells), path)
     return Cells(rows, Dialect(is_workbook=True), values.title)
 
 
-def _shown(cell: Any, formula: Any) -> str:
-    """With all of its digits. A formula that was never calculated must not pass for a blank."""
-    if (value := cell.value) is None:
-        is_empty_text = cell.data_type in ("s", "str")
-        return str(formula.value) if formula.data_type == "f" and not is_empty_text else ""
+def _shown(cell: Any, formula: Any, is_stale: bool) -> str:
+    """With all of its digits. A formula that was never calculated is shown as the formula."""
+    value, source = cell.value, str(formula.value) if formula.data_type == "f" else ""
+    column = source and rf"\$?{formula.column_letter}\$?\d*"
+    if source and re.search(rf"(?<![!$\w]){column}:{column}(?!\w)", source):
+        return Aggregate(source if value is None else value)
+    if value is None or (source and is_stale and value == 0):
+        return "" if cell.data_type in ("s", "str") else source
     if type(value) not in (int, float):
         return str(value)
-    is_percentage = "%" in re.sub(r'".*?"|\\.', "", cell.number_format)
+    # In a format, a % that is quoted, or follows one of \\ _ *, does not multiply by 100.
+    is_percentage = "%" in re.sub(r'".*?"|\[.*?]|[\\_*].', "", cell.number_format)
     return StoredNumber(f"{100 * value:.15g}%" if is_percentage else value)

@@ -45,10 +45,18 @@ def find_header(readings: Iterable[Cells], problem: Problem, path: Path) -> Head
         raise ValueError(f"{path} is empty")
     # Of readings that find as many names, the one with the right delimiter has the most cells.
     cells, place, matches = max(
-        headers, key=lambda way: (len(way[2]), len(way[0].rows[way[1]].cells))
+        headers,
+        key=lambda way: (
+            len(way[2]),
+            len(way[0].rows) > way[1] + 1,
+            len(way[0].rows[way[1]].cells),
+        ),
     )
     titles, number = cells.rows[place].cells, cells.rows[place].number
-    complete = [way.worksheet for way, _, found in headers if len(found) == len(roles)]
+    # Another worksheet may lack a column, or spell one otherwise, and still hold experiments.
+    pages = [
+        way for way, at, found in headers if 2 * len(found) >= len(roles) and way.rows[at + 1 :]
+    ]
     roles = _roles(problem, titles)
     matches = _matches(titles, roles, problem)
     taken = {column for columns in matches.values() for column in columns}
@@ -63,8 +71,11 @@ def find_header(readings: Iterable[Cells], problem: Problem, path: Path) -> Head
         hint = did_you_mean(lacking[0], others)
         names = [repr(name) for name in lacking]
         raise ValueError(f"{path} has no column {' or '.join(names)} in row {number}{hint}")
-    if cells.dialect.is_workbook and len(complete) > 1:
-        raise ValueError(f"{path} has these columns in the worksheets {complete}: keep one")
+    if more := [way.worksheet for way in pages if way.worksheet != cells.worksheet]:
+        raise ValueError(
+            f"{path} may have experiments in the worksheets {[cells.worksheet, *more]}: put them "
+            "all in one, and begin the name of each other worksheet with #"
+        )
     for (name, _), columns in matches.items():
         if len(columns) > 1 or sum(columns == other for other in matches.values()) > 1:
             alike = [titles[i] for i in columns]

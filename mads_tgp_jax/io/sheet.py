@@ -2,21 +2,32 @@
 
 import contextlib
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from mads_tgp_jax._common.checks import nearest_name
 from mads_tgp_jax._common.frames import OUTPUT, VARIABLE
 from mads_tgp_jax._common.numbers import AmbiguousError, decimal_signs, number_in, truth_in
-from mads_tgp_jax.io.cells import Row, readings
+from mads_tgp_jax.io.cells import Aggregate, Row, readings
 from mads_tgp_jax.io.escaping import label_cell
 from mads_tgp_jax.io.header import Role, columns_named, find_header, folded
-from mads_tgp_jax.io.tables import NO_NUMBER, Experiment, outcome_in, without_bookkeeping
+from mads_tgp_jax.io.summaries import suspects
+from mads_tgp_jax.io.tables import (
+    Experiment,
+    check_percentages,
+    is_no_number,
+    outcome_in,
+    without_bookkeeping,
+)
 from mads_tgp_jax.problem.problem import Problem
 from mads_tgp_jax.variables.levels import place_of
 
-_SUMMARIES = {"total", "sum", "mean", "average", "avg", "median", "sd", "std", "stdev", "std dev"}
-_SUMMARIES |= {"min", "minimum", "max", "maximum", "lower", "upper", "lower bound", "upper bound"}
+_MARK = re.compile(r"#(\s|$|[^\W\d]+$)")  # It begins a row to leave out. #12 is a run's number.
+_TO_LEAVE_OUT = "If the row is no experiment, begin its first cell with '# '"
 
 
 class _UnknownLabelError(ValueError):
@@ -26,7 +37,7 @@ class _UnknownLabelError(ValueError):
 class Sheet:
     """Reads all of it, and raises for a cell that cannot be read.
 
-    `notices` says which rows were left out, and of anything that could have been misread.
+    `notices` says which rows were left out.
     """
 
     def __init__(self, path: Path, data: bytes, problem: Problem) -> None:
@@ -40,7 +51,11 @@ class Sheet:
         self.notices: list[str] = []
         rows = self._padded(self.header.cells.rows[self.header.place + 1 :])
         self.width = len(rows[-1].cells) if rows else len(self.header.titles)  # of a new row
-        rows = self._without_summaries(rows)
+        self._is_history = {"evaluation", "feasible", "step"} <= set(
+            map(folded, self.header.titles)
+        )
+        units = rows[0].cells if rows else self.header.titles
+        rows = self._without_marked(rows)
         rows = [row for place, row in enumerate(rows) if self._is_experiment(row, place)]
         labelled = [(names[i], VARIABLE) for i in choices]
         numeric = {role: i for role, i in self._columns.items() if role not in labelled}
@@ -54,8 +69,14 @@ class Sheet:
         cells = (row.cells[i] for row in rows for i in numeric.values())
         others = sum(decimal_signs([cell]) - {self._usual_sign} != set() for cell in cells)
         self._has_a_slip = others == 1 and self.dialect.delimiter in ",;"
-        self.percentages: set[int] = set()  # the columns whose cells end in %
-        self._check_percentages(rows, numeric)
+        rows = rows if self._is_history else self._without_summaries(rows, numeric)
+        self.percentages = {i for i in numeric.values() if any("%" in row.cells[i] for row in rows)}
+        for (name, _), i in numeric.items():
+            title = (self.header.titles[i] + units[i]) * ("%" not in name)
+            try:
+                check_percentages(problem, name, [row.cells[i] for row in rows], title)
+            except ValueError as error:
+                raise ValueError(f"{path}, column {_letters(i)}: {error}") from None
         self.experiments = list(filter(None, map(self._experiment, rows)))
 
     def decimal_of(self, column: int) -> str:
@@ -77,21 +98,39 @@ class Sheet:
                 )
         return [Row(number, cells + [""] * (width - len(cells))) for number, cells in rows]
 
-    def _without_summaries(self, rows: list[Row]) -> list[Row]:
-        """A row that begins with a word such as Average has numbers, but nobody ran it."""
-        labels = set(map(folded, self._labels))
-        firsts = [folded(next(filter(str.strip, row.cells))).rstrip(":.") for row in rows]
+    def _without_marked(self, rows: list[Row]) -> list[Row]:
+        """Without those that begin with #, and those whose outputs are formulas over other rows."""
+        firsts = [row.cells[0].strip() for row in rows]
+        is_numbering = all(re.match(r"# *\d|$", first) for first in firsts)  # as in "# 1", "# 2"
         kept = []
         for row, first in zip(rows, firsts, strict=True):
-            # A word that many rows begin with is something else, such as the name Max.
-            if first in _SUMMARIES and first not in labels and firsts.count(first) == 1:
-                self.notices.append(f"row {row.number} begins with {first!r}, so it is left out")
-            else:
+            if any(isinstance(row.cells[self._columns[role]], Aggregate) for role in self._outputs):
+                self.notices.append(f"row {row.number} is no experiment, so it is left out")
+            elif is_numbering or not _MARK.match(first) or first in self._labels:
                 kept.append(row)
         return kept
 
+    def _without_summaries(self, rows: list[Row], numeric: dict[Role, int]) -> list[Row]:
+        variables, left_out = self._variables, set()
+        optional = {need.variable for need in variables.conditions.needs}
+        optional |= {i for i, labels in variables.choices.items() if "" in labels}
+        columns = [self._columns[name, VARIABLE] for name in variables.names]
+        required = [column for i, column in enumerate(columns) if i not in optional]
+        others = {*(columns[i] for i in variables.choices), *map(self._columns.get, self._outputs)}
+        values = [[number_in(row.cells[i], self.decimal) for i in numeric.values()] for row in rows]
+        for row, is_certain in suspects(rows, np.array(values, dtype=float), required, others):
+            if is_certain:
+                self.notices.append(f"row {row.number} is no experiment, so it is left out")
+            elif self._experiment(row):  # That raises first, for a cell that cannot be read.
+                raise ValueError(
+                    f"{self.path}, row {row.number} may be a summary or a target. {_TO_LEAVE_OUT}. "
+                    "If it is one, put a number in its name or its note"
+                )
+            left_out.add(row.number)
+        return [row for row in rows if row.number not in left_out]
+
     def _is_experiment(self, row: Row, place: int) -> bool:
-        """A row of units, a remark or a total has no number and no label under any variable."""
+        """A row of units or a remark has no number and no label in the problem's columns."""
         ours = {role: row.cells[i].strip() for role, i in self._columns.items()}
         texts = [ours[name, VARIABLE] for name in self._variables.names]
         has_value = any(
@@ -101,8 +140,7 @@ class Sheet:
             for i, text in enumerate(texts)
             if text and not (place == 0 and text == "-")
         )
-        has_result = any(number_in(ours[role], ".") is not None for role in self._outputs)
-        if has_value or (has_result and all(texts) and len(texts) > 1):
+        if has_value or any(number_in(ours[role], ".") is not None for role in self._outputs):
             return True
         is_header = row.cells == self.header.titles
         places = columns_named(row.cells, self._columns, self._problem)
@@ -111,27 +149,9 @@ class Sheet:
                 f"{self.path}, row {row.number}: a second header has the columns in another "
                 "order. Put all rows under one header"
             )
-        if any(ours.values()) and not is_header and (place or has_result):
+        if any(ours.values()) and not is_header and place:
             self.notices.append(f"row {row.number} gives no variable a value, so it is left out")
         return False
-
-    def _check_percentages(self, rows: list[Row], numeric: dict[Role, int]) -> None:
-        """78% is read as 78. Beside it, a bare 0.65 could be either."""
-        for (name, suffix), i in numeric.items():
-            if not any(row.cells[i].strip().endswith("%") for row in rows):
-                continue
-            self.percentages.add(i)
-            limits = self._problem.goal.limits
-            small = [limit for limit in limits if limit.name == name and 0 < limit.value <= 1]
-            meaning = f", so the limit {small[0]} means {small[0].value:g}%" if small else ""
-            self.notices.append(
-                f"in the column {name!r}, a cell such as 78% is read as 78{meaning}"
-            )
-            for row in rows:
-                if "%" not in row.cells[i] and 0 < abs(number_in(row.cells[i], ",") or 0) <= 1:
-                    raise self._error(
-                        row, (name, suffix), "may or may not be a percentage: add its % sign"
-                    )
 
     def _experiment(self, row: Row) -> Experiment | None:
         """None for a row of the cheap simulator, or one with a label that the problem lacks."""
@@ -150,7 +170,7 @@ class Sheet:
         cells: dict[str, Any] = {}
         for role in self._outputs:
             text = row.cells[self._columns[role]]
-            cells[role[0]] = text if folded(text) in NO_NUMBER else self._number(row, role)
+            cells[role[0]] = text if is_no_number(text) else self._number(row, role)
         for title, cell in extras.items():
             if title and cell.strip():
                 cells.setdefault(title, self._recorded(cell))
@@ -167,9 +187,12 @@ class Sheet:
         """The i-th variable's entry in the row's vector."""
         role, labels = (self._variables.names[i], VARIABLE), self._variables.choices.get(i, ())
         if not (text := row.cells[self._columns[role]].strip()) and "" not in labels:
-            raise self._error(row, role, "is blank, but a variable needs its value")
+            raise self._error(row, role, f"is blank, but a variable needs a value. {_TO_LEAVE_OUT}")
         if labels:
             if (index := self._label(text, labels)) is None:
+                if not self._is_history and (meant := nearest_name(text, map(str, labels))):
+                    cause = f"is no label: did you mean {meant!r}? {_TO_LEAVE_OUT}"
+                    raise self._error(row, role, cause)
                 cause = f"is not one of {list(labels)}, so the row is left out"
                 raise _UnknownLabelError(self._error(row, role, cause))
             return index
@@ -192,7 +215,8 @@ class Sheet:
             raise self._error(row, role, f"{error}: add a digit, or drop the separator") from None
         if value is None and (value := truth_in(folded(text))) is None:
             words = ", 'failed' or a blank" if role in self._outputs else ""
-            hint = ": open the workbook and save it, to calculate its formulas" * (text[:1] == "=")
+            hint = ": open the workbook, recalculate it and save it" * (text[:1] == "=")
+            hint = hint or f". {_TO_LEAVE_OUT}"
             raise self._error(row, role, f"is not a plain number{words}{hint}")
         return value
 

@@ -21,11 +21,12 @@ class Limit(NamedTuple):
     name: str
     relation: str
     value: float
+    is_percentage: bool = False  # 95% has the value 95.
 
     def __str__(self) -> str:
         short = f"{self.value:g}"
         number = short if float(short) == self.value else repr(self.value).removesuffix(".0")
-        return f"{self.name} {self.relation} {number}"
+        return f"{self.name} {self.relation} {number}{'%' * self.is_percentage}"
 
     @property
     def sign(self) -> float:
@@ -50,6 +51,9 @@ def _limits_in(text: str) -> list[Limit]:
     parts = [part.strip() for part in _RELATION.split(text)]
     terms = [term.replace("−", "-") for term in parts[::2]]
     relations = [_SPELLINGS.get(relation, relation) for relation in parts[1::2]]
+    # A name may look like a percentage, as in "10% <= 3" or "0 <= 10% <= 3".
+    for i in (0, -1) if len(terms) > 2 or not any(map(_NUMBER.fullmatch, terms)) else ():
+        terms[i] = terms[i].removesuffix("%").strip() or terms[i]
     shape = "".join("#" if _NUMBER.fullmatch(term) else "n" if term else "?" for term in terms)
     is_range = shape == "#n#" and {relation[0] for relation in relations} in ({"<"}, {">"})
     if not (shape in ("n#", "#n") or is_range) or not set(relations) <= set(_MIRRORED):
@@ -61,9 +65,9 @@ def _limits_in(text: str) -> list[Limit]:
     at = shape.index("n")
     name, limits = parts[2 * at], []
     if at:
-        limits.append(Limit(name, _MIRRORED[relations[0]], float(terms[0])))
+        limits.append(Limit(name, _MIRRORED[relations[0]], float(terms[0]), "%" in parts[0]))
     if shape.endswith("#"):
-        limits.append(Limit(name, relations[-1], float(terms[-1])))
+        limits.append(Limit(name, relations[-1], float(terms[-1]), "%" in parts[-1]))
     if any(abs(limit.value) >= MISSING_SIZE for limit in limits):
         raise ValueError(f"in {text!r}, a limit must be under {MISSING_SIZE:g}: use other units")
     return limits
@@ -72,6 +76,8 @@ def _limits_in(text: str) -> list[Limit]:
 def _refuse_contradictions(limits: tuple[Limit, ...]) -> None:
     for one in limits:
         for other in limits:
+            if one.name == other.name and one.is_percentage > other.is_percentage and other.value:
+                raise ValueError(f"write both {one} and {other} with %, or neither")
             is_opposed = other.sign != one.sign or "==" in (one.relation, other.relation)
             if one.name == other.name and is_opposed:
                 misses = [a.excess(b.value) for a, b in ((one, other), (other, one))]

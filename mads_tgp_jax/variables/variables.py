@@ -280,7 +280,7 @@ class Variables:
         place = f"{what}[{self.names[i]!r}] = {value!r}"
         if (listed := self.choices.get(i)) is None:
             try:
-                return float(value)
+                return float(value.removesuffix("%") if isinstance(value, str) else value)
             except (TypeError, ValueError):
                 raise ValueError(f"{place} is not a number") from None
         if np.ndim(value) == 0 and (index := place_of(value, listed)) is not None:

@@ -4,6 +4,7 @@ import csv
 import io
 import os
 import shutil
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -82,10 +83,13 @@ def test_a_sheet_is_read_as_people_keep_it(text):
         ("temp,base,yield\n,K2CO3,5", "row 2, column 'temp'.*blank"),
         ("temp,base,yield\n70,5,K2CO3,\n60,K2CO3,1", "row 2: 4 cells under 3"),
         ("temp;base;yield\n70;K2CO3;1.234", "fraction or thousands"),
-        ("temp,base,yield\n70,K2CO3,78%\n60,K2CO3,0.65", "percentage"),
+        ("temp,base,yield\n70,K2CO3,78%\n60,K2CO3,0.65", "0.65 has two readings"),
         ("temp,base,yeild\n70,K2CO3,1", "no column 'yield' in row 1: did you mean 'yeild'"),
         ("temp,base,Yield,YIELD\n70,K2CO3,1,2", "not certain which column"),
         ('temp,base,yield\n70,"K2CO3,1\n60,K2CO3,2', "row 2 has a stray quotation mark"),
+        ('temp,base,yield,note\n70,K2CO3,1,"\n60,K2CO3,2,"', "row 2 has a stray quotation mark"),
+        ("temp,base,yield\n70,K2C03,1", "did you mean 'K2CO3'"),
+        ("temp,base,yield\n70,K2CO3,#REF!", "not a plain number"),
         (b"\xd0\xcf\x11\xe0\0\0", "save it as CSV"),
         (b"PK\x03\x04 torn", "cannot be read as a workbook"),
     ],
@@ -108,6 +112,67 @@ def test_a_workbook(tmp_path):
     book.save(file := io.BytesIO())
     with pytest.raises(ValueError, match="C4"):
         sheet_of(file.getvalue())
+
+
+def saved(book, *edit):
+    """The workbook's bytes, with one replacement in each of its parts."""
+    book.save(file := io.BytesIO())
+    with zipfile.ZipFile(file) as old, zipfile.ZipFile(edited := io.BytesIO(), "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(*edit) if edit else old.read(name))
+    return edited.getvalue()
+
+
+def book_of(*rows):
+    book = openpyxl.Workbook()
+    for row in [["temp", "base", "yield"], *rows]:
+        book.active.append(row)
+    return book
+
+
+@pytest.mark.parametrize("spelling", ["0.0_%", '0.0"%"', r"0.0\%", "0.0*%", "[$%-409]0.0"])
+def test_a_format_that_only_shows_a_percent_sign_changes_no_value(spelling):
+    book = book_of([50, "K2CO3", 78.5])
+    book.active["C2"].number_format = spelling
+    assert rows_in(saved(book)) == [(50, 0, 78.5)]
+
+
+def test_a_formulas_zero_counts_only_if_it_was_calculated():
+    book, zero = book_of([50, "K2CO3", "=A2-50"]), (b"</f><v", b"</f><v>0</v><ignored")
+    with pytest.raises(ValueError, match=r"C2.*recalculate"):
+        sheet_of(saved(book, *zero))
+    book.calculation.fullCalcOnLoad = False
+    assert rows_in(saved(book, *zero)) == [(50, 0, 0)]
+
+
+def test_a_formula_over_other_rows_is_no_experiment():
+    book = book_of([50, "K2CO3", 1], [60, "K2CO3", 2], [70, "K2CO3", "=1.1*MAX($C$2:C3)"])
+    assert rows_in(saved(book)) == [(50, 0, 1), (60, 0, 2)]
+
+
+@pytest.mark.parametrize("titles", ["temp base yield", "temp base Ausbeute", "T base yield"])
+def test_a_second_worksheet_of_experiments_is_never_passed_over(titles):
+    book = book_of([50, "K2CO3", 1])
+    (page := book.create_sheet("May")).append(titles.split())
+    assert rows_in(saved(book)) == [(50, 0, 1)]
+    page.append([60, "K2CO3", 99])
+    with pytest.raises(ValueError, match=r"worksheets \['Sheet', 'May'\]"):
+        sheet_of(saved(book))
+    page.title = "# May"
+    assert rows_in(saved(book)) == [(50, 0, 1)]
+
+
+@pytest.mark.parametrize("notes", [('"', "", '"'), ('"new', "", 'vial"'), ('"big', "", "")])
+def test_a_stray_quote_between_tabs_is_text(notes):
+    rows = [f'{50 + i}\t"K2CO3"\t{i}\t{note}\n' for i, note in enumerate(notes)]
+    assert rows_in("temp\tbase\tyield\tnote\n" + "".join(rows)) == [
+        (50 + i, 0, i) for i in range(3)
+    ]
+
+
+@pytest.mark.parametrize("word", ["PENDING", "TBD", "in progress", "#DIV/0!", "#VALUE!", "#WERT!"])
+def test_a_result_that_is_yet_to_come(word):
+    assert rows_in(f"temp,base,yield\n50,K2CO3,{word}") == [(50, 0, None)]
 
 
 def workbook_of(yields):
@@ -148,7 +213,7 @@ def test_doubtful_text_in_a_workbook_is_refused(yields):
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
     st.sampled_from(["\n", "\r\n", "\r"]),
     st.permutations(range(4)),
-    st.text('ab,;"\n é1.'),
+    st.text('ab,;"\n é.') | st.text('ab,;" é1.'),  # Lines of numbers would be taken for rows.
     st.floats(40, 120),
 )
 def test_any_dialect_is_read_exactly_and_added_to(rows, signs, encoding, newline, order, note, new):
@@ -249,13 +314,6 @@ def test_only_a_historys_table_has_columns_of_ours():
         "1,50,K2CO3,9,False,pair,True,\n2,50,K2CO3,8,True,x0,False,\n3,60,K2CO3,,False,x0,False,no"
     )
     assert [own.outcome.error for own in sheet_of(header + rows).experiments] == [None, "no"]
-
-
-def test_a_summary_is_no_experiment():
-    text = "who,temp,base,yield\nMax,50,K2CO3,1\nMax,60,K2CO3,2\nAverage:,55,K2CO3,1.5"
-    assert rows_in(text) == [(50, 0, 1), (60, 0, 2)]
-    assert sheet_of(text).notices == ["row 4 begins with 'average', so it is left out"]
-    assert rows_in("base,temp,yield\nK2CO3,50,1\nTotal,50,1") == [(50, 0, 1)]
 
 
 @pytest.mark.parametrize(
