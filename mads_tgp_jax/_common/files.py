@@ -1,7 +1,8 @@
-"""Reading and replacing whole files."""
+"""Reading, replacing and extending files, so that none of the user's is lost."""
 
 import contextlib
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -36,14 +37,29 @@ def writing_atomically(path: Path) -> Iterator[Any]:
     sync_folder(folder)
 
 
-def replace_file(path: Path, before: bytes, after: bytes) -> None:
-    """Replace a sheet atomically, unless it is no longer as it was `before`."""
-    if path.exists() and not os.access(path, os.W_OK):
-        raise PermissionError(f"{path} is read-only")
-    with writing_atomically(path) as file:
-        file.write(after)
-        if (bytes_of(path) if path.exists() else b"") != before:
+def require_replaceable(path: Path, kind: str, signature: bytes) -> None:
+    """Raise unless the file is new, empty, or of the `kind` whose start matches that pattern."""
+    if path.is_file():
+        with path.open("rb") as file:
+            if (start := file.read(2**20)) and not re.match(signature, start, re.DOTALL):
+                raise FileExistsError(f"{path} is not {kind}: give another name, or delete it")
+
+
+def append_to(path: Path, before: bytes, addition: bytes) -> None:
+    """Add to a sheet in one write, unless it is no longer as it was `before`.
+
+    The file stays the same file, with its owner and its links, and no old byte is touched.
+    """
+    with path.open("ab", buffering=0) as file:
+        if bytes_of(path) != before:
             raise ValueError(f"{path} changed meanwhile, so nothing was added: try again")
+        try:
+            if file.write(addition) != len(addition):
+                raise OSError(f"there is no space to add to {path}")
+            os.fsync(file.fileno())
+        except BaseException:
+            file.truncate(len(before))
+            raise
 
 
 def sync_folder(folder: Path) -> None:

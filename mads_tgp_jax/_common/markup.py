@@ -4,6 +4,8 @@ from collections.abc import Iterable, Sequence
 
 import jinja2
 
+from mads_tgp_jax._common.text import without_folders
+
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("mads_tgp_jax", "templates"),
     autoescape=True,
@@ -11,6 +13,7 @@ _TEMPLATES = jinja2.Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
+_TEMPLATES.filters["without_folders"] = without_folders
 
 
 def render(template: str, **values: object) -> str:

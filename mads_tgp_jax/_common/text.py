@@ -1,11 +1,18 @@
-"""Turning bytes into text."""
+"""Turning bytes into text, and taking a machine's paths out of text."""
 
 import codecs
 import locale
+import re
 
 _UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 _WESTERN = "cp1252"
 _WINDOWS = [f"cp{number}" for number in (*range(1250, 1259), 932, 936, 949, 950)]
+_ROOT = r"(?:(?:file://|\b[A-Za-z]:|(?<![\w.)\]<>/\\…~%°])|(?<=\s-[IL]))(?<!:(?=//))[/\\]+)"
+# The folders of an absolute path. Their names may hold a space, or after a quote or "see", several.
+_FOLDERS = re.compile(
+    rf"""(?:(?<=['"])|(?<=see )){_ROOT}(?:[^/\\'":;\n]+[/\\]+)+"""
+    rf"""|{_ROOT}(?:[^/\\'":;\s]+(?: [^/\\'":;\s]+)?[/\\]+)+"""
+)
 
 
 def encoding_of(data: bytes, words: str = "") -> str:
@@ -32,6 +39,11 @@ def encoding_of(data: bytes, words: str = "") -> str:
         return name + ("-le" if data.startswith(codecs.BOM_UTF16_LE) else "-be")
     # Text with many control characters, such as colours, gets no name.
     return "utf-8" if name in ("ascii", "utf-8-sig") else name or _WESTERN
+
+
+def without_folders(text: str) -> str:
+    """With each absolute path cut to its last name, as in …/mesh.log."""
+    return _FOLDERS.sub("…/", text)
 
 
 def text_of(data: bytes) -> str:

@@ -19,8 +19,6 @@ def report(args: argparse.Namespace) -> Exit:
     """write one self-contained HTML page about a run, finished or not"""
     source = args.sheet or args.journal
     output = args.output or source.with_suffix(".html")
-    if output.exists() and output.samefile(source):
-        raise ValueError(f"the page would overwrite {source}: give --output")
     require_html(output)
     if args.sheet:
         run = _of_a_sheet(args.journal, args.sheet)

@@ -4,7 +4,7 @@ import argparse
 import math
 import sys
 
-from mads_tgp_jax._common.files import bytes_of, replace_file
+from mads_tgp_jax._common.files import append_to, bytes_of
 from mads_tgp_jax.cli.laboratory import Laboratory
 from mads_tgp_jax.cli.messages import Exit, assignments, notice
 from mads_tgp_jax.engine.study import Study
@@ -41,7 +41,7 @@ def suggest(args: argparse.Namespace) -> Exit:
     if args.append and rows:
         longer = extended(lab.data, rows, dialect)
         Sheet(path, longer, lab.problem)  # It raises now, if the next round could not read it.
-        replace_file(path, data, longer)
+        append_to(path, data, longer[len(data) :])
         notice(f"added {len(rows)} rows to {path}")
     # A person wants the titles. In a pipe they would be in the way, unless it starts the sheet.
     titles = [lab.sheet.header.titles] * (sys.stdout.isatty() or not data)

@@ -4,12 +4,14 @@ import csv
 import os
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from mads_tgp_jax._common.arrays import Points, Values
+from mads_tgp_jax._common.files import require_replaceable
 from mads_tgp_jax._common.frames import BOOKKEEPING, OUTPUT, VARIABLE
 from mads_tgp_jax.io.escaping import as_text, cell_of
 from mads_tgp_jax.io.journal_format import read_journal
@@ -164,11 +166,13 @@ class History:
     def to_csv(self, path: str | os.PathLike[str], names: Sequence[str] | None = None) -> None:
         """Write the columns of `to_pandas` in UTF-8, with an empty cell for a missing value.
 
-        `known` takes the path of such a file.
+        `known` takes the path of such a file. It replaces no file but another history's table.
 
         Examples:
             >>> result.history.to_csv("history.csv")
         """
+        header = rb'evaluation,("[^"]*"|[^"\n])*,feasible,step,(cheap,)?seconds,error\r?\n'
+        require_replaceable(Path(path), "a history's table", header)
         columns = self._columns(names, as_text)
         with open(path, "w", newline="", encoding="utf-8", errors="backslashreplace") as file:
             rows = [columns, *zip(*columns.values(), strict=True)]

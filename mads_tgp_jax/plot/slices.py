@@ -12,7 +12,6 @@ from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax._common.checks import labels, one_of
 from mads_tgp_jax._common.frames import is_frame
 from mads_tgp_jax.plot.axes import axes_or_new, data_of, escaped
-from mads_tgp_jax.tgp.data import logged
 from mads_tgp_jax.variables.tables import is_by_name
 
 if TYPE_CHECKING:
@@ -80,6 +79,8 @@ def surrogate(
         raise ValueError(f"at must be one point of {x.shape[1]} numbers, not {at!r}")
     limits = _limits(x[:, shown], bounds)
     if bounds is not None:
+        from mads_tgp_jax.tgp.data import logged  # It loads JAX.
+
         limits = logged("bounds", limits.T, [k for k, i in enumerate(shown) if i in data.logs]).T
     sides, points = _grid(centre, shown, limits, _GRID[len(shown)])
     points = data.labelled(points)

@@ -15,6 +15,7 @@ Section = dict[str, Any]
 
 _RADII = (1.0, 0.2)  # of the global and the local surrogates' regions, in unit coordinates
 _LEAST_MOVE = 1e-4  # of a variable's range: a smaller move counts as none
+_LEAST_SPREAD = 0.05  # of the points along any direction, in unit coordinates
 _MOST_CAUSES = 30
 _MOST_ROWS = 100  # of a front
 _MOST_COLUMNS = 8  # outputs
@@ -25,18 +26,28 @@ def findings(run: Run) -> dict[str, Any]:
     found: dict[str, Any] = {"failures": _failures(run), "totals": _totals(run)}
     if run.answer.record is None:
         return found | {"ranking": range(len(run.variables))}
-    models, error = [], None
+    fits, error = [], None
     try:
-        if len(run.spread_rows) >= min(len(run.variables) + 3, 20):
-            models = [fitted(run, radius) for radius in _RADII]
+        fits = [fitted(run, radius) for radius in _RADII if _can_be_modelled(run)]
     except (ArithmeticError, ValueError) as caught:
         error = str(caught)
+    # No finding rests on a model that predicts poorly.
+    least = variables.LEAST_R_SQUARED
+    models = [{j: fit for j, fit in each.items() if fit.r_squared >= least} for each in fits]
     importance = _importance(run, models)
     found |= {"best": _best(run) | {"model_error": error}, "importance": importance}
     found["constraints"] = _constraints(run, models)
     if run.is_feasible:
-        found |= {"ranges": _ranges(run, models), "designs": _designs(run)}
+        is_known = set().union(*models) >= {*range(len(run.objectives))}.union(*fits)
+        found |= {"ranges": _ranges(run, models if is_known else []), "designs": _designs(run)}
     return found | {"ranking": importance["ranking"]}
+
+
+def _can_be_modelled(run: Run) -> bool:
+    """No score shows the effect of a variable that never varied, or only in step with others."""
+    u = run.u[~np.isnan(run.y[:, 0])][:, run.box.width > 0]
+    is_enough = len(run.spread_rows) >= min(len(run.variables) + 3, 20)
+    return is_enough and np.linalg.matrix_rank(u - u.mean(axis=0), _LEAST_SPREAD) == u.shape[1]
 
 
 def _values(run: Run, x: Point, digits: int = 7) -> list[str]:
@@ -114,9 +125,10 @@ def _relaxed(run: Run, j: int, multiplier: float | None) -> Section:
 def _importance(run: Run, models: Models) -> Section:
     """Sobol's indices, for each output whose global surrogate predicts well enough."""
     indices = {
-        j: variables.total_indices(run, model)
+        j: shares
         for j, model in (models[0] if models else {}).items()
-        if model.r_squared >= variables.LEAST_R_SQUARED and j in run.output_columns.values()
+        if j in run.output_columns.values()
+        if (shares := variables.total_indices(run, model)) is not None
     }
     largest = np.max([np.zeros(len(run.variables)), *indices.values()], axis=0)
     columns = list(run.output_columns.items())[:_MOST_COLUMNS]
@@ -135,15 +147,11 @@ def _importance(run: Run, models: Models) -> Section:
 
 
 def _ranges(run: Run, models: Models) -> Section | None:
-    """None if no variable can move. It has no rows if an objective's surrogates are all poor."""
+    """None if no variable can move. It has no rows without models."""
     x, k = run.best.x, len(run.objectives)
     movable = np.flatnonzero(~run.box.categorical & run.box.in_use(x) & (run.box.width > 0))
-    is_reliable = all(
-        any(j in fits and fits[j].r_squared >= variables.LEAST_R_SQUARED for fits in models)
-        for j in range(k)
-    )
     rows, values = [], _values(run, x)
-    for i in movable.tolist() if is_reliable else ():
+    for i in movable.tolist() if models else ():
         ends = [(_rounded(run, i, end), cause) for end, cause in variables.range_of(run, models, i)]
         rows.append((run.variables[i], values[i], *ends))
     losses = zip(run.objectives, variables.ALLOWED_LOSS * run.typical_sizes[:k], strict=True)

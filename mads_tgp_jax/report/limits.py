@@ -104,13 +104,16 @@ def _solved(run: Run, models: Mapping[int, ValidatedModel], active: list[int]) -
 
 
 def excluded_by(run: Run, j: int) -> list[int]:
-    """The least violating and the best of the better rows that violate only constraint `j`."""
+    """The least violating and the best of the better rows that violate only constraint `j`.
+
+    A noisy run has none: of many observations, some look better than the answer by luck.
+    """
     excess = run.goal.standard(run.history.c)
     is_violated = ~satisfied(excess)
     gain = np.nan_to_num(run.y_best[0] - run.y[:, 0])
     is_better = gain > _MARGINS["active"] * run.typical_sizes[0]
     rows = np.flatnonzero((excess[:, j] > 0) & (is_violated.sum(axis=1) == 1) & is_better)
-    if not len(rows):
+    if run.problem.noisy or not len(rows):
         return []
     nearest = rows[np.lexsort((-gain[rows], excess[rows, j]))[0]]
     return list(dict.fromkeys([int(nearest), int(rows[gain[rows].argmax()])]))

@@ -2,20 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.report.run import Run
-from mads_tgp_jax.search.hybrid.bayesian import prior
-from mads_tgp_jax.search.hybrid.bayesian.data import spread_out, thinned
-from mads_tgp_jax.search.hybrid.bayesian.fitter import DRAWS, data_sizes
-from mads_tgp_jax.search.hybrid.bayesian.region import Region
-from mads_tgp_jax.search.hybrid.bayesian.surrogate import OutputSurrogate
-from mads_tgp_jax.search.hybrid.bayesian.warp import Warp, warp_of
-from mads_tgp_jax.search.models import OutputModels, dataset
-from mads_tgp_jax.tgp.prediction.conditioned import Structure
+
+if TYPE_CHECKING:
+    from mads_tgp_jax.search.hybrid.bayesian.surrogate import OutputSurrogate
 
 _HELD_OUT = 20  # points, each in its turn
 _HOLE = 0.1  # of the region's radius: points this near to a held-out one are held out with it
@@ -25,8 +20,8 @@ _MOST_CONSTRAINTS = 12  # those nearest to their limits
 class ValidatedModel(NamedTuple):
     """A surrogate of one column of `Run.y`, in unit coordinates, and its held-out scores."""
 
-    surrogate: OutputSurrogate
-    r_squared: float = np.nan  # 1 - Σ error² / Σ (y - mean y)²; NaN if the points are too few
+    surrogate: "OutputSurrogate"
+    r_squared: float = np.nan  # see `_validated`; NaN if the points are too few
     error: float = np.inf  # the mean absolute error
 
     def predict(self, u: Points) -> tuple[Values, Values]:
@@ -45,6 +40,16 @@ def fitted(run: Run, radius: float) -> dict[int, ValidatedModel]:
 
     Each is fitted as it is and on an arcsinh scale, and the one that predicts better is kept.
     """
+    # These load JAX, which a report without a fit does not need.
+    from mads_tgp_jax.search.hybrid.bayesian import prior
+    from mads_tgp_jax.search.hybrid.bayesian.data import spread_out, thinned
+    from mads_tgp_jax.search.hybrid.bayesian.fitter import DRAWS, data_sizes
+    from mads_tgp_jax.search.hybrid.bayesian.region import Region
+    from mads_tgp_jax.search.hybrid.bayesian.surrogate import OutputSurrogate
+    from mads_tgp_jax.search.hybrid.bayesian.warp import Warp, warp_of
+    from mads_tgp_jax.search.models import OutputModels, dataset
+    from mads_tgp_jax.tgp.prediction.conditioned import Structure
+
     n, k, rng = len(run.variables), len(run.objectives), np.random.default_rng(0)
     sizes = data_sizes(n, run.problem.noisy)
     fitter = OutputModels(prior.NOISY_MODEL if run.problem.noisy else prior.MODEL, n, sizes.fitted)
@@ -76,21 +81,25 @@ def fitted(run: Run, radius: float) -> dict[int, ValidatedModel]:
 
 
 def _validated(
-    surrogate: OutputSurrogate, run: Run, column: int, rows: np.ndarray, radius: float
+    surrogate: "OutputSurrogate", run: Run, column: int, rows: np.ndarray, radius: float
 ) -> ValidatedModel:
     """Cross-validate by predicting each of `rows` without it and its near neighbours.
 
-    The trees and lengthscales were fitted to all points, so the scores are a little optimistic.
+    R² is 1 - mean(error²) / var(y). The trees and lengthscales were fitted to all points, so with
+    few points the errors are small even for pure noise. The predictive variance is then large, and
+    its mean takes the place of mean(error²).
     """
-    pairs = []
+    scored = []
     for row in rows:
         is_kept = run.distances(surrogate.x, run.u[row]) > _HOLE * radius
         if is_kept.sum() > len(run.variables):
             others = replace(surrogate, x=surrogate.x[is_kept], warped=surrogate.warped[is_kept])
-            predicted, _ = ValidatedModel(others).predict(run.u[[row]])
-            pairs.append((predicted[0], run.y[row, column]))
-    predicted, observed = np.reshape(pairs, (-1, 2)).T
-    if len(pairs) < min(len(run.variables) + 3, _HELD_OUT) or not np.ptp(observed):
+            scored.append(
+                np.append(ValidatedModel(others).predict(run.u[[row]]), run.y[row, column])
+            )
+    predicted, deviations, observed = np.reshape(scored, (-1, 3)).T
+    if len(scored) < min(len(run.variables) + 3, _HELD_OUT) or not np.ptp(observed):
         return ValidatedModel(surrogate)
     errors = predicted - observed
-    return ValidatedModel(surrogate, 1 - (errors**2).mean() / observed.var(), np.abs(errors).mean())
+    squared = max((errors**2).mean(), (deviations**2).mean())
+    return ValidatedModel(surrogate, 1 - squared / observed.var(), np.abs(errors).mean())

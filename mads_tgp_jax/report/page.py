@@ -3,8 +3,12 @@
 import importlib.util
 from pathlib import Path
 
+from mads_tgp_jax._common.files import require_replaceable
 from mads_tgp_jax._common.markup import render
 from mads_tgp_jax.report.run import Run
+
+# How the page of every release begins. Keep it so in `page.html.jinja`.
+_SIGNATURE = rb"<!DOCTYPE html>.{,300}img-src data:; style-src.{,40}body \{ font: 15px/1\.45 system"
 
 
 def can_draw() -> bool:
@@ -13,9 +17,10 @@ def can_draw() -> bool:
 
 
 def require_html(path: Path) -> None:
-    """Refuse any other suffix, so that a slip cannot overwrite a journal or a sheet."""
+    """Refuse any other suffix, and any file that is not a report already."""
     if path.suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"a report's name must end in .html, not {path.name!r}")
+    require_replaceable(path, "one of this package's reports", _SIGNATURE)
 
 
 def write_page(run: Run, path: Path) -> Path:
@@ -31,7 +36,7 @@ def fragment(run: Run) -> str:
 
 
 def _render(template: str, run: Run) -> str:
-    # These imports wait until now, since JAX is slow to load and matplotlib is optional.
+    # These imports wait until now, since SciPy's statistics load slowly and matplotlib is optional.
     from mads_tgp_jax.report.findings import findings
 
     found, drawn = findings(run), {}

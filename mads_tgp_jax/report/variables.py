@@ -9,9 +9,8 @@ from scipy.stats import qmc
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax.report.models import Models, ValidatedModel
 from mads_tgp_jax.report.run import Run
-from mads_tgp_jax.tgp.uses.sensitivity import sobol_indices
 
-LEAST_R_SQUARED = 0.6  # at held-out points, for a surrogate to be used
+LEAST_R_SQUARED = 0.8  # at held-out points, for a surrogate to be used
 ALLOWED_LOSS = 0.05  # of an objective's typical size
 _AT_A_BOUND = 1e-6  # of the range
 _SAMPLES = 512  # for Sobol's indices
@@ -33,13 +32,20 @@ def at_bounds(run: Run) -> np.ndarray:
     return (lower & (run.u_best <= _AT_A_BOUND)) | (upper & (run.u_best >= 1 - _AT_A_BOUND))
 
 
-def total_indices(run: Run, model: ValidatedModel) -> Point:
-    """Sobol's total index of each variable i: E[Var(y | all variables but i)] / Var(y)."""
+def total_indices(run: Run, model: ValidatedModel) -> Point | None:
+    """Sobol's total index of each variable i: E[Var(y | all variables but i)] / Var(y).
+
+    None if the model is too uncertain over the whole box, as when the points lie in a corner.
+    """
+    from mads_tgp_jax.tgp.uses.sensitivity import sobol_indices  # It loads JAX.
+
     box, n = run.box, len(run.variables)
     a, b = np.hsplit(qmc.Sobol(2 * n, rng=0).random(_SAMPLES), 2)
     u = np.vstack([a, b, *(np.where(np.arange(n) == i, b, a) for i in range(n))])
     u = np.where(box.categorical, np.floor(u * (box.upper + 1)), u)
-    values = model.predict(run.to_unit(box.clip(run.from_unit(u))))[0]
+    values, deviations = model.predict(run.to_unit(box.clip(run.from_unit(u))))
+    if (deviations**2).mean() > (1 - LEAST_R_SQUARED) * values.var():
+        return None
     return sobol_indices(values.reshape(n + 2, -1))[1].clip(0, 1)
 
 
@@ -54,7 +60,7 @@ def _end(run: Run, models: Models, i: int, side: float) -> RangeEnd:
     line[:, i] += _MOVES * (side - run.u_best[i])
     has_bound = not np.isnan(run.stated_bounds[int(side), i])
     ends: list[tuple[float, int | str]] = [(1.0, "bound" if has_bound else "uncertainty")]
-    ends += [end for j in models[0] if (end := _crossing(run, models, j, line))]
+    ends += [end for j in sorted(set().union(*models)) if (end := _crossing(run, models, j, line))]
     if run.has_failed.any():
         gaps = np.array([np.linalg.norm(run.box.offsets(run.u, u), axis=1) for u in line])
         to_failed, to_others = gaps[:, run.has_failed].min(1), gaps[:, ~run.has_failed].min(1)

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from mads_tgp_jax._common import markup
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax._common.checks import whole_number
-from mads_tgp_jax._common.files import writing_atomically
+from mads_tgp_jax._common.files import require_replaceable, writing_atomically
 from mads_tgp_jax.tgp import storage
 from mads_tgp_jax.tgp.data import check_noise, check_response
 from mads_tgp_jax.tgp.device import DeviceChoice, float64
@@ -515,6 +515,7 @@ class Posterior:
         """
         if not (folder := Path(path).parent).is_dir():
             raise FileNotFoundError(f"cannot save to {path}: there is no folder {folder}")
+        require_replaceable(Path(path), "a saved posterior", rb"PK.{28}header\.npy")
         with writing_atomically(Path(path)) as file:
             file.write(storage.to_bytes(self._record))
 

@@ -8,6 +8,7 @@ import pytest
 import mads_tgp_jax as mt
 from mads_tgp_jax.api.result import run_of_result
 from mads_tgp_jax.report import designs, failures, limits, variables
+from mads_tgp_jax.report.findings import findings
 from mads_tgp_jax.report.models import fitted
 
 pytestmark = pytest.mark.slow
@@ -176,3 +177,11 @@ def test_a_range_ends_at_the_failures_beside_the_answer():
     assert designs.failures_nearby(run) == 1
     _, up = variables.range_of(run, [fitted(run, 1.0)], 0)
     assert up == (pytest.approx(1.4, abs=1e-3), "failure")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_points_of_pure_noise_give_no_figures(seed):
+    rng = np.random.default_rng(seed)
+    table = np.c_[2 * rng.random((7, 3)), rng.normal(size=7)]
+    found = findings(told([dict(zip("abcf", row, strict=True)) for row in table]))
+    assert (found["importance"]["outputs"], found["ranges"]["rows"]) == ([], [])

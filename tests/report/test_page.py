@@ -1,5 +1,7 @@
 """The page's sentences, and that users' text stays text. Real fits are in test_findings.py."""
 
+import subprocess
+import sys
 from dataclasses import replace
 from html.parser import HTMLParser
 
@@ -134,3 +136,80 @@ def test_rare_causes_of_failure_are_counted_together():
     words = Parsed(fragment(run_of_result(optimizer.result()))).words
     assert "No point has given all of its outputs yet." in words
     assert "1 evaluation 30 code 29 3 3 other causes" in words
+
+
+@pytest.mark.parametrize(("poor", "has_importance"), [(0, False), (1, True)])
+def test_no_finding_rests_on_a_poor_model(poor, has_importance, monkeypatch):
+    def planes(run, radius):
+        models = {j: Plane(run, j) for j in range(2)}
+        models[poor].r_squared = 0.7
+        return models
+
+    monkeypatch.setattr(findings, "fitted", planes)
+    rows = [row | {"load": row["a"]} for row in line(lambda a: -a)]
+    found = findings.findings(run_of(rows, constraints=["load <= 0.5"]))
+    assert ("f" in found["importance"]["outputs"]) == has_importance
+    assert ("rate" in found["constraints"][0]["relaxed"], found["ranges"]["rows"]) == (False, [])
+
+
+@pytest.mark.parametrize("b", [lambda a: 0.5, lambda a: 1 - a])
+def test_nothing_is_said_of_variables_that_were_not_varied_apart(b):
+    rows = [row | {"b": b(row["a"])} for row in line(lambda a: a)]
+    words = Parsed(fragment(run_of(rows, bounds={"a": (0, 1), "b": (0, 1)}))).words
+    assert words.count("too poor to say") == 2
+
+
+def test_one_lucky_observation_is_no_better_point():
+    rows = [row | {"load": 0} for row in line(lambda a: a)] + [{"a": 0.52, "f": -1, "load": 9}]
+    run = run_of(rows, constraints=["load <= 5"])
+    assert "f = -1 at load = 9" in Parsed(fragment(run)).words
+    noisy = replace(run, problem=replace(run.problem, noisy=True))
+    assert "f = -1" not in Parsed(fragment(noisy)).words
+
+
+@pytest.mark.parametrize(
+    ("message", "shown"),
+    [
+        ("exit 1; see /home/jo/my old runs/amp.runs/12", "exit 1; see …/12"),
+        ("No such file: '/home/jo/a b c/mesh.msh'", "No such file: '…/mesh.msh'"),
+        ("cp /home/Jo Doe/a /srv/b failed at 3 m/s", "cp …/a …/b failed at 3 m/s"),
+        (r"cannot open 'C:\\Users\\jo\\a.dat' or \\host\jo\b", "cannot open '…/a.dat' or …/b"),
+        ("PATH=/home/jo/bin:/opt/x/bin, file:///home/jo/a", "PATH=…/bin:…/bin, …/a"),
+        ("1/2/3 in kg/m/s, runs/1/a and https://example.org/a/b", None),
+    ],
+)
+def test_the_page_has_no_absolute_path(message, shown):
+    optimizer = mt.Optimizer(bounds={"a": (0, 1)}, objectives="f", method="mads")
+    optimizer.tell({"a": 0}, None, error=message)
+    optimizer.tell({"a": 1}, {"f": 1, "log": message})
+    run = run_of_result(optimizer.result())
+    run = replace(run, state=message, notices=[message], program=message)
+    assert Parsed(fragment(run)).words.count(shown or message) == 5
+
+
+RELEASED = """<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+ content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<style>
+body { font: 15px/1.45 system-ui, sans-serif; max-width: 62rem;"""
+
+
+def test_only_a_report_is_replaced(tmp_path):
+    run, path = run_of(line(lambda a: a, 2)), tmp_path / "r.html"
+    for start in ("", RELEASED, RELEASED.replace("\n", "\r\n")):
+        path.write_bytes(start.encode())
+        assert "The best point" in write_page(run, write_page(run, path)).read_text("utf-8")
+    path.write_text(thesis := "<!DOCTYPE html><h1>My thesis</h1>")
+    with pytest.raises(FileExistsError, match="give another name"):
+        write_page(run, path)
+    assert path.read_text() == thesis
+
+
+@pytest.mark.slow
+def test_a_report_without_a_fit_loads_no_jax(tmp_path):
+    script = "import sys, mads_tgp_jax as mt\n"
+    script += "mt.minimize(abs, [0.5], method='mads', max_evals=2).report(sys.argv[1])\n"
+    script += "sys.exit('jax' in sys.modules)"
+    subprocess.run([sys.executable, "-c", script, tmp_path / "r.html"], check=True)
