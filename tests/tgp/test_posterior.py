@@ -127,6 +127,9 @@ def test_files_that_cannot_be_read_say_why(posterior, tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(ValueError, match="not a saved posterior, or is damaged"):
             mt.Posterior.load(path)
+    (table := tmp_path / "data.csv").write_text("x,y\n1,2\n")
+    with pytest.raises(FileExistsError, match="not a saved posterior"):
+        posterior.save(table)
     newer = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 4}).encode()
     for change, words in [
         ({"header": np.frombuffer(newer, np.uint8)}, "format 4.*upgrade"),

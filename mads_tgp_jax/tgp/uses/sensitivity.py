@@ -102,9 +102,10 @@ def sobol_indices(values: Float[np.ndarray, "n+2 samples"]) -> Float[np.ndarray,
 
     SciPy's estimator is that of Saltelli and others (2010).
     """
-    given = {"f_A": values[:1], "f_B": values[1:2], "f_AB": values[2:, None]}
+    # SciPy fails on a single input, so it gets B as a first, and that result is dropped.
+    given = {"f_A": values[:1], "f_B": values[1:2], "f_AB": values[1:, None]}
     found = stats.sobol_indices(func=given, n=values.shape[1])
-    return np.reshape([found.first_order, found.total_order], (2, -1))
+    return np.reshape([found.first_order, found.total_order], (2, -1))[:, 1:]
 
 
 def _with(points: Points, column: int, values: Any) -> Points:
