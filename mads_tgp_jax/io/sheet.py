@@ -15,14 +15,9 @@ from mads_tgp_jax._common.numbers import AmbiguousError, decimal_signs, number_i
 from mads_tgp_jax.io.cells import Aggregate, Row, readings
 from mads_tgp_jax.io.escaping import label_cell
 from mads_tgp_jax.io.header import Role, columns_named, find_header, folded
+from mads_tgp_jax.io.percentages import check_percentages
 from mads_tgp_jax.io.summaries import suspects
-from mads_tgp_jax.io.tables import (
-    Experiment,
-    check_percentages,
-    is_no_number,
-    outcome_in,
-    without_bookkeeping,
-)
+from mads_tgp_jax.io.tables import Experiment, is_no_number, outcome_in, without_bookkeeping
 from mads_tgp_jax.problem.problem import Problem
 from mads_tgp_jax.variables.levels import place_of
 
@@ -51,9 +46,7 @@ class Sheet:
         self.notices: list[str] = []
         rows = self._padded(self.header.cells.rows[self.header.place + 1 :])
         self.width = len(rows[-1].cells) if rows else len(self.header.titles)  # of a new row
-        self._is_history = {"evaluation", "feasible", "step"} <= set(
-            map(folded, self.header.titles)
-        )
+        self._is_history = {"feasible", "step"} <= set(map(folded, self.header.titles))
         units = rows[0].cells if rows else self.header.titles
         rows = self._without_marked(rows)
         rows = [row for place, row in enumerate(rows) if self._is_experiment(row, place)]
@@ -73,10 +66,7 @@ class Sheet:
         self.percentages = {i for i in numeric.values() if any("%" in row.cells[i] for row in rows)}
         for (name, _), i in numeric.items():
             title = (self.header.titles[i] + units[i]) * ("%" not in name)
-            try:
-                check_percentages(problem, name, [row.cells[i] for row in rows], title)
-            except ValueError as error:
-                raise ValueError(f"{path}, column {_letters(i)}: {error}") from None
+            check_percentages(problem, name, [row.cells[i] for row in rows], title, f"in {path}, ")
         self.experiments = list(filter(None, map(self._experiment, rows)))
 
     def decimal_of(self, column: int) -> str:
@@ -90,7 +80,7 @@ class Sheet:
         is_regular = len({len(row.cells) for row in rows}) == 1 and len(rows) > 1
         for number, cells in rows:
             is_long = len(cells) > width and not self.dialect.is_workbook
-            is_comment = cells[0].lstrip().startswith("#")
+            is_comment = re.match(r"\s*#(?!\s*\d)", cells[0])
             if is_long and not is_comment and ("".join(cells[width:]).strip() or not is_regular):
                 raise ValueError(
                     f"{self.path}, row {number}: {len(cells)} cells under {width} columns. Put "
@@ -102,13 +92,13 @@ class Sheet:
         """Without those that begin with #, and those whose outputs are formulas over other rows."""
         firsts = [row.cells[0].strip() for row in rows]
         is_numbering = all(re.match(r"# *\d|$", first) for first in firsts)  # as in "# 1", "# 2"
-        kept = []
-        for row, first in zip(rows, firsts, strict=True):
-            if any(isinstance(row.cells[self._columns[role]], Aggregate) for role in self._outputs):
-                self.notices.append(f"row {row.number} is no experiment, so it is left out")
-            elif is_numbering or not _MARK.match(first) or first in self._labels:
-                kept.append(row)
-        return kept
+        marks = set() if is_numbering else set(filter(_MARK.match, firsts)) - set(self._labels)
+        return [
+            row
+            for row, first in zip(rows, firsts, strict=True)
+            if first not in marks
+            and not any(isinstance(row.cells[self._columns[r]], Aggregate) for r in self._outputs)
+        ]
 
     def _without_summaries(self, rows: list[Row], numeric: dict[Role, int]) -> list[Row]:
         variables, left_out = self._variables, set()
@@ -116,11 +106,11 @@ class Sheet:
         optional |= {i for i, labels in variables.choices.items() if "" in labels}
         columns = [self._columns[name, VARIABLE] for name in variables.names]
         required = [column for i, column in enumerate(columns) if i not in optional]
-        others = {*(columns[i] for i in variables.choices), *map(self._columns.get, self._outputs)}
+        others = [self._columns[r] for r in self._columns if r in self._outputs or r not in numeric]
         values = [[number_in(row.cells[i], self.decimal) for i in numeric.values()] for row in rows]
         for row, is_certain in suspects(rows, np.array(values, dtype=float), required, others):
             if is_certain:
-                self.notices.append(f"row {row.number} is no experiment, so it is left out")
+                self.notices.append(f"row {row.number} is a summary, so it is left out")
             elif self._experiment(row):  # That raises first, for a cell that cannot be read.
                 raise ValueError(
                     f"{self.path}, row {row.number} may be a summary or a target. {_TO_LEAVE_OUT}. "

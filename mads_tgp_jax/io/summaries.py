@@ -8,9 +8,9 @@ A row's *heading* is its first text without a digit. There are four signs of suc
 - it lacks a variable's value;
 - its heading is one of a few usual words. Nothing else tells a target from an operator's name.
 
-A centre point can show the first two by chance. So a row is left out only if it has a usual word
-and another sign, or is a statistic that lacks a value or follows a summary. Otherwise, any sign
-makes it ambiguous.
+An experiment can show any one sign: a centre point has the mean of each variable, and a run may be
+named "target". So a row is certainly none only if it has two of the first, third and fourth signs,
+or is one more statistic after a summary. Otherwise, any sign makes it ambiguous.
 """
 
 import re
@@ -28,6 +28,7 @@ _WORDS = re.compile(
     "|target|goal|spec(ification)?|limit|ziel(wert)?|soll(wert)?|cible|objectif|objetivo|目[標标]"
 )
 _STATISTICS = (np.mean, np.sum, np.median, np.min, np.max, np.std, lambda v: v.std(ddof=1), len)
+_DIGIT = re.compile(r"\d").search
 _NEAR_AN_END = 8  # rows
 
 
@@ -44,9 +45,7 @@ def suspects(
     """
     headings = [_heading(row, not_headings) for row in rows]
     counts, is_kept = Counter(headings), np.ones(len(rows), dtype=bool)
-    numbered = {
-        i: [k for k, row in enumerate(rows) if re.search(r"\d", row.cells[i])] for i, _ in counts
-    }
+    numbered = {i: np.flatnonzero([_DIGIT(row.cells[i]) for row in rows]) for i in dict(headings)}
     gaps = np.flatnonzero(np.diff([row.number for row in rows]) > 1).tolist()
     group = slice(0, 0)  # the latest run of experiments
     for k, (row, (i, heading)) in enumerate(zip(rows, headings, strict=True)):
@@ -57,19 +56,14 @@ def suspects(
         lacks = (is_first and i in required) or not all(row.cells[j].strip() for j in required)
         stands_out = is_odd and not numbered[i][0] < k < numbered[i][-1]
         stands_out |= is_rare and (k, gaps) in ((0, [0]), (len(rows) - 1, [k - 1]))
-        is_near_an_end = min(k, len(rows) - k) <= _NEAR_AN_END
-        is_statistic = (
-            is_word or lacks or is_odd or (is_rare and (follows or is_near_an_end))
-        ) and (
-            _is_statistic(values[k], values[group])
-            or (is_near_an_end and _is_statistic(values[k], values[:k][is_kept[:k]]))
-            or (not group.stop and _is_statistic(values[k], values[k + 1 :]))
-        )
+        is_at_an_end, is_statistic = min(k, len(rows) - k) <= _NEAR_AN_END, False
+        if is_word or lacks or is_odd or (is_rare and (follows or is_at_an_end)):
+            blocks = [values[group] if group.stop else values[k + 1 :]]
+            blocks += [values[:k][is_kept[:k]]] if is_at_an_end else []
+            is_statistic = any(_is_statistic(values[k], block) for block in blocks)
         if is_word or lacks or stands_out or is_statistic:
-            is_kept[k], is_bare = False, not any(row.cells[j].strip() for j in {*required} - {i})
-            is_usual = is_word and (lacks or stands_out or is_statistic)
-            is_remark = lacks and is_rare and is_bare and (i not in required or len(required) > 1)
-            yield row, is_usual or is_remark or (is_statistic and (lacks or follows))
+            is_kept[k] = False
+            yield row, is_statistic + is_word + lacks > 1 or (is_statistic and follows)
         else:
             group = slice(k if follows else group.start, k + 1)
 
@@ -78,7 +72,7 @@ def _heading(row: Row, not_headings: Collection[int]) -> tuple[int, str]:
     """Its column and its words, without any brackets, as in "Mean (n = 5):"."""
     for i, cell in enumerate(row.cells):
         text = re.sub(r"\(.*", "", cell).strip(" :.*")
-        if i not in not_headings and not re.search(r"\d", text) and not is_no_number(text):
+        if i not in not_headings and not _DIGIT(text) and not is_no_number(text):
             return i, folded(text)
     return 0, ""
 

@@ -5,7 +5,6 @@ import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax._common.frames import BOOKKEEPING, OUTPUT, fields_of, key_for, rows_of
 from mads_tgp_jax._common.numbers import number_in
 from mads_tgp_jax.io.header import folded
+from mads_tgp_jax.io.percentages import checked_rows
 from mads_tgp_jax.problem.evaluation import Outcome
 from mads_tgp_jax.problem.problem import Problem
 from mads_tgp_jax.problem.returned import read_named
@@ -38,53 +38,10 @@ def is_no_number(cell: str) -> bool:
     return (word := folded(cell)) in _FAILED + _NO_VALUE or bool(_PENDING.fullmatch(word))
 
 
-def check_percentages(problem: Problem, name: str, cells: Sequence[Any], title: str = "") -> None:
-    """78% is 78, in a cell and in a limit. Beside it, a bare 0.65 could mean 0.65% or 65%.
-
-    Raises for such a number among the `cells` of a column, its limits or its bounds. The column's
-    `title` makes percentages of its cells if it has the sign, and none of them could be a fraction.
-    """
-    limits = [limit for limit in problem.goal.limits if limit.name == name]
-    marked = [_value(cell) for cell in cells if isinstance(cell, str) and "%" in cell]
-    if not (marked or "%" in title or any(limit.is_percentage for limit in limits)):
-        return
-    bare = [_value(cell) for cell in cells if not (isinstance(cell, str) and "%" in cell)]
-    if "%" in title and not marked:
-        marked, bare = bare * (not any(0 < value <= 1 for value in bare)), []
-    percentages = marked + [limit.value for limit in limits if limit.is_percentage]
-    # A fraction may well exceed 1 a little, as a recovery of 1.02 does.
-    most = max(1, min(2, max(percentages) / 50)) if any(percentages) else 0
-    cure = "write it with its % sign"
-    found = [f"the limit {it}" for it in limits if not it.is_percentage and 0 < it.value <= most]
-    found += [f"the value {value:g}" for value in bare if 0 < value <= most]
-    if name in (names := problem.variables.names):
-        if names.index(name) in problem.variables.choices:  # A label such as "5%" is no number.
-            return
-        upper = problem.variables.box.upper[names.index(name)]
-        if 0 < upper <= most and max(percentages) / 100 <= upper < max(percentages) / 2:
-            found, cure = [f"the bound {upper:g}"], "give the bounds in percent, as 60 for 60%"
-    if found:
-        raise ValueError(f"{name!r} is in percent, so {found[0]} has two readings: {cure}")
-
-
-def _value(cell: Any) -> float:
-    """The size of a cell's number, or 0."""
-    value = number_in(cell, ",") if isinstance(cell, str) else cell
-    return abs(float(value)) if isinstance(value, Real) and math.isfinite(value) else 0.0
-
-
-def _checked(rows: list[Any], problem: Problem) -> list[Any]:
-    """The rows of a table in memory, if its percentages have one reading."""
-    named = [fields_of(row) or dict.fromkeys(problem.outputs, row) for row in rows]
-    for name in (*problem.variables.names, *problem.outputs):
-        check_percentages(problem, name, [fields.get(name) for fields in named])
-    return rows
-
-
 def experiments_in(table: Any, problem: Problem) -> list[Experiment]:
     """Of a table in memory, or one row, whose columns hold the variables and the outputs."""
     variables, experiments = replace(problem.variables, is_named=True), []
-    for number, row in enumerate(_checked(rows_of(table), problem), 1):
+    for number, row in enumerate(checked_rows(rows_of(table), problem), 1):
         if (fields := fields_of(row)) is None:
             raise TypeError(f"a row must give variables and outputs by name, not be {row!r}")
         x = variables.point("a row", fields, is_row=True)
@@ -114,7 +71,7 @@ def experiments_beside(
         raise ValueError(f"{what} must be {n} finite numbers, like x0 and bounds")
     if len(x) != len(rows):
         raise ValueError(f"there are {len(x)} points, and {len(rows)} rows of outputs")
-    outcomes = [outcome_of(row, problem, may_be_out) for row in _checked(rows, problem)]
+    outcomes = [outcome_of(row, problem, may_be_out) for row in checked_rows(rows, problem)]
     return [
         Experiment(number, point, outcome and problem.judge(point, outcome))
         for number, (point, outcome) in enumerate(zip(x, outcomes, strict=True), 1)
@@ -123,7 +80,7 @@ def experiments_beside(
 
 def outcome_of(given: Any, problem: Problem, may_be_out: bool) -> Outcome | None:
     """Of one point's outputs: a row of cells, or anything that `fun` might return."""
-    _checked([given], problem)
+    checked_rows([given], problem)
     if problem.goal.is_named and (cells := fields_of(given)) is not None:
         return outcome_in(cells, problem, may_be_out=may_be_out)
     return problem.goal.read(given)

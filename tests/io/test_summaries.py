@@ -30,8 +30,8 @@ def yields_in(rows):
         "合計,,7,61",
         ",Среднее,2.33,20.3",
         ",,,61",
-        "Rekord,,,99",
-        "\nTarget,80,3,99",
+        "Rekord,,,31",
+        "Target,,,99",
         "# Hedef,80,3,99",
         "#Hedef,80,3,99",
     ],
@@ -41,7 +41,6 @@ def test_a_summary_is_left_out(rows, summary):
 
 
 def test_summaries_at_the_top_and_of_groups():
-    assert yields_in("Target,80,3,99\n" + NUMBERED) == [10, 31, 20]
     assert yields_in("Mean,70,2.33,20.3\n" + NAMED) == [10, 31, 20]
     groups = "A,50,1,10\nB,50,1,12\nmean,50,1,11\nA,60,1,20\nB,60,1,24\nmean,60,1,22"
     assert yields_in(groups) == [10, 12, 20, 24]
@@ -74,6 +73,8 @@ def test_an_experiment_counts_whatever_its_name_and_its_numbers(rows):
         "Цель,80,3,99\n" + NUMBERED,
         NAMED + "\nHedef,80,3,99",
         NAMED + "Target,80,3,99",
+        "Target,80,3,99\n" + NUMBERED,
+        NAMED + "Rekord,,,99",
         NAMED + "Ortalama,70,2.33,20.3",
         NAMED + "Max,100,4,31",
         NUMBERED + "centre,70,2.3,20",
