@@ -56,7 +56,7 @@ def readings(data: bytes, path: Path, words: str = "") -> Iterator[Cells]:
         return
     encoding = encoding_of(data, words)
     text = data.decode(encoding, "replace").removeprefix("\ufeff").rstrip("\x1a")
-    if "\0" in text:
+    if "\0" in text[:64]:  # A binary file has one early, and a note may have one later.
         raise ValueError(f"{path} is not text, as an old .xls file is not: {_SAVE_AS}")
     yield from delimited(text, _DELIMITERS, path, encoding)
 

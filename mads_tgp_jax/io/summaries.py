@@ -45,7 +45,7 @@ def suspects(
     """
     headings = [_heading(row, not_headings) for row in rows]
     counts, is_kept = Counter(headings), np.ones(len(rows), dtype=bool)
-    numbered = {i: np.flatnonzero([_DIGIT(row.cells[i]) for row in rows]) for i in dict(headings)}
+    numbered = {i: [k for k, r in enumerate(rows) if _DIGIT(r.cells[i])] for i in dict(headings)}
     gaps = np.flatnonzero(np.diff([row.number for row in rows]) > 1).tolist()
     group = slice(0, 0)  # the latest run of experiments
     for k, (row, (i, heading)) in enumerate(zip(rows, headings, strict=True)):

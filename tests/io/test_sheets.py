@@ -64,7 +64,7 @@ def suggest(tmp_path, capsys):
     [
         "temp,base,yield\n78.5,K2CO3,1234.5\n60,K2CO3,failed\n50,K2CO3,\n",
         "Screen 4\r\n\r\nnote;Yield;Temp (°C);BASE\r\n;%;°C;\r\n"
-        "ok;1.234,5;78,5;k2co3\r\n;FAILED;60;K2CO3\r\n;;50;K2CO3",
+        "ok, with a stray \0;1.234,5;78,5;k2co3\r\n;FAILED;60;K2CO3\r\n;;50;K2CO3",
         'temp,base,yield,\n"78,5", K2CO3 ,"1 234,5",\n,,,\n'
         "60,K2CO3,n/a,\n50,K2CO3\nmean,,1234.5,\n",
         "sep=\t\ntemp\tbase\tyield\n7.85E+01\tK2CO3\t1,234.5\n"
