@@ -211,7 +211,7 @@ def test_a_report_before_any_evaluation_and_its_refusals(tmp_path, capsys):
     path = tmp_path / "run.html"
     path.write_text(text := (FIXTURES / "journal_format_1.jsonl").read_text().splitlines()[0])
     assert main(["report", str(path)]) == 2
-    assert "would overwrite" in capsys.readouterr().err
+    assert "give another name" in capsys.readouterr().err
     assert json.loads(path.read_text()) == json.loads(text)
     assert main(["report", str(path), "-o", str(tmp_path / "page.html")]) == 0
     assert ["evaluations", "0"] in Page((tmp_path / "page.html").read_text()).rows
