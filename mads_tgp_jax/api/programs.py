@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mads_tgp_jax.blackbox.decks.deck import Deck
-from mads_tgp_jax.blackbox.decks.formats import DEFAULT_DIGITS, precision_of
+from mads_tgp_jax.blackbox.decks.formats import DEFAULT_DIGITS, precision_of, step_of
 from mads_tgp_jax.blackbox.executable import Executable, check_words
 from mads_tgp_jax.problem.problem import Problem
 from mads_tgp_jax.variables.precision import Precision
@@ -22,7 +22,7 @@ def steps_of(deck: Deck, variables: Variables) -> np.ndarray:
     for i, name in enumerate(variables.names if variables.is_named else ()):
         if i not in variables.choices:
             ends = float(box.lower[i]), float(box.upper[i])
-            steps[i] = deck.step_of(name, *ends, float(steps[i]), is_log=i in variables.logs)
+            steps[i] = step_of(deck.formats(name), *ends, float(steps[i]), i in variables.logs)
     return steps
 
 
@@ -36,9 +36,7 @@ def precisions_of(funs: Sequence[Any], variables: Variables) -> dict[int, Precis
     }
 
 
-def prepared(
-    fun: Any, problem: Problem, timeout: float | None = None, is_cheap: bool = False
-) -> Any:
+def prepared(fun: Any, problem: Problem, timeout: float | None, is_cheap: bool = False) -> Any:
     """A program is checked against the problem, and gets the run's `timeout`."""
     if percentages := [limit for limit in problem.goal.limits if limit.is_percentage]:
         raise ValueError(

@@ -3,9 +3,7 @@
 import math
 import os
 import tempfile
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +15,7 @@ from mads_tgp_jax._common.checks import one_of, positive_number, whole_number
 from mads_tgp_jax._common.numbers import plain
 from mads_tgp_jax._common.text import text_of
 from mads_tgp_jax.blackbox.command import Word, listed, resolve
-from mads_tgp_jax.blackbox.function import SimulationError
+from mads_tgp_jax.blackbox.function import AmbiguousOutputError, SimulationError
 from mads_tgp_jax.blackbox.printed import Columns, Row
 from mads_tgp_jax.blackbox.program import ExternalProgram, Printed, end_of
 from mads_tgp_jax.blackbox.reading import ENDS, End, Reading, read_output
@@ -46,8 +44,8 @@ class Executable:
             line for each.
         scratch: The folder for the input files. None is the system's temporary folder.
         output_file: Read the outputs from `<input file>.output`, and not from what it prints.
-        output_line: "first" or "last": the line to read when several fit the outputs. None
-            reads the last, and warns if another fits too.
+        output_line: "first" or "last": the line to read when several fit the outputs. With None,
+            such lines stop the run with a `ValueError`.
 
     Examples:
         >>> import pathlib, sys
@@ -90,7 +88,6 @@ class Executable:
         if output_line is not None:
             one_of("output_line", output_line, ENDS)
         self.output_line = output_line
-        self._has_warned = False
         self._scratch = None if scratch is None else os.path.abspath(scratch)
         self._output_file = output_file
         timeout = None if timeout is None else positive_number("timeout", timeout)
@@ -120,9 +117,8 @@ class Executable:
         check_words(value for value in values if isinstance(value, str))
         printed = self.run([values])
         reading = self.read(printed, 1)
-        if reading.warning and not self._has_warned:
-            self._has_warned = True
-            warnings.warn(reading.warning, UserWarning, stacklevel=2)
+        if reading.ambiguity:
+            raise AmbiguousOutputError(reading.ambiguity)
         (row,) = reading.rows
         if len(row) != self.columns.count:
             raise SimulationError(self.cause(printed, 1))
@@ -131,12 +127,13 @@ class Executable:
     def outcomes(self, points: Rows, aborts: int | None = None) -> list[Outcome]:
         """Run the program once, on a block of points. `aborts` is as in `run`."""
         printed = self.run(points, aborts)
-        rows, warning, wrong_count = self.read(printed, len(points))
+        rows, ambiguity, wrong_count = self.read(printed, len(points))
+        if ambiguity:
+            return [Outcome(error=ambiguity, exception=AmbiguousOutputError(ambiguity))] * len(
+                points
+            )
         failure = Outcome(error=self.cause(printed, len(points)), wrong_count=wrong_count)
-        outcomes = (
-            self.outcome(row) if len(row) == self.columns.count else failure for row in rows
-        )
-        return [replace(outcome, warning=warning) for outcome in outcomes]
+        return [self.outcome(row) if len(row) == self.columns.count else failure for row in rows]
 
     def run(self, points: Rows, aborts: int | None = None) -> Printed:
         """Run the program on a file of the points.

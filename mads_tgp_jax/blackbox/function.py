@@ -14,6 +14,10 @@ class SimulationError(RuntimeError):
     """A program ran and gave no outputs. That is a fact about the point, and not a bug."""
 
 
+class AmbiguousOutputError(UnreadableError, ValueError):
+    """What a program printed can be read in several ways. It stops a run, and is not journaled."""
+
+
 def call(fun: Blackbox, point: Any, goal: Goal) -> Outcome:
     """What `fun` gives at the point. It never raises: an exception is a failed outcome."""
     try:

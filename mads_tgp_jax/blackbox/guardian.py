@@ -14,49 +14,58 @@ import sys
 import threading
 import warnings
 
+# A frozen application has no interpreter to run a script: `sys.executable` is itself.
+HAS_PYTHON = bool(sys.executable) and not getattr(sys, "frozen", False)
 _lock = threading.Lock()
 _pipe: int | None = None  # the end that we write to
-_calls: dict[str, int | None] = {}  # each call's path, and its program's pid once known
+_calls: dict[str, int | None] = {}  # each call's mark, and its program's pid once known
 
 
-def end_with_children(pid: int) -> None:
-    """Kill a process that is the leader of its process group, and all that it has started."""
+def end_with_children(pid: int | None, mark: str) -> None:
+    """Kill a process that is the leader of its process group, and all that it has started.
+
+    A launcher such as mpirun leaves the group. A child whose parent has gone leaves the tree of
+    processes too, and is then known by the `mark`, an environment variable that it has inherited.
+    So is a program whose `pid` is not known.
+    """
     children = []
     try:
         import psutil
 
-        with contextlib.suppress(psutil.Error):  # A launcher such as mpirun leaves the group.
-            children = psutil.Process(pid).children(recursive=True)
+        with contextlib.suppress(psutil.Error):
+            children = psutil.Process(pid).children(recursive=True) if pid else []
+        for process in psutil.process_iter():
+            with contextlib.suppress(psutil.Error, OSError):
+                children += [process] * (mark in process.environ())
     finally:  # even if a second Ctrl-C cuts the search for its children short
         with contextlib.suppress(OSError):
-            if hasattr(os, "killpg"):
+            if pid and hasattr(os, "killpg"):
                 os.killpg(pid, signal.SIGKILL)
-            else:
+            elif pid:
                 os.kill(pid, signal.SIGTERM)  # On Windows, it cannot be caught.
     for child in children:
         with contextlib.suppress(psutil.Error):
             child.kill()
 
 
-def watch(path: str, pid: int | None = None) -> None:
-    """Call before starting a program on the file or in the folder `path`, then with its `pid`."""
+def watch(mark: str, pid: int | None = None) -> None:
+    """Call before starting a program with this `mark`, and then again with its `pid`."""
     with _lock:
-        _calls[path] = pid
+        _calls[mark] = pid
         _report()
 
 
-def release(path: str) -> None:
-    """Tell the guardian that the program of `path` has ended."""
+def release(mark: str) -> None:
+    """Tell the guardian that the program with this `mark` has ended."""
     with _lock:
-        _calls.pop(path, None)
+        _calls.pop(mark, None)
         _report()
 
 
 def _report() -> None:
     """Each line holds all the calls, so a new guardian can replace one that has died."""
     global _pipe
-    # A frozen application has no interpreter to run this file: `sys.executable` is itself.
-    if sys.platform != "linux" or not sys.executable or getattr(sys, "frozen", False):
+    if sys.platform != "linux" or not HAS_PYTHON:
         return
     line = json.dumps(_calls).encode() + b"\n"
     for _ in range(2):
@@ -112,23 +121,8 @@ def _guard() -> None:
     latest = b"{}"
     for line in sys.stdin.buffer:
         latest = line if line.endswith(b"\n") else latest
-    for path, pid in json.loads(latest).items():
-        for leader in _started_on(path) if pid is None else [pid]:
-            end_with_children(leader)
-
-
-def _started_on(path: str) -> list[int]:
-    """If the run was killed before it could tell the pid, the program is known by `path`.
-
-    That is its last argument, or the folder in which a deck runs.
-    """
-    import psutil
-
-    return [
-        process.pid
-        for process in psutil.process_iter(["cmdline", "cwd"])
-        if path in ((process.info["cmdline"] or [""])[-1], process.info["cwd"])
-    ]
+    for mark, pid in json.loads(latest).items():
+        end_with_children(pid, mark)
 
 
 if __name__ == "__main__":

@@ -9,12 +9,15 @@ from typing import NamedTuple, TypeAlias
 Row: TypeAlias = list[float | str]  # a point's outputs; only an unused one may be text
 
 _COMPLAINT = re.compile(r"\W*(error|fatal|failed|failure)\b", re.IGNORECASE)
-# Fortran writes 1.0D+03, and leaves out the letter in 1.0-100. Windows writes nan(ind).
+# Fortran writes 1.0D+03 or 1.0D 03, and leaves out the letter in 1.0-100. Windows writes nan(ind).
 _NUMBER = re.compile(
-    r"(?P<digits>[-+]?(?:\d+(?:\.\d*)?|\.\d+))(?:(?:[ed]|(?=[-+]\d{3}\b))(?P<exponent>[-+]?\d+))?"
+    r"(?P<digits>[-+]?(?:\d+(?:\.\d*)?|\.\d+))"
+    r"(?:(?:[ed]|[ed] (?=\d\d\b)|(?=[-+]\d{3}\b))(?P<exponent>[-+]?\d+))?"
     r"|(?P<name>[-+]?(?:inf|infinity|nan))\b(?:(?<=nan)\(\w*\))?",
     re.IGNORECASE,
 )
+# How a solver says that it gave up, whatever its exit code. "0 aborted" and "no fatal" do not.
+FATAL = r"(?<!no )(?<!non-)(?<!\b0 )\b(?:fatal|aborted)\b(?! errors|[\w ]*[=:] *(?:0|false)\s*$)"
 
 
 class Kind(Enum):

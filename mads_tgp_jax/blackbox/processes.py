@@ -38,7 +38,10 @@ class Processes(Executor):
                 self._pids.pop(pool, None)
         is_timed = self._timeout is not None
         pool = loky.ProcessPoolExecutor(
-            1, initializer=_serve, initargs=(os.getpid(), is_timed), env=sharing_the_gpu(os.environ)
+            1,
+            initializer=_serve,
+            initargs=(os.getpid(), is_timed),
+            env=sharing_the_gpu(os.environ),
         )
         if is_timed:  # Starting the process and importing `fun` must not count against the time.
             self._pids[pool] = pool.submit(_pid_once_loaded, function)
@@ -48,7 +51,7 @@ class Processes(Executor):
         for pool, future in self._latest.items():
             pid = self._pids.get(pool)
             if pid is not None and pid.done() and not (pid.exception() or future.done()):
-                end_with_children(pid.result())
+                end_with_children(pid.result(), _mark(os.getpid(), pid.result()))
             pool.shutdown(kill_workers=not future.done())
 
     def _submit_to(self, pool: Any, function: Any, arguments: tuple[Any, ...]) -> Future[Any]:
@@ -70,7 +73,7 @@ def _within(seconds: float, call: Future[Any], pid: Future[int]) -> Future[Any]:
             if concurrent.futures.wait([call], seconds).done:
                 timed.set_result(call.result())
                 return
-            end_with_children(leader)
+            end_with_children(leader, _mark(os.getpid(), leader))
             concurrent.futures.wait([call])  # By then, the pool knows that it is broken.
             failure = [Outcome(error=f"timed out after {seconds:g} s", seconds=seconds)]
             timed.set_result(failure if call.exception() else call.result())
@@ -81,18 +84,24 @@ def _within(seconds: float, call: Future[Any], pid: Future[int]) -> Future[Any]:
     return timed
 
 
+def _mark(run: int, worker: int) -> str:
+    """The environment variable by which the programs that a worker starts are known."""
+    return f"MADS_TGP_WORKER_{run}_{worker}"
+
+
 def _pid_once_loaded(function: Any) -> int:
     return os.getpid()
 
 
 def _serve(parent: int, leads_a_group: bool) -> None:
     """A worker leaves the stop signals to the run, and ends if the run is killed."""
+    os.environ[mark := _mark(parent, os.getpid())] = "1"
 
     def watch() -> None:
         while os.getppid() == parent:
             time.sleep(0.5)
         if leads_a_group:
-            end_with_children(os.getpid())
+            end_with_children(os.getpid(), mark)
         os._exit(1)
 
     if leads_a_group and hasattr(os, "setsid"):

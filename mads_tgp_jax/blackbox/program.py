@@ -4,8 +4,10 @@ import math
 import os
 import signal
 import subprocess
+import sys
 import threading
 import time
+import uuid
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Future, wait
 from dataclasses import dataclass, field
@@ -24,6 +26,12 @@ _GRACE_SECONDS = 0.5
 # The longest sleep while an evaluation runs. Python handles a signal only in the main thread, and
 # one that the system gives to another thread, or that comes just before a sleep, does not wake it.
 WAKE_SECONDS = 0.05
+# A parent for the program, which writes down its exit code even if the run has been killed.
+_EXIT_CODE = ".exit-code"
+_RECORDER = (
+    "import subprocess, sys; code = subprocess.call(sys.argv[1:]); "
+    f"print(code, file=open({_EXIT_CODE!r}, 'w'), flush=True)"
+)
 _running: dict["_Call", "ExternalProgram"] = {}
 _aborts: WeakKeyDictionary["ExternalProgram", int] = WeakKeyDictionary()
 
@@ -48,6 +56,7 @@ class ExternalProgram:
     command: list[str]
     timeout: float | None
     environment: Mapping[str, str] = field(default_factory=dict)  # set beside those inherited
+    exit_codes: tuple[int, ...] = (0,)  # the good ones
 
     @property
     def aborts(self) -> int:
@@ -63,7 +72,13 @@ class ExternalProgram:
                 call.end()
 
     def execute(
-        self, arguments: list[str], folder: Path, aborts: int, most_bytes: float, **options: Any
+        self,
+        arguments: list[str],
+        folder: Path,
+        aborts: int,
+        most_bytes: float,
+        records_code: bool = False,
+        **options: Any,
     ) -> Printed:
         """Run it once. An `OSError` means that it could not be run, whatever the point.
 
@@ -73,41 +88,66 @@ class ExternalProgram:
                 child that outlives the program would hold them open.
             aborts: The count of `aborts` from before this call was queued.
             most_bytes: The program is ended once it has printed more.
+            records_code: Leave its exit code in `folder`, where it must run, for `left_in`.
             **options: Those of `subprocess.Popen`.
         """
-        call = _Call(str(options.get("cwd") or arguments[-1]))
+        call, command = _Call(), self.command + arguments
+        if records_code and guardian.HAS_PYTHON:
+            command = [sys.executable, "-I", "-S", "-c", _RECORDER, *command]
         options.setdefault("stdin", subprocess.DEVNULL)
-        options["env"] = sharing_the_gpu({**os.environ, **self.environment})
+        options["env"] = sharing_the_gpu({**os.environ, **self.environment, call.mark: "1"})
         with open(folder / "stdout.log", "w+b") as out, open(folder / "stderr.log", "w+b") as err:
             files = out, err
             try:
                 _running[call] = self
                 if self.aborts != aborts:
                     call.end()
-                call.start(self.command + arguments, stdout=out, stderr=err, **options)
-                cause = self._wait(call, files, most_bytes)
+                call.start(command, stdout=out, stderr=err, **options)
+                cause = self._wait(call, folder, files, most_bytes)
             finally:
                 call.end()  # After a timeout or Ctrl-C, it is still running.
                 _running.pop(call, None)
-                guardian.release(call.path)
-            if _size(files) > most_bytes:
-                for file in files:
-                    file.truncate(int(min(_size([file]), most_bytes)))
-                return Printed("", "", f"it printed over {most_bytes / 2**20:g} MB")
-            for file in files:
-                file.seek(0)
-            return Printed(text_of(out.read()), text_of(err.read()), cause)
+                guardian.release(call.mark)
+            return _printed(files, most_bytes, cause)
 
-    def _wait(self, call: "_Call", files: Sequence[IO[bytes]], most_bytes: float) -> str | None:
+    def left_in(self, folder: Path, most_bytes: float) -> Printed | None:
+        """What an earlier call printed. None unless it ended by itself, and not by a signal."""
+        if not 0 <= (code := _recorded_code(folder, -1)) < 128:
+            return None
+        with open(folder / "stdout.log", "r+b") as out, open(folder / "stderr.log", "r+b") as err:
+            cause = None if code in self.exit_codes else _cause(code)
+            return _printed((out, err), most_bytes, cause)
+
+    def _wait(
+        self, call: "_Call", folder: Path, files: Sequence[IO[bytes]], most_bytes: float
+    ) -> str | None:
         """The cause of a failure. It also stops waiting once the files are too large."""
         deadline = time.monotonic() + (self.timeout or math.inf)
         while _size(files) <= most_bytes:
             left = deadline - time.monotonic()
             if wait([call.exit_code], min(left, WAKE_SECONDS)).done:
-                return _cause(call.exit_code.result())
+                code = _recorded_code(folder, call.exit_code.result())
+                return None if code in self.exit_codes else _cause(code)
             if left <= WAKE_SECONDS:
                 return f"timed out after {self.timeout:g} s"
         return None
+
+
+def _recorded_code(folder: Path, otherwise: Any) -> Any:
+    try:
+        return int((folder / _EXIT_CODE).read_text())
+    except (OSError, ValueError):
+        return otherwise
+
+
+def _printed(files: Sequence[IO[bytes]], most_bytes: float, cause: str | None) -> Printed:
+    if _size(files) > most_bytes:
+        for file in files:
+            file.truncate(int(min(_size([file]), most_bytes)))
+        return Printed("", "", f"it printed over {most_bytes / 2**20:g} MB")
+    for file in files:
+        file.seek(0)
+    return Printed(text_of(files[0].read()), text_of(files[1].read()), cause)
 
 
 def _size(files: Sequence[IO[bytes]]) -> int:
@@ -115,13 +155,10 @@ def _size(files: Sequence[IO[bytes]]) -> int:
 
 
 class _Call:
-    """One process of a program, which can be ended at any moment, even while it is launched.
+    """One process of a program, which can be ended at any moment, even while it is launched."""
 
-    The guardian knows it by `path`: its working folder, or else its last argument.
-    """
-
-    def __init__(self, path: str) -> None:
-        self.path = path
+    def __init__(self) -> None:
+        self.mark = f"MADS_TGP_CALL_{uuid.uuid4().hex}"  # in the environment of all that it starts
         self.exit_code: Future[int | None] = Future()  # None if it was ended before its start
         self._lock = threading.Lock()
         self._process: subprocess.Popen[bytes] | None = None
@@ -138,9 +175,9 @@ class _Call:
             try:
                 with self._lock:
                     if not self._has_ended:
-                        guardian.watch(self.path)
+                        guardian.watch(self.mark)
                         self._process = subprocess.Popen(command, start_new_session=True, **options)
-                        guardian.watch(self.path, self._process.pid)
+                        guardian.watch(self.mark, self._process.pid)
                 self.exit_code.set_result(self._process.wait() if self._process else None)
             except BaseException as error:
                 self.exit_code.set_exception(error)
@@ -151,7 +188,7 @@ class _Call:
         with self._lock:
             self._has_ended = True
         if self._process is not None and self._process.returncode is None:
-            guardian.end_with_children(self._process.pid)
+            guardian.end_with_children(self._process.pid, self.mark)
             self._process.wait()
 
 
@@ -160,7 +197,7 @@ def end_of(text: str) -> str:
     return text.strip()[-_KEPT_CHARACTERS:]
 
 
-def _cause(code: int | None) -> str | None:
+def _cause(code: int | None) -> str:
     if code is None:
         return "the run ended before it started"
     if code in _STOP_CODES:
@@ -168,4 +205,4 @@ def _cause(code: int | None) -> str | None:
         time.sleep(_GRACE_SECONDS)
     if code < 0:
         return f"ended by signal {-code} ({signal.strsignal(-code)})"
-    return f"exit code {code}" if code else None
+    return f"exit code {code}"

@@ -1,12 +1,13 @@
 """Finding the outputs among all that a program printed, for one point or for a block of them."""
 
+import re
 from collections.abc import Sequence
 from itertools import dropwhile, pairwise
 from typing import Literal, NamedTuple, TypeAlias
 
 from mads_tgp_jax._common.arrays import MISSING_SIZE
 from mads_tgp_jax._common.numbers import plain
-from mads_tgp_jax.blackbox.printed import Columns, Kind, PrintedLine, Row, is_numeric
+from mads_tgp_jax.blackbox.printed import FATAL, Columns, Kind, PrintedLine, Row
 
 End: TypeAlias = Literal["first", "last"]
 ENDS = ("first", "last")
@@ -16,49 +17,44 @@ _CHOOSE = (
     'Say where the outputs are: output_line="first" or "last" on Executable, or '
     "--output-line first|last in the command."
 )
-_START_AFRESH = "If the wrong line was read, start again with a new journal and cache file."
 
 
 class Reading(NamedTuple):
     """What was made of one call's output."""
 
     rows: list[Row]  # one for each point; of another length than the columns if it has no outputs
-    warning: str | None = None  # if the output could be read in another way
+    ambiguity: str | None = None  # how else the output could be read, which stops a run
     wrong_count: int | None = None  # of the numbers printed, if that is what failed every point
 
 
 def read_output(text: str, columns: Columns, points: int, end: End | None) -> Reading:
-    """`end` is where the user said that the outputs are. Without it, the last that fit are read."""
+    """`end` is where the user said that the outputs are."""
     lines = columns.lines(text)
     if points == 1:
-        reading = _read_point(lines, columns.count, end)
+        words = (line.text for line in lines if not line.row and end is None)
+        has_failed = any(re.search(FATAL, text, re.I) for text in words)
+        reading = Reading([[]]) if has_failed else _read_point(lines, columns.count, end)
     else:
         reading = _read_block(lines, points, end)
     counts = {len(row) for row in reading.rows}
     # A lone `nan` or `1e20` is how some programs say that they failed, and no wrong count.
-    has_values = any(
-        not isinstance(value, str) and abs(value) < MISSING_SIZE
-        for row in reading.rows
-        for value in row
-    )
+    has_values = any(_is_value(value) for row in reading.rows for value in row)
     if len(counts) == 1 and columns.count not in counts and has_values:
         return reading._replace(wrong_count=counts.pop())
     return reading
 
 
+def _is_value(word: float | str) -> bool:
+    return not isinstance(word, str) and abs(word) < MISSING_SIZE
+
+
 def _read_point(lines: list[PrintedLine], count: int, end: End | None) -> Reading:
     fitting = [line for line in lines if line.kind is Kind.FITS]
-    if end is None and any(is_numeric(line.row) for line in fitting):
-        # A message such as `3 iterations` can fit too, so a line of numbers alone is preferred.
-        lines = _numbers_only(lines)
     row, first = _outermost(lines, count, end or "last"), _outermost(lines, count, "first")
-    if row and len(row) != count and len(fitting) == 1:
-        warning = (
-            f"the program printed {_quoted(fitting[0].row)}, which was read as its outputs, and "
-            f"also {_quoted(_outermost(lines, 1, end or 'last'))}, which does not fit them. "
-            f"{_CHOOSE} {_START_AFRESH}"
-        )
-        return Reading([fitting[0].row], warning)
+    outer = _outermost(lines, 1, end or "last")
+    if len(row) != count and len(fitting) == 1 and any(map(_is_value, outer)):
+        both = f"{_quoted(fitting[0].row)}, which fits its outputs, and also {_quoted(outer)}"
+        return Reading([fitting[0].row], None if end else f"the program printed {both}. {_CHOOSE}")
     if len(row) != count:
         return Reading([row])
     if end == "first":
@@ -67,11 +63,8 @@ def _read_point(lines: list[PrintedLine], count: int, end: End | None) -> Readin
     other = next((other for other in others if plain(other) != plain(row)), None)
     if end == "last" or other is None:
         return Reading([row])
-    warning = (
-        f"several lines that the program printed fit its outputs: {_quoted(row)} was read, and "
-        f"not {_quoted(other)}. NOMAD reads the first line. {_CHOOSE} {_START_AFRESH}"
-    )
-    return Reading([row], warning)
+    both = f"both {_quoted(other)} and {_quoted(row)} fit the program's outputs"
+    return Reading([row], f"{both}, and NOMAD would read the first line. {_CHOOSE}")
 
 
 def _outermost(lines: list[PrintedLine], count: int, end: End) -> Row:
@@ -95,11 +88,11 @@ def _first_of_one(lines: list[PrintedLine], row: Row) -> Reading:
     words = [line.text for line in before if line.text]
     if not words:
         return Reading([[] if before else row])  # An empty first line fails the point, as in NOMAD.
-    warning = (
-        f"the program printed {_quoted(words[-1:])} and then {_quoted(row)}, which was read as its "
-        "outputs. If that call failed, have the program exit with an error code or print ERROR."
+    ambiguity = (
+        f"the program printed {_quoted(words[-1:])} and then only {_quoted(row)}. If that call "
+        "failed, have the program exit with an error code or print ERROR; else read the last line"
     )
-    return Reading([row], warning)
+    return Reading([row], ambiguity)
 
 
 def _read_block(lines: list[PrintedLine], points: int, end: End | None) -> Reading:
@@ -108,21 +101,17 @@ def _read_block(lines: list[PrintedLine], points: int, end: End | None) -> Readi
     if chosen is not None:
         return Reading([line.row for line in chosen])
     fitting = [line.row for line in lines if line.kind is Kind.FITS]
-    if end is None and (chosen := _lines_by_count(_numbers_only(lines), points)):
-        left_out = next(line.row for line in lines if not is_numeric(line.row))
-        message = f"the program's line {_quoted(left_out)} fits its outputs, but was left out."
-        return Reading([line.row for line in chosen], f"{message} {_CHOOSE} {_START_AFRESH}")
-    warning = None
+    ambiguity = None
     if len(fitting) >= points:
         remedy = "Have it print one line for each point, and nothing else." if end else _CHOOSE
-        warning = (
+        ambiguity = (
             f"the program printed {len(fitting)} lines that fit its outputs, from "
-            f"{_quoted(fitting[0])} to {_quoted(fitting[-1])}, for a block of {points} points. "
-            f"They all failed, as it is not certain whose each line is. {remedy}"
+            f"{_quoted(fitting[0])} to {_quoted(fitting[-1])}, for a block of {points} points, "
+            f"so it is not certain whose each line is. {remedy}"
         )
     has_failures = any(line.kind is Kind.COMPLAINT for line in lines)
     count = None if has_failures else sum(len(line.row) for line in lines) or None
-    return Reading([[]] * points, warning, count)
+    return Reading([[]] * points, ambiguity, count)
 
 
 def _lines_by_count(lines: list[PrintedLine], points: int) -> list[PrintedLine] | None:
@@ -164,13 +153,6 @@ def _lines_at(end: End, lines: list[PrintedLine], points: int) -> list[PrintedLi
     if (may_be_spacing or has_text) and any(line.kind is Kind.FITS for line in rest):
         return None
     return chosen if end == "first" else chosen[::-1]
-
-
-def _numbers_only(lines: list[PrintedLine]) -> list[PrintedLine]:
-    """The lines, with those that have a word in an unused column taken for text."""
-    return [
-        line if is_numeric(line.row) else line._replace(kind=Kind.TEXT, row=[]) for line in lines
-    ]
 
 
 def _quoted(row: Sequence[float | str]) -> str:

@@ -44,6 +44,7 @@ class Workers:
         self._tasks = [_Task(each, problem.portable) for each in funs]
         self._programs = [each.program for each in funs if isinstance(each, Executable | Deck)]
         self.decks = [each for each in funs if isinstance(each, Deck)]
+        self.true_deck = fun if isinstance(fun, Deck) else None
         self.block_size = fun.block_size if isinstance(fun, Executable) else 1
         if cheap is not None and self.block_size > 1:
             raise ValueError("cheap cannot be used with a block_size over 1: drop one of them")

@@ -52,9 +52,9 @@ def _check_program(simulator: Simulator, options: Options) -> Exit:
     for name, text in {"printed:": printed.outputs, "stderr: ": printed.stderr}.items():
         if text.strip():
             print(name, "\n         ".join(end_of(text).splitlines()))
-    (values,), warning, _ = simulator.read(printed, 1)
-    if warning:
-        notice(warning)
+    (values,), ambiguity, _ = simulator.read(printed, 1)
+    if ambiguity:
+        raise ValueError(ambiguity)
     if len(values) != len(simulator.kinds):
         print("The evaluation failed:", simulator.cause(printed, 1))
         return Exit.NO_ANSWER

@@ -102,6 +102,8 @@ def _check_deck(deck: Deck, x: np.ndarray, problem: Problem) -> Exit:
     with StopSignals() as signals, signals.idle():
         outcome = deck.check(dict(zip(variables.names, variables.values(x), strict=True)))
     print(f"folder: {outcome.folder}\ntime:   {time.perf_counter() - start:.3g} s")
+    if outcome.exception:
+        raise outcome.exception
     if outcome.warning:
         notice(outcome.warning)
     if outcome.outputs is None:

@@ -4,6 +4,7 @@ import argparse
 from dataclasses import replace
 
 from mads_tgp_jax.api.minimize import run_to_the_end
+from mads_tgp_jax.blackbox.function import AmbiguousOutputError
 from mads_tgp_jax.blackbox.workers import Workers
 from mads_tgp_jax.cli.messages import Exit, conclude, describe, notice
 from mads_tgp_jax.cli.problems import is_problem_file, run_problem
@@ -59,6 +60,10 @@ def run(args: argparse.Namespace) -> Exit:
 
     try:
         result = run_to_the_end(study, workers, after_each, progress=False)
+    except AmbiguousOutputError:
+        if journal and journal.read_bytes().count(b"\n") == 1:  # It would refuse --output-line.
+            journal.unlink()
+        raise
     except (OSError, SurrogateError) as error:
         notice(f"error: {describe(error)}")
         result = vars(error)["result"]

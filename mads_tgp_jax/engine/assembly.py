@@ -44,4 +44,5 @@ def new_mads(options: Options, method: Method) -> Mads:
     barrier = kind(goal.unrelaxable, goal.equalities)
     mads = Mads(mesh, space.domain, method, barrier, options.min_mesh_size, rng, sizes)
     mads.state.least_pending_gap = options.least_pending_gap
+    mads.state.max_cheap_calls = options.max_cheap_calls
     return mads

@@ -41,5 +41,6 @@ class Options:
     initial_frame: Point
     min_mesh_size: float
     stopping_sizes: StoppingSizes | None = None  # only a parameter file sets it
+    max_cheap_calls: int | None = None  # only a parameter file sets it
     least_pending_gap: float = 0.0  # only a sheet sets it; see `State`
     known_source: str | None = None  # the name of the file that `known` was read from

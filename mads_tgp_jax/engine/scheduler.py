@@ -8,17 +8,20 @@ from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice
+from pathlib import Path
 
 import numpy as np
 
 from mads_tgp_jax._common.progress import progress_bar
-from mads_tgp_jax.blackbox.decks.folders import Keeper, count_failed
+from mads_tgp_jax.blackbox.decks.folders import Keeper, count_failed, drop_note
 from mads_tgp_jax.blackbox.watch import OutputWatch
 from mads_tgp_jax.blackbox.workers import Workers, outcomes_of
 from mads_tgp_jax.engine.absent import AbsentOutputs
 from mads_tgp_jax.engine.cheap import CheapWatch
+from mads_tgp_jax.engine.opening import correct
 from mads_tgp_jax.engine.signals import StopSignals
 from mads_tgp_jax.engine.study import Status, Study
+from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.problem.evaluation import Outcome, Record
 
 _FIRST_CALLS = 20  # If this many first evaluations all raise, fun has a bug.
@@ -47,7 +50,8 @@ class Scheduler:
         self._error: BaseException | None = None
         # A journal with a result in it shows that fun can work.
         self._bug_watch = _BugWatch(0 if study.best else min(_FIRST_CALLS, study.options.max_evals))
-        self._output_watch = OutputWatch(any(not record.outcome.failed for record in study.records))
+        has_worked = any(not record.outcome.failed for record in study.records)
+        self._output_watch = OutputWatch(has_worked, study.problem.outputs)
         self._cheap_watch = CheapWatch(study.records)
         self._absent = AbsentOutputs(study.problem)
         self._absent.absent = study.ledger.absent_outputs().absent
@@ -61,13 +65,14 @@ class Scheduler:
         After a stop or an error, the evaluations in flight finish. Ctrl-C ends them.
         """
         study = self._study
-        study.take_over()
         counts = {"total": study.options.max_evals, "initial": self._shown, "unit": "eval"}
         # The handlers stay until the programs in flight are ended, or a signal could orphan them.
         with StopSignals() as signals:
             try:
                 with progress_bar(self._progress, **counts) as self._bar:
                     try:
+                        self._recover()
+                        study.take_over()
                         self._keep_busy(signals)
                     finally:
                         self._stop_listening()
@@ -87,6 +92,25 @@ class Scheduler:
             self._keeper.keep_only([answer.record, *answer.front])
         study.status = Status.ERROR if self._error else self._stop or study.status
         return self._error
+
+    def _recover(self) -> None:
+        """Bring a deck's results to its rules' units, and take in those that the journal lacks."""
+        study, journal = self._study, self._study.journal
+        if journal is None or (deck := self._workers.true_deck) is None:
+            return
+        for record in list(study.ledger.true):
+            if (outcome := deck.in_its_units(record.outcome)) is not record.outcome:
+                correct(study, record, study.problem.judge(record.x, outcome))
+            if error := self._output_watch.screened(outcome, is_cheap=False).exception:
+                raise error
+        is_new = not journal.contents.header
+        for params, outcome in deck.unrecorded(str(study.options.journal), is_new):
+            x = study.problem.variables.point("a folder's note", params)
+            if study.problem.noisy or key(x) not in study.ledger.told:
+                self._running[future := Future[list[Outcome]]()] = [study.record_for(x)]
+                future.set_result([outcome])
+                self._receive(future)
+                self._collect()
 
     def _keep_busy(self, signals: StopSignals) -> None:
         while True:
@@ -125,7 +149,10 @@ class Scheduler:
             try:
                 outcomes = outcomes_of(future, len(block))
                 for asked, outcome in zip(block, outcomes, strict=True):
+                    outcome = self._output_watch.screened(outcome, asked.cheap)
                     record, error = self._study.receive(asked, outcome)
+                    if outcome.folder and not error:
+                        drop_note(Path(outcome.folder))
                     self._arrived.extend([error] if error else [])
                     self._arrived.append((record, outcome))
                 self._arrived.append(outcomes)

@@ -79,7 +79,7 @@ def told_fields(record: Record) -> dict[str, Any]:
         "printed": outcome.printed,
     }
     optional |= {"counted": outcome.counted and None, "folder": outcome.folder}
-    optional["source"] = record.source
+    optional |= {"source": record.source, "units": outcome.units}
     if outcome.outputs is not None:
         optional["outputs"] = {
             name: stored_output(value) for name, value in outcome.outputs.items()
@@ -276,6 +276,7 @@ def _outcome(fields: dict[str, Any]) -> Outcome:
         counted=bool(fields.get("counted", True)),
         outputs=optional("outputs", lambda given: {k: _read_output(v) for k, v in given.items()}),
         folder=optional("folder", str),
+        units=optional("units", dict),
     )
 
 

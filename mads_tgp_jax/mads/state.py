@@ -37,6 +37,7 @@ class State(Stateful):
     finest: np.ndarray | float = -np.inf  # the mesh's last levels before it counts as converged
     cheap: Cache = field(init=False)  # the cheap simulator's evaluations, which only models see
     budget_left: float = np.inf  # in calls of the true simulator
+    max_cheap_calls: int | None = None
     least_pending_gap: float = 0.0  # the least distance from a pending point, in first frames
 
     saved_fields = ("iteration", "last_success", "last_move")

@@ -83,6 +83,7 @@ class ParameterFile:
         options = _with_stopping_sizes(
             replace(options, problem=replace(options.problem, goal=goal)), table
         )
+        options = replace(options, max_cheap_calls=table.limit("MAX_SGTE_EVAL", 0))
         self.options = replace(options, known=tuple(cache.known)) if cache else options
         if arguments["n_initial"] is None and cache:
             self.options = replace(

@@ -43,6 +43,10 @@ class Simulator(Executable):
         self.unrelaxable = [j for j, i in enumerate(self.constraints) if self.kinds[i] == "EB"]
         self.equalities = [j for j, i in enumerate(self.constraints) if self.kinds[i] == "EQPB"]
         line, scratch = table.required(keyword), table.one("TMP_DIR")
+        # NOMAD 3 may name the true program first: SGTE_EXE blackbox surrogate.
+        first, true = line.words[0], " ".join(table.required("BB_EXE").words)
+        if keyword == "SGTE_EXE" and len(line.words) == 2 and (first == true or first[:1] != "$"):
+            line = line._replace(words=line.words[1:])
         command, self.files, environment = read_command(line, table.folder)
         block_size = table.limit("BB_MAX_BLOCK_SIZE") or 1
         output_file = not table.boolean("BB_REDIRECTION", True)

@@ -23,9 +23,10 @@ class Outcome:
     seconds: float | None = None
     printed: str | None = None  # all of a program's outputs, in its order, with plain numbers
     counted: bool = True  # against the budget
-    warning: str | None = None  # if what a program printed could be read in another way
+    warning: str | None = None  # for the user, such as why an output is missing
     wrong_count: int | None = None  # of the numbers that it printed, if that is why it failed
     outputs: Mapping[str, float | str] | None = None  # all that it gave, if they have names
+    units: Mapping[str, str] | None = None  # that a deck printed after its outputs, where it did
     folder: str | None = None  # in which a deck ran, if that was kept
 
     @property

@@ -119,6 +119,16 @@ def test_nomads_surrogate_program(folder, capsys):
 
 
 @pytest.mark.slow
+def test_nomad_3_names_the_true_program_first_and_limits_the_calls(folder):
+    (folder / "rough.sh").write_text("#!/bin/sh\necho 0 0 -100\n")
+    (folder / "rough.sh").chmod(0o755)
+    lines = "SGTE_EXE bb.sh rough.sh", "MAX_SGTE_EVAL 2", "MAX_BB_EVAL 7"
+    assert main(["run", str(write(folder, *lines)), "--quiet"]) == 0
+    history = mt.History.from_journal(folder / "param.3.journal.jsonl")
+    assert history.f[history.cheap].tolist() == [-100, -100]
+
+
+@pytest.mark.slow
 def test_a_problem_file_with_a_cheap_deck(tmp_path):
     (tmp_path / "p.toml").write_text(
         "[variables]\nx = { lower = 0, upper = 1 }\n[goal]\nmaximize = 'y'\n"

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import mads_tgp_jax as mt
 from mads_tgp_jax.blackbox.decks import deck as deck_module
 from mads_tgp_jax.blackbox.decks.folders import MOST_FAILED
-from mads_tgp_jax.blackbox.decks.outputs import by_name
+from mads_tgp_jax.blackbox.decks.outputs import Rule, by_name
 from mads_tgp_jax.blackbox.decks.templates import Template
 
 SEEDED = settings(derandomize=True, deadline=None, database=None)
@@ -23,44 +23,152 @@ def deck_of(folder, script, **options):
     return mt.Deck("sh sim.sh", templates="sim.sh", folder=folder, scratch="runs", **options)
 
 
-def read(text, name="gain"):
-    found = by_name(text, [name], with_others=True).get(name)
-    return None if found is None or math.isnan(found.value) else found.value
+def read(text, name="gain", **rule):
+    found = by_name(text, {name: Rule(**rule)}, []).get(name)
+    return None if found is None or math.isnan(found.number) else found.number
 
 
 @pytest.mark.parametrize(
     ("text", "value"),
     [
-        ("gain = 1\nGAIN: 2.5e1 dB\n", 25),
+        ("gain = 25\nGAIN: 2.5e1\n", 25),
         ("a = 2.000   Gain =  -1.0D+03\r\n", -1000),
+        ("gain = 0.15D 03", 150),
         ("gain=3, phase=4", 3),
+        ("gain = 3 x1 = 4", 3),
+        ("gain = 3.0e+00 at=  1.0e+03", 3),
+        ("gain = 3 at 1 kHz", 3),
+        ("gain = 3 +/- 0.1", 3),
+        ("[12:00] phase = 60 deg gain = 3dB.", 3),
+        ("step 7: gain = 3 m/s^2 (converged)", 3),
         ("gain = 3\nmax_gain = 9\ngain2 = 9\nloop-gain = 9", 3),
+        ("gain = 3\nleakage gain = 2\nmax. gain = 2\npeak  gain = 2\nstage 2 gain: 2", 3),
         ("\x1b[1mgain\x1b[0m = 3.", 3),
-        ('gain = 1\n{\n "Gain": 2,\n "old": {"gain": 9}\n}', 2),
-        ('{"gain": 2}\ngain = 1', 1),
+        ('{\n "Gain": 2,\n "old": {"gain": 9}\n}', 2),
+        ('{"gain": 3e20}', 3e20),
+        ("gain = TRUE", 1),
         ("gain = 1\ngain = failed", None),
         ("gain = 1\ngain = *****", None),
         ("gain =\n5", None),
-        ("gain = 1,5", None),
-        ("gain = 10k", None),
+        ("gain = 1.#INF", None),
         ('{"gain": null}', None),
-        ("gain = TRUE", 1),
-        *((f"gain = {word}", None) for word in ("1.#INF", "1.5Q+02", "1.5x10^3", "1'234", "3+4j")),
     ],
 )
-def test_an_output_is_the_last_of_its_name(text, value):
+def test_an_output_is_read_by_its_name(text, value):
     assert read(text) == value
 
 
-@pytest.mark.parametrize("other", ["open loop gain", "max. gain", "peak  gain", "stage 2 gain"])
-def test_a_name_that_may_be_part_of_another_is_read_with_a_warning(other):
-    assert other in by_name(f"gain = 1\n{other} = 2", ["gain"], True)["gain"].warning
-    assert by_name("a = 1  gain = 1\na = 1  gain = 2", ["gain"], True)["gain"].warning is None
+@pytest.mark.parametrize(
+    "word",
+    [
+        *"1,5 10k 3mV 1.5Q+02 1.5x10^3 1'234 3+4j 2h30m 20*log10(vo/vi)=3.52 12:30".split(),
+        *("1/3", "1.5e"),
+        *("1.5 x 10^-3", "1.5 × 10⁻³", "1.5 * 10**3", "1.5 e-3", "2 h 30 min", "1 234", "38, 50"),
+    ],
+)
+def test_no_part_of_a_value_is_taken_for_the_whole(word):
+    with pytest.raises(ValueError, match=r"not a plain number.*pattern"):
+        read(f"gain: {word}")
+    assert by_name(f"gain: {word}", {}, []) == {}
+
+
+@pytest.mark.parametrize(
+    "text", ["open loop gain = 2", '{"gain": 2}\ngain = 1', "gain = failed\ngain = 1"]
+)
+def test_an_ambiguous_name_is_refused(text):
+    with pytest.raises(ValueError, match="give it a rule"):
+        read(text)
+
+
+def test_a_rule_says_which_value_to_take():
+    text = "phase = 50.1\nphase = 38.8\nphase = 60.0\nphase = 55\n"
+    taken = [read(text, "phase", take=take) for take in ("first", "min", "max", "last")]
+    assert taken == [50.1, 38.8, 60, 55]
+    assert read("phase = failed\n" + text, "phase", take="min") is None
+    with pytest.raises(ValueError, match="with a unit"):
+        read("gain = 900 uW\ngain = 1.2 mW", take="min")
+
+
+@pytest.mark.parametrize(
+    ("word", "unit", "value"),
+    [("900 uW", "mW", 0.9), ("3mV", "V", 0.003), ("2 m", "mm", 2000), ("10k", "", 1e4)],
+)
+def test_a_rule_converts_prefixes(word, unit, value):
+    assert read(f"gain = {word}", unit=unit) == value
+
+
+@pytest.mark.parametrize(("word", "unit"), [("2 mm2", "m2"), ("2 min", "s"), ("2 m", "W")])
+def test_a_rule_converts_nothing_else(word, unit):
+    with pytest.raises(ValueError, match=f"not a number in {unit}"):
+        read(f"gain = {word}", unit=unit)
+
+
+@pytest.mark.parametrize("rule", [{}, {"pattern": r"cost = (\S+)"}])
+def test_a_unit_that_changes_stops_the_run_and_loses_nothing(rule, tmp_path):
+    script = "echo >>../../calls; [ {{width}} = 0.0 ] && echo cost = 900 uW || echo cost = 1.2 mW"
+    options = GOAL | {"x0": [[0], [1]], "max_evals": 2, "journal": tmp_path / "j"}
+    for _ in range(2):
+        with pytest.raises(ValueError, match="in 'uW' by one call, and in 'mW' by another"):
+            mt.minimize(deck_of(tmp_path, script, read=rule and {"cost": rule}), **options)
+    result = mt.minimize(deck_of(tmp_path, script, read={"cost": rule | {"unit": "mW"}}), **options)
+    assert mt.History.from_journal(tmp_path / "j").f.tolist() == [0.9, 1.2]
+    assert (result.fun, (tmp_path / "calls").read_text()) == (0.9, "\n\n")
+
+
+def test_corners_stop_the_run_until_a_rule_chooses(tmp_path):
+    script = "echo {{width}} >>../../calls; echo cost = 38.8; echo cost = 60"
+    options = GOAL | {"x0": [0.5], "max_evals": 1, "journal": tmp_path / "j"}
+    with pytest.raises(ValueError, match=r"both as '38\.8' and as '60'.*take ="):
+        mt.minimize(deck_of(tmp_path, script), **options)
+    result = mt.minimize(deck_of(tmp_path, script, read={"cost": {"take": "min"}}), **options)
+    assert (result.fun, (tmp_path / "calls").read_text()) == (38.8, "0.5\n")
+    assert result.folder.is_dir()
+
+
+@pytest.mark.parametrize(
+    ("line", "has_failed"),
+    [
+        (" *** FATAL ERROR 12", True),
+        ("doAnalyses: TRAN:  Timestep too small; time = 1e-9", True),
+        ("tran simulation(s) aborted", True),
+        ("ERROR: the mesh is inverted", True),
+        (" *ERROR in e_c3d: nonpositive jacobian", True),
+        ("ERROR 14", True),
+        ("error = 1e-5", False),
+        ("Error: 1e-5", False),
+        ("error in energy = 1e-5", False),
+        ("Error norm 0.1", False),
+        ("0 errors, 0 aborted, no fatal warnings", False),
+        ("Error: measure  bandwidth  when(WHEN) : out of interval", False),
+    ],
+)
+def test_a_reported_failure_counts_whatever_the_exit_code(line, has_failed, tmp_path):
+    deck = deck_of(tmp_path, f"echo '{line}' >&2; echo cost = 1")
+    assert (line.strip() in (deck.check({}).error or "")) == has_failed
+
+
+def test_a_deck_states_its_own_failures_and_exit_codes(tmp_path):
+    script = "echo cost = 1; echo {{word}}; exit 1"
+    with pytest.raises(RuntimeError, match=r"exit_codes = \[0, 1\].*quit"):
+        deck_of(tmp_path, script)({"word": "done"})
+    deck = deck_of(tmp_path, script, exit_codes=[0, 1], failure="^diverged")
+    assert deck({"word": "FATAL"}) == {"cost": 1}
+    with pytest.raises(RuntimeError, match="it printed 'diverged'"):
+        deck({"word": "diverged"})
+
+
+def test_the_digests_of_an_unedited_deck_are_those_in_old_journals(tmp_path):
+    deck = deck_of(tmp_path, "echo a = {{w}}", read={"a": {"pattern": "= (.*)"}})
+    assert deck.fingerprint() == {
+        "the command": "70830db7ffffc85b",
+        "the rule for 'a'": "dae9f88e971018f3",
+        "sim.sh": "60bada7ee5a3cf57",
+    }
 
 
 def test_other_pairs_within_a_line_are_recorded():
-    found = by_name(" a = 2.0  CL = 0.5, Cm = -1\nend: drift = 3\nthe TEMP = 27", ["cd"], True)
-    assert {name: output.value for name, output in found.items()} == {
+    found = by_name(" a = 2.0  CL = 0.5, Cm = -1\nend: drift = 3\nthe TEMP = 27", {}, [])
+    assert {name: output.number for name, output in found.items()} == {
         "a": 2,
         "CL": 0.5,
         "Cm": -1,
@@ -70,12 +178,12 @@ def test_other_pairs_within_a_line_are_recorded():
 
 @SEEDED
 @given(
-    st.floats(-1e19, 1e19),
+    st.floats(allow_nan=False, allow_infinity=False),
     st.sampled_from(["gain = {!r}", "  GAIN:{:.17e} dB", "x = 1, Gain={!r}", '{{"gain": {!r}}}']),
     st.lists(st.text().filter(lambda text: "gain" not in text.lower()), min_size=2, max_size=2),
 )
 def test_any_value_is_read_exactly_among_any_text(value, form, noise):
-    assert read(f"gain = 7\n{noise[0]}\n.\n{form.format(value)}\n{noise[1]}") == value
+    assert read(f"{noise[0]}\n.\n{form.format(value)}\n{noise[1]}") == value
 
 
 def test_templates_stdin_the_command_and_rules(tmp_path):
@@ -91,7 +199,7 @@ def test_templates_stdin_the_command_and_rules(tmp_path):
         "open('out.log', 'w').write('margin: 1\\nmargin: 55.5\\n')\n"
     )
     pattern = r"margin:\s*(\S+)"
-    rules = {"phase": {"file": "out.log", "pattern": pattern}}
+    rules = {"phase": {"file": "out.log", "pattern": pattern, "take": "last"}}
     rules["stale"] = {"file": "models/ac.log", "pattern": pattern}
     command = f"'{sys.executable}' sim.py {{{{alloy}}}} -q={{{{flow rate}}}}"
     options = {"templates": ["a.cir"], "files": ["models"], "stdin": "in.txt", "read": rules}
@@ -196,6 +304,8 @@ def test_a_bad_placeholder_costs_no_evaluation(script, words, tmp_path):
         ({"read": {"a": {"file": "../x"}}}, "evaluation's folder"),
         ({"read": {"a": {"patern": "(x)"}}}, "did you mean 'pattern'"),
         ({"read": {"a": {"pattern": "x"}}}, "one group"),
+        ({"read": {"a": {"take": "mean"}}}, "'a' is not valid.*take"),
+        ({"failure": "("}, "failure is not a valid pattern"),
         ({"files": ["."], "scratch": "runs"}, "evaluations' folders"),
     ],
 )
@@ -291,7 +401,6 @@ def test_a_format_with_too_few_digits_is_refused(options, tmp_path):
 @pytest.mark.parametrize(
     ("script", "rules", "words"),
     [
-        ("echo cost = {{width}}", {"cots": {"pattern": "= (.*)"}}, "the goal names 'cost'"),
         ("echo cost = {{width}}", {"mass": {"file": "m.log"}}, "the program wrote no m.log"),
         ("echo cost = {{width}}", {"mass": {"pattern": "kg (.*)"}}, "matches nothing"),
     ],

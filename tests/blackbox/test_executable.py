@@ -34,7 +34,7 @@ def test_the_point_arrives_exactly(program):
     "printed",
     [
         "1000 -2",
-        "Solver 2.1\n7\n1000 -2\ndone in 3 s\n",
+        "Solver 2.1\n1000 -2\ndone in 3 s\n",
         "1.0D+03\t-2.0d0\r\n",
         "1000\n-2\n\n",
         "Error norm 0.1\n0.1+004 -2\n*** ***\n",
@@ -156,31 +156,24 @@ def test_a_script_without_an_interpreter_line_runs_under_sh(tmp_path):
             mt.Executable(path)
 
 
-def test_a_second_line_that_fits_is_warned_of_once(program, recwarn):
+def test_a_second_line_that_fits_needs_a_choice(program):
     body = "print(x[0]); print(0.37)"
-    simulator = program(body)
-    assert simulator([5])[0] == simulator([6])[0] == 0.37
-    (warning,) = recwarn
-    assert "'0.37' was read, and not '5'" in str(warning.message)
+    with pytest.raises(ValueError, match=r"both '5' and '0\.37' fit.*output_line"):
+        program(body)([5])
     assert program(body, output_line="first")([5])[0] == 5
     assert program(body, output_line="last")([5])[0] == 0.37
-    assert len(recwarn) == 1
     with pytest.raises(ValueError, match="output_line"):
         program(body, output_line="top")
 
 
-def test_a_run_warns_after_the_first_call_even_from_another_process(program, recwarn):
-    seen = []
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        mt.minimize(
-            program("print(x[0]); print(0.37)"),
-            [5],
-            method="mads",
-            max_evals=3,
-            executor=pool,
-            callback=lambda _: seen.append(sum("0.37" in str(w.message) for w in recwarn)),
-        )
-    assert seen[1:] == [1, 1]
+def test_it_stops_a_run_at_the_first_call_even_from_another_process(program):
+    simulator = program("print(x[0]); print(0.37)")
+    with (
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+        pytest.raises(ValueError, match="output_line") as caught,
+    ):
+        mt.minimize(simulator, [5], method="mads", max_evals=3, executor=pool)
+    assert caught.value.result.nfev == 1
 
 
 @pytest.mark.parametrize(

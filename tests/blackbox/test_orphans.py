@@ -1,5 +1,6 @@
 """No program outlives its run, whenever and however that ends."""
 
+import contextlib
 import os
 import signal
 import subprocess
@@ -68,6 +69,53 @@ def test_a_block_that_is_taken_up_after_the_run_starts_no_program(tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
+def test_a_child_that_leaves_its_parent_and_its_session_ends_at_the_timeout(tmp_path):
+    (pid := tmp_path / "pid").touch()
+    command, timeout = ["sh", "-c", '(setsid sleep 600 & echo $! > "$0"); sleep 600', pid], 0.2
+    while not pid.read_text():  # On a loaded machine, the time may be up before there is a child.
+        with pytest.raises(RuntimeError, match="timed out"):
+            mt.Executable(command, timeout=timeout)([0])
+        timeout *= 2
+    with contextlib.suppress(psutil.NoSuchProcess):
+        child = psutil.Process(int(pid.read_text()))
+        wait_for(lambda: has_ended(child))
+
+
+WITHOUT_A_GUARDIAN = """
+import mads_tgp_jax as mt
+from mads_tgp_jax.blackbox import guardian
+guardian._report = lambda: None  # as when it is killed too, or off Linux
+deck = mt.Deck("sh sim.sh", templates="sim.sh", scratch="runs")
+mt.minimize(deck, [[0.25], [0.5]], {"w": (0, 1)}, objectives="cost", method="mads", workers=2,
+            journal="j")
+"""
+
+
+@pytest.mark.slow
+def test_a_folder_that_finished_after_a_kill_is_used_and_no_other(tmp_path):
+    (tmp_path / "sim.sh").write_text(
+        "echo cost = {{w}}; echo {{w}} $$ >> ../../calls\n"
+        "until [ -e ../../go ]; do sleep 0.05; done"
+    )
+    (calls := tmp_path / "calls").touch()
+    with subprocess.Popen([sys.executable, "-c", WITHOUT_A_GUARDIAN], cwd=tmp_path) as run:
+        try:
+            wait_for(lambda: calls.read_text().count("\n") == 2)
+        finally:
+            run.kill()
+    pids = dict(line.split() for line in calls.read_text().splitlines())
+    parents = [psutil.Process(int(pid)).parent() for pid in pids.values()]
+    os.kill(int(pids["0.5"]), signal.SIGKILL)  # It has printed its output, but has not finished.
+    (tmp_path / "go").touch()
+    wait_for(lambda: all(map(has_ended, parents)))
+    deck = mt.Deck("sh sim.sh", templates="sim.sh", folder=tmp_path, scratch="runs")
+    options = {"objectives": "cost", "method": "mads", "max_evals": 2, "journal": tmp_path / "j"}
+    result = mt.minimize(deck, [[0.25], [0.5]], {"w": (0, 1)}, **options)
+    assert mt.History.from_journal(tmp_path / "j").f.tolist() == [0.25, 0.5]
+    assert sorted(calls.read_text().split()[::2]) == ["0.25", "0.5", "0.5"]
+    assert result.folder.is_dir()
+
+
 KILLED_IN_THE_LAUNCH = """
 import os, pathlib, subprocess, time
 popen = subprocess.Popen.__init__
@@ -83,7 +131,9 @@ subprocess.Popen.__init__ = launch
 @pytest.mark.skipif(sys.platform != "linux", reason="only there has a run a guardian")
 @pytest.mark.parametrize(("workers", "prelude"), [(1, ""), (2, ""), (1, KILLED_IN_THE_LAUNCH)])
 def test_programs_and_their_children_end_with_a_killed_run(tmp_path, workers, prelude):
-    (tmp_path / "bb.sh").write_text("setsid sleep 600 & echo $$ $! >> pids; wait")
+    (tmp_path / "bb.sh").write_text(
+        "echo $$ $(setsid sleep 600 >/dev/null & echo $!) >> pids; sleep 600"
+    )
     script = f"""{prelude}
 import mads_tgp_jax as mt
 program = mt.Executable(["sh", "bb.sh"], timeout=500, scratch=".")

@@ -11,9 +11,9 @@ SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=2
 
 
 def read(text, count=1, points=1, end=None, unused=()):
-    """Each point's outputs, or None if it failed, and the warning."""
-    rows, warning, _ = read_output(text, Columns(count, frozenset(unused)), points, end)
-    return [row if len(row) == count else None for row in rows], warning
+    """Each point's outputs, or None if it failed, and any ambiguity."""
+    rows, ambiguity, _ = read_output(text, Columns(count, frozenset(unused)), points, end)
+    return [row if len(row) == count else None for row in rows], ambiguity
 
 
 @pytest.mark.parametrize(
@@ -27,9 +27,9 @@ def read(text, count=1, points=1, end=None, unused=()):
     ],
 )
 def test_several_lines_fit(text, first, last):
-    rows, warning = read(text, len(first))
+    rows, ambiguity = read(text, len(first))
     assert rows == [last]
-    assert all(repr(" ".join(map(str, row))) in warning for row in (first, last))
+    assert all(repr(" ".join(map(str, row))) in ambiguity for row in (first, last))
     assert read(text, len(first), end="first") == ([first], None)
     assert read(text, len(first), end="last") == ([last], None)
 
@@ -39,9 +39,9 @@ def test_a_result_printed_twice_is_not_ambiguous():
 
 
 def test_numbers_that_do_not_fit_after_the_only_line_that_does():
-    rows, warning = read("5 -1\n0.37", 2)
+    rows, ambiguity = read("5 -1\n0.37", 2)
     assert rows == [[5, -1]]
-    assert "'0.37'" in warning
+    assert "'0.37'" in ambiguity
     assert read("5 -1\n0.37", 2, end="first") == ([[5, -1]], None)
     assert read("1 0.5\n2 0.1\n1e20", 2)[0] == [None]  # progress, then a failure
 
@@ -49,7 +49,7 @@ def test_numbers_that_do_not_fit_after_the_only_line_that_does():
 def test_a_timing_is_not_taken_for_the_result_of_a_call_that_failed():
     assert read("ERROR 14\n0.37", end="first")[0] == [None]
     assert read("\n0.37", end="first")[0] == [None]
-    assert "'diverged' and then '0.37'" in read("diverged\n0.37", end="first")[1]
+    assert "'diverged' and then only '0.37'" in read("diverged\n0.37", end="first")[1]
 
 
 def test_text_in_an_unused_column():
@@ -60,13 +60,14 @@ def test_text_in_an_unused_column():
     assert read("5 ok\n6 7", 2, points=2, unused=[1]) == ([[5, "ok"], [6, 7]], None)
 
 
-def test_a_message_that_fits_does_not_displace_numbers():
-    rows, warning = read("5 7\n3 iterations", 2, unused=[1])
-    assert rows == [[5, 7]]
-    assert "3 iterations" in warning
-    rows, warning = read("2 points\n5 7\n6 7", 2, points=2, unused=[1])
-    assert rows == [[5, 7], [6, 7]]
-    assert "2 points" in warning
+def test_a_message_that_fits_is_not_taken_for_the_outputs():
+    assert "3 iterations" in read("5 7\n3 iterations", 2, unused=[1])[1]
+    assert "2 points" in read("2 points\n5 7\n6 7", 2, points=2, unused=[1])[1]
+
+
+def test_a_solver_that_gave_up_has_no_outputs():
+    assert read("FATAL ERROR\n0.37") == read("0.37\nsimulation(s) aborted") == ([None], None)
+    assert read("1 0.5\n1e20", 2) == ([None], None)
 
 
 @pytest.mark.parametrize(
@@ -98,9 +99,9 @@ def test_each_point_of_a_block_has_one_line(text, values):
     ],
 )
 def test_an_ambiguous_block_gives_no_point_anothers_value(text, end):
-    rows, warning = read(text, points=3, end=end)
+    rows, ambiguity = read(text, points=3, end=end)
     assert rows == [None] * 3
-    assert "not certain" in warning
+    assert "not certain" in ambiguity
 
 
 def test_a_block_that_stops_early_after_a_banner_is_not_shifted():

@@ -18,9 +18,9 @@ def test_check_shows_how_each_output_was_read(folder, capsys):
     assert "ERROR 14" in capsys.readouterr().out
 
 
-def test_check_warns_of_a_second_line_that_fits(folder, capsys):
+def test_check_refuses_a_second_line_that_fits(folder, capsys):
     program(folder, "echo -1 converged 5; echo 0 0 0.37")
-    main(["check", str(write(folder))])
+    assert main(["check", str(write(folder))]) == 2
     assert "--output-line" in capsys.readouterr().err
     assert main(["check", str(write(folder)), "--output-line=first"]) == 0
     out, err = capsys.readouterr()

@@ -84,13 +84,9 @@ def test_a_program_newer_than_the_journal_gets_a_notice(folder, capsys):
 def test_a_timing_after_the_objective(folder, capsys, workers):
     program(folder, """awk '{print $1 + 10; print 0.37}' "$1\"""")
     path = write(folder, "BB_OUTPUT_TYPE OBJ", "MAX_BB_EVAL 4", "HISTORY_FILE h.txt")
-    run(path, f"--workers={workers}")
-    (warning,) = capsys.readouterr().err.splitlines()
-    assert "'0.37' was read, and not '" in warning
-    assert "--output-line first|last" in warning
-    assert run(path, "--output-line=first") == 2  # The journal holds the timings.
-    assert "Name another journal" in capsys.readouterr().err
-    assert run(path, "--output-line=first", "--no-journal") == 0
+    assert run(path, f"--workers={workers}") == 2
+    assert "--output-line first|last" in capsys.readouterr().err
+    assert run(path, "--output-line=first") == 0
     assert not capsys.readouterr().err
     history = np.loadtxt(folder / "h.3.txt")
     np.testing.assert_allclose(history[:, 3], history[:, 0] + 10, rtol=1e-5)

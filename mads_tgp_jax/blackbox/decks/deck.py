@@ -4,36 +4,49 @@ import copy
 import hashlib
 import math
 import os
+import re
 import secrets
 import shutil
 import tempfile
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
-from mads_tgp_jax._common.checks import nearest_name, positive_number
+from mads_tgp_jax._common.checks import positive_number
 from mads_tgp_jax._common.text import text_of
 from mads_tgp_jax.blackbox.command import Word, listed
 from mads_tgp_jax.blackbox.decks import folders, outputs
 from mads_tgp_jax.blackbox.decks.command import read_command
 from mads_tgp_jax.blackbox.decks.formats import Format
 from mads_tgp_jax.blackbox.decks.templates import Template
-from mads_tgp_jax.blackbox.function import SimulationError
+from mads_tgp_jax.blackbox.decks.values import Value, converted
+from mads_tgp_jax.blackbox.function import AmbiguousOutputError, SimulationError
+from mads_tgp_jax.blackbox.printed import FATAL
 from mads_tgp_jax.blackbox.program import ExternalProgram, Printed, end_of
 from mads_tgp_jax.problem.evaluation import Outcome
 
 MOST_PRINTED = 2**25  # bytes: on standard output and error together, and in each file that is read
 _STDIN = "stdin.log"
+# A line that begins with "error" reports a failure, unless it gives an output (`error = 1e-5`), or
+# says that one measurement is missing, as ngspice does.
+_FAILURE = (
+    rf"(?i){FATAL}|timestep too small|segmentation fault|^Traceback \(|^[^\w\n]*error\b"
+    r"(?:[]:!* -]*$|[]:!*-]+ *(?!meas|nan\b|inf\b)[a-z]| +\d+\b(?![.,]\d)"
+    r"| (?:in|on|at|while) (?!.*[=:] *\d))"
+)
 
 
 class Deck:
     """A program that reads input files, and prints its outputs by name.
 
     Each call fills in the templates in a new folder, and runs the command there without a
-    shell. A placeholder is `{{width}}`, or with a format `{{width:10.4e}}`. An output is the last
-    `name = value` or `name: value` on standard output, in any letter case, or a key of a JSON
-    object there. A non-zero exit, a timeout, or over 32 MB of printing is a failed evaluation.
+    shell. A placeholder is `{{width}}`, or with a format `{{width:10.4e}}`. A run records each
+    value as it was written. An output is `name = value` or `name: value` on standard output, in
+    any letter case, or a key of a JSON object there. One that can be read in several ways stops
+    the run with a `ValueError`. A bad exit code, a line that reports a failure, a timeout, or over
+    32 MB of printing is a failed evaluation.
 
     Args:
         command: As text, or as a list of words. It may hold placeholders.
@@ -41,7 +54,11 @@ class Deck:
         files: Files and folders that are copied as they are.
         stdin: A template for the program's standard input.
         read: Rules for outputs that are not printed by name, as in `{"phase": {"file": "ac.log",
-            "pattern": r"margin:\\s*(\\S+)"}}`. The last match counts. Either key may be left out.
+            "pattern": r"margin:\\s*(\\S+)"}}`. Of differing values, "take" chooses the "first",
+            "last", "min" or "max". "unit" converts SI prefixes to that unit. Each key is optional.
+        failure: A pattern for the lines that report a failure, or "" for none. None finds such
+            lines as "FATAL ERROR", "ERROR: ..." and "... aborted".
+        exit_codes: Those with which the program ends when all is well.
         timeout: Seconds after which the program and its children are ended.
         folder: Where the paths above start from. None is the working folder.
         scratch: Where the evaluations' folders are made. None is a new temporary folder. Those of
@@ -66,6 +83,8 @@ class Deck:
         files: Word | Sequence[Word] = (),
         stdin: Word | None = None,
         read: Mapping[str, Mapping[str, str]] | None = None,
+        failure: str | None = None,
+        exit_codes: Sequence[int] = (0,),
         timeout: float | None = None,
         folder: Word | None = None,
         scratch: Word | None = None,
@@ -81,13 +100,18 @@ class Deck:
         self._files |= self._command.to_copy
         self._texts = [*self._command.arguments, *self._templates.values()]  # with placeholders
         timeout = None if timeout is None else positive_number("timeout", timeout)
-        self.program = ExternalProgram(self._command.start, timeout)
+        self.program = ExternalProgram(self._command.start, timeout, exit_codes=tuple(exit_codes))
+        try:
+            self._failure = re.compile(_FAILURE if failure is None else failure or "(?!)", re.M)
+        except re.error as error:
+            raise ValueError(f"failure is not a valid pattern: {error}") from None
         temporary = Path(tempfile.gettempdir(), f"mads-tgp-decks-{secrets.token_hex(4)}")
         self.scratch = temporary if scratch is None else home / scratch
         for path in self._files.values():
             if self.scratch.resolve().is_relative_to(path.resolve()):
                 raise ValueError(f"files has {path}, which holds the evaluations' folders")
         self.others_failures = 0  # folders that other runs left, which do not count for this one
+        self._owner: dict[str, Any] | None = None  # the journal and the deck, as notes name them
         self._needed: list[str] = []  # An evaluation that lacks one of these counts as failed.
 
     def __repr__(self) -> str:
@@ -104,7 +128,8 @@ class Deck:
             >>> deck({"g": 80})
             {'gain': 80.0}
         """
-        outcome = self.outcome(params)
+        if (outcome := self.outcome(params)).exception:
+            raise outcome.exception
         if outcome.outputs is None:
             raise SimulationError(outcome.error)
         if outcome.folder:
@@ -127,49 +152,51 @@ class Deck:
             )
         bound = copy.copy(self)
         bound._needed = [name for name in names if name not in examples]
-        without_rule = [name for name in bound._needed if name not in self._rules]
-        for name in self._rules:
-            if name not in names and (meant := nearest_name(name, without_rule)):
-                message = f"there is a rule for {name!r}, but the goal names {meant!r}"
-                warnings.warn(f"{message}: is that meant?", UserWarning, stacklevel=4)
         return bound
 
     def formats(self, name: str) -> list[tuple[str, Format]]:
         """Of each placeholder of that variable: where it is, and its format."""
         return [pair for text in self._texts for pair in text.formats(name)]
 
-    def step_of(self, name: str, lower: float, upper: float, step: float, is_log: bool) -> float:
-        """The grid of a variable: the given `step`, or else that of its finest format.
-
-        Raises if any format has too few digits for the range or for the step.
-        """
-        largest = max(abs(lower), abs(upper))
-        for where, form in (formats := self.formats(name)):
-            digit = form.last_digit(largest) if largest < math.inf else 0.0
-            if step and lower < upper and digit:
-                is_coarse = abs(step / digit - round(step / digit)) > 1e-6 * step / digit
-            elif lower < upper:
-                is_coarse = digit > upper - lower or (is_log and form.last_digit(lower) > lower)
-            else:
-                is_coarse = not form.shows(lower)
-            if is_coarse:
-                values = f"the steps of {step:g}" if step else f"{lower:g} to {upper:g}"
-                raise ValueError(f"{where} has too few digits to show {values}")
-        if step or not formats or lower == upper:
-            return step
-        return min((form for _, form in formats), key=lambda f: f.last_digit(largest)).grid(
-            lower, upper
-        )
-
     def fingerprint(self) -> dict[str, str]:
         """A digest of each part, by which a journal can tell that the simulator has changed."""
+        texts = {f"the rule for {name!r}": str(rule) for name, rule in self._rules.items()}
+        if (self._failure.pattern, codes := self.program.exit_codes) != (_FAILURE, (0,)):
+            failure = self._failure.pattern.replace(_FAILURE, "None")
+            texts["the command"] = f"{self._command.text}, {failure}, {codes}"
+        return self._digests() | {name: _digest(text) for name, text in texts.items()}
+
+    def _digests(self) -> dict[str, str]:
+        """Of the parts that decide what the program prints."""
         texts = {"the command": self._command.text}
-        texts |= {f"the rule for {name!r}": str(rule) for name, rule in self._rules.items()}
         for name, template in self._templates.items():
             texts["stdin" if name == _STDIN else name] = template.text
         paths = self._files | self._command.in_place
         digests = {name: _digest_of_files(path) for name, path in paths.items()}
         return digests | {name: _digest(text) for name, text in texts.items()}
+
+    def unrecorded(self, journal: str, is_new: bool) -> Iterator[tuple[dict[str, Any], Outcome]]:
+        """The points that ran to their end for this journal and never reached it, read anew.
+
+        From now on, each folder gets a note of its point, until the journal has its result.
+        """
+        self._owner = {"journal": os.path.relpath(journal, self.scratch), "deck": self._digests()}
+        for folder, params in folders.noted(self.scratch, self._owner):
+            if is_new:  # The user has deleted the journal, to start afresh.
+                folders.drop_note(folder)
+            elif printed := self.program.left_in(folder, MOST_PRINTED):
+                yield params, self._outcome_of(folder, printed)
+
+    def in_its_units(self, outcome: Outcome) -> Outcome:
+        """An earlier result, with each output in the unit that a rule has since given it."""
+        values, units = dict(outcome.outputs or {}), dict(outcome.units or {})
+        for name, rule in self._rules.items():
+            if rule.unit is not None and name in values and (unit := units.get(name.lower())):
+                number, unit = converted(float(values[name]), unit, rule.unit)
+                if number is not None:
+                    values[name], units[name.lower()] = number, unit
+        is_same = units == (outcome.units or {})
+        return outcome if is_same else replace(outcome, outputs=values, units=units)
 
     def check(self, params: Mapping[str, Any]) -> Outcome:
         """Run it once, and keep its folder whatever happens, in place of the last check's."""
@@ -183,24 +210,46 @@ class Deck:
         folder = folders.new_folder(self.scratch)
         try:
             printed = self._run_in(folder, params, aborts)
-            found, unmet = ({}, []) if printed.cause else self._read(folder, printed.outputs)
-        except SimulationError as error:
-            printed, found, unmet = Printed("", "", str(error)), {}, []
         except BaseException:
             folders.remove(folder)
             raise
         if self.program.aborts != aborts:  # The run has ended it, which is no failure to look into.
             folders.remove(folder)
-        values = {name: output.value for name, output in found.items()}
+            return Outcome(error=printed.cause or "the run ended")
+        return self._outcome_of(folder, printed, is_check)
+
+    def _outcome_of(self, folder: Path, printed: Printed, is_check: bool = False) -> Outcome:
+        cause, found, unmet = printed.cause, dict[str, Value](), list[str]()
+        try:
+            self._check_for_failure(printed.outputs + "\n" + printed.stderr)
+            found, unmet = self._read(folder, printed.outputs)
+        except SimulationError as error:
+            cause = cause or str(error)
+        except AmbiguousOutputError as error:
+            if not cause:
+                folders.put_away(folder, True, is_check, self.others_failures)
+                return Outcome(error=str(error), exception=error)
+        values = {name: float(value.number or 0) for name, value in found.items()}
         lacking = [name for name in self._needed if not math.isfinite(values.get(name, math.nan))]
-        kept = folders.put_away(folder, bool(lacking or not values), is_check, self.others_failures)
-        if values:
-            notes = [output.warning for output in found.values() if output.warning] + unmet
-            return Outcome(outputs=values, warning=next(iter(notes), None), folder=kept)
-        causes = [printed.explain(printed.cause or "it printed no output by name")]
+        if cause and cause.startswith("exit code") and values and not lacking:
+            cause += (
+                f", though it printed its outputs: if all is well, give exit_codes = [0, "
+                f"{cause.split()[-1]}], or end the deck properly, as with quit in ngspice"
+            )
+        has_failed = bool(cause or lacking or not values)
+        kept = folders.put_away(folder, has_failed, is_check, self.others_failures)
+        if values and not cause:
+            units = {name.lower(): value.unit for name, value in found.items() if value.unit}
+            return Outcome(outputs=values, units=units, warning="; ".join(unmet), folder=kept)
+        causes = [printed.explain(cause or "it printed no output by name")]
         if printed.outputs.strip() and not printed.stderr.strip():  # as Fortran codes do
             causes.append(f"standard output ends: {end_of(printed.outputs).splitlines()[-1]}")
         return Outcome(error="; ".join(causes + unmet) + f"; see {kept}" * bool(kept), folder=kept)
+
+    def _check_for_failure(self, text: str) -> None:
+        if match := self._failure.search(text := outputs.cleaned(text)):
+            line = text[text.rfind("\n", 0, match.start()) + 1 :].partition("\n")[0]
+            raise SimulationError(f"it printed {line.strip()[:200]!r}, which matches `failure`")
 
     def _run_in(self, folder: Path, params: Mapping[str, Any], aborts: int) -> Printed:
         for name in [*self._files, *self._templates]:
@@ -218,23 +267,28 @@ class Deck:
             if name in self._sources and os.access(self._sources[name], os.X_OK):
                 (folder / name).chmod(0o755)
         words = [word.filled(params) for word in self._command.arguments]
+        if is_noted := self._owner is not None:
+            folders.leave_note(folder, self._owner, params)
         with open(folder / _STDIN if _STDIN in self._templates else os.devnull, "rb") as file:
-            return self.program.execute(words, folder, aborts, MOST_PRINTED, stdin=file, cwd=folder)
+            options: dict[str, Any] = {"records_code": is_noted, "stdin": file, "cwd": folder}
+            return self.program.execute(words, folder, aborts, MOST_PRINTED, **options)
 
-    def _read(self, folder: Path, printed: str) -> tuple[dict[str, outputs.Found], list[str]]:
+    def _read(self, folder: Path, printed: str) -> tuple[dict[str, Value], list[str]]:
         """The outputs, and why each rule that found nothing did not."""
-        wanted = list(dict.fromkeys([*self._needed, *self._rules]))
-        found, unmet = outputs.by_name(printed, wanted, with_others=True), []
-        for name, (file, pattern) in self._rules.items():
-            found.pop(name, None)
-            if file and not (folder / file).is_file():
+        rules = dict.fromkeys(self._needed, outputs.Rule()) | self._rules
+        elsewhere = {name: rule for name, rule in rules.items() if rule.file or rule.pattern}
+        named = {name: rule for name, rule in rules.items() if name not in elsewhere}
+        found, unmet = outputs.by_name(printed, named, list(elsewhere)), []
+        for name, rule in elsewhere.items():
+            if (file := rule.file) and not (folder / file).is_file():
                 unmet.append(f"{name!r} is missing, as the program wrote no {file}")
                 continue
-            text = _text_in(folder, file) if file else printed
-            if pattern:
-                found |= outputs.by_pattern(text, name, pattern)
+            if text := _text_in(folder, file) if file else "":
+                self._check_for_failure(text)
+            if rule.pattern:
+                found |= outputs.by_pattern(text if file else printed, name, rule.pattern, rule)
             else:
-                found |= outputs.by_name(text, [name], with_others=False)
+                found |= outputs.by_name(text, {name: rule})
             if name not in found:
                 unmet.append(f"the rule for {name!r} matches nothing in {file or 'the output'}")
         return found, unmet

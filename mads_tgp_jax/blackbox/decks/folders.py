@@ -6,25 +6,48 @@
 | failed-... | one that failed, or lacked an output |
 | kept-... | one that worked; a run removes it once it cannot be the answer |
 | check | the last one of `mads-tgp check` |
+
+Until a run's journal has a folder's result, the folder holds a note of its point. So a run that
+resumes can find the results that a kill or an ambiguous output kept from it.
 """
 
+import contextlib
+import json
 import os
 import shutil
 import tempfile
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 from mads_tgp_jax.problem.evaluation import Record
 
 MOST_FAILED = 20  # a run's first ones, so that a folder which an error names is never removed
 _RUNNING, _FAILED, _KEPT, _CHECK = "running-", "failed-", "kept-", "check"
+_NOTE = ".point.json"
 _counting = threading.Lock()
 
 
 def new_folder(scratch: Path) -> Path:
     scratch.mkdir(parents=True, exist_ok=True)
     return Path(tempfile.mkdtemp(prefix=_RUNNING, dir=scratch))
+
+
+def leave_note(folder: Path, owner: Any, params: Mapping[str, Any]) -> None:
+    (folder / _NOTE).write_text(json.dumps({"owner": owner, "params": dict(params)}))
+
+
+def drop_note(folder: Path) -> None:
+    (folder / _NOTE).unlink(missing_ok=True)
+
+
+def noted(scratch: Path, owner: dict[str, Any]) -> Iterator[tuple[Path, dict[str, Any]]]:
+    """The folders with a note for this journal and this deck, and their points."""
+    for path in sorted(scratch.glob(f"*/{_NOTE}")):
+        with contextlib.suppress(OSError, ValueError):  # A kill may have cut the note short.
+            if (note := json.loads(path.read_text()))["owner"] == owner:
+                yield path.parent, note["params"]
 
 
 def count_failed(scratch: Path, but_for: Iterable[Record] = ()) -> int:
@@ -35,7 +58,7 @@ def count_failed(scratch: Path, but_for: Iterable[Record] = ()) -> int:
 
 def put_away(folder: Path, has_failed: bool, is_check: bool, others_failures: int) -> str | None:
     """Rename a finished evaluation's folder. Returns its new path, or None if it was removed."""
-    name = (_FAILED if has_failed else _KEPT) + folder.name.removeprefix(_RUNNING)
+    name = (_FAILED if has_failed else _KEPT) + folder.name.partition("-")[2]
     if is_check:
         name, has_failed = _CHECK, False
         remove(folder.with_name(name))

@@ -23,58 +23,54 @@ _COARSEST = 1e-3  # of the smallest value: the most that a grid for significant 
 
 class Format(NamedTuple):
     width: int  # 0 if it has none
-    precision: int | None  # None if it writes all the digits
-    kind: str
+    digits: float = math.inf  # the most significant digits that it writes
+    decimals: float = math.inf  # and the most decimal places
 
     @classmethod
     def of(cls, text: str | None) -> "Format":
         match = _PARTS.search((text or "").rstrip())
         assert match is not None  # Each part may be empty.
-        width, precision, kind = match[1], match[2], match[3].lower()
-        default = _DEFAULT_PRECISION if kind and kind in "efgn%" else None
-        return cls(int(width or 0), default if precision is None else int(precision), kind)
-
-    @property
-    def has_fixed_point(self) -> bool:
-        return self.kind in ("f", "%")
-
-    @property
-    def digits(self) -> float:
-        """How many significant digits it writes at most."""
-        if self.precision is None or self.has_fixed_point:
-            return math.inf
-        return self.precision + 1 if self.kind == "e" else max(self.precision, 1)
-
-    @property
-    def decimals(self) -> float:
-        """How many decimal places of the value it writes at most."""
-        return (self.precision or 0) + 2 * (self.kind == "%") if self.has_fixed_point else math.inf
+        width, kind = int(match[1] or 0), match[3].lower()
+        precision = int(match[2] or _DEFAULT_PRECISION)
+        if kind in ("f", "%"):
+            return cls(width, decimals=precision + 2 * (kind == "%"))
+        rounds = match[2] or kind in ("e", "g", "n")
+        return cls(width, max(precision + (kind == "e"), 1) if rounds else math.inf)
 
     def shows(self, value: float) -> bool:
         """Whether it writes that value as it is, but for the error of arithmetic."""
         return math.isclose(precision_of([self]).rounded(value), value, rel_tol=1e-11)
 
     def last_digit(self, size: float) -> float:
-        """The unit of the last digit that it writes, for values just under `size`."""
-        if self.precision is None:
-            return 0.0
-        if self.has_fixed_point:
-            return float(f"1e{-self.decimals}")
-        if not 0 < size < math.inf:
-            return size
-        return float(f"1e{math.ceil(math.log10(size)) - self.digits}")
+        """The unit of the last digit that it writes, for values just under `size`; 0 for none."""
+        if self.digits < math.inf and 0 < size < math.inf:
+            return float(f"1e{math.ceil(math.log10(size)) - self.digits}")
+        return float(f"1e-{self.decimals}") if self.decimals < math.inf else 0.0
 
-    def grid(self, lower: float, upper: float) -> float:
-        """A step whose multiples it writes exactly, or 0 if none suits the range.
 
-        Significant digits are finer near 0. A grid would take that away, so they get one only on a
-        range that stays well away from 0.
-        """
-        largest, smallest = max(abs(lower), abs(upper)), max(lower, -upper, 0.0)
-        step = self.last_digit(largest)
-        if step < _NEGLIGIBLE * largest < math.inf:
-            return 0.0
-        return step if self.has_fixed_point or step <= _COARSEST * smallest else 0.0
+def step_of(
+    formats: Sequence[tuple[str, Format]], lower: float, upper: float, step: float, is_log: bool
+) -> float:
+    """The grid of a variable: the given `step`, or else that of its finest format, or 0.
+
+    Significant digits are finer near 0. A grid would take that away, so they get one only on a
+    range that stays well away from 0. Raises if a format has too few digits for the range or step.
+    """
+    largest, smallest = max(abs(lower), abs(upper)), max(lower, -upper, 0.0)
+    for where, form in formats:
+        digit = form.last_digit(largest)
+        is_coarse = digit > upper - lower or (is_log and form.last_digit(lower) > lower)
+        if step or lower == upper:
+            is_off_grid = digit and abs(math.remainder(step, digit)) > 1e-6 * step
+            is_coarse = bool(is_off_grid) or (math.isfinite(lower) and not form.shows(lower))
+        if is_coarse:
+            values = f"the steps of {step:g}" if step else f"{lower:g} to {upper:g}"
+            raise ValueError(f"{where} has too few digits to show {values}")
+    if step or not formats or lower == upper:
+        return step
+    digit, finest = min((form.last_digit(largest), form) for _, form in formats)
+    is_even = finest.decimals < math.inf or digit <= _COARSEST * smallest
+    return digit if is_even and not digit < _NEGLIGIBLE * largest < math.inf else 0.0
 
 
 def precision_of(formats: Sequence[Format]) -> Precision:

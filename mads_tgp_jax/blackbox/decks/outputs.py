@@ -4,24 +4,20 @@ import contextlib
 import json
 import math
 import re
-from collections import deque
-from collections.abc import Iterator, Sequence
+from collections import defaultdict, deque
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import PurePath
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
-from mads_tgp_jax._common.numbers import truth_in
 from mads_tgp_jax._common.schema import checked
-from mads_tgp_jax.blackbox.printed import leading_number
+from mads_tgp_jax.blackbox.decks.values import Value, value_in
+from mads_tgp_jax.blackbox.function import AmbiguousOutputError
 
-# What changes the meaning of a number that it follows.
-_SUFFIX = re.compile(
-    r"[.,:/'_]\d"  # 1,5 and 1.2.3 and 12:30 and 1'000
-    r"|[afpnuµμmkgt]"  # SPICE's 10k and 3mV
-    r"|e[-+]?$|q[-+]?\d|[x×*]10"  # an exponent that is cut off, or in another notation
-    r"|#|[-+][\d.e]+[ij]\b",  # Windows' 1.#INF, and a complex number
-    re.I,
+_VALUE = r"[ \t]*[=:][ \t]*(?=(.{0,80}))"
+# What stands before a whole name: no word, since the line's start, a separator or another value.
+_BEFORE_A_NAME = re.compile(
+    r"(?:^|[,;:|>)\]}({]|=\s*\S+\s|:\s*\S+\s\s|[=:]\s*[-+.\d]\S*(?: \S{1,3})?\s)[\W\d]*\Z"
 )
-_VALUE = r"[ \t]*[=:][ \t]*(?=(\S{0,80}))"
 _PAIR = rf"([^\W\d][\w.()\[\]#/-]{{0,79}}){_VALUE}"
 # Pairs that begin a line; and those that follow another value, a sign or a wide gap within one.
 _OTHER_PAIRS = (
@@ -34,31 +30,37 @@ _MOST_OBJECTS = 200  # the last ones, which are tried as JSON
 _LONGEST_OBJECT = 2**20  # characters
 _MOST_RECORDED = 100  # outputs that nobody asked for
 _SHOWN = 60  # characters
+_PATTERN = "a pattern whose group holds just the number"
+_RULE = {"file": str, "pattern": str, "take": Literal["first", "last", "min", "max"], "unit": str}
 
 
 class Rule(NamedTuple):
-    """Where one output is. Without a file, it is on standard output."""
+    """How one output is read. Without a file, it is on standard output."""
 
     file: str | None = None
     pattern: re.Pattern[str] | None = None
+    take: str | None = None  # which of several values
+    unit: str | None = None
 
     def __str__(self) -> str:
-        return f"{self.file}: {self.pattern and self.pattern.pattern}"
+        """For the deck's digest. Journals without `take` hold last values, and units are mended."""
+        take = f", {self.take}" * (self.take not in (None, "last"))
+        return f"{self.file}: {self.pattern and self.pattern.pattern}{take}"
 
 
-class Found(NamedTuple):
-    """The value of one output, which is NaN if it is printed as something else."""
+class Mention(NamedTuple):
+    """One place where an output is printed."""
 
-    place: int  # in the text
-    value: float
-    warning: str | None = None
+    place: int
+    text: str  # from its value on
+    following: str = ""  # the text after a pattern's match, which may begin with a unit
 
 
 def read_rule(name: str, given: Any) -> Rule:
     """The rule that the user gave for the output `name`."""
     try:
-        if not (given := checked(given, {"file": str, "pattern": str})):
-            raise ValueError("it must give a file, a pattern or both")
+        if not (given := checked(given, _RULE)):
+            raise ValueError("it must give a file, a pattern, take or a unit")
         if (path := PurePath(given.get("file", ""))).is_absolute() or ".." in path.parts:
             raise ValueError(f"the file must lie in the evaluation's folder: {given['file']!r}")
         pattern = re.compile(given["pattern"], re.M) if "pattern" in given else None
@@ -66,66 +68,91 @@ def read_rule(name: str, given: Any) -> Rule:
             raise ValueError("the pattern needs one group (...) around the number")
     except (ValueError, re.error) as error:
         raise ValueError(f"the rule for {name!r} is not valid: {error}") from None
-    return Rule(given.get("file"), pattern)
+    return Rule(**given | {"pattern": pattern})
 
 
-def by_pattern(text: str, name: str, pattern: re.Pattern[str]) -> dict[str, Found]:
-    """The value in the pattern's last match, if it has any."""
-    last = deque(pattern.finditer(_cleaned(text)), maxlen=1)
-    return {name: _found(name, 0, (last[0][1] or "").strip())} if last else {}
+def by_pattern(text: str, name: str, pattern: re.Pattern[str], rule: Rule) -> dict[str, Value]:
+    """The value in the pattern's matches, if it has any."""
+    text, mentions = cleaned(text), []
+    for match in pattern.finditer(text):
+        following = text[match.end() : match.end() + _SHOWN] * (match.end(1) == match.end())
+        mentions.append(Mention(match.start(), (match[1] or "").strip(), following))
+    return {name: _chosen(name, mentions, rule)} if mentions else {}
 
 
-def by_name(text: str, wanted: Sequence[str], with_others: bool) -> dict[str, Found]:
-    """The last value of each of the `wanted` names, in any letter case.
+def by_name(
+    text: str, wanted: Mapping[str, Rule], passed_over: Sequence[str] | None = None
+) -> dict[str, Value]:
+    """The value of each of the `wanted` names, in any letter case. Raises if one is ambiguous.
 
-    The others are those that clearly begin a pair, or stand in a JSON object.
+    Given names to be `passed_over`, it adds all others that have one clear value, and that begin a
+    pair or stand in a JSON object.
     """
-    text = _cleaned(text)
-    spellings = {name.lower(): name for name in wanted}
-    found: dict[str, Found] = {}
-
-    def note(name: str, output: Found) -> None:
-        name = name if name in wanted else spellings.get(name.lower(), name)
-        is_recorded = with_others and (name in found or len(found) < len(wanted) + _MOST_RECORDED)
-        is_later = name not in found or output.place >= found[name].place
-        if is_later and (name in wanted or (is_recorded and not math.isnan(output.value))):
-            found[name] = output
-
-    for name in wanted:
-        # Where Cd and CD are both wanted, the case is all that tells them apart.
-        has_twin = sum(other.lower() == name.lower() for other in wanted) > 1
-        if pair := _last_pair(text, name, re.NOFLAG if has_twin else re.I):
-            note(name, pair)
+    text, names = cleaned(text), [*wanted, *(passed_over or ())]
+    spellings = {name.lower(): name for name in names}
+    mentions: dict[str, list[Mention]] = defaultdict(list)
     for place, fields in _objects(text):
-        for name, value in fields.items():
-            is_number = isinstance(value, bool | float)
-            note(name, Found(place, float(value)) if is_number else _found(name, place, str(value)))
-    for pattern in _OTHER_PAIRS if with_others else ():
+        for key, value in fields.items():
+            name = key if key in names else spellings.get(key.lower(), key)
+            mentions[name].append(Mention(place, str(value)))
+    for pattern in () if passed_over is None else _OTHER_PAIRS:
         for match in pattern.finditer(text):
             if match[1].lower() not in spellings:
-                note(match[1], _found(match[1], match.start(1), match[2])._replace(warning=None))
+                mentions[match[1]].append(Mention(match.start(1), match[2]))
+    found = {}
+    for name, rule in wanted.items():
+        # Where Cd and CD are both wanted, the case is all that tells them apart.
+        has_twin = sum(other.lower() == name.lower() for other in names) > 1
+        pairs, longer = _pairs(text, name, re.NOFLAG if has_twin else re.I)
+        if pairs := sorted(pairs + mentions[name]):
+            found[name] = _chosen(name, pairs, rule)
+        elif longer:
+            raise _ambiguous(name, f"only in {longer!r}, which may be another output", _PATTERN)
+    for name in () if passed_over is None else [key for key in mentions if key not in names]:
+        with contextlib.suppress(AmbiguousOutputError):
+            value = _chosen(name, mentions[name], Rule())
+            if len(found) < len(wanted) + _MOST_RECORDED and not math.isnan(value.number or 0):
+                found[name] = value
     return found
 
 
-def _last_pair(text: str, name: str, case: re.RegexFlag) -> Found | None:
-    """The last `name = value`. It warns if that may be another output, as in "yield stress"."""
-    last: dict[str, re.Match[str]] = {}  # by what stands before the name
+def _pairs(text: str, name: str, case: re.RegexFlag) -> tuple[list[Mention], str]:
+    """Each `name = value`; and a line in which other words lead to the name: "yield stress"."""
+    mentions, longer = [], ""
     for match in re.finditer(re.escape(name) + _VALUE, text, case):
         before = text[max(match.start() - _SHOWN, 0) : match.start()].rpartition("\n")[2]
         if re.search(r"[\w./]\Z|\w-\Z", before[-2:]):  # It ends another name, such as max_gain.
             continue
-        is_after_word = re.fullmatch(r"[^\W\d] ", before[-2:])
-        last["a word" if is_after_word else "text" if before.strip() else "nothing"] = match
-    if not last:
-        return None
-    what, match = max(last.items(), key=lambda item: item[1].start())
-    plainest = last.get("nothing") or last.get("text")
-    found = _found(name, match.start(), match[1])
-    if what != "nothing" and (plainest is None or plainest[1] != match[1]):
-        line = text[text.rfind("\n", 0, match.start()) + 1 : match.end(1)][-_SHOWN:].strip()
-        warning = f"{name!r} was read from {line!r}: if that is another output, give it a rule"
-        return found._replace(warning=found.warning or warning)
-    return found
+        if _BEFORE_A_NAME.search(before):
+            mentions.append(Mention(match.start(), match[1]))
+        else:
+            longer = (before + match[0] + match[1]).strip()
+    return mentions, longer
+
+
+def _chosen(name: str, mentions: list[Mention], rule: Rule) -> Value:
+    """The one value of an output. A word such as `failed` in the last place makes it missing."""
+    mentions = {"first": mentions[:1], "last": mentions[-1:]}.get(rule.take or "", mentions)
+    texts = {value_in(text, rule.unit, following): text for _, text, following in mentions}
+    for value, text in texts.items():
+        if value.number is None:
+            kind = f"a number in {rule.unit}" if rule.unit else "a plain number"
+            cure = f"{_PATTERN}, or for a prefix such as k, with a unit"
+            raise _ambiguous(name, f"as {text!r}, which is not {kind}", cure)
+    missing = [value for value in texts if math.isnan(value.number or 0)]
+    if missing and (rule.take or math.isnan(value_in(mentions[-1].text).number or 0)):
+        return missing[0]
+    if len(texts) > 1 and (not rule.take or len({value.unit for value in texts}) > 1):
+        cure = "a unit" if rule.take else 'take = "last", "first", "min" or "max"'
+        raise _ambiguous(name, "both as {!r} and as {!r}".format(*texts.values()), cure)
+    return max(texts) if rule.take == "max" else min(texts)
+
+
+def _ambiguous(name: str, how: str, cure: str) -> AmbiguousOutputError:
+    return AmbiguousOutputError(
+        f"{name!r} is printed {how}. Under [simulator.read], or in the Deck's read, give it a rule "
+        f"with {cure}"
+    )
 
 
 def _objects(text: str) -> Iterator[tuple[int, dict[str, Any]]]:
@@ -140,20 +167,6 @@ def _objects(text: str) -> Iterator[tuple[int, dict[str, Any]]]:
                 yield start, fields
 
 
-def _found(name: str, place: int, word: str) -> Found:
-    """What is not a number, such as `failed`, makes the output missing."""
-    value, rest = leading_number(word)
-    if value is None:
-        truth = truth_in(word.strip(".,;"))
-        return Found(place, math.nan if truth is None else truth)
-    if _SUFFIX.match(rest):
-        warning = (
-            f"{name!r} is printed as {word!r}, which is not a plain number, so it is missing: "
-            "print it plainly, or give it a rule whose pattern holds just the number"
-        )
-        return Found(place, math.nan, warning)
-    return Found(place, value)
-
-
-def _cleaned(text: str) -> str:
+def cleaned(text: str) -> str:
+    """Without colours, and with plain line ends."""
     return _COLOUR.sub("", text).replace("\r\n", "\n").replace("\r", "\n")

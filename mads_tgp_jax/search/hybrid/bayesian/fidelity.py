@@ -51,7 +51,7 @@ class CheapCalls(Stateful):
             for point in x[~np.isnan(y).all(axis=1)][::-1]:
                 # A point that was told may lie off the grid, where no call is made.
                 is_new = point not in state.cheap and (state.mesh.bounds.clip(point) == point).all()
-                if is_new and state.domain.contains(point):
+                if is_new and state.domain.contains(point) and self._is_affordable(state):
                     yield Trial(point, "pair", on_mesh=False, again=True, cheap=True)
 
     def propose(
@@ -66,7 +66,9 @@ class CheapCalls(Stateful):
         if not (self.is_trusted and self._is_affordable(state)):
             return
         yield from self._design(state)
-        if self.in_a_row >= int(np.clip(_ALLOWANCE / self._cost, 1, _MOST_CALLS)):
+        if not self._is_affordable(state) or self.in_a_row >= int(
+            np.clip(_ALLOWANCE / self._cost, 1, _MOST_CALLS)
+        ):
             return
 
         def advantage(points: Points) -> Values:
@@ -81,6 +83,8 @@ class CheapCalls(Stateful):
 
     def _is_affordable(self, state: State) -> bool:
         """Whether there is a cheap simulator, and the budget allows a call and then a true one."""
+        if (most := state.max_cheap_calls) is not None and len(state.cheap.asked()) >= most:
+            return False
         return self._cost < np.inf and state.budget_left >= 1 + self._cost
 
     def _design(self, state: State) -> Iterator[Trial]:
