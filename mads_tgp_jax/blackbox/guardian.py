@@ -13,6 +13,7 @@ import subprocess
 import sys
 import threading
 import warnings
+from typing import Any
 
 # A frozen application has no interpreter to run a script: `sys.executable` is itself.
 HAS_PYTHON = bool(sys.executable) and not getattr(sys, "frozen", False)
@@ -28,7 +29,7 @@ def end_with_children(pid: int | None, mark: str) -> None:
     processes too, and is then known by the `mark`, an environment variable that it has inherited.
     So is a program whose `pid` is not known.
     """
-    children = []
+    children: list[Any] = []
     try:
         import psutil
 

@@ -70,7 +70,7 @@ class Variables:
         x = x.copy()
         for i, precision in self.precisions.items():
             ends, column = (float(self.box.lower[i]), float(self.box.upper[i])), x[..., i]
-            column.flat = [precision.rounded(value, *ends) for value in column.ravel().tolist()]
+            column.flat[:] = [precision.rounded(value, *ends) for value in column.ravel().tolist()]
         return x
 
     # From a vector to the user's forms.

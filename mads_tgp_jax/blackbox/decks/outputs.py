@@ -68,7 +68,7 @@ def read_rule(name: str, given: Any) -> Rule:
             raise ValueError("the pattern needs one group (...) around the number")
     except (ValueError, re.error) as error:
         raise ValueError(f"the rule for {name!r} is not valid: {error}") from None
-    return Rule(**given | {"pattern": pattern})
+    return Rule(given.get("file"), pattern, given.get("take"), given.get("unit"))
 
 
 def by_pattern(text: str, name: str, pattern: re.Pattern[str], rule: Rule) -> dict[str, Value]:
