@@ -160,4 +160,4 @@ def test_the_amplifier(tmp_path, capsys):
     assert outputs["power"] < 1.5e-4
     assert outputs["phase"] >= 60
     assert main(["report", path]) == 0
-    assert "power falls by about" in (tmp_path / "a" / "amplifier.html").read_text("utf-8")
+    assert "What relaxing a constraint" in (tmp_path / "a" / "amplifier.html").read_text("utf-8")
