@@ -249,7 +249,8 @@ class Deck:
     def _check_for_failure(self, text: str) -> None:
         if match := self._failure.search(text := outputs.cleaned(text)):
             line = text[text.rfind("\n", 0, match.start()) + 1 :].partition("\n")[0]
-            raise SimulationError(f"it printed {line.strip()[:200]!r}, which matches `failure`")
+            cure = "if that is harmless, give the deck a failure pattern"
+            raise SimulationError(f"it printed {line.strip()[:200]!r} ({cure})")
 
     def _run_in(self, folder: Path, params: Mapping[str, Any], aborts: int) -> Printed:
         for name in [*self._files, *self._templates]:
