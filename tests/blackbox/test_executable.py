@@ -79,9 +79,12 @@ def test_a_failure_gives_its_cause(program, body, cause):
         program(body)([0])
 
 
-def test_a_timeout_ends_the_children_too(tmp_path):
+@pytest.mark.parametrize(
+    "child", ['sleep 600 & echo $! > "$0"', '(setsid sleep 600 & echo $! > "$0")']
+)
+def test_a_timeout_ends_the_children_too(child, tmp_path):
     (pid := tmp_path / "pid").touch()
-    command, timeout = ["sh", "-c", 'sleep 600 & echo $! > "$0"; wait', pid], 0.2
+    command, timeout = ["sh", "-c", f"{child}; sleep 600", pid], 0.2
     while not pid.read_text():  # On a loaded machine, the time may be up before there is a child.
         with pytest.raises(RuntimeError, match="timed out"):
             mt.Executable(command, timeout=timeout)([0])

@@ -1,6 +1,5 @@
 """No program outlives its run, whenever and however that ends."""
 
-import contextlib
 import os
 import signal
 import subprocess
@@ -67,18 +66,6 @@ def test_a_block_that_is_taken_up_after_the_run_starts_no_program(tmp_path):
     mt.minimize(program, [0], method="mads", executor=(late := Late()), workers=1)
     assert "before it started" in late.work()[0].error
     assert not (tmp_path / "ran").exists()
-
-
-def test_a_child_that_leaves_its_parent_and_its_session_ends_at_the_timeout(tmp_path):
-    (pid := tmp_path / "pid").touch()
-    command, timeout = ["sh", "-c", '(setsid sleep 600 & echo $! > "$0"); sleep 600', pid], 0.2
-    while not pid.read_text():  # On a loaded machine, the time may be up before there is a child.
-        with pytest.raises(RuntimeError, match="timed out"):
-            mt.Executable(command, timeout=timeout)([0])
-        timeout *= 2
-    with contextlib.suppress(psutil.NoSuchProcess):
-        child = psutil.Process(int(pid.read_text()))
-        wait_for(lambda: has_ended(child))
 
 
 WITHOUT_A_GUARDIAN = """
