@@ -62,7 +62,7 @@ def test_an_output_is_read_by_its_name(text, value):
     "word",
     [
         *"1,5 10k 3mV 1.5Q+02 1.5x10^3 1'234 3+4j 2h30m 20*log10(vo/vi)=3.52 12:30".split(),
-        *("1/3", "1.5e"),
+        *("1/3", "1.5e", "1.2 k", "2 ** 3"),
         *("1.5 x 10^-3", "1.5 × 10⁻³", "1.5 * 10**3", "1.5 e-3", "2 h 30 min", "1 234", "38, 50"),
     ],
 )
@@ -73,7 +73,13 @@ def test_no_part_of_a_value_is_taken_for_the_whole(word):
 
 
 @pytest.mark.parametrize(
-    "text", ["open loop gain = 2", '{"gain": 2}\ngain = 1', "gain = failed\ngain = 1"]
+    "text",
+    [
+        "open loop gain = 2",
+        "a = 1 max gain = 2",
+        '{"gain": 2}\ngain = 1',
+        "gain = failed\ngain = 1",
+    ],
 )
 def test_an_ambiguous_name_is_refused(text):
     with pytest.raises(ValueError, match="give it a rule"):

@@ -16,10 +16,11 @@ _UNIT = re.compile(
 # What may follow those two: punctuation or other text, but no more digits and no arithmetic.
 _END = re.compile(
     r"""[,;|][^\W\d]|[,;.|)\]}"']*+(?:$|\s++"""
-    r"(?![-+*/^×·]?\s*\.?\d|[*/^×·] ?[\w(]|[de][-+]\d|x10\b))",
+    r"(?![-+*/^×·]?\s*\.?\d|(?:\*\*|[*/^×·]) ?[\w(]|[de][-+]\d|x10\b))",
     re.I,
 )
-_MAY_BE_SCALED = re.compile("[adefgkmnptuµμ]", re.I)  # SPICE's 10k and 3mV, and an exponent cut off
+# SPICE's 10k and 3mV, an exponent that is cut off, and a prefix that stands alone.
+_MAY_BE_SCALED = re.compile(r"(?i:[adefgkmnptuµμ])| (?:[fknpuµμ]|[mM]eg)\s*$")
 _POWERS = {"": 0, "f": -15, "p": -12, "n": -9, "u": -6, "µ": -6, "μ": -6, "m": -3, "c": -2}
 _POWERS |= {"k": 3, "M": 6, "meg": 6, "Meg": 6, "G": 9, "T": 12}
 
