@@ -10,6 +10,7 @@ from mads_tgp_jax.api.scipy_adapter import scipy_method
 from mads_tgp_jax.blackbox.decks.deck import Deck
 from mads_tgp_jax.blackbox.executable import Executable
 from mads_tgp_jax.engine.history import History
+from mads_tgp_jax.engine.repeats import OutageError
 from mads_tgp_jax.search.guard import SurrogateError
 from mads_tgp_jax.search.user import Search, SearchState
 from mads_tgp_jax.variables.kinds import Choice, Integer, Real
@@ -29,6 +30,7 @@ __all__ = [
     "History",
     "Integer",
     "Optimizer",
+    "OutageError",
     "Posterior",
     "Real",
     "Search",

@@ -2,8 +2,10 @@
 
 import inspect
 import os
+import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import closing
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -21,7 +23,8 @@ from mads_tgp_jax.blackbox.workers import Workers
 from mads_tgp_jax.engine.opening import open_study
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.scheduler import Scheduler
-from mads_tgp_jax.engine.study import Study
+from mads_tgp_jax.engine.study import Status, Study
+from mads_tgp_jax.io.journal import Journal
 from mads_tgp_jax.search.methods import DEFAULT_METHOD
 from mads_tgp_jax.search.user import Search, SearchState
 from mads_tgp_jax.variables.kinds import Choice, Integer, Real
@@ -46,7 +49,7 @@ def minimize(
     unrelaxable: Iterable[int | str] = (),
     constraint_tolerance: ArrayLike | Mapping[str, float] = 0.0,
     equalities: Iterable[int] = (),
-    equality_tolerance: ArrayLike | Mapping[str, float] = 1e-6,
+    equality_tolerance: ArrayLike | Mapping[str, float] | None = None,
     n_objectives: int = 1,
     noisy: bool = False,
     seed: int | None = 0,
@@ -56,6 +59,7 @@ def minimize(
     known: Any = None,
     known_constraints: Any = None,
     journal: str | os.PathLike[str] | None = None,
+    same_deck: bool = False,
     workers: int | None = None,
     executor: Executor | None = None,
     target: float | None = None,
@@ -77,8 +81,8 @@ def minimize(
         fun: Gets a fresh float64 vector, or a dict if `bounds` is one. It returns a dict of
             outputs if `objectives` names them. Otherwise it returns `f`, or `(f, c)` with `c <= 0`
             feasible. An exception, None or a bare NaN is a failed evaluation. An output that is
-            absent, NaN, infinite or at least 1e20 in size is missing, but an entry of `c` of -inf
-            or at most -1e20 is satisfied.
+            absent, NaN or infinite is missing, unless its infinity satisfies its limit. In `f` and
+            `c`, as in NOMAD's protocol, a size of 1e20 or more counts as infinite.
         x0: A starting point, or a list of them. Needed if any bound is infinite.
         bounds: For each variable a `(lower, upper)` pair, a `Real`, an `Integer` or a `Choice`:
             in a dict by name, or in a list. A vector holds a label's index. None or infinity is
@@ -101,7 +105,8 @@ def minimize(
             gave.
         equalities: Indices into `c` of values that must be 0. They need the method "hybrid".
         equality_tolerance: How far from 0 they may be. Give one number for all, one for each
-            entry of `equalities`, or a dict by name.
+            entry of `equalities`, or a dict by name. None is 1e-6, but from a billionth to a
+            hundred-thousandth of the quantity's size: its limit, or if that is 0, its first values.
         n_objectives: From 2 to 4, `f` is a sequence of so many values. The result's `front` then
             has the feasible points that nothing dominates. `x` and `fun` are the one nearest to
             the ideal point, with each objective scaled by its range on the front.
@@ -124,6 +129,8 @@ def minimize(
             weighs the labels of a `Choice` of numbers, not their indices.
         journal: A file that gets each evaluation before the run goes on. If it exists, the run
             resumes from it.
+        same_deck: The last edit to the `Deck` changed no output, so the journal's results from
+            before it still count.
         workers: How many evaluations to keep in flight. None is one, or all of the executor's.
         executor: A `concurrent.futures` executor or a Dask client to run them on. Without one,
             workers are local processes.
@@ -153,10 +160,12 @@ def minimize(
         `nit`, `converged`, `history` and the methods `surrogate()` and `report()`. With names,
         `params` is `x` as a dict, and `outputs` has every output there. With a `Deck`, `folder` is
         where it ran. With `cheap`, `cost` is what was spent, and `nfev` counts the true calls.
-        Ctrl-C, SIGTERM and SIGHUP return it too. An error raised after the run has begun
+        Ctrl-C returns it too. An error raised after the run has begun
         carries it as its `result` attribute.
 
     Raises:
+        OutageError: If the simulator fails again and again, even where it has worked.
+        SystemExit: After SIGTERM or SIGHUP, once the evaluations are saved.
         SurrogateError: If the treed GP of "hybrid" or "tgp" has never worked. It is tried on test
             data before the first evaluation.
 
@@ -217,8 +226,22 @@ def run_to_the_end(
     """An error that ends the run carries the result so far."""
     error = Scheduler(study, workers, asks_to_stop, progress).run()
     result = result_of(study)
+    if isinstance(error, SystemExit) and study.status is Status.INTERRUPTED and not study.journal:
+        _rescue(study)
     if error is not None:
         vars(error)["result"] = result
         error.add_note("The evaluations so far are in this exception's `result` attribute.")
         raise error
     return result
+
+
+def _rescue(study: Study) -> None:
+    """The process is about to end, so the evaluations of a run without a journal get one."""
+    if not study.records:
+        return
+    path, problem = os.path.abspath(f"stopped-{os.getpid()}.journal.jsonl"), study.problem
+    with closing(Journal(path, problem.stored(), problem.goal)) as journal:
+        journal.add_known(study.ledger.known)
+        for record in study.records:
+            journal.add_result(record)
+    print(f"The run was stopped. To go on, give it journal={path!r}.", file=sys.stderr)

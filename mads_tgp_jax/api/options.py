@@ -19,6 +19,7 @@ from mads_tgp_jax.api.programs import precisions_of, steps_of
 from mads_tgp_jax.api.roles import goal_of
 from mads_tgp_jax.blackbox.decks.deck import Deck
 from mads_tgp_jax.engine.options import Options
+from mads_tgp_jax.io.journal_format import read_journal
 from mads_tgp_jax.problem.goal import Goal
 from mads_tgp_jax.problem.problem import Problem
 from mads_tgp_jax.problem.rounding import admit_rounded
@@ -39,11 +40,14 @@ SMALLEST_MESH = 1e-100  # Far below the spacing of floats; keeps the mesh size f
 def problem_of(given: SimpleNamespace) -> tuple[Problem, Points]:
     """The problem that the arguments of `minimize` state, and its starts."""
     variables, starts = read_variables(given.bounds, given.granularity, given.x0)
+    if from_zero := bool(np.any(variables.box.origin)) and _holds_multiples(given):
+        variables, _ = read_variables(given.bounds, given.granularity, given.x0, from_zero)
     starts = np.reshape([admit("x0", x, variables.box) for x in starts], starts.shape)
     if isinstance(given.cheap, Deck):
         steps_of(given.cheap, variables)  # It refuses a format with too few digits.
     if isinstance(given.fun, Deck):
-        variables, _ = read_variables(given.bounds, steps_of(given.fun, variables), given.x0)
+        steps = steps_of(given.fun, variables)
+        variables, _ = read_variables(given.bounds, steps, given.x0, from_zero)
     variables = replace(variables, precisions=precisions_of([given.fun, given.cheap], variables))
     starts = variables.written(variables.box.clip(starts))
     if not variables.box.width.any():
@@ -102,6 +106,7 @@ def check_options(given: SimpleNamespace) -> Options:
         known=known,
         known_source=os.path.basename(given.known) if is_file else None,
         journal=journal,
+        same_deck=bool(given.same_deck),
         target=_target(given.target, goal),
         max_time=math.inf if max_time is None else positive_number("max_time", max_time),
         patience=math.inf if patience is None else whole_number("patience", patience, 1),
@@ -113,6 +118,14 @@ def check_options(given: SimpleNamespace) -> Options:
         initial_frame=problem.variables.sizes("initial_frame", given.initial_frame),
         min_mesh_size=max(positive_number("min_mesh_size", given.min_mesh_size), SMALLEST_MESH),
     )
+
+
+def _holds_multiples(given: SimpleNamespace) -> bool:
+    """Whether the journal was begun on grids of multiples. Such a run keeps them."""
+    path = given.journal and os.path.expanduser(given.journal)
+    if not (path and os.path.exists(path) and (contents := read_journal(path)).header):
+        return False
+    return not np.any(contents.problem.variables.box.origin)
 
 
 def _target(target: Any, goal: Goal) -> float:
@@ -142,16 +155,12 @@ def _cheap_cost(cost: Any, method: str, noisy: bool) -> float | None:
 def _surrogate(surrogate: Any, method: str) -> "TreedGP | None":
     if surrogate is None:
         return None
-    from mads_tgp_jax.tgp.model import TreedGP
+    from mads_tgp_jax.tgp.model import TreedGP, require_usual_fit
 
     if not isinstance(surrogate, TreedGP):
         raise TypeError(f"surrogate must be a TreedGP, not {surrogate!r}")
     _require_models("surrogate", method)
-    if type(surrogate).fit is not TreedGP.fit:
-        raise TypeError(
-            f"{type(surrogate).__name__} overrides fit, which a run cannot call, as it fits "
-            "all outputs together. Give the model a prior, kernel or mean, or use searches=[...]"
-        )
+    require_usual_fit(surrogate)
     if surrogate.kernel == "two fidelities":
         raise ValueError("a run fits two fidelities by itself, given cheap: drop that kernel")
     if surrogate.categorical:

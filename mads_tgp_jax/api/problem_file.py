@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Required
 from unicodedata import normalize
 
-from mads_tgp_jax._common.checks import did_you_mean, positive_number
+from mads_tgp_jax._common.checks import did_you_mean
 from mads_tgp_jax._common.schema import checked
 from mads_tgp_jax._common.text import text_of
 from mads_tgp_jax.api.options import CALLING
@@ -136,7 +136,6 @@ def _hint(key: str, keys: Collection[str]) -> str:
 
 def _variables(path: Path, table: dict[str, Any]) -> dict[str, Any]:
     bounds: dict[str, Any] = {}
-    steps = {}
     for name, given in table.items():
         with _placed(path, f"[variables] {name}"):
             if isinstance(given, dict) and "choices" in given:
@@ -144,12 +143,10 @@ def _variables(path: Path, table: dict[str, Any]) -> dict[str, Any]:
                 bounds[name] = Choice(given.pop("choices"), **given)
                 continue
             given = checked(given, _RANGE, _hint)
-            if "step" in given:
-                steps[name] = positive_number("step", given.pop("step"))
             bounds[name] = (Integer if given.pop("integer", False) else Real)(**given)
     with _placed(path, "[variables]"):
         read_kinds(bounds)
-    return {"bounds": bounds} | ({"granularity": steps} if steps else {})
+    return {"bounds": bounds}
 
 
 def _goal(table: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """The arguments that give each output its role, by index or by name, as a `Goal`."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from types import SimpleNamespace
@@ -14,7 +13,6 @@ from mads_tgp_jax.problem.goal import Goal, PairGoal, read_goal
 from mads_tgp_jax.variables.variables import Variables
 
 MOST_OBJECTIVES = 4
-_LEAST_EQUAL_VALUE = 1e-3  # that the default tolerance suits
 
 
 def goal_of(given: SimpleNamespace, variables: Variables) -> Goal:
@@ -43,9 +41,7 @@ def goal_of(given: SimpleNamespace, variables: Variables) -> Goal:
         tuple(j for j, name in enumerate(limited) if name in names),
         _for_each("constraint_tolerance", given.constraint_tolerance, limited, 0.0),
         goal.equalities,
-        _for_each(
-            "equality_tolerance", given.equality_tolerance, of_equalities, EQUALITY_TOLERANCE
-        ),
+        _for_each("equality_tolerance", given.equality_tolerance, of_equalities, None),
     )
     _check_named(goal, variables)
     return goal
@@ -56,7 +52,12 @@ def _with_roles(
 ) -> Goal:
     if both := set(hard) & set(equal):
         raise ValueError(f"c[{min(both)}] is among equalities, so it cannot be unrelaxable")
-    fields = check_equalities(equal, of_equalities)
+    is_list = isinstance(of_equalities, list)
+    each = of_equalities if is_list else [of_equalities] * len(equal)
+    unscaled = tuple(j for j, given in zip(equal, each, strict=False) if given is None)
+    if is_list or of_equalities is None:
+        of_equalities = [EQUALITY_TOLERANCE if given is None else given for given in each]
+    fields: dict[str, Any] = check_equalities(equal, of_equalities) | {"unscaled": unscaled}
     return replace(
         goal, unrelaxable=tuple(set(hard)), tolerance=check_tolerance(tolerance), **fields
     )
@@ -65,14 +66,6 @@ def _with_roles(
 def _check_named(goal: Goal, variables: Variables) -> None:
     if misfit := goal.misfit(len(goal.limits)):
         raise ValueError(f"{misfit}: give it by name, as a dict")
-    for j, tolerance in zip(goal.equalities, goal.equality_tolerance, strict=True):
-        limit = goal.limits[j]
-        if tolerance == EQUALITY_TOLERANCE and 0 < abs(limit.value) < _LEAST_EQUAL_VALUE:
-            message = (
-                f"{limit} counts as met within {tolerance:g}, which is much beside that value: "
-                "give a smaller equality_tolerance"
-            )
-            warnings.warn(message, UserWarning, stacklevel=5)
     # A goal may name a variable, as in "the least width that keeps the stress under 250".
     for i in [*variables.choices, *(need.variable for need in variables.conditions.needs)]:
         if variables.names[i] in goal.names:
@@ -84,7 +77,7 @@ def _check_named(goal: Goal, variables: Variables) -> None:
         raise ValueError(f"the goal names only the variables {goal.names}, and no output")
 
 
-def _for_each(argument: str, given: Any, names: list[str], default: float) -> Any:
+def _for_each(argument: str, given: Any, names: list[str], default: float | None) -> Any:
     if not isinstance(given, Mapping):
         return given
     _require_among(argument, list(given), names)

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mads_tgp_jax._common.arrays import MISSING_SIZE
 from mads_tgp_jax._common.checks import did_you_mean, whole_number
 from mads_tgp_jax.engine.history import History
 from mads_tgp_jax.variables.levels import decode
@@ -20,13 +19,18 @@ def fitted(
 ) -> "Posterior":
     """A fit to the true evaluations that gave the output."""
     from mads_tgp_jax.tgp.data import check_data
-    from mads_tgp_jax.tgp.model import fit_dataset
+    from mads_tgp_jax.tgp.model import fit_dataset, require_usual_fit
 
+    require_usual_fit(model)
     y = np.where(history.cheap, np.nan, _output(history, constraint, objective))
     if not (given := np.isfinite(y)).any():
         raise ValueError("no evaluation gave this output, so there is nothing to fit")
     # The points are as `fun` got them: with labels if they have names, and otherwise with indices.
     x, variables = history.x[given], history.problem.variables
+    # A posterior knows only grids of multiples.
+    box, is_whole = variables.box, np.isin(np.arange(len(variables)), variables.integers)
+    steps = np.where(np.equal(box.origin, 0), box.granularity, is_whole)
+    variables = replace(variables, box=replace(box, granularity=steps, origin=0.0))
     if variables.is_named:
         table: Any = dict(zip(variables.names, decode(x, variables.choices).T, strict=True))
     else:
@@ -43,7 +47,7 @@ def _output(history: History, constraint: Any, objective: Any) -> np.ndarray:
             raise ValueError(f"there is no output {name!r}{did_you_mean(name, history.outputs)}")
         if column.dtype == object:
             raise ValueError(f"the output {name!r} holds text, which cannot be fitted")
-        return np.where(np.abs(column) < MISSING_SIZE, column, np.nan)
+        return np.where(np.abs(column) < history.problem.goal.missing_size, column, np.nan)
     if constraint is not None:
         if (j := whole_number("constraint", constraint, 0)) >= history.c.shape[1]:
             raise ValueError(f"there is no c[{j}] among {history.c.shape[1]} constraints")

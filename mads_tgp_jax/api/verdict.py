@@ -4,6 +4,7 @@ from itertools import compress
 
 import numpy as np
 
+from mads_tgp_jax.engine.history import History, recent_gain
 from mads_tgp_jax.engine.study import Status, Study
 from mads_tgp_jax.engine.unbounded import runs_away
 from mads_tgp_jax.problem.evaluation import Answer, Record
@@ -27,8 +28,10 @@ _MESSAGES = {
     Status.TARGET_REACHED: "A feasible point reached the target.",
     Status.TIME_SPENT: "The time limit was reached.",
     Status.STALLED: "The run had stopped gaining. A larger patience may find a better point.",
+    Status.NOISY: "{name} is noisy: one point gave {0}, and then {1}. So the best value is a lucky "
+    "one. Give noisy=True, with the same journal or with known=result.history.",
     Status.UNBOUNDED: "The problem looks unbounded: {name} kept {way} as the variables ran off, or "
-    "reached a size of 1e20, beyond which it counts as missing. Check its sign, and add any "
+    "reached a size of {size:g}, beyond which it counts as missing. Check its sign, and add any "
     "missing bounds or constraints. If the optimum does lie that far out, rescale.",
 }
 
@@ -40,15 +43,22 @@ def verdict(study: Study, answer: Answer) -> dict[str, bool | int | str]:
     has_ended = stop in (Status.CONVERGED, *_LIMITS)
     if has_ended and study.best and runs_away(study.best, study.ledger.true, problem, frame):
         stop = Status.UNBOUNDED
+    elif stop in _FINISHED and study.ledger.noise and not problem.noisy:
+        stop = Status.NOISY
     feasible = best is not None and answer.is_sure and bool(goal.feasible(best.outcome.c))
     status, way = stop, "falling" if goal.signs[0] > 0 else "rising"
-    sentences = [_MESSAGES[stop].format(name=goal.objectives[0], way=way)]
+    values = [f"{goal.signs[0] * value:.6g}" for value in study.ledger.noise or ()]
+    sentences = [
+        _MESSAGES[stop].format(*values, name=goal.objectives[0], way=way, size=goal.missing_size)
+    ]
+    if stop in (Status.BUDGET_SPENT, Status.TIME_SPENT) and not problem.noisy:
+        sentences.append(recent_gain(History(problem, study.records)))
     if not feasible:
         failure, advice = _without_feasible_point(study, best)
         status, sentences = (
             (failure, [advice]) if stop in _FINISHED else (stop, [*sentences, advice])
         )
-    elif stop not in (*_FINISHED, Status.RUNNING, Status.UNBOUNDED):
+    elif stop not in (*_FINISHED, Status.RUNNING, Status.UNBOUNDED, Status.NOISY):
         sentences.append(GO_ON)
     if problem.noisy and best is not None and np.isnan(answer.deviation).any():
         sentences.append("No model could be fitted, so fun and maxcv are single noisy values.")

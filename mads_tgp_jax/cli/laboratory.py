@@ -10,7 +10,7 @@ from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.api.problem_file import read_problem
 from mads_tgp_jax.cli.problems import options_of
 from mads_tgp_jax.engine.opening import open_study
-from mads_tgp_jax.engine.options import Options
+from mads_tgp_jax.engine.options import Known, Options
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.io.sheet import Sheet
 from mads_tgp_jax.io.tables import Experiment, finished
@@ -43,7 +43,7 @@ class Laboratory:
         self.data = data or first_lines(self.problem, path)
         self.sheet = sheet = Sheet(path, self.data, self.problem)
         self.notices = list(sheet.notices)
-        inside = self._within_bounds(sheet.experiments)
+        inside, self._outside = self._by_bounds(sheet.experiments)
         self.finished, remark = finished(inside, self.problem)
         self.out = [row for row in inside if row.outcome is None]
         self.notices += [remark] if remark else []
@@ -58,7 +58,7 @@ class Laboratory:
         seed = (options.seed or 0) * _NO_LIMIT + len(self.sheet.experiments)
         options = replace(options, n_initial=size, is_design_default=False, seed=seed)
         gap = min(_LEAST_GAP, _ALL_GAPS / max(len(self.out) + wanted, 1))
-        options = replace(options, least_pending_gap=gap)
+        options = replace(options, least_pending_gap=gap, known=options.known + self._outside)
         frame = np.zeros(len(self.problem.variables))
         records = [
             Record(row - 1, x, "design", frame, 0, outcome or Outcome()) for row, x, outcome in rows
@@ -85,18 +85,23 @@ class Laboratory:
         trifle = np.where(space.box.granular, 0.0, _NEAR_REPEAT * space.box.span)
         return sum((np.abs(done - u) <= trifle).all(axis=1).any() for u in space.inward(points))
 
-    def _within_bounds(self, experiments: list[Experiment]) -> list[Experiment]:
-        inside, outside = [], []
+    def _by_bounds(self, experiments: list[Experiment]) -> tuple[list[Experiment], Known]:
+        """The rows within the bounds; and the results outside them, which teach the surrogates."""
+        inside, outside, far = [], [], []
         for experiment in experiments:
-            try:
-                inside.append(experiment._replace(x=self.problem.observed(experiment.x)))
-            except ValueError:
-                outside.append(experiment.row)
-        if outside:
-            rows = ", ".join(map(str, outside[:10])) + ", ..." * (len(outside) > 10)
-            plural = "s" * (len(outside) > 1)
-            self.notices.append(f"outside the bounds, and so left out: row{plural} {rows}")
-        return inside
+            if (placed := self.problem.placed(experiment.x)) is None:
+                far.append(experiment)
+            elif placed[1]:
+                outside.append(experiment)
+            else:
+                inside.append(experiment._replace(x=placed[0]))
+        for group, fate in ((outside, "never the answer"), (far, "left out")):
+            if group:
+                rows = ", ".join(str(row) for row, *_ in group[:10]) + ", ..." * (len(group) > 10)
+                where = f"{'far ' * (group is far)}outside the bounds"
+                self.notices.append(f"{where}, and so {fate}: row{'s' * (len(group) > 1)} {rows}")
+        results = finished(outside, self.problem)[0]
+        return inside, tuple((x, outcome) for _, x, outcome in results if outcome)
 
 
 def _attempted(records: list[Record], options: Options) -> list[Record]:

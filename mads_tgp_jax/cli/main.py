@@ -37,7 +37,9 @@ def main(
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *details: notice(
-                str(message).replace("noisy=True", "--noisy")
+                str(message)
+                .replace("noisy=True", "--noisy")
+                .replace("same_deck=True", "--same-deck")
             )
             if prepare and args.command not in (check, bench):
                 prepare(getattr(args, "method", None) or DEFAULT_METHOD)
@@ -113,6 +115,7 @@ def _parser() -> argparse.ArgumentParser:
         each.add_argument("--max-evals", "--budget", type=_at_least(1), help="the budget")
         each.add_argument("--json", action="store_true", help="print the result alone, as JSON")
         each.add_argument("--quiet", action="store_true", help="show no progress")
+    runner.add_argument("--same-deck", action="store_true", help="the last edit changed no output")
     runner.add_argument("--workers", type=_at_least(1), help="calls to keep in flight")
     demonstrator.add_argument("--journal", type=Path, help="a journal to keep, and to resume from")
     demonstrator.add_argument("--report", type=Path, help="write the run's report to this .html")

@@ -20,10 +20,9 @@ from mads_tgp_jax.variables.variables import shown
 
 EXIT_CODES = (
     "Exit codes: 0 a feasible answer; 1 no feasible point was found, or the problem looks "
-    "unbounded; 2 a mistake in the command or its files; 3 the system failed during the run, as "
-    "with a full disk or a surrogate that never works; 130 Ctrl-C, SIGTERM or SIGHUP."
+    "unbounded or noisy; 2 a mistake in the command or its files; 3 the system failed during the "
+    "run, as with a full disk or a simulator that is down; 130 Ctrl-C, SIGTERM or SIGHUP."
 )
-
 
 _NUMBERS = ("x", "fun", "maxcv", "fun_std", "feasible_probability")
 
@@ -46,6 +45,15 @@ def describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
     return str(error)
+
+
+def result_in(error: BaseException) -> OptimizeResult:
+    """The run that an error or a signal ended. An error from before the run is raised again."""
+    if "result" not in vars(error):
+        raise error
+    if isinstance(error, Exception):
+        notice(f"error: {describe(error)}")
+    return vars(error)["result"]
 
 
 def conclude(
@@ -115,6 +123,7 @@ def _in_the_commands_words(message: str, journal: Path | None, is_nomad: bool) -
     """The library's message, with the command's flags and keywords in place of its arguments."""
     words = {
         GO_ON: "The same command resumes it." if journal else "",
+        "noisy=True, with the same journal or with known=result.history": "--noisy",
         "max_evals": "--max-evals",
         "equality_tolerance": "--equality-tolerance",
         "n_initial": "LH_SEARCH" if is_nomad else "n_initial",

@@ -14,7 +14,7 @@ from mads_tgp_jax.api.minimize import minimize, options_from
 from mads_tgp_jax.api.problem_file import load_problem
 from mads_tgp_jax.api.programs import prepared
 from mads_tgp_jax.blackbox.decks.deck import Deck
-from mads_tgp_jax.cli.messages import Exit, assignments, conclude, describe, notice
+from mads_tgp_jax.cli.messages import Exit, assignments, conclude, notice, result_in
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.signals import StopSignals
 from mads_tgp_jax.problem.evaluation import Outcome
@@ -23,7 +23,16 @@ from mads_tgp_jax.problem.problem import Problem
 from mads_tgp_jax.search.guard import SurrogateError
 from mads_tgp_jax.variables.variables import shown
 
-_FLAGS = ("method", "max_evals", "seed", "noisy", "workers", "timeout", "equality_tolerance")
+_FLAGS = (
+    "method",
+    "max_evals",
+    "seed",
+    "noisy",
+    "workers",
+    "timeout",
+    "equality_tolerance",
+    "same_deck",
+)
 
 
 def is_problem_file(path: Path) -> bool:
@@ -63,11 +72,8 @@ def run_problem(args: argparse.Namespace) -> Exit:
         result = minimize(**arguments)
     except TypeError as error:
         raise ValueError(f"{args.parameters}: {error}") from None
-    except (OSError, SurrogateError) as error:
-        if "result" not in vars(error):
-            raise
-        notice(f"error: {describe(error)}")
-        result = vars(error)["result"]
+    except (OSError, SurrogateError, SystemExit) as error:
+        result = result_in(error)
     return conclude(result, journal, args.json, is_nomad=False)
 
 

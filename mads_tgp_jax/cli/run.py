@@ -6,7 +6,7 @@ from dataclasses import replace
 from mads_tgp_jax.api.minimize import run_to_the_end
 from mads_tgp_jax.blackbox.function import AmbiguousOutputError
 from mads_tgp_jax.blackbox.workers import Workers
-from mads_tgp_jax.cli.messages import Exit, conclude, describe, notice
+from mads_tgp_jax.cli.messages import Exit, conclude, notice, result_in
 from mads_tgp_jax.cli.problems import is_problem_file, run_problem
 from mads_tgp_jax.engine.opening import open_study
 from mads_tgp_jax.engine.study import Study
@@ -22,7 +22,7 @@ def run(args: argparse.Namespace) -> Exit:
         return run_problem(args)
     args.method = args.method or DEFAULT_METHOD
     names: tuple[str, ...] = ("timeout", "seed", "max_evals", "method", "noisy", "output_line")
-    names += ("solution_outputs", "equality_tolerance")
+    names += ("solution_outputs", "equality_tolerance", "same_deck")
     flags = {name: getattr(args, name) for name in names}
     parameters = ParameterFile(args.parameters, **flags)
     outputs, journal = parameters.outputs, args.journal or parameters.journal
@@ -30,7 +30,9 @@ def run(args: argparse.Namespace) -> Exit:
     options = replace(parameters.options, journal=str(journal) if journal else None)
     count = args.workers or parameters.workers
     workers = Workers(parameters.simulator, count, None, options.problem, cheap=parameters.cheap)
-    study = open_study(options, identity=parameters.identity)
+    study = open_study(
+        options, identity=parameters.identity, deck=parameters.simulator.fingerprint()
+    )
     try:
         outputs.begin(study.ledger.true, _solutions(study, study.best))
     except BaseException:
@@ -40,8 +42,6 @@ def run(args: argparse.Namespace) -> Exit:
         notice(text)
     if journal and study.records:
         notice(f"resuming after the {len(study.records)} evaluations in {journal}")
-        for name in parameters.simulator.changed_since(journal.stat().st_mtime):
-            notice(f"{name} is newer than the journal: if its outputs changed, use another journal")
     explained = False
 
     def after_each() -> bool:
@@ -64,9 +64,8 @@ def run(args: argparse.Namespace) -> Exit:
         if journal and journal.read_bytes().count(b"\n") == 1:  # It would refuse --output-line.
             journal.unlink()
         raise
-    except (OSError, SurrogateError) as error:
-        notice(f"error: {describe(error)}")
-        result = vars(error)["result"]
+    except (OSError, SurrogateError, SystemExit) as error:
+        result = result_in(error)
     outputs.write_solution(_solutions(study, study.answer().record))
     return conclude(result, journal, args.json)
 

@@ -20,6 +20,8 @@ from mads_tgp_jax.problem.outputs import complete
 from mads_tgp_jax.problem.pareto import nondominated
 from mads_tgp_jax.problem.problem import Problem
 
+_STILL_GAINING = 1e-3  # of the gain since the first values
+
 
 class History:
     """The evaluations of a run, with one row each, in order.
@@ -212,6 +214,22 @@ class History:
 def minimized(history: History) -> Values:
     """`f` with the search's signs, so that lower is better."""
     return history.problem.goal.signed(history.f)
+
+
+def recent_gain(history: History) -> str:
+    """A sentence to say so, if the last quarter of the run still gained much. Otherwise empty."""
+    f, quarter = minimized(history), -(-len(history) // 4)
+    if f.ndim > 1 or not history.feasible.any():
+        return ""
+    best = np.minimum.accumulate(np.where(history.feasible, f, np.inf))
+    before = best[-quarter - 1] if quarter < len(best) else np.inf
+    # The gain is set against what the run has won since its typical early value.
+    if before - best[-1] <= _STILL_GAINING * abs(np.median(f[history.feasible][:10]) - best[-1]):
+        return ""
+    name, sign = history.problem.goal.objectives[0], history.problem.goal.signs[0]
+    gain = f"took {name} from {sign * before:.4g} to {sign * best[-1]:.4g}"
+    gain = gain if before < np.inf else "found the first feasible point"
+    return f"It was cut off far from converged: its last quarter {gain}."
 
 
 def part_of(history: History, rows: np.ndarray) -> History:

@@ -7,10 +7,11 @@ from mads_tgp_jax.engine.incumbents import Incumbents
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.patience import Patience
 from mads_tgp_jax.mads.cache import key
-from mads_tgp_jax.problem.evaluation import Evaluation, Outcome, Record
+from mads_tgp_jax.problem.evaluation import CONTROL, Evaluation, Outcome, Record
 from mads_tgp_jax.problem.feasibility import Standardizer
 
-OUTAGE = 20  # This many failures in a row suggest that the simulator itself is broken or down.
+OUTAGE = 20  # After so many failures in a row, a mesh has shrunk without having converged.
+_LEAST_NOISE = 1e-4  # of the objective's range. Less does the answer no harm.
 
 
 class Ledger:
@@ -19,12 +20,16 @@ class Ledger:
     def __init__(self, options: Options, cheap_cost: float) -> None:
         self._options, self._goal, self.cheap_cost = options, options.problem.goal, cheap_cost
         self.known: list[Record] = []  # evaluated elsewhere
+        self.outside: list[Record] = []  # the same, but outside the domain
         self.records: list[Record] = []  # this run's evaluations, cheap ones too
         self.true: list[Record] = []  # the same, without those
         self.incumbents, self.patience = Incumbents(self._goal), Patience(self._goal)
         self.told: set[bytes] = set()  # the keys of the points with a true result
         self.spent: float = 0  # in true calls
         self.failed_in_a_row = 0
+        self.last_good: Record | None = None  # the latest point at which the simulator has worked
+        # Two values at one point if a control has shown noise, and none if it has shown none.
+        self.noise: tuple[float, ...] | None = None
         # The cheap simulator's outputs may have other sizes, so it has other stand-ins.
         self._standard = {cheap: Standardizer(self._goal) for cheap in (False, True)}
         self._n_constraints: int | None = None
@@ -34,7 +39,12 @@ class Ledger:
         options, outcome = self._options, record.outcome
         c = self._standard[record.cheap](outcome.c)
         objectives = np.full(self._goal.n_objectives, outcome.f, dtype=float)
-        evaluation = Evaluation(options.space.inward(record.x), objectives, c, record.id)
+        evaluation = Evaluation(
+            options.space.inward(record.x), objectives, c, record.id, record.outside
+        )
+        if record.outside:
+            self.outside.append(record)
+            return evaluation
         if record.id < 0:
             self.known.append(record)
         else:
@@ -45,6 +55,10 @@ class Ledger:
         if record.id >= 0:
             self.true.append(record)
             self.failed_in_a_row = self.failed_in_a_row + 1 if outcome.failed else 0
+            self.last_good = self.last_good if outcome.failed else record
+        if record.step == CONTROL:
+            self._compare(record)
+            return evaluation
         self.told.add(key(record.x))
         if options.patience < np.inf:
             self.patience.add(record)
@@ -61,18 +75,19 @@ class Ledger:
         return absent.see(record.outcome for record in self.known + self.true)
 
     def outage(self) -> str:
-        """What to say if the latest failures look like a simulator that is broken or down."""
-        count, text = self.failed_in_a_row, ""
-        if self.incumbents.best and count >= OUTAGE:
-            cause = self.true[-1].outcome.error
-            text = f"The last {count} evaluations all failed (the last: {cause}). "
-        if self._options.journal and (text or 0 < count == len(self.true)):
-            text += (
-                f"The journal's last {count} evaluations are failures, which are never redone: if "
-                "the simulator was at fault, stop the run and delete their lines. With ask and "
-                "tell, telling a point again corrects it."
-            )
-        return text.rstrip()
+        """What to say if the latest results have all been failures."""
+        if not self.incumbents.best or (count := self.failed_in_a_row) < OUTAGE:
+            return ""
+        return f"The last {count} evaluations all failed (the last: {self.true[-1].outcome.error})."
+
+    def _compare(self, control: Record) -> None:
+        """A control shows noise if its objective differs much from the first at its point."""
+        complete = [record for record in self.true if not record.outcome.error]
+        values = np.array([np.ravel(record.outcome.f)[0] for record in complete])
+        same = values[[key(record.x) == key(control.x) for record in complete]]
+        if len(same) > 1 and not control.outcome.error and not self.noise:
+            least = _LEAST_NOISE * np.quantile(np.abs(values - same[0]), 0.9)
+            self.noise = (same[0], same[-1]) if abs(same[-1] - same[0]) > least else ()
 
     def misfit(self, outcome: Outcome) -> str | None:
         """Why `outcome` cannot be this problem's, if so. The first sets the constraints' count."""

@@ -16,6 +16,7 @@ from mads_tgp_jax.problem.outputs import objective
 from mads_tgp_jax.problem.pareto import compromise
 from mads_tgp_jax.search.guard import Guard
 
+IS_NOISY = "the objective is noisy: one point gave two values. Stop the run, and give noisy=True"
 LOOKS_NOISY = (
     "the objective looks noisy: it differs as much between very near points as between far ones. "
     "If so, the best value is a lucky one: pass noisy=True"
@@ -24,6 +25,8 @@ _GROUP = 8  # beyond the number of variables: the points that stand for one dist
 _NEAR = 0.003  # in first frames; further out, ripples look like noise
 _FARTHER = 20  # times as far as the near group
 _ROUNDING = 1e-6  # of the objective's usual range: smaller noise does no harm
+_HARMLESS = 1e-4  # of the objective's range
+_SUSPECT = 3  # times the slopes between far points
 _STEEPER = 15  # times the slopes farther out. Ripples were measured at up to 5 times.
 
 
@@ -60,6 +63,27 @@ def looks_noisy(state: State) -> bool:
     slopes = np.abs(rise[is_far]) / distance[is_far]
     usual = max(np.quantile(slopes, 0.9), np.median(slopes[-_GROUP:]))
     return bool(_slope_of_closest_pairs(offsets[: 3 * count], rise[: 3 * count]) > _STEEPER * usual)
+
+
+def may_be_noisy(state: State) -> bool:
+    """Whether the values differ far more steeply between the nearest points than between far ones.
+
+    A jump or a narrow valley may do that too, so only a second evaluation can settle it.
+    """
+    x, y = state.cache.table()
+    rows = np.flatnonzero(~np.isnan(objective(y)))
+    if state.barrier.first_phase or len(rows) < 2 * _GROUP:
+        return False
+    distances = state.mesh.distance(x[rows], state.barrier.best.x)
+    nearest = rows[np.argsort(distances)[: 8 * _GROUP]]
+    rows = np.union1d(nearest, rows[: 4 * _GROUP])  # The first points are spread widely.
+    gaps = state.mesh.distances(x[rows], x[rows])[np.triu_indices(len(rows), 1)]
+    changes = pdist(objective(y)[rows, None])
+    closest = np.argsort(gaps)[:_GROUP]
+    slopes = changes / np.maximum(gaps, 1e-100)
+    usual = np.quantile(slopes[gaps >= np.quantile(gaps, 0.9)], 0.9)
+    is_large = np.median(changes[closest]) > _HARMLESS * np.quantile(changes, 0.9)
+    return bool(is_large and np.median(slopes[closest]) > _SUSPECT * usual)
 
 
 def _slope_of_closest_pairs(points: Points, values: Values) -> float:

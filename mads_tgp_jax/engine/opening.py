@@ -3,25 +3,28 @@
 Nothing is proposed or fitted again.
 """
 
-import warnings
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.engine.absent import AbsentOutputs
 from mads_tgp_jax.engine.checkpoint import Checkpoints, UnusableError
-from mads_tgp_jax.engine.corrections import filled_in_by_known
-from mads_tgp_jax.engine.known import changes_of_known, known_records
+from mads_tgp_jax.engine.known import changes_of_known, known_records, sorted_out
 from mads_tgp_jax.engine.ledger import Ledger
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.io.journal import Journal
 from mads_tgp_jax.mads.cache import key
-from mads_tgp_jax.problem.evaluation import Outcome, Past, Record
+from mads_tgp_jax.problem.evaluation import CONTROL, Past, Record
 from mads_tgp_jax.problem.feasibility import SharedTolerance
 from mads_tgp_jax.problem.goal import Goal
 
+_FIRST_RESULTS = 6  # give an equality its size
+_OLD_STARTS = 3  # of the best points from before an edit to the deck
 _SAME_TOLERANCE = 1e-12  # A smaller change, as from 0 to NOMAD's 1e-13, reopens no converged run.
 
 
@@ -46,48 +49,88 @@ def open_study(
             study.journal = Journal(options.journal, header, options.problem.goal)
             past = _journaled(study.journal, options, deck)
         past = past or Past()
-        corrected = filled_in_by_known(options, past)
-        _resume(study, replace(past, records=[corrected.get(r.id, r) for r in past.records]))
-        if study.journal is not None:
-            study.journal.add_goal()
+        given, corrected = sorted_out(options, past)
+        _resume(study, replace(past, records=[corrected.get(r.id, r) for r in past.records]), given)
+        if (journal := study.journal) is not None:
+            journal.add_changes()
             for record in corrected.values():
-                study.journal.add_result(record, corrects=True)
-            study.journal.add_known(*changes_of_known(options, study.ledger.known, past))
+                journal.add_result(record, corrects=True)
+            known = study.ledger.known + study.ledger.outside
+            changed, withdrawn = changes_of_known(options, known, past)
+            journal.add_withdrawn(withdrawn)
+            journal.add_known(changed)
     except BaseException:
         study.close()
         raise
     return study
 
 
-def correct(study: Study, record: Record, outcome: Outcome) -> None:
-    """Replace a result. The searches have acted on the old one, so they start afresh."""
-    record = replace(record, outcome=outcome, source=None)  # Its file no longer decides its value.
-    if study.journal is not None and record.id < 0:
-        study.journal.add_known([record])
-    elif study.journal is not None:
-        study.journal.add_result(record, corrects=True)
+def revise(
+    study: Study,
+    corrected: Sequence[Record] = (),
+    withdrawn: Sequence[Record] = (),
+    again: Sequence[Record] = (),
+) -> None:
+    """Change past results. The searches have acted on the old ones, so they start afresh.
+
+    Each of `corrected` replaces the record with its id. The points of `again` become pending.
+    """
+    # The file of a known point no longer decides its value.
+    new = {record.id: replace(record, source=None) for record in corrected}
+    gone, ledger = {record.id for record in withdrawn}, study.ledger
+    again = [record for record in again if record.step != CONTROL]
+    if study.journal is not None:
+        study.journal.add_known([record for record in new.values() if record.id < 0])
+        for record in (record for record in new.values() if record.id >= 0):
+            study.journal.add_result(record, corrects=True)
+        study.journal.add_withdrawn(sorted(gone), again)
     records, known = (
-        [record if old.id == record.id else old for old in each]
-        for each in (study.records, study.ledger.known)
+        [new.get(old.id, old) for old in each if old.id not in gone]
+        for each in (ledger.records, ledger.known + ledger.outside)
     )
-    out, awaited = list(study.pending.values()), study.pending.keys() - study.abandoned
-    past = Past(records, known, out, awaited, study.cancelled, cheap_cost=study.ledger.cheap_cost)
+    out, awaited = [*study.pending.values(), *again], study.pending.keys() - study.abandoned
+    past = Past(records, known, out, awaited, study.cancelled, cheap_cost=ledger.cheap_cost)
+    past.void = [*study.void, *withdrawn]
     study.options, study.has_news = replace(study.options, known=()), True
     study.restart_search()
-    _resume(study, past)
+    _resume(study, past, unsent=study.unsent)
+
+
+def rescale(study: Study) -> None:
+    """Call it after each result. The first ones may show an equality to be of another size."""
+    ledger = study.ledger
+    if (
+        study.problem.goal.unscaled
+        and _scaled(study.problem.goal, ledger.known, ledger.true) != study.problem.goal
+    ):
+        revise(study)
+
+
+def _scaled(goal: Goal, *lists: Sequence[Record]) -> Goal:
+    """By the first results in each list."""
+    worked = ((r.outcome for r in each if not (r.outcome.failed or r.cheap)) for each in lists)
+    return goal.scaled([outcome for each in worked for outcome in islice(each, _FIRST_RESULTS)])
 
 
 def _journaled(journal: Journal, options: Options, deck: dict[str, str] | None) -> Past:
     """The journal's contents, judged by this run's goal."""
     journal.note_limits(options.max_evals, options.target, options.cheap_cost)
     problem, then = options.problem, journal.contents
-    past = then.under(problem.goal)
-    is_goal_new = 0 < past.goal_since == len(past.records)
-    past.has_goal_changed = is_goal_new or _differ(then.problem.goal, problem.goal)
-    past.last_frame = then.last_frame
-    AbsentOutputs(problem).see(r.outcome for r in past.records + past.known).check_journaled()
     if deck is not None:
-        journal.note_deck(deck)
+        journal.note_deck(deck, options.same_deck)
+    then.void += [record for _, records in then.shelved for record in records]
+    past = then.under(problem.goal)
+    AbsentOutputs(problem).see(r.outcome for r in past.records + past.known).check_journaled()
+    goal = _scaled(problem.goal, past.known, past.records)
+    is_goal_new = 0 < past.goal_since == len(past.records)
+    past.has_goal_changed = is_goal_new or _differ(then.problem.goal, goal)
+    past.last_frame = then.last_frame
+    is_spent = len(past.records) >= options.max_evals
+    if is_spent and all(record.outcome.failed for record in past.records + past.known):
+        # The simulator may have been down all along, and the run has nothing else to go on with.
+        again = [record for record in past.records if not record.cheap]
+        journal.add_withdrawn([record.id for record in past.records], again)
+        past.records, past.out = [], again
     # A journal records neither known constraints nor bounds beyond ±1e20, so check its points.
     for record in past.records + past.out:
         try:
@@ -109,10 +152,17 @@ def _differ(then: Goal, now: Goal) -> bool:
     return bool((np.abs(np.subtract(one, other)) > _SAME_TOLERANCE).any())
 
 
-def _resume(study: Study, past: Past) -> None:
+def _resume(
+    study: Study, past: Past, given: Sequence[Record] = (), unsent: Sequence[Record] = ()
+) -> None:
     """Fills a new ledger, and tells the past to a MADS that has been told nothing."""
     options, space = study.options, study.options.space
-    known = known_records(options, past, space.frame(study.mads.state.mesh.frame))
+    known = known_records(options, past, given, space.frame(study.mads.state.mesh.frame))
+    goal = _scaled(study.problem.goal, [r for r in known if not r.outside], past.records)
+    study.options = options = replace(options, problem=replace(study.problem, goal=goal))
+    if study.journal is not None:
+        study.journal.note_goal(goal)
+    study.void = past.void
     study.ledger = ledger = Ledger(options, options.cheap_cost or past.cheap_cost)
     study.checkpoints, results = Checkpoints(options), []
     for record in known + past.records:
@@ -121,9 +171,11 @@ def _resume(study: Study, past: Past) -> None:
         results.append((record, study.keep(record)))
         if len(ledger.records) <= past.goal_since:
             ledger.patience.idle = 0  # It starts anew with each goal.
-    if outage := ledger.outage():
-        warnings.warn(outage, UserWarning, stacklevel=4)
-    true = [(record, evaluation) for record, evaluation in results if not record.cheap]
+    true = [
+        (record, evaluation)
+        for record, evaluation in results
+        if not record.cheap and record.step != CONTROL
+    ]
     try:
         restored, proposed = study.checkpoints.restore(past.checkpoint, study.mads, true)
     except UnusableError:
@@ -132,12 +184,16 @@ def _resume(study: Study, past: Past) -> None:
     for record, evaluation in results:
         if record.id not in restored:
             study.inform(record, evaluation)
-    foreseen = restored | {r.id for r in proposed} | {r.id for r in past.records if r.cheap}
+    foreseen = (
+        restored
+        | {r.id for r in proposed}
+        | {r.id for r in past.records if r.cheap or r.step == CONTROL}
+    )
     _catch_up(study, past, foreseen)
-    _reserve(study, past, proposed)
+    _reserve(study, past, [*proposed, *unsent])
     asked = [*study.records, *study.pending.values(), *study.unsent, *study.cancelled]
-    study.next_id = max((record.id + 1 for record in asked + past.out), default=0)
-    _start_design(study, asked)
+    study.next_id = max([0, *(record.id + 1 for record in asked + past.out + past.void)])
+    _start_design(study, asked, past.before_edit)
 
 
 def _catch_up(study: Study, past: Past, foreseen: set[int]) -> None:
@@ -159,7 +215,7 @@ def _reserve(study: Study, past: Past, proposed: list[Record]) -> None:
     """Take on the points without a result: those handed out, and those only `proposed`."""
     # Under noise, a point that is out may be a replicate.
     told = set() if study.problem.noisy else study.ledger.told
-    study.pending = {r.id: r for r in past.out if key(r.x) not in told}
+    study.pending = {r.id: r for r in past.out if key(r.x) not in told or r.step == CONTROL}
     study.abandoned, study.cancelled = study.pending.keys() - past.awaited, list(past.cancelled)
     points = told | {key(record.x) for record in past.out}
     ids = {record.id for record in past.records + past.out + past.cancelled}
@@ -172,7 +228,19 @@ def _reserve(study: Study, past: Past, proposed: list[Record]) -> None:
             cache.give_up(u)
 
 
-def _start_design(study: Study, asked: list[Record]) -> None:
+def _best_apart(study: Study, records: list[Record]) -> list[Point]:
+    """The best few points, each at least a first frame from those before it."""
+    goal, space, mesh = study.problem.goal, study.options.space, study.mads.state.mesh
+    complete = [record for record in records if not (record.outcome.error or record.cheap)]
+    best: list[Point] = []
+    for record in sorted(complete, key=lambda r: goal.rank(r.outcome.f, r.outcome.c)):
+        others = space.inward(np.reshape(best, (-1, len(record.x))))
+        if len(best) < _OLD_STARTS and (mesh.distance(others, space.inward(record.x)) > 1).all():
+            best.append(record.x)
+    return best
+
+
+def _start_design(study: Study, asked: list[Record], before_edit: list[Record]) -> None:
     """Give MADS its starts, and the part of the initial design that has not been `asked` for."""
     options, space = study.options, study.options.space
     size, designed = options.n_initial, [record.x for record in asked if record.step == "design"]
@@ -180,5 +248,6 @@ def _start_design(study: Study, asked: list[Record]) -> None:
         size, designed = 0, []  # A larger budget does not reopen the design.
     elif options.is_design_default:  # The journal's known points stand in for its points too.
         size = max(size - max(len(study.ledger.known) - len(options.known), 0), 0)
-    starts = space.inward(options.starts) if space.free.any() else np.empty((1, 0))
+    starts = np.vstack([options.starts, *_best_apart(study, before_edit)])
+    starts = space.inward(starts) if space.free.any() else np.empty((1, 0))
     study.mads.start(starts, size, space.inward(np.reshape(designed, (-1, len(space.free)))))

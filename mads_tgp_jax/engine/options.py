@@ -30,6 +30,7 @@ class Options:
     seed: int | None
     known: Known
     journal: str | None
+    same_deck: bool
     target: float  # with the search's sign
     patience: float
     cheap_cost: float | None

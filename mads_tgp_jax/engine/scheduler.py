@@ -1,11 +1,12 @@
 """The loop that keeps the workers busy: ask, evaluate, tell."""
 
+import signal
 import threading
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
-from contextlib import contextmanager
+from concurrent.futures import CancelledError, Future
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -18,11 +19,12 @@ from mads_tgp_jax.blackbox.watch import OutputWatch
 from mads_tgp_jax.blackbox.workers import Workers, outcomes_of
 from mads_tgp_jax.engine.absent import AbsentOutputs
 from mads_tgp_jax.engine.cheap import CheapWatch
-from mads_tgp_jax.engine.opening import correct
+from mads_tgp_jax.engine.opening import rescale, revise
+from mads_tgp_jax.engine.repeats import Controls, OutageError
 from mads_tgp_jax.engine.signals import StopSignals
 from mads_tgp_jax.engine.study import Status, Study
 from mads_tgp_jax.mads.cache import key
-from mads_tgp_jax.problem.evaluation import Outcome, Record
+from mads_tgp_jax.problem.evaluation import CONTROL, Outcome, Record
 
 _FIRST_CALLS = 20  # If this many first evaluations all raise, fun has a bug.
 
@@ -53,6 +55,8 @@ class Scheduler:
         has_worked = any(not record.outcome.failed for record in study.records)
         self._output_watch = OutputWatch(has_worked, study.problem.outputs)
         self._cheap_watch = CheapWatch(study.records)
+        self._controls, study.watches_noise = Controls(study), False
+        self._lost: list[Record] = []  # to an outage, whose points are to be run again
         self._absent = AbsentOutputs(study.problem)
         self._absent.absent = study.ledger.absent_outputs().absent
         self._keeper = Keeper([deck.scratch for deck in workers.decks], study.records)
@@ -86,11 +90,14 @@ class Scheduler:
                 self._error = error
             finally:
                 self._workers.close(self._unfinished, self._stop is Status.INTERRUPTED)
-                study.close()
+                with closing(study):
+                    self._withdraw_the_lost()
         if self._workers.decks:
             answer = study.answer()
             self._keeper.keep_only([answer.record, *answer.front])
         study.status = Status.ERROR if self._error else self._stop or study.status
+        if signals.received not in (0, signal.SIGINT):
+            return SystemExit(128 + signals.received)  # the shell's code for that signal
         return self._error
 
     def _recover(self) -> None:
@@ -98,11 +105,14 @@ class Scheduler:
         study, journal = self._study, self._study.journal
         if journal is None or (deck := self._workers.true_deck) is None:
             return
-        for record in list(study.ledger.true):
+        converted = []
+        for record in study.ledger.true:
             if (outcome := deck.in_its_units(record.outcome)) is not record.outcome:
-                correct(study, record, study.problem.judge(record.x, outcome))
+                converted.append(replace(record, outcome=study.problem.judge(record.x, outcome)))
             if error := self._output_watch.screened(outcome, is_cheap=False).exception:
                 raise error
+        if converted:
+            revise(study, corrected=converted)
         is_new = not journal.contents.header
         for params, outcome in deck.unrecorded(str(study.options.journal), is_new):
             x = study.problem.variables.point("a folder's note", params)
@@ -111,6 +121,15 @@ class Scheduler:
                 future.set_result([outcome])
                 self._receive(future)
                 self._collect()
+
+    def _withdraw_the_lost(self) -> None:
+        study, failures = self._study, self._controls.lost_to_outage()
+        if self._bug_watch.has_found_a_bug:
+            failures = [record for record in study.ledger.true if record.outcome.failed]
+        if failures or self._lost:
+            for record in self._lost:
+                del study.pending[record.id]
+            revise(study, withdrawn=failures, again=failures + self._lost)
 
     def _keep_busy(self, signals: StopSignals) -> None:
         while True:
@@ -129,7 +148,7 @@ class Scheduler:
         if signals.received:
             raise KeyboardInterrupt
         try:
-            block = list(islice(iter(self._study.ask, None), self._workers.block_size))
+            block = self._next_block()
             if block:
                 self._study.checkpoint()
                 points = np.array([record.x for record in block])
@@ -140,6 +159,17 @@ class Scheduler:
             self._error = error
             return False
         return len(block) > 0
+
+    def _next_block(self) -> list[Record]:
+        """A control runs alone. While one is out, other calls might only feed an outage."""
+        study = self._study
+        if any(record.step == CONTROL for record in study.pending.values()):
+            return []
+        if (record := self._controls.due()) is None:
+            block = list(islice(iter(study.ask, None), self._workers.block_size))
+            if block or (record := self._controls.due()) is None:  # The run may have converged.
+                return block
+        return [control] if (control := study.ask_again(record)) else []
 
     def _receive(self, future: Future[list[Outcome]]) -> None:
         """Journal a finished block, and pass it on. Any thread may call it, and more than once."""
@@ -156,6 +186,10 @@ class Scheduler:
                     self._arrived.extend([error] if error else [])
                     self._arrived.append((record, outcome))
                 self._arrived.append(outcomes)
+            except CancelledError as error:  # A cluster has gone, and its calls with it.
+                self._lost += block
+                cause = f"the executor cancelled a call ({error!r}), which costs no budget"
+                self._arrived.append(OutageError(f"{cause}: resume the run once it is back"))
             except BaseException as error:  # also sys.exit in a worker's thread
                 self._arrived.append(error)
         self._wake.set()
@@ -177,6 +211,7 @@ class Scheduler:
                     continue
                 record, outcome = arrived
                 self._study.absorb(record)
+                rescale(self._study)
                 self._report(record, outcome)
 
     def _report(self, record: Record, outcome: Outcome) -> None:
@@ -193,6 +228,7 @@ class Scheduler:
         else:
             self._absent.see([outcome]).check()
             self._bug_watch.watch(replace(outcome, error=record.outcome.error))
+            self._controls.check()
         if self._asks_to_stop():
             self._stop = self._stop or Status.STOPPED_BY_CALLBACK
 
@@ -211,6 +247,7 @@ class _BugWatch:
     def __init__(self, length: int) -> None:
         self._length = length
         self._seen = self._failed = self._raised = 0
+        self.has_found_a_bug = False
 
     def watch(self, outcome: Outcome) -> None:
         self._seen += 1
@@ -219,9 +256,10 @@ class _BugWatch:
         if not self._seen == self._failed == self._length:
             return
         if self._raised == self._length and outcome.exception is not None:
+            self.has_found_a_bug = True
             outcome.exception.add_note(
                 f"The first {self._length} evaluations all raised, which suggests a bug in fun. "
-                "A journal keeps them as failed, so delete it once the bug is mended. "
+                "They cost no budget, and a run that resumes makes them again. "
                 "If these failures are expected, catch them and return None."
             )
             raise outcome.exception

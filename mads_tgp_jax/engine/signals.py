@@ -19,7 +19,7 @@ class StopSignals:
     """
 
     def __init__(self) -> None:
-        self.received = False
+        self.received = 0  # the latest signal's number
         self._idle = False
         self._replaced: dict[int, Any] = {}
 
@@ -53,7 +53,7 @@ class StopSignals:
                 has_come = event.wait(WAKE_SECONDS)
 
     def _handle(self, number: int, frame: object) -> None:
-        again, self.received = self.received, True
+        again, self.received = self.received, number
         if again and signal.Signals(number).name == "SIGHUP":
             return  # A terminal that closes may send several, and none is a user who insists.
         if again or self._idle:

@@ -14,12 +14,13 @@ from mads_tgp_jax.engine.assembly import new_mads, new_method
 from mads_tgp_jax.engine.cheap import UNLIKE_FUN
 from mads_tgp_jax.engine.checkpoint import Checkpoints
 from mads_tgp_jax.engine.ledger import OUTAGE, Ledger
-from mads_tgp_jax.engine.noise import LOOKS_NOISY, Estimator, looks_noisy
+from mads_tgp_jax.engine.noise import IS_NOISY, LOOKS_NOISY, Estimator, looks_noisy
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.unbounded import FLOOR
 from mads_tgp_jax.io.journal import Journal
 from mads_tgp_jax.mads.cache import key
-from mads_tgp_jax.problem.evaluation import Answer, Evaluation, Outcome, Record
+from mads_tgp_jax.problem.evaluation import CONTROL, Answer, Evaluation, Outcome, Record
+from mads_tgp_jax.problem.problem import Problem
 from mads_tgp_jax.problem.returned import UnreadableError
 
 _NOISE_PERIOD = 5  # the fewest evaluations between two looks for noise
@@ -42,6 +43,7 @@ class Status(IntEnum):
     TIME_SPENT = 8
     UNBOUNDED = 9
     STALLED = 10
+    NOISY = 11
 
 
 class Study:
@@ -51,7 +53,7 @@ class Study:
     """
 
     def __init__(self, options: Options) -> None:
-        self.options, self.problem, self._space = options, options.problem, options.space
+        self.options, self._space = options, options.space
         self.status, self._began = Status.RUNNING, time.monotonic()
         self.pending: dict[int, Record] = {}  # by id
         # The pending ids of an `Optimizer` that was never closed. Nobody may be working on them.
@@ -61,7 +63,8 @@ class Study:
         self.next_id = 0
         self.journal: Journal | None = None
         self.has_news = False  # whether a result has come or changed in this process
-        self._watches_noise = not self.problem.noisy
+        self.watches_noise = not self.problem.noisy  # A scheduler can do better, by a control.
+        self.void: list[Record] = []  # results that no longer count
         self.ledger, self.checkpoints = Ledger(options, 0.0), Checkpoints(options)
         self.restart_search()
 
@@ -71,6 +74,10 @@ class Study:
         self.mads = new_mads(self.options, method)
         self._estimator = Estimator(method.estimate if has_variables else None, self.problem.goal)
         self._self_test = method.self_test if has_variables else None
+
+    @property
+    def problem(self) -> Problem:
+        return self.options.problem
 
     @property
     def records(self) -> list[Record]:
@@ -99,6 +106,19 @@ class Study:
             self.journal.mark_converged(self._space.frame(self.mads.state.mesh.frame))
         return None
 
+    def ask_again(self, record: Record) -> Record | None:
+        """A control at the record's point, if the budget and the time allow."""
+        if self._is_spent(self._cost_out) or self.status is Status.TIME_SPENT:
+            return None
+        control = self._new_record(record.x, CONTROL, self.mads.state.mesh.frame, 0)
+        self.pending[control.id] = control
+        return control
+
+    @property
+    def is_about_to_end(self) -> bool:
+        """Whether the budget holds just one more true call, or the search has ended."""
+        return self._is_spent(self._cost_out + 1) or self.status is not Status.RUNNING
+
     @property
     def awaited(self) -> int:
         """How many points somebody is known to be evaluating."""
@@ -126,7 +146,7 @@ class Study:
             return
         is_last = self._reason_to_stop(self._cost_out) is not None
         if self.checkpoints.is_due() or is_last:
-            pending = [*self.pending.values(), *self.unsent]
+            pending = [r for r in [*self.pending.values(), *self.unsent] if r.step != CONTROL]
             if made := self.checkpoints.make(self.mads, pending):
                 self.journal.attach(made)
 
@@ -137,15 +157,11 @@ class Study:
             self.journal.add_asked(records)
 
     def record_for(self, x: Point) -> Record:
-        """The pending record of `x`, or a new one if `x` was never asked for."""
-        for record in [*self.pending.values(), *self.unsent]:
-            if key(record.x) == key(x):
-                return record
-        if key(x) in self.ledger.told and not self.problem.noisy:
-            raise ValueError(
-                f"x = {self.problem.variables.stated(x)} has been told already. If results vary, "
-                "give noisy=True; to mend a wrong value, edit its line in the journal"
-            )
+        """The record for a result at `x`, which the user did not know to be pending."""
+        if self.mads.state.cache.is_pending(self._space.inward(x)):  # but not handed out
+            for record in [*self.pending.values(), *self.unsent]:
+                if key(record.x) == key(x):
+                    return record
         return self._new_record(x, "told", self.mads.frame_for(self._space.inward(x)), 0)
 
     def record_in_place_of(self, asked: Record, x: Point) -> Record:
@@ -196,14 +212,14 @@ class Study:
         self.has_news = True
         self.unsent = [other for other in self.unsent if other.id != record.id]
         self.inform(record, self.keep(record))
+        if record.step == CONTROL and self.ledger.noise and not self.problem.noisy:
+            warnings.warn(IS_NOISY, UserWarning, stacklevel=3)
         if record.cheap:
             return
-        if self.best and self.ledger.failed_in_a_row == OUTAGE:
-            warnings.warn(self.ledger.outage(), UserWarning, stacklevel=3)
         count = len(self.ledger.true)
-        is_due = self._watches_noise and count % max(_NOISE_PERIOD, count // 100) == 0
+        is_due = self.watches_noise and count % max(_NOISE_PERIOD, count // 100) == 0
         if is_due and looks_noisy(self.mads.state):
-            self._watches_noise = False
+            self.watches_noise = False
             warnings.warn(LOOKS_NOISY, UserWarning, stacklevel=3)
 
     def answer(self) -> Answer:
@@ -256,7 +272,7 @@ class Study:
 
     def keep(self, record: Record) -> Evaluation:
         """Enter a result in the ledger. Gives it in the search's coordinates, for `inform`."""
-        if not record.cheap:
+        if not record.cheap and record.step != CONTROL:
             self.checkpoints.count(record)
         return self.ledger.add(record)
 
@@ -264,8 +280,13 @@ class Study:
         """Give a result to MADS and its surrogates."""
         if record.cheap:
             self.mads.state.cheap.add(evaluation)
-        else:
+        elif record.step != CONTROL:
             self.mads.tell(evaluation, self._space.searched(record.frame))
+
+    def _is_spent(self, out: float) -> bool:
+        """Whether one more true call would exceed the budget."""
+        spent = max(self.ledger.spent, len(self.ledger.true) // _CALLS_PER_COUNTED)
+        return spent + out + 1 > self.options.max_evals + _ROUNDING
 
     def _reason_to_stop(self, out: float) -> Status | None:
         """`out` is the cost of the points under evaluation, which counts against the budget."""
@@ -276,10 +297,13 @@ class Study:
                 record and is_sure and np.max(record.outcome.f + deviation) <= options.target
             ):
                 return Status.TARGET_REACHED
-        if best and np.min(best.f) <= FLOOR and self.problem.goal.feasible(best.c):
+        if (
+            best
+            and np.min(best.f) <= FLOOR * self.problem.goal.missing_size
+            and self.problem.goal.feasible(best.c)
+        ):
             return Status.UNBOUNDED
-        spent = max(self.ledger.spent, len(self.ledger.true) // _CALLS_PER_COUNTED)
-        if spent + out + 1 > options.max_evals + _ROUNDING:  # A true call would exceed it.
+        if self._is_spent(out):
             return Status.BUDGET_SPENT
         if self.ledger.patience.idle >= options.patience:
             return Status.STALLED

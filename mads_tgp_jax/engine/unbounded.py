@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mads_tgp_jax._common.arrays import MISSING_SIZE, Point
+from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.problem.evaluation import Record
 from mads_tgp_jax.problem.outputs import complete
 from mads_tgp_jax.problem.problem import Problem
 from mads_tgp_jax.variables.bounds import spells_no_bound
 
-FLOOR = -0.9 * MISSING_SIZE  # A little below this, a value counts as missing.
+FLOOR = -0.9  # of the size at which a value counts as missing
 # Distances from the start, in first frames.
 _FAR = 1e6  # An optimum may lie this far out, but then the run settles there.
 _ENDLESS = 1e18

@@ -16,7 +16,13 @@ import portalocker
 
 from mads_tgp_jax._common.arrays import Point, stored
 from mads_tgp_jax._common.files import sync_folder
-from mads_tgp_jax.io.journal_format import asked_fields, parse, stored_tolerance, told_fields
+from mads_tgp_jax.io.journal_format import (
+    asked_fields,
+    changed_parts,
+    parse,
+    stored_tolerance,
+    told_fields,
+)
 from mads_tgp_jax.io.migrations import FORMAT, MARK
 from mads_tgp_jax.problem.evaluation import Answer, Record
 from mads_tgp_jax.problem.feasibility import Feasibility
@@ -52,10 +58,11 @@ class Journal:
             self._line_end = b"\n" * (data[: self._size][-1:] not in (b"", b"\n"))
             if self.contents.version < FORMAT:
                 self._news[MARK] = FORMAT
-            self._note_goal(goal)
+            self._goal = self.contents.problem.goal  # as far as the file says
             if self.contents.header:
                 self._require(header)
             else:
+                self.note_goal(goal)
                 self._write({MARK: FORMAT, "problem": header})
                 sync_folder(self._path.parent)
             self._files = files.pop_all()
@@ -72,30 +79,53 @@ class Journal:
             self._news["limits"] = {"max_evals": max_evals, "target": aim}
             self._news["limits"] |= {"cheap_cost": cheap_cost} if cheap_cost else {}
 
-    def note_deck(self, digests: dict[str, str]) -> None:
-        """Warns if the results so far came from another deck. A new rule may only add an output."""
-        then = self.contents.deck
-        if digests != then:
+    def note_goal(self, goal: Goal) -> None:
+        """The goal and the tolerances go out with the next line, if they are new."""
+        with self._writing:
+            then: Feasibility = self._goal
+            if goal.stored() != self._goal.stored():  # It resets the tolerances.
+                self._news["goal"], then = goal.stored(), Feasibility()
+            if then.tolerance != goal.tolerance:
+                self._news["constraint_tolerance"] = stored_tolerance(goal.tolerance)
+            if then.equality_tolerance != goal.equality_tolerance:
+                self._news["equality_tolerance"] = list(goal.equality_tolerance)
+            self._goal = goal
+
+    def note_deck(self, digests: dict[str, str], is_same: bool) -> None:
+        """Brings `contents` to this deck. With `is_same`, its last edit changed no output."""
+        contents = self.contents
+        changed, count = changed_parts(contents.deck, digests), len(contents.records)
+        if digests != contents.deck:
             self._news["deck"] = digests
-        changed = [part for part in then if digests.get(part) != then[part]]
-        if changed and self.contents.records:
+            contents.change_deck(digests)
+        if is_same and contents.before_edit:
+            self._news["same_deck"] = True
+            contents.undo_edit()
+        elif changed and count:
             message = (
-                f"changed since the last result in {self._path.name}: {', '.join(changed)}. If "
-                "that changes the outputs, old and new results will be mixed: start another journal"
+                f"changed since the last result in {self._path.name}: {', '.join(changed)}. So its "
+                f"{count} results no longer count, and the best are run again. If the edit changed "
+                "no output, stop the run and give same_deck=True"
             )
             warnings.warn(message, UserWarning, stacklevel=5)
 
-    def add_goal(self) -> None:
-        """A new goal changes the answer, so it does not wait for another line."""
-        if "goal" in self._news:
+    def add_changes(self) -> None:
+        """A new goal or deck changes the answer, so it does not wait for another line."""
+        has_results = self.contents.records or self.contents.before_edit
+        if "goal" in self._news or (has_results and self._news.keys() & {"deck", "same_deck"}):
             self._write({})
             self.converged = False
 
-    def add_known(self, records: Sequence[Record], withdrawn: Sequence[int] = ()) -> None:
-        """`withdrawn` has the ids of known points that no longer count."""
-        if records or withdrawn:
-            line = {"known": [told_fields(record) for record in records]}
-            self._write(line | ({"withdrawn": list(withdrawn)} if withdrawn else {}))
+    def add_known(self, records: Sequence[Record]) -> None:
+        if records:
+            self._write({"known": [told_fields(record) for record in records]})
+            self.converged = False
+
+    def add_withdrawn(self, ids: Sequence[int], again: Sequence[Record] = ()) -> None:
+        """These results no longer count. The points of `again` are to be run once more."""
+        if ids or again:
+            asked = {"asked": [asked_fields(record) for record in again]} if again else {}
+            self._write({"withdrawn": list(ids)} | asked)
             self.converged = False
 
     def add_cancelled(self, ids: Sequence[int]) -> None:
@@ -152,15 +182,6 @@ class Journal:
                 )
                 raise OSError(error.errno, message, str(self._path)) from error
             self._size, self._line_end, self._news = self._size + len(data), b"", {}
-
-    def _note_goal(self, goal: Goal) -> None:
-        then: Feasibility = self.contents.problem.goal
-        if goal.stored() != self.contents.problem.goal.stored():  # It resets the tolerances.
-            self._news["goal"], then = goal.stored(), Feasibility()
-        if then.tolerance != goal.tolerance:
-            self._news["constraint_tolerance"] = stored_tolerance(goal.tolerance)
-        if then.equality_tolerance != goal.equality_tolerance:
-            self._news["equality_tolerance"] = list(goal.equality_tolerance)
 
     def _lock(self, file: Any) -> None:
         try:

@@ -7,6 +7,7 @@ import json
 import math
 import os
 import re
+from collections.abc import Collection
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,8 @@ class Contents(Past):
     max_evals: int | None = None
     target: float = -math.inf  # with the search's sign
     deck: dict[str, str] = field(default_factory=dict)  # a digest of each of its parts
+    # Each earlier deck, and its evaluations. The last is from before the latest edit.
+    shelved: list[tuple[dict[str, str], list[Record]]] = field(default_factory=list)
     estimate: Answer | None = None  # of a noisy run
     size: int = 0  # in bytes, without a torn last line
 
@@ -50,11 +53,47 @@ class Contents(Past):
                 outcome = replace(outcome, outputs=goal.respelt(outcome.outputs))
             return replace(record, outcome=problem.judge(record.x, outcome))
 
-        records, known = list(map(judged, self.records)), list(map(judged, self.known))
-        contents = replace(self, problem=problem, records=records, known=known)
+        lists = ("records", "known", "void", "before_edit")
+        fields: dict[str, Any] = {name: list(map(judged, getattr(self, name))) for name in lists}
+        contents, records = replace(self, problem=problem, **fields), self.records
         if goal.stored() != self.problem.goal.stored():
             contents.goal_since, contents.estimate, contents.last_frame = len(records), None, None
         return contents
+
+    def change_deck(self, digests: dict[str, str]) -> None:
+        """From here on, only the results of this deck count. A new rule only adds an output."""
+        if changed_parts(self.deck, digests):
+            same = [records for deck, records in self.shelved if not changed_parts(deck, digests)]
+            self.before_edit = self.before_edit if not same else []
+            self.shelved = [pair for pair in self.shelved if changed_parts(pair[0], digests)]
+            if self.records:
+                self.shelved.append((self.deck, self.records))
+                self.before_edit = self.records
+            self._set_records([record for records in same for record in records])
+        self.deck = digests
+
+    def undo_edit(self) -> None:
+        """The last edit to the deck changed nothing, so the results from before it count again."""
+        if self.shelved and self.before_edit:
+            self._set_records(self.shelved.pop()[1] + self.records)
+        self.before_edit = []
+
+    def withdraw(self, ids: Collection[int]) -> None:
+        """These evaluations and known points no longer count."""
+        self.void += [record for record in self.records + self.known if record.id in ids]
+        self.known = [record for record in self.known if record.id not in ids]
+        self._set_records([record for record in self.records if record.id not in ids])
+
+    def _set_records(self, records: list[Record]) -> None:
+        told = {record.id for record in self.records}
+        self.out = [record for record in self.out if record.id not in told]
+        self.records, self.goal_since = records, min(self.goal_since, len(records))
+        self.last_frame = self.estimate = None
+
+
+def changed_parts(then: dict[str, str], now: dict[str, str]) -> list[str]:
+    """Of a deck, by their digests."""
+    return [part for part in then if now.get(part) != then[part]]
 
 
 def read_journal(path: str | os.PathLike[str]) -> Contents:
@@ -80,6 +119,7 @@ def told_fields(record: Record) -> dict[str, Any]:
     }
     optional |= {"counted": outcome.counted and None, "folder": outcome.folder}
     optional |= {"source": record.source, "units": outcome.units}
+    optional["outside"] = record.outside or None
     if outcome.outputs is not None:
         optional["outputs"] = {
             name: stored_output(value) for name, value in outcome.outputs.items()
@@ -135,9 +175,12 @@ def parse(data: bytes, path: str | os.PathLike[str]) -> Contents:
             ) from None
     if contents.header.get("named_outputs") and not contents.problem.goal.is_named:
         raise ValueError(f"line 1 of the journal {path} is damaged: it has no goal")
-    contents = contents.under(contents.problem.goal)
-    _settle(contents, path)
-    return contents
+    _settle(contents)
+    judged = contents.under(contents.problem.goal)
+    for count in {len(record.outcome.c) for record in judged.records if not record.outcome.failed}:
+        if misfit := judged.problem.goal.misfit(count):
+            raise ValueError(f"the journal {path} is damaged: {misfit}")
+    return judged
 
 
 def stored_tolerance(tolerance: Tolerance) -> Any:
@@ -177,11 +220,15 @@ def _read_line(fields: dict[str, Any], contents: Contents) -> None:
         contents.target = -math.inf if target is None else float(target)
         contents.cheap_cost = float(limits.get("cheap_cost", contents.cheap_cost))
     if "deck" in fields:
-        contents.deck = {name: str(digest) for name, digest in fields["deck"].items()}
+        contents.change_deck({name: str(digest) for name, digest in fields["deck"].items()})
+    if fields.get("same_deck"):
+        contents.undo_edit()
     if isinstance(fields.get("checkpoint"), str):
         contents.checkpoint = fields["checkpoint"]
     if is_header:
         return
+    if withdrawn := {int(number) for number in fields.get("withdrawn", ())}:
+        contents.withdraw(withdrawn)
     if given_up := {int(number) for number in fields.get("cancelled", ())}:
         contents.cancelled += [record for record in contents.out if record.id in given_up]
         contents.out = [record for record in contents.out if record.id not in given_up]
@@ -202,22 +249,31 @@ def _read_line(fields: dict[str, Any], contents: Contents) -> None:
         contents.last_frame = None
     elif "known" in fields:
         known = [_told(entry, contents) for entry in fields["known"]]
-        withdrawn = {int(number) for number in fields.get("withdrawn", ())}
-        earlier = [record for record in contents.known if record.id not in withdrawn]
-        contents.known = list({record.id: record for record in earlier + known}.values())
+        contents.known = list({record.id: record for record in contents.known + known}.values())
         contents.last_frame = contents.estimate = None
-    elif "x" in fields or not fields.keys() & {"goal", "cancelled"}:
+    elif "x" in fields or not fields.keys() & {
+        "goal",
+        "cancelled",
+        "withdrawn",
+        "deck",
+        "same_deck",
+    }:
         record = _told(fields, contents)
         ids = [earlier.id for earlier in contents.records] if fields.get("corrects") else []
         if record.id in ids:
-            contents.records[ids.index(record.id)] = record
+            contents.void.append(contents.records[place := ids.index(record.id)])
+            contents.records[place] = record
         else:
             contents.records.append(record)
         contents.last_frame = contents.estimate = None
 
 
 def _told(fields: dict[str, Any], contents: Contents) -> Record:
-    variables, goal, outcome = contents.problem.variables, contents.problem.goal, _outcome(fields)
+    variables, goal, outcome = (
+        contents.problem.variables,
+        contents.problem.goal,
+        _outcome(fields, contents.problem.goal),
+    )
     record, k = asked_record(fields, len(variables)), goal.n_objectives
     for i, labels in variables.choices.items():
         if record.x[i] not in range(len(labels)):
@@ -228,10 +284,10 @@ def _told(fields: dict[str, Any], contents: Contents) -> Record:
         raise ValueError(f"f must hold {k} objective{'s' * (k > 1)}")
     outcome = outcome if goal.is_named else replace(outcome, outputs=None)
     source = str(fields["source"]) if "source" in fields else None
-    return replace(record, outcome=outcome, source=source)
+    return replace(record, outcome=outcome, source=source, outside=bool(fields.get("outside")))
 
 
-def _settle(contents: Contents, path: str | os.PathLike[str]) -> None:
+def _settle(contents: Contents) -> None:
     """Keep in `out` only the points with no result, and give each record a distinct id."""
     told = {tuple(record.x.tolist()) for record in contents.records if not record.cheap}
     out, ids = {tuple(r.x.tolist()): r for r in contents.out}, {r.id for r in contents.records}
@@ -248,10 +304,6 @@ def _settle(contents: Contents, path: str | os.PathLike[str]) -> None:
             if record.id < 0 or record.id in taken:
                 records[i] = replace(record, id=next(spare))
             taken.add(record.id)
-    counts = {len(record.outcome.c) for record in contents.records if not record.outcome.failed}
-    for count in counts:
-        if misfit := contents.problem.goal.misfit(count):
-            raise ValueError(f"the journal {path} is damaged: {misfit}")
 
 
 def _object(line: bytes) -> dict[str, Any] | None:
@@ -261,12 +313,13 @@ def _object(line: bytes) -> dict[str, Any] | None:
     return None
 
 
-def _outcome(fields: dict[str, Any]) -> Outcome:
+def _outcome(fields: dict[str, Any], goal: Goal) -> Outcome:
     def optional(name: str, kind: Any) -> Any:
         return None if fields.get(name) is None else kind(fields[name])
 
     f = np.array(fields["f"], dtype=float)
-    f, c = without_missing(f, np.array(fields["c"], dtype=float).reshape(len(fields["c"])))
+    c = np.array(fields["c"], dtype=float).reshape(len(fields["c"]))
+    f, c = without_missing(f, c, goal.missing_size)
     return Outcome(
         f=f,
         c=c,

@@ -18,6 +18,7 @@ class Cache:
         self.pending: dict[bytes, Point] = {}  # asked for, and not yet told
         self._points, self._outputs = Rows(len(bounds.lower)), Rows(1)
         self._objectives = Rows(1)
+        self._outside: list[int] = []
         self._found: dict[bytes, Evaluation | None] = {}
         # Each variable's values so far, sorted. The bounds count, so that they are met exactly.
         pairs = zip(bounds.lower, bounds.upper, strict=True)
@@ -29,6 +30,7 @@ class Cache:
     def add(self, evaluation: Evaluation) -> None:
         self.reserve(evaluation.x)
         del self.pending[key(evaluation.x)]
+        self._outside += [len(self)] * evaluation.outside
         self.evaluations.append(evaluation)
         self._found[key(evaluation.x)] = evaluation
         self._points.append(evaluation.x)
@@ -37,6 +39,10 @@ class Cache:
 
     def __contains__(self, x: Point) -> bool:
         return key(x) in self._found
+
+    def inside(self, rows: np.ndarray) -> np.ndarray:
+        """Those rows that may be a centre or an answer. The others only teach the surrogates."""
+        return rows[~np.isin(rows, self._outside)] if self._outside else rows
 
     def points(self) -> Points:
         """The evaluated points, in order of evaluation."""

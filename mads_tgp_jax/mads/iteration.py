@@ -93,6 +93,8 @@ class Mads:
         """Take in a result, whose point was proposed with `frame`."""
         state = self.state
         state.cache.add(evaluation)
+        if evaluation.outside:
+            return
         success, beaten = state.barrier.insert(evaluation)
         self._success = max(self._success, success)
         if success == Success.DOMINATING and beaten is not None:

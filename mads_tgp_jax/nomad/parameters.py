@@ -15,7 +15,7 @@ from mads_tgp_jax.nomad.outputs import Outputs
 from mads_tgp_jax.nomad.simulator import Simulator
 from mads_tgp_jax.nomad.table import KeywordTable
 from mads_tgp_jax.nomad.variables import read_dimension, read_stopping_sizes, read_variables
-from mads_tgp_jax.problem.feasibility import check_equalities
+from mads_tgp_jax.problem.feasibility import EQUALITY_TOLERANCE, check_equalities
 from mads_tgp_jax.problem.goal import PairGoal
 from mads_tgp_jax.search.methods import DEFAULT_METHOD
 
@@ -55,11 +55,12 @@ class ParameterFile:
         kinds = self.simulator.kinds
         tolerance, equality_tolerance = read_tolerances(table, kinds, equality_tolerance)
         equalities, k = tuple(self.simulator.equalities), self.simulator.n_objectives
-        equal = check_equalities(equalities, equality_tolerance or DEFAULTS["equality_tolerance"])
+        equal = check_equalities(equalities, equality_tolerance or EQUALITY_TOLERANCE)
+        equal["unscaled"] = () if equality_tolerance else equalities
         goal = PairGoal.of(
             k, unrelaxable=tuple(self.simulator.unrelaxable), tolerance=tolerance, **equal
         )
-        arguments |= {} if checks_only else equal | {"n_objectives": k}
+        arguments |= {} if checks_only else {"equalities": equalities, "n_objectives": k}
         self.outputs = Outputs(table, self.simulator, goal, n, seed, solution_outputs)
         cache = self.outputs.cache
         variables = read_variables(table, n, cache.best_first(goal) if cache else [])

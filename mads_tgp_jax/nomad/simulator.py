@@ -5,6 +5,7 @@ from pathlib import Path
 
 from mads_tgp_jax._common.numbers import plain
 from mads_tgp_jax.api.roles import MOST_OBJECTIVES
+from mads_tgp_jax.blackbox.decks.deck import digest_of_files
 from mads_tgp_jax.blackbox.executable import Executable
 from mads_tgp_jax.blackbox.printed import Columns, Row
 from mads_tgp_jax.blackbox.reading import End
@@ -66,10 +67,10 @@ class Simulator(Executable):
         unused = frozenset(i for i, kind in enumerate(self.kinds) if kind == "EXTRA_O")
         self.columns = Columns(len(self.kinds), unused)
 
-    def changed_since(self, time: float) -> list[str]:
-        """The names of the program's files that were modified after `time`."""
+    def fingerprint(self) -> dict[str, str]:
+        """A digest of each of the program's files, by which a journal can tell of a change."""
         paths = (path for path in map(Path, self.program.command) if path.name in self.files)
-        return [path.name for path in paths if path.is_file() and path.stat().st_mtime > time]
+        return {path.name: digest_of_files(path) for path in paths if path.is_file()}
 
     def outcome(self, row: Row) -> Outcome:
         f = [value for value, kind in zip(row, self.kinds, strict=True) if kind == "OBJ"]

@@ -1,6 +1,5 @@
 """SciPy's forms of a constraint, as values that must be 0 and values that hold at or below 0."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -108,11 +107,11 @@ def _check_labels(is_weighed: np.ndarray, variables: Variables) -> None:
         if not is_weighed[i] or labels == tuple(range(len(labels))):
             continue
         if not variables.is_named:
-            weighed = "labels, and not their indices"
-            weighed = weighed if are_numbers(labels) else "indices, as its labels are no numbers"
-            message = f"of the Choice in bounds[{i}], a LinearConstraint weighs the {weighed}"
-            warnings.warn(message, UserWarning, stacklevel=2)
-        elif not are_numbers(labels):
+            raise ValueError(
+                f"a LinearConstraint weighs the Choice in bounds[{i}], and may mean its labels or "
+                "their indices: give bounds as a dict, or write the constraint as a function"
+            )
+        if not are_numbers(labels):
             raise ValueError(
                 f"a LinearConstraint weighs {variables.names[i]!r}, whose labels {labels} are not "
                 "all numbers: give it the weight 0, or write the constraint as a function"

@@ -11,6 +11,8 @@ from jaxtyping import Float
 from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.problem import outputs
 
+CONTROL = "control"  # the step of a good point that is run again; the search never sees it
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -29,9 +31,15 @@ class Outcome:
     units: Mapping[str, str] | None = None  # that a deck printed after its outputs, where it did
     folder: str | None = None  # in which a deck ran, if that was kept
 
-    @property
+    @cached_property
     def failed(self) -> bool:
-        return bool(np.isnan(self.f).all()) and len(self.c) == 0
+        return len(self.c) == 0 and bool(np.isnan(self.f).all())
+
+    def agrees_with(self, other: "Outcome", tolerance: float = 0.0) -> bool:
+        """Whether `f` and `c` are the same, up to a relative tolerance."""
+        ours, theirs = np.append(self.f, self.c), np.append(other.f, other.c)
+        is_alike = ours.shape == theirs.shape and np.allclose(ours, theirs, tolerance, 0.0, True)
+        return is_alike or (self.failed and other.failed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +57,7 @@ class Record:
     outcome: Outcome = field(default_factory=Outcome)
     cheap: bool = False  # It is of the cheap simulator, and not of the true one.
     source: str | None = None  # of a known point: the name of the file that it was read from
+    outside: bool = False  # a known point that breaks the bounds or the known constraints
 
 
 @dataclass
@@ -65,6 +74,8 @@ class Past:
     goal_since: int = 0  # how many records came before the present goal
     has_goal_changed: bool = False  # since the last record; a tolerance counts as part of it
     cheap_cost: float = 0.0
+    void: list[Record] = field(default_factory=list)  # withdrawn, corrected, or of an older deck
+    before_edit: list[Record] = field(default_factory=list)  # those of the deck before this one
 
 
 class Answer(NamedTuple):
@@ -85,6 +96,7 @@ class Evaluation:
     objectives: Float[np.ndarray, " k"]
     c: Float[np.ndarray, " m"]
     id: int | None = None  # its record's; None for a copy that a search made for itself
+    outside: bool = False  # It lies outside the domain, so it only teaches the surrogates.
 
     @cached_property
     def f(self) -> float:

@@ -1,7 +1,7 @@
 """When the constraints count as satisfied, and how they are brought to standard form."""
 
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from mads_tgp_jax._common.arrays import MISSING_SIZE
 from mads_tgp_jax.problem.outputs import Constraints, feasible, shortfall, violated, violation
 
-EQUALITY_TOLERANCE = 1e-6  # the default
+EQUALITY_TOLERANCE = 1e-6  # the default, for a quantity of about size 1
 _TINY_TOLERANCE = 1e-12  # above NOMAD's, which the command always uses
 
 
@@ -43,6 +43,9 @@ class Feasibility:
     tolerance: Tolerance = 0.0  # A constraint holds up to this; one for all, or one each.
     equalities: tuple[int, ...] = ()  # indices into c
     equality_tolerance: tuple[float, ...] = ()  # one for each of those
+    # Those whose tolerance the user left open, and which so follows their size. See `scaled`.
+    unscaled: tuple[int, ...] = ()
+    missing_size: ClassVar[float] = MISSING_SIZE  # A value of this size or more counts as missing.
 
     def folded(self, c: Constraints) -> Constraints:
         """With each equality's size in place of its value."""
@@ -97,10 +100,18 @@ class Feasibility:
         return None
 
 
+def default_tolerance(size: float) -> float:
+    """For an equality of quantities of this size: 1e-6, but from 1e-9 to 1e-5 of the size."""
+    if not 0 < size < np.inf:
+        return EQUALITY_TOLERANCE
+    decade = int(np.floor(np.log10(size)))
+    return float(f"1e{min(max(-6, decade - 9), decade - 5)}")
+
+
 class Standardizer:
     """Brings a run's constraints to standard form, one evaluation after another.
 
-    A value of -1e20 or less, such as -inf, would ruin any model. It gets a stand-in: minus the
+    A hugely negative value, such as -inf, would ruin any model. It gets a stand-in: minus the
     largest size that its constraint has shown. A constraint that has never held by a finite margin
     gets -1 each time, so that the models treat it as a flag.
     """
@@ -113,12 +124,13 @@ class Standardizer:
     def __call__(self, given: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
         if len(given) == 0:
             return given
-        c, ordinary = self._feasibility.standard(given), np.abs(given) < MISSING_SIZE
+        huge = self._feasibility.missing_size
+        c, ordinary = self._feasibility.standard(given), np.abs(given) < huge
         # The models know a clipped constraint by its exact zeros, so a tiny tolerance spares them.
         c = np.where((given == 0) & (c > -_TINY_TOLERANCE), 0.0, c)
         self._size = np.where(ordinary, np.maximum(self._size, np.abs(c)), self._size)
         self._had_margin = self._had_margin | (ordinary & (given < 0))
-        c = np.where(given <= -MISSING_SIZE, -np.where(self._had_margin, self._size, 1.0), c)
+        c = np.where(given <= -huge, -np.where(self._had_margin, self._size, 1.0), c)
         equal = list(self._feasibility.equalities)
         tolerance = self._feasibility.tolerances(given)[equal]
         signed = np.where(ordinary, given, np.nan)[equal]
@@ -135,7 +147,7 @@ def check_tolerance(given: Any, name: str = "constraint_tolerance") -> float | t
         raise ValueError(f"{wanted}, not {given!r}") from None
     if values.dtype.kind not in "fiu":
         raise TypeError(f"{wanted}, not {given!r}")
-    if values.ndim > 1 or not ((values >= 0) & (values < MISSING_SIZE)).all():
+    if values.ndim > 1 or not ((values >= 0) & (values < np.inf)).all():
         raise ValueError(f"{wanted}, not {given!r}")
     return tuple(values.astype(float).tolist()) if values.ndim else float(values)
 

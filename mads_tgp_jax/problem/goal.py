@@ -6,7 +6,7 @@ signs back.
 
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -16,7 +16,12 @@ from mads_tgp_jax._common.arrays import MISSING_SIZE
 from mads_tgp_jax._common.checks import one_of
 from mads_tgp_jax._common.frames import key_for
 from mads_tgp_jax.problem.evaluation import Outcome
-from mads_tgp_jax.problem.feasibility import EQUALITY_TOLERANCE, Feasibility, check_equalities
+from mads_tgp_jax.problem.feasibility import (
+    EQUALITY_TOLERANCE,
+    Feasibility,
+    check_equalities,
+    default_tolerance,
+)
 from mads_tgp_jax.problem.limits import Limit, read_limits
 from mads_tgp_jax.problem.outputs import names_of, row_of
 from mads_tgp_jax.problem.returned import MISSING, read_named, read_pair
@@ -33,6 +38,7 @@ class Goal(Feasibility):
     signs: tuple[float, ...] = (1.0,)  # of each objective: 1 to lower it, and -1 to raise it
     limits: tuple[Limit, ...] = ()
     is_named: ClassVar[bool] = True  # by the user
+    missing_size: ClassVar[float] = 1e100  # The squares of larger values would overflow in a sum.
 
     @property
     def n_objectives(self) -> int:
@@ -94,6 +100,19 @@ class Goal(Feasibility):
         f = np.ravel(self.signed(outcome.f)).tolist()
         return replace(outcome, outputs=outputs | dict(zip(self.objectives, f, strict=True)))
 
+    def scaled(self, outcomes: Sequence[Outcome]) -> "Goal":
+        """With a tolerance that suits the size of each `unscaled` equality.
+
+        That is the size of the value that it must have or, if that is 0, the largest in `outcomes`.
+        """
+        limits = self.limits_of(max(self.equalities, default=-1) + 1)
+        tolerances = dict(zip(self.equalities, self.equality_tolerance, strict=True))
+        for j in self.unscaled:
+            seen = [abs(outcome.c[j]) for outcome in outcomes if j < len(outcome.c)]
+            size = max(filter(math.isfinite, seen), default=0.0)
+            tolerances[j] = default_tolerance(abs(limits[j].value) or size)
+        return replace(self, equality_tolerance=tuple(tolerances.values()))
+
     def respelt(self, outputs: Mapping[str, Any]) -> dict[str, Any]:
         """With the goal's spelling for each name that differs from it only in letter case."""
         spellings = {name.lower(): name for name in self.names if name not in outputs}
@@ -122,6 +141,7 @@ class PairGoal(Goal):
     """
 
     is_named: ClassVar[bool] = False
+    missing_size: ClassVar[float] = MISSING_SIZE  # as in NOMAD's protocol
 
     @classmethod
     def of(cls, n_objectives: int = 1, **feasibility: Any) -> "PairGoal":
@@ -208,7 +228,7 @@ def _cause_of_failure(outcome: Outcome) -> str | None:
 
 
 def _number(value: Any) -> float:
-    if not isinstance(value, int | float) or MISSING_SIZE <= abs(value) < math.inf:
+    if not isinstance(value, int | float) or Goal.missing_size <= abs(value) < math.inf:
         return math.nan
     return float(value)
 

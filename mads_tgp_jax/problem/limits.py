@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mads_tgp_jax._common.arrays import MISSING_SIZE
-
 _RELATION = re.compile(r"([<>=!≤≥]+)")
 _SPELLINGS = {"≤": "<=", "≥": ">=", "=": "=="}
 _MIRRORED = {"<=": ">=", "<": ">", ">=": "<=", ">": "<", "==": "=="}
@@ -68,8 +66,8 @@ def _limits_in(text: str) -> list[Limit]:
         limits.append(Limit(name, _MIRRORED[relations[0]], float(terms[0]), "%" in parts[0]))
     if shape.endswith("#"):
         limits.append(Limit(name, relations[-1], float(terms[-1]), "%" in parts[-1]))
-    if any(abs(limit.value) >= MISSING_SIZE for limit in limits):
-        raise ValueError(f"in {text!r}, a limit must be under {MISSING_SIZE:g}: use other units")
+    if any(abs(limit.value) >= 1e100 for limit in limits):
+        raise ValueError(f"in {text!r}, a limit must be under 1e100: use other units")
     return limits
 
 

@@ -46,13 +46,15 @@ def names_of(objectives: int, count: int) -> list[str]:
     return first + [f"c[{j}]" for j in range(count)]
 
 
-def without_missing(f: Any, c: Float[np.ndarray, " m"]) -> tuple[Any, Float[np.ndarray, " m"]]:
+def without_missing(
+    f: Any, c: Float[np.ndarray, " m"], size: float = MISSING_SIZE
+) -> tuple[Any, Float[np.ndarray, " m"]]:
     """With NaN for each value that is too large to be meant.
 
     A constraint that is hugely negative is kept, since it says all that matters: it holds.
     """
-    f = np.where(np.abs(f) < MISSING_SIZE, f, np.nan)
-    return f if f.ndim else float(f), np.where(c < MISSING_SIZE, c, np.nan)
+    f = np.where(np.abs(f) < size, f, np.nan)
+    return f if f.ndim else float(f), np.where(c < size, c, np.nan)
 
 
 def satisfied(c: Any) -> Any:

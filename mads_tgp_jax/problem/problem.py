@@ -57,11 +57,20 @@ class Problem:
         loose = replace(self.domain, bounds=self.variables.observable)
         return admit_rounded("x", x, loose, self.variables)
 
-    def includes(self, x: Point) -> bool:
-        """Whether a result at `x` can belong to the problem."""
+    def placed(self, x: Point) -> tuple[Point, bool] | None:
+        """The point of a result from elsewhere, and whether it is outside the domain.
+
+        One outside still teaches the surrogates, within a range's width of the bounds. The answer
+        is None if it is further out, or if the search has no coordinates for it.
+        """
         with contextlib.suppress(ValueError):
-            return self.observed(x) is not None
-        return False
+            return self.observed(x), False
+        box, logs, linear = self.variables.box, list(self.variables.logs), self.domain.equalities
+        reach = np.where(box.categorical, 0.0, box.width)
+        is_near = (box.lower - reach <= x) & (x <= box.upper + reach)
+        is_near[logs] &= x[logs] > 0
+        is_near &= ~box.categorical | (x % 1 == 0)
+        return (x, True) if is_near.all() and not (linear and linear.broken(x).any()) else None
 
     def stored(self) -> dict[str, Any]:
         """As a journal's header holds it."""

@@ -84,7 +84,7 @@ def _moved_in(given: Point, domain: Domain, variables: Variables) -> Point | Non
     x = bounds.clip(given)
     sizes = sizes_at(x, bounds, variables)
     is_on_grid = bounds.granular & (np.abs(x - given) <= PRINTING * sizes)
-    if not all(map(_could_print_as, x[~is_on_grid], given[~is_on_grid])):
+    if not all(map(could_print_as, x[~is_on_grid], given[~is_on_grid])):
         return None
     if linear is not None and linear.broken(x).any():
         is_free = ~bounds.granular & (bounds.lower < x) & (x < bounds.upper)
@@ -106,8 +106,10 @@ def _moved_in(given: Point, domain: Domain, variables: Variables) -> Point | Non
     return x if is_near.all() else None
 
 
-def _could_print_as(value: float, printed: float) -> bool:
+def could_print_as(value: float, printed: float) -> bool:
     """As a bound of 2/3 prints as 0.666667, while one of 2 never prints as 2.000001."""
+    if value == printed:
+        return True
     spellings = [f"{value:.{digits}{form}}" for digits in range(6, 18) for form in "gf"]
     return printed in map(float, spellings) or printed == _single(value)
 

@@ -35,7 +35,13 @@ class SearchSpace:
         self._log_upper = upper[self._logs]
         is_log = np.isin(np.arange(len(lower)), self._logs)
         steps = bounds.unit * bounds.granular
-        box = replace(bounds, lower=lower, upper=upper, granularity=steps * ~is_log).only(self.free)
+        box = replace(
+            bounds,
+            lower=lower,
+            upper=upper,
+            granularity=steps * ~is_log,
+            origin=bounds.origin * ~is_log,
+        ).only(self.free)
         self._log_steps, self._conditions = steps * is_log, variables.conditions
         self._written = variables.written
         is_rounded = np.isin(np.arange(len(lower)), list(variables.precisions))

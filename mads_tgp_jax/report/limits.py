@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.optimize import nnls
 
-from mads_tgp_jax._common.arrays import MISSING_SIZE
 from mads_tgp_jax.problem.outputs import satisfied, violated
 from mads_tgp_jax.report.models import Models, ValidatedModel
 from mads_tgp_jax.report.run import Run
@@ -30,7 +29,7 @@ def states(run: Run) -> list[str]:
     k, found = len(run.objectives), []
     excesses = run.goal.standard(run.history.c)
     for j, excess in enumerate(run.goal.standard(run.best.outcome.c)):
-        given = excesses[np.abs(excesses[:, j]) < MISSING_SIZE, j]
+        given = excesses[np.abs(excesses[:, j]) < run.goal.missing_size, j]
         if violated(excess) or j in run.goal.equalities:
             found.append("violated" if violated(excess) else "equality")
         elif (given[satisfied(given)] == excess).all() and (given == excess).sum() > 1:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from mads_tgp_jax._common.arrays import MISSING_SIZE, Outputs, Point, Points
-from mads_tgp_jax.engine.history import History, minimized
+from mads_tgp_jax.engine.history import History, minimized, recent_gain
 from mads_tgp_jax.engine.incumbents import Incumbents
 from mads_tgp_jax.io.journal_format import Contents, read_journal
-from mads_tgp_jax.problem.evaluation import Answer, Record
+from mads_tgp_jax.problem.evaluation import CONTROL, Answer, Record
 from mads_tgp_jax.problem.goal import Goal
 from mads_tgp_jax.problem.limits import Limit
 from mads_tgp_jax.problem.outputs import complete
@@ -76,7 +76,7 @@ class Run:
     def y(self) -> Outputs:
         """A column for each objective, and then for each constraint."""
         y = np.column_stack([minimized(self.history), self.history.c])
-        return np.where(np.abs(y) < MISSING_SIZE, y, np.nan)
+        return np.where(np.abs(y) < self.goal.missing_size, y, np.nan)
 
     @cached_property
     def has_failed(self) -> np.ndarray:
@@ -141,7 +141,7 @@ class Run:
         """The bounds. A side that has none ends at the farthest point."""
         x, (lower, upper), variables = self.history.x, self.stated_bounds, self.problem.variables
         sides = np.fmin(lower, x.min(axis=0)), np.fmax(upper, x.max(axis=0))
-        return variables.within(Box(*sides, variables.box.granularity)).box
+        return variables.within(replace(variables.box, lower=sides[0], upper=sides[1])).box
 
     @cached_property
     def u(self) -> Points:
@@ -212,11 +212,16 @@ def run_of_journal(path: Path, goal: Goal | None = None) -> Run:
         raise ValueError(f"the journal {path} is empty")
     if goal and contents.problem.goal.stored() not in (None, goal.stored()):
         contents = contents.under(goal)
-    records, best = contents.known + contents.records, Incumbents(contents.problem.goal)
+    known = [record for record in contents.known if not record.outside]
+    records, best = known + contents.records, Incumbents(contents.problem.goal)
     for record in records:
         if not record.cheap and complete(record.outcome.f, record.outcome.c):
             best.add(record)
-    points = [record.x.tobytes() for record in contents.records if not record.cheap]
+    points = [
+        record.x.tobytes()
+        for record in contents.records
+        if record.step != CONTROL and not record.cheap
+    ]
     noisy = contents.estimate is not None or len(set(points)) < len(points)
     answer = contents.estimate or Answer(best.best, front=best.front)
     state, problem = _state(contents, answer, noisy), replace(contents.problem, noisy=noisy)
@@ -236,5 +241,6 @@ def _state(contents: Contents, answer: Answer, noisy: bool) -> str:
     counted = (record for record in contents.records if record.outcome.counted)
     spent = sum(contents.cheap_cost if record.cheap else 1 for record in counted)
     if spent + 1 > budget:
-        return f"finished: the budget of {budget} was spent"
+        gain = recent_gain(History(contents.problem, contents.records)) * (not noisy)
+        return f"stopped at its budget of {budget}" + f". {gain}" * bool(gain)
     return f"under way, or stopped early: {spent:g} of {budget} evaluations"

@@ -42,7 +42,7 @@ class ExtendedPoll(SearchStep):
         """Poll around the best point of one choice of labels, picked by failures + √rank."""
         (x, y), mesh = state.cache.table(), state.mesh
         labels = x[:, mesh.bounds.categorical]
-        rows = np.lexsort((objective(y), violation(constraints(y))))
+        rows = state.cache.inside(np.lexsort((objective(y), violation(constraints(y)))))
         is_other = (labels != state.centre[mesh.bounds.categorical]).any(axis=1)
         rows = rows[(is_other & ~np.isnan(y).any(axis=1))[rows]]
         rows = rows[np.sort(np.unique(labels[rows], axis=0, return_index=True)[1])].tolist()

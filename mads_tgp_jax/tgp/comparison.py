@@ -13,7 +13,7 @@ from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax.tgp.data import Dataset, check_data
 from mads_tgp_jax.tgp.device import float64
-from mads_tgp_jax.tgp.model import TreedGP, fit_dataset
+from mads_tgp_jax.tgp.model import TreedGP, fit_dataset, require_usual_fit
 from mads_tgp_jax.tgp.posterior import draws_of
 from mads_tgp_jax.tgp.prediction import tasks
 from mads_tgp_jax.tgp.prediction.factors import Factors
@@ -112,6 +112,7 @@ def compare(
     for name, model in models.items():
         if not isinstance(model, TreedGP):
             raise TypeError(f"the model {name!r} must be a TreedGP, not {model!r}")
+        require_usual_fit(model)
     datasets = {k: check_data(X, y, m.categorical, noise_variance) for k, m in models.items()}
     y = next(iter(datasets.values())).y
     if not np.ptp(y):

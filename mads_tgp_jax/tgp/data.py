@@ -1,7 +1,6 @@
 """The data of a fit: its checks, and its scaling to the units that the priors speak of."""
 
 import pickle
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
@@ -150,7 +149,7 @@ class Dataset:
         """The user's points in the form of `x`. `name` is the argument's, for messages."""
         vectors = tables.read_points(self.variables, name, points)
         if self.from_run and not (tables.is_by_name(points) or is_frame(points)):
-            self._warn_of_indices(name, points)
+            self._refuse_indices(name, points)
         return _coded(name, vectors, self.variables, self.levels)
 
     def from_unit(self, unit: Points, bounds: np.ndarray | None = None) -> Points:
@@ -172,7 +171,7 @@ class Dataset:
                 table[:, i] = list(map(int, points[:, i]))
         return table
 
-    def _warn_of_indices(self, name: str, points: Any) -> None:
+    def _refuse_indices(self, name: str, points: Any) -> None:
         """A run's vectors, such as `result.x`, are floats. Rows of objects are surely labels."""
         if getattr(points, "dtype", None) == np.dtype(object):
             return
@@ -180,12 +179,11 @@ class Dataset:
         for i, listed in self.variables.choices.items():
             number = could_be_either(rows[:, i], listed)
             if number is not None and isinstance(rows[0, i], float):
-                message = (
-                    f"in {name}, {number} is read as the label {number} of "
-                    f"{self.axis_names()[i]!r}, but in result.x or history.x it is the index of "
-                    f"{listed[number]!r}: give points by name, such as result.params"
+                raise ValueError(
+                    f"in {name}, {number} may be the label {number} of {self.axis_names()[i]!r}, "
+                    f"or as in result.x the index of {listed[number]!r}: give points by name, "
+                    "such as result.params"
                 )
-                warnings.warn(message, UserWarning, stacklevel=5)
 
 
 def _coded(name: str, vectors: Points, variables: Variables, levels: Levels) -> Points:
@@ -237,13 +235,6 @@ def check_data(
     x, y = tables.vectors_of(variables, "X", columns), check_response("y", y, count)
     if max(np.abs(x).max(), np.abs(y).max()) > 1e150:
         raise ValueError("the data hold a value beyond 1e150, whose square overflows: rescale")
-    for i, column in enumerate(columns):
-        if variables.is_named and i not in variables.choices and str in map(type, column.tolist()):
-            message = (
-                f"column {variables.names[i]!r} of X is text, but looks like measurements and is "
-                "read as numbers: convert it, or name it in `categorical` if it holds labels"
-            )
-            warnings.warn(message, UserWarning, stacklevel=3)
     levels = {i: in_order(listed) for i, listed in variables.choices.items()}
     x, noise = _coded("X", x, variables, levels), check_noise(noise_variance, count)
     return Dataset(x, y, levels, variables, noise, from_run=bool(known and known.is_named))

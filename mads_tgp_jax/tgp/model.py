@@ -145,6 +145,15 @@ class TreedGP(TreedGPOptions):
             return draw_functions(self, data, size, bool(noise), rng)
 
 
+def require_usual_fit(model: TreedGP) -> None:
+    """For code that does not call a model's `fit`, and so would pass over a subclass's."""
+    if type(model).fit is not TreedGP.fit:
+        raise TypeError(
+            f"{type(model).__name__} overrides fit, which would not be called here: give the "
+            "model a prior, kernel or mean in its place"
+        )
+
+
 def fit_dataset(
     model: TreedGP,
     data: Dataset,

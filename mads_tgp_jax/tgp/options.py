@@ -158,9 +158,7 @@ class NamedWeights(tuple[float, ...]):
         if not self.names:
             return self
         if not variables.is_named or (columns := list(variables.names)) != titles_of(variables):
-            message = "input_weights has names, but X has none, so they are taken in their order"
-            warnings.warn(message, UserWarning, stacklevel=2)
-            return self
+            raise ValueError("input_weights has names, but X has none: give them as a list")
         if sorted(self.names) != sorted(columns):
             raise ValueError(f"input_weights has the names {self.names}, but X has {columns}")
         return tuple(self[self.names.index(column)] for column in columns)

@@ -21,11 +21,12 @@ _LARGEST = 1e100  # The squares of larger values, and sums of those, come close 
 
 
 def read_variables(
-    bounds: Any, granularity: Any = None, x0: Any = None
+    bounds: Any, granularity: Any = None, x0: Any = None, from_zero: bool = False
 ) -> tuple[Variables, Points]:
     """The variables, with their bounds moved inward to the grid; and the starts, a row each.
 
     The starts give the number of variables and their sizes. They need not lie within the bounds.
+    With `from_zero`, a `step` gives multiples, as a granularity does.
     """
     variables, pairs = read_kinds(bounds)
     starts = read_starts(variables.vectors("x0", x0))
@@ -33,6 +34,10 @@ def read_variables(
     n = len(stated.lower)
     variables = replace(variables, names=tuple(labels(variables.names or None, n)))
     steps = variables.sizes("granularity", granularity)
+    kinds = bounds.values() if isinstance(bounds, Mapping) else bounds
+    stepped = [getattr(kind, "step", 0) or 0 for kind in kinds] if np.iterable(kinds) else 0
+    steps = np.where(np.greater(stepped, 0), stepped, steps)
+    stated = replace(stated, origin=0.0 if from_zero else _origins(stated, np.zeros(n) + stepped))
     is_whole = np.isin(np.arange(n), [*variables.integers, *variables.choices])
     for i in np.flatnonzero(is_whole & (steps != 0) & (steps != 1)):
         if not (i in variables.integers and steps[i].is_integer()):
@@ -42,7 +47,11 @@ def read_variables(
     variables = variables.within(_on_grid(stated, np.maximum(steps, is_whole), is_log))
     # A grid limits only what is suggested, unless it is of integers.
     loose = replace(
-        variables.box, lower=stated.lower, upper=stated.upper, granularity=1.0 * is_whole
+        variables.box,
+        lower=stated.lower,
+        upper=stated.upper,
+        granularity=1.0 * is_whole,
+        origin=0.0,
     )
     return replace(variables, observable=loose), np.empty((0, n)) if starts is None else starts
 
@@ -94,7 +103,7 @@ def admit(name: str, x: Point, box: Box) -> Point:
     for i in np.flatnonzero(np.abs(snapped - x) > _OFF_GRID * box.unit):
         raise ValueError(
             f"{name}{_key(box, i)} = {float(x[i])!r} is not a multiple of its granularity, "
-            f"{box.unit[i]:g}"
+            f"{box.unit[i]:g}" + f", above {box.lower[i]:g}" * bool(np.any(box.origin))
         )
     for i in np.flatnonzero(~((box.lower <= snapped) & (snapped <= box.upper))):
         raise ValueError(f"{name}{_key(box, i)} = {float(x[i])!r} is outside {_pair(box, i)}")
@@ -171,6 +180,17 @@ def _with_remote_sides(box: Box, starts: Points | None, logs: tuple[int, ...]) -
         remote &= spells_no_bound(np.array([lower, upper]))
     remote[:, list(logs)] = False
     return replace(box, lower=lower, upper=upper, remote_lower=remote[0], remote_upper=remote[1])
+
+
+def _origins(box: Box, steps: Point) -> Point:
+    """The lower bound where a grid counts from it, and 0 where it is of multiples."""
+
+    def are_multiples(values: Point) -> np.ndarray:
+        counts = np.where(np.isfinite(values), values, 0.0) / np.where(steps > 0, steps, np.inf)
+        return np.abs(counts - np.rint(counts)) <= 1e-9 * np.maximum(np.abs(counts), 1)
+
+    is_upper_multiple = np.isfinite(box.upper) & are_multiples(box.upper)
+    return np.where(are_multiples(box.lower) | is_upper_multiple, 0.0, box.lower)
 
 
 def _on_grid(box: Box, granularity: Point, is_log: np.ndarray) -> Box:

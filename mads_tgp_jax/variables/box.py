@@ -1,6 +1,7 @@
 """Bounds on the variables, and the grid that the granular ones stay on."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 from typing import Protocol
@@ -30,13 +31,14 @@ class Box:
 
     lower: Point
     upper: Point
-    granularity: Point | float = 0.0  # A variable is a multiple of this; 0 for a real one.
+    granularity: Point | float = 0.0  # the step of a variable's grid; 0 for a real one
     # Bounds so far from the start that they say nothing of the scale. No point crosses them.
     remote_lower: Bool[np.ndarray, " n"] | bool = False
     remote_upper: Bool[np.ndarray, " n"] | bool = False
     labels: Bool[np.ndarray, " n"] | bool = False  # Its values 0, 1, ... have no order.
     names: tuple[str, ...] = ()  # the user's, for messages
     rules: Rules | None = None
+    origin: Point | float = 0.0  # a point of the grid
 
     @classmethod
     def around(cls, points: Points) -> "Box":
@@ -83,14 +85,15 @@ class Box:
     def only(self, kept: Bool[np.ndarray, " n"]) -> "Box":
         fields = self.lower, self.upper, self.unit * self.granular, *self.open_sides
         lower, upper, granularity, *masks = (array[kept] for array in (*fields, self.categorical))
-        return Box(lower, upper, granularity, masks[0], masks[1], masks[2])
+        origin = np.broadcast_to(self.origin, kept.shape)[kept]
+        return Box(lower, upper, granularity, masks[0], masks[1], masks[2], origin=origin)
 
     def snap(self, points: Points) -> Points:
         """The nearest points of the grid. Three steps of 0.1 give the float that prints as 0.3."""
         if not self.granular.any():
             return points
-        numerator, denominator = self._fractions
-        on_grid = np.rint(points / self.unit) * numerator / denominator + 0.0
+        step, origin, denominator = self._fractions
+        on_grid = (np.rint((points - self.origin) / self.unit) * step + origin) / denominator + 0.0
         return np.where(self.granular, on_grid, points)
 
     def clip(self, points: Points) -> Points:
@@ -110,7 +113,7 @@ class Box:
     def part(self, lower: Point, upper: Point) -> "Box":
         """What lies between these sides too."""
         lower, upper = self._within(np.clip([lower, upper], self.lower, self.upper))
-        return Box(lower, upper, self.granularity, labels=self.labels, rules=self.rules)
+        return replace(self, lower=lower, upper=upper, remote_lower=False, remote_upper=False)
 
     def closed(self, centre: Point, radius: Point) -> "Box":
         """This box, with each open side moved to `radius` from `centre`."""
@@ -129,8 +132,13 @@ class Box:
 
     @cached_property
     def _fractions(self) -> Points:
-        ratios = [Fraction(repr(step)).as_integer_ratio() for step in self.unit.tolist()]
-        return np.array(ratios, dtype=float).T
+        """The numerators of each step and origin, as decimal fractions, and their denominator."""
+        rows = []
+        for pair in np.transpose(np.broadcast_arrays(self.unit, self.origin)).tolist():
+            step, origin = (Fraction(repr(value)) for value in pair)
+            common = math.lcm(step.denominator, origin.denominator)
+            rows.append([step * common, origin * common, common])
+        return np.array(rows, dtype=float).T
 
 
 def widened(values: np.ndarray, free: Bool[np.ndarray, " n"], fixed: Point | float) -> np.ndarray:

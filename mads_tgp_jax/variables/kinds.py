@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from mads_tgp_jax._common.checks import positive_number
 from mads_tgp_jax.variables.levels import MAX_LEVELS
 
 Label: TypeAlias = str | int | float | bool | None
@@ -22,6 +23,8 @@ class Real:
         lower: Its least value. None is no bound.
         upper: Its greatest value. None is no bound.
         log: Search it on a logarithmic scale. Both bounds must then be positive.
+        step: Its values go from `lower` in steps of this size. If those would miss `upper`, and
+            `upper` is a multiple of the step, they are the multiples.
         when: It is in use only while each `Choice` named here has this label, or one of a list of
             labels, and is itself in use. Otherwise the dict that `fun` gets lacks it.
 
@@ -35,6 +38,7 @@ class Real:
     upper: float | None
     _: KW_ONLY
     log: bool = False
+    step: float | None = field(default=None, repr=False)
     when: When = field(default=None, repr=False, hash=False)
 
     def __post_init__(self) -> None:
@@ -50,6 +54,8 @@ class Integer:
         lower: Its least value. None is no bound.
         upper: Its greatest value, which is included. None is no bound.
         log: Search it on a logarithmic scale. Both bounds must then be positive.
+        step: Its values go from `lower` in steps of this size. If those would miss `upper`, and
+            `upper` is a multiple of the step, they are the multiples.
         when: As for `Real`.
 
     Examples:
@@ -61,6 +67,7 @@ class Integer:
     upper: int | None
     _: KW_ONLY
     log: bool = field(default=False, repr=False)
+    step: int | None = field(default=None, repr=False)
     when: When = field(default=None, repr=False, hash=False)
 
     def __post_init__(self) -> None:
@@ -106,6 +113,8 @@ class Choice:
 
 def _check_scale(kind: Real | Integer) -> None:
     lower, upper = _sides(kind)
+    if kind.step is not None:
+        positive_number("step", kind.step)
     if not isinstance(kind.log, bool | np.bool_):
         raise TypeError(f"log must be True or False, not {kind.log!r}")
     if kind.log and not 1e-100 <= lower <= upper <= 1e100:

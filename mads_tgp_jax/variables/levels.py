@@ -10,7 +10,7 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Points, Values
 
 MAX_LEVELS = 64
-_FEW_LEVELS = 10  # So few whole numbers in text are labels, even if none repeats.
+_FEW_LEVELS = 10  # So few whole numbers in text may be labels, even if none repeats.
 _PADDED = re.compile(r"0\d+")  # such as 007, which is no way to write a quantity
 # What `pandas.read_csv` takes for a missing value.
 _READ_AS_MISSING = {"", "NA", "N/A", "n/a", "#N/A", "#NA", "#N/A N/A", "<NA>", "None", "NULL"}
@@ -97,8 +97,8 @@ def indicators(x: Any, counts: LevelCounts) -> list[Any]:
     return [(x[:, i : i + 1] == np.arange(count)).astype(x.dtype) for i, count in counts]
 
 
-def holds_labels(column: np.ndarray) -> bool:
-    """Text is labels, unless it reads as measurements, perhaps with a mistake among them."""
+def holds_labels(place: str, column: np.ndarray) -> bool:
+    """Text is labels, unless it reads as measurements. Raises if it may be either."""
     if column.dtype.kind not in "OUST":
         return False
     values = [value for value in column.tolist() if not is_missing(value)]
@@ -108,11 +108,15 @@ def holds_labels(column: np.ndarray) -> bool:
     if 2 * len(quantities) < len(values) or any(_PADDED.fullmatch(str(v)) for v in values):
         return True
     distinct = len(set(quantities))
-    if distinct > MAX_LEVELS:
+    are_whole = distinct <= _FEW_LEVELS and all(value.is_integer() for value in quantities)
+    if distinct > MAX_LEVELS or not (are_whole or 2 * distinct <= len(quantities)):
         return False
-    if 2 * distinct <= len(quantities):
-        return True  # They repeat, as labels do.
-    return distinct <= _FEW_LEVELS and all(value.is_integer() for value in quantities)
+    if len(set(map(str, values))) == distinct:  # No word is among them, nor both 1.1 and 1.10.
+        raise ValueError(
+            f"{place} is text such as {values[0]!r}, which may be numbers or labels: convert it "
+            "to numbers, or name it in `categorical`"
+        )
+    return True
 
 
 def _is_quantity(value: Any) -> bool:

@@ -61,8 +61,12 @@ def read_table(
         whole = [i for i, column in enumerate(columns) if found and column.dtype.kind in "biu"]
         names, steps = _plain_names(found or ()), dict.fromkeys(whole, 1)
         known = unbounded(len(columns), names, _categories(given), steps)
-    chosen = {*known.choices, *(i for i, column in enumerate(columns) if holds_labels(column))}
-    chosen |= {column_index(known, key, "categorical") for key in categorical or ()}
+    chosen = {
+        *known.choices,
+        *(column_index(known, key, "categorical") for key in categorical or ()),
+    }
+    others = ((i, column) for i, column in enumerate(columns) if i not in chosen)
+    chosen |= {i for i, column in others if holds_labels(_place(known, i, "X"), column)}
     choices = {
         i: levels_of(_place(known, i, "X"), columns[i], known.choices.get(i, ()))
         for i in sorted(chosen)

@@ -5,7 +5,6 @@ fixed stand-in.
 """
 
 import numbers
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -218,6 +217,9 @@ class Variables:
             return np.where(np.isnan(values), null, values)
 
         needs = [Need(place(i), place(j), tuple(k)) for i, j, k in fields.get("conditions", ())]
+        lower, steps = side("lower", -np.inf), side("granularity", 0.0)
+        box = Box(lower, side("upper", np.inf), steps)
+        origin = np.where(np.isfinite(lower) & (box.snap(lower) != lower), lower, 0.0)
         return cls(
             names=tuple(labels(fields.get("names"), n)),
             is_named="names" in fields,
@@ -225,7 +227,7 @@ class Variables:
             integers=tuple(map(place, fields.get("integers", ()))),
             logs=tuple(map(place, fields.get("log", ()))),
             conditions=Conditions(tuple(needs)),
-        ).within(Box(side("lower", -np.inf), side("upper", np.inf), side("granularity", 0.0)))
+        ).within(replace(box, origin=origin))
 
     def _fields(self, given: Any) -> Mapping[Any, Any] | None:
         """Unless the variables are named, a named tuple or a Series is just a vector."""
@@ -253,15 +255,13 @@ class Variables:
         are_labels = all(value in listed for value, listed in entries)
         are_indices = all(_is_number(v) and v in range(len(listed)) for v, listed in entries)
         if are_labels and not are_indices:
-            if all(_is_number(value) for value, _ in entries):
-                _warn(f"{what} is read as labels, as it has numbers that are no label's index")
             points = [[self._entry(what, i, value) for i, value in enumerate(row)] for row in rows]
             return np.reshape(points, table.shape)
         for i, listed in self.choices.items():
             if (number := could_be_either(rows[:, i], listed)) is not None:
-                _warn(
-                    f"in {what}, {number} is read as the index of {self.names[i]!r} = "
-                    f"{listed[number]!r}, and not as the label {listed[listed.index(number)]!r}"
+                raise ValueError(
+                    f"in {what}, {number} may be the label {number} of {self.names[i]!r}, or the "
+                    f"index of {listed[number]!r}: give points by name, as dicts or a data frame"
                 )
         return given
 
@@ -297,11 +297,6 @@ def are_numbers(listed: Sequence[Label]) -> bool:
 def shown(value: Any, digits: int = 7) -> str:
     """A variable's or an output's value, for a person to read."""
     return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
-
-
-def _warn(reading: str) -> None:
-    message = f"{reading}. To be unambiguous, give points by name: as dicts, or a data frame"
-    warnings.warn(message, UserWarning, stacklevel=7)
 
 
 def _is_number(value: Any) -> bool:

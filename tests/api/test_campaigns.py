@@ -215,7 +215,7 @@ def test_a_known_sheet_that_is_given_again_has_the_last_word(tmp_path):
 
 
 @pytest.mark.parametrize("first", [None, {"purity": 99, "colour": 3}])
-def test_a_known_point_fills_in_what_the_journal_lacks(first, tmp_path):
+def test_a_known_point_corrects_the_journal(first, tmp_path):
     problem = LINE | {"constraints": ["purity >= 95"], "journal": tmp_path / "j"}
     with mt.Optimizer(**problem) as optimizer:
         optimizer.tell({"t": 50}, {"yield": 1, "purity": 99})
@@ -224,14 +224,9 @@ def test_a_known_point_fills_in_what_the_journal_lacks(first, tmp_path):
     for given in (known, None, known):
         with mt.Optimizer(**problem, known=given) as optimizer:
             result = optimizer.result()
-        assert result.history.f.tolist() == [1, 9]  # A value that the journal has stands.
-        assert (result.fun, result.outputs.get("colour")) == (9, first and 3)
-    assert (tmp_path / "j").read_text().count('"corrects"') == 1
-
-
-def test_a_tiny_equality_asks_for_its_own_tolerance():
-    with pytest.warns(UserWarning, match="C == 4e-12 counts as met within 1e-06"):
-        mt.Optimizer(**LINE | {"method": "hybrid"}, constraints=["C == 4e-12"])
+        assert result.history.f.tolist() == [20, 9]
+        assert (result.fun, result.history.outputs.keys() >= {"colour"}) == (20, bool(first))
+    assert (tmp_path / "j").read_text().count('"corrects"') == 2
 
 
 def test_joined_tables_keep_their_true_rows():

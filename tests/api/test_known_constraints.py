@@ -127,8 +127,7 @@ def test_a_point_from_elsewhere_cannot_be_the_answer_if_it_is_outside(tmp_path):
     free = run(np.sum, None, max_evals=30, journal=journal)
     with pytest.raises(ValueError, match=r"another problem.*outside known_constraints"):
         run(pytest.fail, disc, journal=journal)
-    with pytest.warns(UserWarning, match="break known_constraints: left out"):
-        result = run(np.sum, disc, known=journal)
+    result = run(np.sum, disc, known=journal)
     assert free.fun < -2 < result.fun == pytest.approx(-math.sqrt(2), abs=1e-4)
     with pytest.raises(ValueError, match="outside known_constraints"):
         mt.Optimizer(bounds=SQUARE, method="mads", known_constraints=disc).tell([-2, -2], -4)

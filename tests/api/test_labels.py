@@ -35,16 +35,16 @@ def test_so_does_a_linear_equality(b):
     assert result.params == {"a": 32, "b": 8}
 
 
-def test_without_names_it_does_so_too_and_says_it():
+def test_without_names_it_could_weigh_labels_or_indices():
     def fun(x):
         return -np.take(SIZES, x.astype(int)).sum()
 
     bounds = [mt.Choice(SIZES)] * 2
-    with pytest.warns(UserWarning, match="weighs the labels"):
-        assert run(fun, bounds, known_constraints=AT_MOST_48).fun == -48
+    with pytest.raises(ValueError, match="may mean its labels or their indices"):
+        run(fun, bounds, known_constraints=AT_MOST_48)
     given = {"bounds": bounds, "constraints": AT_MOST_48, "options": {"method": "mads"}}
-    with pytest.warns(UserWarning, match="weighs the labels"):
-        assert minimize(fun, [0, 0], method=mt.scipy_method, **given).fun == -48
+    with pytest.raises(ValueError, match="may mean its labels or their indices"):
+        minimize(fun, [0, 0], method=mt.scipy_method, **given)
 
 
 def test_text_cannot_be_weighed():
@@ -52,19 +52,18 @@ def test_text_cannot_be_weighed():
         run(pytest.fail, {"a": (0, 1), "b": mt.Choice(["x", 2])}, known_constraints=AT_MOST_48)
 
 
-def test_a_number_that_could_be_either_is_an_index_with_a_warning():
-    words = "2 is read as the index of 'k' = 4, and not as the label 2"
+def test_a_number_that_could_be_either_is_refused():
+    words = "2 may be the label 2 of 'k', or the index of 4"
     for given in ({"x0": [2, 0.5]}, {"known": (np.array([[2, 0.5]]), [-1])}):
-        with pytest.warns(UserWarning, match=words):
-            assert run(lambda p: 0, BOUNDS, max_evals=1, **given).params["k"] == 4
-    with pytest.warns(UserWarning, match=words):
+        with pytest.raises(ValueError, match=words):
+            run(pytest.fail, BOUNDS, max_evals=1, **given)
+    with pytest.raises(ValueError, match=words):
         mt.Optimizer(bounds=BOUNDS, method="mads").tell([2, 0.5], 1.0)
 
 
 def test_an_array_that_can_only_hold_labels_is_read_so():
     known = pd.DataFrame({"k": [2, 4], "t": 0.5}).to_numpy(), [-1, 0]
-    with pytest.warns(UserWarning, match="is read as labels"):
-        assert run(lambda p: 0, BOUNDS, known=known, max_evals=1).params["k"] == 2
+    assert run(lambda p: 0, BOUNDS, known=known, max_evals=1).params["k"] == 2
 
 
 def test_where_there_is_no_doubt_there_is_no_warning():

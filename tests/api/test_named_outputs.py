@@ -131,7 +131,7 @@ def test_a_mistake_costs_no_evaluation(options, words):
 
 @pytest.mark.parametrize(
     ("limit", "value", "holds"),
-    [("a < 1", 1, False), ("a <= 1", 1, True), ("a >= 1", 1e20, False), ("a >= 1", math.inf, True)],
+    [("a < 1", 1, False), ("a <= 1", 1, True), ("a >= 1", 1e20, True), ("a >= 1", math.inf, True)],
 )
 def test_the_edges_of_a_limit(limit, value, holds):
     result = run(lambda p: {"lift": 1, "a": value}, constraints=[limit], max_evals=1)

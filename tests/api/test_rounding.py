@@ -6,7 +6,7 @@ from scipy.optimize import LinearConstraint, minimize
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.api.minimize import options_from
-from mads_tgp_jax.engine.known import known_records
+from mads_tgp_jax.engine.known import known_records, sorted_out
 from mads_tgp_jax.problem.evaluation import Past
 
 SQUARE = [(0, 1)] * 2
@@ -118,6 +118,7 @@ def test_equal_readings_under_noise_are_each_an_observation(tmp_path):
 def test_equal_known_readings_under_noise_are_all_kept():
     known = [[0.5, 0.5]] * 3, [7.2, 7.4, 7.2]
     options = options_from({"bounds": SQUARE, "noisy": True, "known": known})
-    records = known_records(options, Past(), np.ones(2))
+    given = sorted_out(options, Past())[0]
+    records = known_records(options, Past(), given, np.ones(2))
     assert [record.outcome.f for record in records] == [7.2, 7.4, 7.2]
-    assert len(known_records(options, Past(records=records[:1]), np.ones(2))) == 2
+    assert len(known_records(options, Past(records=records[:1]), given, np.ones(2))) == 2

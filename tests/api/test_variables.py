@@ -233,7 +233,7 @@ def test_the_surrogate_takes_params_and_no_index_for_a_label():
     posterior, new = result.surrogate(), [{"n": 1, "rate": 1e-5}, {"n": 3, "rate": 1e-4}]
     np.testing.assert_allclose(posterior.predict(new)[0], list(map(fun, new)), atol=0.5)
     assert posterior.predict(result.params)[0] == pytest.approx(result.fun, abs=0.1)
-    with pytest.warns(UserWarning, match="2 is read as the label 2 of .n.*index of 3"):
+    with pytest.raises(ValueError, match=r"2 may be the label 2 of .n.*index of 3"):
         posterior.predict(result.x)
 
 

@@ -31,7 +31,9 @@ def test_a_signal_during_the_launch_ends_the_program(monkeypatch, workers):
                 time.sleep(0.1)  # The handler runs before `Popen` returns.
 
     monkeypatch.setattr(subprocess.Popen, "__init__", launch)
-    result = mt.minimize(mt.Executable(HANGS), [0], method="mads", workers=workers)
+    with pytest.raises(SystemExit) as stop:
+        mt.minimize(mt.Executable(HANGS), [0], method="mads", workers=workers)
+    result = stop.value.result
     assert (result.status, result.nfev) == (4, 0)
     assert programs
     assert all(map(has_ended, programs))
@@ -51,8 +53,9 @@ def test_a_signal_that_reaches_another_thread_ends_the_program(tmp_path, workers
 
     threading.Thread(target=take_the_signal).start()
     program = mt.Executable(["sh", "-c", script, tmp_path])
-    result = mt.minimize(program, [0], method="mads", workers=workers)
-    assert (result.status, result.nfev) == (4, 0)
+    with pytest.raises(SystemExit) as stop:
+        mt.minimize(program, [0], method="mads", workers=workers)
+    assert (stop.value.result.status, stop.value.result.nfev) == (4, 0)
     assert not (tmp_path / "finished").exists()
 
 

@@ -12,7 +12,7 @@ def test_the_demo_shows_its_best_value(problem, capsys):
     out, err = capsys.readouterr()
     value = out.split("f = ")[1].split()[0]
     assert "40/40" in err
-    assert f"best {value}" in err
+    assert f"best f {value}" in err
 
 
 def test_the_command_refuses_bad_usage(capsys):

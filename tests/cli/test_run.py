@@ -70,14 +70,17 @@ def test_the_other_exit_codes(folder, capsys, monkeypatch):
     assert "\nx = " in out
 
 
-def test_a_program_newer_than_the_journal_gets_a_notice(folder, capsys):
+def test_the_results_of_another_program_do_not_count(folder, capsys):
     path = write(folder, "MAX_BB_EVAL 3")
     run(path)
     run(path)
-    assert "is newer" not in capsys.readouterr().err
-    os.utime(folder / "param.3.journal.jsonl", (0, 0))
+    assert "no longer count" not in capsys.readouterr().err
+    program = folder / "bb.sh"
+    program.write_text(program.read_text() + "\n# edited\n")
     run(path)
-    assert "bb.sh is newer than the journal" in capsys.readouterr().err
+    assert "bb.sh. So its 3 results no longer count" in capsys.readouterr().err
+    run(path, "--same-deck")
+    assert "resuming after the 6 evaluations" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("workers", [1, 2])

@@ -75,7 +75,8 @@ def test_sampling_widens_around_a_failed_unbounded_start():
 def test_a_fun_that_always_raises_is_a_bug(budget, calls):
     with pytest.raises(ArithmeticError, match="diverged") as caught:
         run(crash, max_evals=budget)
-    assert caught.value.result.nfev == calls
+    assert f"The first {calls} evaluations all raised" in caught.value.__notes__[0]
+    assert caught.value.result.nfev == 0  # They cost no budget.
     assert traceback.extract_tb(caught.value.__traceback__)[-1].name == "crash"
 
 

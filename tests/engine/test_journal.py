@@ -106,7 +106,7 @@ def test_a_cut_at_any_byte_loses_only_its_line(tmp_path):
         (None, {"granularity": None}, "another problem.*granularity"),
         (None, {"unrelaxable": [2]}, "another problem"),
         (None, {"fun": lambda x: 1.0}, "number of constraints"),
-        (lambda data: data.replace(b'journal": 1', b'journal": 4'), {}, "format 4.*upgrade"),
+        (lambda data: data.replace(b'journal": 1', b'journal": 5'), {}, "format 5.*upgrade"),
         (lambda data: data.replace(b'"x": [1.0', b'"x": [oops', 1), {}, "line 2.*damaged"),
         (lambda data: b"my results", {}, "not a journal"),
         (lambda data: data.decode().encode("utf-16"), {}, "UTF-8"),
@@ -161,8 +161,8 @@ def test_known_points_cost_nothing_and_are_not_evaluated_again(journal):
         assert result.fun <= earlier.fun
 
 
-def test_known_points_outside_the_bounds_are_left_out():
-    with pytest.warns(UserWarning, match="1 known points are outside"):
+def test_known_points_far_outside_the_bounds_are_left_out():
+    with pytest.warns(UserWarning, match="1 known points are left out"):
         result = mt.minimize(
             sum, bounds=[(0, 1)], known=([-5, 0], [-5, 0]), method="mads", max_evals=3
         )
@@ -220,7 +220,8 @@ print(mt.minimize(program, [0], method="mads", journal="j", workers={workers}).s
             time.sleep(0.05)
         programs = [psutil.Process(int(pid)) for pid in pids.read_text().split()]
         process.send_signal(getattr(signal, name))
-        assert process.communicate(timeout=60)[0] == b"4\n"
+        assert process.communicate(timeout=60)[0] == b""  # The script does not go on.
+    assert process.returncode == 128 + getattr(signal, name)
     assert all(map(has_ended, programs))
     assert len(mt.History.from_journal(tmp_path / "j")) == 0
 
@@ -237,7 +238,7 @@ def test_a_run_under_nohup_goes_on_after_sighup():
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "workers"), [("SIGTERM", 1), ("SIGTERM", 2), ("SIGHUP", 2)])
 @pytest.mark.usefixtures("default_signals")
-def test_a_signal_acts_like_ctrl_c(tmp_path, name, workers):
+def test_a_signal_ends_the_script_with_the_result_so_far(tmp_path, name, workers):
     script = f"""
 import time, pathlib, mads_tgp_jax as mt
 def fun(x):
@@ -246,8 +247,10 @@ def fun(x):
         time.sleep(600)
     return x[0]
 starts = [[0.1], [0.2], [0.9], [0.8]]
-result = mt.minimize(fun, starts, method="mads", journal="j", workers={workers})
-print(result.status, result.nfev, result.fun)
+try:
+    mt.minimize(fun, starts, method="mads", journal="j", workers={workers})
+except SystemExit as stop:
+    print(stop.result.status, stop.result.nfev, stop.result.fun)
 """
     with subprocess.Popen([sys.executable, "-c", script], cwd=tmp_path, stdout=-1) as process:
         while process.poll() is None and not (
@@ -275,16 +278,3 @@ def test_lines_run_together_are_not_taken_for_a_torn_header(tmp_path):
     with pytest.raises(ValueError, match="not a journal"):
         run(path, 10)
     assert path.read_bytes() == saved
-
-
-def test_an_outage_is_named_and_its_points_can_be_redone(tmp_path):
-    path, working = tmp_path / "run.jsonl", Counted()
-    with pytest.warns(UserWarning, match="The last 20 evaluations all failed"):
-        result, _ = run(path, 900, lambda x: working(x) if len(working.calls) < 12 else None)
-    assert f"The journal's last {result.nfev - 12} evaluations are failures" in result.message
-    with pytest.warns(UserWarning, match="delete their lines"):
-        run(path, 1)
-    path.write_text("".join(path.read_text().splitlines(True)[: 12 - result.nfev]))
-    mended, fun = run(path, 200)
-    assert mended.nfev == 12 + len(fun.calls)
-    assert mended.fun < result.fun

@@ -325,7 +325,7 @@ def test_format_1_goes_on_a_step_at_a_time(tmp_path):
 
     assert stepwise(path, fun, 2, **options).fun == pytest.approx(0.04, abs=1e-3)
     assert path.read_bytes().startswith(before)
-    assert json.loads(path.read_text().splitlines()[31])["mads_tgp_journal"] == 3
+    assert json.loads(path.read_text().splitlines()[31])["mads_tgp_journal"] == 4
 
 
 def test_format_2_opens_whole(tmp_path):
@@ -390,6 +390,25 @@ def test_format_3_of_a_deck_opens_whole(tmp_path):
         assert optimizer.result().fun == 0.5
     with mt.Optimizer(objectives="cost", constraints=["load >= 0.6"], **options) as optimizer:
         assert optimizer.result().outputs == {"cost": 0.8, "load": 0.8}
+
+
+def test_format_4_opens_whole(tmp_path):
+    """It has two edits to a deck, a point outside, a withdrawal, a correction and an odd grid."""
+    path = shutil.copy(FIXTURES / "journal_format_4.jsonl", tmp_path)
+    assert [len(records) for _, records in read_journal(path).shelved] == [3]
+    options = {"bounds": {"t": mt.Real(25, 65, step=10), "s": (0, 1)}, "objectives": "cost"}
+    with mt.Optimizer(**options, method="mads", journal=path) as optimizer:
+        result = optimizer.result()
+    assert result.history.f.tolist() == [125.342, 500, 125.749, 135.228, 165.451]
+    assert result.fun == 125.342  # The known point of cost 120 is outside the bounds.
+
+
+def test_in_format_3_results_count_through_an_edit_to_the_deck(tmp_path):
+    lines = (FIXTURES / "journal_format_3_deck.jsonl").read_text().splitlines()
+    told = [line for line in map(json.loads, lines) if "x" in line]
+    edited = told[-1] | {"x": [0.99], "id": 99, "deck": {"the command": "another"}}
+    (tmp_path / "j").write_text("\n".join([*lines, json.dumps(edited)]) + "\n")
+    assert len(mt.History.from_journal(tmp_path / "j")) == len(told) + 1
 
 
 @pytest.mark.parametrize("way", ["tell", "known"])

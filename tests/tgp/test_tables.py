@@ -20,7 +20,6 @@ def sampled(fun, bounds, **options):
     return mt.minimize(fun, bounds=bounds, method="mads", n_initial=30, max_evals=30, **options)
 
 
-@pytest.mark.filterwarnings("error:.*is read as the label")
 @pytest.mark.parametrize("labels", [[True, False], [4, 1, 2], ["NA", None, 2.5]])
 def test_a_runs_labels_go_in_and_come_out(labels, tmp_path):
     bounds = {"k": mt.Choice(labels), "t": (0, 1)}
@@ -40,7 +39,7 @@ def test_a_runs_labels_go_in_and_come_out(labels, tmp_path):
 def test_an_index_that_is_also_a_label_is_never_read_in_silence(tmp_path):
     result = sampled(lambda p: p["t"] + p["k"], {"k": mt.Choice([True, False]), "t": (0, 1)})
     result.surrogate(model=QUICK).save(tmp_path / "fit")
-    with pytest.warns(UserWarning, match="1 is read as the label 1 of 'k'.*index of False"):
+    with pytest.raises(ValueError, match=r"1 may be the label 1 of 'k'.*index of False"):
         mt.Posterior.load(tmp_path / "fit").predict(result.x)
 
 
@@ -54,10 +53,16 @@ def test_text_is_labels(texts):
         assert check_data(given, y).levels == {0: texts}
 
 
-def test_measurements_in_text_are_numbers_with_a_warning_and_a_slip_is_named():
+def test_text_that_may_be_numbers_or_labels_is_refused():
+    frame, y = pd.DataFrame({"grade": ["304", "316"] * 5}), np.arange(10.0)
+    with pytest.raises(ValueError, match="column 'grade' of X is text such as '304'"):
+        check_data(frame, y)
+    assert check_data(frame, y, ["grade"]).levels == {0: ["304", "316"]}
+
+
+def test_measurements_in_text_are_numbers_and_a_slip_is_named():
     texts = [f"{t:.3f}" for t in T]
-    with pytest.warns(UserWarning, match="column 'mass' of X is text"):
-        data = check_data(pd.DataFrame({"mass": texts}), T)
+    data = check_data(pd.DataFrame({"mass": texts}), T)
     np.testing.assert_allclose(data.x[:, 0], T, atol=1e-3)
     with pytest.raises(ValueError, match=r"column 'mass' of X .* '0,5'"):
         check_data(pd.DataFrame({"mass": [*texts[1:], "0,5"]}), T)

@@ -172,7 +172,7 @@ class Deck:
         for name, template in self._templates.items():
             texts["stdin" if name == _STDIN else name] = template.text
         paths = self._files | self._command.in_place
-        digests = {name: _digest_of_files(path) for name, path in paths.items()}
+        digests = {name: digest_of_files(path) for name, path in paths.items()}
         return digests | {name: _digest(text) for name, text in texts.items()}
 
     def unrecorded(self, journal: str, is_new: bool) -> Iterator[tuple[dict[str, Any], Outcome]]:
@@ -312,7 +312,7 @@ def _digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:16]
 
 
-def _digest_of_files(path: Path) -> str:
+def digest_of_files(path: Path) -> str:
     """Of a file, or of all that a folder holds."""
     digests = []
     for part in sorted(path.rglob("*")) if path.is_dir() else [path]:

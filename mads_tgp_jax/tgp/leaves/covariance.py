@@ -80,20 +80,23 @@ class Covariance:
         lengthscale = (
             jnp.full(n, hyper.lengthscale[0]) if self.kernel.isotropic else hyper.lengthscale
         )
-        own = x * data.units[n : 2 * n] + data.units[:n] if self.units == "data" else x
+        given = x * data.units[n : 2 * n] + data.units[:n] if self.units == "data" else x
         if labels:
             # Any two levels are as far apart as the ends of a numeric input.
             is_number = ~np.isin(np.arange(n), [i for i, _ in self.levels])
             corners = jnp.hstack(labels) / math.sqrt(2)
-            x, own = jnp.hstack([x * is_number, corners]), jnp.hstack([own * is_number, corners])
+            x, given = (
+                jnp.hstack([x * is_number, corners]),
+                jnp.hstack([given * is_number, corners]),
+            )
             of_levels = [jnp.repeat(lengthscale[i], count) for i, count in self.levels]
             lengthscale = jnp.concatenate([lengthscale, *of_levels])
         undivided = isinstance(self.kernel, Pointwise) and self.units != "lengthscale"
-        regressors, offset = self._mean(x, own, sites)
+        regressors, offset = self._mean(x, given, sites)
         if self.units == "data" and self.mean not in ("linear", "constant"):
             offset = (offset - data.units[-2]) * data.units[-1]
         basis = jnp.sqrt(hyper.coefficient_variance) * regressors
-        return Placed(own.T if undivided else x.T / lengthscale[:, None], basis, offset, sites)
+        return Placed(given.T if undivided else x.T / lengthscale[:, None], basis, offset, sites)
 
     def between(self, a: Placed, b: Placed) -> Float[Array, "a b"]:
         correlation = self.kernel.matrix(a.scaled, b.scaled, a.sites)
@@ -125,14 +128,14 @@ class Covariance:
         average = data.scatter.sum() / jnp.maximum(data.repeats.sum(), 1)
         return hyper.nugget + average * hyper.variance_shape / hyper.variance_scale
 
-    def _mean(self, x: Array, own: Array, sites: dict[str, Array]) -> tuple[Array, Any]:
-        """The regressors, a row each, and the fixed part. `own` is `x` for the user's function."""
+    def _mean(self, x: Array, given: Array, sites: dict[str, Array]) -> tuple[Array, Any]:
+        """The regressors, a row each, and the fixed part. `given` is `x` for a user's mean."""
         ones = jnp.ones_like(x.T[:1])
         if isinstance(self.mean, str):
             regressors = {"linear": jnp.vstack([ones, x.T]), "constant": ones, "zero": ones[:0]}
             return regressors[self.mean], 0.0
         function = self.mean.given(sites)
-        values = jax.vmap(lambda point: jnp.asarray(function(point), x.dtype))(own)
+        values = jax.vmap(lambda point: jnp.asarray(function(point), x.dtype))(given)
         if values.ndim > 2:
             raise ValueError(f"the mean must return a number or a vector, not {values.shape[1:]}")
         return (values.T, 0.0) if values.ndim == 2 else (ones[:0], values)

@@ -112,8 +112,10 @@ class TwoFidelities:
         rho, variance, lengthscale = (sites[name] for name in self.takes)
         is_a_true, is_b_true = a > 0, b > 0  # The scaled input is -½ or ½, over a lengthscale.
         weight = jnp.where(is_a_true, rho, 1.0) * jnp.where(is_b_true, rho, 1.0)
-        own = jnp.where(is_a_true & is_b_true, variance * _matern52(squared / lengthscale**2), 0.0)
-        return weight * _matern52(squared) + own
+        extra = jnp.where(
+            is_a_true & is_b_true, variance * _matern52(squared / lengthscale**2), 0.0
+        )
+        return weight * _matern52(squared) + extra
 
 
 def _squared_distances(u: Inputs, v: Inputs) -> Float[Array, "a b"]:

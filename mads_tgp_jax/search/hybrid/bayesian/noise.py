@@ -42,7 +42,7 @@ def proposals(
     state: State, surrogate: Surrogate, maximizer: Maximizer, optimum: Point, turn: int
 ) -> Iterator[Trial]:
     """The trials of one turn for one noisy objective, best first. `optimum` has the least mean."""
-    x = np.unique(state.cache.points()[surrogate.rows], axis=0)
+    x = np.unique(state.cache.points()[state.cache.inside(surrogate.rows)], axis=0)
     nearest = x[np.argsort(state.mesh.distance(x, optimum))[:_EVALUATED_ANCHORS]]
     around = state.domain.inside(maximizer.offspring(optimum[None], generation=_ANCHOR_GENERATION))
     anchors = np.vstack([optimum, nearest, around])[:_ANCHORS]
@@ -76,7 +76,7 @@ def estimates(surrogate: Surrogate, state: State) -> list[Estimate]:
     k, x, observed = surrogate.k, state.cache.points(), data.table(state)[:, :-1]
     # Under an equality few points are feasible, and a long run's model may have left those out.
     rows = np.union1d(surrogate.rows, [state.cache.evaluations.index(state.barrier.best)])
-    rows = rows[~np.isnan(observed[rows]).any(axis=1)]
+    rows = state.cache.inside(rows[~np.isnan(observed[rows]).any(axis=1)])
     noisy = {j: model for j, model in surrogate.outputs.items() if not model.is_exact}
     if len(rows) <= x.shape[1] + 1 or not noisy:
         return []

@@ -81,7 +81,7 @@ class Multistart(Stateful):
         lagrangian = Lagrangian.at(problem.converted(best), problem)
         # These are the evaluations that a search can start from, the most promising first.
         values = lagrangian(y := problem.table()[1])
-        rows = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
+        rows = state.cache.inside(np.argsort(values)[: np.count_nonzero(~np.isnan(values))])
         rows = rows[~violated(constraints(y)[rows][:, state.barrier.unrelaxable]).any(axis=1)]
 
         def start(centre: Evaluation, radius: float = FIRST_RADIUS, **fields: Any) -> LocalSearch:
