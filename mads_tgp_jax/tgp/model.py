@@ -73,9 +73,9 @@ class TreedGP(TreedGPOptions):
         thin: The steps for each kept draw. None is 1 on a CPU and 6 on a GPU.
         max_thin: While the chains disagree, `fit` doubles `thin` up to this. None is no doubling,
             or 8 times `thin` without `stacking`.
-        stacking: Weigh the chains by how well they predict. With the default prior and kernel, a
-            plain GP may get a share too, and the tails are fitted to the errors. False is plain
-            MCMC: every draw counts once, and `fit` warns if R-hat is high.
+        stacking: Weigh the chains by how well they predict. A plain GP may get a share too, and
+            the tails are fitted to the errors. False is plain MCMC: every draw counts once, and
+            `fit` warns if R-hat is high.
         device: Where to fit and predict: "cpu", "gpu" or a `jax.Device`. None is JAX's default
             device, but the CPU for a fit of up to 100 points, and inside `minimize`.
 
@@ -179,7 +179,7 @@ def fit_dataset(
         disagreement, advice = _run_on(model, fit), None
         has_chains = model.sampler != "map" and model.draws >= fit.length.chains
         if model.stacking and has_chains and data.modelled:
-            draws, advice = stack(fit, model.prior == "wide" and model.kernel == "adaptive", rng)
+            draws, advice = stack(fit, rng)
         else:
             (draws,) = fit.draws()
     if message := disagreement or advice:

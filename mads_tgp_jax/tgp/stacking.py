@@ -4,7 +4,7 @@ Chains on rough data settle in different modes, and no length of run joins them.
 by how they predict each point from the others (stacking: Yao, Vehtari and Gelman, 2022). Chains
 that start from one search for a tree are weighed as one.
 
-The default model takes two more precautions, since no real function is a draw from its prior.
+Two more precautions are taken, since no real function is a draw from a model's prior.
 A plain GP gets a share where the tree would extrapolate badly within its leaves. And the tails of
 the predictions are made as heavy as those of the errors.
 """
@@ -45,7 +45,7 @@ class LeftOut(NamedTuple):
     variances: Float[np.ndarray, "chains states points"]
 
 
-def stack(fit: Fit, is_default_model: bool, rng: np.random.Generator) -> tuple[Draws, str | None]:
+def stack(fit: Fit, rng: np.random.Generator) -> tuple[Draws, str | None]:
     """Call it inside `float64`."""
     data, kept = fit.space.data, fit.kept[0]
     search = search_of_each(count := len(kept.order), fit.length.chains)
@@ -60,9 +60,7 @@ def stack(fit: Fit, is_default_model: bool, rng: np.random.Generator) -> tuple[D
     best = int(weights.argmax())
     leaves = [rows[rows >= 0] for rows in kept.take(judged[best, :1]).leaves().rows]
     # A plain GP cannot follow a jump, so there it is not worth its fit.
-    needs_plain = (
-        is_default_model and kept.is_split.any() and not splits_at_a_jump(data, leaves, rng)
-    )
+    needs_plain = kept.is_split.any() and not splits_at_a_jump(data, leaves, rng)
     plain = fit.plain_mode() if needs_plain else None
     (draws,) = fit.draws(plain)
     shares, of_members = weights, left_out
@@ -73,7 +71,7 @@ def stack(fit: Fit, is_default_model: bool, rng: np.random.Generator) -> tuple[D
         share = plain_share(draws.at(np.append(treed, count)), *errors, rng)
         shares, members = np.append((1 - share) * weights, share), [*members, np.array([count])]
         of_members = LeftOut(*np.concatenate([left_out, of_plain], axis=1))
-    spread = variance_spread(of_members, shares) if is_default_model and not on_a_grid else 0.0
+    spread = variance_spread(of_members, shares) if not on_a_grid else 0.0
     chosen = _chosen_rows(shares, members, count)
     # Each member's scales have a mean of 1, so its variance stays as it is.
     scales = [rng.permutation(_lognormal_scales(spread, len(part))) for part in chosen if len(part)]

@@ -10,6 +10,7 @@ from scipy.stats import qmc
 import mads_tgp_jax as mt
 from mads_tgp_jax.tgp import stacking
 from mads_tgp_jax.tgp.draws import Stacking
+from mads_tgp_jax.tgp.leaves import priors
 from mads_tgp_jax.tgp.stacking import LeftOut
 from mads_tgp_jax.tgp.trees.arrays import joined
 
@@ -89,11 +90,10 @@ def test_a_plain_gp_guards_a_tree_that_cuts_a_peak_apart(tmp_path):
     np.testing.assert_array_equal(loaded.chain_weights, guarded.chain_weights)
 
 
-def test_a_kernel_of_ones_choice_gets_no_plain_gp_and_no_spread():
+def test_the_default_prior_as_a_function_gives_the_default_posterior():
     x = qmc.LatinHypercube(2, rng=5).random(64)
-    posterior = mt.TreedGP(kernel="matern52").fit(x, peak(x))
-    assert posterior.chain_weights.sum() == pytest.approx(1)
-    assert (posterior._record.stacking.scales == 1).all()
+    named, own = (mt.TreedGP(prior=p).fit(x, peak(x)) for p in ("wide", lambda n: priors.wide(n)))
+    np.testing.assert_allclose(own.quantiles(NEW, 0.9), named.quantiles(NEW, 0.9))
 
 
 def test_each_leaf_learns_how_smooth_it_is():
