@@ -1,0 +1,35 @@
+"""Which rows of the data observe one and the same point.
+
+A row is easy to predict from its replicate, so whatever scores a model must hold out all the rows
+of a point together.
+"""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from mads_tgp_jax._common.arrays import Points
+from mads_tgp_jax.tgp.data import RowNumbers
+
+_SAME = 1e-3  # of the spacing of an even design. Rows that are so near differ only by rounding.
+_APART = 10  # times that distance, within which no other row may lie
+
+
+def point_numbers(scaled_x: Points) -> RowNumbers:
+    """For each row, the number of its point: 0, 1, ... in the order of their first rows.
+
+    The inputs are scaled to a range of 1. Rows are one point if they are equal, or form a tiny
+    cluster far from all others. Rows that crowd ever closer, as at an optimum, are no such cluster.
+    """
+    if not len(scaled_x):
+        return np.zeros(0, dtype=int)
+    x, first, of_row = np.unique(scaled_x + 0.0, axis=0, return_index=True, return_inverse=True)
+    tree, radius = KDTree(x), _SAME * len(x) ** (-1 / x.shape[1])
+    near, around = (
+        tree.query_ball_point(x, r, p=np.inf, return_length=True) for r in (radius, _APART * radius)
+    )
+    is_open = (near > 1) & (near == around)
+    for i in np.flatnonzero(is_open):
+        if is_open[i]:
+            cluster = tree.query_ball_point(x[i], radius, p=np.inf)
+            first[cluster], is_open[cluster] = first[cluster].min(), False
+    return np.unique(first[of_row.ravel()], return_inverse=True)[1]
