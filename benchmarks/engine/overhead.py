@@ -1,4 +1,4 @@
-"""The optimizer's own time for each evaluation. Run it alone, without a compilation cache."""
+"""The optimizer's overhead for each evaluation. Run it alone, without a compilation cache."""
 
 import multiprocessing
 import time
@@ -10,7 +10,7 @@ from benchmarks.arguments import parser_with_programs, programs_of, runnable
 from benchmarks.solvers.run import run
 
 
-def own_seconds(name, solver, budget, programs):
+def solver_seconds(name, solver, budget, programs):
     result = run(solver, name, 0, budget, programs=programs, ends_when_solved=False)
     return result["solver seconds"] / result["evaluations"]
 
@@ -32,5 +32,5 @@ if __name__ == "__main__":
         for solver, budget in [("hybrid", 100), ("hybrid", 1000), ("NOMAD", 1000)]:
             # A fresh process for each, so that each pays for its compilation.
             with multiprocessing.get_context("spawn").Pool(1) as pool:
-                seconds = pool.apply(own_seconds, (name, solver, budget, programs_of(args)))
+                seconds = pool.apply(solver_seconds, (name, solver, budget, programs_of(args)))
             print(f"{name}, {solver}: {1e3 * seconds:.0f} ms for each of {budget}", flush=True)
