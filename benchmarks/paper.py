@@ -1,6 +1,6 @@
 """Section 4 of the paper: its three methods beside its own means, and their profiles. Resumes.
 
-"two-plumes" takes LOCKWOOD's place, and a simulator runs only if its program is given.
+"two-plumes" can take LOCKWOOD's place. A simulator runs only if its program is given.
 """
 
 from pathlib import Path
@@ -31,10 +31,11 @@ class Experiment(NamedTuple):
 _EXPERIMENTS = {
     "griewank": Experiment("GRIEWANK", (0.7044, 0.1586, 0.0261), 0.1, (10, 1000)),
     "hs67": Experiment("HS67", (-1162.035326, -1162.035898, -1162.036326), 1e-7, (10, 1000)),
-    "styrene-lh": Experiment("STYRENE", (-29_088_460, -29_551_360, -32_264_910), 0.1, (3, 500)),
+    "styrene-lh": Experiment("STYRENE", (-29_088_460, -29_551_360, -32_264_910), 0.1, (5, 500)),
     "wing": Experiment("MDO (the wing)", (-16.0825, -16.2231, -16.3721), 0.01, (3, 500)),
     "two-plumes": Experiment("two plumes", None, 0.1, (5, 500)),
 }
+_IN_THE_PAPER = [name for name, experiment in _EXPERIMENTS.items() if experiment.published]
 _PUBLISHED_SEARCH_POINTS = (-16.4476, -16.4023, -16.3721)  # its Table 10
 
 
@@ -61,9 +62,10 @@ def draw_profiles(performance, data, experiment, runs):
     scale = max(abs(best), 1.0)
     gaps = np.maximum((finals - best) / scale, 1e-12)
     mt.plot.data_profile(dict(zip(runs, gaps, strict=True)), ax=performance)
-    largest = max(gaps[np.isfinite(gaps)].max(), 1e-9) * 1.05
+    largest = max(gaps[np.isfinite(gaps)].max(), 1e-11) * 1.05
     performance.set(xscale="log", xlim=(max(largest * 1e-4, 1e-12), largest))
     performance.set(xlabel="precision", title=f"{experiment.title}, {finals.shape[1]} runs")
+    performance.set_ylabel("share of runs")
     goal = best + experiment.precision * scale
     costs = {solver: [first_at(result, goal) for result in row] for solver, row in runs.items()}
     mt.plot.data_profile(costs, ax=data)
@@ -73,7 +75,7 @@ def draw_profiles(performance, data, experiment, runs):
 
 def main():
     parser = parser_with_programs(__doc__)
-    parser.add_argument("--problems", nargs="+", choices=_EXPERIMENTS, default=list(_EXPERIMENTS))
+    parser.add_argument("--problems", nargs="+", choices=_EXPERIMENTS, default=_IN_THE_PAPER)
     parser.add_argument("--short", action="store_true", help="fewer runs of the slow problems")
     parser.add_argument("--seeds", type=int)
     parser.add_argument("--budget", type=int)
