@@ -94,7 +94,8 @@ class Journal:
     def note_deck(self, digests: dict[str, str], is_same: bool) -> None:
         """Brings `contents` to this deck. With `is_same`, its last edit changed no output."""
         contents = self.contents
-        changed, count = changed_parts(contents.deck, digests), len(contents.records)
+        changed = changed_parts(contents.deck, contents.records, digests)
+        count = len(contents.records)
         if digests != contents.deck:
             self._news["deck"] = digests
             contents.change_deck(digests)

@@ -61,11 +61,11 @@ class Contents(Past):
         return contents
 
     def change_deck(self, digests: dict[str, str]) -> None:
-        """From here on, only the results of this deck count. A new rule only adds an output."""
-        if changed_parts(self.deck, digests):
-            same = [records for deck, records in self.shelved if not changed_parts(deck, digests)]
+        """From here on, only the results of this deck count."""
+        if changed_parts(self.deck, self.records, digests):
+            same = [pair[1] for pair in self.shelved if not changed_parts(*pair, digests)]
             self.before_edit = self.before_edit if not same else []
-            self.shelved = [pair for pair in self.shelved if changed_parts(pair[0], digests)]
+            self.shelved = [pair for pair in self.shelved if changed_parts(*pair, digests)]
             if self.records:
                 self.shelved.append((self.deck, self.records))
                 self.before_edit = self.records
@@ -91,9 +91,15 @@ class Contents(Past):
         self.last_frame = self.estimate = None
 
 
-def changed_parts(then: dict[str, str], now: dict[str, str]) -> list[str]:
-    """Of a deck, by their digests."""
-    return [part for part in then if now.get(part) != then[part]]
+def changed_parts(then: dict[str, str], records: list[Record], now: dict[str, str]) -> list[str]:
+    """The parts of a deck, by their digests, that are not as they were when it gave `records`.
+
+    A new rule is a change only if those records hold its output, which they then read otherwise.
+    """
+    names = {name for record in records for name in record.outcome.outputs or ()}
+    read = {f"the rule for {name!r}".lower() for name in names} if then else set()
+    new = [part for part in now if part not in then and part.lower() in read]
+    return [part for part in then if now.get(part) != then[part]] + new
 
 
 def read_journal(path: str | os.PathLike[str]) -> Contents:

@@ -105,6 +105,18 @@ def test_results_of_an_edited_deck_count_only_if_the_edit_changed_nothing(tmp_pa
         assert run(0).history.f.tolist() == first.history.f.tolist()  # The edits are undone.
 
 
+def test_a_new_rule_is_an_edit_if_it_reads_a_recorded_output_otherwise(tmp_path):
+    def run(**read):
+        deck = mt.Deck("echo cost = {{a}}, in all 9", read=read, folder=tmp_path)
+        given = {"objectives": "cost", "method": "mads", "max_evals": 3, "journal": tmp_path / "j"}
+        return mt.minimize(deck, bounds={"a": (0, 3)}, **given).history.f.tolist()
+
+    first = run()
+    assert run(cost={"unit": ""}, total={"pattern": "all (9)"}) == first
+    with pytest.warns(UserWarning, match="the rule for 'cost'. So its 3 results no longer"):
+        assert run(cost={"pattern": "all (9)"}, total={"pattern": "all (9)"}) == [9, 9, 9]
+
+
 @pytest.mark.parametrize("digits", [17, 6])
 def test_a_mistyped_result_is_corrected_and_never_added_to(digits, tmp_path):
     with mt.Optimizer(**LINE, journal=tmp_path / "j") as lab:

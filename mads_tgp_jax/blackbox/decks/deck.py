@@ -160,7 +160,8 @@ class Deck:
 
     def fingerprint(self) -> dict[str, str]:
         """A digest of each part, by which a journal can tell that the simulator has changed."""
-        texts = {f"the rule for {name!r}": str(rule) for name, rule in self._rules.items()}
+        rules = {f"the rule for {name!r}": str(rule) for name, rule in self._rules.items()}
+        texts = {part: text for part, text in rules.items() if text != str(outputs.Rule())}
         if (self._failure.pattern, codes := self.program.exit_codes) != (_FAILURE, (0,)):
             failure = self._failure.pattern.replace(_FAILURE, "None")
             texts["the command"] = f"{self._command.text}, {failure}, {codes}"

@@ -17,7 +17,7 @@ _VALUE = r"[ \t]*[=:][ \t]*(?=(.{0,80}))"
 # What stands before a whole name: no word, since the line's start, a separator or another value.
 _BEFORE_A_NAME = re.compile(
     r"(?:^|[,;:|>)\]}({]|=\s*\S+\s|:\s*\S+\s\s"
-    r"|[=:]\s*[-+.\d]\S*(?: (?!max|min|avg|rms)\S{1,3})?\s)[\W\d]*\Z"
+    r"|[=:]\s*[-+.\d]\S*(?: (?!max|min|avg|rms|net|tot|abs|rel|std)\S{1,3})?\s)[\W\d]*\Z"
 )
 _PAIR = rf"([^\W\d][\w.()\[\]#/-]{{0,79}}){_VALUE}"
 # Pairs that begin a line; and those that follow another value, a sign or a wide gap within one.

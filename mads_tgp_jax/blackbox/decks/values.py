@@ -16,7 +16,7 @@ _UNIT = re.compile(
 # What may follow those two: punctuation or other text, but no more digits and no arithmetic.
 _END = re.compile(
     r"""[,;|][^\W\d]|[,;.|)\]}"']*+(?:$|\s++"""
-    r"(?![-+*/^×·]?\s*\.?\d|(?:\*\*|[*/^×·]) ?[\w(]|[de][-+]\d|x10\b))",
+    r"(?!(?:[-+*/^×·]|\.{2,3})?\s*\.?\d|(?:\*\*|[*/^×·]) ?[\w(]|[de][-+]\d|x10\b))",
     re.I,
 )
 # SPICE's 10k and 3mV, an exponent that is cut off, and a prefix that stands alone.
