@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mads_tgp_jax._common.frames import is_frame
+from mads_tgp_jax._common.rows import index_of, is_reordered, unmasked
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.prediction.sweeps import from_portable, portable
 from mads_tgp_jax.variables.tables import read_table
@@ -57,8 +58,11 @@ class TreedGPRegressor(RegressorMixin, BaseEstimator, _Options):
             ['x[0]', 'x[1]']
         """
         model = TreedGP(**{option.name: getattr(self, option.name) for option in fields(TreedGP)})
+        y, noise_variance = _by_position(X, y=y, noise_variance=noise_variance)
         has_labels = bool(read_table(X, model.categorical)[0].choices)
-        checked, y = validate_data(self, X, y, skip_check_array=has_labels, y_numeric=True)
+        checked, y = validate_data(
+            self, unmasked(X), y, skip_check_array=has_labels, y_numeric=True
+        )
         X = X if is_frame(X) else checked  # The array has lost a frame's names.
         seed = self.random_state
         if not isinstance(seed, int | np.integer):
@@ -75,9 +79,21 @@ class TreedGPRegressor(RegressorMixin, BaseEstimator, _Options):
             array([1.5])
         """
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, skip_check_array=bool(self.posterior_.levels))
+        has_labels = bool(self.posterior_.levels)
+        X = validate_data(self, unmasked(X), reset=False, skip_check_array=has_labels)
         mean, variance = self.posterior_.predict(X, noise=True)
         return (mean, np.sqrt(variance)) if return_std else mean
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """R², the coefficient of determination of the predicted mean.
+
+        Examples:
+            >>> from mads_tgp_jax.sklearn import TreedGPRegressor
+            >>> X, y = posterior.X, posterior.y
+            >>> round(TreedGPRegressor().fit(X, y).score(X, y), 1)
+            1.0
+        """
+        return super().score(X, *_by_position(X, y=y, sample_weight=sample_weight))
 
     def __sklearn_clone__(self) -> Self:
         """scikit-learn would copy the device, and a `jax.Device` cannot be copied."""
@@ -93,3 +109,19 @@ class TreedGPRegressor(RegressorMixin, BaseEstimator, _Options):
         # A fitted model must still predict on a machine without that device.
         with suppress(ValueError):
             self.device = from_portable(state["device"])
+
+
+def _by_position(X: Any, **arguments: Any) -> list[Any]:
+    """Arguments with a value for each row, without an index or a mask.
+
+    scikit-learn pairs rows by position, and pandas by index. Where both can and they differ, either
+    may be meant.
+    """
+    index = index_of(X, *arguments.values())
+    for name, given in arguments.items():
+        if is_reordered(given, index):
+            raise ValueError(
+                f"{name} has the rows of X in another order, and scikit-learn pairs rows by "
+                f"position: give {name}.loc[X.index], or {name}.to_numpy() to keep its order"
+            )
+    return [g.to_numpy() if hasattr(g, "iloc") else unmasked(g) for g in arguments.values()]

@@ -8,6 +8,8 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from mads_tgp_jax._common.rows import aligned, index_of, unmasked
+
 VARIABLE = " (variable)"  # ends a variable's name in a history's table, if "f" or the like has it
 OUTPUT = " (output)"  # the same, of an output
 BOOKKEEPING = ("evaluation", "feasible", "step", "cheap", "seconds", "error")  # its other columns
@@ -33,8 +35,9 @@ def columns_of(given: Any) -> dict[Any, np.ndarray] | None:
         frame = nw.from_native(given, eager_only=True)
         return {series.name: _from_series(series) for series in frame.iter_columns()}
     if isinstance(given, np.ndarray) and given.dtype.names:
-        return {name: np.ravel(given[name]) for name in given.dtype.names}
+        return {name: np.ravel(unmasked(given[name])) for name in given.dtype.names}
     if (point := fields_of(given)) is not None:
+        point = aligned("the table", point, index_of(point))
         # A single value stands for a whole column of it.
         try:
             columns = np.broadcast_arrays(*map(_column, point.values()))
@@ -98,7 +101,7 @@ def _from_series(series: nw.Series[Any]) -> np.ndarray:
 
 def _column(values: Any) -> np.ndarray:
     """NumPy would turn the 2 of [2, "none"] into text, and the True of [True, 2] into 1."""
-    if hasattr(values, "dtype"):
+    if hasattr(values := unmasked(values), "dtype"):
         return np.ravel(values)
     column = np.array(values, dtype=object).ravel()
     kinds = set(map(type, column))

@@ -11,6 +11,7 @@ import numpy as np
 
 from mads_tgp_jax._common.files import bytes_of
 from mads_tgp_jax._common.frames import fields_of, is_frame, is_table
+from mads_tgp_jax._common.rows import aligned, index_of, unmasked
 from mads_tgp_jax._common.text import text_of
 from mads_tgp_jax.api.result import Result, known_of
 from mads_tgp_jax.engine.absent import AbsentOutputs
@@ -83,8 +84,9 @@ def _beside_points(known: Sequence[Any], problem: Problem) -> list[Experiment]:
     if problem.goal.is_named and rest:
         raise TypeError("with named outputs, give known as (X, outputs), a table or a sheet's path")
     if not problem.goal.is_named:
+        parts = [aligned("the outputs", part, index_of(*known)) for part in known[1:]]
         try:
-            f, *c = (np.array(part, dtype=float, ndmin=1) for part in (outputs, *rest))
+            f, *c = (np.array(unmasked(part), dtype=float, ndmin=1) for part in parts)
         except (TypeError, ValueError) as error:
             raise ValueError(f"known must be {_FORMS}, with arrays of numbers: {error}") from error
         k = problem.goal.n_objectives

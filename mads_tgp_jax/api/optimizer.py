@@ -12,6 +12,7 @@ from scipy.optimize import OptimizeResult
 from mads_tgp_jax._common.arrays import Points
 from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax._common.frames import is_table, rows_of
+from mads_tgp_jax._common.rows import aligned, index_of
 from mads_tgp_jax.api.minimize import BoundsLike, options_from
 from mads_tgp_jax.api.options import CALLING
 from mads_tgp_jax.api.result import result_of
@@ -216,6 +217,7 @@ class Optimizer:
         study = self._study
         is_many = is_table(x) if f is IN_THE_ROWS else are_points(x) and c is None
         results = results_in(study.problem, x, f, c, is_many)
+        asked = aligned("asked", asked, index_of(x)) if is_many else asked
         answered = (
             [None] * len(results) if asked is None else rows_of(asked) if is_many else [asked]
         )

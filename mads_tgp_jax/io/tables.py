@@ -12,6 +12,7 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax._common.frames import BOOKKEEPING, OUTPUT, fields_of, key_for, rows_of
 from mads_tgp_jax._common.numbers import number_in
+from mads_tgp_jax._common.rows import aligned, index_of
 from mads_tgp_jax.io.header import folded
 from mads_tgp_jax.io.percentages import checked_rows
 from mads_tgp_jax.problem.evaluation import Outcome
@@ -58,9 +59,7 @@ def experiments_beside(
     points: Any, outputs: Any, problem: Problem, what: str, may_be_out: bool
 ) -> list[Experiment]:
     """Of one table of points, and another of their outputs. `what` names a point in a message."""
-    if hasattr(outputs, "iloc") and hasattr(points, "iloc") and points.index.is_unique:
-        is_shuffled = len(outputs) == len(points) and set(outputs.index) == set(points.index)
-        outputs = outputs.loc[points.index] if is_shuffled else outputs  # pandas matches by index.
+    outputs = aligned("the outputs", outputs, index_of(points))
     n, x = len(problem.variables), np.array(problem.variables.vectors(what, points), dtype=float)
     x, rows = x.reshape(-1, n) if x.ndim < 2 and x.size % n == 0 else x, rows_of(outputs)
     if (

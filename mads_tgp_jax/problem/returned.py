@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from mads_tgp_jax._common.arrays import MISSING_SIZE
 from mads_tgp_jax._common.frames import fields_of
+from mads_tgp_jax._common.rows import unmasked
 from mads_tgp_jax.problem.evaluation import Outcome
 from mads_tgp_jax.problem.outputs import names_of, row_of, without_missing
 
@@ -90,9 +91,7 @@ def _several(returned: Any, count: int) -> tuple[Any, Any]:
 def _numbers(value: Any) -> Float[np.ndarray, " size"]:
     if isinstance(value, tuple | list) and not all(isinstance(item, float) for item in value):
         return np.concatenate([_numbers(item) for item in value])
-    if np.ma.isMaskedArray(value):
-        value = np.ma.filled(value.astype(float), np.nan)
-    array = np.asarray(value)
+    array = np.asarray(unmasked(value))
     if array.dtype.kind in "cSU":
         raise TypeError("not real numbers")
     return array.astype(float).ravel()

@@ -10,6 +10,7 @@ from jaxtyping import Int
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax._common.frames import is_frame
+from mads_tgp_jax._common.rows import aligned, index_of
 from mads_tgp_jax.variables import tables
 from mads_tgp_jax.variables.levels import Levels, could_be_either, decode, in_order
 from mads_tgp_jax.variables.tables import finite_array
@@ -232,28 +233,29 @@ def check_data(
     if both := [variables.names[i] for i in logs if i in variables.choices]:
         raise ValueError(f"log has {both[0]!r}, which is no column of numbers in X")
     variables = replace(variables, logs=tuple(logs))
-    x, y = tables.vectors_of(variables, "X", columns), check_response("y", y, count)
+    x, index = tables.vectors_of(variables, "X", columns), index_of(given, y)
+    y = check_response("y", y, count, index)
     if max(np.abs(x).max(), np.abs(y).max()) > 1e150:
         raise ValueError("the data hold a value beyond 1e150, whose square overflows: rescale")
     levels = {i: in_order(listed) for i, listed in variables.choices.items()}
-    x, noise = _coded("X", x, variables, levels), check_noise(noise_variance, count)
+    x, noise = _coded("X", x, variables, levels), check_noise(noise_variance, count, index)
     return Dataset(x, y, levels, variables, noise, from_run=bool(known and known.is_named))
 
 
-def check_noise(variance: Any, rows: int) -> Values | None:
+def check_noise(variance: Any, rows: int, index: Any) -> Values | None:
     """The known variance of each observation, from one for each or one for all."""
     if variance is None:
         return None
-    given = finite_array("noise_variance", variance)
+    given = finite_array("noise_variance", aligned("noise_variance", variance, index))
     variance = check_response("noise_variance", given if given.ndim else np.full(rows, given), rows)
     if (variance < 0).any():
         raise ValueError(f"noise_variance is negative in row {variance.argmin()}")
     return variance
 
 
-def check_response(name: str, y: Any, rows: int) -> Values:
-    """One finite number for each row."""
-    y = finite_array(name, y).astype(float)
+def check_response(name: str, y: Any, rows: int, index: Any = None) -> Values:
+    """One finite number for each row. `index` names the rows, if they are from pandas."""
+    y = finite_array(name, aligned(name, y, index)).astype(float)
     if y.shape not in ((rows,), (rows, 1)):
         raise ValueError(f"{name} must hold one value for each of the {rows} rows, not {y.shape}")
     return y.ravel()

@@ -15,6 +15,7 @@ from mads_tgp_jax._common import markup
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax._common.files import require_replaceable, writing_atomically
+from mads_tgp_jax._common.rows import index_of
 from mads_tgp_jax.tgp import storage
 from mads_tgp_jax.tgp.data import check_noise, check_response
 from mads_tgp_jax.tgp.device import DeviceChoice, float64
@@ -198,10 +199,10 @@ class Posterior:
             >>> bool(right > wrong)
             True
         """
-        points = self._points(X_new)
-        y = check_response("y_new", y_new, len(points))
+        points, index = self._points(X_new), index_of(X_new, y_new)
+        y = check_response("y_new", y_new, len(points), index)
         self._require_density()
-        if (noise := check_noise(noise_variance, len(y))) is None:
+        if (noise := check_noise(noise_variance, len(y), index)) is None:
             noise = np.full(len(y), np.nan)
         elif self._data.noise_variance is None:
             raise ValueError("this fit estimated the noise, so drop noise_variance")

@@ -15,6 +15,7 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Points
 from mads_tgp_jax._common.checks import labels
 from mads_tgp_jax._common.frames import columns_of, fields_of, is_frame, key_for
+from mads_tgp_jax._common.rows import unmasked
 from mads_tgp_jax.variables.box import Box
 from mads_tgp_jax.variables.levels import encode, holds_labels, levels_of
 from mads_tgp_jax.variables.variables import Variables
@@ -113,7 +114,7 @@ def vectors_of(
 
 def as_rows(what: str, given: Any, n: int) -> np.ndarray:
     """An array with `n` columns. The entries of a list stay the objects that they are."""
-    array = given if isinstance(given, np.ndarray) else np.array(given, dtype=object)
+    array = _as_array(given)
     if array.ndim < 2 and (n == 1 or array.size in (0, n)):
         array = array.reshape(-1, n)
     if array.ndim != 2 or array.shape[1] != n:
@@ -124,9 +125,7 @@ def as_rows(what: str, given: Any, n: int) -> np.ndarray:
 def finite_array(name: str, values: Any) -> np.ndarray:
     """Makes no copy of a numeric array, which may hold millions of points."""
     try:
-        if np.ma.isMaskedArray(values):
-            values = np.ma.filled(values.astype(float), np.nan)
-        array = np.asarray(values)
+        array = np.asarray(unmasked(values))
         if array.dtype.kind in "cmM":
             raise TypeError(f"it holds {array.dtype}")
         array = array if array.dtype.kind in "fiu" else array.astype(float)
@@ -181,8 +180,13 @@ def _by_name(variables: Variables, what: str, given: Any) -> list[np.ndarray] | 
     raise ValueError(f"{what} has the {kind} {list(columns)}, but X had {names or numbers}")
 
 
+def _as_array(given: Any) -> np.ndarray:
+    given = unmasked(given)
+    return given if isinstance(given, np.ndarray) else np.array(given, dtype=object)
+
+
 def _columns_of_array(given: Any, categorical: Sequence[int | str] | None) -> list[np.ndarray]:
-    array = given if isinstance(given, np.ndarray) else np.array(given, dtype=object)
+    array = _as_array(given)
     if array.ndim not in (1, 2) or not array.size:
         return []
     columns = list(map(np.ravel, array.reshape(len(array), -1).T))

@@ -15,6 +15,7 @@ import numpy as np
 from mads_tgp_jax._common.arrays import MISSING_SIZE, Point, Points, stored
 from mads_tgp_jax._common.checks import labels, whole_number
 from mads_tgp_jax._common.frames import fields_of, is_frame, is_table, key_for, rows_of
+from mads_tgp_jax._common.rows import unmasked
 from mads_tgp_jax.variables.box import Box
 from mads_tgp_jax.variables.conditions import Conditions, Need
 from mads_tgp_jax.variables.kinds import Choice, Label
@@ -235,7 +236,7 @@ class Variables:
 
     def _entries(self, what: str, given: Any, is_row: bool = False) -> Any:
         if (point := self._fields(given)) is None:
-            return self._by_position(what, given)
+            return self._by_position(what, unmasked(given))
         is_row = is_row or not isinstance(given, Mapping)
         self._check_names(what, {})
         x = self.assemble(partial(self._entry_in, what, point))
