@@ -47,7 +47,10 @@ class SearchSpace:
         is_rounded = np.isin(np.arange(len(lower)), list(variables.precisions))
         self._is_uneven = (self._log_steps > 0) | is_rounded  # Its values lie on an uneven grid.
         has_rules = variables.conditions or self._is_uneven.any()
-        self.box = replace(box, rules=self) if has_rules else box
+        logs = [
+            (int(self.free[:i].sum()), np.log(bounds.lower[i]) - _LOG_ORIGIN) for i in self._logs
+        ]
+        self.box = replace(box, rules=self if has_rules else None, logs=tuple(logs))
         # A start is evaluated as it was given, and not within rounding of that.
         self._starts = {(self.inward(x) + 0.0).tobytes(): x for x in starts}
         inner = None if domain.inner is None else self.inward(domain.inner)

@@ -70,7 +70,7 @@ def fitted(run: Run, radius: float) -> dict[int, ValidatedModel]:
             for warp in warps[: 1 if run.problem.noisy else 2]:
                 datasets[j, warp] = dataset(run.box, run.u[rows[: sizes.fitted]], warp(values))
     models: dict[int, ValidatedModel] = {}
-    for (j, warp), draws in (fitter.fit(datasets, rng) if datasets else {}).items():
+    for (j, warp), draws in (fitter.fit(datasets, run.box, rng) if datasets else {}).items():
         (rows, held_out), shape = chosen[j], fitter.shape(sizes.conditioned, True)
         structure, data = Structure.of(draws, DRAWS), (run.u[rows], warp(run.y[rows, j]))
         surrogate = OutputSurrogate(structure, warp, *data, shape, fitter.model.device)

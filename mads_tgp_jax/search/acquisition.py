@@ -13,6 +13,7 @@ from jaxtyping import Array
 from mads_tgp_jax._common.arrays import Outputs, Values
 from mads_tgp_jax.search.models import search_device
 from mads_tgp_jax.tgp.device import DeviceChoice, Program, float64
+from mads_tgp_jax.tgp.tracing import Traced
 
 _MOST_OUTPUTS = 32  # The check tries up to so many, since their number is not yet known.
 _LEAST_DEVIATION = 1e-100
@@ -46,15 +47,16 @@ def scored(
 ) -> Values:
     """The score of each row of `mean` and `deviation`, with -inf in place of NaN."""
     with float64(device or search_device()):
-        scores = score_all(function, mean, deviation + _LEAST_DEVIATION, best)
+        traced = Traced(partial(_score, function), mean[0], deviation[0], best)  # as it is now
+        scores = score_all(traced, mean, deviation + _LEAST_DEVIATION, best)
     if np.isnan(scores).all():
         raise ValueError("acquisition is NaN at every point")
     return np.where(np.isnan(scores), -np.inf, scores)
 
 
 @Program
-def score_all(function: Callable[..., Any], mean: Array, deviation: Array, best: Array) -> Array:
-    return jax.vmap(partial(_score, function), (0, 0, None))(mean, deviation, best)
+def score_all(score: Traced, mean: Array, deviation: Array, best: Array) -> Array:
+    return jax.vmap(score, (0, 0, None))(mean, deviation, best)
 
 
 def _score(function: Callable[..., Any], mean: Array, deviation: Array, best: Array) -> Array:

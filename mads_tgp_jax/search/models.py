@@ -11,6 +11,8 @@ from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import DeviceChoice, float64, has_cpu, padded_size
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.fitting import Fit
+from mads_tgp_jax.tgp.leaves.parts import Parts
+from mads_tgp_jax.tgp.leaves.trials import on_data
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.options import most_leaves, parts_of, tree_prior_of
 from mads_tgp_jax.tgp.prediction.conditioned import Shape
@@ -48,21 +50,28 @@ class OutputModels:
         self.model = replace(model, device=model.device or search_device())
         self._n_inputs, self._max_points = max(n_inputs, 1), max_points
         self.latest: dict[Hashable, Draws] = {}  # the draws of each output's last fit
-        self._data: Dataset | None = None  # The latest data set gives the labels.
+        self._parts: Parts | None = None  # The model's functions are traced at the first fit.
 
     def check(self) -> None:
         """Refuse a bad prior or kernel, before there are any data."""
         parts_of(self.model, self._n_inputs)
         tree_prior_of(self.model, self._max_points, self._n_inputs)
 
-    def fit(self, datasets: Mapping[Key, Dataset], rng: np.random.Generator) -> dict[Key, Draws]:
+    def fit(
+        self, datasets: Mapping[Key, Dataset], bounds: Box, rng: np.random.Generator
+    ) -> dict[Key, Draws]:
         """After a fit that fails, the chains of its outputs start afresh."""
         if not datasets:
             return {}
         previous = [self.latest.pop(output, None) for output in datasets]
-        self._data = next(iter(datasets.values()))
-        with float64(self.model.device):
-            fit = Fit(self.model, list(datasets.values()), previous, self._max_points, rng)
+        model, sets = self.model, list(datasets.values())
+        with float64(model.device):
+            if self._parts is None:
+                logs = tuple((i, 1.0, shift) for i, shift in bounds.logs)
+                self._parts = parts_of(model, self._n_inputs, sets[0], logs)
+            elif model.units == "data":  # The scales of its regressors follow the data.
+                self._parts = on_data(self._parts, sets[0])
+            fit = Fit(model, sets, previous, self._max_points, rng, None, self._parts)
             fit.run()
             fitted = dict(zip(datasets, fit.draws(), strict=True))
         self.latest.update(fitted.items())
@@ -72,4 +81,5 @@ class OutputModels:
         """The padded sizes for draws that are conditioned on up to `points` data points."""
         model, n = self.model, self._n_inputs
         slots = most_leaves(tree_prior_of(model, self._max_points, n), self._max_points)
-        return Shape(parts_of(model, n, self._data)[1], slots, padded_size(points), variances)
+        parts = self._parts or parts_of(model, n)
+        return Shape(parts.covariance, slots, padded_size(points), variances)

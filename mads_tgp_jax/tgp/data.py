@@ -11,6 +11,7 @@ from jaxtyping import Int
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax._common.frames import is_frame
 from mads_tgp_jax._common.rows import aligned, index_of
+from mads_tgp_jax.tgp.leaves.covariance import Covariance
 from mads_tgp_jax.variables import tables
 from mads_tgp_jax.variables.levels import Levels, could_be_either, decode, in_order
 from mads_tgp_jax.variables.tables import finite_array
@@ -43,14 +44,13 @@ class Scaling(NamedTuple):
         values += self.level
         return values
 
-    def table(self, x: Points, y: Values, *extras: Values, units: str) -> Points:
+    def table(self, x: Points, y: Values, *extras: Values, covariance: Covariance) -> Points:
         """Scaled points, as `LeafData.of` reads them. Without `extras`, each is one observation."""
         extras = extras or (np.ones(len(y)), np.zeros(len(y)), np.zeros(len(y)))
         widths = 1 / np.where(self.factor > 0, self.factor, np.inf)
         back = np.hstack([self.centre, widths, self.level, 1 / (self.spread or 1.0)])
-        return np.column_stack(
-            [x, y, *extras, np.tile(back if units == "data" else [], (len(y), 1))]
-        )
+        back = np.append(back, covariance.regression) if covariance.units == "data" else back[:0]
+        return np.column_stack([x, y, *extras, np.tile(back, (len(y), 1))])
 
 
 class Dataset:
@@ -127,11 +127,11 @@ class Dataset:
         )
         return total / np.maximum(count, 1)
 
-    def table(self, units: str) -> Points:
+    def table(self, covariance: Covariance) -> Points:
         """A row for each modelled point."""
         scatter = self.summed_noise if self.noise_kind == "known" else self.scatter
         columns = self.scaled_y, self.repeats, scatter, self.noise
-        return self.scaling.table(self.scaled_x, *columns, units=units)
+        return self.scaling.table(self.scaled_x, *columns, covariance=covariance)
 
     @property
     def steps(self) -> dict[int, float]:

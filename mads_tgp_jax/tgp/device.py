@@ -4,10 +4,10 @@ import enum
 import functools
 import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any, TypeAlias
 
 import jax
@@ -16,12 +16,15 @@ import psutil
 from jaxtyping import Array, Float
 
 from mads_tgp_jax._common.blas import SERIAL_BLAS
+from mads_tgp_jax.tgp.tracing import Traced
 
 DeviceChoice: TypeAlias = Any  # a `jax.Device`, a platform such as "cpu" or "gpu", or None
 
 # In JAX 0.10, LAPACK calls from several threads can each wait for the pool that the others fill.
 # And NumPyro has one stack of handlers for all threads, so only one may trace a prior.
 ONE_AT_A_TIME = threading.RLock()
+_KEPT_PLACES = 24  # for compiled code. A model has up to four, and one or two are its alone.
+_KEPT_FOR_GOOD: dict[Hashable, Any] = {}  # code that has none of a model's functions in it
 _CPU_MEMORY = 2**35  # the most that is assumed, since a job on a large machine gets only a share
 _LARGEST_ARRAY = 2**32  # bytes. The entries of a larger one could outrun an index of 32 bits.
 _LONGEST_SUM = 24  # terms that an accelerator adds one by one, where more take a matrix product
@@ -158,19 +161,21 @@ class Program:
     """
 
     def __init__(self, function: Callable[..., Any], donates: bool = False) -> None:
-        self.name = function.__name__
+        self.name, self._function, self._donates = function.__name__, function, donates
 
-        @functools.cache
-        def jitted(wide: bool, options: tuple[tuple[str, Any], ...]) -> Any:
+    def jitted(self, wide: bool, options: tuple[tuple[str, Any], ...], static: Any = None) -> Any:
+        """The function that holds the compiled code for this `static` argument."""
+        kept, key, function = kept_for(static), (self, wide, options), self._function
+        if key not in kept:
             # JAX keeps its traces by the function, so each layout needs a function of its own.
-            return jax.jit(
+            jitted = jax.jit(
                 functools.wraps(function)(lambda *arguments: function(*arguments)),
                 static_argnums=0,
-                donate_argnums=(1,) if donates else (),
+                donate_argnums=(1,) if self._donates else (),
                 compiler_options=dict(options),
             )
-
-        self.jitted = jitted
+            kept.setdefault(key, jitted)
+        return kept[key]
 
     def __call__(self, *arguments: Any) -> Any:
         """One round trip, which gives NumPy arrays."""
@@ -185,17 +190,44 @@ class Program:
 
     def queue(self, *arguments: Any) -> Any:
         """The host does not wait. Only for code without LAPACK calls, which must take turns."""
-        return self._for_this_device()(*arguments)
+        return self._for_this_device(arguments[0])(*arguments)
 
     def lowered(self, *arguments: Any) -> Any:
         """Traced for these arguments, and ready to compile."""
         with ONE_AT_A_TIME:
-            return self._for_this_device().lower(*arguments)
+            return self._for_this_device(arguments[0]).lower(*arguments)
 
-    def _for_this_device(self) -> Any:
+    def _for_this_device(self, static: Any) -> Any:
         device = find_device(None)
         options = (*_CPU_OPTIONS, *_EFFORT.get().value) if device.platform == "cpu" else GPU_OPTIONS
-        return self.jitted(is_wide(device), _known(*options))
+        return self.jitted(is_wide(device), _known(*options), static)
+
+
+def kept_for(static: Hashable) -> dict[Hashable, Any]:
+    """A place for compiled code, which all static arguments with the same traces share.
+
+    There is no end to the functions that a user may define, so only the places that were used last
+    are kept. JAX frees a program with the function that it was compiled for.
+    """
+    return _kept_for_traces(traces) if (traces := _traces_in(static)) else _KEPT_FOR_GOOD
+
+
+@functools.lru_cache(maxsize=_KEPT_PLACES)
+def _kept_for_traces(traces: frozenset[Traced]) -> dict[Hashable, Any]:
+    return {}
+
+
+@functools.lru_cache(maxsize=256)
+def _traces_in(static: Hashable) -> frozenset[Traced]:
+    found, parts = set(), [static]
+    while parts:
+        if isinstance(part := parts.pop(), Traced):
+            found.add(part)
+        elif isinstance(part, tuple):
+            parts += part
+        elif is_dataclass(part):
+            parts += [getattr(part, f.name) for f in fields(part) if f.compare]
+    return frozenset(found)
 
 
 @functools.cache

@@ -12,6 +12,7 @@ from mads_tgp_jax._common.progress import progress_bar
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import padded_size
 from mads_tgp_jax.tgp.draws import Checkpoint, Draws, count_searches
+from mads_tgp_jax.tgp.leaves.parts import Parts
 from mads_tgp_jax.tgp.options import TreedGPOptions, parts_of, run_length_of, tree_prior_of
 from mads_tgp_jax.tgp.sampling import ahead
 from mads_tgp_jax.tgp.sampling.batches import DeviceTable, padded_sizes
@@ -31,7 +32,7 @@ class Fit:
 
     An output's chains go on from those of its `previous` draws, if it has any. `bar` counts the
     steps. `pad_to`, the most points of an output, fixes the size of every leaf's arrays, so that
-    later fits reuse the compiled code.
+    later fits reuse the compiled code. `parts` are the model's, if they were traced earlier.
     """
 
     def __init__(
@@ -42,6 +43,7 @@ class Fit:
         pad_to: int | None,
         rng: np.random.Generator,
         bar: Any = None,
+        parts: Parts | None = None,
     ) -> None:
         self._model, self._rng = model, rng
         self._bar: Any = progress_bar(False) if bar is None else bar
@@ -52,11 +54,10 @@ class Fit:
         prior = tree_prior_of(model, points, n, first)
         self._arrays = TreeArrays([TreeSpace(data, prior) for data in datasets])
         stride, largest = self._arrays.stride, int(min(points, prior.max_leaf))
-        blocks = [
-            np.pad(d.table(model.units), ((0, stride - d.modelled), (0, 0))) for d in datasets
-        ]
+        self._target = Target(*(parts or parts_of(model, n, first)))
+        covariance = self._target.covariance
+        blocks = [np.pad(d.table(covariance), ((0, stride - d.modelled), (0, 0))) for d in datasets]
         sizes = padded_sizes(largest) if pad_to is None else (padded_size(largest),)
-        self._target = Target(*parts_of(model, n, first))
         self._density = Density(self._target, DeviceTable(np.concatenate(blocks), n, sizes))
         self._finder = TreeFinder(self._density, stride, rng, self._bar)
         self._sampler = Sampler(self._density, self._arrays, model.sampler.upper(), points, rng)

@@ -4,7 +4,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,11 +20,12 @@ from mads_tgp_jax.tgp.device import (
     padded_size,
     power_of_two,
 )
-from mads_tgp_jax.tgp.leaves.covariance import MEANS, UNITS, Covariance
+from mads_tgp_jax.tgp.leaves.covariance import MEANS, UNITS, Logs
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, KernelFunction
-from mads_tgp_jax.tgp.leaves.parameters import LeafPrior, Parameters
-from mads_tgp_jax.tgp.leaves.parts import leaf_parts
+from mads_tgp_jax.tgp.leaves.parameters import LeafPrior
+from mads_tgp_jax.tgp.leaves.parts import Parts, leaf_parts
 from mads_tgp_jax.tgp.leaves.priors import PRIORS, split_probability
+from mads_tgp_jax.tgp.leaves.trials import on_data
 from mads_tgp_jax.tgp.trees.space import TreePrior
 from mads_tgp_jax.variables.tables import finite_array, titles_of
 from mads_tgp_jax.variables.variables import Variables
@@ -165,20 +166,33 @@ class NamedWeights(tuple[float, ...]):
 
 
 def parts_of(
-    model: TreedGPOptions, n_inputs: int, data: Dataset | None = None
-) -> tuple[Parameters, Covariance]:
-    """The prior and the covariance of a leaf.
+    model: TreedGPOptions, n_inputs: int, data: Dataset | None = None, logs: Logs = ()
+) -> Parts:
+    """The prior and the covariance of a leaf, from the model's functions as they are now.
 
-    It raises if they cannot be used together, and warns of a site that nothing reads.
+    It raises if they cannot be used together or on the data, and warns of a site that nothing
+    reads. `logs` are the inputs on a log scale that the data do not know as such.
     """
     of_data = ((), "nugget") if data is None else (data.level_counts, data.noise_kind)
     with float64(model.device), ONE_AT_A_TIME:
-        parameters, covariance, messages = leaf_parts(
+        (parameters, covariance), messages = leaf_parts(
             model.prior, model.kernel, model.mean, model.units, n_inputs, *of_data
         )
+        tempered = [name for name, shared in parameters.statements.tempered.items() if not shared]
+        if tempered and model.max_leaves != 1:
+            raise ValueError(
+                f"the density of the prior's site {tempered[0]!r} is scaled or masked, so its "
+                "integral is not 1, and would count for or against every split: give the site "
+                "the distribution that you mean, share it, or set max_leaves=1"
+            )
+        parts = Parts(parameters, covariance)
+        if data is not None:
+            logs += tuple((i, math.log(10), 0.0) for i in data.logs)
+            covariance = replace(covariance, logs=logs if model.units == "data" else ())
+            parts = on_data(Parts(parameters, covariance), data)
     for message in messages:
         warnings.warn(message, UserWarning, stacklevel=5)
-    return parameters, covariance
+    return parts
 
 
 def tree_prior_of(

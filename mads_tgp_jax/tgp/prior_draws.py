@@ -39,12 +39,12 @@ def draw_functions(
     hyper = parameters.draw(seeds)
     sigma2 = hyper.variance_scale / rng.chisquare(hyper.variance_shape)
     scaling = data.scaling._replace(level=0.0, spread=1.0)
-    table = scaling.table(data.scaled_x, np.zeros(data.modelled), units=model.units)
+    table = scaling.table(data.scaled_x, np.zeros(data.modelled), covariance=covariance)
     values, deviation = np.empty((2, size, data.modelled))
     for i, (draw, rows) in enumerate(leaves):
         real = np.arange(max(64, power_of_two(len(rows)))) < len(rows)
         normals = math.sqrt(sigma2[i]) * rng.standard_normal(len(real))
-        padded = real[:, None] * table[np.resize(rows, len(real))]
+        padded = table[np.resize(rows, len(real))]
         plan = Packed.of(normals, padded, real, Hyper(*(a[i] for a in hyper)))
         values[draw, rows] = prior_path(covariance, plan)[: len(rows)]
         deviation[draw, rows] = math.sqrt(sigma2[i] * hyper.nugget[i])

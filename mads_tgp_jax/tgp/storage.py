@@ -23,7 +23,7 @@ from mads_tgp_jax.tgp.trees.tree import Leaf, Ordering, Split, Tree
 from mads_tgp_jax.variables.conditions import Conditions, Need
 from mads_tgp_jax.variables.tables import unbounded
 
-FORMAT, VERSION = "mads_tgp_jax.posterior", 3
+FORMAT, VERSION = "mads_tgp_jax.posterior", 4
 _FORMAT_1 = {
     "units": "lengthscale",
     "takes": {},
@@ -43,7 +43,7 @@ class Stored(NamedTuple):
     draws: Draws
 
     def __reduce__(self) -> tuple[Any, ...]:
-        functions = {role: f.function for role, f in self.draws.covariance.functions.items()}
+        functions = {role: f.as_traced() for role, f in self.draws.covariance.functions.items()}
         return from_bytes, (to_bytes(self.draws), functions, "the pickle")
 
 
@@ -62,6 +62,8 @@ def to_bytes(draws: Draws) -> bytes:
         "units": covariance.units,
         "takes": {role: function.names for role, function in functions.items()},
         "layout": covariance.layout,
+        "undone_logs": covariance.logs,
+        "parted": getattr(kernel, "parted", False),
         **_header_of(data),
         "derived": derived,
         "signature": draws.signature,
@@ -72,6 +74,7 @@ def to_bytes(draws: Draws) -> bytes:
         "header": np.frombuffer(json.dumps(header, default=asdict).encode(), dtype=np.uint8),
         "x": data.x,
         "y": data.y,
+        "regression": covariance.regression,
         "chi_squares": draws.chi_squares,
         "log_density": draws.log_density,
         **draws.hyper._asdict(),
@@ -119,13 +122,14 @@ def from_bytes(contents: bytes, functions: dict[str, Any], path: Any) -> Draws:
         if header[role] is not None and functions.get(role):
             raise ValueError(f"{path} was fitted with a built-in {role}: drop `{role}`")
     try:
-        draws = _assemble(header, arrays, functions)
-        stored = {role: arrays[f"{role}_values"] for role in draws.covariance.functions}
+        draws = _assemble(header, arrays)
+        stored = {role: arrays[f"{role}_values"] for role in functions if functions[role]}
     except (KeyError, TypeError, IndexError, ValueError) as error:
         raise ValueError(unreadable) from error
     for role, values in stored.items():
         other = f"`{role}` is not the function that {path} was fitted with"
         try:
+            draws = _with_function(draws, role, functions[role], header)
             found = _fingerprint(role, draws)
         except TypeError as error:
             raise ValueError(f"{other}: {error}") from error
@@ -134,21 +138,21 @@ def from_bytes(contents: bytes, functions: dict[str, Any], path: Any) -> Draws:
     return draws
 
 
-def _assemble(header: dict[str, Any], arrays: dict[str, Any], functions: dict[str, Any]) -> Draws:
-    """Format 1 has a `slot` for each point, which the trees imply, and curvatures for leaves."""
+def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Draws:
+    """Format 1 has a `slot` for each point, which the trees imply, and curvatures for leaves.
+
+    Built-in functions stand in for the user's.
+    """
     data = _dataset(header, arrays)
-    given = {
-        role: OfSites(role, function, tuple(header["takes"].get(role, ())))
-        for role, function in functions.items()
-        if function is not None
-    }
     covariance = Covariance(
-        Pointwise(given["kernel"]) if "kernel" in given else KERNELS[header["kernel"]],
-        given.get("mean") or MEANS[MEANS.index(header["mean"])],
+        KERNELS[header["kernel"] or "separable"],
+        MEANS[MEANS.index(header["mean"] or "constant")],
         UNITS[UNITS.index(header["units"])],
         tuple((name, tuple(shape)) for name, shape in header["layout"]),
         data.level_counts,
         data.noise_kind,
+        tuple((i, a, b) for i, a, b in header.get("undone_logs", ())),
+        arrays.get("regression", np.zeros(0)),
     )
     names = [name for name, *_ in header["signature"]] + header["derived"]
     shared, leaf = (
@@ -176,6 +180,15 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any], functions: dict[st
         signature=header["signature"],
         stacking=stacking,
     )
+
+
+def _with_function(draws: Draws, role: str, function: Any, header: dict[str, Any]) -> Draws:
+    """Before format 4, a kernel's equal coordinates were parted by a rounding error."""
+    covariance, parted = draws.covariance, header.get("parted", True)
+    shapes = draws.data.x.shape[1], covariance.levels, covariance.layout
+    own = OfSites.of(role, function, header["takes"].get(role, ()), *shapes, parted)
+    part: Any = Pointwise(own, parted) if role == "kernel" else own
+    return replace(draws, covariance=replace(covariance, **{role: part}))
 
 
 def _header_of(data: Dataset) -> dict[str, Any]:
@@ -234,7 +247,7 @@ def _fingerprint(role: str, draws: Draws) -> np.ndarray:
         hyper = jax.tree.map(lambda a: jnp.asarray(a[0, 0]), draws.hyper)
         rows = np.arange(4) * (len(data.x) - 1) // 3
         x = data.scaling.inputs(data.x[rows])
-        table = jnp.asarray(data.scaling.table(x, np.zeros(4), units=covariance.units))
+        table = jnp.asarray(data.scaling.table(x, np.zeros(4), covariance=covariance))
         leaf = LeafData.of(table, np.ones(4, dtype=bool), x.shape[1])
         placed = covariance.place(leaf.x, hyper, leaf)
         if role == "mean":

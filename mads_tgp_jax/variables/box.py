@@ -39,6 +39,7 @@ class Box:
     names: tuple[str, ...] = ()  # the user's, for messages
     rules: Rules | None = None
     origin: Point | float = 0.0  # a point of the grid
+    logs: tuple[tuple[int, float], ...] = ()  # (i, b): the user's variable i is exp(x[i] + b)
 
     @classmethod
     def around(cls, points: Points) -> "Box":

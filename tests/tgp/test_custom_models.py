@@ -262,7 +262,7 @@ def test_input_weights_with_names_are_matched_by_name():
     assert replace(model, draws=4).fit(frame, y).most_probable_tree.root.axis == 0
     with pytest.raises(ValueError, match="input_weights has the names"):
         model.fit(frame.rename(columns={"v": "w"}), y)
-    with pytest.warns(UserWarning, match="taken in their order"):
+    with pytest.raises(ValueError, match="X has none"):
         model.sample_prior(X)
 
 

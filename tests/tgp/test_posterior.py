@@ -7,7 +7,9 @@ import pickle
 from dataclasses import replace
 from pathlib import Path
 
+import cloudpickle
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -110,13 +112,26 @@ def test_a_saved_posterior_comes_back_whole(posterior, tmp_path):
         np.testing.assert_array_equal(use(loaded), use(posterior))
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_each_format_still_opens(version):
     loaded = mt.Posterior.load(FIXTURES / f"posterior_format_{version}.npz")
     expected = json.loads((FIXTURES / f"posterior_format_{version}.json").read_text())
     np.testing.assert_allclose(loaded.predict(expected["points"]), expected["prediction"], 1e-6)
     assert str(loaded.most_probable_tree) == expected["tree"]
     assert mt.TreedGP().fit(X, Y, warm_start=loaded).most_probable_tree.root.axis == 1
+
+
+def test_the_functions_of_an_older_file_get_what_they_got_then():
+    """That is log10 of an input, parted coordinates, and coefficients in the data's units."""
+    functions = {
+        "kernel": lambda u, v: jnp.exp(-((u[0] - v[0]) ** 2) * 8) + (u[1] == v[1]),
+        "mean": lambda x: jnp.append(x, 1),
+    }
+    loaded = mt.Posterior.load(FIXTURES / "posterior_format_3_own.npz", **functions)
+    expected = json.loads((FIXTURES / "posterior_format_3_own.json").read_text())
+    for posterior in (loaded, pickle.loads(cloudpickle.dumps(loaded))):
+        found = posterior.predict(expected["points"])
+        np.testing.assert_allclose(found, expected["prediction"], 1e-6)
 
 
 def test_files_that_cannot_be_read_say_why(posterior, tmp_path):
@@ -130,9 +145,9 @@ def test_files_that_cannot_be_read_say_why(posterior, tmp_path):
     (table := tmp_path / "data.csv").write_text("x,y\n1,2\n")
     with pytest.raises(FileExistsError, match="not a saved posterior"):
         posterior.save(table)
-    newer = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 4}).encode()
+    newer = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 5}).encode()
     for change, words in [
-        ({"header": np.frombuffer(newer, np.uint8)}, "format 4.*upgrade"),
+        ({"header": np.frombuffer(newer, np.uint8)}, "format 5.*upgrade"),
         ({"y": np.array([{}], dtype=object)}, "not a saved posterior"),
     ]:
         np.savez(path, **arrays | change)

@@ -167,7 +167,9 @@ def test_a_kernel_is_one_pointwise_function(tmp_path):
 
 def test_a_pointwise_kernel_agrees_with_the_built_in_one():
     u, v = X.T / 0.3, NEW.T / 0.3
-    custom = Pointwise(OfSites("kernel", lambda u, v: jnp.exp(-jnp.sum((u - v) ** 2) / 2)))
+    custom = Pointwise(
+        OfSites.of("kernel", lambda u, v: jnp.exp(-jnp.sum((u - v) ** 2) / 2), [], 2)
+    )
     with float64():
         np.testing.assert_allclose(custom.matrix(u, v), KERNELS["separable"].matrix(u, v), 1e-12)
         np.testing.assert_allclose(custom.diagonal(u), 1)

@@ -100,7 +100,7 @@ class TgpSurrogate(LocalSurrogate):
 
     def _fit_within(self, bounds: Box, rng: np.random.Generator) -> None:
         datasets = {output: dataset(bounds, *data) for output, data in enumerate(self.data)}
-        self._draws = self._models.fit(datasets, rng)
+        self._draws = self._models.fit(datasets, bounds, rng)
         self._shape = self._models.shape(self.max_points, variances=False)
         count = self._models.model.draws
         structures = [conditioned.Structure.of(fit, count) for fit in self._draws.values()]

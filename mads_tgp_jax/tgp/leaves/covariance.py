@@ -1,8 +1,8 @@
 """A leaf's data, and the mean and covariance that the model gives them."""
 
 import math
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +17,13 @@ from mads_tgp_jax.variables.levels import LevelCounts, indicators
 
 MEANS = ("linear", "constant", "zero")
 UNITS = ("lengthscale", "box", "data")
+Logs: TypeAlias = tuple[tuple[int, float, float], ...]  # (i, a, b): input i is exp(a·x[i] + b)
+
+_POWERS = np.array([float(10**k) for k in range(23)])  # those of 10 that are exact
 
 
 class LeafData(NamedTuple):
-    """The scaled points of one leaf. The padding comes last, and is zero."""
+    """The scaled points of one leaf. The padding comes last. It has a real x, and zeros."""
 
     x: Any  # (size, n)
     y: Any  # (size,): the mean of a point's replicates
@@ -28,7 +31,7 @@ class LeafData(NamedTuple):
     repeats: Any  # how many observations `y` is the mean of
     scatter: Any  # their sum of squares around it, or the sum of their known variances
     noise: Any  # the known variance of `y`
-    units: Any  # the inputs' centres and widths, y's level and 1 / its range; or empty
+    units: Any  # the inputs' centres and widths, y's level, 1 / its range, `regression`; or empty
 
     @classmethod
     def of(cls, table: Any, real: Any, n: int) -> "LeafData":
@@ -38,9 +41,15 @@ class LeafData(NamedTuple):
 
     @classmethod
     def at(cls, table: Array, rows: Array, n: int) -> "LeafData":
-        """From these `rows` of it, where -1 is padding."""
-        real = rows >= 0
-        return cls.of(jnp.where(real[..., None], table.at[rows].get(mode="clip"), 0.0), real, n)
+        """From these `rows` of it, where -1 is padding.
+
+        The padding repeats the leaf's first point, or else the table's, since the user's functions
+        may have no value at any other.
+        """
+        real, columns = rows >= 0, np.arange(table.shape[-1])
+        taken = table.at[jnp.where(real, rows, rows[..., :1].clip(0))].get(mode="clip")
+        is_kept = real[..., None] | (columns < n) | (columns >= n + 4)
+        return cls.of(jnp.where(is_kept, taken, 0.0), real, n)
 
 
 class Placed(NamedTuple):
@@ -62,6 +71,10 @@ class Covariance:
     layout: Layout = ()  # of `Hyper.sites`
     levels: LevelCounts = ()
     noise: str = "nugget"  # as `Dataset.noise_kind`
+    logs: Logs = ()  # With the data's units: the inputs whose logarithms must be undone.
+    # With the data's units, [A b]: the mean's coefficients are Aβ + b·level. It depends on the data
+    # and so reaches the device in their table, where compiled code does not depend on it.
+    regression: np.ndarray = field(default_factory=lambda: np.zeros(0), compare=False)
 
     @property
     def functions(self) -> dict[str, OfSites]:
@@ -80,7 +93,7 @@ class Covariance:
         lengthscale = (
             jnp.full(n, hyper.lengthscale[0]) if self.kernel.isotropic else hyper.lengthscale
         )
-        given = x * data.units[n : 2 * n] + data.units[:n] if self.units == "data" else x
+        given = self._as_given(x, data.units) if self.units == "data" else x
         if labels:
             # Any two levels are as far apart as the ends of a numeric input.
             is_number = ~np.isin(np.arange(n), [i for i, _ in self.levels])
@@ -94,18 +107,28 @@ class Covariance:
         undivided = isinstance(self.kernel, Pointwise) and self.units != "lengthscale"
         regressors, offset = self._mean(x, given, sites)
         if self.units == "data" and self.mean not in ("linear", "constant"):
-            offset = (offset - data.units[-2]) * data.units[-1]
-        basis = jnp.sqrt(hyper.coefficient_variance) * regressors
+            level, factor = data.units[2 * n : 2 * n + 2]
+            if (regression := data.units[2 * n + 2 :]).size:
+                rows = regression.reshape(len(regressors), -1).T @ regressors
+                regressors, offset = rows[:-1], level * rows[-1]
+            offset = (offset - level) * factor
+        # The user's functions compute in float64, also for a posterior in float32.
+        basis = jnp.sqrt(hyper.coefficient_variance) * regressors.astype(x.dtype)
+        offset = jnp.asarray(offset, x.dtype)
         return Placed(given.T if undivided else x.T / lengthscale[:, None], basis, offset, sites)
 
     def between(self, a: Placed, b: Placed) -> Float[Array, "a b"]:
-        correlation = self.kernel.matrix(a.scaled, b.scaled, a.sites)
+        return self.with_mean(self.kernel.matrix(a.scaled, b.scaled, a.sites), a, b)
+
+    def with_mean(self, correlation: Array, a: Placed, b: Placed) -> Float[Array, "a b"]:
+        correlation = correlation.astype(a.basis.dtype)
         if adds_terms(terms := len(a.basis)):
             return sum((a.basis[i, :, None] * b.basis[i] for i in range(terms)), correlation)
         return correlation + inner(a.basis, b.basis)
 
     def diagonal(self, a: Placed) -> Float[Array, " a"]:
-        return self.kernel.diagonal(a.scaled, a.sites) + (a.basis**2).sum(axis=0)
+        correlation = self.kernel.diagonal(a.scaled, a.sites).astype(a.basis.dtype)
+        return correlation + (a.basis**2).sum(axis=0)
 
     def of_data(self, data: LeafData, hyper: Hyper) -> tuple[Float[Array, "size size"], Array]:
         """C, which includes the noise, and the residual of y from the mean's fixed part."""
@@ -134,8 +157,33 @@ class Covariance:
         if isinstance(self.mean, str):
             regressors = {"linear": jnp.vstack([ones, x.T]), "constant": ones, "zero": ones[:0]}
             return regressors[self.mean], 0.0
-        function = self.mean.given(sites)
-        values = jax.vmap(lambda point: jnp.asarray(function(point), x.dtype))(given)
-        if values.ndim > 2:
-            raise ValueError(f"the mean must return a number or a vector, not {values.shape[1:]}")
+        values = jax.vmap(self.mean.traced, (0, None))(given, self.mean.taken(sites))
         return (values.T, 0.0) if values.ndim == 2 else (ones[:0], values)
+
+    def _as_given(self, x: Float[Array, "points n"], units: Array) -> Float[Array, "points n"]:
+        """Scaled points in the user's units."""
+        centre, width = units[: 2 * x.shape[1]].astype(float).reshape(2, -1)
+        given = x * width + centre
+        error = 4 * jnp.finfo(x.dtype).eps * (jnp.abs(x * width) + jnp.abs(centre))
+        for i, a, b in self.logs:
+            value = jnp.exp(a * given[:, i] + b)
+            relative = a * error[:, i] + 4 * jnp.finfo(float).eps * (1 + abs(b))
+            given, error = given.at[:, i].set(value), error.at[:, i].set(relative * value)
+        return _nearest_decimal(given, error)
+
+
+@jax.custom_jvp
+def _nearest_decimal(values: Array, error: Array) -> Array:
+    """Each value that is within its rounding `error` of a much shorter decimal becomes that.
+
+    Scaling there and back turns 3 into 2.9999999999999996, which a function that compares its
+    input with 3, or takes it as an index, must not get.
+    """
+    digits = jnp.floor(-jnp.log10(100 * error)).clip(0, len(_POWERS) - 1)
+    power = jnp.asarray(_POWERS).at[digits.astype(np.int32)].get(mode="clip")
+    # Without the barrier, XLA may multiply by a reciprocal, which is not exact.
+    rounded = jnp.round(values * power) / jax.lax.optimization_barrier(power)
+    return jnp.where(jnp.abs(rounded - values) <= error, rounded, values)
+
+
+_nearest_decimal.defjvp(lambda arrays, steps: (_nearest_decimal(*arrays), steps[0]))

@@ -65,26 +65,29 @@ class Pointwise:
     """A user's correlation of two points."""
 
     function: OfSites
+    parted: bool = False  # as in `OfSites.of`
     isotropic = False
     smoothness = None
 
     def matrix(self, u: Inputs, v: Inputs, sites: Any = None) -> Float[Array, "a b"]:
-        of_pair = functools.partial(self._apart, sites)
-        return jax.vmap(jax.vmap(of_pair, (None, 1)), (1, None))(u, v)
+        """`vmap` computes what rests on one point alone, such as its features, once for each."""
+        of_pairs = jax.vmap(jax.vmap(self.function.traced, (None, 1, None)), (1, None, None))
+        return of_pairs(u, v, self.function.taken(sites))
+
+    def matrix_by_point(self, u: Inputs, v: Inputs, of_u: Sites, of_v: Sites) -> Array:
+        """Where each point has sites of its own. It is right for pairs whose sites agree."""
+
+        def of_pair(u: Array, of_u: Sites, v: Array, of_v: Sites) -> Array:
+            return self.function.traced.in_two_parts((u, v, of_u), (u, v, of_v))
+
+        of_pairs = jax.vmap(jax.vmap(of_pair, (None, None, 1, 0)), (1, 0, None, None))
+        return of_pairs(u, self.function.taken(of_u), v, self.function.taken(of_v))
 
     def diagonal(self, u: Inputs, sites: Any = None) -> Float[Array, " a"]:
-        return jax.vmap(functools.partial(self._apart, sites), 1)(u, u)
+        return jax.vmap(self.function.traced, (1, 1, None))(u, u, self.function.taken(sites))
 
     def pull_back(self, u: Inputs, sites: Sites, weights: Array) -> tuple[Inputs, Sites]:
         return _pull_back(self, u, sites, weights)
-
-    def _apart(self, sites: Any, u: Array, v: Array) -> Array:
-        # A norm has no gradient at 0, so equal points are parted by a rounding error.
-        nudge = jax.lax.stop_gradient(4 * jnp.finfo(v.dtype).eps * (1 + jnp.abs(v)))
-        value = jnp.asarray(self.function.given(sites)(u, jnp.where(u == v, v + nudge, v)), v.dtype)
-        if value.shape:
-            raise ValueError(f"the kernel must return one number, not shape {value.shape}")
-        return value
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,25 @@
 """Reads a NumPyro model of one leaf as a density over flat, unconstrained vectors."""
 
+import functools
 import math
+import operator
+import re
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import checkify
 from jaxtyping import Array, Float
 from numpyro import distributions, handlers, sample
 from numpyro.distributions.transforms import biject_to
+from numpyro.infer.util import potential_energy
 
 from mads_tgp_jax.tgp.device import ONE_AT_A_TIME, Effort, Program, compile_effort, on_host
+from mads_tgp_jax.tgp.leaves.statements import Checked, Only
+from mads_tgp_jax.tgp.tracing import Traced
 
 LeafPrior: TypeAlias = Callable[[int], None]
 Layout: TypeAlias = tuple[tuple[str, tuple[int, ...]], ...]  # the name and shape of each site
@@ -75,8 +83,14 @@ class _Site(NamedTuple):
     shape: tuple[int, ...]
 
 
+@dataclass(init=False, unsafe_hash=True)
 class Parameters:
-    """A prior's sampled sites, as two unconstrained vectors: the shared ones, and one leaf's."""
+    """A prior's sampled sites, as two unconstrained vectors: the shared ones, and one leaf's.
+
+    It holds the prior as it is now. Two are equal if they have the same density.
+    """
+
+    evaluate: Traced  # from the two vectors to their `Evaluated`
 
     def __init__(
         self, prior: LeafPrior, n_inputs: int, layout: Layout, known_noise: bool, divides: bool
@@ -89,78 +103,71 @@ class Parameters:
         self._defaults = _DEFAULTS if divides else _DEFAULTS | {"lengthscale": 1.0}
         self._sites: dict[str, _Site] = {}
         self.shared_size = self.leaf_size = 0
-
-        seeds = np.arange(_PRIOR_SAMPLES)
-        with compile_effort(Effort.LEAST):  # It runs once.
-            draws, usable = _in_batches(self._sample_unconstrained, seeds, len(seeds))
-        if np.mean(usable) < 0.9:  # A heavy tail may underflow now and then.
+        self.statements = Checked(self._prior)
+        sampler = Traced(self._sample_unconstrained, np.zeros((), int))
+        self.evaluate = Traced(self._evaluate, np.zeros(self.shared_size), np.zeros(self.leaf_size))
+        if 1 in self.evaluate.sources().log_shared:
             raise ValueError(
-                "the prior must give positive lengthscale, variance_shape and variance_scale, "
-                "and nugget and coefficient_variance of at least 0"
+                "the distribution of a shared site depends on a site that each leaf has for "
+                'itself: give that one infer={"shared": True} too'
             )
-        low, median, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0, method="nearest")
-        self.shared, self.leaf = (
-            Normal(median[part], (high - low)[part] / 2)
-            for part in (slice(self.shared_size), slice(self.shared_size, None))
-        )
+        self.shared, self.leaf = _normals(sampler, self.evaluate, self.shared_size)
 
     @property
     def signature(self) -> list[list[Any]]:
-        """Priors with one signature can take over each other's chains."""
-        return [[name, site.shared, list(site.shape)] for name, site in self._sites.items()]
+        """Priors with one signature can take over each other's chains.
 
-    def evaluate(self, shared: Array, leaf: Array) -> Evaluated:
-        """The prior at unconstrained vectors. Its densities include the transforms' Jacobians."""
-        log_density = {True: jnp.zeros(()), False: jnp.zeros(())}
-
-        def constrain(message: dict[str, Any]) -> Array | None:
-            if message["type"] != "sample":
-                return None
-            site = self._sites[message["name"]]
-            free = (shared if site.shared else leaf)[site.place].reshape(site.shape)
-            transform = biject_to(message["fn"].support)
-            value = transform(free)
-            log_density[site.shared] += message["fn"].log_prob(value).sum()
-            log_density[site.shared] += transform.log_abs_det_jacobian(free, value).sum()
-            return value
-
-        model = handlers.substitute(self._prior, substitute_fn=constrain)
-        with ONE_AT_A_TIME:
-            trace = handlers.trace(model).get_trace(self._n_inputs)
-        hyper = self.read(trace)
-        hyper = hyper._replace(nugget=hyper.nugget + hyper.jitter())
-        return Evaluated(hyper, log_density[True], log_density[False], _values(trace))
+        A shared site that was reparameterized is listed too, and takes no room in the vector.
+        """
+        sampled = [[name, site.shared, list(site.shape)] for name, site in self._sites.items()]
+        replaced = [name for name in self.statements.replaced if name not in self._sites]
+        return sampled + [[name, True, [0]] for name in replaced]
 
     def constrained(self, vectors: Float[np.ndarray, "leaves shared+leaf"]) -> Evaluated:
         """The hyperparameters and the sites that unconstrained vectors stand for, then padding."""
-        return _in_batches(self._constrain, vectors, _CONSTRAINED)
+        return in_batches(_OfVector(self.evaluate, self.shared_size), _CONSTRAINED, vectors)
 
     def draw(self, seeds: np.ndarray) -> Hyper:
         """Hyperparameters from each row of two seeds: for the shared sites, and for the leaf's."""
+        if tempered := list(self.statements.tempered):
+            raise ValueError(
+                f"the density of the prior's site {tempered[0]!r} is scaled or masked, so it "
+                "cannot be drawn from: give the site the distribution that you mean"
+            )
         with compile_effort(Effort.LEAST):
-            vectors = _in_batches(self._sample_leaf, seeds, _PRIOR_SAMPLES)
+            vectors = in_batches(Traced(self._sample_leaf, seeds[0]), _PRIOR_SAMPLES, seeds)
         return self.constrained(vectors[: len(seeds)]).hyper
 
-    def _constrain(self, vector: Array) -> Evaluated:
-        prior = self.evaluate(*jnp.split(vector, [self.shared_size]))
-        return prior._replace(log_shared=None, log_leaf=None)
+    def _evaluate(self, shared: Array, leaf: Array) -> Evaluated:
+        """The prior at unconstrained vectors, with the density that NumPyro's samplers give it."""
+        free = {
+            name: (shared if site.shared else leaf)[site.place].reshape(site.shape)
+            for name, site in self._sites.items()
+        }
+        log_densities = []
+        for part in (True, False):
+            with ONE_AT_A_TIME, handlers.trace() as trace:
+                energy = potential_energy(Only(self._prior, part), (self._n_inputs,), {}, free)
+            log_densities.append(-jnp.asarray(energy, float))
+        trace = {name: site for name, site in trace.items() if not site.get("is_observed")}
+        hyper = self.read(trace)
+        hyper = hyper._replace(nugget=hyper.nugget + hyper.jitter())
+        return Evaluated(hyper, log_densities[0], log_densities[1], _values(trace))
 
     def _sample_leaf(self, seeds: Array) -> Array:
-        first = _trace(self._prior, self._n_inputs, seeds[0])
+        first = _trace(self.statements, self._n_inputs, seeds[0])
         shared = {name: first[name]["value"] for name, site in self._sites.items() if site.shared}
         return self._sample_unconstrained(seeds[1], shared)[0]
 
     def _sample_unconstrained(self, seed: Array, given: Any = None) -> tuple[Array, Array]:
         """One draw of the prior, and whether it is valid. Tracing this lays out the sites."""
-        trace = _trace(handlers.substitute(self._prior, given or {}), self._n_inputs, seed)
+        trace = _trace(handlers.substitute(self.statements, given or {}), self._n_inputs, seed)
         hyper = self.read(trace)
         parts: dict[bool, list[Array]] = {True: [], False: []}
         for name, message in trace.items():
             if message["type"] != "sample":
                 continue
-            if message["is_observed"] or message["fn"].support.is_discrete:
-                raise ValueError(f"the prior's site {name!r} must be continuous and unobserved")
-            shared = bool(message["infer"].get("shared", False))
+            shared = message["infer"]["shared"]
             free = biject_to(message["fn"].support).inv(message["value"])
             start = sum(part.size for part in parts[shared])
             place = slice(start, start + math.prod(free.shape))
@@ -198,7 +205,7 @@ class Parameters:
 
 def site_shapes(prior: LeafPrior, n_inputs: int) -> dict[str, tuple[int, ...]]:
     """Of the sampled and the deterministic sites."""
-    shapes = jax.eval_shape(lambda: _values(_trace(prior, n_inputs, 0)))
+    shapes = jax.eval_shape(lambda: _values(_trace(Checked(prior), n_inputs, 0)))
     return {name: value.shape for name, value in shapes.items()}
 
 
@@ -226,14 +233,65 @@ def _with_variance(prior: LeafPrior) -> LeafPrior:
     return model
 
 
-def _in_batches(function: Callable[[Array], Any], rows: np.ndarray, size: int) -> Any:
+@functools.lru_cache(maxsize=64)
+def _normals(sampler: Traced, density: Traced, shared_size: int) -> tuple[Normal, Normal]:
+    """For the shared sites and for a leaf's, from draws of the prior, which are checked."""
+    with compile_effort(Effort.LEAST):  # It runs once.
+        draws, usable = in_batches(sampler, _PRIOR_SAMPLES, np.arange(_PRIOR_SAMPLES))
+        if density.operations & {"dynamic_slice", "gather", "scatter", "scatter-add"}:
+            checked = IndexErrors(_OfVector(density, shared_size))
+            refuse_index(in_batches(checked, 1, draws[:1])[0], "prior")
+    if np.mean(usable) < 0.9:  # A heavy tail may underflow now and then.
+        raise ValueError(
+            "the prior must give positive lengthscale, variance_shape and variance_scale, "
+            "and nugget and coefficient_variance of at least 0"
+        )
+    low, median, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0, method="nearest")
+    shared, leaf = slice(shared_size), slice(shared_size, None)
+    spread = (high - low) / 2
+    return Normal(median[shared], spread[shared]), Normal(median[leaf], spread[leaf])
+
+
+@dataclass(frozen=True)
+class _OfVector:
+    """A prior's density at its two vectors, which are joined so that they take one transfer."""
+
+    density: Traced
+    shared_size: int
+
+    def __call__(self, vector: Array) -> Evaluated:
+        return self.density(*jnp.split(vector, [self.shared_size]))
+
+
+@dataclass(frozen=True)
+class IndexErrors:
+    """Gives a function's indices that are out of range, which JAX would clamp, and its result."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return checkify.checkify(self.function, checkify.index_checks)(*arguments)
+
+
+def refuse_index(errors: checkify.Error, role: str) -> None:
+    """Raises the first of a batch's errors, if it has any."""
+    if message := errors.get():
+        found = re.search(r"index (-?\d+) is out of bounds .*? size (\d+)", message)
+        cause = f"index {found[1]} of {found[2]} entries" if found else f"an index ({message})"
+        raise ValueError(f"the {role} reads {cause}, which is out of range: indices count from 0")
+
+
+def in_batches(function: Callable[..., Any], size: int, *arrays: Any) -> Any:
     """The function of each row, padded to whole batches of one `size`, so that it compiles once."""
-    batches = np.resize(rows, (-(-len(rows) // size), size, *rows.shape[1:]))
+    count = len(jax.tree.leaves(arrays)[0])
     with on_host():
-        parts = [over_rows(function, batch) for batch in batches]
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+        parts = [
+            over_rows(function, *jax.tree.map(operator.itemgetter(rows), arrays))
+            for rows in np.resize(np.arange(count), (-(-count // size), size))
+        ]
+    return jax.tree.map(lambda *results: np.concatenate(results), *parts)
 
 
 @Program
-def over_rows(function: Callable[[Array], Any], rows: Array) -> Any:
-    return jax.vmap(function)(rows)
+def over_rows(function: Callable[..., Any], *arrays: Any) -> Any:
+    return jax.vmap(function)(*arrays)

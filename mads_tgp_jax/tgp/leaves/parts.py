@@ -2,8 +2,7 @@
 
 import difflib
 import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,42 +12,52 @@ from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
-from mads_tgp_jax.tgp.leaves.functions import OfSites
+from mads_tgp_jax.tgp.leaves.functions import OfSites, sites_taken
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Pointwise
 from mads_tgp_jax.tgp.leaves.parameters import STANDARD, LeafPrior, Parameters, site_shapes
 from mads_tgp_jax.tgp.leaves.priors import KERNEL_SITES, PRIORS
+from mads_tgp_jax.tgp.tracing import Traced
 from mads_tgp_jax.variables.levels import LevelCounts
 
 
-@functools.lru_cache(maxsize=64)
+class Parts(NamedTuple):
+    """A leaf's prior and covariance, as the user's functions were when they were traced."""
+
+    parameters: Parameters
+    covariance: Covariance
+
+
 def leaf_parts(
     prior: Any, kernel: Any, mean: Any, units: str, n: int, levels: LevelCounts, noise: str
-) -> tuple[Parameters, Covariance, list[str]]:
-    """A leaf's prior and covariance, and a warning for each site that nothing reads."""
+) -> tuple[Parts, list[str]]:
+    """With a warning for each site that is not fitted as it seems to be."""
     model = prior if callable(prior) else PRIORS[prior]
-    is_custom = any(map(callable, (prior, kernel, mean)))
-    shapes = site_shapes(model, n) if is_custom else {}
-    for name in () if callable(kernel) else KERNELS[kernel].takes:
+    own = {role: f for role, f in {"kernel": kernel, "mean": mean}.items() if callable(f)}
+    shapes = site_shapes(model, n) if callable(prior) or own else {}
+    takes = () if callable(kernel) else KERNELS[kernel].takes
+    for name in takes:
         if name not in shapes:
             model = _with_site(model, name)
         if shapes.setdefault(name, ()):
             raise ValueError(f"the prior's {name!r} has shape {shapes[name]}, not ()")
-    functions = {
-        role: OfSites.of(role, function, shapes)
-        for role, function in {"kernel": kernel, "mean": mean}.items()
-        if callable(function)
-    }
-    correlation = Pointwise(functions["kernel"]) if callable(kernel) else KERNELS[kernel]
-    names = {name for function in functions.values() for name in function.names}
-    names |= set(getattr(correlation, "takes", ()))
+    taken = {role: sites_taken(role, function, shapes) for role, function in own.items()}
+    names = set(takes).union(*taken.values())
     layout = tuple((name, shapes[name]) for name in sorted(names - set(STANDARD)))
     divides = not callable(kernel) or units == "lengthscale"
-    parameters = _parameters(model, n, layout, noise == "known", divides)
+    read = Parameters if callable(prior) else _built_in
+    parameters = read(model, n, layout, noise == "known", divides)
+    functions = {role: OfSites.of(role, own[role], taken[role], n, levels, layout) for role in own}
+    correlation = Pointwise(functions["kernel"]) if callable(kernel) else KERNELS[kernel]
     covariance = Covariance(correlation, functions.get("mean", mean), units, layout, levels, noise)
-    if not is_custom:
-        return parameters, covariance, []
-    unread = _unread_sites(parameters, covariance, model, n, divides)
-    return parameters, covariance, [_advice(name, names) for name in unread if callable(prior)]
+    unread = _unread_sites(parameters, covariance, model, n, divides) if callable(prior) else []
+    return Parts(parameters, covariance), [_advice(name, names) for name in unread] + [
+        f"the prior's param {name!r} keeps its first value: to fit it, make it a numpyro.sample"
+        for name in dict.fromkeys(parameters.statements.params)
+    ]
+
+
+# A built-in prior never changes, so it is read once.
+_built_in = functools.lru_cache(maxsize=64)(Parameters)
 
 
 @functools.lru_cache(maxsize=64)
@@ -60,10 +69,6 @@ def _with_site(prior: LeafPrior, name: str) -> LeafPrior:
         numpyro.sample(name, KERNEL_SITES[name]())
 
     return model
-
-
-# Cached apart, because jitted functions are keyed on the object, and kernels can share it.
-_parameters = functools.lru_cache(maxsize=64)(Parameters)
 
 
 class _Marked(Messenger):
@@ -85,7 +90,7 @@ def _unread_sites(
 ) -> list[str]:
     """Those with no path to the likelihood, by value or through the density of another site."""
     data = LeafData.of(np.zeros((2, 3 * n + 6)), np.ones(2, dtype=bool), n)
-    sampled = {name for name, *_ in parameters.signature}
+    sampled = {name for name, _, shape in parameters.signature if shape != [0]}
 
     def flows(marks: dict[str, Any]) -> Any:
         with handlers.trace() as trace, _Marked(marks):
@@ -93,38 +98,23 @@ def _unread_sites(
         hyper = parameters.read(trace)
         # The standard sites count as read, since one prior may serve many kernels.
         likelihood = covariance.of_data(data, hyper), hyper[not divides : len(STANDARD)]
-        values = {name: trace[name]["value"] for name in marks}
+        values = {name: trace[name]["value"] for name in marks if trace[name]["type"] != "param"}
         densities = {k: trace[k]["fn"].log_prob(values[k]) for k in marks if k in sampled}
         return likelihood, densities, jax.tree.map(jnp.asarray, values)
 
     marks = {name: np.zeros(shape) for name, shape in site_shapes(prior, n).items()}
-    likelihood, densities, values = _sources(flows, marks)
+    names, sources = sorted(marks), Traced(flows, marks).sources()
+    likelihood, densities, values = jax.tree.map(lambda some: {names[i] for i in some}, sources)
     read = set().union(*jax.tree.leaves(likelihood))
     for _ in densities:
         read = read.union(*(parents for name, parents in densities.items() if name in read))
     # A value that is derived from the draws is there to be reported, unless it is a misspelling.
-    reported = {name for name in marks if name not in sampled and values[name] & sampled}
+    reported = {name for name in values if name not in sampled and values[name] & sampled}
     return [
         name
-        for name in marks
+        for name in values
         if name not in read and (name not in reported or _meant(name, set(STANDARD) - set(marks)))
     ]
-
-
-def _sources(function: Callable[..., Any], inputs: dict[str, Any]) -> Any:
-    """The function's result, with each array replaced by the names of the inputs that it rests on.
-
-    A nested call counts as reading all its arguments, which can lose a warning but adds none.
-    """
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(inputs)
-    jaxpr = traced.jaxpr
-    # The keys are identities, since a literal operand has no hash.
-    names = {id(var): {name} for var, name in zip(jaxpr.invars, sorted(inputs), strict=True)}
-    for equation in jaxpr.eqns:
-        read = set().union(*(names.get(id(var), ()) for var in equation.invars))
-        names |= dict.fromkeys(map(id, equation.outvars), read)
-    outputs = [names.get(id(var), set()) for var in jaxpr.outvars]
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def _meant(name: str, names: set[str]) -> list[str]:

@@ -28,6 +28,7 @@ from mads_tgp_jax.tgp.device import is_wide, power_of_two, step_bytes
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves import factoring, kriging
 from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData, Placed
+from mads_tgp_jax.tgp.leaves.kernels import Pointwise
 from mads_tgp_jax.tgp.leaves.likelihood import within
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
 from mads_tgp_jax.tgp.prediction import routing
@@ -106,7 +107,7 @@ class Arrays(NamedTuple):
     def of_draws(cls, draws: Draws, shape: BlockShape | None = None) -> "Arrays":
         """Of a posterior's draws, given the data that they were fitted to."""
         data, covariance = draws.data, draws.covariance
-        given = data.scaling, data.points, data.table(covariance.units), draws.trees, draws.hyper
+        given = data.scaling, data.points, data.table(covariance), draws.trees, draws.hyper
         return cls.of(covariance, shape or shape_of(draws), *given, draws.chi_squares)
 
 
@@ -153,7 +154,11 @@ class _OfTree(Covariance):
 
     def between(self, a: Placed, b: Placed) -> Array:
         """Two points of one leaf were scaled alike, so the sites of either serve."""
-        matrix = _by_point(lambda point: Covariance.between(self, point, b), a)
+        if isinstance(self.kernel, Pointwise):
+            correlation = self.kernel.matrix_by_point(a.scaled, b.scaled, a.sites, b.sites)
+            matrix = self.with_mean(correlation, a, b)
+        else:
+            matrix = _by_point(lambda point: Covariance.between(self, point, b), a)
         return _within_leaves(matrix, a, b)
 
     def diagonal(self, a: Placed) -> Array:

@@ -147,7 +147,7 @@ class Factors:
 
     def _table(self) -> np.ndarray:
         """The data, padded with zeros to a power of 8 rows."""
-        table = self.draws.data.table(self.draws.covariance.units)
+        table = self.draws.data.table(self.draws.covariance)
         rows = next(8**power for power in range(2, 8) if 8**power >= len(table))
         return np.pad(table, ((0, rows - len(table)), (0, 0)))
 

@@ -20,6 +20,7 @@ from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.prediction.predictor import chunk_size
 from mads_tgp_jax.tgp.prediction.streaming import SIZES, cut
+from mads_tgp_jax.tgp.storage import Stored
 
 Task: TypeAlias = Callable[[Factors, Points], np.ndarray]  # gives a column for each point
 Recipe: TypeAlias = Callable[[Draws, DeviceChoice], Factors]
@@ -69,7 +70,9 @@ class Sweeper:
         if executor is not None:
             pool = as_executor(executor)
             width = 2 * (capacity(executor) or 8)
-            draws, recipe, work = map(cloudpickle.dumps, (self.draws, self._recipe, task))
+            # A worker traces the user's functions again, and checks that they give the same values.
+            sent = Stored(self.draws) if self.draws.covariance.functions else self.draws
+            draws, recipe, work = map(cloudpickle.dumps, (sent, self._recipe, task))
             device = portable(self.device or jax.default_device.value)
             remote = functools.partial(_on_worker, draws, recipe, work, device)
             jobs = zip(itertools.repeat(remote), blocks(_LARGEST_TASK, width))
@@ -147,5 +150,5 @@ def _sweeper(draws: bytes, recipe: bytes, device: Any) -> Sweeper:
     return Sweeper(_unpickled(draws), cloudpickle.loads(recipe), from_portable(device))
 
 
-# Kept, since each copy of the user's kernel would be compiled again.
+# Kept, since each copy of the user's functions would be traced and checked again.
 _unpickled = functools.lru_cache(maxsize=2)(cloudpickle.loads)

@@ -51,8 +51,7 @@ class DeviceTable:
         height = _LEAST_TABLE
         while height <= len(rows):
             height *= 8
-        # Row 0 is all zeros, and pads the leaves.
-        self._rows = jax.device_put(np.pad(rows, ((1, height - 1 - len(rows)), (0, 0))))
+        self._rows = jax.device_put(np.pad(rows, ((0, height - len(rows)), (0, 0))))
         self._n_inputs = n_inputs
         self._sizes = np.array(sizes)
         self._memory = memory_of() if is_wide() else None
@@ -124,7 +123,7 @@ def over_jobs(static: tuple[Callable[..., Array], BatchShape], table: Array, pla
 
     def of_job(row: Array) -> Array:
         rows = row[-slots * size :].reshape(slots, size).astype(jnp.int32)
-        leaves = (LeafData.of(table.at[r].get(mode="clip"), r > 0, n_inputs) for r in rows)
+        leaves = (LeafData.at(table, r - 1, n_inputs) for r in rows)
         return function(row[1 : -slots * size], *leaves)
 
     if is_wide():

@@ -1,7 +1,8 @@
 """The posterior of a leaf's hyperparameters, and what the host asks the device about it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -21,9 +22,6 @@ Shared = Float[np.ndarray, "trees shared"]  # the unconstrained sites that a tre
 
 _SHARED_REACH = 3.0  # of a step towards the shared sites' mode, in posterior deviations
 
-# Compiled code is found by its function, so equal arguments must give the same object.
-_bound = lru_cache(maxsize=256)(partial)
-
 
 @dataclass(frozen=True)
 class Target:
@@ -31,6 +29,17 @@ class Target:
 
     parameters: Parameters
     covariance: Covariance
+
+
+@dataclass(frozen=True)
+class _Job:
+    """A function with its target. Equal ones share compiled code."""
+
+    function: Callable[[Target, Array, LeafData], Array]
+    target: Target
+
+    def __call__(self, vector: Array, data: LeafData) -> Array:
+        return self.function(self.target, vector, data)
 
 
 class Density(NamedTuple):
@@ -44,7 +53,7 @@ class Density(NamedTuple):
         parameters = self.target.parameters
         numbers = parameters.shared_size + parameters.leaf_size
         for function in (_score, _expand):
-            self.table.expect(_bound(function, self.target), numbers, points, function is _expand)
+            self.table.expect(_Job(function, self.target), numbers, points, function is _expand)
 
     def score(self, leaves: Leaves, shared: Shared) -> Scores:
         values = self._map(_score, leaves, shared, 4 + leaves.rows.shape[1])
@@ -100,7 +109,7 @@ class Density(NamedTuple):
 
     def _map(self, function: Any, leaves: Leaves, shared: Shared, length: int) -> np.ndarray:
         vectors = np.concatenate([shared[leaves.tree], leaves.z], axis=1)
-        job, rows = _bound(function, self.target), leaves.rows[:, None]
+        job, rows = _Job(function, self.target), leaves.rows[:, None]
         return self.table.map(job, vectors, rows, length, few=function is _expand)
 
 

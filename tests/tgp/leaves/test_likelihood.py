@@ -90,8 +90,10 @@ def rational(u, v, smoothness):
 @pytest.mark.parametrize("noise", ["replicates", "known"])
 def test_the_gradient_under_other_noise_and_functions_of_ones_own(noise):
     """Against JAX's own derivative of the Cholesky factor."""
-    kernel = Pointwise(OfSites("kernel", rational, ("smoothness",)))
-    mean = OfSites("mean", lambda x, smoothness: jnp.sin(smoothness * x[0]), ("smoothness",))
+    kernel = Pointwise(OfSites.of("kernel", rational, ["smoothness"], 3, layout=LAYOUT))
+    mean = OfSites.of(
+        "mean", lambda x, smoothness: jnp.sin(smoothness * x[0]), ["smoothness"], 3, layout=LAYOUT
+    )
     covariance = Covariance(kernel, mean, layout=LAYOUT, noise=noise)
     data = DATA._replace(repeats=3.0 * REAL, scatter=Y**2 * REAL, noise=0.1 * REAL)
 

@@ -178,7 +178,9 @@ def test_paths_can_be_pickled():
 
 
 def with_kernel(function, units="lengthscale", data=None):
-    kernel = Pointwise(OfSites.of("kernel", function, []))
+    kernel = Pointwise(
+        OfSites.of("kernel", function, [], data.x.shape[1] if data else NEW.shape[1])
+    )
     return draws_with([Leaf(0)] * 2, data, Covariance(kernel, "constant", units))
 
 

@@ -145,7 +145,7 @@ class SurrogateFitter(Stateful):
         for j, (x, y, warp) in columns.items():
             if (first := dataset(bounds, x[:size], warp(y[:size]))).modelled:
                 datasets[name, is_narrow, j] = first
-        for (*_, j), draws in self._models.fit(datasets, rng).items():
+        for (*_, j), draws in self._models.fit(datasets, bounds, rng).items():
             (x, y, warp), structure = columns[j], Structure.of(draws, DRAWS)
             structure = structure.as_classifier() if warp.is_label else structure
             shape = self._models.shape(self.sizes.conditioned, variances=True)
