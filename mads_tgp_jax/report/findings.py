@@ -124,9 +124,10 @@ def _relaxed(run: Run, j: int, multiplier: float | None) -> Section:
 
 def _importance(run: Run, models: Models) -> Section:
     """Sobol's indices, for each output whose global surrogate predicts well enough."""
+    tied = variables.tied_variables(run) if models else []
     indices = {
         j: shares
-        for j, model in (models[0] if models else {}).items()
+        for j, model in (models[0] if models and not tied else {}).items()
         if j in run.output_columns.values()
         if (shares := variables.total_indices(run, model)) is not None
     }
@@ -140,6 +141,7 @@ def _importance(run: Run, models: Models) -> Section:
             for i, name in enumerate(run.variables)
         ],
         "r_squared": [f"{models[0][j].r_squared:.0%}" for j in good.values()],
+        "tied": [run.variables[i] for i in tied],
         "poor": [name for name, j in columns if j not in indices and run.typical_sizes[j]],
         "least_r_squared": variables.LEAST_R_SQUARED,
         "ranking": np.argsort(-largest, kind="stable"),

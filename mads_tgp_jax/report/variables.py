@@ -32,6 +32,13 @@ def at_bounds(run: Run) -> np.ndarray:
     return (lower & (run.u_best <= _AT_A_BOUND)) | (upper & (run.u_best >= 1 - _AT_A_BOUND))
 
 
+def tied_variables(run: Run) -> list[int]:
+    """Those that depend on each other at the run's points, so that Sobol's indices mean nothing."""
+    from mads_tgp_jax.tgp.uses.dependence import dependent_inputs  # Its package loads JAX.
+
+    return dependent_inputs(run.u[~np.isnan(run.y).all(axis=1)], run.problem.variables)
+
+
 def total_indices(run: Run, model: ValidatedModel) -> Point | None:
     """Sobol's total index of each variable i: E[Var(y | all variables but i)] / Var(y).
 

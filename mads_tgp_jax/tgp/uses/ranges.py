@@ -9,6 +9,7 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax._common.frames import fields_of
 from mads_tgp_jax.tgp.data import Dataset
+from mads_tgp_jax.tgp.uses.dependence import dependent_inputs
 from mads_tgp_jax.variables.box import Box
 from mads_tgp_jax.variables.kinds import Choice, Integer, Real
 from mads_tgp_jax.variables.levels import encode
@@ -53,12 +54,25 @@ class InputRange(NamedTuple):
 
 
 def ranges_of(data: Dataset, bounds: Any) -> list[InputRange]:
-    """An input that `bounds` leaves out, or gives None, varies as it does in the data."""
+    """An input that `bounds` leaves out, or gives None, varies as it does in the data.
+
+    One that depends on others there cannot, so it needs an entry.
+    """
     names = titles_of(data.variables)
+    entries = _in_order(bounds, names)
+    if any(entry is None for entry in entries):
+        tied = dependent_inputs(data.x, data.variables)
+        if any(entries[i] is None for i in tied):
+            raise ValueError(
+                f"the inputs {[names[i] for i in tied]} depend on each other in the data, and "
+                "Sobol's indices would vary each by itself, where there are no data. Fit to "
+                "independent inputs, such as the ratios of a mixture's parts; or, to extrapolate "
+                "all the same, give each of them in sensitivity(bounds)"
+            )
     keys = map(repr, names) if data.variables.is_named else range(len(names))
     return [
         (_labels if i in data.levels else _numbers)(data, i, given, f"bounds[{key}]")
-        for i, (key, given) in enumerate(zip(keys, _in_order(bounds, names), strict=True))
+        for i, (key, given) in enumerate(zip(keys, entries, strict=True))
     ]
 
 
