@@ -29,10 +29,9 @@ def calibration(scores: Any, *, ax: Axes | None = None) -> Axes:
     ax, nominal = axes_or_new(ax), np.linspace(0, 1, 101)
     lines = []
     for name, score in held_out.items():
-        needed = np.sort(2 * np.abs(score.level - 0.5))
-        coverage = needed.searchsorted(nominal, "right") / len(needed)
+        coverage = (np.abs(score.level - 0.5) <= nominal[:, None] / 2) @ score.weights
         lines += ax.plot(nominal, coverage, label=escaped(name))
-    margin = 1.645 * np.sqrt(nominal * (1 - nominal) / len(needed))
+    margin = 1.645 * np.sqrt(nominal * (1 - nominal) / (score.point.max() + 1))
     ax.fill_between(nominal, nominal - margin, nominal + margin, color="0.9", linewidth=0)
     ax.plot([0, 1], [0, 1], color="0.5", linewidth=1, zorder=1)
     ax.set(xlabel="probability of the interval", ylabel="coverage of held-out points")

@@ -11,6 +11,7 @@ from mads_tgp_jax.report.run import Run
 
 if TYPE_CHECKING:
     from mads_tgp_jax.search.hybrid.bayesian.surrogate import OutputSurrogate
+    from mads_tgp_jax.tgp.prediction.conditioned import Structure
 
 _HELD_OUT = 20  # points, each in its turn
 _HOLE = 0.1  # of the region's radius: points this near to a held-out one are held out with it
@@ -49,6 +50,7 @@ def fitted(run: Run, radius: float) -> dict[int, ValidatedModel]:
     from mads_tgp_jax.search.hybrid.bayesian.warp import Warp, warp_of
     from mads_tgp_jax.search.models import OutputModels, dataset
     from mads_tgp_jax.tgp.prediction.conditioned import Structure
+    from mads_tgp_jax.tgp.uses.held_out import holds_a_split
 
     n, k, rng = len(run.variables), len(run.objectives), np.random.default_rng(0)
     sizes = data_sizes(n, run.problem.noisy)
@@ -69,31 +71,55 @@ def fitted(run: Run, radius: float) -> dict[int, ValidatedModel]:
             chosen[j] = rows, spread[:_HELD_OUT]
             for warp in warps[: 1 if run.problem.noisy else 2]:
                 datasets[j, warp] = dataset(run.box, run.u[rows[: sizes.fitted]], warp(values))
+    if not datasets:
+        return {}
+    fits = fitter.fit(datasets, run.box, rng)
+    shape, device = fitter.shape(sizes.conditioned, True), fitter.model.device
     models: dict[int, ValidatedModel] = {}
-    for (j, warp), draws in (fitter.fit(datasets, run.box, rng) if datasets else {}).items():
-        (rows, held_out), shape = chosen[j], fitter.shape(sizes.conditioned, True)
-        structure, data = Structure.of(draws, DRAWS), (run.u[rows], warp(run.y[rows, j]))
-        surrogate = OutputSurrogate(structure, warp, *data, shape, fitter.model.device)
-        model = _validated(surrogate, run, j, held_out, radius)
+    for (j, warp), draws in fits.items():
+        rows = chosen[j][0]
+        given_data = run.u[rows], warp(run.y[rows, j])
+        surrogate = OutputSurrogate(Structure.of(draws, DRAWS), warp, *given_data, shape, device)
+        model = _validated(surrogate, run, j, chosen[j][1], radius, {})
         if j not in models or model.error < models[j].error:
             models[j] = model
+    # A tree puts a point that placed a split on the right side of it, so that point needs a refit.
+    without = {}
+    for j, model in models.items():
+        data = (draws := fits[j, model.surrogate.warp]).data
+        x = np.unique(data.x, axis=0)
+        placing = x[holds_a_split(draws.trees, x, data.scaling)]
+        for row in chosen[j][1]:
+            is_kept = (data.x != run.u[row]).any(axis=1)
+            if (placing == run.u[row]).all(axis=1).any() and np.ptp(data.y[is_kept]):
+                without[j, row] = dataset(run.box, data.x[is_kept], data.y[is_kept])
+    refits = fitter.fit(without, run.box, rng)
+    for j in {j for j, _ in refits}:
+        structures = {row: Structure.of(d, DRAWS) for (i, row), d in refits.items() if i == j}
+        models[j] = _validated(models[j].surrogate, run, j, chosen[j][1], radius, structures)
     return models
 
 
 def _validated(
-    surrogate: "OutputSurrogate", run: Run, column: int, rows: np.ndarray, radius: float
+    surrogate: "OutputSurrogate",
+    run: Run,
+    column: int,
+    rows: np.ndarray,
+    radius: float,
+    refits: Mapping[int, "Structure"],
 ) -> ValidatedModel:
     """Cross-validate by predicting each of `rows` without it and its near neighbours.
 
-    R² is 1 - mean(error²) / var(y). The trees and lengthscales were fitted to all points, so with
-    few points the errors are small even for pure noise. The predictive variance is then large, and
-    its mean takes the place of mean(error²).
+    R² is 1 - mean(error²) / var(y). But for the rows in `refits`, the trees and lengthscales were
+    fitted to all points, so with few points the errors are small even for pure noise. The
+    predictive variance is then large, and its mean takes the place of mean(error²).
     """
     scored = []
     for row in rows:
         is_kept = run.distances(surrogate.x, run.u[row]) > _HOLE * radius
         if is_kept.sum() > len(run.variables):
             others = replace(surrogate, x=surrogate.x[is_kept], warped=surrogate.warped[is_kept])
+            others = replace(others, structure=refits.get(row, surrogate.structure))
             scored.append(
                 np.append(ValidatedModel(others).predict(run.u[[row]]), run.y[row, column])
             )

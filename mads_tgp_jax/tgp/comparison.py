@@ -1,8 +1,6 @@
 """`compare`: models side by side, on observations that they have not seen."""
 
-import warnings
-from collections.abc import Mapping
-from dataclasses import fields
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,16 +9,13 @@ from numpy.typing import ArrayLike
 from mads_tgp_jax._common import markup
 from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax._common.checks import whole_number
-from mads_tgp_jax.tgp.data import Dataset, check_data
-from mads_tgp_jax.tgp.device import float64
-from mads_tgp_jax.tgp.model import TreedGP, fit_dataset, require_usual_fit
-from mads_tgp_jax.tgp.posterior import draws_of
-from mads_tgp_jax.tgp.prediction import tasks
-from mads_tgp_jax.tgp.prediction.factors import Factors
-from mads_tgp_jax.tgp.uses.held_out import HeldOut, scored
+from mads_tgp_jax.tgp.data import Dataset, RowNumbers, check_data
+from mads_tgp_jax.tgp.model import TreedGP, fit_dataset, require_usual_fit, sample_posterior
+from mads_tgp_jax.tgp.options import column_keys
+from mads_tgp_jax.tgp.uses import refits
+from mads_tgp_jax.tgp.uses.held_out import HeldOut, points_of
 
 _COVERAGE = 0.9
-_MANY_UNRELIABLE = 0.1  # of the points
 _FORMATS = {
     "log_density": "{:.3f}",
     "standard_error": "{:.3f}",
@@ -45,15 +40,16 @@ class Comparison(dict[str, dict[str, float]]):
     """
 
     def __init__(self, held_out: dict[str, HeldOut], y: Values) -> None:
-        self.held_out = dict(sorted(held_out.items(), key=lambda item: -item[1].log_density.mean()))
+        means = {name: points.weights @ points.log_density for name, points in held_out.items()}
+        self.held_out = dict(sorted(held_out.items(), key=lambda item: -means[item[0]]))
         best = next(iter(self.held_out.values()))
         for name, points in self.held_out.items():
             scores = (
-                *_mean_and_error(points.log_density),
-                *_mean_and_error(best.log_density - points.log_density),
-                float(np.sqrt(np.mean((points.mean - y) ** 2))),
-                float(points.crps.mean()),
-                float(np.mean(np.abs(points.level - 0.5) <= _COVERAGE / 2)),
+                *_mean_and_error(points.log_density, points.point),
+                *_mean_and_error(best.log_density - points.log_density, points.point),
+                float(np.sqrt(points.weights @ (points.mean - y) ** 2)),
+                float(points.weights @ points.crps),
+                float(points.weights @ (np.abs(points.level - 0.5) <= _COVERAGE / 2)),
                 int(points.unreliable.sum()),
             )
             self[name] = dict(zip(_FORMATS, scores, strict=True))
@@ -89,17 +85,21 @@ def compare(
     *,
     folds: int | None = None,
     noise_variance: ArrayLike | None = None,
+    log: Sequence[int | str] | None = None,
     seed: int | None = 0,
 ) -> Comparison:
-    """Score each model's predictions of observations that it has not seen.
+    """Score each model's predictions at points that it has not seen.
+
+    The replicates of a point are held out together, and each point counts alike in a mean.
 
     Args:
         models: A `TreedGP` for each name.
         X: The inputs, as in `TreedGP.fit`.
         y: The response.
-        folds: None is leave-one-out, from one fit of each model; it warns if many points are
-            unreliable. A number refits each model so many times, on the same random folds.
+        folds: None is `Posterior.leave_one_out`. A number refits each model so many times, on the
+            same random folds.
         noise_variance: As in `TreedGP.fit`.
+        log: As in `TreedGP.fit`.
         seed: Of the folds and the fits.
 
     Examples:
@@ -113,44 +113,31 @@ def compare(
         if not isinstance(model, TreedGP):
             raise TypeError(f"the model {name!r} must be a TreedGP, not {model!r}")
         require_usual_fit(model)
-    datasets = {k: check_data(X, y, m.categorical, noise_variance) for k, m in models.items()}
+    log = column_keys(log, "log") or ()
+    datasets = {k: check_data(X, y, m.categorical, noise_variance, log) for k, m in models.items()}
     y = next(iter(datasets.values())).y
     if not np.ptp(y):
         raise ValueError("y is constant, so no model can be told from another")
-    if folds is not None:
-        if (folds := whole_number("folds", folds, 2)) > len(y):
-            raise ValueError(f"folds must be at most the {len(y)} points, not {folds}")
-        fold = np.random.default_rng(seed).permutation(len(y)) % folds
-        if not all(np.ptp(y[fold != number]) for number in range(folds)):
-            raise ValueError("without one of the folds, y is constant: use leave-one-out")
-        return Comparison({k: _by_folds(models[k], datasets[k], fold, seed) for k in models}, y)
-    held_out = {k: fit_dataset(models[k], datasets[k], seed).leave_one_out() for k in models}
-    if names := [k for k in models if held_out[k].unreliable.mean() > _MANY_UNRELIABLE]:
-        message = f"leave-one-out is unreliable at many points for {names}: pass folds=10"
-        warnings.warn(message, UserWarning, stacklevel=2)
-    return Comparison(held_out, y)
+    if folds is None:
+        fits = {k: fit_dataset(models[k], datasets[k], seed) for k in models}
+        return Comparison({k: fit.leave_one_out(seed=seed) for k, fit in fits.items()}, y)
+    point = points_of(next(iter(datasets.values())))
+    if (folds := whole_number("folds", folds, 2)) > (count := point.max() + 1):
+        raise ValueError(f"folds must be at most the {count} distinct points, not {folds}")
+    fold = np.random.default_rng(seed).permutation(count)[point] % folds
+    if refits.unfittable(y, fold):
+        raise ValueError("without one of the folds, y is constant: use leave-one-out")
+
+    def held_out(model: TreedGP, data: Dataset) -> HeldOut:
+        scores = refits.by_folds(
+            data, fold, lambda rest: sample_posterior(model, rest, seed)[0], model.device
+        )
+        return HeldOut(point=point, refitted=fold >= 0, unreliable=fold < 0, **scores)
+
+    return Comparison({k: held_out(models[k], datasets[k]) for k in models}, y)
 
 
-def _by_folds(model: TreedGP, data: Dataset, fold: np.ndarray, seed: int | None) -> HeldOut:
-    """Predicts each `fold` from a fit to the others."""
-    table, noise = data.labelled(data.x), data.noise_variance
-    results = {field.name: np.zeros(len(fold)) for field in fields(HeldOut)}
-    for number in range(fold.max() + 1):
-        out = fold == number
-        known, held = (None, None) if noise is None else (noise[~out], noise[out])
-        rest = Dataset(data.x[~out], data.y[~out], data.levels, data.variables, known)
-        posterior, scaling = fit_dataset(model, rest, seed), rest.scaling
-        densities = posterior.log_density(table[out], data.y[out], noise_variance=held)
-        results["log_density"][out] = densities
-        with float64(model.device):
-            factors = Factors(draws_of(posterior), model.device)
-            held = None if held is None else held / scaling.spread**2
-            mean, variance, added = tasks.scaled_moments(factors, data.x[out], held)
-        weights, y = np.full(mean.shape, 1 / len(mean)), scaling.response(data.y[out])
-        for name, values in scored(y, mean, variance + added, weights, scaling).items():
-            results[name][out] = values
-    return HeldOut(**results | {"unreliable": np.zeros(len(fold), dtype=bool)})
-
-
-def _mean_and_error(values: Values) -> tuple[float, float]:
-    return float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values)))
+def _mean_and_error(values: Values, point: RowNumbers) -> tuple[float, float]:
+    """Over the points. Replicates share the error of their prediction, so they count as one."""
+    means = np.bincount(point, values) / np.bincount(point)
+    return float(means.mean()), float(means.std(ddof=1) / np.sqrt(len(means)))

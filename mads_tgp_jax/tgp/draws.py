@@ -10,6 +10,8 @@ from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers
 from mads_tgp_jax.tgp.leaves.covariance import Covariance
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
+from mads_tgp_jax.tgp.leaves.parts import Parts
+from mads_tgp_jax.tgp.options import TreedGPOptions
 from mads_tgp_jax.tgp.trees.tree import Coordinates, Tree
 
 _GROUP = 8  # Up to so many chains each search for a tree. Of more, about so many share a search.
@@ -62,6 +64,8 @@ class Draws:
     chains: list[Checkpoint]  # where each ended
     signature: list[list[Any]]  # of the prior that the chains belong to
     stacking: Stacking | None = None  # None uses each draw once.
+    model: TreedGPOptions | None = None  # for refits. A file may lack it.
+    parts: Parts | None = None  # the model's functions, as they were at the fit
 
     @property
     def sampled(self) -> "Draws":
@@ -72,7 +76,7 @@ class Draws:
     def stacked(self) -> "Draws":
         """The draws that predictions use, each with the same weight."""
         if self.stacking is None:
-            return self
+            return replace(self, model=None, parts=None)  # Workers get these, and need no prior.
         chosen = self.at(self.stacking.rows)
         return replace(chosen, chi_squares=chosen.chi_squares / self.stacking.scales[:, None])
 
@@ -115,6 +119,8 @@ class Draws:
             chi_squares=self.chi_squares[rows],
             log_density=self.log_density[rows],
             stacking=None,
+            model=None,
+            parts=None,
         )
 
     def of_points(self, values: np.ndarray) -> np.ndarray:

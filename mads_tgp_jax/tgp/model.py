@@ -1,8 +1,9 @@
 """`TreedGP`: the model's options, and its fit."""
 
+import functools
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
@@ -12,9 +13,11 @@ from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax._common.progress import progress_bar
 from mads_tgp_jax.tgp.data import Dataset, check_data
 from mads_tgp_jax.tgp.device import DeviceChoice, float64, has_cpu
-from mads_tgp_jax.tgp.draws import count_searches
+from mads_tgp_jax.tgp.draws import Draws, count_searches
 from mads_tgp_jax.tgp.fitting import Fit
-from mads_tgp_jax.tgp.options import TreedGPOptions, column_keys
+from mads_tgp_jax.tgp.leaves.parts import Parts
+from mads_tgp_jax.tgp.leaves.priors import split_probability
+from mads_tgp_jax.tgp.options import TreedGPOptions, column_keys, parts_of
 from mads_tgp_jax.tgp.posterior import Posterior, draws_of
 from mads_tgp_jax.tgp.prior_draws import draw_functions
 from mads_tgp_jax.tgp.sampling.diagnostics import R_HAT_LIMIT, ConvergenceWarning, can_diagnose
@@ -162,6 +165,24 @@ def fit_dataset(
     progress: bool | None = None,
 ) -> Posterior:
     """`TreedGP.fit`, for data that have been checked."""
+    draws, message = sample_posterior(model, data, seed, warm_start, progress)
+    if message:
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return Posterior(draws, device=model.device)
+
+
+def sample_posterior(
+    model: TreedGPOptions,
+    data: Dataset,
+    seed: int | None,
+    warm_start: Posterior | None = None,
+    progress: bool | None = False,
+    parts: Parts | None = None,
+) -> tuple[Draws, str | None]:
+    """The draws of a fit, and what its user should be warned of.
+
+    A refit has the `parts` of the first fit, in which the user's functions stay as they were.
+    """
     if model.kernel == "two fidelities" and (0 in data.levels or set(data.x[:, 0]) != {0, 1}):
         raise ValueError(
             "with two fidelities, the first column of X must be the number 0 for each cheap "
@@ -174,7 +195,8 @@ def fit_dataset(
     delay = 0 if progress else _QUIET_SECONDS
     bar = progress_bar(progress is not False, desc="fit", unit="step", delay=delay)
     with bar, float64(_device_for(model, data)):
-        fit = Fit(model, [data], [previous], None, rng, bar)
+        parts = parts or parts_of(model, data.x.shape[1], data)
+        fit = Fit(model, [data], [previous], None, rng, bar, parts)
         fit.run()
         disagreement, advice = _run_on(model, fit), None
         has_chains = model.sampler != "map" and model.draws >= fit.length.chains
@@ -182,12 +204,13 @@ def fit_dataset(
             draws, advice = stack(fit, rng)
         else:
             (draws,) = fit.draws()
-    if message := disagreement or advice:
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return Posterior(draws, device=model.device)
+    if model.tree_prior is not split_probability:
+        # The model's checks call it at each depth, so the cache keeps its present values.
+        model = replace(model, tree_prior=functools.cache(model.tree_prior))
+    return replace(draws, model=model, parts=parts), disagreement or advice
 
 
-def _device_for(model: TreedGP, data: Dataset) -> DeviceChoice:
+def _device_for(model: TreedGPOptions, data: Dataset) -> DeviceChoice:
     """Small leaves cannot fill an accelerator, whose round trips cost more than it saves."""
     is_named = model.device is not None or jax.default_device.value is not None
     if is_named or data.modelled > _SMALL_FIT or not has_cpu():
@@ -195,7 +218,7 @@ def _device_for(model: TreedGP, data: Dataset) -> DeviceChoice:
     return "cpu"
 
 
-def _run_on(model: TreedGP, fit: Fit) -> str | None:
+def _run_on(model: TreedGPOptions, fit: Fit) -> str | None:
     """Lengthens the chains while they disagree, up to `max_thin`. Says so if they still do."""
     chains, _, thin = fit.length
     longest = model.max_thin or thin * (1 if model.stacking else _PLAIN_RUN)

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -29,7 +30,7 @@ from mads_tgp_jax.tgp.prediction.variance_reduction import VarianceReduction
 from mads_tgp_jax.tgp.sampling import diagnostics
 from mads_tgp_jax.tgp.trees.partition import Partition, most_probable
 from mads_tgp_jax.tgp.trees.tree import count_leaves
-from mads_tgp_jax.tgp.uses import held_out, learning, ranking
+from mads_tgp_jax.tgp.uses import held_out, learning, ranking, refits
 from mads_tgp_jax.tgp.uses.sensitivity import Sensitivity, analyse
 from mads_tgp_jax.variables.tables import finite_array, titles_of
 
@@ -209,19 +210,37 @@ class Posterior:
         table = np.column_stack([points, y, noise])
         return self._sweeper.run(tasks.log_density, table, 1, progress, executor)[0]
 
-    def leave_one_out(self) -> held_out.HeldOut:
-        """Predict each observation from the others, by importance sampling and without refits.
+    def leave_one_out(self, *, refit: bool = True, seed: int | None = 0) -> held_out.HeldOut:
+        """Predict each observation from those at the other points.
 
-        `unreliable` flags a point that sways the fit too much for this, or that places a split.
+        It reweighs the draws by importance sampling. That is unreliable at a point which sways the
+        fit or places a split, so such points are predicted by up to ten fits without them.
+
+        Args:
+            refit: False makes no fit, and flags those points as `unreliable`.
+            seed: Of the refits.
 
         Examples:
             >>> errors = posterior.leave_one_out().mean - posterior.y
             >>> bool(np.abs(errors).mean() < 0.1)
             True
         """
+        from mads_tgp_jax.tgp.model import sample_posterior  # That module imports this one.
+
         self._require_density()
         with float64(self._device):
-            return held_out.leave_one_out(self._sweeper.factors.exact, self._record.members)
+            scores = held_out.leave_one_out(self._sweeper.factors.exact, self._record)
+        if not refit or not scores.unreliable.any():
+            return scores
+        if self._record.model is None:
+            raise ValueError(
+                f"leave-one-out must refit at {scores.unreliable.sum()} rows, but this posterior "
+                "was stored without its model, in an older format or with your own function: "
+                "call mt.compare({'name': model}, posterior.X, posterior.y), or give refit=False"
+            )
+        model = replace(self._record.model, device=self._device)
+        sample = partial(sample_posterior, model, seed=seed, parts=self._record.parts)
+        return refits.mended(scores, self._data, lambda data: sample(data)[0], self._device)
 
     def sample(
         self, X_new: ArrayLike, size: int = 1, noise: bool = False, *, seed: int | None = 0
@@ -398,7 +417,8 @@ class Posterior:
         The inputs are independent, and uniform over their levels or `bounds`, in the logarithm on
         a log scale. `bounds` is a list, or a dict for some inputs, of pairs, `Real`, `Integer` or
         `Choice`. None, for all or for one, is the data's range. An integer stays whole, and a
-        variable on a grid stays on it.
+        variable on a grid stays on it. Inputs that plainly depend on each other in the data, as a
+        mixture's parts do, are refused unless `bounds` gives each of them.
 
         Examples:
             >>> posterior.sensitivity([(0, 1), (0, 1)], size=4).total > 0.5

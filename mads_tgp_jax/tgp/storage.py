@@ -5,7 +5,7 @@ import json
 import math
 import zipfile
 import zlib
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +19,8 @@ from mads_tgp_jax.tgp.leaves.covariance import MEANS, UNITS, Covariance, LeafDat
 from mads_tgp_jax.tgp.leaves.functions import OfSites
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Pointwise
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
+from mads_tgp_jax.tgp.leaves.priors import split_probability
+from mads_tgp_jax.tgp.options import NamedWeights, TreedGPOptions
 from mads_tgp_jax.tgp.trees.tree import Leaf, Ordering, Split, Tree
 from mads_tgp_jax.variables.conditions import Conditions, Need
 from mads_tgp_jax.variables.tables import unbounded
@@ -66,6 +68,7 @@ def to_bytes(draws: Draws) -> bytes:
         "parted": getattr(kernel, "parted", False),
         **_header_of(data),
         "derived": derived,
+        "options": _options_of(draws),
         "signature": draws.signature,
         "trees": draws.trees,
         "chain_trees": [chain.tree for chain in draws.chains],
@@ -179,6 +182,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Draws:
         chains=chains,
         signature=header["signature"],
         stacking=stacking,
+        model=TreedGPOptions(**header["options"]) if header.get("options") else None,
     )
 
 
@@ -189,6 +193,20 @@ def _with_function(draws: Draws, role: str, function: Any, header: dict[str, Any
     own = OfSites.of(role, function, header["takes"].get(role, ()), *shapes, parted)
     part: Any = Pointwise(own, parted) if role == "kernel" else own
     return replace(draws, covariance=replace(covariance, **{role: part}))
+
+
+def _options_of(draws: Draws) -> dict[str, Any] | None:
+    """Those of the fit, for refits. None if one is a function, which a file cannot hold."""
+    if draws.model is None:
+        return None
+    options = {field.name: getattr(draws.model, field.name) for field in fields(TreedGPOptions)}
+    del options["device"], options["categorical"]  # The data know their labels.
+    if options["tree_prior"] is split_probability:
+        del options["tree_prior"]
+    if isinstance(weights := options["input_weights"], NamedWeights):
+        options["input_weights"] = weights.in_order_of(draws.data.variables)
+    options |= {"oblique": float(options["oblique"]), "stacking": bool(options["stacking"])}
+    return None if any(map(callable, options.values())) else options
 
 
 def _header_of(data: Dataset) -> dict[str, Any]:

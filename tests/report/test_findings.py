@@ -185,3 +185,15 @@ def test_a_few_points_of_pure_noise_give_no_figures(seed):
     table = np.c_[2 * rng.random((7, 3)), rng.normal(size=7)]
     found = findings(told([dict(zip("abcf", row, strict=True)) for row in table]))
     assert (found["importance"]["outputs"], found["ranges"]["rows"]) == ([], [])
+
+
+def test_variables_that_depend_on_each_other_get_no_indices():
+    rows = [row | {"c": row["a"] * row["b"] / 2} for row in sample(lambda p: {"f": p["a"]})]
+    importance = findings(told(rows))["importance"]
+    assert (importance["tied"], importance["outputs"]) == (["a", "b", "c"], [])
+
+
+def test_a_held_out_point_has_not_placed_the_step():
+    """All twenty points are held out. A step of 1 errs by about ½ at the two that are beside it."""
+    model = fitted(told(sample(lambda p: {"f": float(p["a"] > 1)}, 20)), 1.0)[0]
+    assert 0.5 < model.r_squared < 0.99

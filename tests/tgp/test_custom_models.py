@@ -4,6 +4,7 @@ import pickle
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import cloudpickle
 import jax
@@ -190,13 +191,14 @@ def dense_gp(x, y, noise, new, draws, d):
     return covariance(new, x) @ np.linalg.solve(matrix, draws.data.scaling.response(y)), matrix
 
 
+@pytest.mark.filterwarnings("ignore:the chains disagree")
 @pytest.mark.parametrize("known", [False, True])
 def test_replicates_and_known_noise_agree_with_the_full_matrix(known, tmp_path):
     rng = np.random.default_rng(1)
     x = np.repeat(X[:12], rng.integers(1, 9, 12), axis=0)
     variance = rng.uniform(0.05, 0.3, len(x)) ** 2
     y = np.sin(4 * x[:, 0]) + rng.normal(0, np.sqrt(variance))
-    model = mt.TreedGP(kernel="separable", max_leaves=1, draws=40)
+    model = mt.TreedGP(kernel="separable", max_leaves=1, draws=40, stacking=False, max_thin=1)
     fitted = model.fit(x, y, noise_variance=variance if known else None)
     draws, means, log_densities = draws_of(fitted), [], []
     assert draws.data.modelled == 12
@@ -205,15 +207,26 @@ def test_replicates_and_known_noise_agree_with_the_full_matrix(known, tmp_path):
         if known:  # The nugget is then a part of the point, which its replicates share.
             noise = nugget * (x[:, :1] == x[:, 0]) + np.diag(variance) / np.ptp(y) ** 2 * a / g
         mean, matrix = dense_gp(x, y, noise, NEW, draws, d)
-        inverse, unit_y = np.linalg.inv(matrix), draws.data.scaling.response(y)
-        alpha, diagonal, freedom = inverse @ unit_y, np.diag(inverse), a + len(x) - 1
-        scale = np.sqrt((g + unit_y @ alpha - alpha**2 / diagonal) / freedom / diagonal)
-        log_densities.append(stats.t.logpdf(alpha / diagonal, freedom, 0, scale))
         means.append(mean)
+        unit_y = draws.data.scaling.response(y)
+
+        def joint(rows, shape=matrix * g / a, a=a, unit_y=unit_y):
+            """Under known noise, a is so large that the Student t is a normal."""
+            law = stats.multivariate_normal if known else partial(stats.multivariate_t, df=a)
+            return law(np.zeros(rows.sum()), shape[np.ix_(rows, rows)]).logpdf(unit_y[rows])
+
+        # Of the first row of each of three points, and of all the rows, given the other points.
+        others = [x[:, 0] != value for value in X[:3, 0]]
+        rows = [np.arange(len(x)) == rest.argmin() for rest in others]
+        of_rest, of_all = np.array(list(map(joint, others))), joint(np.ones(len(x), bool))
+        of_row = [joint(rest | row) for rest, row in zip(others, rows, strict=True)]
+        log_densities.append([of_row - of_rest, of_all - of_rest])
     expected = y.mean() + np.ptp(y) * np.mean(means, axis=0)
     np.testing.assert_allclose(fitted.predict(NEW)[0], expected, atol=1e-6)
-    harmonic = -np.log(np.exp(-np.array(log_densities)).mean(axis=0) * np.ptp(y))
-    np.testing.assert_allclose(fitted.leave_one_out().log_density, harmonic, atol=1e-4)
+    of_row, of_point = np.swapaxes(log_densities, 0, 1)
+    reweighed = np.average(np.exp(of_row), axis=0, weights=np.exp(-of_point)) / np.ptp(y)
+    found = fitted.leave_one_out(refit=False).log_density[np.any(rows, axis=0)]
+    np.testing.assert_allclose(found, np.log(reweighed), atol=1e-4)
     noise = fitted.predict(NEW, noise=True)[1] - fitted.predict(NEW)[1]
     assert noise.mean() == pytest.approx(variance.mean(), rel=0.4)
     fitted.save(tmp_path / "fit")

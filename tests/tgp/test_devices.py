@@ -39,7 +39,7 @@ def test_every_program_lowers_for_cuda_with_an_accelerators_layout(monkeypatch, 
         getattr(posterior, method)(NEW[:9])
     posterior.quantiles(X, 0.5)
     posterior.log_density(X, Y)
-    posterior.leave_one_out()
+    posterior.leave_one_out(refit=False)
     posterior.paths()(X)
     posterior.variance_reduction(NEW, X)
     posterior.predict(np.tile(NEW, (2, 1)))

@@ -1,6 +1,8 @@
 """Leave-one-out, comparisons, paths, the best points, sensitivity and the next points."""
 
+import pickle
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -22,7 +24,6 @@ def posterior():
     return mt.TreedGP().fit(X, STEPPED)
 
 
-@pytest.mark.filterwarnings("ignore:leave-one-out")
 def test_leave_one_out_is_near_real_refits():
     models = {"gp": mt.TreedGP(max_leaves=1, max_thin=1)}
     fast, refits = mt.compare(models, X, NOISY), mt.compare(models, X, NOISY, folds=30)
@@ -33,11 +34,49 @@ def test_leave_one_out_is_near_real_refits():
     assert np.median(fast.variance / refits.variance) == pytest.approx(1, abs=0.1)
 
 
-def test_the_points_that_place_a_step_are_flagged(posterior):
+def test_the_points_that_place_a_step_are_refitted(posterior):
     beside = np.argsort(X[:, 1])[(X[:, 1] <= 0.5).sum() + np.array([-1, 0])]
-    unreliable = posterior.leave_one_out().unreliable
-    assert unreliable[beside].all()
-    assert unreliable.sum() < 15
+    assert posterior.leave_one_out(refit=False).unreliable[beside].all()
+    scores = pickle.loads(pickle.dumps(posterior)).leave_one_out()
+    assert scores.refitted[beside].all()
+    assert not scores.unreliable.any()
+    # Without a point, the step of 3 is anywhere between that point's neighbours.
+    below, low, high, above = np.sort(X[:, 1])[(X[:, 1] <= 0.5).sum() + np.arange(-2, 2)]
+    errors = 3 * (low - below) / (high - below), -3 * (above - high) / (above - low)
+    np.testing.assert_allclose((scores.mean - STEPPED)[beside], errors, atol=0.3)
+
+
+def test_a_refit_has_the_users_functions_as_they_were_at_the_fit():
+    slope, split = [2.0], [0.0]
+    options = {"kernel": "none", "units": "data", "sampler": "map", "chains": 1}
+    model = mt.TreedGP(mean=lambda x: slope[0] * x[1], tree_prior=lambda _: split[0], **options)
+    posterior = model.fit(X[:24], STEPPED[:24])
+    slope[0], split[0] = -5.0, 0.9
+    np.testing.assert_allclose(posterior.leave_one_out().mean, 2 * X[:24, 1], atol=1e-9)
+
+
+def test_a_posterior_without_its_model_says_how_to_refit(posterior):
+    with pytest.raises(ValueError, match=r"stored without its model.*mt\.compare"):
+        mt.Posterior(replace(posterior._record, model=None)).leave_one_out()
+
+
+@pytest.mark.parametrize(("repeated", "folds"), [(24, None), (24, 4), (3, None)])
+def test_a_point_is_held_out_with_its_replicates(repeated, folds):
+    """Nothing but its twin predicts a row of pure noise. A fit does not pool so few as 3."""
+    rows = np.append(np.arange(24), np.arange(repeated))
+    y = np.random.default_rng(0).normal(size=24)[rows]
+    table = mt.compare({"": mt.TreedGP(max_leaves=1)}, X[rows], y, folds=folds)
+    assert table[""]["rmse"] > 0.7 * y.std()
+    scores = table.held_out[""]
+    assert np.abs(scores.mean - y)[24:].mean() > 0.01
+    np.testing.assert_allclose(scores.mean[24:], scores.mean[:repeated])
+    error = stats.sem(scores.log_density[:24])
+    assert table[""]["standard_error"] == pytest.approx(error)
+
+
+def test_a_mode_is_never_scored_on_the_points_that_chose_it():
+    posterior = mt.TreedGP(max_leaves=1, sampler="map").fit(X, NOISY)
+    assert posterior.leave_one_out(refit=False).unreliable.all()
 
 
 def test_the_scores_of_a_mixture_by_quadrature():
@@ -51,14 +90,13 @@ def test_the_scores_of_a_mixture_by_quadrature():
     assert [scores["crps"], scores["level"]] == pytest.approx([crps, cdf(0.7)])
 
 
-@pytest.mark.filterwarnings("ignore:leave-one-out")
 def test_a_comparison_puts_the_better_model_first():
     table = mt.compare({"<plain>": mt.TreedGP(max_leaves=1), "treed": mt.TreedGP()}, X, STEPPED)
     assert list(table) == list(table.to_pandas().index) == ["treed", "<plain>"]
     assert table["<plain>"]["behind_best"] > 2 * table["<plain>"]["behind_error"] > 0
     assert "&lt;plain&gt;" in table._repr_html_()
     ax = mt.plot.calibration(table, ax=Figure().subplots())
-    assert ax.lines[0].get_ydata()[90] == table["treed"]["coverage"]
+    assert ax.lines[0].get_ydata()[90] == pytest.approx(table["treed"]["coverage"])
 
 
 def test_folds_that_cannot_be_fitted_are_refused_at_once():
@@ -132,6 +170,15 @@ def test_sobols_indices_of_a_product():
     np.testing.assert_array_equal(ax.lines[1].get_ydata(), analysis.main_effects[1])
     ax = mt.plot.sensitivity(analysis, "indices", ax=Figure().subplots())
     assert ax.patches[0].get_height() == analysis.first_order[0]
+
+
+def test_sensitivity_answers_for_a_mixture_only_within_bounds():
+    parts = np.column_stack([X[:, 0], 1 - X[:, 0]])
+    posterior = mt.TreedGP(max_leaves=1).fit(parts, X[:, 0] ** 2)
+    for bounds in (None, {"x[0]": (0, 1)}):
+        with pytest.raises(ValueError, match=r"\['x\[0\]', 'x\[1\]'\] depend on each other"):
+            posterior.sensitivity(bounds)
+    assert posterior.sensitivity([(0, 1)] * 2, size=2).total.sum() > 0.9
 
 
 def test_the_next_points_narrow_a_step_down(posterior):

@@ -127,11 +127,12 @@ def test_leaving_points_out_scores_the_mixture_and_not_its_worst_member():
     rows = np.append(np.arange(3, 200, 4).repeat(2), [200] * 100)  # a chain, and the plain GP
     mixed = mt.Posterior(replace(record, stacking=Stacking(rows, np.ones(200))))
     parts = [
-        mt.Posterior(record.at(part)).leave_one_out().log_density for part in np.split(rows, 2)
+        mt.Posterior(record.at(part)).leave_one_out(refit=False).log_density
+        for part in np.split(rows, 2)
     ]
     assert np.abs(parts[0] - parts[1]).max() > 3
     np.testing.assert_allclose(
-        mixed.leave_one_out().log_density, np.logaddexp(*parts) - np.log(2), atol=1e-3
+        mixed.leave_one_out(refit=False).log_density, np.logaddexp(*parts) - np.log(2), atol=1e-3
     )
 
 

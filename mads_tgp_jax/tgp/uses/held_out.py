@@ -7,11 +7,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy import special, stats
 
-from mads_tgp_jax._common.arrays import Values
+from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers, Scaling
 from mads_tgp_jax.tgp.device import Program
+from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves import kriging
 from mads_tgp_jax.tgp.prediction.factors import Factors
+from mads_tgp_jax.tgp.replicates import point_numbers
 from mads_tgp_jax.tgp.trees.tree import Coordinates, Leaf, Ordering, Tree
 
 _COMPONENTS = 48  # of a mixture, for its CRPS
@@ -21,7 +23,9 @@ _LEAST_DRAWS = 5
 
 @dataclass(frozen=True, repr=False)
 class HeldOut:
-    """The prediction of each observation, made without it. The variance includes the noise.
+    """The prediction of each observation, made without it and its replicates.
+
+    The variance includes the noise.
 
     Attributes:
         mean: The predictive mean.
@@ -29,7 +33,10 @@ class HeldOut:
         log_density: Of the observation; higher is better.
         crps: The continuous ranked probability score, in the units of y; lower is better.
         level: The predictive probability of a lower value. It is uniform if the model is right.
-        unreliable: True where a real refit may give quite another answer.
+        point: The number of the observation's point, which its replicates share.
+        refitted: True where the prediction is from a fit without the point.
+        unreliable: True where such a fit is needed but was not made: with `refit=False`, or where
+            y is constant without the point.
 
     Examples:
         >>> posterior.leave_one_out().log_density.shape
@@ -41,11 +48,25 @@ class HeldOut:
     log_density: Values
     crps: Values
     level: Values
+    point: RowNumbers
+    refitted: Bool[np.ndarray, " points"]
     unreliable: Bool[np.ndarray, " points"]
+
+    @property
+    def weights(self) -> Values:
+        """Each observation's part in a mean over the points, which count alike.
+
+        Examples:
+            >>> float(posterior.leave_one_out().weights.sum().round(6))
+            1.0
+        """
+        repeats = np.bincount(self.point)
+        return 1 / (len(repeats) * repeats[self.point])
 
     def __repr__(self) -> str:
         return (
-            f"<{len(self.mean)} held-out points: mean log density {self.log_density.mean():.3f}, "
+            f"<{len(self.mean)} held-out observations: mean log density "
+            f"{self.weights @ self.log_density:.3f}, {self.refitted.sum()} refitted, "
             f"{self.unreliable.sum()} unreliable>"
         )
 
@@ -78,65 +99,86 @@ def _mean_size(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return np.sqrt(2 * variance / np.pi) * np.exp(-(z**2)) + mean * special.erf(z)
 
 
-def leave_one_out(factors: Factors, members: RowNumbers) -> HeldOut:
-    """Leave-one-out by importance sampling.
+def leave_one_out(factors: Factors, record: Draws) -> HeldOut:
+    """Leave-one-out by importance sampling, from the `factors` of the record's stacked draws.
 
-    Given a draw, leaving point i out has a closed form (Dubrule, 1983): the error is
-    (C⁻¹y)ᵢ / C⁻¹ᵢᵢ, and the variance is σ² / C⁻¹ᵢᵢ. The draws have seen the point, which weights of
-    1 / its density undo (Gelfand, Dey and Chang, 1992).
-
-    `members` numbers the part of a stacked mixture that each draw is from. The weights apply within
-    each part, and the parts keep their shares.
+    Given a draw, leaving a point out has a closed form. The draws have seen the point, which
+    weights of 1 / the joint density of its observations undo (Gelfand, Dey and Chang, 1992).
+    The weights apply within each part of a stacked mixture, and the parts keep their shares.
     """
-    draws, data = factors.draws, factors.draws.data
-    y = data.scaling.response(data.y)
-    means, squared_scales, freedom = each_draw_without(factors)
-    log_densities = stats.t.logpdf(y, freedom, means, np.sqrt(squared_scales))
-    weights, parts = np.empty_like(log_densities), []
+    data, members = record.data, record.members
+    y, point = data.scaling.response(data.y), points_of(data)
+    means, latent, noise, freedom, log_joint = each_draw_without(factors)
+    log_weights = np.empty_like(log_joint)
     for member in np.unique(members):
         rows = members == member
-        share = rows.mean()
-        weights[rows] = share * special.softmax(-log_densities[rows], axis=0)
-        # Its share, times the harmonic mean of its densities.
-        parts.append(np.log(share * rows.sum()) - special.logsumexp(-log_densities[rows], axis=0))
-    log_density = special.logsumexp(parts, axis=0) - np.log(data.scaling.spread)
+        log_weights[rows] = np.log(rows.mean()) + special.log_softmax(-log_joint[rows], axis=0)
+    weights = np.exp(log_weights)
+    # Stacking multiplies each draw's σ², and a known noise is no multiple of that.
+    factor = 1.0 if record.stacking is None else record.stacking.scales[:, None]
+    squared_scales = factor * latent + (1.0 if data.noise_kind == "known" else factor) * noise
+    student = stats.t(freedom, means, np.sqrt(squared_scales))
+    log_density = special.logsumexp(log_weights + student.logpdf(y), axis=0)
     variances = squared_scales * freedom / np.maximum(freedom - 2, 1)
     scores = scored(y, means, variances, weights, data.scaling)
-    scores["level"] = (weights * special.stdtr(freedom, (y - means) / squared_scales**0.5)).sum(0)
-    too_few = 1 / (weights**2).sum(axis=0) < max(_LEAST_EFFECTIVE * len(weights), _LEAST_DRAWS)
-    unreliable = too_few | _holds_a_split(draws.trees, data)
-    return HeldOut(log_density=log_density, unreliable=unreliable, **scores)
+    scores["level"] = (weights * student.cdf(y)).sum(axis=0)
+    scores["log_density"] = log_density - np.log(data.scaling.spread)
+    # The copies of a draw count as one. So a plain GP at its mode, with a large share, is too few.
+    distinct = np.zeros((len(record.trees), len(y)))
+    np.add.at(distinct, slice(None) if record.stacking is None else record.stacking.rows, weights)
+    too_few = 1 / (distinct**2).sum(axis=0) < max(_LEAST_EFFECTIVE * len(weights), _LEAST_DRAWS)
+    # The closed form leaves in a replicate that the fit did not pool with the row.
+    first = np.unique(point, return_index=True)[1]
+    is_doubtful = too_few | (data.point_of != data.point_of[first[point]])
+    is_doubtful[first] |= holds_a_split(factors.draws.trees, data.x[first], data.scaling)
+    unreliable = np.isin(point, point[is_doubtful])
+    return HeldOut(point=point, refitted=np.zeros_like(too_few), unreliable=unreliable, **scores)
 
 
-def each_draw_without(factors: Factors) -> np.ndarray:
-    """The centre, squared scale and freedom of each observation's Student t, by draw."""
+def points_of(data: Dataset) -> RowNumbers:
+    """The number of each observation's point."""
+    return point_numbers(data.scaling.inputs(data.x))
+
+
+def each_draw_without(factors: Factors) -> Float[np.ndarray, "5 draws observations"]:
+    """Each observation's Student t by draw, without its point: the centre, the function's and the
+    noise's part of the squared scale, and the freedom. Last is the log density of all the point's
+    observations together, up to a constant.
+
+    Without point i, the error of its mean observation is (C⁻¹y)ᵢ / C⁻¹ᵢᵢ, with a variance of
+    σ² / C⁻¹ᵢᵢ (Dubrule, 1983). The scatter of its r replicates is σ²·nugget·χ² on r - 1 degrees.
+    """
     data, hyper = factors.draws.data, factors.hyper
-    y, result = data.scaling.response(data.y), np.empty((3, len(hyper.nugget), len(data.y)))
-    total = data.by_point(data.weights)
+    result, total = np.empty((5, len(hyper.nugget), len(data.y))), data.by_point(data.weights)
+    # With known noise, the scatter says nothing of the hyperparameters.
+    is_known = data.noise_kind == "known"
     for batch in factors.batches:
-        for leaf, (alpha, diagonal, squares) in zip(
+        for leaf, (alphas, diagonals, squares) in zip(
             batch.leaves, precisions(None, factors.of(batch)), strict=False
         ):
             observed = np.flatnonzero(np.isin(data.point_of, leaf.rows))
-            point, weight = data.point_of[observed], data.weights[observed]
-            at = leaf.rows.searchsorted(point)
-            others = np.where(data.repeats[point] > 1, total[point] - weight, 0.0)
+            point = data.point_of[observed]
+            alpha, diagonal = (a[leaf.rows.searchsorted(point)] for a in (alphas, diagonals))
+            r, scatter = (1.0, 0.0) if is_known else (data.repeats[point], data.scatter[point])
             for use in leaf.uses:
                 a, g = hyper.variance_shape[use], hyper.variance_scale[use]
-                unit = a / g if data.noise_kind == "known" else hyper.nugget[use]  # of the noise
-                # First without any observation of the point, then with its other replicates.
-                mean = data.scaled_y[point] - alpha[at] / diagonal[at]
-                variance = np.maximum(1 / diagonal[at] - unit / total[point], 0.0)
-                gain = variance / (unit + variance * others)
-                surprise = total[point] * (data.scaled_y[point] - mean) - weight * (
-                    y[observed] - mean
+                unit = a / g if is_known else hyper.nugget[use]  # of the noise
+                own = alpha**2 / diagonal + scatter / unit  # the point's part of yᵀC⁻¹y
+                freedom = np.full(len(point), a + data.count(leaf.rows)) - r
+                rest = g + np.maximum(squares[0] - own, 0.0)
+                log_joint = (
+                    special.gammaln((freedom + r) / 2)
+                    - special.gammaln(freedom / 2)
+                    + (np.log(diagonal) - (r - 1) * np.log(unit) - r * np.log(rest)) / 2
+                    - (freedom + r) / 2 * np.log1p(own / rest)
                 )
-                mean = mean + (others > 0) * gain * surprise
-                variance = unit * (gain + 1 / weight)
-                rest = np.maximum(squares[0] - (y[observed] - mean) ** 2 / variance, 0.0)
-                freedom = a + data.count(leaf.rows) - 1
-                parts = mean, variance * (g + rest) / freedom, np.full(len(observed), freedom)
-                result[:, use[0], observed] = parts
+                result[:, use[0], observed] = (
+                    data.scaled_y[point] - alpha / diagonal,
+                    rest / freedom * np.maximum(1 / diagonal - unit / total[point], 0.0),
+                    rest / freedom * unit / data.weights[observed],
+                    freedom,
+                    log_joint,
+                )
     return result
 
 
@@ -147,13 +189,13 @@ def precisions(static: None, leaves: kriging.Factored) -> Float[Array, "leaves 3
     return jnp.stack([leaves.weights, (leaves.whitener**2).sum(axis=1), squares], axis=1)
 
 
-def _holds_a_split(trees: list[Tree], data: Dataset) -> Bool[np.ndarray, " points"]:
+def holds_a_split(trees: list[Tree], x: Points, scaling: Scaling) -> Bool[np.ndarray, " points"]:
     """The points next to a split in most draws.
 
     Without such a point it would be uncertain which side it lies on, but no draw has it on the
     other side, so importance weights cannot show that.
     """
-    points, counts = Coordinates(data.x, data.scaling), np.zeros(len(data.y))
+    points, counts = Coordinates(x, scaling), np.zeros(len(x))
 
     def visit(node: Tree, rows: RowNumbers) -> None:
         if isinstance(node, Leaf):
@@ -168,5 +210,5 @@ def _holds_a_split(trees: list[Tree], data: Dataset) -> Bool[np.ndarray, " point
             visit(child, rows[side])
 
     for tree in trees:
-        visit(tree, np.arange(len(data.y)))
+        visit(tree, np.arange(len(x)))
     return counts > len(trees) / 2

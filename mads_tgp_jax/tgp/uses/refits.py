@@ -1,0 +1,93 @@
+"""Scores from fits that have never seen the points which they predict."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mads_tgp_jax._common.arrays import Points, Values
+from mads_tgp_jax._common.progress import progress_bar
+from mads_tgp_jax.tgp.data import Dataset, RowNumbers
+from mads_tgp_jax.tgp.device import DeviceChoice, float64
+from mads_tgp_jax.tgp.draws import Draws
+from mads_tgp_jax.tgp.prediction import tasks
+from mads_tgp_jax.tgp.prediction.factors import Factors
+from mads_tgp_jax.tgp.uses.held_out import HeldOut, scored
+
+Sampler = Callable[[Dataset], Draws]
+
+SCORES = "mean", "variance", "log_density", "crps", "level"
+_HARMLESS = 0.02  # the share of the points that a refit can do without, and hardly predict worse
+_REFITS = 3, 10  # The least keeps apart the points that place one split.
+_QUIET_SECONDS = 20  # before the refits show their progress
+
+
+def mended(held_out: HeldOut, data: Dataset, sample: Sampler, device: DeviceChoice) -> HeldOut:
+    """With the unreliable points predicted by refits. If they are many, several share a refit."""
+    rows = np.flatnonzero(held_out.unreliable)
+    _, first, point = np.unique(held_out.point[rows], return_index=True, return_inverse=True)
+    each = max(_HARMLESS * (held_out.point.max() + 1), 1)
+    folds, fold = int(np.clip(np.ceil(len(first) / each), *_REFITS)), np.full(len(data.y), -1)
+    fold[rows] = _dealt_apart(data.scaling.inputs(data.x[rows[first]]), folds)[point]
+    fold[np.isin(fold, unfittable(data.y, fold))] = -1
+    found, done = by_folds(data, fold, sample, device), fold >= 0
+    scores = {name: np.where(done, found[name], getattr(held_out, name)) for name in SCORES}
+    return replace(held_out, refitted=done, unreliable=held_out.unreliable & ~done, **scores)
+
+
+def unfittable(y: Values, fold: RowNumbers) -> list[int]:
+    """The folds without which y is constant. A fit to the rest would have no density."""
+    return [number for number in np.unique(fold) if len(np.unique(y[fold != number])) < 2]
+
+
+def by_folds(
+    data: Dataset, fold: RowNumbers, sample: Sampler, device: DeviceChoice
+) -> dict[str, Values]:
+    """The scores of each `fold` of rows, from a fit to the others. Fold -1 is never held out.
+
+    No fit starts from one to all the data, whose tree was placed by the held-out points.
+    """
+    results = {name: np.full(len(fold), np.nan) for name in SCORES}
+    numbers, noise = np.unique(fold[fold >= 0]), data.noise_variance
+    bar = progress_bar(True, total=len(numbers), desc="refit", unit="fit", delay=_QUIET_SECONDS)
+    with bar:
+        for number in numbers:
+            out = fold == number
+            known = np.full(out.sum(), np.nan) if noise is None else noise[out]
+            draws = sample(_rows(data, ~out)).stacked
+            with float64(device):
+                found = _scores(Factors(draws, device), data.x[out], data.y[out], known)
+            for name, values in found.items():
+                results[name][out] = values
+            bar.update()
+    return results
+
+
+def _rows(data: Dataset, kept: np.ndarray) -> Dataset:
+    """Replicates are pooled as they were, so that the refit finds its code compiled."""
+    noise = None if data.noise_variance is None else data.noise_variance[kept]
+    is_pooled = data.noise_kind != "nugget"
+    return Dataset(data.x[kept], data.y[kept], data.levels, data.variables, noise, is_pooled)
+
+
+def _scores(factors: Factors, x: Points, y: Values, known: Values) -> dict[str, Values]:
+    """Of new observations, whose `known` variance is NaN if the fit estimated the noise."""
+    scaling = factors.draws.data.scaling
+    mean, variance, noise = tasks.scaled_moments(factors, x, known / scaling.spread**2)
+    weights = np.full(mean.shape, 1 / len(mean))
+    scores = scored(scaling.response(y), mean, variance + noise, weights, scaling)
+    return scores | {"log_density": tasks.log_density(factors, np.column_stack([x, y, known]))[0]}
+
+
+def _dealt_apart(x: Points, folds: int) -> RowNumbers:
+    """A fold for each point. It joins that of the smallest folds whose points are farthest away.
+
+    A point's neighbours then stay in the data that predict it, as they do in leave-one-out.
+    """
+    fold, gaps = np.zeros(len(x), dtype=int), np.full((folds, len(x)), np.inf)
+    for i, point in enumerate(x):
+        taken = fold[i - i % folds : i]
+        gaps[taken, i] = -1.0
+        fold[i] = number = gaps[:, i].argmax()
+        gaps[number] = np.minimum(gaps[number], ((x - point) ** 2).sum(axis=1))
+    return fold
