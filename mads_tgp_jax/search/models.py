@@ -52,9 +52,14 @@ class OutputModels:
         self.latest: dict[Hashable, Draws] = {}  # the draws of each output's last fit
         self._parts: Parts | None = None  # The model's functions are traced at the first fit.
 
-    def check(self) -> None:
-        """Refuse a bad prior or kernel, before there are any data."""
-        parts_of(self.model, self._n_inputs)
+    def check(self, warps: bool = False) -> None:
+        """Refuse a bad model, before there are any data. The search may be one that `warps` y."""
+        mean = parts_of(self.model, self._n_inputs).covariance.functions.get("mean")
+        if warps and mean and self.model.units == "data" and not mean.traced.shapes.ndim:
+            raise ValueError(
+                "the surrogate's mean gives a value in the data's units, but this method warps "
+                "the outputs: choose method='tgp', or return regressors such as [1, value]"
+            )
         tree_prior_of(self.model, self._max_points, self._n_inputs)
 
     def fit(
@@ -65,12 +70,13 @@ class OutputModels:
             return {}
         previous = [self.latest.pop(output, None) for output in datasets]
         model, sets = self.model, list(datasets.values())
+        largest = max(sets, key=lambda data: data.modelled)
         with float64(model.device):
             if self._parts is None:
                 logs = tuple((i, 1.0, shift) for i, shift in bounds.logs)
-                self._parts = parts_of(model, self._n_inputs, sets[0], logs)
+                self._parts = parts_of(model, self._n_inputs, largest, logs)
             elif model.units == "data":  # The scales of its regressors follow the data.
-                self._parts = on_data(self._parts, sets[0])
+                self._parts = on_data(self._parts, largest)
             fit = Fit(model, sets, previous, self._max_points, rng, None, self._parts)
             fit.run()
             fitted = dict(zip(datasets, fit.draws(), strict=True))

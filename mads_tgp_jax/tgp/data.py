@@ -128,7 +128,10 @@ class Dataset:
         return total / np.maximum(count, 1)
 
     def table(self, covariance: Covariance) -> Points:
-        """A row for each modelled point."""
+        """A row for each modelled point. Without any, one empty row gives the padding a real x."""
+        if not self.modelled:
+            x = self.scaling.inputs(self.x[:1])
+            return self.scaling.table(x, *np.zeros((4, len(x))), covariance=covariance)
         scatter = self.summed_noise if self.noise_kind == "known" else self.scatter
         columns = self.scaled_y, self.repeats, scatter, self.noise
         return self.scaling.table(self.scaled_x, *columns, covariance=covariance)

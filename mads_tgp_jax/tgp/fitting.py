@@ -56,7 +56,8 @@ class Fit:
         stride, largest = self._arrays.stride, int(min(points, prior.max_leaf))
         self._target = Target(*(parts or parts_of(model, n, first)))
         covariance = self._target.covariance
-        blocks = [np.pad(d.table(covariance), ((0, stride - d.modelled), (0, 0))) for d in datasets]
+        tables = [data.table(covariance) for data in datasets]
+        blocks = [np.pad(table, ((0, stride - len(table)), (0, 0))) for table in tables]
         sizes = padded_sizes(largest) if pad_to is None else (padded_size(largest),)
         self._density = Density(self._target, DeviceTable(np.concatenate(blocks), n, sizes))
         self._finder = TreeFinder(self._density, stride, rng, self._bar)

@@ -65,7 +65,7 @@ def to_bytes(draws: Draws) -> bytes:
         "takes": {role: function.names for role, function in functions.items()},
         "layout": covariance.layout,
         "undone_logs": covariance.logs,
-        "parted": getattr(kernel, "parted", False),
+        "old_functions": covariance.has_old_functions,
         **_header_of(data),
         "derived": derived,
         "options": _options_of(draws),
@@ -187,11 +187,13 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Draws:
 
 
 def _with_function(draws: Draws, role: str, function: Any, header: dict[str, Any]) -> Draws:
-    """Before format 4, a kernel's equal coordinates were parted by a rounding error."""
-    covariance, parted = draws.covariance, header.get("parted", True)
+    """With the user's kernel or mean, traced as it is now."""
+    covariance = replace(draws.covariance, has_old_functions=header.get("old_functions", True))
     shapes = draws.data.x.shape[1], covariance.levels, covariance.layout
-    own = OfSites.of(role, function, header["takes"].get(role, ()), *shapes, parted)
-    part: Any = Pointwise(own, parted) if role == "kernel" else own
+    own = OfSites.of(
+        role, function, header["takes"].get(role, ()), *shapes, covariance.has_old_functions
+    )
+    part: Any = Pointwise(own) if role == "kernel" else own
     return replace(draws, covariance=replace(covariance, **{role: part}))
 
 

@@ -38,7 +38,7 @@ class Traced:
         self.operations = {part for part in parts if isinstance(part, str)}
         if "custom_jvp_call" in self.operations:  # Its rule shows only in a derivative.
             with suppress(TypeError, ValueError, NotImplementedError):  # It may have none.
-                parts += _contents(trace_of(functools.partial(_pushed, found), found.in_avals))
+                parts += _contents(_trace_of(functools.partial(_pushed, found), found.in_avals))
         self._digest = hashlib.sha256(repr(parts).encode()).digest()
 
     def __eq__(self, other: object) -> bool:
@@ -53,7 +53,8 @@ class Traced:
     def sources(self) -> Any:
         """The result, with each array replaced by the numbers of the inputs that it rests on."""
         sources = self._sources()
-        return self._results(sources, lambda var, _: sources.get(id(var), set()))
+        outputs = [sources.get(id(var), set()) for var in self._closed.jaxpr.outvars]
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
 
     def in_two_parts(self, first: Sequence[Any], second: Sequence[Any]) -> Any:
         """Of the `first` arguments, except that what rests on input 1 and not on input 0 is
@@ -69,9 +70,9 @@ class Traced:
         pairs = zip(jax.tree.leaves(arguments), self._closed.in_avals, strict=True)
         return [jnp.asarray(array, traced.dtype) for array, traced in pairs]
 
-    def _results(self, values: dict[int, Any], read: Any = None) -> Any:
-        outputs = [(read or _read)(var, values) for var in self._closed.jaxpr.outvars]
-        return jax.tree.structure(self.shapes).unflatten(outputs)
+    def _results(self, values: dict[int, Any]) -> Any:
+        outputs = [_read(var, values) for var in self._closed.jaxpr.outvars]
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
 
     def _sources(self) -> dict[int, set[int]]:
         """By the identity of each variable. A loop counts as reading all its arguments."""
@@ -83,7 +84,7 @@ class Traced:
         return sources
 
 
-def trace_of(function: Callable[..., Any], avals: Sequence[Any]) -> ClosedJaxpr:
+def _trace_of(function: Callable[..., Any], avals: Sequence[Any]) -> ClosedJaxpr:
     shapes = (jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals)
     return jax.make_jaxpr(function)(*shapes)
 
@@ -151,7 +152,7 @@ def _copy(closed: ClosedJaxpr, guarded: bool) -> ClosedJaxpr:
             return _with_finite_slopes(functools.partial(_bind, equation), *arrays)
         return _bind(equation, *arrays, **{key: copied(part) for key, part in params.items()})
 
-    return trace_of(functools.partial(_outputs, closed, bind), closed.in_avals)
+    return _trace_of(functools.partial(_outputs, closed, bind), closed.in_avals)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

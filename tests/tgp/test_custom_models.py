@@ -113,8 +113,7 @@ def test_paths_of_a_custom_kernel_have_the_posteriors_moments(posterior):
 
 
 @pytest.mark.parametrize(
-    ("site", "advice"),
-    [("alpha", "take it by name"), ("coeficient_variance", "did you mean 'coefficient_variance'")],
+    ("site", "advice"), [("alpha", "take it by name"), ("nuget", "did you mean 'nugget'")]
 )
 def test_a_site_that_nothing_reads_warns(site, advice):
     def prior(n_inputs):

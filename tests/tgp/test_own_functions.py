@@ -168,10 +168,12 @@ def test_regressors_with_no_value_at_the_centre_and_of_any_size_give_least_squar
     x, new = np.linspace(-9, 9, 20), np.linspace(-8, 8, 6)
     y = design(x) @ [1e4, 0.1, 3] + RNG.normal(0, 0.01, 20)
     options = {"prior": plain, "kernel": "none", "max_leaves": 1, "draws": 40}
-    posterior = mt.TreedGP(mean=regressors, units="data", **options).fit(x, y)
+    model = mt.TreedGP(mean=regressors, units="data", **options)
+    posterior = model.fit(x, y)
     expected = design(new) @ np.linalg.lstsq(design(x), y)[0]
     np.testing.assert_allclose(posterior.predict(new)[0], expected, rtol=0, atol=1e-3)
     assert len(np.unique(posterior.samples["nugget"])) > 4
+    np.testing.assert_array_equal(model.fit(x, 0 * x + 2).predict(new)[0], 2)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -182,6 +184,23 @@ def test_functions_in_the_datas_units_get_the_values_that_were_given(dtype):
     with float64():
         placed = jax.jit(covariance.place)(leaf.x, Hyper(np.ones(3), 0.0, 1.0, 1.0, 1.0), leaf)
     np.testing.assert_array_equal(placed.scaled.T, x)
+
+
+def test_a_label_reaches_a_mean_as_a_one():
+    data = check_data([[0.5, "a"], [2.0, "b"]], [0, 1], categorical=[1])
+    model = mt.TreedGP(mean=lambda x: x @ np.array([1, 0, 10, 20]), units="data")
+    covariance = parts_of(model, 2, data).covariance
+    leaf, hyper = LeafData.of(data.table(covariance), True, 2), Hyper(*np.ones((5, 2)), np.ones(1))
+    with float64():
+        offset = jax.jit(covariance.place)(
+            leaf.x, hyper._replace(coefficient_variance=1.0), leaf
+        ).offset
+    np.testing.assert_allclose(data.scaling.restore(np.array(offset)), [10.5, 22])
+
+
+def test_a_method_that_warps_outputs_refuses_a_mean_in_their_units():
+    with pytest.raises(ValueError, match="method='tgp'"):
+        mt.Optimizer([0.0], surrogate=mt.TreedGP(mean=jnp.sum, units="data"))
 
 
 def test_in_a_run_a_variable_on_a_log_scale_is_in_its_own_units():
@@ -274,6 +293,7 @@ def backwards(n_inputs):
         (under(handlers.scale(scale=4), shared=False), "max_leaves=1"),
         (lambda n_inputs: numpyro.plate("inputs", 9, subsample_size=2), "must not subsample"),
         (backwards, "shared site depends"),
+        (lambda n: [plain(n), numpyro.deterministic("variance_scal", 1.0)], "the spelling"),
     ],
 )
 def test_what_the_sampler_cannot_follow_is_refused(prior, words):

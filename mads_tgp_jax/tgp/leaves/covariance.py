@@ -75,6 +75,7 @@ class Covariance:
     # With the data's units, [A b]: the mean's coefficients are Aβ + b·level. It depends on the data
     # and so reaches the device in their table, where compiled code does not depend on it.
     regression: np.ndarray = field(default_factory=lambda: np.zeros(0), compare=False)
+    has_old_functions: bool = False  # They are of a file from before format 4, and get what it did.
 
     @property
     def functions(self) -> dict[str, OfSites]:
@@ -98,9 +99,9 @@ class Covariance:
             # Any two levels are as far apart as the ends of a numeric input.
             is_number = ~np.isin(np.arange(n), [i for i, _ in self.levels])
             corners = jnp.hstack(labels) / math.sqrt(2)
-            x, given = (
-                jnp.hstack([x * is_number, corners]),
-                jnp.hstack([given * is_number, corners]),
+            x = jnp.hstack([x * is_number, corners])
+            given = jnp.hstack(
+                [given * is_number, *([corners] if self.has_old_functions else labels)]
             )
             of_levels = [jnp.repeat(lengthscale[i], count) for i, count in self.levels]
             lengthscale = jnp.concatenate([lengthscale, *of_levels])

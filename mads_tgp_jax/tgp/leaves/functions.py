@@ -45,7 +45,7 @@ class OfSites:
         layout: Layout = (),
         parted: bool = False,
     ) -> "OfSites":
-        """For `n` inputs. A `parted` kernel is one of a file from before format 4."""
+        """For `n` inputs. A kernel from before format 4 has its equal coordinates `parted`."""
         shapes = dict.fromkeys(STANDARD, ()) | {"lengthscale": (n,)} | dict(layout)
         point = np.zeros(n + sum(count for _, count in levels))
         sites = {name: np.zeros(shapes[name]) for name in names}

@@ -65,7 +65,6 @@ class Pointwise:
     """A user's correlation of two points."""
 
     function: OfSites
-    parted: bool = False  # as in `OfSites.of`
     isotropic = False
     smoothness = None
 

@@ -34,6 +34,7 @@ def leaf_parts(
     model = prior if callable(prior) else PRIORS[prior]
     own = {role: f for role, f in {"kernel": kernel, "mean": mean}.items() if callable(f)}
     shapes = site_shapes(model, n) if callable(prior) or own else {}
+    absent = {*STANDARD, *KERNEL_SITES} - set(shapes)  # They get their defaults.
     takes = () if callable(kernel) else KERNELS[kernel].takes
     for name in takes:
         if name not in shapes:
@@ -50,6 +51,12 @@ def leaf_parts(
     correlation = Pointwise(functions["kernel"]) if callable(kernel) else KERNELS[kernel]
     covariance = Covariance(correlation, functions.get("mean", mean), units, layout, levels, noise)
     unread = _unread_sites(parameters, covariance, model, n, divides) if callable(prior) else []
+    for name in unread:
+        if meant := _meant(name, absent & {*STANDARD, *takes}):
+            raise ValueError(
+                f"the prior's site {name!r} does not reach the likelihood, and it has no "
+                f"{meant[0]!r}: correct the spelling, or choose a name less like that"
+            )
     return Parts(parameters, covariance), [_advice(name, names) for name in unread] + [
         f"the prior's param {name!r} keeps its first value: to fit it, make it a numpyro.sample"
         for name in dict.fromkeys(parameters.statements.params)

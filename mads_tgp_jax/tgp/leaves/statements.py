@@ -28,6 +28,8 @@ class Checked(Messenger):
                 "the prior draws random numbers that are no site, as under handlers.block, so "
                 "they cannot be inferred: draw them with a numpyro.sample that is not hidden"
             )
+        if kind == "control_flow":
+            raise ValueError("the prior uses NumPyro's scan or cond: write a loop, or jnp.where")
         if kind == "plate" and message["args"][1] not in (None, message["args"][0]):
             raise ValueError(f"the prior's plate {name!r} must not subsample")
         if kind == "param" and not _causes(message):

@@ -238,9 +238,13 @@ class _PathLeaves(Factors):
         )
 
     def _inducing_points(self, path: int, slot: int, rng: np.random.Generator) -> Points:
-        """Scaled points in and just around the data's box, first those in the leaf."""
-        data = self.draws.data
-        points = data.from_unit(rng.uniform(-0.1, 1.1, (4 * _INDUCING, data.x.shape[1])))
+        """Scaled points in and just around the data's box, first those in the leaf.
+
+        A function that may depend on where a point lies, such as √x, is not asked beyond the box.
+        """
+        data, covariance = self.draws.data, self.draws.covariance
+        margin = 0.1 * (covariance.units == "lengthscale" and "mean" not in covariance.functions)
+        points = data.from_unit(rng.uniform(-margin, 1 + margin, (4 * _INDUCING, data.x.shape[1])))
         outside = Coordinates(points, data.scaling).slots(self.draws.trees[path]) != slot
         order = np.argsort(outside, kind="stable")
         return data.scaling.inputs(points[order[: _INDUCING + _PROBES]])
@@ -306,7 +310,7 @@ def _by_inducing_points(covariance: Covariance, leaf: kriging.Factored, random: 
     here, here_white, here_variance = _given_inducing(covariance, leaf, inducing, probes)
 
     def correlation(step: Array) -> Array:
-        moved = probes + step
+        moved = probes + jnp.where(probes > 0, -step, step)  # towards the centre
         for axis, count in covariance.levels:
             moved = moved.at[:, axis].set(moved[:, axis] % count)
         there, white, variance = _given_inducing(covariance, leaf, inducing, moved)

@@ -39,7 +39,7 @@ def _settings() -> Iterator[None]:
         yield
 
 
-@functools.lru_cache(maxsize=1024)  # An equal function finds its code compiled.
+@functools.lru_cache(maxsize=128)  # An equal function finds its code compiled.
 def _jitted(transform: Callable[..., Any], function: Callable[..., Any], static: Any) -> Flat:
     return jax.jit(functools.partial(transform, function, static))
 

@@ -212,6 +212,12 @@ def test_with_the_users_kernel_a_path_is_the_same_in_large_tiles():
     np.testing.assert_allclose(paths(NEW[:4000])[:, :500], paths(NEW[:500]), atol=1e-6)
 
 
+def test_paths_ask_a_kernel_in_the_datas_units_nothing_beyond_their_box():
+    data = Dataset(np.linspace([0, 0], [1, 1], 9) ** [1, 2], np.arange(9.0))
+    draws = with_kernel(lambda u, v: jnp.sqrt(u * v).sum() + jnp.minimum(u, v).prod(), "data", data)
+    assert np.isfinite(mt.Posterior(draws).paths()([0.5, 0.5])).all()
+
+
 def test_a_workers_threads_compile_and_factor_once(monkeypatch):
     """The kernel is slow to unpickle, so that both threads would be sure to miss the cache."""
     draws = with_kernel(lambda u, v: jnp.exp(-((u - v) ** 2).sum()))

@@ -69,7 +69,7 @@ class SurrogateFitter(Stateful):
         model = options.surrogate or (prior.NOISY_MODEL if options.noisy else prior.MODEL)
         self._models = OutputModels(model, options.n, self.sizes.fitted)
         if options.surrogate is not None:
-            self._models.check()
+            self._models.check(warps=True)
         self.startup = StartupCheck(self._fit_easy_data)
         # One fit is of the whole box (False), and one of the latest narrower region (True).
         self._fits: dict[bool, _RegionFit] = {}
