@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Points, Values
-from mads_tgp_jax.tgp.data import Dataset
+from mads_tgp_jax.tgp.data import Dataset, Scaling
 from mads_tgp_jax.tgp.device import DeviceChoice, float64, has_cpu, padded_size
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.fitting import Fit
@@ -29,7 +29,8 @@ def search_device() -> DeviceChoice:
 
 def dataset(bounds: Box, x: Points, y: Values) -> Dataset:
     """A data set that has every label of the bounds, whether or not a point has it."""
-    return Dataset(x, y, levels=bounds.levels, pooled=False)
+    scaling = Scaling.by_ranges(x, y, bounds.levels)  # A search tells the nearest points apart.
+    return Dataset(x, y, levels=bounds.levels, pooled=False, scaling=scaling)
 
 
 def easy_data(bounds: Box, size: int, rng: np.random.Generator) -> tuple[Points, Values]:

@@ -1,7 +1,7 @@
 """The data of a fit: its checks, and its scaling to the units that the priors speak of."""
 
 import pickle
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -20,6 +20,9 @@ from mads_tgp_jax.variables.variables import Variables
 MAX_POINTS = 50_000
 _FEW_DISTINCT = 0.7  # With a larger share of distinct points, pooling replicates saves little.
 _LEAST_NOISE = 1e-16  # of a known variance, over the square of y's range
+_ROUNDING = 64 * 2.0**-52  # of a value's size: what a few operations in float64 leave
+_SINGLE_ROUNDING = 2 * 2.0**-23  # the same in float32, which has few digits to spare
+_NOISE_RANGE = 6  # deviations, which noise alone would span
 
 RowNumbers: TypeAlias = Int[np.ndarray, " rows"]
 
@@ -28,9 +31,20 @@ class Scaling(NamedTuple):
     """Inputs go to [-½, ½]^n, and the response to mean 0 and range 1."""
 
     centre: Point
-    factor: Point  # 0 for a constant input, which has no scale and says nothing
+    factor: Point  # 0 for an input that is ignored
     level: Any
-    spread: Any  # 0 for a constant response, which needs no model
+    spread: Any  # 0 for a constant response without noise, which needs no model
+
+    @classmethod
+    def by_ranges(cls, x: Points, y: Values, coded: Iterable[int]) -> "Scaling":
+        """It ignores a constant input. The columns that are `coded` stay as they are."""
+        if len(y) == 0:
+            return cls(np.zeros(x.shape[1]), np.zeros(x.shape[1]), 0.0, 0.0)
+        width, spread, coded = np.ptp(x, axis=0), float(np.ptp(y)), list(coded)
+        factor = 1 / np.where(width > 1e-300, width, np.inf)
+        centre = x.min(axis=0) + width / 2
+        centre[coded], factor[coded] = 0, 1
+        return cls(centre, factor, float(y.mean() if spread else y[0]), spread)
 
     def inputs(self, x: Any) -> Any:
         return (x - self.centre) * self.factor
@@ -69,15 +83,20 @@ class Dataset:
         noise_variance: Values | None = None,
         pooled: bool | None = None,
         from_run: bool = False,
+        scaling: Scaling | None = None,
     ) -> None:
-        """`pooled` overrides the choice of whether to pool replicates. Variables that are
-        `from_run` have vectors of indices too, which a user may give by mistake.
+        """`pooled` overrides the choice of whether to pool replicates, and `scaling` that of the
+        units. Variables that are `from_run` have vectors of indices too, which a user may give by
+        mistake.
         """
         self.x, self.y, self.levels, self.noise_variance = x, y, levels or {}, noise_variance
         self.variables = variables or tables.unbounded(x.shape[1], None, self.levels, {})
         self.logs, self.from_run = list(self.variables.logs), from_run
         self.level_counts = tuple((i, len(known)) for i, known in self.levels.items())
-        self.scaling = scaling = _scaling(x, y, list(self.levels))
+        self.scaling = scaling = scaling or _scaling(x, y, noise_variance, self.levels, self.logs)
+        # An input that varies spans a range of 1, and a label always counts.
+        self.varies = np.abs(scaling.inputs(x)).max(axis=0, initial=0.0) > 0.25
+        self.varies[list(self.levels)] = len(x) > 0
         x, y = (x, scaling.response(y)) if scaling.spread else (x[:0], y[:0])
         self.noise_kind = "nugget" if noise_variance is None else "known"
         self.points, self.point_of = x, np.arange(len(y))
@@ -99,7 +118,7 @@ class Dataset:
     def __reduce__(self) -> tuple[Any, ...]:
         """For the workers of a sweep. The rest follows from these arguments."""
         given = self.x, self.y, self.levels, self.variables, self.noise_variance
-        return Dataset, (*given, self.noise_kind != "nugget", self.from_run)
+        return Dataset, (*given, self.noise_kind != "nugget", self.from_run, self.scaling)
 
     def __setstate__(self, state: Any) -> None:
         """Only an old pickle has a state, whose attributes may no longer mean what they did."""
@@ -208,14 +227,33 @@ def logged(name: str, points: Points, logs: list[int]) -> Points:
     return points
 
 
-def _scaling(x: Points, y: Values, coded: list[int]) -> Scaling:
-    if len(y) == 0:
-        return Scaling(np.zeros(x.shape[1]), np.zeros(x.shape[1]), 0.0, 0.0)
-    width, spread = np.ptp(x, axis=0), float(np.ptp(y))
-    factor = 1 / np.where(width > 1e-300, width, np.inf)
-    centre = x.min(axis=0) + width / 2
-    centre[coded], factor[coded] = 0, 1  # Codes stay as they are.
-    return Scaling(centre, factor, float(y.mean() if spread else y[0]), spread)
+def _scaling(x: Points, y: Values, noise: Values | None, coded: Levels, logs: list[int]) -> Scaling:
+    """By the data's ranges, unless a range is too small to be a scale.
+
+    An input that never varied may still matter. Its size is all that is known of its scale, so
+    that stands for its range: 1 if it is 0, and a decade on a log scale.
+    """
+    centre, factor, level, spread = Scaling.by_ranges(x, y, coded)
+    for i, column in enumerate(x.T if len(x) else ()):
+        if i not in coded and (size := _size_if_constant(column, i in logs)):
+            factor[i] = 1 / size
+    if noise is not None:
+        spread = max(spread, _NOISE_RANGE * float(np.sqrt(np.median(noise))))
+    return Scaling(centre, factor, level, spread)
+
+
+def _size_if_constant(column: Values, is_log: bool) -> float:
+    """Of a column that is constant but for rounding; 0 for any other."""
+    size, width = float(np.abs(column).max()), np.ptp(column)
+    if is_log:  # A relative error of the value is an absolute one of its logarithm.
+        return float(width <= _ROUNDING * max(size, 1.0))
+    # What is left of 0.1 + 0.2 - 0.3 is a small multiple of a power of 2, unlike a tiny quantity.
+    if size < 1e-300 or (size < _ROUNDING and not (column % 2.0**-60).any()):
+        return 1.0
+    is_whole = not (column % 1).any() and size < 2**53  # Nothing was rounded.
+    is_single = size < 1e38 and (column.astype(np.float32) == column).all()
+    rounding = 0.0 if is_whole else _SINGLE_ROUNDING if is_single else _ROUNDING
+    return 0.0 if width > rounding * size else size
 
 
 def check_data(

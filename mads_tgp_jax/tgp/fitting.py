@@ -103,7 +103,7 @@ class Fit:
 
     @property
     def space(self) -> TreeSpace:
-        """Of the first output. This and the next two methods are for a fit that has no other."""
+        """Of the first output. This and the next three methods are for a fit that has no other."""
         return self._arrays.spaces[0]
 
     def left_out(self, trees: Trees) -> Float[np.ndarray, "2 trees points"]:
@@ -114,6 +114,10 @@ class Fit:
         places = leaves.tree[is_point.nonzero()[0]], leaves.rows[is_point]
         result[:, *places] = found.errors[is_point], found.variances[is_point]
         return result
+
+    def record(self, trees: Trees) -> Draws:
+        """Some states as draws, which no chain goes on from."""
+        return self._record(trees, None, [])
 
     def plain_mode(self) -> Trees | None:
         """A single leaf at its mode, unless the data are too many for one."""

@@ -22,6 +22,7 @@ from mads_tgp_jax.tgp.posterior import Posterior, draws_of
 from mads_tgp_jax.tgp.prior_draws import draw_functions
 from mads_tgp_jax.tgp.sampling.diagnostics import R_HAT_LIMIT, ConvergenceWarning, can_diagnose
 from mads_tgp_jax.tgp.stacking import stack
+from mads_tgp_jax.tgp.unseen import with_unseen_terms
 
 _R_HAT_GOAL = 1.08  # Under the limit, since a run that stops on R-hat biases it downward.
 _DRAWS_TO_RUN_ON = 20  # from each search. With fewer, R-hat is mostly noise.
@@ -77,8 +78,8 @@ class TreedGP(TreedGPOptions):
         max_thin: While the chains disagree, `fit` doubles `thin` up to this. None is no doubling,
             or 8 times `thin` without `stacking`.
         stacking: Weigh the chains by how well they predict. A plain GP may get a share too, and
-            the tails are fitted to the errors. False is plain MCMC: every draw counts once, and
-            `fit` warns if R-hat is high.
+            the tails are fitted to the errors. What the design cannot see adds to the variance.
+            False is plain MCMC: every draw counts once, and `fit` warns if R-hat is high.
         device: Where to fit and predict: "cpu", "gpu" or a `jax.Device`. None is JAX's default
             device, but the CPU for a fit of up to 100 points, and inside `minimize`.
 
@@ -204,6 +205,8 @@ def sample_posterior(
             draws, advice = stack(fit, rng)
         else:
             (draws,) = fit.draws()
+        if model.stacking and data.modelled:
+            draws = with_unseen_terms(draws)
     if model.tree_prior is not split_probability:
         # The model's checks call it at each depth, so the cache keeps its present values.
         model = replace(model, tree_prior=functools.cache(model.tree_prior))

@@ -22,7 +22,12 @@ from mads_tgp_jax.tgp.draws import Draws, Stacking, search_of_each
 from mads_tgp_jax.tgp.fitting import Fit
 from mads_tgp_jax.tgp.greedy.jumps import at_a_missed_jump, splits_at_a_jump
 from mads_tgp_jax.tgp.prediction import joint
+from mads_tgp_jax.tgp.prediction.factors import Factors
+from mads_tgp_jax.tgp.prediction.left_out import without_groups
+from mads_tgp_jax.tgp.replicates import point_numbers
+from mads_tgp_jax.tgp.trees.arrays import Trees
 from mads_tgp_jax.tgp.trees.space import TreeSpace
+from mads_tgp_jax.tgp.unseen import lines_of
 
 _LEFT_OUT_STATES = 3  # of each search, by which its chains are judged
 _ROUNDS = 3  # of expectation-maximization. Few, so chains that predict alike keep like weights.
@@ -53,8 +58,13 @@ def stack(fit: Fit, rng: np.random.Generator) -> tuple[Draws, str | None]:
     members = [np.flatnonzero(search == number) for number in range(search.max() + 1)]
     back = np.arange(_LEFT_OUT_STATES) / _LEFT_OUT_STATES
     judged = np.array([rows[::-1][(back * len(rows)).astype(int)] for rows in members])
-    left_out = LeftOut(*fit.left_out(kept.take(judged.ravel())).reshape(2, *judged.shape, -1))
-    on_a_grid = is_grid(data)
+    point = point_numbers(data.scaled_x)
+    of_rows = _left_out(fit, kept.take(judged.ravel()), point).reshape(2, *judged.shape, -1)
+    once = np.unique(point, return_index=True)[1]  # A point counts once, however many rows it has.
+    left_out = LeftOut(*of_rows[..., once])
+    # A point of a grid is all but given by its row and its column. So its error, when it is left
+    # out, says little of the errors between the grid's lines.
+    on_a_grid = len(lines_of(data).keys() - data.steps.keys()) >= 2
     floor = _GRID_ERROR**2 if on_a_grid else 0.0
     weights = chain_weights(left_out._replace(variances=left_out.variances + floor))
     best = int(weights.argmax())
@@ -65,7 +75,7 @@ def stack(fit: Fit, rng: np.random.Generator) -> tuple[Draws, str | None]:
     (draws,) = fit.draws(plain)
     shares, of_members = weights, left_out
     if plain is not None:
-        of_plain = fit.left_out(plain)[:, None].repeat(_LEFT_OUT_STATES, axis=2)
+        of_plain = _left_out(fit, plain, point)[:, None, :, once].repeat(_LEFT_OUT_STATES, axis=2)
         treed = np.concatenate(_chosen_rows(weights, members, _PROBED_DRAWS))
         errors = weights @ left_out.errors.mean(axis=1), of_plain[0, 0, 0]
         share = plain_share(draws.at(np.append(treed, count)), *errors, rng)
@@ -77,8 +87,8 @@ def stack(fit: Fit, rng: np.random.Generator) -> tuple[Draws, str | None]:
     scales = [rng.permutation(_lognormal_scales(spread, len(part))) for part in chosen if len(part)]
     rows = np.concatenate(chosen)
     order = rows.argsort(kind="stable")  # With equal weights, the chains take turns as they did.
-    stacking = Stacking(rows[order], np.concatenate(scales)[order])
-    warning = _warning(fit.space, weights, leaves, left_out.errors[best, 0], rng)
+    stacking = Stacking(rows[order], np.concatenate(scales)[order] * _for_few_points(data))
+    warning = _warning(fit.space, weights, leaves, of_rows[0, best, 0], rng)
     return replace(draws, stacking=stacking), warning
 
 
@@ -110,15 +120,22 @@ def _warning(
     return None
 
 
-def is_grid(data: Dataset) -> bool:
-    """Whether two real inputs take only a few values each.
+def _left_out(fit: Fit, trees: Trees, point: RowNumbers) -> Float[np.ndarray, "2 trees points"]:
+    """`Fit.left_out`, where a row is left out together with the others of its `point`."""
+    if point.max() + 1 == len(point):
+        return fit.left_out(trees)
+    return without_groups(Factors(fit.record(trees), None), point, np.arange(len(trees.order)))[:2]
 
-    A point of a grid is then all but given by its row and its column. So its error, when it is
-    left out, says little of the errors between the grid's lines.
+
+def _for_few_points(data: Dataset) -> float:
+    """A factor on σ², where p points are too few to tell what the inputs do.
+
+    The prediction is then much like Student's, from the mean of y and its scatter. But the priors
+    are centred on that mean as if it were known. It has an error of σ²/p, and it takes the same
+    share out of the scatter.
     """
-    reals = [i for i in range(data.x.shape[1]) if i not in data.levels and i not in data.steps]
-    counts = [len(np.unique(data.points[:, i])) for i in reals]
-    return sum(1 < count <= data.modelled / 3 for count in counts) >= 2
+    p, n = data.modelled, data.varies.sum()
+    return (p + 1) / (p - 1) if 1 < p <= 2 * n else 1.0
 
 
 def chain_weights(left_out: LeftOut) -> Float[np.ndarray, " chains"]:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mads_tgp_jax.tgp.data import Dataset
+from mads_tgp_jax.tgp.data import Dataset, Scaling
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.draws import Checkpoint, Draws, Stacking
 from mads_tgp_jax.tgp.leaves.covariance import MEANS, UNITS, Covariance, LeafData
@@ -227,11 +227,12 @@ def _header_of(data: Dataset) -> dict[str, Any]:
             for i, j, needed in conditions.needs
         ],
         "pooled": data.noise_kind != "nugget",
+        "scaling": [np.asarray(part).tolist() for part in data.scaling],
     }
 
 
 def _dataset(header: dict[str, Any], arrays: dict[str, Any]) -> Dataset:
-    """The inverse of `_header_of`. Format 2 lacks some of its fields."""
+    """The inverse of `_header_of`. Formats 2 and 3 lack some of its fields."""
     x, names, levels = arrays["x"], header["names"], dict(header["levels"])
     of_run, n = dict(header.get("choices", ())), x.shape[1]
     choices, needs, resting = levels | of_run, [], [0.0] * n
@@ -244,8 +245,10 @@ def _dataset(header: dict[str, Any], arrays: dict[str, Any]) -> Dataset:
         logs=tuple(range(n)[i] for i in header.get("log", ())),
         conditions=Conditions(tuple(needs), tuple(resting)),
     )
-    noise = arrays.get("noise_variance")
-    return Dataset(x, arrays["y"], levels, variables, noise, header["pooled"], bool(of_run))
+    y, noise = arrays["y"], arrays.get("noise_variance")
+    centre, factor, *of_y = header.get("scaling") or Scaling.by_ranges(x, y, levels)
+    scaling = Scaling(np.reshape(centre, n), np.reshape(factor, n), *map(float, of_y))
+    return Dataset(x, y, levels, variables, noise, header["pooled"], bool(of_run), scaling)
 
 
 def _tree(node: list[Any]) -> Tree:

@@ -281,7 +281,7 @@ def test_units_do_not_matter(size):
 def test_repeated_rows_and_a_constant_column():
     x = np.column_stack([np.tile(X[:15, 0], 2), np.full(30, 4.0)])
     posterior = mt.TreedGP().fit(x.tolist(), np.sin(4 * x[:, :1]))
-    inside = NEW[(NEW[:, 0] > x[:, 0].min()) & (NEW[:, 0] < x[:, 0].max())]
+    inside = NEW[(NEW[:, 0] > x[:, 0].min()) & (NEW[:, 0] < x[:, 0].max())] * [1, 0] + [0, 4]
     assert rmse(posterior, lambda x: np.sin(4 * x[:, 0]), inside) < 0.01
 
 

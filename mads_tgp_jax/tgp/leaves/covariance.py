@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mads_tgp_jax.tgp.device import adds_terms, inner
+from mads_tgp_jax.tgp.leaves import extra_terms
 from mads_tgp_jax.tgp.leaves.functions import OfSites
 from mads_tgp_jax.tgp.leaves.kernels import Kernel, Pointwise
 from mads_tgp_jax.tgp.leaves.parameters import Hyper, Layout
@@ -91,6 +92,7 @@ class Covariance:
 
     def place(self, x: Float[Array, "points n"], hyper: Hyper, data: LeafData) -> Placed:
         n, sites, labels = x.shape[1], hyper.named(self.layout), indicators(x, self.levels)
+        extra = extra_terms.basis(x, sites)
         lengthscale = (
             jnp.full(n, hyper.lengthscale[0]) if self.kernel.isotropic else hyper.lengthscale
         )
@@ -115,7 +117,7 @@ class Covariance:
             offset = (offset - level) * factor
         # The user's functions compute in float64, also for a posterior in float32.
         basis = jnp.sqrt(hyper.coefficient_variance) * regressors.astype(x.dtype)
-        offset = jnp.asarray(offset, x.dtype)
+        basis, offset = jnp.vstack([basis, *extra]), jnp.asarray(offset, x.dtype)
         return Placed(given.T if undivided else x.T / lengthscale[:, None], basis, offset, sites)
 
     def between(self, a: Placed, b: Placed) -> Float[Array, "a b"]:

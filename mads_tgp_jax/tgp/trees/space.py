@@ -118,7 +118,7 @@ class TreeSpace:
         self.ranks = np.array([ranks for _, ranks in distinct], dtype=float)
         given, n = prior.input_weights, x.shape[1]
         self.weights = np.array(given) if isinstance(given, tuple) else np.ones(n)
-        self.is_input = data.scaling.factor * self.weights > 0  # whether a split may use it
+        self.is_input = data.varies & (self.weights > 0)  # whether a split may use it
         self.inputs = np.flatnonzero(self.is_input).tolist()
         self.numeric = [i for i in self.inputs if i not in data.levels]
         self.untied = {i for i in self.numeric if len(self._values[i]) == len(x)}

@@ -131,6 +131,12 @@ def _ends(data: Dataset, i: int, given: Any, place: str) -> list[float]:
     seen = 10**seen if i in data.logs else seen
     pair: Any = (given.lower, given.upper) if isinstance(given, Real | Integer) else given
     if pair is None:
+        box = data.variables.box
+        if not data.varies[i] and box.lower[i] != box.upper[i]:
+            raise ValueError(
+                f"{titles_of(data.variables)[i]!r} never varied, so the data say nothing of its "
+                f"effect: give sensitivity a range in {place}, or {seen.tolist()} to hold it fixed"
+            )
         return seen.tolist()
     if np.shape(pair) == (2,):
         ends = finite_array(place, [seen[k] if end is None else end for k, end in enumerate(pair)])
