@@ -50,8 +50,8 @@ def test_an_oblique_split_reads_in_the_users_units(cliff, tmp_path):
     text = str(tree).splitlines()[0].replace(" (", " * (").replace("²", "**2")
     text = text.replace(" x[", " * x[").replace("+ *", "+").replace("- *", "-")
     assert np.mean(eval(text, {"x": new.T}) == left) > 0.99
-    with pytest.warns(UserWarning, match="approximate"):
-        assert tree.boxes.shape == (2, 2, 2)
+    with pytest.raises(ValueError, match="no boxes: use leaf_of"):
+        _ = tree.boxes
     posterior.save(tmp_path / "fit")
     np.testing.assert_array_equal(
         mt.Posterior.load(tmp_path / "fit").predict(new), posterior.predict(new)

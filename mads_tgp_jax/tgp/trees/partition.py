@@ -1,7 +1,6 @@
 """A sampled tree as users read it."""
 
 import itertools
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -108,15 +107,13 @@ class Partition:
     def boxes(self) -> Float[np.ndarray, "leaves 2 n"]:
         """Each leaf's lower and upper corner, from left to right. The outer sides are infinite.
 
-        An oblique tree has no boxes. It gives those of the nearest splits along axes, and warns.
-        A box spans all the levels of a label.
+        A box spans all the levels of a label. An oblique tree has no boxes, and raises an error.
         """
         if self.is_oblique:
-            message = (
-                "this tree has an oblique split, so its boxes are approximate: use leaf_of, or "
-                "fit with oblique=0"
+            raise ValueError(
+                "this tree has an oblique split, so its leaves are no boxes: use leaf_of, or fit "
+                "with oblique=0"
             )
-            warnings.warn(message, UserWarning, stacklevel=2)
 
         def descend(node: Any, box: np.ndarray) -> list[np.ndarray]:
             if isinstance(node, Leaf):
