@@ -1,5 +1,5 @@
-"""Leave-one-out beside refits, labels beside one-hot columns, Sobol's indices beside their closed
-form, and `next_points` beside a Latin hypercube. Resumes. "labels" needs R's tgp.
+"""Leave-one-out beside new points, labels beside one-hot columns, Sobol's indices beside their
+closed form, and `next_points` beside a Latin hypercube. Resumes. "labels" needs R's tgp.
 """
 
 import argparse
@@ -21,11 +21,22 @@ def rmse(mean, truth):
 
 
 def leave_one_out(name, seed):
-    """The mean log density of 40 points: without refits, with them, and the count flagged."""
-    x, y = (values[:40] for values in DATASETS[name](seed)[:2])
-    models = {"": mt.TreedGP()}
-    fast, refits = (mt.compare(models, x, y, folds=folds)[""] for folds in (None, len(y)))
-    return fast["log_density"], refits["log_density"], fast["unreliable"]
+    """On 40 points, the RMSE of `refit=False`, of the default and at new points; the same of the
+    mean log density; and the count of refitted rows.
+    """
+    if name in cliffs.SIZES:
+        x, function, _ = cliffs.problem(name, 2, 40, seed)
+        new = np.random.default_rng(seed).random((2000, 2))
+        y, y_new = function(x), function(new)
+    else:
+        x, y, new, y_new = DATASETS[name.removesuffix(", twice")](seed)
+        rows = np.tile(np.arange(min(40, len(y))), 1 + name.endswith(", twice"))
+        x, y = x[rows], y[rows]
+    posterior = mt.TreedGP().fit(x, y, progress=False)
+    both = [posterior.leave_one_out(refit=refit) for refit in (False, True)]
+    errors = *(rmse(scores.mean, y) for scores in both), rmse(posterior.predict(new)[0], y_new)
+    densities = *(scores.log_density for scores in both), posterior.log_density(new, y_new)
+    return *errors, *(float(np.mean(d)) for d in densities), int(both[1].refitted.sum())
 
 
 def labels(name, seed):
@@ -76,7 +87,19 @@ def next_points(family, seed):
 
 
 PARTS = {  # the cases, the seeds, and how they are averaged
-    leave_one_out: (["varying noise", "mcycle", "ethanol", "airquality"], 1, np.mean),
+    leave_one_out: (
+        [
+            *cliffs.SIZES,
+            "smooth, 2 inputs, twice",
+            "smooth, 5 inputs",
+            "noisy, 10 inputs",
+            "mcycle",
+            "ethanol",
+            "airquality",
+        ],
+        5,
+        np.mean,
+    ),
     labels: (["fried.bool", "twelve levels"], 5, np.mean),
     sensitivity: ([200], 3, np.mean),
     next_points: (["steps", "slanted", "curved"], 5, stats.gmean),

@@ -21,13 +21,15 @@ from mads_tgp_jax.tgp.options import TreedGPOptions, column_keys, parts_of
 from mads_tgp_jax.tgp.posterior import Posterior, draws_of
 from mads_tgp_jax.tgp.prior_draws import draw_functions
 from mads_tgp_jax.tgp.sampling.diagnostics import R_HAT_LIMIT, ConvergenceWarning, can_diagnose
-from mads_tgp_jax.tgp.stacking import stack
+from mads_tgp_jax.tgp.stacking import MISSED_STEP, stack
 from mads_tgp_jax.tgp.unseen import with_unseen_terms
 
 _R_HAT_GOAL = 1.08  # Under the limit, since a run that stops on R-hat biases it downward.
 _DRAWS_TO_RUN_ON = 20  # from each search. With fewer, R-hat is mostly noise.
 _PLAIN_RUN = 8  # times `thin`: how far plain MCMC may run on
 _SMALL_FIT = 100  # points. A fit of so many takes about as long on an H100 as on its host.
+_LEAST_LEAF = 4  # points, in a second fit after a missed step
+_FEW_POINTS = 400  # Among more, a regime too small for a leaf is too small to be worth that fit.
 _QUIET_SECONDS = 20  # before a fit shows its progress unasked
 
 
@@ -61,7 +63,8 @@ class TreedGP(TreedGPOptions):
         tree_prior: The probability that a node is split, as a function of its depth.
         input_weights: How likely each input is to be the one split: a weight for each, or
             "dirichlet" for a sparse choice that is learnt. None weighs all alike.
-        min_leaf: The fewest points in a leaf. None is tgp's rule: more than max(10, n + 2).
+        min_leaf: The fewest points in a leaf. None is tgp's rule, more than max(10, n + 2); or
+            max(4, n + 2), if that rule misses a step and this one finds it.
         max_leaves: The most leaves in a tree. With 1, the model is a plain GP. None is 16, or as
             many as `max_leaf_points` calls for.
         max_leaf_points: The most points in a leaf, up to 2,000. It makes the cost of a fit linear
@@ -210,7 +213,23 @@ def sample_posterior(
     if model.tree_prior is not split_probability:
         # The model's checks call it at each depth, so the cache keeps its present values.
         model = replace(model, tree_prior=functools.cache(model.tree_prior))
-    return replace(draws, model=model, parts=parts), disagreement or advice
+    message, fewest = disagreement or advice, max(data.x.shape[1] + 2, _LEAST_LEAF)
+    may_shrink = model.min_leaf is None and fewest < fit.space.prior.min_leaf
+    if may_shrink and data.modelled <= _FEW_POINTS and (message or "").startswith(MISSED_STEP):
+        # One side of the step may have too few points for a leaf of the usual size.
+        finer = replace(model, min_leaf=fewest)
+        again, remaining = sample_posterior(finer, data, seed, warm_start, progress, parts)
+        if remaining is None and _is_better(again, draws, model.device):
+            draws, message = again, None
+    return replace(draws, model=model, parts=parts), message
+
+
+def _is_better(finer: Draws, usual: Draws, device: DeviceChoice) -> bool:
+    """Whether it predicts better with no further step. Many small leaves can fit any edge."""
+    fits = [Posterior(draws, device=device) for draws in (finer, usual)]
+    leaves = [max(fit.most_probable_tree.n_leaves, 2) for fit in fits]
+    new, old = (fit.leave_one_out(refit=False) for fit in fits)
+    return leaves[0] <= leaves[1] and new.weights @ (new.log_density - old.log_density) > 0
 
 
 def _device_for(model: TreedGPOptions, data: Dataset) -> DeviceChoice:

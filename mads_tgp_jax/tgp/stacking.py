@@ -29,6 +29,7 @@ from mads_tgp_jax.tgp.trees.arrays import Trees
 from mads_tgp_jax.tgp.trees.space import TreeSpace
 from mads_tgp_jax.tgp.unseen import lines_of
 
+MISSED_STEP = "the tree seems to have missed a step"
 _LEFT_OUT_STATES = 3  # of each search, by which its chains are judged
 _ROUNDS = 3  # of expectation-maximization. Few, so chains that predict alike keep like weights.
 _LEAST_EVIDENCE = 3.0  # in log density. Unequal weights that gain less are chance.
@@ -108,8 +109,8 @@ def _warning(
     if point is not None:
         row = int(np.argmax(space.data.point_of == point))
         return (
-            f"the tree seems to have missed a step near row {row} of X, or a peak too narrow "
-            "for the data. Predictions there are smeared: "
+            f"{MISSED_STEP} near row {row} of X, or a peak too narrow for the data. "
+            "Predictions there are smeared: "
             f"add points there, lower min_leaf (now {space.prior.min_leaf}) or raise chains"
         )
     if len(weights) > 2 and weights.max() > _DOMINANT:

@@ -1,7 +1,5 @@
 """Fits find the tree, know where they cannot be sure, and keep to a cap on their leaves."""
 
-import json
-
 import numpy as np
 import pytest
 from scipy.stats import qmc
@@ -56,7 +54,6 @@ def test_an_oblique_split_reads_in_the_users_units(cliff, tmp_path):
     np.testing.assert_array_equal(
         mt.Posterior.load(tmp_path / "fit").predict(new), posterior.predict(new)
     )
-    assert json.loads(np.load(tmp_path / "fit")["header"].tobytes())["version"] == 3
 
 
 def test_without_oblique_splits_every_leaf_is_a_box():

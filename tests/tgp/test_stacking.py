@@ -112,7 +112,15 @@ def test_each_leaf_learns_how_smooth_it_is():
 )
 def test_a_missed_step_is_warned_of(step):
     with pytest.warns(mt.ConvergenceWarning, match="missed a step near row"):
-        mt.TreedGP().fit(X, smooth(X) + 2 * step(X))
+        mt.TreedGP(min_leaf=11).fit(X, smooth(X) + 2 * step(X))
+
+
+def test_a_regime_of_few_points_gets_a_leaf_unasked():
+    def ledge(x):
+        return smooth(x) + 2 * (x[:, 0] > 0.88)  # 7 of the 60 points
+
+    errors = mt.TreedGP().fit(X, ledge(X)).predict(NEW)[0] - ledge(NEW)
+    assert np.quantile(np.abs(errors), 0.8) < 0.01
 
 
 @pytest.mark.parametrize("function", [smooth, cliff, lambda x: np.abs(x - 0.4).sum(axis=1)])
