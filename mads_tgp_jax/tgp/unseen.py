@@ -23,6 +23,7 @@ from jaxtyping import Float
 
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers
+from mads_tgp_jax.tgp.device import power_of_two
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves import extra_terms
 from mads_tgp_jax.tgp.leaves.extra_terms import Quadratic
@@ -41,6 +42,7 @@ _STEEP = 2  # times the slopes that are seen, as those of confounded inputs may 
 _JUDGES = 8  # the draws that predict each line of a grid
 _MOST_LINES = 64  # of an input
 _MOST_TERMS = 96  # of each kind
+_LEAST_QUADRATICS = 16  # that the terms are padded to
 _CONDITION = 1e12  # the most that the terms may outweigh the nugget, before rounding would
 
 
@@ -158,6 +160,7 @@ def _bulges(factors: Factors, lines: dict[int, RowNumbers]) -> list[Quadratic]:
     for i, line in lines.items():
         errors, _, noise = without_groups(factors, line, judged).mean(axis=1)
         squares = np.maximum(np.bincount(line, errors**2 - noise) / np.bincount(line), 0.0)
+        squares[[0, -1]] /= 2**2  # At one curvature, extrapolating errs twice as much.
         values = [data.scaled_x[line == number, i] for number in range(len(squares))]
         low, high = np.array(list(map(max, values[:-1]))), np.array(list(map(min, values[1:])))
         gaps = high - low
@@ -181,6 +184,7 @@ def _with_terms(factors: Factors, slopes: Points, quadratics: Points) -> Draws:
     draws, hyper = factors.draws, factors.draws.hyper
     if not len(slopes) + len(quadratics):
         return draws
+    slopes, quadratics = _padded(slopes, 1), _padded(quadratics, _LEAST_QUADRATICS)
     sigma2, scale = factors.sigma2(), np.zeros(hyper.nugget.shape)
     squares: Values = (extra_terms.at(draws.data.scaled_x, slopes, quadratics) ** 2).sum(axis=0)
     for leaf in factors.leaves:  # Draws that share a leaf go on sharing it.
@@ -194,3 +198,8 @@ def _with_terms(factors: Factors, slopes: Points, quadratics: Points) -> Draws:
         covariance=replace(draws.covariance, layout=(*draws.covariance.layout, *layout)),
         hyper=hyper._replace(sites=np.dstack([hyper.sites, scale, fixed])),
     )
+
+
+def _padded(terms: Points, least: int) -> Points:
+    """With terms that are 0, so that fits to like data share their compiled code."""
+    return np.pad(terms, ((0, power_of_two(max(len(terms), least)) - len(terms)), (0, 0)))
