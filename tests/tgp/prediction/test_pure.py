@@ -49,7 +49,8 @@ def test_gradients_in_float32_are_those_of_the_sweeps(posterior, gradient):
     def at(x):
         return np.sqrt(posterior.predict(x)[1])
 
-    slopes = np.transpose([(at(NEW + step) - at(NEW - step)) / 2e-3 for step in 1e-3 * np.eye(2)])
+    # Over a shorter step, the rounding error of so small a variance would be most of the change.
+    slopes = np.transpose([(at(NEW + step) - at(NEW - step)) / 2e-2 for step in 1e-2 * np.eye(2)])
     for points in (NEW, NEW.astype(float)):
         got = gradient(points, posterior.to_jax()[1])
         np.testing.assert_allclose(got, slopes, atol=0.05 * np.abs(slopes).max())
