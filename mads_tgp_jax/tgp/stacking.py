@@ -165,7 +165,11 @@ def plain_share(
     x = draws.data.x
     # Each input is drawn from its column of the data, which respects labels, grids and skew.
     probes = np.take_along_axis(x, rng.integers(len(x), size=(_PROBES, x.shape[1])), axis=0)
-    means, variances = joint.moments(draws, probes).observed()[:2]
+    moments = np.array(joint.moments(draws, probes).observed()[:2])
+    # The user's functions may have no value at such a point, as outside the simplex of a mixture.
+    if not (has_value := np.isfinite(moments).all(axis=(0, 1))).any():
+        return 0.0
+    means, variances = moments[..., has_value]
     treed_variance = variances[:-1].mean(axis=0) + means[:-1].var(axis=0)
     of_tree = max(treed_variance.mean(), np.mean(treed_errors**2))
     of_plain = np.sqrt(variances[-1].mean() * np.mean(plain_errors**2))

@@ -6,6 +6,8 @@ import pickle
 import sys
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
 
 import cloudpickle
 import jax
@@ -27,6 +29,8 @@ from mads_tgp_jax.tgp.leaves.functions import OfSites
 from mads_tgp_jax.tgp.leaves.kernels import Pointwise
 from mads_tgp_jax.tgp.leaves.parameters import Hyper, over_rows
 from mads_tgp_jax.tgp.options import parts_of
+from mads_tgp_jax.tgp.posterior import draws_of
+from mads_tgp_jax.tgp.stacking import plain_share
 from mads_tgp_jax.tgp.tracing import Traced
 
 RNG = np.random.default_rng(0)
@@ -211,6 +215,17 @@ def test_in_a_run_a_variable_on_a_log_scale_is_in_its_own_units():
     bounds = [(3, 3), mt.Real(0.01, 100, log=True)]
     options = {"surrogate": model, "method": "tgp", "max_evals": 2}
     assert mt.minimize(lambda x: np.log(x[1]) ** 2, bounds=bounds, **options).nfev == 2
+
+
+def test_the_plain_gps_share_passes_over_points_at_which_the_mean_has_no_value():
+    draws = draws_of(
+        mt.Posterior.load(Path(__file__).parents[1] / "fixtures/posterior_format_4.npz")
+    )
+    near = draws.data.scaled_x
+    mean = OfSites.of("mean", lambda x: 0 / (jnp.abs(x - near).max(axis=1).min() < 0.05), [], 2)
+    draws = replace(draws.at(np.arange(2)), covariance=replace(draws.covariance, mean=mean))
+    with float64():
+        assert 0 <= plain_share(draws, np.ones(3), np.ones(3), np.random.default_rng(0)) <= 1
 
 
 def by_index(n_inputs):
