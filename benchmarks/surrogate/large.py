@@ -1,4 +1,4 @@
-"""Fits of up to 10,000 points with a cap on a leaf's, beside bartz and laGPy. Resumes.
+"""Fits of up to 10,000 points beside bartz and laGPy. Resumes.
 
 Each runs in a new process: its time includes compiling, and its peak memory is its own. For Linux.
 """
@@ -20,7 +20,7 @@ from benchmarks.surrogate.datasets import four_regimes, regime_data
 
 def treed_gp(x, y, new):
     warnings.simplefilter("ignore", mt.ConvergenceWarning)
-    return mt.TreedGP(max_leaf_points=256).fit(x, y, progress=False).predict(new)[0]
+    return mt.TreedGP().fit(x, y, progress=False).predict(new)[0]
 
 
 def bartz(x, y, new):

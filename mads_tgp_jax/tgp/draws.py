@@ -51,7 +51,8 @@ class Stacking(NamedTuple):
 class Draws:
     """NumPy arrays, with a row a draw and a column a slot. The chains take turns in the rows.
 
-    With a `stacking`, one more row may follow theirs: a plain GP at its mode.
+    With a `stacking`, one more row may follow theirs: a plain GP at its mode. Where leaves were
+    capped, as many rows again follow in its place, with the chains' trees joined.
     """
 
     data: Dataset
@@ -66,6 +67,10 @@ class Draws:
     stacking: Stacking | None = None  # None uses each draw once.
     model: TreedGPOptions | None = None  # for refits. A file may lack it.
     parts: Parts | None = None  # the model's functions, as they were at the fit
+
+    @property
+    def is_joined(self) -> bool:
+        return self.stacking is not None and len(self.trees) > len(self.stacking.rows) + 1
 
     @property
     def sampled(self) -> "Draws":
@@ -85,7 +90,7 @@ class Draws:
         """The chains' draws by their weights, without the plain GP."""
         if self.stacking is None:
             return self
-        rows = self.stacking.rows[self.stacking.rows < len(self.stacking.rows)]
+        rows = self.stacking.rows[self._chain_of_each_stacked >= 0]
         return self.at(rows) if len(rows) else self.sampled
 
     @property
@@ -99,7 +104,7 @@ class Draws:
         or the plain GP. Chains that all count alike are one part.
         """
         chains = self._chain_of_each_stacked
-        is_whole = self.stacking is None or (self.stacking.rows == np.arange(len(chains))).all()
+        is_whole = self.stacking is None or (np.diff(self.stacking.rows) == 1).all()
         searches = np.where(chains < 0, -1, chains % count_searches(len(self.chains) or 1))
         return np.zeros_like(chains) if is_whole else searches
 
@@ -107,7 +112,8 @@ class Draws:
     def _chain_of_each_stacked(self) -> RowNumbers:
         """It is -1 for the plain GP. The last row of the chains' draws is the last chain's."""
         rows = np.arange(len(self.trees)) if self.stacking is None else self.stacking.rows
-        return np.where(rows < len(rows), (rows - len(rows)) % len(self.chains), -1)
+        is_plain = (rows == len(rows)) & (not self.is_joined)
+        return np.where(is_plain, -1, (rows % len(rows) - len(rows)) % len(self.chains))
 
     def at(self, rows: np.ndarray) -> "Draws":
         """Some of the draws, which may repeat."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jaxtyping import Float
 from mads_tgp_jax._common.progress import progress_bar
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import padded_size
-from mads_tgp_jax.tgp.draws import Checkpoint, Draws, count_searches
+from mads_tgp_jax.tgp.draws import Checkpoint, Draws, Stacking, count_searches, search_of_each
 from mads_tgp_jax.tgp.leaves.parts import Parts
 from mads_tgp_jax.tgp.options import TreedGPOptions, parts_of, run_length_of, tree_prior_of
 from mads_tgp_jax.tgp.sampling import ahead
@@ -23,8 +24,10 @@ from mads_tgp_jax.tgp.trees import boundaries
 from mads_tgp_jax.tgp.trees.arrays import Trees, joined
 from mads_tgp_jax.tgp.trees.prior import TreeArrays
 from mads_tgp_jax.tgp.trees.space import TreeSpace
+from mads_tgp_jax.tgp.trees.tree import LARGEST_LEAF
 
 _WARM_SHARE = 0.1  # of the burn-in, for chains that carry over
+_OUTGROWN = 2  # Data that have grown so many times are fitted from nothing.
 
 
 class Fit:
@@ -59,10 +62,15 @@ class Fit:
         tables = [data.table(covariance) for data in datasets]
         blocks = [np.pad(table, ((0, stride - len(table)), (0, 0))) for table in tables]
         sizes = padded_sizes(largest) if pad_to is None else (padded_size(largest),)
-        self._density = Density(self._target, DeviceTable(np.concatenate(blocks), n, sizes))
+        self._table = partial(DeviceTable, np.concatenate(blocks), n)
+        self._density = Density(self._target, self._table(sizes))
         self._finder = TreeFinder(self._density, stride, rng, self._bar)
         self._sampler = Sampler(self._density, self._arrays, model.sampler.upper(), points, rng)
-        self._previous = previous
+        self._previous, self._is_refit = list(previous), pad_to is not None
+        if not self._is_refit and (earlier := previous[0]):
+            carried_over(earlier, first, self._target.parameters)  # It raises if they do not match.
+            if first.modelled >= _OUTGROWN * earlier.data.modelled:
+                self._previous = [None]
         self.kept: list[Trees] = []  # of each output; its chains take turns, and end together
 
     def run(self) -> None:
@@ -75,6 +83,9 @@ class Fit:
             self._finder.find_trees(fresh, self._sampler.expect)
         if warm := [search for search in searches if search not in fresh]:
             self._finder.refit(warm)
+            if not self._is_refit:
+                start = fresh_start(self._target.parameters, self._rng)
+                self._finder.rescue(warm, TreeSearch(self.space, 0, start))
         if is_map:
             self._chains = self._at_best_modes(searches, count)
             self.kept = [self._chains.trees.take([output]) for output in range(len(groups))]
@@ -94,7 +105,7 @@ class Fit:
 
     def draws(self, plain: Trees | None = None) -> list[Draws]:
         """The record of each output. The state of a `plain` GP comes after those of the chains."""
-        checkpoints = self._checkpoints()
+        checkpoints = self._starts_at(self._chains.trees)
         each = len(checkpoints) // len(self.kept)
         return [
             self._record(kept, plain, checkpoints[output * each :][:each])
@@ -128,6 +139,27 @@ class Fit:
         search = TreeSearch(TreeSpace(data, replace(prior, max_leaves=1)), 0, start)
         self._finder.find_trees([search], lambda points: None)
         return self._at_best_modes([search], 1).trees
+
+    def joined(self, draws: Draws) -> Draws:
+        """The `draws` of this fit, but predicting without the splits that the cap alone made.
+
+        Large leaves are dear to factor, so each search gives only its last state. Its draws still
+        differ in σ², and in where a boundary lies between the data.
+        """
+        kept, count = self.kept[0], len(draws.sampled.trees)
+        search = search_of_each(count, self.length.chains if draws.stacking else 1)
+        last = kept.take([np.flatnonzero(search == i)[-1] for i in np.unique(search)])
+        searches = [TreeSearch(self.space, 0, start) for start in self._starts_at(last)]
+        sizes = tuple(LARGEST_LEAF // part for part in (8, 4, 2, 1))
+        density = Density(self._target, self._table(sizes))
+        finder = TreeFinder(density, self._arrays.stride, self._rng, self._bar)
+        ends = self._chains_from(finder.lift_cap(searches)).trees
+        ends.log_prior[:], ends.log_given_tree[:] = last.log_prior, last.log_given_tree
+        if draws.stacking is None:
+            return self._record(ends, None, draws.chains)
+        both = self._record(joined([kept, ends.take(search)]), None, draws.chains)
+        # The chains keep their weights. Their tails were fitted to the errors of small leaves.
+        return replace(both, stacking=Stacking(count + draws.stacking.rows, np.ones(count)))
 
     def _searches(self, output: int, count: int) -> list[TreeSearch]:
         """An output's searches, at its earlier chains' trees or else at a single leaf."""
@@ -170,9 +202,9 @@ class Fit:
         by_output = np.arange(draws * len(each)).reshape(draws, -1, count).swapaxes(0, 1)
         self.kept = [states.take(rows.ravel()[-self._model.draws :]) for rows in by_output]
 
-    def _checkpoints(self) -> list[Checkpoint]:
-        """Where each chain stands, for a later warm start."""
-        chains, trees = self._chains, self._chains.trees
+    def _starts_at(self, trees: Trees) -> list[Checkpoint]:
+        """For a later start from these trees, each with the tuning of the chain in its row."""
+        chains = self._chains
         z = np.split(trees.z[trees.leaf_nodes()], trees.n_leaves.cumsum()[:-1])
         columns = self._arrays.export(trees), trees.shared.copy(), z, chains.step_size.tolist()
         return list(map(Checkpoint, *columns, chains.curvature))

@@ -68,7 +68,8 @@ class TreedGP(TreedGPOptions):
         max_leaves: The most leaves in a tree. With 1, the model is a plain GP. None is 16, or as
             many as `max_leaf_points` calls for.
         max_leaf_points: The most points in a leaf, up to 2,000. It makes the cost of a fit linear
-            in the data. None is no cap, or 256 for more than 2,000 points.
+            in the data. None is no cap, though more than 2,000 points are sampled in leaves of
+            256, which are then joined.
         oblique: The prior probability that a split is slanted or curved. With 0, every split is
             along an axis.
         sampler: "hmc", "nuts", or "map" for a single best tree and its hyperparameters' mode.
@@ -208,6 +209,9 @@ def sample_posterior(
             draws, advice = stack(fit, rng)
         else:
             (draws,) = fit.draws()
+        is_capped = model.max_leaf_points is None and fit.space.prior.max_leaf < data.modelled
+        if is_capped and (draws.stacking or model.sampler == "map"):
+            draws = fit.joined(draws)
         if model.stacking and data.modelled:
             draws = with_unseen_terms(draws)
     if model.tree_prior is not split_probability:

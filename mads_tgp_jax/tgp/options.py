@@ -27,10 +27,10 @@ from mads_tgp_jax.tgp.leaves.parts import Parts, leaf_parts
 from mads_tgp_jax.tgp.leaves.priors import PRIORS, split_probability
 from mads_tgp_jax.tgp.leaves.trials import on_data
 from mads_tgp_jax.tgp.trees.space import TreePrior
+from mads_tgp_jax.tgp.trees.tree import LARGEST_LEAF
 from mads_tgp_jax.variables.tables import finite_array, titles_of
 from mads_tgp_jax.variables.variables import Variables
 
-LARGEST_LEAF = 2000  # Its gradient takes a second, and a fit takes hundreds.
 _LEAF_OF_LARGE_DATA = 256
 _MAX_LEAVES = 16
 _TREE_LIMITS = "min_leaf", "max_leaves", "max_leaf_points"

@@ -34,6 +34,7 @@ from mads_tgp_jax.tgp.uses import held_out, learning, ranking, refits
 from mads_tgp_jax.tgp.uses.sensitivity import Sensitivity, analyse
 from mads_tgp_jax.variables.tables import finite_array, titles_of
 
+_DRAWS_OF_LARGE_DATA = 8  # for `to_jax`. Such a fit has a few distinct states, and large factors.
 _MOST_REFERENCE = 50_000  # the most points at which Δσ² needs no `reference`
 
 
@@ -515,7 +516,8 @@ class Posterior:
         arrays keep their shapes through refits to about as many points.
 
         Args:
-            draws: How many draws to keep, which the cost is in proportion to. None keeps all.
+            draws: How many draws to keep, which the cost is in proportion to. None keeps all, or 8
+                of a default fit to more than 2,000 points.
 
         Examples:
             >>> import jax
@@ -525,7 +527,8 @@ class Posterior:
             [-6.0, 1.0]
         """
         count = len(self._draws.trees)
-        kept = count if draws is None else min(whole_number("draws", draws, 1), count)
+        usual = _DRAWS_OF_LARGE_DATA if self._record.is_joined else count
+        kept = min(usual if draws is None else whole_number("draws", draws, 1), count)
         return pure.Model.predict, pure.model_of(self._draws, kept, self._f_min(None), self._device)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -92,7 +92,7 @@ def with_unseen_terms(draws: Draws) -> Draws:
     factors = Factors(draws, None)
     terms += _bulges(factors, lines)
     quadratics = np.reshape(terms, (-1, len(Quadratic._fields))).astype(float)
-    return _with_terms(factors, slopes, quadratics)
+    return _with_terms(draws, factors, slopes, quadratics)
 
 
 def _numbers(data: Dataset) -> RowNumbers:
@@ -179,9 +179,9 @@ def _has_room(data: Dataset, i: int, gap: float) -> bool:
     return i in data.logs or gap > 1.5 * data.steps.get(i, 0) * data.scaling.factor[i]
 
 
-def _with_terms(factors: Factors, slopes: Points, quadratics: Points) -> Draws:
+def _with_terms(draws: Draws, factors: Factors, slopes: Points, quadratics: Points) -> Draws:
     """The terms are in units of the response, and a leaf's regressors in those of its σ."""
-    draws, hyper = factors.draws, factors.draws.hyper
+    hyper = draws.hyper
     if not len(slopes) + len(quadratics):
         return draws
     slopes, quadratics = _padded(slopes, 1), _padded(quadratics, _LEAST_QUADRATICS)
@@ -189,8 +189,8 @@ def _with_terms(factors: Factors, slopes: Points, quadratics: Points) -> Draws:
     squares: Values = (extra_terms.at(draws.data.scaled_x, slopes, quadratics) ** 2).sum(axis=0)
     for leaf in factors.leaves:  # Draws that share a leaf go on sharing it.
         uses = tuple(np.transpose(leaf.uses))
-        least = squares[leaf.rows].sum() / (_CONDITION * hyper.nugget[uses].min())
-        scale[uses] = max(sigma2[uses].mean(), least) ** -0.5
+        least = squares[leaf.rows].sum() / (_CONDITION * factors.hyper.nugget[uses].min())
+        scale[uses[0], factors.origins[uses]] = max(sigma2[uses].mean(), least) ** -0.5
     fixed = np.tile(np.append(slopes, quadratics), (*scale.shape, 1))
     layout = zip(extra_terms.SITES, [(), slopes.shape, quadratics.shape], strict=True)
     return replace(

@@ -25,8 +25,10 @@ _DAMPINGS = np.append(0, np.geomspace(0.3, 1e5, 24))[:, None]
 class Climb:
     """One leaf on its way up to a mode. `spread` is the prior's width along each site."""
 
-    def __init__(self, rows: RowNumbers, z: np.ndarray, spread: np.ndarray) -> None:
-        self.rows, self.z, self._spread = rows, z, spread
+    def __init__(
+        self, rows: RowNumbers, z: np.ndarray, spread: np.ndarray, most: int = _ITERATIONS
+    ) -> None:
+        self.rows, self.z, self._spread, self._most = rows, z, spread, most
         self.log_density = self.log_evidence = -math.inf
         self.errors = np.zeros(len(rows))  # of leaving each point out, at z
         self.predicted_gain = math.inf  # the gain of a full Newton step from z
@@ -34,7 +36,7 @@ class Climb:
 
     @property
     def done(self) -> bool:
-        return self.predicted_gain < _CLOSE_ENOUGH or self._iterations == _ITERATIONS
+        return self.predicted_gain < _CLOSE_ENOUGH or self._iterations == self._most
 
     @property
     def probe(self) -> Probe:

@@ -33,7 +33,8 @@ from mads_tgp_jax.tgp.leaves.likelihood import within
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
 from mads_tgp_jax.tgp.prediction import routing
 from mads_tgp_jax.tgp.prediction.criteria import Moments
-from mads_tgp_jax.tgp.trees.tree import Coordinates, Tree
+from mads_tgp_jax.tgp.prediction.patches import with_patches
+from mads_tgp_jax.tgp.trees.tree import LARGEST_LEAF, Coordinates, Tree
 
 SINGULAR = "a draw's covariance is singular: let the prior have a larger nugget"
 _WHOLE = {False: 192, True: 2048}  # points that stay in one block, on a CPU and on an accelerator
@@ -87,7 +88,7 @@ class Arrays(NamedTuple):
         rows, slot = np.full((2, len(trees), shape.blocks, shape.size), -1, np.int32)
         counts, coordinates = np.zeros((len(trees), shape.slots)), Coordinates(x, scaling)
         for draw, tree in enumerate(trees):
-            numbers, leaves = zip(*coordinates.route(tree), strict=True)
+            numbers, leaves = zip(*coordinates.training(tree), strict=True)
             places = _packed(list(map(len, leaves)), shape.size)
             for number, points, (block, start) in zip(numbers, leaves, places, strict=True):
                 place = draw, block, slice(start, start + len(points))
@@ -106,6 +107,7 @@ class Arrays(NamedTuple):
     @classmethod
     def of_draws(cls, draws: Draws, shape: BlockShape | None = None) -> "Arrays":
         """Of a posterior's draws, given the data that they were fitted to."""
+        draws = with_patches(draws)[0]
         data, covariance = draws.data, draws.covariance
         given = data.scaling, data.points, data.table(covariance), draws.trees, draws.hyper
         return cls.of(covariance, shape or shape_of(draws), *given, draws.chi_squares)
@@ -113,11 +115,12 @@ class Arrays(NamedTuple):
 
 def shape_of(draws: Draws) -> BlockShape:
     """It depends on the number of points, coarsely, and for many also on the largest leaf."""
+    draws = with_patches(draws)[0]
     data, slots = draws.data, routing.padded_slots(draws.chi_squares.shape[1])
-    if (whole := coarse_size(data.modelled)) <= _WHOLE[is_wide()]:
+    if (whole := coarse_size(data.modelled)) <= _WHOLE[is_wide()] and data.modelled <= LARGEST_LEAF:
         return BlockShape(slots, 1, whole)
     coordinates = Coordinates(data.points, data.scaling)
-    counts = {tuple(len(rows) for _, rows in coordinates.route(tree)) for tree in draws.trees}
+    counts = {tuple(len(rows) for _, rows in coordinates.training(tree)) for tree in draws.trees}
     size = min(power_of_two(max(map(max, counts))), whole)
     used = 1 + max(block for of_tree in counts for block, _ in _packed(of_tree, size))
     return BlockShape(slots, max(used, math.ceil(whole / size)), size)

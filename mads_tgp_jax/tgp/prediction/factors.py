@@ -28,8 +28,9 @@ from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
 from mads_tgp_jax.tgp.prediction.dense import SINGULAR
 from mads_tgp_jax.tgp.prediction.loops import collect
+from mads_tgp_jax.tgp.prediction.patches import with_patches
 from mads_tgp_jax.tgp.prediction.routing import Forest, padded_slots, with_slots
-from mads_tgp_jax.tgp.trees.tree import Coordinates, count_leaves
+from mads_tgp_jax.tgp.trees.tree import LARGEST_LEAF, Coordinates, count_leaves
 
 _CPU_BATCH_BYTES = 2**23
 _CPU_BATCH_LEAVES = 128
@@ -70,6 +71,7 @@ class Factors:
         self, draws: Draws, device: DeviceChoice, dtype: str = "float64", sizes: Sequence[int] = ()
     ) -> None:
         """With the `sizes` of another, it shares that one's programs."""
+        draws, self.origins = with_patches(draws)
         self.draws = draws
         self.dtype = dtype
         self.is_wide = is_wide(device)
@@ -101,6 +103,14 @@ class Factors:
     @property
     def all_fit(self) -> bool:
         return sum(map(self._bytes, self.batches)) <= self._stored_bytes
+
+    def holds(self, leaf: DistinctLeaf, use: tuple[int, int]) -> np.ndarray:
+        """Which of a leaf's rows lie in it, in one draw and slot. A patch has others around it."""
+        data, (draw, slot) = self.draws.data, use
+        if data.modelled <= LARGEST_LEAF:
+            return np.ones(len(leaf.rows), dtype=bool)
+        points = Coordinates(data.points[leaf.rows], data.scaling)
+        return points.slots(self.draws.trees[draw]) == slot
 
     def kept(self, key: Hashable, make: Callable[[], Any]) -> Any:
         """Arrays that are made, and sent to the current device, only once."""
@@ -231,7 +241,7 @@ def distinct_leaves(draws: Draws) -> list[DistinctLeaf]:
     points: dict[bytes, RowNumbers] = {}
     leaves: dict[tuple[int, bytes], DistinctLeaf] = {}
     for draw, tree in enumerate(draws.trees):
-        for slot, rows in coordinates.route(tree):
+        for slot, rows in coordinates.training(tree):
             rows = points.setdefault(rows.tobytes(), rows)  # Equal rows are one object.
             key = id(rows), values[draw, slot].tobytes()
             leaves.setdefault(key, DistinctLeaf(rows, [])).uses.append((draw, slot))

@@ -25,6 +25,7 @@ def without_groups(
             continue
         alphas, _, whiteners = jax.device_get(factors.of(batch)[2:])
         for leaf, used, alpha, whitener in zip(batch.leaves, uses, alphas, whiteners, strict=False):
+            held = {use: factors.holds(leaf, use) for use in used}
             for number in np.unique(group[leaf.rows]) if used else ():
                 block = np.flatnonzero(group[leaf.rows] == number)
                 # From the factor of P_BB, since P_BB itself has the square of its condition.
@@ -32,5 +33,6 @@ def without_groups(
                 rows, errors = leaf.rows[block], root @ (alpha[block] @ root)
                 for use in used:
                     noise = sigma2[use] * hyper.nugget[use] / repeats[rows] + data.noise[rows]
-                    result[:, use[0], rows] = errors, sigma2[use] * (root**2).sum(axis=1), noise
+                    values = np.array([errors, sigma2[use] * (root**2).sum(axis=1), noise])
+                    result[:, use[0], rows[held[use][block]]] = values[:, held[use][block]]
     return result[:, judged]

@@ -22,7 +22,7 @@ from numpy.typing import ArrayLike
 
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.tgp.data import RowNumbers, Scaling
-from mads_tgp_jax.tgp.device import DeviceChoice, Program, float64, power_of_two
+from mads_tgp_jax.tgp.device import DeviceChoice, Program, find_device, float64, power_of_two
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves import factoring, kriging
 from mads_tgp_jax.tgp.leaves.covariance import Covariance
@@ -39,6 +39,7 @@ from mads_tgp_jax.tgp.trees.tree import Coordinates
 _INDUCING = 256
 _PROBES = 32  # points at which to measure what the inducing points leave
 _PLACES = 16  # in a batch, on a CPU
+_NO_BATCH: tuple[Any, Any, int] = None, None, 0
 _LEAST_SLOTS = 4  # of a pure function's trees. Each slot costs what a leaf costs.
 
 
@@ -197,18 +198,28 @@ class _PathLeaves(Factors):
         device: DeviceChoice,
     ) -> None:
         self._seeds = seeds
+        self._last = _NO_BATCH
         self._has_spectrum = draws.covariance.kernel.smoothness is not None
         self._dimension = draws.data.x.shape[1] + sum(count for _, count in draws.covariance.levels)
         super().__init__(draws.at(rows), device, sizes=sizes)
 
     def prepare(self, batch: Batch) -> _Path:
-        factored = super().prepare(batch)
+        # Many paths have the same leaf. A large one fills a batch, whose factor then serves again.
+        sources = [self._sources[leaf.uses[0]] for leaf in batch.leaves]
+        key, (last_key, factored, first) = (find_device(None), sources), self._last
+        if key == last_key:
+            self.squares[batch.first] = self.squares[first]
+        else:
+            factored = super().prepare(batch)
+            self._last = (key, factored, batch.first) if len(sources) == 1 else _NO_BATCH
         parts = [self._random(*leaf.uses[0], batch.size) for leaf in batch.leaves]
         random = jax.tree.map(lambda *values: padded(np.array(values), batch.places), *parts)
         return build_paths.on_device(self.draws.covariance, factored, random, np.int32(len(parts)))
 
     def _leaves(self) -> list[DistinctLeaf]:
-        return [DistinctLeaf(leaf.rows, [use]) for leaf in super()._leaves() for use in leaf.uses]
+        shared = super()._leaves()
+        self._sources = {use: number for number, leaf in enumerate(shared) for use in leaf.uses}
+        return [DistinctLeaf(leaf.rows, [use]) for leaf in shared for use in leaf.uses]
 
     def _places(self, size: int, leaves: int) -> int:
         places = super()._places(max(size, _INDUCING) if self.is_wide else size, leaves)

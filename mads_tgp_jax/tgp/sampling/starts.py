@@ -10,6 +10,7 @@ from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.draws import Checkpoint, Draws
 from mads_tgp_jax.tgp.greedy.cuts import settled
 from mads_tgp_jax.tgp.greedy.growing import SURVEYED, Cliffs
+from mads_tgp_jax.tgp.greedy.joining import tuned, without_cap
 from mads_tgp_jax.tgp.greedy.queries import (
     Probe,
     Query,
@@ -32,6 +33,8 @@ NOT_FINITE = (
 )
 _GROWTH = 4  # of the data, from one stage to the next
 _FIRST_POINTS = 120
+_CLEAR_GAIN = 5.0  # in log evidence
+_LARGE_STEPS = 12  # of Newton's method on joined leaves, which all the searches share
 _TRIES = 20  # of hyperparameters, for a finite likelihood
 _FIRST_STEP_SIZE = 0.4  # in posterior standard deviations
 # A fit with another kernel, without known noise, or from format 1 or 2 may lack these sites.
@@ -137,6 +140,26 @@ class TreeFinder:
                 self._regrow(searches, thorough=False)
         self._fit_shared(searches)
         self._regrow(searches, thorough=True)
+
+    def rescue(self, warm: Sequence[TreeSearch], scout: TreeSearch) -> None:
+        """Each `warm` search takes over the state of one from nothing, if that is clearly better.
+
+        Sites that were tuned across a step hide that step from any later search.
+        """
+        self.find_trees([scout], lambda points: None)
+        *evidence, to_beat = self.climb([*warm, scout])
+        for search, value in zip(warm, evidence, strict=True):
+            if value < to_beat - _CLEAR_GAIN:
+                vars(search).update(vars(scout))
+
+    def lift_cap(self, searches: Sequence[TreeSearch]) -> list[TreeSearch]:
+        """Joins the leaves that only the cap keeps apart. Searches that then agree become one."""
+        self._edit(searches, without_cap)
+        partitions = [frozenset(n.cell.rows.tobytes() for n in s.root.leaves()) for s in searches]
+        distinct = dict(zip(partitions, searches, strict=True))
+        steps = max(_LARGE_STEPS // len(distinct), 3)
+        self._edit(list(distinct.values()), lambda s, root: tuned(s, root, steps))
+        return [distinct[partition] for partition in partitions]
 
     def climb(self, searches: Sequence[TreeSearch]) -> list[float]:
         """Takes each to its mode, and gives the log evidence of its tree."""

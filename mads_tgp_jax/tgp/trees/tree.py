@@ -12,6 +12,8 @@ from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.tgp.data import RowNumbers, Scaling
 from mads_tgp_jax.variables.levels import LevelCounts, indicators
 
+LARGEST_LEAF = 2000  # that is factored. Its gradient takes a second, and a fit takes hundreds.
+
 
 @dataclass(frozen=True)
 class Ordering:
@@ -29,6 +31,18 @@ class Leaf(NamedTuple):
     """A region with a separate GP."""
 
     slot: int  # the row that holds its hyperparameters
+
+
+class Patch(Leaf):
+    """A part of a large leaf. It is predicted from `rows` of the data, some of them outside it."""
+
+    rows: RowNumbers
+
+    @classmethod
+    def of(cls, slot: int, rows: RowNumbers) -> "Patch":
+        patch = cls(slot)
+        patch.rows = rows
+        return patch
 
 
 class Split(NamedTuple):
@@ -71,6 +85,11 @@ class Coordinates:
             left = self.along(tree.direction, rows) <= tree.value
             yield from self.route(tree.left, rows.compress(left))
             yield from self.route(tree.right, rows.compress(~left))
+
+    def training(self, tree: Tree) -> Iterator[tuple[int, RowNumbers]]:
+        """Each leaf's slot and the points that predict it, from left to right."""
+        for leaf, (slot, rows) in zip(leaves(tree), self.route(tree), strict=True):
+            yield slot, leaf.rows if isinstance(leaf, Patch) else rows
 
     def slots(self, tree: Tree) -> Int[np.ndarray, " points"]:
         """The slot of each point's leaf."""
@@ -117,8 +136,12 @@ def splits(tree: Tree) -> Iterator[Split]:
         yield from splits(tree.right)
 
 
+def leaves(tree: Tree) -> list[Leaf]:
+    return [tree] if isinstance(tree, Leaf) else leaves(tree.left) + leaves(tree.right)
+
+
 def count_leaves(tree: Tree) -> int:
-    return 1 if isinstance(tree, Leaf) else count_leaves(tree.left) + count_leaves(tree.right)
+    return len(leaves(tree))
 
 
 def rescaled(tree: Tree, old: Scaling, new: Scaling) -> Tree:

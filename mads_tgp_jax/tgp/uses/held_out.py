@@ -130,7 +130,7 @@ def leave_one_out(factors: Factors, record: Draws) -> HeldOut:
     # The closed form leaves in a replicate that the fit did not pool with the row.
     first = np.unique(point, return_index=True)[1]
     is_doubtful = too_few | (data.point_of != data.point_of[first[point]])
-    is_doubtful[first] |= holds_a_split(factors.draws.trees, data.x[first], data.scaling)
+    is_doubtful[first] |= holds_a_split(record.stacked.trees, data.x[first], data.scaling)
     unreliable = np.isin(point, point[is_doubtful])
     return HeldOut(point=point, refitted=np.zeros_like(too_few), unreliable=unreliable, **scores)
 
@@ -158,7 +158,8 @@ def each_draw_without(factors: Factors) -> Float[np.ndarray, "5 draws observatio
         ):
             observed = np.flatnonzero(np.isin(data.point_of, leaf.rows))
             point = data.point_of[observed]
-            alpha, diagonal = (a[leaf.rows.searchsorted(point)] for a in (alphas, diagonals))
+            places = leaf.rows.searchsorted(point)
+            alpha, diagonal = alphas[places], diagonals[places]
             r, scatter = (1.0, 0.0) if is_known else (data.repeats[point], data.scatter[point])
             for use in leaf.uses:
                 a, g = hyper.variance_shape[use], hyper.variance_scale[use]
@@ -172,13 +173,15 @@ def each_draw_without(factors: Factors) -> Float[np.ndarray, "5 draws observatio
                     + (np.log(diagonal) - (r - 1) * np.log(unit) - r * np.log(rest)) / 2
                     - (freedom + r) / 2 * np.log1p(own / rest)
                 )
-                result[:, use[0], observed] = (
+                values = (
                     data.scaled_y[point] - alpha / diagonal,
                     rest / freedom * np.maximum(1 / diagonal - unit / total[point], 0.0),
                     rest / freedom * unit / data.weights[observed],
                     freedom,
                     log_joint,
                 )
+                inside = factors.holds(leaf, use)[places]
+                result[:, use[0], observed[inside]] = np.array(values)[:, inside]
     return result
 
 

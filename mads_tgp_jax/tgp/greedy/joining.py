@@ -1,0 +1,78 @@
+"""Undoes the splits that only the cap on a leaf's points called for.
+
+The cap makes sampling cheap on large data, but a GP predicts far better from more points. So, from
+the bottom of a tree up, each split is dropped if the data are more likely without it.
+"""
+
+import math
+
+import numpy as np
+
+from mads_tgp_jax.tgp.data import RowNumbers
+from mads_tgp_jax.tgp.greedy.climbing import Climb, climbed
+from mads_tgp_jax.tgp.greedy.cuts import settled
+from mads_tgp_jax.tgp.greedy.queries import Query, Routine, Searcher
+from mads_tgp_jax.tgp.trees.space import Node
+from mads_tgp_jax.tgp.trees.tree import LARGEST_LEAF
+
+_JUDGED = LARGEST_LEAF // 2  # the most points whose joint likelihood is computed in joining
+
+
+def without_cap(searcher: Searcher, root: Node) -> Routine[Node]:
+    """The tree after joining."""
+    return _joined(searcher._replace(space=searcher.space.without_cap()), root)
+
+
+def tuned(searcher: Searcher, root: Node, steps: int) -> Routine[Node]:
+    """With the sites of each leaf that is over the cap near their mode.
+
+    The mode shifts with the number of points. So Newton's method takes so many `steps` on each of
+    three growing samples of the leaf, up to as many points as a prediction uses.
+    """
+    sites = {leaf.cell: leaf.z for leaf in root.leaves()}
+    large = [cell for cell in sites if len(cell.rows) > searcher.space.prior.max_leaf]
+    for points in (LARGEST_LEAF // 4, LARGEST_LEAF // 2, LARGEST_LEAF):
+        samples = [searcher.rng.permutation(cell.rows)[:points] for cell in large]
+        climbs = [
+            Climb(rows, sites[cell], searcher.prior.spread, steps)
+            for cell, rows in zip(large, samples, strict=True)
+        ]
+        yield from climbed(climbs)
+        sites |= {cell: climb.z for cell, climb in zip(large, climbs, strict=True)}
+    return root.with_z(iter(sites.values()))
+
+
+def _joined(searcher: Searcher, node: Node) -> Routine[Node]:
+    """The best of a subtree, one leaf, and its more detailed child extended over all its points."""
+    if not node.children:
+        return node
+    space = searcher.space
+    left = yield from _joined(searcher, node.children[0])
+    right = yield from _joined(searcher, node.children[1])
+    node = node._replace(children=(left, right), n_leaves=left.n_leaves + right.n_leaves)
+    simpler = [space.leaf(node.cell, node.depth, node.z)]
+    if (detailed := max(left, right, key=lambda child: child.n_leaves)).children:
+        simpler.append((yield from settled(searcher, space.lay(detailed, node.cell, node.depth))))
+    # Each wider leaf takes the mean of the sites that its points had.
+    z = np.empty((space.data.modelled, len(node.leaves()[0].z)))
+    for leaf in node.leaves():
+        z[leaf.cell.rows] = leaf.z
+    candidates = [node]
+    for tree in simpler:
+        candidates.append(tree.with_z(z[leaf.cell.rows].mean(axis=0) for leaf in tree.leaves()))
+    # The points nearest the split are judged together, then the next nearest, and so on.
+    rows = node.line.rows[np.abs(node.line.positions - node.threshold).argsort()]
+    groups, values = np.array_split(rows, math.ceil(len(rows) / _JUDGED)), []
+    for tree in candidates:
+        values.append((yield from _log_density(tree, groups)))
+    return candidates[np.argmax(values)]
+
+
+def _log_density(node: Node, groups: list[RowNumbers]) -> Routine[float]:
+    """Of a subtree's data and sites, as if these groups of points were independent."""
+    total = 0.0
+    for leaf in node.leaves():
+        parts = (np.intersect1d(leaf.cell.rows, group) for group in groups)
+        scores = yield [Query(rows, leaf.z) for rows in parts if len(rows)]
+        total += sum(score.prefixes[-1] for score in scores) + scores[0].log_prior
+    return total
