@@ -27,6 +27,7 @@ from mads_tgp_jax.tgp.trees.space import TreeSpace
 from mads_tgp_jax.tgp.trees.tree import LARGEST_LEAF
 
 _WARM_SHARE = 0.1  # of the burn-in, for chains that carry over
+_JOINED_SIZES = 252, 504, 1008, LARGEST_LEAF  # few, since each compiles
 _OUTGROWN = 2  # Data that have grown so many times are fitted from nothing.
 
 
@@ -150,8 +151,7 @@ class Fit:
         search = search_of_each(count, self.length.chains if draws.stacking else 1)
         last = kept.take([np.flatnonzero(search == i)[-1] for i in np.unique(search)])
         searches = [TreeSearch(self.space, 0, start) for start in self._starts_at(last)]
-        sizes = tuple(LARGEST_LEAF // part for part in (8, 4, 2, 1))
-        density = Density(self._target, self._table(sizes))
+        density = Density(self._target, self._table(_JOINED_SIZES))
         finder = TreeFinder(density, self._arrays.stride, self._rng, self._bar)
         ends = self._chains_from(finder.lift_cap(searches)).trees
         ends.log_prior[:], ends.log_given_tree[:] = last.log_prior, last.log_given_tree

@@ -15,8 +15,6 @@ from mads_tgp_jax.tgp.greedy.queries import Query, Routine, Searcher
 from mads_tgp_jax.tgp.trees.space import Node
 from mads_tgp_jax.tgp.trees.tree import LARGEST_LEAF
 
-_JUDGED = LARGEST_LEAF // 2  # the most points whose joint likelihood is computed in joining
-
 
 def without_cap(searcher: Searcher, root: Node) -> Routine[Node]:
     """The tree after joining."""
@@ -62,7 +60,7 @@ def _joined(searcher: Searcher, node: Node) -> Routine[Node]:
         candidates.append(tree.with_z(z[leaf.cell.rows].mean(axis=0) for leaf in tree.leaves()))
     # The points nearest the split are judged together, then the next nearest, and so on.
     rows = node.line.rows[np.abs(node.line.positions - node.threshold).argsort()]
-    groups, values = np.array_split(rows, math.ceil(len(rows) / _JUDGED)), []
+    groups, values = np.array_split(rows, math.ceil(2 * len(rows) / LARGEST_LEAF)), []
     for tree in candidates:
         values.append((yield from _log_density(tree, groups)))
     return candidates[np.argmax(values)]
