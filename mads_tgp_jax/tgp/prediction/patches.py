@@ -53,7 +53,7 @@ def with_patches(draws: Draws) -> tuple[Draws, Int[np.ndarray, "draws slots"]]:
     if not known:
         return unchanged
     width = max(map(len, origins))
-    slots, ratios = np.moveaxis([np.resize(row, (width, 2)) for row in origins], -1, 0)
+    slots, ratios = np.array([np.resize(row, (width, 2)) for row in origins]).transpose(2, 0, 1)
     places = np.arange(len(trees))[:, None], slots.astype(int)
     hyper = jax.tree.map(lambda values: values[places], hyper)
     chi_squares = ratios * draws.chi_squares[places]
