@@ -14,7 +14,7 @@ def unmasked(given: Any) -> Any:
     if not isinstance(given, np.ma.MaskedArray) or given.dtype.names:
         return given
     if np.ma.is_masked(given):
-        given = given.astype(float if given.dtype.kind in "biuf" else object).filled(np.nan)
+        given = np.ma.filled(given.astype(float if given.dtype.kind in "biuf" else object), np.nan)
     return np.asarray(given)[()]
 
 

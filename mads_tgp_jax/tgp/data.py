@@ -71,7 +71,9 @@ class Dataset:
     """One output's data: its observations `x` and `y`, and the `modelled` points, scaled.
 
     In `x`, a label is its index in `levels`, and an input on a log scale is its log10.
-    A constant response has no modelled points. Replicates make one, if that saves much.
+    A constant response has no modelled points. Replicates make one, if that saves much. If all of
+    them agree exactly they are "copies", and count once: as evidence of no noise they would pull
+    σ² towards 0, since the nugget has a floor.
     """
 
     def __init__(
@@ -81,7 +83,7 @@ class Dataset:
         levels: Levels | None = None,
         variables: Variables | None = None,
         noise_variance: Values | None = None,
-        pooled: bool | None = None,
+        pooled: bool | str | None = None,
         from_run: bool = False,
         scaling: Scaling | None = None,
     ) -> None:
@@ -101,15 +103,21 @@ class Dataset:
         self.noise_kind = "nugget" if noise_variance is None else "known"
         self.points, self.point_of = x, np.arange(len(y))
         distinct, point_of = np.unique(x + 0.0, axis=0, return_inverse=True)
-        pooled = len(distinct) < _FEW_DISTINCT * len(y) if pooled is None else pooled
-        if noise_variance is not None or pooled:
+        if pooled is None:
+            rows = len(np.unique(np.column_stack([point_of.ravel(), y + 0.0]), axis=0))
+            is_copied = rows == len(distinct) < len(y)
+            pooled = "copies" if is_copied else len(distinct) < _FEW_DISTINCT * len(y)
+        self.pooled = noise_variance is not None or pooled
+        if self.pooled:
             self.points, self.point_of = distinct, point_of.ravel()
-            self.noise_kind = "replicates" if noise_variance is None else "known"
+        if self.pooled is True and noise_variance is None:
+            self.noise_kind = "replicates"
         self.modelled, self.scaled_x = len(self.points), scaling.inputs(self.points)
         self.weights = np.ones(len(y))  # of each observation, among those of its point
         if noise_variance is not None and len(y):
             self.weights = 1 / np.maximum(noise_variance / scaling.spread**2, _LEAST_NOISE)
         total, self.repeats = self.by_point(self.weights), self.by_point(np.ones(len(y)))
+        self.repeats = np.ones(self.modelled) if self.pooled == "copies" else self.repeats
         self.scaled_y = self.by_point(self.weights * y) / total
         self.scatter = self.by_point((y - self.scaled_y[self.point_of]) ** 2)
         self.noise = (noise_variance is not None) / total  # of `scaled_y`
@@ -118,7 +126,7 @@ class Dataset:
     def __reduce__(self) -> tuple[Any, ...]:
         """For the workers of a sweep. The rest follows from these arguments."""
         given = self.x, self.y, self.levels, self.variables, self.noise_variance
-        return Dataset, (*given, self.noise_kind != "nugget", self.from_run, self.scaling)
+        return Dataset, (*given, self.pooled, self.from_run, self.scaling)
 
     def __setstate__(self, state: Any) -> None:
         """Only an old pickle has a state, whose attributes may no longer mean what they did."""

@@ -226,7 +226,7 @@ def _header_of(data: Dataset) -> dict[str, Any]:
             (names[i], names[j], [choices[j][k] for k in needed], stand_ins[i])
             for i, j, needed in conditions.needs
         ],
-        "pooled": data.noise_kind != "nugget",
+        "pooled": data.pooled,
         "scaling": [np.asarray(part).tolist() for part in data.scaling],
     }
 

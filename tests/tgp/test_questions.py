@@ -64,14 +64,23 @@ def test_a_posterior_without_its_model_says_how_to_refit(posterior):
 def test_a_point_is_held_out_with_its_replicates(repeated, folds):
     """Nothing but its twin predicts a row of pure noise. A fit does not pool so few as 3."""
     rows = np.append(np.arange(24), np.arange(repeated))
-    y = np.random.default_rng(0).normal(size=24)[rows]
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=24)[rows] + rng.normal(0, 1e-3, len(rows))
     table = mt.compare({"": mt.TreedGP(max_leaves=1)}, X[rows], y, folds=folds)
     assert table[""]["rmse"] > 0.7 * y.std()
     scores = table.held_out[""]
     assert np.abs(scores.mean - y)[24:].mean() > 0.01
     np.testing.assert_allclose(scores.mean[24:], scores.mean[:repeated])
-    error = stats.sem(scores.log_density[:24])
+    error = stats.sem([scores.log_density[rows == row].mean() for row in range(24)])
     assert table[""]["standard_error"] == pytest.approx(error)
+
+
+def test_a_table_given_twice_is_fitted_and_scored_as_if_given_once():
+    once, twice = (mt.TreedGP().fit(np.vstack([X] * k), np.tile(NOISY, k)) for k in (1, 2))
+    twice = pickle.loads(pickle.dumps(twice))
+    assert np.abs(twice.predict(NEW)[0] - once.predict(NEW)[0]).mean() < 0.03
+    ours, theirs = (fit.leave_one_out(refit=False).log_density.mean() for fit in (twice, once))
+    assert ours == pytest.approx(theirs, abs=0.2)
 
 
 def test_a_mode_is_never_scored_on_the_points_that_chose_it():

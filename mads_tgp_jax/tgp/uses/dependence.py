@@ -41,7 +41,7 @@ def dependent_inputs(x: Points, variables: Variables) -> list[int]:
         np.random.default_rng(0),
     )
     x = np.where(is_label, x, (x - x.min(axis=0)) / np.ptp(x, axis=0))
-    levels = {i: np.unique(x[:, i]) for i in np.flatnonzero(is_label)}
+    levels = {int(i): np.unique(x[:, i]) for i in np.flatnonzero(is_label)}
     # One point stands for all in its cell, so that a crowd weighs no more than a lone point.
     x = rng.permutation(x[np.unique(np.rint(x * _CELLS), axis=0, return_index=True)[1]])[:_PROBES]
     rows, found = np.resize(x, (_PROBES, len(varied))), set()

@@ -125,7 +125,8 @@ def leave_one_out(factors: Factors, record: Draws) -> HeldOut:
     scores["log_density"] = log_density - np.log(data.scaling.spread)
     # The copies of a draw count as one. So a plain GP at its mode, with a large share, is too few.
     distinct = np.zeros((len(record.trees), len(y)))
-    np.add.at(distinct, slice(None) if record.stacking is None else record.stacking.rows, weights)
+    used = np.arange(len(weights)) if record.stacking is None else record.stacking.rows
+    np.add.at(distinct, used, weights)
     too_few = 1 / (distinct**2).sum(axis=0) < max(_LEAST_EFFECTIVE * len(weights), _LEAST_DRAWS)
     # The closed form leaves in a replicate that the fit did not pool with the row.
     first = np.unique(point, return_index=True)[1]
@@ -149,9 +150,10 @@ def each_draw_without(factors: Factors) -> Float[np.ndarray, "5 draws observatio
     σ² / C⁻¹ᵢᵢ (Dubrule, 1983). The scatter of its r replicates is σ²·nugget·χ² on r - 1 degrees.
     """
     data, hyper = factors.draws.data, factors.hyper
-    result, total = np.empty((5, len(hyper.nugget), len(data.y))), data.by_point(data.weights)
+    result = np.empty((5, len(hyper.nugget), len(data.y)))
     # With known noise, the scatter says nothing of the hyperparameters.
     is_known = data.noise_kind == "known"
+    total = data.by_point(data.weights) if is_known else data.repeats
     for batch in factors.batches:
         for leaf, (alphas, diagonals, squares) in zip(
             batch.leaves, precisions(None, factors.of(batch)), strict=False

@@ -66,8 +66,7 @@ def by_folds(
 def _rows(data: Dataset, kept: np.ndarray) -> Dataset:
     """Replicates are pooled as they were, so that the refit finds its code compiled."""
     noise = None if data.noise_variance is None else data.noise_variance[kept]
-    is_pooled = data.noise_kind != "nugget"
-    return Dataset(data.x[kept], data.y[kept], data.levels, data.variables, noise, is_pooled)
+    return Dataset(data.x[kept], data.y[kept], data.levels, data.variables, noise, data.pooled)
 
 
 def _scores(factors: Factors, x: Points, y: Values, known: Values) -> dict[str, Values]:
