@@ -13,7 +13,7 @@ from scipy.stats import qmc
 import mads_tgp_jax as mt
 from benchmarks.resume import RESULTS, Results
 from benchmarks.surrogate import cliffs, peer
-from benchmarks.surrogate.datasets import DATASETS, from_r
+from benchmarks.surrogate.datasets import DATASETS, branin, from_r
 
 
 def rmse(mean, truth):
@@ -28,6 +28,10 @@ def leave_one_out(name, seed):
         x, function, _ = cliffs.problem(name, 2, 40, seed)
         new = np.random.default_rng(seed).random((2000, 2))
         y, y_new = function(x), function(new)
+    elif name == "Branin on a 6 × 7 grid":
+        x = np.indices((6, 7)).reshape(2, -1).T / [5, 6]
+        new = np.random.default_rng(seed).random((2000, 2))
+        y, y_new = branin(x), branin(new)
     else:
         x, y, new, y_new = DATASETS[name.removesuffix(", twice")](seed)
         rows = np.tile(np.arange(min(40, len(y))), 1 + name.endswith(", twice"))
@@ -91,6 +95,7 @@ PARTS = {  # the cases, the seeds, and how they are averaged
         [
             *cliffs.SIZES,
             "smooth, 2 inputs, twice",
+            "Branin on a 6 × 7 grid",
             "smooth, 5 inputs",
             "noisy, 10 inputs",
             "mcycle",

@@ -10,9 +10,11 @@ from mads_tgp_jax._common import markup
 from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers, check_data
+from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.model import TreedGP, fit_dataset, require_usual_fit, sample_posterior
 from mads_tgp_jax.tgp.options import column_keys
 from mads_tgp_jax.tgp.uses import refits
+from mads_tgp_jax.tgp.uses.grid_lines import line_folds
 from mads_tgp_jax.tgp.uses.held_out import HeldOut, points_of
 
 _COVERAGE = 0.9
@@ -125,14 +127,18 @@ def compare(
     if (folds := whole_number("folds", folds, 2)) > (count := point.max() + 1):
         raise ValueError(f"folds must be at most the {count} distinct points, not {folds}")
     fold = np.random.default_rng(seed).permutation(count)[point] % folds
-    if refits.unfittable(y, fold):
+    if refits.unfittable(y, held := fold == np.arange(folds)[:, None]):
         raise ValueError("without one of the folds, y is constant: use leave-one-out")
 
     def held_out(model: TreedGP, data: Dataset) -> HeldOut:
-        scores = refits.by_folds(
-            data, fold, lambda rest: sample_posterior(model, rest, seed)[0], model.device
-        )
-        return HeldOut(point=point, refitted=fold >= 0, unreliable=fold < 0, **scores)
+        def sample(rest: Dataset) -> Draws:
+            return sample_posterior(model, rest, seed)[0]
+
+        # Random folds are as blind on a grid as single points are, so its lines come after them.
+        on_lines = line_folds(data)[0] >= 0
+        scores = refits.by_folds(data, fold, held, sample, model.device)
+        found = HeldOut(point=point, refitted=fold >= 0, unreliable=on_lines, **scores)
+        return refits.mended(found, data, sample, model.device)
 
     return Comparison({k: held_out(models[k], datasets[k]) for k in models}, y)
 

@@ -215,7 +215,8 @@ class Posterior:
         """Predict each observation from those at the other points.
 
         It reweighs the draws by importance sampling. That is unreliable at a point which sways the
-        fit or places a split, so such points are predicted by up to ten fits without them.
+        fit or places a split, so such points are predicted by up to ten fits without them. On a
+        full grid, ten more predict the points without their whole lines.
 
         Args:
             refit: False makes no fit, and flags those points as `unreliable`.

@@ -83,6 +83,17 @@ def test_a_table_given_twice_is_fitted_and_scored_as_if_given_once():
     assert ours == pytest.approx(theirs, abs=0.2)
 
 
+def test_on_a_grid_the_scores_are_no_better_than_at_new_points():
+    def wave(x):
+        return np.sin(8 * x[:, 0]) + x[:, 1]
+
+    x = np.indices((5, 5)).reshape(2, -1).T / 4
+    posterior = mt.TreedGP(max_leaves=1).fit(x, wave(x))
+    scores = posterior.leave_one_out()
+    assert scores.refitted[~np.isin(x, [0, 1]).all(axis=1)].all()
+    assert np.std(scores.mean - wave(x)) > np.std(posterior.predict(NEW)[0] - wave(NEW))
+
+
 def test_a_mode_is_never_scored_on_the_points_that_chose_it():
     posterior = mt.TreedGP(max_leaves=1, sampler="map").fit(X, NOISY)
     assert posterior.leave_one_out(refit=False).unreliable.all()

@@ -15,6 +15,7 @@ from mads_tgp_jax.tgp.leaves import kriging
 from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.replicates import point_numbers
 from mads_tgp_jax.tgp.trees.tree import Coordinates, Leaf, Ordering, Tree
+from mads_tgp_jax.tgp.uses.grid_lines import line_folds
 
 _COMPONENTS = 48  # of a mixture, for its CRPS
 _LEAST_EFFECTIVE = 0.1  # the share of the draws that must carry a point's weights
@@ -132,7 +133,7 @@ def leave_one_out(factors: Factors, record: Draws) -> HeldOut:
     first = np.unique(point, return_index=True)[1]
     is_doubtful = too_few | (data.point_of != data.point_of[first[point]])
     is_doubtful[first] |= holds_a_split(record.stacked.trees, data.x[first], data.scaling)
-    unreliable = np.isin(point, point[is_doubtful])
+    unreliable = np.isin(point, point[is_doubtful]) | (line_folds(data)[0] >= 0)
     return HeldOut(point=point, refitted=np.zeros_like(too_few), unreliable=unreliable, **scores)
 
 

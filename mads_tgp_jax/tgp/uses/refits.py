@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Bool
 
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax._common.progress import progress_bar
@@ -12,9 +13,11 @@ from mads_tgp_jax.tgp.device import DeviceChoice, float64
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.prediction import tasks
 from mads_tgp_jax.tgp.prediction.factors import Factors
+from mads_tgp_jax.tgp.uses.grid_lines import line_folds
 from mads_tgp_jax.tgp.uses.held_out import HeldOut, scored
 
 Sampler = Callable[[Dataset], Draws]
+Held = Bool[np.ndarray, "folds rows"]  # those that each fold's fit goes without
 
 SCORES = "mean", "variance", "log_density", "crps", "level"
 _HARMLESS = 0.02  # the share of the points that a refit can do without, and hardly predict worse
@@ -24,26 +27,29 @@ _QUIET_SECONDS = 20  # before the refits show their progress
 
 def mended(held_out: HeldOut, data: Dataset, sample: Sampler, device: DeviceChoice) -> HeldOut:
     """With the unreliable points predicted by refits. If they are many, several share a refit."""
-    rows = np.flatnonzero(held_out.unreliable)
+    fold, held = line_folds(data)
+    rows = np.flatnonzero(held_out.unreliable & (fold < 0))
     _, first, point = np.unique(held_out.point[rows], return_index=True, return_inverse=True)
     each = max(_HARMLESS * (held_out.point.max() + 1), 1)
-    folds, fold = int(np.clip(np.ceil(len(first) / each), *_REFITS)), np.full(len(data.y), -1)
-    fold[rows] = _dealt_apart(data.scaling.inputs(data.x[rows[first]]), folds)[point]
-    fold[np.isin(fold, unfittable(data.y, fold))] = -1
-    found, done = by_folds(data, fold, sample, device), fold >= 0
+    count = int(np.clip(np.ceil(len(first) / each), *_REFITS))
+    fold[rows] = len(held) + _dealt_apart(data.scaling.inputs(data.x[rows[first]]), count)[point]
+    held = np.vstack([held, fold == len(held) + np.arange(count)[:, None]])
+    fold[np.isin(fold, unfittable(data.y, held))] = -1
+    found, done = by_folds(data, fold, held, sample, device), fold >= 0
     scores = {name: np.where(done, found[name], getattr(held_out, name)) for name in SCORES}
-    return replace(held_out, refitted=done, unreliable=held_out.unreliable & ~done, **scores)
+    refitted, unreliable = held_out.refitted | done, held_out.unreliable & ~done
+    return replace(held_out, refitted=refitted, unreliable=unreliable, **scores)
 
 
-def unfittable(y: Values, fold: RowNumbers) -> list[int]:
+def unfittable(y: Values, held: Held) -> list[int]:
     """The folds without which y is constant. A fit to the rest would have no density."""
-    return [number for number in np.unique(fold) if len(np.unique(y[fold != number])) < 2]
+    return [number for number, out in enumerate(held) if len(np.unique(y[~out])) < 2]
 
 
 def by_folds(
-    data: Dataset, fold: RowNumbers, sample: Sampler, device: DeviceChoice
+    data: Dataset, fold: RowNumbers, held: Held, sample: Sampler, device: DeviceChoice
 ) -> dict[str, Values]:
-    """The scores of each `fold` of rows, from a fit to the others. Fold -1 is never held out.
+    """Each row's scores, from a fit without the rows `held` by its `fold`. NaN in fold -1.
 
     No fit starts from one to all the data, whose tree was placed by the held-out points.
     """
@@ -54,7 +60,7 @@ def by_folds(
         for number in numbers:
             out = fold == number
             known = np.full(out.sum(), np.nan) if noise is None else noise[out]
-            draws = sample(_rows(data, ~out)).stacked
+            draws = sample(_rows(data, ~held[number])).stacked
             with float64(device):
                 found = _scores(Factors(draws, device), data.x[out], data.y[out], known)
             for name, values in found.items():
