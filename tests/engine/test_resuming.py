@@ -211,7 +211,8 @@ def test_a_change_at_each_step_does_not_stall_the_run(tmp_path, change):
             lines = path.read_text().splitlines(True)
             path.write_text("".join(lines[:3] + lines[6:]))
         result = mt.minimize(lambda x: (x @ x, [-1.0]), max_evals=3 * step + 3, **options)
-    assert len(np.unique(result.history.x, axis=0)) == result.nfev
+    controls = list(result.history.step).count("control")  # a look for noise, which repeats a point
+    assert len(np.unique(result.history.x, axis=0)) + min(controls, 1) == result.nfev
     assert result.fun < 1e-6
 
 

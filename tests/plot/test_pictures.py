@@ -197,7 +197,7 @@ def test_the_report(journal, history, tmp_path):
     rows = {row[0]: row[1:] for row in page.rows if row}
     best = np.where(history.feasible, history.f, np.inf).argmin()
     assert rows["<b>"][0] == f"{history.x[best, 0]:.7g}"
-    assert rows["state"][0].startswith("finished: the budget")
+    assert rows["state"][0].startswith("stopped at its budget of 200")
     states = [row[-1] for row in page.rows if len(row) == 5 and row[0].startswith("c[")]
     assert states == ["active", "slack"]
     ((count, _, cause),) = [row for row in page.rows if row and HOSTILE in row[-1]]
