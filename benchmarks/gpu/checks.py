@@ -88,7 +88,7 @@ def sweeps(card, sizes):
         "paths": lambda p: p.paths(2)(x),
         "sample": lambda p: p.sample(x[:40], 4),
         "best": lambda p: p.best(x, 5).indices,
-        "leave one out": lambda p: p.leave_one_out().log_density,
+        "leave one out": lambda p: p.leave_one_out(refit=False).log_density,
         "float32": lambda p: p.astype("float32").predict(x),
     }
     with forced_to(card):
