@@ -1,7 +1,7 @@
 """How much of the truth 90% intervals hold, and how wide they are, on each kind of design. Resumes.
 
-Widths and errors are in standard deviations of the function. To compare two releases, run each
-with its own `--file`, and give one's to the other as `--beside`.
+Widths and errors are medians, in standard deviations of the function. To compare two releases, run
+each with its own `--file`, and give one's to the other as `--beside`.
 """
 
 import argparse
@@ -99,7 +99,7 @@ def measure(design, name, seed, noise):
 
 def summary(table):
     """Of (functions, seeds, [coverage, width, RMSE])."""
-    held, (width, error) = table[..., 0], np.exp(np.log(table[..., 1:]).mean(axis=(0, 1)))
+    held, (width, error) = table[..., 0], np.median(table[..., 1:], axis=(0, 1))
     return f"{held.mean():.0%} | {held.mean(axis=1).min():.0%} | {width:.3g} | {error:.3g}"
 
 
