@@ -39,6 +39,12 @@ def aligned(name: str, given: Any, index: Any) -> Any:
     if isinstance(given, Mapping) and index_of(given) is not None:
         return {key: aligned(f"{key!r} in {name}", given[key], index) for key in given}
     if is_reordered(given, index):
+        if list(given.index) == list(range(len(index))):
+            raise ValueError(
+                f"the index of {name} is just 0, 1, ..., and the points have it in another order, "
+                "as after sorting, so rows may be meant to pair by index or by position: use "
+                ".loc[X.index] for the first, where X is the points, or .to_numpy() for the second"
+            )
         return given.iloc[given.index.get_indexer(index)]
     if index is not None and hasattr(given, "iloc") and not given.index.equals(index):
         own, other, counted = list(given.index), list(index), list(range(len(index)))

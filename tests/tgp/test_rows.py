@@ -74,3 +74,11 @@ def test_rows_that_no_index_pairs():
         check_data(X[2:], SHUFFLED.y[2:])
     with pytest.raises(ValueError, match=r"give y.loc\[X.index\]"):
         TreedGPRegressor().fit(X, SHUFFLED.y)
+
+
+def test_an_index_that_only_counts_cannot_say_how_to_pair_sorted_rows():
+    with pytest.raises(ValueError, match=r"index of y is just 0, 1.*\.loc.*\.to_numpy"):
+        check_data(SHUFFLED.a, TABLE.y)
+    named = TABLE.rename(index=str)
+    for x, y in [(SHUFFLED.a, TABLE.y[::-1]), (named.a.sort_values(), named.y)]:
+        np.testing.assert_array_equal(check_data(x, y).y, SHUFFLED.y)
