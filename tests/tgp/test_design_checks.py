@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
+from mads_tgp_jax.tgp.data import check_data
 from mads_tgp_jax.tgp.replicates import point_numbers
 from mads_tgp_jax.tgp.uses.dependence import dependent_inputs
+from mads_tgp_jax.tgp.uses.grid_lines import line_folds
 from mads_tgp_jax.variables.tables import unbounded
 
 
@@ -17,6 +19,12 @@ def test_rows_that_are_equal_but_for_rounding_are_one_point(rounding):
 
 def test_rows_that_crowd_towards_one_end_stay_apart():
     assert point_numbers(np.geomspace(1, 1e-9, 40)[:, None]).tolist() == list(range(40))
+
+
+@pytest.mark.parametrize(("step", "held"), [(1, 0), (2, 21), (60, 21)])
+def test_lines_of_integers_are_held_out_if_there_is_room_between_them(step, held):
+    a, b = step * np.indices((5, 5)).reshape(2, -1)
+    assert (line_folds(check_data({"a": a, "b": b}, a + b))[0] >= 0).sum() == held
 
 
 FREE = np.random.default_rng(0).random((40, 3))
