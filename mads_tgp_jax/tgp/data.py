@@ -13,7 +13,7 @@ from mads_tgp_jax._common.frames import is_frame
 from mads_tgp_jax._common.rows import aligned, index_of
 from mads_tgp_jax.tgp.leaves.covariance import Covariance
 from mads_tgp_jax.variables import tables
-from mads_tgp_jax.variables.levels import Levels, could_be_either, decode, in_order
+from mads_tgp_jax.variables.levels import Levels, could_be_either, decode
 from mads_tgp_jax.variables.tables import finite_array
 from mads_tgp_jax.variables.variables import Variables
 
@@ -286,7 +286,7 @@ def check_data(
     y = check_response("y", y, count, index)
     if max(np.abs(x).max(), np.abs(y).max()) > 1e150:
         raise ValueError("the data hold a value beyond 1e150, whose square overflows: rescale")
-    levels = {i: in_order(listed) for i, listed in variables.choices.items()}
+    levels = {i: list(listed) for i, listed in variables.choices.items()}
     x, noise = _coded("X", x, variables, levels), check_noise(noise_variance, count, index)
     return Dataset(x, y, levels, variables, noise, from_run=bool(known and known.is_named))
 

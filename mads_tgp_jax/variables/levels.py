@@ -33,7 +33,7 @@ def levels_of(place: str, column: np.ndarray, declared: Sequence[Any]) -> tuple[
 
 
 def in_order(labels: Iterable[Any]) -> list[Any]:
-    """Numbers, then text, then None. So a model does not depend on how its labels were listed."""
+    """Numbers, then text, then None. So a model does not depend on the order of its rows."""
     return sorted(labels, key=lambda label: (label is None, isinstance(label, str), label))
 
 

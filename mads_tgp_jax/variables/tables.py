@@ -17,7 +17,7 @@ from mads_tgp_jax._common.checks import labels
 from mads_tgp_jax._common.frames import columns_of, fields_of, is_frame, key_for
 from mads_tgp_jax._common.rows import unmasked
 from mads_tgp_jax.variables.box import Box
-from mads_tgp_jax.variables.levels import encode, holds_labels, levels_of
+from mads_tgp_jax.variables.levels import encode, holds_labels, in_order, levels_of
 from mads_tgp_jax.variables.variables import Variables
 
 
@@ -199,10 +199,16 @@ def _columns_of_array(given: Any, categorical: Sequence[int | str] | None) -> li
 
 
 def _categories(given: Any) -> dict[int, list[Any]]:
-    """The labels that each categorical column of a frame declares, whether or not it holds them."""
+    """The labels that each categorical column of a frame declares, whether or not it holds them.
+
+    Polars and Arrow may list them as they happened to appear. Such a list is sorted.
+    """
+    is_pandas = nw.dependencies.is_pandas_like_dataframe(given)
     columns = nw.from_native(given, eager_only=True).iter_columns() if is_frame(given) else ()
     return {
         i: column.cat.get_categories().to_list()
+        if is_pandas or nw.is_ordered_categorical(column)
+        else in_order(column.cat.get_categories())
         for i, column in enumerate(columns)
         if column.dtype in (nw.Categorical, nw.Enum)
     }

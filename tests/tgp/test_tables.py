@@ -156,9 +156,12 @@ def test_polars_and_arrow_give_the_fit_that_pandas_gives(table):
         QUICK.fit(table(columns | {"metal": [None, *columns["metal"][1:]]}), y)
 
 
-def test_polars_and_arrow_declare_levels_without_data():
+def test_a_frame_declares_its_levels_and_their_order():
     enum = pl.Series(["tin", "zinc"], dtype=pl.Enum(["lead", "zinc", "tin"]))
     dictionary = pa.DictionaryArray.from_arrays([2, 1], ["lead", "zinc", "tin"])
-    for table in (pl.DataFrame({"metal": enum}), pa.table({"metal": dictionary})):
+    categories = pd.Categorical(["tin", "zinc"], ["lead", "zinc", "tin"])
+    for table in (pl.DataFrame({"metal": enum}), pd.DataFrame({"metal": categories})):
         data = check_data(table, [0, 1])
-        assert (data.levels, data.x.tolist()) == ({0: ["lead", "tin", "zinc"]}, [[1], [2]])
+        assert (data.levels, data.x.tolist()) == ({0: ["lead", "zinc", "tin"]}, [[2], [1]])
+    data = check_data(pa.table({"metal": dictionary}), [0, 1])  # It claims no order.
+    assert (data.levels, data.x.tolist()) == ({0: ["lead", "tin", "zinc"]}, [[1], [2]])
