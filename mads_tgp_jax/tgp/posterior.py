@@ -238,7 +238,8 @@ class Posterior:
             raise ValueError(
                 f"leave-one-out must refit at {scores.unreliable.sum()} rows, but this posterior "
                 "was stored without its model, in an older format or with your own function: "
-                "call mt.compare({'name': model}, posterior.X, posterior.y), or give refit=False"
+                "call mt.compare({'name': model}, X, y) with the fit's X, y, log and "
+                "noise_variance, and its categorical in the model; or give refit=False"
             )
         model = replace(self._record.model, device=self._device)
         sample = partial(sample_posterior, model, seed=seed, parts=self._record.parts)
@@ -408,7 +409,7 @@ class Posterior:
 
     def sensitivity(
         self,
-        bounds: Sequence[Any] | Mapping[str, Any] | None = None,
+        bounds: Sequence[Any] | Mapping[Any, Any] | None = None,
         *,
         size: int = 64,
         seed: int | None = 0,

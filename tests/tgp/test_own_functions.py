@@ -314,3 +314,11 @@ def backwards(n_inputs):
 def test_what_the_sampler_cannot_follow_is_refused(prior, words):
     with pytest.raises(ValueError, match=words):
         parts(prior=prior, kernel="none")
+
+
+def test_a_mean_without_a_value_at_a_new_point_is_named():
+    x = np.linspace(1, 2, 6)
+    options = {"units": "data", "kernel": "none", "max_leaves": 1, "sampler": "map"}
+    posterior = mt.TreedGP(mean=lambda x: jnp.log(x[0]), **options).fit(x, x)
+    with pytest.raises(FloatingPointError, match="row 1 is not finite: your mean"):
+        posterior.predict([1.5, -1.0])

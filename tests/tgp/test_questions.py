@@ -56,7 +56,7 @@ def test_a_refit_has_the_users_functions_as_they_were_at_the_fit():
 
 
 def test_a_posterior_without_its_model_says_how_to_refit(posterior):
-    with pytest.raises(ValueError, match=r"stored without its model.*mt\.compare"):
+    with pytest.raises(ValueError, match=r"stored without its model.*mt\.compare.*log and noise"):
         mt.Posterior(replace(posterior._record, model=None)).leave_one_out()
 
 

@@ -119,6 +119,7 @@ def test_bounds_say_how_a_frames_columns_vary():
         return [extent.at(extent.grid()).tolist() for extent in ranges_of(data, bounds)]
 
     assert values(None) == [[1, 2, 3], pytest.approx(np.linspace(1, 3, 21)), ["a", "b"]]
+    assert values({0: (2, 3)}) == values({"n": (2, 3)}) != values(None)
     n, t, _ = values({"t": mt.Integer(None, 2), "n": mt.Real(1, 100, log=True)})
     assert (n[10], t) == (pytest.approx(10), [1, 2])
     for bounds, words in [

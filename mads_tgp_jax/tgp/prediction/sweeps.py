@@ -51,8 +51,12 @@ class Sweeper:
         with progress_bar(progress, total=len(points), unit="point", unit_scale=True) as bar:
             for block, values in self.each(task, [points], executor):
                 if not np.isfinite(values).all():
+                    row = start + np.isfinite(values).all(axis=0).argmin()
+                    own = " or ".join(self.draws.covariance.functions)
+                    cause = f"your {own} has no finite value there, or " if own else ""
                     raise FloatingPointError(
-                        "a prediction overflowed: a point is too far from the data"
+                        f"the prediction at row {row} is not finite: {cause}the point is too far "
+                        "from the data"
                     )
                 result[:, start : start + len(block)] = values
                 start += len(block)

@@ -81,6 +81,8 @@ def _in_order(bounds: Any, names: list[str]) -> list[Any]:
     if bounds is None:
         return [None] * len(names)
     if isinstance(by_name := fields_of(bounds), Mapping):
+        by_index: dict[Any, str] = dict(enumerate(names))
+        by_name = {by_index.get(key, key): entry for key, entry in by_name.items()}
         if others := [name for name in by_name if name not in names]:
             raise ValueError(f"bounds has {others[0]!r}, which is not one of {names}")
         return [by_name.get(name) for name in names]
