@@ -227,7 +227,10 @@ def recent_gain(history: History) -> str:
     if before - best[-1] <= _STILL_GAINING * abs(np.median(f[history.feasible][:10]) - best[-1]):
         return ""
     name, sign = history.problem.goal.objectives[0], history.problem.goal.signs[0]
-    gain = f"took {name} from {sign * before:.4g} to {sign * best[-1]:.4g}"
+    start, end = (f"{sign * value:.4g}" for value in (before, best[-1]))
+    if start == end:  # A run that began near its answer has won next to nothing in all.
+        return ""
+    gain = f"took {name} from {start} to {end}"
     gain = gain if before < np.inf else "found the first feasible point"
     return f"It was cut off far from converged: its last quarter {gain}."
 

@@ -52,7 +52,7 @@ class Draws:
     """NumPy arrays, with a row a draw and a column a slot. The chains take turns in the rows.
 
     With a `stacking`, one more row may follow theirs: a plain GP at its mode. Where leaves were
-    capped, as many rows again follow in its place, with the chains' trees joined.
+    capped, as many rows again come before that one, with the chains' trees joined.
     """
 
     data: Dataset
@@ -112,7 +112,7 @@ class Draws:
     def _chain_of_each_stacked(self) -> RowNumbers:
         """It is -1 for the plain GP. The last row of the chains' draws is the last chain's."""
         rows = np.arange(len(self.trees)) if self.stacking is None else self.stacking.rows
-        is_plain = (rows == len(rows)) & (not self.is_joined)
+        is_plain = rows == len(rows) * (1 + self.is_joined)
         return np.where(is_plain, -1, (rows % len(rows) - len(rows)) % len(self.chains))
 
     def at(self, rows: np.ndarray) -> "Draws":
@@ -127,6 +127,27 @@ class Draws:
             stacking=None,
             model=None,
             parts=None,
+        )
+
+    def followed_by(self, others: "Draws") -> "Draws":
+        """The rows of both, with the slots of the wider. All else is of the `others`."""
+        shared = {name for name, is_shared, _ in self.signature if is_shared}
+
+        def both(*arrays: np.ndarray) -> np.ndarray:
+            slots = np.arange(max(a.shape[1] for a in arrays))
+            return np.concatenate([a[:, slots * (slots < a.shape[1])] for a in arrays])
+
+        return replace(
+            others,
+            trees=self.trees + others.trees,
+            hyper=Hyper(*map(both, self.hyper, others.hyper)),
+            sites={
+                name: np.concatenate([values, new]) if name in shared else both(values, new)
+                for name, new in others.sites.items()
+                for values in [self.sites[name]]
+            },
+            chi_squares=both(self.chi_squares, others.chi_squares),
+            log_density=np.append(self.log_density, others.log_density),
         )
 
     def of_points(self, values: np.ndarray) -> np.ndarray:

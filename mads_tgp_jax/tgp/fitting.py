@@ -12,7 +12,8 @@ from jaxtyping import Float
 from mads_tgp_jax._common.progress import progress_bar
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import padded_size
-from mads_tgp_jax.tgp.draws import Checkpoint, Draws, Stacking, count_searches, search_of_each
+from mads_tgp_jax.tgp.draws import Checkpoint, Draws, count_searches, search_of_each
+from mads_tgp_jax.tgp.greedy.joining import as_one_leaf
 from mads_tgp_jax.tgp.leaves.parts import Parts
 from mads_tgp_jax.tgp.options import TreedGPOptions, parts_of, run_length_of, tree_prior_of
 from mads_tgp_jax.tgp.sampling import ahead
@@ -73,6 +74,7 @@ class Fit:
             if first.modelled >= _OUTGROWN * earlier.data.modelled:
                 self._previous = [None]
         self.kept: list[Trees] = []  # of each output; its chains take turns, and end together
+        self.capped: Trees | None = None  # the states that were kept before `lift_cap`
 
     def run(self) -> None:
         """Finds a first tree for each chain, and then samples, or climbs to the mode for "map"."""
@@ -115,7 +117,7 @@ class Fit:
 
     @property
     def space(self) -> TreeSpace:
-        """Of the first output. This and the next three methods are for a fit that has no other."""
+        """Of the first output. The public methods from here on are for a fit that has no other."""
         return self._arrays.spaces[0]
 
     def left_out(self, trees: Trees) -> Float[np.ndarray, "2 trees points"]:
@@ -132,8 +134,14 @@ class Fit:
         return self._record(trees, None, [])
 
     def plain_mode(self) -> Trees | None:
-        """A single leaf at its mode, unless the data are too many for one."""
+        """A single leaf at its mode, unless the user's cap forbids one."""
         data, prior = self.space.data, self.space.prior
+        if self.capped is not None:
+            search = TreeSearch(self.space, 0, self._starts_at(self.kept[0].take([-1]))[0])
+            search.root = as_one_leaf(self.space.without_cap(), search.root)
+            trees = self._chains_from(self._finder.tune_large([search])).trees
+            trees.log_prior[:] = trees.log_given_tree[:] = 0.0
+            return trees
         if data.modelled > prior.max_leaf:
             return None
         start = fresh_start(self._target.parameters, self._rng)
@@ -141,25 +149,28 @@ class Fit:
         self._finder.find_trees([search], lambda points: None)
         return self._at_best_modes([search], 1).trees
 
-    def joined(self, draws: Draws) -> Draws:
-        """The `draws` of this fit, but predicting without the splits that the cap alone made.
+    def lift_cap(self) -> None:
+        """Replaces the kept states by ones without the splits that the cap alone made.
 
         Large leaves are dear to factor, so each search gives only its last state. Its draws still
         differ in σ², and in where a boundary lies between the data.
         """
-        kept, count = self.kept[0], len(draws.sampled.trees)
-        search = search_of_each(count, self.length.chains if draws.stacking else 1)
-        last = kept.take([np.flatnonzero(search == i)[-1] for i in np.unique(search)])
+        self.capped = self.kept[0]
+        search = search_of_each(len(self.capped.order), len(self._chains.curvature))
+        last = self.capped.take([np.flatnonzero(search == i)[-1] for i in np.unique(search)])
         searches = [TreeSearch(self.space, 0, start) for start in self._starts_at(last)]
-        density = Density(self._target, self._table(_JOINED_SIZES))
-        finder = TreeFinder(density, self._arrays.stride, self._rng, self._bar)
-        ends = self._chains_from(finder.lift_cap(searches)).trees
+        self._finder = self._finder.with_table(self._table(_JOINED_SIZES))
+        ends = self._chains_from(self._finder.lift_cap(searches)).trees
         ends.log_prior[:], ends.log_given_tree[:] = last.log_prior, last.log_given_tree
-        if draws.stacking is None:
-            return self._record(ends, None, draws.chains)
-        both = self._record(joined([kept, ends.take(search)]), None, draws.chains)
-        # The chains keep their weights. Their tails were fitted to the errors of small leaves.
-        return replace(both, stacking=Stacking(count + draws.stacking.rows, np.ones(count)))
+        self.kept = [ends.take(search)]
+
+    def with_capped(self, draws: Draws) -> Draws:
+        """Puts the capped chains before the stacked `draws` of a lifted cap, for diagnostics."""
+        if self.capped is None or draws.stacking is None:
+            return draws
+        both = self.record(self.capped).followed_by(draws)
+        rows = len(self.capped.order) + draws.stacking.rows
+        return replace(both, stacking=draws.stacking._replace(rows=rows))
 
     def _searches(self, output: int, count: int) -> list[TreeSearch]:
         """An output's searches, at its earlier chains' trees or else at a single leaf."""

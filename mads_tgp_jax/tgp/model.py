@@ -205,13 +205,14 @@ def sample_posterior(
         fit.run()
         disagreement, advice = _run_on(model, fit), None
         has_chains = model.sampler != "map" and model.draws >= fit.length.chains
+        is_capped = model.max_leaf_points is None and fit.space.prior.max_leaf < data.modelled
+        if is_capped and ((model.stacking and has_chains) or model.sampler == "map"):
+            fit.lift_cap()
         if model.stacking and has_chains and data.modelled:
             draws, advice = stack(fit, rng)
+            draws = fit.with_capped(draws)
         else:
             (draws,) = fit.draws()
-        is_capped = model.max_leaf_points is None and fit.space.prior.max_leaf < data.modelled
-        if is_capped and (draws.stacking or model.sampler == "map"):
-            draws = fit.joined(draws)
         if model.stacking and data.modelled:
             draws = with_unseen_terms(draws)
     if model.tree_prior is not split_probability:

@@ -21,12 +21,13 @@ from mads_tgp_jax.tgp.data import Dataset, RowNumbers
 from mads_tgp_jax.tgp.draws import Draws, Stacking, search_of_each
 from mads_tgp_jax.tgp.fitting import Fit
 from mads_tgp_jax.tgp.greedy.jumps import at_a_missed_jump, splits_at_a_jump
-from mads_tgp_jax.tgp.prediction import joint
+from mads_tgp_jax.tgp.prediction import joint, tasks
 from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.prediction.left_out import without_groups
 from mads_tgp_jax.tgp.replicates import point_numbers
 from mads_tgp_jax.tgp.trees.arrays import Trees
 from mads_tgp_jax.tgp.trees.space import TreeSpace
+from mads_tgp_jax.tgp.trees.tree import LARGEST_LEAF
 from mads_tgp_jax.tgp.unseen import lines_of
 
 MISSED_STEP = "the tree seems to have missed a step"
@@ -122,8 +123,8 @@ def _warning(
 
 
 def _left_out(fit: Fit, trees: Trees, point: RowNumbers) -> Float[np.ndarray, "2 trees points"]:
-    """`Fit.left_out`, where a row is left out together with the others of its `point`."""
-    if point.max() + 1 == len(point):
+    """`Fit.left_out`, where a row is left out with the others of its `point`, or in a patch."""
+    if point.max() + 1 == len(point) and fit.capped is None:
         return fit.left_out(trees)
     return without_groups(Factors(fit.record(trees), None), point, np.arange(len(trees.order)))[:2]
 
@@ -165,7 +166,11 @@ def plain_share(
     x = draws.data.x
     # Each input is drawn from its column of the data, which respects labels, grids and skew.
     probes = np.take_along_axis(x, rng.integers(len(x), size=(_PROBES, x.shape[1])), axis=0)
-    moments = np.array(joint.moments(draws, probes).observed()[:2])
+    if draws.data.modelled > LARGEST_LEAF:  # A sweep compiles more, but its draws share factors.
+        means, variances, noise = tasks.scaled_moments(Factors(draws, None), probes)
+        moments = np.array([means, variances + noise])
+    else:
+        moments = np.array(joint.moments(draws, probes).observed()[:2])
     # The user's functions may have no value at such a point, as outside the simplex of a mixture.
     if not (has_value := np.isfinite(moments).all(axis=(0, 1))).any():
         return 0.0

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mads_tgp_jax as mt
-from mads_tgp_jax.tgp import fitting, options
+from mads_tgp_jax.tgp import fitting, options, stacking
 from mads_tgp_jax.tgp.greedy import joining
 from mads_tgp_jax.tgp.prediction import dense, factors, patches
 
@@ -25,7 +25,7 @@ def rmse(posterior):
 def joined():
     """A fit past the size at which leaves are capped, with that size lowered to save time."""
     with pytest.MonkeyPatch.context() as patch:
-        for module in (options, joining, patches, factors, dense):
+        for module in (options, stacking, joining, patches, factors, dense):
             patch.setattr(module, "LARGEST_LEAF", LARGEST)
         patch.setattr(options, "_LEAF_OF_LARGE_DATA", 48)
         yield mt.TreedGP(draws=16).fit(X, stepped(X))

@@ -12,7 +12,7 @@ from mads_tgp_jax.tgp.data import RowNumbers
 from mads_tgp_jax.tgp.greedy.climbing import Climb, climbed
 from mads_tgp_jax.tgp.greedy.cuts import settled
 from mads_tgp_jax.tgp.greedy.queries import Query, Routine, Searcher
-from mads_tgp_jax.tgp.trees.space import Node
+from mads_tgp_jax.tgp.trees.space import Node, TreeSpace
 from mads_tgp_jax.tgp.trees.tree import LARGEST_LEAF
 
 
@@ -40,6 +40,18 @@ def tuned(searcher: Searcher, root: Node, steps: int) -> Routine[Node]:
     return root.with_z(iter(sites.values()))
 
 
+def as_one_leaf(space: TreeSpace, node: Node) -> Node:
+    return _with_mean_sites(space.leaf(node.cell, node.depth, node.z), node)
+
+
+def _with_mean_sites(wider: Node, node: Node) -> Node:
+    """Each `wider` leaf takes the mean of the sites that its points have in `node`."""
+    z = np.empty((node.cell.rows.max() + 1, len(node.leaves()[0].z)))
+    for leaf in node.leaves():
+        z[leaf.cell.rows] = leaf.z
+    return wider.with_z(z[leaf.cell.rows].mean(axis=0) for leaf in wider.leaves())
+
+
 def _joined(searcher: Searcher, node: Node) -> Routine[Node]:
     """The best of a subtree, one leaf, and its more detailed child extended over all its points."""
     if not node.children:
@@ -48,16 +60,10 @@ def _joined(searcher: Searcher, node: Node) -> Routine[Node]:
     left = yield from _joined(searcher, node.children[0])
     right = yield from _joined(searcher, node.children[1])
     node = node._replace(children=(left, right), n_leaves=left.n_leaves + right.n_leaves)
-    simpler = [space.leaf(node.cell, node.depth, node.z)]
+    candidates = [node, as_one_leaf(space, node)]
     if (detailed := max(left, right, key=lambda child: child.n_leaves)).children:
-        simpler.append((yield from settled(searcher, space.lay(detailed, node.cell, node.depth))))
-    # Each wider leaf takes the mean of the sites that its points had.
-    z = np.empty((space.data.modelled, len(node.leaves()[0].z)))
-    for leaf in node.leaves():
-        z[leaf.cell.rows] = leaf.z
-    candidates = [node]
-    for tree in simpler:
-        candidates.append(tree.with_z(z[leaf.cell.rows].mean(axis=0) for leaf in tree.leaves()))
+        wider = yield from settled(searcher, space.lay(detailed, node.cell, node.depth))
+        candidates.append(_with_mean_sites(wider, node))
     # The points nearest the split are judged together, then the next nearest, and so on.
     rows = node.line.rows[np.abs(node.line.positions - node.threshold).argsort()]
     groups, values = np.array_split(rows, math.ceil(2 * len(rows) / LARGEST_LEAF)), []

@@ -20,6 +20,7 @@ from mads_tgp_jax.tgp.greedy.queries import (
 )
 from mads_tgp_jax.tgp.greedy.regrowth import Regrowth
 from mads_tgp_jax.tgp.leaves.parameters import Parameters
+from mads_tgp_jax.tgp.sampling.batches import DeviceTable
 from mads_tgp_jax.tgp.sampling.target import Density, Shared
 from mads_tgp_jax.tgp.trees.arrays import Leaves, padded_rows
 from mads_tgp_jax.tgp.trees.space import Cell, Node, TreeSpace
@@ -157,9 +158,17 @@ class TreeFinder:
         self._edit(searches, without_cap)
         partitions = [frozenset(n.cell.rows.tobytes() for n in s.root.leaves()) for s in searches]
         distinct = dict(zip(partitions, searches, strict=True))
-        steps = max(_LARGE_STEPS // len(distinct), 3)
-        self._edit(list(distinct.values()), lambda s, root: tuned(s, root, steps))
+        self.tune_large(list(distinct.values()))
         return [distinct[partition] for partition in partitions]
+
+    def tune_large(self, searches: Sequence[TreeSearch]) -> Sequence[TreeSearch]:
+        """Takes the leaves that are over the cap towards their modes."""
+        steps = max(_LARGE_STEPS // len(searches), 2)
+        self._edit(searches, lambda s, root: tuned(s, root, steps))
+        return searches
+
+    def with_table(self, table: DeviceTable) -> "TreeFinder":
+        return TreeFinder(self._density._replace(table=table), self._stride, self._rng, self._bar)
 
     def climb(self, searches: Sequence[TreeSearch]) -> list[float]:
         """Takes each to its mode, and gives the log evidence of its tree."""
