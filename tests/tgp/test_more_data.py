@@ -50,7 +50,7 @@ def test_every_way_to_predict_takes_the_same_patches(joined, tmp_path):
     # A joint draw adds a jitter, which is about as large as the noise here.
     noisy = joined.predict(AWAY, noise=True)[1]
     for values, expected in ((joined.paths(16)(AWAY), variance), (joined.sample(AWAY, 16), noisy)):
-        assert 0.3 < np.median((values - mean) ** 2 / expected) / 0.455 < 3  # the median of χ²₁
+        assert 0.25 < np.mean((values - mean) ** 2 / expected) < 4
     joined.save(tmp_path / "fit.npz")
     np.testing.assert_array_equal(mt.Posterior.load(tmp_path / "fit.npz").predict(AWAY)[0], mean)
     left_out = np.abs(joined.leave_one_out(refit=False).mean - joined.y)

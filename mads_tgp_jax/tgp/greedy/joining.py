@@ -15,21 +15,24 @@ from mads_tgp_jax.tgp.greedy.queries import Query, Routine, Searcher
 from mads_tgp_jax.tgp.trees.space import Node, TreeSpace
 from mads_tgp_jax.tgp.trees.tree import LARGEST_LEAF
 
+_STEPS = 12  # of Newton's method, on each sample
+
 
 def without_cap(searcher: Searcher, root: Node) -> Routine[Node]:
     """The tree after joining."""
     return _joined(searcher._replace(space=searcher.space.without_cap()), root)
 
 
-def tuned(searcher: Searcher, root: Node, steps: int) -> Routine[Node]:
+def tuned(searcher: Searcher, root: Node, is_alone: bool) -> Routine[Node]:
     """With the sites of each leaf that is over the cap near their mode.
 
-    The mode shifts with the number of points. So Newton's method takes so many `steps` on each of
-    three growing samples of the leaf, up to as many points as a prediction uses.
+    The mode shifts with the number of points. So Newton's method takes growing samples of the leaf.
+    Only for a tree that `is_alone` do they reach as many points as a prediction uses.
     """
+    parts, steps = ((4, 2, 1), _STEPS) if is_alone else ((4, 2), _STEPS // 3)
     sites = {leaf.cell: leaf.z for leaf in root.leaves()}
     large = [cell for cell in sites if len(cell.rows) > searcher.space.prior.max_leaf]
-    for points in (LARGEST_LEAF // 4, LARGEST_LEAF // 2, LARGEST_LEAF):
+    for points in (LARGEST_LEAF // part for part in parts):
         samples = [searcher.rng.permutation(cell.rows)[:points] for cell in large]
         climbs = [
             Climb(rows, sites[cell], searcher.prior.spread, steps)

@@ -35,7 +35,6 @@ NOT_FINITE = (
 _GROWTH = 4  # of the data, from one stage to the next
 _FIRST_POINTS = 120
 _CLEAR_GAIN = 5.0  # in log evidence
-_LARGE_STEPS = 12  # of Newton's method on joined leaves, which all the searches share
 _TRIES = 20  # of hyperparameters, for a finite likelihood
 _FIRST_STEP_SIZE = 0.4  # in posterior standard deviations
 # A fit with another kernel, without known noise, or from format 1 or 2 may lack these sites.
@@ -163,8 +162,7 @@ class TreeFinder:
 
     def tune_large(self, searches: Sequence[TreeSearch]) -> Sequence[TreeSearch]:
         """Takes the leaves that are over the cap towards their modes."""
-        steps = max(_LARGE_STEPS // len(searches), 2)
-        self._edit(searches, lambda s, root: tuned(s, root, steps))
+        self._edit(searches, lambda s, root: tuned(s, root, len(searches) == 1))
         return searches
 
     def with_table(self, table: DeviceTable) -> "TreeFinder":
