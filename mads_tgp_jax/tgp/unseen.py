@@ -10,12 +10,14 @@ that the data are smooth all but does. On a regular design some such functions a
 | one factor at a time | the interaction (xᵢ - a)(xⱼ - b) |
 | two levels of an input | its curvature |
 | a grid | a bulge between two neighbouring lines |
+| two inputs tied by a curve; lines and a few points off them | a polynomial of the two inputs |
 
 Each becomes one more regressor of every leaf, with a normal prior on its coefficient. That leaves
 the likelihood, the draws and the predictive mean as they are, and adds variance only away from the
 design. A term that is only nearly 0 at the data is conditioned on them, like any regressor.
 """
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -26,7 +28,7 @@ from mads_tgp_jax.tgp.data import Dataset, RowNumbers
 from mads_tgp_jax.tgp.device import power_of_two
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves import extra_terms
-from mads_tgp_jax.tgp.leaves.extra_terms import Quadratic
+from mads_tgp_jax.tgp.leaves.extra_terms import POWERS, Quadratic
 from mads_tgp_jax.tgp.leaves.kernels import TwoFidelities
 from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.prediction.left_out import without_groups
@@ -43,6 +45,10 @@ _JUDGES = 8  # the draws that predict each line of a grid
 _MOST_LINES = 64  # of an input
 _MOST_TERMS = 96  # of each kind
 _LEAST_QUADRATICS = 16  # that the terms are padded to
+_ON_CURVE = 0.003  # of its deviation. A polynomial whose RMS at the data is below this is 0 there.
+_CURVE_POINTS = 256  # that polynomials are sought on
+_BY_DEGREE = np.array([8, 4, 1, 1 / 2, 1 / 4])  # A product has 1. Slopes may cancel along a curve.
+_MOST_QUARTICS = 32
 _CONDITION = 1e12  # the most that the terms may outweigh the nugget, before rounding would
 
 
@@ -86,13 +92,15 @@ def with_unseen_terms(draws: Draws) -> Draws:
     if data.noise_variance is not None and data.scaling.spread > np.ptp(data.y):
         # The priors are centred on the mean of y, which under so much noise is itself uncertain.
         terms.append(Quadratic(0, 0, 0.0, 0.0, 0.0, 1.0))
-    lines = {i: line for i, line in lines_of(data).items() if i in columns and line.max() > 1}
-    if not (terms or len(slopes) or lines):
+    lines = lines_of(data)
+    quartics = _quartics(data, [i for i in columns if i not in lines or lines[i].max() > 3], each)
+    lines = {i: line for i, line in lines.items() if i in columns and line.max() > 1}
+    if not (terms or len(slopes) or len(quartics) or lines):
         return draws
     factors = Factors(draws, None)
     terms += _bulges(factors, lines)
     quadratics = np.reshape(terms, (-1, len(Quadratic._fields))).astype(float)
-    return _with_terms(draws, factors, slopes, quadratics)
+    return _with_terms(draws, factors, slopes, quadratics, quartics)
 
 
 def _numbers(data: Dataset) -> RowNumbers:
@@ -147,6 +155,40 @@ def _products(data: Dataset, columns: RowNumbers, each: float) -> list[Quadratic
     return [terms[k].times(np.sqrt(len(terms) / len(some))) for k in np.sort(some)]
 
 
+def _quartics(data: Dataset, columns: list[int], each: float) -> Points:
+    """The polynomials of two inputs, up to the fourth degree, that are 0 at the data.
+
+    Their prior is that of all polynomials, given that they are 0 there. In a basis that is
+    orthonormal over the box, a coefficient's deviation is `each` times that of its degree.
+    """
+    rng, powers = np.random.default_rng(0), np.array(POWERS)
+    x = rng.permutation(np.unique(data.scaled_x, axis=0))[:_CURVE_POINTS].T
+    count = max((k for k in (10, 15) if k < x.shape[1]), default=6)  # Fewer points, lower degree.
+    if (spare := x.shape[1] - count) < 1:
+        return np.empty((0, 2 + len(POWERS)))
+    a, b = powers[:count].T
+    sums = powers[:count, None] + powers[:count]
+    moments = ((sums % 2 == 0) * 0.5**sums / (sums + 1)).prod(axis=2)
+    basis = np.linalg.inv(np.linalg.cholesky(moments))  # Legendre's, as rows of coefficients
+    least = _ON_CURVE ** (2 + 2 / spare)  # With few points to spare, chance comes closer.
+    raised, terms, pairs = x[:, None] ** np.arange(5)[:, None], [], 0
+    for i, j in itertools.combinations(columns, 2):
+        values = basis @ (raised[i, a] * raised[j, b])
+        gram = values @ values.T / x.shape[1]
+        squares, directions = np.linalg.eigh(gram)
+        bilinear = np.ix_(*[np.maximum(a, b) < 2] * 2)  # Those are the slopes and the products.
+        if squares[0] < least < np.linalg.eigvalsh(gram[bilinear])[0]:
+            null = directions[:, squares < least]
+            precisions, axes = np.linalg.eigh(null.T / _BY_DEGREE[a + b] ** 2 @ null)
+            largest = (null @ axes / np.sqrt(precisions)).T[:3] @ basis
+            terms += [np.pad([i, j, *row], (0, len(POWERS) - count)) for row in largest]
+            pairs += 1
+    some = rng.permutation(np.reshape(terms, (-1, 2 + len(POWERS))))[:_MOST_QUARTICS]
+    if pairs:  # An input's pairs share its variance, and of very many terms a few stand for all.
+        some[:, 2:] *= each * np.sqrt(len(terms) / len(some) / max(2 * pairs / len(columns), 1))
+    return some
+
+
 def _bulges(factors: Factors, lines: dict[int, RowNumbers]) -> list[Quadratic]:
     """A parabola over each gap of a grid, as high as the errors of leaving its lines out suggest.
 
@@ -179,20 +221,20 @@ def _has_room(data: Dataset, i: int, gap: float) -> bool:
     return i in data.logs or gap > 1.5 * data.steps.get(i, 0) * data.scaling.factor[i]
 
 
-def _with_terms(draws: Draws, factors: Factors, slopes: Points, quadratics: Points) -> Draws:
+def _with_terms(draws: Draws, factors: Factors, *kinds: Points) -> Draws:
     """The terms are in units of the response, and a leaf's regressors in those of its σ."""
     hyper = draws.hyper
-    if not len(slopes) + len(quadratics):
+    if not any(map(len, kinds)):
         return draws
-    slopes, quadratics = _padded(slopes, 1), _padded(quadratics, _LEAST_QUADRATICS)
+    terms = list(map(_padded, kinds if len(kinds[2]) else kinds[:2], (1, _LEAST_QUADRATICS, 4)))
     sigma2, scale = factors.sigma2(), np.zeros(hyper.nugget.shape)
-    squares: Values = (extra_terms.at(draws.data.scaled_x, slopes, quadratics) ** 2).sum(axis=0)
+    squares: Values = (extra_terms.at(draws.data.scaled_x, *terms) ** 2).sum(axis=0)
     for leaf in factors.leaves:  # Draws that share a leaf go on sharing it.
         uses = tuple(np.transpose(leaf.uses))
         least = squares[leaf.rows].sum() / (_CONDITION * factors.hyper.nugget[uses].min())
         scale[uses[0], factors.origins[uses]] = max(sigma2[uses].mean(), least) ** -0.5
-    fixed = np.tile(np.append(slopes, quadratics), (*scale.shape, 1))
-    layout = zip(extra_terms.SITES, [(), slopes.shape, quadratics.shape], strict=True)
+    fixed = np.tile(np.concatenate(terms, axis=None), (*scale.shape, 1))
+    layout = zip(extra_terms.SITES, [(), *map(np.shape, terms)], strict=False)
     return replace(
         draws,
         covariance=replace(draws.covariance, layout=(*draws.covariance.layout, *layout)),

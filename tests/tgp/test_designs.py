@@ -49,7 +49,9 @@ def terms_at(points, x, **options):
     data = Dataset(x, np.arange(len(x), dtype=float), **options)
     columns = unseen._numbers(data)
     quadratics = np.reshape(unseen._products(data, columns, 1.0), (-1, 7))
-    return extra_terms.at(data.scaling.inputs(points), unseen._slopes(data, columns), quadratics)
+    quartics = unseen._quartics(data, [i for i in columns if len(set(x[:, i])) > 4], 1.0)
+    slopes = unseen._slopes(data, columns)
+    return extra_terms.at(data.scaling.inputs(points), slopes, quadratics, quartics)
 
 
 @pytest.fixture(scope="module")
@@ -65,8 +67,10 @@ def crossed():
         (grid(20)[:, [0, 0]], lambda x: np.sin(5 * x[:, 0]) + x[:, 1] ** 2),
         (np.column_stack([T, 0 * T + 0.5]), growth),
         (grid(2, 4), lambda x: np.sqrt(x[:, 0]) + x[:, 1]),
+        (np.vstack([CROSS, [0.55, 0.45]]), growth),
+        (grid(20) ** [1, 2], lambda x: np.sin(3 * x[:, 0]) + 2 * x[:, 1]),
     ],
-    ids=["grid", "one factor at a time", "equal columns", "a constant column", "two levels"],
+    ids=["grid", "lines", "equal", "constant", "two levels", "lines and a point", "a curve"],
 )
 @pytest.mark.filterwarnings("ignore::mads_tgp_jax.ConvergenceWarning")
 def test_intervals_hold_away_from_a_regular_design(x, function):
@@ -103,7 +107,27 @@ def test_the_terms_vanish_on_the_design_and_not_off_it():
         assert np.abs(terms_at(x, x)).max() < 1e-9
         assert np.linalg.matrix_rank(terms_at(rng.random((50, 4)), x)) == count
     # Settings as they were measured, and not as they were meant.
-    assert len(terms_at(NEW, CROSS + 0.002 * rng.standard_normal(CROSS.shape))) == 1
+    measured = Dataset(CROSS + 0.002 * rng.standard_normal(CROSS.shape), np.arange(20.0))
+    assert len(unseen._products(measured, np.arange(2), 1.0)) == 1
+
+
+@pytest.mark.parametrize("curve", [np.square, np.log, lambda t: np.exp(-3 * t)])
+def test_the_terms_vanish_along_a_curve_and_not_off_it(curve):
+    x, between = (
+        np.column_stack([t, curve(t)]) for t in (np.linspace(0.1, 1, k) for k in (20, 99))
+    )
+    box = x.min(axis=0) + NEW * np.ptp(x, axis=0)
+    assert np.abs(terms_at(between, x)).max() < 0.2
+    assert np.median(np.linalg.norm(terms_at(box, x), axis=0)) > 1
+
+
+def test_a_fit_to_a_curve_is_saved_and_differentiated(tmp_path):
+    x = grid(20) ** [1, 2]
+    posterior = mt.TreedGP().fit(x, growth(x))
+    posterior.save(tmp_path / "fit")
+    function, pytree = mt.Posterior.load(tmp_path / "fit").to_jax()
+    np.testing.assert_allclose(function(pytree, NEW)[1], posterior.predict(NEW)[1], 1e-3, 1e-6)
+    assert np.isfinite(posterior.mean_gradient([0.5, 0.5])).all()
 
 
 @pytest.mark.parametrize(("n", "p"), [(1, 5), (2, 6), (2, 30), (10, 12), (30, 5), (30, 100)])

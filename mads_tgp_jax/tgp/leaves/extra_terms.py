@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float
 
-# A factor on all the terms; rows of an intercept and a slope for each input; rows of `Quadratic`.
-SITES = "extra scale", "extra slopes", "extra quadratics"
+# A factor on all the terms; rows of an intercept and a slope for each input; rows of `Quadratic`;
+# and, if there are any, rows of i, j and a coefficient of xᵢᵃxⱼᵇ for each (a, b) in `POWERS`.
+SITES = "extra scale", "extra slopes", "extra quadratics", "extra quartics"
+POWERS = [(degree - b, b) for degree in range(5) for b in range(degree + 1)]
 
 
 class Quadratic(NamedTuple):
@@ -27,19 +29,23 @@ class Quadratic(NamedTuple):
         return self._replace(product=product, of_i=of_i, of_j=of_j, level=level)
 
 
-def at(x: Any, slopes: Any, quadratics: Any) -> Any:
+def at(x: Any, slopes: Any, quadratics: Any, quartics: Any = None) -> Any:
     """The terms at scaled points, with a row a term. For NumPy or JAX arrays."""
     xp = x.__array_namespace__()
     u, v = (x.T[quadratics[:, k].astype("int32")] for k in (0, 1))
     product, of_i, of_j, level, is_clipped = quadratics.T[2:, :, None]
     values = product * u * v + of_i * u + of_j * v + level
     values = xp.where((is_clipped > 0) & (values > 0), 0.0, values)
-    return xp.concat([slopes[:, :1] + slopes[:, 1:] @ x.T, values])
+    blocks = [slopes[:, :1] + slopes[:, 1:] @ x.T, values]
+    if quartics is not None:
+        u, v = (x.T[quartics[:, k].astype("int32")] for k in (0, 1))
+        blocks.append(sum(quartics[:, k, None] * u**a * v**b for k, (a, b) in enumerate(POWERS, 2)))
+    return xp.concat(blocks)
 
 
 def basis(x: Float[Array, "points n"], sites: dict[str, Array]) -> list[Array]:
     """A leaf's block of regressors, if it has any."""
     if SITES[0] not in sites:
         return []
-    scale, *terms = (sites[name] for name in SITES)
+    scale, *terms = (sites[name] for name in SITES if name in sites)
     return [scale * at(x, *terms)]
