@@ -279,10 +279,13 @@ class Posterior:
             >>> paths(posterior.X).shape
             (3, 40)
         """
+        return self._paths_of(self._draws, size, seed)
+
+    def _paths_of(self, draws: Draws, size: int, seed: int | None) -> Paths:
         size, rng = whole_number("size", size, 1), np.random.default_rng(seed)
         rows = self._some_draws(size, rng)
         seeds = rng.integers(2**62, size=size)
-        return Paths(self._draws, rows, seeds, self._sweeper.factors.sizes, self._device)
+        return Paths(draws, rows, seeds, self._sweeper.factors.sizes, self._device)
 
     def mean_gradient(
         self, X_new: ArrayLike, *, progress: bool = False, executor: Any = None
@@ -428,7 +431,8 @@ class Posterior:
             array([ True, False])
         """
         rng = np.random.default_rng(seed)
-        return analyse(self._data, self.paths(size, seed), bounds, rng, executor)
+        paths_of = partial(self._paths_of, size=size, seed=seed)
+        return analyse(self._draws, paths_of, bounds, rng, executor)
 
     @property
     def trees(self) -> list[Partition]:

@@ -103,6 +103,16 @@ def with_unseen_terms(draws: Draws) -> Draws:
     return _with_terms(draws, factors, slopes, quadratics, quartics)
 
 
+def without_unseen_terms(draws: Draws) -> Draws:
+    """The same draws if they have none. Otherwise their factor is 0, so compiled code serves on."""
+    if extra_terms.SITES[0] not in dict(draws.covariance.layout):
+        return draws
+    numbers = draws.hyper._replace(sites=np.arange(draws.hyper.sites.shape[-1]))
+    sites = draws.hyper.sites.copy()
+    sites[..., numbers.named(draws.covariance.layout)[extra_terms.SITES[0]]] = 0
+    return replace(draws, hyper=draws.hyper._replace(sites=sites))
+
+
 def _numbers(data: Dataset) -> RowNumbers:
     """The numeric inputs that vary."""
     return np.setdiff1d(np.flatnonzero(data.varies), list(data.levels))

@@ -203,6 +203,16 @@ def test_a_constant_column_may_matter_over_bounds_of_ones_own():
     assert posterior.sensitivity([None, (0.5, 0.5)], size=16).total[1] == 0
 
 
+@pytest.mark.filterwarnings("ignore::mads_tgp_jax.ConvergenceWarning")
+def test_unseen_curvature_widens_the_indices_intervals_and_moves_no_estimate():
+    x = np.tile(grid(2, 2, 2), (2, 1))
+    y = x @ [3, 1, 0] + 0.01 * np.random.default_rng(0).standard_normal(16)
+    found = mt.TreedGP().fit(x, y).sensitivity(size=16)
+    np.testing.assert_allclose([found.first_order, found.total], [[0.9, 0.1, 0]] * 2, atol=0.03)
+    for low, high in found.first_order_interval[2], found.total_interval[2]:
+        assert low < 1e-3 < 0.05 < high
+
+
 @pytest.mark.parametrize("column", [1e-19 * T, 1.7e9 + T / 100, 2.0**24 + np.arange(10) % 2 * 2])
 def test_a_small_range_is_no_rounding_error(column):
     assert Dataset(column[:, None], T).varies.all()

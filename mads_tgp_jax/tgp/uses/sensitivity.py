@@ -1,6 +1,7 @@
 """Sobol's indices and main effects, estimated on functions from the posterior."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from scipy.stats import qmc
 from mads_tgp_jax._common import markup
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.tgp.data import Dataset
+from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.prediction.paths import Paths
+from mads_tgp_jax.tgp.unseen import without_unseen_terms
 from mads_tgp_jax.tgp.uses.ranges import ranges_of
 from mads_tgp_jax.variables.tables import titles_of
 
@@ -24,7 +27,8 @@ _INTERVAL = (0.05, 0.95)
 class Sensitivity:
     """What `Posterior.sensitivity` returns. Each attribute has an entry for each input.
 
-    The intervals hold 90%, and include the sampling error of the estimates.
+    The intervals hold 90%, and include the sampling error of the estimates. What a regular design
+    cannot see, such as the curvature between two levels, widens them but moves no estimate.
 
     Attributes:
         names: Of the inputs.
@@ -64,6 +68,36 @@ class Sensitivity:
 
 
 def analyse(
+    draws: Draws,
+    paths_of: Callable[[Draws], Paths],
+    bounds: Any,
+    rng: np.random.Generator,
+    executor: Any,
+) -> Sensitivity:
+    """The estimates leave out the terms that the design cannot see, whose size is only a guess.
+
+    An index is a sum of squares, which any such term would raise. The intervals span both cases.
+    """
+    plain = without_unseen_terms(draws)
+    seen = _of_paths(draws.data, paths_of(plain), bounds, rng, executor)
+    if plain is draws:
+        return seen
+    guessed = _of_paths(draws.data, paths_of(draws), bounds, rng, executor)
+    bands = map(_span, seen.main_effect_intervals, guessed.main_effect_intervals)
+    return replace(
+        seen,
+        first_order_interval=_span(seen.first_order_interval.T, guessed.first_order_interval.T).T,
+        total_interval=_span(seen.total_interval.T, guessed.total_interval.T).T,
+        main_effect_intervals=list(bands),
+    )
+
+
+def _span(a: Points, b: Points) -> Points:
+    """The intervals that hold both. Each argument has a row of lower ends, and one of upper."""
+    return np.array([np.minimum(a[0], b[0]), np.maximum(a[1], b[1])])
+
+
+def _of_paths(
     data: Dataset, paths: Paths, bounds: Any, rng: np.random.Generator, executor: Any
 ) -> Sensitivity:
     """Each path gets new quasi-random points, so the errors of the points average out."""
