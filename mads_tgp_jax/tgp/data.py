@@ -11,7 +11,7 @@ from jaxtyping import Int
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax._common.frames import is_frame
 from mads_tgp_jax._common.rows import aligned, index_of
-from mads_tgp_jax.tgp.leaves.covariance import Covariance
+from mads_tgp_jax.tgp.leaves.covariance import COMMON, Covariance
 from mads_tgp_jax.variables import tables
 from mads_tgp_jax.variables.levels import Levels, could_be_either, decode
 from mads_tgp_jax.variables.tables import finite_array
@@ -58,22 +58,27 @@ class Scaling(NamedTuple):
         values += self.level
         return values
 
-    def table(self, x: Points, y: Values, *extras: Values, covariance: Covariance) -> Points:
+    def table(
+        self, x: Points, y: Values, *extras: Values, given: Points, covariance: Covariance
+    ) -> Points:
         """Scaled points, as `LeafData.of` reads them. Without `extras`, each is one observation."""
         extras = extras or (np.ones(len(y)), np.zeros(len(y)), np.zeros(len(y)))
+        if covariance.units != "data":
+            return np.column_stack([x, y, *extras])
+        common = np.column_stack(list(map(_commonest, given.T))).ravel()
         widths = 1 / np.where(self.factor > 0, self.factor, np.inf)
-        back = np.hstack([self.centre, widths, self.level, 1 / (self.spread or 1.0)])
-        back = np.append(back, covariance.regression) if covariance.units == "data" else back[:0]
-        return np.column_stack([x, y, *extras, np.tile(back, (len(y), 1))])
+        back = np.hstack([common, self.centre, widths, self.level, 1 / (self.spread or 1.0)])
+        back = np.append(back, covariance.regression)
+        return np.column_stack([x, y, *extras, given, np.tile(back, (len(y), 1))])
 
 
 class Dataset:
     """One output's data: its observations `x` and `y`, and the `modelled` points, scaled.
 
-    In `x`, a label is its index in `levels`, and an input on a log scale is its log10.
-    A constant response has no modelled points. Replicates make one, if that saves much. If all of
-    them agree exactly they are "copies", and count once: as evidence of no noise they would pull
-    σ² towards 0, since the nugget has a floor.
+    In `x`, a label is its index in `levels`, and an input on a log scale is its log10, which it is
+    not in `given`. A constant response has no modelled points. Replicates make one, if that saves
+    much. If all of them agree exactly they are "copies", and count once: as evidence of no noise
+    they would pull σ² towards 0, since the nugget has a floor.
     """
 
     def __init__(
@@ -86,6 +91,7 @@ class Dataset:
         pooled: bool | str | None = None,
         from_run: bool = False,
         scaling: Scaling | None = None,
+        given: Points | None = None,
     ) -> None:
         """`pooled` overrides the choice of whether to pool replicates, and `scaling` that of the
         units. Variables that are `from_run` have vectors of indices too, which a user may give by
@@ -94,6 +100,7 @@ class Dataset:
         self.x, self.y, self.levels, self.noise_variance = x, y, levels or {}, noise_variance
         self.variables = variables or tables.unbounded(x.shape[1], None, self.levels, {})
         self.logs, self.from_run = list(self.variables.logs), from_run
+        self.given = x if given is None else given
         self.level_counts = tuple((i, len(known)) for i, known in self.levels.items())
         self.scaling = scaling = scaling or _scaling(x, y, noise_variance, self.levels, self.logs)
         # An input that varies spans a range of 1, and a label always counts.
@@ -126,7 +133,7 @@ class Dataset:
     def __reduce__(self) -> tuple[Any, ...]:
         """For the workers of a sweep. The rest follows from these arguments."""
         given = self.x, self.y, self.levels, self.variables, self.noise_variance
-        return Dataset, (*given, self.pooled, self.from_run, self.scaling)
+        return Dataset, (*given, self.pooled, self.from_run, self.scaling, self.given)
 
     def __setstate__(self, state: Any) -> None:
         """Only an old pickle has a state, whose attributes may no longer mean what they did."""
@@ -157,11 +164,18 @@ class Dataset:
     def table(self, covariance: Covariance) -> Points:
         """A row for each modelled point. Without any, one empty row gives the padding a real x."""
         if not self.modelled:
-            x = self.scaling.inputs(self.x[:1])
-            return self.scaling.table(x, *np.zeros((4, len(x))), covariance=covariance)
+            x, given = self.scaling.inputs(self.x[:1]), self.given[:1]
+            return self.scaling.table(x, *np.zeros((4, len(x))), given=given, covariance=covariance)
         scatter = self.summed_noise if self.noise_kind == "known" else self.scatter
         columns = self.scaled_y, self.repeats, scatter, self.noise
-        return self.scaling.table(self.scaled_x, *columns, covariance=covariance)
+        return self.scaling.table(
+            self.scaled_x, *columns, given=self.given_points, covariance=covariance
+        )
+
+    @property
+    def given_points(self) -> Points:
+        """The modelled points, as they were given."""
+        return self.given[np.unique(self.point_of, return_index=True)[1]]
 
     @property
     def steps(self) -> dict[int, float]:
@@ -215,6 +229,13 @@ class Dataset:
                     f"or as in result.x the index of {listed[number]!r}: give points by name, "
                     "such as result.params"
                 )
+
+
+def _commonest(column: Values) -> Values:
+    """The `COMMON` most frequent values, or fewer that repeat. Of equals, the outermost."""
+    values, counts = np.unique(column, return_counts=True)
+    inward = np.minimum(rank := np.arange(len(values)), rank[::-1])
+    return np.resize(values[np.lexsort([inward, -counts])], COMMON)
 
 
 def _coded(name: str, vectors: Points, variables: Variables, levels: Levels) -> Points:
@@ -287,8 +308,8 @@ def check_data(
     if max(np.abs(x).max(), np.abs(y).max()) > 1e150:
         raise ValueError("the data hold a value beyond 1e150, whose square overflows: rescale")
     levels = {i: list(listed) for i, listed in variables.choices.items()}
-    x, noise = _coded("X", x, variables, levels), check_noise(noise_variance, count, index)
-    return Dataset(x, y, levels, variables, noise, from_run=bool(known and known.is_named))
+    noise, from_run = check_noise(noise_variance, count, index), bool(known and known.is_named)
+    return Dataset(logged("X", x, logs), y, levels, variables, noise, from_run=from_run, given=x)
 
 
 def check_noise(variance: Any, rows: int, index: Any) -> Values | None:

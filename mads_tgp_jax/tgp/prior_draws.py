@@ -39,7 +39,8 @@ def draw_functions(
     hyper = parameters.draw(seeds)
     sigma2 = hyper.variance_scale / rng.chisquare(hyper.variance_shape)
     scaling = data.scaling._replace(level=0.0, spread=1.0)
-    table = scaling.table(data.scaled_x, np.zeros(data.modelled), covariance=covariance)
+    zeros = np.zeros(data.modelled)
+    table = scaling.table(data.scaled_x, zeros, given=data.given_points, covariance=covariance)
     values, deviation = np.empty((2, size, data.modelled))
     for i, (draw, rows) in enumerate(leaves):
         real = np.arange(max(64, power_of_two(len(rows)))) < len(rows)

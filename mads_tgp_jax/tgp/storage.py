@@ -89,6 +89,8 @@ def to_bytes(draws: Draws) -> bytes:
     arrays |= {f"{role}_values": _fingerprint(role, draws) for role in functions}
     if draws.stacking is not None:
         arrays["stacked_rows"], arrays["stacked_scales"] = draws.stacking
+    if data.logs:
+        arrays["given"] = data.given
     if data.noise_variance is not None:
         arrays["noise_variance"] = data.noise_variance
     np.savez_compressed(file := io.BytesIO(), **arrays)
@@ -248,7 +250,8 @@ def _dataset(header: dict[str, Any], arrays: dict[str, Any]) -> Dataset:
     y, noise = arrays["y"], arrays.get("noise_variance")
     centre, factor, *of_y = header.get("scaling") or Scaling.by_ranges(x, y, levels)
     scaling = Scaling(np.reshape(centre, n), np.reshape(factor, n), *map(float, of_y))
-    return Dataset(x, y, levels, variables, noise, header["pooled"], bool(of_run), scaling)
+    given = np.reshape(arrays.get("given", x), x.shape)
+    return Dataset(x, y, levels, variables, noise, header["pooled"], bool(of_run), scaling, given)
 
 
 def _tree(node: list[Any]) -> Tree:
@@ -269,8 +272,8 @@ def _fingerprint(role: str, draws: Draws) -> np.ndarray:
     with float64():
         hyper = jax.tree.map(lambda a: jnp.asarray(a[0, 0]), draws.hyper)
         rows = np.arange(4) * (len(data.x) - 1) // 3
-        x = data.scaling.inputs(data.x[rows])
-        table = jnp.asarray(data.scaling.table(x, np.zeros(4), covariance=covariance))
+        x, given = data.scaling.inputs(data.x[rows]), data.given[rows]
+        table = jnp.asarray(data.scaling.table(x, np.zeros(4), given=given, covariance=covariance))
         leaf = LeafData.of(table, np.ones(4, dtype=bool), x.shape[1])
         placed = covariance.place(leaf.x, hyper, leaf)
         if role == "mean":

@@ -182,12 +182,32 @@ def test_regressors_with_no_value_at_the_centre_and_of_any_size_give_least_squar
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_functions_in_the_datas_units_get_the_values_that_were_given(dtype):
-    x = np.column_stack([[0.003, 1, 400, 25, 7], [0, 1, 2, 3, 7], [0.1, 0.3, -0.7, 12.9, 0]])
+    x = np.column_stack(
+        [[0.003, 1, 400, 25, 7], [0, 1, 2, 3, 7], [0.1, 0.1 + 0.2, -1 / 3, 12.9, 0]]
+    )
     _, covariance, data = parts(x, [0], kernel=jnp.dot, units="data")
-    leaf = LeafData.of(data.table(covariance).astype(dtype), True, 3)
+    leaf = LeafData.of(data.table(covariance)[:1], True, 3)  # It need not hold the points.
+    new = np.vstack([x, [3, 5, 0.7]])
+    scaled = data.scaling.inputs(data.check_points("X_new", new)).astype(dtype)
     with float64():
-        placed = jax.jit(covariance.place)(leaf.x, Hyper(np.ones(3), 0.0, 1.0, 1.0, 1.0), leaf)
-    np.testing.assert_array_equal(placed.scaled.T, x)
+        placed = jax.jit(covariance.place)(scaled, Hyper(np.ones(3), 0.0, 1.0, 1.0, 1.0), leaf)
+    np.testing.assert_array_equal(placed.scaled.T, new)
+
+
+def test_a_mean_can_look_up_the_values_of_the_data(tmp_path):
+    x, y = (
+        np.column_stack([np.geomspace(1, 100, 40), np.linspace(0, 1, 6)[np.arange(40) % 6]]),
+        X.ravel(),
+    )
+
+    def mean(point):
+        return jnp.sum(y * (point == x).all(axis=1))
+
+    model = mt.TreedGP(mean=mean, units="data", kernel="none", max_leaves=1, sampler="map")
+    model.fit(x, y, log=[0]).save(tmp_path / "fit")
+    posterior = mt.Posterior.load(tmp_path / "fit", mean=mean)
+    for fit in (posterior, posterior.astype("float32")):
+        np.testing.assert_allclose(fit.predict(x)[0], y, atol=1e-5)
 
 
 def test_a_label_reaches_a_mean_as_a_one():

@@ -19,6 +19,7 @@ from mads_tgp_jax.variables.levels import LevelCounts, indicators
 MEANS = ("linear", "constant", "zero")
 UNITS = ("lengthscale", "box", "data")
 Logs: TypeAlias = tuple[tuple[int, float, float], ...]  # (i, a, b): input i is exp(a·x[i] + b)
+COMMON = 32  # the values of each input that every leaf knows exactly, beside its own
 
 _POWERS = np.array([float(10**k) for k in range(23)])  # those of 10 that are exact
 
@@ -32,13 +33,18 @@ class LeafData(NamedTuple):
     repeats: Any  # how many observations `y` is the mean of
     scatter: Any  # their sum of squares around it, or the sum of their known variances
     noise: Any  # the known variance of `y`
-    units: Any  # the inputs' centres and widths, y's level, 1 / its range, `regression`; or empty
+    # The rest are empty, unless the user's functions take the data's units.
+    given: Any  # `x` as the user gave it
+    common: Any  # likewise, the `COMMON` values of each input in all the data, flattened
+    units: Any  # the inputs' centres and widths, y's level, 1 / its range, and `regression`
 
     @classmethod
     def of(cls, table: Any, real: Any, n: int) -> "LeafData":
         """From rows of `Dataset.table`."""
         y, *rest = (table[..., n + i] for i in range(4))
-        return cls(table[..., :n], y, real, *rest, table[..., 0, n + 4 :])  # type: ignore[call-arg]
+        given, shared = table[..., n + 4 : 2 * n + 4], table[..., 0, 2 * n + 4 :]
+        rest += [given, shared[..., : COMMON * n], shared[..., COMMON * n :]]
+        return cls(table[..., :n], y, real, *rest)
 
     @classmethod
     def at(cls, table: Array, rows: Array, n: int) -> "LeafData":
@@ -96,7 +102,7 @@ class Covariance:
         lengthscale = (
             jnp.full(n, hyper.lengthscale[0]) if self.kernel.isotropic else hyper.lengthscale
         )
-        given = self._as_given(x, data.units) if self.units == "data" else x
+        given = self._as_given(x, data) if self.units == "data" else x
         if labels:
             # Any two levels are as far apart as the ends of a numeric input.
             is_number = ~np.isin(np.arange(n), [i for i, _ in self.levels])
@@ -163,21 +169,24 @@ class Covariance:
         values = jax.vmap(self.mean.traced, (0, None))(given, self.mean.taken(sites))
         return (values.T, 0.0) if values.ndim == 2 else (ones[:0], values)
 
-    def _as_given(self, x: Float[Array, "points n"], units: Array) -> Float[Array, "points n"]:
+    def _as_given(self, x: Float[Array, "points n"], data: LeafData) -> Float[Array, "points n"]:
         """Scaled points in the user's units."""
-        centre, width = units[: 2 * x.shape[1]].astype(float).reshape(2, -1)
+        centre, width = data.units[: 2 * x.shape[1]].astype(float).reshape(2, -1)
         given = x * width + centre
         error = 4 * jnp.finfo(x.dtype).eps * (jnp.abs(x * width) + jnp.abs(centre))
         for i, a, b in self.logs:
             value = jnp.exp(a * given[:, i] + b)
             relative = a * error[:, i] + 4 * jnp.finfo(float).eps * (1 + abs(b))
             given, error = given.at[:, i].set(value), error.at[:, i].set(relative * value)
-        return _nearest_decimal(given, error)
+        known = jnp.vstack([data.given, data.common.reshape(COMMON, -1)])
+        return _restored(
+            given, error, jnp.zeros_like(known[:1]) if self.has_old_functions else known
+        )
 
 
 @jax.custom_jvp
-def _nearest_decimal(values: Array, error: Array) -> Array:
-    """Each value that is within its rounding `error` of a much shorter decimal becomes that.
+def _restored(values: Array, error: Array, known: Float[Array, "rows n"]) -> Array:
+    """A value within its rounding `error` of a `known` one, or else of a short decimal, is that.
 
     Scaling there and back turns 3 into 2.9999999999999996, which a function that compares its
     input with 3, or takes it as an index, must not get.
@@ -186,7 +195,10 @@ def _nearest_decimal(values: Array, error: Array) -> Array:
     power = jnp.asarray(_POWERS).at[digits.astype(np.int32)].get(mode="clip")
     # Without the barrier, XLA may multiply by a reciprocal, which is not exact.
     rounded = jnp.round(values * power) / jax.lax.optimization_barrier(power)
-    return jnp.where(jnp.abs(rounded - values) <= error, rounded, values)
+    rounded = jnp.where(jnp.abs(rounded - values) <= error, rounded, values)
+    gaps = jnp.abs(known[:, None] - values)
+    nearest = jnp.where(gaps == gaps.min(axis=0), known[:, None], -jnp.inf).max(axis=0)
+    return jnp.where(jnp.abs(nearest - values) <= error, nearest, rounded)
 
 
-_nearest_decimal.defjvp(lambda arrays, steps: (_nearest_decimal(*arrays), steps[0]))
+_restored.defjvp(lambda arrays, steps: (_restored(*arrays), steps[0]))

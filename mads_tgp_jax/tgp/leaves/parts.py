@@ -11,7 +11,7 @@ import numpyro
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
-from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
+from mads_tgp_jax.tgp.leaves.covariance import COMMON, Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.functions import OfSites, sites_taken
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Pointwise
 from mads_tgp_jax.tgp.leaves.parameters import STANDARD, LeafPrior, Parameters, site_shapes
@@ -96,7 +96,7 @@ def _unread_sites(
     parameters: Parameters, covariance: Covariance, prior: LeafPrior, n: int, divides: bool
 ) -> list[str]:
     """Those with no path to the likelihood, by value or through the density of another site."""
-    data = LeafData.of(np.zeros((2, 3 * n + 6)), np.ones(2, dtype=bool), n)
+    data = LeafData.of(np.zeros((2, (4 + COMMON) * n + 6)), np.ones(2, dtype=bool), n)
     sampled = {name for name, _, shape in parameters.signature if shape != [0]}
 
     def flows(marks: dict[str, Any]) -> Any:

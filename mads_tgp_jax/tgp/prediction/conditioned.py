@@ -71,7 +71,9 @@ def condition(shape: Shape, outputs: Sequence[Output]) -> dense.Arrays:
     """With one more axis in front, for the outputs. Call it inside `float64`."""
     covariance, sizes, parts = shape.covariance, dense.BlockShape(shape.slots, 1, shape.points), []
     for (scaling, trees, hyper), x, y in outputs:
-        table = scaling.table(scaling.inputs(x), scaling.response(y), covariance=covariance)
+        table = scaling.table(
+            scaling.inputs(x), scaling.response(y), given=x, covariance=covariance
+        )
         parts.append(dense.Arrays.of(covariance, sizes, scaling, x, table, trees, hyper))
     stacked = jax.tree.map(lambda *arrays: np.array(arrays), *parts)
     return factor_outputs.on_device(shape, Packed.of(stacked))

@@ -227,7 +227,8 @@ def factor(
     def one(i: Array) -> tuple[Array, ...]:
         return kriging.factor_leaf(covariance, *kriging.pick((data, hyper), i))[2:]
 
-    return kriging.cast(kriging.Factored(data, hyper, *collect(one, count, len(rows))), dtype)
+    leaves = kriging.cast(kriging.Factored(data, hyper, *collect(one, count, len(rows))), dtype)
+    return leaves._replace(data=leaves.data._replace(given=data.given, common=data.common))
 
 
 def distinct_leaves(draws: Draws) -> list[DistinctLeaf]:

@@ -72,7 +72,8 @@ def by_folds(
 def _rows(data: Dataset, kept: np.ndarray) -> Dataset:
     """Replicates are pooled as they were, so that the refit finds its code compiled."""
     noise = None if data.noise_variance is None else data.noise_variance[kept]
-    return Dataset(data.x[kept], data.y[kept], data.levels, data.variables, noise, data.pooled)
+    x, y, given = data.x[kept], data.y[kept], data.given[kept]
+    return Dataset(x, y, data.levels, data.variables, noise, data.pooled, given=given)
 
 
 def _scores(factors: Factors, x: Points, y: Values, known: Values) -> dict[str, Values]:
