@@ -13,9 +13,10 @@ from mads_tgp_jax.tgp.data import Dataset, RowNumbers, check_data
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.model import TreedGP, fit_dataset, require_usual_fit, sample_posterior
 from mads_tgp_jax.tgp.options import column_keys
+from mads_tgp_jax.tgp.replicates import points_of
 from mads_tgp_jax.tgp.uses import refits
 from mads_tgp_jax.tgp.uses.grid_lines import line_folds
-from mads_tgp_jax.tgp.uses.held_out import HeldOut, points_of
+from mads_tgp_jax.tgp.uses.held_out import HeldOut
 
 _COVERAGE = 0.9
 _FORMATS = {

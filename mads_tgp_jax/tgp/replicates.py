@@ -8,10 +8,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from mads_tgp_jax._common.arrays import Points
-from mads_tgp_jax.tgp.data import RowNumbers
+from mads_tgp_jax.tgp.data import Dataset, RowNumbers
 
 _SAME = 1e-3  # of the spacing of an even design. Rows that are so near differ only by rounding.
 _APART = 10  # times that distance, within which no other row may lie
+_NEIGHBOURS = 8  # A rounded copy is `_APART` times nearer to its source than to the last of these.
+_COARSEST = 0.05  # of an input's range: the largest unit that a copy is rounded to
 
 
 def point_numbers(scaled_x: Points) -> RowNumbers:
@@ -33,3 +35,26 @@ def point_numbers(scaled_x: Points) -> RowNumbers:
             cluster = tree.query_ball_point(x[i], radius, p=np.inf)
             first[cluster], is_open[cluster] = first[cluster].min(), False
     return np.unique(first[of_row.ravel()], return_inverse=True)[1]
+
+
+def points_of(data: Dataset) -> RowNumbers:
+    """The number of each observation's point, where a rounded copy of a row has that row's.
+
+    A copy is the row with fewer decimals, and lies much nearer to it than rows lie to each other
+    there. So the round numbers in a sweep or in a search's crowd remain points of their own.
+    """
+    given, first, of_row = np.unique(data.given, axis=0, return_index=True, return_inverse=True)
+    x = data.scaling.inputs(data.x[first])
+    count = min(_NEIGHBOURS, len(x) - 1)
+    gaps, others = KDTree(x).query(x, np.arange(count + 1) + 1, p=np.inf)
+    rows, places = np.nonzero((gaps > 0) & (_APART * gaps < gaps[:, -1:]))
+    others = others[rows, places]
+    copy, row = given[rows], given[others]
+    is_rounded, widths = copy == row, np.ptp(given, axis=0)
+    for decimals in range(-9, 16):
+        is_fine = 10.0**-decimals < _COARSEST * widths
+        is_rounded |= is_fine & np.isclose(copy, row.round(decimals), rtol=1e-14, atol=0)
+    source, is_copy = np.arange(len(x)), is_rounded.all(axis=1)
+    copies, nearest = np.unique(rows[is_copy], return_index=True)
+    source[copies] = others[is_copy][nearest]
+    return point_numbers(x[source[source]][of_row.ravel()])

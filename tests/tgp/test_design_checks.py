@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy.stats import qmc
 
 from mads_tgp_jax.tgp.data import check_data
-from mads_tgp_jax.tgp.replicates import point_numbers
+from mads_tgp_jax.tgp.replicates import point_numbers, points_of
 from mads_tgp_jax.tgp.uses.dependence import dependent_inputs
 from mads_tgp_jax.tgp.uses.grid_lines import line_folds
 from mads_tgp_jax.variables.tables import unbounded
@@ -15,6 +16,26 @@ def test_rows_that_are_equal_but_for_rounding_are_one_point(rounding):
     x = np.random.default_rng(0).random((30, 2))
     rows = np.vstack([x, x[[7, 3, 7]].astype(rounding)])
     assert point_numbers(rows).tolist() == [*range(30), 7, 3, 7]
+
+
+@pytest.mark.parametrize("log", [(), [0]])
+@pytest.mark.parametrize("decimals", [2, 3])
+def test_a_copy_with_fewer_decimals_is_the_same_point(decimals, log):
+    x = 1 + qmc.Halton(2, scramble=False).random(20)
+    data = check_data(np.vstack([x, x.round(decimals)]), np.arange(40), log=log)
+    assert points_of(data).tolist() == [*range(20)] * 2
+
+
+@pytest.mark.parametrize(
+    "x",
+    [
+        np.linspace(0, 1, 201),
+        [0, 1, 2, 3, 4, 5, 10, 20, 50, 100],
+        np.vstack([np.eye(2), 0.5 + (np.indices((5, 5)).reshape(2, -1).T - 2) / 1000]),
+    ],
+)
+def test_round_numbers_in_a_sweep_or_a_crowd_are_no_copies(x):
+    assert points_of(check_data(x, np.arange(len(x)))).tolist() == list(range(len(x)))
 
 
 def test_rows_that_crowd_towards_one_end_stay_apart():

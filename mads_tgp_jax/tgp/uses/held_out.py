@@ -8,12 +8,12 @@ from jaxtyping import Array, Bool, Float
 from scipy import special, stats
 
 from mads_tgp_jax._common.arrays import Points, Values
-from mads_tgp_jax.tgp.data import Dataset, RowNumbers, Scaling
+from mads_tgp_jax.tgp.data import RowNumbers, Scaling
 from mads_tgp_jax.tgp.device import Program
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves import kriging
 from mads_tgp_jax.tgp.prediction.factors import Factors
-from mads_tgp_jax.tgp.replicates import point_numbers
+from mads_tgp_jax.tgp.replicates import points_of
 from mads_tgp_jax.tgp.trees.tree import Coordinates, Leaf, Ordering, Tree
 from mads_tgp_jax.tgp.uses.grid_lines import line_folds
 
@@ -135,11 +135,6 @@ def leave_one_out(factors: Factors, record: Draws) -> HeldOut:
     is_doubtful[first] |= holds_a_split(record.stacked.trees, data.x[first], data.scaling)
     unreliable = np.isin(point, point[is_doubtful]) | (line_folds(data)[0] >= 0)
     return HeldOut(point=point, refitted=np.zeros_like(too_few), unreliable=unreliable, **scores)
-
-
-def points_of(data: Dataset) -> RowNumbers:
-    """The number of each observation's point."""
-    return point_numbers(data.scaling.inputs(data.x))
 
 
 def each_draw_without(factors: Factors) -> Float[np.ndarray, "5 draws observations"]:
