@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -196,8 +197,9 @@ def _restored(values: Array, error: Array, known: Float[Array, "rows n"]) -> Arr
     # Without the barrier, XLA may multiply by a reciprocal, which is not exact.
     rounded = jnp.round(values * power) / jax.lax.optimization_barrier(power)
     rounded = jnp.where(jnp.abs(rounded - values) <= error, rounded, values)
-    gaps = jnp.abs(known[:, None] - values)
-    nearest = jnp.where(gaps == gaps.min(axis=0), known[:, None], -jnp.inf).max(axis=0)
+    middles = ((known := jnp.sort(known, axis=0))[1:] + known[:-1]) / 2
+    rows = jax.vmap(partial(jnp.searchsorted, method="scan_unrolled"), 1, 1)(middles, values)
+    nearest = jnp.take_along_axis(known, rows, axis=0, mode="clip")
     return jnp.where(jnp.abs(nearest - values) <= error, nearest, rounded)
 
 
