@@ -41,7 +41,16 @@ class Regrowth:
         yield from self.scored(root)  # All the leaves climb side by side.
         if self._thorough:
             yield from self._second_starts()
-        return (yield from self._improve(root, self._space.prior.max_leaves)).node
+        prior, points = self._space.prior, self._space.data.modelled
+        most = prior.max_leaves
+        if _points(root) < points:  # The points still to come need leaves, to stay under the cap.
+            most = max(most - math.ceil(2 * points / prior.max_leaf), min(self._needs(root), most))
+        return (yield from self._improve(root, most)).node
+
+    def _needs(self, node: Node) -> int:
+        """The leaves of a subtree, once those that are over the cap are halved until they fit."""
+        cap, sizes = self._space.prior.max_leaf, map(_points, node.leaves())
+        return sum(1 if size <= cap else math.ceil(2 * size / cap) for size in sizes)
 
     def scored(self, node: Node, to_beat: float = -math.inf) -> Routine[Scored]:
         """With its leaves tuned, unless its value will clearly stay below `to_beat`."""
@@ -71,7 +80,7 @@ class Regrowth:
         """The best of `node` with its children improved, simpler ones, and one grown afresh."""
         if node.children:
             left = yield from self._improve(
-                node.children[0], max_leaves - node.children[1].n_leaves
+                node.children[0], max_leaves - self._needs(node.children[1])
             )
             right = yield from self._improve(node.children[1], max_leaves - left.node.n_leaves)
             rule = node.direction, node.threshold
