@@ -1,11 +1,15 @@
 """More data, or an earlier fit, never makes a fit worse."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.tgp import fitting, options, stacking
+from mads_tgp_jax.tgp.data import check_data
 from mads_tgp_jax.tgp.greedy import joining
+from mads_tgp_jax.tgp.posterior import draws_of
 from mads_tgp_jax.tgp.prediction import dense, factors, patches
 
 X, NEW = np.random.default_rng(0).random((2, 400, 2))
@@ -69,6 +73,23 @@ def test_a_patch_has_the_nearest_points_of_its_leaf_and_none_across_the_jump(joi
     assert (
         held == 16
     ).all()  # In each draw, every point is among those of the patch that it is in.
+
+
+def test_rounding_does_not_swamp_the_variance_of_data_that_come_in_order():
+    grid = np.stack(np.meshgrid(*[np.linspace(0, 1, 11)] * 2), -1).reshape(-1, 2)[:120]
+    draws = draws_of(mt.TreedGP(draws=8, max_leaves=1, stacking=False).fit(X[:60], X[:60, 0]))
+    ones = np.ones_like(draws.hyper.nugget)
+    hyper = draws.hyper._replace(
+        lengthscale=np.full_like(draws.hyper.lengthscale, 0.5),
+        nugget=1e-11 * ones,
+        coefficient_variance=1e-3 * ones,
+        sites=1e4 * ones[..., None],  # the smoothness
+    )
+    ordered, shuffled = (
+        mt.Posterior(replace(draws, hyper=hyper, data=check_data(x, x[:, 0] ** 2))).predict(NEW)[1]
+        for x in (grid, np.random.default_rng(0).permutation(grid))
+    )
+    np.testing.assert_allclose(ordered, shuffled, rtol=0.05)
 
 
 def test_a_warm_start_from_far_fewer_points_is_a_cold_fit():

@@ -12,6 +12,7 @@ from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.tgp.data import RowNumbers, Scaling
 from mads_tgp_jax.variables.levels import LevelCounts, indicators
 
+_GOLDEN = (5**0.5 - 1) / 2
 LARGEST_LEAF = 2000  # that is factored. Its gradient takes a second, and a fit takes hundreds.
 
 
@@ -87,9 +88,14 @@ class Coordinates:
             yield from self.route(tree.right, rows.compress(~left))
 
     def training(self, tree: Tree) -> Iterator[tuple[int, RowNumbers]]:
-        """Each leaf's slot and the points that predict it, from left to right."""
+        """Each leaf's slot and the points that predict it, from left to right.
+
+        The points come in a scattered order, which acts as pivoting. In the order of a grid or of
+        sorted data, rounding in the inverse of their Cholesky factor would swamp a small variance.
+        """
         for leaf, (slot, rows) in zip(leaves(tree), self.route(tree), strict=True):
-            yield slot, leaf.rows if isinstance(leaf, Patch) else rows
+            rows = leaf.rows if isinstance(leaf, Patch) else rows
+            yield slot, rows[(rows * _GOLDEN % 1).argsort()]
 
     def slots(self, tree: Tree) -> Int[np.ndarray, " points"]:
         """The slot of each point's leaf."""

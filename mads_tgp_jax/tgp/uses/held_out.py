@@ -156,7 +156,8 @@ def each_draw_without(factors: Factors) -> Float[np.ndarray, "5 draws observatio
         ):
             observed = np.flatnonzero(np.isin(data.point_of, leaf.rows))
             point = data.point_of[observed]
-            places = leaf.rows.searchsorted(point)
+            order = leaf.rows.argsort()
+            places = order[leaf.rows[order].searchsorted(point)]
             alpha, diagonal = alphas[places], diagonals[places]
             r, scatter = (1.0, 0.0) if is_known else (data.repeats[point], data.scatter[point])
             for use in leaf.uses:
