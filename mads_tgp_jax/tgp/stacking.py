@@ -28,7 +28,7 @@ from mads_tgp_jax.tgp.replicates import point_numbers
 from mads_tgp_jax.tgp.trees.arrays import Trees
 from mads_tgp_jax.tgp.trees.space import TreeSpace
 from mads_tgp_jax.tgp.trees.tree import LARGEST_LEAF
-from mads_tgp_jax.tgp.unseen import lines_of
+from mads_tgp_jax.tgp.unseen import sparse_lines
 
 MISSED_STEP = "the tree seems to have missed a step"
 _LEFT_OUT_STATES = 3  # of each search, by which its chains are judged
@@ -66,7 +66,7 @@ def stack(fit: Fit, rng: np.random.Generator) -> tuple[Draws, str | None]:
     left_out = LeftOut(*of_rows[..., once])
     # A point of a grid is all but given by its row and its column. So its error, when it is left
     # out, says little of the errors between the grid's lines.
-    on_a_grid = len(lines_of(data).keys() - data.steps.keys()) >= 2
+    on_a_grid = len(sparse_lines(data)) >= 2
     floor = _GRID_ERROR**2 if on_a_grid else 0.0
     weights = chain_weights(left_out._replace(variances=left_out.variances + floor))
     best = int(weights.argmax())

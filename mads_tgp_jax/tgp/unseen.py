@@ -72,6 +72,16 @@ def lines_of(data: Dataset) -> dict[int, RowNumbers]:
     return lines
 
 
+def sparse_lines(data: Dataset) -> list[RowNumbers]:
+    """Those of `lines_of` between which new points often lie. Between adjacent integers none do."""
+
+    def mean_gap(i: int, line: RowNumbers) -> float:
+        return np.ptp(10 ** data.x[:, i] if i in data.logs else data.x[:, i]) / line.max()
+
+    lines = lines_of(data).items()
+    return [line for i, line in lines if mean_gap(i, line) > 1.5 * data.steps.get(i, 0)]
+
+
 def with_unseen_terms(draws: Draws) -> Draws:
     """The same draws, if the design is blind to none. Call it inside `float64`."""
     data, columns = draws.data, _numbers(draws.data)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers
-from mads_tgp_jax.tgp.unseen import lines_of
+from mads_tgp_jax.tgp.unseen import sparse_lines
 
 _LEAST_LINES = 4  # With fewer, those that remain cannot show a curvature.
 _FOLDS = 10  # over all the inputs
@@ -22,7 +22,7 @@ def line_folds(data: Dataset) -> tuple[RowNumbers, Bool[np.ndarray, "folds rows"
     The rows take turns among the inputs. A line at an end would have to be extrapolated, as no new
     point has, so it is never held out. A corner's fold is -1, as is every row's without a grid.
     """
-    real = (line for i, line in lines_of(data).items() if _is_sparse(data, i, line.max()))
+    real = sparse_lines(data)
     lines = np.array([line[data.point_of] for line in real if line.max() + 1 >= _LEAST_LINES])
     if len(lines) < 2 or math.prod((lines.max(axis=1) + 1).tolist()) > 2 * data.modelled:
         return np.full(len(data.y), -1), np.zeros((0, len(data.y)), dtype=bool)
@@ -33,9 +33,3 @@ def line_folds(data: Dataset) -> tuple[RowNumbers, Bool[np.ndarray, "folds rows"
     axis = (is_inner.cumsum(axis=0) > turn).argmax(axis=0)
     held = (folds == np.arange(each * len(lines))[:, None, None]).any(axis=1)
     return folds[axis, np.arange(len(axis))], held
-
-
-def _is_sparse(data: Dataset, i: int, gaps: int) -> bool:
-    """Whether new points often lie between an input's lines. Between adjacent integers none do."""
-    values = 10 ** data.x[:, i] if i in data.logs else data.x[:, i]
-    return bool(np.ptp(values) / gaps > 1.5 * data.steps.get(i, 0))
