@@ -57,7 +57,8 @@ def test_every_program_lowers_for_cuda_with_an_accelerators_layout(monkeypatch, 
 
     latest = {(program, kind(arguments[0])): arguments for program, *arguments in calls}
     programs = {found for found in gc.get_objects() if issubclass(type(found), device.Program)}
-    assert not programs - {program for program, _ in latest}
+    unused = {program.name for program in programs - {program for program, _ in latest}}
+    assert unused <= {"<lambda>"}  # Another test makes one of those.
     for (program, _), arguments in latest.items():
         with device.float64():
             export = jax.export.export(program.jitted(True, ()), platforms=["cuda"])

@@ -116,7 +116,8 @@ def test_a_saved_posterior_comes_back_whole(posterior, tmp_path):
 def test_each_format_still_opens(version):
     loaded = mt.Posterior.load(FIXTURES / f"posterior_format_{version}.npz")
     expected = json.loads((FIXTURES / f"posterior_format_{version}.json").read_text())
-    np.testing.assert_allclose(loaded.predict(expected["points"]), expected["prediction"], 1e-6)
+    found = loaded.predict(expected["points"])  # At a data point the variance is mostly rounding.
+    np.testing.assert_allclose(found, expected["prediction"], rtol=1e-6, atol=1e-13)
     assert str(loaded.most_probable_tree) == expected["tree"]
     assert mt.TreedGP().fit(X, Y, warm_start=loaded).most_probable_tree.root.axis == 1
 
