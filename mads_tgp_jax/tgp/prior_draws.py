@@ -36,7 +36,7 @@ def draw_functions(
     ]
     of_draws, of_leaves = (rng.integers(2**31, size=count) for count in (size, len(leaves)))
     seeds = np.column_stack([of_draws[tree], of_leaves])
-    hyper = parameters.draw(seeds)
+    hyper = parameters.constrained(parameters.draw(seeds)).hyper
     sigma2 = hyper.variance_scale / rng.chisquare(hyper.variance_shape)
     scaling = data.scaling._replace(level=0.0, spread=1.0)
     zeros = np.zeros(data.modelled)

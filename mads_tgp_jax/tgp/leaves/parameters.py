@@ -127,8 +127,8 @@ class Parameters:
         """The hyperparameters and the sites that unconstrained vectors stand for, then padding."""
         return in_batches(_OfVector(self.evaluate, self.shared_size), _CONSTRAINED, vectors)
 
-    def draw(self, seeds: np.ndarray) -> Hyper:
-        """Hyperparameters from each row of two seeds: for the shared sites, and for the leaf's."""
+    def draw(self, seeds: np.ndarray) -> Float[np.ndarray, "leaves shared+leaf"]:
+        """An unconstrained vector from each row of two seeds: the shared sites', and the leaf's."""
         if tempered := list(self.statements.tempered):
             raise ValueError(
                 f"the density of the prior's site {tempered[0]!r} is scaled or masked, so it "
@@ -136,7 +136,7 @@ class Parameters:
             )
         with compile_effort(Effort.LEAST):
             vectors = in_batches(Traced(self._sample_leaf, seeds[0]), _PRIOR_SAMPLES, seeds)
-        return self.constrained(vectors[: len(seeds)]).hyper
+        return vectors[: len(seeds)]
 
     def _evaluate(self, shared: Array, leaf: Array) -> Evaluated:
         """The prior at unconstrained vectors, with the density that NumPyro's samplers give it."""

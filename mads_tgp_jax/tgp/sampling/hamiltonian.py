@@ -81,7 +81,7 @@ class End(NamedTuple):
 
 @dataclass(frozen=True)
 class Transition:
-    """One trajectory, from a packed `Start` to a packed `End`."""
+    """One trajectory, from a packed `Start` to a packed `End` and whether it diverged."""
 
     target: Target
     algorithm: str  # "HMC" or "NUTS"
@@ -122,9 +122,8 @@ class Transition:
             state = sample_kernel(state)
         shared, z = start.moved(state.z)
         log_shared = parameters.evaluate(shared, z[0]).log_shared
-        return jnp.hstack(
-            [state.accept_prob, log_shared, state.potential_energy, shared, z.ravel()]
-        )
+        end = state.accept_prob, log_shared, state.potential_energy, shared, z.ravel()
+        return jnp.hstack([*end, state.diverging])
 
     def _energy(self, start: Start, leaves: tuple[LeafData, ...], u: Array) -> Array:
         """The potential energy: minus the log posterior of the block's sites."""
