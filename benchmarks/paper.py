@@ -12,9 +12,10 @@ from matplotlib.figure import Figure
 import mads_tgp_jax as mt
 from benchmarks.arguments import parser_with_programs, programs_of, runnable
 from benchmarks.resume import RESULTS, Results
-from benchmarks.scorecard.statistics import mean_and_error
 from benchmarks.scorecard.table import show
-from benchmarks.solvers.run import best_at, first_at, run
+from benchmarks.solvers.run import run
+from mads_tgp_jax._common.statistics import mean_and_error
+from mads_tgp_jax.api.comparing.scores import best_at, first_at
 
 _METHODS = ("mads", "quadratic", "tgp")
 _SEARCH_POINTS = ("tgp 2", "tgp 5", "tgp")

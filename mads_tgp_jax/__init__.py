@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from mads_tgp_jax import problems as problems
+from mads_tgp_jax.api.comparing.compare import compare_optimizers
 from mads_tgp_jax.api.minimize import minimize
 from mads_tgp_jax.api.optimizer import Optimizer
 from mads_tgp_jax.api.problem_file import load_problem
@@ -38,6 +40,7 @@ __all__ = [
     "SurrogateError",
     "TreedGP",
     "compare",
+    "compare_optimizers",
     "load_problem",
     "minimize",
     "scipy_method",

@@ -12,7 +12,7 @@ from benchmarks.problems import cliffs, few_rounds
 from benchmarks.problems.split import HELD_OUT
 from benchmarks.scorecard import table
 from benchmarks.scorecard.families import FAMILIES
-from benchmarks.scorecard.statistics import geometric, mean_and_error
+from mads_tgp_jax._common.statistics import geometric, mean_and_error
 
 
 def test_the_standard_error_is_over_problems():

@@ -9,48 +9,17 @@ from scipy import optimize, stats
 
 from benchmarks.problems import designs, rough
 from benchmarks.problems.problem import Problem
-
-_HARTMANN = {  # Dixon and Szegö (1978): the basins' widths, their centres, and the least value.
-    3: (
-        [[3, 10, 30], [0.1, 10, 35], [3, 10, 30], [0.1, 10, 35]],
-        [[3689, 1170, 2673], [4699, 4387, 7470], [1091, 8732, 5547], [381, 5743, 8828]],
-        -3.86278,
-    ),
-    6: (
-        [
-            [10, 3, 17, 3.5, 1.7, 8],
-            [0.05, 10, 17, 0.1, 8, 14],
-            [3, 3.5, 1.7, 10, 17, 8],
-            [17, 8, 0.05, 10, 0.1, 14],
-        ],
-        [
-            [1312, 1696, 5569, 124, 8283, 5886],
-            [2329, 4135, 8307, 3736, 1004, 9991],
-            [2348, 1451, 3522, 2883, 3047, 6650],
-            [4047, 8828, 8732, 5743, 1091, 381],
-        ],
-        -3.32237,
-    ),
-}
+from mads_tgp_jax.problems import PROBLEMS
 
 
 def branin(n, rng):
-    def function(u):
-        a, b = 15 * u[0] - 5, 15 * u[1]
-        valley = b - 5.1 * a**2 / (4 * np.pi**2) + 5 * a / np.pi - 6
-        return valley**2 + 10 * (1 - 1 / (8 * np.pi)) * np.cos(a) + 10 - 0.3978873, []
-
-    return function
+    fun, _, least = PROBLEMS["branin"]
+    return lambda u: (fun(15 * u - [5, 0]) - least, [])
 
 
 def hartmann(n, rng):
-    widths, centres, least = map(np.array, _HARTMANN[n])
-
-    def function(u):
-        basins = np.exp(-(widths * (u - 1e-4 * centres) ** 2).sum(axis=1))
-        return -basins @ [1.0, 1.2, 3.0, 3.2] - least, []
-
-    return function
+    fun, _, least = PROBLEMS[f"hartmann{n}"]
+    return lambda u: (fun(u) - least, [])
 
 
 def goldstein(n, rng):
@@ -122,13 +91,8 @@ def terraces(n, rng):
 
 
 def wavy_edge(n, rng):
-    """A plane under a sinusoidal constraint (Gramacy and others, 2016)."""
-
-    def function(u):
-        wave = 1.5 - u[0] - 2 * u[1] - np.sin(2 * np.pi * (u[0] ** 2 - 2 * u[1])) / 2
-        return u.sum() - 0.599788, [wave, u @ u - 1.5]
-
-    return function
+    fun, _, least = PROBLEMS["wavy-edge"]
+    return lambda u: (fun(u)[0] - least, fun(u)[1])
 
 
 def shekel(n, rng):

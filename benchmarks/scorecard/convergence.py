@@ -3,14 +3,13 @@
 import argparse
 from pathlib import Path
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.resume import Results
 from benchmarks.scorecard import figures, table
 from benchmarks.scorecard.families import FAMILIES
 from benchmarks.scorecard.runs import LAST_RECORDED, RECORDED
-from benchmarks.scorecard.statistics import mean_and_error
+from mads_tgp_jax.plot.runs import gap_curve
 
 # For each family, its title and the label of its axis.
 _PANELS = {
@@ -30,11 +29,9 @@ def draw(ax, runs, name):
         logarithms = [table.values(runs, name, problems, seeds, gap, solver) for gap in gaps]
         if logarithms[0] is None:
             continue
-        mean, error = np.transpose([mean_and_error(values) for values in logarithms])
         legend = "mads_tgp_jax" if solver == LAST_RECORDED else solver
-        ax.plot(counts, np.exp(mean), color=colour, label=legend)
-        ax.fill_between(counts, *np.exp([mean - error, mean + error]), fc=colour, alpha=0.12)
-    ax.set(yscale="log", xlabel=label, title=f"{len(problems)} {title}")
+        gap_curve(ax, counts, logarithms, legend, colour)
+    ax.set(xlabel=label, title=f"{len(problems)} {title}")
     ax.legend(fontsize="small", loc="lower left")
 
 

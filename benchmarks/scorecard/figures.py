@@ -5,10 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.solvers.counter import SOLVED
-from benchmarks.solvers.run import best_at, first_at
-
-TOLERANCE = 1e-3  # of the usual gap: a problem is solved within this
+from mads_tgp_jax.api.comparing.scores import TOLERANCE, best_at, cost_to_solve, gap_at
 
 
 class Figure(NamedTuple):
@@ -31,22 +28,9 @@ class Mark(NamedTuple):
         return f"{self.count}(n+1)" if self.per_variable else str(self.count)
 
 
-def _least_and_usual_gap(run, peers):
-    """Unless the problem knows better, the gap is that of the peers' worst first feasible value."""
-    found = [peer["improvements"] for peer in peers if peer["improvements"]] or [
-        run["improvements"]
-    ]
-    least = run["least"]
-    if not np.isfinite(least):
-        least = min((steps[-1][1] for steps in found if steps), default=0.0)
-    first = max((steps[0][1] for steps in found if steps), default=least)
-    return least, run["usual gap"] or max(first - least, 1e-100)
-
-
 def gap(mark):
     def of(run, peers):
-        least, usual = _least_and_usual_gap(run, peers)
-        return np.clip((best_at(run, mark.of(run["n"])) - least) / usual, SOLVED, 1.0)
+        return gap_at(run, peers, mark.of(run["n"]))
 
     return Figure(f"gap at {mark}", of, is_geometric=True)
 
@@ -75,8 +59,7 @@ def hypervolume(mark):
 
 def rounds_to_solve(batch, budget):
     def of(run, peers):
-        least, usual = _least_and_usual_gap(run, peers)
-        return np.ceil(min(first_at(run, least + TOLERANCE * usual), budget) / batch)
+        return np.ceil(min(cost_to_solve(run, peers), budget) / batch)
 
     return Figure("rounds to solve", of, is_geometric=True)
 

@@ -1,11 +1,9 @@
 """The scorecard's runs: those recorded in the repository, and those made here, which resume."""
 
 import json
-import multiprocessing
 import os
+from functools import partial
 from pathlib import Path
-
-from tqdm import tqdm
 
 from benchmarks.problems import suite
 from benchmarks.resume import RESULTS, Results
@@ -15,6 +13,7 @@ from benchmarks.solvers.run import run
 
 RECORDED = Path(__file__).with_name("recorded.jsonl")
 LAST_RECORDED = "recorded"  # the name under which runs of our default method are recorded
+_RUNS_OF_A_WORKER = 60  # A new process then frees what the old one has compiled.
 
 
 def gather(keys, path, programs, workers):
@@ -26,20 +25,18 @@ def gather(keys, path, programs, workers):
     os.environ["OMP_NUM_THREADS"] = "1"
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(RESULTS / "compiled"))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    if missing:
-        with multiprocessing.get_context("spawn").Pool(workers, maxtasksperchild=60) as pool:
-            finished = pool.imap_unordered(_measure, [(key, programs) for key in missing])
-            for key, result in tqdm(finished, total=len(missing), disable=None):
-                made.add(key, result)
+    tasks = [(key, partial(_measure, *key, programs)) for key in missing]
+    each = _RUNS_OF_A_WORKER * workers
+    for start in range(0, len(tasks), each):
+        made.gather(dict(tasks[start : start + each]), workers, progress=True)
     return runs | made.done
 
 
-def _measure(task):
-    (family_name, name, solver, seed), programs = task
+def _measure(family_name, name, solver, seed, programs):
     family = FAMILIES[family_name]
     budget = family.marks[-1].of(len(suite.load(name, seed, programs).bounds))
     with ablation.applied(solver) as method:
-        return task[0], run(method, name, seed, budget, family.batch, programs)
+        return run(method, name, seed, budget, family.batch, programs)
 
 
 def record(runs):

@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.scorecard.families import FAMILIES
 from benchmarks.scorecard.runs import LAST_RECORDED
-from benchmarks.scorecard.statistics import geometric, mean_and_error
+from mads_tgp_jax._common.statistics import geometric, mean_and_error
 
 _SLIP = 2  # standard errors of the paired difference from the recorded runs
 

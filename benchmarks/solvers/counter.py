@@ -5,9 +5,9 @@ import time
 import numpy as np
 
 from benchmarks.problems import equalities
+from mads_tgp_jax.api.comparing.scores import LEAST_GAP
 
 LACKING = 1e20  # stands for a missing value
-SOLVED = 1e-5  # of the usual gap: a run that comes so close ends, and no gap counts as less
 _FEASIBLE = 1e-8  # COBYQA nears a constraint from outside, so all are allowed this much.
 
 
@@ -60,4 +60,4 @@ class Counter:
         if not self.improvements or not np.isfinite(least := self.problem.best_known):
             return False
         usual = self.problem.usual_gap or self.improvements[0][1] - least
-        return self.improvements[-1][1] - least <= SOLVED * usual
+        return self.improvements[-1][1] - least <= LEAST_GAP * usual

@@ -53,14 +53,6 @@ def run(solver, name, seed, budget, batch=1, programs=None, ends_when_solved=Tru
     return result | {"n": len(problem.bounds), "usual gap": problem.usual_gap}
 
 
-def best_at(result, evaluations):
-    return min((f for at, f in result["improvements"] if at <= evaluations), default=np.inf)
-
-
-def first_at(result, goal):
-    return next((at for at, f in result["improvements"] if f <= goal), np.inf)
-
-
 def _lacking(name, counter):
     """After every 50 evaluations. Each objective is scaled to [0, 1] over the reference front."""
     low, span, volume = reference(name, lambda: _reference_front(name))

@@ -10,9 +10,9 @@ from scipy import special, stats
 
 import mads_tgp_jax as mt
 from benchmarks.resume import RESULTS, Results
-from benchmarks.scorecard.statistics import geometric, mean_and_error
 from benchmarks.surrogate import peer
 from benchmarks.surrogate.datasets import DATASETS, REAL
+from mads_tgp_jax._common.statistics import geometric, mean_and_error
 
 
 def score_btgp(x, y, new, truth, seed):

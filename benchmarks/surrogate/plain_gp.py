@@ -14,8 +14,8 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import mads_tgp_jax as mt
 from benchmarks.resume import RESULTS, Results
-from benchmarks.scorecard.statistics import geometric
 from benchmarks.surrogate.surfaces import HELD_OUT, SURFACES, surface_data
+from mads_tgp_jax._common.statistics import geometric
 
 
 def rmse(mean, truth):

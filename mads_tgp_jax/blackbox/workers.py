@@ -122,9 +122,7 @@ class _Task:
         ]
 
     def __reduce__(self) -> tuple[Callable[..., "_Task"], tuple[bytes, Problem]]:
-        pickler = _Reseeding if self._problem.noisy else cloudpickle.Pickler
-        pickler(file := io.BytesIO()).dump(self._fun)
-        return _received, (file.getvalue(), self._problem)
+        return _received, (pickled(self._fun, self._problem.noisy), self._problem)
 
     def require_portable(self) -> None:
         try:
@@ -158,5 +156,11 @@ class _Reseeding(cloudpickle.Pickler):
         return super().reducer_override(value)
 
 
-def _received(pickled: bytes, problem: Problem) -> _Task:
-    return _Task(cloudpickle.loads(pickled), problem, remote=True)
+def pickled(fun: Callable[..., Any], is_noisy: bool) -> bytes:
+    """For another process, which may not be able to import it."""
+    (_Reseeding if is_noisy else cloudpickle.Pickler)(file := io.BytesIO()).dump(fun)
+    return file.getvalue()
+
+
+def _received(fun: bytes, problem: Problem) -> _Task:
+    return _Task(cloudpickle.loads(fun), problem, remote=True)

@@ -7,12 +7,13 @@ if importlib.util.find_spec("matplotlib") is None:
 
 from mads_tgp_jax.plot.chains import traces, tree
 from mads_tgp_jax.plot.fronts import front
-from mads_tgp_jax.plot.runs import data_profile, frame, progress, steps
+from mads_tgp_jax.plot.runs import convergence, data_profile, frame, progress, steps
 from mads_tgp_jax.plot.scores import calibration, sensitivity
 from mads_tgp_jax.plot.slices import surrogate
 
 __all__ = [
     "calibration",
+    "convergence",
     "data_profile",
     "frame",
     "front",

@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
-from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from mads_tgp_jax._common.statistics import mean_and_error
 from mads_tgp_jax.engine.history import History, minimized
 from mads_tgp_jax.plot.axes import WIDE_LEGEND, axes_or_new, escaped, history_in, mark_points, note
 from mads_tgp_jax.problem.outputs import complete
@@ -116,18 +117,52 @@ def steps(run: OptimizeResult | History, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def data_profile(costs: Mapping[str, ArrayLike], *, ax: Axes | None = None) -> Axes:
+def convergence(table: Any, *, ax: Axes | None = None) -> Axes:
+    """Each contender's geometric mean gap against evaluations, within one standard error.
+
+    The bands hold the differences between problems too, so they may overlap where the table's
+    paired `behind_best` is clear.
+
+    Args:
+        table: From `compare_optimizers`.
+
+    Examples:
+        >>> table = mt.compare_optimizers(["mads"], ["branin", "cliff"], max_evals=20, seeds=2)
+        >>> mt.plot.convergence(table).get_yscale()
+        'log'
+    """
+    if not hasattr(table, "gaps"):
+        raise TypeError(f"table must come from compare_optimizers, not be {table!r}")
+    ax, counts = axes_or_new(ax), np.unique(np.linspace(1, table.max_evals, 200).round())
+    gaps = [table.gaps(count) for count in counts]
+    lines = [gap_curve(ax, counts, np.log([at[name] for at in gaps]), name) for name in table]
+    ax.set(xlabel="evaluations", ylabel="relative gap to the optimum")
+    ax.legend(handles=lines, fontsize="small")
+    return ax
+
+
+def gap_curve(ax: Axes, counts: Any, logarithms: Any, label: str, colour: str | None = None) -> Any:
+    """For each count, `logarithms` has those of the gaps, with a row a problem, a column a seed."""
+    mean, error = np.transpose([mean_and_error(values) for values in logarithms])
+    (line,) = ax.plot(counts, np.exp(mean), color=colour, label=escaped(label))
+    ax.fill_between(counts, *np.exp([mean - error, mean + error]), fc=line.get_color(), alpha=0.12)
+    ax.set(yscale="log")
+    return line
+
+
+def data_profile(costs: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
     """The share of problems that each solver has solved, against the cost (Moré and Wild, 2009).
 
     Args:
         costs: For each solver, the evaluations that it took on each problem: infinity or NaN if
-            it never solved it.
+            it never solved it. Or the table from `compare_optimizers`, for its `costs()`.
 
     Examples:
         >>> ax = mt.plot.data_profile({"ours": [30, 80, 45], "theirs": [50, np.inf, 40]})
         >>> len(ax.lines)
         2
     """
+    costs = costs.costs() if hasattr(costs, "costs") else costs
     arrays = {name: np.ravel(np.asarray(cost, dtype=float)) for name, cost in costs.items()}
     if len({len(cost) for cost in arrays.values()}) != 1:
         raise ValueError("costs must hold, for each solver, one cost for each of the same problems")

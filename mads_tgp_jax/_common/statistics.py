@@ -1,10 +1,10 @@
 """Means and standard errors over problems."""
 
 import numpy as np
-from scipy import stats
+from numpy.typing import ArrayLike
 
 
-def mean_and_error(values):
+def mean_and_error(values: ArrayLike) -> tuple[float, float]:
     """The mean of `values`, which has a row for each problem and a column for each seed.
 
     Runs of one problem are alike, so they are no independent evidence about other problems. Each
@@ -13,10 +13,11 @@ def mean_and_error(values):
     """
     values = np.asarray(values, dtype=float)
     samples = values.mean(axis=1) if len(values) > 1 else values[0]
-    return samples.mean(), stats.sem(samples) if len(samples) > 1 else np.nan
+    error = samples.std(ddof=1) / np.sqrt(len(samples)) if len(samples) > 1 else np.nan
+    return float(samples.mean()), float(error)
 
 
-def geometric(logarithms):
+def geometric(logarithms: ArrayLike) -> str:
     """A geometric mean as text, with the factor that one standard error amounts to."""
     mean, factor = np.exp(mean_and_error(logarithms))
     return f"{mean:.2g} ×/÷ {factor:.2f}" if factor < 1.1 else f"{mean:.2g} ×/÷ {factor:.1f}"

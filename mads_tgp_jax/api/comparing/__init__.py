@@ -1,0 +1,1 @@
+"""Optimizers side by side: `compare_optimizers`, and the parts that `benchmarks/` shares."""
