@@ -1,58 +1,120 @@
 """Functions from the prior: a tree, each leaf's hyperparameters, and then its GP."""
 
 import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mads_tgp_jax.tgp.data import Dataset
+from mads_tgp_jax._common.arrays import Values
+from mads_tgp_jax.tgp.data import Dataset, check_data
 from mads_tgp_jax.tgp.device import Packed, Program, power_of_two
 from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
+from mads_tgp_jax.tgp.leaves.parts import Parts
 from mads_tgp_jax.tgp.options import TreedGPOptions, parts_of, tree_prior_of
 from mads_tgp_jax.tgp.prediction.joint import MAX_POINTS
+from mads_tgp_jax.tgp.trees import learning
 from mads_tgp_jax.tgp.trees.arrays import Trees, chosen, joined
+from mads_tgp_jax.tgp.trees.partition import Partition
 from mads_tgp_jax.tgp.trees.prior import TreeArrays
 from mads_tgp_jax.tgp.trees.space import TreeSpace
-from mads_tgp_jax.tgp.trees.sparsity import redraw_weights
 
 _TRIES = 1000  # for a tree that the limits allow
 
 
-def draw_functions(
+class PriorDraws(NamedTuple):
+    """What `sample_prior` gives with `full=True`. Each part has a row a draw.
+
+    Attributes:
+        values: The functions, at the points.
+        trees: As in `Posterior.trees`.
+        samples: The sites, as in `Posterior.samples`.
+    """
+
+    values: Float[np.ndarray, "size points"]
+    trees: list[Partition]
+    samples: dict[str, np.ndarray]
+
+
+class Simulation(NamedTuple):
+    """States from the prior, in the sampler's form, with the values that each gives."""
+
+    values: Float[np.ndarray, "size points"]
+    trees: Trees
+    samples: dict[str, np.ndarray]
+    parts: Parts
+    arrays: TreeArrays
+
+    def public(self) -> PriorDraws:
+        design, trees = self.arrays.spaces[0].data, self.arrays.export(self.trees)
+        datasets = (with_response(design, y) for y in self.values)
+        return PriorDraws(self.values, list(map(Partition, trees, datasets)), self.samples)
+
+
+def design_of(model: TreedGPOptions, X: Any, most: int = MAX_POINTS) -> Dataset:
+    """The points of prior draws, with a response that plays no part."""
+    design = check_data(X, np.arange(len(np.atleast_1d(X))), model.categorical)
+    if not 1 < len(design.x) <= most:
+        raise ValueError(f"prior draws take 2 to {most} points, not {len(design.x)}")
+    return with_response(design, np.linspace(-0.5, 0.5, len(design.x)))
+
+
+def with_response(design: Dataset, y: Values) -> Dataset:
+    """It stays in the prior's units. Scaling by its own mean and range is no part of the model."""
+    scaling, inputs = design.scaling._replace(level=0.0, spread=1.0), design.variables
+    return Dataset(
+        design.x,
+        y,
+        design.levels,
+        inputs,
+        pooled=design.pooled,
+        scaling=scaling,
+        given=design.given,
+    )
+
+
+def simulate(
     model: TreedGPOptions, data: Dataset, size: int, noise: bool, rng: np.random.Generator
-) -> Float[np.ndarray, "size points"]:
-    """At the points of `data`, whose response plays no part."""
-    points, n = data.x.shape
-    if not 1 < points <= MAX_POINTS:
-        raise ValueError(f"prior draws take 2 to {MAX_POINTS} points, not {points}")
-    parameters, covariance = parts_of(model, n, data)
-    space = TreeSpace(data, tree_prior_of(model, data.modelled, n, data))
-    tree, padded_rows, _ = draw_trees(space, size, rng).leaves()
-    leaves = [
-        (draw, np.sort(rows[rows >= 0])) for draw, rows in zip(tree, padded_rows, strict=True)
-    ]
-    of_draws, of_leaves = (rng.integers(2**31, size=count) for count in (size, len(leaves)))
-    seeds = np.column_stack([of_draws[tree], of_leaves])
-    hyper = parameters.constrained(parameters.draw(seeds)).hyper
+) -> Simulation:
+    """At the points of `design_of`. Call it inside `float64`."""
+    n = data.x.shape[1]
+    parameters, covariance = parts = parts_of(model, n, data)
+    arrays = TreeArrays([TreeSpace(data, tree_prior_of(model, data.modelled, n, data))])
+    learning.refuse_names(arrays, parameters.evaluate.shapes.sites)
+    trees = draw_trees(arrays.spaces[0], size, rng)
+    tree, padded_rows, _ = trees.leaves()
+    of_draws, of_leaves = (rng.integers(2**31, size=count) for count in (size, len(tree)))
+    vectors = parameters.draw(np.column_stack([of_draws[tree], of_leaves]))
+    shared, z = np.hsplit(vectors, [parameters.shared_size])
+    first = tree.searchsorted(np.arange(size))
+    trees = trees._replace(shared=shared[first], z=np.zeros((*trees.depth.shape, z.shape[1])))
+    trees.z[trees.leaf_nodes()] = z
+    prior = parameters.constrained(vectors)
+    hyper, zeros = prior.hyper, np.zeros(data.modelled)
     sigma2 = hyper.variance_scale / rng.chisquare(hyper.variance_shape)
-    scaling = data.scaling._replace(level=0.0, spread=1.0)
-    zeros = np.zeros(data.modelled)
-    table = scaling.table(data.scaled_x, zeros, given=data.given_points, covariance=covariance)
-    values, deviation = np.empty((2, size, data.modelled))
-    for i, (draw, rows) in enumerate(leaves):
+    # The factoring needs a small nugget, which then is a part of any noise.
+    small = 100 * hyper.jitter()
+    small = np.minimum(small, hyper.nugget) if noise and not data.pooled else small
+    rest = hyper.nugget if data.pooled else (hyper.nugget - small).clip(0)
+    table = data.scaling.table(data.scaled_x, zeros, given=data.given_points, covariance=covariance)
+    values, leaf = np.empty((size, data.modelled)), np.empty((size, data.modelled), int)
+    for i, (draw, rows) in enumerate(zip(tree, padded_rows, strict=True)):
+        rows = np.sort(rows[rows >= 0])
         real = np.arange(max(64, power_of_two(len(rows)))) < len(rows)
         normals = math.sqrt(sigma2[i]) * rng.standard_normal(len(real))
-        padded = table[np.resize(rows, len(real))]
-        plan = Packed.of(normals, padded, real, Hyper(*(a[i] for a in hyper)))
-        values[draw, rows] = prior_path(covariance, plan)[: len(rows)]
-        deviation[draw, rows] = math.sqrt(sigma2[i] * hyper.nugget[i])
+        padded, own = table[np.resize(rows, len(real))], Hyper(*(a[i] for a in hyper))
+        plan = Packed.of(normals, padded, real, own._replace(nugget=small[i]))
+        values[draw, rows], leaf[draw, rows] = prior_path(covariance, plan)[: len(rows)], i
     if not np.isfinite(values).all():
         raise FloatingPointError("a draw is not finite: check that the kernel is positive definite")
-    values, deviation = values[:, data.point_of], deviation[:, data.point_of]
-    return values + noise * deviation * rng.standard_normal(values.shape)
+    values, leaf = values[:, data.point_of], leaf[:, data.point_of]
+    values += noise * np.sqrt(sigma2 * rest)[leaf] * rng.standard_normal(values.shape)
+    is_shared = {name: shared for name, shared, _ in parameters.signature}
+    samples = {k: a[first if is_shared.get(k) else leaf] for k, a in prior.sites.items()}
+    return Simulation(values, trees, samples | learning.values_of(arrays, trees)[1], parts, arrays)
 
 
 def draw_trees(space: TreeSpace, count: int, rng: np.random.Generator) -> Trees:
@@ -62,8 +124,8 @@ def draw_trees(space: TreeSpace, count: int, rng: np.random.Generator) -> Trees:
     with np.errstate(divide="ignore", invalid="ignore"):
         for _ in range(_TRIES):
             trees = arrays.of([0] * count, [root] * count, np.empty((count, 0)))
-            if space.prior.input_weights == "dirichlet":
-                redraw_weights(arrays, trees, rng)
+            if by_cell := space.prior.by_cell:
+                trees.sites[:] = by_cell.draw(count, rng)
             trees = _grown(arrays, trees, rng)
             is_allowed = (trees.log_prior > -np.inf) & (trees.n_leaves <= space.prior.max_leaves)
             drawn.append(trees.take(np.flatnonzero(is_allowed)))
@@ -77,12 +139,11 @@ def _grown(arrays: TreeArrays, trees: Trees, rng: np.random.Generator) -> Trees:
     place = 0
     while (exists := trees.depth[:, place] >= 0).any() and place < 2 * arrays.limits.max_leaves:
         trees = trees.with_places(2 * trees.n_leaves.max() + 2)
-        splits = rng.random(len(exists)) < exists * arrays.split_probability(trees)[:, place]
-        nodes = chosen((np.arange(len(exists)), np.full(len(exists), place)), splits)
+        nodes = chosen((np.arange(len(exists)), np.full(len(exists), place)), exists)
+        nodes = chosen(nodes, rng.random(len(exists))[exists] < arrays.rule(trees, nodes)[0])
         trees.add_children(nodes)
         arrays.draw_directions(trees, nodes, rng)
-        lines = arrays.lines(trees, nodes)
-        trees.threshold[nodes] = rng.uniform(lines.low, lines.high)
+        arrays.draw_thresholds(trees, nodes, rng)
         arrays.lay(trees, nodes)
         place += 1
     return trees
@@ -90,8 +151,15 @@ def _grown(arrays: TreeArrays, trees: Trees, rng: np.random.Generator) -> Trees:
 
 @Program
 def prior_path(covariance: Covariance, plan: Packed) -> Array:
-    """One leaf's function: its mean plus L times the normals, where LLᵀ has no noise."""
+    """One leaf's function: its mean plus L times the normals, where LLᵀ is its covariance."""
     normals, table, real, hyper = plan.unpack()
     data = LeafData.of(table, real, len(hyper.lengthscale))
-    matrix, residual = covariance.of_data(data, hyper._replace(nugget=100 * hyper.jitter()))
+    matrix, residual = covariance.of_data(data, hyper)
     return jax.lax.linalg.cholesky(matrix) @ jnp.where(real, normals, 0.0) - residual
+
+
+def draw_functions(model: Any, data: Dataset, size: int, noise: bool, rng: Any) -> np.ndarray:
+    """At the points of `data`, whose response plays no part."""
+    if not 1 < len(data.x) <= MAX_POINTS:
+        raise ValueError(f"prior draws take 2 to {MAX_POINTS} points, not {len(data.x)}")
+    return simulate(model, with_response(data, data.y), size, noise, rng).values

@@ -29,7 +29,8 @@ def settled(searcher: Searcher, root: Node) -> Routine[Node]:
         cut, line = len(node.children[0].cell.rows), node.line
         first, last = max(cut - reach, least), min(cut + reach, line.size - least)
         weights = yield from _shifted_cuts(space, node, first, last, nearest)
-        weights += line.log_gaps()[first : last + 1]
+        log_priors = line.log_gaps() + node.cell.log_cuts(node.depth, node.direction)
+        weights += log_priors[first : last + 1]
         if weights.max() != -np.inf:
             cut = first + int((weights + rng.gumbel(size=len(weights))).argmax())
             rule = node.direction, line.within_gap(cut, rng.random())

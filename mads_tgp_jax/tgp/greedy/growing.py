@@ -166,6 +166,7 @@ class Grower:
         masses = [space.log_rule_mass(sample, depth, d) - self._leaf_price for d in directions]
         is_cut = np.array([line.log_gaps() > -np.inf for line in lines])
         log_priors = np.where(is_cut, np.array(masses)[:, None], -np.inf)
+        log_priors += [sample.log_cuts(depth, direction) for direction in directions]
         if too_large:  # Without a jump, the middle gives the fewest leaves.
             share = np.linspace(0, 1, is_cut.shape[1])
             log_priors += len(share) / 2 * np.log(4 * share * (1 - share))

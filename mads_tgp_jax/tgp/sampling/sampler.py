@@ -12,11 +12,10 @@ from mads_tgp_jax.tgp.sampling.hamiltonian import End, Start, Transition
 from mads_tgp_jax.tgp.sampling.starts import NOT_FINITE
 from mads_tgp_jax.tgp.sampling.target import Density, Shared
 from mads_tgp_jax.tgp.sampling.tuning import Tuning
-from mads_tgp_jax.tgp.trees import moves
+from mads_tgp_jax.tgp.trees import learning, moves
 from mads_tgp_jax.tgp.trees.arrays import Indices, Leaves, Trees, chosen
 from mads_tgp_jax.tgp.trees.birth import BirthProposal
 from mads_tgp_jax.tgp.trees.prior import TreeArrays
-from mads_tgp_jax.tgp.trees.sparsity import redraw_weights
 
 _FEW_POINTS = 64  # More bring the sites' posterior near to a normal, which short moves cover.
 _MOVES = 2  # of the tree in a cycle, or more in a large one
@@ -44,7 +43,8 @@ class Chains:
 class Sampler:
     """Takes steps in cycles of two or three, each of which leaves the posterior as it is.
 
-    1. Reversible-jump moves change the trees, and then NumPyro's kernel moves the sites.
+    1. The tree prior's sites move, if it has any. Reversible-jump moves change the trees, and then
+       NumPyro's kernel moves the other sites.
     2. The shared sites take a step of a random walk, which needs no gradient.
     3. With more than a few points, a third step does nothing.
 
@@ -65,6 +65,7 @@ class Sampler:
     ) -> None:
         self._density, self._space, self._rng = density, space, rng
         parameters = self._parameters = density.target.parameters
+        learning.refuse_names(space, parameters.evaluate.shapes.sites)
         sites = parameters.leaf_size  # More of them need longer trajectories.
         if points <= _FEW_POINTS:
             self._cycle, self._leapfrog_steps = 2, int(np.clip(sites + 1, 6, 10))
@@ -117,10 +118,11 @@ class Sampler:
                 self._walk_shared(chains)
 
     def _move_trees(self, chains: Chains) -> None:
-        if self._space.limits.input_weights == "dirichlet":
-            redraw_weights(self._space, chains.trees, self._rng)
+        learning.move_sites(self._space, chains.trees, self._rng)
+        counts = np.zeros((2, len(chains.curvature)))
         for kind in itertools.islice(self._kinds, self._tree_moves):
-            chains.trees = moves.move(self._mover, chains.trees, kind)
+            chains.trees = moves.move(self._mover, chains.trees, kind, counts)
+        chains.trees.statistics[:, 2] = counts[1] / counts[0]
 
     def _move_sites(self, chains: Chains, gain: float) -> None:
         """A trajectory moves a block: one leaf, or with many shared sites all of a tree's."""
@@ -135,18 +137,22 @@ class Sampler:
         # Jittered, since a new tree may need shorter steps than those it was tuned for.
         step_size = chains.tuning.step_size(tree, rows) * (0.6 + 0.7 * self._rng.random(len(tree)))
         roots = chains.tuning.inverse_root(leaves)
-        acceptance, log_shared, log_leaves = np.empty((3, len(tree)))
+        acceptance, log_shared, log_leaves, diverged = np.empty((4, len(tree)))
         slots = 2 ** np.ceil(np.log2(count)).astype(int)  # Each number of slots compiles.
         for width in set(slots.tolist()):
             (blocks,) = (slots == width).nonzero()
             is_used = np.arange(width) < count[blocks, None]
             members = first[blocks, None] + is_used * np.arange(width)
-            end = self._trajectories(chains, leaves, roots, members, is_used, step_size[blocks])
+            end, diverged[blocks] = self._trajectories(
+                chains, leaves, roots, members, is_used, step_size[blocks]
+            )
             acceptance[blocks], log_shared[blocks], log_leaves[blocks] = end[:3]
             trees.shared[tree[blocks]] = end.shared
             trees.z[chosen(nodes, members[is_used])] = end.z[is_used]
         if gain:
             chains.tuning.scale_step_size(tree, rows, 2 * gain * (acceptance - _TARGET_ACCEPTANCE))
+        trees.statistics[tree[diverged > 0], 0] = 1  # It stays until a draw is kept.
+        trees.statistics[:, 1] = np.bincount(tree, acceptance) / np.bincount(tree)
         trees.log_given_tree[tree] = log_shared
         total = trees.log_given_tree + np.bincount(tree, log_leaves)
         trees.log_given_tree[:] = np.where(np.isfinite(total), total, -np.inf)
@@ -159,8 +165,8 @@ class Sampler:
         members: Indices,
         is_used: np.ndarray,
         step_size: Values,
-    ) -> End:
-        """Of blocks whose slots hold these `members` of the leaves."""
+    ) -> tuple[End, Values]:
+        """Of blocks whose slots hold these `members` of the leaves, and whether each diverged."""
         rng, tree = self._rng, leaves.tree[members[:, 0]]
         shared, z = chains.trees.shared[tree], leaves.z[members]
         is_whole = (is_used.sum(axis=1) == chains.trees.n_leaves[tree])[:, None]
@@ -176,8 +182,8 @@ class Sampler:
             key=np.floor(2**32 * rng.random((len(z), 2))),
         )
         rows = np.where(is_used[..., None], leaves.rows[members], -1)
-        ends = self._density.table.map(self._transition, start.packed(), rows, 3 + moves.shape[1])
-        return End.unpacked(ends, start)
+        ends = self._density.table.map(self._transition, start.packed(), rows, 4 + moves.shape[1])
+        return End.unpacked(ends[:, :-1], start), ends[:, -1]
 
     def _walk_shared(self, chains: Chains) -> None:
         """A Metropolis step. A single leaf's trajectory has moved the shared sites already."""

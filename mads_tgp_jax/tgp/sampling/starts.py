@@ -55,7 +55,9 @@ def carried_over(earlier: Draws, data: Dataset, parameters: Parameters) -> list[
 
     A site that only one of the fits may have starts at its prior's centre.
     """
-    old, new = earlier.signature, parameters.signature
+    # A site that takes no room in the vectors, as the tree prior's, is not carried over.
+    signatures = earlier.signature, parameters.signature
+    old, new = ([site for site in sites if site[2] != [0]] for sites in signatures)
     same_inputs = earlier.data.x.shape[1] == data.x.shape[1] and earlier.data.levels == data.levels
     optional = [[name, False, []] for name in _OPTIONAL_SITES]
     essential = [[site for site in sites if site not in optional] for sites in (old, new)]

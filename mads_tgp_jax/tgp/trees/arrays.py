@@ -16,7 +16,8 @@ Indices: TypeAlias = Int[np.ndarray, " k"]
 Nodes: TypeAlias = tuple[Indices, ...]  # of the trees, and of the places; it indexes an array
 Rows: TypeAlias = Int[np.ndarray, "k points"]  # of the data; those of a shorter set end in -1
 
-_OF_TREES = 5  # The first fields have no column for each node.
+STATISTICS = "diverging", "acceptance_rate", "tree_acceptance_rate"
+_OF_TREES = 7  # The first fields have no column for each node.
 _FREE = {"depth": -1, "children": -1}  # what marks a place that holds no node
 
 
@@ -34,6 +35,8 @@ class Trees(NamedTuple):
     order: Any  # (trees, points): rows of the data
     shared: Any  # (trees, shared): the sites that all of a tree's leaves share
     log_weights: Any  # (trees, n): of each input as a split's; -inf for one that is never split
+    sites: Any  # (trees, sites): those of the tree prior, unconstrained
+    statistics: Any  # (trees, 3): the `STATISTICS` of each chain's latest moves
     log_prior: Any  # (trees,)
     log_given_tree: Any  # (trees,): the log density of the data and the sites, as last computed
     # These (trees, nodes, ...) define the tree.
@@ -49,7 +52,8 @@ class Trees(NamedTuple):
     size: Any
     fingerprint: Any  # a hash of its set of points
     cuttable: Any  # for each input, whether a cut along it can leave enough points on both sides
-    span: Any  # the length of the range of thresholds that do; inf if `threshold` is outside it
+    span: Any  # 1 / the prior density of `threshold`: by default, the length of the range that does
+    box: Any  # the corners around its points. It is empty unless the tree prior sees the cell.
     gap: Any  # the positions of the last point that goes left, and of the first that goes right
 
     @property
@@ -153,12 +157,15 @@ class SortedCell(NamedTuple):
     low: Any  # The thresholds from `low` up to `high` leave enough points on both sides.
     high: Any
 
-    def log_gaps(self) -> Float[np.ndarray, "*k points+1"]:
-        """For each cut, the log of its gap's width; -inf for one that is not allowed."""
+    def gaps(self) -> Float[np.ndarray, "*k points+1"]:
+        """For each cut, the width of its gap; 0 for one that is not allowed."""
         inside = np.minimum(np.maximum(self.positions.T, self.low), self.high).T
         widths = np.zeros((*inside.shape[:-1], inside.shape[-1] + 1))
         widths[..., 1:-1] = inside[..., 1:] - inside[..., :-1]
-        return np.log(widths)
+        return widths
+
+    def log_gaps(self) -> Float[np.ndarray, "*k points+1"]:
+        return np.log(self.gaps())
 
     def cut_at(self, threshold: float) -> int:
         """Of one node: how many points go left."""

@@ -55,11 +55,12 @@ class Mover(NamedTuple):
     cheap_cell: float = np.inf  # A move that factors more points than this is tried less often.
 
 
-def move(mover: Mover, trees: Trees, kind: str) -> Trees:
+def move(mover: Mover, trees: Trees, kind: str, counts: np.ndarray | None = None) -> Trees:
     """One Metropolis-Hastings step of each tree (Green, 1995). It may edit the arrays given.
 
     A proposal is accepted with the probability min(1, r), where r is the ratio of the posterior
-    densities, times that of proposing the reverse move over proposing this one.
+    densities, times that of proposing the reverse move over proposing this one. The two rows of
+    `counts` gain each tree's proposal, and its acceptance.
     """
     find_targets, edit = _KINDS[kind]
     rng, targets = mover.rng, find_targets(mover.space, trees)
@@ -79,6 +80,8 @@ def move(mover: Mover, trees: Trees, kind: str) -> Trees:
     log_ratio += new.log_prior - trees.log_prior[active]
     log_ratio += _log_choice(find_targets(mover.space, new)) - _log_choice(targets[active])
     is_accepted = np.isfinite(log_ratio) & (log_ratio > -rng.standard_exponential(len(active)))
+    if counts is not None:
+        counts[:, active] += np.ones(len(active)), is_accepted
     if len(accepted := is_accepted.nonzero()[0]):
         trees.put(active[accepted], new, accepted)
     return trees

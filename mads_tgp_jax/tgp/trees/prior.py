@@ -7,6 +7,9 @@ positions. Its threshold is uniform over the range that leaves enough points on 
 input is measured in ranks of its distinct values, so that all the gaps between them are equally
 likely, however the points cluster.
 
+A prior that sees the cell has its own probability of a split, and may weigh the inputs and the cuts
+along one. Within the gap of its cut, a threshold is still uniform.
+
 What is forbidden has a log density of -inf, so call these with NumPy's warnings of that turned off.
 """
 
@@ -19,6 +22,7 @@ from jaxtyping import Bool, Float
 from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax.tgp.trees import directions
 from mads_tgp_jax.tgp.trees.arrays import (
+    STATISTICS,
     Indices,
     Nodes,
     Rows,
@@ -26,7 +30,9 @@ from mads_tgp_jax.tgp.trees.arrays import (
     Trees,
     along_rows,
     chosen,
+    within,
 )
+from mads_tgp_jax.tgp.trees.cells import boxes, described
 from mads_tgp_jax.tgp.trees.space import Node, TreeSpace
 from mads_tgp_jax.tgp.trees.tree import (
     Leaf,
@@ -68,10 +74,13 @@ class TreeArrays:
         shape = len(roots), 2 * max(root.n_leaves for root in roots) + 1
         sites = len(roots[0].leaves()[0].z)
         weights = [np.where(s.is_input, s.weights, 0.0) for s in self.spaces]
+        by_cell = self.limits.by_cell
         trees = Trees(
             order=self.stride * np.array(outputs)[:, None] + np.arange(self.stride),
             shared=np.array(shared),
             log_weights=np.log(weights)[list(outputs)],
+            sites=np.tile(by_cell.usual[0] if by_cell else [], (len(roots), 1)),
+            statistics=np.full((len(roots), len(STATISTICS)), np.nan),
             log_prior=np.zeros(len(roots)),
             log_given_tree=np.full(len(roots), -np.inf),
             children=np.full((*shape, 2), -1),
@@ -86,6 +95,7 @@ class TreeArrays:
             fingerprint=np.zeros(shape, np.uint64),
             cuttable=np.zeros((*shape, self.n), bool),
             span=np.ones(shape),
+            box=np.zeros((*shape, 2, self.n if by_cell else 0)),
             gap=np.zeros((*shape, 2)),
         )
         for tree, root in enumerate(roots):
@@ -137,7 +147,11 @@ class TreeArrays:
             cut = (lines.positions <= threshold[:, None]).sum(axis=1)
             is_allowed = (lines.low <= threshold) & (threshold < lines.high)
             is_allowed &= trees.cuttable[nodes].any(axis=1)
-            trees.span[nodes] = np.where(is_allowed, lines.high - lines.low, np.inf)
+            span = lines.high - lines.low
+            if (weights := self._cut_weights(trees, nodes, lines)) is not None:
+                width, weight = (along_rows(a, cut[:, None])[:, 0] for a in (lines.gaps(), weights))
+                span, is_allowed = width * weights.sum(axis=1) / weight, is_allowed & (weight > 0)
+            trees.span[nodes] = np.where(is_allowed, span, np.inf)
             trees.gap[nodes] = lines.gap(cut)
             below = trees.below(nodes)
             trees.parent[below] = parent = np.concatenate([nodes[1], nodes[1]])
@@ -162,22 +176,32 @@ class TreeArrays:
     def positions(self, rows: Rows, weights: np.ndarray) -> Float[np.ndarray, "k points"]:
         return np.einsum("...f,...f", self.features.take(rows, axis=0), weights)
 
-    def split_probability(self, trees: Trees) -> Float[np.ndarray, "trees nodes"]:
-        """Of every node, given its cell."""
-        by_depth = list(map(self.limits.split_probability, range(trees.depth.max() + 1)))
-        probability = np.take(by_depth, trees.depth) * trees.cuttable.any(axis=2)
-        return np.where(trees.size > self.limits.max_leaf, 1.0, probability)
+    def rule(self, trees: Trees, nodes: Nodes) -> tuple[Values, Float[np.ndarray, "k n"]]:
+        """Each node's probability of a split, and the log weights of its inputs, given its cell."""
+        depth, cuttable = trees.depth[nodes], trees.cuttable[nodes]
+        by_depth = list(map(self.limits.split_probability, range(depth.max(initial=0) + 1)))
+        probability = np.array(by_depth, float)[depth]
+        logs = np.where(cuttable, trees.log_weights[nodes[0]], -np.inf)
+        if by_cell := self.limits.by_cell:
+            split, weights = by_cell.rule(
+                *self._cells(trees, chosen(nodes, may := cuttable.any(1)))
+            )
+            probability[may] *= split
+            logs[may] += np.log(weights)
+        probability *= (logs > -np.inf).any(axis=1)
+        return np.where(trees.size[nodes] > self.limits.max_leaf, 1.0, probability), logs
 
     def log_prior(self, trees: Trees) -> Values:
         """The sum of log(1 - p) over leaves, and of log(p·p(direction) / span) over splits.
 
-        Here p is a node's probability of being split.
+        Here p is a node's probability of being split. It is given the tree prior's sites.
         """
-        probability, splits = self.split_probability(trees), trees.is_split.nonzero()
-        terms = np.log1p(-probability * trees.is_leaf)
-        of_thresholds = np.log(probability[splits] / trees.span[splits])
-        terms[splits] = of_thresholds + self.log_direction(trees, splits)
-        return terms.sum(axis=1)
+        nodes = (trees.depth >= 0).nonzero()
+        (probability, logs), is_split = self.rule(trees, nodes), trees.is_split[nodes]
+        terms, splits = np.log1p(-probability), chosen(nodes, is_split)
+        of_thresholds = np.log(probability[is_split] / trees.span[splits])
+        terms[is_split] = of_thresholds + self.log_direction(trees, splits, logs[is_split])
+        return np.bincount(nodes[0], terms, len(trees.order))
 
     def numeric(self, trees: Trees, which: Indices) -> Bool[np.ndarray, "k n"]:
         """The inputs that an oblique split may weigh, in each of some trees."""
@@ -186,10 +210,13 @@ class TreeArrays:
     def oblique_share(self, numeric: Bool[np.ndarray, "k n"]) -> Values:
         return self.limits.oblique * (numeric.sum(axis=1) > 1)
 
-    def log_direction(self, trees: Trees, nodes: Nodes) -> Values:
-        """The prior density of the direction that each node has."""
+    def log_direction(self, trees: Trees, nodes: Nodes, logs: np.ndarray | None = None) -> Values:
+        """The prior density of the direction that each node has. `logs` are those of its `rule`."""
         axis, numeric = trees.axis[nodes], self.numeric(trees, nodes[0])
-        share, logs = self.oblique_share(numeric), self._log_axis_weights(trees, nodes)
+        share, logs = (
+            self.oblique_share(numeric),
+            self.rule(trees, nodes)[1] if logs is None else logs,
+        )
         of_axis = logs[np.arange(len(axis)), axis] - np.logaddexp.reduce(logs, axis=1)
         density = np.log1p(-share) + of_axis
         if (axis < 0).any():
@@ -199,11 +226,20 @@ class TreeArrays:
 
     def draw_directions(self, trees: Trees, nodes: Nodes, rng: np.random.Generator) -> None:
         """Gives each node one from the prior."""
-        logs, numeric = self._log_axis_weights(trees, nodes), self.numeric(trees, nodes[0])
+        logs, numeric = self.rule(trees, nodes)[1], self.numeric(trees, nodes[0])
         self.set_axes(trees, nodes, (logs + rng.gumbel(size=logs.shape)).argmax(axis=1), rng)
         if (is_oblique := rng.random(len(logs)) < self.oblique_share(numeric)).any():
             weights = directions.draw(numeric[is_oblique], rng)
             self.set_oblique(trees, chosen(nodes, is_oblique), weights)
+
+    def draw_thresholds(self, trees: Trees, nodes: Nodes, rng: np.random.Generator) -> None:
+        """Gives each node one from the prior, along the direction that it has."""
+        lines = self.lines(trees, nodes)
+        if (weights := self._cut_weights(trees, nodes, lines)) is None:
+            trees.threshold[nodes] = rng.uniform(lines.low, lines.high)
+        else:
+            cut = (np.log(weights) + rng.gumbel(size=weights.shape)).argmax(axis=1)
+            trees.threshold[nodes] = within(lines.gap(cut), rng.random(len(cut)))
 
     def set_axes(self, trees: Trees, nodes: Nodes, axis: Indices, rng: np.random.Generator) -> None:
         """The levels of a label get random positions."""
@@ -221,13 +257,29 @@ class TreeArrays:
     def oblique_weights(self, trees: Trees, nodes: Nodes) -> directions.Weights:
         return trees.weights[*nodes, self.n : 3 * self.n].reshape(-1, 2, self.n)
 
-    def _log_axis_weights(self, trees: Trees, nodes: Nodes) -> Float[np.ndarray, "k n"]:
-        return np.where(trees.cuttable[nodes], trees.log_weights[nodes[0]], -np.inf)
+    def _cells(self, trees: Trees, nodes: Nodes) -> tuple[np.ndarray, np.ndarray]:
+        """What a `CellPrior` takes of each node."""
+        cells = described(trees.depth[nodes], trees.size[nodes], trees.box[nodes])
+        return trees.sites[nodes[0]], cells
+
+    def _cut_weights(self, trees: Trees, nodes: Nodes, lines: SortedCell) -> np.ndarray | None:
+        """Of each cut, if the prior weighs any. It has no say on labels or oblique directions."""
+        if not (by_cell := self.limits.by_cell) or not by_cell.weighs_cuts:
+            return None
+        weights, axis = lines.gaps(), trees.axis[nodes]
+        line, cut = (weights * ((axis >= 0) & ~self.is_label[axis])[:, None]).nonzero()
+        sides = lines.rows[line[:, None], cut[:, None] + [-1, 0]]
+        cuts = np.column_stack([axis[line], cut, self.features[sides, self.n + axis[line, None]]])
+        weights[line, cut] = by_cell.cut_weights(*self._cells(trees, chosen(nodes, line)), cuts)
+        return weights
 
     def _describe(self, trees: Trees, nodes: Nodes) -> None:
         """Fills in what follows from each node's set of points."""
         rows, size, least = trees.rows(nodes), trees.size[nodes][:, None], self.limits.min_leaf
         trees.fingerprint[nodes] = self._hashes.take(rows).sum(axis=1)
+        if self.limits.by_cell:
+            x = self.features[rows, self.n : 2 * self.n]
+            trees.box[nodes] = boxes(x, rows[..., None] >= 0, self.is_label)
         cuttable = (size >= 2 * least) & (trees.log_weights[nodes[0]] > -np.inf)
         if self._tied and cuttable.any():
             ranks = np.where(

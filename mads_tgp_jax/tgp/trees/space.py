@@ -16,10 +16,12 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers
 from mads_tgp_jax.tgp.trees.arrays import SortedCell
+from mads_tgp_jax.tgp.trees.cells import CellPrior, boxes, described
 from mads_tgp_jax.tgp.trees.directions import log_pattern
 from mads_tgp_jax.tgp.trees.tree import Coordinates, Direction, Leaf, Split, Tree, axis_of
 
 _REMEMBERED_ROWS = 2**20  # over all the cells and lines that a space keeps
+_DRAWS_FOR_CUTS = 16  # of the tree prior's sites, over which the weight of a cut is averaged
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class TreePrior:
     max_leaf: float
     max_leaves: int
     input_weights: tuple[float, ...] | str | None = None
+    by_cell: CellPrior | None = None  # Its probability of a split multiplies the other.
 
 
 class Cell:
@@ -39,6 +42,8 @@ class Cell:
 
     def __init__(self, space: "TreeSpace", rows: RowNumbers) -> None:
         self.rows, self._space, self._lines = rows, space, dict[Direction, SortedCell]()
+        self._rules: dict[int, tuple[float, Values]] = {}
+        self._log_cuts: dict[tuple[int, int], Values] = {}
 
     @cached_property
     def axes(self) -> list[int]:
@@ -61,6 +66,43 @@ class Cell:
             self._lines[direction] = SortedCell(self.rows[order], positions, len(order), *ends)
             space.remembered += len(order)
         return self._lines[direction]
+
+    def rule(self, depth: int) -> tuple[float, Values]:
+        """The probability of a split, and the weights of the inputs, in the mean over the sites."""
+        space = self._space
+        if not (by_cell := space.prior.by_cell):
+            return 1.0, space.weights
+        if depth not in self._rules:
+            split, weights = by_cell.rule(by_cell.usual, self._described(depth, len(by_cell.usual)))
+            weights = weights * space.weights * np.isin(np.arange(by_cell.n), self.axes)
+            totals = weights.sum(axis=1, keepdims=True)
+            shares = np.divide(weights, totals, out=0 * weights, where=totals > 0)
+            split = min(np.mean(split * shares.any(axis=1)), split.max())  # against rounding up
+            self._rules[depth] = float(split), shares.mean(axis=0)
+        return self._rules[depth]
+
+    def log_cuts(self, depth: int, direction: Direction) -> Values:
+        """For each cut, the log of its weight in the tree prior over the mean weight."""
+        by_cell, data = self._space.prior.by_cell, self._space.data
+        if not by_cell or not by_cell.weighs_cuts or not isinstance(direction, int):
+            return np.zeros(len(self.rows) + 1)
+        if (depth, direction) not in self._log_cuts:
+            line, weights = self.line(direction), np.zeros(len(self.rows) + 1)
+            (cut,), x = line.gaps().nonzero(), data.scaled_x[line.rows, direction]
+            cuts = np.column_stack([0 * cut + direction, cut, x[cut - 1], x[cut]])
+            for sites in by_cell.usual[: _DRAWS_FOR_CUTS if by_cell.cuts_read_sites else 1]:
+                rows = np.tile(sites, (len(cut), 1)), self._described(depth, len(cut)), cuts
+                found = by_cell.cut_weights(*rows)
+                weights[cut] += found / max(found.sum(), 1e-300)
+            with np.errstate(divide="ignore"):
+                self._log_cuts[depth, direction] = np.log(len(cut) * weights / (weights.sum() or 1))
+        return self._log_cuts[depth, direction]
+
+    def _described(self, depth: int, copies: int) -> np.ndarray:
+        data = self._space.data
+        is_label = np.isin(np.arange(data.x.shape[1]), list(data.levels))
+        box = boxes(data.scaled_x[None, self.rows], True, is_label)
+        return described(depth, len(self.rows), box).repeat(copies, axis=0)
 
     def _has_range(self, axis: int) -> bool:
         """Whether a cut along an input with ties can leave enough points on both sides."""
@@ -152,7 +194,7 @@ class TreeSpace:
         """It is 1 for a cell with more points than a leaf may hold."""
         if len(cell.rows) > self.prior.max_leaf:
             return 1.0
-        return self.prior.split_probability(depth) if cell.axes else 0.0
+        return self.prior.split_probability(depth) * cell.rule(depth)[0] if cell.axes else 0.0
 
     def log_rule_mass(self, cell: Cell, depth: int, direction: Direction) -> float:
         """Roughly the prior probability of all the rules that part a cell's points in one way."""
@@ -161,8 +203,8 @@ class TreeSpace:
         size = len(cell.rows)
         mass = self.split_probability(cell, depth) / size
         if not isinstance(direction, tuple):
-            axis = axis_of(direction)
-            share = self.weights[axis] / self.weights[cell.axes].sum() if axis in cell.axes else 0
+            axis, weights = axis_of(direction), cell.rule(depth)[1]
+            share = weights[axis] / (weights[cell.axes].sum() or 1) if axis in cell.axes else 0
             return log(mass * (1 - self.oblique_share) * share)
         n = len(self.weights)
         count, squares = n - direction[:n].count(0.0), n - direction[n:].count(0.0)
@@ -184,6 +226,7 @@ class TreeSpace:
             cells = self.divide(cell, direction, threshold)
             left, right = self.lay(left, cells[0], depth + 1), self.lay(right, cells[1], depth + 1)
             log_prior = self.log_rule_mass(cell, depth, direction)
+            log_prior += cell.log_cuts(depth, direction)[len(cells[0].rows)].item()
             log_prior += left.log_prior + right.log_prior
         n_leaves = left.n_leaves + right.n_leaves
         return Node(
@@ -240,7 +283,8 @@ class TreeSpace:
             threshold = float(np.interp(threshold, values, np.arange(len(values)), left=-1))
         line = cell.line(direction)
         allowed = self.log_rule_mass(cell, depth, direction) > -math.inf
-        if allowed and line.low <= threshold < line.high:
+        allowed = allowed and line.low <= threshold < line.high
+        if allowed and cell.log_cuts(depth, direction)[line.cut_at(threshold)] > -math.inf:
             left, right = self.divide(cell, direction, threshold)
             children = (
                 self.adopt(tree.left, z, left, depth + 1),

@@ -10,14 +10,15 @@ import math
 import numpy as np
 import pytest
 from calibration import remove
-from scipy import special, stats
+from scipy import stats
 from toy_leaves import NOISE, as_arrays, moved, mover
 
 from mads_tgp_jax.tgp.data import Dataset
+from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.prior_draws import draw_trees
-from mads_tgp_jax.tgp.trees import moves
+from mads_tgp_jax.tgp.trees import choices, moves
+from mads_tgp_jax.tgp.trees.learning import move_sites, values_of
 from mads_tgp_jax.tgp.trees.space import TreePrior, TreeSpace
-from mads_tgp_jax.tgp.trees.sparsity import redraw_weights
 from mads_tgp_jax.tgp.trees.tree import Leaf, Ordering, Split
 
 FLAGS = np.array(list(itertools.product([0, 1], repeat=2)), dtype=float)
@@ -26,13 +27,14 @@ LEVELS = np.repeat([0.0, 1, 2, 3], 2)[:, None]
 
 @pytest.fixture(autouse=True)
 def logs_of_zero():
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(divide="ignore", invalid="ignore"), float64():
         yield
 
 
 def space(x, levels=None, weights=None, split_probability=lambda depth: 0.7):
     data = Dataset(x, np.arange(len(x), dtype=float), levels=levels, pooled=False)
-    return TreeSpace(data, TreePrior(split_probability, 0.0, 1, math.inf, 4, weights))
+    by_depth, by_cell = choices.read(split_probability, weights, x.shape[1])
+    return TreeSpace(data, TreePrior(by_depth, 0.0, 1, math.inf, 4, weights, by_cell))
 
 
 def distance_from_the_prior_of_two_flags(trees):
@@ -53,7 +55,7 @@ def test_the_sampler_has_that_prior_too(term, monkeypatch):
     starts = np.random.default_rng(0).standard_normal((3000, 1, 1))
     moving, trees = mover(flags), as_arrays(flags, [(Leaf(0), z) for z in starts])
     for _ in range(25):
-        redraw_weights(moving.space, trees, moving.rng)
+        move_sites(moving.space, trees, moving.rng)
         trees = moved(moving, trees, moves.SCHEDULE)
         trees.z[:] = moving.rng.standard_normal(
             trees.z.shape
@@ -70,8 +72,8 @@ def test_the_weights_given_a_tree_are_the_reweighted_prior():
     chance = prior[:, 0] * prior[:, 1] / prior[:, 1:].sum(axis=1)
     trees = as_arrays(cube, [(tree, np.zeros((3, 1)))] * 4000)
     for _ in range(30):
-        redraw_weights(moving.space, trees, moving.rng)
-    shares = special.softmax(trees.log_weights, axis=1).mean(axis=0)
+        move_sites(moving.space, trees, moving.rng)
+    shares = values_of(moving.space, trees)[1]["input_weights"].mean(axis=0)
     np.testing.assert_allclose(shares, chance @ prior / chance.sum(), atol=0.02)
 
 
