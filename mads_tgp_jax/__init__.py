@@ -19,6 +19,7 @@ from mads_tgp_jax.variables.kinds import Choice, Integer, Real
 
 if TYPE_CHECKING:
     from mads_tgp_jax import plot as plot
+    from mads_tgp_jax.tgp.calibration import calibrate
     from mads_tgp_jax.tgp.comparison import compare
     from mads_tgp_jax.tgp.model import TreedGP
     from mads_tgp_jax.tgp.posterior import Posterior
@@ -39,6 +40,7 @@ __all__ = [
     "SearchState",
     "SurrogateError",
     "TreedGP",
+    "calibrate",
     "compare",
     "compare_optimizers",
     "load_problem",
@@ -52,6 +54,7 @@ _NEED_JAX = {
     "ConvergenceWarning": "sampling.diagnostics",
     "Posterior": "posterior",
     "TreedGP": "model",
+    "calibrate": "calibration",
     "compare": "comparison",
 }
 

@@ -5,6 +5,7 @@ import importlib.util
 if importlib.util.find_spec("matplotlib") is None:
     raise ImportError("pictures need matplotlib: install this package's `plot` extra")
 
+from mads_tgp_jax.plot.calibrated import ranks
 from mads_tgp_jax.plot.chains import traces, tree
 from mads_tgp_jax.plot.fronts import front
 from mads_tgp_jax.plot.runs import convergence, data_profile, frame, progress, steps
@@ -18,6 +19,7 @@ __all__ = [
     "frame",
     "front",
     "progress",
+    "ranks",
     "sensitivity",
     "steps",
     "surrogate",

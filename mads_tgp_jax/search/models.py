@@ -16,6 +16,7 @@ from mads_tgp_jax.tgp.leaves.trials import on_data
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.options import most_leaves, parts_of, tree_prior_of
 from mads_tgp_jax.tgp.prediction.conditioned import Shape
+from mads_tgp_jax.tgp.trees.choices import frozen
 from mads_tgp_jax.variables.box import Box
 
 Key = TypeVar("Key", bound=Hashable)  # names an output
@@ -76,6 +77,8 @@ class OutputModels:
             if self._parts is None:
                 logs = tuple((i, 1.0, shift) for i, shift in bounds.logs)
                 self._parts = parts_of(model, self._n_inputs, largest, logs)
+                tree_prior = frozen(model.tree_prior, model.input_weights, self._n_inputs)
+                self.model = model = replace(model, tree_prior=tree_prior)
             elif model.units == "data":  # The scales of its regressors follow the data.
                 self._parts = on_data(self._parts, largest)
             fit = Fit(model, sets, previous, self._max_points, rng, None, self._parts)
