@@ -150,9 +150,9 @@ class Covariance:
 
     def noise_of(self, data: LeafData, hyper: Hyper) -> Any:
         """The variance of each `y` around the function."""
-        if self.noise == "known":  # Here σ² is g / a.
-            return hyper.nugget + data.noise * hyper.variance_shape / hyper.variance_scale
-        return hyper.nugget / (jnp.maximum(data.repeats, 1) if self.noise == "replicates" else 1)
+        nugget = hyper.nugget / (jnp.maximum(data.repeats, 1) if self.noise == "replicates" else 1)
+        # Where the noise is known, σ² is g / a.
+        return nugget + data.noise * hyper.variance_shape / hyper.variance_scale
 
     def new_noise(self, data: LeafData, hyper: Hyper) -> Any:
         """That of one more observation. Where the noise is known, it is the leaf's average."""
