@@ -67,6 +67,7 @@ class Draws:
     stacking: Stacking | None = None  # None uses each draw once.
     model: TreedGPOptions | None = None  # for refits. A file may lack it.
     parts: Parts | None = None  # the model's functions, as they were at the fit
+    statistics: Any = None  # (draws, 3): the sampler's `STATISTICS`, or NaN. A file may lack them.
 
     @property
     def is_joined(self) -> bool:
@@ -124,6 +125,7 @@ class Draws:
             sites={name: values[rows] for name, values in self.sites.items()},
             chi_squares=self.chi_squares[rows],
             log_density=self.log_density[rows],
+            statistics=None if self.statistics is None else self.statistics[rows],
             stacking=None,
             model=None,
             parts=None,
@@ -148,6 +150,7 @@ class Draws:
             },
             chi_squares=both(self.chi_squares, others.chi_squares),
             log_density=np.append(self.log_density, others.log_density),
+            statistics=np.vstack([self.statistics, others.statistics]),
         )
 
     def of_points(self, values: np.ndarray) -> np.ndarray:

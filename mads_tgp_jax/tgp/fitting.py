@@ -21,7 +21,7 @@ from mads_tgp_jax.tgp.sampling.batches import DeviceTable, padded_sizes
 from mads_tgp_jax.tgp.sampling.sampler import Chains, Sampler
 from mads_tgp_jax.tgp.sampling.starts import TreeFinder, TreeSearch, carried_over, fresh_start
 from mads_tgp_jax.tgp.sampling.target import Density, Target
-from mads_tgp_jax.tgp.trees import boundaries
+from mads_tgp_jax.tgp.trees import boundaries, learning
 from mads_tgp_jax.tgp.trees.arrays import Trees, joined
 from mads_tgp_jax.tgp.trees.prior import TreeArrays
 from mads_tgp_jax.tgp.trees.space import TreeSpace
@@ -162,6 +162,7 @@ class Fit:
         self._finder = self._finder.with_table(self._table(_JOINED_SIZES))
         ends = self._chains_from(self._finder.lift_cap(searches)).trees
         ends.log_prior[:], ends.log_given_tree[:] = last.log_prior, last.log_given_tree
+        ends.sites[:] = last.sites
         self.kept = [ends.take(search)]
 
     def with_capped(self, draws: Draws) -> Draws:
@@ -195,6 +196,7 @@ class Fit:
         outputs, roots, shared, curvature, step_sizes = zip(*states, strict=True)
         with np.errstate(divide="ignore", invalid="ignore"):
             trees = self._arrays.of(outputs, roots, np.array(shared))
+        learning.start_sites(self._arrays, trees, self._rng)
         spread = self._target.parameters.leaf.spread
         return Chains(trees, np.array(curvature), np.array(step_sizes), spread)
 
@@ -204,6 +206,7 @@ class Fit:
         turns, each = [], np.arange(len(chains.curvature))
         self._bar.total += thin * (draws := -(-self._model.draws // count))
         for _ in range(draws):
+            chains.trees.statistics[:, 0] = 0  # No trajectory has diverged since the last draw.
             for _ in range(thin):
                 self._sampler.step(chains, self._steps)
                 self._steps += 1
@@ -241,14 +244,16 @@ class Fit:
             if data.noise_kind != "known":
                 chi_squares[:sampled] = self._rng.chisquare(chi_squares[:sampled])
         shared = {name for name, is_shared, _ in parameters.signature if is_shared}
+        log_learnt, learnt = learning.values_of(self._arrays, trees)  # the tree prior's sites
         return Draws(
             data=data,
             covariance=self._target.covariance,
             trees=self._arrays.export(trees),
             hyper=hyper,
-            sites={k: values[:, 0] if k in shared else values for k, values in sites.items()},
+            sites={k: a[:, 0] if k in shared else a for k, a in sites.items()} | learnt,
             chi_squares=chi_squares,
-            log_density=trees.log_prior + trees.log_given_tree,
+            log_density=trees.log_prior + trees.log_given_tree + log_learnt,
+            statistics=trees.statistics,
             chains=chains,
-            signature=parameters.signature,
+            signature=parameters.signature + [[name, True, [0]] for name in learnt],
         )

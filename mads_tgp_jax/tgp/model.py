@@ -1,6 +1,5 @@
 """`TreedGP`: the model's options, and its fit."""
 
-import functools
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,9 +18,10 @@ from mads_tgp_jax.tgp.leaves.parts import Parts
 from mads_tgp_jax.tgp.leaves.priors import split_probability
 from mads_tgp_jax.tgp.options import TreedGPOptions, column_keys, parts_of
 from mads_tgp_jax.tgp.posterior import Posterior, draws_of
-from mads_tgp_jax.tgp.prior_draws import draw_functions
+from mads_tgp_jax.tgp.prior_draws import PriorDraws, design_of, simulate
 from mads_tgp_jax.tgp.sampling.diagnostics import R_HAT_LIMIT, ConvergenceWarning, can_diagnose
 from mads_tgp_jax.tgp.stacking import MISSED_STEP, stack
+from mads_tgp_jax.tgp.trees import choices
 from mads_tgp_jax.tgp.unseen import with_unseen_terms
 
 _R_HAT_GOAL = 1.08  # Under the limit, since a run that stops on R-hat biases it downward.
@@ -60,7 +60,8 @@ class TreedGP(TreedGPOptions):
             both are in your units.
         categorical: The columns that hold labels, by index or name. A frame's columns of text or
             categories always do.
-        tree_prior: The probability that a node is split, as a function of its depth.
+        tree_prior: The probability that a node is split, as a function of its `depth`; "mondrian";
+            or a NumPyro model of a `cell`, which may also weigh the inputs and the cuts.
         input_weights: How likely each input is to be the one split: a weight for each, or
             "dirichlet" for a sparse choice that is learnt. None weighs all alike.
         min_leaf: The fewest points in a leaf. None is tgp's rule, more than max(10, n + 2); or
@@ -135,22 +136,32 @@ class TreedGP(TreedGPOptions):
         return fit_dataset(self, data, seed, warm_start, progress)
 
     def sample_prior(
-        self, X: ArrayLike, size: int = 1, noise: bool = False, *, seed: int | None = 0
-    ) -> np.ndarray:
+        self,
+        X: ArrayLike,
+        size: int = 1,
+        noise: bool = False,
+        *,
+        full: bool = False,
+        seed: int | None = 0,
+    ) -> np.ndarray | PriorDraws:
         """Draw functions from the prior, at up to 4,096 points, with shape `(size, points)`.
 
         `X` stands for the data: it sets the box, and each leaf holds `min_leaf` of its points. The
         values are in the prior's units, where the response has mean 0 and range 1. With `noise`,
-        they include the nugget.
+        they include the nugget. With `full`, it returns these `values`, each draw's `trees`, and
+        the `samples` of the sites, as a posterior has them.
 
         Examples:
             >>> mt.TreedGP().sample_prior(posterior.X, size=3).shape
             (3, 40)
+            >>> values, trees, samples = mt.TreedGP().sample_prior(posterior.X, size=3, full=True)
+            >>> samples["lengthscale"].shape
+            (3, 40, 2)
         """
-        data = check_data(X, np.arange(len(np.atleast_1d(X))), self.categorical)
         size, rng = whole_number("size", size, 1), np.random.default_rng(seed)
         with float64(self.device):
-            return draw_functions(self, data, size, bool(noise), rng)
+            drawn = simulate(self, design_of(self, X), size, bool(noise), rng)
+        return drawn.public() if full else drawn.values
 
 
 def require_usual_fit(model: TreedGP) -> None:
@@ -216,8 +227,8 @@ def sample_posterior(
         if model.stacking and data.modelled:
             draws = with_unseen_terms(draws)
     if model.tree_prior is not split_probability:
-        # The model's checks call it at each depth, so the cache keeps its present values.
-        model = replace(model, tree_prior=functools.cache(model.tree_prior))
+        tree_prior = choices.frozen(model.tree_prior, model.input_weights, data.x.shape[1])
+        model = replace(model, tree_prior=tree_prior)
     message, fewest = disagreement or advice, max(data.x.shape[1] + 2, _LEAST_LEAF)
     may_shrink = model.min_leaf is None and fewest < fit.space.prior.min_leaf
     if may_shrink and data.modelled <= _FEW_POINTS and (message or "").startswith(MISSED_STEP):

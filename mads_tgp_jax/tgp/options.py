@@ -26,6 +26,7 @@ from mads_tgp_jax.tgp.leaves.parameters import LeafPrior
 from mads_tgp_jax.tgp.leaves.parts import Parts, leaf_parts
 from mads_tgp_jax.tgp.leaves.priors import PRIORS, split_probability
 from mads_tgp_jax.tgp.leaves.trials import on_data
+from mads_tgp_jax.tgp.trees import choices
 from mads_tgp_jax.tgp.trees.space import TreePrior
 from mads_tgp_jax.tgp.trees.tree import LARGEST_LEAF
 from mads_tgp_jax.variables.tables import finite_array, titles_of
@@ -45,7 +46,7 @@ class TreedGPOptions:
     mean: str | Callable[..., Any] = "linear"
     units: str = "lengthscale"
     categorical: Sequence[int | str] | None = None
-    tree_prior: Callable[[int], float] = split_probability
+    tree_prior: str | Callable[..., Any] = split_probability
     input_weights: Sequence[float] | str | None = None
     min_leaf: int | None = None
     max_leaves: int | None = None
@@ -85,11 +86,7 @@ class TreedGPOptions:
             raise ValueError(f"oblique must be a probability under 1, not {self.oblique!r}")
         if self.device is not None:
             find_device(self.device)
-        if not callable(self.tree_prior):
-            raise TypeError(f"tree_prior must be a function of the depth, not {self.tree_prior!r}")
-        for depth in range((self.max_leaves or 16) + 1):
-            if not 0 <= (value := self.tree_prior(depth)) < 1:
-                raise ValueError(f"tree_prior({depth}) is {value}, but must be in [0, 1)")
+        choices.check(self.tree_prior, self.max_leaves or _MAX_LEAVES)
 
 
 def column_keys(given: Any, name: str = "categorical") -> tuple[int | str, ...] | None:
@@ -209,12 +206,13 @@ def tree_prior_of(
         raise ValueError(f"input_weights must have one weight for each of the {n_inputs} inputs")
     if isinstance(weights, NamedWeights) and data is not None:
         weights = weights.in_order_of(data.variables)
+    by_depth, by_cell = choices.read(model.tree_prior, weights, n_inputs)
     if max_leaf is None and points > LARGEST_LEAF:
         for_few_leaves = 2 * points // model.max_leaves if model.max_leaves else 0
         max_leaf = min(max(_LEAF_OF_LARGE_DATA, 4 * min_leaf, for_few_leaves), LARGEST_LEAF)
     if max_leaf is None or max_leaf >= points:
         max_leaves = model.max_leaves or _MAX_LEAVES
-        return TreePrior(model.tree_prior, model.oblique, min_leaf, math.inf, max_leaves, weights)
+        return TreePrior(by_depth, model.oblique, min_leaf, math.inf, max_leaves, weights, by_cell)
     needed = power_of_two(math.ceil(3 * points / max_leaf))
     max_leaves = model.max_leaves or max(_MAX_LEAVES, needed)
     if max_leaf < 2 * min_leaf:
@@ -224,7 +222,7 @@ def tree_prior_of(
             f"{points:,} points do not fit in {max_leaves} leaves of at most {max_leaf:,} points: "
             "raise max_leaves or leave it out, or subsample"
         )
-    return TreePrior(model.tree_prior, model.oblique, min_leaf, max_leaf, max_leaves, weights)
+    return TreePrior(by_depth, model.oblique, min_leaf, max_leaf, max_leaves, weights, by_cell)
 
 
 def most_leaves(prior: TreePrior, points: int) -> int:

@@ -89,6 +89,8 @@ def to_bytes(draws: Draws) -> bytes:
     arrays |= {f"{role}_values": _fingerprint(role, draws) for role in functions}
     if draws.stacking is not None:
         arrays["stacked_rows"], arrays["stacked_scales"] = draws.stacking
+    if draws.statistics is not None:
+        arrays["statistics"] = draws.statistics
     if data.logs:
         arrays["given"] = data.given
     if data.noise_variance is not None:
@@ -181,6 +183,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Draws:
         sites={name: arrays[f"site_{i}"] for i, name in enumerate(names)},
         chi_squares=arrays["chi_squares"],
         log_density=arrays["log_density"],
+        statistics=arrays.get("statistics"),
         chains=chains,
         signature=header["signature"],
         stacking=stacking,
