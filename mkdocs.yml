@@ -17,6 +17,7 @@ nav:
   - from-nomad.md
   - surrogate.md
   - priors.md
+  - comparing.md
   - sweeps.md
   - from-tgp.md
   - pictures.md
