@@ -156,10 +156,3 @@ def prior_path(covariance: Covariance, plan: Packed) -> Array:
     data = LeafData.of(table, real, len(hyper.lengthscale))
     matrix, residual = covariance.of_data(data, hyper)
     return jax.lax.linalg.cholesky(matrix) @ jnp.where(real, normals, 0.0) - residual
-
-
-def draw_functions(model: Any, data: Dataset, size: int, noise: bool, rng: Any) -> np.ndarray:
-    """At the points of `data`, whose response plays no part."""
-    if not 1 < len(data.x) <= MAX_POINTS:
-        raise ValueError(f"prior draws take 2 to {MAX_POINTS} points, not {len(data.x)}")
-    return simulate(model, with_response(data, data.y), size, noise, rng).values

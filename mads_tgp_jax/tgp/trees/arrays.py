@@ -17,7 +17,7 @@ Nodes: TypeAlias = tuple[Indices, ...]  # of the trees, and of the places; it in
 Rows: TypeAlias = Int[np.ndarray, "k points"]  # of the data; those of a shorter set end in -1
 
 STATISTICS = "diverging", "acceptance_rate", "tree_acceptance_rate"
-_OF_TREES = 7  # The first fields have no column for each node.
+_OF_TREES = 8  # The first fields have no column for each node.
 _FREE = {"depth": -1, "children": -1}  # what marks a place that holds no node
 
 
@@ -36,6 +36,7 @@ class Trees(NamedTuple):
     shared: Any  # (trees, shared): the sites that all of a tree's leaves share
     log_weights: Any  # (trees, n): of each input as a split's; -inf for one that is never split
     sites: Any  # (trees, sites): those of the tree prior, unconstrained
+    scales: Any  # (trees, points): of the noise, by the rows of the data. Empty for a normal one.
     statistics: Any  # (trees, 3): the `STATISTICS` of each chain's latest moves
     log_prior: Any  # (trees,)
     log_given_tree: Any  # (trees,): the log density of the data and the sites, as last computed

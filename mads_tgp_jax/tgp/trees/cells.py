@@ -6,7 +6,6 @@ unconstrained vector. Call all of this inside `float64`; it computes on the host
 
 import functools
 import math
-import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -131,9 +130,9 @@ class CellPrior:
             is_usual = (self.usual.min(axis=0) <= sites) & (sites <= self.usual.max(axis=0))
             for row in np.flatnonzero(~is_valid & is_usual.all(axis=1)):
                 raise ValueError(
-                    f"tree_prior gives {name!r} the value {values[row].squeeze()} in a cell of "
-                    f"depth {cells[row, 0]:.0f} with {cells[row, 1]:.0f} points, but it must be "
-                    + ("a probability" if name == "split" else "finite, and at least 0")
+                    f"tree_prior gives {name!r} the value {values[row].squeeze().round(6)} in a "
+                    f"cell of depth {cells[row, 0]:.0f} with {cells[row, 1]:.0f} points, but it "
+                    f"must be {'a probability' if name == 'split' else 'finite, and at least 0'}"
                 )
         return np.where(is_valid[:, None], values, 0.0)
 
@@ -178,7 +177,7 @@ class CellPrior:
 
 def as_rule(returned: Any) -> dict[str, Any]:
     """What a model of a cell returns, as a dict."""
-    rule = {"split": returned} if isinstance(returned, numbers.Real | jax.Array) else returned
+    rule = returned if isinstance(returned, dict | tuple | list | None) else {"split": returned}
     is_known = isinstance(rule, dict) and {"split"} <= set(rule) <= set(_RETURNED)
     if not is_known or not callable(rule.get("cuts", callable)):
         given = f"the keys {list(rule)}" if isinstance(rule, dict) else f"a {type(rule).__name__}"

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
@@ -109,8 +110,14 @@ def _traced(prior: Any, is_sparse: bool, n: int) -> CellPrior:
         shares = numpyro.sample("input_weights", dist.Dirichlet(jnp.full(n, 1 / n)))
         return rule | {"inputs": shares * jnp.asarray(rule.get("inputs", 1.0))}
 
-    with float64():
-        return CellPrior(model, n)
+    try:
+        with float64():
+            return CellPrior(model, n)
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "a tree_prior with a cell or with sites is traced by JAX: write it with jax.numpy, "
+            "and with jnp.where in place of `if`"
+        ) from error
 
 
 # A built-in prior never changes, so it is read once.

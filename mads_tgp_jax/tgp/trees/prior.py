@@ -80,6 +80,7 @@ class TreeArrays:
             shared=np.array(shared),
             log_weights=np.log(weights)[list(outputs)],
             sites=np.tile(by_cell.usual[0] if by_cell else [], (len(roots), 1)),
+            scales=np.ones((len(roots), 0)),
             statistics=np.full((len(roots), len(STATISTICS)), np.nan),
             log_prior=np.zeros(len(roots)),
             log_given_tree=np.full(len(roots), -np.inf),

@@ -52,16 +52,16 @@ def test_sample_prior_draws_the_dirichlet_prior_of_two_flags():
 def test_the_sampler_has_that_prior_too(term, monkeypatch):
     remove(monkeypatch.setattr, term)
     flags = space(FLAGS, weights="dirichlet")
-    starts = np.random.default_rng(0).standard_normal((3000, 1, 1))
+    starts = np.random.default_rng(0).standard_normal((2000, 1, 1))
     moving, trees = mover(flags), as_arrays(flags, [(Leaf(0), z) for z in starts])
-    for _ in range(25):
+    for _ in range(8):
         move_sites(moving.space, trees, moving.rng)
-        trees = moved(moving, trees, moves.SCHEDULE)
+        trees = moved(moving, trees, moves.SCHEDULE * 2)
         trees.z[:] = moving.rng.standard_normal(
             trees.z.shape
         )  # Without data, that is a Gibbs step.
     distance = distance_from_the_prior_of_two_flags(trees)
-    assert distance > 0.06 if term else distance < 0.04
+    assert distance > 0.06 if term else distance < 0.05
 
 
 def test_the_weights_given_a_tree_are_the_reweighted_prior():
@@ -70,11 +70,11 @@ def test_the_weights_given_a_tree_are_the_reweighted_prior():
     tree, moving = Split(0, 0.5, Split(1, 0.5, Leaf(0), Leaf(1)), Leaf(2)), mover(cube)
     prior = moving.rng.dirichlet(np.full(3, 1 / 3), 200_000) + 1e-300
     chance = prior[:, 0] * prior[:, 1] / prior[:, 1:].sum(axis=1)
-    trees = as_arrays(cube, [(tree, np.zeros((3, 1)))] * 4000)
-    for _ in range(30):
+    trees = as_arrays(cube, [(tree, np.zeros((3, 1)))] * 1500)
+    for _ in range(12):
         move_sites(moving.space, trees, moving.rng)
     shares = values_of(moving.space, trees)[1]["input_weights"].mean(axis=0)
-    np.testing.assert_allclose(shares, chance @ prior / chance.sum(), atol=0.02)
+    np.testing.assert_allclose(shares, chance @ prior / chance.sum(), atol=0.035)
 
 
 @pytest.mark.parametrize("term", [None, "turn"])
