@@ -67,7 +67,7 @@ def surrogate(
         'at b = 0.2'
     """
     data = data_of(posterior)
-    x, y, levels = data.x, data.y, data.levels
+    x, y, levels = data.x, data.readings.y, data.levels
     title = _TITLES[one_of("show", show, _TITLES)].format(escaped(label))
     variables = posterior.names if names is None else labels(names, x.shape[1])
     shown = _indices(inputs, variables, levels)

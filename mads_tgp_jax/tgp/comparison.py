@@ -138,6 +138,7 @@ def compare(
         # Random folds are as blind on a grid as single points are, so its lines come after them.
         on_lines = line_folds(data)[0] >= 0
         scores = refits.by_folds(data, fold, held, sample, model.device)
+        scores["at_limit"] = data.link.side(y)
         found = HeldOut(point=point, refitted=fold >= 0, unreliable=on_lines, **scores)
         return refits.mended(found, data, sample, model.device)
 

@@ -12,6 +12,7 @@ from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax._common.frames import is_frame
 from mads_tgp_jax._common.rows import aligned, index_of
 from mads_tgp_jax.tgp.leaves.covariance import COMMON, Covariance
+from mads_tgp_jax.tgp.link import Link
 from mads_tgp_jax.variables import tables
 from mads_tgp_jax.variables.levels import Levels, could_be_either, decode
 from mads_tgp_jax.variables.tables import finite_array
@@ -72,6 +73,15 @@ class Scaling(NamedTuple):
         return np.column_stack([x, y, *extras, given, np.tile(back, (len(y), 1))])
 
 
+class Readings(NamedTuple):
+    """The response as it was given, and how it follows from what the treed GP models."""
+
+    y: Values
+    noise_variance: Values | None
+    link: Link
+    is_censored: bool = False  # Otherwise a reading at a limit is the latent variable's too.
+
+
 class Dataset:
     """One output's data: its observations `x` and `y`, and the `modelled` points, scaled.
 
@@ -79,6 +89,9 @@ class Dataset:
     not in `given`. A constant response has no modelled points. Replicates make one, if that saves
     much. If all of them agree exactly they are "copies", and count once: as evidence of no noise
     they would pull σ² towards 0, since the nugget has a floor.
+
+    `y` and `noise_variance` are of the latent variable of `link`, and `readings` are the user's.
+    A censored reading has a Gaussian stand-in there, with a variance that no new reading shares.
     """
 
     def __init__(
@@ -92,6 +105,7 @@ class Dataset:
         from_run: bool = False,
         scaling: Scaling | None = None,
         given: Points | None = None,
+        readings: Readings | None = None,
     ) -> None:
         """`pooled` overrides the choice of whether to pool replicates, and `scaling` that of the
         units. Variables that are `from_run` have vectors of indices too, which a user may give by
@@ -103,6 +117,8 @@ class Dataset:
         self.given = x if given is None else given
         self.level_counts = tuple((i, len(known)) for i, known in self.levels.items())
         self.scaling = scaling = scaling or _scaling(x, y, noise_variance, self.levels, self.logs)
+        self.readings = readings = readings or Readings(y, noise_variance, Link())
+        self.link = replace(readings.link, level=scaling.level, spread=scaling.spread)
         # An input that varies spans a range of 1, and a label always counts.
         self.varies = np.abs(scaling.inputs(x)).max(axis=0, initial=0.0) > 0.25
         self.varies[list(self.levels)] = len(x) > 0
@@ -114,7 +130,7 @@ class Dataset:
             rows = len(np.unique(np.column_stack([point_of.ravel(), y + 0.0]), axis=0))
             is_copied = rows == len(distinct) < len(y)
             pooled = "copies" if is_copied else len(distinct) < _FEW_DISTINCT * len(y)
-        self.pooled = noise_variance is not None or pooled
+        self.pooled = readings.noise_variance is not None or pooled
         if self.pooled:
             self.points, self.point_of = distinct, point_of.ravel()
         if self.pooled is True and noise_variance is None:
@@ -128,12 +144,35 @@ class Dataset:
         self.scaled_y = self.by_point(self.weights * y) / total
         self.scatter = self.by_point((y - self.scaled_y[self.point_of]) ** 2)
         self.noise = (noise_variance is not None) / total  # of `scaled_y`
-        self.summed_noise = (noise_variance is not None) * self.by_point(1 / self.weights)
+        self.known = np.zeros(len(y))  # the variance that the user gave each reading
+        if readings.noise_variance is not None and len(y):
+            self.known = self.link.scaled_noise(readings.y, readings.noise_variance)
+        self.summed_noise = self.by_point(self.known)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """For the workers of a sweep. The rest follows from these arguments."""
         given = self.x, self.y, self.levels, self.variables, self.noise_variance
-        return Dataset, (*given, self.pooled, self.from_run, self.scaling, self.given)
+        rest = self.pooled, self.from_run, self.scaling, self.given, self.readings
+        return Dataset, (*given, *rest)
+
+    def but(self, **changes: Any) -> "Dataset":
+        """A copy with some other arguments."""
+        names = "x y levels variables noise_variance pooled from_run scaling given readings".split()
+        return Dataset(**dict(zip(names, self.__reduce__()[1], strict=True)) | changes)
+
+    def of_readings(self, readings: Readings, **changes: Any) -> "Dataset":
+        """A copy that models these, on a scale of its own."""
+        y, noise, link, is_censored = readings
+        link = replace(link, level=0.0, spread=1.0)
+        noise = None if noise is None else link.scaled_noise(y, noise)
+        z = link.latent(y) if link.log or is_censored else y
+        data = self.but(y=z, noise_variance=noise, scaling=None, readings=readings, **changes)
+        if not is_censored:
+            return data
+        # Until a fit says where they lie, the censored readings have next to no weight.
+        vague = np.where(link.side(y), data.scaling.spread**2, 0.0 if noise is None else noise)
+        # Pooled under a known noise, replicates would lose their scatter, which the nugget needs.
+        return data.but(noise_variance=vague, pooled=data.pooled == "copies" and "copies")
 
     def __setstate__(self, state: Any) -> None:
         """Only an old pickle has a state, whose attributes may no longer mean what they did."""
@@ -171,6 +210,12 @@ class Dataset:
         return self.scaling.table(
             self.scaled_x, *columns, given=self.given_points, covariance=covariance
         )
+
+    @property
+    def is_read(self) -> np.ndarray:
+        """Whether each modelled point has a reading, and not only stand-ins for censored ones."""
+        is_censored = self.readings.is_censored * self.link.side(self.readings.y) != 0
+        return self.by_point(~is_censored) > 0
 
     @property
     def given_points(self) -> Points:

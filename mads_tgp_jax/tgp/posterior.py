@@ -17,12 +17,12 @@ from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax._common.files import require_replaceable, writing_atomically
 from mads_tgp_jax._common.rows import index_of
-from mads_tgp_jax.tgp import storage
+from mads_tgp_jax.tgp import inference_data, storage
 from mads_tgp_jax.tgp.data import check_noise, check_response
 from mads_tgp_jax.tgp.device import DeviceChoice, float64
 from mads_tgp_jax.tgp.draws import Draws, count_searches
 from mads_tgp_jax.tgp.leaves.kernels import KernelFunction, TwoFidelities
-from mads_tgp_jax.tgp.prediction import joint, pure, tasks
+from mads_tgp_jax.tgp.prediction import criteria, joint, pure, tasks
 from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.prediction.paths import Paths
 from mads_tgp_jax.tgp.prediction.sweeps import Sweeper
@@ -61,7 +61,6 @@ class Posterior:
         self._record = draws
         self._draws = draws.stacked  # those that predictions use
         self._data = draws.data
-        self._scaling = draws.data.scaling
         self._dtype = np.dtype(dtype).name
         self._device = device
         self._sweeper = Sweeper(self._draws, partial(Factors, dtype=self._dtype), device)
@@ -75,9 +74,12 @@ class Posterior:
 
     def __repr__(self) -> str:
         (p, n), counts = self._data.x.shape, list(map(count_leaves, self._draws.trees))
+        scale, *limits = self.response.items()
+        form = [f", {name} {value:g}" for name, value in limits if value is not None]
         return (
             f"<Posterior of {p} points in {n} inputs: {len(counts)} draws, "
-            f"{np.mean(counts):.1f} leaves on average>"
+            f"{np.mean(counts):.1f} leaves on average"
+            f"{', log scale' * ('log' in scale)}{''.join(form)}>"
         )
 
     def _repr_html_(self) -> str:
@@ -108,7 +110,17 @@ class Posterior:
             >>> posterior.y.shape
             (40,)
         """
-        return self._data.y.copy()
+        return self._data.readings.y.copy()
+
+    @property
+    def response(self) -> dict[str, Any]:
+        """How the fit took `y`: the options `response`, `floor` and `ceiling`, as it settled them.
+
+        Examples:
+            >>> posterior.response
+            {'response': 'linear', 'floor': None, 'ceiling': None}
+        """
+        return self._data.link.options
 
     @property
     def names(self) -> list[str]:
@@ -155,7 +167,7 @@ class Posterior:
             >>> mean.round(1)
             array([ 1.5, -0.5])
         """
-        task = partial(tasks.mean_and_variance, bool(noise))
+        task = tasks.Criterion(criteria.mixture, noise=bool(noise))
         mean, variance = self._sweeper.run(task, self._points(X_new), 2, progress, executor)
         return mean, variance
 
@@ -196,6 +208,8 @@ class Posterior:
         After a fit with known noise, `noise_variance` is that of `y_new`. None takes the mean of
         the known variances in each point's leaf.
 
+        At a floor or a ceiling it is the log probability of that value, and beyond it is -inf.
+
         Examples:
             >>> right, wrong = posterior.log_density([[0.25, 0.5]] * 2, [np.sin(1.5) + 0.5, 0.0])
             >>> bool(right > wrong)
@@ -206,10 +220,11 @@ class Posterior:
         self._require_density()
         if (noise := check_noise(noise_variance, len(y), index)) is None:
             noise = np.full(len(y), np.nan)
-        elif self._data.noise_variance is None:
+        elif self._data.readings.noise_variance is None:
             raise ValueError("this fit estimated the noise, so drop noise_variance")
         table = np.column_stack([points, y, noise])
-        return self._sweeper.run(tasks.log_density, table, 1, progress, executor)[0]
+        values = self._sweeper.run(tasks.log_density, table, 1, progress, executor)[0]
+        return np.where(self._data.link.allows(y), values, -np.inf)
 
     def leave_one_out(self, *, refit: bool = True, seed: int | None = 0) -> held_out.HeldOut:
         """Predict each observation from those at the other points.
@@ -267,7 +282,7 @@ class Posterior:
             paths = joint.joint_draws(self._draws, points, chosen, bool(noise), rng)
         if np.isnan(paths).any():
             raise FloatingPointError("the points' covariance is singular: try fewer, or noise=True")
-        return self._scaling.restore(paths)
+        return self._data.link(paths)
 
     def paths(self, size: int = 1, seed: int | None = 0) -> Paths:
         """Sample whole functions, which can then be evaluated at any number of points.
@@ -314,13 +329,13 @@ class Posterior:
 
         For a draw that predicts N(m, s²), it is s·(φ(z) + z·Φ(z)) with z = (f_min - m) / s. The
         result is the mean over the draws. By default `f_min` is the least `y`; with two fidelities,
-        it is the least true one.
+        it is the least true one. Nothing improves on a floor, so there EI is 0.
 
         Examples:
             >>> posterior.expected_improvement([0.25, 0.5], f_min=2).round(1)
             array([0.5])
         """
-        task = partial(tasks.improvement, self._f_min(f_min))
+        task = tasks.Criterion(criteria.improvement, (self._f_min(f_min),))
         return self._sweeper.run(task, self._points(X_new), 1, progress, executor)[0]
 
     def variance_reduction(
@@ -362,6 +377,7 @@ class Posterior:
         by: str | Callable[[Values, Values], ArrayLike] = "expected_improvement",
         *,
         f_min: float | None = None,
+        refine: bool = False,
         progress: bool = False,
         executor: Any = None,
     ) -> ranking.Best:
@@ -374,14 +390,18 @@ class Posterior:
                 least "lower_bound" ("lcb") or greatest "upper_bound" ("ucb"), two standard
                 deviations from the mean; or the greatest of a function `by(mean, deviation)`.
             f_min: As in `expected_improvement`.
+            refine: Climb from the best points by the gradient of the score, within the box that
+                all the points span. Labels, integers and grids stay as they are at each start.
 
         Examples:
             >>> points, scores = posterior.best([[0.25, 0.5], [0.75, 0.5]], by="mean")
             >>> points
             array([[0.75, 0.5 ]])
+            >>> posterior.best([[0.5, 0.2], [1, 0.6]], by="mean", refine=True).points.round(1)
+            array([[0.8, 0.2]])
         """
         k, f_min = whole_number("k", k, 1), self._f_min(f_min)
-        return ranking.best(self._sweeper, points, k, by, f_min, progress, executor)
+        return ranking.best(self._sweeper, points, k, by, f_min, bool(refine), progress, executor)
 
     def next_points(
         self,
@@ -405,7 +425,7 @@ class Posterior:
         points = np.unique(self._data.check_points("candidates", candidates), axis=0)
         if (k := whole_number("k", k, 1)) > len(points):
             raise ValueError(f"k is {k}, but there are only {len(points)} distinct candidates")
-        task = partial(tasks.mean_and_variance, False)
+        task = tasks.Criterion(criteria.mixture)
         variance = self._sweeper.run(task, points, 2, progress, executor)[1]
         rows = learning.next_rows(self._sweeper, points, variance, k, np.random.default_rng(seed))
         return self._data.labelled(points[rows])
@@ -493,13 +513,17 @@ class Posterior:
     def to_arviz(self, X_new: ArrayLike | None = None) -> Any:
         """Export the chains to ArviZ, which needs the `arviz` extra.
 
-        It has the prior's sites, the number of leaves, and the mean at the points of `diagnostics`.
+        Its `posterior` has the number of leaves and the sites, a leaf's for each leaf of
+        `most_probable_tree`. It also has the divergences, the acceptance rates, the pointwise
+        `log_likelihood`, and as `predictions` the mean at the points of `diagnostics`.
 
         Examples:
             >>> posterior.to_arviz().posterior["n_leaves"].shape
             (4, 50)
         """
-        return diagnostics.to_arviz(self._record.sampled, self._mean_of_each_draw(X_new))
+        means, leaves = self._mean_of_each_draw(X_new), self.most_probable_tree.leaf_of(self.X)
+        with float64(self._device):
+            return inference_data.to_arviz(self._record.sampled, means, leaves)
 
     def astype(self, dtype: DTypeLike) -> "Posterior":
         """The same posterior, predicting in "float32" (faster, less exact) or "float64".
@@ -571,7 +595,7 @@ class Posterior:
         return self._data.check_points("X_new", given)
 
     def _f_min(self, given: float | None) -> float:
-        x, y = self._data.x, self._data.y
+        x, y = self._data.x, self._data.readings.y
         if isinstance(self._draws.covariance.kernel, TwoFidelities):
             y = y[x[:, 0] == 1]  # A cheap value is no result to improve on.
         if not math.isfinite(f_min := float(y.min() if given is None else given)):
@@ -582,7 +606,7 @@ class Posterior:
         return np.resize(rng.permutation(len(self._draws.trees)), size)
 
     def _require_density(self) -> None:
-        if not self._scaling.spread:
+        if not self._data.scaling.spread:
             raise ValueError("y was constant, so the prediction is certain and has no density")
 
     def _mean_of_each_draw(self, given: ArrayLike | None) -> np.ndarray:

@@ -89,12 +89,13 @@ def test_a_pickle_of_the_inner_classes_is_refused_with_the_way_to_upgrade(poster
 
 
 def test_export_to_arviz(posterior):
-    exported = posterior.to_arviz(NEW).posterior
-    assert exported["lengthscale"].shape == (4, 50, 30, 2)
-    assert exported["variance_scale"].shape == (4, 50)
-    np.testing.assert_allclose(
-        exported["prediction"].mean(["chain", "draw"]), posterior.predict(NEW)[0]
+    exported, means = (
+        (groups := posterior.to_arviz(NEW)).posterior,
+        groups.predictions["prediction"],
     )
+    assert exported["lengthscale"].shape == (4, 50, posterior.most_probable_tree.n_leaves, 2)
+    assert exported["variance_scale"].shape == (4, 50)
+    np.testing.assert_allclose(means.mean(["chain", "draw"]), posterior.predict(NEW)[0])
     last = [chain.shared[0] for chain in draws_of(posterior).chains]
     np.testing.assert_allclose(np.log(exported["variance_scale"][:, -1]), last)
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy import integrate, stats
 
 import mads_tgp_jax as mt
-from mads_tgp_jax.tgp.data import Scaling
+from mads_tgp_jax.tgp.link import Link
 from mads_tgp_jax.tgp.uses.held_out import scored
 
 RNG = np.random.default_rng(0)
@@ -105,7 +105,7 @@ def test_the_scores_of_a_mixture_by_quadrature():
     def cdf(t):
         return float((weights * stats.norm.cdf(t, means, deviations)).sum())
 
-    scores = scored(np.array([0.7]), means, deviations**2, weights, Scaling(0, 0, 0.0, 1.0))
+    scores = scored(np.array([0.7]), means, deviations**2, weights, Link())
     crps = integrate.quad(lambda t: (cdf(t) - (t > 0.7)) ** 2, -9, 12, points=[0.7])[0]
     assert [scores["crps"], scores["level"]] == pytest.approx([crps, cdf(0.7)])
 

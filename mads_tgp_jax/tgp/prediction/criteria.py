@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import erfc, logsumexp, ndtri
+from jax.scipy.special import logsumexp, ndtri
 from jax.scipy.stats import norm, t
 from jaxtyping import Array, Bool, Float
+
+from mads_tgp_jax.tgp.link import Link, normal_cdf
 
 _BISECTIONS = 32
 _TAIL_WEIGHT = 1e-9
@@ -41,6 +43,45 @@ def mix(moments: Moments) -> Float[Array, "2 points"]:
     return jnp.stack([moments.mean.mean(axis=0), variance])
 
 
+def responses(moments: Moments, link: Link) -> Moments:
+    """Each draw's mean and variance, in the user's units."""
+    mean, variance = link.moments(moments.mean.astype(float), moments.variance.astype(float))
+    return Moments(mean, variance, None)
+
+
+def mixture(moments: Moments, link: Link) -> Float[Array, "2 points"]:
+    """The mixture's mean and variance, in the user's units."""
+    if link.is_plain:
+        return jnp.stack(link.moments(*mix(moments).astype(float)))
+    mean, variance = mix(responses(moments, link))
+    return jnp.stack([mean.clip(link.floor, link.ceiling), variance])
+
+
+def bound(moments: Moments, link: Link, deviations: Array) -> Float[Array, " points"]:
+    """The response so many standard deviations from the mean of the latent variable."""
+    mean, variance = mix(moments).astype(float)
+    return link(mean + deviations * _deviation(variance))
+
+
+def stretch(moments: Moments, link: Link) -> Float[Array, " points"]:
+    """The response's variance over that of the scaled latent variable.
+
+    It carries what is worked out for normals, such as Δσ², over to the user's units.
+    """
+    return mixture(moments, link)[1] / _deviation(mix(moments)[1]) ** 2
+
+
+def improvement(moments: Moments, link: Link, f_min: Array) -> Float[Array, " points"]:
+    """EI in the user's units. A constant response has no uncertainty, and a sure improvement."""
+    if not link.is_plain:
+        mean, variance = moments.mean.astype(float), moments.variance.astype(float)
+        return link.improvement(mean, variance, f_min).mean(axis=0)
+    gap, varies = f_min - link.level, link.spread > 0
+    scaled = (gap / jnp.where(varies, link.spread, 1.0)).astype(moments.mean.dtype)
+    gain = link.spread * expected_improvement(moments, scaled).astype(float)
+    return jnp.where(varies, gain, jnp.maximum(gap, 0.0))
+
+
 def mix_jointly(mean: Float[Array, "draws points"], matrix: Array) -> Float[Array, "points points"]:
     """The mixture's covariance: the mean of the draws', plus that of their means."""
     apart = mean - mean.mean(axis=0)
@@ -59,23 +100,31 @@ def _quantile(moments: Moments, level: Array) -> Float[Array, " points"]:
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = (low + high) / 2
-        above = _normal_cdf((middle - moments.mean) / deviation).mean(axis=0) > level
+        above = normal_cdf((middle - moments.mean) / deviation).mean(axis=0) > level
         return jnp.where(above, low, middle), jnp.where(above, middle, high)
 
     low, high = jax.lax.fori_loop(0, _BISECTIONS, halve, (parts.min(axis=0), parts.max(axis=0)))
     return (low + high) / 2
 
 
-def log_density(moments: Moments, y: Array, known: Array) -> Float[Array, " points"]:
+def log_density(
+    moments: Moments, y: Array, known: Array, side: Array | None = None
+) -> Float[Array, " points"]:
     """Of an observation `y` at each point, whose `known` noise is NaN where it is the usual one.
 
     With σ² integrated out, a draw's prediction is a Student t. That and the normal estimate the
     same density, and a trace of the t serves far out in the tail, which no draw of σ² reaches.
+
+    Where the `side` is -1 or 1, it is the log probability of a value below or above `y`.
     """
     deviation = _deviation(_given(moments, known).observed().variance)
     normal = norm.logpdf(y, moments.mean, deviation)
     scale = deviation * jnp.sqrt(moments.chi_square / moments.freedom)
     tail = math.log(_TAIL_WEIGHT) + t.logpdf(y, moments.freedom, moments.mean, scale)
+    if side is not None:
+        beyond = log_cdf_and_gain(side * (moments.mean - y) / deviation)[0]
+        normal = jnp.where(side == 0, normal, beyond)
+        tail += jnp.where(side == 0, 0.0, jnp.log(scale))
     return logsumexp(jnp.logaddexp(normal, tail), axis=0) - math.log(len(normal))
 
 
@@ -94,7 +143,7 @@ def log_cdf_and_gain(z: Array) -> tuple[Array, Array]:
     series = (1 - r + 3 * r**2 - 15 * r**3) / -tail, r * (1 - 3 * r + 15 * r**2 - 105 * r**3)
     log_cdf, log_gain = (
         jnp.where(z < _TAIL, log_pdf, 0.0) + jnp.log(jnp.where(z < _TAIL, far, near))
-        for far, near in zip(series, (_normal_cdf(body), _gain(body)), strict=True)
+        for far, near in zip(series, (normal_cdf(body), _gain(body)), strict=True)
     )
     return log_cdf, log_gain
 
@@ -128,7 +177,7 @@ def rank_by_improvement(
 
 def _gain(z: Array) -> Array:
     """φ(z) + zΦ(z): the expected amount by which a standard normal is below z."""
-    return jnp.exp(-(z**2) / 2) / math.sqrt(2 * math.pi) + z * _normal_cdf(z)
+    return jnp.exp(-(z**2) / 2) / math.sqrt(2 * math.pi) + z * normal_cdf(z)
 
 
 def _given(moments: Moments, known: Array) -> Moments:
@@ -138,7 +187,3 @@ def _given(moments: Moments, known: Array) -> Moments:
 def _deviation(variance: Array) -> Array:
     """The floor keeps it, and the gradient of a quotient by it, finite."""
     return jnp.sqrt(variance + max(float(jnp.finfo(variance.dtype).tiny), 1e-120))
-
-
-def _normal_cdf(z: Array) -> Array:
-    return erfc(-z / math.sqrt(2)) / 2

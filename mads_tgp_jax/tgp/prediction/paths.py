@@ -28,6 +28,7 @@ from mads_tgp_jax.tgp.leaves import factoring, kriging
 from mads_tgp_jax.tgp.leaves.covariance import Covariance
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
 from mads_tgp_jax.tgp.leaves.spectra import FREQUENCIES, spectrum
+from mads_tgp_jax.tgp.link import Link
 from mads_tgp_jax.tgp.prediction import dense, predictor, pure, routing
 from mads_tgp_jax.tgp.prediction.factors import Batch, DistinctLeaf, Factors
 from mads_tgp_jax.tgp.prediction.loops import collect
@@ -88,11 +89,10 @@ class Paths(Sequence[Callable[..., Values]]):
         self, X_new: ArrayLike, *, progress: bool = False, executor: Any = None
     ) -> Float[np.ndarray, "paths points"]:
         """Each function at each point, with shape `(paths, points)`."""
-        data = self._sweeper.draws.data
-        points = data.check_points("X_new", X_new)
+        points = self._sweeper.draws.data.check_points("X_new", X_new)
         if not len(self):
             return np.empty((0, len(points)))
-        return data.scaling.restore(self._sweeper.run(_task, points, len(self), progress, executor))
+        return self._sweeper.run(_task, points, len(self), progress, executor)
 
     def to_jax(self) -> tuple[Callable[..., Array], "PathArrays"]:
         """The paths as a pure function and a pytree, so that an optimizer can use their gradients.
@@ -114,7 +114,8 @@ class Paths(Sequence[Callable[..., Values]]):
             batches = jax.device_get([leaves.prepare(batch) for batch in leaves.batches])
             rows = leaves.numbers[:, :slots]
             each = jax.tree.map(lambda *parts: np.concatenate(parts)[rows], *batches)
-            arrays = jax.device_put((Scaling(*map(np.asarray, draws.data.scaling)), forest, each))
+            units = jax.tree.map(np.asarray, (draws.data.scaling, draws.data.link))
+            arrays = jax.device_put((*units, forest, each))
         return _call_pure, PathArrays(covariance, inputs, *arrays)
 
 
@@ -126,6 +127,7 @@ class PathArrays:
     covariance: Covariance = field(metadata={"static": True})
     inputs: pure.Inputs = field(metadata={"static": True})
     scaling: Scaling
+    link: Link
     forest: routing.Forest
     leaves: "_Path"  # by path and slot
 
@@ -144,7 +146,7 @@ def _pure_values(pytree: PathArrays, x: Array) -> Float[Array, "paths points"]:
         values = jax.vmap(jax.vmap(of_leaf))(pytree.leaves)[:, :, 0]
         return jnp.take_along_axis(values, slot[:, None], axis=1)[:, 0]
 
-    return scaling.level + scaling.spread * pure.in_chunks(of_chunk, x) + pytree.inputs.unknown(x)
+    return pytree.link(pure.in_chunks(of_chunk, x)) + pytree.inputs.unknown(x)
 
 
 def _only(paths: Paths, X_new: ArrayLike, **options: Any) -> Values:
@@ -152,7 +154,7 @@ def _only(paths: Paths, X_new: ArrayLike, **options: Any) -> Values:
 
 
 def _task(leaves: Factors, points: Points) -> np.ndarray:
-    return predictor.gathered(leaves, points, _path_at, 1, mean=False)
+    return leaves.draws.data.link(predictor.gathered(leaves, points, _path_at, 1, mean=False))
 
 
 class _Random(NamedTuple):

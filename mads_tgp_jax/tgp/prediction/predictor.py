@@ -72,17 +72,26 @@ def apply(
     *arguments: Any,
     columns: Sequence[Values] = (),
     noise: bool = False,
+    slopes: bool = False,
 ) -> np.ndarray:
     """`criterion(moments, *columns, *arguments)`, where `columns` have a value for each point.
 
-    With `noise`, the moments are an observation's.
+    With `noise`, the moments are an observation's. With `slopes`, a new first axis has the
+    criterion, and then its derivative along each scaled input.
     """
-    queued = []
-    for rows, chunk, values in _kriged(factors, points):
+    queued, static, width = [], (criterion, noise), 2 + 2 * points.shape[1]
+    kriged = _over_tiles(factors, points, _sloped, width) if slopes else _kriged(factors, points)
+    for rows, chunk, values in kriged:
         given = *(padded(column[rows]) for column in columns), *arguments
-        result = reduce.queue((criterion, noise), leaf_moments(factors), chunk, values, *given)
-        queued.append((rows, result))
+        queued.append((rows, reduce.queue(static, leaf_moments(factors), chunk, values, *given)))
     return joined(queued)
+
+
+def _sloped(covariance: Covariance, leaf: kriging.Factored, points: Array) -> Array:
+    """The mean and the variance, and then the derivatives of both along each input in turn."""
+    values, pull_back = jax.vjp(functools.partial(kriging.moments_at, covariance, leaf), points)
+    slopes = [pull_back(jnp.zeros_like(values).at[i].set(1))[0].T for i in (0, 1)]
+    return jnp.vstack([values, jnp.stack(slopes, axis=1).reshape(-1, len(points))])
 
 
 def _kriged(factors: Factors, points: Points) -> Iterable[Kriged]:
@@ -281,12 +290,22 @@ krige_batch = Program(_krige_batch, donates=True)
 def reduce(
     static: tuple[Any, bool], of_leaves: Moments, chunk: Chunk, values: Array, *arguments: Any
 ) -> Array:
-    """Applies a criterion to the draws' moments at each point."""
+    """Applies a criterion to the draws' moments at each point, and the chain rule to any slopes."""
     criterion, noise = static
-    moments = jax.tree.map(lambda a: routing.in_slot(a, chunk.slot), of_leaves)
-    mean, variance = (chunk.tiles.by_draw(values, i) for i in (0, 1))
-    moments = moments._replace(mean=mean, variance=moments.variance * variance)
-    return criterion(moments.observed() if noise else moments, *arguments)
+    of_points = jax.tree.map(lambda a: routing.in_slot(a, chunk.slot), of_leaves)
+
+    def pair(number: Any) -> list[Array]:
+        return [chunk.tiles.by_draw(values, 2 * number + i) for i in (0, 1)]
+
+    def at(mean: Array, variance: Array) -> Array:
+        moments = of_points._replace(mean=mean, variance=of_points.variance * variance)
+        return criterion(moments.observed() if noise else moments, *arguments)
+
+    if not (n := values.shape[-1] // 2 - 1):
+        return at(*pair(0))
+    result, along = jax.linearize(at, *pair(0))
+    slopes = jax.vmap(lambda number: along(*pair(number)))(np.arange(1, n + 1, dtype=np.int32))
+    return jnp.concatenate([result[None], slopes])
 
 
 @Program

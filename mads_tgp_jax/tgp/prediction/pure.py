@@ -14,6 +14,7 @@ from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import DeviceChoice, Program, float64, stored_bytes
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves.covariance import Covariance
+from mads_tgp_jax.tgp.link import Link
 from mads_tgp_jax.tgp.prediction import criteria, dense
 from mads_tgp_jax.tgp.prediction.precision import in_float64
 from mads_tgp_jax.variables.levels import LevelCounts, indicators
@@ -101,6 +102,7 @@ class Model:
     _covariance: Covariance = field(metadata={"static": True})
     _inputs: Inputs = field(metadata={"static": True})
     _arrays: dense.Arrays
+    _link: Link
     _f_min: Any
 
     def predict(self, x: ArrayLike, noise: bool = False) -> tuple[Array, Array]:
@@ -176,13 +178,6 @@ class Model:
     def _each_draw(self, function: Callable[..., Any], *points: Array, extras: Any = ()) -> Any:
         return dense.each_draw(self._covariance, self._arrays, function, *points, extras=extras)
 
-    def _restored(self, mean: Array, x: Array) -> Array:
-        scaling = self._arrays.scaling
-        return scaling.level + scaling.spread * mean + self._inputs.unknown(x)
-
-    def _squared(self, variance: Array, x: Array) -> Array:
-        return self._arrays.scaling.spread**2 * variance + self._inputs.unknown(x)
-
 
 def model_of(draws: Draws, kept: int, f_min: float, device: DeviceChoice) -> Model:
     """Of so many `kept` draws. Factors beyond the device's cap are computed again in each call."""
@@ -191,12 +186,13 @@ def model_of(draws: Draws, kept: int, f_min: float, device: DeviceChoice) -> Mod
     draws = draws.at(rows.astype(int))
     inputs = Inputs.of(draws.data)
     with float64(device):
-        arrays, least = jax.device_put((dense.Arrays.of_draws(draws), np.array(f_min)))
+        rest = jax.tree.map(np.array, (draws.data.link, f_min))
+        arrays, rest = jax.device_put((dense.Arrays.of_draws(draws), rest))
         if 8 * arrays.rows.size * arrays.rows.shape[-1] <= stored_bytes():
             arrays = factor_draws.on_device(draws.covariance, arrays)
             if not np.isfinite(jax.device_get(arrays.factors.sigma2)).all():
                 raise FloatingPointError(dense.SINGULAR)
-    return Model(draws.covariance, inputs, arrays, least)
+    return Model(draws.covariance, inputs, arrays, *rest)
 
 
 @Program
@@ -220,53 +216,56 @@ def in_chunks(function: Callable[[Array], Array], points: Array) -> Array:
     return values.reshape(*values.shape[:-2], -1)[..., :count]
 
 
-def _criterion(model: Model, x: Array, criterion: Callable[[criteria.Moments], Array]) -> Array:
-    return in_chunks(lambda x: criterion(model._each_draw(dense.Draw.moments, x)), x)
+def _criterion(
+    model: Model, x: Array, criterion: Callable[..., Array], *rest: Any, noise: Any = False
+) -> Array:
+    def of_chunk(x: Array) -> Array:
+        moments = model._each_draw(dense.Draw.moments, x).observed(noise)
+        return criterion(moments, model._link, *rest)
+
+    return in_chunks(of_chunk, x) + model._inputs.unknown(x)
 
 
 def _mixture(model: Model, x: Array, noise: Array) -> Array:
-    mean, variance = _criterion(model, x, lambda moments: criteria.mix(moments.observed(noise)))
-    return jnp.stack([model._restored(mean, x), model._squared(variance, x)])
+    return _criterion(model, x, criteria.mixture, noise=noise)
 
 
 def _moments(model: Model, x: Array, noise: Array) -> Array:
-    mean, variance = _criterion(model, x, lambda moments: jnp.stack(moments.observed(noise)[:2]))
-    return jnp.stack([model._restored(mean, x), model._squared(variance, x)])
+    return _criterion(model, x, lambda *both: jnp.stack(criteria.responses(*both)[:2]), noise=noise)
 
 
 def _improvement(model: Model, x: Array, f_min: Array) -> Array:
-    """In the user's units, which also serve a constant response."""
-    level, spread = model._arrays.scaling[2:]
+    return _criterion(model, x, criteria.improvement, f_min)
 
-    def criterion(moments: criteria.Moments) -> Array:
-        restored = moments._replace(
-            mean=spread * moments.mean, variance=spread**2 * moments.variance
-        )
-        return criteria.expected_improvement(restored, f_min - level)
 
-    return _criterion(model, x, criterion) + model._inputs.unknown(x)
+def _stretch(model: Model, x: Array, noise: Any = False) -> Float[Array, " points"]:
+    """`criteria.stretch`, which needs no kriging if it is the same everywhere."""
+    if model._link.is_plain:
+        return jnp.full(len(x), model._link.spread**2) + model._inputs.unknown(x)
+    return _criterion(model, x, criteria.stretch, noise=noise)
 
 
 def _variance_reduction(model: Model, x: Array, reference: Array | None = None) -> Array:
     """Equation (2.5): the mean over the reference points y of cov(x, y)² / var(x)."""
+    weights = _stretch(model, y := x if reference is None else reference) / len(y)
 
     def of_draw(draw: dense.Draw, x: Array, y: Array | None = None) -> Array:
         given, sigma2 = draw.given_data(x)[1], draw.sigma2(x)
         others = given if y is None else draw.given_data(y)[1]
-        squares = (draw.covariance(others, given) ** 2).mean(axis=0)
+        squares = weights @ draw.covariance(others, given) ** 2
         return sigma2**2 * squares / (sigma2 * given.variance + draw.noise(x))
 
     if reference is None and len(x) <= _CHUNK:
-        return model._squared(model._each_draw(of_draw, x).mean(axis=0), x)
-    y = x if reference is None else reference
+        return model._each_draw(of_draw, x).mean(axis=0)
     values = in_chunks(lambda x: model._each_draw(of_draw, x, y).mean(axis=0), x)
-    return model._squared(values, x) + model._inputs.unknown(y).sum()
+    return values + model._inputs.unknown(x)
 
 
 def _covariance(model: Model, x: Array, noise: Array) -> Array:
+    """It has the response's variances, and the correlations of the latent variable."""
     mean, matrix = model._each_draw(lambda draw, x: draw.joint(x, noise), x)
-    total = criteria.mix_jointly(mean, matrix)
-    return model._squared(total, x) + jnp.atleast_1d(model._inputs.unknown(x))[:, None]
+    scales = jnp.sqrt(_stretch(model, x, noise) + 1e-300 * (not model._link.is_plain))
+    return scales[:, None] * scales * criteria.mix_jointly(mean, matrix)
 
 
 def _sample(model: Model, x: Array, normals: Array, noise: Array) -> Array:
@@ -274,4 +273,5 @@ def _sample(model: Model, x: Array, normals: Array, noise: Array) -> Array:
         mean, lower = draw.root(x, noise)
         return mean + normals @ lower.T
 
-    return model._restored(model._each_draw(of_draw, x, extras=(normals,)).swapaxes(0, 1), x)
+    values = model._each_draw(of_draw, x, extras=(normals,)).swapaxes(0, 1)
+    return model._link(values) + model._inputs.unknown(x)

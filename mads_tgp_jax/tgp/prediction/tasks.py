@@ -1,6 +1,8 @@
 """What each sweep computes on a block of points: in the user's units, with a column a point."""
 
-import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,16 +12,28 @@ from mads_tgp_jax.tgp.prediction import criteria, predictor
 from mads_tgp_jax.tgp.prediction.factors import Factors
 
 
-def mean_and_variance(noise: bool, factors: Factors, points: Points) -> np.ndarray:
-    """Of the mixture of the draws. With `noise`, the variance is an observation's."""
-    scaling = factors.draws.data.scaling
-    values = predictor.apply(factors, points, criteria.mix, noise=noise)
-    scaling.restore(values[0])
-    values[1] *= scaling.spread**2
-    return values
+@dataclass(frozen=True)
+class Criterion:
+    """The task of `function(moments, link, *arguments)`, which runs on the device."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...] = ()
+    noise: bool = False  # The moments are an observation's.
+
+    def __call__(self, factors: Factors, points: Points, slopes: bool = False) -> np.ndarray:
+        """With `slopes`, a new first axis has the values, and then their slope along each input.
+
+        Those are per unit of the scaled input.
+        """
+        given = factors.kept("link", lambda: factors.draws.data.link), *self.arguments
+        values = predictor.apply(
+            factors, points, self.function, *given, noise=self.noise, slopes=slopes
+        )
+        return np.expand_dims(values, -2) if values.ndim == 1 + slopes else values
 
 
 def means_by_draw(factors: Factors, points: Points) -> np.ndarray:
+    """Of the latent variable. At a limit, the response's would say nothing of the chains."""
     return factors.draws.data.scaling.restore(scaled_moments(factors, points)[0])
 
 
@@ -29,30 +43,32 @@ def scaled_moments(factors: Factors, points: Points, known: Values | None = None
     return predictor.apply(factors, points, criteria.each_draw, columns=[known])
 
 
+def stretch(factors: Factors, points: Points) -> Values:
+    """`criteria.stretch`, which needs no kriging if it is the same everywhere."""
+    if (link := factors.draws.data.link).is_plain:
+        return np.full(len(points), link.spread**2)
+    return Criterion(criteria.stretch)(factors, points)[0]
+
+
 def quantiles(levels: Values, noise: bool, factors: Factors, points: Points) -> np.ndarray:
     values = predictor.apply(factors, points, criteria.quantiles, levels, noise=noise)
-    return factors.draws.data.scaling.restore(values)
+    return factors.draws.data.link(values)
 
 
 def log_density(factors: Factors, table: Points) -> np.ndarray:
     """A row holds a point, its observation, and the known variance of that or NaN."""
-    scaling = factors.draws.data.scaling
-    columns = scaling.response(table[:, -2]), table[:, -1] / scaling.spread**2
+    link, (y, known) = factors.draws.data.link, table[:, -2:].T
+    side = link.side(y)
+    columns = [link.scaled(y), link.scaled_noise(y, known), *([side] if side.any() else [])]
     values = predictor.apply(factors, table[:, :-2], criteria.log_density, columns=columns)
-    return values[None] - math.log(scaling.spread)
+    return values[None] - (side == 0) * link.log_slope(y)
 
 
 def mean_gradient(factors: Factors, points: Points) -> np.ndarray:
+    data = factors.draws.data
+    if not data.link.is_plain:  # Then the mean depends on the latent variance too.
+        return (
+            Criterion(criteria.mixture)(factors, points, True)[1:, 0] * data.scaling.factor[:, None]
+        )
     slopes = predictor.gathered(factors, points, kriging.slopes_at, points.shape[1], mean=True)
-    scaling = factors.draws.data.scaling
-    return slopes * (scaling.spread * scaling.factor)[:, None]
-
-
-def improvement(f_min: float, factors: Factors, points: Points) -> np.ndarray:
-    """EI below `f_min`. A constant response has no uncertainty, and so a sure improvement."""
-    scaling = factors.draws.data.scaling
-    scaled = scaling.response(f_min)
-    if not scaling.spread:
-        return np.full((1, len(points)), max(scaled, 0.0))
-    gain = predictor.apply(factors, points, criteria.expected_improvement, scaled)
-    return scaling.spread * gain[None]
+    return slopes * (data.scaling.spread * data.scaling.factor)[:, None]

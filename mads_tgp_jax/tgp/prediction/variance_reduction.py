@@ -16,7 +16,7 @@ from mads_tgp_jax._common.arrays import Points
 from mads_tgp_jax.tgp.device import Program, find_device, power_of_two
 from mads_tgp_jax.tgp.leaves import kriging
 from mads_tgp_jax.tgp.leaves.covariance import Covariance
-from mads_tgp_jax.tgp.prediction import predictor, routing
+from mads_tgp_jax.tgp.prediction import predictor, routing, tasks
 from mads_tgp_jax.tgp.prediction.dense import coarse_size
 from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.prediction.loops import collect
@@ -38,6 +38,8 @@ class _Block(NamedTuple):
     """Some of the reference points, on the device."""
 
     scaled: Any
+    weights: Any  # of each: `criteria.stretch`, over the largest of those
+    unit: Any  # that largest
     region: Any  # (draws, slots): which of its leaf's regions each draw has
     of_batches: list[_Regions]
 
@@ -58,13 +60,15 @@ class VarianceReduction:
         sigma2, values = predictor.leaf_moments(factors).variance, None
         for rows, chunk in predictor.sorted_chunks(factors, points, max(regions), least=MANY):
             total: Any = None
-            for (scaled, region, of_batches), width in zip(blocks, regions, strict=True):
-                extras = predictor.Extras(of_batches, (scaled,), of_batches[0].rows.shape[2])
+            for (scaled, weights, unit, region, of_batches), width in zip(
+                blocks, regions, strict=True
+            ):
+                shared = scaled, weights
+                extras = predictor.Extras(of_batches, shared, of_batches[0].rows.shape[2])
                 values = predictor.krige(factors, chunk, _reductions, width, values, extras)
-                total = add_draws.queue(None, total, chunk, values, sigma2, region)
+                total = add_draws.queue(None, total, chunk, values, sigma2, region, unit)
             queued.append((rows, total))
-        unit = factors.draws.data.scaling.spread**2 / len(self._reference)
-        return unit * predictor.joined(queued)[None]
+        return predictor.joined(queued)[None] / len(self._reference)
 
 
 def _block(factors: Factors, points: Points) -> _Block:
@@ -97,11 +101,17 @@ def _block(factors: Factors, points: Points) -> _Block:
             _Regions(-(-counts // piece), rows.reshape(batch.places, -1, piece), pieces)
         )
     scaled = factors.draws.data.scaling.inputs(np.resize(points, (MANY, points.shape[1])))
-    return _Block(scaled.astype(factors.dtype), region, of_batches)
+    stretch = np.resize(tasks.stretch(factors, points), MANY)
+    weights = (stretch / (unit := stretch.max() or 1.0)).astype(factors.dtype)
+    return _Block(scaled.astype(factors.dtype), weights, np.array(unit), region, of_batches)
 
 
 def _reductions(
-    covariance: Covariance, leaf: kriging.Factored, regions: _Regions, reference: Array
+    covariance: Covariance,
+    leaf: kriging.Factored,
+    regions: _Regions,
+    reference: Array,
+    weights: Array,
 ) -> Callable[[Array], Float[Array, "regions points"]]:
     """In units of the leaf's σ², and summed over the reference points of each region."""
 
@@ -114,8 +124,8 @@ def _reductions(
         x = kriging.given_data(covariance, leaf, points)
 
         def sums(piece: Array) -> Array:
-            y, inside = kriging.pick((ys, regions.inside), piece)
-            return inside.astype(points.dtype) @ kriging.between(covariance, y, x) ** 2
+            y, inside, rows = kriging.pick((ys, regions.inside, regions.rows), piece)
+            return (inside * weights[rows]) @ kriging.between(covariance, y, x) ** 2
 
         total = collect(sums, regions.pieces, len(regions.rows)).sum(axis=0)
         return total / (x.variance + covariance.new_noise(leaf.data, leaf.hyper))
@@ -131,8 +141,9 @@ def add_draws(
     values: Array,
     sigma2: Array,
     region: Array,
+    unit: Array,
 ) -> Float[Array, " points"]:
     """Adds to `total` the mean over the draws of σ² times the sum for each one's region."""
     sums = chunk.tiles.by_draw(values, routing.in_slot(region, chunk.slot))
-    mean = jnp.mean(routing.in_slot(sigma2, chunk.slot) * sums, axis=0)
+    mean = unit * jnp.mean(routing.in_slot(sigma2, chunk.slot) * sums, axis=0).astype(float)
     return mean if total is None else total + mean

@@ -1,23 +1,26 @@
 """Predictions of observations that a model has not seen, and their scores."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 from scipy import special, stats
 
 from mads_tgp_jax._common.arrays import Points, Values
-from mads_tgp_jax.tgp.data import RowNumbers, Scaling
+from mads_tgp_jax.tgp.data import Dataset, RowNumbers, Scaling
 from mads_tgp_jax.tgp.device import Program
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves import kriging
+from mads_tgp_jax.tgp.link import Link
 from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.replicates import points_of
 from mads_tgp_jax.tgp.trees.tree import Coordinates, Leaf, Ordering, Tree
 from mads_tgp_jax.tgp.uses.grid_lines import line_folds
 
 _COMPONENTS = 48  # of a mixture, for its CRPS
+_QUANTILES = 64  # of each of those, where the response is not normal
 _LEAST_EFFECTIVE = 0.1  # the share of the draws that must carry a point's weights
 _LEAST_DRAWS = 5
 
@@ -31,9 +34,11 @@ class HeldOut:
     Attributes:
         mean: The predictive mean.
         variance: The predictive variance.
-        log_density: Of the observation; higher is better.
+        log_density: Of the observation; higher is better. At a limit, it is the log probability.
         crps: The continuous ranked probability score, in the units of y; lower is better.
         level: The predictive probability of a lower value. It is uniform if the model is right.
+            At a limit, it counts a random part of the limit's own probability.
+        at_limit: -1 for an observation at the model's floor, 1 at its ceiling, and otherwise 0.
         point: The number of the observation's point, which its replicates share.
         refitted: True where the prediction is from a fit without the point.
         unreliable: True where such a fit is needed but was not made: with `refit=False`, or where
@@ -49,6 +54,7 @@ class HeldOut:
     log_density: Values
     crps: Values
     level: Values
+    at_limit: Int[np.ndarray, " points"]
     point: RowNumbers
     refitted: Bool[np.ndarray, " points"]
     unreliable: Bool[np.ndarray, " points"]
@@ -73,25 +79,44 @@ class HeldOut:
 
 
 def scored(
-    y: Values, means: np.ndarray, variances: np.ndarray, weights: np.ndarray, scaling: Scaling
+    y: Values, means: np.ndarray, variances: np.ndarray, weights: np.ndarray, link: Link
 ) -> dict[str, Values]:
-    """Of a mixture of normals at each point, with a row a draw. It takes scaled units."""
-    mean = (weights * means).sum(axis=0)
-    variance = (weights * (variances + (means - mean) ** 2)).sum(axis=0)
-    level = (weights * special.ndtr((y - means) / np.sqrt(variances))).sum(axis=0)
-    # CRPS is E|Y - y| - E|Y - Y'| / 2. The second term has all pairs, so it takes fewer draws.
+    """Of a mixture of normals at each point, with a row a draw. Those are in scaled units."""
+    each, within = link.moments(means, variances)
+    mean = (weights * each).sum(axis=0)
+    below = (weights * special.ndtr((link.scaled(y) - means) / np.sqrt(variances))).sum(axis=0)
+    # CRPS has a term for each pair of draws, so it takes fewer of them.
     totals, columns = weights.cumsum(axis=0), np.arange(len(y))
     marks = (np.arange(_COMPONENTS) + 0.5) / _COMPONENTS
     rows = np.array([(totals[:-1] < mark).sum(axis=0) for mark in marks])
     few, spreads = means[rows, columns], variances[rows, columns]
-    pairs = [_mean_size(few - m, spreads + v).mean(0) for m, v in zip(few, spreads, strict=True)]
-    crps = _mean_size(few - y, spreads).mean(axis=0) - np.mean(pairs, axis=0) / 2
     return {
-        "mean": scaling.restore(mean),
-        "variance": scaling.spread**2 * variance,
-        "crps": scaling.spread * crps,
-        "level": level,
+        "mean": mean.clip(link.floor, link.ceiling),
+        "variance": (weights * (within + (each - mean) ** 2)).sum(axis=0),
+        "crps": _crps(y, few, spreads, link),
+        "level": _level(below, link.side(y)),
     }
+
+
+def _crps(y: Values, means: np.ndarray, variances: np.ndarray, link: Link) -> Values:
+    """E|Y - y| - E|Y - Y'| / 2, for equal weights. Through a link, from each part's quantiles."""
+    if link.is_plain:
+        parts = zip(means, variances, strict=True)
+        pairs = np.mean([_mean_size(means - m, variances + v).mean(0) for m, v in parts], axis=0)
+        return link.spread * (_mean_size(means - link.scaled(y), variances).mean(0) - pairs / 2)
+    # The parts take turns through the levels, so parts that are alike make one fine grid.
+    levels = (np.arange(count := _QUANTILES * len(means)) + 0.5) / count
+    normals, crps = special.ndtri(levels).reshape(_QUANTILES, -1), np.empty(len(y))
+    for i, (mean, deviation) in enumerate(zip(means.T, np.sqrt(variances.T), strict=True)):
+        errors = link(np.sort(mean + deviation * normals, axis=None)) - y[i]
+        crps[i] = 2 * np.mean(((errors > 0) - levels) * errors)
+    return crps
+
+
+def _level(below: Values, side: np.ndarray) -> Values:
+    """From the probability that the latent variable is below a reading, or below its threshold."""
+    part = np.random.default_rng(0).random(len(side))
+    return np.where(side == 0, below, part * below + (1 - part) * (side > 0))
 
 
 def _mean_size(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -108,7 +133,8 @@ def leave_one_out(factors: Factors, record: Draws) -> HeldOut:
     The weights apply within each part of a stacked mixture, and the parts keep their shares.
     """
     data, members = record.data, record.members
-    y, point = data.scaling.response(data.y), points_of(data)
+    link, readings, point = data.link, data.readings.y, points_of(data)
+    y, side = link.scaled(readings), link.side(readings)
     means, latent, noise, freedom, log_joint = each_draw_without(factors)
     log_weights = np.empty_like(log_joint)
     for member in np.unique(members):
@@ -119,11 +145,10 @@ def leave_one_out(factors: Factors, record: Draws) -> HeldOut:
     factor = 1.0 if record.stacking is None else record.stacking.scales[:, None]
     squared_scales = factor * latent + (1.0 if data.noise_kind == "known" else factor) * noise
     student = stats.t(freedom, means, np.sqrt(squared_scales))
-    log_density = special.logsumexp(log_weights + student.logpdf(y), axis=0)
     variances = squared_scales * freedom / np.maximum(freedom - 2, 1)
-    scores = scored(y, means, variances, weights, data.scaling)
-    scores["level"] = (weights * student.cdf(y)).sum(axis=0)
-    scores["log_density"] = log_density - np.log(data.scaling.spread)
+    scores = scored(readings, means, variances, weights, link) | {"at_limit": side}
+    scores["level"] = _level((weights * student.cdf(y)).sum(axis=0), side)
+    scores["log_density"] = special.logsumexp(log_weights + log_densities(student, data), axis=0)
     # The copies of a draw count as one. So a plain GP at its mode, with a large share, is too few.
     distinct = np.zeros((len(record.trees), len(y)))
     used = np.arange(len(weights)) if record.stacking is None else record.stacking.rows
@@ -135,6 +160,17 @@ def leave_one_out(factors: Factors, record: Draws) -> HeldOut:
     is_doubtful[first] |= holds_a_split(record.stacked.trees, data.x[first], data.scaling)
     unreliable = np.isin(point, point[is_doubtful]) | (line_folds(data)[0] >= 0)
     return HeldOut(point=point, refitted=np.zeros_like(too_few), unreliable=unreliable, **scores)
+
+
+def log_densities(latent: Any, data: Dataset) -> np.ndarray:
+    """Of the readings in the user's units, given SciPy's distribution of the scaled latent values.
+
+    At a limit, it is the log probability.
+    """
+    link, readings = data.link, data.readings.y
+    y, side = link.scaled(readings), link.side(readings)
+    logs = latent.logpdf(y) - link.log_slope(readings)
+    return np.choose(side + 1, [latent.logcdf(y), logs, latent.logsf(y)]) if side.any() else logs
 
 
 def each_draw_without(factors: Factors) -> Float[np.ndarray, "5 draws observations"]:
@@ -175,7 +211,7 @@ def each_draw_without(factors: Factors) -> Float[np.ndarray, "5 draws observatio
                 values = (
                     data.scaled_y[point] - alpha / diagonal,
                     rest / freedom * np.maximum(1 / diagonal - unit / total[point], 0.0),
-                    rest / freedom * unit / data.weights[observed],
+                    rest / freedom * unit * (data.known[observed] if is_known else 1.0),
                     freedom,
                     log_joint,
                 )

@@ -26,6 +26,7 @@ def next_rows(
     points = candidates[pool]
     with float64(sweeper.device):
         means, _, noises = tasks.scaled_moments(factors, points)
+        weights = weights * tasks.stretch(factors, points)
         draws = rng.permutation(len(means))[:_DRAWS]
         covariance = joint.mean_covariance(sweeper.draws, points, draws)
     apart = means - means.mean(axis=0)

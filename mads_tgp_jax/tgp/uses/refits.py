@@ -8,7 +8,7 @@ from jaxtyping import Bool
 
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax._common.progress import progress_bar
-from mads_tgp_jax.tgp.data import Dataset, RowNumbers
+from mads_tgp_jax.tgp.data import Dataset, Readings, RowNumbers
 from mads_tgp_jax.tgp.device import DeviceChoice, float64
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.prediction import tasks
@@ -34,7 +34,7 @@ def mended(held_out: HeldOut, data: Dataset, sample: Sampler, device: DeviceChoi
     count = int(np.clip(np.ceil(len(first) / each), *_REFITS))
     fold[rows] = len(held) + _dealt_apart(data.scaling.inputs(data.x[rows[first]]), count)[point]
     held = np.vstack([held, fold == len(held) + np.arange(count)[:, None]])
-    fold[np.isin(fold, unfittable(data.y, held))] = -1
+    fold[np.isin(fold, unfittable(data.readings.y, held))] = -1
     found, done = by_folds(data, fold, held, sample, device), fold >= 0
     scores = {name: np.where(done, found[name], getattr(held_out, name)) for name in SCORES}
     refitted, unreliable = held_out.refitted | done, held_out.unreliable & ~done
@@ -54,7 +54,7 @@ def by_folds(
     No fit starts from one to all the data, whose tree was placed by the held-out points.
     """
     results = {name: np.full(len(fold), np.nan) for name in SCORES}
-    numbers, noise = np.unique(fold[fold >= 0]), data.noise_variance
+    numbers, (y, noise, *_) = np.unique(fold[fold >= 0]), data.readings
     bar = progress_bar(True, total=len(numbers), desc="refit", unit="fit", delay=_QUIET_SECONDS)
     with bar:
         for number in numbers:
@@ -62,7 +62,7 @@ def by_folds(
             known = np.full(out.sum(), np.nan) if noise is None else noise[out]
             draws = sample(_rows(data, ~held[number])).stacked
             with float64(device):
-                found = _scores(Factors(draws, device), data.x[out], data.y[out], known)
+                found = _scores(Factors(draws, device), data.x[out], y[out], known)
             for name, values in found.items():
                 results[name][out] = values
             bar.update()
@@ -71,17 +71,17 @@ def by_folds(
 
 def _rows(data: Dataset, kept: np.ndarray) -> Dataset:
     """Replicates are pooled as they were, so that the refit finds its code compiled."""
-    noise = None if data.noise_variance is None else data.noise_variance[kept]
-    x, y, given = data.x[kept], data.y[kept], data.given[kept]
-    return Dataset(x, y, data.levels, data.variables, noise, data.pooled, given=given)
+    y, noise, link, is_censored = data.readings
+    readings = Readings(y[kept], None if noise is None else noise[kept], link, is_censored)
+    return data.of_readings(readings, x=data.x[kept], given=data.given[kept])
 
 
 def _scores(factors: Factors, x: Points, y: Values, known: Values) -> dict[str, Values]:
     """Of new observations, whose `known` variance is NaN if the fit estimated the noise."""
-    scaling = factors.draws.data.scaling
-    mean, variance, noise = tasks.scaled_moments(factors, x, known / scaling.spread**2)
+    link = factors.draws.data.link
+    mean, variance, noise = tasks.scaled_moments(factors, x, link.scaled_noise(y, known))
     weights = np.full(mean.shape, 1 / len(mean))
-    scores = scored(scaling.response(y), mean, variance + noise, weights, scaling)
+    scores = scored(y, mean, variance + noise, weights, link)
     return scores | {"log_density": tasks.log_density(factors, np.column_stack([x, y, known]))[0]}
 
 
