@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from mads_tgp_jax._common.arrays import Values
+from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers
 from mads_tgp_jax.tgp.leaves.covariance import Covariance
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
@@ -47,6 +47,19 @@ class Stacking(NamedTuple):
     scales: Values  # each multiplies its draw's σ²
 
 
+class Outliers(NamedTuple):
+    """The observations that a fit left out, in the form of a `Dataset`'s."""
+
+    rows: RowNumbers  # among all that it was given, in order
+    x: Points
+    y: Values
+    noise_variance: Values  # NaN if it is not known
+
+    def among(self, kept: np.ndarray, own: Any) -> np.ndarray:
+        """Values of the rows that were `kept`, with the outliers' `own` put back in their places."""
+        return np.insert(kept, self.rows - np.arange(len(self.rows)), own, axis=0)
+
+
 @dataclass(frozen=True)
 class Draws:
     """NumPy arrays, with a row a draw and a column a slot. The chains take turns in the rows.
@@ -68,6 +81,12 @@ class Draws:
     model: TreedGPOptions | None = None  # for refits. A file may lack it.
     parts: Parts | None = None  # the model's functions, as they were at the fit
     statistics: Any = None  # (draws, 3): the sampler's `STATISTICS`, or NaN. A file may lack them.
+    outliers: Outliers | None = None  # `data` is without them.
+
+    @property
+    def x(self) -> Points:
+        """Every row that the fit was given, the outliers too."""
+        return self.outliers.among(self.data.x, self.outliers.x) if self.outliers else self.data.x
 
     @property
     def is_joined(self) -> bool:
@@ -155,7 +174,7 @@ class Draws:
 
     def of_points(self, values: np.ndarray) -> np.ndarray:
         """Values by draw and slot, at each data point: that has one meaning in every draw."""
-        points = Coordinates(self.data.x, self.data.scaling)
+        points = Coordinates(self.x, self.data.scaling)
         slot = np.array([points.slots(tree) for tree in self.trees])
         return values[np.arange(len(slot))[:, None], slot]
 

@@ -18,6 +18,7 @@ from mads_tgp_jax.tgp.leaves.parts import Parts
 from mads_tgp_jax.tgp.options import TreedGPOptions, parts_of, run_length_of, tree_prior_of
 from mads_tgp_jax.tgp.sampling import ahead
 from mads_tgp_jax.tgp.sampling.batches import DeviceTable, padded_sizes
+from mads_tgp_jax.tgp.sampling.noise_scales import ScaleSampler, with_scales
 from mads_tgp_jax.tgp.sampling.sampler import Chains, Sampler
 from mads_tgp_jax.tgp.sampling.starts import TreeFinder, TreeSearch, carried_over, fresh_start
 from mads_tgp_jax.tgp.sampling.target import Density, Target
@@ -29,6 +30,7 @@ from mads_tgp_jax.tgp.trees.tree import LARGEST_LEAF
 
 _WARM_SHARE = 0.1  # of the burn-in, for chains that carry over
 _JOINED_SIZES = 252, 504, 1008, LARGEST_LEAF  # few, since each compiles
+_NO_WEIGHT = 1e-14  # 1 / a noise scale that outweighs even the least nugget
 _OUTGROWN = 2  # Data that have grown so many times are fitted from nothing.
 
 
@@ -38,6 +40,7 @@ class Fit:
     An output's chains go on from those of its `previous` draws, if it has any. `bar` counts the
     steps. `pad_to`, the most points of an output, fixes the size of every leaf's arrays, so that
     later fits reuse the compiled code. `parts` are the model's, if they were traced earlier.
+    Where the likelihood is a mixture, the `suspects` among the points start with no weight.
     """
 
     def __init__(
@@ -49,6 +52,7 @@ class Fit:
         rng: np.random.Generator,
         bar: Any = None,
         parts: Parts | None = None,
+        suspects: Sequence[int] = (),
     ) -> None:
         self._model, self._rng = model, rng
         self._bar: Any = progress_bar(False) if bar is None else bar
@@ -57,17 +61,25 @@ class Fit:
         n, points = first.x.shape[1], pad_to or first.modelled or len(first.x)
         self.length = run_length_of(model, points, is_refit=pad_to is not None)
         prior = tree_prior_of(model, points, n, first)
-        self._arrays = TreeArrays([TreeSpace(data, prior) for data in datasets])
-        stride, largest = self._arrays.stride, int(min(points, prior.max_leaf))
         self._target = Target(*(parts or parts_of(model, n, first)))
         covariance = self._target.covariance
+        # Each chain has noise scales of its own, and so its own copy of the data.
+        self._mixes = covariance.mixture is not None and model.sampler != "map" and first.modelled
+        self._copies = copies = self.length.chains if self._mixes else 1
+        spaces = [TreeSpace(data, prior) for data in datasets]
+        self._arrays = TreeArrays([space for space in spaces for _ in range(copies)])
+        stride, largest = self._arrays.stride, int(min(points, prior.max_leaf))
         tables = [data.table(covariance) for data in datasets]
         blocks = [np.pad(table, ((0, stride - len(table)), (0, 0))) for table in tables]
         sizes = padded_sizes(largest) if pad_to is None else (padded_size(largest),)
-        self._table = partial(DeviceTable, np.concatenate(blocks), n)
+        self._table = partial(DeviceTable, np.concatenate(np.repeat(blocks, copies, axis=0)), n)
         self._density = Density(self._target, self._table(sizes))
-        self._finder = TreeFinder(self._density, stride, rng, self._bar)
-        self._sampler = Sampler(self._density, self._arrays, model.sampler.upper(), points, rng)
+        if covariance.mixture:
+            weights = np.where(np.isin(np.arange(stride), suspects), _NO_WEIGHT, 1.0)
+            self._density.table.weigh(np.tile(weights, len(self._arrays.spaces)))
+        self._finder = TreeFinder(self._density, copies * stride, rng, self._bar)
+        sampler = ScaleSampler if self._mixes else Sampler
+        self._sampler = sampler(self._density, self._arrays, model.sampler.upper(), points, rng)
         self._previous, self._is_refit = list(previous), pad_to is not None
         if not self._is_refit and (earlier := previous[0]):
             carried_over(earlier, first, self._target.parameters)  # It raises if they do not match.
@@ -175,7 +187,7 @@ class Fit:
 
     def _searches(self, output: int, count: int) -> list[TreeSearch]:
         """An output's searches, at its earlier chains' trees or else at a single leaf."""
-        parameters, space = self._target.parameters, self._arrays.spaces[output]
+        parameters, space = self._target.parameters, self._arrays.spaces[output * self._copies]
         if (earlier := self._previous[output]) is None:
             starts = [fresh_start(parameters, self._rng) for _ in range(count)]
         else:
@@ -194,8 +206,11 @@ class Fit:
         """A chain at each search's tree. A search may start several."""
         states = [(s.output, s.root, s.shared, s.curvature, s.step_size) for s in searches]
         outputs, roots, shared, curvature, step_sizes = zip(*states, strict=True)
+        blocks = self._copies * np.array(outputs) + np.arange(len(outputs)) % self._copies
         with np.errstate(divide="ignore", invalid="ignore"):
-            trees = self._arrays.of(outputs, roots, np.array(shared))
+            trees = self._arrays.of(blocks.tolist(), roots, np.array(shared))
+        if self._mixes:
+            trees = trees._replace(scales=1 / self._density.table.weights(np.sort(trees.order)))
         learning.start_sites(self._arrays, trees, self._rng)
         spread = self._target.parameters.leaf.spread
         return Chains(trees, np.array(curvature), np.array(step_sizes), spread)
@@ -245,7 +260,7 @@ class Fit:
                 chi_squares[:sampled] = self._rng.chisquare(chi_squares[:sampled])
         shared = {name for name, is_shared, _ in parameters.signature if is_shared}
         log_learnt, learnt = learning.values_of(self._arrays, trees)  # the tree prior's sites
-        return Draws(
+        draws = Draws(
             data=data,
             covariance=self._target.covariance,
             trees=self._arrays.export(trees),
@@ -257,3 +272,4 @@ class Fit:
             chains=chains,
             signature=parameters.signature + [[name, True, [0]] for name in learnt],
         )
+        return with_scales(draws, trees.scales, self._rng) if self._mixes else draws

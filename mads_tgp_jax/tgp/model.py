@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 
 from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax._common.progress import progress_bar
+from mads_tgp_jax.tgp import outliers
 from mads_tgp_jax.tgp.data import Dataset, check_data
 from mads_tgp_jax.tgp.device import DeviceChoice, float64, has_cpu
 from mads_tgp_jax.tgp.draws import Draws, count_searches
 from mads_tgp_jax.tgp.fitting import Fit
 from mads_tgp_jax.tgp.leaves.parts import Parts
 from mads_tgp_jax.tgp.leaves.priors import split_probability
-from mads_tgp_jax.tgp.options import TreedGPOptions, column_keys, parts_of
+from mads_tgp_jax.tgp.options import TreedGPOptions, column_keys, mixture_of, parts_of
 from mads_tgp_jax.tgp.posterior import Posterior, draws_of
 from mads_tgp_jax.tgp.prior_draws import PriorDraws, design_of, simulate
 from mads_tgp_jax.tgp.sampling.diagnostics import R_HAT_LIMIT, ConvergenceWarning, can_diagnose
@@ -54,6 +55,10 @@ class TreedGP(TreedGPOptions):
             of the prior, by name: `k(u, v, alpha)`.
         mean: Each leaf's mean: "linear", "constant", "zero", or a function `m(x)` of a point, which
             takes sites in the same way. It returns the mean, or a vector of regressors.
+        likelihood: "trimmed" is normal noise, without the few rows whose values nothing explains;
+            `Posterior.outliers` lists them. "normal" trusts every row. "student-t" has heavy
+            tails. A function gives any scale mixture of normals: it returns the distribution of
+            the factor on a point's noise variance, and takes sites as a kernel does.
         units: Of the points that a custom kernel gets. "box" scales each input to [-½, ½], and
             "lengthscale" then divides by the lengthscales. "data" leaves them as you gave them.
             A custom mean gets the box, and gives a response of mean 0 and range 1; with "data",
@@ -182,6 +187,8 @@ def fit_dataset(
 ) -> Posterior:
     """`TreedGP.fit`, for data that have been checked."""
     draws, message = sample_posterior(model, data, seed, warm_start, progress)
+    if draws.outliers:
+        warnings.warn(outliers.notice(draws.outliers.rows), UserWarning, stacklevel=3)
     if message:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return Posterior(draws, device=model.device)
@@ -199,6 +206,29 @@ def sample_posterior(
 
     A refit has the `parts` of the first fit, in which the user's functions stay as they were.
     """
+    if mixture_of(model) and data.noise_kind == "replicates":  # Each has a noise scale of its own.
+        data = outliers.without(data, [], pooled=False)
+    draws, message = _sample(model, data, seed, warm_start, progress, parts)
+    if model.likelihood != "trimmed":
+        return draws, message
+    with float64(_device_for(model, data)):
+        rows = outliers.outlying_rows(model, draws, np.random.default_rng(seed))
+    if not len(rows):
+        return draws, message
+    # Neither the first fit's trees nor its scale are of use, as the outliers shaped them.
+    draws, message = _sample(model, outliers.without(data, rows), seed, warm_start, progress, parts)
+    return outliers.noted(draws, message, data, rows)
+
+
+def _sample(
+    model: TreedGPOptions,
+    data: Dataset,
+    seed: int | None,
+    warm_start: Posterior | None,
+    progress: bool | None,
+    parts: Parts | None,
+) -> tuple[Draws, str | None]:
+    """`sample_posterior`, with every row."""
     if model.kernel == "two fidelities" and (0 in data.levels or set(data.x[:, 0]) != {0, 1}):
         raise ValueError(
             "with two fidelities, the first column of X must be the number 0 for each cheap "
@@ -212,7 +242,8 @@ def sample_posterior(
     bar = progress_bar(progress is not False, desc="fit", unit="step", delay=delay)
     with bar, float64(_device_for(model, data)):
         parts = parts or parts_of(model, data.x.shape[1], data)
-        fit = Fit(model, [data], [previous], None, rng, bar, parts)
+        suspects = outliers.of_mode(model, data, parts, rng) if parts.covariance.mixture else []
+        fit = Fit(model, [data], [previous], None, rng, bar, parts, suspects)
         fit.run()
         disagreement, advice = _run_on(model, fit), None
         has_chains = model.sampler != "map" and model.draws >= fit.length.chains
@@ -234,7 +265,7 @@ def sample_posterior(
     if may_shrink and data.modelled <= _FEW_POINTS and (message or "").startswith(MISSED_STEP):
         # One side of the step may have too few points for a leaf of the usual size.
         finer = replace(model, min_leaf=fewest)
-        again, remaining = sample_posterior(finer, data, seed, warm_start, progress, parts)
+        again, remaining = _sample(finer, data, seed, warm_start, progress, parts)
         if remaining is None and _is_better(again, draws, model.device):
             draws, message = again, None
     return replace(draws, model=model, parts=parts), message

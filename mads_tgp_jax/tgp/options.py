@@ -22,6 +22,7 @@ from mads_tgp_jax.tgp.device import (
 )
 from mads_tgp_jax.tgp.leaves.covariance import MEANS, UNITS, Logs
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, KernelFunction
+from mads_tgp_jax.tgp.leaves.mixtures import LIKELIHOODS, Mixture
 from mads_tgp_jax.tgp.leaves.parameters import LeafPrior
 from mads_tgp_jax.tgp.leaves.parts import Parts, leaf_parts
 from mads_tgp_jax.tgp.leaves.priors import PRIORS, split_probability
@@ -44,6 +45,7 @@ class TreedGPOptions:
     prior: str | LeafPrior = "wide"
     kernel: str | KernelFunction = "adaptive"
     mean: str | Callable[..., Any] = "linear"
+    likelihood: str | Callable[..., Any] = "trimmed"
     units: str = "lengthscale"
     categorical: Sequence[int | str] | None = None
     tree_prior: str | Callable[..., Any] = split_probability
@@ -64,7 +66,7 @@ class TreedGPOptions:
     def __post_init__(self) -> None:
         if not callable(self.prior):
             one_of("prior, unless it is a NumPyro model,", self.prior, PRIORS)
-        for name, known in (("kernel", KERNELS), ("mean", MEANS)):
+        for name, known in (("kernel", KERNELS), ("mean", MEANS), ("likelihood", LIKELIHOODS)):
             if not callable(getattr(self, name)):
                 one_of(f"{name}, unless it is a function,", getattr(self, name), known)
         one_of("units", self.units, UNITS)
@@ -182,6 +184,10 @@ def parts_of(
                 "integral is not 1, and would count for or against every split: give the site "
                 "the distribution that you mean, share it, or set max_leaves=1"
             )
+        if likelihood := mixture_of(model):
+            _require_mixable(model, data)
+            mixture = Mixture.of(likelihood, n_inputs, covariance.layout)
+            covariance = replace(covariance, mixture=mixture)
         parts = Parts(parameters, covariance)
         if data is not None:
             logs += tuple((i, math.log(10), 0.0) for i in data.logs)
@@ -190,6 +196,25 @@ def parts_of(
     for message in messages:
         warnings.warn(message, UserWarning, stacklevel=5)
     return parts
+
+
+def mixture_of(model: TreedGPOptions) -> Callable[..., Any] | None:
+    """The model's likelihood, if it has noise scales to sample."""
+    return model.likelihood if callable(model.likelihood) else LIKELIHOODS[model.likelihood]
+
+
+def _require_mixable(model: TreedGPOptions, data: Dataset | None) -> None:
+    if data is None:
+        raise ValueError("an optimizer's surrogate has a normal likelihood: leave out `likelihood`")
+    if model.sampler == "map":
+        raise ValueError("this likelihood's noise scales are sampled: choose 'hmc' or 'nuts'")
+    if data.noise_kind == "replicates":
+        raise ValueError("with this likelihood, prior draws need distinct points")
+    if data.modelled > LARGEST_LEAF:
+        raise ValueError(
+            f"this likelihood takes at most {LARGEST_LEAF:,} points, not {data.modelled:,}: "
+            "subsample, or leave it out, since the default also withstands outliers"
+        )
 
 
 def tree_prior_of(

@@ -36,6 +36,7 @@ _ROUNDS = 3  # of expectation-maximization. Few, so chains that predict alike ke
 _LEAST_EVIDENCE = 3.0  # in log density. Unequal weights that gain less are chance.
 _FREEDOM = 5  # of the Student t that scores an error, so that no single point decides
 _GRID_ERROR = 0.02  # of the response's range. On a grid, smaller errors tell no chain from another.
+_OUTLYING_SCALE = 100  # of a point's noise variance
 _PROBES = 512
 _PROBED_DRAWS = 16
 _CAUTION = 0.2  # It is added to the plain GP's share, for the errors that a tree does not foresee
@@ -70,7 +71,7 @@ def stack(fit: Fit, rng: np.random.Generator) -> tuple[Draws, str | None]:
     floor = _GRID_ERROR**2 if on_a_grid else 0.0
     weights = chain_weights(left_out._replace(variances=left_out.variances + floor))
     best = int(weights.argmax())
-    leaves = [rows[rows >= 0] for rows in kept.take(judged[best, :1]).leaves().rows]
+    leaves = [r[r >= 0] % data.modelled for r in kept.take(judged[best, :1]).leaves().rows]
     # A plain GP cannot follow a jump, so there it is not worth its fit.
     needs_plain = kept.is_split.any() and not splits_at_a_jump(data, leaves, rng)
     plain = fit.plain_mode() if needs_plain else None
@@ -124,9 +125,13 @@ def _warning(
 
 def _left_out(fit: Fit, trees: Trees, point: RowNumbers) -> Float[np.ndarray, "2 trees points"]:
     """`Fit.left_out`, where a row is left out with the others of its `point`, or in a patch."""
-    if point.max() + 1 == len(point) and fit.capped is None:
+    # The fit's table has only the latest noise scales.
+    if point.max() + 1 == len(point) and fit.capped is None and not trees.scales.size:
         return fit.left_out(trees)
-    return without_groups(Factors(fit.record(trees), None), point, np.arange(len(trees.order)))[:2]
+    found = without_groups(Factors(fit.record(trees), None), point, np.arange(len(trees.order)))[:2]
+    if trees.scales.size:  # An outlier's error says nothing of the model.
+        found[0] *= trees.scales < _OUTLYING_SCALE
+    return found
 
 
 def _for_few_points(data: Dataset) -> float:

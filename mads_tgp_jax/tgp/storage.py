@@ -14,7 +14,7 @@ import numpy as np
 
 from mads_tgp_jax.tgp.data import Dataset, Scaling
 from mads_tgp_jax.tgp.device import float64
-from mads_tgp_jax.tgp.draws import Checkpoint, Draws, Stacking
+from mads_tgp_jax.tgp.draws import Checkpoint, Draws, Outliers, Stacking
 from mads_tgp_jax.tgp.leaves.covariance import MEANS, UNITS, Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.functions import OfSites
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Pointwise
@@ -89,6 +89,8 @@ def to_bytes(draws: Draws) -> bytes:
     arrays |= {f"{role}_values": _fingerprint(role, draws) for role in functions}
     if draws.stacking is not None:
         arrays["stacked_rows"], arrays["stacked_scales"] = draws.stacking
+    if draws.outliers:
+        arrays |= {f"outlier_{name}": values for name, values in draws.outliers._asdict().items()}
     if draws.statistics is not None:
         arrays["statistics"] = draws.statistics
     if data.logs:
@@ -175,6 +177,9 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Draws:
     if "stacked_rows" in arrays:
         rows = np.arange(len(header["trees"]))[arrays["stacked_rows"]]  # It checks their range.
         stacking = Stacking(rows, arrays["stacked_scales"].reshape(rows.shape))
+    outliers = None
+    if "outlier_rows" in arrays:
+        outliers = Outliers(*(arrays[f"outlier_{name}"] for name in Outliers._fields))
     return Draws(
         data=data,
         covariance=covariance,
@@ -183,6 +188,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Draws:
         sites={name: arrays[f"site_{i}"] for i, name in enumerate(names)},
         chi_squares=arrays["chi_squares"],
         log_density=arrays["log_density"],
+        outliers=outliers,
         statistics=arrays.get("statistics"),
         chains=chains,
         signature=header["signature"],

@@ -14,6 +14,7 @@ from mads_tgp_jax.tgp.device import adds_terms, inner
 from mads_tgp_jax.tgp.leaves import extra_terms
 from mads_tgp_jax.tgp.leaves.functions import OfSites
 from mads_tgp_jax.tgp.leaves.kernels import Kernel, Pointwise
+from mads_tgp_jax.tgp.leaves.mixtures import Mixture
 from mads_tgp_jax.tgp.leaves.parameters import Hyper, Layout
 from mads_tgp_jax.variables.levels import LevelCounts, indicators
 
@@ -21,6 +22,7 @@ MEANS = ("linear", "constant", "zero")
 UNITS = ("lengthscale", "box", "data")
 Logs: TypeAlias = tuple[tuple[int, float, float], ...]  # (i, a, b): input i is exp(a·x[i] + b)
 COMMON = 32  # the values of each input that every leaf knows exactly, beside its own
+RATIOS = "nugget ratios"  # a site with each point's nugget, over that of a new observation
 
 _POWERS = np.array([float(10**k) for k in range(23)])  # those of 10 that are exact
 
@@ -31,13 +33,14 @@ class LeafData(NamedTuple):
     x: Any  # (size, n)
     y: Any  # (size,): the mean of a point's replicates
     real: Any  # False for padding
-    repeats: Any  # how many observations `y` is the mean of
+    repeats: Any  # how many observations `y` is the mean of; with a mixture, 1 / its noise scale
     scatter: Any  # their sum of squares around it, or the sum of their known variances
     noise: Any  # the known variance of `y`
     # The rest are empty, unless the user's functions take the data's units.
     given: Any  # `x` as the user gave it
     common: Any  # likewise, the `COMMON` values of each input in all the data, flattened
     units: Any  # the inputs' centres and widths, y's level, 1 / its range, and `regression`
+    rows: Any = None  # of the table, if they were taken from one
 
     @classmethod
     def of(cls, table: Any, real: Any, n: int) -> "LeafData":
@@ -57,7 +60,7 @@ class LeafData(NamedTuple):
         real, columns = rows >= 0, np.arange(table.shape[-1])
         taken = table.at[jnp.where(real, rows, rows[..., :1].clip(0))].get(mode="clip")
         is_kept = real[..., None] | (columns < n) | (columns >= n + 4)
-        return cls.of(jnp.where(is_kept, taken, 0.0), real, n)
+        return cls.of(jnp.where(is_kept, taken, 0.0), real, n)._replace(rows=rows.clip(0))
 
 
 class Placed(NamedTuple):
@@ -83,6 +86,7 @@ class Covariance:
     # With the data's units, [A b]: the mean's coefficients are Aβ + b·level. It depends on the data
     # and so reaches the device in their table, where compiled code does not depend on it.
     regression: np.ndarray = field(default_factory=lambda: np.zeros(0), compare=False)
+    mixture: Mixture | None = None  # the likelihood, while its noise scales are sampled
     has_old_functions: bool = False  # They are of a file from before format 4, and get what it did.
 
     @property
@@ -90,6 +94,11 @@ class Covariance:
         """The user's own kernel and mean, by role."""
         parts = getattr(self.kernel, "function", None), self.mean
         return {part.role: part for part in parts if isinstance(part, OfSites)}
+
+    @property
+    def has_ratios(self) -> bool:
+        """Whether `Hyper.sites` begins with the `RATIOS`, by the rows of the table."""
+        return RATIOS in dict(self.layout)
 
     @property
     def reads_variance(self) -> bool:
@@ -151,6 +160,12 @@ class Covariance:
     def noise_of(self, data: LeafData, hyper: Hyper) -> Any:
         """The variance of each `y` around the function."""
         nugget = hyper.nugget / (jnp.maximum(data.repeats, 1) if self.noise == "replicates" else 1)
+        if self.mixture:  # The jitter is no noise, and stays as it is.
+            jitter = hyper.jitter()
+            nugget = jitter + (nugget - jitter) / jnp.where(data.real, data.repeats, 1)
+        if self.has_ratios:  # `hyper` is one leaf's, or each point's.
+            places = data.rows[:, None] if hyper.sites.ndim > 1 else data.rows
+            nugget *= jnp.take_along_axis(hyper.sites, places, -1, mode="clip").ravel()
         # Where the noise is known, σ² is g / a.
         return nugget + data.noise * hyper.variance_shape / hyper.variance_scale
 

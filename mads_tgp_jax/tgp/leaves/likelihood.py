@@ -31,8 +31,15 @@ def student_t(a: Array, g: Array, count: Array, log_determinant: Array, squares:
 def within(covariance: Covariance, data: LeafData, hyper: Hyper) -> Float[Array, "3 size"]:
     """Each point's count of observations, and what their scatter adds to log|C| and to yᵀC⁻¹y.
 
-    So replicates need no rows in C (Binois, Gramacy and Ludkovski, 2018).
+    So replicates need no rows in C (Binois, Gramacy and Ludkovski, 2018). The density of a point's
+    noise scale goes in here too, if it depends on the leaf's sites.
     """
+    if (mixture := covariance.mixture) and mixture.takes_sites:
+        scales = 1 / jnp.where(data.real, data.repeats, 1)
+        logs = jax.vmap(mixture.log_density, (0, None))(scales, hyper)
+        # A chain may start from a scale that the likelihood rules out.
+        logs = jnp.where(data.real & (logs > -jnp.inf), logs, 0.0)
+        return jnp.stack([data.real, -2 * logs, 0 * data.y])
     if covariance.noise != "replicates":
         return jnp.stack([data.real, 0 * data.y, 0 * data.y])
     repeats = jnp.maximum(data.repeats, 1)

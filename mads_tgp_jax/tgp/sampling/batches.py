@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mads_tgp_jax._common.arrays import Points
+from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.tgp.device import Program, is_wide, memory_of, power_of_two
 from mads_tgp_jax.tgp.leaves.covariance import LeafData
 from mads_tgp_jax.tgp.sampling import ahead
@@ -51,10 +51,21 @@ class DeviceTable:
         height = _LEAST_TABLE
         while height <= len(rows):
             height *= 8
-        self._rows = jax.device_put(np.pad(rows, ((0, height - len(rows)), (0, 0))))
+        self._on_host = np.pad(rows, ((0, height - len(rows)), (0, 0)))
+        self._rows = jax.device_put(self._on_host)
         self._n_inputs = n_inputs
         self._sizes = np.array(sizes)
         self._memory = memory_of() if is_wide() else None
+
+    def weights(self, rows: np.ndarray) -> np.ndarray:
+        """The `repeats` of these rows."""
+        return self._on_host[rows, self._n_inputs + 1]
+
+    def weigh(self, weights: Values) -> None:
+        """Replaces the `repeats` of the first rows."""
+        self._on_host = self._on_host.copy()  # A CPU's array may share its memory.
+        self._on_host[: len(weights), self._n_inputs + 1] = weights
+        self._rows = jax.device_put(self._on_host)
 
     def map(
         self,

@@ -1,0 +1,230 @@
+"""Finds the few rows whose values are wrong, so that a fit can leave them out.
+
+A fit to all the data hides such a row in a small, rough leaf. So, as in least trimmed squares
+(Rousseeuw, 1984), a tree is found without the worst tenth of the points, and then predicts them.
+One of them is an outlier only if nothing else explains it:
+
+1. Its error stands far above all the smaller ones, so the function is not rough on that scale.
+2. No leaf nearby predicts it, so it is not on the far side of a step.
+3. No neighbour errs the same way, so it is not on a narrow peak.
+
+Call it inside `float64`.
+"""
+
+import math
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import spatial
+
+from mads_tgp_jax._common.arrays import Values
+from mads_tgp_jax.tgp.data import Dataset, RowNumbers
+from mads_tgp_jax.tgp.draws import Checkpoint, Draws, Outliers
+from mads_tgp_jax.tgp.fitting import Fit
+from mads_tgp_jax.tgp.leaves.parts import Parts
+from mads_tgp_jax.tgp.options import TreedGPOptions
+from mads_tgp_jax.tgp.sampling.batches import DeviceTable, padded_sizes
+from mads_tgp_jax.tgp.sampling.target import Density, Target
+from mads_tgp_jax.tgp.trees.arrays import Leaves, padded_rows
+from mads_tgp_jax.tgp.trees.tree import Coordinates
+
+_TRIMMED = 0.1  # the share of the points that is set aside to be judged
+_FEWEST = 20  # points. Among fewer, a wrong value cannot be told from a feature.
+_ROUNDS = 5
+_GAP = 5.0  # an outlier's error, over the root mean square of all smaller errors
+_LOG_ODDS = -5.0  # that a value is not the function's, but is anywhere in the response's range
+_IGNORED = 1e8  # a noise variance, over the square of the value, with which a point has no say
+_NEIGHBOURS = 4
+_CLOSE = 0.4  # of the way to a neighbour: how far a split may be from where it should be
+_FLANK = 0.02  # the least share of a peak's height that shows its flank
+_FOOT = 3.0  # times that range
+_ALONE = 0.5  # Of large errors of a like size, a smaller share without a like neighbour is a peak.
+_LISTED = 10  # rows, in a message
+
+
+def without(data: Dataset, rows: Any, pooled: bool | None = None) -> Dataset:
+    """The other rows, on a scale of their own."""
+    x, y, given = (np.delete(values, rows, axis=0) for values in (data.x, data.y, data.given))
+    noise = None if data.noise_variance is None else np.delete(data.noise_variance, rows)
+    return Dataset(x, y, data.levels, data.variables, noise, pooled, data.from_run, given=given)
+
+
+def noted(
+    draws: Draws, message: str | None, data: Dataset, rows: RowNumbers
+) -> tuple[Draws, str | None]:
+    """The draws and the warning of a fit without some `rows`, in terms of all the `data`."""
+    noise = np.full(len(data.y), np.nan) if data.noise_variance is None else data.noise_variance
+    kept = np.delete(np.arange(len(data.y)), rows)
+    message = message and re.sub(r"(?<=near row )\d+", lambda row: str(kept[int(row[0])]), message)
+    return replace(draws, outliers=Outliers(rows, data.x[rows], data.y[rows], noise[rows])), message
+
+
+def notice(rows: RowNumbers) -> str:
+    listed = ", ".join(map(str, rows[:_LISTED])) + ", ..." * (len(rows) > _LISTED)
+    return (
+        f"y is far from all that its neighbours predict in row{'s' * (len(rows) > 1)} {listed}, "
+        "which the fit left out (see posterior.outliers). If such a value is right, add points "
+        'near it, or give likelihood="normal"'
+    )
+
+
+def of_mode(model: TreedGPOptions, data: Dataset, parts: Parts, rng: np.random.Generator) -> Any:
+    """The outlying points, for the start of a likelihood with heavy tails.
+
+    A chain whose function began by passing through an outlier would hardly ever let go of it.
+    """
+    if data.modelled < _FEWEST:
+        return []
+    return data.point_of[outlying_rows(model, _mode(model, data, parts, rng), rng)]
+
+
+def _mode(model: TreedGPOptions, data: Dataset, parts: Parts, rng: np.random.Generator) -> Draws:
+    """From one search for a tree."""
+    fit = Fit(replace(model, sampler="map", chains=1), [data], [None], None, rng, parts=parts)
+    fit.run()
+    return replace(fit.draws()[0], parts=parts)
+
+
+def outlying_rows(model: TreedGPOptions, draws: Draws, rng: np.random.Generator) -> RowNumbers:
+    """Of the data of a fit, which has its `parts`."""
+    data, parts, none = draws.data, draws.parts, np.zeros(0, int)
+    if data.modelled < _FEWEST or parts is None:
+        return none
+    state = draws.chains[int(draws.chain_weights.argmax())]
+    sizes = np.abs(_Judge(data, parts, state, none).errors)
+    count = math.ceil(_TRIMMED * data.modelled)
+    if sizes.max() < _GAP * _root_mean_square(np.sort(sizes)[:-count]):
+        return none
+    aside, large = np.argsort(-sizes)[:count], none
+    for _ in range(_ROUNDS):
+        if len(np.unique(np.delete(data.scaled_y, aside))) < 3:  # The rest is no smooth function.
+            return none
+        rest = _points(data, np.delete(np.arange(data.modelled), aside))
+        everything = _points(data, np.arange(data.modelled), rest)
+        judge = _Judge(everything, parts, _mode(model, rest, parts, rng).chains[0], aside)
+        earlier, groups = large, judge.surprises(count)
+        large, suspects = np.concatenate([none, *groups]), judge.suspects(groups)
+        if not len(suspects) or set(large) == set(aside):
+            break
+        # While new ones turn up, others may still be hidden among the points that were kept.
+        aside = np.union1d(large, np.argsort(-np.abs(judge.errors))[: len(large) + count // 4])
+        aside = large if set(large) <= set(earlier) else aside
+    return _wrong_replicates(data, suspects, judge.errors * rest.scaling.spread)
+
+
+class _Judge:
+    """How one state of a chain predicts the points, while those `aside` have no say."""
+
+    def __init__(self, data: Dataset, parts: Parts, state: Checkpoint, aside: RowNumbers) -> None:
+        self._data, self._parts, self._state, self._aside = data, parts, state, aside
+        self._slots = Coordinates(data.points, data.scaling).slots(state.tree)
+        self._table, slots = data.table(parts.covariance), np.unique(self._slots)
+        table = self._table.copy()
+        table[aside, data.x.shape[1] + 3] = _IGNORED * (1 + data.scaled_y[aside] ** 2)
+        rows = [np.flatnonzero(self._slots == slot) for slot in slots]
+        found = self._density(table).expand(leaves := self._leaves(rows, slots), state.shared[None])
+        self.errors = np.zeros(data.modelled)  # of each point, when the others predict it
+        self.errors[leaves.rows[leaves.rows >= 0]] = found.errors[leaves.rows >= 0]
+
+    def surprises(self, most: int) -> list[RowNumbers]:
+        """Up to `most` points that no leaf predicts, in groups by the size of their errors.
+
+        Each group stands far above all the smaller errors.
+        """
+        squares = self.errors[order := np.argsort(np.abs(self.errors))] ** 2
+        means = np.cumsum(squares) / np.arange(1, len(order) + 1)
+        (gaps,) = np.nonzero(squares[-most:] > _GAP**2 * means[-most - 1 : -1])
+        if not (groups := np.split(order[-most:], gaps)[1:]):
+            return []
+        predicted = (large := np.concatenate(groups))[self._is_predicted(large)]
+        return [points for group in groups if len(points := np.setdiff1d(group, predicted))]
+
+    def suspects(self, groups: list[RowNumbers]) -> RowNumbers:
+        """Those of the `surprises` that lie neither on a peak nor in a rough place."""
+        errors, sizes, found = self.errors, np.abs(self.errors), [np.zeros(0, int)]
+        is_surprise = np.isin(np.arange(len(errors)), np.concatenate(found + groups))
+        # However tall a peak is, its flanks lead down to the range of the other points.
+        may_be_flank, feature = is_surprise & (sizes < _FOOT), 0.0
+        for points in groups:
+            near = self._neighbours(points)
+            shares = errors[near] / errors[points, None]
+            for _ in range(_ROUNDS):
+                may_be_flank[points] |= (may_be_flank[near] & (shares > 0)).any(axis=1)
+            # A flank errs as its top does. Among many outliers, a few do so by chance.
+            is_alone = ~(may_be_flank[near] & (shares > _FLANK))[:, :-1].any(axis=1)
+            if is_alone.mean() <= _ALONE:
+                feature = sizes[points[~is_alone]].max()  # The function makes errors of this size.
+            usual = np.sqrt(np.mean((errors[near] * ~is_surprise[near]) ** 2, axis=1))
+            found.append(points[sizes[points] > np.maximum(_GAP * usual, 2 * feature)])
+        points = np.concatenate(found)
+        return points[sizes[points] > _FLANK * np.delete(sizes, points).max()]
+
+    def _neighbours(self, points: RowNumbers) -> RowNumbers:
+        """The nearest first. A point may have a copy, and so need not be its own nearest."""
+        x = self._data.scaled_x
+        near = spatial.KDTree(x).query(x[points], _NEIGHBOURS + 1)[1]
+        order = np.argsort(near == points[:, None], kind="stable")
+        return np.take_along_axis(near, order, axis=1)[:, :-1]
+
+    def _is_predicted(self, points: RowNumbers) -> np.ndarray:
+        """Whether each is at all likely in its own leaf, or is likely in one that lies close by."""
+        x, slots, state = self._data.points, self._slots, self._state
+        near = self._neighbours(points)
+        between = x[points, None] + _CLOSE * (x[near] - x[points, None])
+        close = Coordinates(np.vstack(between), self._data.scaling).slots(state.tree)
+        close = np.column_stack([slots[points], close.reshape(near.shape)])
+        number, slot = np.transpose([(i, s) for i, row in enumerate(close) for s in set(row)])
+        kept = np.setdiff1d(np.arange(len(x)), np.append(self._aside, points))
+        rows = [
+            np.append(kept[slots[kept] == s], points[i]) for i, s in zip(number, slot, strict=True)
+        ]
+        scores = self._density(self._table).score(self._leaves(rows, slot), state.shared[None])
+        # The last point's part of the likelihood is its predictive density, in units of the range.
+        ends = np.array(list(map(len, rows)))[:, None] - [1, 0]
+        logs = np.diff(np.take_along_axis(scores[0], ends, axis=1))[:, 0]
+        return np.bincount(number, logs > np.where(slot == close[number, 0], _LOG_ODDS, 0.0)) > 0
+
+    def _density(self, table: np.ndarray) -> Density:
+        sizes = padded_sizes(min(self._data.modelled, 2 * np.bincount(self._slots).max()))
+        return Density(Target(*self._parts), DeviceTable(table, self._data.x.shape[1], sizes))
+
+    def _leaves(self, rows: list[RowNumbers], slots: RowNumbers) -> Leaves:
+        return Leaves(np.zeros(len(rows), int), padded_rows(rows), self._state.z[slots])
+
+
+def _points(data: Dataset, rows: RowNumbers, like: Dataset | None = None) -> Dataset:
+    """Some modelled points, each as one observation, in units of their own or `like` another's."""
+    spread = data.scaling.spread
+    noise = data.noise[rows] * spread**2 if data.noise_kind == "known" else None
+    y = (data.by_point(data.weights * data.y) / data.by_point(data.weights))[rows]
+    scaling = (
+        data.scaling._replace(level=y.mean(), spread=np.ptp(y)) if like is None else like.scaling
+    )
+    return Dataset(
+        data.points[rows],
+        y,
+        data.levels,
+        data.variables,
+        noise,
+        False,
+        scaling=scaling,
+        given=data.given_points[rows],
+    )
+
+
+def _wrong_replicates(data: Dataset, points: RowNumbers, errors: Values) -> RowNumbers:
+    """The rows of these points that are far off. Where most replicates agree, none is wrong."""
+    wrong: list[int] = []
+    for point in points:
+        (rows,) = np.nonzero(data.point_of == point)
+        mean = np.average(data.y[rows], weights=data.weights[rows])
+        misses = np.abs(data.y[rows] - mean + errors[point])
+        far = rows[misses > misses.max() / 2]
+        wrong += list(far) if len(far) <= max(len(rows) / 2, 1) else []
+    return np.sort(np.array(wrong, int))
+
+
+def _root_mean_square(values: Values) -> float:
+    return float(np.sqrt(np.mean(values**2)))
