@@ -14,8 +14,8 @@ from scipy.stats import qmc
 
 import mads_tgp_jax as mt
 from benchmarks.resume import RESULTS, Results
-from mads_tgp_jax._common.statistics import geometric
 from benchmarks.surrogate import datasets, surfaces
+from mads_tgp_jax._common.statistics import geometric
 
 
 def peak(width, centre):

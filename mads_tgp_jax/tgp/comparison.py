@@ -1,6 +1,8 @@
 """`compare`: models side by side, on observations that they have not seen."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,15 +12,16 @@ from mads_tgp_jax._common import markup
 from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax.tgp.data import Dataset, RowNumbers, check_data
-from mads_tgp_jax.tgp.draws import Draws
-from mads_tgp_jax.tgp.model import TreedGP, fit_dataset, require_usual_fit, sample_posterior
+from mads_tgp_jax.tgp.model import TreedGP, fit_dataset, refit, require_usual_fit, sample_posterior
 from mads_tgp_jax.tgp.options import column_keys
 from mads_tgp_jax.tgp.replicates import points_of
+from mads_tgp_jax.tgp.response import forms_of
 from mads_tgp_jax.tgp.uses import refits
 from mads_tgp_jax.tgp.uses.grid_lines import line_folds
 from mads_tgp_jax.tgp.uses.held_out import HeldOut
 
 _COVERAGE = 0.9
+_LEAST_TAIL = 1e-16  # the probability that rounding leaves beside 1
 _FORMATS = {
     "log_density": "{:.3f}",
     "standard_error": "{:.3f}",
@@ -43,6 +46,7 @@ class Comparison(dict[str, dict[str, float]]):
     """
 
     def __init__(self, held_out: dict[str, HeldOut], y: Values) -> None:
+        held_out = _alike_at_limits(held_out)
         means = {name: points.weights @ points.log_density for name, points in held_out.items()}
         self.held_out = dict(sorted(held_out.items(), key=lambda item: -means[item[0]]))
         best = next(iter(self.held_out.values()))
@@ -132,9 +136,9 @@ def compare(
         raise ValueError("without one of the folds, y is constant: use leave-one-out")
 
     def held_out(model: TreedGP, data: Dataset) -> HeldOut:
-        def sample(rest: Dataset) -> Draws:
-            return sample_posterior(model, rest, seed)[0]
-
+        # As in leave-one-out, all the data settle the response's scale and limits.
+        sample, (first, *others) = partial(refit, model, seed=seed), forms_of(model, data)
+        data = sample_posterior(model, data, seed)[0].data if others else first
         # Random folds are as blind on a grid as single points are, so its lines come after them.
         on_lines = line_folds(data)[0] >= 0
         scores = refits.by_folds(data, fold, held, sample, model.device)
@@ -143,6 +147,18 @@ def compare(
         return refits.mended(found, data, sample, model.device)
 
     return Comparison({k: held_out(models[k], datasets[k]) for k in models}, y)
+
+
+def _alike_at_limits(held_out: dict[str, HeldOut]) -> dict[str, HeldOut]:
+    """A density is no match for a probability. So where one model has an observation at a limit,
+    each of the others is scored by its probability of that value or one beyond.
+    """
+    side, alike = np.sign(sum(points.at_limit for points in held_out.values())), {}
+    for name, points in held_out.items():
+        beyond = np.log(np.where(side < 0, points.level, 1 - points.level).clip(_LEAST_TAIL))
+        scores = np.where(side == points.at_limit, points.log_density, beyond)
+        alike[name] = replace(points, log_density=scores)
+    return alike
 
 
 def _mean_and_error(values: Values, point: RowNumbers) -> tuple[float, float]:

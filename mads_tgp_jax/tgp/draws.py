@@ -56,7 +56,7 @@ class Outliers(NamedTuple):
     noise_variance: Values  # NaN if it is not known
 
     def among(self, kept: np.ndarray, own: Any) -> np.ndarray:
-        """Values of the rows that were `kept`, with the outliers' `own` put back in their places."""
+        """Values of the rows that were `kept`, with the outliers' `own` in their places."""
         return np.insert(kept, self.rows - np.arange(len(self.rows)), own, axis=0)
 
 

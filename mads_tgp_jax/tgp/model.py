@@ -1,5 +1,6 @@
 """`TreedGP`: the model's options, and its fit."""
 
+import functools
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,6 +21,7 @@ from mads_tgp_jax.tgp.leaves.priors import split_probability
 from mads_tgp_jax.tgp.options import TreedGPOptions, column_keys, mixture_of, parts_of
 from mads_tgp_jax.tgp.posterior import Posterior, draws_of
 from mads_tgp_jax.tgp.prior_draws import PriorDraws, design_of, simulate
+from mads_tgp_jax.tgp.response import best_fit, fit_form
 from mads_tgp_jax.tgp.sampling.diagnostics import R_HAT_LIMIT, ConvergenceWarning, can_diagnose
 from mads_tgp_jax.tgp.stacking import MISSED_STEP, stack
 from mads_tgp_jax.tgp.trees import choices
@@ -63,6 +65,11 @@ class TreedGP(TreedGPOptions):
             "lengthscale" then divides by the lengthscales. "data" leaves them as you gave them.
             A custom mean gets the box, and gives a response of mean 0 and range 1; with "data",
             both are in your units.
+        response: "log" models the logarithm of a positive `y`, and "linear" `y` itself. "auto"
+            takes the logarithm where that predicts better. Answers are always in the units of `y`.
+        floor: The least value that `y` can take, which no prediction passes; None for no limit.
+            "auto" is the least `y`, if far more points tie there than at any other value.
+        ceiling: The greatest, likewise.
         categorical: The columns that hold labels, by index or name. A frame's columns of text or
             categories always do.
         tree_prior: The probability that a node is split, as a function of its `depth`; "mondrian";
@@ -200,35 +207,40 @@ def sample_posterior(
     seed: int | None,
     warm_start: Posterior | None = None,
     progress: bool | None = False,
-    parts: Parts | None = None,
 ) -> tuple[Draws, str | None]:
-    """The draws of a fit, and what its user should be warned of.
-
-    A refit has the `parts` of the first fit, in which the user's functions stay as they were.
-    """
-    if mixture_of(model) and data.noise_kind == "replicates":  # Each has a noise scale of its own.
-        data = outliers.without(data, [], pooled=False)
-    draws, message = _sample(model, data, seed, warm_start, progress, parts)
+    """The draws of a fit, and what its user should be warned of."""
+    sample = functools.partial(_sample, seed, progress)
+    draws, message = best_fit(sample, model, data, warm_start)
     if model.likelihood != "trimmed":
         return draws, message
     with float64(_device_for(model, data)):
         rows = outliers.outlying_rows(model, draws, np.random.default_rng(seed))
     if not len(rows):
         return draws, message
-    # Neither the first fit's trees nor its scale are of use, as the outliers shaped them.
-    draws, message = _sample(model, outliers.without(data, rows), seed, warm_start, progress, parts)
-    return outliers.noted(draws, message, data, rows)
+    # The outliers shaped the first fit's trees, its scale and its choice of form. So it is dropped.
+    rest = outliers.without(data, rows)
+    return outliers.noted(*best_fit(sample, model, rest, warm_start), data, rows)
+
+
+def refit(
+    model: TreedGPOptions, data: Dataset, seed: int | None, parts: Parts | None = None
+) -> Draws:
+    """To some of a fit's data, whose response keeps its scale and limits.
+
+    With the `parts` of that fit, the user's functions stay as they were.
+    """
+    return fit_form(functools.partial(_sample, seed, False), model, data, None, parts)[0]
 
 
 def _sample(
+    seed: int | None,
+    progress: bool | None,
     model: TreedGPOptions,
     data: Dataset,
-    seed: int | None,
     warm_start: Posterior | None,
-    progress: bool | None,
     parts: Parts | None,
 ) -> tuple[Draws, str | None]:
-    """`sample_posterior`, with every row."""
+    """`sample_posterior`, for one form of the response."""
     if model.kernel == "two fidelities" and (0 in data.levels or set(data.x[:, 0]) != {0, 1}):
         raise ValueError(
             "with two fidelities, the first column of X must be the number 0 for each cheap "
@@ -237,6 +249,8 @@ def _sample(
     rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
     if warm_start is not None and not isinstance(warm_start, Posterior):
         raise TypeError(f"warm_start must be a Posterior, not {warm_start!r}")
+    if mixture_of(model) and data.noise_kind == "replicates":  # Each has a noise scale of its own.
+        data = data.but(pooled=False)
     previous = None if warm_start is None else draws_of(warm_start)
     delay = 0 if progress else _QUIET_SECONDS
     bar = progress_bar(progress is not False, desc="fit", unit="step", delay=delay)
@@ -265,7 +279,7 @@ def _sample(
     if may_shrink and data.modelled <= _FEW_POINTS and (message or "").startswith(MISSED_STEP):
         # One side of the step may have too few points for a leaf of the usual size.
         finer = replace(model, min_leaf=fewest)
-        again, remaining = _sample(finer, data, seed, warm_start, progress, parts)
+        again, remaining = _sample(seed, progress, finer, data, warm_start, parts)
         if remaining is None and _is_better(again, draws, model.device):
             draws, message = again, None
     return replace(draws, model=model, parts=parts), message

@@ -27,6 +27,7 @@ from mads_tgp_jax.tgp.leaves.parameters import LeafPrior
 from mads_tgp_jax.tgp.leaves.parts import Parts, leaf_parts
 from mads_tgp_jax.tgp.leaves.priors import PRIORS, split_probability
 from mads_tgp_jax.tgp.leaves.trials import on_data
+from mads_tgp_jax.tgp.link import checked_limit
 from mads_tgp_jax.tgp.trees import choices
 from mads_tgp_jax.tgp.trees.space import TreePrior
 from mads_tgp_jax.tgp.trees.tree import LARGEST_LEAF
@@ -47,6 +48,9 @@ class TreedGPOptions:
     mean: str | Callable[..., Any] = "linear"
     likelihood: str | Callable[..., Any] = "trimmed"
     units: str = "lengthscale"
+    response: str = "auto"
+    floor: float | str | None = "auto"
+    ceiling: float | str | None = "auto"
     categorical: Sequence[int | str] | None = None
     tree_prior: str | Callable[..., Any] = split_probability
     input_weights: Sequence[float] | str | None = None
@@ -70,6 +74,9 @@ class TreedGPOptions:
             if not callable(getattr(self, name)):
                 one_of(f"{name}, unless it is a function,", getattr(self, name), known)
         one_of("units", self.units, UNITS)
+        one_of("response", self.response, ("auto", "linear", "log"))
+        for name in ("floor", "ceiling"):
+            object.__setattr__(self, name, checked_limit(name, getattr(self, name)))
         object.__setattr__(self, "categorical", column_keys(self.categorical))
         object.__setattr__(self, "input_weights", _weights(self.input_weights))
         if not isinstance(self.stacking, bool | np.bool_):

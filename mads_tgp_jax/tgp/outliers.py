@@ -20,10 +20,11 @@ import numpy as np
 from scipy import spatial
 
 from mads_tgp_jax._common.arrays import Values
-from mads_tgp_jax.tgp.data import Dataset, RowNumbers
+from mads_tgp_jax.tgp.data import Dataset, Readings, RowNumbers, Scaling
 from mads_tgp_jax.tgp.draws import Checkpoint, Draws, Outliers
 from mads_tgp_jax.tgp.fitting import Fit
 from mads_tgp_jax.tgp.leaves.parts import Parts
+from mads_tgp_jax.tgp.link import Link
 from mads_tgp_jax.tgp.options import TreedGPOptions
 from mads_tgp_jax.tgp.sampling.batches import DeviceTable, padded_sizes
 from mads_tgp_jax.tgp.sampling.target import Density, Target
@@ -44,11 +45,11 @@ _ALONE = 0.5  # Of large errors of a like size, a smaller share without a like n
 _LISTED = 10  # rows, in a message
 
 
-def without(data: Dataset, rows: Any, pooled: bool | None = None) -> Dataset:
-    """The other rows, on a scale of their own."""
+def without(data: Dataset, rows: RowNumbers) -> Dataset:
+    """The other rows of the user's data, on a scale of their own."""
     x, y, given = (np.delete(values, rows, axis=0) for values in (data.x, data.y, data.given))
     noise = None if data.noise_variance is None else np.delete(data.noise_variance, rows)
-    return Dataset(x, y, data.levels, data.variables, noise, pooled, data.from_run, given=given)
+    return Dataset(x, y, data.levels, data.variables, noise, None, data.from_run, given=given)
 
 
 def noted(
@@ -102,7 +103,7 @@ def outlying_rows(model: TreedGPOptions, draws: Draws, rng: np.random.Generator)
         if len(np.unique(np.delete(data.scaled_y, aside))) < 3:  # The rest is no smooth function.
             return none
         rest = _points(data, np.delete(np.arange(data.modelled), aside))
-        everything = _points(data, np.arange(data.modelled), rest)
+        everything = _points(data, np.arange(data.modelled), rest.scaling)
         judge = _Judge(everything, parts, _mode(model, rest, parts, rng).chains[0], aside)
         earlier, groups = large, judge.surprises(count)
         large, suspects = np.concatenate([none, *groups]), judge.suspects(groups)
@@ -194,30 +195,19 @@ class _Judge:
         return Leaves(np.zeros(len(rows), int), padded_rows(rows), self._state.z[slots])
 
 
-def _points(data: Dataset, rows: RowNumbers, like: Dataset | None = None) -> Dataset:
-    """Some modelled points, each as one observation, in units of their own or `like` another's."""
-    spread = data.scaling.spread
-    noise = data.noise[rows] * spread**2 if data.noise_kind == "known" else None
+def _points(data: Dataset, rows: RowNumbers, scaling: Scaling | None = None) -> Dataset:
+    """Some modelled points, each as one observation. Without a `scaling`, y gets one of its own."""
     y = (data.by_point(data.weights * data.y) / data.by_point(data.weights))[rows]
-    scaling = (
-        data.scaling._replace(level=y.mean(), spread=np.ptp(y)) if like is None else like.scaling
-    )
-    return Dataset(
-        data.points[rows],
-        y,
-        data.levels,
-        data.variables,
-        noise,
-        False,
-        scaling=scaling,
-        given=data.given_points[rows],
-    )
+    noise = data.noise[rows] * data.scaling.spread**2 if data.noise_kind == "known" else None
+    scaling = scaling or data.scaling._replace(level=y.mean(), spread=np.ptp(y))
+    x, given, readings = data.points[rows], data.given_points[rows], Readings(y, None, Link())
+    return Dataset(x, y, data.levels, data.variables, noise, False, False, scaling, given, readings)
 
 
 def _wrong_replicates(data: Dataset, points: RowNumbers, errors: Values) -> RowNumbers:
     """The rows of these points that are far off. Where most replicates agree, none is wrong."""
     wrong: list[int] = []
-    for point in points:
+    for point in points[data.is_read[points]]:  # A censored reading's stand-in is no observation.
         (rows,) = np.nonzero(data.point_of == point)
         mean = np.average(data.y[rows], weights=data.weights[rows])
         misses = np.abs(data.y[rows] - mean + errors[point])

@@ -242,7 +242,7 @@ class Posterior:
             >>> bool(np.abs(errors).mean() < 0.1)
             True
         """
-        from mads_tgp_jax.tgp.model import sample_posterior  # That module imports this one.
+        from mads_tgp_jax.tgp.model import refit as fit_again  # That module imports this one.
 
         self._require_density()
         with float64(self._device):
@@ -257,8 +257,8 @@ class Posterior:
                 "noise_variance, and its categorical in the model; or give refit=False"
             )
         model = replace(self._record.model, device=self._device)
-        sample = partial(sample_posterior, model, seed=seed, parts=self._record.parts)
-        return refits.mended(scores, self._data, lambda data: sample(data)[0], self._device)
+        sample = partial(fit_again, model, seed=seed, parts=self._record.parts)
+        return refits.mended(scores, self._data, sample, self._device)
 
     def sample(
         self, X_new: ArrayLike, size: int = 1, noise: bool = False, *, seed: int | None = 0

@@ -84,14 +84,16 @@ def stack(fit: Fit, rng: np.random.Generator) -> tuple[Draws, str | None]:
         share = plain_share(draws.at(np.append(treed, count)), *errors, rng)
         shares, members = np.append((1 - share) * weights, share), [*members, np.array([count])]
         of_members = LeftOut(*np.concatenate([left_out, of_plain], axis=1))
-    spread = variance_spread(of_members, shares) if not on_a_grid else 0.0
+    # The stand-in for a censored reading lies where the others expect it, so its error is no test.
+    of_read = LeftOut(*(values[..., data.is_read[once]] for values in of_members))
+    spread = variance_spread(of_read, shares) if not on_a_grid else 0.0
     chosen = _chosen_rows(shares, members, count)
     # Each member's scales have a mean of 1, so its variance stays as it is.
     scales = [rng.permutation(_lognormal_scales(spread, len(part))) for part in chosen if len(part)]
     rows = np.concatenate(chosen)
     order = rows.argsort(kind="stable")  # With equal weights, the chains take turns as they did.
     stacking = Stacking(rows[order], np.concatenate(scales)[order] * _for_few_points(data))
-    warning = _warning(fit.space, weights, leaves, of_rows[0, best, 0], rng)
+    warning = _warning(fit.space, weights, leaves, of_rows[0, best, 0] * data.is_read, rng)
     return replace(draws, stacking=stacking), warning
 
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mads_tgp_jax.tgp.data import Dataset, Scaling
+from mads_tgp_jax.tgp.data import Dataset, Readings, Scaling
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.draws import Checkpoint, Draws, Outliers, Stacking
 from mads_tgp_jax.tgp.leaves.covariance import MEANS, UNITS, Covariance, LeafData
@@ -20,6 +20,7 @@ from mads_tgp_jax.tgp.leaves.functions import OfSites
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Pointwise
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
 from mads_tgp_jax.tgp.leaves.priors import split_probability
+from mads_tgp_jax.tgp.link import Link
 from mads_tgp_jax.tgp.options import NamedWeights, TreedGPOptions
 from mads_tgp_jax.tgp.trees.tree import Leaf, Ordering, Split, Tree
 from mads_tgp_jax.variables.conditions import Conditions, Need
@@ -97,6 +98,11 @@ def to_bytes(draws: Draws) -> bytes:
         arrays["given"] = data.given
     if data.noise_variance is not None:
         arrays["noise_variance"] = data.noise_variance
+    if not (link := data.link).is_plain:
+        arrays["readings"] = data.readings.y
+        arrays["limits"] = np.array([link.floor, link.ceiling, link.low, link.high])
+        if data.readings.noise_variance is not None:
+            arrays["readings_noise"] = data.readings.noise_variance
     np.savez_compressed(file := io.BytesIO(), **arrays)
     return file.getvalue()
 
@@ -238,6 +244,7 @@ def _header_of(data: Dataset) -> dict[str, Any]:
             for i, j, needed in conditions.needs
         ],
         "pooled": data.pooled,
+        "link": [data.link.log, data.link.is_limited, data.readings.is_censored],
         "scaling": [np.asarray(part).tolist() for part in data.scaling],
     }
 
@@ -260,7 +267,13 @@ def _dataset(header: dict[str, Any], arrays: dict[str, Any]) -> Dataset:
     centre, factor, *of_y = header.get("scaling") or Scaling.by_ranges(x, y, levels)
     scaling = Scaling(np.reshape(centre, n), np.reshape(factor, n), *map(float, of_y))
     given = np.reshape(arrays.get("given", x), x.shape)
-    return Dataset(x, y, levels, variables, noise, header["pooled"], bool(of_run), scaling, given)
+    data = Dataset(x, y, levels, variables, noise, header["pooled"], bool(of_run), scaling, given)
+    if "readings" not in arrays:
+        return data
+    log, is_limited, is_censored = header["link"]
+    link = Link(log, is_limited, *arrays["limits"].tolist())
+    readings = arrays["readings"].reshape(y.shape), arrays.get("readings_noise")
+    return data.but(readings=Readings(*readings, link, is_censored))
 
 
 def _tree(node: list[Any]) -> Tree:

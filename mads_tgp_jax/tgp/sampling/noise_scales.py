@@ -28,7 +28,7 @@ _BATCH = 512  # points in one call
 
 
 class ScaleSampler(Sampler):
-    """It moves the noise scales too. Each chain has its own block of the table, which holds them."""
+    """It moves the noise scales too. Each chain's are in its own block of the table."""
 
     def _move_sites(self, chains: Chains, gain: float) -> None:
         trees, density, rng = chains.trees, self._density, self._rng
