@@ -5,6 +5,7 @@ objects may do the same thing. So neither results nor compiled code are tied to 
 are tied to its trace (a jaxpr), which holds copies of all the values that it read.
 """
 
+import copy
 import functools
 import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -39,7 +40,8 @@ class Traced:
         if "custom_jvp_call" in self.operations:  # Its rule shows only in a derivative.
             with suppress(TypeError, ValueError, NotImplementedError):  # It may have none.
                 parts += _contents(_trace_of(functools.partial(_pushed, found), found.in_avals))
-        self._digest = hashlib.sha256(repr(parts).encode()).digest()
+        self._digest = self._own_digest = _digest_of(parts)
+        self._last: list[Any] = []  # the arrays that `given` has fixed
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Traced) and self._digest == other._digest
@@ -49,6 +51,14 @@ class Traced:
 
     def __call__(self, *arguments: Any) -> Any:
         return self._results(_run(self._closed, self._inputs(arguments)))
+
+    def given(self, last: Any) -> "Traced":
+        """With its `last` argument fixed, in place of any earlier value. That may be traced."""
+        fixed = copy.copy(self)
+        fixed._last = jax.tree.leaves(last)
+        known = tuple(a if isinstance(a, np.ndarray) else id(a) for a in fixed._last)
+        fixed._digest = _digest_of([self._own_digest, *_contents(known)])
+        return fixed
 
     def sources(self) -> Any:
         """The result, with each array replaced by the numbers of the inputs that it rests on."""
@@ -67,7 +77,7 @@ class Traced:
         return self._results(_run(self._closed, self._inputs(first), given=given))
 
     def _inputs(self, arguments: Sequence[Any]) -> list[Any]:
-        pairs = zip(jax.tree.leaves(arguments), self._closed.in_avals, strict=True)
+        pairs = zip(jax.tree.leaves(arguments) + self._last, self._closed.in_avals, strict=True)
         return [jnp.asarray(array, traced.dtype) for array, traced in pairs]
 
     def _results(self, values: dict[int, Any]) -> Any:
@@ -82,6 +92,10 @@ class Traced:
             read = set().union(*(sources.get(id(var), ()) for var in equation.invars))
             sources |= dict.fromkeys(map(id, equation.outvars), read)
         return sources
+
+
+def _digest_of(parts: list[Any]) -> bytes:
+    return hashlib.sha256(repr(parts).encode()).digest()
 
 
 def _trace_of(function: Callable[..., Any], avals: Sequence[Any]) -> ClosedJaxpr:

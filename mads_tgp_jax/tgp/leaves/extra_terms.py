@@ -10,6 +10,8 @@ from jaxtyping import Array, Float
 # A factor on all the terms; rows of an intercept and a slope for each input; rows of `Quadratic`;
 # and, if there are any, rows of i, j and a coefficient of xᵢᵃxⱼᵇ for each (a, b) in `POWERS`.
 SITES = "extra scale", "extra slopes", "extra quadratics", "extra quartics"
+# The variance, over σ², of an error that is independent at each new point. See `tgp/training.py`.
+WHITE = "extra variance"
 POWERS = [(degree - b, b) for degree in range(5) for b in range(degree + 1)]
 
 

@@ -1,10 +1,11 @@
 """Reads a NumPyro model of one leaf as a density over flat, unconstrained vectors."""
 
+import copy
 import functools
 import math
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -16,9 +17,11 @@ from jaxtyping import Array, Float
 from numpyro import distributions, handlers, sample
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer.util import potential_energy
+from scipy import special
 
 from mads_tgp_jax.tgp.device import ONE_AT_A_TIME, Effort, Program, compile_effort, on_host
 from mads_tgp_jax.tgp.leaves.statements import Checked, Only
+from mads_tgp_jax.tgp.leaves.trainable import ByName, Given
 from mads_tgp_jax.tgp.tracing import Traced
 
 LeafPrior: TypeAlias = Callable[[int], None]
@@ -27,6 +30,7 @@ Layout: TypeAlias = tuple[tuple[str, tuple[int, ...]], ...]  # the name and shap
 STANDARD = ("lengthscale", "nugget", "variance_shape", "variance_scale", "coefficient_variance")
 _DEFAULTS = {"variance_shape": 5.0, "variance_scale": 0.1, "coefficient_variance": 10.0}
 _PRIOR_SAMPLES = 512
+_FACTOR_SAMPLES = 16 * _PRIOR_SAMPLES
 _CONSTRAINED = 256  # vectors in one call
 _VARIANCE = "sigma_squared"  # the site of σ², where it cannot be integrated out
 _CERTAIN = 1e8  # an inverse gamma with this shape a is a point, at g / a
@@ -93,19 +97,28 @@ class Parameters:
     evaluate: Traced  # from the two vectors to their `Evaluated`
 
     def __init__(
-        self, prior: LeafPrior, n_inputs: int, layout: Layout, known_noise: bool, divides: bool
+        self,
+        prior: LeafPrior,
+        n_inputs: int,
+        layout: Layout,
+        known_noise: bool,
+        divides: bool,
+        params: Mapping[str, Any] = {},
     ) -> None:
         """`layout` lists the sites that the kernel and the mean take. A kernel that `divides` its
-        points needs a lengthscale.
+        points needs a lengthscale. `params` are the first values of those that the prior declares.
         """
         self._prior = _with_variance(prior) if known_noise else prior
+        self.params = list(params)
         self._n_inputs, self._layout, self._known_noise = n_inputs, layout, known_noise
         self._defaults = _DEFAULTS if divides else _DEFAULTS | {"lengthscale": 1.0}
         self._sites: dict[str, _Site] = {}
         self.shared_size = self.leaf_size = 0
-        self.statements = Checked(self._prior)
+        self.statements = Checked(Given(self._prior, params))
         sampler = Traced(self._sample_unconstrained, np.zeros((), int))
-        self.evaluate = Traced(self._evaluate, np.zeros(self.shared_size), np.zeros(self.leaf_size))
+        examples = np.zeros(self.shared_size), np.zeros(self.leaf_size), params
+        self._weigh_factors(sampler, *examples)
+        self.evaluate = Traced(self._evaluate, *examples).given(params)
         if 1 in self.evaluate.sources().log_shared:
             raise ValueError(
                 "the distribution of a shared site depends on a site that each leaf has for "
@@ -123,6 +136,12 @@ class Parameters:
         replaced = [name for name in self.statements.replaced if name not in self._sites]
         return sampled + [[name, True, [0]] for name in replaced]
 
+    def given(self, params: ByName) -> "Parameters":
+        """With other values of the model's params."""
+        other = copy.copy(self)
+        other.evaluate = self.evaluate.given({name: params[name] for name in self.params})
+        return other
+
     def constrained(self, vectors: Float[np.ndarray, "leaves shared+leaf"]) -> Evaluated:
         """The hyperparameters and the sites that unconstrained vectors stand for, then padding."""
         return in_batches(_OfVector(self.evaluate, self.shared_size), _CONSTRAINED, vectors)
@@ -134,25 +153,66 @@ class Parameters:
                 f"the density of the prior's site {tempered[0]!r} is scaled or masked, so it "
                 "cannot be drawn from: give the site the distribution that you mean"
             )
+        if self._of_sites:
+            raise ValueError(
+                f"the prior's factor {self._of_sites[0]!r} changes the distribution of its sites, "
+                "so they cannot be drawn: give them the distribution that you mean"
+            )
         with compile_effort(Effort.LEAST):
             vectors = in_batches(Traced(self._sample_leaf, seeds[0]), _PRIOR_SAMPLES, seeds)
         return vectors[: len(seeds)]
 
-    def _evaluate(self, shared: Array, leaf: Array) -> Evaluated:
+    def _evaluate(self, shared: Array, leaf: Array, params: ByName) -> Evaluated:
         """The prior at unconstrained vectors, with the density that NumPyro's samplers give it."""
+        prior = Given(self._prior, params)
+        (log_shared, _), (log_leaf, trace) = (
+            self._run(Only(prior, part, self._of_leaf), shared, leaf) for part in (True, False)
+        )
+        sites = _values({name: site for name, site in trace.items() if name not in params})
+        hyper = self.read(trace)
+        hyper = hyper._replace(nugget=hyper.nugget + hyper.jitter())
+        return Evaluated(hyper, log_shared, log_leaf - self._log_integral, sites)
+
+    def _run(self, prior: LeafPrior, shared: Array, leaf: Array) -> tuple[Array, dict[str, Any]]:
+        """Its log density and its trace."""
         free = {
             name: (shared if site.shared else leaf)[site.place].reshape(site.shape)
             for name, site in self._sites.items()
         }
-        log_densities = []
-        for part in (True, False):
-            with ONE_AT_A_TIME, handlers.trace() as trace:
-                energy = potential_energy(Only(self._prior, part), (self._n_inputs,), {}, free)
-            log_densities.append(-jnp.asarray(energy, float))
-        trace = {name: site for name, site in trace.items() if not site.get("is_observed")}
-        hyper = self.read(trace)
-        hyper = hyper._replace(nugget=hyper.nugget + hyper.jitter())
-        return Evaluated(hyper, log_densities[0], log_densities[1], _values(trace))
+        with ONE_AT_A_TIME, handlers.trace() as trace:
+            energy = potential_energy(prior, (self._n_inputs,), {}, free)
+        return -jnp.asarray(energy, float), trace
+
+    def _weigh_factors(self, sampler: Traced, shared: Any, leaf: Any, params: ByName) -> None:
+        """Finds the factors that rest on a leaf's sites. Any other counts once for a whole tree.
+
+        A leaf's density must have an integral of 1, or it would count for or against every split.
+        So it is divided by the mean of those factors over draws of the sites.
+        """
+
+        def factors(shared: Array, leaf: Array) -> dict[str, Array]:
+            trace = self._run(Given(self._prior, params), shared, leaf)[1]
+            return {name: log_density(trace[name]) for name in self.statements.factors}
+
+        def at_a_draw(seed: Array) -> Array:
+            found = traced(*jnp.split(sampler(seed)[0], [self.shared_size]))
+            return jnp.stack([found[name] for name in self._of_leaf]).sum()
+
+        sources, self._log_integral = {}, 0.0
+        if self.statements.factors:
+            sources = (traced := Traced(factors, shared, leaf)).sources()
+        self._of_sites = [name for name in sources if sources[name]]
+        self._of_leaf = [name for name in sources if 1 in sources[name]]
+        if self._of_leaf:
+            seeds = np.arange(_FACTOR_SAMPLES)
+            with compile_effort(Effort.LEAST):
+                logs = in_batches(Traced(at_a_draw, seeds[0]), _PRIOR_SAMPLES, seeds)
+            if not np.isfinite(logs).any():
+                raise ValueError(
+                    f"the prior's factor {self._of_leaf[0]!r} is not finite at any of "
+                    f"{len(seeds):,} draws of its sites: move their distributions to where it is"
+                )
+            self._log_integral = float(special.logsumexp(logs[logs < np.inf]) - np.log(len(logs)))
 
     def _sample_leaf(self, seeds: Array) -> Array:
         first = _trace(self.statements, self._n_inputs, seeds[0])
@@ -165,7 +225,7 @@ class Parameters:
         hyper = self.read(trace)
         parts: dict[bool, list[Array]] = {True: [], False: []}
         for name, message in trace.items():
-            if message["type"] != "sample":
+            if message["type"] != "sample" or message["is_observed"]:
                 continue
             shared = message["infer"]["shared"]
             free = biject_to(message["fn"].support).inv(message["value"])
@@ -204,9 +264,15 @@ class Parameters:
 
 
 def site_shapes(prior: LeafPrior, n_inputs: int) -> dict[str, tuple[int, ...]]:
-    """Of the sampled and the deterministic sites."""
+    """Of the sites, and of the params that are arrays."""
     shapes = jax.eval_shape(lambda: _values(_trace(Checked(prior), n_inputs, 0)))
     return {name: value.shape for name, value in shapes.items()}
+
+
+def log_density(site: dict[str, Any]) -> Array:
+    """Of a sampled site or a factor in a trace."""
+    scale = 1.0 if site["scale"] is None else site["scale"]
+    return jnp.sum(scale * site["fn"].log_prob(site["value"]))
 
 
 def _trace(prior: LeafPrior, n_inputs: int, seed: Any) -> dict[str, Any]:
@@ -216,8 +282,13 @@ def _trace(prior: LeafPrior, n_inputs: int, seed: Any) -> dict[str, Any]:
 
 
 def _values(trace: dict[str, Any]) -> dict[str, Array]:
-    kinds = ("sample", "deterministic", "param")
-    return {k: jnp.asarray(site["value"]) for k, site in trace.items() if site["type"] in kinds}
+    """Without the factors, and without the params that are pytrees."""
+    return {
+        name: jnp.asarray(site["value"])
+        for name, site in trace.items()
+        if (site["type"] in ("sample", "deterministic") and not site.get("is_observed"))
+        or (site["type"] == "param" and jax.tree_util.all_leaves([site["value"]]))
+    }
 
 
 def _with_variance(prior: LeafPrior) -> LeafPrior:

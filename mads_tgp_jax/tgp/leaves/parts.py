@@ -57,10 +57,7 @@ def leaf_parts(
                 f"the prior's site {name!r} does not reach the likelihood, and it has no "
                 f"{meant[0]!r}: correct the spelling, or choose a name less like that"
             )
-    return Parts(parameters, covariance), [_advice(name, names) for name in unread] + [
-        f"the prior's param {name!r} keeps its first value: to fit it, make it a numpyro.sample"
-        for name in dict.fromkeys(parameters.statements.params)
-    ]
+    return Parts(parameters, covariance), [_advice(name, names) for name in unread]
 
 
 # A built-in prior never changes, so it is read once.

@@ -1,7 +1,7 @@
 """The statements of a prior, as they arrive after the handlers that the prior itself applies."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 from numpyro import distributions
@@ -12,14 +12,14 @@ class Checked(Messenger):
     """Refuses what the sampler cannot follow, and finds which sites are shared.
 
     After a run, `replaced` has the shared sites that a reparameterization has replaced by others,
-    and `tempered` the sites whose density is scaled or masked.
+    `tempered` the sites whose density is scaled or masked, and `factors` the user's factors.
     """
 
     def __init__(self, prior: Callable[[int], None]) -> None:
         super().__init__(prior)
         self.replaced: dict[str, None] = {}
         self.tempered: dict[str, bool] = {}  # whether each is shared
-        self.params: list[str] = []  # those that the user wrote
+        self.factors: set[str] = set()
 
     def process_message(self, message: dict[str, Any]) -> None:
         kind, name = message["type"], message.get("name")
@@ -32,21 +32,19 @@ class Checked(Messenger):
             raise ValueError("the prior uses NumPyro's scan or cond: write a loop, or jnp.where")
         if kind == "plate" and message["args"][1] not in (None, message["args"][0]):
             raise ValueError(f"the prior's plate {name!r} must not subsample")
-        if kind == "param" and not _causes(message):
-            self.params.append(message["name"])
-        if kind == "sample":
+        if is_factor(message):
+            self.factors.add(message["name"])
+        elif kind == "sample":
             self._check(message["name"], message)
 
     def _check(self, name: str, message: dict[str, Any]) -> None:
         if message["is_observed"] or message["value"] is not None or "_intervener_id" in message:
             raise ValueError(
                 f"the prior's site {name!r} must be continuous and unobserved, but it is given a "
-                "value, as by obs, factor, condition, substitute, replay or do: to fix a site, "
+                "value, as by obs, condition, substitute, replay or do: to fix a site, "
                 f"write numpyro.deterministic({name!r}, value)"
             )
-        layers = [message["fn"]]
-        while hasattr(layers[-1], "base_dist"):
-            layers.append(layers[-1].base_dist)
+        layers = _layers(message["fn"])
         if layers[0].support.is_discrete or isinstance(layers[-1], distributions.ImproperUniform):
             raise ValueError(
                 f"the prior's site {name!r} must be continuous and unobserved, and have a "
@@ -62,15 +60,40 @@ class Checked(Messenger):
 
 
 class Only(Messenger):
-    """Leaves the densities of the `shared` sites, or of the leaf's, and masks the others."""
+    """Leaves the densities of the `shared` sites, or of the leaf's, and masks the others.
 
-    def __init__(self, prior: Callable[[int], None], shared: bool) -> None:
+    Of the factors, those `of_leaf` are the leaf's.
+    """
+
+    def __init__(
+        self, prior: Callable[[int], None], shared: bool, of_leaf: Collection[str]
+    ) -> None:
         super().__init__(prior)
-        self._shared = shared
+        self._shared, self._of_leaf = shared, of_leaf
 
     def process_message(self, message: dict[str, Any]) -> None:
-        if message["type"] == "sample" and is_shared(message) != self._shared:
-            message["fn"] = message["fn"].mask(False)
+        if message["type"] == "sample":
+            is_free = is_factor(message) and message["name"] not in self._of_leaf
+            if (is_free or is_shared(message)) != self._shared:
+                message["fn"] = message["fn"].mask(False)
+
+
+def is_factor(message: dict[str, Any]) -> bool:
+    """Whether it is a `numpyro.factor` of the user's."""
+    return isinstance(_layers(message.get("fn"))[-1], distributions.Unit) and is_written(message)
+
+
+def is_written(message: dict[str, Any]) -> bool:
+    """Whether the user made a statement, and not a handler."""
+    return not _causes(message)
+
+
+def _layers(distribution: Any) -> list[Any]:
+    """A distribution, and those that it wraps."""
+    layers = [distribution]
+    while hasattr(layers[-1], "base_dist"):
+        layers.append(layers[-1].base_dist)
+    return layers
 
 
 def is_shared(message: dict[str, Any]) -> bool:
