@@ -11,6 +11,7 @@ from mads_tgp_jax.tgp.data import Dataset, Scaling
 from mads_tgp_jax.tgp.device import DeviceChoice, float64, has_cpu, padded_size
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.fitting import Fit
+from mads_tgp_jax.tgp.leaves.covariance import Covariance
 from mads_tgp_jax.tgp.leaves.parts import Parts
 from mads_tgp_jax.tgp.leaves.trials import on_data
 from mads_tgp_jax.tgp.model import TreedGP
@@ -53,6 +54,7 @@ class OutputModels:
         self._n_inputs, self._max_points = max(n_inputs, 1), max_points
         self.latest: dict[Hashable, Draws] = {}  # the draws of each output's last fit
         self._parts: Parts | None = None  # The model's functions are traced at the first fit.
+        self._covariance: Covariance | None = None  # of the last fit, with its trained params
 
     def check(self, warps: bool = False) -> None:
         """Refuse a bad model, before there are any data. The search may be one that `warps` y."""
@@ -84,6 +86,7 @@ class OutputModels:
             fit = Fit(model, sets, previous, self._max_points, rng, None, self._parts)
             fit.run()
             fitted = dict(zip(datasets, fit.draws(), strict=True))
+        self._covariance = next(iter(fitted.values())).covariance
         self.latest.update(fitted.items())
         return fitted
 
@@ -91,5 +94,5 @@ class OutputModels:
         """The padded sizes for draws that are conditioned on up to `points` data points."""
         model, n = self.model, self._n_inputs
         slots = most_leaves(tree_prior_of(model, self._max_points, n), self._max_points)
-        parts = self._parts or parts_of(model, n)
-        return Shape(parts.covariance, slots, padded_size(points), variances)
+        covariance = self._covariance or parts_of(model, n).covariance
+        return Shape(covariance, slots, padded_size(points), variances)
