@@ -58,7 +58,8 @@ def surrogate(
         names: A name for each input. None takes the posterior's.
         label: The response's name and unit.
         noise: Whether the band and the deviation include the noise of an observation.
-        log: A logarithmic scale. None gives one to a map of the deviation that spans decades.
+        log: A logarithmic scale. None gives one to the mean of a fit on the log scale, and to a map
+            of the deviation that spans decades.
 
     Examples:
         >>> ax = mt.plot.surrogate(posterior, "deviation")  # a map over both inputs
@@ -85,11 +86,17 @@ def surrogate(
     sides, points = _grid(centre, shown, limits, _GRID[len(shown)])
     points = data.labelled(points)
     values, ax = _values(posterior, show, points, noise), axes_or_new(ax)
+    is_logged = show == "mean" and data.link.log
     if log is None:
-        log = show == "deviation" and len(shown) == 2 and values.max() > _DECADES * values.min()
-    if log and (show == "mean" or values.max() <= 0):
-        raise ValueError("a logarithmic scale needs a deviation or a criterion that is not all 0")
-    values = np.maximum(values, values.max() * _LEAST_SHOWN) if log else values
+        is_wide = len(shown) == 2 and values.max() > _DECADES * values.min()
+        log = is_logged or (show == "deviation" and is_wide)
+    if log and not is_logged and (show == "mean" or values.max() <= 0):
+        raise ValueError(
+            "a logarithmic scale needs a deviation or a criterion that is not all 0, or the mean "
+            "of a fit with response='log'"
+        )
+    least = y[y > 0].min() / 10 if is_logged else values.max() * _LEAST_SHOWN
+    values, y = (np.maximum(values, least), np.maximum(y, least)) if log else (values, y)
     dots: dict[str, Any] = {"s": 16, "alpha": _nearness(x, centre, shown), "zorder": 3}
     if len(shown) == 2:
         colours, grid = _COLOURS.get(show, "Oranges"), values.reshape(len(sides[0]), -1)
@@ -103,6 +110,7 @@ def surrogate(
         ax.plot(sides[0], values, color="C0")
         if show == "mean":
             band = posterior.quantiles(points, [0.05, 0.95], noise)
+            band = np.maximum(band, least) if log else band
             ax.fill_between(sides[0], *band, color="C0", alpha=0.25, linewidth=0)
         heights = y if show == "mean" else np.full(len(y), values.min() * bool(log))
         ax.scatter(x[:, shown[0]], heights, color="black", **dots)

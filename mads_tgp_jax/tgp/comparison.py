@@ -15,10 +15,9 @@ from mads_tgp_jax.tgp.data import Dataset, RowNumbers, check_data
 from mads_tgp_jax.tgp.model import TreedGP, fit_dataset, refit, require_usual_fit, sample_posterior
 from mads_tgp_jax.tgp.options import column_keys
 from mads_tgp_jax.tgp.replicates import points_of
-from mads_tgp_jax.tgp.response import forms_of
 from mads_tgp_jax.tgp.uses import refits
 from mads_tgp_jax.tgp.uses.grid_lines import line_folds
-from mads_tgp_jax.tgp.uses.held_out import HeldOut
+from mads_tgp_jax.tgp.uses.held_out import HeldOut, of_rows
 
 _COVERAGE = 0.9
 _LEAST_TAIL = 1e-16  # the probability that rounding leaves beside 1
@@ -39,7 +38,8 @@ class Comparison(dict[str, dict[str, float]]):
 
     A row has the mean `log_density` and its `standard_error`; how far that is `behind_best`, with
     the `behind_error` of this paired difference; `rmse`; `crps`; the `coverage` of 90% intervals;
-    and the count of `unreliable` points. It prints as a table.
+    and the count of `unreliable` points. It prints as a table. Observations that any model left
+    out as wrong count for no model.
 
     Attributes:
         held_out: For each name, the prediction and the scores of each point.
@@ -47,10 +47,13 @@ class Comparison(dict[str, dict[str, float]]):
 
     def __init__(self, held_out: dict[str, HeldOut], y: Values) -> None:
         held_out = _alike_at_limits(held_out)
-        means = {name: points.weights @ points.log_density for name, points in held_out.items()}
-        self.held_out = dict(sorted(held_out.items(), key=lambda item: -means[item[0]]))
-        best = next(iter(self.held_out.values()))
-        for name, points in self.held_out.items():
+        self._is_wrong = np.any([points.outlier for points in held_out.values()], axis=0)
+        sound = {name: of_rows(points, ~self._is_wrong) for name, points in held_out.items()}
+        order = sorted(sound, key=lambda name: -sound[name].weights @ sound[name].log_density)
+        self.held_out = {name: held_out[name] for name in order}
+        best, y = sound[order[0]], y[~self._is_wrong]
+        for name in order:
+            points = sound[name]
             scores = (
                 *_mean_and_error(points.log_density, points.point),
                 *_mean_and_error(best.log_density - points.log_density, points.point),
@@ -74,10 +77,14 @@ class Comparison(dict[str, dict[str, float]]):
         return pandas.DataFrame.from_dict(self, orient="index").rename_axis("model")
 
     def __repr__(self) -> str:
-        return markup.text_table(*self._table())
+        return markup.text_table(*self._table()) + self._note("\n{}")
 
     def _repr_html_(self) -> str:
-        return markup.table(*self._table())
+        return markup.table(*self._table()) + self._note("<p>{}</p>")
+
+    def _note(self, form: str) -> str:
+        count = self._is_wrong.sum()
+        return form.format(f"Rows left out as wrong, and not scored: {count}.") if count else ""
 
     def _table(self) -> tuple[list[Any], list[str]]:
         rows = [[name, *(_FORMATS[k].format(row[k]) for k in row)] for name, row in self.items()]
@@ -132,19 +139,28 @@ def compare(
     if (folds := whole_number("folds", folds, 2)) > (count := point.max() + 1):
         raise ValueError(f"folds must be at most the {count} distinct points, not {folds}")
     fold = np.random.default_rng(seed).permutation(count)[point] % folds
-    if refits.unfittable(y, held := fold == np.arange(folds)[:, None]):
+    if refits.unfittable(y, fold == np.arange(folds)[:, None]):
         raise ValueError("without one of the folds, y is constant: use leave-one-out")
 
     def held_out(model: TreedGP, data: Dataset) -> HeldOut:
-        # As in leave-one-out, all the data settle the response's scale and limits.
-        sample, (first, *others) = partial(refit, model, seed=seed), forms_of(model, data)
-        data = sample_posterior(model, data, seed)[0].data if others else first
+        # As in leave-one-out, all the data settle the outliers and the response's form.
+        record, sample = sample_posterior(model, data, seed)[0], partial(refit, model, seed=seed)
+        data, kept = record.data, np.delete(fold, record.outliers.rows if record.outliers else [])
+        scores = refits.by_folds(
+            data, kept, kept == np.arange(folds)[:, None], sample, model.device
+        )
+        flags = {
+            "refitted": kept >= 0,
+            "outlier": kept < 0,
+            "at_limit": data.link.side(data.readings.y),
+        }
         # Random folds are as blind on a grid as single points are, so its lines come after them.
-        on_lines = line_folds(data)[0] >= 0
-        scores = refits.by_folds(data, fold, held, sample, model.device)
-        scores["at_limit"] = data.link.side(y)
-        found = HeldOut(point=point, refitted=fold >= 0, unreliable=on_lines, **scores)
-        return refits.mended(found, data, sample, model.device)
+        found = HeldOut(
+            point=points_of(data), unreliable=line_folds(data)[0] >= 0, **flags, **scores
+        )
+        return refits.with_outliers(
+            refits.mended(found, data, sample, model.device), record, model.device
+        )
 
     return Comparison({k: held_out(models[k], datasets[k]) for k in models}, y)
 

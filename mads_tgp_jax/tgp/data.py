@@ -130,7 +130,7 @@ class Dataset:
             rows = len(np.unique(np.column_stack([point_of.ravel(), y + 0.0]), axis=0))
             is_copied = rows == len(distinct) < len(y)
             pooled = "copies" if is_copied else len(distinct) < _FEW_DISTINCT * len(y)
-        self.pooled = readings.noise_variance is not None or pooled
+        self.pooled, self._pooled = readings.noise_variance is not None or pooled, pooled
         if self.pooled:
             self.points, self.point_of = distinct, point_of.ravel()
         if self.pooled is True and noise_variance is None:
@@ -152,7 +152,7 @@ class Dataset:
     def __reduce__(self) -> tuple[Any, ...]:
         """For the workers of a sweep. The rest follows from these arguments."""
         given = self.x, self.y, self.levels, self.variables, self.noise_variance
-        rest = self.pooled, self.from_run, self.scaling, self.given, self.readings
+        rest = self._pooled, self.from_run, self.scaling, self.given, self.readings
         return Dataset, (*given, *rest)
 
     def but(self, **changes: Any) -> "Dataset":

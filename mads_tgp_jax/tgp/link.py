@@ -101,7 +101,8 @@ class Link:
 
     def improvement(self, mean: Any, variance: Any, f_min: Any) -> Any:
         """E[max(f_min - y, 0)], likewise."""
-        return _arrays(mean).maximum(-self._around(f_min, mean, variance, f_min)[0], 0.0)
+        gain = -self._around(f_min, mean, variance, f_min)[0]
+        return _arrays(mean).maximum(gain, 0.0) * (f_min > self.floor)
 
     def _around(self, centre: Any, mean: Any, variance: Any, below: Any) -> tuple[Any, Any]:
         """E[y - centre] and E[(y - centre)²], over the outcomes in which y is `below` a value."""

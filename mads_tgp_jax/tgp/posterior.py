@@ -18,7 +18,7 @@ from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax._common.files import require_replaceable, writing_atomically
 from mads_tgp_jax._common.rows import index_of
 from mads_tgp_jax.tgp import inference_data, storage
-from mads_tgp_jax.tgp.data import check_noise, check_response
+from mads_tgp_jax.tgp.data import RowNumbers, check_noise, check_response
 from mads_tgp_jax.tgp.device import DeviceChoice, float64
 from mads_tgp_jax.tgp.draws import Draws, count_searches
 from mads_tgp_jax.tgp.leaves.kernels import KernelFunction, TwoFidelities
@@ -73,9 +73,10 @@ class Posterior:
         return type(self), (storage.Stored(self._record), self._dtype)
 
     def __repr__(self) -> str:
-        (p, n), counts = self._data.x.shape, list(map(count_leaves, self._draws.trees))
+        (p, n), counts = self._record.x.shape, list(map(count_leaves, self._draws.trees))
         scale, *limits = self.response.items()
         form = [f", {name} {value:g}" for name, value in limits if value is not None]
+        form += [f", {len(self.outliers)} left out"] * bool(self._record.outliers)
         return (
             f"<Posterior of {p} points in {n} inputs: {len(counts)} draws, "
             f"{np.mean(counts):.1f} leaves on average"
@@ -100,7 +101,7 @@ class Posterior:
             >>> posterior.X.shape
             (40, 2)
         """
-        return self._data.labelled(self._data.x.copy())
+        return self._data.labelled(self._record.x.copy())
 
     @property
     def y(self) -> Values:
@@ -110,7 +111,19 @@ class Posterior:
             >>> posterior.y.shape
             (40,)
         """
-        return self._data.readings.y.copy()
+        y, wrong = self._data.readings.y, self._record.outliers
+        return wrong.among(y, wrong.y) if wrong else y.copy()
+
+    @property
+    def outliers(self) -> RowNumbers:
+        """The rows of `X` that the fit left out, since their `y` seems wrong.
+
+        Examples:
+            >>> posterior.outliers.tolist()
+            []
+        """
+        wrong = self._record.outliers
+        return wrong.rows.copy() if wrong else np.zeros(0, int)
 
     @property
     def response(self) -> dict[str, Any]:
@@ -248,7 +261,7 @@ class Posterior:
         with float64(self._device):
             scores = held_out.leave_one_out(self._sweeper.factors.exact, self._record)
         if not refit or not scores.unreliable.any():
-            return scores
+            return refits.with_outliers(scores, self._record, self._device)
         if self._record.model is None:
             raise ValueError(
                 f"leave-one-out must refit at {scores.unreliable.sum()} rows, but this posterior "
@@ -258,7 +271,8 @@ class Posterior:
             )
         model = replace(self._record.model, device=self._device)
         sample = partial(fit_again, model, seed=seed, parts=self._record.parts)
-        return refits.mended(scores, self._data, sample, self._device)
+        scores = refits.mended(scores, self._data, sample, self._device)
+        return refits.with_outliers(scores, self._record, self._device)
 
     def sample(
         self, X_new: ArrayLike, size: int = 1, noise: bool = False, *, seed: int | None = 0

@@ -19,6 +19,7 @@ def without_groups(
     data, hyper, sigma2 = factors.draws.data, factors.hyper, factors.sigma2()
     result, wanted = np.zeros((3, len(sigma2), data.modelled)), set(judged.tolist())
     repeats = data.repeats if data.noise_kind == "replicates" else np.ones(data.modelled)
+    has_ratios = factors.draws.covariance.has_ratios
     for batch in factors.batches:
         uses = [[use for use in leaf.uses if use[0] in wanted] for leaf in batch.leaves]
         if not any(uses):
@@ -32,7 +33,8 @@ def without_groups(
                 root = np.linalg.inv(np.linalg.qr(whitener[:, block], mode="r"))
                 rows, errors = leaf.rows[block], root @ (alpha[block] @ root)
                 for use in used:
-                    noise = sigma2[use] * hyper.nugget[use] / repeats[rows] + data.noise[rows]
+                    nugget = hyper.nugget[use] * (hyper.sites[use][rows] if has_ratios else 1.0)
+                    noise = sigma2[use] * nugget / repeats[rows] + data.noise[rows]
                     values = np.array([errors, sigma2[use] * (root**2).sum(axis=1), noise])
                     result[:, use[0], rows[held[use][block]]] = values[:, held[use][block]]
     return result[:, judged]

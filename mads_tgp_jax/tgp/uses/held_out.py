@@ -1,6 +1,6 @@
 """Predictions of observations that a model has not seen, and their scores."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import jax.numpy as jnp
@@ -43,6 +43,7 @@ class HeldOut:
         refitted: True where the prediction is from a fit without the point.
         unreliable: True where such a fit is needed but was not made: with `refit=False`, or where
             y is constant without the point.
+        outlier: True where the fit left the observation out as wrong. The printed mean omits those.
 
     Examples:
         >>> posterior.leave_one_out().log_density.shape
@@ -58,6 +59,7 @@ class HeldOut:
     point: RowNumbers
     refitted: Bool[np.ndarray, " points"]
     unreliable: Bool[np.ndarray, " points"]
+    outlier: Bool[np.ndarray, " points"]
 
     @property
     def weights(self) -> Values:
@@ -71,11 +73,18 @@ class HeldOut:
         return 1 / (len(repeats) * repeats[self.point])
 
     def __repr__(self) -> str:
+        sound, wrong = of_rows(self, ~self.outlier), self.outlier.sum()
         return (
             f"<{len(self.mean)} held-out observations: mean log density "
-            f"{self.weights @ self.log_density:.3f}, {self.refitted.sum()} refitted, "
-            f"{self.unreliable.sum()} unreliable>"
+            f"{sound.weights @ sound.log_density:.3f}, {sound.refitted.sum()} refitted, "
+            f"{self.unreliable.sum()} unreliable{f', {wrong} left out' if wrong else ''}>"
         )
+
+
+def of_rows(held_out: HeldOut, rows: np.ndarray) -> HeldOut:
+    """Some of the observations, whose points are numbered anew."""
+    values = {field.name: getattr(held_out, field.name)[rows] for field in fields(HeldOut)}
+    return HeldOut(**values | {"point": np.unique(values["point"], return_inverse=True)[1]})
 
 
 def scored(
@@ -159,7 +168,8 @@ def leave_one_out(factors: Factors, record: Draws) -> HeldOut:
     is_doubtful = too_few | (data.point_of != data.point_of[first[point]])
     is_doubtful[first] |= holds_a_split(record.stacked.trees, data.x[first], data.scaling)
     unreliable = np.isin(point, point[is_doubtful]) | (line_folds(data)[0] >= 0)
-    return HeldOut(point=point, refitted=np.zeros_like(too_few), unreliable=unreliable, **scores)
+    flags = {name: np.zeros_like(unreliable) for name in ("refitted", "outlier")}
+    return HeldOut(point=point, unreliable=unreliable, **flags, **scores)
 
 
 def log_densities(latent: Any, data: Dataset) -> np.ndarray:
@@ -173,18 +183,23 @@ def log_densities(latent: Any, data: Dataset) -> np.ndarray:
     return np.choose(side + 1, [latent.logcdf(y), logs, latent.logsf(y)]) if side.any() else logs
 
 
-def each_draw_without(factors: Factors) -> Float[np.ndarray, "5 draws observations"]:
+def each_draw_without(
+    factors: Factors, own_scale: bool = False
+) -> Float[np.ndarray, "5 draws observations"]:
     """Each observation's Student t by draw, without its point: the centre, the function's and the
     noise's part of the squared scale, and the freedom. Last is the log density of all the point's
     observations together, up to a constant.
 
     Without point i, the error of its mean observation is (C⁻¹y)ᵢ / C⁻¹ᵢᵢ, with a variance of
     σ² / C⁻¹ᵢᵢ (Dubrule, 1983). The scatter of its r replicates is σ²·nugget·χ² on r - 1 degrees.
+
+    Under a scale mixture, the noise is that of a new observation, unless it has its `own_scale`.
     """
     data, hyper = factors.draws.data, factors.hyper
     result = np.empty((5, len(hyper.nugget), len(data.y)))
     # With known noise, the scatter says nothing of the hyperparameters.
     is_known = data.noise_kind == "known"
+    is_rescaled = factors.draws.covariance.has_ratios and not own_scale
     total = data.by_point(data.weights) if is_known else data.repeats
     for batch in factors.batches:
         for leaf, (alphas, diagonals, squares) in zip(
@@ -208,9 +223,10 @@ def each_draw_without(factors: Factors) -> Float[np.ndarray, "5 draws observatio
                     + (np.log(diagonal) - (r - 1) * np.log(unit) - r * np.log(rest)) / 2
                     - (freedom + r) / 2 * np.log1p(own / rest)
                 )
+                excess = hyper.nugget[use] * (hyper.sites[use][point] - 1) if is_rescaled else 0.0
                 values = (
                     data.scaled_y[point] - alpha / diagonal,
-                    rest / freedom * np.maximum(1 / diagonal - unit / total[point], 0.0),
+                    rest / freedom * np.maximum(1 / diagonal - unit / total[point] - excess, 0.0),
                     rest / freedom * unit * (data.known[observed] if is_known else 1.0),
                     freedom,
                     log_joint,

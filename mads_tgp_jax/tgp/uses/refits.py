@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
@@ -39,6 +40,19 @@ def mended(held_out: HeldOut, data: Dataset, sample: Sampler, device: DeviceChoi
     scores = {name: np.where(done, found[name], getattr(held_out, name)) for name in SCORES}
     refitted, unreliable = held_out.refitted | done, held_out.unreliable & ~done
     return replace(held_out, refitted=refitted, unreliable=unreliable, **scores)
+
+
+def with_outliers(held_out: HeldOut, record: Draws, device: DeviceChoice) -> HeldOut:
+    """With the rows that the fit left out, each as a point of its own, which that fit predicts."""
+    if not (wrong := record.outliers):
+        return held_out
+    link, count = record.data.link, len(wrong.rows)
+    with float64(device):
+        own: Any = _scores(Factors(record.stacked, device), wrong.x, wrong.y, wrong.noise_variance)
+    own["log_density"][~link.allows(wrong.y)] = -np.inf
+    own |= {"at_limit": link.side(wrong.y), "point": held_out.point.max() + 1 + np.arange(count)}
+    own |= {"refitted": True, "unreliable": False, "outlier": True}
+    return HeldOut(**{name: wrong.among(getattr(held_out, name), own[name]) for name in own})
 
 
 def unfittable(y: Values, held: Held) -> list[int]:
