@@ -17,6 +17,7 @@ nav:
   - from-nomad.md
   - surrogate.md
   - priors.md
+  - likelihoods.md
   - comparing.md
   - sweeps.md
   - from-tgp.md

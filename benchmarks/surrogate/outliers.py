@@ -77,12 +77,16 @@ def data(name, seed):
     return x, y, spoilt, new, function(new)
 
 
-def measure(name, seed, likelihood, is_spoilt):
+def measure(name, seed, likelihood, which):
     x, y, spoilt, new, truth = data(name, seed)
+    is_wrong = (spoilt != y) & (which == "spoilt")
+    rows = spoilt == y if which == "without" else slice(None)
     start = time.process_time()
     with warnings.catch_warnings(action="ignore"):
-        posterior = mt.TreedGP(likelihood=likelihood).fit(x, spoilt if is_spoilt else y, seed)
-    seconds, is_wrong = time.process_time() - start, (spoilt != y) & is_spoilt
+        posterior = mt.TreedGP(likelihood=likelihood).fit(
+            x[rows], np.where(is_wrong, spoilt, y)[rows], seed
+        )
+    seconds = time.process_time() - start
     return {
         "seconds": seconds,
         "rmse": float(np.sqrt(np.mean((posterior.predict(new)[0] - truth) ** 2))),
@@ -100,18 +104,20 @@ def main():
     parser.add_argument("--file", type=Path, default=RESULTS / "outliers.jsonl")
     args = parser.parse_args()
     measured = Results(args.file, measure)
-    cases = [("normal", False), (args.likelihood, False), ("normal", True), (args.likelihood, True)]
-    print("| set | RMSE over the clean one's | worst | with a normal likelihood |", end=" ")
+    cases = [(kind, which) for which in ("clean", "spoilt") for kind in ("normal", args.likelihood)]
+    cases.append(("normal", "without"))
+    print("| set | RMSE over the clean one's | worst | normal | without those rows |", end=" ")
     print("found | named falsely | clean: RMSE | rows named | time |")
     for name in args.sets:
         rows = [[measured(name, seed, *case) for seed in args.seeds] for case in cases]
-        plain, clean, spoilt, ours = (
+        plain, clean, spoilt, ours, without = (
             {key: np.array([row[key] for row in part]) for key in part[0]} for part in rows
         )
         ratios, found = ours["rmse"] / plain["rmse"], ours["found"].sum()
         print(
             f"| {name}{' (held out)' * (name in HELD_OUT)} | {geometric(ratios):.2f} | "
             f"{ratios.max():.2f} | {geometric(spoilt['rmse'] / plain['rmse']):.1f} | "
+            f"{geometric(without['rmse'] / plain['rmse']):.2f} | "
             f"{found} of {ours['wrong'].sum()} | {ours['named'].sum() - found} | "
             f"{geometric(clean['rmse'] / plain['rmse']):.2f} | {clean['named'].sum()} | "
             f"{np.median(clean['seconds'] / plain['seconds']):.2f} |",

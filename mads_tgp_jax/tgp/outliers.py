@@ -5,7 +5,8 @@ A fit to all the data hides such a row in a small, rough leaf. So, as in least t
 One of them is an outlier only if nothing else explains it:
 
 1. Its error stands far above all the smaller ones, so the function is not rough on that scale.
-2. No leaf nearby predicts it, so it is not on the far side of a step.
+2. No leaf nearby predicts it, so it is not on the far side of a step. Nor is it the only point
+   with its label, or the only one that varies some input.
 3. No neighbour errs the same way, so it is not on a narrow peak.
 
 Call it inside `float64`.
@@ -30,6 +31,7 @@ from mads_tgp_jax.tgp.sampling.batches import DeviceTable, padded_sizes
 from mads_tgp_jax.tgp.sampling.target import Density, Target
 from mads_tgp_jax.tgp.trees.arrays import Leaves, padded_rows
 from mads_tgp_jax.tgp.trees.tree import Coordinates
+from mads_tgp_jax.variables.levels import indicators
 
 _TRIMMED = 0.1  # the share of the points that is set aside to be judged
 _FEWEST = 20  # points. Among fewer, a wrong value cannot be told from a feature.
@@ -37,10 +39,11 @@ _ROUNDS = 5
 _GAP = 5.0  # an outlier's error, over the root mean square of all smaller errors
 _LOG_ODDS = -5.0  # that a value is not the function's, but is anywhere in the response's range
 _IGNORED = 1e8  # a noise variance, over the square of the value, with which a point has no say
+_MOST_LEVERAGE = 0.9  # It is 1 if just one other row has the same label.
 _NEIGHBOURS = 4
 _CLOSE = 0.4  # of the way to a neighbour: how far a split may be from where it should be
 _FLANK = 0.02  # the least share of a peak's height that shows its flank
-_FOOT = 3.0  # times that range
+_FOOT = 3.0  # times the range of the other points: the height of a flank's lowest point
 _ALONE = 0.5  # Of large errors of a like size, a smaller share without a like neighbour is a peak.
 _LISTED = 10  # rows, in a message
 
@@ -139,7 +142,8 @@ class _Judge:
         (gaps,) = np.nonzero(squares[-most:] > _GAP**2 * means[-most - 1 : -1])
         if not (groups := np.split(order[-most:], gaps)[1:]):
             return []
-        predicted = (large := np.concatenate(groups))[self._is_predicted(large)]
+        large = np.concatenate(groups)
+        predicted = large[self._is_predicted(large) | (self._leverages(large) > _MOST_LEVERAGE)]
         return [points for group in groups if len(points := np.setdiff1d(group, predicted))]
 
     def suspects(self, groups: list[RowNumbers]) -> RowNumbers:
@@ -161,6 +165,14 @@ class _Judge:
             found.append(points[sizes[points] > np.maximum(_GAP * usual, 2 * feature)])
         points = np.concatenate(found)
         return points[sizes[points] > _FLANK * np.delete(sizes, points).max()]
+
+    def _leverages(self, points: RowNumbers) -> Values:
+        """In a linear fit to the rest. It is high where only these points vary an input."""
+        x = self._data.scaled_x
+        regressors = np.column_stack([np.ones(len(x)), x, *indicators(x, self._data.level_counts)])
+        rest, own = np.delete(regressors, points, axis=0), regressors[points]
+        solved = np.linalg.solve(rest.T @ rest + 1e-6 * np.eye(own.shape[1]), own.T)
+        return (own * solved.T).sum(axis=1)
 
     def _neighbours(self, points: RowNumbers) -> RowNumbers:
         """The nearest first. A point may have a copy, and so need not be its own nearest."""
