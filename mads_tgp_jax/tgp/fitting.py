@@ -22,6 +22,7 @@ from mads_tgp_jax.tgp.sampling.noise_scales import ScaleSampler, with_scales
 from mads_tgp_jax.tgp.sampling.sampler import Chains, Sampler
 from mads_tgp_jax.tgp.sampling.starts import TreeFinder, TreeSearch, carried_over, fresh_start
 from mads_tgp_jax.tgp.sampling.target import Density, Target
+from mads_tgp_jax.tgp.training import ROUNDS, Trainer
 from mads_tgp_jax.tgp.trees import boundaries, learning
 from mads_tgp_jax.tgp.trees.arrays import Trees, joined
 from mads_tgp_jax.tgp.trees.prior import TreeArrays
@@ -31,6 +32,7 @@ from mads_tgp_jax.tgp.trees.tree import LARGEST_LEAF
 _WARM_SHARE = 0.1  # of the burn-in, for chains that carry over
 _JOINED_SIZES = 252, 504, 1008, LARGEST_LEAF  # few, since each compiles
 _NO_WEIGHT = 1e-14  # 1 / a noise scale that outweighs even the least nugget
+_TRAINING_STEPS = 4  # of the chains, in each round of training
 _OUTGROWN = 2  # Data that have grown so many times are fitted from nothing.
 
 
@@ -77,6 +79,7 @@ class Fit:
         if covariance.mixture:
             weights = np.where(np.isin(np.arange(stride), suspects), _NO_WEIGHT, 1.0)
             self._density.table.weigh(np.tile(weights, len(self._arrays.spaces)))
+        self._trainer = Trainer(self._density, model, datasets, stride, previous, pad_to, rng)
         self._finder = TreeFinder(self._density, copies * stride, rng, self._bar)
         sampler = ScaleSampler if self._mixes else Sampler
         self._sampler = sampler(self._density, self._arrays, model.sampler.upper(), points, rng)
@@ -101,6 +104,8 @@ class Fit:
             if not self._is_refit:
                 start = fresh_start(self._target.parameters, self._rng)
                 self._finder.rescue(warm, TreeSearch(self.space, 0, start))
+        if self._target.covariance.params.values:
+            self._train(groups)
         if is_map:
             self._chains = self._at_best_modes(searches, count)
             self.kept = [self._chains.trees.take([output]) for output in range(len(groups))]
@@ -171,7 +176,8 @@ class Fit:
         search = search_of_each(len(self.capped.order), len(self._chains.curvature))
         last = self.capped.take([np.flatnonzero(search == i)[-1] for i in np.unique(search)])
         searches = [TreeSearch(self.space, 0, start) for start in self._starts_at(last)]
-        self._finder = self._finder.with_table(self._table(_JOINED_SIZES))
+        table = self._table(_JOINED_SIZES, self._density.table.params)
+        self._finder = self._finder.with_table(table)
         ends = self._chains_from(self._finder.lift_cap(searches)).trees
         ends.log_prior[:], ends.log_given_tree[:] = last.log_prior, last.log_given_tree
         ends.sites[:] = last.sites
@@ -193,6 +199,30 @@ class Fit:
         else:
             starts = carried_over(earlier, space.data, parameters)
         return [TreeSearch(space, output, starts[i % len(starts)]) for i in range(count)]
+
+    def _train(self, groups: list[list[TreeSearch]]) -> None:
+        """Rounds of training. Half way and at the end, the searches look for trees that suit the
+        params as they then are.
+        """
+        trainer, is_map, count = self._trainer, self._model.sampler == "map", len(groups[0])
+        searches = [search for group in groups for search in group]
+        starts = [group[i % count] for group in groups for i in range(self.length.chains)]
+        while trainer.is_on:
+            self._finder.make_finite(searches)
+            self._chains = self._chains_from(starts)
+            for _ in range(ROUNDS // 2):
+                if is_map:
+                    self._chains = self._at_best_modes(searches, count)
+                else:
+                    self._sampler.tune(self._chains, _TRAINING_STEPS, self._bar)
+                if not trainer.step(self._chains.trees):
+                    break
+            if not is_map:
+                for search, end in zip(starts, self._starts_at(self._chains.trees), strict=True):
+                    vars(search).update(vars(TreeSearch(search.space, search.output, end)))
+            self._finder.refit(searches)
+        parts = Parts(self._target.parameters, self._target.covariance)
+        self._target = Target(*parts.given(trainer.result()))
 
     def _at_best_modes(self, searches: Sequence[TreeSearch], count: int) -> Chains:
         """Of each `count` searches in a row, the one whose tree has the most evidence."""

@@ -24,6 +24,7 @@ from mads_tgp_jax.tgp.prior_draws import PriorDraws, design_of, simulate
 from mads_tgp_jax.tgp.response import best_fit, fit_form
 from mads_tgp_jax.tgp.sampling.diagnostics import R_HAT_LIMIT, ConvergenceWarning, can_diagnose
 from mads_tgp_jax.tgp.stacking import MISSED_STEP, stack
+from mads_tgp_jax.tgp.training import with_training_error
 from mads_tgp_jax.tgp.trees import choices
 from mads_tgp_jax.tgp.unseen import with_unseen_terms
 
@@ -86,6 +87,8 @@ class TreedGP(TreedGPOptions):
         oblique: The prior probability that a split is slanted or curved. With 0, every split is
             along an axis.
         sampler: "hmc", "nuts", or "map" for a single best tree and its hyperparameters' mode.
+        optimizer: The optax transformation that fits each `numpyro.param` of the prior, the kernel
+            and the mean to the marginal likelihood, in up to 400 steps. None is Adam.
         draws: How many draws to keep, over all chains.
         chains: How many chains to run side by side; for "map", how many starts. None is 4 on a
             CPU and 64 on a GPU. More than 8 share their searches for a first tree.
@@ -271,6 +274,7 @@ def _sample(
             (draws,) = fit.draws()
         if model.stacking and data.modelled:
             draws = with_unseen_terms(draws)
+        draws = with_training_error(draws)
     if model.tree_prior is not split_probability:
         tree_prior = choices.frozen(model.tree_prior, model.input_weights, data.x.shape[1])
         model = replace(model, tree_prior=tree_prior)

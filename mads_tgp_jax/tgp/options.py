@@ -59,6 +59,7 @@ class TreedGPOptions:
     max_leaf_points: int | None = None
     oblique: float = 0.2
     sampler: str = "hmc"
+    optimizer: Any = None
     draws: int = 200
     chains: int | None = None
     burn_in: int | None = None
@@ -82,6 +83,11 @@ class TreedGPOptions:
         if not isinstance(self.stacking, bool | np.bool_):
             raise TypeError(f"stacking must be True or False, not {self.stacking!r}")
         one_of("sampler", self.sampler, ("hmc", "nuts", "map"))
+        if self.optimizer is not None and not hasattr(self.optimizer, "update"):
+            raise TypeError(
+                f"optimizer must be an optax transformation, such as optax.adam(0.01), not "
+                f"{self.optimizer!r}"
+            )
         given = [
             name
             for name in (*_TREE_LIMITS, *RunLength._fields, "max_thin")

@@ -96,6 +96,7 @@ def outlying_rows(model: TreedGPOptions, draws: Draws, rng: np.random.Generator)
     data, parts, none = draws.data, draws.parts, np.zeros(0, int)
     if data.modelled < _FEWEST or parts is None:
         return none
+    parts = parts.held(draws.covariance.params)
     state = draws.chains[int(draws.chain_weights.argmax())]
     sizes = np.abs(_Judge(data, parts, state, none).errors)
     count = math.ceil(_TRIMMED * data.modelled)
@@ -201,7 +202,8 @@ class _Judge:
 
     def _density(self, table: np.ndarray) -> Density:
         sizes = padded_sizes(min(self._data.modelled, 2 * np.bincount(self._slots).max()))
-        return Density(Target(*self._parts), DeviceTable(table, self._data.x.shape[1], sizes))
+        n, params = self._data.x.shape[1], self._parts.covariance.params.values
+        return Density(Target(*self._parts), DeviceTable(table, n, sizes, params))
 
     def _leaves(self, rows: list[RowNumbers], slots: RowNumbers) -> Leaves:
         return Leaves(np.zeros(len(rows), int), padded_rows(rows), self._state.z[slots])

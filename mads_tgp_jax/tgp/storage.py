@@ -6,6 +6,7 @@ import math
 import zipfile
 import zlib
 from dataclasses import asdict, fields, replace
+from itertools import count
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ import numpy as np
 from mads_tgp_jax.tgp.data import Dataset, Readings, Scaling
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.draws import Checkpoint, Draws, Outliers, Stacking
+from mads_tgp_jax.tgp.leaves import trainable
 from mads_tgp_jax.tgp.leaves.covariance import MEANS, UNITS, Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.functions import OfSites
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, Pointwise
@@ -67,6 +69,7 @@ def to_bytes(draws: Draws) -> bytes:
         "layout": covariance.layout,
         "undone_logs": covariance.logs,
         "old_functions": covariance.has_old_functions,
+        "params": trainable.outline(dict(covariance.params.values)),
         **_header_of(data),
         "derived": derived,
         "options": _options_of(draws),
@@ -88,6 +91,9 @@ def to_bytes(draws: Draws) -> bytes:
         "chain_curvature": np.array([chain.curvature for chain in draws.chains]),
     }
     arrays |= {f"{role}_values": _fingerprint(role, draws) for role in functions}
+    if params := jax.tree.leaves(covariance.params.values):
+        arrays |= {f"param_{i}": array for i, array in enumerate(params)}
+        arrays["param_excess"] = covariance.params.excess
     if draws.stacking is not None:
         arrays["stacked_rows"], arrays["stacked_scales"] = draws.stacking
     if draws.outliers:
@@ -169,6 +175,10 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Draws:
         tuple((i, a, b) for i, a, b in header.get("undone_logs", ())),
         arrays.get("regression", np.zeros(0)),
     )
+    if "param_excess" in arrays:
+        values = trainable.filled(header["params"], (arrays[f"param_{i}"] for i in count()))
+        params = trainable.Params(values, excess=arrays["param_excess"])
+        covariance = replace(covariance, params=params)
     names = [name for name, *_ in header["signature"]] + header["derived"]
     shared, leaf = (
         sum(math.prod(shape) for _, is_shared, shape in header["signature"] if is_shared == which)
@@ -207,9 +217,8 @@ def _with_function(draws: Draws, role: str, function: Any, header: dict[str, Any
     """With the user's kernel or mean, traced as it is now."""
     covariance = replace(draws.covariance, has_old_functions=header.get("old_functions", True))
     shapes = draws.data.x.shape[1], covariance.levels, covariance.layout
-    own = OfSites.of(
-        role, function, header["takes"].get(role, ()), *shapes, covariance.has_old_functions
-    )
+    names, params = header["takes"].get(role, ()), covariance.params.values
+    own = OfSites.of(role, function, names, *shapes, covariance.has_old_functions, params)
     part: Any = Pointwise(own) if role == "kernel" else own
     return replace(draws, covariance=replace(covariance, **{role: part}))
 
@@ -220,6 +229,7 @@ def _options_of(draws: Draws) -> dict[str, Any] | None:
         return None
     options = {field.name: getattr(draws.model, field.name) for field in fields(TreedGPOptions)}
     del options["device"], options["categorical"]  # The data know their labels.
+    del options["optimizer"]  # Only a model with a function can have params.
     if options["tree_prior"] is split_probability:
         del options["tree_prior"]
     if isinstance(weights := options["input_weights"], NamedWeights):

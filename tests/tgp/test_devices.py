@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import numpyro
 import pytest
 from spies import spy_on_programs
 
@@ -49,6 +50,8 @@ def test_every_program_lowers_for_cuda_with_an_accelerators_layout(monkeypatch, 
         joint.moments(posterior._draws, X)
     posterior.next_points(NEW[:20])
     mt.TreedGP().sample_prior(X)
+    options = {"kernel": "none", "sampler": "map", "max_leaves": 1, "chains": 1, "stacking": False}
+    mt.TreedGP(mean=lambda x: numpyro.param("slope", 0.0) * x[0], **options).fit(X, Y)
     mt.minimize(lambda x: x @ x, [1.0], max_evals=12, acquisition=lambda mean, _: -mean)
 
     def kind(static):

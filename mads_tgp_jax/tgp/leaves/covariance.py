@@ -16,6 +16,7 @@ from mads_tgp_jax.tgp.leaves.functions import OfSites
 from mads_tgp_jax.tgp.leaves.kernels import Kernel, Pointwise
 from mads_tgp_jax.tgp.leaves.mixtures import Mixture
 from mads_tgp_jax.tgp.leaves.parameters import Hyper, Layout
+from mads_tgp_jax.tgp.leaves.trainable import Params
 from mads_tgp_jax.variables.levels import LevelCounts, indicators
 
 MEANS = ("linear", "constant", "zero")
@@ -88,6 +89,7 @@ class Covariance:
     regression: np.ndarray = field(default_factory=lambda: np.zeros(0), compare=False)
     mixture: Mixture | None = None  # the likelihood, while its noise scales are sampled
     has_old_functions: bool = False  # They are of a file from before format 4, and get what it did.
+    params: Params = field(default=Params(), compare=False)  # The traces have their values too.
 
     @property
     def functions(self) -> dict[str, OfSites]:
@@ -146,12 +148,16 @@ class Covariance:
         return correlation + inner(a.basis, b.basis)
 
     def diagonal(self, a: Placed) -> Float[Array, " a"]:
+        """At new points."""
         correlation = self.kernel.diagonal(a.scaled, a.sites).astype(a.basis.dtype)
+        if extra_terms.WHITE in a.sites:
+            correlation += a.sites[extra_terms.WHITE]
         return correlation + (a.basis**2).sum(axis=0)
 
     def of_data(self, data: LeafData, hyper: Hyper) -> tuple[Float[Array, "size size"], Array]:
         """C, which includes the noise, and the residual of y from the mean's fixed part."""
         placed, real = self.place(data.x, hyper, data), data.real
+        placed.sites.pop(extra_terms.WHITE, None)  # The params were fitted to these points.
         diagonal = jnp.where(real, self.diagonal(placed) + self.noise_of(data, hyper), 1.0)
         matrix = jnp.where(real[:, None] & real, self.between(placed, placed), 0.0)
         matrix = jnp.where(jnp.eye(len(real), dtype=bool), diagonal, matrix)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mads_tgp_jax.tgp.device import inner, is_wide
-from mads_tgp_jax.tgp.leaves import factoring
+from mads_tgp_jax.tgp.leaves import extra_terms, factoring
 from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData, Placed
 from mads_tgp_jax.tgp.leaves.likelihood import within
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
@@ -88,7 +88,10 @@ def given_data(covariance: Covariance, leaf: Factored, points: Array) -> GivenDa
 
 def between(covariance: Covariance, a: GivenData, b: GivenData) -> Float[Array, "a b"]:
     """The covariance of two sets of new points, given the data."""
-    return covariance.between(a.placed, b.placed) - inner(a.white, b.white)
+    matrix = covariance.between(a.placed, b.placed) - inner(a.white, b.white)
+    if (variance := b.placed.sites.get(extra_terms.WHITE)) is None:
+        return matrix
+    return matrix + variance * (a.placed.scaled[:, :, None] == b.placed.scaled[:, None]).all(axis=0)
 
 
 def cross_with_data(covariance: Covariance, leaf: Factored, placed: Placed) -> Array:

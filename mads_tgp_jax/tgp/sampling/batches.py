@@ -5,7 +5,8 @@ tree costs what its leaves cost, and all fits with the same prior and inputs sha
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,25 +48,28 @@ class BatchShape(NamedTuple):
 class DeviceTable:
     """The data of a fit, on the current device. Jobs name its rows, so it goes up only once."""
 
-    def __init__(self, rows: Points, n_inputs: int, sizes: tuple[int, ...]) -> None:
+    def __init__(
+        self, rows: Points, n_inputs: int, sizes: tuple[int, ...], params: Any = None
+    ) -> None:
+        """`params` replace those of a job's target, so that new values compile nothing."""
         height = _LEAST_TABLE
         while height <= len(rows):
             height *= 8
         self._on_host = np.pad(rows, ((0, height - len(rows)), (0, 0)))
-        self._rows = jax.device_put(self._on_host)
-        self._n_inputs = n_inputs
+        self.rows, self.params = jax.device_put((self._on_host, params or {}))
+        self.n_inputs = n_inputs
         self._sizes = np.array(sizes)
         self._memory = memory_of() if is_wide() else None
 
     def weights(self, rows: np.ndarray) -> np.ndarray:
         """The `repeats` of these rows."""
-        return self._on_host[rows, self._n_inputs + 1]
+        return self._on_host[rows, self.n_inputs + 1]
 
     def weigh(self, weights: Values) -> None:
         """Replaces the `repeats` of the first rows."""
         self._on_host = self._on_host.copy()  # A CPU's array may share its memory.
-        self._on_host[: len(weights), self._n_inputs + 1] = weights
-        self._rows = jax.device_put(self._on_host)
+        self._on_host[: len(weights), self.n_inputs + 1] = weights
+        self.rows = jax.device_put(self._on_host)
 
     def map(
         self,
@@ -81,7 +85,7 @@ class DeviceTable:
         returns is cut to `length`, or filled up with -inf. A function that mostly gets `few` jobs
         has narrower batches, since an accelerator computes the empty places too.
         """
-        size_of = self._sizes[self._sizes.searchsorted((rows >= 0).sum(axis=2).max(axis=1))]
+        size_of = self.size_for((rows >= 0).sum(axis=2).max(axis=1))
         running = []
         for size in sorted(set(size_of.tolist())):
             shape, (alike,) = self._shape(size, rows.shape[1], few), (size_of == size).nonzero()
@@ -89,7 +93,8 @@ class DeviceTable:
             for start in range(0, len(alike), shape.width):
                 jobs = alike[start : start + shape.width]
                 plan = _plan(numbers[jobs], rows[jobs, :, :size], shape)
-                running.append((jobs, over_jobs.on_device((function, shape), self._rows, plan)))
+                values = over_jobs.on_device((function, shape), self.rows, plan, self.params)
+                running.append((jobs, values))
         # An accelerator has all the batches before the host waits for any.
         results = np.full((len(rows), length), -np.inf)
         for jobs, values in running:
@@ -101,9 +106,13 @@ class DeviceTable:
     ) -> None:
         """Jobs of one such leaf will probably come, so a spare core compiles for them now."""
         if ahead.has_spare_core():
-            shape = self._shape(int(self._sizes[self._sizes.searchsorted(points)]), 1, few)
+            shape = self._shape(int(self.size_for(points)), 1, few)
             plan = np.zeros((shape.width, 1 + numbers + shape.size))
-            ahead.compile_ahead(over_jobs, (function, shape), self._rows, plan)
+            ahead.compile_ahead(over_jobs, (function, shape), self.rows, plan, self.params)
+
+    def size_for(self, points: Any) -> Any:
+        """The padded size of a leaf of so many points."""
+        return self._sizes[self._sizes.searchsorted(points)]
 
     def _shape(self, size: int, slots: int, few: bool) -> BatchShape:
         """Each size has one width, so that it compiles once."""
@@ -112,7 +121,7 @@ class DeviceTable:
             fits = self._memory // (_MATRICES * 8 * slots * size**2)
             width = min(power_of_two(fits // 2 + 1), _WIDEST)
             width = max(width // 4, min(width, _NARROWEST)) if few else width
-        return BatchShape(size, slots, self._n_inputs, width)
+        return BatchShape(size, slots, self.n_inputs, width)
 
 
 def _plan(
@@ -129,8 +138,10 @@ def _plan(
 
 
 @Program
-def over_jobs(static: tuple[Callable[..., Array], BatchShape], table: Array, plan: Array) -> Array:
+def over_jobs(static: tuple[Any, BatchShape], table: Array, plan: Array, params: Any) -> Array:
     function, (size, slots, n_inputs, _) = static
+    if params:
+        function = replace(function, target=function.target.given(params))
 
     def of_job(row: Array) -> Array:
         rows = row[-slots * size :].reshape(slots, size).astype(jnp.int32)

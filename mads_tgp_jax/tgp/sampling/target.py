@@ -14,6 +14,8 @@ from mads_tgp_jax.tgp.greedy.queries import Expansion
 from mads_tgp_jax.tgp.leaves import likelihood
 from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.parameters import Parameters
+from mads_tgp_jax.tgp.leaves.parts import Parts
+from mads_tgp_jax.tgp.leaves.trainable import ByName, Params
 from mads_tgp_jax.tgp.sampling.batches import DeviceTable
 from mads_tgp_jax.tgp.trees.arrays import Leaves
 from mads_tgp_jax.tgp.trees.moves import Scores
@@ -29,6 +31,10 @@ class Target:
 
     parameters: Parameters
     covariance: Covariance
+
+    def given(self, params: ByName) -> "Target":
+        """With other values of the model's params, which may be traced."""
+        return Target(*Parts(self.parameters, self.covariance).given(Params(params)))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,210 @@
+"""Fits a model's params to the marginal likelihood, with optax, while the chains sample the rest.
+
+This is Monte Carlo expectation-maximization (Wei and Tanner, 1990). By Fisher's identity, the
+gradient of log p(y | params) is the posterior mean of that of log p(y, tree, sites | params). So a
+round moves the chains, and then the optimizer climbs the mean of that density over their states.
+
+Many weights can fit the marginal likelihood too well, and then the errors at the data say little of
+those at new points. So a few replicas of the params are trained alongside, each without one fold of
+the points. Their errors at those points tell when to stop, and what to add to the variance.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mads_tgp_jax._common.arrays import Values
+from mads_tgp_jax.tgp.data import Dataset
+from mads_tgp_jax.tgp.draws import Draws
+from mads_tgp_jax.tgp.leaves import extra_terms, factoring, trainable
+from mads_tgp_jax.tgp.leaves.covariance import LeafData
+from mads_tgp_jax.tgp.leaves.trainable import ByName, Params
+from mads_tgp_jax.tgp.options import TreedGPOptions
+from mads_tgp_jax.tgp.prediction.factors import Factors
+from mads_tgp_jax.tgp.replicates import point_numbers
+from mads_tgp_jax.tgp.sampling.ascent import Ascent
+from mads_tgp_jax.tgp.sampling.target import Density, Shared, Target
+from mads_tgp_jax.tgp.trees.arrays import Leaves, Trees
+
+ROUNDS = 16
+_PATIENCE = 4  # rounds, in which params that overfit may fail to predict better
+_FOLDS = 4
+_MOST_CHAINS = 8  # of an output, in the objective of one round
+_CLEARLY = 2.0  # standard errors
+_POOLED = 20  # points' worth of the whole data's excess, in that of each leaf
+_LEAST_EXCESS = 0.2  # of the squared errors. Less is chance, or too little to matter.
+
+
+@functools.cache
+def default_optimizer() -> Any:
+    """Adam, with steps that grow with a param beyond 1, so that it can cover several decades."""
+    import optax
+
+    def relative(step: Array, value: Array) -> Array:
+        return step * jnp.hypot(1, value)
+
+    return optax.chain(optax.adam(0.01), optax.stateless_with_tree_map(relative))
+
+
+class _Round(NamedTuple):
+    """The params after a round, and the squared errors at each row of the table."""
+
+    number: int
+    values: ByName
+    unseen: Values  # by the replica that was trained without it
+    seen: Values  # by the params themselves, from the same other points
+
+    @property
+    def overfits(self) -> bool:
+        """Whether the unseen errors are larger, and at more points than chance would explain."""
+        shares = (self.unseen - self.seen) / (self.unseen + self.seen + 1e-300)
+        is_clear = shares.mean() > _CLEARLY * shares.std() / np.sqrt(len(shares))
+        return is_clear and self.unseen.mean() > (1 + _LEAST_EXCESS) * self.seen.mean()
+
+
+class Trainer:
+    """Trains the params of a fit, which all its outputs share. Use it inside `float64`.
+
+    They start from those of the `earlier` draws, if there are any. The table of `density` always
+    has their present values.
+    """
+
+    def __init__(
+        self,
+        density: Density,
+        model: TreedGPOptions,
+        datasets: Sequence[Dataset],
+        stride: int,
+        previous: Sequence[Draws | None],
+        pad_to: int | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self._density, self._rng, self._data = density, rng, datasets[0]
+        earlier, is_refit = next(filter(None, previous), None), pad_to is not None
+        self._earlier, self._rounds = earlier, 0
+        first = density.target.covariance.params
+        values, self._refits = first.values, 0
+        if first.constraints and earlier:
+            values = trainable.carried_over(earlier.covariance.params.values, first)
+            self._refits = is_refit * (earlier.covariance.params.refits + 1)
+        density.table.params = jax.device_put(values)
+        # New values compile the predictions anew, so an optimizer trains in fit 1, 2, 4, 8, ...
+        is_due = not self._refits & (self._refits + 1)
+        self.is_on = bool(first.constraints) and is_due and self._data.modelled > 0
+        self._best: _Round | None = None
+        if self.is_on:
+            optimizer = model.optimizer or default_optimizer()
+            self._ascent = Ascent(density.target, optimizer, density.table.n_inputs)
+            self._progress = [self._ascent.start(values)] * (1 + _FOLDS)
+            self._fold = np.full((len(datasets), stride), -1)
+            for folds, data in zip(self._fold, datasets, strict=True):
+                point = point_numbers(data.scaled_x)  # Replicates are held out together.
+                folds[: len(point)] = rng.permutation(point.max() + 1)[point] % _FOLDS
+
+    def step(self, trees: Trees) -> bool:
+        """One round, over the chains' present states. Says whether another is due."""
+        table, (outputs, stride) = self._density.table, self._fold.shape
+        advance = functools.partial(self._ascent.advance, rng=self._rng)
+        chains = np.arange(len(trees.order)).reshape(outputs, -1)
+        some = trees.take(self._rng.permutation(chains, axis=1)[:, :_MOST_CHAINS].ravel())
+        main = self._progress[0] = advance(self._progress[0], table, some.leaves(), some.shared)
+        squares = np.zeros((2, outputs, stride))
+        for fold in range(_FOLDS):  # Each replica follows one chain of each output.
+            some = trees.take(chains[:, fold % chains.shape[1]])
+            leaves = some.leaves()
+            place = np.broadcast_arrays(leaves.tree[:, None], leaves.rows % stride)
+            is_held = (leaves.rows >= 0) & (self._fold[*place] == fold)
+            kept = leaves._replace(rows=np.where(is_held, -1, leaves.rows))
+            replica = advance(self._progress[1 + fold], table, kept, some.shared)
+            self._progress[1 + fold] = replica
+            for found, progress in zip(squares, (replica, main), strict=True):
+                table.params = progress.values
+                errors = self._errors(leaves, some.shared, is_held)
+                # A point with a large noise scale has little say.
+                weights = table.weights(leaves.rows[is_held]).clip(0, 1)
+                found[*(index[is_held] for index in place)] = weights * errors**2
+        if not main.has_slope:
+            raise FloatingPointError(
+                "the marginal likelihood has no finite gradient in the params: check their first "
+                "values, and that each has the constraint that it needs"
+            )
+        squares = np.where(np.isfinite(squares).all(axis=0), squares, 0.0)
+        self._rounds += 1
+        latest = _Round(self._rounds, main.values, *squares[:, self._fold >= 0])
+        best = self._best or latest
+        if not latest.overfits or latest.unseen.mean() < best.unseen.mean():
+            best = latest
+        self._best, self.is_on = best, self._rounds < min(best.number + _PATIENCE, ROUNDS)
+        table.params = latest.values if self.is_on else best.values
+        return self.is_on
+
+    def result(self) -> Params:
+        """The trained params. The excess is that of the first output."""
+        excess = _earlier_excess(self._earlier, self._data)
+        if self._best and self._best.overfits:
+            excess += (self._best.unseen - self._best.seen)[: len(excess)]
+        return Params(jax.device_get(self._density.table.params), {}, excess, self._refits)
+
+    def _errors(self, leaves: Leaves, shared: Shared, is_held: np.ndarray) -> Values:
+        """At the points that are held out, when the others of their leaf predict them."""
+        order = np.argsort(is_held + 2 * (leaves.rows < 0), axis=1, kind="stable")
+        rows = np.take_along_axis(leaves.rows, order, axis=1)
+        kept = ((leaves.rows >= 0) & ~is_held).sum(axis=1)
+        numbers = np.column_stack([kept, shared[leaves.tree], leaves.z])
+        job = _Errors(self._density.target)
+        errors = self._density.table.map(job, numbers, rows[:, None], rows.shape[1], few=True)
+        return errors[np.take_along_axis(is_held, order, axis=1)]
+
+
+@dataclass(frozen=True)
+class _Errors:
+    """Of a leaf's last points, when its first ones predict them."""
+
+    target: Target
+
+    def __call__(self, vector: Array, data: LeafData) -> Array:
+        parameters = self.target.parameters
+        kept, shared, z = jnp.split(vector, [1, 1 + parameters.shared_size])
+        matrix, residual = self.target.covariance.of_data(
+            data, parameters.evaluate(shared, z).hyper
+        )
+        # With y = Lw, the first entries of w are the first points', and the rest are independent.
+        lower = factoring.cholesky(matrix)
+        white = jax.scipy.linalg.solve_triangular(lower, residual, lower=True)
+        return lower @ jnp.where(np.arange(len(white)) < kept, 0.0, white)
+
+
+def _earlier_excess(earlier: Draws | None, data: Dataset) -> Values:
+    """No replica can unsee the points that a warm start's params saw, so those keep its excess."""
+    if not (earlier and data.modelled and (excess := earlier.covariance.params.excess).any()):
+        return np.zeros(data.modelled)
+    old, new = (list(map(tuple, np.column_stack([d.x, d.y]))) for d in (earlier.data, data))
+    is_old = data.by_point(np.array(list(map(set(old).__contains__, new)))) > 0
+    return is_old * excess.mean() * (earlier.data.scaling.spread / data.scaling.spread) ** 2
+
+
+def with_training_error(draws: Draws) -> Draws:
+    """The same draws, if their params predict new points as well as they do the data.
+
+    Otherwise each leaf's function gets an independent error at each new point. Its variance is the
+    mean excess of the leaf's points, drawn towards that of all. Call it inside `float64`.
+    """
+    covariance, hyper = draws.covariance, draws.hyper
+    if not (excess := covariance.params.excess).any():
+        return draws
+    sites = np.dstack([hyper.sites, np.zeros(hyper.nugget.shape)])
+    covariance = replace(covariance, layout=(*covariance.layout, (extra_terms.WHITE, ())))
+    draws = replace(draws, covariance=covariance, hyper=hyper._replace(sites=sites))
+    factors = Factors(draws, None)
+    sigma2 = factors.sigma2()
+    for leaf in factors.leaves:  # Draws that share a leaf go on sharing it.
+        uses = tuple(np.transpose(leaf.uses))
+        mean = (excess[leaf.rows].sum() + _POOLED * excess.mean()) / (len(leaf.rows) + _POOLED)
+        sites[uses[0], factors.origins[uses], -1] = max(mean, 0.0) / sigma2[uses].mean()
+    return draws
