@@ -22,7 +22,7 @@ from mads_tgp_jax.tgp.device import (
 )
 from mads_tgp_jax.tgp.leaves.covariance import MEANS, UNITS, Logs
 from mads_tgp_jax.tgp.leaves.kernels import KERNELS, KernelFunction
-from mads_tgp_jax.tgp.leaves.mixtures import LIKELIHOODS, Mixture
+from mads_tgp_jax.tgp.leaves.mixtures import LIKELIHOODS, Mixture, sites_of
 from mads_tgp_jax.tgp.leaves.parameters import LeafPrior
 from mads_tgp_jax.tgp.leaves.parts import Parts, leaf_parts
 from mads_tgp_jax.tgp.leaves.priors import PRIORS, split_probability
@@ -186,9 +186,16 @@ def parts_of(
     reads. `logs` are the inputs on a log scale that the data do not know as such.
     """
     of_data = ((), "nugget") if data is None else (data.level_counts, data.noise_kind)
+    likelihood = mixture_of(model)
     with float64(model.device), ONE_AT_A_TIME:
         (parameters, covariance), messages = leaf_parts(
-            model.prior, model.kernel, model.mean, model.units, n_inputs, *of_data
+            model.prior,
+            model.kernel,
+            model.mean,
+            model.units,
+            n_inputs,
+            *of_data,
+            sites_of(likelihood),
         )
         tempered = [name for name, shared in parameters.statements.tempered.items() if not shared]
         if tempered and model.max_leaves != 1:
@@ -197,7 +204,7 @@ def parts_of(
                 "integral is not 1, and would count for or against every split: give the site "
                 "the distribution that you mean, share it, or set max_leaves=1"
             )
-        if likelihood := mixture_of(model):
+        if likelihood:
             _require_mixable(model, data)
             mixture = Mixture.of(likelihood, n_inputs, covariance.layout)
             covariance = replace(covariance, mixture=mixture)
