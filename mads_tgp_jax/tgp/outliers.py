@@ -104,9 +104,9 @@ def outlying_rows(model: TreedGPOptions, draws: Draws, rng: np.random.Generator)
         return none
     aside, large = np.argsort(-sizes)[:count], none
     for _ in range(_ROUNDS):
-        if len(np.unique(np.delete(data.scaled_y, aside))) < 3:  # The rest is no smooth function.
-            return none
         rest = _points(data, np.delete(np.arange(data.modelled), aside))
+        if len(np.unique(rest.y)) < 3:  # That is no smooth function.
+            return none
         everything = _points(data, np.arange(data.modelled), rest.scaling)
         judge = _Judge(everything, parts, _mode(model, rest, parts, rng).chains[0], aside)
         earlier, groups = large, judge.surprises(count)

@@ -74,10 +74,10 @@ def test_the_only_run_that_varies_an_input_is_no_outlier():
 
 
 def test_a_value_that_was_repeated_stands_and_a_wrong_replicate_does_not():
-    x, row = np.vstack([X, X]), INNER[3]
-    assert not len(mt.TreedGP().fit(x, spoilt(smooth(x), {row: 2, 60 + row: 2})).outliers)
+    x, row = np.vstack([X[:30], X[:30]]), INNER[INNER < 30][2]
+    assert not len(mt.TreedGP().fit(x, spoilt(smooth(x), {row: 2, 30 + row: 2})).outliers)
     with pytest.warns(UserWarning, match="left out"):
-        assert list(mt.TreedGP().fit(x, spoilt(smooth(x), {60 + row: 2})).outliers) == [60 + row]
+        assert list(mt.TreedGP().fit(x, spoilt(smooth(x), {30 + row: 2})).outliers) == [30 + row]
 
 
 def test_students_t_lets_go_of_outliers(tmp_path):
