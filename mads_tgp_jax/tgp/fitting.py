@@ -117,10 +117,10 @@ class Fit:
             self._sample()
         ahead.wait_for_all()
 
-    def run_on(self) -> None:
-        """Drops the states so far, tunes again, and keeps new ones twice as far apart."""
+    def run_on(self, factor: int) -> None:
+        """Drops the states so far, tunes again, and keeps new ones `factor` times as far apart."""
         self._sampler.tune(self._chains, self.length.burn_in, self._bar)
-        self.length = self.length._replace(thin=2 * self.length.thin)
+        self.length = self.length._replace(thin=factor * self.length.thin)
         self._sample()
 
     def draws(self, plain: Trees | None = None) -> list[Draws]:

@@ -14,7 +14,7 @@ from mads_tgp_jax._common.progress import progress_bar
 from mads_tgp_jax.tgp import outliers
 from mads_tgp_jax.tgp.data import Dataset, check_data
 from mads_tgp_jax.tgp.device import DeviceChoice, float64, has_cpu
-from mads_tgp_jax.tgp.draws import Draws, count_searches
+from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.fitting import Fit
 from mads_tgp_jax.tgp.leaves.parts import Parts
 from mads_tgp_jax.tgp.leaves.priors import split_probability
@@ -22,15 +22,13 @@ from mads_tgp_jax.tgp.options import TreedGPOptions, column_keys, mixture_of, pa
 from mads_tgp_jax.tgp.posterior import Posterior, draws_of
 from mads_tgp_jax.tgp.prior_draws import PriorDraws, design_of, simulate
 from mads_tgp_jax.tgp.response import best_fit, fit_form
-from mads_tgp_jax.tgp.sampling.diagnostics import R_HAT_LIMIT, ConvergenceWarning, can_diagnose
+from mads_tgp_jax.tgp.running_on import UNSETTLED, run_on
+from mads_tgp_jax.tgp.sampling.diagnostics import ConvergenceWarning
 from mads_tgp_jax.tgp.stacking import MISSED_STEP, stack
 from mads_tgp_jax.tgp.training import with_training_error
 from mads_tgp_jax.tgp.trees import choices
 from mads_tgp_jax.tgp.unseen import with_unseen_terms
 
-_R_HAT_GOAL = 1.08  # Under the limit, since a run that stops on R-hat biases it downward.
-_DRAWS_TO_RUN_ON = 20  # from each search. With fewer, R-hat is mostly noise.
-_PLAIN_RUN = 8  # times `thin`: how far plain MCMC may run on
 _SMALL_FIT = 100  # points. A fit of so many takes about as long on an H100 as on its host.
 _LEAST_LEAF = 4  # points, in a second fit after a missed step
 _FEW_POINTS = 400  # Among more, a regime too small for a leaf is too small to be worth that fit.
@@ -95,8 +93,9 @@ class TreedGP(TreedGPOptions):
         burn_in: The steps of each chain before any is kept; a tenth of it after a warm start.
             None is 12 on a CPU and 60 on a GPU.
         thin: The steps for each kept draw. None is 1 on a CPU and 6 on a GPU.
-        max_thin: While the chains disagree, `fit` doubles `thin` up to this. None is no doubling,
-            or 8 times `thin` without `stacking`.
+        max_thin: While the chains disagree, `fit` raises `thin` up to this, and then warns. None
+            is 32 times `thin` for a model with a function of yours (8 times above 200 points, and
+            twice above 1,000), 8 times without `stacking`, and otherwise `thin` itself.
         stacking: Weigh the chains by how well they predict. A plain GP may get a share too, and
             the tails are fitted to the errors. What the design cannot see adds to the variance.
             False is plain MCMC: every draw counts once, and `fit` warns if R-hat is high.
@@ -232,6 +231,8 @@ def refit(
 
     With the `parts` of that fit, the user's functions stay as they were.
     """
+    if model.stacking:  # There are many refits, and stacking needs no agreement of the chains.
+        model = replace(model, max_thin=model.max_thin or 1)
     return fit_form(functools.partial(_sample, seed, False), model, data, None, parts)[0]
 
 
@@ -262,7 +263,7 @@ def _sample(
         suspects = outliers.of_mode(model, data, parts, rng) if parts.covariance.mixture else []
         fit = Fit(model, [data], [previous], None, rng, bar, parts, suspects)
         fit.run()
-        disagreement, advice = _run_on(model, fit), None
+        disagreement, advice = run_on(model, fit), None
         has_chains = model.sampler != "map" and model.draws >= fit.length.chains
         is_capped = model.max_leaf_points is None and fit.space.prior.max_leaf < data.modelled
         if is_capped and ((model.stacking and has_chains) or model.sampler == "map"):
@@ -278,14 +279,16 @@ def _sample(
     if model.tree_prior is not split_probability:
         tree_prior = choices.frozen(model.tree_prior, model.input_weights, data.x.shape[1])
         model = replace(model, tree_prior=tree_prior)
-    message, fewest = disagreement or advice, max(data.x.shape[1] + 2, _LEAST_LEAF)
+    message, fewest = advice or disagreement, max(data.x.shape[1] + 2, _LEAST_LEAF)
     may_shrink = model.min_leaf is None and fewest < fit.space.prior.min_leaf
     if may_shrink and data.modelled <= _FEW_POINTS and (message or "").startswith(MISSED_STEP):
         # One side of the step may have too few points for a leaf of the usual size.
         finer = replace(model, min_leaf=fewest)
         again, remaining = _sample(seed, progress, finer, data, warm_start, parts)
-        if remaining is None and _is_better(again, draws, model.device):
-            draws, message = again, None
+        if (remaining or UNSETTLED).startswith(UNSETTLED) and _is_better(
+            again, draws, model.device
+        ):
+            draws, message = again, remaining
     return replace(draws, model=model, parts=parts), message
 
 
@@ -303,25 +306,3 @@ def _device_for(model: TreedGPOptions, data: Dataset) -> DeviceChoice:
     if is_named or data.modelled > _SMALL_FIT or not has_cpu():
         return model.device
     return "cpu"
-
-
-def _run_on(model: TreedGPOptions, fit: Fit) -> str | None:
-    """Lengthens the chains while they disagree, up to `max_thin`. Says so if they still do."""
-    chains, _, thin = fit.length
-    longest = model.max_thin or thin * (1 if model.stacking else _PLAIN_RUN)
-    each = model.draws // count_searches(chains)
-    is_judged = model.sampler != "map" and can_diagnose(model.draws, chains)
-    if not is_judged or (model.stacking and longest <= thin):
-        return None
-    while True:
-        diagnostics = Posterior(fit.draws()[0]).diagnostics()
-        r_hat = np.median(diagnostics.r_hat)
-        if r_hat < _R_HAT_GOAL or each < _DRAWS_TO_RUN_ON or 2 * fit.length.thin > longest:
-            break
-        fit.run_on()
-    if r_hat <= R_HAT_LIMIT:
-        return None
-    return (
-        f"the chains disagree ({diagnostics}), so their draws are not yet the posterior's: "
-        "raise max_thin or burn_in"
-    )

@@ -92,7 +92,8 @@ def test_a_plain_gp_guards_a_tree_that_cuts_a_peak_apart(tmp_path):
 
 def test_the_default_prior_as_a_function_gives_the_default_posterior():
     x = qmc.LatinHypercube(2, rng=5).random(64)
-    named, own = (mt.TreedGP(prior=p).fit(x, peak(x)) for p in ("wide", lambda n: priors.wide(n)))
+    models = [mt.TreedGP(prior=p, max_thin=1) for p in ("wide", lambda n: priors.wide(n))]
+    named, own = (model.fit(x, peak(x)) for model in models)
     np.testing.assert_allclose(own.quantiles(NEW, 0.9), named.quantiles(NEW, 0.9))
 
 
