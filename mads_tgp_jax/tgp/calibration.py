@@ -7,9 +7,9 @@ So its rank among independent draws of a right sampler is uniform, for any quant
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 from numpy.typing import ArrayLike
-from scipy import stats
+from scipy import special, stats
 
 from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax._common.checks import whole_number
@@ -36,7 +36,7 @@ class Calibration:
 
     Attributes:
         ranks: For each quantity, how many draws lay below the truth in each simulation. Ties are
-            broken at random.
+            broken at random. A simulation in which all tie says nothing, and is left out.
         draws: The number of draws in a simulation, which is the highest rank.
     """
 
@@ -44,58 +44,53 @@ class Calibration:
     draws: int
 
     @property
-    def simulations(self) -> int:
-        return len(next(iter(self.ranks.values())))
+    def scores(self) -> dict[str, Values]:
+        """For each quantity, the excess of its ranks under 1, 2, ..., `draws`, in deviations.
+
+        Each count is binomial if the ranks are uniform. Its score is the normal one of equal tail.
+        """
+        limits, scores = np.arange(1, self.draws + 1), {}
+        for name, ranks in self.ranks.items():
+            counts, law = (ranks[:, None] < limits).sum(0), (len(ranks), limits / (self.draws + 1))
+            tails = stats.binom.cdf(counts, *law), stats.binom.sf(counts - 1, *law)
+            few, many = special.ndtri(np.clip(tails, 1e-300, 0.5))
+            scores[name] = few - many
+        return scores
 
     @property
-    def counts(self) -> dict[str, Int[np.ndarray, " draws"]]:
-        """For each quantity, how many of its ranks are under 1, under 2, ..., under `draws`."""
-        limits = np.arange(1, self.draws + 1)
-        return {name: (ranks[:, None] < limits).sum(axis=0) for name, ranks in self.ranks.items()}
-
-    @property
-    def band(self) -> Float[np.ndarray, "2 draws"]:
-        """The least and the greatest `counts` that pass."""
-        return np.array(self._binomial.interval(1 - _FALSE_ALARM / self._tests))
+    def limit(self) -> float:
+        """The largest score that passes, by Bonferroni's correction for all of them."""
+        return float(-special.ndtri(_FALSE_ALARM / (2 * self.draws * len(self.ranks))))
 
     @property
     def p_values(self) -> dict[str, float]:
-        """Of uniform ranks: the least binomial tail of `counts`, by Bonferroni's correction."""
-        law = self._binomial
-        tails = {k: np.minimum(law.cdf(c), law.sf(c - 1)).min() for k, c in self.counts.items()}
+        """Of each quantity's ranks being uniform, from its largest score."""
+        tails = {name: special.ndtr(-abs(scores).max()) for name, scores in self.scores.items()}
         return {name: min(2 * self.draws * float(tail), 1.0) for name, tail in tails.items()}
 
     @property
     def failed(self) -> list[str]:
-        """The quantities whose ranks are not uniform, the worst first."""
-        p_values, level = self.p_values, _FALSE_ALARM / len(self.ranks)
-        return sorted((k for k in p_values if p_values[k] < level), key=p_values.__getitem__)
+        """The quantities with a score beyond the limit, the worst first."""
+        worst = {name: abs(scores).max() for name, scores in self.scores.items()}
+        return sorted((name for name in worst if worst[name] > self.limit), key=lambda k: -worst[k])
 
     @property
     def passed(self) -> bool:
         """A right sampler, whose draws are independent, passes at least 99 times in 100."""
         return not self.failed
 
-    @property
-    def _binomial(self) -> "stats.rv_discrete":
-        return stats.binom(self.simulations, np.arange(1, self.draws + 1) / (self.draws + 1))
-
-    @property
-    def _tests(self) -> int:
-        return self.draws * len(self.ranks)
-
     def __repr__(self) -> str:
-        p_values, runs = self.p_values, f"in {self.simulations} simulations"
+        p_values = self.p_values
         if self.passed:
             worst = min(p_values, key=p_values.__getitem__)
             return (
-                f"Passed: the ranks of all {len(p_values)} quantities look uniform {runs}. "
+                f"Passed: the ranks of all {len(p_values)} quantities look uniform. "
                 f"The least p-value is {p_values[worst]:.2g}, of {worst}."
             )
         listed = ", ".join(f"{name} (p = {p_values[name]:.1g})" for name in self.failed)
         return (
-            f"Failed: {runs}, the ranks are not uniform for {listed}. If a greater `thin` cures "
-            "that, the chains mix slowly. If not, they do not reach the posterior."
+            f"Failed: the ranks are not uniform for {listed}. If a greater `thin` cures that, the "
+            "chains mix slowly. If not, they do not reach the posterior."
         )
 
 
@@ -113,7 +108,8 @@ def calibrate(
 
     Each simulation draws a tree, sites and data from the prior, runs one chain on those data from a
     fit's usual start, and ranks the truth among the chain's draws. The data stay in the prior's
-    units, and the draws are not stacked.
+    units, with no logarithm, floor or trimming of outliers, and the draws are not stacked. Each
+    `numpyro.param` keeps its first value.
 
     Args:
         model: Its priors, limits and `sampler` count, and the length of its run does not.
@@ -126,7 +122,7 @@ def calibrate(
         progress: Whether to show a bar.
 
     Examples:
-        >>> check = mt.calibrate(mt.TreedGP(), X, simulations=20, thin=4)
+        >>> check = mt.calibrate(mt.TreedGP(), X[:30], simulations=20, thin=2)
         >>> check.ranks["nugget"].shape
         (20,)
     """
@@ -142,7 +138,9 @@ def calibrate(
     with float64(model.device), progress_bar(progress, desc="calibrate", unit="step") as bar:
         truth = simulate(model, design, simulations, True, rng)
         datasets = [with_response(design, y) for y in truth.values]
-        fit = Fit(model, datasets, [None] * simulations, design.modelled, rng, bar, truth.parts)
+        fit = Fit(
+            model, datasets, [None] * simulations, design.modelled, rng, bar, truth.parts.held()
+        )
         fit.run()
         # Each simulation's data have their own block of rows in the fit.
         truth.trees.order[:] += design.modelled * np.arange(simulations)[:, None]
@@ -151,11 +149,9 @@ def calibrate(
     ranks = {}
     for name in found[0]:
         values = np.array([quantities[name] for quantities in found])
-        if np.ptp(values):
-            below, ties = (
-                (is_(values[:, 1:], values[:, :1])).sum(1) for is_ in (np.less, np.equal)
-            )
-            ranks[name] = below + rng.integers(ties + 1)
+        if len(values := values[np.ptp(values, axis=1) > 0]):
+            truths, others = np.hsplit(values, [1])
+            ranks[name] = (others < truths).sum(axis=1) + rng.integers((values == truths).sum(1))
     return Calibration(ranks, draws)
 
 

@@ -8,30 +8,30 @@ from jaxtyping import Float, Int
 from scipy import stats
 
 from mads_tgp_jax.tgp.draws import Draws
+from mads_tgp_jax.tgp.leaves.mixtures import SITE as NOISE_SCALE
 from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.trees.arrays import STATISTICS
+from mads_tgp_jax.tgp.trees.partition import most_probable, slots_as_shown
 from mads_tgp_jax.tgp.trees.tree import Coordinates, count_leaves
-from mads_tgp_jax.tgp.uses.held_out import each_draw_without
+from mads_tgp_jax.tgp.uses.held_out import each_draw_without, log_densities
 
 
-def to_arviz(draws: Draws, means: np.ndarray, leaf_of_rows: Int[np.ndarray, " rows"]) -> Any:
-    """With each draw's `means` at some points. Call it inside `float64`.
-
-    Leaves come and go, so a leaf's sites are given for the leaves of one tree, which hold the rows
-    of the data as in `leaf_of_rows`.
-    """
+def to_arviz(record: Draws, means: np.ndarray, *_: Any) -> Any:
+    """With each sampled draw's `means` at some points. Call it inside `float64`."""
     try:
         import arviz
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: install this package's `arviz` extra") from error
 
-    data, slots = draws.data, _matching_slots(draws, leaf_of_rows)
-    posterior, dims = {}, {"prediction": ["point"], "y": ["row"]}
+    draws, data = record.sampled, record.data
+    slots, posterior = _matching_slots(record), {}
+    dims = {"prediction": ["point"], "y": ["row"], NOISE_SCALE: ["row"]}
     for name, is_shared, _ in draws.signature:
-        values = draws.sites[name]
-        posterior[name] = values if is_shared else values[np.arange(len(slots))[:, None], slots]
-        is_by_input = values.shape[2 - is_shared :] == data.x.shape[1:]
-        dims[name] = ["leaf"] * (not is_shared) + ["input"] * is_by_input
+        if name != NOISE_SCALE:
+            values = draws.sites[name]
+            posterior[name] = values if is_shared else values[np.arange(len(slots))[:, None], slots]
+            is_by_input = values.shape[2 - is_shared :] == data.x.shape[1:]
+            dims[name] = ["leaf"] * (not is_shared) + ["input"] * is_by_input
     posterior["n_leaves"] = np.array(list(map(count_leaves, draws.trees)))
     # A mode has none of these, and nor has a file of an older format.
     found = [] if draws.statistics is None else zip(STATISTICS, draws.statistics.T, strict=True)
@@ -43,16 +43,23 @@ def to_arviz(draws: Draws, means: np.ndarray, leaf_of_rows: Int[np.ndarray, " ro
         "sample_stats": {"lp": draws.log_density} | statistics,
         "predictions": {"prediction": means},
     }
+    if NOISE_SCALE in draws.sites:  # They would fill a summary.
+        by_draw["sample_stats"][NOISE_SCALE] = draws.sites[NOISE_SCALE]
     if data.modelled:  # A constant response has no density.
         by_draw["log_likelihood"] = {"y": log_likelihood(Factors(draws, None))}
     groups: Any = {g: {k: draws.by_chain(v) for k, v in by_draw[g].items()} for g in by_draw}
-    groups["observed_data"] = {"y": data.y}
-    labels = {"dims": dims, "coords": {"input": data.axis_names()}}
+    groups["observed_data"] = {"y": data.readings.y}
+    rows = np.delete(np.arange(len(draws.x)), draws.outliers.rows if draws.outliers else [])
+    labels: Any = {
+        "dims": dims,
+        "pred_dims": dims,
+        "coords": {"input": data.axis_names(), "row": rows},
+    }
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "More chains")  # than draws, which is as meant
         if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**groups, **labels, pred_dims=dims)
-        return arviz.from_dict(groups, **labels, pred_dims=["point"])
+            return arviz.from_dict(**groups, **labels)
+        return arviz.from_dict(groups, **labels)
 
 
 def log_likelihood(factors: Factors) -> Float[np.ndarray, "draws rows"]:
@@ -62,14 +69,17 @@ def log_likelihood(factors: Factors) -> Float[np.ndarray, "draws rows"]:
     these terms in its place (Bürkner, Gabry and Vehtari, 2021).
     """
     data = factors.draws.data
-    means, latent, noise, freedom, _ = each_draw_without(factors)
-    logs = stats.t.logpdf(data.scaling.response(data.y), freedom, means, np.sqrt(latent + noise))
-    return logs - np.log(data.scaling.spread)
+    means, latent, noise, freedom, _ = each_draw_without(factors, own_scale=True)
+    return log_densities(stats.t(freedom, means, np.sqrt(latent + noise)), data)
 
 
-def _matching_slots(draws: Draws, leaf_of_rows: np.ndarray) -> Int[np.ndarray, "draws leaves"]:
-    """For each of those leaves, the one in each draw that holds the most of its rows."""
-    points = Coordinates(draws.data.x, draws.data.scaling)
-    members = [leaf_of_rows == leaf for leaf in np.unique(leaf_of_rows)]
-    slots = map(points.slots, draws.trees)
+def _matching_slots(record: Draws) -> Int[np.ndarray, "draws leaves"]:
+    """For each leaf of the most probable tree, the one in each draw that has most of its points."""
+    data, used = record.data, record.stacked_chains
+    points, tree = (
+        Coordinates(data.x, data.scaling),
+        most_probable(used.trees, used.log_density, data),
+    )
+    members = [points.slots(tree) == slot for slot in slots_as_shown(tree, data)]
+    slots = map(points.slots, record.sampled.trees)
     return np.array([[np.bincount(slot[rows]).argmax() for rows in members] for slot in slots])

@@ -1,6 +1,6 @@
 """Functions from the prior: a tree, each leaf's hyperparameters, and then its GP."""
 
-import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,13 +11,15 @@ from jaxtyping import Array, Float
 from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax.tgp.data import Dataset, check_data
 from mads_tgp_jax.tgp.device import Packed, Program, power_of_two
+from mads_tgp_jax.tgp.leaves import mixtures
 from mads_tgp_jax.tgp.leaves.covariance import Covariance, LeafData
 from mads_tgp_jax.tgp.leaves.parameters import Hyper
 from mads_tgp_jax.tgp.leaves.parts import Parts
-from mads_tgp_jax.tgp.options import TreedGPOptions, parts_of, tree_prior_of
+from mads_tgp_jax.tgp.options import TreedGPOptions, mixture_of, parts_of, tree_prior_of
 from mads_tgp_jax.tgp.prediction.joint import MAX_POINTS
+from mads_tgp_jax.tgp.sampling import noise_scales
 from mads_tgp_jax.tgp.trees import learning
-from mads_tgp_jax.tgp.trees.arrays import Trees, chosen, joined
+from mads_tgp_jax.tgp.trees.arrays import Rows, Trees, chosen, joined
 from mads_tgp_jax.tgp.trees.partition import Partition
 from mads_tgp_jax.tgp.trees.prior import TreeArrays
 from mads_tgp_jax.tgp.trees.space import TreeSpace
@@ -59,21 +61,13 @@ def design_of(model: TreedGPOptions, X: Any, most: int = MAX_POINTS) -> Dataset:
     design = check_data(X, np.arange(len(np.atleast_1d(X))), model.categorical)
     if not 1 < len(design.x) <= most:
         raise ValueError(f"prior draws take 2 to {most} points, not {len(design.x)}")
-    return with_response(design, np.linspace(-0.5, 0.5, len(design.x)))
+    design = design.but(scaling=design.scaling._replace(level=0.0, spread=1.0))
+    return design.but(pooled=False) if mixture_of(model) else design  # Each row has its scale.
 
 
 def with_response(design: Dataset, y: Values) -> Dataset:
     """It stays in the prior's units. Scaling by its own mean and range is no part of the model."""
-    scaling, inputs = design.scaling._replace(level=0.0, spread=1.0), design.variables
-    return Dataset(
-        design.x,
-        y,
-        design.levels,
-        inputs,
-        pooled=design.pooled,
-        scaling=scaling,
-        given=design.given,
-    )
+    return design.but(y=y, readings=None)
 
 
 def simulate(
@@ -85,36 +79,61 @@ def simulate(
     arrays = TreeArrays([TreeSpace(data, tree_prior_of(model, data.modelled, n, data))])
     learning.refuse_names(arrays, parameters.evaluate.shapes.sites)
     trees = draw_trees(arrays.spaces[0], size, rng)
-    tree, padded_rows, _ = trees.leaves()
+    tree, rows, _ = trees.leaves()
     of_draws, of_leaves = (rng.integers(2**31, size=count) for count in (size, len(tree)))
     vectors = parameters.draw(np.column_stack([of_draws[tree], of_leaves]))
     shared, z = np.hsplit(vectors, [parameters.shared_size])
     first = tree.searchsorted(np.arange(size))
     trees = trees._replace(shared=shared[first], z=np.zeros((*trees.depth.shape, z.shape[1])))
     trees.z[trees.leaf_nodes()] = z
-    prior = parameters.constrained(vectors)
-    hyper, zeros = prior.hyper, np.zeros(data.modelled)
-    sigma2 = hyper.variance_scale / rng.chisquare(hyper.variance_shape)
-    # The factoring needs a small nugget, which then is a part of any noise.
-    small = 100 * hyper.jitter()
-    small = np.minimum(small, hyper.nugget) if noise and not data.pooled else small
-    rest = hyper.nugget if data.pooled else (hyper.nugget - small).clip(0)
-    table = data.scaling.table(data.scaled_x, zeros, given=data.given_points, covariance=covariance)
-    values, leaf = np.empty((size, data.modelled)), np.empty((size, data.modelled), int)
-    for i, (draw, rows) in enumerate(zip(tree, padded_rows, strict=True)):
-        rows = np.sort(rows[rows >= 0])
-        real = np.arange(max(64, power_of_two(len(rows)))) < len(rows)
-        normals = math.sqrt(sigma2[i]) * rng.standard_normal(len(real))
-        padded, own = table[np.resize(rows, len(real))], Hyper(*(a[i] for a in hyper))
-        plan = Packed.of(normals, padded, real, own._replace(nugget=small[i]))
-        values[draw, rows], leaf[draw, rows] = prior_path(covariance, plan)[: len(rows)], i
-    if not np.isfinite(values).all():
-        raise FloatingPointError("a draw is not finite: check that the kernel is positive definite")
-    values, leaf = values[:, data.point_of], leaf[:, data.point_of]
-    values += noise * np.sqrt(sigma2 * rest)[leaf] * rng.standard_normal(values.shape)
+    prior = jax.tree.map(lambda a: a[: len(tree)], parameters.constrained(vectors))
+    leaf, (number, place) = np.empty((size, data.modelled), int), (rows >= 0).nonzero()
+    leaf[tree[number], rows[number, place]] = number  # of each point, in each draw
+    hyper, of_rows = prior.hyper, leaf[:, data.point_of]
     is_shared = {name: shared for name, shared, _ in parameters.signature}
-    samples = {k: a[first if is_shared.get(k) else leaf] for k, a in prior.sites.items()}
+    samples = {k: a[first if is_shared.get(k) else of_rows] for k, a in prior.sites.items()}
+    nugget, jitter = hyper.nugget[of_rows], hyper.jitter()
+    if covariance.mixture:
+        of_points = Hyper(*(a[leaf.ravel()] for a in hyper))
+        scales = noise_scales.drawn(covariance.mixture, of_points, rng).reshape(leaf.shape)
+        trees, samples[mixtures.SITE] = trees._replace(scales=scales), scales
+        nugget = jitter[leaf] + (nugget - jitter[leaf]) * scales
+    # The factoring needs a small nugget, which is a part of the noise if that is drawn too.
+    small = 100 * jitter
+    if noise and not data.pooled:
+        np.minimum.at(small, leaf, nugget)
+        nugget -= small[leaf]
+    sigma = np.sqrt(hyper.variance_scale / rng.chisquare(hyper.variance_shape))
+    paths = _paths(
+        replace(covariance, mixture=None), data, hyper._replace(nugget=small), sigma, rows, rng
+    )
+    values = np.empty(leaf.shape)
+    values[tree[number], rows[number, place]] = paths
+    values = values[:, data.point_of]
+    values += noise * sigma[of_rows] * np.sqrt(nugget) * rng.standard_normal(values.shape)
     return Simulation(values, trees, samples | learning.values_of(arrays, trees)[1], parts, arrays)
+
+
+def _paths(
+    covariance: Covariance,
+    data: Dataset,
+    hyper: Hyper,
+    sigma: Values,
+    leaves: Rows,
+    rng: np.random.Generator,
+) -> Values:
+    """A function for each of the `leaves` at its points, one after another."""
+    zeros, paths = np.zeros(data.modelled), []
+    table = data.scaling.table(data.scaled_x, zeros, given=data.given_points, covariance=covariance)
+    for i, rows in enumerate(leaves):
+        rows = rows[rows >= 0]
+        real = np.arange(max(64, power_of_two(len(rows)))) < len(rows)
+        normals, padded = sigma[i] * rng.standard_normal(len(real)), np.resize(rows, len(real))
+        plan = Packed.of(normals, table[padded], real, Hyper(*(a[i] for a in hyper)))
+        paths.append(prior_path(covariance, plan)[: len(rows)])
+    if not np.isfinite(values := np.concatenate(paths)).all():
+        raise FloatingPointError("a draw is not finite: check that the kernel is positive definite")
+    return values
 
 
 def draw_trees(space: TreeSpace, count: int, rng: np.random.Generator) -> Trees:

@@ -3,16 +3,14 @@
 Leaves come and go, so their hyperparameters cannot be compared between chains. Predictions can.
 """
 
-import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.tgp.data import Dataset
-from mads_tgp_jax.tgp.draws import Draws, count_searches
-from mads_tgp_jax.tgp.trees.tree import count_leaves
+from mads_tgp_jax.tgp.draws import count_searches
 
 _LEAST_DRAWS = 4  # from each search for a tree
 R_HAT_LIMIT = 1.1
@@ -96,25 +94,3 @@ def _nested(values: np.ndarray, count: int) -> tuple[Values, Values]:
     between = variance(np.array([group.mean(axis=(0, 1)) for group in groups]), 0)
     within = np.mean([variance(g.mean(axis=1), 0) + variance(g, 1).mean(axis=0) for g in groups], 0)
     return np.sqrt(1 + between / within), count * values.var(axis=(0, 1), ddof=1) / between
-
-
-def to_arviz(draws: Draws, means: np.ndarray) -> Any:
-    try:
-        import arviz
-    except ImportError as error:
-        raise ImportError("to_arviz needs ArviZ: install this package's `arviz` extra") from error
-
-    every = draws.samples()
-    values = {name: every[name] for name, *_ in draws.signature}
-    dims = {name: ["data_point"] for name, shared, _ in draws.signature if not shared}
-    values |= {"n_leaves": np.array([count_leaves(tree) for tree in draws.trees])}
-    groups: Any = {
-        "posterior": {k: draws.by_chain(v) for k, v in (values | {"prediction": means}).items()},
-        "sample_stats": {"lp": draws.by_chain(draws.log_density)},
-    }
-    dims["prediction"] = ["point"]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "More chains")  # than draws, which is as meant
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**groups, dims=dims)
-        return arviz.from_dict(groups, dims=dims)

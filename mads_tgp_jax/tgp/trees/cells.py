@@ -177,7 +177,9 @@ class CellPrior:
 
 def as_rule(returned: Any) -> dict[str, Any]:
     """What a model of a cell returns, as a dict."""
-    rule = returned if isinstance(returned, dict | tuple | list | None) else {"split": returned}
+    rule: Any = (
+        returned if isinstance(returned, dict | tuple | list | None) else {"split": returned}
+    )
     is_known = isinstance(rule, dict) and {"split"} <= set(rule) <= set(_RETURNED)
     if not is_known or not callable(rule.get("cuts", callable)):
         given = f"the keys {list(rule)}" if isinstance(rule, dict) else f"a {type(rule).__name__}"

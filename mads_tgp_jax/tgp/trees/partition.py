@@ -138,7 +138,7 @@ class Partition:
 
         def lines(node: Any) -> Iterator[str]:
             if isinstance(node, Leaf):
-                y = data.y[leaf == self._slots[node.slot]]
+                y = data.readings.y[leaf == self._slots[node.slot]]
                 yield f"leaf of {len(y)} points, mean {y.mean():.4g}"
                 return
             condition = node.condition(names, data.x)
@@ -183,6 +183,11 @@ class Partition:
         return ObliqueSplit(
             axis, value, left, right, scaling.centre, linear, square, threshold / unit
         )
+
+
+def slots_as_shown(tree: Tree, data: Dataset) -> list[int]:
+    """Of its leaves, in the order that a `Partition` numbers them."""
+    return Partition(tree, data)._slots
 
 
 def most_probable(trees: list[Tree], log_density: np.ndarray, data: Dataset) -> Tree:

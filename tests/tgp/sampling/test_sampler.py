@@ -23,8 +23,7 @@ def test_the_prior_comes_back_with_the_likelihood_off(term, monkeypatch):
     assert least > 0.001 if term is None else least < 1e-5
 
 
-@pytest.mark.parametrize(("term", "together"), [(None, False), (None, True), ("new leaf", False)])
-def test_simulation_based_calibration(term, together, monkeypatch):
-    remove(monkeypatch.setattr, term)
-    p_values = calibration.calibrate(problems=120, draws=5, thin=20, together=together)
-    assert min(p_values.values()) > 0.001 if term is None else min(p_values.values()) < 1e-5
+def test_simulation_based_calibration_of_whole_trees():
+    """The prior is simulated apart from the library. `mt.calibrate` is tested on a broken ratio."""
+    p_values = calibration.calibrate(problems=120, draws=5, thin=20, together=True)
+    assert min(p_values.values()) > 0.001
