@@ -23,6 +23,7 @@ _FEW_DISTINCT = 0.7  # With a larger share of distinct points, pooling replicate
 _LEAST_NOISE = 1e-16  # of a known variance, over the square of y's range
 _ROUNDING = 64 * 2.0**-52  # of a value's size: what a few operations in float64 leave
 _SINGLE_ROUNDING = 2 * 2.0**-23  # the same in float32, which has few digits to spare
+_BEYOND = 0.01  # of the range: the farthest that a reading at a limit is put past it
 _NOISE_RANGE = 6  # deviations, which noise alone would span
 
 RowNumbers: TypeAlias = Int[np.ndarray, " rows"]
@@ -79,7 +80,7 @@ class Readings(NamedTuple):
     y: Values
     noise_variance: Values | None
     link: Link
-    is_censored: bool = False  # Otherwise a reading at a limit is the latent variable's too.
+    is_censored: bool = False  # Otherwise the latent variable is flat where it is at a limit.
 
 
 class Dataset:
@@ -165,12 +166,15 @@ class Dataset:
         y, noise, link, is_censored = readings
         link = replace(link, level=0.0, spread=1.0)
         noise = None if noise is None else link.scaled_noise(y, noise)
-        z = link.latent(y) if link.log or is_censored else y
+        z, side = link.latent(y), link.side(y)
+        if side.any() and np.ptp(z):  # So a flat leaf at a limit predicts that very value.
+            gaps = np.diff(np.unique(z))[np.where(side < 0, 0, -1)]
+            z = z + side * np.minimum(gaps / 2, _BEYOND * np.ptp(z))
         data = self.but(y=z, noise_variance=noise, scaling=None, readings=readings, **changes)
         if not is_censored:
             return data
         # Until a fit says where they lie, the censored readings have next to no weight.
-        vague = np.where(link.side(y), data.scaling.spread**2, 0.0 if noise is None else noise)
+        vague = np.where(side, data.scaling.spread**2, 0.0 if noise is None else noise)
         # Pooled under a known noise, replicates would lose their scatter, which the nugget needs.
         return data.but(noise_variance=vague, pooled=data.pooled == "copies" and "copies")
 

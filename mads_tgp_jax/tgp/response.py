@@ -28,11 +28,8 @@ Fitted: TypeAlias = tuple[Draws, str | None]  # with what the user should be war
 Sampler: TypeAlias = Callable[[TreedGPOptions, Dataset, Posterior | None, Parts | None], Fitted]
 
 _TIES = 3  # the fewest at a limit, and how many times more than at any value between the limits
-_LEAST_VALUES = 8  # between the limits
+_LEAST_VALUES = 4  # between the limits
 _CELLS = 20  # along each input. Ties within one cell count once, as where a search has converged.
-_FLAT = (
-    0.01  # of the range: the most that a value may be off a flat limit, and still be taken for it
-)
 _RATIO = 100  # of the greatest reading to the least, from which the logarithm is considered
 _SCREENED = 128  # points
 _LEAST_EVIDENCE = 3.0  # in log density. A smaller gain is chance.
@@ -103,18 +100,10 @@ def forms_of(model: TreedGPOptions, data: Dataset) -> list[Dataset]:
     forms = []
     for log in logs:
         link = Link.of(y, log, *limits)
-        forms.append(Readings(y, data.noise_variance, link if log else _flat(link, y)))
+        forms.append(Readings(y, data.noise_variance, link))
         if is_inside.any() and not is_inside.all():
             forms.append(Readings(y, data.noise_variance, link, is_censored=True))
     return [data if form.link.is_plain else data.of_readings(form) for form in forms]
-
-
-def _flat(link: Link, y: Values) -> Link:
-    """With thresholds a little inside the ties, so that a flat leaf predicts their very value."""
-    values, most = np.unique(y), _FLAT * np.ptp(y)
-    gaps = np.minimum(np.diff(values) / 2, most) if len(values) > 1 else [0.0]
-    low = link.low + gaps[0] * (values[0] == link.floor)
-    return replace(link, low=low, high=link.high - gaps[-1] * (values[-1] == link.ceiling))
 
 
 def _suggests_log(x: Points, y: Values) -> bool:
@@ -141,7 +130,7 @@ def _predicts_better(new: HeldOut, old: HeldOut, y: Values) -> bool:
     gains = (new.log_density - old.log_density).clip(-_MOST_GAIN, _MOST_GAIN)
     errors = [np.sqrt(fit.weights @ (fit.mean - y) ** 2) for fit in (new, old)]
     gain = new.weights @ gains * (new.point.max() + 1)
-    return bool(gain > _LEAST_EVIDENCE and errors[0] < _MOST_ERROR * errors[1])
+    return bool(gain > _LEAST_EVIDENCE and errors[0] <= _MOST_ERROR * errors[1])
 
 
 def fit_form(

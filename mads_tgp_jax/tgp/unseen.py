@@ -99,7 +99,7 @@ def with_unseen_terms(draws: Draws) -> Draws:
         if i not in data.levels and not data.varies[i]
     ]
     terms += _products(data, columns, each)
-    if data.noise_variance is not None and data.scaling.spread > np.ptp(data.y):
+    if data.readings.noise_variance is not None and data.scaling.spread > np.ptp(data.y):
         # The priors are centred on the mean of y, which under so much noise is itself uncertain.
         terms.append(Quadratic(0, 0, 0.0, 0.0, 0.0, 1.0))
     lines = lines_of(data)

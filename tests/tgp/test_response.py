@@ -81,7 +81,7 @@ def forms(y, x=X, **options):
         SMOOTH,
         1.0 * (SMOOTH > 1),
         np.floor(2 * SMOOTH),
-        np.rint(5 * leak(X)),
+        np.rint(3 * leak(X)),
         SMOOTH.round(1),
         1e-4 + ((X - X[0]) ** 2).sum(axis=1),
         np.full(len(X), 3.0),
@@ -201,16 +201,18 @@ class TestEveryAnswerIsInTheUnitsOfTheResponse:
     def test_leave_one_out(self):
         found, normal = (fit.leave_one_out(refit=False) for fit in (self.posterior, self.latent))
         at_floor = self.y == 1.5
-        logs = np.where(at_floor, np.log(normal.level), normal.log_density - np.log(self.y))
-        np.testing.assert_allclose(found.log_density, logs)
-        mean, deviation = normal.mean[row := self.y.argmax()], normal.variance[row] ** 0.5
+        deviations = np.sqrt(normal.variance)
+        below = stats.norm.logcdf(np.log(1.5), normal.mean, deviations)
+        logs = np.where(at_floor, below, normal.log_density - np.log(self.y))
+        np.testing.assert_allclose(found.log_density, logs, atol=1e-5)
+        mean, deviation = normal.mean[row := self.y.argmax()], deviations[row]
         draws = self.link(stats.norm.ppf((np.arange(2000) + 0.5) / 2000, mean, deviation))
         crps = np.abs(draws - self.y[row]).mean() - np.abs(draws - draws[:, None]).mean() / 2
         assert (found.mean[row], found.crps[row]) == pytest.approx((draws.mean(), crps), rel=5e-3)
         # A model without the floor is scored there by its probability too.
-        unaware = replace(normal, log_density=np.where(at_floor, 99.0, logs))
+        unaware = replace(normal, level=np.exp(below), log_density=np.where(at_floor, 99.0, logs))
         table = Comparison({"floor": found, "none": unaware}, self.y)
-        assert table["none"]["log_density"] == pytest.approx(table["floor"]["log_density"])
+        assert table["none"]["log_density"] == pytest.approx(found.log_density.mean(), abs=1e-5)
 
 
 def test_ties_at_a_floor_are_censored_by_default():

@@ -10,7 +10,7 @@ from jaxtyping import Bool
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.tgp.data import Dataset
 
-_STEPS = 120
+_STEPS = 80
 # Adam's steps, as shares of the box. Its short memory follows a gradient that falls by decades.
 _ADAM = optax.adam(optax.exponential_decay(0.05, _STEPS, 1e-3), b1=0.7, b2=0.9, eps=1e-100)
 _update = jax.jit(_ADAM.update)
