@@ -16,7 +16,7 @@ from mads_tgp_jax.tgp.trees.tree import Coordinates, count_leaves
 from mads_tgp_jax.tgp.uses.held_out import each_draw_without, log_densities
 
 
-def to_arviz(record: Draws, means: np.ndarray, *_: Any) -> Any:
+def to_arviz(record: Draws, means: np.ndarray) -> Any:
     """With each sampled draw's `means` at some points. Call it inside `float64`."""
     try:
         import arviz

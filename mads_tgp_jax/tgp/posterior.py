@@ -167,6 +167,16 @@ class Posterior:
         """
         return self._draws.samples()
 
+    @property
+    def params(self) -> dict[str, Any]:
+        """The trained value of each `numpyro.param`, by name: an array, or a pytree of arrays.
+
+        Examples:
+            >>> posterior.params  # The default model has none.
+            {}
+        """
+        return jax.tree.map(np.array, dict(self._draws.covariance.params.values))
+
     def predict(
         self, X_new: ArrayLike, noise: bool = False, *, progress: bool = False, executor: Any = None
     ) -> tuple[Values, Values]:
@@ -535,9 +545,9 @@ class Posterior:
             >>> posterior.to_arviz().posterior["n_leaves"].shape
             (4, 50)
         """
-        means, leaves = self._mean_of_each_draw(X_new), self.most_probable_tree.leaf_of(self.X)
+        means = self._mean_of_each_draw(X_new)
         with float64(self._device):
-            return inference_data.to_arviz(self._record.sampled, means, leaves)
+            return inference_data.to_arviz(self._record, means)
 
     def astype(self, dtype: DTypeLike) -> "Posterior":
         """The same posterior, predicting in "float32" (faster, less exact) or "float64".

@@ -167,6 +167,7 @@ def leave_one_out(factors: Factors, record: Draws) -> HeldOut:
     first = np.unique(point, return_index=True)[1]
     is_doubtful = too_few | (data.point_of != data.point_of[first[point]])
     is_doubtful[first] |= holds_a_split(record.stacked.trees, data.x[first], data.scaling)
+    is_doubtful |= record.covariance.params.excess.any()  # The params have overfitted every point.
     unreliable = np.isin(point, point[is_doubtful]) | (line_folds(data)[0] >= 0)
     flags = {name: np.zeros_like(unreliable) for name in ("refitted", "outlier")}
     return HeldOut(point=point, unreliable=unreliable, **flags, **scores)
