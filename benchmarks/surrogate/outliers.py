@@ -10,12 +10,11 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from scipy.stats import qmc
+from scipy.stats import gmean, qmc
 
 import mads_tgp_jax as mt
 from benchmarks.resume import RESULTS, Results
 from benchmarks.surrogate import datasets, surfaces
-from mads_tgp_jax._common.statistics import geometric
 
 
 def peak(width, centre):
@@ -84,7 +83,7 @@ def measure(name, seed, likelihood, which):
     start = time.process_time()
     with warnings.catch_warnings(action="ignore"):
         posterior = mt.TreedGP(likelihood=likelihood).fit(
-            x[rows], np.where(is_wrong, spoilt, y)[rows], seed
+            x[rows], np.where(is_wrong, spoilt, y)[rows], seed, progress=False
         )
     seconds = time.process_time() - start
     return {
@@ -115,11 +114,11 @@ def main():
         )
         ratios, found = ours["rmse"] / plain["rmse"], ours["found"].sum()
         print(
-            f"| {name}{' (held out)' * (name in HELD_OUT)} | {geometric(ratios):.2f} | "
-            f"{ratios.max():.2f} | {geometric(spoilt['rmse'] / plain['rmse']):.1f} | "
-            f"{geometric(without['rmse'] / plain['rmse']):.2f} | "
+            f"| {name}{' (held out)' * (name in HELD_OUT)} | {gmean(ratios):.2f} | "
+            f"{ratios.max():.2f} | {gmean(spoilt['rmse'] / plain['rmse']):.1f} | "
+            f"{gmean(without['rmse'] / plain['rmse']):.2f} | "
             f"{found} of {ours['wrong'].sum()} | {ours['named'].sum() - found} | "
-            f"{geometric(clean['rmse'] / plain['rmse']):.2f} | {clean['named'].sum()} | "
+            f"{gmean(clean['rmse'] / plain['rmse']):.2f} | {clean['named'].sum()} | "
             f"{np.median(clean['seconds'] / plain['seconds']):.2f} |",
             flush=True,
         )

@@ -212,16 +212,10 @@ def sample_posterior(
 ) -> tuple[Draws, str | None]:
     """The draws of a fit, and what its user should be warned of."""
     sample = functools.partial(_sample, seed, progress)
-    draws, message = best_fit(sample, model, data, warm_start)
+    fit = functools.partial(best_fit, sample, model, warm_start=warm_start)
     if model.likelihood != "trimmed":
-        return draws, message
-    with float64(_device_for(model, data)):
-        rows = outliers.outlying_rows(model, draws, np.random.default_rng(seed))
-    if not len(rows):
-        return draws, message
-    # The outliers shaped the first fit's trees, its scale and its choice of form. So it is dropped.
-    rest = outliers.without(data, rows)
-    return outliers.noted(*best_fit(sample, model, rest, warm_start), data, rows)
+        return fit(data)
+    return outliers.trimmed(fit, model, data, _device_for(model, data), seed)
 
 
 def refit(

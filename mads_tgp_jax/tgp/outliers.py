@@ -8,25 +8,28 @@ One of them is an outlier only if nothing else explains it:
 2. No leaf nearby predicts it, so it is not on the far side of a step. Nor is it the only point
    with its label, or the only one that varies some input.
 3. No neighbour errs the same way, so it is not on a narrow peak.
-
-Call it inside `float64`.
 """
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import spatial
 
-from mads_tgp_jax._common.arrays import Values
+from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.tgp.data import Dataset, Readings, RowNumbers, Scaling
+from mads_tgp_jax.tgp.device import DeviceChoice, float64
 from mads_tgp_jax.tgp.draws import Checkpoint, Draws, Outliers
 from mads_tgp_jax.tgp.fitting import Fit
 from mads_tgp_jax.tgp.leaves.parts import Parts
 from mads_tgp_jax.tgp.link import Link
 from mads_tgp_jax.tgp.options import TreedGPOptions
+from mads_tgp_jax.tgp.prediction import tasks
+from mads_tgp_jax.tgp.prediction.factors import Factors
+from mads_tgp_jax.tgp.response import Fitted
 from mads_tgp_jax.tgp.sampling.batches import DeviceTable, padded_sizes
 from mads_tgp_jax.tgp.sampling.target import Density, Target
 from mads_tgp_jax.tgp.trees.arrays import Leaves, padded_rows
@@ -35,7 +38,8 @@ from mads_tgp_jax.variables.levels import indicators
 
 _TRIMMED = 0.1  # the share of the points that is set aside to be judged
 _FEWEST = 20  # points. Among fewer, a wrong value cannot be told from a feature.
-_ROUNDS = 5
+_ROUNDS = 5  # of the search, in each fit
+_REFITS = 3
 _GAP = 5.0  # an outlier's error, over the root mean square of all smaller errors
 _LOG_ODDS = -5.0  # that a value is not the function's, but is anywhere in the response's range
 _IGNORED = 1e8  # a noise variance, over the square of the value, with which a point has no say
@@ -48,21 +52,53 @@ _ALONE = 0.5  # Of large errors of a like size, a smaller share without a like n
 _LISTED = 10  # rows, in a message
 
 
-def without(data: Dataset, rows: RowNumbers) -> Dataset:
+def trimmed(
+    fit: Callable[[Dataset], Fitted],
+    model: TreedGPOptions,
+    data: Dataset,
+    device: DeviceChoice,
+    seed: int | None,
+) -> Fitted:
+    """The `fit` to the data without their outliers.
+
+    Outliers shape a fit's trees, its scale and its form of the response. So each fit without some
+    starts afresh. It may then show further ones, or predict a row that seemed to be one.
+    """
+    rng, every = np.random.default_rng(seed), np.arange(len(data.y))
+    noise = np.full(len(every), np.nan) if data.noise_variance is None else data.noise_variance
+    fitted = first = fit(data)
+    rows = tried = every[:0]
+    for attempt in range(_REFITS):
+        draws, kept = fitted[0], np.delete(every, rows)
+        with float64(device):
+            wrong = rows[~_is_likely(draws, data.x[rows], data.y[rows], noise[rows])]
+            if attempt < _REFITS - 1 and len(wrong) < _TRIMMED * len(every):
+                found = kept[_outlying_rows(model, draws, rng)]
+                wrong = np.union1d(wrong, np.setdiff1d(found, tried))
+        if np.array_equal(wrong, rows):
+            break
+        rows, tried = wrong, np.union1d(tried, wrong)
+        fitted = fit(_without(data, rows)) if len(rows) else first
+    if not len(rows):
+        return first
+    (draws, message), kept = fitted, np.delete(every, rows)
+    message = message and re.sub(r"(?<=near row )\d+", lambda row: str(kept[int(row[0])]), message)
+    return replace(draws, outliers=Outliers(rows, data.x[rows], data.y[rows], noise[rows])), message
+
+
+def _without(data: Dataset, rows: RowNumbers) -> Dataset:
     """The other rows of the user's data, on a scale of their own."""
     x, y, given = (np.delete(values, rows, axis=0) for values in (data.x, data.y, data.given))
     noise = None if data.noise_variance is None else np.delete(data.noise_variance, rows)
     return Dataset(x, y, data.levels, data.variables, noise, None, data.from_run, given=given)
 
 
-def noted(
-    draws: Draws, message: str | None, data: Dataset, rows: RowNumbers
-) -> tuple[Draws, str | None]:
-    """The draws and the warning of a fit without some `rows`, in terms of all the `data`."""
-    noise = np.full(len(data.y), np.nan) if data.noise_variance is None else data.noise_variance
-    kept = np.delete(np.arange(len(data.y)), rows)
-    message = message and re.sub(r"(?<=near row )\d+", lambda row: str(kept[int(row[0])]), message)
-    return replace(draws, outliers=Outliers(rows, data.x[rows], data.y[rows], noise[rows])), message
+def _is_likely(draws: Draws, x: Points, y: Values, noise: Values) -> np.ndarray:
+    """Whether a fit predicts each of these observations, which it has not seen."""
+    if not len(y):
+        return np.zeros(0, bool)
+    (logs,) = tasks.log_density(Factors(draws.stacked, None), np.column_stack([x, y, noise]))
+    return draws.data.link.allows(y) & (logs > _LOG_ODDS - np.log(np.ptp(draws.data.readings.y)))
 
 
 def notice(rows: RowNumbers) -> str:
@@ -81,7 +117,7 @@ def of_mode(model: TreedGPOptions, data: Dataset, parts: Parts, rng: np.random.G
     """
     if data.modelled < _FEWEST:
         return []
-    return data.point_of[outlying_rows(model, _mode(model, data, parts, rng), rng)]
+    return data.point_of[_outlying_rows(model, _mode(model, data, parts, rng), rng)]
 
 
 def _mode(model: TreedGPOptions, data: Dataset, parts: Parts, rng: np.random.Generator) -> Draws:
@@ -91,8 +127,8 @@ def _mode(model: TreedGPOptions, data: Dataset, parts: Parts, rng: np.random.Gen
     return replace(fit.draws()[0], parts=parts)
 
 
-def outlying_rows(model: TreedGPOptions, draws: Draws, rng: np.random.Generator) -> RowNumbers:
-    """Of the data of a fit, which has its `parts`."""
+def _outlying_rows(model: TreedGPOptions, draws: Draws, rng: np.random.Generator) -> RowNumbers:
+    """Of the data of a fit, which has its `parts`. Call it inside `float64`."""
     data, parts, none = draws.data, draws.parts, np.zeros(0, int)
     if data.modelled < _FEWEST or parts is None:
         return none

@@ -68,6 +68,13 @@ def test_a_wrong_row_beside_a_cliff():
     assert list(posterior.outliers) == [row]
 
 
+def test_the_largest_values_of_an_exponential_stay_beside_a_wrong_one():
+    y = np.exp(-15 * X[:, 0] + 3 * np.sin(5 * X[:, 1]))
+    with pytest.warns(UserWarning, match="left out"):
+        posterior = mt.TreedGP().fit(X, spoilt(y, {INNER[3]: -999.0}))
+    assert list(posterior.outliers) == [INNER[3]]
+
+
 def test_the_only_run_that_varies_an_input_is_no_outlier():
     x = np.column_stack([np.linspace(0, 1, 40), np.arange(40) == 17])
     assert not len(mt.TreedGP().fit(x, np.sin(4 * x[:, 0]) + 3 * x[:, 1]).outliers)
