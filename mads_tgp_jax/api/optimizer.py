@@ -18,6 +18,7 @@ from mads_tgp_jax.api.options import CALLING
 from mads_tgp_jax.api.result import result_of
 from mads_tgp_jax.api.telling import IN_THE_ROWS, Telling, are_points, results_in
 from mads_tgp_jax.engine.opening import open_study, revise
+from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.problem.evaluation import Record
 
 
@@ -67,7 +68,8 @@ class Optimizer:
     def ask(self, count: int | None = None) -> Any:
         """The next point, or with `count` up to that many, a row each; with names, as dicts.
 
-        None, or no rows, means that the run is over or needs the pending results to go on.
+        None, or no rows, means that the run is over or needs the pending results to go on. A point
+        comes a second time if its result may be garbage: evaluate it afresh, and tell it as usual.
 
         Examples:
             >>> mt.Optimizer(bounds=[(0, 1)] * 2, method="mads").ask(3).shape
@@ -151,8 +153,8 @@ class Optimizer:
             0
         """
         telling, rows = self._telling(), rows_of(x) if are_points(x) else [x]
-        records = [telling.result_at(self._variables.point("x", row, True)) for row in rows]
-        revise(self._study, withdrawn=records)
+        found = [telling.results_at(self._variables.point("x", row, True)) for row in rows]
+        revise(self._study, withdrawn=[record for records in found for record in records])
         self._refresh_ready()
 
     def cancel(self, x: Any) -> None:
@@ -225,7 +227,7 @@ class Optimizer:
             raise ValueError(f"asked has {len(answered)} points, for {len(results)} results")
         if study.problem.goal.is_named:
             study.ledger.absent_outputs().check_new([outcome for *_, outcome in results if outcome])
-        telling = self._telling(is_many)
+        telling, last = self._telling(is_many), {key(point): row for row, point, _ in results}
         try:
             for (row, point, outcome), original in zip(results, answered, strict=True):
                 taken = row - 1
@@ -239,7 +241,7 @@ class Optimizer:
                     telling.correct(point, outcome)
                 else:
                     outcome = outcome if error is None else replace(outcome, error=str(error))
-                    telling.tell(point, outcome, original)
+                    telling.tell(point, outcome, original, last[key(point)] != row)
         except ValueError as failure:
             if is_many:
                 failure.add_note(f"The {taken} rows before this one have been taken.")

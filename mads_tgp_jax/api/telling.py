@@ -10,10 +10,10 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax._common.frames import fields_of, is_table
 from mads_tgp_jax.engine.corrections import count_of_values, filled_in
-from mads_tgp_jax.engine.opening import rescale, revise
+from mads_tgp_jax.engine.opening import review, revise
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.io.tables import Experiment, experiments_beside, experiments_in, outcome_of
-from mads_tgp_jax.problem.evaluation import Outcome, Record
+from mads_tgp_jax.problem.evaluation import CONTROL, Outcome, Record
 from mads_tgp_jax.problem.nearby import Nearby
 from mads_tgp_jax.problem.problem import Problem
 from mads_tgp_jax.problem.rounding import PRINTING
@@ -65,11 +65,16 @@ class Telling:
         self._repeated: set[int] = set()  # Each earlier result stands for one row of a table.
         self._added: list[Record] = []
 
-    def tell(self, x: Point, outcome: Outcome, asked: Any) -> None:
-        """`asked` is the pending point that it answers, as the user gave it, or None."""
+    def tell(self, x: Point, outcome: Outcome, asked: Any, comes_again: bool) -> None:
+        """`asked` is the pending point that it answers, as the user gave it, or None.
+
+        If a later row of the table has the same point, it is that row which answers a control.
+        """
         study = self._study
         original = None if asked is None else self._answered(asked, x)
         record = self._pending_near(x, PRINTING)
+        if record is not None and record.step == CONTROL and comes_again:
+            record = original = None
         if record is None and original is not None:
             if not study.problem.noisy and self._earlier(x):
                 _warn(
@@ -91,16 +96,16 @@ class Telling:
 
     def correct(self, x: Point, outcome: Outcome) -> None:
         """The outputs that it gives replace those of the latest result at `x`."""
-        record, problem = self.result_at(x), self._study.problem
+        (record, *controls), problem = self.results_at(x), self._study.problem
         new = outcome if outcome.failed else filled_in(problem, record, outcome, replaces=True)
         if new is not None:
-            self._corrected[record.id] = replace(record, outcome=new)
+            self._corrected |= {old.id: replace(old, outcome=new) for old in [record, *controls]}
 
     def finish(self) -> None:
         """Corrections restart the searches, so those of one call are made together."""
         if self._corrected:
             revise(self._study, corrected=list(self._corrected.values()))
-        rescale(self._study)
+        review(self._study)
 
     def pending_at(self, what: str, x: Any) -> Record:
         """The pending record of a point as the user gave it."""
@@ -109,11 +114,13 @@ class Telling:
             raise ValueError(f"{what} = {x} is not a pending point: those are in `pending`")
         return record
 
-    def result_at(self, x: Point) -> Record:
-        """The latest result at `x`."""
+    def results_at(self, x: Point) -> list[Record]:
+        """The latest result at `x`, and then its controls."""
         if not (found := self._earlier(x) or self._index.near(x)):
             raise ValueError(f"x = {self._variables.stated(x)} has no result")
-        return [record for record in found if (record.x == found[0].x).all()][-1]
+        found = [record for record in found if (record.x == found[0].x).all()]
+        own = [i for i, record in enumerate(found) if record.step != CONTROL]
+        return found[max(own, default=0) :]
 
     @cached_property
     def _index(self) -> Nearby:
@@ -148,7 +155,10 @@ class Telling:
             if (new := filled_in(problem, record, outcome)) is not None:
                 self._corrected[record.id] = replace(record, outcome=new)
                 return False
-        alike = [old for old in earlier if old.outcome.agrees_with(outcome)]
+        # A table of all the results still holds one that its control has corrected.
+        controlled = [old.x for old in earlier if old.step == CONTROL]
+        void = [old for old in controlled and self._study.void if (old.x == controlled[0]).all()]
+        alike = [old for old in void + earlier if old.outcome.agrees_with(outcome)]
         if self._is_table and (unused := [old for old in alike if old.id not in self._repeated]):
             self._repeated.add(unused[0].id)
             return False

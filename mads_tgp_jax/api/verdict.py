@@ -43,15 +43,15 @@ def verdict(study: Study, answer: Answer) -> dict[str, bool | int | str]:
     has_ended = stop in (Status.CONVERGED, *_LIMITS)
     if has_ended and study.best and runs_away(study.best, study.ledger.true, problem, frame):
         stop = Status.UNBOUNDED
-    elif stop in _FINISHED and study.ledger.noise and not problem.noisy:
+    elif stop in _FINISHED and study.ledger.outliers.noise and not problem.noisy:
         stop = Status.NOISY
     feasible = best is not None and answer.is_sure and bool(goal.feasible(best.outcome.c))
     status, way = stop, "falling" if goal.signs[0] > 0 else "rising"
-    values = [f"{goal.signs[0] * value:.6g}" for value in study.ledger.noise or ()]
+    values = [f"{goal.signs[0] * value:.6g}" for value in study.ledger.outliers.noise or ()]
     sentences = [
         _MESSAGES[stop].format(*values, name=goal.objectives[0], way=way, size=goal.missing_size)
     ]
-    if stop in (Status.BUDGET_SPENT, Status.TIME_SPENT) and not problem.noisy:
+    if stop in (Status.BUDGET_SPENT, Status.TIME_SPENT) and not (problem.noisy or study.suspects):
         sentences.append(recent_gain(History(problem, study.records)))
     if not feasible:
         failure, advice = _without_feasible_point(study, best)
@@ -70,8 +70,19 @@ def verdict(study: Study, answer: Answer) -> dict[str, bool | int | str]:
     # A method that searches on for a better basin ends on its budget, converged or not.
     converged = success and study.mads.has_converged and not problem.noisy
     sentences += [study.ledger.outage(), _CONVERGED_BEFORE * (converged and stop in _LIMITS)]
+    sentences += [_unconfirmed(study, record) for record in study.suspects]
     message = " ".join(filter(None, sentences))
     return {"success": success, "status": int(status), "message": message, "converged": converged}
+
+
+def _unconfirmed(study: Study, suspect: Record) -> str:
+    """What to say of a result that may be garbage, and that has had no control."""
+    problem, is_withheld = study.problem, suspect in study.withheld
+    outputs = ", ".join(f"{k} = {v}" for k, v in problem.goal.outputs_of(suspect.outcome).items())
+    return (
+        f"One call gave {outputs} at {problem.variables.stated(suspect.x)}, which may be garbage"
+        f"{', and is not taken as an answer' * is_withheld}. The run's next call would repeat it."
+    )
 
 
 def _without_feasible_point(study: Study, best: Record | None) -> tuple[Status, str]:

@@ -57,6 +57,7 @@ class Laboratory:
         # Each new state of the sheet gets other random numbers.
         seed = (options.seed or 0) * _NO_LIMIT + len(self.sheet.experiments)
         options = replace(options, n_initial=size, is_design_default=False, seed=seed)
+        options = replace(options, has_controls=False)
         gap = min(_LEAST_GAP, _ALL_GAPS / max(len(self.out) + wanted, 1))
         options = replace(options, least_pending_gap=gap, known=options.known + self._outside)
         frame = np.zeros(len(self.problem.variables))

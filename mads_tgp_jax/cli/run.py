@@ -71,6 +71,6 @@ def run(args: argparse.Namespace) -> Exit:
 
 
 def _solutions(study: Study, best: Record | None) -> list[Record]:
-    return sorted(study.ledger.incumbents.front, key=lambda r: tuple(r.outcome.f)) or (
+    return sorted(study.incumbents.front, key=lambda r: tuple(r.outcome.f)) or (
         [best] if best else []
     )

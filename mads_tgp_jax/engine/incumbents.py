@@ -1,9 +1,12 @@
 """The best evaluations of a run, in the user's terms."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
-from mads_tgp_jax.problem.evaluation import Record
+from mads_tgp_jax.problem.evaluation import CONTROL, Record
 from mads_tgp_jax.problem.goal import Goal
+from mads_tgp_jax.problem.outputs import complete
 from mads_tgp_jax.problem.pareto import compromise, nondominated
 
 
@@ -15,6 +18,16 @@ class Incumbents:
         self._rank: tuple[float, ...] = (np.inf,)
         self.best: Record | None = None
         self.front: list[Record] = []
+
+    @classmethod
+    def among(cls, records: Iterable[Record], goal: Goal) -> "Incumbents":
+        """Of those that may be an answer."""
+        best = cls(goal)
+        for record in records:
+            is_own = not record.cheap and record.step != CONTROL
+            if is_own and complete(record.outcome.f, record.outcome.c):
+                best.add(record)
+        return best
 
     def add(self, record: Record) -> None:
         """It must have every output."""

@@ -13,7 +13,7 @@ from mads_tgp_jax.engine.corrections import filled_in
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.io.journal_format import told_fields
 from mads_tgp_jax.mads.cache import key
-from mads_tgp_jax.problem.evaluation import Outcome, Past, Record
+from mads_tgp_jax.problem.evaluation import CONTROL, Outcome, Past, Record
 from mads_tgp_jax.problem.goal import Goal
 from mads_tgp_jax.problem.nearby import Nearby
 from mads_tgp_jax.problem.rounding import PRINTING
@@ -43,7 +43,9 @@ def sorted_out(options: Options, past: Past) -> tuple[list[Record], dict[int, Re
         else:
             is_repeat = any(_repeats(problem.goal, outcome, old.outcome) for old in same)
             if not is_repeat and (new := filled_in(problem, same[0], outcome, replaces=True)):
-                corrected[same[0].id] = replace(same[0], outcome=new)
+                # Its controls take the new values too, or they would outvote them.
+                controls = [old for old in same if old.step == CONTROL]
+                corrected |= {old.id: replace(old, outcome=new) for old in [same[0], *controls]}
     if left_out:
         message = (
             f"{left_out} known points are left out: they are far outside the bounds, have another "

@@ -5,13 +5,13 @@ import numpy as np
 from mads_tgp_jax.engine.absent import AbsentOutputs
 from mads_tgp_jax.engine.incumbents import Incumbents
 from mads_tgp_jax.engine.options import Options
+from mads_tgp_jax.engine.outliers import Outliers
 from mads_tgp_jax.engine.patience import Patience
 from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.problem.evaluation import CONTROL, Evaluation, Outcome, Record
 from mads_tgp_jax.problem.feasibility import Standardizer
 
 OUTAGE = 20  # After so many failures in a row, a mesh has shrunk without having converged.
-_LEAST_NOISE = 1e-4  # of the objective's range. Less does the answer no harm.
 
 
 class Ledger:
@@ -28,8 +28,7 @@ class Ledger:
         self.spent: float = 0  # in true calls
         self.failed_in_a_row = 0
         self.last_good: Record | None = None  # the latest point at which the simulator has worked
-        # Two values at one point if a control has shown noise, and none if it has shown none.
-        self.noise: tuple[float, ...] | None = None
+        self.outliers = Outliers(self._goal.n_objectives)
         # The cheap simulator's outputs may have other sizes, so it has other stand-ins.
         self._standard = {cheap: Standardizer(self._goal) for cheap in (False, True)}
         self._n_constraints: int | None = None
@@ -56,8 +55,8 @@ class Ledger:
             self.true.append(record)
             self.failed_in_a_row = self.failed_in_a_row + 1 if outcome.failed else 0
             self.last_good = self.last_good if outcome.failed else record
+        self.outliers.add(record, evaluation.x)
         if record.step == CONTROL:
-            self._compare(record)
             return evaluation
         self.told.add(key(record.x))
         if options.patience < np.inf:
@@ -79,15 +78,6 @@ class Ledger:
         if not self.incumbents.best or (count := self.failed_in_a_row) < OUTAGE:
             return ""
         return f"The last {count} evaluations all failed (the last: {self.true[-1].outcome.error})."
-
-    def _compare(self, control: Record) -> None:
-        """A control shows noise if its objective differs much from the first at its point."""
-        complete = [record for record in self.true if not record.outcome.error]
-        values = np.array([np.ravel(record.outcome.f)[0] for record in complete])
-        same = values[[key(record.x) == key(control.x) for record in complete]]
-        if len(same) > 1 and not control.outcome.error and not self.noise:
-            least = _LEAST_NOISE * np.quantile(np.abs(values - same[0]), 0.9)
-            self.noise = (same[0], same[-1]) if abs(same[-1] - same[0]) > least else ()
 
     def misfit(self, outcome: Outcome) -> str | None:
         """Why `outcome` cannot be this problem's, if so. The first sets the constraints' count."""

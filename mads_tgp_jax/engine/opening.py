@@ -3,6 +3,7 @@
 Nothing is proposed or fitted again.
 """
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice
@@ -15,11 +16,12 @@ from mads_tgp_jax.engine.absent import AbsentOutputs
 from mads_tgp_jax.engine.checkpoint import Checkpoints, UnusableError
 from mads_tgp_jax.engine.known import changes_of_known, known_records, sorted_out
 from mads_tgp_jax.engine.ledger import Ledger
+from mads_tgp_jax.engine.noise import IS_NOISY
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.io.journal import Journal
 from mads_tgp_jax.mads.cache import key
-from mads_tgp_jax.problem.evaluation import CONTROL, Past, Record
+from mads_tgp_jax.problem.evaluation import CONTROL, Evaluation, Past, Record
 from mads_tgp_jax.problem.feasibility import SharedTolerance
 from mads_tgp_jax.problem.goal import Goal
 
@@ -59,6 +61,7 @@ def open_study(
             changed, withdrawn = changes_of_known(options, known, past)
             journal.add_withdrawn(withdrawn)
             journal.add_known(changed)
+        review(study)  # A kill may have come between a control and its correction.
     except BaseException:
         study.close()
         raise
@@ -96,14 +99,69 @@ def revise(
     _resume(study, past, unsent=study.unsent)
 
 
-def rescale(study: Study) -> None:
-    """Call it after each result. The first ones may show an equality to be of another size."""
-    ledger = study.ledger
-    if (
-        study.problem.goal.unscaled
-        and _scaled(study.problem.goal, ledger.known, ledger.true) != study.problem.goal
-    ):
+def review(study: Study) -> list[Record]:
+    """Call it after each result, which may change what earlier ones mean.
+
+    A control may show a result to be garbage, and the first results may show an equality to be of
+    another size. Returns the results that it has corrected.
+    """
+    ledger, goal, suspects = study.ledger, study.problem.goal, study.suspects
+    refuted = list(ledger.outliers.refuted(suspects))
+    corrected = [
+        replace(r, outcome=replace(right.outcome, seconds=r.outcome.seconds))
+        for r, right in refuted
+    ]
+    study.void = [*study.void, *(wrong for wrong, _ in refuted)]
+    if any(record.step != CONTROL and record.id not in study.held for record in corrected):
+        revise(study, corrected)
+    elif corrected:  # MADS has seen none of them, and so goes on as if they had been right.
+        new = {record.id: record for record in corrected}
+        if study.journal is not None:
+            for record in corrected:
+                study.journal.add_result(record, corrects=True)
+        records = ledger.known + ledger.outside + [new.get(r.id, r) for r in ledger.records]
+        study.held |= {
+            r.id: (r, e) for r, e in _fill(study, records, ledger.cheap_cost) if r.id in study.held
+        }
+    if corrected or suspects or (ledger.true and ledger.true[-1].step == CONTROL):
+        study.find_suspects()
+    if goal.unscaled and _scaled(goal, study.ledger.known, study.ledger.true) != goal:
         revise(study)
+    is_settled = not study.suspects or study.ledger.spent + 1 > study.options.max_evals
+    if study.ledger.outliers.noise and is_settled and not study.has_told_of_noise:
+        study.has_told_of_noise = True
+        warnings.warn(IS_NOISY, UserWarning, stacklevel=4)
+    for wrong, right in refuted:
+        warnings.warn(_refutation(study, wrong, right), UserWarning, stacklevel=4)
+    return corrected
+
+
+def _refutation(study: Study, wrong: Record, right: Record) -> str:
+    said, found = (study.problem.goal.outputs_of(record.outcome) for record in (wrong, right))
+    names = [name for name in said if said[name] != found.get(name)]
+    then, now = (
+        ", ".join(f"{name} = {each.get(name)}" for name in names) for each in (said, found)
+    )
+    return (
+        f"a call at {study.problem.variables.stated(wrong.x)} gave {then}, which is garbage: "
+        f"another there {'failed' if right.outcome.failed else f'gave {now}'}. "
+        "That result now stands in its place"
+    )
+
+
+def _fill(
+    study: Study, records: Sequence[Record], cheap_cost: float, goal_since: int = 0
+) -> list[tuple[Record, Evaluation]]:
+    """Give the study a new ledger of these results. MADS is told nothing."""
+    study.ledger = ledger = Ledger(study.options, cheap_cost)
+    study.checkpoints, results = Checkpoints(study.options), []
+    for record in records:
+        if misfit := ledger.misfit(record.outcome):
+            raise ValueError(f"the journal is of another problem: in it, {misfit}")
+        results.append((record, study.keep(record)))
+        if len(ledger.records) <= goal_since:
+            ledger.patience.idle = 0  # It starts anew with each goal.
+    return results
 
 
 def _scaled(goal: Goal, *lists: Sequence[Record]) -> Goal:
@@ -163,14 +221,8 @@ def _resume(
     if study.journal is not None:
         study.journal.note_goal(goal)
     study.void = past.void
-    study.ledger = ledger = Ledger(options, options.cheap_cost or past.cheap_cost)
-    study.checkpoints, results = Checkpoints(options), []
-    for record in known + past.records:
-        if misfit := ledger.misfit(record.outcome):
-            raise ValueError(f"the journal is of another problem: in it, {misfit}")
-        results.append((record, study.keep(record)))
-        if len(ledger.records) <= past.goal_since:
-            ledger.patience.idle = 0  # It starts anew with each goal.
+    cheap_cost = options.cheap_cost or past.cheap_cost
+    results = _fill(study, known + past.records, cheap_cost, past.goal_since)
     true = [
         (record, evaluation)
         for record, evaluation in results
@@ -181,6 +233,8 @@ def _resume(
     except UnusableError:
         study.restart_search()
         restored, proposed = set(), []
+    study.cancelled = list(past.cancelled)
+    study.find_suspects()
     for record, evaluation in results:
         if record.id not in restored:
             study.inform(record, evaluation)
@@ -216,13 +270,15 @@ def _reserve(study: Study, past: Past, proposed: list[Record]) -> None:
     # Under noise, a point that is out may be a replicate.
     told = set() if study.problem.noisy else study.ledger.told
     study.pending = {r.id: r for r in past.out if key(r.x) not in told or r.step == CONTROL}
-    study.abandoned, study.cancelled = study.pending.keys() - past.awaited, list(past.cancelled)
+    study.abandoned = study.pending.keys() - past.awaited
     points = told | {key(record.x) for record in past.out}
     ids = {record.id for record in past.records + past.out + past.cancelled}
     proposed = [r for r in proposed if study.problem.domain.contains(r.x) and not r.cheap]
     study.unsent = [r for r in proposed if key(r.x) not in points and r.id not in ids]
     cache, given_up = study.mads.state.cache, set(study.cancelled)
     for record in [*study.cancelled, *study.pending.values(), *study.unsent]:
+        if record.step == CONTROL:  # The search never sees it.
+            continue
         cache.reserve(u := study.options.space.inward(record.x))
         if record in given_up or record.id in study.abandoned:
             cache.give_up(u)

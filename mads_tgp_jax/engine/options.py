@@ -44,4 +44,5 @@ class Options:
     stopping_sizes: StoppingSizes | None = None  # only a parameter file sets it
     max_cheap_calls: int | None = None  # only a parameter file sets it
     least_pending_gap: float = 0.0  # only a sheet sets it; see `State`
+    has_controls: bool = True  # A sheet has none, since its rows at one point are pooled.
     known_source: str | None = None  # the name of the file that `known` was read from

@@ -1,6 +1,7 @@
 """When to run a good point again: to tell an outage from a region that fails, or to prove noise.
 
-Such a *control* is the only evaluation that a run without noise repeats.
+Such a *control* is the only evaluation that a run without noise repeats. `outliers.py` has the
+third reason for one, and says what a control shows.
 """
 
 import math
@@ -49,6 +50,8 @@ class Controls:
         study, ledger = self._study, self._study.ledger
         if ledger.last_good is None:
             return None
+        if any(record.step == CONTROL for record in study.pending.values()):
+            return None
         if ledger.failed_in_a_row >= _LEAST_STREAK:
             return ledger.last_good if ledger.failed_in_a_row >= self._long_streak() else None
         count, is_last = len(ledger.true), study.is_about_to_end
@@ -56,7 +59,10 @@ class Controls:
             is_last or count % max(_NOISE_PERIOD, count // 100) == 0
         )
         is_open = (
-            ledger.noise is None and not study.problem.noisy and study.best and study.best.id >= 0
+            ledger.outliers.noise is None
+            and not (study.problem.noisy or study.suspects)
+            and study.best
+            and study.best.id >= 0
         )
         return study.best if is_time and is_open and may_be_noisy(study.mads.state) else None
 
@@ -67,7 +73,8 @@ class Controls:
             return
         streak = ledger.true[-ledger.failed_in_a_row :]
         # A simulator that fails at random needs a longer streak, and so more controls too.
-        if sum(record.step == CONTROL for record in streak) >= self._long_streak() // 2:
+        long, controls = self._long_streak(), sum(record.step == CONTROL for record in streak)
+        if len(streak) >= long and controls >= long // 2:
             self._streak_of_outage = len(ledger.true) - len(streak)
             raise OutageError(
                 f"the simulator seems to be down: the last {len(streak)} calls failed, even at a "

@@ -19,7 +19,7 @@ from mads_tgp_jax.blackbox.watch import OutputWatch
 from mads_tgp_jax.blackbox.workers import Workers, outcomes_of
 from mads_tgp_jax.engine.absent import AbsentOutputs
 from mads_tgp_jax.engine.cheap import CheapWatch
-from mads_tgp_jax.engine.opening import rescale, revise
+from mads_tgp_jax.engine.opening import review, revise
 from mads_tgp_jax.engine.repeats import Controls, OutageError
 from mads_tgp_jax.engine.signals import StopSignals
 from mads_tgp_jax.engine.study import Status, Study
@@ -161,9 +161,10 @@ class Scheduler:
         return len(block) > 0
 
     def _next_block(self) -> list[Record]:
-        """A control runs alone. While one is out, other calls might only feed an outage."""
+        """A control runs alone, unless of a suspect. Other calls might only feed an outage."""
         study = self._study
-        if any(record.step == CONTROL for record in study.pending.values()):
+        suspects = {key(record.x) for record in study.suspects}
+        if any(r.step == CONTROL and key(r.x) not in suspects for r in study.pending.values()):
             return []
         if (record := self._controls.due()) is None:
             block = list(islice(iter(study.ask, None), self._workers.block_size))
@@ -211,14 +212,14 @@ class Scheduler:
                     continue
                 record, outcome = arrived
                 self._study.absorb(record)
-                rescale(self._study)
+                self._keeper.add([record, *review(self._study)])
                 self._report(record, outcome)
 
     def _report(self, record: Record, outcome: Outcome) -> None:
         """`outcome` is as the worker gave it, with any exception still in it."""
         study = self._study
-        self._keeper.add([record])
-        if not study.problem.noisy:  # Under noise, any point may yet turn out to be the answer.
+        # Under noise, or if a suspect is refuted, any point may yet turn out to be the answer.
+        if not (study.problem.noisy or study.suspects):
             self._keeper.keep_only([study.best, *study.ledger.incumbents.front])
         self._bar.set_postfix_str(_describe(study), refresh=False)
         self._bar.update(int(study.ledger.spent) - self._shown)
@@ -278,6 +279,6 @@ def _describe(study: Study) -> str:
         return "no complete evaluation yet"
     if not goal.feasible(best.outcome.c):
         return f"none feasible, violation {goal.largest_violation(best.outcome.c):.3g}"
-    if study.ledger.incumbents.front:
-        return f"{len(study.ledger.incumbents.front)} on the front"
+    if study.incumbents.front:
+        return f"{len(study.incumbents.front)} on the front"
     return f"best {goal.objectives[0]} {goal.signed(best.outcome.f):.10g}"

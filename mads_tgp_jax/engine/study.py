@@ -13,8 +13,9 @@ from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.engine.assembly import new_mads, new_method
 from mads_tgp_jax.engine.cheap import UNLIKE_FUN
 from mads_tgp_jax.engine.checkpoint import Checkpoints
+from mads_tgp_jax.engine.incumbents import Incumbents
 from mads_tgp_jax.engine.ledger import OUTAGE, Ledger
-from mads_tgp_jax.engine.noise import IS_NOISY, LOOKS_NOISY, Estimator, looks_noisy
+from mads_tgp_jax.engine.noise import LOOKS_NOISY, Estimator, looks_noisy
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.unbounded import FLOOR
 from mads_tgp_jax.io.journal import Journal
@@ -64,7 +65,9 @@ class Study:
         self.journal: Journal | None = None
         self.has_news = False  # whether a result has come or changed in this process
         self.watches_noise = not self.problem.noisy  # A scheduler can do better, by a control.
+        self.has_told_of_noise = self.problem.noisy
         self.void: list[Record] = []  # results that no longer count
+        self.suspects: list[Record] = []  # results that may be garbage, and are due a control
         self.ledger, self.checkpoints = Ledger(options, 0.0), Checkpoints(options)
         self.restart_search()
 
@@ -74,6 +77,7 @@ class Study:
         self.mads = new_mads(self.options, method)
         self._estimator = Estimator(method.estimate if has_variables else None, self.problem.goal)
         self._self_test = method.self_test if has_variables else None
+        self.held: dict[int, tuple[Record, Evaluation]] = {}  # by id: suspects that MADS awaits
 
     @property
     def problem(self) -> Problem:
@@ -85,11 +89,28 @@ class Study:
 
     @property
     def best(self) -> Record | None:
-        return self.ledger.incumbents.best
+        return self.incumbents.best
+
+    @property
+    def withheld(self) -> list[Record]:
+        """The results that are too far out to be an answer until a control confirms them."""
+        far_out = self.ledger.outliers.far_out() if self.suspects else []
+        return [record for record in far_out if record in self.suspects]
+
+    @property
+    def incumbents(self) -> Incumbents:
+        """The ledger's, without the `withheld` results."""
+        if not (withheld := self.withheld):
+            return self.ledger.incumbents
+        records = [r for r in self.ledger.known + self.ledger.true if r not in withheld]
+        return Incumbents.among(records, self.problem.goal)
 
     def ask(self) -> Record | None:
         """None if the run is over, or cannot go on until a pending point is told."""
         reason = self._reason_to_stop(self._cost_out)
+        if reason in (None, Status.STALLED) and (suspect := self._unattended_suspect()):
+            self.status = Status.RUNNING
+            return self.ask_again(suspect)
         record = None if reason else self.unsent.pop(0) if self.unsent else self._propose()
         if record is None and self.can_ask_again:
             record = self.pending[min(self.abandoned)]
@@ -137,12 +158,12 @@ class Study:
         """Ask first for the points that an earlier process left out, rather than wait for them."""
         self.unsent = [*self.pending.values(), *self.unsent]
         self.pending, self.abandoned = {}, set()
-        for record in self.unsent:
+        for record in (record for record in self.unsent if record.step != CONTROL):
             self.mads.state.cache.reserve(self._space.inward(record.x))
 
     def checkpoint(self) -> None:
         """Call it after asking for points. The journal's next line may then hold the state."""
-        if self.journal is None:
+        if self.journal is None or self.held:  # A checkpoint's MADS must know the whole ledger.
             return
         is_last = self._reason_to_stop(self._cost_out) is not None
         if self.checkpoints.is_due() or is_last:
@@ -167,7 +188,8 @@ class Study:
     def record_in_place_of(self, asked: Record, x: Point) -> Record:
         """For a result at `x`, which was run when `asked` should have been. It may be a repeat."""
         frame = self.mads.frame_for(self._space.inward(x))
-        return self._new_record(x, asked.step, frame, asked.iteration)
+        step = "told" if asked.step == CONTROL else asked.step
+        return self._new_record(x, step, frame, asked.iteration)
 
     def cancel(self, records: Sequence[Record], is_journaled: bool = False) -> None:
         """Stop waiting for these pending points. They cost nothing, and are not asked again."""
@@ -177,6 +199,8 @@ class Study:
             self.cancelled.append(self.pending.pop(record.id))
             self.abandoned.discard(record.id)
             self.mads.state.cache.give_up(self._space.inward(record.x))
+        if self.suspects:
+            self.find_suspects()
 
     def receive(
         self, record: Record, outcome: Outcome, **remarks: Any
@@ -211,9 +235,11 @@ class Study:
         self.abandoned.discard(record.id)
         self.has_news = True
         self.unsent = [other for other in self.unsent if other.id != record.id]
-        self.inform(record, self.keep(record))
-        if record.step == CONTROL and self.ledger.noise and not self.problem.noisy:
-            warnings.warn(IS_NOISY, UserWarning, stacklevel=3)
+        evaluation = self.keep(record)
+        # A control is weighed first, by `review`. Until then its suspect stays one.
+        if record.step != CONTROL and not record.cheap:
+            self.find_suspects()
+        self.inform(record, evaluation)
         if record.cheap:
             return
         count = len(self.ledger.true)
@@ -224,9 +250,8 @@ class Study:
 
     def answer(self) -> Answer:
         """The best point so far: by its values, or under noise by the surrogate's estimates."""
-        return self._estimator.answer(
-            self.mads.state, self.ledger.known + self.records, self.ledger.incumbents
-        )
+        records = self.ledger.known + self.records
+        return self._estimator.answer(self.mads.state, records, self.incumbents)
 
     def update_status(self) -> None:
         """Notice a reason to stop, without asking for a point."""
@@ -277,11 +302,35 @@ class Study:
         return self.ledger.add(record)
 
     def inform(self, record: Record, evaluation: Evaluation) -> None:
-        """Give a result to MADS and its surrogates."""
+        """Give a result to MADS and its surrogates, to which a suspect is still pending."""
         if record.cheap:
             self.mads.state.cheap.add(evaluation)
+        elif record in self.suspects:
+            self.held[record.id] = record, evaluation
+            self.mads.state.cache.reserve(evaluation.x)
         elif record.step != CONTROL:
             self.mads.tell(evaluation, self._space.searched(record.frame))
+
+    def find_suspects(self) -> None:
+        """Bring `suspects` up to date, and give MADS the held results that are no longer such."""
+        outliers, distance = self.ledger.outliers, self.mads.state.mesh.distance
+        # Under noise a lucky value is isolated, and every control disagrees.
+        is_noisy = self.problem.noisy
+        found = (
+            outliers.far_out()
+            if is_noisy
+            else outliers.suspects(self.ledger.incumbents.best, distance)
+        )
+        declined = {key(record.x) for record in self.cancelled if record.step == CONTROL}
+        self.suspects = [r for r in found if key(r.x) not in declined and self.options.has_controls]
+        for number in [number for number, (r, _) in self.held.items() if r not in self.suspects]:
+            self.inform(*self.held.pop(number))
+
+    def _unattended_suspect(self) -> Record | None:
+        """One whose control is still to be asked for."""
+        out = [*self.pending.values(), *self.unsent] if self.suspects else []
+        attended = {key(record.x) for record in out if record.step == CONTROL}
+        return next((record for record in self.suspects if key(record.x) not in attended), None)
 
     def _is_spent(self, out: float) -> bool:
         """Whether one more true call would exceed the budget."""
@@ -290,7 +339,8 @@ class Study:
 
     def _reason_to_stop(self, out: float) -> Status | None:
         """`out` is the cost of the points under evaluation, which counts against the budget."""
-        options, best = self.options, self.best and self.best.outcome
+        options = self.options
+        best = None if self.best is None or self.best in self.suspects else self.best.outcome
         if best and np.max(best.f) <= options.target and self.problem.goal.feasible(best.c):
             record, deviation, _, is_sure, _ = self.answer()  # A lucky value reaches no target.
             if not self.problem.noisy or (

@@ -16,7 +16,7 @@ import numpy as np
 
 from mads_tgp_jax._common.arrays import Point, stored
 from mads_tgp_jax.io.migrations import FORMAT, MARK, migrate
-from mads_tgp_jax.problem.evaluation import Answer, Outcome, Past, Record
+from mads_tgp_jax.problem.evaluation import CONTROL, Answer, Outcome, Past, Record
 from mads_tgp_jax.problem.feasibility import (
     SharedTolerance,
     Tolerance,
@@ -300,7 +300,7 @@ def _settle(contents: Contents) -> None:
     contents.out = [
         record
         for x, record in out.items()
-        if x not in told or (record.step == "replicate" and record.id not in ids)
+        if x not in told or (record.step in ("replicate", CONTROL) and record.id not in ids)
     ]
     # A line that was copied by hand repeats an id.
     claimed = {record.id for record in contents.records + contents.out + contents.cancelled}

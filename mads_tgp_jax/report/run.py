@@ -11,11 +11,11 @@ import numpy as np
 from mads_tgp_jax._common.arrays import MISSING_SIZE, Outputs, Point, Points
 from mads_tgp_jax.engine.history import History, minimized, recent_gain
 from mads_tgp_jax.engine.incumbents import Incumbents
+from mads_tgp_jax.engine.outliers import Outliers
 from mads_tgp_jax.io.journal_format import Contents, read_journal
 from mads_tgp_jax.problem.evaluation import CONTROL, Answer, Record
 from mads_tgp_jax.problem.goal import Goal
 from mads_tgp_jax.problem.limits import Limit
-from mads_tgp_jax.problem.outputs import complete
 from mads_tgp_jax.problem.problem import Problem
 from mads_tgp_jax.variables.box import Box
 
@@ -213,10 +213,13 @@ def run_of_journal(path: Path, goal: Goal | None = None) -> Run:
     if goal and contents.problem.goal.stored() not in (None, goal.stored()):
         contents = contents.under(goal)
     known = [record for record in contents.known if not record.outside]
-    records, best = known + contents.records, Incumbents(contents.problem.goal)
-    for record in records:
-        if not record.cheap and complete(record.outcome.f, record.outcome.c):
-            best.add(record)
+    records, goal = known + contents.records, contents.problem.goal
+    outliers = Outliers(goal.n_objectives)
+    for record in (record for record in records if not record.cheap):
+        outliers.add(record, record.x)
+    declined = {record.x.tobytes() for record in contents.cancelled if record.step == CONTROL}
+    withheld = [record for record in outliers.far_out() if record.x.tobytes() not in declined]
+    best = Incumbents.among((record for record in records if record not in withheld), goal)
     points = [
         record.x.tobytes()
         for record in contents.records

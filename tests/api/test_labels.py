@@ -116,8 +116,12 @@ def random_run(seed, **options):
     kinds = [mt.Choice(first), mt.Choice(second), mt.Integer(-3, 9), mt.Real(1e-9, 1e3, log=True)]
     bounds = dict(zip(rng.permutation(NAMES)[:5].tolist(), [*kinds, (-1, 1)], strict=True))
 
+    # A lone infinity would be run again, as it may be garbage.
+    constraint = iter([-np.inf, -np.inf, *rng.choice([-np.inf, -0.1, 0.1], 18)])
+
     def fun(p):
-        return None if rng.random() < 0.1 else (rng.random(), [rng.choice([-np.inf, -0.1, 0.1])])
+        c = next(constraint)
+        return None if c == 0.1 and rng.random() < 0.3 else (rng.random(), [c])
 
     turned = {
         name: mt.Choice(kind.labels[::-1]) if isinstance(kind, mt.Choice) else kind

@@ -87,7 +87,7 @@ def test_a_lucky_value_is_no_success(seed):
     options = {"bounds": [(-2, 2)] * 2, "method": "mads", "max_evals": 80, "seed": seed}
     with pytest.warns(UserWarning, match="one point gave two values"):
         noisy = mt.minimize(lambda x: x @ x + rng.normal(0, 0.3), **options)
-    assert (noisy.success, noisy.status, noisy.history.step.count("control")) == (False, 11, 1)
+    assert (noisy.success, noisy.status, noisy.history.step.count("control")) == (False, 11, 2)
     assert "noisy=True" in noisy.message
     rough = mt.minimize(lambda x: x @ x + 0.3 * np.sin(1e6 * x).sum(), **options)
     assert (rough.success, rough.history.step.count("control")) == (True, 1)

@@ -74,7 +74,7 @@ def test_the_quadratic_search_hands_on_its_second_point(tmp_path):
     for optimizer in (whole, split):
         for x in optimizer.ask(6):
             optimizer.tell(x, valley(x), [0.5 - x[0]])
-        optimizer.tell(optimizer.ask(), 1e3, [1e3])  # A new fit would put the next point elsewhere.
+        optimizer.tell(optimizer.ask(), 50, [5])  # A new fit would put the next point elsewhere.
     split.close()
     whole.tell(second := whole.ask(), None)
     assert whole.result().history.step[6:] == ("quadratic", "quadratic")

@@ -96,7 +96,8 @@ class Keeper:
             wanted |= self._earlier
         for number in self._names.keys() - wanted:
             name = self._names.pop(number)
-            for scratch in self._scratches:
+            # A result that its control has corrected shares that one's folder.
+            for scratch in () if name in self._names.values() else self._scratches:
                 remove(scratch / name)
 
     def _exists(self, name: str) -> bool:
