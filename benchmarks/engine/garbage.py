@@ -38,6 +38,8 @@ def measure(name, kind, seed, method, budget):
     problem, (output, garbage) = suite.load(name, seed), KINDS[kind]
     due, calls, wells = np.random.default_rng([seed, *name.encode()]).integers(budget), [], []
 
+    seen = set()
+
     def truth(x):
         f, c = problem.fun(x)
         depth = sum(np.exp(-np.sum((x - centre) ** 2) / _WELL_RADIUS**2) for centre in wells)
@@ -49,7 +51,9 @@ def measure(name, kind, seed, method, budget):
         # A constraint that is too low does harm where it hides a violation.
         if kind == "c far too low" or output == "well":
             is_due &= (max(c, default=0) <= 0) == (output == "well")
+        is_due &= output != "well" or x.tobytes() not in seen  # A known point keeps its value.
         calls.append(is_due)
+        seen.add(x.tobytes())
         if is_due and output == "well":
             wells.append(x)
             return truth(x)
@@ -90,6 +94,7 @@ def main():
         found, clean = figures(names, kind), figures(names, "clean")
         wrong = f"{found['wrong'].sum()} of {found['wrong'].size}"
         ratio = geometric(np.log(found["gap"] / clean["gap"]))
+        ratio = "" if KINDS[kind][0] in (None, "well") else ratio
         return kind, wrong, ratio, f"{found['controls'].mean():.2f}"
 
     show(["one call", "wrong answers", "gap over the clean run's", "controls"], map(row, KINDS))

@@ -167,6 +167,12 @@ def _surrogate(surrogate: Any, method: str) -> "TreedGP | None":
         raise ValueError(
             "a run's labels are its mt.Choice bounds: drop the surrogate's categorical"
         )
+    limits = surrogate.floor, surrogate.ceiling
+    if surrogate.response == "log" or any(limit not in (None, "auto") for limit in limits):
+        raise ValueError(
+            "a run fits one surrogate to outputs of many kinds, and so cannot take its response, "
+            "floor or ceiling: drop them, or give that model to result.surrogate(model=...)"
+        )
     return surrogate
 
 

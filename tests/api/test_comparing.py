@@ -16,6 +16,7 @@ from scipy import optimize
 import mads_tgp_jax as mt
 from mads_tgp_jax.api.comparing import compare
 from mads_tgp_jax.api.comparing.digest import digest
+from mads_tgp_jax.search.models import OutputModels
 
 METHODS = ["mads", "quadratic"]
 SMALL = {"max_evals": 15, "seeds": 2}
@@ -143,6 +144,7 @@ def test_an_error_names_its_run_and_keeps_the_others(tmp_path):
         ({"contenders": "mads"}, "a dict by name"),
         ({"contenders": {"a": "mads", "b": "mods"}}, "'b' on 'branin'"),
         ({"contenders": {"a": {"max_evals": 9}}}, "argument of the contender 'a'"),
+        ({"contenders": {"a": mt.TreedGP(floor=0)}}, "floor or ceiling"),
         ({"problems": ["brannin"]}, "'branin'"),
         ({"problems": {"p": abs}}, "fun and bounds"),
         ({"problems": {"p": {"fun": abs, "x0": [1], "journal": "j"}}}, "takes no journal"),
@@ -268,8 +270,18 @@ def test_the_page(tmp_path, monkeypatch):
     page = (Path(__file__).parents[2] / "docs/comparing.md").read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
-    names = {}
+    names, fitted, fit = {}, [], OutputModels.fit
+
+    def spy(self, *arguments):
+        fitted.extend((found := fit(self, *arguments)).values())
+        return found
+
+    monkeypatch.setattr(OutputModels, "fit", spy)
     for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
         exec(block, names)
     assert names["table"].gaps()["mine"].shape == (2, 2)
     assert not np.array_equal(*(names["table"].gaps(10)[name] for name in ("mine", "default")))
+    # Half of the runs sample the sites of the user's prior and tree prior, and no others.
+    own = [draws for draws in fitted if "lifetime" in draws.sites]
+    assert 0.3 < len(own) / len(fitted) < 0.7
+    assert all(draws.sites.keys() == {"lengthscale", "nugget", "lifetime"} for draws in own)
