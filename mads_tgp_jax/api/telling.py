@@ -13,6 +13,7 @@ from mads_tgp_jax.engine.corrections import count_of_values, filled_in
 from mads_tgp_jax.engine.opening import review, revise
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.io.tables import Experiment, experiments_beside, experiments_in, outcome_of
+from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.problem.evaluation import CONTROL, Outcome, Record
 from mads_tgp_jax.problem.nearby import Nearby
 from mads_tgp_jax.problem.problem import Problem
@@ -156,8 +157,8 @@ class Telling:
                 self._corrected[record.id] = replace(record, outcome=new)
                 return False
         # A table of all the results still holds one that its control has corrected.
-        controlled = [old.x for old in earlier if old.step == CONTROL]
-        void = [old for old in controlled and self._study.void if (old.x == controlled[0]).all()]
+        controlled = {key(old.x) for old in earlier if old.step == CONTROL}
+        void = [old for old in self._study.void if key(old.x) in controlled] if controlled else []
         alike = [old for old in void + earlier if old.outcome.agrees_with(outcome)]
         if self._is_table and (unused := [old for old in alike if old.id not in self._repeated]):
             self._repeated.add(unused[0].id)

@@ -25,7 +25,7 @@ def sorted_out(options: Options, past: Past) -> tuple[list[Record], dict[int, Re
     A row at the point of an evaluation is that evaluation, and has the last word on its values. But
     one that only repeats what has since been withdrawn or corrected is passed over.
     """
-    problem, given, corrected, left_out = options.problem, [], {}, 0
+    problem, given, corrected, left_out = options.problem, [], dict[int, Record](), 0
     true = Nearby(problem.variables, (record for record in past.records if not record.cheap))
     void = Nearby(problem.variables, past.void)
     for x, outcome in options.known:

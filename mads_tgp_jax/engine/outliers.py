@@ -59,7 +59,7 @@ class Outliers:
             self._points.append(x)
             self._outputs.append(y)
             sides = np.sort([[*self._ends[:2], y], [*self._ends[2:], -y]], axis=1)  # NaN goes last.
-            self._ends, self._counts = np.vstack(sides[:, :2]), self._counts + ~np.isnan(y)
+            self._ends, self._counts = sides[:, :2].reshape(4, -1), self._counts + ~np.isnan(y)
 
     def far_out(self) -> list[Record]:
         """The evaluations that are far out, and have had no control that gave the same outputs."""
@@ -68,14 +68,14 @@ class Outliers:
         if np.isnan(far).all():
             return []
         rows = np.flatnonzero((self._outputs.view()[:, None] == far).any(axis=(1, 2)))
-        return [self._records[row] for row in rows if self._is_unchecked(row)]
+        return [self._records[row] for row in rows.tolist() if self._is_unchecked(row)]
 
     def suspects(
         self, best: Record | None, distance: Callable[[Points, Point], Values]
     ) -> list[Record]:
         """The evaluations whose controls so far decide nothing. Known points are taken on trust."""
         found = self.far_out()
-        row = best and self._rows[key(best.x)]
+        row = None if best is None else self._rows[key(best.x)]
         if row is not None and self._is_unchecked(row) and self._is_isolated(row, distance):
             found.append(self._records[row])
         found += [self._records[row] for row in self._disputed if len(self._votes(row)) < 3]

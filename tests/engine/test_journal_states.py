@@ -123,6 +123,8 @@ class Lab(RuleBasedStateMachine):
 
 @pytest.mark.filterwarnings("ignore:The (journal's )?last")
 @pytest.mark.slow
-def test_any_order_of_asks_tells_closes_and_tears():
+def test_any_order_of_asks_tells_closes_and_tears(monkeypatch):
+    # Its constraint is drawn at random, so any value could look like garbage.
+    monkeypatch.setattr("mads_tgp_jax.engine.outliers.Outliers.suspects", lambda *_: [])
     limits = settings(max_examples=30, stateful_step_count=40, deadline=None, database=None)
     run_state_machine_as_test(seed(0)(Lab), settings=limits)
