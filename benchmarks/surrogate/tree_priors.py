@@ -24,6 +24,7 @@ OPTIONS = {
     "default": {},
     "mondrian": {"tree_prior": "mondrian"},
     "dirichlet": {"input_weights": "dirichlet"},
+    "student-t": {"likelihood": "student-t"},
 }
 
 
@@ -62,7 +63,7 @@ def main():
     parser.add_argument("--file", type=Path, default=RESULTS / "tree_priors.jsonl")
     measured = Results(parser.parse_args().file, measure)
     warnings.simplefilter("ignore", mt.ConvergenceWarning)
-    print("| tree prior | term removed | passes | least p | of |")
+    print("| model | term removed | passes | least p | of |")
     for name, term in [
         *((name, None) for name in OPTIONS),
         *(("default", term) for term in ("new leaf", "grow or prune", "slide")),

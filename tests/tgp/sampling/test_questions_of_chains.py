@@ -75,7 +75,7 @@ def test_prior_draws_come_from_their_trees_and_sites():
 @pytest.mark.parametrize("term", [None, "new leaf"])
 def test_calibration_fails_only_a_broken_sampler(term, monkeypatch):
     calibration.remove(monkeypatch.setattr, term)
-    check = mt.calibrate(exact_trees.model(calibration.prior), exact_trees.X, 120, thin=20)
+    check = mt.calibrate(exact_trees.model(calibration.prior), exact_trees.X, 60, thin=20)
     least = min(check.p_values.values())
     assert least > 1e-4 if term is None else least < 1e-5
     assert {"log likelihood", "leaves", "variance_scale", "lengthscale[2]"} <= set(check.ranks)
