@@ -145,8 +145,8 @@ def _outlying_rows(model: TreedGPOptions, draws: Draws, rng: np.random.Generator
             return none
         everything = _points(data, np.arange(data.modelled), rest.scaling)
         judge = _Judge(everything, parts, _mode(model, rest, parts, rng).chains[0], aside)
-        earlier, groups = large, judge.surprises(count)
-        large, suspects = np.concatenate([none, *groups]), judge.suspects(groups)
+        earlier, large = large, judge.surprises(count)
+        suspects = judge.suspects(large) if len(large) else none
         if not len(suspects) or set(large) == set(aside):
             break
         # While new ones turn up, others may still be hidden among the points that were kept.
@@ -169,39 +169,42 @@ class _Judge:
         self.errors = np.zeros(data.modelled)  # of each point, when the others predict it
         self.errors[leaves.rows[leaves.rows >= 0]] = found.errors[leaves.rows >= 0]
 
-    def surprises(self, most: int) -> list[RowNumbers]:
-        """Up to `most` points that no leaf predicts, in groups by the size of their errors.
-
-        Each group stands far above all the smaller errors.
-        """
+    def surprises(self, most: int) -> RowNumbers:
+        """Up to `most` points that nothing predicts, and whose errors stand far above the rest."""
         squares = self.errors[order := np.argsort(np.abs(self.errors))] ** 2
         means = np.cumsum(squares) / np.arange(1, len(order) + 1)
-        (gaps,) = np.nonzero(squares[-most:] > _GAP**2 * means[-most - 1 : -1])
-        if not (groups := np.split(order[-most:], gaps)[1:]):
-            return []
-        large = np.concatenate(groups)
-        predicted = large[self._is_predicted(large) | (self._leverages(large) > _MOST_LEVERAGE)]
-        return [points for group in groups if len(points := np.setdiff1d(group, predicted))]
+        is_gap = squares[-most:] > _GAP**2 * means[-most - 1 : -1]
+        if not len(large := order[-most:][is_gap.cumsum() > 0]):
+            return large
+        return large[~self._is_predicted(large) & (self._leverages(large) < _MOST_LEVERAGE)]
 
-    def suspects(self, groups: list[RowNumbers]) -> RowNumbers:
+    def suspects(self, points: RowNumbers) -> RowNumbers:
         """Those of the `surprises` that lie neither on a peak nor in a rough place."""
-        errors, sizes, found = self.errors, np.abs(self.errors), [np.zeros(0, int)]
-        is_surprise = np.isin(np.arange(len(errors)), np.concatenate(found + groups))
+        errors, near = self.errors, self._neighbours(points)
+        sizes, shares = np.abs(errors[points]), errors[near] / errors[points, None]
+        is_surprise = np.isin(np.arange(len(errors)), points)
         # However tall a peak is, its flanks lead down to the range of the other points.
-        may_be_flank, feature = is_surprise & (sizes < _FOOT), 0.0
-        for points in groups:
-            near = self._neighbours(points)
-            shares = errors[near] / errors[points, None]
-            for _ in range(_ROUNDS):
-                may_be_flank[points] |= (may_be_flank[near] & (shares > 0)).any(axis=1)
-            # A flank errs as its top does. Among many outliers, a few do so by chance.
-            is_alone = ~(may_be_flank[near] & (shares > _FLANK))[:, :-1].any(axis=1)
-            if is_alone.mean() <= _ALONE:
-                feature = sizes[points[~is_alone]].max()  # The function makes errors of this size.
-            usual = np.sqrt(np.mean((errors[near] * ~is_surprise[near]) ** 2, axis=1))
-            found.append(points[sizes[points] > np.maximum(_GAP * usual, 2 * feature)])
-        points = np.concatenate(found)
-        return points[sizes[points] > _FLANK * np.delete(sizes, points).max()]
+        may_be_flank = is_surprise & (np.abs(errors) < _FOOT)
+        for _ in range(_ROUNDS):
+            may_be_flank[points] |= (may_be_flank[near] & (shares > 0)).any(axis=1)
+        is_alone = ~(may_be_flank[near] & (shares > _FLANK)).any(axis=1)
+        usual = np.sqrt(np.mean((errors[near] * ~is_surprise[near]) ** 2, axis=1))
+        is_suspect, is_left = sizes > _GAP * usual, sizes > 0
+        # A flank errs as its top does. Among many outliers, a few do so by chance. So errors of a
+        # like size are judged together, from the largest down to the first that show a peak.
+        while is_left.any():
+            is_like = is_left & (sizes > _FLANK * sizes[is_left].max())
+            if is_alone[is_like].mean() <= _ALONE:
+                top = errors[points[is_like & ~is_alone]]
+                is_suspect &= errors[points] != errors[points].clip(
+                    2 * top.min(initial=0), 2 * top.max(initial=0)
+                )
+                is_suspect &= is_like | ~is_left
+                break
+            is_left &= ~is_like
+        return points[
+            is_suspect & (sizes > _FLANK * np.abs(np.delete(errors, points[is_suspect])).max())
+        ]
 
     def _leverages(self, points: RowNumbers) -> Values:
         """In a linear fit to the rest. It is high where only these points vary an input."""
