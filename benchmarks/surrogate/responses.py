@@ -17,7 +17,7 @@ from benchmarks.surrogate.datasets import branin, friedman
 from benchmarks.surrogate.surfaces import cone, corner_peak, waves, winding_ridge
 from mads_tgp_jax.problems import two_plumes
 
-AS_IT_IS = {"response": "linear", "floor": None, "ceiling": None}
+AS_IT_IS = {"response": "linear", "floor": None, "ceiling": None, "likelihood": "normal"}
 
 
 def leak(x):

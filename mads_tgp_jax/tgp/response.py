@@ -51,7 +51,9 @@ def best_fit(
     scores = [Posterior(draws, device=model.device).leave_one_out(refit=False) for draws, _ in fits]
     best = 0
     for i in range(1, len(fits)):
-        best = i if _predicts_better(scores[i], scores[best], data.y) else best
+        # A logarithm gains at the small values, of which the RMSE takes no notice.
+        most = _MOST_ERROR if fits[i][0].data.link.log else 1.0
+        best = i if _predicts_better(scores[i], scores[best], data.y, most) else best
     return fits[best]
 
 
@@ -126,11 +128,12 @@ def _suggests_log(x: Points, y: Values) -> bool:
     return bool(of_log - np.log(y + 1e-300).sum() > as_it_is + _LEAST_EVIDENCE)
 
 
-def _predicts_better(new: HeldOut, old: HeldOut, y: Values) -> bool:
+def _predicts_better(new: HeldOut, old: HeldOut, y: Values, most: float) -> bool:
+    """Whether it has the higher density, with at `most` so many times the RMSE."""
     gains = (new.log_density - old.log_density).clip(-_MOST_GAIN, _MOST_GAIN)
     errors = [np.sqrt(fit.weights @ (fit.mean - y) ** 2) for fit in (new, old)]
     gain = new.weights @ gains * (new.point.max() + 1)
-    return bool(gain > _LEAST_EVIDENCE and errors[0] <= _MOST_ERROR * errors[1])
+    return bool(gain > _LEAST_EVIDENCE and errors[0] <= most * errors[1])
 
 
 def fit_form(
