@@ -6,6 +6,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy import integrate, optimize, stats
 
 import mads_tgp_jax as mt
@@ -178,6 +179,11 @@ class TestEveryAnswerIsInTheUnitsOfTheResponse:
         with jax.enable_x64(True):
             predict, model = self.posterior.to_jax()
             np.testing.assert_allclose(predict(model, NEW), self.posterior.predict(NEW), atol=1e-9)
+
+    def test_a_picture_has_the_readings_on_a_log_axis(self):
+        ax = mt.plot.surrogate(self.posterior, inputs=0, ax=Figure().subplots())
+        assert ax.get_yscale() == "log"
+        np.testing.assert_array_equal(ax.collections[-1].get_offsets()[:, 1], self.y)
 
     def test_variance_reduction(self):
         """The same share of a reference point's variance is removed."""
