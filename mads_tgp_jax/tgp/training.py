@@ -10,6 +10,7 @@ the points. Their errors at those points tell when to stop, and what to add to t
 """
 
 import functools
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -28,12 +29,17 @@ from mads_tgp_jax.tgp.leaves.trainable import ByName, Params
 from mads_tgp_jax.tgp.options import TreedGPOptions
 from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.replicates import point_numbers
-from mads_tgp_jax.tgp.sampling.ascent import Ascent
+from mads_tgp_jax.tgp.sampling.ascent import STEPS, Ascent
+from mads_tgp_jax.tgp.sampling.diagnostics import ConvergenceWarning
 from mads_tgp_jax.tgp.sampling.target import Density, Shared, Target
 from mads_tgp_jax.tgp.trees.arrays import Leaves, Trees
 
-ROUNDS = 16
+ROUNDS = 16  # usually
+_MOST_ROUNDS = 48  # for params that are still on their way
+_STRAIGHT = 0.7  # of its path, which such a param has come. A random walk comes half as far.
+_LEAST_GAIN = 0.01  # in log density, for a round that was of use
 _PATIENCE = 4  # rounds, in which params that overfit may fail to predict better
+_BETTER = 0.98  # of the best round's squared errors
 _FOLDS = 4
 _MOST_CHAINS = 8  # of an output, in the objective of one round
 _CLEARLY = 2.0  # standard errors
@@ -43,13 +49,13 @@ _LEAST_EXCESS = 0.2  # of the squared errors. Less is chance, or too little to m
 
 @functools.cache
 def default_optimizer() -> Any:
-    """Adam, with steps that grow with a param beyond 1, so that it can cover several decades."""
+    """Adam, with steps of 0.01 near 0 and of 3% far from it, so that a param can cover decades."""
     import optax
 
     def relative(step: Array, value: Array) -> Array:
-        return step * jnp.hypot(1, value)
+        return step * jnp.hypot(1, 3 * value)
 
-    return optax.chain(optax.adam(0.01), optax.stateless_with_tree_map(relative))
+    return optax.chain(optax.adam(0.01, b2=0.99), optax.stateless_with_tree_map(relative))
 
 
 class _Round(NamedTuple):
@@ -61,11 +67,15 @@ class _Round(NamedTuple):
     seen: Values  # by the params themselves, from the same other points
 
     @property
+    def is_optimistic(self) -> bool:
+        return bool(self.unseen.mean() > (1 + _LEAST_EXCESS) * self.seen.mean())
+
+    @property
     def overfits(self) -> bool:
         """Whether the unseen errors are larger, and at more points than chance would explain."""
         shares = (self.unseen - self.seen) / (self.unseen + self.seen + 1e-300)
         is_clear = shares.mean() > _CLEARLY * shares.std() / np.sqrt(len(shares))
-        return is_clear and self.unseen.mean() > (1 + _LEAST_EXCESS) * self.seen.mean()
+        return is_clear and self.is_optimistic
 
 
 class Trainer:
@@ -87,7 +97,8 @@ class Trainer:
     ) -> None:
         self._density, self._rng, self._data = density, rng, datasets[0]
         earlier, is_refit = next(filter(None, previous), None), pad_to is not None
-        self._earlier, self._rounds = earlier, 0
+        self._earlier, self._warns, self._has_overfitted = earlier, not is_refit, False
+        self._path: list[Values] = []  # for each round, its gain and then the params, unconstrained
         first = density.target.covariance.params
         values, self._refits = first.values, 0
         if first.constraints and earlier:
@@ -129,27 +140,54 @@ class Trainer:
                 # A point with a large noise scale has little say.
                 weights = table.weights(leaves.rows[is_held]).clip(0, 1)
                 found[*(index[is_held] for index in place)] = weights * errors**2
-        if not main.has_slope:
+        reached = jax.tree.leaves(jax.device_get((main.gain * (self._fold >= 0).sum(), main.free)))
+        self._path.append(np.concatenate(reached, axis=None))
+        if np.isnan(self._path[0][0]):
             raise FloatingPointError(
                 "the marginal likelihood has no finite gradient in the params: check their first "
                 "values, and that each has the constraint that it needs"
             )
         squares = np.where(np.isfinite(squares).all(axis=0), squares, 0.0)
-        self._rounds += 1
-        latest = _Round(self._rounds, main.values, *squares[:, self._fold >= 0])
+        latest = _Round(len(self._path), main.values, *squares[:, self._fold >= 0])
         best = self._best or latest
-        if not latest.overfits or latest.unseen.mean() < best.unseen.mean():
+        self._has_overfitted |= latest.overfits
+        if not latest.overfits or latest.unseen.mean() < _BETTER * best.unseen.mean():
             best = latest
-        self._best, self.is_on = best, self._rounds < min(best.number + _PATIENCE, ROUNDS)
+        self._best, self.is_on = (
+            best,
+            latest.number < best.number + _PATIENCE and self._has_far_to_go(),
+        )
         table.params = latest.values if self.is_on else best.values
         return self.is_on
 
     def result(self) -> Params:
         """The trained params. The excess is that of the first output."""
-        excess = _earlier_excess(self._earlier, self._data)
-        if self._best and self._best.overfits:
+        excess = np.zeros(self._data.modelled)
+        if self._best and self._has_overfitted and self._best.is_optimistic:
             excess += (self._best.unseen - self._best.seen)[: len(excess)]
+        excess = _with_earlier(excess, self._earlier, self._data)
         return Params(jax.device_get(self._density.table.params), {}, excess, self._refits)
+
+    def _has_far_to_go(self) -> bool:
+        """The usual rounds are followed by more while some param keeps its direction, and gains."""
+        if len(self._path) < ROUNDS:
+            return True
+        recent = np.array(self._path[-1 - ROUNDS // 2 :])
+        steps = np.diff(recent[:, 1:], axis=0)
+        is_straight = np.abs(steps.sum(axis=0)) > _STRAIGHT * np.abs(steps).sum(axis=0)
+        is_moving = bool(is_straight.any() and recent[1:, 0].mean() > _LEAST_GAIN)
+        if (
+            is_moving
+            and len(self._path) == _MOST_ROUNDS
+            and self._warns
+            and not self._has_overfitted
+        ):
+            message = (
+                f"the params were still moving after {STEPS * _MOST_ROUNDS:,} steps: start them "
+                "nearer, give warm_start this posterior, or try optimizer=optax.lbfgs()"
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return is_moving and len(self._path) < _MOST_ROUNDS
 
     def _errors(self, leaves: Leaves, shared: Shared, is_held: np.ndarray) -> Values:
         """At the points that are held out, when the others of their leaf predict them."""
@@ -180,13 +218,17 @@ class _Errors:
         return lower @ jnp.where(np.arange(len(white)) < kept, 0.0, white)
 
 
-def _earlier_excess(earlier: Draws | None, data: Dataset) -> Values:
-    """No replica can unsee the points that a warm start's params saw, so those keep its excess."""
-    if not (earlier and data.modelled and (excess := earlier.covariance.params.excess).any()):
-        return np.zeros(data.modelled)
+def _with_earlier(excess: Values, earlier: Draws | None, data: Dataset) -> Values:
+    """No replica can unsee what a warm start's params saw, so those points keep their excess."""
+    if not (earlier and data.modelled and earlier.covariance.params.excess.any()):
+        return excess
     old, new = (list(map(tuple, np.column_stack([d.x, d.y]))) for d in (earlier.data, data))
     is_old = data.by_point(np.array(list(map(set(old).__contains__, new)))) > 0
-    return is_old * excess.mean() * (earlier.data.scaling.spread / data.scaling.spread) ** 2
+    units = (earlier.data.scaling.spread / data.scaling.spread) ** 2
+    lacking = units * earlier.covariance.params.excess.mean() - is_old @ excess / max(
+        is_old.sum(), 1
+    )
+    return excess + is_old * max(lacking, 0.0)
 
 
 def with_training_error(draws: Draws) -> Draws:

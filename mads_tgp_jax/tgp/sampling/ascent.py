@@ -29,7 +29,7 @@ class Progress(NamedTuple):
     free: ByName  # the same, unconstrained
     state: Any  # optax's
     damping: Any  # a factor on the optimizer's steps
-    has_slope: Any  # whether the gradient has ever been finite
+    gain: Any  # by how much the last call lowered the objective; NaN if it had no finite gradient
 
 
 class _Terms(NamedTuple):
@@ -82,7 +82,7 @@ class Ascent:
 @Program
 def first_progress(optimizer: Any, values: ByName, constraints: ByName) -> Progress:
     free = trainable.unconstrained(values, constraints)
-    return Progress(values, free, optimizer.init(free), np.ones(()), np.zeros((), bool))
+    return Progress(values, free, optimizer.init(free), np.ones(()), np.zeros(()))
 
 
 @Program
@@ -145,11 +145,11 @@ def ascend(
     (_, state, least, best), values = jax.lax.scan(step, first, length=STEPS)
     if searches:  # Its memory of the curvature is of this objective, and the next is another.
         state = optimizer.init(best)
-    has_slope = least < jnp.inf
-    overshot = has_slope & (not searches) & ((values[-1] == jnp.inf) | (values[1:].min() > least))
+    overshot = (not searches) & (jnp.isinf(values[-1] - least) | (values[1:].min() > least))
     damping = jnp.where(overshot, 0.5, 1.0) * start.damping
-    values = trainable.constrained(best, constraints)
-    return Progress(values, best, state, damping, start.has_slope | has_slope)
+    return Progress(
+        trainable.constrained(best, constraints), best, state, damping, values[0] - least
+    )
 
 
 def _chosen(condition: Array, first: Any, second: Any) -> Any:
