@@ -47,10 +47,18 @@ class Given(Messenger):
         if _is_trainable(message) and message["name"] in self._values:
             value = self._values[message["name"]]
             # A file holds the arrays of a module or a named tuple, but not its class.
-            first = handlers.block(handlers.seed(message["fn"], 0))
+            first = _WithKey(message["fn"])
             if (like := jax.eval_shape(lambda: first(*message["args"]))) is not None:
                 value = jax.tree.structure(like).unflatten(jax.tree.leaves(value))
             message["value"] = value
+
+
+class _WithKey(Messenger):
+    """Answers a request for a random key, which no outer handler then sees."""
+
+    def process_message(self, message: dict[str, Any]) -> None:
+        if message["type"] == "prng_key":
+            message["value"], message["stop"] = jax.random.key(0), True
 
 
 class _Recorded(Messenger):
