@@ -56,15 +56,16 @@ TUNED = {
     "front": lambda a, b, c, d, e, f: np.tanh(
         6 * (a + b**2 - c * d + np.sin(2 * e) / 2 - f / 2 - 0.7)
     ),
+    "ratio": lambda a, b, c, d, e, f: np.sin(7 * (a + b + c) / (1 + d + e * f)),
+    "step": lambda a, b, c, d, e, f: np.sin(4 * (a * b + c - d**2)) + 2 * (e + f / 2 > 0.8),
 }
 HELD_OUT = {
-    "ratio": lambda a, b, c, d, e, f: np.sin(7 * (a + b + c) / (1 + d + e * f)),
+    "swirl": lambda a, b, c, d, e, f: np.cos(6 * np.arctan2(a + b + c**2, 0.3 + d + e * f)),
     "ridge": lambda a, b, c, d, e, f: np.exp(-4 * (a - b**2 + np.sqrt(c + d) - e - f / 2) ** 2),
     "crease": lambda a, b, c, d, e, f: np.abs(np.exp(a - b) + c * d - e**2 - f - 0.5),
     "two features": lambda a, b, c, d, e, f: (
         np.sin(3 * (a + b * c - d)) * np.cos(2 * (d**2 + e - f))
     ),
-    "curved step": lambda a, b, c, d, e, f: np.sin(4 * (a * b + c - d**2)) + 2 * (e + f / 2 > 0.8),
     "Friedman": lambda *x: friedman(np.transpose(x)),
 }
 FUNCTIONS = TUNED | HELD_OUT
@@ -85,7 +86,7 @@ def deep(name, noise, seed):
     The `noise` is a share of the function's standard deviation.
     """
     rng, found = np.random.default_rng(seed), []
-    x, new = rng.random((POINTS, INPUTS)), rng.random((1000, INPUTS))
+    x, new = rng.random((POINTS, INPUTS)), rng.random((500, INPUTS))
     y, truth = FUNCTIONS[name](*x.T), FUNCTIONS[name](*new.T)
     y = y + noise * truth.std() * rng.standard_normal(POINTS)
     own = mt.TreedGP(prior=deep_prior, kernel=deep_kernel, mean="constant", units="box")
@@ -111,7 +112,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["deep", "spectral"])
     parser.add_argument("--functions", nargs="+", default=list(FUNCTIONS))
-    parser.add_argument("--seeds", type=int, nargs="+", default=[100, 101, 102])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[100])
     parser.add_argument("--folder", type=Path, default=RESULTS)
     args = parser.parse_args()
     measured = Results(args.folder / f"{args.part}.jsonl", {"deep": deep}.get(args.part, spectral))

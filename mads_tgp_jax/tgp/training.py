@@ -6,7 +6,7 @@ round moves the chains, and then the optimizer climbs the mean of that density o
 
 Many weights can fit the marginal likelihood too well, and then the errors at the data say little of
 those at new points. So a few replicas of the params are trained alongside, each without one fold of
-the points. Their errors at those points tell when to stop, and what to add to the variance.
+the points. Their errors at those points tell which round to keep, and what to add to the variance.
 """
 
 import functools
@@ -39,7 +39,7 @@ _MOST_ROUNDS = 48  # for params that are still on their way
 _STRAIGHT = 0.7  # of its path, which such a param has come. A random walk comes half as far.
 _LEAST_GAIN = 0.01  # in log density, for a round that was of use
 _PATIENCE = 4  # rounds, in which params that overfit may fail to predict better
-_BETTER = 0.98  # of the best round's squared errors
+_NEARLY = 1.05  # times the least error. A round's error varies so much with the chains' states.
 _FOLDS = 4
 _MOST_CHAINS = 8  # of an output, in the objective of one round
 _CLEARLY = 2.0  # standard errors
@@ -61,10 +61,16 @@ def default_optimizer() -> Any:
 class _Round(NamedTuple):
     """The params after a round, and the squared errors at each row of the table."""
 
-    number: int
     values: ByName
+    free: Values  # the same, unconstrained and flat
+    gain: float  # in log density
     unseen: Values  # by the replica that was trained without it
     seen: Values  # by the params themselves, from the same other points
+
+    @property
+    def error(self) -> float:
+        """The mean absolute one, since a few points on the wrong side of a split sway a square."""
+        return float(np.sqrt(self.unseen).mean())
 
     @property
     def is_optimistic(self) -> bool:
@@ -97,8 +103,7 @@ class Trainer:
     ) -> None:
         self._density, self._rng, self._data = density, rng, datasets[0]
         earlier, is_refit = next(filter(None, previous), None), pad_to is not None
-        self._earlier, self._warns, self._has_overfitted = earlier, not is_refit, False
-        self._path: list[Values] = []  # for each round, its gain and then the params, unconstrained
+        self._earlier, self._is_refit, self._rounds = earlier, is_refit, list[_Round]()
         first = density.target.covariance.params
         values, self._refits = first.values, 0
         if first.constraints and earlier:
@@ -108,7 +113,6 @@ class Trainer:
         # New values compile the predictions anew, so an optimizer trains in fit 1, 2, 4, 8, ...
         is_due = not self._refits & (self._refits + 1)
         self.is_on = bool(first.constraints) and is_due and self._data.modelled > 0
-        self._best: _Round | None = None
         if self.is_on:
             optimizer = model.optimizer or default_optimizer()
             self._ascent = Ascent(density.target, optimizer, density.table.n_inputs)
@@ -140,54 +144,49 @@ class Trainer:
                 # A point with a large noise scale has little say.
                 weights = table.weights(leaves.rows[is_held]).clip(0, 1)
                 found[*(index[is_held] for index in place)] = weights * errors**2
-        reached = jax.tree.leaves(jax.device_get((main.gain * (self._fold >= 0).sum(), main.free)))
-        self._path.append(np.concatenate(reached, axis=None))
-        if np.isnan(self._path[0][0]):
+        gain, free = jax.device_get((main.gain, main.free))
+        if np.isnan(gain) and not self._rounds:
             raise FloatingPointError(
                 "the marginal likelihood has no finite gradient in the params: check their first "
                 "values, and that each has the constraint that it needs"
             )
-        squares = np.where(np.isfinite(squares).all(axis=0), squares, 0.0)
-        latest = _Round(len(self._path), main.values, *squares[:, self._fold >= 0])
-        best = self._best or latest
-        self._has_overfitted |= latest.overfits
-        if not latest.overfits or latest.unseen.mean() < _BETTER * best.unseen.mean():
-            best = latest
-        self._best, self.is_on = (
-            best,
-            latest.number < best.number + _PATIENCE and self._has_far_to_go(),
-        )
-        table.params = latest.values if self.is_on else best.values
+        squares = np.where(np.isfinite(squares).all(axis=0), squares, 0.0)[:, self._fold >= 0]
+        free = np.concatenate(jax.tree.leaves(free), axis=None)
+        self._rounds.append(_Round(main.values, free, gain * squares.shape[1], *squares))
+        self.is_on = len(self._rounds) < ROUNDS or self._has_far_to_go()
+        table.params = main.values if self.is_on else self._chosen().values
         return self.is_on
 
     def result(self) -> Params:
         """The trained params. The excess is that of the first output."""
         excess = np.zeros(self._data.modelled)
-        if self._best and self._has_overfitted and self._best.is_optimistic:
-            excess += (self._best.unseen - self._best.seen)[: len(excess)]
+        if any(each.overfits for each in self._rounds) and (last := self._chosen()).is_optimistic:
+            excess += (last.unseen - last.seen)[: len(excess)]
         excess = _with_earlier(excess, self._earlier, self._data)
         return Params(jax.device_get(self._density.table.params), {}, excess, self._refits)
 
+    def _chosen(self) -> _Round:
+        """The last round that did not overfit, or whose unseen errors were nearly the least."""
+        most = _NEARLY * min(each.error for each in self._rounds)
+        return [each for each in self._rounds if each.error <= most or not each.overfits][-1]
+
     def _has_far_to_go(self) -> bool:
-        """The usual rounds are followed by more while some param keeps its direction, and gains."""
-        if len(self._path) < ROUNDS:
-            return True
-        recent = np.array(self._path[-1 - ROUNDS // 2 :])
-        steps = np.diff(recent[:, 1:], axis=0)
+        """Whether some param keeps its direction, and gains. Params that overfit must also have
+        had their least unseen errors of late.
+        """
+        rounds, recent = self._rounds, self._rounds[-1 - ROUNDS // 2 :]
+        steps = np.diff([each.free for each in recent], axis=0)
         is_straight = np.abs(steps.sum(axis=0)) > _STRAIGHT * np.abs(steps).sum(axis=0)
-        is_moving = bool(is_straight.any() and recent[1:, 0].mean() > _LEAST_GAIN)
-        if (
-            is_moving
-            and len(self._path) == _MOST_ROUNDS
-            and self._warns
-            and not self._has_overfitted
-        ):
+        is_moving = is_straight.any() and np.mean([each.gain for each in recent]) > _LEAST_GAIN
+        if rounds[-1].overfits:
+            is_moving &= np.argmin([each.error for each in rounds]) >= len(rounds) - _PATIENCE
+        elif is_moving and len(rounds) == _MOST_ROUNDS and not self._is_refit:
             message = (
                 f"the params were still moving after {STEPS * _MOST_ROUNDS:,} steps: start them "
                 "nearer, give warm_start this posterior, or try optimizer=optax.lbfgs()"
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return is_moving and len(self._path) < _MOST_ROUNDS
+        return bool(is_moving) and len(rounds) < _MOST_ROUNDS
 
     def _errors(self, leaves: Leaves, shared: Shared, is_held: np.ndarray) -> Values:
         """At the points that are held out, when the others of their leaf predict them."""

@@ -90,7 +90,7 @@ def ascend(
     ascent: Ascent, start: Progress, table: Array, terms: _Terms, count: Array, constraints: ByName
 ) -> Progress:
     """It ends at the best point that it saw. If that is the start, or if a step went where the
-    objective is not finite, then later steps are half as long.
+    objective is not finite, later steps are half as long, until they gain to the last again.
     """
     import optax  # It is slow to import, and most models have no params.
 
@@ -146,10 +146,9 @@ def ascend(
     if searches:  # Its memory of the curvature is of this objective, and the next is another.
         state = optimizer.init(best)
     overshot = (not searches) & (jnp.isinf(values[-1] - least) | (values[1:].min() > least))
-    damping = jnp.where(overshot, 0.5, 1.0) * start.damping
-    return Progress(
-        trainable.constrained(best, constraints), best, state, damping, values[0] - least
-    )
+    factor = jnp.where(overshot, 0.5, jnp.where(values[-1] == least, 2.0, 1.0))
+    damping, gain = jnp.minimum(factor * start.damping, 1.0), values[0] - least
+    return Progress(trainable.constrained(best, constraints), best, state, damping, gain)
 
 
 def _chosen(condition: Array, first: Any, second: Any) -> Any:
