@@ -1,7 +1,9 @@
-"""Params that optax fits, and factors. docs/training.md has a network, which its test trains."""
+"""Params that optax fits, and factors."""
 
 import pickle
+import re
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -19,6 +21,7 @@ import mads_tgp_jax as mt
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.options import parts_of
 from mads_tgp_jax.tgp.posterior import draws_of
+from mads_tgp_jax.tgp.training import with_training_error
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]
 
@@ -95,6 +98,27 @@ def test_params_are_stored_and_a_warm_start_goes_on_from_them(posterior, tmp_pat
     warm = replace(MODEL, optimizer=optax.set_to_zero()).fit(X, Y, warm_start=loaded).params
     assert isinstance(warm["line"], Line)
     np.testing.assert_allclose(jax.tree.leaves(warm), jax.tree.leaves(posterior.params))
+
+
+def test_the_error_of_training_adds_to_the_variance_at_new_points(posterior):
+    draws = draws_of(posterior)
+    params = draws.covariance.params._replace(excess=np.full(30, 0.5))
+    wider = with_training_error(replace(draws, covariance=replace(draws.covariance, params=params)))
+    (mean, variance), before = mt.Posterior(wider).predict(NEW), posterior.predict(NEW)
+    np.testing.assert_allclose(mean, before[0])
+    np.testing.assert_allclose(variance, before[1] + 0.5)
+
+
+def test_the_deep_kernel_of_the_docs_learns_its_feature_and_covers_new_points():
+    pytest.importorskip("flax")
+    page, names = (Path(__file__).parents[2] / "docs/training.md").read_text("utf-8"), {}
+    for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+        exec(block, names)
+    assert sum(w.size for w in jax.tree.leaves(names["posterior"].params)) > 2000
+    new = np.random.default_rng(1).random((300, 6))
+    (mean, variance), truth = names["posterior"].predict(new), names["simulate"](new)
+    assert np.std(mean - truth) < 0.3 * truth.std()  # The default's is twice that.
+    assert np.mean(np.abs(mean - truth) < 1.645 * np.sqrt(variance)) > 0.8
 
 
 def test_a_factor_on_a_leafs_site_keeps_its_integral_at_1_and_any_other_counts_once():

@@ -120,7 +120,7 @@ def leaf_parts(
 def _require_plain(name: str, value: Any) -> None:
     """`Posterior.load` has no prior, so it cannot rebuild a class of the user's."""
     rebuilt = filled(outline(value), iter(jax.tree.leaves(value)))
-    if jax.tree.structure(rebuilt) != jax.tree.structure(value):
+    if len({jax.tree.structure(tree) for tree in (rebuilt, value)}) > 1:
         raise TypeError(
             f"the param {name!r} is taken by name, so it must be made of dicts, lists and tuples "
             "of arrays: call numpyro.param in the function that uses it"

@@ -49,7 +49,7 @@ class Given(Messenger):
             # A file holds the arrays of a module or a named tuple, but not its class.
             first = _WithKey(message["fn"])
             if (like := jax.eval_shape(lambda: first(*message["args"]))) is not None:
-                value = jax.tree.structure(like).unflatten(jax.tree.leaves(value))
+                value = jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(value))
             message["value"] = value
 
 
@@ -124,7 +124,7 @@ def carried_over(earlier: ByName, first: Params) -> dict[str, Any]:
             raise ValueError(f"warm_start was fitted with a param {name!r} of another shape")
         if not all(np.all(first.constraints[name](array)) for array in old):
             raise ValueError(f"warm_start's param {name!r} is outside its present constraint")
-        values[name] = structure.unflatten(old)
+        values[name] = jax.tree.unflatten(structure, old)
     return values
 
 

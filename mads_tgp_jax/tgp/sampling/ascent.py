@@ -118,7 +118,7 @@ def ascend(
     objective = jax.custom_jvp(lambda free: with_gradient(free)[0])
 
     @objective.defjvp
-    def slope(arguments: Any, steps: Any) -> tuple[Array, Array]:
+    def slope(arguments: Any, steps: Any) -> tuple[Array, Any]:
         value, gradient = with_gradient(*arguments)
         return value, sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, *steps)))
 
