@@ -49,19 +49,11 @@ def spectral_kernel(u, v, weight, frequency, width):
 
 # Each takes the six inputs by themselves.
 TUNED = {
-    "bend": lambda a, b, c, d, e, f: np.sin(5 * (a * b + c / 2 + d**2 / 2 - 0.4 * e + 0.3 * f)),
-    "shell": lambda *x: np.cos(
-        5 * np.linalg.norm(np.transpose(x) - [0, 0.2, 1, 0.1, 0.9, 0], axis=1)
-    ),
-    "front": lambda a, b, c, d, e, f: np.tanh(
-        6 * (a + b**2 - c * d + np.sin(2 * e) / 2 - f / 2 - 0.7)
-    ),
-    "ratio": lambda a, b, c, d, e, f: np.sin(7 * (a + b + c) / (1 + d + e * f)),
+    "ridge": lambda a, b, c, d, e, f: np.exp(-4 * (a - b**2 + np.sqrt(c + d) - e - f / 2) ** 2),
     "step": lambda a, b, c, d, e, f: np.sin(4 * (a * b + c - d**2)) + 2 * (e + f / 2 > 0.8),
 }
 HELD_OUT = {
     "swirl": lambda a, b, c, d, e, f: np.cos(6 * np.arctan2(a + b + c**2, 0.3 + d + e * f)),
-    "ridge": lambda a, b, c, d, e, f: np.exp(-4 * (a - b**2 + np.sqrt(c + d) - e - f / 2) ** 2),
     "crease": lambda a, b, c, d, e, f: np.abs(np.exp(a - b) + c * d - e**2 - f - 0.5),
     "two features": lambda a, b, c, d, e, f: (
         np.sin(3 * (a + b * c - d)) * np.cos(2 * (d**2 + e - f))

@@ -12,7 +12,7 @@ the points. Their errors at those points tell which round to keep, and what to a
 import functools
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -23,16 +23,15 @@ from jaxtyping import Array
 from mads_tgp_jax._common.arrays import Values
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.draws import Draws
-from mads_tgp_jax.tgp.leaves import extra_terms, factoring, trainable
-from mads_tgp_jax.tgp.leaves.covariance import LeafData
+from mads_tgp_jax.tgp.leaves import extra_terms, trainable
 from mads_tgp_jax.tgp.leaves.trainable import ByName, Params
 from mads_tgp_jax.tgp.options import TreedGPOptions
 from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.replicates import point_numbers
 from mads_tgp_jax.tgp.sampling.ascent import STEPS, Ascent
 from mads_tgp_jax.tgp.sampling.diagnostics import ConvergenceWarning
-from mads_tgp_jax.tgp.sampling.target import Density, Shared, Target
-from mads_tgp_jax.tgp.trees.arrays import Leaves, Trees
+from mads_tgp_jax.tgp.sampling.target import Density
+from mads_tgp_jax.tgp.trees.arrays import Trees
 
 ROUNDS = 16  # usually
 _MOST_ROUNDS = 48  # for params that are still on their way
@@ -59,13 +58,13 @@ def default_optimizer() -> Any:
 
 
 class _Round(NamedTuple):
-    """The params after a round, and the squared errors at each row of the table."""
+    """The params after a round, and each point's squared error when the others predict it."""
 
     values: ByName
     free: Values  # the same, unconstrained and flat
     gain: float  # in log density
-    unseen: Values  # by the replica that was trained without it
-    seen: Values  # by the params themselves, from the same other points
+    unseen: Values  # with the replica that was trained without it
+    seen: Values  # with the params themselves
 
     @property
     def error(self) -> float:
@@ -140,7 +139,7 @@ class Trainer:
             self._progress[1 + fold] = replica
             for found, progress in zip(squares, (replica, main), strict=True):
                 table.params = progress.values
-                errors = self._errors(leaves, some.shared, is_held)
+                errors = self._density.expand(leaves, some.shared).errors[is_held]
                 # A point with a large noise scale has little say.
                 weights = table.weights(leaves.rows[is_held]).clip(0, 1)
                 found[*(index[is_held] for index in place)] = weights * errors**2
@@ -187,34 +186,6 @@ class Trainer:
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return bool(is_moving) and len(rounds) < _MOST_ROUNDS
-
-    def _errors(self, leaves: Leaves, shared: Shared, is_held: np.ndarray) -> Values:
-        """At the points that are held out, when the others of their leaf predict them."""
-        order = np.argsort(is_held + 2 * (leaves.rows < 0), axis=1, kind="stable")
-        rows = np.take_along_axis(leaves.rows, order, axis=1)
-        kept = ((leaves.rows >= 0) & ~is_held).sum(axis=1)
-        numbers = np.column_stack([kept, shared[leaves.tree], leaves.z])
-        job = _Errors(self._density.target)
-        errors = self._density.table.map(job, numbers, rows[:, None], rows.shape[1], few=True)
-        return errors[np.take_along_axis(is_held, order, axis=1)]
-
-
-@dataclass(frozen=True)
-class _Errors:
-    """Of a leaf's last points, when its first ones predict them."""
-
-    target: Target
-
-    def __call__(self, vector: Array, data: LeafData) -> Array:
-        parameters = self.target.parameters
-        kept, shared, z = jnp.split(vector, [1, 1 + parameters.shared_size])
-        matrix, residual = self.target.covariance.of_data(
-            data, parameters.evaluate(shared, z).hyper
-        )
-        # With y = Lw, the first entries of w are the first points', and the rest are independent.
-        lower = factoring.cholesky(matrix)
-        white = jax.scipy.linalg.solve_triangular(lower, residual, lower=True)
-        return lower @ jnp.where(np.arange(len(white)) < kept, 0.0, white)
 
 
 def _with_earlier(excess: Values, earlier: Draws | None, data: Dataset) -> Values:
