@@ -103,7 +103,9 @@ def test_params_are_stored_and_a_warm_start_goes_on_from_them(posterior, tmp_pat
 def test_the_error_of_training_adds_to_the_variance_at_new_points(posterior):
     draws = draws_of(posterior)
     params = draws.covariance.params._replace(excess=np.full(30, 0.5))
-    wider = with_training_error(replace(draws, covariance=replace(draws.covariance, params=params)))
+    draws = replace(draws, covariance=replace(draws.covariance, params=params))
+    with float64():
+        wider = with_training_error(draws)
     (mean, variance), before = mt.Posterior(wider).predict(NEW), posterior.predict(NEW)
     np.testing.assert_allclose(mean, before[0])
     np.testing.assert_allclose(variance, before[1] + 0.5)
