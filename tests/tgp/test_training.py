@@ -119,7 +119,7 @@ def test_the_deep_kernel_of_the_docs_learns_its_feature_and_covers_new_points():
     assert sum(w.size for w in jax.tree.leaves(names["posterior"].params)) > 2000
     new = np.random.default_rng(1).random((300, 6))
     (mean, variance), truth = names["posterior"].predict(new), names["simulate"](new)
-    assert np.std(mean - truth) < 0.3 * truth.std()  # The default's is twice that.
+    assert np.std(mean - truth) < 0.25 * truth.std()  # The default's is twice that.
     assert np.mean(np.abs(mean - truth) < 1.645 * np.sqrt(variance)) > 0.8
 
 
