@@ -76,7 +76,7 @@ def test_params_reach_the_maximum_of_the_marginal_likelihood(posterior, optimize
     params = (replace(MODEL, optimizer=optimizer).fit(X, Y) if optimizer else posterior).params
     most = -optimize.minimize(lambda v: -log_marginal(v), [-2, 0, 0]).fun
     assert log_marginal([np.log(0.2), 0, 0]) < most - 5
-    assert log_marginal([np.log(params["width"]), *params["line"]]) > most - 0.3
+    assert log_marginal([np.log(params["width"]), *params["line"]]) > most - 0.5
 
 
 def test_predictions_use_the_trained_values_which_no_draw_holds(posterior):

@@ -21,7 +21,7 @@ from scipy import special
 
 from mads_tgp_jax.tgp.device import ONE_AT_A_TIME, Effort, Program, compile_effort, on_host
 from mads_tgp_jax.tgp.leaves.statements import Checked, Only
-from mads_tgp_jax.tgp.leaves.trainable import ByName, Given
+from mads_tgp_jax.tgp.leaves.trainable import ByName, Given, is_array
 from mads_tgp_jax.tgp.tracing import Traced
 
 LeafPrior: TypeAlias = Callable[[int], None]
@@ -287,7 +287,7 @@ def _values(trace: dict[str, Any]) -> dict[str, Array]:
         name: jnp.asarray(site["value"])
         for name, site in trace.items()
         if (site["type"] in ("sample", "deterministic") and not site.get("is_observed"))
-        or (site["type"] == "param" and jax.tree_util.all_leaves([site["value"]]))
+        or (site["type"] == "param" and is_array(site["value"]))
     }
 
 

@@ -128,6 +128,11 @@ def carried_over(earlier: ByName, first: Params) -> dict[str, Any]:
     return values
 
 
+def is_array(tree: Any) -> bool:
+    """Whether a pytree is a single leaf."""
+    return any(leaf is tree for leaf in jax.tree.leaves(tree))
+
+
 def is_finite(tree: Any) -> bool:
     return all(np.isfinite(array).all() for array in jax.tree.leaves(tree))
 
@@ -142,7 +147,7 @@ def unconstrained(values: ByName, of_values: ByName) -> dict[str, Any]:
 
 def outline(tree: Any) -> Any:
     """A pytree's structure as JSON, with None for each array. Any other node becomes a list."""
-    if jax.tree_util.all_leaves([tree]):
+    if is_array(tree):
         return None
     if type(tree) is dict:
         return {"dict": [[key, outline(tree[key])] for key in sorted(tree)]}
