@@ -23,10 +23,13 @@ from pathlib import Path
 
 # A step is a function in one of these modules. The checks run side by side.
 CHECKS = ["fit", "sweeps", "to_jax", "prior", "minimize", "workers", "seed", "seed again"]
+OF_PARTS = ["heavy_tails", "trained", "spoilt"]  # These compile too much for the tests.
 TIMINGS = ["fit", "sweep", "botorch", "large_fit"]
 COUNTS = ["fit", "sweeps", "to_jax"]
 SLOW_COUNTS = ["long_fit", "large_fit"]  # A CPU takes many minutes, so they run only by name.
-ON_A_CARD = [f"checks.{name}" for name in CHECKS] + [f"timings.{name}" for name in TIMINGS]
+ON_A_CARD = [f"checks.{name}" for name in CHECKS + OF_PARTS] + [
+    f"timings.{name}" for name in TIMINGS
+]
 WITHOUT = [f"counts.{name}" for name in COUNTS + SLOW_COUNTS]
 SECONDS, SECONDS_OF_CHECKS = 230, 100
 ROOT = Path(__file__).parents[2]

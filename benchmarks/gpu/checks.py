@@ -71,6 +71,34 @@ def prior(card, sizes):
     return beside_the_cpu(card, model, min(sizes.points, 100))
 
 
+def heavy_tails(card, sizes):
+    model = mt.TreedGP(likelihood="student-t", tree_prior="mondrian", max_thin=1, **sizes.options)
+    return beside_the_cpu(card, model, min(sizes.points, 100))
+
+
+def trained_kernel(u, v):
+    return own_kernel(jnp.zeros(()), numpyro.param("mixing", jnp.eye(len(u))) @ (u - v))
+
+
+def trained(card, sizes):
+    model = mt.TreedGP(kernel=trained_kernel, max_thin=1, **sizes.options)
+    return beside_the_cpu(card, model, min(sizes.points, 100))
+
+
+def spoilt(card, sizes):
+    """A response over many decades, with one wrong value. Its least is at a corner."""
+    x = data(min(sizes.points, 100))[0]
+    y = np.exp(-20 * x[:, 0] + x[:, 1])
+    y[7] = -999
+    with forced_to(card), warnings.catch_warnings(action="ignore"):
+        posterior = mt.TreedGP(**sizes.options).fit(x, y)
+        best = posterior.best(points(500), by="mean", refine=True).points[0]
+        ratios = posterior.predict(new := points(200))[0] / np.exp(-20 * new[:, 0] + new[:, 1])
+    assert list(posterior.outliers) == [7], posterior.outliers
+    figures = {"relative error": np.abs(ratios - 1).max(), "off the corner": 1 - best[0] + best[1]}
+    return require(figures, dict.fromkeys(figures, 0.05))
+
+
 def reference(sizes):
     with on_cpu():
         return mt.TreedGP(**sizes.options).fit(*data(sizes.points))

@@ -1,4 +1,7 @@
-"""The sampler under tree priors that see the cell: against an enumeration, and by `calibrate`."""
+"""The sampler under tree priors that see the cell: against an enumeration, and by `calibrate`.
+
+Then the predictions of the built-in ones, on held-out functions.
+"""
 
 import argparse
 import sys
@@ -8,6 +11,7 @@ from pathlib import Path
 from unittest import mock
 
 from benchmarks.resume import RESULTS, Results
+from benchmarks.surrogate import outliers
 
 sys.path.append(str(Path(__file__).parents[2] / "tests/support"))
 import calibration
@@ -16,6 +20,7 @@ import exact_trees
 import numpy as np
 
 import mads_tgp_jax as mt
+from mads_tgp_jax._common.statistics import geometric, mean_and_error
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.trees.cells import CellPrior
 
@@ -54,8 +59,16 @@ def verdict(name, term):
     return [check.passed, check.p_values[worst], worst]
 
 
+def scores(name, function, seed):
+    """The logarithm of the RMSE at new points, and their mean log density."""
+    x, y, _, new, truth = outliers.data(function, seed)
+    posterior = mt.TreedGP(**OPTIONS[name]).fit(x, y, seed, progress=False)
+    errors = posterior.predict(new)[0] - truth
+    return [np.log(np.mean(errors**2)) / 2, posterior.log_density(new, truth).mean()]
+
+
 def measure(kind, *arguments):
-    return {"distance": distance, "verdict": verdict}[kind](*arguments)
+    return {"distance": distance, "verdict": verdict, "scores": scores}[kind](*arguments)
 
 
 def main():
@@ -74,6 +87,17 @@ def main():
     print("\n| tree prior | total variation |")
     for name in exact_cells.PRIORS:
         print(f"| {name} | {measured('distance', name):.3f} |", flush=True)
+    print("\n| tree prior | RMSE over the default's | gain in log density |")
+    tasks = [[(function, seed) for seed in range(3)] for function in outliers.HELD_OUT]
+    usual, *others = (
+        np.mean([[measured("scores", name, *task) for task in row] for row in tasks], axis=1)
+        for name in ("default", "mondrian", "dirichlet")
+    )
+    for name, (errors, densities) in zip(
+        ("mondrian", "dirichlet"), (others - usual).mT, strict=True
+    ):
+        gain = "{:.2f} ± {:.2f}".format(*mean_and_error(densities))
+        print(f"| {name} | {geometric(errors)} | {gain} |")
 
 
 if __name__ == "__main__":

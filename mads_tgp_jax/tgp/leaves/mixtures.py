@@ -64,5 +64,5 @@ class Mixture:
             return jnp.asarray(law(hyper).sample(jax.random.key(seed, impl="threefry2x32")), float)
 
         size = sum(int(np.prod(shape)) for _, shape in layout)
-        hyper = Hyper(np.zeros(n_inputs), *np.zeros(4), np.zeros(size))
+        hyper = Hyper._make([np.zeros(n_inputs), *np.zeros(4), np.zeros(size)])
         return cls(Traced(log_density, 1.0, hyper), Traced(draw, 0, hyper), bool(names))
