@@ -18,6 +18,7 @@ nav:
   - surrogate.md
   - priors.md
   - likelihoods.md
+  - training.md
   - comparing.md
   - sweeps.md
   - from-tgp.md
