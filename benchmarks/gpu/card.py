@@ -13,7 +13,7 @@ from mads_tgp_jax.tgp.device import Program
 
 INPUTS = 5
 # They see only a prior's few scalars, so they are meant for the CPU.
-ON_HOST = ("over_rows",)
+ON_HOST = ("over_rows", "called")
 
 
 class Sizes(NamedTuple):
