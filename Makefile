@@ -5,11 +5,16 @@ BIN := $(VENV)/bin
 # Two more stacks, each in an environment of its own. "pinned" is that of the GPU machines.
 STACK_pinned := jax==0.11.2 jaxlib==0.11.2 numpyro==0.21.0 'numpy==2.5.*'
 STACK_newest := --upgrade jax jaxlib numpyro numpy scipy optax
-# They run the quick tests, and these, which lean most on JAX and NumPyro.
-STACK_TESTS := tests/tgp/test_custom_models.py tests/tgp/test_posterior.py tests/search/test_guard.py \
-	tests/tgp/prediction/test_pure.py tests/test_package.py
+# They run these tests, which lean most on JAX, NumPyro and optax. STACK_TESTS=tests runs them all.
+STACK_TESTS ?= tests/test_package.py tests/mads tests/problem \
+	tests/tgp/test_posterior.py::test_each_format_still_opens \
+	tests/tgp/test_posterior.py::test_the_pure_function_under_jit_vmap_and_grad \
+	tests/tgp/test_custom_models.py::test_sites_of_a_kernel_and_a_mean_have_the_posterior_of_a_grid \
+	tests/tgp/test_likelihoods.py::test_a_mixture_with_a_site_of_its_own_has_the_posterior_of_a_grid \
+	tests/tgp/test_training.py::test_the_deep_kernel_of_the_docs_learns_its_feature_and_covers_new_points \
+	'tests/api/test_minimize.py::test_a_constrained_optimum_and_its_result[hybrid]'
 
-.PHONY: demo gpu quick test test-pinned test-newest lint docs notebooks
+.PHONY: demo gpu quick test test-all test-pinned test-newest lint docs notebooks
 
 demo: $(VENV)/.installed-plot
 	$(BIN)/mads-tgp demo hs67 --report demo.html
@@ -25,18 +30,23 @@ else
 endif
 
 quick: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow and not extended"
 
 test: $(VENV)/.installed-dev
+	$(BIN)/pytest -n 2 --dist worksteal -rfEs -m "not extended"
+
+test-all: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -rfEs
 
-test-pinned test-newest: test-%:
-	$(PYTHON) -c 'import sys; sys.version_info >= (3, 12) or sys.exit("Python 3.12 or newer is needed: try make $@ PYTHON=python3.12")'
+test-pinned test-newest: test-%: $(VENV)-%/.stack
+	$(VENV)-$*/bin/python -m pip freeze | grep -E '^(jax|numpy|numpyro)=='
+	$(VENV)-$*/bin/pytest -n 2 --dist worksteal -rfEs $(STACK_TESTS)
+
+$(VENV)-%/.stack: pyproject.toml
+	$(PYTHON) -c 'import sys; sys.version_info >= (3, 12) or sys.exit("Python 3.12 or newer is needed: try make test-$* PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)-$*
 	$(VENV)-$*/bin/python -m pip install --quiet --editable '.[dev]' $(STACK_$*)
-	$(VENV)-$*/bin/python -m pip freeze | grep -E '^(jax|numpy|numpyro)=='
-	$(VENV)-$*/bin/pytest -n 2 --dist worksteal -rfEs -m "not slow"
-	$(VENV)-$*/bin/pytest -n 2 --dist worksteal -rfEs -m slow $(STACK_TESTS)
+	touch $@
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

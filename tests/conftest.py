@@ -1,5 +1,6 @@
 """One compilation cache for all processes, and the groups of tests that count as slow."""
 
+import gc
 import os
 import shutil
 import signal
@@ -14,11 +15,25 @@ _SLOW_PATHS = (
     "tests/search/hybrid/test_noise.py",
     "tests/test_docs.py",
 )
+# Long runs from start to end, whose parts have tests of their own. Only `make test-all` has them.
+_EXTENDED = {
+    "test_the_checks_pass_and_one_seed_gives_one_fit",
+    "test_it_passes_scikit_learns_checks",
+    "test_a_good_one_finds_what_the_truth_alone_cannot",
+    "test_a_label_an_equality_and_two_objectives",
+    "test_the_hunt_for_an_unrelaxable_flag[hybrid]",
+    "test_a_surrogate_passes_over_unused_entries_of_rows",
+    "test_everything_combines",
+    "test_the_front_reaches_each_objectives_best[4-hybrid]",
+    "test_a_dearer_label_wins_with_other_sizes",
+}
 
 
 def pytest_configure(config):
     """Most of the suite's time would go to compiling the same functions in each process."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The workers already fill the cores.
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # pytest's stack is deep.
+    gc.set_threshold(100_000, 50, 100)  # Tracing makes many objects.
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
@@ -33,6 +48,10 @@ def pytest_collection_modifyitems(items):
         fits = method in ("hybrid", "tgp") or "posterior" in item.fixturenames
         if fits or item.nodeid.startswith(_SLOW_PATHS):
             item.add_marker(pytest.mark.slow)
+        # The paper's method gets the API's other features from the engine, as the default does.
+        is_repeat = item.nodeid.startswith("tests/api/") and "test_minimize" not in item.nodeid
+        if item.name in _EXTENDED or (method == "tgp" and is_repeat):
+            item.add_marker(pytest.mark.extended)
 
 
 @pytest.fixture

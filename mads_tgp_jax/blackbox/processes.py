@@ -15,6 +15,8 @@ from mads_tgp_jax.problem.evaluation import Outcome
 # Those that end a run in good order. Windows has no SIGHUP.
 STOP_SIGNALS = [s for s in signal.Signals if s.name in ("SIGINT", "SIGTERM", "SIGHUP")]
 
+_LEAK = "LOKY_MAX_MEMORY_LEAK_SIZE"
+
 
 class Processes(Executor):
     """A pool of one for each worker, so that a crash or a timeout takes no other evaluation along.
@@ -41,7 +43,8 @@ class Processes(Executor):
             1,
             initializer=_serve,
             initargs=(os.getpid(), is_timed),
-            env=sharing_the_gpu(os.environ),
+            # loky replaces a worker that grows by 300 MB, as one that compiles with JAX does.
+            env={_LEAK: os.environ.get(_LEAK, "4e9"), **sharing_the_gpu(os.environ)},
         )
         if is_timed:  # Starting the process and importing `fun` must not count against the time.
             self._pids[pool] = pool.submit(_pid_once_loaded, function)

@@ -42,6 +42,7 @@ _ROUNDS = 5  # of the search, in each fit
 _REFITS = 3
 _GAP = 5.0  # an outlier's error, over the root mean square of all smaller errors
 _LOG_ODDS = -5.0  # that a value is not the function's, but is anywhere in the response's range
+_LOG_EXACT = 3.5  # a density that takes a deviation of about 1% of that range
 _IGNORED = 1e8  # a noise variance, over the square of the value, with which a point has no say
 _MOST_LEVERAGE = 0.9  # It is 1 if just one other row has the same label.
 _NEIGHBOURS = 4
@@ -222,12 +223,14 @@ class _Judge:
         return np.take_along_axis(near, order, axis=1)[:, :-1]
 
     def _is_predicted(self, points: RowNumbers) -> np.ndarray:
-        """Whether each is at all likely in its own leaf, or is likely in one that lies close by."""
+        """Whether each is at all likely in its own leaf, is likely in one that lies close by, or is
+        predicted almost exactly by a neighbour's.
+        """
         x, slots, state = self._data.points, self._slots, self._state
         near = self._neighbours(points)
         between = x[points, None] + _CLOSE * (x[near] - x[points, None])
         close = Coordinates(np.vstack(between), self._data.scaling).slots(state.tree)
-        close = np.column_stack([slots[points], close.reshape(near.shape)])
+        close = np.column_stack([slots[points], close.reshape(near.shape), slots[near]])
         number, slot = np.transpose([(i, s) for i, row in enumerate(close) for s in set(row)])
         kept = np.setdiff1d(np.arange(len(x)), np.append(self._aside, points))
         rows = [
@@ -237,7 +240,10 @@ class _Judge:
         # The last point's part of the likelihood is its predictive density, in units of the range.
         ends = np.array(list(map(len, rows)))[:, None] - [1, 0]
         logs = np.diff(np.take_along_axis(scores[0], ends, axis=1))[:, 0]
-        return np.bincount(number, logs > np.where(slot == close[number, 0], _LOG_ODDS, 0.0)) > 0
+        needed = np.repeat([_LOG_ODDS, 0.0, _LOG_EXACT], [1, _NEIGHBOURS, _NEIGHBOURS])
+        return (
+            np.bincount(number, logs > needed[(close[number] == slot[:, None]).argmax(axis=1)]) > 0
+        )
 
     def _density(self, table: np.ndarray) -> Density:
         sizes = padded_sizes(min(self._data.modelled, 2 * np.bincount(self._slots).max()))

@@ -52,17 +52,17 @@ def distance_from_enumeration(chains, draws, thin, sampler="hmc"):
     return exact_trees.total_variation(list(map(identify, fitted.trees)), exact_trees.exact())
 
 
-def prior(n_inputs):
+def prior(n_inputs, shape=4.0):
     scale = numpyro.sample("variance_scale", dist.Gamma(3.0, 3.0), infer={"shared": True})
     numpyro.sample("lengthscale", dist.Gamma(jnp.full(n_inputs, 2.0), 3.0))
     numpyro.sample("nugget", dist.LogNormal(jnp.log(scale) - 3, 1.5))
-    numpyro.deterministic("variance_shape", 4.0)
+    numpyro.deterministic("variance_shape", shape)
     numpyro.deterministic("coefficient_variance", 2.0)
 
 
 def prior_alone(n_inputs):
-    """Its own function, so that what is compiled without a likelihood is never used with one."""
-    prior(n_inputs)
+    """It has a trace of its own, so code that is compiled without a likelihood stays apart."""
+    prior(n_inputs, shape=4.5)
 
 
 def simulate(count, rng):

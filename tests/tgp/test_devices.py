@@ -72,7 +72,7 @@ def test_every_program_lowers_for_cuda_with_an_accelerators_layout(monkeypatch, 
 
 def test_a_step_sends_one_array_in_each_of_a_few_calls(monkeypatch):
     calls = spy_on_programs(monkeypatch)
-    mt.TreedGP(burn_in=30, draws=200, chains=4).fit(X, Y)
+    mt.TreedGP(burn_in=30, draws=200, chains=4, likelihood="normal").fit(X, Y)
     jobs = [static[0] for program, static, *_ in calls if program is batches.over_jobs]
     transitions = sum(isinstance(function, Transition) for function in jobs)
     assert transitions == (30 + 50) / 2

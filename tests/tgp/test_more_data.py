@@ -109,7 +109,7 @@ def test_warm_searches_that_are_stuck_take_the_tree_of_a_cold_one(monkeypatch):
         return refit(finder, searches, **settle) if settle else None
 
     monkeypatch.setattr(fitting.TreeFinder, "refit", stuck)
-    monkeypatch.setattr("mads_tgp_jax.tgp.trees.moves.move", lambda mover, trees, kind: trees)
+    monkeypatch.setattr("mads_tgp_jax.tgp.trees.moves.move", lambda mover, trees, *rest: trees)
     warm = mt.TreedGP(draws=8, min_leaf=6).fit(x, stepped(x), warm_start=earlier)
     assert warm.traces()["leaves"].min() > 1
     assert rmse(warm) < 0.1 * rmse(earlier)

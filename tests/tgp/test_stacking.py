@@ -64,9 +64,9 @@ def test_a_chain_that_missed_the_cliff_gets_no_weight(monkeypatch):
         fit.kept = [joined([fit.kept[0], fit.plain_mode()]).take(rows)]
 
     monkeypatch.setattr(stacking.Fit, "run", with_one_plain_chain)
-    weighed = mt.TreedGP().fit(X, cliff(X))
+    weighed = mt.TreedGP(likelihood="normal").fit(X, cliff(X))
     with pytest.warns(mt.ConvergenceWarning, match="the chains disagree"):
-        equal = mt.TreedGP(stacking=False, max_thin=1).fit(X, cliff(X))
+        equal = mt.TreedGP(likelihood="normal", stacking=False, max_thin=1).fit(X, cliff(X))
     assert weighed.chain_weights[1] == 0
     assert weighed.chain_weights.sum() == pytest.approx(1)
     assert equal.chain_weights.tolist() == [0.25] * 4
@@ -80,7 +80,8 @@ def test_a_chain_that_missed_the_cliff_gets_no_weight(monkeypatch):
 
 def test_a_plain_gp_guards_a_tree_that_cuts_a_peak_apart(tmp_path):
     x = qmc.LatinHypercube(2, rng=5).random(64)
-    guarded, bare = (mt.TreedGP(stacking=s, max_thin=1).fit(x, peak(x)) for s in (True, False))
+    models = (mt.TreedGP(response="linear", stacking=s, max_thin=1) for s in (True, False))
+    guarded, bare = (model.fit(x, peak(x)) for model in models)
     assert guarded.most_probable_tree.n_leaves > 1
     assert guarded.chain_weights.sum() < 0.5
     assert rmse(guarded, peak) < 0.8 * rmse(bare, peak)
@@ -132,7 +133,7 @@ def test_a_fit_that_needs_nothing_done_does_not_warn(function):
 
 def test_leaving_points_out_scores_the_mixture_and_not_its_worst_member():
     x = qmc.LatinHypercube(2, rng=5).random(64)
-    record = mt.TreedGP().fit(x, peak(x))._record
+    record = mt.TreedGP(response="linear").fit(x, peak(x))._record
     rows = np.append(np.arange(3, 200, 4).repeat(2), [200] * 100)  # a chain, and the plain GP
     mixed = mt.Posterior(replace(record, stacking=Stacking(rows, np.ones(200))))
     parts = [

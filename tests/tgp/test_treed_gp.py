@@ -81,7 +81,7 @@ def test_chains_carry_over(kernels, monkeypatch):
     previous = mt.TreedGP(kernel=first, draws=4).fit(X, cliff(X))
     # A fit that can grow no tree has only the one that it is given.
     monkeypatch.setattr(Grower, "_best_rule", lambda *_: iter(()))
-    monkeypatch.setattr(moves, "move", lambda mover, trees, kind: trees)
+    monkeypatch.setattr(moves, "move", lambda mover, trees, *rest: trees)
     hasty = mt.TreedGP(kernel=second, burn_in=1, draws=4, stacking=False)
     warm, cold = (hasty.fit(x, cliff(x), warm_start=start) for start in (previous, None))
     assert all(tree.root.axis == 1 for tree in warm.trees)
