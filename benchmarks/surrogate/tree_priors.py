@@ -90,11 +90,11 @@ def main():
     print("\n| tree prior | RMSE over the default's | gain in log density |")
     tasks = [[(function, seed) for seed in range(3)] for function in outliers.HELD_OUT]
     usual, *others = (
-        np.mean([[measured("scores", name, *task) for task in row] for row in tasks], axis=1)
+        np.array([[measured("scores", name, *task) for task in row] for row in tasks])
         for name in ("default", "mondrian", "dirichlet")
     )
     for name, (errors, densities) in zip(
-        ("mondrian", "dirichlet"), (others - usual).mT, strict=True
+        ("mondrian", "dirichlet"), np.moveaxis(others - usual, -1, 1), strict=True
     ):
         gain = "{:.2f} ± {:.2f}".format(*mean_and_error(densities))
         print(f"| {name} | {geometric(errors)} | {gain} |")

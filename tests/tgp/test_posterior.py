@@ -123,6 +123,16 @@ def test_each_format_still_opens(version):
     assert mt.TreedGP().fit(X, Y, warm_start=loaded).most_probable_tree.root.axis == 1
 
 
+@pytest.mark.parametrize("name", ["outlier", "student"])
+def test_a_file_keeps_its_outliers_limits_and_noise_scales(name):
+    loaded = mt.Posterior.load(FIXTURES / f"posterior_format_4_{name}.npz")
+    expected = json.loads((FIXTURES / f"posterior_format_4_{name}.json").read_text())
+    found = loaded.predict(expected["points"], noise=True)
+    np.testing.assert_allclose(found, expected["prediction"], rtol=1e-3, atol=1e-10)
+    assert list(loaded.outliers) == expected["outliers"]
+    assert sorted(loaded.samples) == expected["sites"]
+
+
 def test_the_functions_of_an_older_file_get_what_they_got_then():
     """That is log10 of an input, parted coordinates, and coefficients in the data's units."""
     functions = {
