@@ -9,7 +9,6 @@ STACK_newest := --upgrade jax jaxlib numpyro numpy scipy optax
 STACK_TESTS ?= tests/test_package.py tests/mads tests/problem \
 	tests/tgp/test_posterior.py::test_each_format_still_opens \
 	tests/tgp/test_posterior.py::test_the_pure_function_under_jit_vmap_and_grad \
-	tests/tgp/test_custom_models.py::test_sites_of_a_kernel_and_a_mean_have_the_posterior_of_a_grid \
 	tests/tgp/test_likelihoods.py::test_a_mixture_with_a_site_of_its_own_has_the_posterior_of_a_grid \
 	tests/tgp/test_training.py::test_the_deep_kernel_of_the_docs_learns_its_feature_and_covers_new_points \
 	'tests/api/test_minimize.py::test_a_constrained_optimum_and_its_result[hybrid]'

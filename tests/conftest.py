@@ -15,7 +15,8 @@ _SLOW_PATHS = (
     "tests/search/hybrid/test_noise.py",
     "tests/test_docs.py",
 )
-# Long runs from start to end, whose parts have tests of their own. Only `make test-all` has them.
+# Long runs whose parts have tests of their own, and further cases of slow tests.
+# Only `make test-all` has them.
 _EXTENDED = {
     "test_the_checks_pass_and_one_seed_gives_one_fit",
     "test_it_passes_scikit_learns_checks",
@@ -26,6 +27,29 @@ _EXTENDED = {
     "test_everything_combines",
     "test_the_front_reaches_each_objectives_best[4-hybrid]",
     "test_a_dearer_label_wins_with_other_sizes",
+    "test_the_designs_page",
+    "test_the_optimizing_page",
+    "test_batches_told_in_any_order[hybrid]",
+    "test_log_scales_with_grids[hybrid]",
+    "test_the_budget_the_history_and_the_journal_tell_the_two_apart[2]",
+    "test_an_equality_a_range_and_a_surrogate_by_name",
+    "test_one_variable[tgp]",
+    "test_the_hunt_for_an_unrelaxable_flag[tgp]",
+    "test_the_front_reaches_each_objectives_best[3-hybrid]",
+    "test_objectives_that_agree_have_one_point[hybrid]",
+    "test_the_treed_gps_add_to_the_front",
+    "test_it_finds_the_two_of_thirty_variables_that_matter",
+    "test_a_front_in_pieces_on_a_face_of_the_box",
+    "test_a_campaign_from_no_sheet_to_the_optimum[hybrid]",
+    "test_the_demo_shows_its_best_value[hs67]",
+    "test_a_hundred_evaluations_upload_few_arrays",
+    "test_blocks_of_leaves_give_what_one_matrix_gives[1]",
+    "test_a_sweep_moves_at_most_three_times_its_inputs_and_outputs[True]",
+    "test_trees_of_many_leaves_and_of_two_sizes_against_the_dense_version[5]",
+    "test_no_points_give_empty_arrays[260]",
+    "test_the_bench_compares_with_the_first_device",
+    "test_any_model_serves_minimize[nuts-tgp-variance]",
+    "test_the_nearest_point_of_a_sphere[options1]",
 }
 
 
