@@ -3,15 +3,13 @@
 The NumPy one gives its rule for a whole array of sites, which stand for their prior.
 """
 
-import functools
-import itertools
 from collections import defaultdict
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from exact_trees import ALL_ROWS, MIN_LEAF, OBLIQUE, SCALED, rules, total_variation
+from exact_trees import MIN_LEAF, OBLIQUE, SCALED, enumerated, rules, total_variation
 from scipy import stats
 
 LEVELS = (np.arange(400) + 0.5) / 400
@@ -79,20 +77,12 @@ def splits(rows, inputs, cuts):
 def joint(rule, likelihood):
     """For each tree, its probability together with each value of the sites."""
 
-    @functools.cache
-    def weighted(rows, depth):
+    def at_node(rows, depth):
         split, *weights = rule(rows, depth)
         options = dict(splits(rows, *weights))
-        alone = (1 - split * bool(options)) * likelihood(rows)
-        trees = defaultdict(float, {(None, frozenset([rows])): alone})
-        for (kind, left), weight in options.items():
-            sides = left, tuple(row for row in rows if row not in left)
-            below = (weighted(side, depth + 1).items() for side in sides)
-            for ((_, a), u), ((_, b), v) in itertools.product(*below):
-                trees[kind, a | b] += split * weight * u * v
-        return trees
+        return split * bool(options), options
 
-    weights = weighted(ALL_ROWS, 0)
+    weights = enumerated(at_node, likelihood)
     total = sum(weight.sum() for weight in weights.values())
     return {tree: weight / total for tree, weight in weights.items()}
 

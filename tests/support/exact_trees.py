@@ -104,20 +104,29 @@ def rules(rows, oblique):
     }
 
 
-def exact(likelihood=evidence, oblique=OBLIQUE, max_leaf=np.inf):
+def enumerated(at_node, likelihood):
+    """Each tree's weight. `at_node(rows, depth)` gives a split's probability and its rules."""
+
     @functools.cache
     def weighted(rows, depth):
-        options = rules(rows, oblique) if len(rows) >= 2 * MIN_LEAF else {}
-        splits = 1 if len(rows) > max_leaf else tree_prior(depth) if options else 0
-        trees = defaultdict(float, {(None, frozenset([rows])): (1 - splits) * likelihood(rows)})
+        split, options = at_node(rows, depth)
+        trees = defaultdict(float, {(None, frozenset([rows])): (1 - split) * likelihood(rows)})
         for (kind, left), weight in options.items():
             sides = left, tuple(row for row in rows if row not in left)
             below = (weighted(side, depth + 1).items() for side in sides)
             for ((_, a), u), ((_, b), v) in itertools.product(*below):
-                trees[kind, a | b] += splits * weight * u * v
+                trees[kind, a | b] += split * weight * u * v
         return trees
 
-    weights = weighted(ALL_ROWS, 0)
+    return weighted(ALL_ROWS, 0)
+
+
+def exact(likelihood=evidence, oblique=OBLIQUE, max_leaf=np.inf):
+    def at_node(rows, depth):
+        options = rules(rows, oblique) if len(rows) >= 2 * MIN_LEAF else {}
+        return (1 if len(rows) > max_leaf else tree_prior(depth) if options else 0), options
+
+    weights = enumerated(at_node, likelihood)
     total = sum(weights.values())
     return {tree: weight / total for tree, weight in weights.items()}
 
