@@ -86,7 +86,7 @@ class TreedGP(TreedGPOptions):
             along an axis.
         sampler: "hmc", "nuts", or "map" for a single best tree and its hyperparameters' mode.
         optimizer: The optax transformation that fits each `numpyro.param` of the prior, the kernel
-            and the mean to the marginal likelihood, in up to 400 steps. None is Adam.
+            and the mean to the marginal likelihood. None is Adam.
         draws: How many draws to keep, over all chains.
         chains: How many chains to run side by side; for "map", how many starts. None is 4 on a
             CPU and 64 on a GPU. More than 8 share their searches for a first tree.
