@@ -1,7 +1,7 @@
 """A run as the report sees it, whether it comes from a result or from a journal."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -38,6 +38,7 @@ class Run:
     is_sheet: bool = False  # Each record's id is then its row, less 1.
     notices: Sequence[str] = ()  # of rows that were left out or pooled
     program: str | None = None  # that NOMAD's parameter file ran
+    units: Mapping[str, str] = field(default_factory=dict)  # that the user gave, by name
 
     @cached_property
     def variables(self) -> list[str]:
