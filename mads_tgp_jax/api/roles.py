@@ -17,7 +17,7 @@ MOST_OBJECTIVES = 4
 
 def goal_of(given: SimpleNamespace, variables: Variables) -> Goal:
     """`given` has the arguments of `minimize`."""
-    goal = read_goal(given.objectives, given.constraints)
+    goal = read_goal(given.objectives, given.constraints, variables.names)
     equal = _indices("equalities", given.equalities)
     if not goal.is_named:
         if (k := whole_number("n_objectives", given.n_objectives, 1)) > MOST_OBJECTIVES:

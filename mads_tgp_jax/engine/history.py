@@ -16,6 +16,7 @@ from mads_tgp_jax._common.frames import BOOKKEEPING, OUTPUT, VARIABLE
 from mads_tgp_jax.io.escaping import as_text, cell_of
 from mads_tgp_jax.io.journal_format import read_journal
 from mads_tgp_jax.problem.evaluation import Record
+from mads_tgp_jax.problem.goal import entries_of
 from mads_tgp_jax.problem.outputs import complete
 from mads_tgp_jax.problem.pareto import nondominated
 from mads_tgp_jax.problem.problem import Problem
@@ -96,11 +97,17 @@ class History:
 
     @property
     def outputs(self) -> dict[str, np.ndarray]:
-        """A column for each output, those of the goal first; NaN where one is missing."""
+        """A column for each output, those of the goal first; NaN where one is missing.
+
+        A vector has a row of entries for each evaluation.
+        """
         rows = [self.problem.goal.outputs_of(record.outcome) for record in self.records]
         columns = {}
         for name in dict.fromkeys([*self.problem.outputs, *(name for row in rows for name in row)]):
             values = [row.get(name, np.nan) for row in rows]
+            if any(isinstance(value, np.ndarray) for value in values):
+                columns[name] = _padded(list(map(entries_of, values)))
+                continue
             has_text = any(isinstance(value, str) for value in values)
             columns[name] = np.array(values, dtype=object if has_text else float)
         return columns
@@ -239,6 +246,13 @@ def part_of(history: History, rows: np.ndarray) -> History:
     """Those rows, which remember their places in the whole run."""
     places = rows if history.rows is None else history.rows[rows]
     return History(history.problem, [history.records[row] for row in rows], places)
+
+
+def _padded(rows: list[np.ndarray]) -> np.ndarray:
+    table = np.full((len(rows), max(map(len, rows))), np.nan)
+    for i, row in enumerate(rows):
+        table[i, : len(row)] = row
+    return table
 
 
 def _matrix(rows: list[np.ndarray], least_width: int) -> np.ndarray:

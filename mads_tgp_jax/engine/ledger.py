@@ -8,6 +8,7 @@ from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.outliers import Outliers
 from mads_tgp_jax.engine.patience import Patience
 from mads_tgp_jax.mads.cache import key
+from mads_tgp_jax.problem.composition import Composition
 from mads_tgp_jax.problem.evaluation import CONTROL, Evaluation, Outcome, Record
 from mads_tgp_jax.problem.feasibility import Standardizer
 
@@ -32,15 +33,17 @@ class Ledger:
         # The cheap simulator's outputs may have other sizes, so it has other stand-ins.
         self._standard = {cheap: Standardizer(self._goal) for cheap in (False, True)}
         self._n_constraints: int | None = None
+        # The first complete result shows what the goal reads. None if that is only plain numbers.
+        self.composition: Composition | None = None
+        self._awaits_example = self._goal.is_named
 
     def add(self, record: Record) -> Evaluation:
         """Gives the record as MADS and the models see it."""
         options, outcome = self._options, record.outcome
         c = self._standard[record.cheap](outcome.c)
         objectives = np.full(self._goal.n_objectives, outcome.f, dtype=float)
-        evaluation = Evaluation(
-            options.space.inward(record.x), objectives, c, record.id, record.outside
-        )
+        u, parts = options.space.inward(record.x), self._parts_of(record)
+        evaluation = Evaluation(u, objectives, c, record.id, record.outside, parts)
         if record.outside:
             self.outside.append(record)
             return evaluation
@@ -64,6 +67,16 @@ class Ledger:
         if evaluation.complete:
             self.incumbents.add(record)
         return evaluation
+
+    def _parts_of(self, record: Record) -> np.ndarray:
+        if self._awaits_example and not (record.outcome.error or record.cheap):
+            variables, space = self._options.problem.variables, self._options.space
+            example, self._awaits_example = self._goal.outputs_of(record.outcome), False
+            made = Composition(self._goal, variables, space, example)
+            self.composition = None if made.is_plain else made
+        if self.composition is None:
+            return np.empty(0)
+        return self.composition.parts_of(self._goal.outputs_of(record.outcome))
 
     def cost_of(self, record: Record) -> float:
         return self.cheap_cost if record.cheap else 1

@@ -251,6 +251,7 @@ class Study:
     def answer(self) -> Answer:
         """The best point so far: by its values, or under noise by the surrogate's estimates."""
         records = self.ledger.known + self.records
+        self.mads.state.composition = self.ledger.composition
         return self._estimator.answer(self.mads.state, records, self.incumbents)
 
     def update_status(self) -> None:
@@ -283,6 +284,7 @@ class Study:
         outlasts_design = options.max_evals > len(options.starts) + options.n_initial
         if self._self_test is not None and outlasts_design and not (self.records or self.pending):
             self._self_test(state.mesh.bounds)
+        state.composition = self.ledger.composition
         state.budget_left = options.max_evals - self.ledger.spent - self._cost_out
         if (trial := self.mads.ask()) is None:
             return None

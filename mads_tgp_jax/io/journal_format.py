@@ -133,13 +133,18 @@ def told_fields(record: Record) -> dict[str, Any]:
     return line | {name: value for name, value in optional.items() if value is not None}
 
 
-def stored_output(value: float | str) -> float | str | None:
+def stored_output(value: Any) -> Any:
+    """As JSON holds it. A vector is a list."""
+    if isinstance(value, np.ndarray):
+        return list(map(stored_output, value.tolist()))
     if isinstance(value, str) or math.isfinite(value):
         return value
     return None if math.isnan(value) else str(value)
 
 
-def _read_output(value: Any) -> float | str:
+def _read_output(value: Any) -> Any:
+    if isinstance(value, list):
+        return np.array(value or [None], dtype=float).ravel()
     if isinstance(value, str) and value not in ("inf", "-inf"):
         return value
     return math.nan if value is None else float(value)
@@ -212,7 +217,8 @@ def _read_line(fields: dict[str, Any], contents: Contents) -> None:
         contents.header, contents.problem = fields["problem"], Problem.restored(fields["problem"])
     goal, n = contents.problem.goal, len(contents.problem.variables)
     if "goal" in fields:  # What was concluded under an earlier goal no longer holds.
-        goal = read_goal(fields["goal"]["objectives"] or {}, fields["goal"]["constraints"])
+        stated, names = fields["goal"], contents.problem.variables.names
+        goal = read_goal(stated["objectives"] or {}, stated["constraints"], names)
         contents.goal_since = len(contents.records)
         contents.last_frame = contents.estimate = None
     if "constraint_tolerance" in fields:

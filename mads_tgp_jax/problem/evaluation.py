@@ -27,7 +27,7 @@ class Outcome:
     counted: bool = True  # against the budget
     warning: str | None = None  # for the user, such as why an output is missing
     wrong_count: int | None = None  # of the numbers that it printed, if that is why it failed
-    outputs: Mapping[str, float | str] | None = None  # all that it gave, if they have names
+    outputs: Mapping[str, Any] | None = None  # by name, if so: numbers, text and vectors
     units: Mapping[str, str] | None = None  # that a deck printed after its outputs, where it did
     folder: str | None = None  # in which a deck ran, if that was kept
 
@@ -97,6 +97,8 @@ class Evaluation:
     c: Float[np.ndarray, " m"]
     id: int | None = None  # its record's; None for a copy that a search made for itself
     outside: bool = False  # It lies outside the domain, so it only teaches the surrogates.
+    # The outputs that the goal reads; see `Composition`. Empty while the run has none.
+    parts: Float[np.ndarray, " parts"] = field(default_factory=lambda: np.empty(0))
 
     @cached_property
     def f(self) -> float:

@@ -4,10 +4,13 @@ The search lowers `f` while `c <= 0`. A goal makes those two of the outputs, and
 signs back.
 """
 
+import contextlib
 import math
 import re
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,15 +19,18 @@ from mads_tgp_jax._common.arrays import MISSING_SIZE
 from mads_tgp_jax._common.checks import one_of
 from mads_tgp_jax._common.frames import key_for
 from mads_tgp_jax.problem.evaluation import Outcome
+from mads_tgp_jax.problem.expressions import LengthError, Node, tree_of
 from mads_tgp_jax.problem.feasibility import (
     EQUALITY_TOLERANCE,
     Feasibility,
     check_equalities,
     default_tolerance,
 )
+from mads_tgp_jax.problem.fit import RESIDUALS, SQUARES, Fit
 from mads_tgp_jax.problem.limits import Limit, read_limits
 from mads_tgp_jax.problem.outputs import names_of, row_of
 from mads_tgp_jax.problem.returned import MISSING, read_named, read_pair
+from mads_tgp_jax.variables.variables import are_numbers
 
 _SIGNS = {"min": 1.0, "minimize": 1.0, "max": -1.0, "maximize": -1.0}
 _ENTRY_OF_PAIR = re.compile(r"f|[fc]\[\d+\]")
@@ -32,11 +38,18 @@ _ENTRY_OF_PAIR = re.compile(r"f|[fc]\[\d+\]")
 
 @dataclass(frozen=True)
 class Goal(Feasibility):
-    """A goal over outputs that the user has named. Each limit gives one entry of `c`."""
+    """A goal over outputs that the user has named.
+
+    Each objective, and what each limit is on, is a *text*: a name, or an expression. Each limit
+    gives one entry of `c`, which for a vector is that of its worst entry.
+    """
 
     objectives: tuple[str, ...] = ("f",)
     signs: tuple[float, ...] = (1.0,)  # of each objective: 1 to lower it, and -1 to raise it
     limits: tuple[Limit, ...] = ()
+    variables: tuple[str, ...] = ()  # their names
+    cases: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)  # lists of one length
+    fit: Fit | None = None
     is_named: ClassVar[bool] = True  # by the user
     missing_size: ClassVar[float] = 1e100  # The squares of larger values would overflow in a sum.
 
@@ -44,14 +57,43 @@ class Goal(Feasibility):
     def n_objectives(self) -> int:
         return len(self.objectives)
 
+    @cached_property
+    def trees(self) -> dict[str, Node]:
+        """Of each text, unless an output turns out to have that very name: see `trees_for`."""
+        texts = [*self.objectives, *(limit.name for limit in self.limits)]
+        return {text: tree_of(text, self.variables) for text in texts}
+
+    @cached_property
+    def constants(self) -> dict[str, np.ndarray]:
+        """What an expression may name, beside outputs and variables: the cases' numbers."""
+        columns = self.cases.items()
+        return {name: np.array(column, float) for name, column in columns if are_numbers(column)}
+
+    @property
+    def n_cases(self) -> int:
+        """0 for a problem without cases."""
+        return len(next(iter(self.cases.values()), ()))
+
+    @property
+    def is_fit(self) -> bool:
+        """Whether it is to lower the sum of squares of the output `RESIDUALS`."""
+        return (self.objectives, self.signs) == ((SQUARES,), (1.0,))
+
+    def trees_for(self, outputs: Collection[str]) -> dict[str, Node]:
+        """A text that equals the name of one of these outputs is that name."""
+        return self.trees | {t: Node("name", value=t) for t in self.trees if t in outputs}
+
     @property
     def names(self) -> list[str]:
         """Of the outputs and variables that it speaks of."""
-        return list(dict.fromkeys([*self.objectives, *(limit.name for limit in self.limits)]))
+        return self.needs(())
 
     def needs(self, variables: Collection[str], titles: Collection[str] = ()) -> list[str]:
         """The outputs that a result must have. `titles` are the columns of its table, if any."""
-        return [name for name in self.names if name not in variables]
+        names = [name for tree in self.trees_for(titles).values() for name in tree.names]
+        if self.fit is not None:
+            names = self.fit.names + [name for name in names if name != RESIDUALS]
+        return [name for name in dict.fromkeys(names) if name not in [*variables, *self.constants]]
 
     def limits_of(self, count: int) -> tuple[Limit, ...]:
         """The limit behind each entry of a `c` of that length."""
@@ -63,29 +105,69 @@ class Goal(Feasibility):
 
     def read(self, returned: Any) -> Outcome:
         """What `fun` returned, as an outcome that is yet to be judged."""
-        return read_named(returned, self.names)
+        needed = self.needs(self.variables)
+        bare = [names[0] if len(names) == 1 else None for names in (list(self.trees), needed)]
+        return read_named(returned, list(dict.fromkeys([*needed, *self.trees])), bare)
 
     def outputs_of(self, outcome: Outcome) -> Mapping[str, Any]:
-        """All that the evaluation gave, by name."""
+        """All that the evaluation gave, by name; and a fit's residuals, if it can have any."""
+        with contextlib.suppress(LengthError):
+            if self.fit is not None and outcome.outputs:
+                return {**outcome.outputs, RESIDUALS: self.fit.residuals(vectors_of(outcome))}
         return outcome.outputs or {}
+
+    def by_case(self, outcome: Outcome, params: Mapping[str, Any]) -> list[dict[str, np.ndarray]]:
+        """For each case, the entries that each text would have if that were the only case."""
+        found, count = [], self.n_cases
+        for i in range(count):
+            own = {
+                name: entries.reshape(count, -1)[i] if len(entries) % count == 0 else np.nan
+                for name, entries in (self.constants | vectors_of(outcome)).items()
+            }
+            found.append(replace(self, fit=None).quantities(Outcome(outputs=own), params)[0])
+        return found
+
+    def quantities(
+        self, outcome: Outcome, params: Mapping[str, Any]
+    ) -> tuple[dict[str, np.ndarray], list[str]]:
+        """The entries of each text, with NaN for a missing one; and why any is missing."""
+        outputs = self.outputs_of(outcome)
+        given, quantities, causes = {**self.constants, **params, **outputs}, {}, []
+        for text, tree in self.trees_for(outputs).items():
+            values = {name: entries_of(given.get(name)) for name in tree.names}
+            try:
+                quantities[text] = entries = tree.at(values)
+                if text in self.objectives and len(entries) > 1:
+                    raise LengthError(
+                        f"an objective must be one number, and it has {len(entries)} entries: "
+                        f"write max({text}), mean({text}) or sum({text})"
+                    )
+            except LengthError as error:
+                quantities[text] = np.full(1, np.nan)
+                causes.append(f"{text} ({error})")
+        return quantities, causes
 
     def judged(self, outcome: Outcome, params: Mapping[str, Any]) -> Outcome:
         """With `f` and `c` made from its outputs. A name may also be a variable's, in `params`."""
-        outputs = outcome.outputs or {}
-        given = {name: outputs.get(name, params.get(name)) for name in self.names}
-        values = {name: _number(value) for name, value in given.items()}
-        f = np.array([values[name] for name in self.objectives])
-        c = np.array([limit.excess(values[limit.name]) for limit in self.limits])
+        outputs, (values, causes) = self.outputs_of(outcome), self.quantities(outcome, params)
+        f = np.array([values[text][0] for text in self.objectives])
+        c = np.array([limit.excess(limit.worst(values[limit.name])) for limit in self.limits])
         # An infinity says nothing of use, unless it lies on the good side of an inequality.
-        f[np.isinf(f)] = np.nan
-        c[(c == np.inf) | (np.isinf(c) & np.isin(np.arange(len(c)), self.equalities))] = np.nan
-        names = [*self.objectives, *(limit.name for limit in self.limits)]
-        lacking = dict.fromkeys(names[i] for i in np.flatnonzero(np.isnan(row_of(f, c))))
-        error = _cause_of_failure(outcome)
+        f[~(np.abs(f) < self.missing_size)] = np.nan
+        is_equality = np.isin(np.arange(len(c)), self.equalities)
+        c[np.where(is_equality, np.abs(c), c) >= self.missing_size] = np.nan
+        texts = [*self.objectives, *(limit.name for limit in self.limits)]
+        lacking = dict.fromkeys(texts[i] for i in np.flatnonzero(np.isnan(row_of(f, c))))
+        error, trees = _cause_of_failure(outcome), self.trees_for(outputs)
+        given = {**self.constants, **params, **outputs}
         if lacking and error is None:
-            error = MISSING + ", ".join(_absence(name, given[name]) for name in lacking)
+            for text in lacking:
+                absent = [why for name in trees[text].names if (why := _absence(name, given))]
+                is_told = any(cause.startswith(f"{text} (") for cause in causes)
+                causes += absent or [f"{text} is {values[text].max():g}"] * (not is_told)
+            error = MISSING + ", ".join(dict.fromkeys(causes))
             error += f"; see {outcome.folder}" if outcome.folder else ""
-        if lacking and all(name in lacking or name in params for name in self.names):
+        if lacking and all(t in lacking or set(trees[t].names) <= set(params) for t in trees):
             return replace(outcome, f=np.nan, c=np.empty(0), error=error)
         return replace(outcome, f=self.signed(f if len(f) > 1 else float(f[0])), c=c, error=error)
 
@@ -184,7 +266,7 @@ class PairGoal(Goal):
         return None
 
 
-def read_goal(objectives: Any, constraints: Any) -> Goal:
+def read_goal(objectives: Any, constraints: Any, variables: Sequence[str] = ()) -> Goal:
     """From those arguments of `minimize`, with the default tolerances."""
     constraints = [constraints] if isinstance(constraints, str) else constraints
     if not isinstance(constraints, list | tuple) or not all(
@@ -202,7 +284,8 @@ def read_goal(objectives: Any, constraints: Any) -> Goal:
     signs = [_SIGNS[one_of(f"objectives[{name!r}]", senses[name], _SIGNS)] for name in senses]
     equal = tuple(j for j, limit in enumerate(limits) if limit.relation == "==")
     equalities = check_equalities(equal, EQUALITY_TOLERANCE)
-    return Goal(objectives=tuple(senses), signs=tuple(signs), limits=limits, **equalities)
+    fields = {"objectives": tuple(senses), "signs": tuple(signs), "variables": tuple(variables)}
+    return Goal(limits=limits, **fields | equalities)
 
 
 def _senses(given: Any) -> dict[str, Any]:
@@ -227,11 +310,24 @@ def _cause_of_failure(outcome: Outcome) -> str | None:
     return None if (outcome.error or "").startswith(MISSING) else outcome.error
 
 
-def _number(value: Any) -> float:
-    if not isinstance(value, int | float) or Goal.missing_size <= abs(value) < math.inf:
-        return math.nan
-    return float(value)
+def entries_of(value: Any) -> np.ndarray:
+    """An output as a vector, with NaN for text and for what is too large to be meant."""
+    if not isinstance(value, int | float | np.number | np.ndarray):
+        return np.full(1, np.nan)
+    entries = np.array(value, dtype=float, ndmin=1)
+    return np.where((np.abs(entries) < Goal.missing_size) | np.isinf(entries), entries, np.nan)
 
 
-def _absence(name: str, value: Any) -> str:
+def vectors_of(outcome: Outcome) -> dict[str, np.ndarray]:
+    """The `entries_of` each output. One that is absent is a single NaN."""
+    vectors = {name: entries_of(value) for name, value in (outcome.outputs or {}).items()}
+    return defaultdict(lambda: np.full(1, np.nan), vectors)
+
+
+def _absence(name: str, given: Mapping[str, Any]) -> str | None:
+    """What is wrong with the value of that name, if anything."""
+    if not len(bad := np.flatnonzero(~np.isfinite(entries_of(value := given.get(name))))):
+        return None
+    if np.ndim(value):
+        name, value = f"{name}[{bad[0]}]", float(np.ravel(value)[bad[0]])
     return name if value is None or value != value else f"{name} is {value!r}"

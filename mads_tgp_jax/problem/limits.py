@@ -30,6 +30,11 @@ class Limit(NamedTuple):
     def sign(self) -> float:
         return -1.0 if self.relation.startswith(">") else 1.0
 
+    def worst(self, entries: np.ndarray) -> float:
+        """The entry that is furthest beyond it, or nearest to that. NaN if any is missing."""
+        excess = self.sign * (entries - self.value)
+        return float(entries[np.argmax(np.abs(excess) if self.relation == "==" else excess)])
+
     def excess(self, output: float) -> float:
         """The entry of `c`. A strict limit is broken, by the least amount, at its very value."""
         excess = self.sign * (output - self.value) + 0.0

@@ -15,6 +15,7 @@ from mads_tgp_jax.problem.evaluation import Outcome
 from mads_tgp_jax.problem.outputs import names_of, row_of, without_missing
 
 MISSING = "missing: "  # begins the error of an outcome that lacks an output
+MOST_UNREAD = 1000  # entries of a vector that is recorded though the goal does not read it
 
 
 class UnreadableError(TypeError):
@@ -48,27 +49,34 @@ def read_pair(returned: Any, objectives: int = 1) -> Outcome:
     return Outcome(error=cause) if missing.all() else Outcome(f, c, cause)
 
 
-def read_named(returned: Any, names: Sequence[str]) -> Outcome:
-    """Interpret outputs by name. Those with the goal's `names` must be numbers."""
+def read_named(returned: Any, names: Sequence[str], bare: Sequence[str | None]) -> Outcome:
+    """Interpret outputs by name. Those with the goal's `names` must be numbers or vectors.
+
+    `bare` has the name of a number that comes without one, and of such a vector; or None.
+    """
     if returned is None or (isinstance(returned, float) and np.isnan(returned)):
         return Outcome(error=f"fun returned {returned}")
     given = fields_of(returned)
-    if given is None and len(names) == 1:
-        given = {names[0]: returned}
+    is_vector = isinstance(returned, list | tuple) or bool(getattr(returned, "ndim", 0))
+    if given is None and (sole := bare[is_vector and len(returned) > 1]) is not None:
+        given = {sole: returned}
     if given is None:
         raise UnreadableError(
             f"fun must return a dict with {names}; it returned {reprlib.repr(returned)}"
         )
-    outputs: dict[str, float | str] = {}
+    outputs: dict[str, Any] = {}
     for name, value in given.items():
         with contextlib.suppress(TypeError, ValueError, OverflowError):
-            outputs[str(name)] = float(_numbers(value).reshape(()))
+            entries = _numbers(value)
+            if name in names or len(entries) <= MOST_UNREAD:
+                outputs[str(name)] = entries if len(entries) > 1 else float([*entries, np.nan][0])
         if name in names and name not in outputs:
             raise UnreadableError(f"the output {name!r} is {reprlib.repr(value)}, not a number")
         if isinstance(value, str):
             outputs[str(name)] = value
     dropped = [name for name in given if str(name) not in outputs]
-    warning = f"only numbers and text are recorded, and so not {dropped}" if dropped else None
+    kept = f"numbers, text and vectors of up to {MOST_UNREAD} entries"
+    warning = f"only {kept} are recorded, and so not {dropped}" if dropped else None
     return Outcome(outputs=outputs, warning=warning)
 
 

@@ -68,22 +68,22 @@ class SearchSpace:
     def outward(self, u: Points) -> Points:
         if (start := self._starts.get((u + 0.0).tobytes())) is not None and u.ndim == 1:
             return start.copy()
-        x = self._unclipped(u)
+        x = self.unrounded(u)
         return self._written(self.bounds.clip(x)) if self._linear or self.box.rules else x
 
     def settle(self, u: Points) -> Points:
         """With `in_use` and `spacing`, this makes the space the `Rules` of its box."""
-        x = self._unclipped(u)
+        x = self.unrounded(u)
         is_ruled = self._is_uneven | ~self._conditions.in_use(x)
         return np.where(
             is_ruled[..., self.free], self.inward(self._written(self.bounds.clip(x))), u
         )
 
     def in_use(self, u: Points) -> np.ndarray:
-        return self._conditions.in_use(self._unclipped(u))[..., self.free]
+        return self._conditions.in_use(self.unrounded(u))[..., self.free]
 
     def spacing(self, u: Point) -> Point:
-        x = np.where(self._log_steps > 0, self._unclipped(u), 1.0)
+        x = np.where(self._log_steps > 0, self.unrounded(u), 1.0)
         return np.log1p(self._log_steps / x)[self.free]
 
     def frame(self, frame: Point) -> Point:
@@ -98,7 +98,8 @@ class SearchSpace:
     def _log(self, x: Points) -> Points:
         return _LOG_ORIGIN + np.log(x[..., self._logs] / self.bounds.lower[self._logs])
 
-    def _unclipped(self, u: Points) -> Points:
+    def unrounded(self, u: Points) -> Points:
+        """As `outward`, but smooth: it neither clips nor rounds."""
         bounds, logs = self.bounds, self._logs
         x = widened(u, self.free, np.where(bounds.width > 0, 0.0, bounds.lower))
         if logs:
@@ -112,7 +113,7 @@ class SearchSpace:
 
     def _excess(self, u: Point) -> Values:
         """The known inequalities, and for each solved variable its bounds and its grid."""
-        x, bounds, parts = self._unclipped(u), self.bounds, []
+        x, bounds, parts = self.unrounded(u), self.bounds, []
         if self._linear is not None:
             solved, slack = self._linear.solved, self._linear.solution(x)[1]
             off_grid = np.where(bounds.granular, np.abs(bounds.snap(x) - x), -np.inf)
