@@ -49,7 +49,9 @@ def read_pair(returned: Any, objectives: int = 1) -> Outcome:
     return Outcome(error=cause) if missing.all() else Outcome(f, c, cause)
 
 
-def read_named(returned: Any, names: Sequence[str], bare: Sequence[str | None]) -> Outcome:
+def read_named(
+    returned: Any, names: Sequence[str], bare: Sequence[str | None] = (None, None)
+) -> Outcome:
     """Interpret outputs by name. Those with the goal's `names` must be numbers or vectors.
 
     `bare` has the name of a number that comes without one, and of such a vector; or None.
