@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from mads_tgp_jax._common.arrays import Point, Points
+from mads_tgp_jax.variables.catalogue import Catalogue
 
 
 class Rules(Protocol):
@@ -40,6 +41,9 @@ class Box:
     rules: Rules | None = None
     origin: Point | float = 0.0  # a point of the grid
     logs: tuple[tuple[int, float], ...] = ()  # (i, b): the user's variable i is exp(x[i] + b)
+    rows: Catalogue | None = None  # If so, only these points of the box may be evaluated.
+    # (i, count): earlier results have so many more labels of variable i, above its upper bound.
+    dropped: tuple[tuple[int, int], ...] = ()
 
     @classmethod
     def around(cls, points: Points) -> "Box":
@@ -73,6 +77,12 @@ class Box:
         """The values of each categorical variable."""
         columns = np.flatnonzero(self.categorical).tolist()
         return {i: list(range(int(self.upper[i]) + 1)) for i in columns}
+
+    @cached_property
+    def observed_levels(self) -> dict[int, list[int]]:
+        """The same, with the labels that only earlier results have."""
+        more = dict(self.dropped)
+        return {i: list(range(len(each) + more.get(i, 0))) for i, each in self.levels.items()}
 
     def offsets(self, x: Points, centre: Point) -> Points:
         """x - centre, where any other label is 1 away."""
