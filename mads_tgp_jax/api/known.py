@@ -69,7 +69,10 @@ def _in_file(path: Path, problem: Problem) -> list[Experiment]:
 def _of_another_run(records: Sequence[Record], theirs: Problem, ours: Problem) -> list[Experiment]:
     if not (records := [record for record in records if not record.cheap]):
         return []
-    points = ours.variables.adopted(np.array([record.x for record in records]), theirs.variables)
+    try:
+        points = [ours.variables.adopted(record.x, theirs.variables) for record in records]
+    except ValueError as error:
+        raise ValueError(f"known does not fit the bounds: {error}") from None
     outcomes = [record.outcome for record in records]
     if not ours.goal.is_named:  # Their f and c stand, whatever outputs they were made of.
         outcomes = [replace(outcome, outputs=None) for outcome in outcomes]

@@ -41,6 +41,7 @@ def minimize(
     x0: Any = None,
     bounds: BoundsLike = None,
     *,
+    candidates: Any = None,
     objectives: str | Sequence[Any] | Mapping[str, str] | None = None,
     constraints: Sequence[str] = (),
     method: str = DEFAULT_METHOD,
@@ -88,6 +89,9 @@ def minimize(
             in a dict by name, or in a list. A vector holds a label's index. None or infinity is
             no bound, and equal bounds fix the variable. One over 1e12 times the size of `x0`
             holds, but does not set the size of the steps.
+        candidates: In place of `bounds`, a data frame or a sheet's path. Only its rows are
+            evaluated, and `fun` gets one as a dict. Columns of numbers are descriptors, text is a
+            label, and a column of unique text names the rows.
         objectives: The outputs to optimize, as in `{"lift": "max", "mass": "min"}`. A bare name,
             or one in a list, is minimized. Several give a front.
         constraints: Limits on named outputs, such as "stress <= 250", "0.4 <= ratio <= 0.6" or
@@ -128,7 +132,7 @@ def minimize(
             constraints, or a list of those. A `LinearConstraint` may hold equalities, and it
             weighs the labels of a `Choice` of numbers, not their indices.
         journal: A file that gets each evaluation before the run goes on. If it exists, the run
-            resumes from it.
+            resumes from it, also under other bounds, steps or labels.
         same_deck: The last edit to the `Deck` changed no output, so the journal's results from
             before it still count.
         workers: How many evaluations to keep in flight. None is one, or all of the executor's.
@@ -240,7 +244,7 @@ def _rescue(study: Study) -> None:
     if not study.records:
         return
     path, problem = os.path.abspath(f"stopped-{os.getpid()}.journal.jsonl"), study.problem
-    with closing(Journal(path, problem.stored(), problem.goal)) as journal:
+    with closing(Journal(path, problem)) as journal:
         journal.add_known(study.ledger.known)
         for record in study.records:
             journal.add_result(record)

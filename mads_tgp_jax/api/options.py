@@ -13,19 +13,20 @@ import numpy as np
 
 from mads_tgp_jax._common.arrays import Points
 from mads_tgp_jax._common.checks import one_of, positive_number, whole_number
+from mads_tgp_jax.api.candidates import candidates_of
 from mads_tgp_jax.api.known import read_known
 from mads_tgp_jax.api.known_constraints import domain_of
 from mads_tgp_jax.api.programs import precisions_of, steps_of
 from mads_tgp_jax.api.roles import goal_of
 from mads_tgp_jax.blackbox.decks.deck import Deck
 from mads_tgp_jax.engine.options import Options
-from mads_tgp_jax.io.journal_format import read_journal
 from mads_tgp_jax.problem.goal import Goal
 from mads_tgp_jax.problem.problem import Problem
 from mads_tgp_jax.problem.rounding import admit_rounded
-from mads_tgp_jax.problem.space import SearchSpace
+from mads_tgp_jax.problem.rows import space_of
 from mads_tgp_jax.search.methods import METHODS, WITHOUT_JAX
 from mads_tgp_jax.variables.bounds import admit, read_variables
+from mads_tgp_jax.variables.variables import Variables
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
@@ -37,19 +38,23 @@ _DESIGN_BESIDE_CHEAP = 4
 SMALLEST_MESH = 1e-100  # Far below the spacing of floats; keeps the mesh size from underflowing.
 
 
-def problem_of(given: SimpleNamespace) -> tuple[Problem, Points]:
-    """The problem that the arguments of `minimize` state, and its starts."""
+def variables_of(given: SimpleNamespace) -> tuple[Variables, Points]:
+    """The variables and the starts, from the bounds or from the candidates."""
+    if given.candidates is not None:
+        return candidates_of(given)
     variables, starts = read_variables(given.bounds, given.granularity, given.x0)
-    if from_zero := bool(np.any(variables.box.origin)) and _holds_multiples(given):
-        variables, _ = read_variables(given.bounds, given.granularity, given.x0, from_zero)
     starts = np.reshape([admit("x0", x, variables.box) for x in starts], starts.shape)
     if isinstance(given.cheap, Deck):
         steps_of(given.cheap, variables)  # It refuses a format with too few digits.
     if isinstance(given.fun, Deck):
-        steps = steps_of(given.fun, variables)
-        variables, _ = read_variables(given.bounds, steps, given.x0, from_zero)
+        variables, _ = read_variables(given.bounds, steps_of(given.fun, variables), given.x0)
     variables = replace(variables, precisions=precisions_of([given.fun, given.cheap], variables))
-    starts = variables.written(variables.box.clip(starts))
+    return variables, variables.written(variables.box.clip(starts))
+
+
+def problem_of(given: SimpleNamespace) -> tuple[Problem, Points]:
+    """The problem that the arguments of `minimize` state, and its starts."""
+    variables, starts = variables_of(given)
     if not variables.box.width.any():
         message = "every variable is fixed: bounds takes a (lower, upper) pair for each variable"
         warnings.warn(message, UserWarning, stacklevel=4)
@@ -75,7 +80,7 @@ def check_options(given: SimpleNamespace) -> Options:
         whole_number("max_evals", given.max_evals, 1),
         read_known(given.known, problem),
     )
-    space, n_initial = SearchSpace(problem.domain, problem.variables, starts), given.n_initial
+    space, n_initial = space_of(problem, starts), given.n_initial
     if n_initial is None:
         wanted = 2 * int(space.free.sum()) + 2
         if method == "hybrid":  # Its surrogates choose better than a hypercube from the start.
@@ -117,15 +122,8 @@ def check_options(given: SimpleNamespace) -> Options:
         search_points=whole_number("search_points", given.search_points, 1),
         initial_frame=problem.variables.sizes("initial_frame", given.initial_frame),
         min_mesh_size=max(positive_number("min_mesh_size", given.min_mesh_size), SMALLEST_MESH),
+        has_controls=given.candidates is None,  # No row is run twice.
     )
-
-
-def _holds_multiples(given: SimpleNamespace) -> bool:
-    """Whether the journal was begun on grids of multiples. Such a run keeps them."""
-    path = given.journal and os.path.expanduser(given.journal)
-    if not (path and os.path.exists(path) and (contents := read_journal(path)).header):
-        return False
-    return not np.any(contents.problem.variables.box.origin)
 
 
 def _target(target: Any, goal: Goal) -> float:

@@ -20,10 +20,10 @@ from mads_tgp_jax.variables.kinds import Choice, Integer, Real
 _MOST_BYTES = 2**20
 # The keys of each table, and their types. `minimize` checks the rest, such as a whole number.
 _WORDS = str | list[str]
-_FILE = dict.fromkeys(("variables", "goal", "simulator", "cheap", "run"), dict)
+_FILE = dict.fromkeys(("variables", "candidates", "goal", "simulator", "cheap", "run"), dict)
 _RANGE = {"lower": Required[float], "upper": Required[float], "step": float, "when": dict}
-_RANGE |= {"log": bool, "integer": bool}
-_CHOICE = {"choices": list, "when": dict}
+_RANGE |= {"log": bool, "integer": bool, "earlier": float}
+_CHOICE = {"choices": list, "when": dict, "earlier": str | float | bool}
 _GOAL = {"minimize": _WORDS, "maximize": _WORDS, "subject_to": _WORDS, "noisy": bool}
 _SIMULATOR = {"command": Required[_WORDS], "templates": _WORDS, "files": _WORDS, "stdin": str}
 _SIMULATOR |= {"timeout": float, "read": dict, "failure": str, "exit_codes": list[int]}
@@ -67,11 +67,20 @@ def read_problem(path: Path, with_programs: bool) -> dict[str, Any]:
     """Without programs, it works where the simulator is not installed."""
     with _placed(path, ""):
         tables = checked(_parsed(path.expanduser()), _FILE, _hint)
-        if lacking := [name for name in ("variables", "goal") if not tables.get(name)]:
+        if "candidates" in tables and "variables" in tables:
+            raise ValueError("the columns of [candidates] are the variables: drop [variables]")
+        needed = ("candidates" if "candidates" in tables else "variables", "goal")
+        if lacking := [name for name in needed if not tables.get(name)]:
             raise ValueError(f"it needs a table [{lacking[0]}]")
         if "cheap" in tables and "simulator" not in tables:
             raise ValueError("[cheap] needs a [simulator] beside it")
-    home, arguments = path.expanduser().absolute().parent, _variables(path, tables["variables"])
+    home, arguments = path.expanduser().absolute().parent, dict[str, Any]()
+    if "variables" in tables:
+        arguments |= _variables(path, tables["variables"])
+    else:
+        with _placed(path, "[candidates]"):
+            file = checked(tables["candidates"], {"file": Required[str]}, _hint)["file"]
+        arguments["candidates"] = home / Path(file).expanduser()
     with _placed(path, "[goal]"):
         arguments |= _goal(checked(tables["goal"], _GOAL, _hint))
     with _placed(path, "[run]"):

@@ -59,6 +59,12 @@ def _bound_deck(deck: Deck, problem: Problem, is_cheap: bool) -> Deck:
     variables, goal, box = problem.variables, problem.goal, problem.variables.box
     if not (variables.is_named and goal.is_named):
         raise ValueError("a Deck works by name: give bounds as a dict, and name the objectives")
+    if box.rows is not None:  # A deck may take only the name, and no descriptor.
+        columns = zip(*map(variables.values, box.rows.rows[:100]), strict=True)
+        examples = dict(zip(variables.names, columns, strict=True))
+        if not any(map(deck.formats, examples)):
+            raise ValueError(f"no column of the candidates reaches the program: {list(examples)}")
+        return deck.for_run(examples, goal.names, True)
     for i in problem.domain.equalities.solved if problem.domain.equalities else ():
         if not box.granular[i] and variables.precisions[i] != Precision(DEFAULT_DIGITS):
             name = variables.names[i]

@@ -51,6 +51,8 @@ def verdict(study: Study, answer: Answer) -> dict[str, bool | int | str]:
     sentences = [
         _MESSAGES[stop].format(*values, name=goal.objectives[0], way=way, size=goal.missing_size)
     ]
+    if stop is Status.CONVERGED and problem.variables.box.rows:
+        sentences = ["Every row of the candidates that may be run has been."]
     if stop in (Status.BUDGET_SPENT, Status.TIME_SPENT) and not (problem.noisy or study.suspects):
         sentences.append(recent_gain(History(problem, study.records)))
     if not feasible:

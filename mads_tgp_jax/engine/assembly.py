@@ -7,7 +7,9 @@ from mads_tgp_jax.mads.barrier import Barrier
 from mads_tgp_jax.mads.front import Front
 from mads_tgp_jax.mads.iteration import Mads
 from mads_tgp_jax.mads.mesh import Mesh
+from mads_tgp_jax.mads.rows import RowLoop
 from mads_tgp_jax.mads.state import Method
+from mads_tgp_jax.problem.rows import RowSpace
 from mads_tgp_jax.search.methods import METHODS
 from mads_tgp_jax.search.options import MethodOptions
 from mads_tgp_jax.search.user import UserSearch
@@ -31,6 +33,10 @@ def new_method(options: Options) -> Method:
         objectives=goal.n_objectives,
         cheap_cost=options.cheap_cost,
     )
+    if isinstance(space, RowSpace):
+        from mads_tgp_jax.search.hybrid.bayesian.rows import row_method
+
+        return row_method(models, space)
     return METHODS[options.method](models)
 
 
@@ -42,7 +48,8 @@ def new_mads(options: Options, method: Method) -> Mads:
     sizes = options.stopping_sizes and options.stopping_sizes.only(space.free)
     kind = Front if goal.n_objectives > 1 else Barrier
     barrier = kind(goal.unrelaxable, goal.equalities)
-    mads = Mads(mesh, space.domain, method, barrier, options.min_mesh_size, rng, sizes)
+    loop = RowLoop if isinstance(space, RowSpace) else Mads
+    mads = loop(mesh, space.domain, method, barrier, options.min_mesh_size, rng, sizes)
     mads.state.least_pending_gap = options.least_pending_gap
     mads.state.max_cheap_calls = options.max_cheap_calls
     return mads

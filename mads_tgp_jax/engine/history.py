@@ -116,9 +116,11 @@ class History:
     def feasible(self) -> Bool[np.ndarray, " points"]:
         """Whether each point gave all of its outputs and satisfies the constraints.
 
-        Only the true simulator can tell, so it is False for a cheap evaluation.
+        Only the true simulator can tell, so it is False for a cheap evaluation. So it is for
+        a point outside the bounds, which have changed since.
         """
-        return complete(self.f, self.c) & self.problem.goal.feasible(self.c) & ~self.cheap
+        counts = np.array([not (record.cheap or record.outside) for record in self.records], bool)
+        return complete(self.f, self.c) & self.problem.goal.feasible(self.c) & counts
 
     @property
     def params(self) -> list[dict[str, Any]]:

@@ -24,7 +24,7 @@ class Incumbents:
         """Of those that may be an answer."""
         best = cls(goal)
         for record in records:
-            is_own = not record.cheap and record.step != CONTROL
+            is_own = not (record.cheap or record.outside) and record.step != CONTROL
             if is_own and complete(record.outcome.f, record.outcome.c):
                 best.add(record)
         return best

@@ -44,7 +44,7 @@ class Ledger:
         objectives = np.full(self._goal.n_objectives, outcome.f, dtype=float)
         u, parts = options.space.inward(record.x), self._parts_of(record)
         evaluation = Evaluation(u, objectives, c, record.id, record.outside, parts)
-        if record.outside:
+        if record.outside and record.id < 0:
             self.outside.append(record)
             return evaluation
         if record.id < 0:
@@ -56,6 +56,8 @@ class Ledger:
             return evaluation
         if record.id >= 0:
             self.true.append(record)
+            if record.outside:  # The bounds have changed since. It counts, but is no answer.
+                return evaluation
             self.failed_in_a_row = self.failed_in_a_row + 1 if outcome.failed else 0
             self.last_good = self.last_good if outcome.failed else record
         self.outliers.add(record, evaluation.x)

@@ -24,6 +24,7 @@ from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.problem.evaluation import CONTROL, Evaluation, Past, Record
 from mads_tgp_jax.problem.feasibility import SharedTolerance
 from mads_tgp_jax.problem.goal import Goal
+from mads_tgp_jax.problem.rows import space_of
 
 _FIRST_RESULTS = 6  # give an equality its size
 _OLD_STARTS = 3  # of the best points from before an edit to the deck
@@ -47,9 +48,14 @@ def open_study(
             raise ValueError(f"among the known points, {misfit}")
     try:
         if options.journal is not None:
-            header = options.problem.stored() | (identity or {})
-            study.journal = Journal(options.journal, header, options.problem.goal)
+            study.journal = Journal(options.journal, options.problem, identity)
             past = _journaled(study.journal, options, deck)
+        variables = options.problem.variables
+        if any(len(labels) > variables.box.upper[i] + 1 for i, labels in variables.choices.items()):
+            # The past has labels that the problem has dropped, and those need coordinates too.
+            options = replace(options, space=space_of(options.problem, options.starts))
+            study.options = options
+            study.restart_search()
         past = past or Past()
         given, corrected = sorted_out(options, past)
         _resume(study, replace(past, records=[corrected.get(r.id, r) for r in past.records]), given)
@@ -175,29 +181,36 @@ def _journaled(journal: Journal, options: Options, deck: dict[str, str] | None) 
     journal.note_limits(options.max_evals, options.target, options.cheap_cost)
     problem, then = options.problem, journal.contents
     if deck is not None:
-        journal.note_deck(deck, options.same_deck)
+        # A new variable needs a placeholder, and its `earlier` vouches for the results so far.
+        names, old = problem.variables.names, then.variables.get("names", ())
+        is_new = any(names[i] not in old for i in problem.variables.earlier)
+        is_vouched = bool(is_new and then.records and deck != then.deck)
+        journal.note_deck(deck, options.same_deck or is_vouched)
+    outside = [record.id for record in then.records if problem.excludes(record.x)]
+    if (is_edited := journal.note_variables(outside)) and outside:
+        message = (
+            f"{len(outside)} of the journal's {len(then.records)} results lie outside the problem "
+            "as it is now: they are kept, but cannot be the answer"
+        )
+        warnings.warn(message, UserWarning, stacklevel=4)
     then.void += [record for _, records in then.shelved for record in records]
     past = then.under(problem.goal)
     AbsentOutputs(problem).see(r.outcome for r in past.records + past.known).check_journaled()
     goal = _scaled(problem.goal, past.known, past.records)
     is_goal_new = 0 < past.goal_since == len(past.records)
-    past.has_goal_changed = is_goal_new or _differ(then.problem.goal, goal)
+    past.has_goal_changed = is_goal_new or is_edited or _differ(then.problem.goal, goal)
     past.last_frame = then.last_frame
     is_spent = len(past.records) >= options.max_evals
     if is_spent and all(record.outcome.failed for record in past.records + past.known):
         # The simulator may have been down all along, and the run has nothing else to go on with.
-        again = [record for record in past.records if not record.cheap]
+        again = [record for record in past.records if not (record.cheap or record.outside)]
         journal.add_withdrawn([record.id for record in past.records], again)
         past.records, past.out = [], again
-    # A journal records neither known constraints nor bounds beyond ±1e20, so check its points.
-    for record in past.records + past.out:
-        try:
-            problem.observed(record.x)
-        except ValueError as error:
-            raise ValueError(
-                f"the journal is of another problem: in it, {error}. To use its other points, "
-                "give its path as known, and start a new journal."
-            ) from None
+    # Somebody may still be running a point that is now out of bounds, and will tell its result.
+    past.out, past.cancelled = (
+        [replace(record, outside=problem.excludes(record.x)) for record in records]
+        for records in (past.out, past.cancelled)
+    )
     return past
 
 
@@ -226,7 +239,7 @@ def _resume(
     true = [
         (record, evaluation)
         for record, evaluation in results
-        if not record.cheap and record.step != CONTROL
+        if not record.cheap and record.step != CONTROL and study.is_modelled(record)
     ]
     try:
         restored, proposed = study.checkpoints.restore(past.checkpoint, study.mads, true)
@@ -270,14 +283,14 @@ def _reserve(study: Study, past: Past, proposed: list[Record]) -> None:
     # Under noise, a point that is out may be a replicate.
     told = set() if study.problem.noisy else study.ledger.told
     study.pending = {r.id: r for r in past.out if key(r.x) not in told or r.step == CONTROL}
-    study.abandoned = study.pending.keys() - past.awaited
+    study.abandoned = {i for i, r in study.pending.items() if not r.outside} - past.awaited
     points = told | {key(record.x) for record in past.out}
     ids = {record.id for record in past.records + past.out + past.cancelled}
     proposed = [r for r in proposed if study.problem.domain.contains(r.x) and not r.cheap]
     study.unsent = [r for r in proposed if key(r.x) not in points and r.id not in ids]
     cache, given_up = study.mads.state.cache, set(study.cancelled)
     for record in [*study.cancelled, *study.pending.values(), *study.unsent]:
-        if record.step == CONTROL:  # The search never sees it.
+        if record.step == CONTROL or record.outside:  # The search never sees it.
             continue
         cache.reserve(u := study.options.space.inward(record.x))
         if record in given_up or record.id in study.abandoned:
@@ -288,6 +301,7 @@ def _best_apart(study: Study, records: list[Record]) -> list[Point]:
     """The best few points, each at least a first frame from those before it."""
     goal, space, mesh = study.problem.goal, study.options.space, study.mads.state.mesh
     complete = [record for record in records if not (record.outcome.error or record.cheap)]
+    complete = [record for record in complete if not study.problem.excludes(record.x)]
     best: list[Point] = []
     for record in sorted(complete, key=lambda r: goal.rank(r.outcome.f, r.outcome.c)):
         others = space.inward(np.reshape(best, (-1, len(record.x))))
@@ -299,7 +313,7 @@ def _best_apart(study: Study, records: list[Record]) -> list[Point]:
 def _start_design(study: Study, asked: list[Record], before_edit: list[Record]) -> None:
     """Give MADS its starts, and the part of the initial design that has not been `asked` for."""
     options, space = study.options, study.options.space
-    size, designed = options.n_initial, [record.x for record in asked if record.step == "design"]
+    size, designed = options.n_initial, [r.x for r in asked if r.step == "design" and not r.outside]
     if any(record.iteration for record in asked):
         size, designed = 0, []  # A larger budget does not reopen the design.
     elif options.is_design_default:  # The journal's known points stand in for its points too.

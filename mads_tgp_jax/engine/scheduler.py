@@ -115,9 +115,10 @@ class Scheduler:
             revise(study, corrected=converted)
         is_new = not journal.contents.header
         for params, outcome in deck.unrecorded(str(study.options.journal), is_new):
-            x = study.problem.variables.point("a folder's note", params)
+            x = study.problem.variables.point("a folder's note", params, is_row=True)
             if study.problem.noisy or key(x) not in study.ledger.told:
-                self._running[future := Future[list[Outcome]]()] = [study.record_for(x)]
+                record = replace(study.record_for(x), outside=study.problem.excludes(x))
+                self._running[future := Future[list[Outcome]]()] = [record]
                 future.set_result([outcome])
                 self._receive(future)
                 self._collect()

@@ -54,7 +54,7 @@ class Study:
     """
 
     def __init__(self, options: Options) -> None:
-        self.options, self._space = options, options.space
+        self.options = options
         self.status, self._began = Status.RUNNING, time.monotonic()
         self.pending: dict[int, Record] = {}  # by id
         # The pending ids of an `Optimizer` that was never closed. Nobody may be working on them.
@@ -64,7 +64,8 @@ class Study:
         self.next_id = 0
         self.journal: Journal | None = None
         self.has_news = False  # whether a result has come or changed in this process
-        self.watches_noise = not self.problem.noisy  # A scheduler can do better, by a control.
+        # A scheduler can do better, by a control. Rows of a table are rough, which is no noise.
+        self.watches_noise = not (self.problem.noisy or options.space.bounds.rows)
         self.has_told_of_noise = self.problem.noisy
         self.void: list[Record] = []  # results that no longer count
         self.suspects: list[Record] = []  # results that may be garbage, and are due a control
@@ -73,6 +74,7 @@ class Study:
 
     def restart_search(self) -> None:
         """Make a new MADS, with new searches, which has been told nothing."""
+        self._space = self.options.space
         method, has_variables = new_method(self.options), self._space.free.any()
         self.mads = new_mads(self.options, method)
         self._estimator = Estimator(method.estimate if has_variables else None, self.problem.goal)
@@ -156,7 +158,7 @@ class Study:
 
     def take_over(self) -> None:
         """Ask first for the points that an earlier process left out, rather than wait for them."""
-        self.unsent = [*self.pending.values(), *self.unsent]
+        self.unsent = [r for r in [*self.pending.values(), *self.unsent] if not r.outside]
         self.pending, self.abandoned = {}, set()
         for record in (record for record in self.unsent if record.step != CONTROL):
             self.mads.state.cache.reserve(self._space.inward(record.x))
@@ -299,12 +301,18 @@ class Study:
 
     def keep(self, record: Record) -> Evaluation:
         """Enter a result in the ledger. Gives it in the search's coordinates, for `inform`."""
-        if not record.cheap and record.step != CONTROL:
+        if not record.cheap and record.step != CONTROL and self.is_modelled(record):
             self.checkpoints.count(record)
         return self.ledger.add(record)
 
+    def is_modelled(self, record: Record) -> bool:
+        """A result far outside the bounds is only kept."""
+        return not record.outside or self.problem.is_near(record.x)
+
     def inform(self, record: Record, evaluation: Evaluation) -> None:
         """Give a result to MADS and its surrogates, to which a suspect is still pending."""
+        if not self.is_modelled(record):
+            return
         if record.cheap:
             self.mads.state.cheap.add(evaluation)
         elif record in self.suspects:

@@ -64,7 +64,7 @@ def find_header(readings: Iterable[Cells], problem: Problem, path: Path) -> Head
     if any(i not in taken and folded(titles[i]) not in ("", *BOOKKEEPING) for i in theirs):
         names = [titles[i] for i in theirs]
         raise ValueError(f"{path} has the variables {names}, not {list(problem.variables.names)}")
-    if lacking := [role[0] for role in roles if role not in matches]:
+    if lacking := [r[0] for r in roles if r not in matches and not _is_optional(r, problem)]:
         others = [
             title.strip() for i, title in enumerate(titles) if i not in taken and title.strip()
         ]
@@ -88,6 +88,15 @@ def find_header(readings: Iterable[Cells], problem: Problem, path: Path) -> Head
 def columns_named(titles: list[str], roles: Iterable[Role], problem: Problem) -> dict[Role, int]:
     """The first column of each role that is among the `titles`."""
     return {role: columns[0] for role, columns in _matches(titles, roles, problem).items()}
+
+
+def _is_optional(role: Role, problem: Problem) -> bool:
+    """A new variable's column may be absent, and so may a descriptor of a candidate with a name."""
+    variables, table = problem.variables, problem.variables.box.rows
+    if role[1] != VARIABLE:
+        return False
+    i = variables.names.index(role[0])
+    return i in variables.earlier or (table is not None and table.name not in (None, i))
 
 
 def _roles(problem: Problem, titles: Sequence[str] = ()) -> list[Role]:

@@ -16,6 +16,7 @@ import portalocker
 
 from mads_tgp_jax._common.arrays import Point, stored
 from mads_tgp_jax._common.files import sync_folder
+from mads_tgp_jax.io.edits import with_labels
 from mads_tgp_jax.io.journal_format import (
     asked_fields,
     changed_parts,
@@ -27,18 +28,21 @@ from mads_tgp_jax.io.migrations import FORMAT, MARK
 from mads_tgp_jax.problem.evaluation import Answer, Record
 from mads_tgp_jax.problem.feasibility import Feasibility
 from mads_tgp_jax.problem.goal import Goal
+from mads_tgp_jax.problem.problem import Problem
 
 # A header has these fields only if the problem has what they describe.
-_OPTIONAL = ("names", "labels", "integers", "log", "conditions")
-_OPTIONAL_OF_OUTPUTS = ("named_outputs", "equalities", "objectives")
+_OPTIONAL = ("named_outputs", "equalities", "objectives")
 
 
 class Journal:
     """An open journal, which no other run can use until it is closed. Any thread may write."""
 
-    def __init__(self, path: str | os.PathLike[str], header: dict[str, Any], goal: Goal) -> None:
-        """A new file gets the `header`, and an existing one must agree with it."""
-        self._path = Path(path).absolute()
+    def __init__(
+        self, path: str | os.PathLike[str], problem: Problem, identity: dict[str, Any] | None = None
+    ) -> None:
+        """A new file's header gets the problem and the `identity`. An old one must agree."""
+        header, goal = problem.stored() | (identity or {}), problem.goal
+        self._path, self._variables = Path(path).absolute(), problem.variables
         self._path.parent.mkdir(parents=True, exist_ok=True)
         self._writing = threading.RLock()
         # Fields for the next line, whatever its kind. So a run that adds nothing changes nothing.
@@ -52,7 +56,7 @@ class Journal:
             )
             self._file.seek(0)
             data = self._file.readall()
-            self.contents = parse(data, self._path)
+            self.contents = parse(data, self._path, problem.variables)
             self.converged = self.contents.last_frame is not None  # as far as the file says
             self._size = self.contents.size
             self._line_end = b"\n" * (data[: self._size][-1:] not in (b"", b"\n"))
@@ -110,10 +114,19 @@ class Journal:
             )
             warnings.warn(message, UserWarning, stacklevel=5)
 
+    def note_variables(self, outside: list[int]) -> bool:
+        """Whether they, or the ids of the evaluations `outside` the domain, are new."""
+        contents, stored = self.contents, self._variables.stored()
+        then = contents.variables, [record.id for record in contents.records if record.outside]
+        if is_new := bool(contents.header) and then != (stored, outside):
+            self._news["edit"] = stored | {"outside": outside}
+            contents.change_variables(self._news["edit"])
+        return is_new
+
     def add_changes(self) -> None:
-        """A new goal or deck changes the answer, so it does not wait for another line."""
+        """A new goal, edit or deck changes the answer, so it does not wait for another line."""
         has_results = self.contents.records or self.contents.before_edit
-        if "goal" in self._news or (has_results and self._news.keys() & {"deck", "same_deck"}):
+        if self._news.keys() & {"goal", "edit", *(("deck", "same_deck") if has_results else ())}:
             self._write({})
             self.converged = False
 
@@ -170,6 +183,7 @@ class Journal:
         with self._writing:
             if self.closed:
                 raise ValueError(f"the journal {self._path} is closed: open a new Optimizer on it")
+            line = with_labels(line, self._variables)
             data = self._line_end + json.dumps(line | self._news, allow_nan=False).encode() + b"\n"
             try:
                 self._file.truncate(self._size)  # Drops a torn line.
@@ -193,30 +207,14 @@ class Journal:
             message = f"{self._path} cannot be locked ({error}): let only one run use it"
             warnings.warn(message, RuntimeWarning, stacklevel=1)
 
-    def _require(self, problem: dict[str, Any]) -> None:
-        absent = dict.fromkeys(_OPTIONAL + _OPTIONAL_OF_OUTPUTS)
+    def _require(self, header: dict[str, Any]) -> None:
+        """The variables may change, and all else must stay."""
+        absent, variables = dict.fromkeys(_OPTIONAL), self._variables.stored()
         theirs = absent | self.contents.header
-        for name, value in (absent | problem).items():
-            if theirs.get(name, value) != value:
+        for name, value in (absent | header).items():
+            if name not in variables and theirs.get(name, value) != value:
                 raise ValueError(
                     f"the journal {self._path} is of another problem: it has {name} "
-                    f"{_shown(theirs, name)}, and this run has {_shown(problem, name)}. Name "
+                    f"{theirs[name] or 'none'}, and this run has {value or 'none'}. Name "
                     "another journal; to use this one's points, give its path as known"
                 )
-
-
-def _shown(problem: dict[str, Any], field: str) -> Any:
-    """A field of a header, with names in place of its indices of variables and labels."""
-    if not (value := problem.get(field)):
-        return "none"
-    if field not in _OPTIONAL[1:] or not problem.get("names"):
-        return value
-    names, labels = problem["names"], dict(problem.get("labels") or ())
-    if field == "labels":
-        return {names[i]: listed for i, listed in value}
-    if field == "conditions":
-        return [
-            f"{names[variable]} when {names[choice]} in {[labels[choice][k] for k in needed]}"
-            for variable, choice, needed in value
-        ]
-    return [names[i] for i in value]

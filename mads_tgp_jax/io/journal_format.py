@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point, stored
+from mads_tgp_jax.io.edits import recode
 from mads_tgp_jax.io.migrations import FORMAT, MARK, migrate
 from mads_tgp_jax.problem.evaluation import CONTROL, Answer, Outcome, Past, Record
 from mads_tgp_jax.problem.feasibility import (
@@ -26,6 +27,7 @@ from mads_tgp_jax.problem.feasibility import (
 from mads_tgp_jax.problem.goal import Goal, read_goal
 from mads_tgp_jax.problem.outputs import without_missing
 from mads_tgp_jax.problem.problem import Problem
+from mads_tgp_jax.variables.variables import Variables
 
 
 @dataclass
@@ -33,6 +35,7 @@ class Contents(Past):
     """What a journal holds. Where a later line may change a field, it has the latest value."""
 
     header: dict[str, Any] = field(default_factory=dict)  # its problem as stored; empty at first
+    variables: dict[str, Any] = field(default_factory=dict)  # the latest, as stored
     version: int = FORMAT  # the format of its latest lines
     problem: Problem = field(default_factory=Problem)
     max_evals: int | None = None
@@ -71,6 +74,14 @@ class Contents(Past):
                 self.before_edit = self.records
             self._set_records([record for records in same for record in records])
         self.deck = digests
+
+    def change_variables(self, edit: dict[str, Any]) -> None:
+        """The evaluations that it lists are out of bounds. The search starts afresh from all."""
+        outside = {int(number) for number in edit["outside"]}
+        self.variables = Variables.restored(edit).stored()
+        self.records = [replace(record, outside=record.id in outside) for record in self.records]
+        self.goal_since, self.checkpoint = len(self.records), None
+        self.last_frame = self.estimate = None
 
     def undo_edit(self) -> None:
         """The last edit to the deck changed nothing, so the results from before it count again."""
@@ -156,8 +167,13 @@ def asked_record(fields: dict[str, Any], n: int) -> Record:
     return Record(number, x, str(step), frame, iteration, cheap=bool(fields.get("cheap")))
 
 
-def parse(data: bytes, path: str | os.PathLike[str]) -> Contents:
-    """A torn last line is dropped. Any other damage raises an error that names its line."""
+def parse(
+    data: bytes, path: str | os.PathLike[str], variables: Variables | None = None
+) -> Contents:
+    """A torn last line is dropped. Any other damage raises an error that names its line.
+
+    The points are vectors of the `variables`, or else of the journal's latest.
+    """
     data = re.sub(rb"\r(?!\n)", b"\n", data)  # Keeps the length, which `size` counts in.
     size, last = len(data), data[data.rfind(b"\n") + 1 :]
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -173,8 +189,8 @@ def parse(data: bytes, path: str | os.PathLike[str]) -> Contents:
         raise ValueError(f"{path} is not a journal: its first line is not a journal's header")
     if objects[-1] is None and not lines[-1][1].rstrip().endswith(b"}"):  # An editor ended it.
         size = data.rindex(lines.pop()[1], 0, size)
-    migrate([fields for fields in objects if fields is not None], path)
-    contents = Contents(size=size)
+    migrate(whole := [fields for fields in objects if fields is not None], path)
+    contents = Contents(size=size, problem=Problem(recode(whole, path, variables) or Variables()))
     for (number, _), fields in zip(lines, objects, strict=False):
         try:
             if fields is None:
@@ -214,7 +230,9 @@ def _tolerance(value: Any) -> Tolerance:
 def _read_line(fields: dict[str, Any], contents: Contents) -> None:
     contents.version = int(fields.get(MARK, contents.version))
     if is_header := not contents.header:
-        contents.header, contents.problem = fields["problem"], Problem.restored(fields["problem"])
+        contents.header, first = fields["problem"], Problem.restored(fields["problem"])
+        contents.variables = first.variables.stored()
+        contents.problem = replace(first, variables=contents.problem.variables)
     goal, n = contents.problem.goal, len(contents.problem.variables)
     if "goal" in fields:  # What was concluded under an earlier goal no longer holds.
         stated, names = fields["goal"], contents.problem.variables.names
@@ -235,6 +253,8 @@ def _read_line(fields: dict[str, Any], contents: Contents) -> None:
         contents.change_deck({name: str(digest) for name, digest in fields["deck"].items()})
     if fields.get("same_deck"):
         contents.undo_edit()
+    if "edit" in fields:
+        contents.change_variables(fields["edit"])
     if isinstance(fields.get("checkpoint"), str):
         contents.checkpoint = fields["checkpoint"]
     if is_header:
@@ -269,6 +289,7 @@ def _read_line(fields: dict[str, Any], contents: Contents) -> None:
         "withdrawn",
         "deck",
         "same_deck",
+        "edit",
     }:
         record = _told(fields, contents)
         ids = [earlier.id for earlier in contents.records] if fields.get("corrects") else []

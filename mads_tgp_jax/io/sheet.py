@@ -19,14 +19,12 @@ from mads_tgp_jax.io.percentages import check_percentages
 from mads_tgp_jax.io.summaries import suspects
 from mads_tgp_jax.io.tables import Experiment, is_no_number, outcome_in, without_bookkeeping
 from mads_tgp_jax.problem.problem import Problem
-from mads_tgp_jax.variables.levels import place_of
+from mads_tgp_jax.variables.catalogue import Names
+from mads_tgp_jax.variables.levels import MAX_LEVELS, place_of
+from mads_tgp_jax.variables.variables import are_numbers
 
 _MARK = re.compile(r"#(\s|$|[^\W\d]+$)")  # It begins a row to leave out. #12 is a run's number.
 _TO_LEAVE_OUT = "If the row is no experiment, begin its first cell with '# '"
-
-
-class _UnknownLabelError(ValueError):
-    """A row has a label that the problem lacks."""
 
 
 class Sheet:
@@ -38,11 +36,17 @@ class Sheet:
     def __init__(self, path: Path, data: bytes, problem: Problem) -> None:
         self.path, self._problem, self._variables = path, problem, problem.variables
         names, choices = self._variables.names, self._variables.choices
-        self._labels = [str(label) for labels in choices.values() for label in labels]
+        self._labels = [str(label) for labels in choices.values() for label in labels[:MAX_LEVELS]]
         words = "".join([*names, *problem.outputs, *self._labels])
         self.header = find_header(readings(data, path, words), problem, path)
         self.dialect, self._columns = self.header.cells.dialect, self.header.columns
         self._outputs = [role for role in self._columns if role[1] == OUTPUT]
+        # The column of each variable that has one.
+        self._places = {
+            i: k
+            for i, name in enumerate(names)
+            if (k := self._columns.get((name, VARIABLE))) is not None
+        }
         self.notices: list[str] = []
         rows = self._padded(self.header.cells.rows[self.header.place + 1 :])
         self.width = len(rows[-1].cells) if rows else len(self.header.titles)  # of a new row
@@ -104,8 +108,10 @@ class Sheet:
         variables, left_out = self._variables, set()
         optional = {need.variable for need in variables.conditions.needs}
         optional |= {i for i, labels in variables.choices.items() if "" in labels}
-        columns = [self._columns[name, VARIABLE] for name in variables.names]
-        required = [column for i, column in enumerate(columns) if i not in optional]
+        optional |= set(variables.earlier)
+        if (table := variables.box.rows) is not None and table.name is not None:
+            optional = set(self._places) - {table.name}
+        required = [column for i, column in self._places.items() if i not in optional]
         others = [self._columns[r] for r in self._columns if r in self._outputs or r not in numeric]
         values = [[number_in(row.cells[i], self.decimal) for i in numeric.values()] for row in rows]
         for row, is_certain in suspects(rows, np.array(values, dtype=float), required, others):
@@ -122,13 +128,12 @@ class Sheet:
     def _is_experiment(self, row: Row, place: int) -> bool:
         """A row of units or a remark has no number and no label in the problem's columns."""
         ours = {role: row.cells[i].strip() for role, i in self._columns.items()}
-        texts = [ours[name, VARIABLE] for name in self._variables.names]
         has_value = any(
             self._label(text, self._variables.choices[i]) is not None
             if i in self._variables.choices
             else number_in(text, ".") is not None
-            for i, text in enumerate(texts)
-            if text and not (place == 0 and text == "-")
+            for i, column in self._places.items()
+            if (text := row.cells[column].strip()) and not (place == 0 and text == "-")
         )
         if has_value or any(number_in(ours[role], ".") is not None for role in self._outputs):
             return True
@@ -144,7 +149,7 @@ class Sheet:
         return False
 
     def _experiment(self, row: Row) -> Experiment | None:
-        """None for a row of the cheap simulator, or one with a label that the problem lacks."""
+        """None for a row of the cheap simulator."""
         pairs = enumerate(zip(self.header.titles, row.cells, strict=False))
         others = {
             title.strip(): cell for i, (title, cell) in pairs if i not in self._columns.values()
@@ -152,11 +157,7 @@ class Sheet:
         extras, cause, is_cheap = without_bookkeeping(others)
         if is_cheap:
             return None
-        try:
-            x = self._variables.assemble(lambda i: self._entry(row, i))
-        except _UnknownLabelError as error:
-            self.notices.append(str(error))
-            return None
+        x = self._variables.assemble(lambda i: self._entry(row, i))
         cells: dict[str, Any] = {}
         for role in self._outputs:
             text = row.cells[self._columns[role]]
@@ -175,22 +176,44 @@ class Sheet:
 
     def _entry(self, row: Row, i: int) -> float:
         """The i-th variable's entry in the row's vector."""
-        role, labels = (self._variables.names[i], VARIABLE), self._variables.choices.get(i, ())
-        if not (text := row.cells[self._columns[role]].strip()) and "" not in labels:
+        variables = self._variables
+        role, labels = (variables.names[i], VARIABLE), variables.choices.get(i, ())
+        text = row.cells[self._places[i]].strip() if i in self._places else ""
+        if not text and "" not in labels:
+            if i in variables.earlier:
+                return variables.place(i, variables.earlier[i])
+            if (table := variables.box.rows) is not None and table.name not in (None, i):
+                name = variables.names[table.name or 0], VARIABLE
+                raise self._error(row, name, f"is none of the candidates. {_TO_LEAVE_OUT}")
             raise self._error(row, role, f"is blank, but a variable needs a value. {_TO_LEAVE_OUT}")
         if labels:
-            if (index := self._label(text, labels)) is None:
-                if not self._is_history and (meant := nearest_name(text, map(str, labels))):
-                    cause = f"is no label: did you mean {meant!r}? {_TO_LEAVE_OUT}"
-                    raise self._error(row, role, cause)
-                cause = f"is not one of {list(labels)}, so the row is left out"
-                raise _UnknownLabelError(self._error(row, role, cause))
-            return index
+            index = self._label(text, labels)
+            return self._dropped(row, i, text) if index is None else index
         if not math.isfinite(value := self._number(row, role)):
             raise self._error(row, role, "is not finite")
         if i in self._variables.integers and value % 1:
             raise self._error(row, role, "is not a whole number")
         return value
+
+    def _dropped(self, row: Row, i: int, text: str) -> float:
+        """The entry for a label that the problem does not list, unless it looks like a slip.
+
+        A slip is in one row only, and is not just another number, as L4 is beside L3.
+        """
+        variables, role = self._variables, (self._variables.names[i], VARIABLE)
+        if i not in variables.carried and are_numbers(listed := variables.listed(i)):
+            if (value := number_in(text, self.decimal)) is None or not math.isfinite(value):
+                raise self._error(row, role, f"is not a plain number. {_TO_LEAVE_OUT}")
+            return variables.place(i, int(value) if value.is_integer() else value)
+        column = (other.cells[self._places[i] :][:1] for other in self.header.cells.rows)
+        is_lone = sum(cell.strip() == text for cells in column for cell in cells) == 1
+        if i not in variables.carried and is_lone and not self._is_history:
+            meant = nearest_name(text, map(str, listed))
+            if meant and re.sub(r"\d", "", meant) != re.sub(r"\d", "", text):
+                raise self._error(
+                    row, role, f"is no label: did you mean {meant!r}? {_TO_LEAVE_OUT}"
+                )
+        return variables.place(i, text.removeprefix("'"))
 
     def _number(self, row: Row, role: Role) -> float:
         text = row.cells[column := self._columns[role]]
@@ -211,6 +234,8 @@ class Sheet:
         return value
 
     def _label(self, text: str, labels: Sequence[Any]) -> int | None:
+        if isinstance(labels, Names):
+            return place_of(text, labels)
         if text in (written := [label_cell(label) for label in labels]):
             return written.index(text)
         if (index := place_of(text, labels)) is not None:

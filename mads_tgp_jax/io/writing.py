@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,9 @@ from mads_tgp_jax.variables.variables import Variables
 def first_lines(problem: Problem, path: Path) -> bytes:
     """Of a new sheet. Excel needs a byte-order mark to see that text is in UTF-8."""
     titles = [*problem.variables.names, *problem.outputs]
-    is_ascii = "".join(map(str, [*titles, *problem.variables.choices.values()])).isascii()
+    is_ascii = all(
+        str(word).isascii() for word in chain(titles, *problem.variables.choices.values())
+    )
     delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
     header = lines([list(map(label_cell, titles))], Dialect(delimiter))
     return header.encode("utf-8" if is_ascii else "utf-8-sig")
@@ -31,7 +34,12 @@ def rows_for(sheet: Sheet, points: Points, variables: Variables) -> list[list[st
     for x in points:
         cells = [""] * sheet.width
         for name, value in variables.params(x).items():
-            column = sheet.header.columns[name, VARIABLE]
+            if (column := sheet.header.columns.get((name, VARIABLE))) is None:
+                if variables.box.rows:  # The candidate's name is enough.
+                    continue
+                raise ValueError(
+                    f"add a column {name!r} to {sheet.path}: old rows may leave it blank"
+                )
             is_label = variables.names.index(name) in variables.choices
             cells[column] = _cell(value, is_label, sheet.decimal_of(column), sheet)
             cells[column] += "%" * (column in sheet.percentages)

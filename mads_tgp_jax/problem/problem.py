@@ -60,17 +60,21 @@ class Problem:
     def placed(self, x: Point) -> tuple[Point, bool] | None:
         """The point of a result from elsewhere, and whether it is outside the domain.
 
-        One outside still teaches the surrogates, within a range's width of the bounds. The answer
-        is None if it is further out, or if the search has no coordinates for it.
+        One outside still teaches the surrogates. The answer is None if it cannot, as the search has
+        no coordinates for it.
         """
         with contextlib.suppress(ValueError):
             return self.observed(x), False
-        box, logs, linear = self.variables.box, list(self.variables.logs), self.domain.equalities
-        reach = np.where(box.categorical, 0.0, box.width)
-        is_near = (box.lower - reach <= x) & (x <= box.upper + reach)
-        is_near[logs] &= x[logs] > 0
-        is_near &= ~box.categorical | (x % 1 == 0)
-        return (x, True) if is_near.all() and not (linear and linear.broken(x).any()) else None
+        return (x, True) if self.is_near(x) else None
+
+    def excludes(self, x: Point) -> bool:
+        """Whether a result at `x` is outside the domain, and so cannot be the answer."""
+        return (placed := self.placed(x)) is None or placed[1]
+
+    def is_near(self, x: Point) -> bool:
+        """Whether a result at `x` can teach the surrogates."""
+        linear = self.domain.equalities
+        return self.variables.is_near(x) and not (linear and linear.broken(x).any())
 
     def stored(self) -> dict[str, Any]:
         """As a journal's header holds it."""

@@ -21,12 +21,11 @@ _LARGEST = 1e100  # The squares of larger values, and sums of those, come close 
 
 
 def read_variables(
-    bounds: Any, granularity: Any = None, x0: Any = None, from_zero: bool = False
+    bounds: Any, granularity: Any = None, x0: Any = None
 ) -> tuple[Variables, Points]:
     """The variables, with their bounds moved inward to the grid; and the starts, a row each.
 
     The starts give the number of variables and their sizes. They need not lie within the bounds.
-    With `from_zero`, a `step` gives multiples, as a granularity does.
     """
     variables, pairs = read_kinds(bounds)
     starts = read_starts(variables.vectors("x0", x0))
@@ -37,7 +36,7 @@ def read_variables(
     kinds = bounds.values() if isinstance(bounds, Mapping) else bounds
     stepped = [getattr(kind, "step", 0) or 0 for kind in kinds] if np.iterable(kinds) else 0
     steps = np.where(np.greater(stepped, 0), stepped, steps)
-    stated = replace(stated, origin=0.0 if from_zero else _origins(stated, np.zeros(n) + stepped))
+    stated = replace(stated, origin=_origins(stated, np.zeros(n) + stepped))
     is_whole = np.isin(np.arange(n), [*variables.integers, *variables.choices])
     for i in np.flatnonzero(is_whole & (steps != 0) & (steps != 1)):
         if not (i in variables.integers and steps[i].is_integer()):
@@ -76,6 +75,11 @@ def read_kinds(bounds: Any) -> tuple[Variables, Any]:
         integers=tuple(i for i, kind in kinds if isinstance(kind, Integer)),
         logs=tuple(i for i, kind in kinds if getattr(kind, "log", False)),
         conditions=read_conditions(bounds, names, choices),
+        earlier={
+            i: kind.earlier if i in choices else float(kind.earlier)
+            for i, kind in kinds
+            if getattr(kind, "earlier", None) is not (... if i in choices else None)
+        },
     )
     return variables, list(map(_sides, bounds))
 
@@ -99,6 +103,10 @@ def read_starts(x0: Any) -> Points | None:
 
 def admit(name: str, x: Point, box: Box) -> Point:
     """`x` on the grid. Raises if it is not a point of the box."""
+    if box.rows is not None:
+        if (row := box.rows.find(x)) is None:
+            raise ValueError(f"{name} is not a row of the candidates")
+        return box.rows.rows[row].copy()
     snapped = box.snap(x := box.settle(x))
     for i in np.flatnonzero(np.abs(snapped - x) > _OFF_GRID * box.unit):
         raise ValueError(

@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from types import EllipsisType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -27,6 +28,8 @@ class Real:
             `upper` is a multiple of the step, they are the multiples.
         when: It is in use only while each `Choice` named here has this label, or one of a list of
             labels, and is itself in use. Otherwise the dict that `fun` gets lacks it.
+        earlier: For a variable that is new to the problem, the value that it had in the results
+            so far. A journal's results take it, and so do a sheet's rows that leave it blank.
 
     Examples:
         >>> bounds = {"rate": mt.Real(1e-6, 1.0, log=True)}
@@ -40,6 +43,7 @@ class Real:
     log: bool = False
     step: float | None = field(default=None, repr=False)
     when: When = field(default=None, repr=False, hash=False)
+    earlier: float | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         _check_scale(self)
@@ -57,6 +61,7 @@ class Integer:
         step: Its values go from `lower` in steps of this size. If those would miss `upper`, and
             `upper` is a multiple of the step, they are the multiples.
         when: As for `Real`.
+        earlier: As for `Real`.
 
     Examples:
         >>> type(mt.Optimizer(bounds={"teeth": mt.Integer(12, 60)}, method="mads").ask()["teeth"])
@@ -69,21 +74,28 @@ class Integer:
     log: bool = field(default=False, repr=False)
     step: int | None = field(default=None, repr=False)
     when: When = field(default=None, repr=False, hash=False)
+    earlier: int | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         _check_scale(self)
         object.__setattr__(self, "when", _condition(self.when))
         if not all(math.isinf(side) or side.is_integer() for side in _sides(self)):
             raise ValueError(f"{self} needs whole numbers as its bounds")
+        if (self.earlier or 0) % 1:
+            raise ValueError(f"earlier must be a whole number, not {self.earlier!r}")
 
 
 @dataclass(frozen=True, init=False)
 class Choice:
-    """One of several labels, which have no order.
+    """One of several labels.
+
+    Labels have no order, unless they are all numbers, such as standard sizes. Those are modelled by
+    their values, so write a number that is only a code as text.
 
     Attributes:
         labels: Up to 64 different ones. Each is text, a number, True, False or None.
         when: As for `Real`.
+        earlier: As for `Real`.
 
     Examples:
         >>> bounds = {
@@ -96,8 +108,11 @@ class Choice:
 
     labels: tuple[Label, ...]
     when: When = field(default=None, repr=False, hash=False)
+    earlier: Label | EllipsisType = field(default=..., repr=False)  # None may be a label.
 
-    def __init__(self, labels: Iterable[Label], *, when: When = None) -> None:
+    def __init__(
+        self, labels: Iterable[Label], *, when: When = None, earlier: Label | EllipsisType = ...
+    ) -> None:
         if isinstance(labels, str | bytes | Mapping) or not isinstance(labels, Iterable):
             raise TypeError(f"Choice takes a list of labels, not {labels!r}")
         # A set's order changes from one process to the next, and a journal must find it again.
@@ -109,12 +124,15 @@ class Choice:
             raise ValueError(f"the labels of a Choice must differ, as values and as text: {listed}")
         object.__setattr__(self, "labels", listed)
         object.__setattr__(self, "when", _condition(when))
+        object.__setattr__(self, "earlier", earlier if earlier is ... else _plain(earlier))
 
 
 def _check_scale(kind: Real | Integer) -> None:
     lower, upper = _sides(kind)
     if kind.step is not None:
         positive_number("step", kind.step)
+    if not (isinstance(earlier := kind.earlier or 0, numbers.Real) and math.isfinite(earlier)):
+        raise ValueError(f"earlier must be a finite number, not {earlier!r}")
     if not isinstance(kind.log, bool | np.bool_):
         raise TypeError(f"log must be True or False, not {kind.log!r}")
     if kind.log and not 1e-100 <= lower <= upper <= 1e100:

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Points, Values
+from mads_tgp_jax.variables.catalogue import Names
 
 MAX_LEVELS = 64
 _FEW_LEVELS = 10  # So few whole numbers in text may be labels, even if none repeats.
@@ -42,6 +43,8 @@ def place_of(value: Any, labels: Sequence[Any]) -> int | None:
 
     On its way through a table, a label may become its text, gain a quote, or go missing.
     """
+    if isinstance(labels, Names):
+        return labels.places.get(str(value), labels.places.get(str(value).removeprefix("'")))
     if value is not None and is_missing(value):
         lost = [i for i, label in enumerate(labels) if str(label) in _READ_AS_MISSING]
         return lost[0] if len(lost) == 1 and labels[lost[0]] is None else None

@@ -1,14 +1,15 @@
 """A problem's variables, and the two forms of a point: the user's, and a vector of floats.
 
 In a vector, the entry of a `Choice` is its label's index, and a variable that is not in use has a
-fixed stand-in.
+fixed stand-in. A label that the problem does not list, but that an earlier result has, is
+*dropped*. Its index lies above the variable's upper bound.
 """
 
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,12 +18,14 @@ from mads_tgp_jax._common.checks import labels, whole_number
 from mads_tgp_jax._common.frames import fields_of, is_frame, is_table, key_for, rows_of
 from mads_tgp_jax._common.rows import unmasked
 from mads_tgp_jax.variables.box import Box
+from mads_tgp_jax.variables.catalogue import Names
 from mads_tgp_jax.variables.conditions import Conditions, Need
 from mads_tgp_jax.variables.kinds import Choice, Label
-from mads_tgp_jax.variables.levels import could_be_either, is_missing, place_of
+from mads_tgp_jax.variables.levels import MAX_LEVELS, could_be_either, is_missing, place_of
 from mads_tgp_jax.variables.precision import Precision
 
 _NO_BOX = Box(np.empty(0), np.empty(0))
+_REACH = 100  # A result farther outside than so many ranges is more likely a slip than a lesson.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +34,14 @@ class Variables:
 
     names: tuple[str, ...] = ()  # x[0], x[1], ... unless the user named them
     is_named: bool = False  # whether the user's points are dicts, and not vectors
-    choices: Mapping[int, tuple[Label, ...]] = field(default_factory=dict)
+    choices: Mapping[int, Any] = field(default_factory=dict)  # the labels, and then any dropped
     integers: tuple[int, ...] = ()
     logs: tuple[int, ...] = ()
     conditions: Conditions = field(default_factory=Conditions)
     box: Box = _NO_BOX  # where a new point may lie
     observable: Box = _NO_BOX  # where a result may lie, which need not be on a real variable's grid
     precisions: Mapping[int, Precision] = field(default_factory=dict)  # of a deck's real variables
+    earlier: Mapping[int, Any] = field(default_factory=dict)  # the value in results that lack one
 
     def __len__(self) -> int:
         return len(self.names)
@@ -45,6 +49,36 @@ class Variables:
     def titles(self, names: Sequence[str] | None) -> list[str]:
         """`names` if any are given, and otherwise the variables' names."""
         return labels(self.names if names is None else names, len(self))
+
+    def listed(self, i: int) -> Sequence[Label]:
+        """A choice's labels, without the dropped ones."""
+        return self.choices[i][: int(min(self.box.upper[i] + 1, len(self.choices[i])))]
+
+    @property
+    def carried(self) -> list[int]:
+        """A catalogue's columns of text that no model sees."""
+        return [i for i, listed in self.choices.items() if isinstance(listed, Names)]
+
+    @property
+    def ordered(self) -> list[int]:
+        """The choices that are modelled by their values. One that switches others on is not."""
+        switches = {need.choice for need in self.conditions.needs}
+        return [
+            i
+            for i, listed in self.choices.items()
+            if i not in switches and all(map(_is_number, listed)) and len(self.listed(i)) > 2
+        ]
+
+    def is_near(self, x: Point) -> bool:
+        """Whether the models have coordinates for a result at `x`, which may be out of bounds."""
+        box, logs = self.box, list(self.logs)
+        reach = _REACH * box.width
+        is_near = (box.lower - reach <= x) & (x <= box.upper + reach)
+        is_near[logs] &= x[logs] > 0
+        for i, listed in self.choices.items():
+            is_near[i] &= x[i] % 1 == 0 and 0 <= x[i] < min(len(listed), MAX_LEVELS)
+        is_near[self.carried] = True
+        return bool(is_near.all())
 
     def within(self, box: Box) -> "Variables":
         """With these bounds. An unused variable stands mid-range, and so starts from there."""
@@ -58,11 +92,15 @@ class Variables:
     def middle(self) -> Point:
         """Of each range, on its scale; near 0 if it has no end. Of labels, the first by text."""
         box, logs = self.box, list(self.logs)
+        if box.rows is not None:
+            return box.rows.rows[0].copy()
         lower, upper = np.where(box.width < MISSING_SIZE, [box.lower, box.upper], 0.0)
         centre = lower / 2 + upper / 2
         centre[logs] = np.sqrt(box.lower[logs]) * np.sqrt(box.upper[logs])
-        for i, listed in self.choices.items():
-            centre[i] = listed.index(min(listed, key=str))
+        for i in self.choices:
+            listed: Any = self.listed(i)
+            middle = sorted(listed)[len(listed) // 2] if i in self.ordered else min(listed, key=str)
+            centre[i] = listed.index(middle)
         return box.clip(centre)
 
     def written(self, x: Points) -> Points:
@@ -103,7 +141,7 @@ class Variables:
         for i in self.integers:
             columns[i] = columns[i].astype(int)
         for i, listed in self.choices.items():
-            columns[i] = np.array(list(map(spell, listed)), dtype=object)[columns[i].astype(int)]
+            columns[i] = np.array([spell(listed[int(k)]) for k in columns[i]], dtype=object)
         pairs = zip(columns, self.conditions.in_use(x).T, strict=True)
         return [column if used.all() else np.where(used, column, np.nan) for column, used in pairs]
 
@@ -137,12 +175,35 @@ class Variables:
 
     def assemble(self, entry: Callable[[int], float]) -> Point:
         """The vector whose i-th entry is `entry(i)`. That is asked only for variables in use."""
-        x, conditions = np.zeros(len(self)), self.conditions
+        x, conditions, table = np.zeros(len(self)), self.conditions, self.box.rows
+        if table and table.name is not None and (row := entry(table.name)) < len(table.rows):
+            return table.rows[int(row)].copy()  # A candidate's name says it all.
         # Each choice is read before the variables that depend on it.
         for i in dict.fromkeys([*(need.choice for need in conditions.needs), *range(len(x))]):
             if not conditions or conditions.in_use(x)[i]:
                 x[i] = entry(i)
         return conditions.settle(x)
+
+    def place(self, i: int, value: Any) -> float:
+        """The entry for a value that a result has. An unlisted label joins the dropped ones.
+
+        That only appends to `choices`, so every vector and every copy of this object stays valid.
+        """
+        listed = self.choices.get(i)
+        if listed is not None and (index := place_of(value, listed)) is not None:
+            return index
+        if (listed is None or (listed and all(map(_is_number, listed)))) and not _is_number(value):
+            raise ValueError(f"{self.names[i]!r} takes numbers, but a result has {value!r} for it")
+        if listed is None:
+            if i in self.integers and value % 1:
+                raise ValueError(f"{self.names[i]!r} is whole, but a result has {value!r} for it")
+            return value
+        if isinstance(listed, Names):
+            listed.places[str(value)] = len(listed)
+            listed.append(str(value))
+        else:
+            cast(dict[int, Any], self.choices)[i] += (value,)
+        return len(self.choices[i]) - 1
 
     def sizes(self, what: str, given: Any) -> Point:
         """A size for each variable: from one for all, a list, or a dict of some. None is 0."""
@@ -162,28 +223,35 @@ class Variables:
             )
         return sizes
 
-    def adopted(self, x: Points, theirs: "Variables") -> Points:
-        """Another run's points, matched by name and by label. A label that is not ours is -1."""
-        columns = list(range(len(self)))
-        if self.is_named and theirs.is_named:
-            if set(self.names) != set(theirs.names):
-                raise ValueError(f"known has the variables {theirs.names}, not {self.names}")
-            columns = [theirs.names.index(name) for name in self.names]
-        elif len(theirs) != len(self):
-            raise ValueError(f"each known point must be {len(self)} finite numbers, like bounds")
-        # A variable that they did not use has no value, whether or not we need one.
-        x = np.where(theirs.conditions.in_use(x), x, np.nan)[:, columns]
-        for i, column in enumerate(columns):
-            if (given := theirs.choices.get(column)) is None:
-                if i in self.choices and theirs.is_named:
-                    raise ValueError(f"in known, {theirs.names[column]!r} is not a Choice")
-            elif (ours := self.choices.get(i)) is None:
-                raise ValueError(f"in known, variable {column} is a Choice, but here it is not")
-            else:
-                places = np.array([ours.index(label) if label in ours else -1 for label in given])
-                is_given = ~np.isnan(x[:, i])
-                x[is_given, i] = places[x[is_given, i].astype(int)]
-        return self.conditions.settle(x)
+    def adopted(self, x: Point, theirs: "Variables") -> Point:
+        """Another run's point, matched by name and by label. An entry that it lacks is NaN."""
+        names = self.names
+        if not (self.is_named and theirs.is_named):
+            names = (*theirs.names, *names[len(theirs) :])[: len(self)]
+        is_by_name = self.box.rows is not None and self.box.rows.name is not None
+        if (gone := [name for name in theirs.names if name not in names]) and not is_by_name:
+            raise ValueError(
+                f"it has the variable {gone[0]!r}, which this problem lacks: to hold a variable "
+                "at one value, give it equal bounds or a single label"
+            )
+        given = theirs.params(x)
+
+        def entry(i: int) -> float:
+            if names[i] in given:
+                is_index = not theirs.is_named and i not in theirs.choices
+                return (
+                    x[i] if is_index and i not in self.integers else self.place(i, given[names[i]])
+                )
+            if i in self.earlier:
+                return self.place(i, self.earlier[i])
+            if names[i] not in theirs.names:
+                raise ValueError(
+                    f"it lacks the variable {names[i]!r}: give the value that its results had, as "
+                    "that variable's `earlier`"
+                )
+            return np.nan
+
+        return self.assemble(entry)
 
     # To a journal's header, and back.
 
@@ -200,7 +268,9 @@ class Variables:
             "names": self.names if self.is_named else (),
             "integers": self.integers,
             "log": self.logs,
-            "labels": [[i, list(listed)] for i, listed in self.choices.items()],
+            "labels": [[i, list(self.listed(i))] for i in self.choices if i not in self.carried],
+            "carried": self.carried,
+            "earlier": [[i, value] for i, value in self.earlier.items()],
             "conditions": [[i, j, list(needed)] for i, j, needed in self.conditions.needs],
         }
         return {name: list(value) for name, value in fields.items() if value}
@@ -224,7 +294,9 @@ class Variables:
         return cls(
             names=tuple(labels(fields.get("names"), n)),
             is_named="names" in fields,
-            choices={place(i): Choice(listed).labels for i, listed in fields.get("labels", ())},
+            choices={place(i): Choice(listed).labels for i, listed in fields.get("labels", ())}
+            | {place(i): Names() for i in fields.get("carried", ())},
+            earlier={place(i): value for i, value in fields.get("earlier", ())},
             integers=tuple(map(place, fields.get("integers", ()))),
             logs=tuple(map(place, fields.get("log", ()))),
             conditions=Conditions(tuple(needs)),
@@ -239,7 +311,7 @@ class Variables:
             return self._by_position(what, unmasked(given))
         is_row = is_row or not isinstance(given, Mapping)
         self._check_names(what, {})
-        x = self.assemble(partial(self._entry_in, what, point))
+        x = self.assemble(partial(self._entry_in, what, point, is_row))
         self._check_names(what, {} if is_row else point)
         return x
 
@@ -272,9 +344,14 @@ class Variables:
         if others := [name for name in given if name not in self.names]:
             raise ValueError(f"{what} has {others[0]!r}, which is not one of {self.names}")
 
-    def _entry_in(self, what: str, point: Mapping[Any, Any], i: int) -> float:
-        if (key := key_for(self.names[i], point)) not in point:
-            raise ValueError(f"{what} has no value for {key!r}")
+    def _entry_in(self, what: str, point: Mapping[Any, Any], is_row: bool, i: int) -> float:
+        key = key_for(self.names[i], point)
+        is_blank = key not in point or (is_missing(point[key]) and point[key] is not None)
+        if is_row and is_blank and i in self.earlier:
+            return self.place(i, self.earlier[i])
+        if key not in point:
+            hint = ", and is not a row of the candidates" * bool(self.box.rows)
+            raise ValueError(f"{what} has no value for {key!r}{hint}")
         return self._entry(what, i, point[key])
 
     def _entry(self, what: str, i: int, value: Any) -> float:
@@ -286,6 +363,8 @@ class Variables:
                 raise ValueError(f"{place} is not a number") from None
         if np.ndim(value) == 0 and (index := place_of(value, listed)) is not None:
             return index
+        if isinstance(listed, Names) and isinstance(value, str):
+            return self.place(i, value)  # With its descriptors, it can still teach the models.
         lost = np.ndim(value) == 0 and is_missing(value)
         hint = ". pandas reads a label such as 'NA' as missing: give known the CSV file's path"
         raise ValueError(f"{place} is not one of its labels, {listed}{hint if lost else ''}")

@@ -125,11 +125,3 @@ def test_a_surrogate_passes_over_unused_entries_of_rows():
         np.repeat(surrogate.predict({"cool": "air", "size": 0.5})[0], 3)
     )
     assert surrogate.sensitivity(size=8).total == pytest.approx([0.8, 0.4, 0], abs=0.05)
-
-
-def test_a_journal_with_other_conditions_is_refused_by_name(tmp_path):
-    mt.Optimizer(bounds=BOUNDS, method="mads", journal=tmp_path / "j").close()
-    changed = BOUNDS | {"fins": mt.Integer(1, 9, when={"cooling": "air"})}
-    words = r"fins when cooling in \['water', 'air'\].*this run has.*fins when cooling in \['air'\]"
-    with pytest.raises(ValueError, match=words):
-        mt.Optimizer(bounds=changed, method="mads", journal=tmp_path / "j")

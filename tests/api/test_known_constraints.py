@@ -125,8 +125,8 @@ def test_where_the_function_raises_is_outside():
 def test_a_point_from_elsewhere_cannot_be_the_answer_if_it_is_outside(tmp_path):
     journal = tmp_path / "journal"
     free = run(np.sum, None, max_evals=30, journal=journal)
-    with pytest.raises(ValueError, match=r"another problem.*outside known_constraints"):
-        run(pytest.fail, disc, journal=journal)
+    with pytest.warns(UserWarning, match="kept, but cannot be the answer"):
+        assert disc(run(np.sum, disc, journal=journal, max_evals=31).x) <= 0
     result = run(np.sum, disc, known=journal)
     assert free.fun < -2 < result.fun == pytest.approx(-math.sqrt(2), abs=1e-4)
     with pytest.raises(ValueError, match="outside known_constraints"):

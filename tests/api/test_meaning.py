@@ -56,16 +56,6 @@ def test_a_step_counts_from_the_lower_bound(kind, values, tmp_path):
     assert result.params["a"] == values[-1]
 
 
-def test_a_journal_of_multiples_keeps_them(tmp_path):
-    text = '[variables]\nt = { lower = 25, upper = 65, step = 10 }\n[goal]\nminimize = "f"\n'
-    (tmp_path / "p.toml").write_text(text)
-    problem = mt.load_problem(tmp_path / "p.toml") | {"method": "mads"}
-    assert mt.minimize(lambda p: p["t"], **problem | {"journal": None}).fun == 25
-    old = problem | {"bounds": {"t": (25, 65)}, "granularity": 10}
-    assert mt.minimize(lambda p: p["t"], max_evals=2, **old).nfev == 2
-    assert mt.minimize(lambda p: p["t"], **problem).fun == 30
-
-
 @pytest.mark.parametrize("sizes", [(1, 0), (0, 1)], ids=["by its bounds", "by its constraints"])
 def test_a_known_point_outside_teaches_and_is_never_the_answer(sizes, tmp_path):
     options = {"bounds": [(40, 120 + sizes[1] * 5)], "method": "mads", "journal": tmp_path / "j"}

@@ -110,17 +110,6 @@ def test_a_split_run_is_the_unbroken_one(tmp_path, method, count):
     assert mt.History.from_journal(tmp_path / "a").params == split.params
 
 
-@pytest.mark.parametrize(
-    "change",
-    [{"alloy": mt.Choice(["brass", "steel", "titanium"])}, {"rate": (1e-6, 1e2)}],
-    ids=["labels", "log"],
-)
-def test_a_journal_of_other_variables_is_refused(tmp_path, change):
-    run(journal=tmp_path / "j")
-    with pytest.raises(ValueError, match="another problem"):
-        run(pytest.fail, BOUNDS | change, journal=tmp_path / "j", max_evals=40)
-
-
 @pytest.mark.parametrize("form", ["history", "journal", "dicts", "frame"])
 def test_known_points_are_matched_by_name_and_label(tmp_path, form):
     earlier = run(journal=tmp_path / "j", max_evals=60)
@@ -139,8 +128,7 @@ def test_known_points_are_matched_by_name_and_label(tmp_path, form):
 
 def test_a_known_point_with_a_label_that_is_gone_is_never_the_answer():
     known = run(x0=START | {"alloy": "titanium", "stages": 7, "rate": 1e-3, "thickness": 1.5})
-    with pytest.warns(UserWarning, match="known"):
-        result = run(bounds=BOUNDS | {"alloy": mt.Choice(["steel", "brass"])}, known=known)
+    result = run(bounds=BOUNDS | {"alloy": mt.Choice(["steel", "brass"])}, known=known)
     assert result.fun == plant(result.params) >= 0.5
 
 
@@ -246,7 +234,7 @@ def test_a_table_goes_back_into_known(labels, tmp_path):
         again = run(lambda p: 9.0, bounds, known=(table, table["f"]), max_evals=1)
         assert again.params == pytest.approx(first.params)
         assert run(lambda p: 9.0, bounds, known=table, max_evals=1).params == again.params
-    with pytest.raises(ValueError, match="known has the variables"):
+    with pytest.raises(ValueError, match="lacks the variable 'b'"):
         run(bounds=bounds | {"b": (0, 1)}, known=first.history)
 
 

@@ -283,9 +283,7 @@ def test_what_the_owner_means(suggest, tmp_path):
     code, out, err = suggest("-n", "3", "--append")
     assert code == 0
     assert "best so far: yield = 11.5 in row 3" in err
-    assert all(
-        words in err for words in ("never the answer: row 2", "`noisy`", "row 5, column 'base'")
-    )
+    assert all(words in err for words in ("never the answer: rows 2, 5", "`noisy`"))
     assert path.read_bytes() == (text + "\r\n" + out.replace("\n", "\r\n")).encode()
     assert ("." not in out, out.count("\n;"), path.stat().st_mode & 0o777) == (True, 2, 0o640)
 
