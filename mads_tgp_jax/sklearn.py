@@ -8,14 +8,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mads_tgp_jax._common.frames import is_frame
+from mads_tgp_jax._common.frames import columns_of, is_frame
 from mads_tgp_jax._common.rows import index_of, is_reordered, unmasked
 from mads_tgp_jax.tgp.model import TreedGP
 from mads_tgp_jax.tgp.prediction.sweeps import from_portable, portable
 from mads_tgp_jax.variables.tables import read_table
 
 try:
-    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
     from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 except ImportError as error:
     message = "this needs scikit-learn 1.6 or newer: install this package's `sklearn` extra"
@@ -32,10 +32,11 @@ _Options: Any = make_dataclass(
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class TreedGPRegressor(RegressorMixin, BaseEstimator, _Options):
+class TreedGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, _Options):
     """The treed GP as a scikit-learn regressor.
 
     It takes the options of `TreedGP`, and `random_state`, where None is NumPy's global state.
+    With several columns in `y`, a prediction has as many.
 
     Attributes:
         posterior_: The `Posterior`, after `fit`.
@@ -58,16 +59,18 @@ class TreedGPRegressor(RegressorMixin, BaseEstimator, _Options):
             ['x[0]', 'x[1]']
         """
         model = TreedGP(**{option.name: getattr(self, option.name) for option in fields(TreedGP)})
+        names = list(columns_of(y) or ()) if is_frame(y) else None
         y, noise_variance = _by_position(X, y=y, noise_variance=noise_variance)
         has_labels = bool(read_table(X, model.categorical)[0].choices)
         checked, y = validate_data(
-            self, unmasked(X), y, skip_check_array=has_labels, y_numeric=True
+            self, unmasked(X), y, skip_check_array=has_labels, y_numeric=True, multi_output=True
         )
+        outputs: Any = y if names is None else dict(zip(names, np.transpose(y), strict=True))
         X = X if is_frame(X) else checked  # The array has lost a frame's names.
         seed = self.random_state
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31)
-        self.posterior_ = model.fit(X, y, seed, noise_variance=noise_variance)
+        self.posterior_ = model.fit(X, outputs, seed, noise_variance=noise_variance)
         return self
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:

@@ -82,6 +82,7 @@ class Draws:
     parts: Parts | None = None  # the model's functions, as they were at the fit
     statistics: Any = None  # (draws, 3): the sampler's `STATISTICS`, or NaN. A file may lack them.
     outliers: Outliers | None = None  # `data` is without them.
+    output: str = "y"  # the response's name
 
     @property
     def x(self) -> Points:

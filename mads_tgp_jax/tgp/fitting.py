@@ -117,6 +117,15 @@ class Fit:
             self._sample()
         ahead.wait_for_all()
 
+    def take_over(self, joint: "Fit", output: int) -> None:
+        """In place of `run`: goes on from where one output of a `joint` fit has come to."""
+        count, chains = self.length.chains, joint._chains
+        rows = np.arange(count) + output * count
+        searches = [TreeSearch(self.space, 0, s) for s in joint._starts_at(chains.trees)[rows[0] :]]
+        self._chains = self._chains_from(searches[:count])
+        kept = joint.kept[output]
+        self.kept = [kept._replace(order=kept.order - output * joint._arrays.stride)]
+
     def run_on(self, factor: int) -> None:
         """Drops the states so far, tunes again, and keeps new ones `factor` times as far apart."""
         self._sampler.tune(self._chains, self.length.burn_in, self._bar)

@@ -2,8 +2,10 @@
 
 import functools
 import warnings
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -12,22 +14,25 @@ from numpy.typing import ArrayLike
 from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax._common.progress import progress_bar
 from mads_tgp_jax.tgp import outliers
-from mads_tgp_jax.tgp.data import Dataset, check_data
+from mads_tgp_jax.tgp.data import Dataset, check_outputs
 from mads_tgp_jax.tgp.device import DeviceChoice, float64, has_cpu
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.fitting import Fit
 from mads_tgp_jax.tgp.leaves.parts import Parts
 from mads_tgp_jax.tgp.leaves.priors import split_probability
 from mads_tgp_jax.tgp.options import TreedGPOptions, column_keys, mixture_of, parts_of
+from mads_tgp_jax.tgp.outputs import Outputs
 from mads_tgp_jax.tgp.posterior import Posterior, draws_of
 from mads_tgp_jax.tgp.prior_draws import PriorDraws, design_of, simulate
 from mads_tgp_jax.tgp.response import best_fit, fit_form
-from mads_tgp_jax.tgp.running_on import UNSETTLED, run_on
+from mads_tgp_jax.tgp.running_on import UNSETTLED, is_own, run_on
 from mads_tgp_jax.tgp.sampling.diagnostics import ConvergenceWarning
 from mads_tgp_jax.tgp.stacking import MISSED_STEP, stack
 from mads_tgp_jax.tgp.training import with_training_error
 from mads_tgp_jax.tgp.trees import choices
 from mads_tgp_jax.tgp.unseen import with_unseen_terms
+
+Started: TypeAlias = dict[Dataset, tuple[Fit, int]]  # a joint fit, and the data's place in it
 
 _SMALL_FIT = 100  # points. A fit of so many takes about as long on an H100 as on its host.
 _LEAST_LEAF = 4  # points, in a second fit after a missed step
@@ -127,9 +132,11 @@ class TreedGP(TreedGPOptions):
 
         Args:
             X: The inputs, with a row a point: an array, a data frame or a list of dicts.
-            y: The response at each point.
+            y: The response at each point. A frame, a dict or an array of several columns gives one
+                posterior of several outputs, each with a treed GP of its own.
             seed: The same seed gives the same draws on the same device. None is a random one.
             noise_variance: The known variance of each `y`, or one for all. The nugget adds to it.
+                For several outputs it has the shape of `y`, or is a dict for some of them.
             categorical: Replaces the model's option of that name.
             log: The columns to model by their logarithms. You give and get plain values, while
                 trees and pictures show log10.
@@ -146,8 +153,19 @@ class TreedGP(TreedGPOptions):
             column_keys(categorical) or self.categorical,
             column_keys(log, "log") or (),
         )
-        data = check_data(X, y, categorical, noise_variance, log)
-        return fit_dataset(self, data, seed, warm_start, progress)
+        datasets = check_outputs(X, y, categorical, noise_variance, log)
+        if warm_start is not None and not isinstance(warm_start, Posterior):
+            raise TypeError(f"warm_start must be a Posterior, not {warm_start!r}")
+        started = {} if warm_start else _run_together(self, datasets.values(), seed, progress)
+        parts = []
+        for name, data in datasets.items():
+            earlier = warm_start
+            if warm_start and max(len(datasets), len(warm_start.outputs)) > 1:
+                earlier = warm_start[name] if name in warm_start.outputs else None
+            draws, message = sample_posterior(self, data, seed, earlier, progress, started)
+            about = f"{name}: " * (len(datasets) > 1)
+            parts.append(_announced(self, replace(draws, output=name), message, about))
+        return Outputs(parts) if parts[1:] else parts[0]
 
     def sample_prior(
         self,
@@ -187,20 +205,48 @@ def require_usual_fit(model: TreedGP) -> None:
         )
 
 
-def fit_dataset(
-    model: TreedGP,
-    data: Dataset,
-    seed: int | None,
-    warm_start: Posterior | None = None,
-    progress: bool | None = None,
-) -> Posterior:
-    """`TreedGP.fit`, for data that have been checked."""
-    draws, message = sample_posterior(model, data, seed, warm_start, progress)
+def fit_dataset(model: TreedGP, data: Dataset, seed: int | None, output: str = "y") -> Posterior:
+    """`TreedGP.fit`, for one output's data that have been checked."""
+    draws, message = sample_posterior(model, data, seed, progress=None)
+    return _announced(model, replace(draws, output=output), message)
+
+
+def _announced(model: TreedGP, draws: Draws, message: str | None, about: str = "") -> Posterior:
+    """The posterior, after its warnings. They begin with what they are `about`."""
     if draws.outliers:
-        warnings.warn(outliers.notice(draws.outliers.rows), UserWarning, stacklevel=3)
+        warnings.warn(about + outliers.notice(draws.outliers.rows), UserWarning, stacklevel=3)
     if message:
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(about + message, ConvergenceWarning, stacklevel=3)
     return Posterior(draws, device=model.device)
+
+
+def _run_together(
+    model: TreedGP, datasets: Iterable[Dataset], seed: int | None, progress: bool | None
+) -> Started:
+    """Searches for the trees of several outputs, and samples them, in shared batches.
+
+    That needs one compiled model, so the outputs must have the same points and kind of noise. A
+    function of the user's may have parameters to train, which outputs must not share.
+    """
+    groups = defaultdict(list)
+    for data in datasets if not is_own(model) and model.sampler != "map" else ():
+        groups[data.modelled, data.noise_kind].append(data)
+    started: Started = {}
+    for group in (group for (points, _), group in groups.items() if points and group[1:]):
+        with _bar(progress) as bar, float64(_device_for(model, group[0])):
+            joint = Fit(model, group, [None] * len(group), None, _generator(seed), bar)
+            joint.run()
+        started |= {data: (joint, output) for output, data in enumerate(group)}
+    return started
+
+
+def _generator(seed: int | None) -> np.random.Generator:
+    return np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
+
+
+def _bar(progress: bool | None) -> Any:
+    delay = 0 if progress else _QUIET_SECONDS
+    return progress_bar(progress is not False, desc="fit", unit="step", delay=delay)
 
 
 def sample_posterior(
@@ -209,9 +255,10 @@ def sample_posterior(
     seed: int | None,
     warm_start: Posterior | None = None,
     progress: bool | None = False,
+    started: Started | None = None,
 ) -> tuple[Draws, str | None]:
     """The draws of a fit, and what its user should be warned of."""
-    sample = functools.partial(_sample, seed, progress)
+    sample = functools.partial(_sample, seed, progress, started=started)
     fit = functools.partial(best_fit, sample, model, warm_start=warm_start)
     if model.likelihood != "trimmed":
         return fit(data)
@@ -237,6 +284,7 @@ def _sample(
     data: Dataset,
     warm_start: Posterior | None,
     parts: Parts | None,
+    started: Started | None = None,
 ) -> tuple[Draws, str | None]:
     """`sample_posterior`, for one form of the response."""
     if model.kernel == "two fidelities" and (0 in data.levels or set(data.x[:, 0]) != {0, 1}):
@@ -244,19 +292,18 @@ def _sample(
             "with two fidelities, the first column of X must be the number 0 for each cheap "
             "point and 1 for each true one, and there must be some of both"
         )
-    rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
-    if warm_start is not None and not isinstance(warm_start, Posterior):
-        raise TypeError(f"warm_start must be a Posterior, not {warm_start!r}")
+    rng = _generator(seed)
     if mixture_of(model) and data.noise_kind == "replicates":  # Each has a noise scale of its own.
         data = data.but(pooled=False)
     previous = None if warm_start is None else draws_of(warm_start)
-    delay = 0 if progress else _QUIET_SECONDS
-    bar = progress_bar(progress is not False, desc="fit", unit="step", delay=delay)
-    with bar, float64(_device_for(model, data)):
+    with _bar(progress) as bar, float64(_device_for(model, data)):
         parts = parts or parts_of(model, data.x.shape[1], data)
         suspects = outliers.of_mode(model, data, parts, rng) if parts.covariance.mixture else []
         fit = Fit(model, [data], [previous], None, rng, bar, parts, suspects)
-        fit.run()
+        if started and data in started:
+            fit.take_over(*started[data])
+        else:
+            fit.run()
         disagreement, advice = run_on(model, fit), None
         has_chains = model.sampler != "map" and model.draws >= fit.length.chains
         is_capped = model.max_leaf_points is None and fit.space.prior.max_leaf < data.modelled

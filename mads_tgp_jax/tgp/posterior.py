@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -22,7 +22,8 @@ from mads_tgp_jax.tgp.data import RowNumbers, check_noise, check_response
 from mads_tgp_jax.tgp.device import DeviceChoice, float64
 from mads_tgp_jax.tgp.draws import Draws, count_searches
 from mads_tgp_jax.tgp.leaves.kernels import KernelFunction, TwoFidelities
-from mads_tgp_jax.tgp.prediction import criteria, joint, pure, tasks
+from mads_tgp_jax.tgp.prediction import criteria, events, joint, pure, tasks
+from mads_tgp_jax.tgp.prediction.chunks import blocks_of, streamed
 from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.prediction.paths import Paths
 from mads_tgp_jax.tgp.prediction.sweeps import Sweeper
@@ -31,8 +32,11 @@ from mads_tgp_jax.tgp.sampling import diagnostics
 from mads_tgp_jax.tgp.trees.partition import Partition, most_probable
 from mads_tgp_jax.tgp.trees.tree import count_leaves
 from mads_tgp_jax.tgp.uses import held_out, learning, ranking, refits
+from mads_tgp_jax.tgp.uses.exceedance import Exceedance, exceedance
 from mads_tgp_jax.tgp.uses.sensitivity import Sensitivity, analyse
 from mads_tgp_jax.variables.tables import finite_array, titles_of
+
+Limits: TypeAlias = float | Mapping[str, float] | None  # of one output, or by name
 
 _DRAWS_OF_LARGE_DATA = 8  # for `to_jax`. Such a fit has a few distinct states, and large factors.
 _MOST_REFERENCE = 50_000  # the most points at which Δσ² needs no `reference`
@@ -47,7 +51,8 @@ class Posterior:
     Methods take points as the rows of an array, as a data frame, or as dicts, and return NumPy
     arrays in the units of the data. Those with `progress` take any number of points, and show a
     bar if it is set. With `executor`, a Dask client or a `concurrent.futures` executor, they
-    spread over its workers.
+    spread over its workers. They also take an iterator of chunks, or a Dask array. An answer for
+    each point then comes chunk by chunk, or as a lazy Dask array.
 
     Examples:
         >>> mean, variance = posterior.predict([0.25, 0.5])
@@ -71,6 +76,10 @@ class Posterior:
         It predicts on the default device of the process that it arrives in.
         """
         return type(self), (storage.Stored(self._record), self._dtype)
+
+    def __getitem__(self, output: str | int) -> "Posterior":
+        """The posterior of one output, by its name or its index."""
+        return self._parts[events.index_of_output(self.outputs, output)]
 
     def __repr__(self) -> str:
         (p, n), counts = self._record.x.shape, list(map(count_leaves, self._draws.trees))
@@ -101,7 +110,7 @@ class Posterior:
             >>> posterior.X.shape
             (40, 2)
         """
-        return self._data.labelled(self._record.x.copy())
+        return self[0]._data.labelled(self[0]._record.x.copy())
 
     @property
     def y(self) -> Values:
@@ -143,7 +152,19 @@ class Posterior:
             >>> posterior.names
             ['x[0]', 'x[1]']
         """
-        return titles_of(self._data.variables)
+        return titles_of(self[0]._data.variables)
+
+    @property
+    def outputs(self) -> list[str]:
+        """The names of the outputs: those of `y`'s columns, or else "y", or y[0], y[1], ...
+
+        `posterior[name]` is the posterior of one of them.
+
+        Examples:
+            >>> posterior.outputs
+            ['y']
+        """
+        return [part._record.output for part in self._parts]
 
     @property
     def levels(self) -> dict[int, list[Any]]:
@@ -153,7 +174,7 @@ class Posterior:
             >>> posterior.levels  # Both of its inputs are numbers.
             {}
         """
-        return {i: list(labels) for i, labels in self._data.levels.items()}
+        return {i: list(labels) for i, labels in self[0]._data.levels.items()}
 
     @property
     def samples(self) -> dict[str, np.ndarray]:
@@ -177,6 +198,7 @@ class Posterior:
         """
         return jax.tree.map(np.array, dict(self._draws.covariance.params.values))
 
+    @streamed
     def predict(
         self, X_new: ArrayLike, noise: bool = False, *, progress: bool = False, executor: Any = None
     ) -> tuple[Values, Values]:
@@ -194,6 +216,7 @@ class Posterior:
         mean, variance = self._sweeper.run(task, self._points(X_new), 2, progress, executor)
         return mean, variance
 
+    @streamed
     def quantiles(
         self,
         X_new: ArrayLike,
@@ -217,6 +240,62 @@ class Posterior:
         values = self._sweeper.run(task, self._points(X_new), levels.size, progress, executor)
         return values.reshape(*levels.shape, values.shape[1])
 
+    @streamed
+    def probability(
+        self,
+        X_new: ArrayLike,
+        above: Limits = None,
+        below: Limits = None,
+        *,
+        noise: bool = False,
+        progress: bool = False,
+        executor: Any = None,
+    ) -> Values:
+        """The probability that the function is strictly `above` or `below` a limit, at each point.
+
+        It is the mixture's, so it is right beside a jump, where no normal is. With both limits it
+        is that of lying between them if `above < below`, and otherwise that of passing either.
+        With several outputs they are dicts by name, and it is the probability that any passes its
+        limit. With `noise`, it is that of an observation.
+
+        Examples:
+            >>> posterior.probability([[0.25, 0.5], [0.75, 0.5]], above=1.0).round(2)
+            array([1., 0.])
+        """
+        questions, points = self._questions(above, below), self[0]._points(X_new)
+        each = learning.chances(questions, points, executor, bool(noise), progress)
+        return events.any_of(each[:, 0]).copy()
+
+    def exceedance(
+        self,
+        inputs: Any,
+        above: Limits = None,
+        below: Limits = None,
+        *,
+        seed: int | None = 0,
+        progress: bool = False,
+        executor: Any = None,
+    ) -> Exceedance:
+        """The probability of passing a limit when the inputs are random, with a 90% interval.
+
+        Args:
+            inputs: A list or a dict with an entry for each input, which are then independent: a
+                distribution of SciPy or NumPyro, a fixed value, or a range as in `sensitivity`.
+                Importance sampling then finds even a very rare event. Or else a table of samples,
+                or its chunks, whose columns may depend on each other.
+            above: As in `probability`.
+            below: Likewise.
+
+        Examples:
+            >>> from scipy import stats
+            >>> risk = posterior.exceedance([0.25, stats.norm(0.5, 0.1)], above=1.7)
+            >>> round(risk.probability, 2)
+            0.02
+        """
+        rng = np.random.default_rng(seed)
+        return exceedance(self._questions(above, below), inputs, rng, progress, executor)
+
+    @streamed
     def log_density(
         self,
         X_new: ArrayLike,
@@ -326,6 +405,7 @@ class Posterior:
         seeds = rng.integers(2**62, size=size)
         return Paths(draws, rows, seeds, self._sweeper.factors.sizes, self._device)
 
+    @streamed
     def mean_gradient(
         self, X_new: ArrayLike, *, progress: bool = False, executor: Any = None
     ) -> Points:
@@ -341,6 +421,7 @@ class Posterior:
             slopes[i] /= np.log(10) * 10 ** points[:, i]
         return slopes.T
 
+    @streamed
     def expected_improvement(
         self,
         X_new: ArrayLike,
@@ -362,6 +443,7 @@ class Posterior:
         task = tasks.Criterion(criteria.improvement, (self._f_min(f_min),))
         return self._sweeper.run(task, self._points(X_new), 1, progress, executor)[0]
 
+    @streamed
     def variance_reduction(
         self,
         X_new: ArrayLike,
@@ -429,30 +511,46 @@ class Posterior:
 
     def next_points(
         self,
-        candidates: ArrayLike,
+        candidates: ArrayLike | Iterable[ArrayLike],
         k: int = 1,
         *,
+        level: Limits = None,
+        above: Limits = None,
+        below: Limits = None,
         seed: int | None = 0,
         progress: bool = False,
         executor: Any = None,
-    ) -> np.ndarray:
-        """The `k` candidates, a row each, that together most lower the variance over them all.
+    ) -> learning.NextPoints:
+        """The `k` candidates, a row each, that together teach the most about them all.
 
-        This is active learning (Cohn, 1996). It counts the uncertainty about where a split lies, so
-        it narrows a step down.
+        By default they most lower the variance (Cohn, 1996). It counts the uncertainty about where
+        a split lies, so it narrows a step down. A point that was run already comes last, unless
+        `noise_variance` or replicates show noise. The result's `indices` are the rows chosen.
+
+        Args:
+            level: They best settle which candidates lie beyond this value. With several outputs,
+                it is a dict by name, and each of these contours is learnt.
+            above: They best settle the event of `probability`. So where one output is sure to pass
+                its limit, no run is spent on the contour of another.
+            below: Likewise.
 
         Examples:
-            >>> candidates = np.random.default_rng(1).random((30, 2))
-            >>> posterior.next_points(candidates, k=3).shape
-            (3, 2)
+            >>> candidates = np.random.default_rng(1).random((300, 2))
+            >>> batch = posterior.next_points(candidates, k=3, level=1.0)
+            >>> batch.shape, bool((candidates[batch.indices] == batch).all())
+            ((3, 2), True)
         """
-        points = np.unique(self._data.check_points("candidates", candidates), axis=0)
-        if (k := whole_number("k", k, 1)) > len(points):
-            raise ValueError(f"k is {k}, but there are only {len(points)} distinct candidates")
-        task = tasks.Criterion(criteria.mixture)
-        variance = self._sweeper.run(task, points, 2, progress, executor)[1]
-        rows = learning.next_rows(self._sweeper, points, variance, k, np.random.default_rng(seed))
-        return self._data.labelled(points[rows])
+        if is_union := above is not None or below is not None:
+            if level is not None:
+                raise ValueError("give either level, or above and below")
+            questions = self._questions(above, below)
+        elif levels := events.limits_of(self.outputs, "level", level):
+            questions = [self[i]._question_of_level(value) for i, value in levels.items()]
+        else:
+            questions = [learning.Question(part._sweeper, None) for part in self._parts]
+        k, rng = whole_number("k", k, 1), np.random.default_rng(seed)
+        blocks = blocks_of(self[0]._data, "candidates", candidates, progress)
+        return learning.next_points(questions, is_union, blocks, k, rng, executor)
 
     def sensitivity(
         self,
@@ -464,11 +562,12 @@ class Posterior:
     ) -> Sensitivity:
         """Sobol's indices and the main effects, from `size` functions of the posterior.
 
-        The inputs are independent, and uniform over their levels or `bounds`, in the logarithm on
-        a log scale. `bounds` is a list, or a dict for some inputs, of pairs, `Real`, `Integer` or
-        `Choice`. None, for all or for one, is the data's range. An integer stays whole, and a
-        variable on a grid stays on it. Inputs that plainly depend on each other in the data, as a
-        mixture's parts do, are refused unless `bounds` gives each of them.
+        The inputs are independent. `bounds` is a list, or a dict for some inputs, of distributions
+        of SciPy or NumPyro, fixed values, pairs, `Real`, `Integer` or `Choice`. None, for all or
+        for one, is the data's range. Over a range an input is uniform, in the logarithm on a log
+        scale; an integer stays whole, and a variable on a grid stays on it. Inputs that plainly
+        depend on each other in the data, as a mixture's parts do, are refused unless `bounds`
+        gives each of them.
 
         Examples:
             >>> posterior.sensitivity([(0, 1), (0, 1)], size=4).total > 0.5
@@ -595,7 +694,7 @@ class Posterior:
             raise FileNotFoundError(f"cannot save to {path}: there is no folder {folder}")
         require_replaceable(Path(path), "a saved posterior", rb"PK.{28}header\.npy")
         with writing_atomically(Path(path)) as file:
-            file.write(storage.to_bytes(self._record))
+            file.write(storage.to_bytes(*(part._record for part in self._parts)))
 
     @classmethod
     def load(
@@ -611,9 +710,23 @@ class Posterior:
             >>> mt.Posterior.load("fit.npz").X.shape
             (40, 2)
         """
-        return cls(
-            storage.from_bytes(Path(path).read_bytes(), {"kernel": kernel, "mean": mean}, path)
-        )
+        from mads_tgp_jax.tgp.outputs import Outputs  # That module imports this one.
+
+        each = storage.outputs_in(Path(path).read_bytes(), {"kernel": kernel, "mean": mean}, path)
+        return Outputs(list(map(Posterior, each))) if each[1:] else Posterior(each[0])
+
+    @property
+    def _parts(self) -> list["Posterior"]:
+        return [self]
+
+    def _questions(self, above: Limits, below: Limits) -> list[learning.Question]:
+        each = events.events_of(self.outputs, above, below).items()
+        return [learning.Question(self[i]._sweeper, event) for i, event in each]
+
+    def _question_of_level(self, level: float) -> learning.Question:
+        """Nothing lies above a ceiling, so there the question is what lies below it."""
+        side = "below" if level >= self._data.link.ceiling else "above"
+        return learning.Question(self._sweeper, events.Event(**{side: level}))
 
     def _points(self, given: ArrayLike) -> Points:
         return self._data.check_points("X_new", given)

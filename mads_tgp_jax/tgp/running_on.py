@@ -29,7 +29,7 @@ def run_on(model: TreedGPOptions, fit: Fit) -> str | None:
     (chains, _, thin), points = fit.length, fit.space.data.modelled
     has_enough = model.draws // count_searches(chains) >= _DRAWS_TO_RUN_ON
     most = 1 if model.stacking else _PLAIN_RUN
-    if _is_own(model) and has_enough:
+    if is_own(model) and has_enough:
         most = next(times for size, times in _OWN_RUNS if points <= size)
     longest = model.max_thin or most * thin
     is_judged = model.sampler != "map" and can_diagnose(model.draws, chains)
@@ -63,7 +63,7 @@ def _shortfall(diagnostics: Diagnostics, r_hat: float) -> float:
     return float(max(excess / (r_hat**2 - 1), _LEAST_ESS / np.median(diagnostics.ess)))
 
 
-def _is_own(model: TreedGPOptions) -> bool:
+def is_own(model: TreedGPOptions) -> bool:
     """Whether it has a function of the user's, or noise scales to sample."""
     tree_prior = None if model.tree_prior is split_probability else model.tree_prior
     return any(

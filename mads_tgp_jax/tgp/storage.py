@@ -29,6 +29,7 @@ from mads_tgp_jax.variables.conditions import Conditions, Need
 from mads_tgp_jax.variables.tables import unbounded
 
 FORMAT, VERSION = "mads_tgp_jax.posterior", 4
+_UNREADABLE = "{} is not a saved posterior, or is damaged"
 _FORMAT_1 = {
     "units": "lengthscale",
     "takes": {},
@@ -52,8 +53,16 @@ class Stored(NamedTuple):
         return from_bytes, (to_bytes(self.draws), functions, "the pickle")
 
 
-def to_bytes(draws: Draws) -> bytes:
-    """The contents of a file in the present format."""
+def to_bytes(*outputs: Draws) -> bytes:
+    """The contents of a file in the present format. Later outputs' arrays begin with 1/, 2/, ..."""
+    arrays = _arrays_of(outputs[0])
+    for number, draws in enumerate(outputs[1:], 1):
+        arrays |= {f"{number}/{name}": values for name, values in _arrays_of(draws).items()}
+    np.savez_compressed(file := io.BytesIO(), **arrays)
+    return file.getvalue()
+
+
+def _arrays_of(draws: Draws) -> dict[str, Any]:
     data, covariance = draws.data, draws.covariance
     kernel, mean, functions = covariance.kernel, covariance.mean, covariance.functions
     sampled = [name for name, *_ in draws.signature]
@@ -62,6 +71,7 @@ def to_bytes(draws: Draws) -> bytes:
     header = {
         "format": FORMAT,
         "version": VERSION,
+        "output": draws.output,
         "kernel": next((name for name, known in KERNELS.items() if known == kernel), None),
         "mean": mean if isinstance(mean, str) else None,
         "units": covariance.units,
@@ -109,18 +119,32 @@ def to_bytes(draws: Draws) -> bytes:
         arrays["limits"] = np.array([link.floor, link.ceiling, link.low, link.high])
         if data.readings.noise_variance is not None:
             arrays["readings_noise"] = data.readings.noise_variance
-    np.savez_compressed(file := io.BytesIO(), **arrays)
-    return file.getvalue()
+    return arrays
 
 
 def from_bytes(contents: bytes, functions: dict[str, Any], path: Any) -> Draws:
+    """The one output of a pickle."""
+    return outputs_in(contents, functions, path)[0]
+
+
+def outputs_in(contents: bytes, functions: dict[str, Any], path: Any) -> list[Draws]:
     """`functions` has the user's "kernel" and "mean", if any. `path` is for messages."""
-    unreadable = f"{path} is not a saved posterior, or is damaged"
+    outputs: dict[str, dict[str, Any]] = {"": {}}
     try:
-        arrays = dict(np.lib.npyio.NpzFile(io.BytesIO(contents), allow_pickle=False))
+        for key, values in np.lib.npyio.NpzFile(io.BytesIO(contents), allow_pickle=False).items():
+            number, _, name = key.rpartition("/")
+            outputs.setdefault(number, {})[name] = values
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(_UNREADABLE.format(path)) from error
+    return [_from_arrays(arrays, functions, path) for arrays in outputs.values()]
+
+
+def _from_arrays(arrays: dict[str, Any], functions: dict[str, Any], path: Any) -> Draws:
+    unreadable = _UNREADABLE.format(path)
+    try:
         header = json.loads(arrays["header"].tobytes())
         kind, version = header["format"], int(header["version"])
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(unreadable) from error
     if kind != FORMAT:
         raise ValueError(unreadable)
@@ -205,6 +229,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Draws:
         chi_squares=arrays["chi_squares"],
         log_density=arrays["log_density"],
         outliers=outliers,
+        output=header.get("output", "y"),
         statistics=arrays.get("statistics"),
         chains=chains,
         signature=header["signature"],

@@ -62,7 +62,10 @@ def lines_of(data: Dataset) -> dict[int, RowNumbers]:
     for i in _numbers(data):
         values = np.sort(data.scaled_x[first, i])
         widest = np.argsort(-np.diff(values), kind="stable")
+        widths = np.append(np.diff(values)[widest], 0.0)
         for count in range(min(_MOST_LINES, len(values) * 2 // 3), 1, -1):
+            if widths[count - 1] >= _NEARLY * widths[count - 2]:  # A line would be too wide.
+                continue
             starts = np.sort(widest[: count - 1]) + 1
             low, high = values[np.append(0, starts)], values[np.append(starts - 1, -1)]
             gaps, sizes = low[1:] - high[:-1], np.diff(starts, prepend=0, append=len(values))

@@ -60,7 +60,7 @@ def mixture(moments: Moments, link: Link) -> Float[Array, "2 points"]:
 def bound(moments: Moments, link: Link, deviations: Array) -> Float[Array, " points"]:
     """The response so many standard deviations from the mean of the latent variable."""
     mean, variance = mix(moments).astype(float)
-    return link(mean + deviations * _deviation(variance))
+    return link(mean + deviations * deviation_of(variance))
 
 
 def stretch(moments: Moments, link: Link) -> Float[Array, " points"]:
@@ -68,7 +68,7 @@ def stretch(moments: Moments, link: Link) -> Float[Array, " points"]:
 
     It carries what is worked out for normals, such as Δσ², over to the user's units.
     """
-    return mixture(moments, link)[1] / _deviation(mix(moments)[1]) ** 2
+    return mixture(moments, link)[1] / deviation_of(mix(moments)[1]) ** 2
 
 
 def improvement(moments: Moments, link: Link, f_min: Array) -> Float[Array, " points"]:
@@ -94,7 +94,7 @@ def quantiles(moments: Moments, levels: Array) -> Float[Array, "levels points"]:
 
 def _quantile(moments: Moments, level: Array) -> Float[Array, " points"]:
     """By bisection: the mixture's quantile lies between the least and greatest of its parts'."""
-    deviation = _deviation(moments.variance)
+    deviation = deviation_of(moments.variance)
     parts = moments.mean + deviation * ndtri(level).astype(deviation.dtype)
 
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -117,7 +117,7 @@ def log_density(
 
     Where the `side` is -1 or 1, it is the log probability of a value below or above `y`.
     """
-    deviation = _deviation(_given(moments, known).observed().variance)
+    deviation = deviation_of(_given(moments, known).observed().variance)
     normal = norm.logpdf(y, moments.mean, deviation)
     scale = deviation * jnp.sqrt(moments.chi_square / moments.freedom)
     tail = math.log(_TAIL_WEIGHT) + t.logpdf(y, moments.freedom, moments.mean, scale)
@@ -131,7 +131,7 @@ def log_density(
 def expected_improvement(moments: Moments, f_min: Array) -> Float[Array, " points"]:
     """Equation (2.4), averaged over the draws. `f_min` may differ between draws."""
     gap = jnp.reshape(f_min, (-1, 1)) - moments.mean
-    deviation = _deviation(moments.variance)
+    deviation = deviation_of(moments.variance)
     z = jnp.clip(gap / deviation, -40, 40)
     return jnp.where(z < 40, deviation * jnp.maximum(_gain(z), 0.0), gap).mean(axis=0)
 
@@ -184,6 +184,6 @@ def _given(moments: Moments, known: Array) -> Moments:
     return moments._replace(known_noise=jnp.where(jnp.isnan(known), moments.known_noise, known))
 
 
-def _deviation(variance: Array) -> Array:
+def deviation_of(variance: Array) -> Array:
     """The floor keeps it, and the gradient of a quotient by it, finite."""
     return jnp.sqrt(variance + max(float(jnp.finfo(variance.dtype).tiny), 1e-120))

@@ -10,7 +10,7 @@ drawn jointly at some inducing points and kriged between them. A draw and a seed
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, overload
 
@@ -30,6 +30,7 @@ from mads_tgp_jax.tgp.leaves.parameters import Hyper
 from mads_tgp_jax.tgp.leaves.spectra import FREQUENCIES, spectrum
 from mads_tgp_jax.tgp.link import Link
 from mads_tgp_jax.tgp.prediction import dense, predictor, pure, routing
+from mads_tgp_jax.tgp.prediction.chunks import streamed
 from mads_tgp_jax.tgp.prediction.factors import Batch, DistinctLeaf, Factors
 from mads_tgp_jax.tgp.prediction.loops import collect
 from mads_tgp_jax.tgp.prediction.streaming import padded
@@ -85,6 +86,7 @@ class Paths(Sequence[Callable[..., Values]]):
         some = Paths(self._sweeper.draws, rows, seeds, self._sizes, self._sweeper.device)
         return some if isinstance(index, slice) else functools.partial(_only, some)
 
+    @streamed
     def __call__(
         self, X_new: ArrayLike, *, progress: bool = False, executor: Any = None
     ) -> Float[np.ndarray, "paths points"]:
@@ -149,8 +151,9 @@ def _pure_values(pytree: PathArrays, x: Array) -> Float[Array, "paths points"]:
     return pytree.link(pure.in_chunks(of_chunk, x)) + pytree.inputs.unknown(x)
 
 
-def _only(paths: Paths, X_new: ArrayLike, **options: Any) -> Values:
-    return paths(X_new, **options)[0]
+def _only(paths: Paths, X_new: ArrayLike, **options: Any) -> Any:
+    values = paths(X_new, **options)
+    return (chunk[0] for chunk in values) if isinstance(values, Iterator) else values[0]
 
 
 def _task(leaves: Factors, points: Points) -> np.ndarray:

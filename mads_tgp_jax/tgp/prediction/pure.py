@@ -15,7 +15,7 @@ from mads_tgp_jax.tgp.device import DeviceChoice, Program, float64, stored_bytes
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.leaves.covariance import Covariance
 from mads_tgp_jax.tgp.link import Link
-from mads_tgp_jax.tgp.prediction import criteria, dense
+from mads_tgp_jax.tgp.prediction import criteria, dense, events
 from mads_tgp_jax.tgp.prediction.precision import in_float64
 from mads_tgp_jax.variables.levels import LevelCounts, indicators
 
@@ -101,6 +101,7 @@ class Model:
 
     _covariance: Covariance = field(metadata={"static": True})
     _inputs: Inputs = field(metadata={"static": True})
+    _output: str = field(metadata={"static": True})
     _arrays: dense.Arrays
     _link: Link
     _f_min: Any
@@ -135,6 +136,21 @@ class Model:
         """
         f_min = self._f_min if f_min is None else f_min
         return shaped(self._inputs.call(_improvement, self, x, f_min=f_min), x)
+
+    def probability(
+        self, x: ArrayLike, above: Any = None, below: Any = None, noise: bool = False
+    ) -> Array:
+        """That the function passes a limit, as in `Posterior.probability`. A limit may be traced.
+
+        Examples:
+            >>> _, model = posterior.to_jax(draws=8)
+            >>> round(float(model.probability(np.array([0.25, 0.5]), above=1.0)), 2)
+            1.0
+        """
+        return self._chance(x, events.events_of([self._output], above, below)[0], noise)
+
+    def _chance(self, x: ArrayLike, event: events.Event, noise: bool) -> Array:
+        return shaped(self._inputs.call(_chance, self, x, event=event, noise=noise)[0], x)
 
     def variance_reduction(self, x: ArrayLike, reference: ArrayLike | None = None) -> Array:
         """Δσ², averaged over the `reference` points, as in `Posterior.variance_reduction`.
@@ -179,6 +195,29 @@ class Model:
         return dense.each_draw(self._covariance, self._arrays, function, *points, extras=extras)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Models:
+    """The pytree of `to_jax` for several outputs. `pytree["name"]` is that of one."""
+
+    outputs: tuple[str, ...] = field(metadata={"static": True})
+    _models: list[Model]
+
+    def __getitem__(self, output: str | int) -> Model:
+        return self._models[events.index_of_output(self.outputs, output)]
+
+    def predict(self, x: ArrayLike, noise: bool = False) -> tuple[Array, Array]:
+        """The means and the variances, with a last axis for the outputs."""
+        return tuple(jnp.stack([jnp.stack(m.predict(x, noise)) for m in self._models], axis=-1))
+
+    def probability(
+        self, x: ArrayLike, above: Any = None, below: Any = None, noise: bool = False
+    ) -> Array:
+        """That any of the outputs passes its limit."""
+        each = events.events_of(self.outputs, above, below).items()
+        return events.any_of([self._models[i]._chance(x, event, noise) for i, event in each])
+
+
 def model_of(draws: Draws, kept: int, f_min: float, device: DeviceChoice) -> Model:
     """Of so many `kept` draws. Factors beyond the device's cap are computed again in each call."""
     # One from each equal part. The places within them vary, since the chains take turns.
@@ -192,7 +231,7 @@ def model_of(draws: Draws, kept: int, f_min: float, device: DeviceChoice) -> Mod
             arrays = factor_draws.on_device(draws.covariance, arrays)
             if not np.isfinite(jax.device_get(arrays.factors.sigma2)).all():
                 raise FloatingPointError(dense.SINGULAR)
-    return Model(draws.covariance, inputs, arrays, *rest)
+    return Model(draws.covariance, inputs, draws.output, arrays, *rest)
 
 
 @Program
@@ -236,6 +275,10 @@ def _moments(model: Model, x: Array, noise: Array) -> Array:
 
 def _improvement(model: Model, x: Array, f_min: Array) -> Array:
     return _criterion(model, x, criteria.improvement, f_min)
+
+
+def _chance(model: Model, x: Array, event: events.Event, noise: Array) -> Array:
+    return _criterion(model, x, events.chance, event, noise=noise)
 
 
 def _stretch(model: Model, x: Array, noise: Any = False) -> Float[Array, " points"]:

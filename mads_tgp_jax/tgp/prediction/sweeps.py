@@ -27,7 +27,7 @@ Recipe: TypeAlias = Callable[[Draws, DeviceChoice], Factors]
 
 _LARGEST_TASK = 2**16  # points that go to a worker at once
 _QUEUED = 10  # the most chunks in a block
-_WORKER = threading.RLock()  # A worker's threads take turns, or each would factor and compile.
+ONE_SWEEP = threading.RLock()  # A worker's threads take turns, or each would factor and compile.
 
 
 class Sweeper:
@@ -142,7 +142,7 @@ def from_portable(choice: Any) -> DeviceChoice:
 
 
 def _on_worker(draws: bytes, recipe: bytes, task: bytes, device: Any, points: Points) -> np.ndarray:
-    with _WORKER:
+    with ONE_SWEEP:
         sweeper = _sweeper(draws, recipe, device)
         results = sweeper.each(cloudpickle.loads(task), [points])
         return np.concatenate([values for _, values in results], axis=-1)

@@ -1,15 +1,16 @@
-"""The values over which each input varies in a sensitivity analysis."""
+"""The distribution of each input, for a sensitivity analysis or a probability of failure."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mads_tgp_jax._common.arrays import Values
+from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax._common.frames import fields_of
 from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.uses.dependence import dependent_inputs
+from mads_tgp_jax.tgp.uses.distributions import is_distribution, quantiles_of
 from mads_tgp_jax.variables.box import Box
 from mads_tgp_jax.variables.kinds import Choice, Integer, Real
 from mads_tgp_jax.variables.levels import encode
@@ -17,6 +18,8 @@ from mads_tgp_jax.variables.tables import finite_array, titles_of
 
 _GRID = 21  # values of an input, for its main effect
 _ROUNDING = 1e-6  # of a step
+_TAIL = 1e-15  # the least probability beyond a quantile that is asked for
+_NEVER = 1e-9  # the most probability with which an input on a log scale may be negative
 
 
 class InputRange(NamedTuple):
@@ -53,13 +56,53 @@ class InputRange(NamedTuple):
         return (np.arange(count) + 0.5) / count
 
 
-def ranges_of(data: Dataset, bounds: Any) -> list[InputRange]:
+class Marginal(NamedTuple):
+    """Any other distribution. Its probability under `least` is moved up to that quantile."""
+
+    quantiles: Callable[[Values], np.ndarray]
+    least: float = _TAIL
+
+    def at(self, unit: Values) -> np.ndarray:
+        return self.quantiles(unit.clip(self.least, 1 - _TAIL))
+
+    def grid(self) -> Values:
+        unit = np.linspace(0.01, 0.99, _GRID)
+        values = self.at(unit)
+        return unit[np.append(True, values[1:] != values[:-1])]
+
+
+def points_at(marginals: Sequence[InputRange | Marginal], unit: Points) -> np.ndarray:
+    """Rows of the user's values, from rows of probabilities."""
+    return np.column_stack([m.at(column) for m, column in zip(marginals, unit.T, strict=True)])
+
+
+def marginals_of(data: Dataset, inputs: Any) -> list[InputRange | Marginal] | None:
+    """Of an argument that must state every input. None if it is a table of samples."""
+    names, fields = titles_of(data.variables), fields_of(inputs)
+    if fields is None and not isinstance(inputs, list | tuple):
+        if not is_distribution(inputs):
+            return None
+        quantiles_of(inputs, "inputs")  # It explains that a joint distribution does not serve.
+        inputs = [inputs]
+    entries = list(inputs if fields is None else fields.values())
+    is_stated = any(is_distribution(e) or isinstance(e, Real | Integer | Choice) for e in entries)
+    if not is_stated:  # Pairs could be two samples, but nobody has so few.
+        is_small = all(fields_of(e) is None and np.shape(e) in ((), (2,)) for e in entries)
+        if not is_small or (fields is None and len(entries) != len(names)):
+            return None
+    entries = _in_order(inputs, names, "inputs")
+    if lacking := [name for name, entry in zip(names, entries, strict=True) if entry is None]:
+        raise ValueError(f"inputs lacks {lacking}: give each a distribution or a fixed value")
+    return ranges_of(data, entries, "inputs")
+
+
+def ranges_of(data: Dataset, bounds: Any, what: str = "bounds") -> list[InputRange | Marginal]:
     """An input that `bounds` leaves out, or gives None, varies as it does in the data.
 
     One that depends on others there cannot, so it needs an entry.
     """
     names = titles_of(data.variables)
-    entries = _in_order(bounds, names)
+    entries = _in_order(bounds, names, what)
     if any(entry is None for entry in entries):
         tied = dependent_inputs(data.x, data.variables)
         if any(entries[i] is None for i in tied):
@@ -70,24 +113,35 @@ def ranges_of(data: Dataset, bounds: Any) -> list[InputRange]:
                 "all the same, give each of them in sensitivity(bounds)"
             )
     keys = map(repr, names) if data.variables.is_named else range(len(names))
-    return [
-        (_labels if i in data.levels else _numbers)(data, i, given, f"bounds[{key}]")
-        for i, (key, given) in enumerate(zip(keys, entries, strict=True))
-    ]
+    return [_one(data, i, entries[i], f"{what}[{key}]") for i, key in enumerate(keys)]
 
 
-def _in_order(bounds: Any, names: list[str]) -> list[Any]:
-    """An entry of `bounds` for each input."""
+def _one(data: Dataset, i: int, given: Any, place: str) -> InputRange | Marginal:
+    if is_distribution(given):
+        marginal = Marginal(quantiles_of(given, place), _NEVER if i in data.logs else _TAIL)
+        if i in data.logs and marginal.at(np.zeros(1)) <= 0:
+            raise ValueError(f"{place} can be negative, but is on a log scale: truncate it")
+        return marginal
+    if np.isscalar(given) or getattr(given, "ndim", None) == 0:
+        value = np.array([given], object) if i in data.levels else finite_array(place, [given])
+        return Marginal(lambda unit: value.repeat(len(unit)))
+    return (_labels if i in data.levels else _numbers)(data, i, given, place)
+
+
+def _in_order(bounds: Any, names: list[str], what: str) -> list[Any]:
+    """An entry of the argument `what` for each input."""
     if bounds is None:
         return [None] * len(names)
     if isinstance(by_name := fields_of(bounds), Mapping):
         by_index: dict[Any, str] = dict(enumerate(names))
         by_name = {by_index.get(key, key): entry for key, entry in by_name.items()}
         if others := [name for name in by_name if name not in names]:
-            raise ValueError(f"bounds has {others[0]!r}, which is not one of {names}")
+            raise ValueError(f"{what} has {others[0]!r}, which is not one of {names}")
         return [by_name.get(name) for name in names]
     if not hasattr(bounds, "__len__") or len(bounds) != len(names):
-        raise ValueError(f"bounds must have a (lower, upper) pair for each of {len(names)} inputs")
+        raise ValueError(
+            f"{what} must have a pair or a distribution for each of {len(names)} inputs"
+        )
     return list(bounds)
 
 
@@ -144,4 +198,4 @@ def _ends(data: Dataset, i: int, given: Any, place: str) -> list[float]:
         ends = finite_array(place, [seen[k] if end is None else end for k, end in enumerate(pair)])
         if ends[0] <= ends[1]:
             return ends.astype(float).tolist()
-    raise ValueError(f"bounds must be (lower, upper) pairs, but {place} is {given!r}")
+    raise ValueError(f"{place} must be a (lower, upper) pair or a distribution, not {given!r:.60}")

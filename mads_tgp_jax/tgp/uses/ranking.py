@@ -1,6 +1,6 @@
 """The best few of very many points."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,16 +10,15 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax._common.checks import one_of
 from mads_tgp_jax._common.progress import progress_bar
-from mads_tgp_jax.tgp.data import Dataset, RowNumbers
+from mads_tgp_jax.tgp.data import RowNumbers
 from mads_tgp_jax.tgp.device import float64
 from mads_tgp_jax.tgp.prediction import criteria
+from mads_tgp_jax.tgp.prediction.chunks import blocks_of
 from mads_tgp_jax.tgp.prediction.factors import Factors
 from mads_tgp_jax.tgp.prediction.sweeps import Sweeper
 from mads_tgp_jax.tgp.prediction.tasks import Criterion
 from mads_tgp_jax.tgp.uses import climbing
-from mads_tgp_jax.variables.tables import is_by_name
 
-_JOINED = 2**18  # points from an iterator
 _IMPROVEMENT = "expected_improvement"
 _STARTS = 32  # the fewest points to climb from. A sweep of so few costs what one point does.
 _SAME = 1e-2  # of the box. Climbs that end so close have found one maximum.
@@ -87,7 +86,7 @@ def best(
     points, scores, indices = data.x[:0], np.empty(0), np.empty(0, dtype=int)
     seen, box, is_whole = 0, points, ~(data.x % 1).any(axis=0)
     with progress_bar(progress, unit="point", unit_scale=True) as bar:
-        for block, (new,) in sweeper.each(task, _arrays(data, given), executor):
+        for block, (new,) in sweeper.each(task, blocks_of(data, "points", given), executor):
             if np.isnan(new).any():
                 raise ValueError(f"the score is NaN at {block[np.isnan(new)][0]}")
             rows = _greatest(new, kept)
@@ -134,26 +133,6 @@ def _greatest(scores: Values, k: int) -> RowNumbers:
     if len(rows) < k:
         rows = np.append(rows, np.flatnonzero(scores == floor)[:k])
     return rows[np.argsort(-scores[rows], kind="stable")[:k]]
-
-
-def _arrays(data: Dataset, given: Any) -> Iterator[Points]:
-    """A table, or an iterable of tables. Small ones are joined, to fill the device."""
-    is_table = hasattr(given, "shape") or is_by_name(given) or not isinstance(given, Iterable)
-    if isinstance(given, list | tuple):
-        is_table = not given or np.ndim(given[0]) < 2
-    if is_table:
-        yield data.check_points("points", given)
-        return
-    waiting: list[Points] = []
-    count = 0
-    for table in given:
-        waiting.append(data.check_points("points", table).copy())  # It may be a reused buffer.
-        count += len(waiting[-1])
-        if count >= _JOINED:
-            yield np.vstack(waiting)
-            waiting, count = [], 0
-    if waiting:
-        yield np.vstack(waiting)
 
 
 def _scoring(by: Any, f_min: float) -> tuple[_Score, int]:

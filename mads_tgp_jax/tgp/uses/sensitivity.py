@@ -15,7 +15,7 @@ from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.prediction.paths import Paths
 from mads_tgp_jax.tgp.unseen import without_unseen_terms
-from mads_tgp_jax.tgp.uses.ranges import ranges_of
+from mads_tgp_jax.tgp.uses.ranges import points_at, ranges_of
 from mads_tgp_jax.variables.tables import titles_of
 
 _SAMPLES = 1024  # in each of Saltelli's two matrices
@@ -109,8 +109,7 @@ def _of_paths(
         mixed = [_with(a, i, b[:, i]) for i in range(n)]
         lines = [_with(a[:_BACKGROUND], i, value) for i in range(n) for value in units[i]]
         unit = np.vstack([a, b, *mixed, *lines])
-        columns = [extent.at(column) for extent, column in zip(ranges, unit.T, strict=True)]
-        points = np.column_stack(columns)
+        points = points_at(ranges, unit)
         of_indices, of_lines = np.split(path(points, executor=executor), [(n + 2) * _SAMPLES])
         indices.append(sobol_indices(of_indices.reshape(n + 2, -1)))
         # The few background points are corrected by how far they miss the overall mean.
