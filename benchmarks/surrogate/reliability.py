@@ -17,7 +17,7 @@ import mads_tgp_jax as mt
 from benchmarks.resume import RESULTS, Results
 from benchmarks.surrogate.limit_states import LIMIT_STATES
 
-POPULATION, FIRST, BATCH, MARKS = 20_000, 12, 4, (36, 60)
+POPULATION, FIRST, BATCH, MARKS = 20_000, 12, 4, (24, 36, 48)
 REACH = 4  # Designs fill the box of so many deviations.
 
 
@@ -32,13 +32,17 @@ def study(name, seed):
 
 
 def ak_mcs(name, seed):
-    """The misjudged points at each mark. One point at a time, by the least |mean| / deviation."""
+    """The misjudged points at each mark. It runs one point at a time, that of the least
+    |mean| / deviation (Echard, Gayton and Lemaire, 2011), with the likelier of two kernels.
+    """
     (function, population, x, fails), wrong = study(name, seed), []
-    kernel = kernels.ConstantKernel(1, (1e-3, 1e5)) * kernels.RBF([2.0] * x.shape[1], (0.05, 1e3))
-    is_run = np.zeros(POPULATION, bool)
+    scales, is_run = ([2.0] * x.shape[1], (0.05, 1e3)), np.zeros(POPULATION, bool)
+    shapes = kernels.RBF(*scales), kernels.Matern(*scales, nu=2.5)
+    options = {"alpha": 1e-8, "normalize_y": True, "n_restarts_optimizer": 1, "random_state": seed}
+    models = [GaussianProcessRegressor(1.0 * shape, **options) for shape in shapes]
     while len(x) <= MARKS[-1]:
-        options = {"normalize_y": True, "n_restarts_optimizer": 2, "random_state": seed}
-        model = GaussianProcessRegressor(kernel, alpha=1e-8, **options).fit(x, function(x))
+        fits = (model.fit(x, function(x)) for model in models)
+        model = max(fits, key=lambda fit: fit.log_marginal_likelihood_value_)
         mean, deviation = model.predict(population, return_std=True)
         wrong += [int(((mean < 0) != fails).sum())] * (len(x) in MARKS)
         best = np.where(is_run, np.inf, np.abs(mean) / (deviation + 1e-300)).argmin()
@@ -47,14 +51,15 @@ def ak_mcs(name, seed):
 
 
 def learning(name, seed):
-    """The same, in batches; and whether the last interval holds the population's share."""
+    """The same, in batches. Then the last probability, with its interval."""
     (function, population, x, fails), wrong = study(name, seed), []
     while True:
         posterior = mt.TreedGP().fit(x, function(x), progress=False)
         if len(x) in MARKS:
             wrong.append(int(((posterior.probability(population, below=0) > 0.5) != fails).sum()))
         if len(x) == MARKS[-1]:
-            return [*wrong, x.tolist()]
+            risk = posterior.exceedance([stats.norm()] * x.shape[1], below=0, seed=seed)
+            return [*wrong, risk.probability, *risk.interval]
         x = np.vstack([x, posterior.next_points(population, BATCH, level=0)])
 
 
@@ -68,7 +73,11 @@ def coverage(name, seed):
     """The probability and its interval, from a hypercube of 30 or 60 points."""
     function, n = LIMIT_STATES[name][:2]
     x = design(n, 30 * (1 + seed % 2), seed)
-    risk = mt.TreedGP().fit(x, function(x), progress=False).exceedance([stats.norm()] * n, below=0)
+    risk = (
+        mt.TreedGP()
+        .fit(x, function(x), progress=False)
+        .exceedance([stats.norm()] * n, below=0, seed=seed)
+    )
     return risk.probability, *risk.interval
 
 
@@ -129,7 +138,7 @@ def show_learning(measured, names, seeds):
     ratios = {}
     for name in names:
         ours, theirs = (
-            np.array([measured(part, name, seed)[:2] for seed in range(seeds)]) + 1
+            np.array([measured(part, name, seed)[:3] for seed in range(seeds)]) + 1
             for part in ("learning", "ak_mcs")
         )
         ratios[name] = stats.gmean(ours / theirs)
@@ -139,6 +148,9 @@ def show_learning(measured, names, seeds):
         tags = {k: ("all", s.kind, "held out" * s.is_held_out) for k, s in LIMIT_STATES.items()}
         if some := [ratio for name, ratio in ratios.items() if group in tags[name]]:
             print(group, stats.gmean(some).round(2))
+    ends = [(measured("truth", k), measured("learning", k, s)) for k in names for s in range(seeds)]
+    held = np.mean([run[-2] <= exact <= run[-1] for exact, run in ends])
+    print(f"the last intervals hold the truth in {held:.0%}")
 
 
 def show_coverage(measured, names, seeds):

@@ -16,7 +16,7 @@ from mads_tgp_jax.tgp.uses import ranges, rare
 from mads_tgp_jax.tgp.uses.learning import Question, chances
 from mads_tgp_jax.tgp.uses.pool import Pool
 
-_SAMPLES = 2**16  # of the inputs, from the proposal
+_SAMPLES = 2**15  # of the inputs, from the proposal
 _POOL = 512  # of the doubtful ones among them, at which functions are sampled jointly
 _FUNCTIONS = 2000
 _DRAWS_OF_LARGE_DATA = 8  # Such a fit has a few distinct states, and large factors.
