@@ -12,7 +12,7 @@ def padded(points: np.ndarray, size: int | None = None) -> np.ndarray:
     """With the first point repeated, up to `size` (None: the least size of chunk that serves)."""
     size = size or min(size for size in SIZES if size >= len(points))
     points = np.asarray(points, float)
-    if len(points) == size:
+    if len(points) >= size:
         return points
     return np.concatenate([points, np.repeat(points[:1], size - len(points), axis=0)])
 
