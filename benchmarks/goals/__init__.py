@@ -1,0 +1,1 @@
+"""Goals made of outputs: fits to data, worst cases and known objectives."""
