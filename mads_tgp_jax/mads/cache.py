@@ -104,6 +104,12 @@ class Cache:
         """A row for each point, and a column for each constraint."""
         return constraints(self._outputs.view())
 
+    def parts(self, rows: np.ndarray, size: int) -> Outputs:
+        """The `Evaluation.parts` of those rows, of which there are `size`. NaN for a lack."""
+        given = (self.evaluations[row].parts for row in rows)
+        filled = [parts if len(parts) == size else np.full(size, np.nan) for parts in given]
+        return np.reshape(filled, (len(rows), size))
+
     def objectives(self) -> Outputs:
         """A row for each point, and a column for each objective."""
         return self._objectives.view()

@@ -8,10 +8,13 @@ from mads_tgp_jax._common.arrays import Points
 from mads_tgp_jax.mads.state import State, Trial
 
 
-def first_trials(state: State, starts: Points, n_initial: int, done: Points) -> Iterator[Trial]:
+def first_trials(
+    state: State, starts: Points, n_initial: int, done: Points, centred: bool = False
+) -> Iterator[Trial]:
     """Yield `starts` and a Latin hypercube, then more hypercubes until a point gives an output.
 
-    `done` holds the hypercube's points that were evaluated before the run was resumed.
+    `done` holds the hypercube's points that were evaluated before the run was resumed. If it is
+    `centred`, a hypercube of one point is the centre of the box, which is nearest to all others.
     """
     yield from (Trial(x, "x0") for x in starts)
     bounds, frame = state.mesh.bounds, state.mesh.first_frame
@@ -21,6 +24,9 @@ def first_trials(state: State, starts: Points, n_initial: int, done: Points) -> 
         count = count or 2 * len(radius) + 2
         box = bounds.closed(starts[0], radius) if len(starts) else bounds
         design = state.domain.sample(box, count, state.rng)
+        if centred and count == 1:
+            centre = box.clip((box.lower + box.upper)[None] / 2)
+            design = np.vstack([state.domain.inside(centre), design])[:1]
         # Each point already evaluated stands for the nearest one of the design, since another
         # machine or release may draw other points.
         for x in done[: len(design)]:

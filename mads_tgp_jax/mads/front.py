@@ -65,7 +65,7 @@ class Scalarization:
         if evaluation.empty:
             return evaluation
         (y,) = self.outputs(evaluation.objectives[None], evaluation.c[None], n_equalities)
-        return Evaluation(evaluation.x, y[:1], y[1:])
+        return Evaluation(evaluation.x, y[:1], y[1:], parts=evaluation.parts)
 
 
 class Front(Barrier):

@@ -53,6 +53,7 @@ class Mads:
         stopping_sizes: StoppingSizes | None = None,
     ) -> None:
         self.state = State(mesh, barrier, Cache(mesh.bounds), rng, domain)
+        self.state.is_noisy = method.estimate is not None
         self._method, self._min_mesh_size = method, min_mesh_size
         self._stopping_sizes = stopping_sizes
         self._success = Success.NONE
@@ -75,7 +76,7 @@ class Mads:
 
     def start(self, starts: Points, n_initial: int, designed: Points) -> None:
         """`designed` has the points of the initial design that an earlier process asked for."""
-        self._first = first_trials(self.state, starts, n_initial, designed)
+        self._first = first_trials(self.state, starts, n_initial, designed, self._method.centred)
         self._trials = self._run(self._first)
 
     def ask(self) -> Trial | None:
@@ -225,7 +226,8 @@ class Mads:
             cursor.poll = list(self._method.ordering(state, points)) if len(points) else []
         while cursor.poll:
             x = cursor.poll.pop(0)
-            if not self._method.spaced or len(state.apart_from_pending(x[None])):
+            kept = state.hopeful(x[None])
+            if len(state.apart_from_pending(kept) if self._method.spaced else kept):
                 yield Trial(x, "poll")
 
     def _unseen(self, trials: Iterable[Trial]) -> Iterator[Trial]:

@@ -13,6 +13,7 @@ from mads_tgp_jax.mads.cache import Cache
 from mads_tgp_jax.mads.front import Front
 from mads_tgp_jax.mads.mesh import Mesh
 from mads_tgp_jax.mads.snapshot import Stateful
+from mads_tgp_jax.problem.composition import Composition
 from mads_tgp_jax.problem.domain import Domain
 from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.variables.box import Box
@@ -36,7 +37,9 @@ class State(Stateful):
     last_move: tuple[Point, Point] | None = None  # the old and new incumbent of the last success
     finest: np.ndarray | float = -np.inf  # the mesh's last levels before it counts as converged
     cheap: Cache = field(init=False)  # the cheap simulator's evaluations, which only models see
+    composition: Composition | None = None  # if the goal is made of outputs, once one is known
     budget_left: float = np.inf  # in calls of the true simulator
+    is_noisy: bool = False  # Its answer is the method's estimate.
     max_cheap_calls: int | None = None
     least_pending_gap: float = 0.0  # the least distance from a pending point, in first frames
 
@@ -57,15 +60,28 @@ class State(Stateful):
 
     def candidates(self, points: Points) -> Points:
         """Project `points` to the mesh, and keep those that are new and within the domain."""
-        points = self.mesh.project(points, self.centre)
+        points = self.hopeful(self.mesh.project(points, self.centre))
         return self.domain.inside(self.cache.unseen(points, self.mesh.frame))
 
     def worth_evaluating(self, points: Points, step_size: Point | float = 0.0) -> Points:
-        """Keep the `points` that are new, within the domain and apart from the pending ones.
+        """Keep the `points` that are new, allowed, `hopeful` and apart from the pending ones.
 
         Unlike `candidates`, it uses no mesh. `step_size` is that of `Cache.unseen`.
         """
-        return self.apart_from_pending(self.domain.inside(self.cache.unseen(points, step_size)))
+        return self.apart_from_pending(
+            self.hopeful(self.domain.inside(self.cache.unseen(points, step_size)))
+        )
+
+    def hopeful(self, points: Points) -> Points:
+        """Drop each point at which a known objective is no better than the feasible incumbent's.
+
+        Under noise all are kept, since the incumbent may be feasible only by luck.
+        """
+        composition = self.composition
+        if composition is None or composition.known != (True,) or self.is_noisy:
+            return points
+        bar = self.barrier.best.f if self.barrier.feasible else np.inf
+        return points[composition(points, np.zeros(composition.size))[0][:, 0] < bar]
 
     def apart_from_pending(self, points: Points) -> Points:
         """Drop each point that would nearly repeat an experiment under way.
@@ -132,3 +148,4 @@ class Method(NamedTuple):
     spaced: bool = False  # Its poll skips the points that nearly repeat a pending one.
     self_test: Callable[[Box], None] | None = None  # It raises if the surrogate cannot work at all.
     estimate: Callable[[State], list[Estimate]] | None = None  # It gives a noisy run its answer.
+    centred: bool = False  # Without a start, the first point of its design is the box's centre.

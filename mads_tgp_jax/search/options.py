@@ -21,4 +21,5 @@ class MethodOptions(NamedTuple):
     labels: bool = False  # whether a variable is categorical
     equalities: bool = False
     objectives: int = 1
+    is_fit: bool = False  # The objective is a sum of squared residuals.
     cheap_cost: float | None = None  # the cost of a cheap simulator's call, in true calls

@@ -17,6 +17,7 @@ NOISY_BAYESIAN_WEIGHT = 1.0  # Under noise a single value says little, and only 
 CHEAP_BAYESIAN_WEIGHT = 2.5  # Only the surrogate knows what a cheap simulator has said.
 LABELS_WEIGHT = 0.25
 LOCAL_WEIGHT = 0.17  # for the main local search
+FITTING_WEIGHT = 100.0  # for the same while it gains on a fit, as nothing beats Gauss–Newton then
 SETTLED_LOCAL_WEIGHT = 0.02  # for the same, once its trust region is small
 MULTISTART_WEIGHT = 0.2  # once the run has stalled, or if there are other labels to start from
 EARLY_MULTISTART_WEIGHT = 0.05
@@ -30,7 +31,7 @@ LOCAL_CREDIT = 0.5
 
 def hybrid_method(options: MethodOptions) -> Method:
     """Every kind of problem gets the same members. Only their weights differ."""
-    fitter, rewards, repairs = SurrogateFitter(options), Rewards(), Repairs()
+    fitter, rewards, repairs = SurrogateFitter(options), Rewards(options.is_fit), Repairs()
     local, users = LocalSearches(fitter), options.user_searches
 
     def has_stalled() -> bool:
@@ -41,7 +42,9 @@ def hybrid_method(options: MethodOptions) -> Method:
             return CHEAP_BAYESIAN_WEIGHT
         return NOISY_BAYESIAN_WEIGHT if options.noisy else BAYESIAN_WEIGHT
 
-    def local_weight(_: State) -> float:
+    def local_weight(state: State) -> float:
+        if options.is_fit and rewards.is_gaining(state):
+            return FITTING_WEIGHT
         # Under noise it must earn its turns by its credit, unless it is needed to meet equalities.
         is_minor = not options.equalities if options.noisy else local.has_settled
         return SETTLED_LOCAL_WEIGHT if is_minor else LOCAL_WEIGHT
@@ -73,4 +76,5 @@ def hybrid_method(options: MethodOptions) -> Method:
         spaced=True,
         self_test=fitter.startup.self_test,
         estimate=estimate if options.noisy else None,
+        centred=options.is_fit,
     )

@@ -27,15 +27,15 @@ class Rewards(Stateful):
     """Scores each evaluation from 0 to 1, by how much it improves on all before it.
 
     - A feasible point that lowers f by g earns 1 + log10(g / G) / 4, where G is the whole gain
-      since the first feasible point.
+      since the first feasible point. In a fit G is f, since each decade of it counts alike.
     - Before there is one, a point earns the share by which it lowers the violation, over 0.1.
     - With several objectives, a point that adds a hypervolume v earns v / (v + the usual v).
     """
 
     saved_fields = ("has_stalled", "_idle", "_shortfall", "_first", "_best", "_usual_volume")
 
-    def __init__(self) -> None:
-        self.has_stalled = False
+    def __init__(self, is_fit: bool = False) -> None:
+        self._is_fit, self.has_stalled = is_fit, False
         self._idle = 0  # the number of evaluations since the last real gain
         self._shortfall: Sequence[float] = (np.inf,)  # the least so far; see `Barrier.shortfall`
         self._first = self._best = np.inf  # the first feasible f, and the least
@@ -47,6 +47,10 @@ class Rewards(Stateful):
         self._idle = 0 if reward >= _REAL_GAIN else self._idle + 1
         self.has_stalled = self._idle > _STALL * (len(evaluation.x) + _EXTRA_RECENT)
         return reward
+
+    def is_gaining(self, state: State) -> bool:
+        """Whether a recent evaluation has made a real gain."""
+        return self._idle <= len(state.centre) + _EXTRA_RECENT
 
     def _score(self, state: State, evaluation: Evaluation) -> float:
         if state.front:
@@ -62,7 +66,7 @@ class Rewards(Stateful):
             if any(before):
                 self._first = evaluation.f
                 return 1.0
-            share = gain / (self._first - evaluation.f)
+            share = gain / (evaluation.f + gain if self._is_fit else self._first - evaluation.f)
             return max(1 + np.log10(share + 1e-300) / _REWARDED_DECADES, 0.0)
         if now >= before:
             return 0.0

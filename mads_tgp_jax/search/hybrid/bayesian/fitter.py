@@ -8,7 +8,7 @@ Cholesky factorization.
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -17,13 +17,15 @@ from mads_tgp_jax.mads.snapshot import Stateful
 from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.search.guard import StartupCheck
 from mads_tgp_jax.search.hybrid.bayesian import data, prior
-from mads_tgp_jax.search.hybrid.bayesian.cokriging import CoKriging, fit_cokriging
+from mads_tgp_jax.search.hybrid.bayesian.cokriging import CoKriging, FitOutputs, fit_cokriging
+from mads_tgp_jax.search.hybrid.bayesian.composed import Coding, ComposedSurrogate, KnownSurrogate
 from mads_tgp_jax.search.hybrid.bayesian.region import Region
 from mads_tgp_jax.search.hybrid.bayesian.surrogate import OutputSurrogate, Surrogate
 from mads_tgp_jax.search.hybrid.bayesian.warp import Warp
 from mads_tgp_jax.search.models import OutputModels, dataset, easy_data
 from mads_tgp_jax.search.options import MethodOptions
 from mads_tgp_jax.tgp.draws import Draws
+from mads_tgp_jax.tgp.leaves.parameters import Hyper
 from mads_tgp_jax.tgp.prediction.conditioned import Structure
 from mads_tgp_jax.variables.box import Box
 
@@ -124,10 +126,37 @@ class SurrogateFitter(Stateful):
         trainings = data.trainings(state, y, region, self._options, (self.sizes.fitted, most), rng)
         fit = partial(self._fit_outputs, state.mesh.bounds, region.zoom > 0, rng)
         true = {j: (x[rows], y[rows, j], warp) for j, (rows, warp, _) in trainings.items()}
-        models = fit("true", true)
         if self._options.cheap_cost and len(state.cheap):
+            models = fit("true", true)
             models |= fit_cokriging(state, y, trainings, models, region, most, fit)
+        else:
+            models = self._fit_parts(state, trainings, true, fit)
         return _RegionFit(region, len(x), len(state.cheap), ceiling, trainings, models)
+
+    def _fit_parts(
+        self,
+        state: State,
+        trainings: Mapping[int, data.Training],
+        columns: Mapping[int, tuple[Points, Values, Warp]],
+        fit: FitOutputs,
+    ) -> dict[int, OutputSurrogate]:
+        """Fit each column by its parts, if it is made of some; and none that is known."""
+        codings = {j: c for j, each in trainings.items() if (c := Coding.of(state, j, each))}
+        z = {j: coding.coded(state, trainings[j].rows) for j, coding in codings.items()}
+        as_it_is = Warp(0.0, 1.0, is_linear=True)
+        mixes = {j: (columns[j][0], z[j] @ codings[j].mix, as_it_is) for j in codings}
+        models = fit("true", {**columns, **mixes})  # The mix of no parts is constant.
+        for j, coding in codings.items():
+            x, y, warp = columns[j]
+            if j in models:
+                fields: dict[str, Any] = vars(models[j]) | {"warp": warp}
+                models[j] = ComposedSurrogate(**fields, coding=coding, z=z[j])
+            elif not len(coding.mix):
+                scaling = dataset(state.mesh.bounds, x, warp(y)).scaling
+                shape = self._models.shape(self.sizes.conditioned, variances=True)
+                given = Structure(scaling, [], cast(Hyper, None)), warp, x, warp(y), shape, None
+                models[j] = KnownSurrogate(*given, coding=coding)
+        return dict(sorted(models.items()))
 
     def _fit_outputs(
         self,
@@ -164,6 +193,10 @@ class SurrogateFitter(Stateful):
             newer = fit.seen + np.flatnonzero(~np.isnan(y[fit.seen :, j]))
             all_rows.append(rows := np.append(newer[::-1], rows)[: self.sizes.conditioned])
             model = replace(model, x=x[rows], warped=warp(y[rows, j]), is_exact=is_exact)
+            if isinstance(model, ComposedSurrogate):
+                z = model.coding.coded(state, rows)
+                model = replace(model, warped=z @ model.coding.mix, z=z)
+                model = model.only(~np.isnan(model.warped), model.structure)
             if j in other_sides:  # The two sides of an equality sum to minus twice its tolerance.
                 floor = warp(np.nanmedian(y[:, j] + y[:, other_sides[j]]))
                 model = replace(model, floor=float(floor))

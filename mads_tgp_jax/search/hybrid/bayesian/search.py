@@ -17,6 +17,7 @@ from mads_tgp_jax.mads.poll import relabelled
 from mads_tgp_jax.mads.snapshot import Stateful
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.hybrid.bayesian import criteria, fidelity, noise
+from mads_tgp_jax.search.hybrid.bayesian.composed import ComposedSurrogate, KnownSurrogate
 from mads_tgp_jax.search.hybrid.bayesian.criteria import Criterion
 from mads_tgp_jax.search.hybrid.bayesian.exploring import explore
 from mads_tgp_jax.search.hybrid.bayesian.fitter import SurrogateFitter
@@ -85,6 +86,7 @@ class BayesianSearch(Stateful):
         best, mesh = state.barrier.best.x, state.mesh
         points = relabelled(mesh.bounds, best)
         points = state.domain.pulled_in(points, state.centre, mesh.first_frame, state.rng)
+        points = state.hopeful(points)
         is_untried = mesh.distance_to_nearest(points, state.cache.asked()) > _TRIED_LABELS
         if len(points := state.rng.permutation(state.domain.inside(points[is_untried]))[:CHUNK]):
             surrogate = self._surrogate(state, Region.whole(state))
@@ -139,7 +141,9 @@ class BayesianSearch(Stateful):
             self._least_mean = optimum = noise.least_mean(surrogate, maximizer, self._least_mean)
             for j, model in surrogate.objectives.items():
                 self._fitter.noise[j] = model.predict(optimum[None]).noise.mean()
-            if surrogate.k == 1 and options.acquisition is None:
+            # The knowledge gradient needs a normal posterior, which a composed objective lacks.
+            is_normal = not isinstance(surrogate.outputs[0], ComposedSurrogate | KnownSurrogate)
+            if surrogate.k == 1 and options.acquisition is None and is_normal:
                 yield from noise.proposals(state, surrogate, maximizer, optimum, self._turn)
                 return
         # With labels, `propose_label` already stays near the incumbent.
@@ -154,7 +158,7 @@ class BayesianSearch(Stateful):
         is_ei = step in ("improvement", "oracle") and 0 in surrogate.outputs
         known, least_gap = state.cache.asked(), _LEAST_GAP * exploration**2 * region.radius
         least_gap = np.where(state.mesh.bounds.granular, 0.0, least_gap)
-        for x in state.apart_from_pending(points):
+        for x in state.apart_from_pending(state.hopeful(points)):
             if not (np.abs(known - x) > least_gap).any(axis=1).all():
                 continue
             if is_ei and state.barrier.feasible and criterion(x[None])[0] < np.log(NEGLIGIBLE_GAIN):

@@ -54,6 +54,11 @@ class OutputSurrogate:
         """The same draws, conditioned on these data too."""
         return replace(self, x=np.vstack([x, self.x]), warped=np.append(warped, self.warped))
 
+    def only(self, rows: np.ndarray, structure: conditioned.Structure) -> "OutputSurrogate":
+        """Other draws, conditioned on some of the data."""
+        given = self.x[rows], self.warped[rows]
+        return OutputSurrogate(structure, self.warp, *given, self.shape, self.device)
+
     def with_pending(self, points: Points) -> Self:
         """The same draws, as if `points` had given their predicted means.
 
@@ -100,12 +105,16 @@ class OutputSurrogate:
         return self.shape._replace(points=half) if len(self.x) <= half else self.shape
 
     @cached_property
-    def _factored(self) -> dense.Arrays:
+    def _rows(self) -> RowNumbers:
+        """Those of the data that it is conditioned on."""
         is_near = np.abs(self.structure.scaling.inputs(self.x)).max(axis=1) < _FARTHEST
         # With pending points the data may exceed the padded size. The least useful are left out.
-        rows = np.flatnonzero(is_near)[: self.shape.points]
+        return np.flatnonzero(is_near)[: self.shape.points]
+
+    @cached_property
+    def _factored(self) -> dense.Arrays:
         with float64(self.device):
-            output = conditioned.Output(self.structure, self.x[rows], self.warped[rows])
+            output = conditioned.Output(self.structure, self.x[self._rows], self.warped[self._rows])
             return conditioned.condition(self._shape, [output])
 
 
@@ -175,8 +184,10 @@ class Surrogate:
 
     def relevance(self) -> Point:
         """Each variable's inverse lengthscale over the largest one, in the output it most moves."""
-        lengthscales = [model.structure.hyper.lengthscale[:, 0] for model in self.outputs.values()]
-        rates = 1 / np.median(lengthscales, axis=1)
+        fitted = [model.structure for model in self.outputs.values() if model.structure.trees]
+        if not fitted:
+            return np.ones(next(iter(self.outputs.values())).x.shape[1])
+        rates = 1 / np.median([structure.hyper.lengthscale[:, 0] for structure in fitted], axis=1)
         return (rates / rates.max(axis=1, keepdims=True)).max(axis=0)
 
 

@@ -17,6 +17,7 @@ from mads_tgp_jax.mads.snapshot import checkpointed
 from mads_tgp_jax.mads.state import Trial
 from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.problem.outputs import OBJECTIVE, constraints, objective, violation
+from mads_tgp_jax.search.hybrid.local.composed import Model
 from mads_tgp_jax.search.hybrid.local.neighbourhood import Neighbourhood
 from mads_tgp_jax.search.hybrid.local.problem import LocalProblem
 from mads_tgp_jax.search.hybrid.local.quadratic import QuadraticModel
@@ -68,7 +69,7 @@ class MeritTrustRegion(TrustRegion):
 
     def _step(self, problem: LocalProblem, near: Neighbourhood) -> Trial | None:
         """A step of sequential quadratic programming, or a Newton step of a restoration."""
-        centre, ellipsoid, model = self.centre, near.ellipsoid, QuadraticModel(near.u, near.rise)
+        centre, ellipsoid, model = self.centre, near.ellipsoid, near.model(problem, self.centre)
         c = _narrowed(centre.c, problem.equalities)[smooth := constraints(near.smooth)]
         # The search on a scalarization is short, so it must stay near the equalities throughout.
         if self.steps > len(ellipsoid.axes) or problem.scalarization is not None:
@@ -134,7 +135,7 @@ def _on_the_grid(box: Box, near: Neighbourhood, step: Point) -> Iterator[StepLim
             )
 
 
-def _corrected(model: QuadraticModel, c: Values, limits: StepLimits, shortest: bool) -> Point:
+def _corrected(model: Model, c: Values, limits: StepLimits, shortest: bool) -> Point:
     """A step with a second-order correction: it is solved again with the models' error added."""
     step = solve(model, c, limits, np.zeros(model.slope.shape[1]), shortest)
     mean, _ = model.error(step)
@@ -158,7 +159,7 @@ def _multipliers(slopes: Points, active: np.ndarray) -> Values:
     return found
 
 
-def _penalties(model: QuadraticModel, f: float, c: Values, step: Point) -> Values:
+def _penalties(model: Model, f: float, c: Values, step: Point) -> Values:
     """Penalties above the multipliers, under which `step` gains if it lowers the violation."""
     scale, rise = sensitivity(model), model.rise(step)
     before, after = c / constraints(scale), (c + constraints(rise)) / constraints(scale)

@@ -1,17 +1,21 @@
 """The evaluated points around a trust region: which to fit, and where they let a step go."""
 
 from collections.abc import Callable
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
 from mads_tgp_jax._common.arrays import Outputs, Point, Points, Values
+from mads_tgp_jax.problem.composition import Pieces
 from mads_tgp_jax.problem.domain import Domain, jacobian
 from mads_tgp_jax.problem.evaluation import Evaluation
-from mads_tgp_jax.problem.outputs import OBJECTIVE, objective, satisfied, violated
+from mads_tgp_jax.problem.outputs import OBJECTIVE, constraints, objective, satisfied, violated
 from mads_tgp_jax.search.hybrid.local import boundaries
+from mads_tgp_jax.search.hybrid.local.composed import ComposedModel, Model
 from mads_tgp_jax.search.hybrid.local.problem import Ellipsoid, LocalProblem
+from mads_tgp_jax.search.hybrid.local.quadratic import QuadraticModel
 from mads_tgp_jax.search.hybrid.local.step import StepLimits
 from mads_tgp_jax.variables.box import Box
 
@@ -28,6 +32,24 @@ class Neighbourhood(NamedTuple):
     smooth: Bool[np.ndarray, " outputs"]  # the outputs that a quadratic can follow
     limits: StepLimits
     jump: float  # the height of the least jump nearby; infinite if there is none
+    rows: np.ndarray  # of the cache, for each point of `u`
+
+    def model(self, problem: LocalProblem, centre: Evaluation) -> Model:
+        """Of the parts, if the goal is made of them and all are known. Else of the outputs."""
+        if (composition := problem.state.composition) is None or not self.rows.size:
+            return QuadraticModel(self.u, self.rise)
+        parts = problem.state.cache.parts(self.rows, composition.size)
+        if len(centre.parts) != composition.size or np.isnan(rise := parts - centre.parts).any():
+            return QuadraticModel(self.u, self.rise)
+
+        def pieces(steps: Points, parts: Outputs) -> Pieces:
+            points = self.ellipsoid.points(np.atleast_2d(steps))
+            found = problem.pieces(points.reshape(*steps.shape[:-1], -1), parts)
+            sides = compress(found.constraints, constraints(self.smooth))
+            return found._replace(constraints=list(sides))
+
+        model = QuadraticModel(self.u, rise, composition.outputs)
+        return ComposedModel(model, centre.parts, pieces)
 
 
 def neighbourhood(
@@ -73,7 +95,9 @@ def neighbourhood(
     normals, offsets = np.reshape([w for w, _ in planes], (-1, n)), np.array([b for _, b in planes])
     limits = StepLimits(normals, offsets, _known(problem.domain, ellipsoid))
     rises = (y[fitted] - here)[:, ~flat]
-    return Neighbourhood(ellipsoid, u[fitted], rises, ~flat, limits, jump)
+    return Neighbourhood(
+        ellipsoid, u[fitted], rises, ~flat, limits, jump, problem.since + rows[fitted]
+    )
 
 
 def _bounds(bounds: Box, ellipsoid: Ellipsoid) -> list[boundaries.Plane]:

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from mads_tgp_jax._common.arrays import Outputs, Point, Points
 from mads_tgp_jax.mads.front import Scalarization
 from mads_tgp_jax.mads.state import State
+from mads_tgp_jax.problem.composition import Pieces
 from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.problem.outputs import constraints
 from mads_tgp_jax.search.hybrid.local.scale import LogScale
@@ -96,6 +97,17 @@ class LocalProblem:
             y = y.copy()
             y[list(self.excluded)] = np.nan
         return self.inward(x[self.since :]), y[self.since :]
+
+    def pieces(self, u: Points, parts: Outputs) -> Pieces:
+        """Those of the one objective, and of each constraint, in a run that has a composition."""
+        assert self.state.composition is not None
+        pieces = self.state.composition.pieces(self.outward(u), parts)
+        if (gap := self.scalarization) is None:
+            return pieces
+        f = np.stack([terms.max(axis=-1).sum(axis=-1) for terms in pieces.objectives], axis=-1)
+        sides, place = pieces.constraints, len(pieces.constraints) - len(self.equalities)
+        sides[place:place] = np.moveaxis(gap.excess(f)[..., None], -2, 0)
+        return Pieces([gap.value(f)[..., None, None]], [None], sides)
 
     def pending(self) -> Points:
         return self.inward(self.state.cache.pending_points())

@@ -6,6 +6,8 @@ a Gaussian process that grows with a power of |u|, so distant points inform H an
 Each output takes the power, and the size of r beside H, under which its data are most likely.
 """
 
+from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -51,18 +53,37 @@ class QuadraticModel:
     """The slope and Hessian of each output, under the remainder that suits it best.
 
     `u` holds the points' offsets from the centre, in units of the trust region's radius, and
-    `rise` their outputs less the centre's.
+    `rise` their outputs less the centre's. The outputs in each slice of `vectors` choose together.
     """
 
-    def __init__(self, u: Points, rise: Outputs) -> None:
-        fits = [_Kriging(u, rise, remainder) for remainder in _REMAINDERS]
+    def __init__(self, u: Points, rise: Outputs, vectors: Sequence[slice] = ()) -> None:
+        fits = [_Kriging(u, rise, remainder, vectors) for remainder in _REMAINDERS]
         self._choice = np.argmin([fit.deviance for fit in fits], axis=0)
         self._fits, self._outputs = fits, np.arange(rise.shape[1])
         self.slope = np.array([fit.slope for fit in fits])[self._choice, self._outputs]
         weights = np.array([fit.weights * fit.curvature for fit in fits])
-        weights = weights[self._choice, :, self._outputs]
+        self._u, self._weights = u, weights[self._choice, :, self._outputs]
+        chosen = np.unique(self._choice)
+        self._rest = [(_REMAINDERS[i], fits[i].weights * (self._choice == i)) for i in chosen]
+
+    @cached_property
+    def hessian(self) -> Float[np.ndarray, "outputs n n"]:
+        u, weights = self._u, self._weights
         shared = _ROUND * (weights @ (u**2).sum(axis=1))[:, None, None] * np.eye(u.shape[1])
-        self.hessian = 2 * ((u.T * weights[:, None]) @ u + shared)
+        return 2 * ((u.T * weights[:, None]) @ u + shared)
+
+    def predict(self, steps: Points) -> Outputs:
+        """The kriging mean of each rise, with that of r, at one step or at each of several."""
+        u = np.atleast_2d(steps)
+        rise = u @ self.slope.T + _of_curvature(u, self._u) @ self._weights.T
+        for remainder, weights in self._rest:
+            rise += remainder.shared(u, self._u) @ weights
+        return rise.reshape(*steps.shape[:-1], -1)
+
+    def noises(self) -> Values:
+        """The deviation of each output's noise, which is 0 if it looks free of noise."""
+        noisy = _REMAINDERS.index(_NOISY)
+        return np.sqrt(self._fits[noisy].scale) * (self._choice == noisy)
 
     def noise(self) -> tuple[float, float]:
         """The deviation of the objective's noise, and how far the centre lies below the trend.
@@ -101,7 +122,9 @@ class _Kriging:
     transformation, with s at its estimate (Rasmussen and Williams, 2006, section 2.7).
     """
 
-    def __init__(self, u: Points, rise: Outputs, remainder: Remainder) -> None:
+    def __init__(
+        self, u: Points, rise: Outputs, remainder: Remainder, vectors: Sequence[slice]
+    ) -> None:
         (p, n), size = u.shape, remainder.size(u)
         self._u, self._remainder = u, remainder
         correlation = remainder.shared(u, u) / np.outer(size, size)
@@ -116,7 +139,10 @@ class _Kriging:
         z, variances = self._contrasts @ rise, 1 + np.outer(_CURVATURES, spectrum)
         scales = (1 / variances) @ z**2 / max(p - n, 1) + 1e-200
         volume = sum(np.log(np.abs(each)).sum() for each in (size, np.diag(lower), np.diag(r)))
-        deviances = (p - n) * np.log(scales) + np.log(variances).sum(axis=1)[:, None] + 2 * volume
+        pooled = scales.copy()
+        for entries in vectors:
+            pooled[:, entries] = scales[:, entries].mean(axis=1, keepdims=True)
+        deviances = (p - n) * np.log(pooled) + np.log(variances).sum(axis=1)[:, None] + 2 * volume
         # With few points, a weak preference for a smooth output decides.
         unusual = _PREFERENCE * np.abs(np.log(_CURVATURES / _USUAL_CURVATURE))
         deviances += unusual[:, None] - remainder.power

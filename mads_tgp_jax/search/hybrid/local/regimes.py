@@ -69,7 +69,8 @@ class Regimes:
 
     def _incumbent_leaf(self, state: State) -> _IncumbentLeaf | None:
         """None if the objective has no model, or its tree has only one leaf."""
-        if (model := self._fitter.surrogate(state, Region.whole(state)).outputs.get(0)) is None:
+        model = self._fitter.surrogate(state, Region.whole(state)).outputs.get(0)
+        if model is None or not model.structure.trees:
             return None
         draws = self._fitter.objective_draws()
         draw, scaling = int(draws.log_density.argmax()), draws.data.scaling
@@ -79,5 +80,4 @@ class Regimes:
         slot, within = int(slots[0]), slots[1:] == slots[0]
         hyper = type(draws.hyper)(*(values[draw : draw + 1] for values in draws.hyper))
         structure = Structure(scaling, [Leaf(slot)], hyper)
-        data = model.warp, model.x[within], model.warped[within], model.shape, model.device
-        return _IncumbentLeaf(tree, slot, OutputSurrogate(structure, *data))
+        return _IncumbentLeaf(tree, slot, model.only(within, structure))

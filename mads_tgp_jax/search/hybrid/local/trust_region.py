@@ -16,7 +16,6 @@ from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.problem.outputs import constraints, objective
 from mads_tgp_jax.search.hybrid.local.neighbourhood import Neighbourhood, neighbourhood
 from mads_tgp_jax.search.hybrid.local.problem import Ellipsoid, LocalProblem
-from mads_tgp_jax.search.hybrid.local.quadratic import QuadraticModel
 from mads_tgp_jax.search.hybrid.local.step import best_step, reshaped, sensitivity
 
 FIRST_RADIUS = 2.0
@@ -155,7 +154,7 @@ class TrustRegion:
 
     def _step(self, problem: LocalProblem, near: Neighbourhood) -> Trial | None:
         """The step to the models' optimum, unless it is too short or predicts no gain."""
-        centre, ellipsoid, model = self.centre, near.ellipsoid, QuadraticModel(near.u, near.rise)
+        centre, ellipsoid, model = self.centre, near.ellipsoid, near.model(problem, self.centre)
         c, weights = centre.c[constraints(near.smooth)], np.ones(len(centre.c))
         weights[constraints(near.smooth)] = 1 / constraints(sensitivity(model))
         step = best_step(model, c, near.limits)

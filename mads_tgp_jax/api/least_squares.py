@@ -1,0 +1,68 @@
+"""`least_squares`: `minimize` with a sum of squares for its goal, and SciPy's fields."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from mads_tgp_jax.api.minimize import BoundsLike, minimize
+from mads_tgp_jax.problem.fit import RESIDUALS, SQUARES
+from mads_tgp_jax.variables.kinds import Choice, Integer, Real
+
+
+def least_squares(
+    fun: Callable[..., Any], x0: Any = None, bounds: BoundsLike = None, **options: Any
+) -> OptimizeResult:
+    """Fit parameters to data: minimize the sum of the squared residuals of a blackbox.
+
+    The default method models each residual, and so needs far fewer calls than it would for the sum.
+
+    Args:
+        fun: Gets the parameters as in `minimize`, and returns the vector of residuals. Divide each
+            by its standard deviation, if those differ. For `constraints`, return a dict with
+            "residuals" and the other outputs. An exception, None or any NaN is a failed call.
+        x0: A starting point, or a list of them. Needed if any bound is infinite.
+        bounds: As in `minimize`, with an entry for each parameter, or SciPy's `Bounds`.
+        **options: Those of `minimize`, but for `objectives`. The history's `f`, and `target`, are
+            the sum of squares.
+
+    Returns:
+        The result of `minimize`. As in SciPy, `fun` is the residuals at `x`, and `cost` is half of
+        their sum of squares. `intervals`, `std`, `correlations` and `unfixed` say how well the data
+        fix the parameters. With `cheap`, `spent` is the cost of the calls.
+
+    Examples:
+        >>> time, measured = np.array([0.0, 1, 2, 4]), np.array([2.01, 1.20, 0.74, 0.27])
+        >>> fit = mt.least_squares(
+        ...     lambda p: p["start"] * np.exp(-p["rate"] * time) - measured,
+        ...     bounds={"start": (0, 5), "rate": (0, 2)},
+        ...     max_evals=20,
+        ... )
+        >>> fit.x.round(1)
+        array([2. , 0.5])
+    """
+    if taken := options.keys() & {"objectives", "n_objectives"}:
+        raise TypeError(f"least_squares takes no {min(taken)}: for another goal, use minimize")
+    is_pair = isinstance(bounds, tuple) and len(bounds) == 2
+    if is_pair and not any(isinstance(entry, Real | Integer | Choice) for entry in bounds or ()):
+        raise ValueError(
+            "bounds could be SciPy's (lower, upper), or the ranges of two parameters: give "
+            "scipy.optimize.Bounds(lower, upper), or a list with each parameter's range"
+        )
+    if callable(callback := options.get("callback")):
+        options["callback"] = lambda result: callback(_as_a_fit(result))
+    try:
+        return _as_a_fit(minimize(fun, x0, bounds, objectives=SQUARES, **options))
+    except BaseException as error:
+        if (result := vars(error).get("result")) is not None:
+            _as_a_fit(result)
+        raise
+
+
+def _as_a_fit(result: OptimizeResult) -> OptimizeResult:
+    if "cost" in result:
+        result["spent"] = result["cost"]
+    residuals = np.atleast_1d((result.outputs or {}).get(RESIDUALS, np.nan))
+    result.update(cost=result.fun / 2, fun=residuals.copy())
+    return result
