@@ -31,8 +31,10 @@ def search_device() -> DeviceChoice:
 
 def dataset(bounds: Box, x: Points, y: Values) -> Dataset:
     """A data set that has every label of the bounds, whether or not a point has it."""
-    scaling = Scaling.by_ranges(x, y, bounds.levels)  # A search tells the nearest points apart.
-    return Dataset(x, y, levels=bounds.levels, pooled=False, scaling=scaling)
+    # A search tells the nearest points apart. But a catalogue is always ranked as a whole.
+    spanned = np.vstack([x, bounds.lower, bounds.upper]) if bounds.rows else x
+    scaling = Scaling.by_ranges(spanned, y, bounds.levels)
+    return Dataset(x, y, levels=bounds.observed_levels, pooled=False, scaling=scaling)
 
 
 def easy_data(bounds: Box, size: int, rng: np.random.Generator) -> tuple[Points, Values]:
