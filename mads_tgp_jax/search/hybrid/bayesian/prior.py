@@ -19,13 +19,16 @@ _VARIANCE_SHAPE = 3.0
 
 def prior(n_inputs: int) -> None:
     """It is narrower than the prior "wide", since a search must act on a handful of points."""
+    with_nugget(n_inputs, _NUGGET)
 
+
+def with_nugget(n_inputs: int, nugget: tuple[float, float]) -> None:
     def log_normal(median: float, deviation: float) -> dist.LogNormal:
         return dist.LogNormal(math.log(median), deviation)
 
     median, deviation = _LENGTHSCALE
     numpyro.sample("lengthscale", log_normal(median * n_inputs**0.5, deviation).expand([n_inputs]))
-    numpyro.sample("nugget", log_normal(*_NUGGET))
+    numpyro.sample("nugget", log_normal(*nugget))
     numpyro.sample("coefficient_variance", log_normal(*_COEFFICIENT_VARIANCE))
     numpyro.deterministic("variance_shape", _VARIANCE_SHAPE)
     numpyro.sample("variance_scale", log_normal(*_VARIANCE_SCALE), infer={"shared": True})
