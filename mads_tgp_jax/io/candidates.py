@@ -34,7 +34,7 @@ _SAMPLE = 200  # and so many cells tell a column's kind and decimal sign.
 def read_candidates(given: Any) -> Variables:
     """A row that is listed twice counts once."""
     if isinstance(given, str | os.PathLike):
-        columns, numbers = _in_sheet(path := Path(given).expanduser())
+        columns, numbers = columns_in(path := Path(given).expanduser())
         source = str(path)
     elif is_table(given):
         if getattr(getattr(given, "index", None), "inferred_type", None) == "string":
@@ -89,7 +89,7 @@ def _coded(column: np.ndarray) -> tuple[Values, Sequence[Any] | None]:
     return np.array(codes, dtype=float), list(places)
 
 
-def _in_sheet(path: Path) -> tuple[dict[str, np.ndarray], Sequence[int]]:
+def columns_in(path: Path) -> tuple[dict[str, np.ndarray], Sequence[int]]:
     """The columns that have a title, and the number of each row."""
     data = path.read_bytes()
     is_long = len(data) > _HEAD and not zipfile.is_zipfile(path)
