@@ -21,6 +21,7 @@ nav:
   - training.md
   - comparing.md
   - sweeps.md
+  - reliability.md
   - from-tgp.md
   - pictures.md
   - method.md

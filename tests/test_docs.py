@@ -98,7 +98,7 @@ def test_the_surrogate_pages():
     x, new = np.random.default_rng(0).random((2, 30, 2))
     names = {"np": np, "mt": mt, "jax": jax, "jnp": jnp, "numpyro": numpyro, "dist": dist}
     names |= {"X": x, "y": 2 * x[:, 0] - x[:, 1], "X_new": new}
-    for page in ("surrogate", "sweeps", "priors"):
+    for page in ("surrogate", "sweeps", "reliability", "priors"):
         for block in code_blocks(f"docs/{page}.md"):
             exec(block, names)
     np.testing.assert_allclose(names["slopes"], np.tile([2, -1], (30, 1)), atol=0.2)

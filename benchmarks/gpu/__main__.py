@@ -23,7 +23,7 @@ from pathlib import Path
 
 # A step is a function in one of these modules. The checks run side by side.
 CHECKS = ["fit", "sweeps", "to_jax", "prior", "minimize", "workers", "seed", "seed again"]
-OF_PARTS = ["heavy_tails", "trained", "spoilt"]  # These compile too much for the tests.
+OF_PARTS = ["heavy_tails", "trained", "spoilt", "limits"]  # These compile too much for the tests.
 TIMINGS = ["fit", "sweep", "botorch", "large_fit"]
 COUNTS = ["fit", "sweeps", "to_jax"]
 SLOW_COUNTS = ["long_fit", "large_fit"]  # A CPU takes many minutes, so they run only by name.

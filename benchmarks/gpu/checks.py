@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from scipy import stats
 
 import mads_tgp_jax as mt
 from benchmarks.gpu.card import data, devices_of, forced_to, points, response
@@ -111,6 +112,9 @@ def sweeps(card, sizes):
         "EI": lambda p: p.expected_improvement(x, 1.0),
         "Δσ²": lambda p: p.variance_reduction(x, x[:200]),
         "quantiles": lambda p: p.quantiles(x, [0.05, 0.5]),
+        "probability": lambda p: p.probability(x, above=1.0),
+        "chunks": lambda p: np.concatenate(list(p.probability(iter([x, x[:9]]), below=1.0))),
+        "exceedance": lambda p: p.exceedance(x, above=1.0).probability,
         "log density": lambda p: p.log_density(x, response(x)),
         "gradient": lambda p: p.mean_gradient(x),
         "paths": lambda p: p.paths(2)(x),
@@ -128,6 +132,19 @@ def sweeps(card, sizes):
     return require(figures, dict.fromkeys(kinds, ROUNDING) | {"float32": FLOAT32})
 
 
+def limits(card, sizes):
+    """Two outputs in shared batches, a rare event of one, and a batch on its contour."""
+    x, y = data(sizes.points)
+    n, level = x.shape[1], 1 + 0.05 * 2**0.5 * stats.norm.isf(1e-6)
+    with forced_to(card):
+        both = mt.TreedGP(**sizes.options).fit(x, {"y": y, "sum": x[:, 0] + x[:, 1]})
+        risk = both.exceedance([stats.norm(0.5, 0.05)] * n, above={"sum": level})
+        batch = both.next_points(points(sizes.checked), 3, level={"sum": 1.0})
+    figures = {"error of 1e-6": abs(risk.probability / 1e-6 - 1)}
+    figures["off the contour"] = np.abs(batch[:, 0] + batch[:, 1] - 1).max()
+    return require(figures, dict.fromkeys(figures, 0.2))
+
+
 def to_jax(card, sizes):
     """In one jit, under JAX's default float32, as a user's notebook has it."""
     posterior, x = reference(sizes), points(min(sizes.checked, 500)).astype(np.float32)
@@ -136,6 +153,7 @@ def to_jax(card, sizes):
     def pure(model, x):
         gradient = jax.grad(lambda x: model.predict(x)[0].sum())(x)
         criteria = model.expected_improvement(x, 1.0), model.variance_reduction(x)
+        criteria += (model.probability(x, above=1.0),)
         return *model.predict(x), *criteria, gradient, jnp.diag(model.covariance(x[:20]))
 
     with forced_to(card):
@@ -148,6 +166,7 @@ def to_jax(card, sizes):
             "variance": variance,
             "EI": posterior.expected_improvement(x, 1.0),
             "Δσ²": posterior.variance_reduction(x),
+            "probability": posterior.probability(x, above=1.0),
             "gradient": posterior.mean_gradient(x),
             "covariance": variance[:20],
         }

@@ -130,6 +130,7 @@ def sweeps(card, sizes):
     kinds = {
         "EI": posterior.expected_improvement,
         "predict": posterior.predict,
+        "probability": lambda x: posterior.probability(x, above=1.0),
         "Δσ², over 500 reference points": lambda x: posterior.variance_reduction(x, new[:500]),
     }
     for name, sweep in kinds.items():

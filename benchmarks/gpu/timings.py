@@ -76,6 +76,8 @@ def sweep(card, sizes):
         with hlo.recorded() as calls:
             posterior.expected_improvement(new)
         cost = hlo.total(calls, hlo.Compiler(card))
+        probability = min(timed(posterior.probability, new, 1.0)[0] for _ in range(2))
+        exceedance = min(timed(posterior.exceedance, [(0, 1)] * INPUTS, 1.0)[0] for _ in range(2))
         single = posterior.astype("float32")
         in_float32 = min(timed(single.expected_improvement, new)[0] for _ in range(2))
     operations, traffic = rates(card, sizes.matrix)
@@ -84,6 +86,8 @@ def sweep(card, sizes):
         "first, s": first,
         "s": seconds,
         "points/s": len(new) / seconds,
+        "probability, s": probability,
+        "exceedance, s": exceedance,
         "in float32, s": in_float32,
         "the card's TFLOP/s": operations / 1e12,
         "our share of its arithmetic": cost.operations / seconds / operations,

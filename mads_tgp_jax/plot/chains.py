@@ -1,5 +1,6 @@
 """What the sampler found: its most probable tree, and its chains."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -13,11 +14,15 @@ from mads_tgp_jax.plot.axes import axes_or_new, data_of, escaped
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.posterior import Posterior
 
+_LINE, _SHORT = 76, 12  # characters: across a picture, and in a condition that fits anywhere
+
 
 def tree(
     posterior: "Posterior", *, names: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
     """The most probable tree, with each leaf's count of points and their mean response.
+
+    A condition that is too long for its place, as that of a curved split, stands under the tree.
 
     Args:
         names: A name for each input. None takes the posterior's.
@@ -28,7 +33,7 @@ def tree(
     data = data_of(posterior)
     x, y, partition = posterior.X, posterior.y, posterior.most_probable_tree
     leaf, variables, axes = partition.leaf_of(x), data.axis_names(names), axes_or_new(ax)
-    depths = []
+    depths, notes = [], []
 
     def draw(node: Any, depth: int) -> float:
         """Draws a subtree, and returns its root's x. Leaves stand at 0, 1, 2, ... from the left."""
@@ -36,7 +41,10 @@ def tree(
         if hasattr(node, "axis"):
             ends = [draw(node.left, depth + 1), draw(node.right, depth + 1)]
             place, colour = float(np.mean(ends)), "white"
-            text = escaped(node.condition(variables, data.x, digits=3).replace(" <= ", " ≤ "))
+            text = node.condition(variables, data.x, digits=3).replace(" <= ", " ≤ ")
+            if len(text) > max(_LINE * (ends[1] - ends[0]) / partition.n_leaves, _SHORT):
+                notes.append(f"({len(notes) + 1}) {text}")
+                text = f"({len(notes)})"
             for end, answer in zip(ends, ("yes", "no"), strict=True):
                 axes.plot([place, end], [-depth, -depth - 1], color="0.6")
                 where = (place + end) / 2, -depth - 0.5
@@ -48,12 +56,14 @@ def tree(
             rows = np.flatnonzero(leaf == place)
             text = f"{len(rows)} points\nmean {y[rows].mean():.3g}"
         box = {"boxstyle": "round", "facecolor": colour, "edgecolor": "0.4"}
-        axes.text(place, -depth, text, ha="center", va="center", bbox=box, size="small")
+        axes.text(place, -depth, escaped(text), ha="center", va="center", bbox=box, size="small")
         return place
 
     draw(partition.root, 0)
     axes.set(xlim=(-0.6, partition.n_leaves - 0.4), ylim=(-max(depths) - 0.4, 0.4))
-    axes.set_axis_off()
+    axes.set(xticks=[], yticks=[], frame_on=False, title=escaped(posterior.outputs[0]))
+    lines = (textwrap.fill(note, _LINE, subsequent_indent=" " * 6) for note in notes)
+    axes.set_xlabel(escaped("\n".join(lines)), size="small", multialignment="left")
     return axes
 
 

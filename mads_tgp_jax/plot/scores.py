@@ -41,14 +41,14 @@ def calibration(scores: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def sensitivity(
-    analysis: Any, show: str = "main_effects", *, label: str = "y", ax: Axes | None = None
+    analysis: Any, show: str = "main_effects", *, label: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """Each input's main effect, or Sobol's indices, with 90% intervals.
 
     Args:
         analysis: From `Posterior.sensitivity`, or a posterior.
         show: "main_effects" or "indices".
-        label: The response's name and unit.
+        label: The response's name and unit. None takes the posterior's.
 
     Examples:
         >>> analysis = posterior.sensitivity(size=4)
@@ -60,7 +60,7 @@ def sensitivity(
     if not hasattr(found, "first_order"):
         raise TypeError(f"analysis must come from Posterior.sensitivity, not be {analysis!r}")
     ax, names = axes_or_new(ax), list(map(escaped, found.names))
-    lines = []
+    lines, label = [], label or found.output
     if show == "indices":
         for shift, kind in ((-0.2, "first_order"), (0.2, "total")):
             places, ends = np.arange(len(names)) + shift, getattr(found, f"{kind}_interval")
@@ -82,6 +82,6 @@ def sensitivity(
                     ax.annotate(escaped(level), (at[0], at[1]), (4, 4), textcoords="offset points")
             else:
                 ax.fill_between(places, *band, color=line.get_color(), alpha=0.2, linewidth=0)
-        ax.set(xlabel="input, from its lower to its upper bound", ylabel=f"mean {escaped(label)}")
+        ax.set(xlabel="input, by its quantile", ylabel=f"mean {escaped(label)}")
     ax.legend(handles=lines or None, fontsize="small")
     return ax

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
+from matplotlib.colors import LogNorm, Normalize
 from numpy.typing import ArrayLike
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
@@ -19,14 +19,17 @@ if TYPE_CHECKING:
 
 _TITLES = {
     "mean": "{}",
+    "probability": "probability that {}",
     "deviation": "standard deviation of {}",
     "expected_improvement": "expected improvement",
     "variance_reduction": "variance reduction Δσ²",
 }
-_COLOURS = {"mean": "viridis", "deviation": "Purples"}
+_COLOURS = {"mean": "viridis", "deviation": "Purples", "probability": "Blues"}
 _GRID = {1: 256, 2: 64}  # points along each input
 _REFERENCE = 512  # the points of the picture over which Δσ² is averaged
 _SPLIT: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 1.5}
+_CONTOUR: dict[str, Any] = {"color": "C1", "linewidth": 1.5}
+_PROBES = 256  # points at which to judge which inputs matter
 _DECADES = 30  # A deviation whose largest is this many times its least gets a log scale.
 _LEAST_SHOWN = 1e-6  # of the largest value, on a log scale
 _EDGE_GRID = 600  # points along each input, on which the splits are traced
@@ -40,7 +43,10 @@ def surrogate(
     at: ArrayLike | None = None,
     bounds: Sequence[tuple[float, float]] | None = None,
     names: Sequence[str] | None = None,
-    label: str = "y",
+    label: str | None = None,
+    level: Any = None,
+    above: Any = None,
+    below: Any = None,
     noise: bool = False,
     log: bool | None = None,
     ax: Axes | None = None,
@@ -50,13 +56,18 @@ def surrogate(
     In a slice, data points fade with their distance from it.
 
     Args:
-        show: "mean" (with a 90% band along one input), "deviation", "expected_improvement" or
-            "variance_reduction" (averaged over the picture).
-        inputs: One or two inputs, by index or name. None takes the first two that are numbers.
-        at: The point that the slice passes through. None is the data point with the least y.
+        show: "mean" (with a 90% band along one input), "deviation", "expected_improvement",
+            "variance_reduction" (averaged over the picture), or the "probability" of passing a
+            limit. Only that one can be of several outputs.
+        inputs: One or two inputs, by index or name. None takes the two numbers that matter most.
+        at: The point that the slice passes through. None is the data point with the least y, or
+            with a limit the one nearest to that.
         bounds: A `(lower, upper)` pair for each of `inputs`. None is the data's range.
         names: A name for each input. None takes the posterior's.
-        label: The response's name and unit.
+        label: The response's name and unit. None takes the posterior's.
+        above: A limit, as in `Posterior.probability`. A line shows where that is one half.
+        below: Likewise.
+        level: The same as `above`.
         noise: Whether the band and the deviation include the noise of an observation.
         log: A logarithmic scale. None gives one to the mean of a fit on the log scale, and to a map
             of the deviation that spans decades.
@@ -67,15 +78,19 @@ def surrogate(
         >>> ax.get_title()
         'at b = 0.2'
     """
-    data = data_of(posterior)
+    limit = {"above": level if above is None else above, "below": below, "noise": noise}
+    parts, nearest, event = _limited(posterior, one_of("show", show, _TITLES), label, limit)
+    data = data_of(parts[0])
     x, y, levels = data.x, data.readings.y, data.levels
-    title = _TITLES[one_of("show", show, _TITLES)].format(escaped(label))
+    title = _TITLES[show].format(
+        escaped(event if show == "probability" else label or parts[0].outputs[0])
+    )
     variables = posterior.names if names is None else labels(names, x.shape[1])
-    shown = _indices(inputs, variables, levels)
+    shown = _indices(_most_important(parts) if inputs is None else inputs, variables, levels)
     variables = data.axis_names(variables)
     if at is not None and (levels or data.logs or is_by_name(at) or is_frame(at)):
         at = data.check_points("at", at).ravel()
-    centre = x[y.argmin()] if at is None else np.array(at, dtype=float, ndmin=1)
+    centre = nearest if at is None else np.array(at, dtype=float, ndmin=1)
     if centre.shape != x[0].shape:
         raise ValueError(f"at must be one point of {x.shape[1]} numbers, not {at!r}")
     limits = _limits(x[:, shown], bounds)
@@ -85,7 +100,9 @@ def surrogate(
         limits = logged("bounds", limits.T, [k for k, i in enumerate(shown) if i in data.logs]).T
     sides, points = _grid(centre, shown, limits, _GRID[len(shown)])
     points = data.labelled(points)
-    values, ax = _values(posterior, show, points, noise), axes_or_new(ax)
+    chance = posterior.probability(points, **limit) if event else np.zeros(len(points))
+    values = chance if show == "probability" else _values(posterior, show, points, noise)
+    ax = axes_or_new(ax)
     is_logged = show == "mean" and data.link.log
     if log is None:
         is_wide = len(shown) == 2 and values.max() > _DECADES * values.min()
@@ -100,9 +117,8 @@ def surrogate(
     dots: dict[str, Any] = {"s": 16, "alpha": _nearness(x, centre, shown), "zorder": 3}
     if len(shown) == 2:
         colours, grid = _COLOURS.get(show, "Oranges"), values.reshape(len(sides[0]), -1)
-        image = ax.pcolormesh(
-            *sides, grid, cmap=colours, norm=LogNorm() if log else None, rasterized=True
-        )
+        norm = LogNorm() if log else Normalize(0, 1) if show == "probability" else None
+        image = ax.pcolormesh(*sides, grid, cmap=colours, norm=norm, rasterized=True)
         ax.figure.colorbar(image, ax=ax, label=title)
         ax.scatter(*x[:, shown].T, color="white", edgecolors="black", linewidths=0.6, **dots)
         ax.set(ylabel=escaped(variables[shown[1]]), ylim=limits[1])
@@ -115,8 +131,12 @@ def surrogate(
         heights = y if show == "mean" else np.full(len(y), values.min() * bool(log))
         ax.scatter(x[:, shown[0]], heights, color="black", **dots)
         ax.set(ylabel=title, yscale="log" if log else "linear")
-    partition = posterior.most_probable_tree
-    _draw_splits(ax, lambda x: partition.leaf_of(data.labelled(x)), centre, shown, limits)
+        if show == "probability" and not log:
+            ax.set_ylim(-0.05, 1.05)
+    fine, points = _grid(centre, shown, limits, _EDGE_GRID)
+    for part in parts:
+        _draw_edges(ax, fine, part.most_probable_tree.leaf_of(data.labelled(points)), _SPLIT)
+    _draw_contour(ax, sides, chance, _CONTOUR)
     ax.set(xlabel=escaped(variables[shown[0]]), xlim=limits[0])
     texts = [levels[i][int(v)] if i in levels else f"{v:.3g}" for i, v in enumerate(centre)]
     if held := [f"{name} = {texts[i]}" for i, name in enumerate(variables) if i not in shown]:
@@ -132,10 +152,43 @@ def _grid(centre: Point, shown: list[int], limits: np.ndarray, count: int) -> tu
     return sides, points
 
 
+def _limited(
+    posterior: "Posterior", show: str, label: str | None, limit: dict[str, Any]
+) -> tuple[list["Posterior"], Point, str]:
+    """The outputs that are shown, the data point to slice through, and the limits in words."""
+    from mads_tgp_jax.tgp.prediction.events import events_of  # It loads JAX.
+
+    if show != "probability":
+        data = data_of(posterior)
+        if limit["above"] is None and limit["below"] is None:
+            return [posterior], data.x[data.readings.y.argmin()], ""
+    events, words, gaps = events_of(posterior.outputs, limit["above"], limit["below"]), [], {}
+    for i, (above, below) in events.items():
+        name, data = label or posterior.outputs[i], data_of(posterior[i])
+        sides = [(sign, v) for sign, v in ((">", above), ("<", below)) if np.isfinite(v)]
+        joint = " and " if above < below else " or "
+        words.append(joint.join(f"{name} {sign} {value:g}" for sign, value in sides))
+        y = data.readings.y
+        for gap in (np.abs(y - value) / (np.ptp(y) or 1.0) for _, value in sides):
+            gaps[gap.min()] = data.x[gap.argmin()]
+    return [posterior[i] for i in events], gaps[min(gaps)], " or ".join(words)
+
+
+def _most_important(parts: list["Posterior"]) -> list[int] | int:
+    """The two numbers with the greatest total effect on the mean, by Jansen's (1999) estimator."""
+    data, rng = data_of(parts[0]), np.random.default_rng(0)
+    numbers = np.setdiff1d(np.arange(data.x.shape[1]), list(data.levels))
+    if len(numbers) > 2:
+        a, b = (rng.choice(data.x, _PROBES) for _ in range(2))
+        points = np.vstack([a, *(np.where(np.arange(a.shape[1]) == i, b, a) for i in numbers)])
+        means = [part.predict(data.labelled(points))[0].reshape(-1, _PROBES) for part in parts]
+        effects = sum(((m[1:] - m[0]) ** 2).mean(axis=1) / (m.var() or 1.0) for m in means)
+        numbers = np.sort(numbers[np.argsort(-effects, kind="stable")[:2]])
+    return numbers.tolist() or 0
+
+
 def _indices(inputs: Any, variables: list[str], levels: dict[int, Any]) -> list[int]:
     """The one or two inputs to show."""
-    if inputs is None:
-        inputs = [i for i in range(len(variables)) if i not in levels][:2] or 0
     known: dict[Any, int] = {key: i for i, name in enumerate(variables) for key in (i, name)}
     listed = list(inputs) if np.ndim(inputs) else [inputs]
     found = [known[key] for key in listed if key in known]
@@ -173,18 +226,20 @@ def _nearness(x: Points, centre: Point, shown: list[int]) -> Values:
     return np.clip(1 - 2 * gaps.max(axis=1, initial=0.0), 0.12, 1)
 
 
-def _draw_splits(
-    ax: Axes, leaf_of: Any, centre: Point, shown: list[int], limits: np.ndarray
-) -> None:
+def _draw_edges(ax: Axes, sides: list[Values], leaf: np.ndarray, style: dict[str, Any]) -> None:
     """Trace where the leaf changes on a fine grid, which serves for any shape of split."""
-    sides, points = _grid(centre, shown, limits, _EDGE_GRID)
-    leaf = leaf_of(points).reshape(-1, _EDGE_GRID)
-    if len(shown) == 1:
-        for at in np.flatnonzero(np.diff(leaf[0])):
-            ax.axvline(sides[0][at : at + 2].mean(), **_SPLIT)
-        return
     for number in np.unique(leaf)[:-1]:
         # Only its edges with later leaves, so that none is drawn twice.
-        later = np.ma.masked_array(leaf > number, leaf < number, dtype=float)
-        if later.any():
-            ax.contour(*sides, later, [0.5], **{f"{key}s": value for key, value in _SPLIT.items()})
+        _draw_contour(
+            ax, sides, np.ma.masked_array(leaf > number, leaf < number, dtype=float), style
+        )
+
+
+def _draw_contour(ax: Axes, sides: list[Values], values: Values, style: dict[str, Any]) -> None:
+    """Where the values on the grid pass one half."""
+    if len(sides) == 1:
+        for at in np.flatnonzero(np.ma.filled(np.ma.diff(values > 0.5), False)):
+            ax.axvline(sides[0][at : at + 2].mean(), **style)
+    elif values.min() < 0.5 < values.max():
+        grid = values.reshape(len(sides[0]), -1)
+        ax.contour(*sides, grid, [0.5], **{f"{key}s": value for key, value in style.items()})

@@ -39,6 +39,7 @@ def test_every_program_lowers_for_cuda_with_an_accelerators_layout(monkeypatch, 
     for method in ("expected_improvement", "variance_reduction", "mean_gradient", "sample"):
         getattr(posterior, method)(NEW[:9])
     posterior.quantiles(X, 0.5)
+    posterior.probability(X, 1.0)
     posterior.log_density(X, Y)
     posterior.leave_one_out(refit=False)
     posterior.paths()(X)

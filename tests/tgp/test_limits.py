@@ -112,7 +112,7 @@ def test_the_interval_spans_the_gap_in_which_a_step_may_lie(both):
 def test_a_table_has_the_interval_of_a_binomial(both):
     table = np.column_stack([t := np.linspace(0, 1, 200), t])  # The columns depend on each other.
     for risk in (both[1].exceedance(rows, 1.8) for rows in (table, iter(np.split(table, 4)))):
-        assert risk.probability == pytest.approx(0.1, abs=1e-3)
+        assert (risk.probability, risk.mean) == pytest.approx((0.1, 0.1), abs=1e-3)
         assert risk.interval == pytest.approx(stats.beta(20.5, 180.5).interval(0.9), abs=5e-3)
     assert both[1].exceedance(table, 5).interval == pytest.approx((0, 0.0096), abs=2e-3)
 

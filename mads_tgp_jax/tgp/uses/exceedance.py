@@ -28,9 +28,11 @@ class Exceedance:
     """What `Posterior.exceedance` returns.
 
     Attributes:
-        probability: The mean of `Posterior.probability` over the inputs.
+        probability: Each function of the posterior has a probability, and this is their median.
         interval: It holds 90%, and counts the emulator's uncertainty and the sampling error.
-        sampling_error: The standard error of `probability` from the finite sample of the inputs.
+        mean: Their mean, which is that of `Posterior.probability` over the inputs. For a rare
+            event a few unlikely functions can put it far above the median, or even the interval.
+        sampling_error: The standard error of `mean` from the finite sample of the inputs.
             Where the interval is far wider than this, more runs of the simulator would narrow it.
 
     Examples:
@@ -41,6 +43,7 @@ class Exceedance:
 
     probability: float
     interval: tuple[float, float]
+    mean: float
     sampling_error: float
 
     def __repr__(self) -> str:
@@ -59,7 +62,7 @@ def exceedance(
     data = questions[0].sweeper.draws.data
     if (marginals := ranges.marginals_of(data, inputs)) is None:
         blocks = blocks_of(data, "inputs", inputs, progress)
-        return _estimate(questions, ((x, np.ones(len(x))) for x in blocks), rng, executor)
+        return _estimate(questions, ((x, np.ones(len(x))) for x in blocks), False, rng, executor)
 
     def points_at(u: Points) -> Points:
         return data.check_points("inputs", ranges.points_at(marginals, special.ndtr(u)))
@@ -74,39 +77,43 @@ def exceedance(
             u, logs = proposal.sample(_SAMPLES, rng)
             yield points_at(u), np.exp(logs)
 
-    return _estimate(questions, samples(), rng, executor)
+    return _estimate(questions, samples(), True, rng, executor)
 
 
 def _estimate(
     questions: Sequence[Question],
     samples: Iterable[tuple[Points, Values]],
+    is_adapted: bool,
     rng: np.random.Generator,
     executor: Any,
 ) -> Exceedance:
-    """From blocks of points with their weights, in one pass.
+    """From blocks of points with their weights, in one pass. Unless they are adapted to the event,
+    they say nothing of a probability far below one in their number.
 
     Each function of the posterior has a probability of its own. That is the weight of the points at
     which the event is likely, corrected at a sample of the points that are in doubt.
     """
-    pool, sums = Pool(_POOL, rng), np.zeros(5)
+    pool, sums = Pool(_POOL, rng), np.zeros(6)
     for points, w in samples:
         p = events.any_of(chances(questions, points, executor)[:, 0])
-        sums += w.sum(), w @ p, w @ (p > 0.5), w @ w, w**2 @ p
-        pool.add(np.column_stack([points, w, p > 0.5]), w * np.sqrt(p * (1 - p)))
+        sums += w.sum(), w @ p, w @ (p > 0.5), w @ w, w**2 @ p, w**2 @ p**2
+        pool.add(np.column_stack([points, w, p > 0.5]), w * np.minimum(p, 1 - p))
     if not (total := sums[0]):
         raise ValueError("inputs has no samples")
-    mean, likely, squares, squares_in = sums[1:] / total ** np.array([1, 1, 2, 2])
+    mean, likely, *squares = sums[1:] / total ** np.array([1, 1, 2, 2, 2])
     rows, weights = pool.sample()
     holds = np.zeros((_FUNCTIONS, len(rows)), bool)
     for question in questions if len(rows) else ():
         holds |= _holds(question, rows[:, :-2], rng)
     each = (likely + (holds - rows[:, -1]) @ (weights * rows[:, -2]) / total).clip(0, 1)
     # The sampling error is that of so many independent trials, with Jeffreys's interval.
-    variance = max(squares_in * (1 - 2 * mean) + squares * mean**2, 0.0)
-    trials = mean * (1 - mean) / variance if variance and 0 < mean < 1 else 1 / squares
+    variance, trials = max(np.dot(squares, [mean**2, -2 * mean, 1]), 0.0), 1 / squares[0]
+    if is_adapted and variance and 0 < mean < 1:
+        trials = mean * (1 - mean) / variance
     low, high = np.quantile(rng.beta(trials * each + 0.5, trials * (1 - each) + 0.5), _INTERVAL)
-    interval = float(min(low, mean)), float(max(high, mean))
-    return Exceedance(float(mean), interval, float(np.sqrt(variance)))
+    median = float(np.median(each))
+    interval = min(float(low), median), max(float(high), median)
+    return Exceedance(median, interval, float(mean), float(np.sqrt(variance)))
 
 
 def _holds(question: Question, points: Points, rng: np.random.Generator) -> np.ndarray:

@@ -39,6 +39,7 @@ class Sensitivity:
         grid: The values or levels at which the main effect is given.
         main_effects: The function there, averaged over the other inputs.
         main_effect_intervals: A row of lower ends, and one of upper ends.
+        output: The response's name.
 
     Examples:
         >>> analysis = posterior.sensitivity(size=4)
@@ -54,6 +55,7 @@ class Sensitivity:
     grid: list[np.ndarray]
     main_effects: list[Values]
     main_effect_intervals: list[Float[np.ndarray, "2 grid"]]
+    output: str = "y"
 
     def __repr__(self) -> str:
         return markup.text_table(*self._table())
@@ -80,6 +82,7 @@ def analyse(
     """
     plain = without_unseen_terms(draws)
     seen = _of_paths(draws.data, paths_of(plain), bounds, rng, executor)
+    seen = replace(seen, output=draws.output)
     if plain is draws:
         return seen
     guessed = _of_paths(draws.data, paths_of(draws), bounds, rng, executor)
