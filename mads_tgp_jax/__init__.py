@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from mads_tgp_jax import problems as problems
 from mads_tgp_jax.api.comparing.compare import compare_optimizers
+from mads_tgp_jax.api.least_squares import least_squares
 from mads_tgp_jax.api.minimize import minimize
 from mads_tgp_jax.api.optimizer import Optimizer
 from mads_tgp_jax.api.problem_file import load_problem
@@ -43,6 +44,7 @@ __all__ = [
     "calibrate",
     "compare",
     "compare_optimizers",
+    "least_squares",
     "load_problem",
     "minimize",
     "scipy_method",
