@@ -69,6 +69,8 @@ def _in_file(path: Path, problem: Problem) -> list[Experiment]:
 def _of_another_run(records: Sequence[Record], theirs: Problem, ours: Problem) -> list[Experiment]:
     if not (records := [record for record in records if not record.cheap]):
         return []
+    if theirs.goal.cases != ours.goal.cases:
+        raise ValueError(f"known has the cases {theirs.goal.cases}, and not {ours.goal.cases}")
     try:
         points = [ours.variables.adopted(record.x, theirs.variables) for record in records]
     except ValueError as error:

@@ -12,6 +12,7 @@ from scipy.optimize import LinearConstraint, differential_evolution
 from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax.problem.constraints import has_nonlinear_equality, linear_rows, listed, sides_of
 from mads_tgp_jax.problem.domain import Domain
+from mads_tgp_jax.problem.goal import Goal
 from mads_tgp_jax.problem.linear import LinearEqualities
 from mads_tgp_jax.problem.outputs import violation
 from mads_tgp_jax.problem.rounding import OnGrid
@@ -55,6 +56,35 @@ def domain_of(given: Any, variables: Variables, starts: Points) -> Domain:
             "that satisfies them all. Check that values <= 0 mean allowed, or give an x0 inside."
         )
     return replace(domain, inner=space.outward(inner))
+
+
+def of_limits(goal: Goal, variables: Variables) -> list[Any]:
+    """The goal's limits on the variables alone, in the forms that `domain_of` takes."""
+    constraints: list[Any] = []
+    for j in goal.known:
+        limit, n = goal.limits[j], len(variables)
+        if limit.relation != "==":
+            constraints.append(partial(_excess, goal, j, variables))
+        elif (tree := goal.trees[limit.name]).degree > 1:
+            raise ValueError(
+                f"{limit} is on the variables alone, and can be kept exactly only if it is linear: "
+                "multiply it out, make it a range, or have the simulator give it as an output"
+            )
+        else:  # Its values at each unit vector, and at 0.
+            at = tree.at(dict(zip(variables.names, np.eye(n, n + 1)[:, :, None], strict=True)))[
+                :, 0
+            ]
+            constraints.append(LinearConstraint(at[:-1] - at[-1], *[limit.value - at[-1]] * 2))
+    return constraints
+
+
+def _excess(goal: Goal, j: int, variables: Variables, point: Any) -> float:
+    if not variables.is_named:
+        point = dict(zip(variables.names, variables.quantities(point), strict=True))
+    limit, tree = goal.limits[j], goal.trees[goal.limits[j].name]
+    excess = limit.excess(tree.at({name: np.array([point[name]], float) for name in tree.names})[0])
+    # On a grid the domain forgives rounding, which must not let a < b pass where they are equal.
+    return excess + (goal.rounding(j, point) or 1e-9) if limit.relation in "<>" else excess
 
 
 def _by_the_user(function: Callable[[Any], Any], variables: Variables, x: Point) -> Any:

@@ -44,6 +44,8 @@ def minimize(
     candidates: Any = None,
     objectives: str | Sequence[Any] | Mapping[str, str] | None = None,
     constraints: Sequence[str] = (),
+    cases: Any = None,
+    fit: Mapping[str, Any] | None = None,
     method: str = DEFAULT_METHOD,
     max_evals: int = 1000,
     n_initial: int | None = None,
@@ -79,8 +81,8 @@ def minimize(
     """Minimize a blackbox under bounds and constraints.
 
     Args:
-        fun: Gets a fresh float64 vector, or a dict if `bounds` is one. It returns a dict of
-            outputs if `objectives` names them. Otherwise it returns `f`, or `(f, c)` with `c <= 0`
+        fun: Gets a fresh float64 vector, or a dict if `bounds` is one. If `objectives` names
+            outputs, it returns a dict of numbers or vectors; else `f`, or `(f, c)` with `c <= 0`
             feasible. An exception, None or a bare NaN is a failed evaluation. An output that is
             absent, NaN or infinite is missing, unless its infinity satisfies its limit. In `f` and
             `c`, as in NOMAD's protocol, a size of 1e20 or more counts as infinite.
@@ -92,16 +94,23 @@ def minimize(
         candidates: In place of `bounds`, a data frame or a sheet's path. Only its rows are
             evaluated, and `fun` gets one as a dict. Columns of numbers are descriptors, text is a
             label, and a column of unique text names the rows.
-        objectives: The outputs to optimize, as in `{"lift": "max", "mass": "min"}`. A bare name,
-            or one in a list, is minimized. Several give a front.
-        constraints: Limits on named outputs, such as "stress <= 250", "0.4 <= ratio <= 0.6" or
-            "balance == 0". They and the objectives may change when a journal is resumed.
+        objectives: The outputs to optimize, or expressions of outputs and variables, as in
+            `{"lift / drag": "max", "mass": "min"}`. A bare one, or one in a list, is minimized.
+            Several give a front.
+        constraints: Limits such as "max(stress) <= 250", "0.4 <= ratio <= 0.6" or "balance == 0".
+            One on a vector holds for every entry. One on the variables alone is never broken.
+            They and the objectives may change when a journal is resumed.
+        cases: Lists of one length, by name, as in `{"temperature": [-40, 27, 125]}`. `fun` is
+            called for each entry, with its values beside the variables. Each output is then a
+            vector over the cases, and `max_evals` counts designs.
+        fit: In place of `objectives`, the keys of a problem file's `[fit]`: "data" (a sheet's path
+            or a frame), "output", and optionally "along", "sigma" and "log".
         method: "hybrid" (treed GPs and trust-region local searches), "tgp" (the paper's
             MADS-TGP), "quadratic", or "mads" (no model).
         max_evals: The budget of calls to `fun`, failed and journaled ones included.
         n_initial: The size of the initial Latin hypercube, beside `x0`. None takes 2n + 2 for n
             variables, and at most 6 under "hybrid"; less the known points, and at most half of
-            the budget.
+            the budget. A fit under "hybrid" starts from `x0` alone, or else from the centre.
         unrelaxable: Indices into `c`, or names of outputs. A point that breaks one of these is
             never the incumbent once a point satisfies them all.
         constraint_tolerance: A constraint holds where `c` is at most this. Give one number for

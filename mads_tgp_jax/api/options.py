@@ -15,11 +15,12 @@ from mads_tgp_jax._common.arrays import Points
 from mads_tgp_jax._common.checks import one_of, positive_number, whole_number
 from mads_tgp_jax.api.candidates import candidates_of
 from mads_tgp_jax.api.known import read_known
-from mads_tgp_jax.api.known_constraints import domain_of
+from mads_tgp_jax.api.known_constraints import domain_of, of_limits
 from mads_tgp_jax.api.programs import precisions_of, steps_of
 from mads_tgp_jax.api.roles import goal_of
 from mads_tgp_jax.blackbox.decks.deck import Deck
 from mads_tgp_jax.engine.options import Options
+from mads_tgp_jax.problem.constraints import listed
 from mads_tgp_jax.problem.goal import Goal
 from mads_tgp_jax.problem.problem import Problem
 from mads_tgp_jax.problem.rounding import admit_rounded
@@ -60,9 +61,19 @@ def problem_of(given: SimpleNamespace) -> tuple[Problem, Points]:
         warnings.warn(message, UserWarning, stacklevel=4)
     if not isinstance(given.noisy, bool | np.bool_):
         raise TypeError(f"noisy must be True or False, not {given.noisy!r}")
-    goal, domain = goal_of(given, variables), domain_of(given.known_constraints, variables, starts)
-    # A start that is outside the known constraints only by rounding is moved in.
-    admitted = [admit_rounded("x0", x, domain, variables) for x in starts]
+    goal = goal_of(given, variables)
+    constraints = [*listed(given.known_constraints), *of_limits(goal, variables)]
+    try:
+        domain = domain_of(constraints, variables, starts)
+        # A start that is outside the known constraints only by rounding is moved in.
+        admitted = [admit_rounded("x0", x, domain, variables) for x in starts]
+    except ValueError as error:
+        if not goal.known:
+            raise
+        limits = ", ".join(str(goal.limits[j]) for j in goal.known)
+        raise ValueError(
+            f"{error} (limits on the variables alone count as those: {limits})"
+        ) from None
     return Problem(variables, goal, bool(given.noisy), domain), np.reshape(admitted, starts.shape)
 
 
@@ -87,6 +98,8 @@ def check_options(given: SimpleNamespace) -> Options:
             wanted = min(
                 wanted, _HYBRID_DESIGN if given.cheap_cost is None else _DESIGN_BESIDE_CHEAP
             )
+            if goal.is_fit and given.cheap_cost is None:  # Its trust region needs only a start.
+                wanted = int(not len(starts))
         n_initial = min(max(wanted - len(known), 0), (max_evals + 1) // 2)
     n_initial = whole_number("n_initial", n_initial, 0)
     if not isinstance(journal, str | os.PathLike | None):

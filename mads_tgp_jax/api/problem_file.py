@@ -11,8 +11,11 @@ from unicodedata import normalize
 from mads_tgp_jax._common.checks import did_you_mean
 from mads_tgp_jax._common.schema import checked
 from mads_tgp_jax._common.text import text_of
+from mads_tgp_jax.api.fits import FIT, read_fit
 from mads_tgp_jax.api.options import CALLING
 from mads_tgp_jax.blackbox.decks.deck import Deck
+from mads_tgp_jax.problem.cases import read_cases
+from mads_tgp_jax.problem.fit import SQUARES
 from mads_tgp_jax.problem.goal import read_goal
 from mads_tgp_jax.variables.bounds import read_kinds
 from mads_tgp_jax.variables.kinds import Choice, Integer, Real
@@ -20,7 +23,8 @@ from mads_tgp_jax.variables.kinds import Choice, Integer, Real
 _MOST_BYTES = 2**20
 # The keys of each table, and their types. `minimize` checks the rest, such as a whole number.
 _WORDS = str | list[str]
-_FILE = dict.fromkeys(("variables", "candidates", "goal", "simulator", "cheap", "run"), dict)
+_FILE: dict[str, Any] = dict.fromkeys(("variables", "candidates", "goal", "fit", "cases"), dict)
+_FILE |= dict.fromkeys(("simulator", "cheap", "run", "units"), dict)
 _RANGE = {"lower": Required[float], "upper": Required[float], "step": float, "when": dict}
 _RANGE |= {"log": bool, "integer": bool, "earlier": float}
 _CHOICE = {"choices": list, "when": dict, "earlier": str | float | bool}
@@ -69,7 +73,8 @@ def read_problem(path: Path, with_programs: bool) -> dict[str, Any]:
         tables = checked(_parsed(path.expanduser()), _FILE, _hint)
         if "candidates" in tables and "variables" in tables:
             raise ValueError("the columns of [candidates] are the variables: drop [variables]")
-        needed = ("candidates" if "candidates" in tables else "variables", "goal")
+        needed = ["candidates" if "candidates" in tables else "variables"]
+        needed += ["fit" if "fit" in tables else "goal"]
         if lacking := [name for name in needed if not tables.get(name)]:
             raise ValueError(f"it needs a table [{lacking[0]}]")
         if "cheap" in tables and "simulator" not in tables:
@@ -82,7 +87,15 @@ def read_problem(path: Path, with_programs: bool) -> dict[str, Any]:
             file = checked(tables["candidates"], {"file": Required[str]}, _hint)["file"]
         arguments["candidates"] = home / Path(file).expanduser()
     with _placed(path, "[goal]"):
-        arguments |= _goal(checked(tables["goal"], _GOAL, _hint))
+        arguments |= _goal(checked(tables.get("goal", {}), _GOAL, _hint), "fit" in tables)
+    if "fit" in tables:
+        with _placed(path, "[fit]"):
+            fit = checked(tables["fit"], FIT | {"data": Required[str]}, _hint)
+            arguments["fit"] = fit | {"data": home / Path(fit["data"]).expanduser()}
+            read_fit(arguments["fit"])
+    if "cases" in tables:
+        with _placed(path, "[cases]"):
+            arguments["cases"] = read_cases(tables["cases"])
     with _placed(path, "[run]"):
         run = checked(tables.get("run", {}), _RUN, _hint)
     if (journal := run.pop("journal", True)) is True:
@@ -102,6 +115,13 @@ def read_problem(path: Path, with_programs: bool) -> dict[str, Any]:
             if with_programs:
                 arguments["cheap"] = Deck(**deck, folder=home, scratch=f"{path.stem}.runs/cheap")
     return arguments
+
+
+def read_units(path: Path) -> dict[str, str]:
+    """The table [units], which only the commands show."""
+    with _placed(path, "[units]"):
+        table = _parsed(path.expanduser()).get("units", {})
+        return checked(table, dict.fromkeys(table, str), _hint)
 
 
 @contextmanager
@@ -135,6 +155,8 @@ def _hint(key: str, keys: Collection[str]) -> str:
     """Where an unknown key belongs, or which of the `keys` is nearest."""
     if "choices" in keys and key in _RANGE:
         return ": a variable with choices has no range"
+    if key == "unit" and {"lower", "choices"} & set(keys):
+        return ': give units in a table [units], as in width = "mm"'
     for name, schema in {"goal": _GOAL, "simulator": _SIMULATOR, "run": _RUN}.items():
         if key in schema:
             return f": it belongs under [{name}]"
@@ -158,15 +180,15 @@ def _variables(path: Path, table: dict[str, Any]) -> dict[str, Any]:
     return {"bounds": bounds}
 
 
-def _goal(table: dict[str, Any]) -> dict[str, Any]:
+def _goal(table: dict[str, Any], is_fit: bool) -> dict[str, Any]:
     def listed(key: str) -> list[str]:
         return [table[key]] if isinstance(table.get(key), str) else table.get(key, [])
 
     senses = [key for key in table if key in ("minimize", "maximize")]
     objectives = [{name: key[:3]} for key in senses for name in listed(key)]
-    if not objectives:
+    if not (objectives or is_fit):
         raise ValueError("it needs an output to minimize or maximize")
-    read_goal(objectives, listed("subject_to"))
+    read_goal(objectives or SQUARES, listed("subject_to"))
     by_name = {name: sense for objective in objectives for name, sense in objective.items()}
     noisy = table.get("noisy", False)
-    return {"objectives": by_name, "constraints": listed("subject_to"), "noisy": noisy}
+    return {"objectives": by_name or None, "constraints": listed("subject_to"), "noisy": noisy}

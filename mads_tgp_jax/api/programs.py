@@ -64,7 +64,7 @@ def _bound_deck(deck: Deck, problem: Problem, is_cheap: bool) -> Deck:
         examples = dict(zip(variables.names, columns, strict=True))
         if not any(map(deck.formats, examples)):
             raise ValueError(f"no column of the candidates reaches the program: {list(examples)}")
-        return deck.for_run(examples, goal.names, True)
+        return deck.for_run(examples, goal, True)
     for i in problem.domain.equalities.solved if problem.domain.equalities else ():
         if not box.granular[i] and variables.precisions[i] != Precision(DEFAULT_DIGITS):
             name = variables.names[i]
@@ -77,7 +77,7 @@ def _bound_deck(deck: Deck, problem: Problem, is_cheap: bool) -> Deck:
     examples = {
         variables.names[i]: variables.choices.get(i, values) for i, values in enumerate(columns)
     }
-    return deck.for_run(examples, goal.names, is_cheap)
+    return deck.for_run(examples, goal, is_cheap)
 
 
 def _check_program(program: Executable, problem: Problem) -> None:

@@ -1,6 +1,7 @@
 """What a run hands back."""
 
 import os
+from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -11,7 +12,7 @@ from scipy.optimize import OptimizeResult
 
 from mads_tgp_jax.api.surrogate import fitted
 from mads_tgp_jax.api.verdict import verdict
-from mads_tgp_jax.engine.history import History
+from mads_tgp_jax.engine.history import History, outputs_at
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.problem.evaluation import Answer, Record
 from mads_tgp_jax.report import Run, fragment, write_page
@@ -100,7 +101,7 @@ def result_of(study: Study) -> Result:
         result["params"] = best and variables.params(best.x)
     result["fun"] = of_each_objective(np.nan if best is None else goal.signed(best.outcome.f))
     if goal.is_named:
-        result["outputs"] = best and dict(goal.outputs_of(best.outcome))
+        result["outputs"] = best and deepcopy(outputs_at(problem, best))
     if best is not None and best.outcome.folder and os.path.isdir(best.outcome.folder):
         result["folder"] = Path(best.outcome.folder)
     if problem.noisy:

@@ -1,5 +1,6 @@
 """The arguments that give each output its role, by index or by name, as a `Goal`."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from types import SimpleNamespace
@@ -8,16 +9,34 @@ from typing import Any
 import numpy as np
 
 from mads_tgp_jax._common.checks import did_you_mean, whole_number
+from mads_tgp_jax.api.fits import read_fit
+from mads_tgp_jax.blackbox.decks.deck import Deck
+from mads_tgp_jax.io.journal_format import read_journal
+from mads_tgp_jax.problem.cases import read_cases
+from mads_tgp_jax.problem.evaluation import Outcome
+from mads_tgp_jax.problem.expressions import tree_of
 from mads_tgp_jax.problem.feasibility import EQUALITY_TOLERANCE, check_equalities, check_tolerance
-from mads_tgp_jax.problem.goal import Goal, PairGoal, read_goal
-from mads_tgp_jax.variables.variables import Variables
+from mads_tgp_jax.problem.fit import SQUARES
+from mads_tgp_jax.problem.goal import NOT_ONE_NUMBER, Goal, PairGoal, read_goal
+from mads_tgp_jax.variables.variables import Variables, are_numbers
 
 MOST_OBJECTIVES = 4
 
 
 def goal_of(given: SimpleNamespace, variables: Variables) -> Goal:
     """`given` has the arguments of `minimize`."""
-    goal = read_goal(given.objectives, given.constraints, variables.names)
+    objectives, cases = given.objectives, read_cases(given.cases)
+    if (fit := read_fit(given.fit)) is not None:
+        if objectives is not None:
+            raise ValueError("a fit lowers its sum of squares: drop the objectives, or the fit")
+        if cases and fit.along:
+            raise ValueError("a fit cannot have both cases and along: list its data case by case")
+        objectives = SQUARES
+    goal = read_goal(objectives, given.constraints, variables.names, cases=cases, fit=fit)
+    if cases and not (goal.is_named and variables.is_named):
+        raise ValueError("cases work by name: give bounds as a dict, and name the objectives")
+    if both := [name for name in cases if name in variables.names]:
+        raise ValueError(f"{both[0]!r} is both a variable and in cases: drop it from one")
     equal = _indices("equalities", given.equalities)
     if not goal.is_named:
         if (k := whole_number("n_objectives", given.n_objectives, 1)) > MOST_OBJECTIVES:
@@ -44,6 +63,7 @@ def goal_of(given: SimpleNamespace, variables: Variables) -> Goal:
         _for_each("equality_tolerance", given.equality_tolerance, of_equalities, None),
     )
     _check_named(goal, variables)
+    _check_expressions(goal, given)
     return goal
 
 
@@ -67,7 +87,8 @@ def _check_named(goal: Goal, variables: Variables) -> None:
     if misfit := goal.misfit(len(goal.limits)):
         raise ValueError(f"{misfit}: give it by name, as a dict")
     # A goal may name a variable, as in "the least width that keeps the stress under 250".
-    for i in [*variables.choices, *(need.variable for need in variables.conditions.needs)]:
+    labelled = [i for i, labels in variables.choices.items() if not are_numbers(labels)]
+    for i in [*labelled, *(need.variable for need in variables.conditions.needs)]:
         if variables.names[i] in goal.names:
             raise ValueError(
                 f"the goal names the variable {variables.names[i]!r}, which is not always a "
@@ -75,6 +96,27 @@ def _check_named(goal: Goal, variables: Variables) -> None:
             )
     if not goal.needs(variables.names):
         raise ValueError(f"the goal names only the variables {goal.names}, and no output")
+
+
+def _check_expressions(goal: Goal, given: SimpleNamespace) -> None:
+    """Refuses a mistake in a text, and an objective that is known to be a vector."""
+    ruled = given.fun.ruled if isinstance(given.fun, Deck) else {}
+    for text in goal.trees:
+        try:
+            tree_of(text, [*goal.variables, *ruled], is_strict=True)
+        except ValueError:
+            path = given.journal and os.path.expanduser(given.journal)
+            stored = read_journal(path).problem.goal if path and os.path.exists(path) else None
+            if stored is None or text not in stored.trees:  # A journal has taken it as a name.
+                raise
+    if words := [name for name in goal.cases if name in goal.names]:
+        raise ValueError(f"the goal names {words[0]!r} of the cases, which is not always a number")
+    # Only the first result shows the other vectors, and how long any is.
+    length, needed = goal.n_cases or 2, goal.needs(goal.variables, ruled)
+    outputs = {name: np.ones(length if goal.cases or ruled.get(name) else 1) for name in needed}
+    for fault in goal.quantities(Outcome(outputs=outputs), {})[1].values():
+        if NOT_ONE_NUMBER in fault:
+            raise ValueError(fault.replace(f"{length} entries", "several entries"))
 
 
 def _for_each(argument: str, given: Any, names: list[str], default: float | None) -> Any:

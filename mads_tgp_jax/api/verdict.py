@@ -4,7 +4,7 @@ from itertools import compress
 
 import numpy as np
 
-from mads_tgp_jax.engine.history import History, recent_gain
+from mads_tgp_jax.engine.history import History, outputs_at, recent_gain
 from mads_tgp_jax.engine.study import Status, Study
 from mads_tgp_jax.engine.unbounded import runs_away
 from mads_tgp_jax.problem.evaluation import Answer, Record
@@ -80,7 +80,8 @@ def verdict(study: Study, answer: Answer) -> dict[str, bool | int | str]:
 def _unconfirmed(study: Study, suspect: Record) -> str:
     """What to say of a result that may be garbage, and that has had no control."""
     problem, is_withheld = study.problem, suspect in study.withheld
-    outputs = ", ".join(f"{k} = {v}" for k, v in problem.goal.outputs_of(suspect.outcome).items())
+    given = outputs_at(problem, suspect).items()
+    outputs = ", ".join(f"{name} = {value}" for name, value in given if not np.ndim(value))
     return (
         f"One call gave {outputs} at {problem.variables.stated(suspect.x)}, which may be garbage"
         f"{', and is not taken as an answer' * is_withheld}. The run's next call would repeat it."
@@ -98,9 +99,14 @@ def _without_feasible_point(study: Study, best: Record | None) -> tuple[Status, 
     has_converged = study.status is Status.CONVERGED
     more = "another seed, a larger n_initial" if has_converged else "a larger max_evals"
     more = "a larger equality_tolerance, " * bool(goal.equalities) + more
-    values = study.problem.variables.params(best.x) | dict(goal.outputs_of(best.outcome))
+    values = study.problem.variables.params(best.x) | outputs_at(study.problem, best)
     broken = list(compress(goal.limits_of(len(c)), goal.violated(c)))
-    misses = [f"{limit} (it is {values[limit.name]:.6g})" for limit in broken[:_MOST_LISTED]]
+    values |= goal.quantities(best.outcome, values)[0]
+    worst = {limit: limit.worst(np.ravel(values[limit.name])) for limit in broken[:_MOST_LISTED]}
+    misses = [
+        f"{limit} ({limit.name if limit.written else 'it'} is {value:.6g})"
+        for limit, value in worst.items()
+    ]
     misses += ["and others"] * (len(broken) > _MOST_LISTED)
     nearest = f"misses {', '.join(misses)}" if misses else "may miss a limit"
     return Status.NOT_FEASIBLE, (

@@ -1,8 +1,9 @@
 """Watching a run's calls of a program for signs that its output is misread."""
 
-import math
 import warnings
 from collections.abc import Sequence
+
+import numpy as np
 
 from mads_tgp_jax.blackbox.function import AmbiguousOutputError
 from mads_tgp_jax.problem.evaluation import Outcome
@@ -25,7 +26,7 @@ class OutputWatch:
         """A deck's outcome, or an error in its place if an output has changed its unit."""
         for name in self._names if outcome.units is not None else ():
             unit = (outcome.units or {}).get(name.lower(), "")
-            has_size = 0 < abs(float((outcome.outputs or {}).get(name, 0))) < math.inf
+            has_size = 0 < np.abs((outcome.outputs or {}).get(name, 0)).max() < np.inf
             if has_size and unit != (first := self._units.setdefault((is_cheap, name), unit)):
                 error = AmbiguousOutputError(
                     f"{name!r} is printed in {first!r} by one call, and in {unit!r} by another. "

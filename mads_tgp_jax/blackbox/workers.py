@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import cloudpickle
@@ -19,6 +20,7 @@ from mads_tgp_jax.blackbox.decks.deck import Deck
 from mads_tgp_jax.blackbox.executable import Executable
 from mads_tgp_jax.blackbox.function import Blackbox, call
 from mads_tgp_jax.blackbox.processes import Processes
+from mads_tgp_jax.problem.cases import calls_of
 from mads_tgp_jax.problem.evaluation import Outcome
 from mads_tgp_jax.problem.problem import Problem
 
@@ -70,8 +72,8 @@ class Workers:
                 self._private = ThreadPoolExecutor(self.count)
             self._executor = self._private
 
-    def submit(self, points: Points, cheap: bool = False) -> Future[list[Outcome]]:
-        task = self._tasks[cheap]
+    def submit(self, points: Points, cheap: bool = False, case: int = 0) -> Future[list[Outcome]]:
+        task = partial(self._tasks[cheap], case=case) if case else self._tasks[cheap]
         if self._executor is not None:
             return self._executor.submit(task, points)
         future: Future[list[Outcome]] = Future()
@@ -106,15 +108,17 @@ class _Task:
         # A thread may take up its block just after the run has aborted the program.
         self._aborts = fun.program.aborts if isinstance(fun, Executable | Deck) else 0
 
-    def __call__(self, points: Points) -> list[Outcome]:
+    def __call__(self, points: Points, case: int = 0) -> list[Outcome]:
         start, fun, variables = time.perf_counter(), self._fun, self._problem.variables
+        goal, extra = self._problem.goal, calls_of(self._problem.goal)[case]
         if isinstance(fun, Executable):
             outcomes = fun.outcomes([variables.words(x) for x in points], self._aborts)
         elif isinstance(fun, Deck):  # A template needs a value even for a variable not in use.
             entries = (zip(variables.names, variables.values(x), strict=True) for x in points)
-            outcomes = [fun.outcome(dict(pairs), self._aborts) for pairs in entries]
+            outcomes = [fun.outcome(dict(pairs) | extra, self._aborts) for pairs in entries]
         else:
-            outcomes = [call(fun, variables.stated(x), self._problem.goal) for x in points]
+            stated = map(variables.stated, points)
+            outcomes = [call(fun, point | extra if extra else point, goal) for point in stated]
         seconds = round((time.perf_counter() - start) / len(points), 6)
         return [
             replace(outcome, seconds=seconds, exception=self._portable(outcome.exception))

@@ -31,6 +31,7 @@ def new_method(options: Options) -> Method:
         labels=bool(space.box.levels),
         equalities=bool(goal.equalities),
         objectives=goal.n_objectives,
+        is_fit=goal.is_fit,
         cheap_cost=options.cheap_cost,
     )
     if isinstance(space, RowSpace):

@@ -20,6 +20,7 @@ from mads_tgp_jax.problem.goal import entries_of
 from mads_tgp_jax.problem.outputs import complete
 from mads_tgp_jax.problem.pareto import nondominated
 from mads_tgp_jax.problem.problem import Problem
+from mads_tgp_jax.problem.returned import as_output
 
 _STILL_GAINING = 1e-3  # of the gain since the first values
 
@@ -97,13 +98,17 @@ class History:
 
     @property
     def outputs(self) -> dict[str, np.ndarray]:
-        """A column for each output, those of the goal first; NaN where one is missing.
+        """A column for each output and each expression, the goal's first; NaN where missing.
 
         A vector has a row of entries for each evaluation.
         """
-        rows = [self.problem.goal.outputs_of(record.outcome) for record in self.records]
-        columns = {}
-        for name in dict.fromkeys([*self.problem.outputs, *(name for row in rows for name in row)]):
+        problem, columns = self.problem, {}
+        rows = [outputs_at(problem, record) for record in self.records]
+        given = dict.fromkeys(
+            name for record in self.records for name in record.outcome.outputs or ()
+        )
+        needed = problem.goal.needs(problem.variables.names, given if problem.goal.is_named else ())
+        for name in dict.fromkeys([*needed, *(name for row in rows for name in row)]):
             values = [row.get(name, np.nan) for row in rows]
             if any(isinstance(value, np.ndarray) for value in values):
                 columns[name] = _padded(list(map(entries_of, values)))
@@ -194,9 +199,12 @@ class History:
         titles = self.problem.variables.titles(names)
         first = {"evaluation": 1 + (np.arange(len(self)) if self.rows is None else self.rows)}
         taken = {*BOOKKEEPING, *(titles if self.problem.goal.is_named else ())}
-        others: dict[str, Any] = {
-            name + OUTPUT * (name in taken): column for name, column in self.outputs.items()
-        }
+        others: dict[str, Any] = {}
+        for name, column in self.outputs.items():
+            if column.ndim > 1:
+                others |= {f"{name}[{i}]": entries for i, entries in enumerate(column.T)}
+            else:
+                others[name + OUTPUT * (name in taken)] = column
         others |= {"feasible": self.feasible, "step": self.step}
         others |= {"cheap": self.cheap} if self.cheap.any() else {}
         others |= {"seconds": self.seconds, "error": self.error}
@@ -218,6 +226,16 @@ class History:
             f"<History of {len(self)} evaluations: {self.feasible.sum()} feasible, "
             f"{failed} failed or incomplete{cheap}>"
         )
+
+
+def outputs_at(problem: Problem, record: Record) -> dict[str, Any]:
+    """All that the evaluation gave, and then the value of each of the goal's expressions."""
+    goal, outputs = problem.goal, dict(problem.goal.outputs_of(record.outcome))
+    texts = [text for text, tree in goal.trees.items() if tree.children and text not in outputs]
+    if texts and record.outcome.outputs:
+        values, _ = goal.quantities(record.outcome, problem.variables.params(record.x))
+        outputs |= {text: as_output(values[text]) for text in texts}
+    return outputs
 
 
 def minimized(history: History) -> Values:

@@ -1,6 +1,5 @@
 """Points that were evaluated elsewhere, and how those given now join those in the journal."""
 
-import math
 import warnings
 from collections import Counter
 from collections.abc import Sequence
@@ -14,7 +13,7 @@ from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.io.journal_format import told_fields
 from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.problem.evaluation import CONTROL, Outcome, Past, Record
-from mads_tgp_jax.problem.goal import Goal
+from mads_tgp_jax.problem.goal import Goal, vectors_of
 from mads_tgp_jax.problem.nearby import Nearby
 from mads_tgp_jax.problem.rounding import PRINTING
 
@@ -136,9 +135,12 @@ def _repeats(goal: Goal, row: Outcome, earlier: Outcome) -> bool:
     if row.outputs is None or earlier.outputs is None or row.failed or earlier.failed:
         return row.agrees_with(earlier, PRINTING)
     # Near its limit, an output's rounding is no small share of its entry in c.
-    pairs = ((row.outputs.get(name), earlier.outputs.get(name)) for name in goal.names)
+    new, old = vectors_of(row), vectors_of(earlier)
     return all(
-        isinstance(old, float) and math.isclose(new, old, rel_tol=PRINTING)
-        for new, old in pairs
-        if isinstance(new, float) and not math.isnan(new)
+        np.isnan(new[name]).all()
+        or (
+            len(new[name]) == len(old[name])
+            and (np.isnan(new[name]) | np.isclose(new[name], old[name], PRINTING, 0)).all()
+        )
+        for name in goal.needs((), row.outputs)
     )

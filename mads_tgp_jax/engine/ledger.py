@@ -1,8 +1,11 @@
 """A run's results, and all that follows from them alone: the best, the cost, and the failures."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mads_tgp_jax.engine.absent import AbsentOutputs
+from mads_tgp_jax.engine.corrections import count_of_residuals, padded
 from mads_tgp_jax.engine.incumbents import Incumbents
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.outliers import Outliers
@@ -36,6 +39,7 @@ class Ledger:
         # The first complete result shows what the goal reads. None if that is only plain numbers.
         self.composition: Composition | None = None
         self._awaits_example = self._goal.is_named
+        self.residual_counts = {0}  # of the true results; see `padded`
 
     def add(self, record: Record) -> Evaluation:
         """Gives the record as MADS and the models see it."""
@@ -44,6 +48,8 @@ class Ledger:
         objectives = np.full(self._goal.n_objectives, outcome.f, dtype=float)
         u, parts = options.space.inward(record.x), self._parts_of(record)
         evaluation = Evaluation(u, objectives, c, record.id, record.outside, parts)
+        if not record.cheap:
+            self.residual_counts.add(count_of_residuals(options.problem, outcome))
         if record.outside and record.id < 0:
             self.outside.append(record)
             return evaluation
@@ -71,14 +77,25 @@ class Ledger:
         return evaluation
 
     def _parts_of(self, record: Record) -> np.ndarray:
-        if self._awaits_example and not (record.outcome.error or record.cheap):
-            variables, space = self._options.problem.variables, self._options.space
-            example, self._awaits_example = self._goal.outputs_of(record.outcome), False
-            made = Composition(self._goal, variables, space, example)
-            self.composition = None if made.is_plain else made
-        if self.composition is None:
+        problem, space = self._options.problem, self._options.space
+        if not (self._awaits_example or self.composition):
             return np.empty(0)
-        return self.composition.parts_of(self._goal.outputs_of(record.outcome))
+        outputs = self._goal.outputs_of(record.outcome)
+        if not (record.outcome.error or record.cheap):
+            if self.composition is None:
+                made = Composition(self._goal, problem.variables, space, outputs)
+                self.composition, self._awaits_example = None if made.is_plain else made, False
+            elif not self.composition.suits(outputs):  # Only the totals can then be modelled.
+                self.composition = None
+        return self.composition.parts_of(outputs) if self.composition else np.empty(0)
+
+    def mended(self) -> list[Record]:
+        """The results with fewer residuals than a later one, with the missing ones marked."""
+        problem, counts = self._options.problem, self.residual_counts
+        records = self.known + self.outside + self.true if len(counts) > 2 else []
+        outcomes = {r: padded(problem, r.outcome, max(counts)) for r in records}
+        short = {r: outcome for r, outcome in outcomes.items() if outcome is not r.outcome}
+        return [replace(r, outcome=problem.judge(r.x, outcome)) for r, outcome in short.items()]
 
     def cost_of(self, record: Record) -> float:
         return self.cheap_cost if record.cheap else 1

@@ -14,6 +14,7 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.engine.absent import AbsentOutputs
 from mads_tgp_jax.engine.checkpoint import Checkpoints, UnusableError
+from mads_tgp_jax.engine.history import outputs_at
 from mads_tgp_jax.engine.known import changes_of_known, known_records, sorted_out
 from mads_tgp_jax.engine.ledger import Ledger
 from mads_tgp_jax.engine.noise import IS_NOISY
@@ -111,6 +112,10 @@ def review(study: Study) -> list[Record]:
     A control may show a result to be garbage, and the first results may show an equality to be of
     another size. Returns the results that it has corrected.
     """
+    # Vectors of another length may void earlier sums of squares, and the models of their entries.
+    has_lapsed = study.mads.state.composition and not study.ledger.composition
+    if (mended := study.ledger.mended()) or has_lapsed:
+        revise(study, mended)
     ledger, goal, suspects = study.ledger, study.problem.goal, study.suspects
     refuted = list(ledger.outliers.refuted(suspects))
     corrected = [
@@ -143,8 +148,9 @@ def review(study: Study) -> list[Record]:
 
 
 def _refutation(study: Study, wrong: Record, right: Record) -> str:
-    said, found = (study.problem.goal.outputs_of(record.outcome) for record in (wrong, right))
-    names = [name for name in said if said[name] != found.get(name)]
+    said, found = (outputs_at(study.problem, record) for record in (wrong, right))
+    names = [name for name in said if not np.array_equal(said[name], found.get(name, ()))]
+    names = [name for name in names if not np.ndim(said[name])] or names
     then, now = (
         ", ".join(f"{name} = {each.get(name)}" for name in names) for each in (said, found)
     )

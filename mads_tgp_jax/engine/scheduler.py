@@ -18,12 +18,14 @@ from mads_tgp_jax.blackbox.decks.folders import Keeper, count_failed, drop_note
 from mads_tgp_jax.blackbox.watch import OutputWatch
 from mads_tgp_jax.blackbox.workers import Workers, outcomes_of
 from mads_tgp_jax.engine.absent import AbsentOutputs
+from mads_tgp_jax.engine.cases import Calls
 from mads_tgp_jax.engine.cheap import CheapWatch
 from mads_tgp_jax.engine.opening import review, revise
 from mads_tgp_jax.engine.repeats import Controls, OutageError
 from mads_tgp_jax.engine.signals import StopSignals
 from mads_tgp_jax.engine.study import Status, Study
 from mads_tgp_jax.mads.cache import key
+from mads_tgp_jax.problem.cases import calls_of
 from mads_tgp_jax.problem.evaluation import CONTROL, Outcome, Record
 
 _FIRST_CALLS = 20  # If this many first evaluations all raise, fun has a bug.
@@ -42,7 +44,8 @@ class Scheduler:
         """`asks_to_stop` is called after each evaluation."""
         self._study, self._workers, self._asks_to_stop = study, workers, asks_to_stop
         self._progress, self._shown = progress, int(study.ledger.spent)
-        self._running: dict[Future[list[Outcome]], list[Record]] = {}
+        self._running: dict[Future[list[Outcome]], tuple[list[Record], int]] = {}  # and the case
+        self._calls = Calls(study, workers)
         # In order of arrival: journaled results, after each call's the list of them, and errors.
         self._arrived: deque[tuple[Record, Outcome] | list[Outcome] | BaseException] = deque()
         self._arriving = threading.RLock()  # held while a future moves from the one to the other
@@ -53,12 +56,15 @@ class Scheduler:
         # A journal with a result in it shows that fun can work.
         self._bug_watch = _BugWatch(0 if study.best else min(_FIRST_CALLS, study.options.max_evals))
         has_worked = any(not record.outcome.failed for record in study.records)
-        self._output_watch = OutputWatch(has_worked, study.problem.outputs)
+        self._output_watch = OutputWatch(
+            has_worked, [*study.problem.outputs, *study.problem.goal.trees]
+        )
         self._cheap_watch = CheapWatch(study.records)
         self._controls, study.watches_noise = Controls(study), False
         self._lost: list[Record] = []  # to an outage, whose points are to be run again
         self._absent = AbsentOutputs(study.problem)
-        self._absent.absent = study.ledger.absent_outputs().absent
+        earlier = study.ledger.absent_outputs()
+        self._absent.absent, self._absent.has_suited = earlier.absent, earlier.has_suited
         self._keeper = Keeper([deck.scratch for deck in workers.decks], study.records)
         for deck in workers.decks:
             deck.others_failures = count_failed(deck.scratch, but_for=study.records)
@@ -113,12 +119,17 @@ class Scheduler:
                 raise error
         if converted:
             revise(study, corrected=converted)
-        is_new = not journal.contents.header
+        is_new, calls = not journal.contents.header, calls_of(study.problem.goal)
         for params, outcome in deck.unrecorded(str(study.options.journal), is_new):
             x = study.problem.variables.point("a folder's note", params, is_row=True)
-            if study.problem.noisy or key(x) not in study.ledger.told:
-                record = replace(study.record_for(x), outside=study.problem.excludes(x))
-                self._running[future := Future[list[Outcome]]()] = [record]
+            cases = [i for i, call in enumerate(calls) if call.items() <= params.items()]
+            if cases and (study.problem.noisy or key(x) not in study.ledger.told):
+                begun = [r for r in study.pending.values() if len(calls) > 1 and (r.x == x).all()]
+                record = begun[0] if begun else study.record_for(x)
+                record = replace(record, outside=study.problem.excludes(x))
+                if all(other.id != record.id for other in study.unsent):
+                    study.pending[record.id] = record  # Other cases of it may be left to run.
+                self._running[future := Future[list[Outcome]]()] = [record], cases[0]
                 future.set_result([outcome])
                 self._receive(future)
                 self._collect()
@@ -128,9 +139,8 @@ class Scheduler:
         if self._bug_watch.has_found_a_bug:
             failures = [record for record in study.ledger.true if record.outcome.failed]
         if failures or self._lost:
-            for record in self._lost:
-                del study.pending[record.id]
-            revise(study, withdrawn=failures, again=failures + self._lost)
+            lost = [study.pending.pop(number) for number in {r.id: r for r in self._lost}]
+            revise(study, withdrawn=failures, again=failures + lost)
 
     def _keep_busy(self, signals: StopSignals) -> None:
         while True:
@@ -139,7 +149,8 @@ class Scheduler:
                 busy = len(self._running)
             self._collect()
             is_free = busy < self._workers.count
-            if is_free and not (self._stop or self._error) and self._submit(signals):
+            is_wanted = self._calls.waiting or not self._stop  # A begun design is finished.
+            if is_free and is_wanted and not self._error and self._submit(signals):
                 continue
             if not busy:
                 return
@@ -149,17 +160,21 @@ class Scheduler:
         if signals.received:
             raise KeyboardInterrupt
         try:
-            block = self._next_block()
-            if block:
+            if not self._calls.waiting:
+                if not (block := self._next_block()):
+                    return False
                 self._study.checkpoint()
-                points = np.array([record.x for record in block])
-                with signals.idle():
-                    self._running[future := self._workers.submit(points, block[0].cheap)] = block
-                future.add_done_callback(self._receive)
+                self._calls.add(block)
+            block, case = self._calls.waiting.popleft()
+            points = np.array([record.x for record in block])
+            with signals.idle():
+                future = self._workers.submit(points, block[0].cheap, case)
+                self._running[future] = block, case
+            future.add_done_callback(self._receive)
         except Exception as error:
             self._error = error
             return False
-        return len(block) > 0
+        return True
 
     def _next_block(self) -> list[Record]:
         """A control runs alone, unless of a suspect. Other calls might only feed an outage."""
@@ -176,17 +191,20 @@ class Scheduler:
     def _receive(self, future: Future[list[Outcome]]) -> None:
         """Journal a finished block, and pass it on. Any thread may call it, and more than once."""
         with self._arriving:
-            if (block := self._running.pop(future, None)) is None:
+            if future not in self._running:
                 return
+            block, case = self._running.pop(future)
             try:
                 outcomes = outcomes_of(future, len(block))
                 for asked, outcome in zip(block, outcomes, strict=True):
                     outcome = self._output_watch.screened(outcome, asked.cheap)
-                    record, error = self._study.receive(asked, outcome)
+                    error = None
+                    if (whole := self._calls.end(asked, case, outcome)) is not None:
+                        record, error = self._study.receive(asked, whole)
+                        self._arrived.extend([error] if error else [])
+                        self._arrived.append((record, whole))
                     if outcome.folder and not error:
                         drop_note(Path(outcome.folder))
-                    self._arrived.extend([error] if error else [])
-                    self._arrived.append((record, outcome))
                 self._arrived.append(outcomes)
             except CancelledError as error:  # A cluster has gone, and its calls with it.
                 self._lost += block

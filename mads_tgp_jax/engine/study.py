@@ -13,6 +13,7 @@ from mads_tgp_jax._common.arrays import Point
 from mads_tgp_jax.engine.assembly import new_mads, new_method
 from mads_tgp_jax.engine.cheap import UNLIKE_FUN
 from mads_tgp_jax.engine.checkpoint import Checkpoints
+from mads_tgp_jax.engine.corrections import padded
 from mads_tgp_jax.engine.incumbents import Incumbents
 from mads_tgp_jax.engine.ledger import OUTAGE, Ledger
 from mads_tgp_jax.engine.noise import LOOKS_NOISY, Estimator, looks_noisy
@@ -214,6 +215,7 @@ class Study:
         failed, but not in the journal. `remarks` are those of `Journal.add_result`.
         """
         error: Exception | None = None
+        outcome = padded(self.problem, outcome, max(self.ledger.residual_counts))
         outcome = self.problem.judge(record.x, outcome)
         if record.cheap:
             outcome = self._usable_or_failed(outcome)

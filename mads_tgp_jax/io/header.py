@@ -1,17 +1,18 @@
 """Finding the row of a sheet that names its columns."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 from unicodedata import normalize
 
-from mads_tgp_jax._common.checks import did_you_mean, labels
+from mads_tgp_jax._common.checks import MOST_LISTED, did_you_mean, labels
 from mads_tgp_jax._common.frames import BOOKKEEPING, OUTPUT, VARIABLE
 from mads_tgp_jax.io.cells import Cells
 from mads_tgp_jax.problem.problem import Problem
 
 _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])$")  # as in "temperature (°C)"
+_ENTRY = re.compile(r"^ *(.*\S\[\d+\])", re.M)  # as in "stress[2]"
 _MOST_ABOVE = 100  # rows
 
 
@@ -35,7 +36,11 @@ def folded(text: str) -> str:
 
 def find_header(readings: Iterable[Cells], problem: Problem, path: Path) -> Header:
     """The first row that has all the names, in whichever way the file is read."""
-    roles, headers = _roles(problem), []
+    names, headers = problem.variables.names, []
+    # A column may hold a whole expression, or the first entry of a vector.
+    sought = [*problem.goal.trees, *problem.outputs, *(f"{name}[0]" for name in problem.outputs)]
+    roles = [(name, VARIABLE) for name in names]
+    roles += [(name, OUTPUT) for name in dict.fromkeys(sought) if name not in names]
     for cells in readings:
         rows = enumerate(cells.rows[:_MOST_ABOVE])
         tried = [(place, _matches(row.cells, roles, problem)) for place, row in rows]
@@ -54,23 +59,26 @@ def find_header(readings: Iterable[Cells], problem: Problem, path: Path) -> Head
     )
     titles, number = cells.rows[place].cells, cells.rows[place].number
     # Another worksheet may lack a column, or spell one otherwise, and still hold experiments.
-    pages = [
-        way for way, at, found in headers if 2 * len(found) >= len(roles) and way.rows[at + 1 :]
-    ]
-    roles = _roles(problem, titles)
+    count = len(names) + len(problem.outputs)
+    pages = [way for way, at, found in headers if 2 * len(found) >= count and way.rows[at + 1 :]]
+    spelt = titles
+    if problem.goal.is_named:  # The names as they have been matched, and the entries of vectors.
+        spelt = [name for name, _ in matches] + _ENTRY.findall("\n".join(titles))
+    roles = roles[: len(names)] + [(name, OUTPUT) for name in problem.columns(spelt)]
     matches = _matches(titles, roles, problem)
     taken = {column for columns in matches.values() for column in columns}
     theirs = _variables_of_history(titles, problem)
     if any(i not in taken and folded(titles[i]) not in ("", *BOOKKEEPING) for i in theirs):
-        names = [titles[i] for i in theirs]
-        raise ValueError(f"{path} has the variables {names}, not {list(problem.variables.names)}")
+        raise ValueError(
+            f"{path} has the variables {[titles[i] for i in theirs]}, not {list(names)}"
+        )
     if lacking := [r[0] for r in roles if r not in matches and not _is_optional(r, problem)]:
         others = [
             title.strip() for i, title in enumerate(titles) if i not in taken and title.strip()
         ]
         hint = did_you_mean(lacking[0], others)
-        names = [repr(name) for name in lacking]
-        raise ValueError(f"{path} has no column {' or '.join(names)} in row {number}{hint}")
+        listed = " or ".join(map(repr, lacking[:MOST_LISTED]))
+        raise ValueError(f"{path} has no column {listed} in row {number}{hint}")
     if more := [way.worksheet for way in pages if way.worksheet != cells.worksheet]:
         raise ValueError(
             f"{path} may have experiments in the worksheets {[cells.worksheet, *more]}: put them "
@@ -99,12 +107,6 @@ def _is_optional(role: Role, problem: Problem) -> bool:
     return i in variables.earlier or (table is not None and table.name not in (None, i))
 
 
-def _roles(problem: Problem, titles: Sequence[str] = ()) -> list[Role]:
-    names = problem.variables.names
-    outputs = problem.goal.needs(names, titles)
-    return [(name, VARIABLE) for name in names] + [(name, OUTPUT) for name in outputs]
-
-
 def _variables_of_history(titles: list[str], problem: Problem) -> range:
     """`History.to_csv` puts the variables between the columns "evaluation" and "f"."""
     loose = [title.strip().lower() for title in titles]
@@ -124,7 +126,7 @@ def _matches(titles: list[str], roles: Iterable[Role], problem: Problem) -> dict
         titles = [*titles[: theirs.start], *variables.names, *titles[theirs.stop :]]
     exact = [title.strip() for title in titles]
     loose = [folded(title[:200]) for title in titles]
-    bare = [_UNIT.sub("", title) for title in loose]
+    bare = [title if _ENTRY.fullmatch(title) else _UNIT.sub("", title) for title in loose]
     matches = {}
     for name, suffix in roles:
         tries = (exact, name + suffix), (exact, name), (loose, folded(name)), (bare, folded(name))

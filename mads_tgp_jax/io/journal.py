@@ -31,7 +31,7 @@ from mads_tgp_jax.problem.goal import Goal
 from mads_tgp_jax.problem.problem import Problem
 
 # A header has these fields only if the problem has what they describe.
-_OPTIONAL = ("named_outputs", "equalities", "objectives")
+_OPTIONAL = ("named_outputs", "equalities", "objectives", "cases")
 
 
 class Journal:
@@ -103,7 +103,7 @@ class Journal:
         if digests != contents.deck:
             self._news["deck"] = digests
             contents.change_deck(digests)
-        if is_same and contents.before_edit:
+        if is_same and (contents.before_edit or contents.cases_before_edit):
             self._news["same_deck"] = True
             contents.undo_edit()
         elif changed and count:
@@ -148,6 +148,11 @@ class Journal:
     def add_result(self, record: Record, **remarks: Any) -> None:
         """`remarks` are "corrects" and "cancelled", which must be on disk together with it."""
         self._write(told_fields(record) | remarks)
+        self.converged = False
+
+    def add_case(self, record: Record, case: int) -> None:
+        """The outcome of one case, of a design that has others still to end."""
+        self._write({"case": case, "of": told_fields(record)})
         self.converged = False
 
     def add_asked(self, records: Sequence[Record]) -> None:

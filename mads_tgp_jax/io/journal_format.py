@@ -17,6 +17,7 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Point, stored
 from mads_tgp_jax.io.edits import recode
 from mads_tgp_jax.io.migrations import FORMAT, MARK, migrate
+from mads_tgp_jax.problem.cases import read_cases
 from mads_tgp_jax.problem.evaluation import CONTROL, Answer, Outcome, Past, Record
 from mads_tgp_jax.problem.feasibility import (
     SharedTolerance,
@@ -24,6 +25,7 @@ from mads_tgp_jax.problem.feasibility import (
     check_equalities,
     check_tolerance,
 )
+from mads_tgp_jax.problem.fit import Fit
 from mads_tgp_jax.problem.goal import Goal, read_goal
 from mads_tgp_jax.problem.outputs import without_missing
 from mads_tgp_jax.problem.problem import Problem
@@ -44,6 +46,9 @@ class Contents(Past):
     # Each earlier deck, and its evaluations. The last is from before the latest edit.
     shelved: list[tuple[dict[str, str], list[Record]]] = field(default_factory=list)
     estimate: Answer | None = None  # of a noisy run
+    # Of the designs that are `out`, the cases that have ended: by id, and then by case.
+    cases: dict[int, dict[int, Outcome]] = field(default_factory=dict)
+    cases_before_edit: dict[int, dict[int, Outcome]] = field(default_factory=dict)
     size: int = 0  # in bytes, without a torn last line
 
     def under(self, goal: Goal) -> "Contents":
@@ -73,6 +78,7 @@ class Contents(Past):
                 self.shelved.append((self.deck, self.records))
                 self.before_edit = self.records
             self._set_records([record for records in same for record in records])
+            self.cases, self.cases_before_edit = {}, self.cases
         self.deck = digests
 
     def change_variables(self, edit: dict[str, Any]) -> None:
@@ -88,6 +94,7 @@ class Contents(Past):
         if self.shelved and self.before_edit:
             self._set_records(self.shelved.pop()[1] + self.records)
         self.before_edit = []
+        self.cases, self.cases_before_edit = self.cases_before_edit | self.cases, {}
 
     def withdraw(self, ids: Collection[int]) -> None:
         """These evaluations and known points no longer count."""
@@ -236,13 +243,19 @@ def _read_line(fields: dict[str, Any], contents: Contents) -> None:
     goal, n = contents.problem.goal, len(contents.problem.variables)
     if "goal" in fields:  # What was concluded under an earlier goal no longer holds.
         stated, names = fields["goal"], contents.problem.variables.names
-        goal = read_goal(stated["objectives"] or {}, stated["constraints"], names)
+        others: dict[str, Any] = {"cases": read_cases(contents.header.get("cases"))}
+        others |= {"fit": Fit.restored(stated["fit"])} if "fit" in stated else {}
+        goal = read_goal(stated["objectives"] or {}, stated["constraints"], names, **others)
         contents.goal_since = len(contents.records)
         contents.last_frame = contents.estimate = None
     if "constraint_tolerance" in fields:
         goal = replace(goal, tolerance=_tolerance(fields["constraint_tolerance"]))
     if "equality_tolerance" in fields:
-        goal = replace(goal, **check_equalities(goal.equalities, fields["equality_tolerance"]))
+        each = fields["equality_tolerance"]
+        equal = [j for j, limit in enumerate(goal.limits) if limit.relation == "=="]
+        if goal.known and len(each) == len(equal):  # One on the variables alone once had its own.
+            each = [each[equal.index(j)] for j in goal.equalities]
+        goal = replace(goal, **check_equalities(goal.equalities, each))
     if goal is not contents.problem.goal:
         contents.problem = replace(contents.problem, goal=goal)
     if (limits := fields.get("limits")) is not None:
@@ -272,6 +285,11 @@ def _read_line(fields: dict[str, Any], contents: Contents) -> None:
         )
         deviation = np.array(fields["fun_std"], dtype=float)[()]
         contents.estimate = Answer(record, deviation, float(fields["chance"]), front=front)
+    elif "case" in fields:
+        record, case = _told(fields["of"], contents), range(goal.n_cases).index(fields["case"])
+        if len(ended := contents.cases.setdefault(record.id, {})) < goal.n_cases - 1:
+            ended[case] = record.outcome
+        contents.out.append(replace(record, outcome=Outcome()))
     elif "closed" in fields:
         contents.awaited |= {int(number) for number in fields["closed"]}
     elif "asked" in fields:
@@ -292,6 +310,8 @@ def _read_line(fields: dict[str, Any], contents: Contents) -> None:
         "edit",
     }:
         record = _told(fields, contents)
+        for cases in (contents.cases, contents.cases_before_edit):
+            cases.pop(record.id, None)
         ids = [earlier.id for earlier in contents.records] if fields.get("corrects") else []
         if record.id in ids:
             contents.void.append(contents.records[place := ids.index(record.id)])

@@ -1,5 +1,6 @@
 """78% is 78, in a cell and in a limit. Beside it, a bare 0.65 could mean 0.65% or 65%."""
 
+import re
 from numbers import Real
 from typing import Any
 
@@ -15,7 +16,8 @@ def check_percentages(
 
     A % in the `title` makes percentages of the cells, if none of them could be a fraction.
     """
-    variables, limits = problem.variables, [it for it in problem.goal.limits if it.name == name]
+    names = name, re.sub(r"\[\d+\]$", "", name)  # A limit on a vector is on each entry.
+    variables, limits = problem.variables, [it for it in problem.goal.limits if it.name in names]
     marked = [_size(cell) for cell in cells if isinstance(cell, str) and "%" in cell]
     marked += [limit.value for limit in limits if limit.is_percentage]
     i = variables.names.index(name) if name in variables.names else None
@@ -38,7 +40,7 @@ def check_percentages(
 def checked_rows(rows: list[Any], problem: Problem) -> list[Any]:
     """The rows of a table in memory, if its percentages have one reading."""
     named = [fields_of(row) or dict.fromkeys(problem.outputs, row) for row in rows]
-    for name in (*problem.variables.names, *problem.outputs):
+    for name in dict.fromkeys([*problem.variables.names, *problem.outputs, *problem.goal.trees]):
         check_percentages(problem, name, [fields.get(name) for fields in named])
     return rows
 

@@ -166,7 +166,7 @@ class Sheet:
             if title and cell.strip():
                 cells.setdefault(title, self._recorded(cell))
         outcome = outcome_in(cells, self._problem, cause)
-        return Experiment(row.number, x, outcome and self._problem.judge(x, outcome))
+        return Experiment(row.number, x, outcome and self._problem.judge_row(x, outcome))
 
     def _recorded(self, cell: str) -> float | str:
         with contextlib.suppress(AmbiguousError):

@@ -5,6 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import count, takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +17,9 @@ from mads_tgp_jax._common.rows import aligned, index_of
 from mads_tgp_jax.io.header import folded
 from mads_tgp_jax.io.percentages import checked_rows
 from mads_tgp_jax.problem.evaluation import Outcome
+from mads_tgp_jax.problem.goal import entries_of
 from mads_tgp_jax.problem.problem import Problem
-from mads_tgp_jax.problem.returned import read_named
+from mads_tgp_jax.problem.returned import as_output, read_named
 from mads_tgp_jax.variables.levels import is_missing
 
 _FAILED = ("failed", "fail", "failure", "error")
@@ -51,7 +53,7 @@ def experiments_in(table: Any, problem: Problem) -> list[Experiment]:
             {k: fields[k] for k in fields if k not in keys}
         )
         outcome = None if is_cheap else outcome_in(cells, problem, cause)
-        experiments.append(Experiment(number, x, outcome and problem.judge(x, outcome)))
+        experiments.append(Experiment(number, x, outcome and problem.judge_row(x, outcome)))
     return experiments
 
 
@@ -72,7 +74,7 @@ def experiments_beside(
         raise ValueError(f"there are {len(x)} points, and {len(rows)} rows of outputs")
     outcomes = [outcome_of(row, problem, may_be_out) for row in checked_rows(rows, problem)]
     return [
-        Experiment(number, point, outcome and problem.judge(point, outcome))
+        Experiment(number, point, outcome and problem.judge_row(point, outcome))
         for number, (point, outcome) in enumerate(zip(x, outcomes, strict=True), 1)
     ]
 
@@ -89,7 +91,7 @@ def outcome_in(
     cells: Mapping[Any, Any], problem: Problem, cause: str | None = None, may_be_out: bool = True
 ) -> Outcome | None:
     """Of a row's outputs. If they are all blank, it is still out and has not failed."""
-    needed = problem.outputs if problem.goal.is_named else problem.goal.needs((), cells)
+    needed = problem.columns(cells) if problem.goal.is_named else problem.goal.needs((), cells)
     outputs = {name: math.nan if _is_missing(cell) else cell for name, cell in cells.items()}
     blank = [name for name in needed if name in cells and _is_missing(cells[name])]
     for name in needed:
@@ -103,7 +105,24 @@ def outcome_in(
             outputs[name] = number
     if may_be_out and len(blank) == len(needed) and not cause:
         return None
-    return replace(read_named(outputs, needed), error=cause)
+    if not problem.goal.is_named:
+        return replace(read_named(outputs, needed), error=cause)
+    names = problem.goal.needs(problem.variables.names, cells)
+    outcome = read_named(outputs, [*needed, *names])
+    return replace(outcome, outputs=_with_vectors(dict(outcome.outputs or {}), names), error=cause)
+
+
+def _with_vectors(outputs: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    """With one vector for v[0], v[1], ..., unless the goal has such `names` and not v."""
+    for name in [title.removesuffix("[0]") for title in outputs if title.endswith("[0]")]:
+        titles = list(takewhile(outputs.__contains__, (f"{name}[{i}]" for i in count())))
+        if name not in outputs and (
+            name in names or (len(titles) > 1 and {*titles}.isdisjoint(names))
+        ):
+            outputs[name] = as_output([entries_of(outputs[title]) for title in titles])
+            for title in {*titles} - {*names}:
+                del outputs[title]
+    return outputs
 
 
 def without_bookkeeping(cells: Mapping[Any, Any]) -> tuple[Mapping[Any, Any], str | None, bool]:
@@ -137,10 +156,8 @@ def finished(
         if others and first.outcome and any(rows):
             outputs = {name: value for row in rows[::-1] for name, value in row.items()}
             for name in outputs.keys() & problem.goal.needs((), outputs):
-                values = [float(row[name]) for row in rows if not _is_missing(row.get(name))]
-                outputs[name] = values[0] if values else math.nan
-                if len(set(values)) > 1:
-                    outputs[name] = float(np.mean(values))
+                outputs[name], do_differ = _mean([entries_of(row.get(name)) for row in rows])
+                if do_differ:
                     differing.append([experiment.row for experiment in (first, *others)])
             outcome = replace(first.outcome, outputs=outputs, error=None)
             first = first._replace(outcome=problem.judge(first.x, outcome))
@@ -151,6 +168,14 @@ def finished(
         f"rows {' and '.join(map(str, differing[0]))} repeat a point with other values, so their "
         "mean is used. If results vary from run to run, say so with the option `noisy`"
     )
+
+
+def _mean(vectors: list[np.ndarray]) -> tuple[Any, bool]:
+    """Of the longest ones, entry by entry and without the missing; and whether any differ."""
+    table = np.ma.masked_array([v for v in vectors if len(v) == max(map(len, vectors))])
+    table[np.isnan(table.data)] = np.ma.masked
+    do_differ = (table.min(axis=0) < table.max(axis=0)).filled(False)
+    return as_output(np.ma.where(do_differ, table.mean(axis=0), table.min(axis=0))), do_differ.any()
 
 
 def _is_missing(cell: Any) -> bool:

@@ -19,7 +19,7 @@ from mads_tgp_jax.variables.variables import Variables
 
 def first_lines(problem: Problem, path: Path) -> bytes:
     """Of a new sheet. Excel needs a byte-order mark to see that text is in UTF-8."""
-    titles = [*problem.variables.names, *problem.outputs]
+    titles = [*problem.variables.names, *problem.columns()]
     is_ascii = all(
         str(word).isascii() for word in chain(titles, *problem.variables.choices.values())
     )

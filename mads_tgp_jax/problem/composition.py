@@ -50,9 +50,10 @@ class Composition:
         self._goal, self._variables, self._space = goal, variables, space
         self._trees = goal.trees_for(example)
         names = dict.fromkeys(name for tree in self._trees.values() for name in tree.names)
-        self._places = {name: i for i, name in enumerate(variables.names) if name in names}
+        used = names.keys() - example.keys()  # An output hides a variable of the same name.
+        self._places = {name: i for i, name in enumerate(variables.names) if name in used}
         self._names = [name for name in names if name not in [*self._places, *goal.constants]]
-        ends = np.cumsum([0, *(np.size(example.get(name)) for name in self._names)]).tolist()
+        ends = np.cumsum([0, *(np.size(example.get(name, 0)) for name in self._names)]).tolist()
         self.size, self.outputs = ends[-1], list(map(slice, ends, ends[1:]))
         texts = [limit.name for limit in goal.limits]
         texts = [*goal.objectives, *texts, *(texts[j] for j in goal.equalities)]
@@ -68,6 +69,12 @@ class Composition:
         trees = [tree for text, tree in self._trees.items() if text not in known]
         are_names = all(tree.kind == "name" for tree in trees)
         return are_names and self.size == len(self._names) and not any(self.known)
+
+    def suits(self, outputs: Mapping[str, Any]) -> bool:
+        """Whether these outputs have the names and the lengths of the example's."""
+        sizes = [np.size(outputs[name]) if name in outputs else 0 for name in self._names]
+        is_alike = sizes == [place.stop - place.start for place in self.outputs]
+        return is_alike and self._goal.trees_for(outputs) == self._trees
 
     def parts_of(self, outputs: Mapping[str, Any]) -> Float[np.ndarray, " parts"]:
         """NaN for a value that is missing or infinite, and for a vector of another length."""

@@ -23,7 +23,7 @@ _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<word>[^\W\d][\w.]*)"
     r"""|(?P<quoted>'[^']+'|"[^"]+"|`[^`]+`)|(?P<sign>\*\*|\S)"""
 )
-_MOST_TOKENS = 500  # keeps a tree's depth within Python's limit on recursion
+_MOST_TOKENS = 400  # keeps a tree's depth within Python's limit on recursion
 # What a name such as "v(out)", "Na+" or "flow rate / mL" does not have: a call of one of our
 # functions, a spaced + or *, an operator with nothing to act on, or a call beside a spaced sign.
 _SURELY_ARITHMETIC = re.compile(
@@ -52,6 +52,16 @@ class Node(NamedTuple):
         for child in self.children:
             names += child.names
         return list(dict.fromkeys(names))
+
+    @property
+    def degree(self) -> float:
+        """0 for a constant, 1 if it is linear in its names, and otherwise more."""
+        degrees = [child.degree for child in self.children]
+        if not any(degrees):
+            return float(self.kind == "name")
+        if self.kind in ("+", "-", "sum", "mean") or (self.kind == "/" and not degrees[1]):
+            return max(degrees)
+        return sum(degrees) if self.kind == "*" else np.inf
 
     def at(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """Its value, from that of each name. NaN where it is undefined, as x / 0 and log(-1)."""
@@ -100,7 +110,8 @@ def tree_of(text: str, variables: Collection[str] = (), is_strict: bool = False)
             return tree
     except ValueError:
         is_open = sum(map(text.count, "([")) != sum(map(text.count, ")]"))
-        if is_strict and (is_open or _SURELY_ARITHMETIC.search(text.strip())):
+        is_markup = not set(text).isdisjoint("{}$\\")  # as in a name for a plot
+        if is_strict and not is_markup and (is_open or _SURELY_ARITHMETIC.search(text.strip())):
             raise
     return Node("name", value=text)
 

@@ -134,6 +134,8 @@ class Standardizer:
         self._size = np.where(ordinary, np.maximum(self._size, np.abs(c)), self._size)
         self._had_margin = self._had_margin | (ordinary & (given < 0))
         c = np.where(given <= -huge, -np.where(self._had_margin, self._size, 1.0), c)
+        if known := list(self._feasibility.known):  # There is nothing to learn about those.
+            c[known] = np.where(c[known] <= 0, -1.0, c[known])
         equal = list(self._feasibility.equalities)
         tolerance = self._feasibility.tolerances(given)[equal]
         signed = np.where(ordinary, given, np.nan)[equal]

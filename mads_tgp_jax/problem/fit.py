@@ -1,7 +1,8 @@
 """A fit: measured data, and the residuals of a simulator's curve against them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,17 @@ class Fit:
     def names(self) -> list[str]:
         """Of the outputs that it reads."""
         return [self.output] if self.along is None else [self.output, self.along]
+
+    def stored(self) -> dict[str, Any]:
+        """As a journal holds it."""
+        return {name: list(v) if isinstance(v, tuple) else v for name, v in asdict(self).items()}
+
+    @classmethod
+    def restored(cls, fields: Mapping[str, Any]) -> "Fit":
+        lists = {name: tuple(map(float, v)) for name, v in fields.items() if isinstance(v, list)}
+        if len(set(map(len, lists.values()))) > 1 or not lists["measured"]:
+            raise ValueError("the lists of a fit must have one length")
+        return cls(**{**fields, **lists})
 
     def curve(self, vectors: Mapping[str, Values]) -> Values:
         """The simulator's values at the data. NaN where its curve does not reach."""

@@ -33,6 +33,8 @@ from mads_tgp_jax.problem.returned import MISSING, read_named, read_pair
 from mads_tgp_jax.variables.variables import are_numbers
 
 _SIGNS = {"min": 1.0, "minimize": 1.0, "max": -1.0, "maximize": -1.0}
+_ROUNDING = 1e-9  # of each variable's value
+NOT_ONE_NUMBER = "an objective must be one number"
 _ENTRY_OF_PAIR = re.compile(r"f|[fc]\[\d+\]")
 
 
@@ -129,29 +131,43 @@ class Goal(Feasibility):
 
     def quantities(
         self, outcome: Outcome, params: Mapping[str, Any]
-    ) -> tuple[dict[str, np.ndarray], list[str]]:
-        """The entries of each text, with NaN for a missing one; and why any is missing."""
+    ) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+        """The entries of each text, with NaN for a missing one; and any faults of length."""
         outputs = self.outputs_of(outcome)
-        given, quantities, causes = {**self.constants, **params, **outputs}, {}, []
+        given, quantities, faults = {**self.constants, **params, **outputs}, {}, {}
         for text, tree in self.trees_for(outputs).items():
             values = {name: entries_of(given.get(name)) for name in tree.names}
             try:
+                if self.fit and RESIDUALS in values and RESIDUALS not in outputs:
+                    self.fit.curve(vectors_of(outcome))  # It raises the reason.
+                if short := [name for name in values if 1 < len(values[name]) < self.n_cases]:
+                    raise LengthError(f"{short[0]} lacks some of the {self.n_cases} cases")
                 quantities[text] = entries = tree.at(values)
                 if text in self.objectives and len(entries) > 1:
                     raise LengthError(
-                        f"an objective must be one number, and it has {len(entries)} entries: "
-                        f"write max({text}), mean({text}) or sum({text})"
+                        f"{NOT_ONE_NUMBER}, and it has {len(entries)} entries: write "
+                        f"max({text}), min({text}), mean({text}) or sum({text})"
                     )
             except LengthError as error:
-                quantities[text] = np.full(1, np.nan)
-                causes.append(f"{text} ({error})")
-        return quantities, causes
+                quantities[text], faults[text] = np.full(1, np.nan), f"in {text}, {error}"
+        return quantities, faults
+
+    def rounding(self, j: int, params: Mapping[str, Any]) -> float:
+        """How far rounding of the variables may have moved what the known limit `j` is on."""
+        tree = self.trees[self.limits[j].name]
+        nudges = 1 + _ROUNDING * np.eye(len(names := tree.names) + 1)[:, :, None]
+        values = tree.at({name: params[name] * nudges[i] for i, name in enumerate(names)})
+        return float(np.nansum(np.abs(values - values[-1]))) + _ROUNDING * abs(self.limits[j].value)
 
     def judged(self, outcome: Outcome, params: Mapping[str, Any]) -> Outcome:
         """With `f` and `c` made from its outputs. A name may also be a variable's, in `params`."""
-        outputs, (values, causes) = self.outputs_of(outcome), self.quantities(outcome, params)
+        outputs, (values, faults) = self.outputs_of(outcome), self.quantities(outcome, params)
         f = np.array([values[text][0] for text in self.objectives])
         c = np.array([limit.excess(limit.worst(values[limit.name])) for limit in self.limits])
+        for j in self.known:  # The domain has forgiven rounding, and has kept any equality.
+            c[j] = abs(c[j]) if self.limits[j].relation == "==" else c[j]
+            if self.limits[j].relation not in "<>" and 0 < c[j] <= self.rounding(j, params):
+                c[j] = 0.0
         # An infinity says nothing of use, unless it lies on the good side of an inequality.
         f[~(np.abs(f) < self.missing_size)] = np.nan
         is_equality = np.isin(np.arange(len(c)), self.equalities)
@@ -161,10 +177,11 @@ class Goal(Feasibility):
         error, trees = _cause_of_failure(outcome), self.trees_for(outputs)
         given = {**self.constants, **params, **outputs}
         if lacking and error is None:
+            causes = []
             for text in lacking:
-                absent = [why for name in trees[text].names if (why := _absence(name, given))]
-                is_told = any(cause.startswith(f"{text} (") for cause in causes)
-                causes += absent or [f"{text} is {values[text].max():g}"] * (not is_told)
+                names = self.fit.names if self.fit and text == SQUARES else trees[text].names
+                absent = [why for name in names if (why := _absence(name, given))]
+                causes += absent or [faults.get(text) or f"{text} is {values[text].max():g}"]
             error = MISSING + ", ".join(dict.fromkeys(causes))
             error += f"; see {outcome.folder}" if outcome.folder else ""
         if lacking and all(t in lacking or set(trees[t].names) <= set(params) for t in trees):
@@ -175,12 +192,14 @@ class Goal(Feasibility):
         """The inverse of `judged`, for an outcome whose `f` and `c` are a surrogate's estimates."""
         if outcome.outputs is None:
             return outcome
-        outputs = dict(outcome.outputs)
+        estimates = {}
         for j in np.argsort(outcome.c):  # Of a range, the nearer side has the last word.
             limit = self.limits[j]
-            outputs[limit.name] = limit.value + limit.sign * float(outcome.c[j])
-        f = np.ravel(self.signed(outcome.f)).tolist()
-        return replace(outcome, outputs=outputs | dict(zip(self.objectives, f, strict=True)))
+            estimates[limit.name] = limit.value + limit.sign * float(outcome.c[j])
+        estimates |= zip(self.objectives, np.ravel(self.signed(outcome.f)).tolist(), strict=True)
+        # The estimate of a vector's worst entry cannot stand in for the vector.
+        own = {t: value for t, value in estimates.items() if not np.ndim(outcome.outputs.get(t, 0))}
+        return replace(outcome, outputs={**outcome.outputs, **own})
 
     def scaled(self, outcomes: Sequence[Outcome]) -> "Goal":
         """With a tolerance that suits the size of each `unscaled` equality.
@@ -197,21 +216,24 @@ class Goal(Feasibility):
 
     def respelt(self, outputs: Mapping[str, Any]) -> dict[str, Any]:
         """With the goal's spelling for each name that differs from it only in letter case."""
-        spellings = {name.lower(): name for name in self.names if name not in outputs}
+        names = [*self.names, *self.trees]
+        spellings = {name.lower(): name for name in names if name not in outputs}
         return {
-            name if name in self.names else spellings.get(name.lower(), name): value
+            name if name in names else spellings.get(name.lower(), name): value
             for name, value in outputs.items()
         }
 
     def fixed_fields(self) -> dict[str, Any]:
         """What a journal's header says of the outputs. A run that resumes it must agree."""
-        return {"named_outputs": True}
+        cases = {name: list(values) for name, values in self.cases.items()}
+        return {"named_outputs": True} | ({"cases": cases} if cases else {})
 
     def stored(self) -> dict[str, Any] | None:
         """What may change when a journal is resumed, as the arguments of `read_goal`."""
         senses = ("min" if sign > 0 else "max" for sign in self.signs)
         objectives = dict(zip(self.objectives, senses, strict=True))
-        return {"objectives": objectives, "constraints": list(map(str, self.limits))}
+        fit = {"fit": self.fit.stored()} if self.fit else {}
+        return {"objectives": objectives, "constraints": list(map(str, self.limits))} | fit
 
 
 @dataclass(frozen=True)
@@ -266,8 +288,10 @@ class PairGoal(Goal):
         return None
 
 
-def read_goal(objectives: Any, constraints: Any, variables: Sequence[str] = ()) -> Goal:
-    """From those arguments of `minimize`, with the default tolerances."""
+def read_goal(
+    objectives: Any, constraints: Any, variables: Sequence[str] = (), **others: Any
+) -> Goal:
+    """From those arguments of `minimize`, with the default tolerances. `others` are fields."""
     constraints = [constraints] if isinstance(constraints, str) else constraints
     if not isinstance(constraints, list | tuple) or not all(
         isinstance(text, str) for text in constraints
@@ -282,10 +306,11 @@ def read_goal(objectives: Any, constraints: Any, variables: Sequence[str] = ()) 
         return PairGoal()
     senses, limits = _senses(objectives), read_limits(constraints)
     signs = [_SIGNS[one_of(f"objectives[{name!r}]", senses[name], _SIGNS)] for name in senses]
-    equal = tuple(j for j, limit in enumerate(limits) if limit.relation == "==")
-    equalities = check_equalities(equal, EQUALITY_TOLERANCE)
-    fields = {"objectives": tuple(senses), "signs": tuple(signs), "variables": tuple(variables)}
-    return Goal(limits=limits, **fields | equalities)
+    trees = [tree_of(limit.name, variables) for limit in limits]
+    known = tuple(j for j, tree in enumerate(trees) if set(tree.names) <= set(variables))
+    equal = tuple(j for j, limit in enumerate(limits) if limit.relation == "==" and j not in known)
+    others |= check_equalities(equal, EQUALITY_TOLERANCE) | {"variables": tuple(variables)}
+    return Goal(objectives=tuple(senses), signs=tuple(signs), limits=limits, known=known, **others)
 
 
 def _senses(given: Any) -> dict[str, Any]:
@@ -328,6 +353,6 @@ def _absence(name: str, given: Mapping[str, Any]) -> str | None:
     """What is wrong with the value of that name, if anything."""
     if not len(bad := np.flatnonzero(~np.isfinite(entries_of(value := given.get(name))))):
         return None
-    if np.ndim(value):
-        name, value = f"{name}[{bad[0]}]", float(np.ravel(value)[bad[0]])
+    if isinstance(value, np.ndarray):
+        name, value = f"{name}[{bad[0]}]", float(value[bad[0]])
     return name if value is None or value != value else f"{name} is {value!r}"

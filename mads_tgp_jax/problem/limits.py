@@ -1,11 +1,14 @@
 """Limits on outputs, such as "stress <= 250", and reading them from text."""
 
+import contextlib
 import math
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+
+from mads_tgp_jax.problem.expressions import parse
 
 _RELATION = re.compile(r"([<>=!≤≥]+)")
 _SPELLINGS = {"≤": "<=", "≥": ">=", "=": "=="}
@@ -16,15 +19,16 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 class Limit(NamedTuple):
     """One side of a constraint, such as stress <= 250."""
 
-    name: str
+    name: str  # an output's, or an expression
     relation: str
     value: float
     is_percentage: bool = False  # 95% has the value 95.
+    written: str = ""  # if both sides have names, so that it is a limit on their difference
 
     def __str__(self) -> str:
         short = f"{self.value:g}"
         number = short if float(short) == self.value else repr(self.value).removesuffix(".0")
-        return f"{self.name} {self.relation} {number}{'%' * self.is_percentage}"
+        return self.written or f"{self.name} {self.relation} {number}{'%' * self.is_percentage}"
 
     @property
     def sign(self) -> float:
@@ -50,30 +54,47 @@ def read_limits(texts: Sequence[str]) -> tuple[Limit, ...]:
 
 
 def _limits_in(text: str) -> list[Limit]:
-    """The text is only split at its relations. So a name may hold spaces, brackets or a unit."""
+    """A side that stands against a number may be any name, with spaces, brackets or a unit."""
     parts = [part.strip() for part in _RELATION.split(text)]
     terms = [term.replace("−", "-") for term in parts[::2]]
     relations = [_SPELLINGS.get(relation, relation) for relation in parts[1::2]]
     # A name may look like a percentage, as in "10% <= 3" or "0 <= 10% <= 3".
     for i in (0, -1) if len(terms) > 2 or not any(map(_NUMBER.fullmatch, terms)) else ():
         terms[i] = terms[i].removesuffix("%").strip() or terms[i]
-    shape = "".join("#" if _NUMBER.fullmatch(term) else "n" if term else "?" for term in terms)
-    is_range = shape == "#n#" and {relation[0] for relation in relations} in ({"<"}, {">"})
-    if not (shape in ("n#", "#n") or is_range) or not set(relations) <= set(_MIRRORED):
+    is_chain = len(relations) == 2 and {relation[0] for relation in relations} in ({"<"}, {">"})
+    values = [float(term) if _NUMBER.fullmatch(term) else None for term in terms]
+    if values.count(None) > 1:
+        values = list(map(_constant, terms))
+    pairs = range(len(relations))
+    is_valid = all(terms) and set(relations) <= set(_MIRRORED) and (len(pairs) == 1 or is_chain)
+    if not is_valid or any(None not in values[i : i + 2] for i in pairs):
         raise ValueError(
-            f"the constraint {text!r} must set one output against plain numbers, as in "
-            "'stress <= 250', '0.4 <= ratio <= 0.6' or 'balance == 0'. For any other quantity, "
-            "have the simulator give it as an output"
+            f"the constraint {text!r} must compare names, expressions or plain numbers, as in "
+            "'stress <= 250', '0.4 <= ratio <= 0.6' or 'a + b == 1'"
         )
-    at = shape.index("n")
-    name, limits = parts[2 * at], []
-    if at:
-        limits.append(Limit(name, _MIRRORED[relations[0]], float(terms[0]), "%" in parts[0]))
-    if shape.endswith("#"):
-        limits.append(Limit(name, relations[-1], float(terms[-1]), "%" in parts[-1]))
-    if any(abs(limit.value) >= 1e100 for limit in limits):
-        raise ValueError(f"in {text!r}, a limit must be under 1e100: use other units")
+    limits = []
+    for i, relation in enumerate(relations):
+        (left, right), (low, high) = parts[2 * i : 2 * i + 3 : 2], values[i : i + 2]
+        if high is not None:
+            limits.append(Limit(left, relation, high, "%" in right))
+        elif low is not None:
+            limits.append(Limit(right, _MIRRORED[relation], low, "%" in left))
+        else:
+            parse(left)
+            subtrahend = f"({right})" if parse(right).kind in ("+", "-") else right
+            written = f"{left} {relation} {right}"
+            limits.append(Limit(f"{left} - {subtrahend}", relation, 0.0, written=written))
+    if not all(abs(limit.value) < 1e100 for limit in limits):
+        raise ValueError(f"in {text!r}, a limit must be a number under 1e100: use other units")
     return limits
+
+
+def _constant(term: str) -> float | None:
+    """The value of an expression without names, such as 2 * 125."""
+    with contextlib.suppress(ValueError):
+        if not (tree := parse(term)).names:
+            return float(tree.at({})[0])
+    return None
 
 
 def _refuse_contradictions(limits: tuple[Limit, ...]) -> None:

@@ -1,6 +1,8 @@
 """The one value to which every way of stating a problem is brought."""
 
 import contextlib
+import itertools
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +14,8 @@ from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax.problem.domain import Domain
 from mads_tgp_jax.problem.evaluation import Outcome
 from mads_tgp_jax.problem.feasibility import EQUALITY_TOLERANCE, check_equalities
-from mads_tgp_jax.problem.goal import Goal, PairGoal
+from mads_tgp_jax.problem.fit import RESIDUALS
+from mads_tgp_jax.problem.goal import Goal, PairGoal, entries_of
 from mads_tgp_jax.problem.rounding import admit_rounded
 from mads_tgp_jax.variables.variables import Variables
 
@@ -41,11 +44,34 @@ class Problem:
         """The names that each result must have."""
         return self.goal.needs(self.variables.names)
 
+    def columns(self, titles: Collection[Any] = ()) -> list[str]:
+        """The outputs that a table with these titles needs. A vector has name[0], name[1], ..."""
+        goal, columns, titles = self.goal, [], set(titles)
+        for name in goal.needs(self.variables.names, titles):
+            count = next(i for i in itertools.count() if f"{name}[{i}]" not in titles)
+            least = len(goal.fit.measured) if goal.fit and name in goal.fit.names else goal.n_cases
+            count = 0 if name in titles else count or least
+            columns += [f"{name}[{i}]" for i in range(count)] or [name]
+        return columns
+
     def judge(self, x: Point, outcome: Outcome) -> Outcome:
         """The outcome at `x`, with the `f` and `c` that the goal makes of its named outputs."""
         if outcome.outputs is None:
             return outcome
         return self.goal.judged(outcome, self.variables.params(np.nan_to_num(x)))
+
+    def judge_row(self, x: Point, outcome: Outcome) -> Outcome:
+        """The same for a table's row, whose column "a / b" may only repeat what others say."""
+        outputs, goal = dict(outcome.outputs or {}), self.goal
+        params = self.variables.params(np.nan_to_num(x))
+        for text in [t for t, tree in goal.trees.items() if tree.children and t in outputs]:
+            others = {name: value for name, value in outputs.items() if name != text}
+            made = goal.quantities(Outcome(outputs=others), params)[0][text]
+            is_whole = {*others, *params, *goal.constants, RESIDUALS} >= set(goal.trees[text].names)
+            given = entries_of(outputs[text])
+            if is_whole and len(made) == len(given) and np.allclose(made, given, 1e-9, 0, True):
+                outcome = replace(outcome, outputs=(outputs := others))
+        return self.judge(x, outcome)
 
     def observed(self, x: Point) -> Point:
         """A point that has been run, with any error of rounding undone. It may lie off the grid.

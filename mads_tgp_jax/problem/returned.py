@@ -69,9 +69,8 @@ def read_named(
     outputs: dict[str, Any] = {}
     for name, value in given.items():
         with contextlib.suppress(TypeError, ValueError, OverflowError):
-            entries = _numbers(value)
-            if name in names or len(entries) <= MOST_UNREAD:
-                outputs[str(name)] = entries if len(entries) > 1 else float([*entries, np.nan][0])
+            if np.size(output := as_output(value)) <= MOST_UNREAD or name in names:
+                outputs[str(name)] = output
         if name in names and name not in outputs:
             raise UnreadableError(f"the output {name!r} is {reprlib.repr(value)}, not a number")
         if isinstance(value, str):
@@ -80,6 +79,12 @@ def read_named(
     kept = f"numbers, text and vectors of up to {MOST_UNREAD} entries"
     warning = f"only {kept} are recorded, and so not {dropped}" if dropped else None
     return Outcome(outputs=outputs, warning=warning)
+
+
+def as_output(value: Any) -> Any:
+    """A float, or a flat vector of several. One without entries is missing."""
+    entries = _numbers(value)
+    return entries if len(entries) > 1 else float(entries[0] if len(entries) else np.nan)
 
 
 def _one_objective(returned: Any, _: int) -> tuple[Any, Any]:

@@ -96,14 +96,11 @@ def test_a_limit_is_parsed_and_survives_being_stored(text, limits):
 @pytest.mark.parametrize(
     "text",
     [
-        "a <= b",
-        "a <= 2*3",
+        "1 <= 2",
         "a != 1",
         "1 <= a >= 0",
         "a",
         "a =< 1",
-        "a <= 1,5",
-        "a <= __import__('os')",
     ],
 )
 def test_any_other_limit_is_refused(text):

@@ -2,7 +2,6 @@
 
 import copy
 import hashlib
-import math
 import os
 import re
 import secrets
@@ -13,6 +12,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
+
+import numpy as np
 
 from mads_tgp_jax._common.checks import positive_number
 from mads_tgp_jax._common.text import text_of
@@ -26,6 +27,8 @@ from mads_tgp_jax.blackbox.function import AmbiguousOutputError, SimulationError
 from mads_tgp_jax.blackbox.printed import FATAL
 from mads_tgp_jax.blackbox.program import ExternalProgram, Printed, end_of
 from mads_tgp_jax.problem.evaluation import Outcome
+from mads_tgp_jax.problem.goal import Goal
+from mads_tgp_jax.problem.returned import as_output
 
 MOST_PRINTED = 2**25  # bytes: on standard output and error together, and in each file that is read
 _STDIN = "stdin.log"
@@ -55,7 +58,9 @@ class Deck:
         stdin: A template for the program's standard input.
         read: Rules for outputs that are not printed by name, as in `{"phase": {"file": "ac.log",
             "pattern": r"margin:\\s*(\\S+)"}}`. Of differing values, "take" chooses the "first",
-            "last", "min" or "max". "unit" converts SI prefixes to that unit. Each key is optional.
+            "last", "min" or "max", or makes a vector of "all". "column" reads a vector from a table
+            in the file, by its title or its number from 1. "unit" converts SI prefixes to that
+            unit. Each key is optional.
         failure: A pattern for the lines that report a failure, or "" for none. None finds such
             lines as "FATAL ERROR", "ERROR: ..." and "... aborted".
         exit_codes: Those with which the program ends when all is well.
@@ -82,7 +87,7 @@ class Deck:
         templates: Word | Sequence[Word] = (),
         files: Word | Sequence[Word] = (),
         stdin: Word | None = None,
-        read: Mapping[str, Mapping[str, str]] | None = None,
+        read: Mapping[str, Mapping[str, Any]] | None = None,
         failure: str | None = None,
         exit_codes: Sequence[int] = (0,),
         timeout: float | None = None,
@@ -112,12 +117,12 @@ class Deck:
                 raise ValueError(f"files has {path}, which holds the evaluations' folders")
         self.others_failures = 0  # folders that other runs left, which do not count for this one
         self._owner: dict[str, Any] | None = None  # the journal and the deck, as notes name them
-        self._needed: list[str] = []  # An evaluation that lacks one of these counts as failed.
+        self._goal = Goal(objectives=())  # An evaluation that lacks what it needs counts as failed.
 
     def __repr__(self) -> str:
         return f"Deck({self._command.text!r})"
 
-    def __call__(self, params: Mapping[str, Any]) -> dict[str, float]:
+    def __call__(self, params: Mapping[str, Any]) -> dict[str, Any]:
         """Returns the outputs by name. A failure raises a `RuntimeError` that gives the cause.
 
         Outside a run, it knows only the names that have a rule, begin a pair, or stand in JSON.
@@ -136,23 +141,33 @@ class Deck:
             folders.remove(Path(outcome.folder))
         if outcome.warning:
             warnings.warn(outcome.warning, UserWarning, stacklevel=2)
-        return {name: float(value) for name, value in outcome.outputs.items()}
+        return dict(outcome.outputs)
 
-    def for_run(
-        self, examples: Mapping[str, Sequence[Any]], names: Sequence[str], is_cheap: bool
-    ) -> Self:
-        """A copy that looks for the goal's `names`. `examples` has values of each variable."""
+    def for_run(self, examples: Mapping[str, Sequence[Any]], goal: Goal, is_cheap: bool) -> Self:
+        """A copy that looks for the goal's outputs. `examples` has values of each variable."""
+        examples = {**examples, **goal.cases}
         for template in self._texts:
             template.check(examples)
-        unused = [name for name in examples if not self.formats(name)]
-        if unused and not is_cheap:  # A coarse model may well leave a variable out.
-            raise ValueError(
-                f"the variable {unused[0]!r} never reaches the program: write {{{{{unused[0]}}}}} "
-                "in the command, in stdin or in a file that is listed under templates"
-            )
+        # A coarse model may well leave a variable out, and a number of the cases may be the goal's.
+        read = {name for tree in goal.trees.values() for name in tree.names} & goal.cases.keys()
+        for name in goal.cases if is_cheap else examples:
+            if name not in read and not self.formats(name):
+                raise ValueError(
+                    f"the {'list' if name in goal.cases else 'variable'} {name!r} never reaches "
+                    f"the program: write {{{{{name}}}}} in the command, in stdin or in a file that "
+                    "is listed under templates"
+                )
         bound = copy.copy(self)
-        bound._needed = [name for name in names if name not in examples]
+        bound._goal = goal
         return bound
+
+    @property
+    def ruled(self) -> dict[str, bool]:
+        """The outputs that have a rule, and whether that makes a vector."""
+        return {
+            name: rule.take == "all" or (rule.column is not None and not rule.take)
+            for name, rule in self._rules.items()
+        }
 
     def formats(self, name: str) -> list[tuple[str, Format]]:
         """Of each placeholder of that variable: where it is, and its format."""
@@ -193,7 +208,7 @@ class Deck:
         values, units = dict(outcome.outputs or {}), dict(outcome.units or {})
         for name, rule in self._rules.items():
             if rule.unit is not None and name in values and (unit := units.get(name.lower())):
-                number, unit = converted(float(values[name]), unit, rule.unit)
+                number, unit = converted(values[name], unit, rule.unit)
                 if number is not None:
                     values[name], units[name.lower()] = number, unit
         is_same = units == (outcome.units or {})
@@ -230,8 +245,9 @@ class Deck:
             if not cause:
                 folders.put_away(folder, True, is_check, self.others_failures)
                 return Outcome(error=str(error), exception=error)
-        values = {name: float(value.number or 0) for name, value in found.items()}
-        lacking = [name for name in self._needed if not math.isfinite(values.get(name, math.nan))]
+        values = {name: as_output(value.number) + 0.0 for name, value in found.items()}
+        needed = self._goal.needs(self._goal.variables, values)
+        lacking = [name for name in needed if not np.isfinite(values.get(name, np.nan)).all()]
         if cause and cause.startswith("exit code") and values and not lacking:
             cause += (
                 f", though it printed its outputs: if all is well, give exit_codes = [0, "
@@ -277,7 +293,12 @@ class Deck:
 
     def _read(self, folder: Path, printed: str) -> tuple[dict[str, Value], list[str]]:
         """The outputs, and why each rule that found nothing did not."""
-        rules = dict.fromkeys(self._needed, outputs.Rule()) | self._rules
+        goal, plain = self._goal, outputs.Rule()
+        # The program may print a whole text, such as lift/drag, as a name.
+        texts = [t for t, tree in goal.trees.items() if tree.value != t and t not in self._rules]
+        whole = outputs.by_name(printed, dict.fromkeys(texts, plain)) if texts else {}
+        needed = goal.needs(goal.variables, [*whole, *self._rules])
+        rules = dict.fromkeys(needed, plain) | self._rules
         elsewhere = {name: rule for name, rule in rules.items() if rule.file or rule.pattern}
         named = {name: rule for name, rule in rules.items() if name not in elsewhere}
         found, unmet = outputs.by_name(printed, named, list(elsewhere)), []
@@ -289,6 +310,8 @@ class Deck:
                 self._check_for_failure(text)
             if rule.pattern:
                 found |= outputs.by_pattern(text if file else printed, name, rule.pattern, rule)
+            elif rule.column is not None:
+                found |= outputs.by_column(text, name, rule.column, rule)
             else:
                 found |= outputs.by_name(text, {name: rule})
             if name not in found:

@@ -5,6 +5,7 @@
 | running-... | an evaluation under way |
 | failed-... | one that failed, or lacked an output |
 | kept-... | one that worked; a run removes it once it cannot be the answer |
+| kept-.../case-0 | one case of such a design |
 | check | the last one of `mads-tgp check` |
 
 Until a run's journal has a folder's result, the folder holds a note of its point. So a run that
@@ -17,7 +18,7 @@ import os
 import shutil
 import tempfile
 import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -68,6 +69,23 @@ def put_away(folder: Path, has_failed: bool, is_check: bool, others_failures: in
             return str(folder.rename(folder.with_name(name)))
     remove(folder)
     return None
+
+
+def gathered(scratches: Iterable[Path], folders: Sequence[str | None]) -> str | None:
+    """One folder for a design, into which those of its cases that worked are moved.
+
+    Without any of those, it is the folder of a failure.
+    """
+    names = {i: os.path.basename(folder or "") for i, folder in enumerate(folders)}
+    for scratch in scratches:
+        kept = {i: n for i, n in names.items() if n.startswith(_KEPT) and (scratch / n).is_dir()}
+        with contextlib.suppress(OSError):  # The result matters more than its files.
+            if kept:
+                whole = Path(tempfile.mkdtemp(prefix=_KEPT, dir=scratch))
+                for i, name in kept.items():
+                    (scratch / name).rename(whole / f"case-{i}")
+                return str(whole)
+    return next(filter(None, folders), None)
 
 
 def remove(folder: Path) -> None:

@@ -9,7 +9,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
+
 from mads_tgp_jax._common.schema import checked
+from mads_tgp_jax.blackbox.decks.columns import column_in
 from mads_tgp_jax.blackbox.decks.values import Value, value_in
 from mads_tgp_jax.blackbox.function import AmbiguousOutputError
 
@@ -32,7 +35,8 @@ _LONGEST_OBJECT = 2**20  # characters
 _MOST_RECORDED = 100  # outputs that nobody asked for
 _SHOWN = 60  # characters
 _PATTERN = "a pattern whose group holds just the number"
-_RULE = {"file": str, "pattern": str, "take": Literal["first", "last", "min", "max"], "unit": str}
+_RULE: dict[str, Any] = {"file": str, "pattern": str, "column": str | int, "unit": str}
+_RULE["take"] = Literal["first", "last", "min", "max", "all"]
 
 
 class Rule(NamedTuple):
@@ -42,10 +46,12 @@ class Rule(NamedTuple):
     pattern: re.Pattern[str] | None = None
     take: str | None = None  # which of several values
     unit: str | None = None
+    column: str | int | None = None  # of a table
 
     def __str__(self) -> str:
         """For the deck's digest. Journals without `take` hold last values, and units are mended."""
         take = f", {self.take}" * (self.take not in (None, "last"))
+        take += f", column {self.column!r} {self.take}" * (self.column is not None)
         return f"{self.file}: {self.pattern and self.pattern.pattern}{take}"
 
 
@@ -61,15 +67,20 @@ def read_rule(name: str, given: Any) -> Rule:
     """The rule that the user gave for the output `name`."""
     try:
         if not (given := checked(given, _RULE)):
-            raise ValueError("it must give a file, a pattern, take or a unit")
+            raise ValueError("it must give a file, a pattern, a column, take or a unit")
         if (path := PurePath(given.get("file", ""))).is_absolute() or ".." in path.parts:
             raise ValueError(f"the file must lie in the evaluation's folder: {given['file']!r}")
         pattern = re.compile(given["pattern"], re.M) if "pattern" in given else None
         if pattern and pattern.groups != 1:
             raise ValueError("the pattern needs one group (...) around the number")
+        if (column := given.get("column")) is not None:
+            if pattern or "unit" in given or "file" not in given:
+                raise ValueError("a column needs a file, and takes no pattern and no unit")
+            if not column or (isinstance(column, int) and column < 1):
+                raise ValueError("a column is given by its title, or by its number from 1")
     except (ValueError, re.error) as error:
         raise ValueError(f"the rule for {name!r} is not valid: {error}") from None
-    return Rule(given.get("file"), pattern, given.get("take"), given.get("unit"))
+    return Rule(given.get("file"), pattern, given.get("take"), given.get("unit"), column)
 
 
 def by_pattern(text: str, name: str, pattern: re.Pattern[str], rule: Rule) -> dict[str, Value]:
@@ -79,6 +90,14 @@ def by_pattern(text: str, name: str, pattern: re.Pattern[str], rule: Rule) -> di
         following = text[match.end() : match.end() + _SHOWN] * (match.end(1) == match.end())
         mentions.append(Mention(match.start(), (match[1] or "").strip(), following))
     return {name: _chosen(name, mentions, rule)} if mentions else {}
+
+
+def by_column(text: str, name: str, column: str | int, rule: Rule) -> dict[str, Value]:
+    """All of its entries, unless the rule takes one."""
+    if not len(entries := np.array(column_in(cleaned(text), column))):
+        return {}
+    taken = {"first": entries[0], "last": entries[-1], "min": entries.min(), "max": entries.max()}
+    return {name: Value(taken.get(rule.take or "", entries))}
 
 
 def by_name(
@@ -95,7 +114,10 @@ def by_name(
     for place, fields in _objects(text):
         for key, value in fields.items():
             name = key if key in names else spellings.get(key.lower(), key)
-            mentions[name].append(Mention(place, str(value)))
+            entries = value if isinstance(value, list) and name in wanted else [value]
+            mentions[name] += [Mention(place, str(entry)) for entry in entries]
+            if entries is value and not wanted[name].take:
+                wanted = {**wanted, name: wanted[name]._replace(take="all")}
     for pattern in () if passed_over is None else _OTHER_PAIRS:
         for match in pattern.finditer(text):
             if match[1].lower() not in spellings:
@@ -105,7 +127,7 @@ def by_name(
         # Where Cd and CD are both wanted, the case is all that tells them apart.
         has_twin = sum(other.lower() == name.lower() for other in names) > 1
         pairs, longer = _pairs(text, name, re.NOFLAG if has_twin else re.I)
-        if pairs := sorted(pairs + mentions[name]):
+        if pairs := sorted(pairs + mentions[name], key=lambda mention: mention.place):
             found[name] = _chosen(name, pairs, rule)
         elif longer:
             raise _ambiguous(name, f"only in {longer!r}, which may be another output", _PATTERN)
@@ -134,17 +156,22 @@ def _pairs(text: str, name: str, case: re.RegexFlag) -> tuple[list[Mention], str
 def _chosen(name: str, mentions: list[Mention], rule: Rule) -> Value:
     """The one value of an output. A word such as `failed` in the last place makes it missing."""
     mentions = {"first": mentions[:1], "last": mentions[-1:]}.get(rule.take or "", mentions)
-    texts = {value_in(text, rule.unit, following): text for _, text, following in mentions}
+    values = [value_in(text, rule.unit, following) for _, text, following in mentions]
+    texts = {value: mention.text for value, mention in zip(values, mentions, strict=True)}
     for value, text in texts.items():
         if value.number is None:
             kind = f"a number in {rule.unit}" if rule.unit else "a plain number"
             cure = f"{_PATTERN}, or for a prefix such as k, with a unit"
             raise _ambiguous(name, f"as {text!r}, which is not {kind}", cure)
     missing = [value for value in texts if math.isnan(value.number or 0)]
+    if rule.take == "all":
+        if len(units := sorted({value.unit for value in texts if value not in missing})) > 1:
+            raise _ambiguous(name, "both in {!r} and in {!r}".format(*units), "a unit")
+        return Value(np.array([value.number for value in values]), "".join(units))
     if missing and (rule.take or math.isnan(value_in(mentions[-1].text).number or 0)):
         return missing[0]
     if len(texts) > 1 and (not rule.take or len({value.unit for value in texts}) > 1):
-        cure = "a unit" if rule.take else 'take = "last", "first", "min" or "max"'
+        cure = "a unit" if rule.take else 'take = "last", "first", "min", "max" or "all"'
         raise _ambiguous(name, "both as {!r} and as {!r}".format(*texts.values()), cure)
     return max(texts) if rule.take == "max" else min(texts)
 

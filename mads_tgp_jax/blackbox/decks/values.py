@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mads_tgp_jax._common.numbers import truth_in
 from mads_tgp_jax.blackbox.printed import leading_number
@@ -28,7 +28,7 @@ _POWERS |= {"k": 3, "M": 6, "meg": 6, "Meg": 6, "G": 9, "T": 12}
 class Value(NamedTuple):
     """`number` is NaN for a word such as `failed`, and None if it could be misread."""
 
-    number: float | None
+    number: Any  # or a vector of them
     unit: str = ""
 
 
@@ -48,7 +48,7 @@ def value_in(text: str, wanted_unit: str | None = None, following: str = "") -> 
     return Value(number, unit) if wanted_unit is None else converted(number, unit, wanted_unit)
 
 
-def converted(number: float, unit: str, wanted: str) -> Value:
+def converted(number: Any, unit: str, wanted: str) -> Value:
     """In the `wanted` unit, from one that differs from it by an SI prefix, or from none.
 
     If the wanted unit is "", a bare prefix scales the number, and any other word is passed over.
