@@ -98,7 +98,8 @@ def columns_in(path: Path) -> tuple[dict[str, np.ndarray], Sequence[int]]:
         raise ValueError(f"{path} is empty")
     if ways[0].dialect.is_workbook and len(ways) > 1:
         raise ValueError(f"{path} has several worksheets: begin the name of each other one with #")
-    cells = max(ways, key=_width)
+    # A comma may be a decimal sign, but most rows hold no semicolon or tab by chance.
+    cells = max(ways, key=lambda w: (_width(w) > 1 and w.dialect.delimiter in ";\t", _width(w)))
     rows: Iterable[Any] = cells.rows
     if is_long:  # `readings` would split all of it with each delimiter, and stop at 100,000 rows.
         text = io.StringIO(text_of(data), newline="")

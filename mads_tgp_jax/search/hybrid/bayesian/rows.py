@@ -22,7 +22,7 @@ from mads_tgp_jax.search.hybrid.bayesian import noise, prior
 from mads_tgp_jax.search.hybrid.bayesian.criteria import Criterion
 from mads_tgp_jax.search.hybrid.bayesian.fitter import SurrogateFitter
 from mads_tgp_jax.search.hybrid.bayesian.region import Region
-from mads_tgp_jax.search.hybrid.bayesian.search import BayesianSearch
+from mads_tgp_jax.search.hybrid.bayesian.search import ORACLE_EXPLORATION, BayesianSearch
 from mads_tgp_jax.search.hybrid.bayesian.surrogate import CHUNK, OutputSurrogate, Prediction
 from mads_tgp_jax.search.options import MethodOptions
 from mads_tgp_jax.tgp.data import Dataset
@@ -36,7 +36,9 @@ from mads_tgp_jax.tgp.trees.tree import Coordinates
 SWEPT = 8192  # Up to so many rows, the search's own predictor is done before a sweep has compiled.
 _BLOCK = 262144  # rows
 _SHORTLIST = 2048  # rows, from which a batch is chosen
-MODEL = prior.MODEL
+# Descriptors never say all about a row, so even exact values scatter around a function of them.
+_NUGGET = (0.03, 1.5)  # the median, and the deviation of its logarithm
+MODEL = replace(prior.MODEL, prior=lambda n_inputs: prior.with_nugget(n_inputs, _NUGGET))
 
 
 def row_method(options: MethodOptions, space: RowSpace) -> Method:
@@ -93,13 +95,14 @@ class RowSearch(BayesianSearch, SearchStep):
             return None
         if not (surrogate := self._surrogate(state, Region.whole(state))).outputs:
             return None
+        exploration = ORACLE_EXPLORATION if len(state.cache.asked()) % 2 else 1.0
         if self._swept_at != len(state.cache):
             self._swept_at, size = len(state.cache), CHUNK
             if len(points) > SWEPT:
                 outputs = {j: Swept.of(each, self._device) for j, each in surrogate.outputs.items()}
                 surrogate, size = replace(surrogate, outputs=outputs), _BLOCK
                 size = size if surrogate.k == 1 else _SHORTLIST  # The hypervolume takes memory.
-            scores = _scores(self._criterion(state, surrogate, 1.0), points, size)
+            scores = _scores(self._criterion(state, surrogate, exploration), points, size)
             # Ties, as among rows that are alike, must not follow the order of the table.
             shuffled = state.rng.permutation(len(points))
             self._order = shuffled[np.argsort(-scores[shuffled], kind="stable")]
@@ -107,7 +110,8 @@ class RowSearch(BayesianSearch, SearchStep):
         rows = _open_rows(space, state, self._order, self._options.noisy)
         if not (best := list(itertools.islice(rows, _SHORTLIST))):
             return None
-        return best[_scores(self._criterion(state, surrogate, 1.0), points[best], CHUNK).argmax()]
+        criterion = self._criterion(state, surrogate, exploration)
+        return best[_scores(criterion, points[best], CHUNK).argmax()]
 
 
 def _open_rows(space: RowSpace, state: State, order: np.ndarray, may_repeat: bool) -> Iterator[int]:
@@ -132,6 +136,8 @@ class Swept(OutputSurrogate):
 
     @classmethod
     def of(cls, model: OutputSurrogate, device: DeviceChoice) -> OutputSurrogate:
+        if type(model) is not OutputSurrogate:  # One that is computed from parts predicts itself.
+            return model
         return cls(**{f.name: getattr(model, f.name) for f in fields(model)}, sweep_device=device)
 
     def predict(self, points: Points) -> Prediction:
