@@ -82,7 +82,8 @@ def _excess(goal: Goal, j: int, variables: Variables, point: Any) -> float:
     if not variables.is_named:
         point = dict(zip(variables.names, variables.quantities(point), strict=True))
     limit, tree = goal.limits[j], goal.trees[goal.limits[j].name]
-    excess = limit.excess(tree.at({name: np.array([point[name]], float) for name in tree.names})[0])
+    values = {name: np.array([point[name]], float) for name in tree.names if name in point}
+    excess = limit.excess(limit.worst(tree.at(goal.constants | values)))
     # On a grid the domain forgives rounding, which must not let a < b pass where they are equal.
     return excess + (goal.rounding(j, point) or 1e-9) if limit.relation in "<>" else excess
 

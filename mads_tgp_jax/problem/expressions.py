@@ -65,13 +65,12 @@ class Node(NamedTuple):
 
     def at(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """Its value, from that of each name. NaN where it is undefined, as x / 0 and log(-1)."""
-        with np.errstate(all="ignore"):
-            return self._at(values)
-
-    def _at(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         if not self.children:
             return values[self.value] if self.kind == "name" else np.array([self.value])
-        arguments = list(map(Node._at, self.children, [values] * len(self.children)))
+        return self._of(list(map(Node.at, self.children, [values] * len(self.children))))
+
+    @np.errstate(all="ignore")
+    def _of(self, arguments: list[np.ndarray]) -> np.ndarray:
         lengths = [argument.shape[-1] for argument in arguments]
         if self.kind in REDUCTIONS:
             return REDUCTIONS[self.kind](joined(arguments), axis=-1, keepdims=True)

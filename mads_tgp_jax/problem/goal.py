@@ -85,6 +85,11 @@ class Goal(Feasibility):
         """A text that equals the name of one of these outputs is that name."""
         return self.trees | {t: Node("name", value=t) for t in self.trees if t in outputs}
 
+    @cached_property
+    def reads(self) -> list[str]:
+        """The outputs that it reads, unless one turns out to have the name of a whole text."""
+        return self.needs(self.variables)
+
     @property
     def names(self) -> list[str]:
         """Of the outputs and variables that it speaks of."""
@@ -107,9 +112,8 @@ class Goal(Feasibility):
 
     def read(self, returned: Any) -> Outcome:
         """What `fun` returned, as an outcome that is yet to be judged."""
-        needed = self.needs(self.variables)
-        bare = [names[0] if len(names) == 1 else None for names in (list(self.trees), needed)]
-        return read_named(returned, list(dict.fromkeys([*needed, *self.trees])), bare)
+        bare = [names[0] if len(names) == 1 else None for names in (list(self.trees), self.reads)]
+        return read_named(returned, self.reads, self.trees, bare)
 
     def outputs_of(self, outcome: Outcome) -> Mapping[str, Any]:
         """All that the evaluation gave, by name; and a fit's residuals, if it can have any."""
@@ -155,8 +159,10 @@ class Goal(Feasibility):
     def rounding(self, j: int, params: Mapping[str, Any]) -> float:
         """How far rounding of the variables may have moved what the known limit `j` is on."""
         tree = self.trees[self.limits[j].name]
-        nudges = 1 + _ROUNDING * np.eye(len(names := tree.names) + 1)[:, :, None]
-        values = tree.at({name: params[name] * nudges[i] for i, name in enumerate(names)})
+        names = [name for name in tree.names if name in params]
+        nudges = 1 + _ROUNDING * np.eye(len(names) + 1)[:, :, None]
+        nudged = {name: params[name] * nudges[i] for i, name in enumerate(names)}
+        values = tree.at(self.constants | nudged)
         return float(np.nansum(np.abs(values - values[-1]))) + _ROUNDING * abs(self.limits[j].value)
 
     def judged(self, outcome: Outcome, params: Mapping[str, Any]) -> Outcome:
@@ -170,14 +176,12 @@ class Goal(Feasibility):
                 c[j] = 0.0
         # An infinity says nothing of use, unless it lies on the good side of an inequality.
         f[~(np.abs(f) < self.missing_size)] = np.nan
-        is_equality = np.isin(np.arange(len(c)), self.equalities)
-        c[np.where(is_equality, np.abs(c), c) >= self.missing_size] = np.nan
+        c[(self.folded(c) if self.equalities else c) >= self.missing_size] = np.nan
         texts = [*self.objectives, *(limit.name for limit in self.limits)]
         lacking = dict.fromkeys(texts[i] for i in np.flatnonzero(np.isnan(row_of(f, c))))
-        error, trees = _cause_of_failure(outcome), self.trees_for(outputs)
-        given = {**self.constants, **params, **outputs}
+        error, trees = _cause_of_failure(outcome), self.trees_for(outputs) if lacking else {}
         if lacking and error is None:
-            causes = []
+            given, causes = {**self.constants, **params, **outputs}, []
             for text in lacking:
                 names = self.fit.names if self.fit and text == SQUARES else trees[text].names
                 absent = [why for name in names if (why := _absence(name, given))]
@@ -306,8 +310,10 @@ def read_goal(
         return PairGoal()
     senses, limits = _senses(objectives), read_limits(constraints)
     signs = [_SIGNS[one_of(f"objectives[{name!r}]", senses[name], _SIGNS)] for name in senses]
-    trees = [tree_of(limit.name, variables) for limit in limits]
-    known = tuple(j for j, tree in enumerate(trees) if set(tree.names) <= set(variables))
+    unknown = [set(tree_of(limit.name, variables).names) - set(variables) for limit in limits]
+    # An inequality may hold the cases' numbers too.
+    given = [() if limit.relation == "==" else others.get("cases", ()) for limit in limits]
+    known = tuple(j for j, names in enumerate(unknown) if names <= set(given[j]))
     equal = tuple(j for j, limit in enumerate(limits) if limit.relation == "==" and j not in known)
     others |= check_equalities(equal, EQUALITY_TOLERANCE) | {"variables": tuple(variables)}
     return Goal(objectives=tuple(senses), signs=tuple(signs), limits=limits, known=known, **others)
@@ -337,10 +343,10 @@ def _cause_of_failure(outcome: Outcome) -> str | None:
 
 def entries_of(value: Any) -> np.ndarray:
     """An output as a vector, with NaN for text and for what is too large to be meant."""
-    if not isinstance(value, int | float | np.number | np.ndarray):
-        return np.full(1, np.nan)
-    entries = np.array(value, dtype=float, ndmin=1)
-    return np.where((np.abs(entries) < Goal.missing_size) | np.isinf(entries), entries, np.nan)
+    if isinstance(value, np.ndarray):
+        return np.where((np.abs(value) < Goal.missing_size) | np.isinf(value), value, np.nan)
+    is_number = isinstance(value, int | float) and not Goal.missing_size <= abs(value) < math.inf
+    return np.array([value if is_number else np.nan], dtype=float)
 
 
 def vectors_of(outcome: Outcome) -> dict[str, np.ndarray]:

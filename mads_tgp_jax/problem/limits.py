@@ -36,6 +36,8 @@ class Limit(NamedTuple):
 
     def worst(self, entries: np.ndarray) -> float:
         """The entry that is furthest beyond it, or nearest to that. NaN if any is missing."""
+        if len(entries) == 1:
+            return float(entries[0])
         excess = self.sign * (entries - self.value)
         return float(entries[np.argmax(np.abs(excess) if self.relation == "==" else excess)])
 

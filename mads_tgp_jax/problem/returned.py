@@ -2,7 +2,7 @@
 
 import contextlib
 import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -50,9 +50,12 @@ def read_pair(returned: Any, objectives: int = 1) -> Outcome:
 
 
 def read_named(
-    returned: Any, names: Sequence[str], bare: Sequence[str | None] = (None, None)
+    returned: Any,
+    names: Sequence[str],
+    texts: Collection[str] = (),
+    bare: Sequence[str | None] = (None, None),
 ) -> Outcome:
-    """Interpret outputs by name. Those with the goal's `names` must be numbers or vectors.
+    """Interpret outputs by name. The goal's `names` and `texts` must be numbers or vectors.
 
     `bare` has the name of a number that comes without one, and of such a vector; or None.
     """
@@ -68,10 +71,12 @@ def read_named(
         )
     outputs: dict[str, Any] = {}
     for name, value in given.items():
+        is_read = name in names or name in texts
         with contextlib.suppress(TypeError, ValueError, OverflowError):
-            if np.size(output := as_output(value)) <= MOST_UNREAD or name in names:
+            output = float(value) if isinstance(value, float) else as_output(value)
+            if is_read or np.size(output) <= MOST_UNREAD:
                 outputs[str(name)] = output
-        if name in names and name not in outputs:
+        if is_read and name not in outputs:
             raise UnreadableError(f"the output {name!r} is {reprlib.repr(value)}, not a number")
         if isinstance(value, str):
             outputs[str(name)] = value

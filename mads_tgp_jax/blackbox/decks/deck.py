@@ -295,7 +295,7 @@ class Deck:
         """The outputs, and why each rule that found nothing did not."""
         goal, plain = self._goal, outputs.Rule()
         # The program may print a whole text, such as lift/drag, as a name.
-        texts = [t for t, tree in goal.trees.items() if tree.value != t and t not in self._rules]
+        texts = [t for t, tree in goal.trees.items() if tree.children and t not in self._rules]
         whole = outputs.by_name(printed, dict.fromkeys(texts, plain)) if texts else {}
         needed = goal.needs(goal.variables, [*whole, *self._rules])
         rules = dict.fromkeys(needed, plain) | self._rules
