@@ -139,6 +139,7 @@ def test_a_limit_on_the_variables_is_never_broken(step, method):
     bounds = dict.fromkeys(("oil", "water", "soap"), mt.Real(0, 1, step=step))
     limits = ["oil + water + soap == 1", "soap < oil / 2", "oil * water <= 0.2"]
     options = {"objectives": "y", "constraints": limits, "bounds": bounds, "method": method}
+    options["max_evals"] = 12
     history = run(lambda p: {"y": p["oil"] - p["soap"]}, **options).history
     oil, water, soap = history.x.T
     assert oil + water + soap == pytest.approx(1, abs=1e-12)
@@ -152,7 +153,7 @@ def test_a_limit_may_name_unnamed_variables_and_numbers_of_a_choice():
 
 
 CASES = {"cases": {"load": [1, 3, 2], "corner": ["a", "b", "c"]}, "objectives": "mean(mass)"}
-CASES |= {"constraints": ["load * strain <= 4"], "max_evals": 6}
+CASES |= {"constraints": ["load * strain <= 4", "load * b <= 2"], "max_evals": 6}
 
 
 def beam(p):
@@ -164,6 +165,7 @@ def test_cases_run_side_by_side_and_count_once():
     with ThreadPoolExecutor(3) as pool:
         history = run(lambda p: [barrier.wait(), beam(p)][1], **CASES, executor=pool).history
     assert history.c[:, 0] == pytest.approx(3 / (history.x[:, 0] + 0.1) - 4)
+    assert (3 * history.x[:, 1] <= 2).all()
     assert history.outputs["strain"].shape == (6, 3)
 
 
@@ -182,10 +184,32 @@ def test_a_resumed_run_makes_only_the_missing_calls(cut, tmp_path):
     result = run(interrupted, **CASES, journal=tmp_path / "j")
     assert (result.nfev, len(calls), len(set(calls))) == (6, 18, 18)
     assert np.array_equal(mt.History.from_journal(tmp_path / "j").c, result.history.c)
-    other = CASES | {"cases": {"load": [1, 5]}}
+    other = CASES | {"cases": {"load": [1, 2]}}
     for given in ({"journal": tmp_path / "j"}, {"known": result}):
         with pytest.raises(ValueError, match="cases"):
             run(pytest.fail, **other, **given)
+
+
+def test_a_damaged_line_of_a_case_or_a_fit_is_reported(tmp_path):
+    fit = {"data": {"strain": [1, 2, 3]}, "output": "strain"}
+    run(beam, cases=CASES["cases"], fit=fit, max_evals=1, journal=(path := tmp_path / "j"))
+    header, case = map(json.loads, path.read_text().splitlines()[:2])
+    for junk in (None, "x", [], [[1], "y"], {"a": 1}, -1):
+        fits = [junk, header["goal"]["fit"] | {"measured": junk}]
+        damaged = [[header | {"goal": header["goal"] | {"fit": fit}}, case] for fit in fits]
+        for lines in [*damaged, [header, case | {"case": junk}], [header, case | {"of": junk}]]:
+            path.write_text("".join(json.dumps(line) + "\n" for line in lines))
+            with pytest.raises(ValueError, match="is damaged"):
+                mt.History.from_journal(path)
+
+
+def test_tell_takes_the_cases_as_they_come():
+    optimizer = mt.Optimizer(bounds=BOUNDS, method="mads", **CASES)
+    x, nan = optimizer.ask(), np.nan
+    for mass, strain in [([1, nan, nan], [1, nan, nan]), ([nan, 2, nan], nan), ([nan, nan, 6], 0)]:
+        assert optimizer.result().outputs is None
+        optimizer.tell(x, {"mass": mass, "strain": strain})
+    assert (optimizer.result().fun, optimizer.result().nfev) == (3, 1)
 
 
 def test_a_design_with_a_failed_case_keeps_the_others_and_is_no_answer():

@@ -28,6 +28,12 @@ def test_a_column_is_read_in_any_layout():
 @pytest.mark.parametrize("row", ["2 failed", "2", "2 *****", "2 nan", "2 3 4"])
 def test_a_bad_row_is_not_passed_over(row):
     np.testing.assert_equal(column_in(f"t y\n1 5\n{row}\n3 7", "y"), [5, np.nan, 7])
+    np.testing.assert_equal(column_in(f"t y\n{row}\n1 5\n3 7", "y"), [np.nan, 5, 7])
+
+
+@pytest.mark.parametrize("cell", ["n/a", "*****", "#DIV/0!", ""])
+def test_a_bad_first_cell_keeps_its_row(cell):
+    np.testing.assert_equal(column_in(f"t,y\n{cell},5\n3,7", "t"), [np.nan, 3])
 
 
 @pytest.mark.parametrize("text", ["v = 3 V\nv = 3 V\nv = 1 V", '{"v": [3, 3, 1]}'])

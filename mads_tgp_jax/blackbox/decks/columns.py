@@ -5,18 +5,21 @@ import re
 import statistics
 
 from mads_tgp_jax.blackbox.function import AmbiguousOutputError
-from mads_tgp_jax.blackbox.printed import number_of
+from mads_tgp_jax.blackbox.printed import leading_number, number_of
+
+# A row may begin with a spreadsheet's #DIV/0!, or with the stars of an overflow in Fortran.
+_COMMENT = re.compile(r"\A\s*(?:#(?!DIV/|N/A|NUM!|VALUE!)#*|[%!]+|\*(?!\*))")
 
 
 def column_in(text: str, column: str | int) -> list[float]:
     """By its title in any letter case, or by its number from 1. Empty if there is none such.
 
-    The rows are the lines, below any title, that begin with a number or have one in that column.
-    One with a word there, or with another count of cells than most, gives NaN. So a row that is
-    cut off is never passed over.
+    The rows are the lines, below any title, that begin with a number, or that have one and as many
+    cells as most rows. One with a word in that column, or with another count of cells, gives NaN.
+    So a row that is cut off is never passed over.
     """
     lines = [
-        (_cells(line), line.lstrip()[0] in "#%*!") for line in text.split("\n") if line.strip()
+        (_cells(line), bool(_COMMENT.match(line))) for line in text.split("\n") if line.strip()
     ]
     start, titles = 0, None
     if isinstance(column, str):
@@ -40,17 +43,17 @@ def column_in(text: str, column: str | int) -> list[float]:
         )
     values: list[float] = []
     for cells, is_comment in lines[start:] if column <= width else ():
-        is_whole = len(cells) == width and not is_comment
-        value = _number(cells[column - 1]) if is_whole else None
-        begins_with_number = not is_comment and _number(cells[0]) is not None
-        if value is not None or (begins_with_number and (values or is_whole)):
-            values.append(math.nan if value is None else value)
+        numbers = [] if is_comment else list(map(_number, cells))
+        if len(numbers) == width > numbers.count(None):
+            values.append(math.nan if (value := numbers[column - 1]) is None else value)
+        elif numbers and leading_number(cells[0])[0] is not None and (values or titles):
+            values.append(math.nan)
     return values
 
 
 def _cells(line: str) -> list[str]:
     """Where semicolons or tabs part the cells, a comma is a decimal sign. v(a,b) is one title."""
-    line = line.strip().lstrip("#%*! ")
+    line = _COMMENT.sub("", line).strip()
     for mark in (";", "\t", r",(?![^(),]{0,40}\))"):
         if len(cells := re.split(mark, line.removesuffix(";"))) > 1:
             return [cell.strip().strip('"') for cell in cells]
