@@ -64,6 +64,8 @@ class AbsentOutputs:
 
     def check_journaled(self) -> None:
         """A name that old results lack may be of an output that the simulator has since gained."""
+        if NOT_ONE_NUMBER not in (self.fault or ""):  # Its vectors may have been mended too.
+            self.fault = None
         self.check(otherwise=math.inf)
         if self.absent and self._results >= RESULTS_IF_MISSPELT:
             message = (

@@ -112,7 +112,10 @@ class Goal(Feasibility):
 
     def read(self, returned: Any) -> Outcome:
         """What `fun` returned, as an outcome that is yet to be judged."""
-        bare = [names[0] if len(names) == 1 else None for names in (list(self.trees), self.reads)]
+        sole = self.reads[0] if len(self.reads) == 1 else None
+        # A bare number is the value of a lone text, such as log(P), which may well be its name.
+        is_lone = len(self.trees) == 1 and not (self.cases or self.fit)
+        bare = self.objectives[0] if is_lone else sole, sole
         return read_named(returned, self.reads, self.trees, bare)
 
     def outputs_of(self, outcome: Outcome) -> Mapping[str, Any]:

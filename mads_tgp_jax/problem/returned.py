@@ -62,8 +62,8 @@ def read_named(
     if returned is None or (isinstance(returned, float) and np.isnan(returned)):
         return Outcome(error=f"fun returned {returned}")
     given = fields_of(returned)
-    is_vector = isinstance(returned, list | tuple) or bool(getattr(returned, "ndim", 0))
-    if given is None and (sole := bare[is_vector and len(returned) > 1]) is not None:
+    size = len(returned) if isinstance(returned, list | tuple) else getattr(returned, "size", 1)
+    if given is None and (sole := bare[isinstance(size, int) and size > 1]) is not None:
         given = {sole: returned}
     if given is None:
         raise UnreadableError(

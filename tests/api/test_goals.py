@@ -70,6 +70,18 @@ def test_text_that_equals_an_outputs_name_is_that_name(name, tmp_path):
     assert run(pytest.fail, **goal | {"objectives": f"2 * '{name}'"}).fun == 2 * result.fun
 
 
+@pytest.mark.parametrize(
+    ("fun", "goal"),
+    [
+        (lambda p: np.array([[p["a"], 2]]), {"objectives": "sum(y)"}),
+        (lambda p: p["k"], {"objectives": "sum(y)", "cases": {"k": [1, 2]}}),
+        (lambda p: 3, {"objectives": "y", "constraints": ["a <= 1"]}),
+    ],
+)
+def test_the_only_output_may_come_without_its_name(fun, goal):
+    assert run(fun, x0=[1, 1], max_evals=1, **goal).fun == 3
+
+
 def test_a_journal_keeps_a_name_that_looks_like_a_bad_expression(tmp_path):
     name, path = "max(v(out))", tmp_path / "j"
     first = run(lambda p: {"f": p["a"]}, objectives="f", journal=path)
@@ -109,6 +121,10 @@ def test_a_goal_that_the_outputs_cannot_meet_stops_the_run(text, words, calls, t
     with pytest.raises(ValueError, match=words):
         run(objectives=text, journal=tmp_path / "j")
     assert run(pytest.fail, objectives="max(heat)", journal=tmp_path / "j", max_evals=calls).success
+    if text == "heat[3]":
+        assert (
+            run(lambda p: {"heat": [1, 2, 3, 4]}, objectives=text, journal=tmp_path / "j").fun == 4
+        )
 
 
 @pytest.mark.parametrize("start", [0.5, 1.5])
