@@ -1,6 +1,7 @@
 """What a run hands back."""
 
 import os
+from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
@@ -44,7 +45,8 @@ class Result(OptimizeResult):
     ) -> "Posterior":
         """Fit a treed GP to the objective, or to `c[constraint]`, at the run's points that gave it.
 
-        With named outputs, give any one's name; known points are then fitted too. Of several
+        With named outputs, give any one's name, or a vector's entry as "y[0]". Known points are
+        then fitted too, and a catalogue's column of names is left out. Of several
         objectives, `objective` is the index of one. `model` is by default the run's `surrogate`, or
         else `TreedGP()`. The posterior takes points as `fun` does, such as `result.params`.
 
@@ -60,16 +62,19 @@ class Result(OptimizeResult):
             history = History(history.problem, [*history.records, *context.known])
         return fitted(model or context.model or TreedGP(), history, constraint, objective, seed)
 
-    def report(self, path: str | os.PathLike[str] = "report.html") -> Path:
+    def report(
+        self, path: str | os.PathLike[str] = "report.html", units: Mapping[str, str] | None = None
+    ) -> Path:
         """Write one self-contained HTML page about the run, and return its path.
 
         A notebook shows the same as the result's display. It fits treed GPs, for some seconds.
+        `units` has the unit of any variable or output, by its name.
 
         Examples:
             >>> result.report("wing.html").name
             'wing.html'
         """
-        return write_page(run_of_result(self), Path(path))
+        return write_page(replace(run_of_result(self), units=units or {}), Path(path))
 
     def _repr_html_(self) -> str:
         if "_html" not in vars(self):
@@ -78,7 +83,9 @@ class Result(OptimizeResult):
 
     def __repr__(self) -> str:
         """SciPy's formatter takes a dict within for a result, and fails on a label in it."""
-        nested = {name: repr(self[name]) for name in ("params", "outputs") if name in self}
+        nested = {
+            name: repr(self[name]) for name in ("params", "outputs", "intervals") if name in self
+        }
         return repr(OptimizeResult(self | nested))
 
     def __getstate__(self) -> bytes:
@@ -122,6 +129,17 @@ def result_of(study: Study) -> Result:
         model = replace(model, input_weights=weights.tolist())
     model = model and replace(model, device=None)
     result.__dict__["_context"] = _Context(list(ledger.known), answer, model)
+    return result
+
+
+def with_intervals(result: Result) -> Result:
+    """For a fit that has an answer, add how well the data fix its parameters."""
+    if result.history.problem.goal.is_fit and (run := run_of_result(result)).answer.record:
+        from mads_tgp_jax.report.uncertainty import uncertainty_of  # It loads SciPy's statistics.
+
+        found = uncertainty_of(run)
+        result.update(found.fields(run.problem.variables.is_named))
+        result["message"] = " ".join([result.message, *found.remarks])
     return result
 
 

@@ -7,7 +7,9 @@ import numpy as np
 
 from mads_tgp_jax._common.checks import did_you_mean, whole_number
 from mads_tgp_jax.engine.history import History
+from mads_tgp_jax.variables.box import Box
 from mads_tgp_jax.variables.levels import decode
+from mads_tgp_jax.variables.variables import Variables
 
 if TYPE_CHECKING:
     from mads_tgp_jax.tgp.model import TreedGP
@@ -33,18 +35,57 @@ def fitted(
     variables = replace(variables, box=replace(box, granularity=steps, origin=0.0))
     if variables.is_named:
         table: Any = dict(zip(variables.names, decode(x, variables.choices).T, strict=True))
+        variables = _as_modelled(variables)
+        table = {name: table[name] for name in variables.names}
     else:
         indices = {i: tuple(map(float, range(len(c)))) for i, c in variables.choices.items()}
         table, variables = x, replace(variables, choices=indices)
-    return fit_dataset(model, check_data(table, y[given], model.categorical, known=variables), seed)
+    name = objective if constraint is None else constraint
+    if not isinstance(name, str):
+        name = history.problem.goal.objectives[name or 0] if constraint is None else f"c[{name}]"
+    data = check_data(table, y[given], model.categorical, known=variables)
+    return fit_dataset(model, data, seed, output=name)
+
+
+def _as_modelled(variables: Variables) -> Variables:
+    """Without a catalogue's names, and with each `Choice` of numbers as a number."""
+    kept = np.setdiff1d(np.arange(len(variables)), variables.carried).tolist()
+    box, conditions, ordered = variables.box, variables.conditions, variables.ordered
+    lower, upper, steps = box.lower.copy(), box.upper.copy(), box.unit * box.granular
+    for i in ordered:
+        lower[i], upper[i], steps[i] = min(variables.choices[i]), max(variables.choices[i]), 0
+    if conditions:  # A catalogue has none, so these keep their indices.
+        resting = np.array(conditions.resting)
+        resting[ordered] = variables.quantities(resting)[ordered]
+        conditions = replace(conditions, resting=tuple(resting.tolist()))
+    labelled = [i for i in variables.choices if i in kept and i not in ordered]
+    return Variables(
+        names=tuple(variables.names[i] for i in kept),
+        is_named=True,
+        choices={kept.index(i): variables.choices[i] for i in labelled},
+        integers=tuple(map(kept.index, variables.integers)),
+        logs=tuple(map(kept.index, variables.logs)),
+        conditions=conditions,
+        box=Box(lower[kept], upper[kept], steps[kept], labels=np.isin(kept, labelled)),
+    )
+
+
+def columns_of(history: History) -> dict[str, np.ndarray]:
+    """Its outputs, with a column name[i] for each entry of a vector."""
+    return {
+        name if values.ndim == 1 else f"{name}[{i}]": column
+        for name, values in history.outputs.items()
+        for i, column in enumerate(np.atleast_2d(values.T))
+    }
 
 
 def _output(history: History, constraint: Any, objective: Any) -> np.ndarray:
     if constraint is not None and objective is not None:
         raise ValueError("a surrogate is of one output: give constraint or objective")
     if isinstance(name := objective if constraint is None else constraint, str):
-        if (column := history.outputs.get(name)) is None:
-            raise ValueError(f"there is no output {name!r}{did_you_mean(name, history.outputs)}")
+        if (column := (columns := columns_of(history)).get(name)) is None:
+            hint = f": give one entry, as {name}[0]" * (f"{name}[0]" in columns)
+            raise ValueError(f"there is no output {name!r}{hint or did_you_mean(name, columns)}")
         if column.dtype == object:
             raise ValueError(f"the output {name!r} holds text, which cannot be fitted")
         return np.where(np.abs(column) < history.problem.goal.missing_size, column, np.nan)

@@ -10,11 +10,12 @@ import numpy as np
 from mads_tgp_jax._common.numbers import plain
 from mads_tgp_jax.blackbox.program import end_of
 from mads_tgp_jax.cli.messages import Exit, notice
+from mads_tgp_jax.cli.points import point_in
 from mads_tgp_jax.cli.problems import check_problem, is_problem_file
-from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.signals import StopSignals
 from mads_tgp_jax.nomad.parameters import ParameterFile
 from mads_tgp_jax.nomad.simulator import Simulator
+from mads_tgp_jax.problem.goal import Goal
 from mads_tgp_jax.problem.outputs import satisfied
 
 
@@ -32,19 +33,22 @@ def check(args: argparse.Namespace) -> Exit:
     )
     for text in parameters.notices:
         notice(text)
-    code = _check_program(parameters.simulator, parameters.options)
+    starts, problem = parameters.options.starts, parameters.options.problem
+    box, where = problem.variables.box, "X0" if len(starts) else "the centre of the bounds"
+    x = starts[0] if len(starts) else box.clip(box.lower / 2 + box.upper / 2)
+    if args.at:
+        x, where = point_in(args.at, problem, x, parameters.journal), "--at"
+    code = _check_program(parameters.simulator, problem.goal, x, where)
     if parameters.cheap is not None:  # The run can do without it, so it does not set the code.
         print("\nThe cheap simulator:")
-        _check_program(parameters.cheap, parameters.options)
+        _check_program(parameters.cheap, problem.goal, x, where)
     return code
 
 
-def _check_program(simulator: Simulator, options: Options) -> Exit:
-    starts, box = options.starts, options.problem.variables.box
-    x = starts[0] if len(starts) else box.clip(box.lower / 2 + box.upper / 2)
+def _check_program(simulator: Simulator, goal: Goal, x: np.ndarray, where: str) -> Exit:
     settings = [f"{name}={shlex.quote(v)}" for name, v in simulator.program.environment.items()]
     print("command:", *settings, shlex.join(simulator.program.command), "INPUT_FILE")
-    print("input:  ", plain(x), "(X0)" if len(starts) else "(the centre of the bounds)", flush=True)
+    print("input:  ", plain(x), f"({where})", flush=True)
     start = time.perf_counter()
     with StopSignals() as signals, signals.idle():
         printed = simulator.run(x[None])
@@ -58,7 +62,7 @@ def _check_program(simulator: Simulator, options: Options) -> Exit:
     if len(values) != len(simulator.kinds):
         print("The evaluation failed:", simulator.cause(printed, 1))
         return Exit.NO_ANSWER
-    outcome, goal = simulator.outcome(values), options.problem.goal
+    outcome = simulator.outcome(values)
     excesses = dict(zip(simulator.constraints, goal.standard(outcome.c), strict=False))
     objectives = iter(np.ravel(outcome.f))
     for i, (kind, value) in enumerate(zip(simulator.kinds, values, strict=True)):

@@ -1,5 +1,6 @@
 """A run whose only record is a laboratory's sheet."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,15 +9,18 @@ import numpy as np
 
 from mads_tgp_jax._common.arrays import Point, Points
 from mads_tgp_jax.api.problem_file import read_problem
+from mads_tgp_jax.cli.predictions import MOST_ENTRIES, titles_for
 from mads_tgp_jax.cli.problems import options_of
 from mads_tgp_jax.engine.opening import open_study
 from mads_tgp_jax.engine.options import Known, Options
 from mads_tgp_jax.engine.study import Study
+from mads_tgp_jax.io.cells import Dialect
 from mads_tgp_jax.io.sheet import Sheet
 from mads_tgp_jax.io.tables import Experiment, finished
-from mads_tgp_jax.io.writing import first_lines
+from mads_tgp_jax.io.writing import first_lines, lines
 from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.problem.evaluation import Outcome, Past, Record
+from mads_tgp_jax.search.methods import WITHOUT_JAX
 
 # Rounding may move a suggestion by this share of its way to the nearest other row,
 _OF_THE_GAP = 0.02
@@ -40,13 +44,31 @@ class Laboratory:
         arguments |= dict.fromkeys(("journal", "target", "patience", "max_time", "cheap_cost"))
         self._options = options = options_of(problem, arguments | {"max_evals": _NO_LIMIT})
         self.problem = options.problem
-        self.data = data or first_lines(self.problem, path)
+        self.can_predict = options.method not in WITHOUT_JAX
+        self.data = data or self._first_lines(path)
         self.sheet = sheet = Sheet(path, self.data, self.problem)
         self.notices = list(sheet.notices)
         inside, self._outside = self._by_bounds(sheet.experiments)
         self.finished, remark = finished(inside, self.problem)
         self.out = [row for row in inside if row.outcome is None]
         self.notices += [remark] if remark else []
+
+    @property
+    def units(self) -> dict[str, str]:
+        """Of the columns that have one: in their title, in a row under that, or as % in cells."""
+        sheet, units = self.sheet, {}
+        below = sheet.header.cells.rows[sheet.header.place + 1 :][:1]
+        cells = [cell.strip() for row in below for cell in row.cells]
+        cells += [""] * len(sheet.header.titles)
+        ours = [cells[column] for column in sheet.header.columns.values()]
+        is_a_row_of_units = not any(re.match(r"#|[-+.,]?\d(?!\s*/)", c) for c in cells[:1] + ours)
+        is_a_row_of_units &= all(row.number != e.row for row in below for e in sheet.experiments)
+        for (name, _), column in sheet.header.columns.items():
+            titled = re.search(r"[(\[]([^()\[\]]+)[)\]]\s*$", sheet.header.titles[column])
+            under = cells[column].strip("()[]-") * is_a_row_of_units
+            if unit := (titled and titled[1]) or under or "%" * (column in sheet.percentages):
+                units[name] = unit
+        return units
 
     def study(self, wanted: int = 0) -> Study:
         """Each record's id is its row, less 1. `wanted` is how many points will be asked for."""
@@ -73,18 +95,27 @@ class Laboratory:
         options = self._options
         points = [record.x for _, record in zip(range(count), iter(study.ask, None), strict=False)]
         taken = [row.x for row in self.finished + self.out]
-        for i, x in enumerate(points):
+        for i, x in enumerate([] if options.space.bounds.rows else points):
             points[i] = _shortened(x, np.array([*taken, *points[:i], *points[i + 1 :]]), options)
         return np.reshape(points, (len(points), len(self.problem.variables)))
 
     def count_of_near_repeats(self, points: Points) -> int:
         """Of those that differ from a finished row by a trifle, in variables without a step."""
         space = self._options.space
-        if self.problem.noisy or not self.finished:
+        if self.problem.noisy or space.bounds.rows or not self.finished:
             return 0
         done = space.inward(np.array([row.x for row in self.finished]))
         trifle = np.where(space.box.granular, 0.0, _NEAR_REPEAT * space.box.span)
         return sum((np.abs(done - u) <= trifle).all(axis=1).any() for u in space.inward(points))
+
+    def _first_lines(self, path: Path) -> bytes:
+        """Of a new sheet, with columns for the predictions after the others."""
+        header = first_lines(self.problem, path)
+        names = self.problem.columns()
+        names *= self.can_predict and len(names) <= MOST_ENTRIES
+        delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
+        more = lines([["", *(t for name in names for t in titles_for(name))]], Dialect(delimiter))
+        return header.rstrip(b"\r\n") + more.encode() if names else header
 
     def _by_bounds(self, experiments: list[Experiment]) -> tuple[list[Experiment], Known]:
         """The rows within the bounds; and the results outside them, which teach the surrogates."""
@@ -127,12 +158,22 @@ def _shortened(x: Point, others: Points, options: Options) -> Point:
     slack = space.frame(min(_OF_THE_GAP * gap, _OF_THE_RANGE) * span)
     logs = list(options.problem.variables.logs)
     slack[logs] *= x[logs]
-    short = x.copy()
-    for i in np.flatnonzero(~bounds.granular):
-        spellings = (float(f"{x[i]:.{digits}e}") for digits in range(17))
-        short[i] = next(
-            value
-            for value in (0.0, *spellings)
-            if abs(value - x[i]) <= slack[i] and bounds.lower[i] <= value <= bounds.upper[i]
-        )
-    return short
+    domain = options.problem.domain
+    for share in 0.1 ** np.arange(8):  # On the edge of a known constraint, rounding may break it.
+        short = x.copy()
+        for i in np.flatnonzero(~bounds.granular):
+            spellings = (float(f"{x[i]:.{digits}e}") for digits in range(17))
+            short[i] = next(
+                value
+                for value in (0.0, *spellings)
+                if abs(value - x[i]) <= share * slack[i]
+                and bounds.lower[i] <= value <= bounds.upper[i]
+            )
+        if (linear := domain.equalities) is not None:  # The last part of a mixture is the rest.
+            solved, errors = linear.solution(short)
+            short[linear.solved] = list(
+                map(round, solved, -np.log10(errors + 1e-300).astype(int) - 2)
+            )
+        if np.array_equal(bounds.clip(short), short) and domain.contains(short):
+            return short
+    return x

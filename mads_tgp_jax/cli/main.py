@@ -16,7 +16,7 @@ from mads_tgp_jax.cli.bench import bench
 from mads_tgp_jax.cli.check import check
 from mads_tgp_jax.cli.demo import demo
 from mads_tgp_jax.cli.messages import EXIT_CODES, Exit, describe, notice
-from mads_tgp_jax.cli.report import report
+from mads_tgp_jax.cli.report import export, report
 from mads_tgp_jax.cli.run import run
 from mads_tgp_jax.cli.suggest import suggest
 from mads_tgp_jax.problems import PROBLEMS
@@ -41,7 +41,7 @@ def main(
                 .replace("noisy=True", "--noisy")
                 .replace("same_deck=True", "--same-deck")
             )
-            if prepare and args.command not in (check, bench):
+            if prepare and args.command not in (check, export, bench):
                 prepare(getattr(args, "method", None) or DEFAULT_METHOD)
             return int(args.command(args))
     except (ValueError, OSError) as error:
@@ -95,6 +95,13 @@ def _parser() -> argparse.ArgumentParser:
             type=_positive,
             help="how far from 0 an EQPB may be (by H_MIN, or 1e-6)",
         )
+    checker.add_argument(
+        "--at",
+        nargs="+",
+        action="extend",
+        metavar="NAME=VALUE",
+        help="the point: any variables by name, a number for each, or best (the journal's answer)",
+    )
     runner.add_argument(
         "--solution-outputs",
         action="store_true",
@@ -122,11 +129,11 @@ def _parser() -> argparse.ArgumentParser:
     keeping = runner.add_mutually_exclusive_group()
     keeping.add_argument("--journal", type=Path, help="in place of the one beside FILE")
     keeping.add_argument("--no-journal", action="store_true", help="a kill then loses the run")
-    reporter = add(report)
-    reporter.add_argument("journal", type=Path, help="the run's journal, or its problem file")
-    reporter.add_argument("sheet", type=Path, nargs="?", help="a laboratory's, after its problem")
-    reporter.add_argument("--output", "-o", type=Path, help="in place of JOURNAL with .html")
-    reporter.add_argument("--names", nargs="+", metavar="NAME", help="of the variables, in order")
+    for each, usual in ((add(report), "JOURNAL with .html"), (add(export), "standard output")):
+        each.add_argument("journal", type=Path, help="the run's journal, or its problem file")
+        each.add_argument("sheet", type=Path, nargs="?", help="a laboratory's, after its problem")
+        each.add_argument("--output", "-o", type=Path, help=f"in place of {usual}")
+        each.add_argument("--names", nargs="+", metavar="NAME", help="of the variables, in order")
     timer = add(bench)
     timer.add_argument(
         "--points", type=_at_least(2), nargs="+", default=[100, 1000], help="of the data, in turn"

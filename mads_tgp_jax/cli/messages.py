@@ -13,10 +13,11 @@ from scipy.optimize import OptimizeResult
 
 from mads_tgp_jax._common.arrays import stored
 from mads_tgp_jax._common.numbers import plain
+from mads_tgp_jax.api.result import run_of_result
 from mads_tgp_jax.api.verdict import GO_ON
 from mads_tgp_jax.engine.study import Status
 from mads_tgp_jax.io.journal_format import stored_output
-from mads_tgp_jax.variables.variables import shown
+from mads_tgp_jax.report.entries import LEVEL, interval_texts, text_of_output
 
 EXIT_CODES = (
     "Exit codes: 0 a feasible answer; 1 no feasible point was found, or the problem looks "
@@ -24,7 +25,7 @@ EXIT_CODES = (
     "run, as with a full disk or a simulator that is down; 130 Ctrl-C, SIGTERM or SIGHUP."
 )
 
-_NUMBERS = ("x", "fun", "maxcv", "fun_std", "feasible_probability")
+_NUMBERS = ("x", "fun", "maxcv", "fun_std", "x_std", "feasible_probability")
 
 
 class Exit(IntEnum):
@@ -68,6 +69,9 @@ def conclude(
         summary |= {"params": result.params} if "params" in result else {}
         if result.get("outputs"):
             summary["outputs"] = {name: stored_output(v) for name, v in result.outputs.items()}
+        if "intervals" in result:
+            summary["intervals"] = {name: stored(ends) for name, ends in result.intervals.items()}
+            summary |= {"correlations": stored(result.correlations), "unfixed": result.unfixed}
         summary |= {"cost": result.cost} if "cost" in result else {}
         print(json.dumps(summary | {"failed": failed, "journal": journal and str(journal)}))
     else:
@@ -88,7 +92,7 @@ def conclude(
         if "folder" in result:
             print("its files:", result.folder)
         elif result.get("outputs"):
-            print("its files were not kept: to make them again, give it as x0 to mads-tgp check")
+            print("its files were not kept: to make them again, run mads-tgp check with --at best")
         if journal:
             print("journal:", journal)
     ending = {Status.INTERRUPTED: Exit.INTERRUPTED, Status.ERROR: Exit.SYSTEM}
@@ -96,7 +100,7 @@ def conclude(
 
 
 def assignments(values: Mapping[str, Any]) -> str:
-    return ", ".join(f"{name} = {shown(value)}" for name, value in values.items())
+    return ", ".join(f"{name} = {text_of_output(value)}" for name, value in values.items())
 
 
 def _objectives(f: Any, deviation: Any) -> str:
@@ -109,14 +113,19 @@ def _objectives(f: Any, deviation: Any) -> str:
 
 def _answer(result: OptimizeResult) -> str:
     """Each output of the goal beside its limits, and then the variables."""
-    goal, values = result.history.problem.goal, result.params | result.outputs
+    run = run_of_result(result)
+    goal, lines = run.goal, []
+    values, _ = goal.quantities(run.best.outcome, result.params)
     deviations = dict(zip(goal.objectives, np.ravel(result.get("fun_std", [])), strict=False))
-    lines = []
-    for name in goal.names:
+    for name, entries in values.items():
         error = f" ± {deviations[name]:.2g}" if name in deviations else ""
         limits = ", ".join(str(limit) for limit in goal.limits if limit.name == name)
-        lines.append(f"{name} = {shown(values[name])}{error}" + f"  ({limits})" * bool(limits))
-    return "\n".join([*lines, f"at {assignments(result.params)}"])
+        lines.append(f"{name} = {text_of_output(entries)}{error}" + f"  ({limits})" * bool(limits))
+    lines.append(f"at {assignments(result.params)}")
+    if "intervals" in result:
+        texts = interval_texts(result.intervals, result.unfixed)
+        lines += [f"{LEVEL:.0%} intervals:", *(f"  {n}: {t}" for n, t in texts.items() if t)]
+    return "\n".join(lines)
 
 
 def _in_the_commands_words(message: str, journal: Path | None, is_nomad: bool) -> str:

@@ -15,13 +15,16 @@ from mads_tgp_jax.api.problem_file import load_problem
 from mads_tgp_jax.api.programs import prepared
 from mads_tgp_jax.blackbox.decks.deck import Deck
 from mads_tgp_jax.cli.messages import Exit, assignments, conclude, notice, result_in
+from mads_tgp_jax.cli.points import point_in
 from mads_tgp_jax.engine.options import Options
 from mads_tgp_jax.engine.signals import StopSignals
+from mads_tgp_jax.problem.cases import calls_of, merged
 from mads_tgp_jax.problem.evaluation import Outcome
 from mads_tgp_jax.problem.goal import Goal
+from mads_tgp_jax.problem.limits import Limit
 from mads_tgp_jax.problem.problem import Problem
+from mads_tgp_jax.report.entries import binding_case, text_of_output
 from mads_tgp_jax.search.guard import SurrogateError
-from mads_tgp_jax.variables.variables import shown
 
 _FLAGS = (
     "method",
@@ -88,12 +91,11 @@ def check_problem(args: argparse.Namespace) -> Exit:
     decks = {
         name: prepared(deck, problem, timeout, name == "cheap") for name, deck in decks.items()
     }
-    x = (
-        options.starts[0]
-        if len(options.starts)
-        else problem.variables.written(problem.variables.middle())
-    )
-    where = "x0" if len(options.starts) else "the middle of the bounds"
+    starts, variables = options.starts, problem.variables
+    x = starts[0] if len(starts) else variables.written(variables.middle())
+    where = "x0" if len(starts) else "the middle of the bounds"
+    if args.at:
+        x, where = point_in(args.at, problem, x, arguments.get("journal")), "--at"
     print(f"point:  {assignments(problem.variables.params(x))} ({where})", flush=True)
     codes = []
     for name, deck in decks.items():
@@ -105,46 +107,59 @@ def check_problem(args: argparse.Namespace) -> Exit:
 
 def _check_deck(deck: Deck, x: np.ndarray, problem: Problem) -> Exit:
     variables, start = problem.variables, time.perf_counter()
+    values, outcomes = dict(zip(variables.names, variables.values(x), strict=True)), []
     with StopSignals() as signals, signals.idle():
-        outcome = deck.check(dict(zip(variables.names, variables.values(x), strict=True)))
+        for case in calls_of(problem.goal):
+            outcomes.append(outcome := deck.check(values | case))
+            if outcome.outputs is None:  # The folder that is kept is then that of the failure.
+                break
     print(f"folder: {outcome.folder}\ntime:   {time.perf_counter() - start:.3g} s")
     if outcome.exception:
         raise outcome.exception
     if outcome.warning:
         notice(outcome.warning)
     if outcome.outputs is None:
-        print("The evaluation failed:", outcome.error)
+        print(
+            "The evaluation failed" + f" at {assignments(case)}" * bool(case) + ":", outcome.error
+        )
         return Exit.NO_ANSWER
-    outcome = problem.judge(x, outcome)
+    outcome = problem.judge(x, merged(outcomes, problem.goal))
     print(
         text_table(
             _rows(outcome, variables.params(x), problem.goal), ("output", "value", "goal", "")
         )
     )
     if outcome.error:
-        print("The point lacks an output, so it cannot be the answer.")
+        print(f"The point lacks an output, so it cannot be the answer: {outcome.error}")
         return Exit.NO_ANSWER
     print(f"The point is {'feasible' if problem.goal.feasible(outcome.c) else 'infeasible'}.")
     return Exit.OK
 
 
 def _rows(outcome: Outcome, params: dict[str, Any], goal: Goal) -> list[list[str]]:
-    outputs = dict(outcome.outputs or {})
-    values = params | outputs
+    outputs, (values, _) = dict(outcome.outputs or {}), goal.quantities(outcome, params)
+    trees, needed = goal.trees_for(goal.outputs_of(outcome)), goal.needs(params, outputs)
+    others = [name for name in outputs if name not in needed and name not in trees]
 
-    def row(name: str, aim: str, verdict: str) -> list[str]:
-        if name not in values:
-            others = [other for other in outputs if other not in goal.names]
-            return [name, "", aim, f"missing{did_you_mean(name, others)}"]
-        return [name, shown(values[name]), aim, "missing" if np.isnan(values[name]) else verdict]
+    def row(subject: Limit | str, aim: str, verdict: str) -> list[str]:
+        text = subject if isinstance(subject, str) else subject.name
+        if np.isnan(values[text]).any():
+            absent = [name for name in trees[text].names if name in needed and name not in outputs]
+            return [text, "", aim, "missing" + (did_you_mean(absent[0], others) if absent else "")]
+        case = binding_case(goal, outcome, params, subject)
+        return [text, text_of_output(values[text]), aim, verdict + f" (at {case})" * bool(case)]
 
     senses = ("minimize" if sign > 0 else "maximize" for sign in goal.signs)
     rows = [row(name, sense, "") for name, sense in zip(goal.objectives, senses, strict=True)]
     excesses = goal.standard(outcome.c) if len(outcome.c) else np.full(len(goal.limits), np.nan)
     for limit, excess in zip(goal.limits, excesses, strict=True):
         verdict = "holds" if excess <= 0 else "broken" if excess > 0 else "missing"
-        rows.append(row(limit.name, str(limit), verdict))
-    return rows + [row(name, "", "only recorded") for name in outputs if name not in goal.names]
+        rows.append(row(limit, str(limit), verdict))
+    return rows + [
+        [name, text_of_output(value), "", "only recorded" * (name in others)]
+        for name, value in outputs.items()
+        if name not in trees
+    ]
 
 
 def _with_flags(args: argparse.Namespace) -> dict[str, Any]:

@@ -4,13 +4,20 @@ import argparse
 import math
 import sys
 
+from mads_tgp_jax._common.arrays import Points
 from mads_tgp_jax._common.files import append_to, bytes_of
+from mads_tgp_jax._common.numbers import plain
+from mads_tgp_jax.api.problem_file import read_units
+from mads_tgp_jax.api.result import result_of
 from mads_tgp_jax.cli.laboratory import Laboratory
 from mads_tgp_jax.cli.messages import Exit, assignments, notice
+from mads_tgp_jax.cli.predictions import least_rows, predictions_at, table_of, titles_for
 from mads_tgp_jax.engine.study import Study
 from mads_tgp_jax.io.cells import Dialect
+from mads_tgp_jax.io.header import folded
 from mads_tgp_jax.io.sheet import Sheet
 from mads_tgp_jax.io.writing import extended, lines, rows_for
+from mads_tgp_jax.report.entries import LEVEL
 
 
 def suggest(args: argparse.Namespace) -> Exit:
@@ -38,6 +45,8 @@ def suggest(args: argparse.Namespace) -> Exit:
             "variables so finely, give each a step"
         )
     rows = rows_for(lab.sheet, points, lab.problem.variables)
+    if lab.can_predict and rows:
+        _add_predictions(lab, study, points, rows, lab.units | read_units(args.problem))
     if args.append and rows:
         longer = extended(lab.data, rows, dialect)
         Sheet(path, longer, lab.problem)  # It raises now, if the next round could not read it.
@@ -48,6 +57,35 @@ def suggest(args: argparse.Namespace) -> Exit:
     delimiter = "\t" if dialect.is_workbook and sys.stdout.isatty() else dialect.delimiter
     print(lines(titles + rows, Dialect(delimiter)), end="")
     return Exit.OK
+
+
+def _add_predictions(
+    lab: Laboratory, study: Study, points: Points, rows: list[list[str]], units: dict[str, str]
+) -> None:
+    """Show them, and put them in those of their columns that the sheet has."""
+    percentages = {name for name, unit in units.items() if unit == "%"}
+    percentages |= {limit.name for limit in lab.problem.goal.limits if limit.is_percentage}
+    try:
+        predictions = predictions_at(result_of(study), points, percentages)
+    except (ArithmeticError, ValueError) as error:  # The rows are of use without them.
+        notice(f"no predictions: {error}")
+        return
+    if not predictions:
+        least = least_rows(lab.problem.variables)
+        notice(f"predictions need {least} rows with results, which are not all the same")
+        return
+    header, is_kept = lab.sheet.header, False
+    spare = {folded(t): i for i, t in enumerate(header.titles) if i not in header.columns.values()}
+    for name, found in predictions.items():
+        for place, title in enumerate(titles_for(name)):
+            if (i := spare.get(folded(title))) is not None:
+                is_kept = True
+                for row, values in zip(rows, found, strict=False):
+                    row[i] = plain([values[place]]).replace(".", lab.sheet.decimal)
+    columns = ", ".join(map(repr, titles_for(next(iter(predictions)))))
+    hint = f" To keep them in the sheet, give it the columns {columns}." * (not is_kept)
+    notice(f"the new rows' likely results, each with a {LEVEL:.0%} interval.{hint}")
+    print(table_of(predictions), file=sys.stderr)
 
 
 def _summary(lab: Laboratory) -> str:
@@ -66,8 +104,8 @@ def _best(study: Study) -> str | None:
     answer, goal = study.answer(), study.problem.goal
     if (record := answer.record) is None:
         return None
-    outputs = record.outcome.outputs or {}
-    values = assignments({name: outputs[name] for name in goal.names if name in outputs})
+    params = study.problem.variables.params(record.x)
+    values = assignments(goal.quantities(record.outcome, params)[0])
     place = f"row {record.id + 1}" if record.id >= 0 else "a known point"
     title = "best so far"
     if not (answer.is_sure and goal.feasible(record.outcome.c)):
@@ -75,5 +113,4 @@ def _best(study: Study) -> str | None:
     elif goal.n_objectives > 1:
         title = f"best so far, as a compromise among {len(answer.front)} rows on the front"
     estimate = " by the model's estimate," * (not math.isnan(answer.chance))
-    point = assignments(study.problem.variables.params(record.x))
-    return f"{title}:{estimate} {values} in {place} ({point})"
+    return f"{title}:{estimate} {values} in {place} ({assignments(params)})"

@@ -53,6 +53,11 @@ def escaped(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def spans_decades(values: np.ndarray) -> bool:
+    """Whether a log scale suits them: all are positive, and they differ thirtyfold."""
+    return bool(0 < 30 * np.nanmin(values, initial=np.inf) < np.nanmax(values, initial=0))
+
+
 def mark_points(
     ax: Axes, x: np.ndarray, y: np.ndarray, failed: np.ndarray, **kinds: np.ndarray
 ) -> None:

@@ -11,7 +11,15 @@ from scipy.optimize import OptimizeResult
 
 from mads_tgp_jax._common.statistics import mean_and_error
 from mads_tgp_jax.engine.history import History, minimized
-from mads_tgp_jax.plot.axes import WIDE_LEGEND, axes_or_new, escaped, history_in, mark_points, note
+from mads_tgp_jax.plot.axes import (
+    WIDE_LEGEND,
+    axes_or_new,
+    escaped,
+    history_in,
+    mark_points,
+    note,
+    spans_decades,
+)
 from mads_tgp_jax.problem.outputs import complete
 from mads_tgp_jax.problem.pareto import growth
 
@@ -54,7 +62,9 @@ def progress(
         ax.step(number, goal.signed(best), where="post", color="black", label="best feasible")
         f = minimized(history)
         low, high = best[-1], max(np.nanmax(best), np.quantile(f[feasible], 0.9))
-        if high > low:
+        if goal.signs[0] > 0 and spans_decades(np.array([low, high])):
+            ax.set(yscale="log", ylim=(low / 2, 2 * high))
+        elif high > low:
             below = np.clip(low - np.nanmin(f), 0.05 * (high - low), 0.4 * (high - low))
             ax.set_ylim(*sorted(map(goal.signed, (low - below, high + 0.12 * (high - low)))))
     else:

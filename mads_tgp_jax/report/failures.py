@@ -57,6 +57,8 @@ def _candidates(run: Run, has_failed: np.ndarray) -> Iterator[tuple[str, np.ndar
     x = np.where(run.box.in_use(run.history.x), run.history.x, np.nan)
     for i, (name, column) in enumerate(zip(run.variables, x.T, strict=True)):
         values = np.unique(column[has_failed & ~np.isnan(column)])
+        if i in run.problem.variables.carried:
+            continue
         if i in run.problem.variables.choices:
             yield from (
                 (f"{name} = {run.problem.variables.choices[i][int(v)]}", column == v)

@@ -1,21 +1,31 @@
 """The figures of each section of the report, for the template of that name to put into words."""
 
+import datetime
 import math
 from typing import Any
 
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Point
+from mads_tgp_jax._common.text import without_folders
+from mads_tgp_jax.engine.history import History, minimized
 from mads_tgp_jax.report import designs, failures, limits, variables
-from mads_tgp_jax.report.models import Models, fitted
+from mads_tgp_jax.report.entries import (
+    LEVEL,
+    binding_case,
+    case_titles,
+    interval_texts,
+    text_of_output,
+)
+from mads_tgp_jax.report.models import RADII, Models, fitted
 from mads_tgp_jax.report.run import Run
+from mads_tgp_jax.report.surface import surface_of
+from mads_tgp_jax.report.uncertainty import residuals_of, uncertainty_of
 from mads_tgp_jax.variables.variables import shown
 
 Section = dict[str, Any]
 
-_RADII = (1.0, 0.2)  # of the global and the local surrogates' regions, in unit coordinates
 _LEAST_MOVE = 1e-4  # of a variable's range: a smaller move counts as none
-_LEAST_SPREAD = 0.05  # of the points along any direction, in unit coordinates
 _MOST_CAUSES = 30
 _MOST_ROWS = 100  # of a front
 _MOST_COLUMNS = 8  # outputs
@@ -28,26 +38,22 @@ def findings(run: Run) -> dict[str, Any]:
         return found | {"ranking": range(len(run.variables))}
     fits, error = [], None
     try:
-        fits = [fitted(run, radius) for radius in _RADII if _can_be_modelled(run)]
+        if len(run.spread_rows) >= min(len(run.variables) + 3, 20):
+            fits = [fitted(run, radius) for radius in RADII]
     except (ArithmeticError, ValueError) as caught:
         error = str(caught)
     # No finding rests on a model that predicts poorly.
     least = variables.LEAST_R_SQUARED
-    models = [{j: fit for j, fit in each.items() if fit.r_squared >= least} for each in fits]
+    good = [{j: fit for j, fit in each.items() if fit.r_squared >= least} for each in fits]
+    models = [] if len(run.unvaried) else good
     importance = _importance(run, models)
     found |= {"best": _best(run) | {"model_error": error}, "importance": importance}
-    found["constraints"] = _constraints(run, models)
+    found |= {"constraints": _constraints(run, models), "cases": _cases(run), "fit": _fit(run)}
+    found["surface"] = surface_of(run, fits, importance["ranking"])
     if run.is_feasible:
         is_known = set().union(*models) >= {*range(len(run.objectives))}.union(*fits)
         found |= {"ranges": _ranges(run, models if is_known else []), "designs": _designs(run)}
     return found | {"ranking": importance["ranking"]}
-
-
-def _can_be_modelled(run: Run) -> bool:
-    """No score shows the effect of a variable that never varied, or only in step with others."""
-    u = run.u[~np.isnan(run.y[:, 0])][:, run.box.width > 0]
-    is_enough = len(run.spread_rows) >= min(len(run.variables) + 3, 20)
-    return is_enough and np.linalg.matrix_rank(u - u.mean(axis=0), _LEAST_SPREAD) == u.shape[1]
 
 
 def _values(run: Run, x: Point, digits: int = 7) -> list[str]:
@@ -61,7 +67,12 @@ def _best(run: Run) -> Section:
     values, is_used, is_at_bound = _values(run, x), run.box.in_use(x), variables.at_bounds(run)
     f = [run.user_values(j, run.y_best[j]) for j in range(k)]
     recorded = (run.best.outcome.outputs or {}).items()
-    others = [(name, shown(value)) for name, value in recorded if name not in run.output_columns]
+    others = [
+        (run.labelled(name), without_folders(text_of_output(value)))
+        for name, value in recorded
+        if name not in run.output_columns and name not in run.variables
+    ]
+    starts = _values(run, run.start.x)
     return {
         "objectives": zip(run.objectives, f, np.broadcast_to(run.answer.deviation, k), strict=True),
         "place": run.place_of(run.best),
@@ -71,18 +82,82 @@ def _best(run: Run) -> Section:
         "drop": designs.drop_nearby(run) if k == 1 and not run.problem.noisy else None,
         "failures_nearby": designs.failures_nearby(run),
         "nearby": designs.NEARBY,
+        "outputs": _outputs(run),
         "other_outputs": others,
         "variables": [
             {
-                "name": name,
+                "name": run.labelled(name),
                 "value": values[i],
+                "start": starts[i],
                 "bounds": ["none" if np.isnan(b) else shown(b) for b in run.stated_bounds[:, i]],
-                "labels": run.problem.variables.choices.get(i),
+                "labels": _labels(run, i),
                 "is_used": is_used[i],
-                "is_fixed": not run.box.width[i],
+                "is_fixed": not run.box.width[i] and i not in run.problem.variables.carried,
                 "is_at_bound": is_at_bound[i],
             }
             for i, name in enumerate(run.variables)
+        ],
+    }
+
+
+def _labels(run: Run, i: int) -> str | None:
+    """What a `Choice` may be."""
+    variables = run.problem.variables
+    if i in variables.carried:
+        return "the candidates"
+    return ", ".join(map(str, variables.listed(i))) if i in variables.choices else None
+
+
+def _outputs(run: Run) -> list[list[str]]:
+    """A row for each objective and each limited output: at the best point, and at the start."""
+    both = History(run.problem, [run.best, run.start])
+    y = np.column_stack([minimized(both), both.c])
+    aims = ["minimize" if sign > 0 else "maximize" for sign in run.goal.signs]
+    aims += [str(limit).removeprefix(f"{limit.name} ") for limit in run.limits]
+    names, rows = [*run.objectives, *(limit.name for limit in run.limits)], []
+    for name in run.output_columns:
+        columns = [j for j, other in enumerate(names) if other == name]
+        # The two sides of a range on a vector have the values of different entries.
+        ends = np.sort([run.user_values(j, y[:, j]) for j in columns], axis=0).T.tolist()
+        texts = [" to ".join(dict.fromkeys(shown(v) for v in end if v == v)) for end in ends]
+        rows.append([run.labelled(name), *texts, ", ".join(aims[j] for j in columns)])
+    return rows
+
+
+def _fit(run: Run) -> Section | None:
+    if not run.goal.is_fit:
+        return None
+    found, residuals = uncertainty_of(run), residuals_of(run, [run.best])[0]
+    moved = np.flatnonzero(~np.isnan(found.deviations))
+    return {
+        "level": f"{LEVEL:.0%}",
+        "intervals": list(interval_texts(found.fields(True)["intervals"], found.unfixed).values()),
+        "remarks": found.remarks,
+        "count": len(residuals),
+        "size": (residuals**2).mean() ** 0.5,
+        "correlations": [
+            [run.variables[i], *(f"{round(r, 3) + 0.0:.3f}" for r in found.correlations[i, moved])]
+            for i in moved
+        ],
+    }
+
+
+def _cases(run: Run) -> Section | None:
+    """Each output of the goal in each case, at the best point."""
+    if not run.goal.n_cases:
+        return None
+    params, outputs = run.problem.variables.params(run.best.x), run.best.outcome.outputs or {}
+    names = [name for name in run.goal.needs(run.variables, outputs) if name in outputs]
+    parts = [np.array_split(np.ravel(outputs[name]), run.goal.n_cases) for name in names]
+    return {
+        "header": ["case", *map(run.labelled, names)],
+        "rows": [
+            [title, *map(text_of_output, row)]
+            for title, *row in zip(case_titles(run.goal), *parts, strict=True)
+        ],
+        "of_objectives": [
+            (name, binding_case(run.goal, run.best.outcome, params, name))
+            for name in run.objectives
         ],
     }
 
@@ -91,9 +166,12 @@ def _constraints(run: Run, models: Models) -> list[Section]:
     k, states = len(run.objectives), limits.states(run)
     violations = run.goal.violated(run.history.c).sum(axis=0)
     multipliers = limits.multipliers(run, models) if k == 1 and run.is_feasible else None
+    params = run.problem.variables.params(run.best.x)
     return [
         {
             "output": limit.name,
+            "label": run.labelled(limit.name),
+            "case": binding_case(run.goal, run.best.outcome, params, limit),
             "title": str(limit),
             "value": run.user_values(k + j, run.y_best[k + j]),
             "violations": violations[j],
@@ -158,7 +236,8 @@ def _ranges(run: Run, models: Models) -> Section | None:
         rows.append((run.variables[i], values[i], *ends))
     losses = zip(run.objectives, variables.ALLOWED_LOSS * run.typical_sizes[:k], strict=True)
     section = {"rows": rows, "losses": losses, "allowed_loss": variables.ALLOWED_LOSS}
-    return section if len(movable) else None
+    is_catalogue = run.box.rows is not None or run.problem.variables.carried
+    return section if len(movable) and not is_catalogue else None
 
 
 def _rounded(run: Run, i: int, end: float) -> str | None:
@@ -183,13 +262,17 @@ def _designs(run: Run) -> Section:
     rows = []
     for record, y in points[::stride]:
         outputs = [shown(run.user_values(j, y[j]), 5) for j in columns.values()]
-        rows.append([*outputs, *_values(run, record.x, 5), run.place_of(record)])
-    return {"outputs": list(columns), "rows": rows, "count": len(points), "stride": stride}
+        rows.append([run.place_of(record), *outputs, *_values(run, record.x, 5)])
+    header = ["found at", *map(run.labelled, [*columns, *run.variables])]
+    if len(run.objectives) == 1 and rows:  # They are few, so each gets a column.
+        header, *rows = map(list, zip(header, *rows, strict=True))
+    return {"header": header, "rows": rows, "count": len(points), "stride": stride}
 
 
 def _failures(run: Run) -> Section:
+    errors = [error or "" for error in run.history.error]
     causes = [
-        (len(rows), run.place_of(run.observations[rows[0]]), run.history.error[rows[0]])
+        (len(rows), run.place_of(run.observations[rows[0]]), without_folders(errors[rows[0]]))
         for rows in failures.by_cause(run)
     ]
     rest = [count for count, _, _ in causes[_MOST_CAUSES:]]
@@ -198,9 +281,11 @@ def _failures(run: Run) -> Section:
 
 def _totals(run: Run) -> Section:
     return {
+        "date": "{0.day} {0:%B %Y}".format(datetime.date.today()),
         "evaluations": (~run.evaluations.cheap).sum(),
         "cheap": run.evaluations.cheap.sum(),
         "known": len(run.records) - len(run.evaluations),
+        "outside": sum(record.outside for record in run.records),
         "replicates": run.evaluations.replicate.sum(),
         "feasible": run.history.feasible.sum(),
         "failed": run.has_failed.sum(),

@@ -30,7 +30,7 @@ def states(run: Run) -> list[str]:
     excesses = run.goal.standard(run.history.c)
     for j, excess in enumerate(run.goal.standard(run.best.outcome.c)):
         given = excesses[np.abs(excesses[:, j]) < run.goal.missing_size, j]
-        if violated(excess) or j in run.goal.equalities:
+        if violated(excess) or run.limits[j].relation == "==":
             found.append("violated" if violated(excess) else "equality")
         elif (given[satisfied(given)] == excess).all() and (given == excess).sum() > 1:
             found.append("flat")

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from mads_tgp_jax.search.hybrid.bayesian.surrogate import OutputSurrogate
     from mads_tgp_jax.tgp.prediction.conditioned import Structure
 
+RADII = (1.0, 0.2)  # of the global and the local surrogates' regions, in unit coordinates
 _HELD_OUT = 20  # points, each in its turn
 _HOLE = 0.1  # of the region's radius: points this near to a held-out one are held out with it
 _MOST_CONSTRAINTS = 12  # those nearest to their limits

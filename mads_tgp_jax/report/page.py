@@ -43,5 +43,5 @@ def _render(template: str, run: Run) -> str:
     if can_draw() and run.observations:
         from mads_tgp_jax.report.pictures import pictures
 
-        drawn = pictures(run, found["ranking"])
+        drawn = pictures(run, found["ranking"], found.get("surface"))
     return render(template, run=run, pictures=drawn, can_draw=can_draw(), **found)

@@ -17,9 +17,10 @@ from mads_tgp_jax.problem.evaluation import CONTROL, Answer, Record
 from mads_tgp_jax.problem.goal import Goal
 from mads_tgp_jax.problem.limits import Limit
 from mads_tgp_jax.problem.problem import Problem
-from mads_tgp_jax.variables.box import Box
+from mads_tgp_jax.variables.box import Box, widened
 
 APART = 0.1  # of a variable's range: nearer points count as one place
+_LEAST_SPREAD = 0.05  # of the points along a direction, in unit coordinates
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +56,8 @@ class Run:
 
     @cached_property
     def observations(self) -> list[Record]:
-        """The known points and the evaluations, without the cheap ones."""
-        return [record for record in self.records if not record.cheap]
+        """The known points and the evaluations, but for the cheap ones and those out of bounds."""
+        return [record for record in self.records if not (record.cheap or record.outside)]
 
     @cached_property
     def history(self) -> History:
@@ -72,6 +73,22 @@ class Run:
     def is_feasible(self) -> bool:
         record = self.answer.record
         return record is not None and bool(self.goal.feasible(record.outcome.c))
+
+    @cached_property
+    def start(self) -> Record:
+        """The user's `x0`, or else the first point that gave all its outputs."""
+        true = (record for record in self.records if not record.cheap)
+        return min(true, key=lambda r: (r.step != "x0", r.outcome.error is not None))
+
+    def unit_of(self, name: str) -> str:
+        """As the user gave it, or else as the simulator printed it. Empty if the name has it."""
+        printed = self.answer.record and self.best.outcome.units
+        unit = self.units.get(name) or (printed or {}).get(name.lower(), "")
+        return "" if name.endswith((f"({unit})", f"[{unit}]")) else unit
+
+    def labelled(self, name: str) -> str:
+        """The name with its unit, as in "mass (kg)"."""
+        return f"{name} ({unit})" if (unit := self.unit_of(name)) else name
 
     @cached_property
     def y(self) -> Outputs:
@@ -121,10 +138,13 @@ class Run:
         alike = (self.history.x == self.history.x[row]).all(axis=1) & ~np.isnan(self.y).any(axis=1)
         return self.y[alike].mean(axis=0) if alike.any() else self.y[row]
 
+    def number_of(self, record: Record) -> int:
+        """Of its row in the sheet, or of its evaluation. A known point has 0."""
+        return 0 if record.id < 0 else record.id + 1 if self.is_sheet else self._numbers[record.id]
+
     def place_of(self, record: Record) -> str:
-        if record.id < 0:
-            return "a known point"
-        return f"row {record.id + 1}" if self.is_sheet else f"evaluation {self._numbers[record.id]}"
+        kind = "row" if self.is_sheet else "evaluation"
+        return f"{kind} {number}" if (number := self.number_of(record)) else "a known point"
 
     @cached_property
     def _numbers(self) -> dict[int, int]:
@@ -142,6 +162,7 @@ class Run:
         """The bounds. A side that has none ends at the farthest point."""
         x, (lower, upper), variables = self.history.x, self.stated_bounds, self.problem.variables
         sides = np.fmin(lower, x.min(axis=0)), np.fmax(upper, x.max(axis=0))
+        sides[1][variables.carried] = 0  # A candidate's name says nothing of its result.
         return variables.within(replace(variables.box, lower=sides[0], upper=sides[1])).box
 
     @cached_property
@@ -155,7 +176,7 @@ class Run:
     def to_unit(self, x: Points) -> Points:
         lower, upper = self._logged(np.array([self.box.lower, self.box.upper]))
         u = (self._logged(x) - lower) / np.where(upper > lower, upper - lower, 1.0)
-        return np.where(self.box.categorical, x, u)
+        return np.where(self.box.categorical, np.minimum(x, self.box.upper), u)
 
     def from_unit(self, u: Points) -> Points:
         """The inverse of `to_unit`. It does not round to a grid."""
@@ -179,6 +200,17 @@ class Run:
             if self.distances(self.u[rows], self.u[row]).min(initial=np.inf) > APART:
                 rows.append(int(row))
         return np.array(rows, dtype=int)
+
+    @cached_property
+    def unvaried(self) -> Points:
+        """A row for each direction in which the points hardly differ, as across a mixture's sum.
+
+        No score of a surrogate shows the effect of moving that way.
+        """
+        is_free = self.box.width > 0
+        u = self.u[~np.isnan(self.y[:, 0])][:, is_free]
+        squares, directions = np.linalg.eigh((u - u.mean(axis=0)).T @ (u - u.mean(axis=0)))
+        return widened(directions.T[squares <= _LEAST_SPREAD**2], is_free, 0.0)
 
     @cached_property
     def typical_sizes(self) -> np.ndarray:
@@ -213,14 +245,14 @@ def run_of_journal(path: Path, goal: Goal | None = None) -> Run:
         raise ValueError(f"the journal {path} is empty")
     if goal and contents.problem.goal.stored() not in (None, goal.stored()):
         contents = contents.under(goal)
-    known = [record for record in contents.known if not record.outside]
-    records, goal = known + contents.records, contents.problem.goal
+    records, goal = contents.known + contents.records, contents.problem.goal
+    inside = [record for record in records if not record.outside]
     outliers = Outliers(goal.n_objectives)
-    for record in (record for record in records if not record.cheap):
+    for record in (record for record in inside if not record.cheap):
         outliers.add(record, record.x)
     declined = {record.x.tobytes() for record in contents.cancelled if record.step == CONTROL}
     withheld = [record for record in outliers.far_out() if record.x.tobytes() not in declined]
-    best = Incumbents.among((record for record in records if record not in withheld), goal)
+    best = Incumbents.among((record for record in inside if record not in withheld), goal)
     points = [
         record.x.tobytes()
         for record in contents.records

@@ -6,20 +6,27 @@ their bounds, is at most t²σ² above the minimum. That is the profile likeliho
 bound is near, it is the usual x ± t·σ·√diag (JᵀJ)⁻¹ (Bates and Watts, 1988, chapters 2 and 6).
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq, lsq_linear
 from scipy.special import chdtrc, ndtri, stdtrit
 
+from mads_tgp_jax.problem.evaluation import Record
+from mads_tgp_jax.problem.fit import RESIDUALS
+from mads_tgp_jax.problem.goal import entries_of
+from mads_tgp_jax.problem.limits import Limit
+from mads_tgp_jax.report.entries import LEVEL
 from mads_tgp_jax.report.jacobian import Plane, plane_at
+from mads_tgp_jax.report.limits import states
 from mads_tgp_jax.report.run import Run
 
-LEVEL = 0.9
 _REACH = 10.0  # A variable without a bound counts as having this many times the run's range.
 _VAGUE = 10.0  # ranges: the deviation of a prior that only keeps JᵀJ invertible
 _MISFIT = 1e-3  # the chance of so large a χ², below which the given sigma is too small
 _NO_SLOPE = 1e-2  # of the steepest: a slope that must be smaller is absent, and not just unseen
+_STEEP = 1e3  # times the steepest slope
 _SETTLED = 1e-3  # of a range: a fit whose minimum lies this near has converged
 
 
@@ -41,12 +48,26 @@ class Uncertainty(NamedTuple):
         return fields | {"correlations": self.correlations, "unfixed": self.unfixed}
 
 
-def uncertainty_of(run: Run, residuals: np.ndarray, has_sigma: bool = False) -> Uncertainty:
-    """`residuals` has a row for each of `run.history`, with NaN where one is missing.
+def residuals_of(run: Run, records: Sequence[Record]) -> np.ndarray:
+    """A row for each record of a fit, which is NaN if it has not as many as the answer."""
+    best, *rows = (
+        entries_of(run.goal.outputs_of(record.outcome).get(RESIDUALS))
+        for record in [run.best, *records]
+    )
+    return np.array([row if len(row) == len(best) else best * np.nan for row in rows])
+
+
+def uncertainty_of(
+    run: Run, residuals: np.ndarray | None = None, has_sigma: bool = False
+) -> Uncertainty:
+    """Of a fit that has an answer, or else of `residuals` with a row for each of `run.history`.
 
     With `has_sigma`, each has been divided by its standard deviation. Otherwise they are taken to
     share one, which is estimated from their scatter.
     """
+    if residuals is None:
+        residuals = residuals_of(run, run.observations)
+        has_sigma = run.goal.fit is not None and run.goal.fit.sigma is not None
     box, x, n = run.box, run.best.x, len(run.variables)
     bounds = np.where(np.isnan(run.stated_bounds), [[-np.inf], [np.inf]], run.stated_bounds)
     is_number = ~box.categorical & box.in_use(x) & (bounds[0] < bounds[1])
@@ -87,7 +108,12 @@ class _Linearized:
         offsets = run.box.offsets(run.u, run.u_best)
         is_given = (np.abs(residuals) < 1e100).all(axis=1)
         rows = is_given & ~offsets[:, ~free].any(axis=1)
-        self.plane = plane_at(offsets[rows][:, free], residuals[rows]) if free.any() else None
+        # No point leaves an equality of the variables, such as a mixture's sum. So the plane is
+        # fitted along it, and a steep residual keeps the intervals from leaving it.
+        d, count = offsets[rows][:, free], len(_kept_equalities(run))
+        axes = np.linalg.eigh(d.T @ d)[1].T if count else np.eye(free.sum())
+        normals, tangents = axes[:count], axes[count:]
+        self.plane = plane_at(d @ tangents.T, residuals[rows]) if len(tangents) else None
         is_open = np.isnan(run.stated_bounds)[:, free]
         self.sides = ([[0], [1]] + is_open * [[-_REACH], [_REACH]]) - run.u_best[free]
         self.is_open, self.ranges = is_open, np.ptp(self.sides, axis=0)
@@ -97,15 +123,18 @@ class _Linearized:
         if self.plane is None:
             return
         value, jacobian, _, rank = self.plane
-        self.basis, self.triangle = np.linalg.qr(jacobian)
-        self.target = -self.basis.T @ value
+        steepest = np.abs(jacobian).max()
+        jacobian = np.vstack([jacobian @ tangents, _STEEP * steepest * normals])
+        value = np.pad(value, (0, count))
+        basis, self.triangle = np.linalg.qr(jacobian)
+        self.target = -basis.T @ value
         self.step, self.floor = self._least(np.ones(free.sum(), bool), self.target)
         least, freedom = float(((value + jacobian @ self.step) ** 2).sum()), m - rank
         self.is_misfit = has_sigma and freedom > 0 and chdtrc(freedom, least) < _MISFIT
         if has_sigma and not self.is_misfit:
             self.sigma, quantile = 1.0, ndtri((1 + LEVEL) / 2)
         elif freedom > 0:
-            self.sigma = max((least / freedom) ** 0.5, 1e-9 * np.abs(jacobian).max(), 1e-100)
+            self.sigma = max((least / freedom) ** 0.5, 1e-9 * steepest, 1e-100)
             quantile = stdtrit(freedom, (1 + LEVEL) / 2)
         else:
             return
@@ -172,7 +201,7 @@ class _Linearized:
         if np.isnan(self.sigma):
             return ["The data are no more than the parameters, so their scatter is unknown."]
         remarks, them = [], "them" if len(unfixed) > 1 else "it"
-        if unfixed and _may_hide_a_slope(self.plane, self.allowance):
+        if unfixed and len(self.plane.hidden) and _may_hide_a_slope(self.plane, self.allowance):
             remarks.append(
                 f"The run cannot tell whether the data fix {_listed(unfixed)}: its evaluations "
                 f"near the answer do not vary {them} enough. Give it more evaluations."
@@ -183,7 +212,9 @@ class _Linearized:
                 f"{'one of them' if len(unfixed) > 1 else 'it'} fixed, or add data that depend on "
                 f"{'each alone' if len(unfixed) > 1 else 'it'}."
             )
-        if self.excess > self.allowance and np.abs(self.step).max() > _SETTLED:
+        if limits := [str(limit) for limit in _limits_beside(self.run)]:
+            remarks.append(f"The intervals are those of the data alone, without {_listed(limits)}.")
+        elif self.excess > self.allowance and np.abs(self.step).max() > _SETTLED:
             remarks.append(
                 "The fit has not converged: the slopes point to better values, and the intervals "
                 "are widened to hold those too."
@@ -198,10 +229,19 @@ class _Linearized:
 
 def _may_hide_a_slope(plane: Plane, allowance: float) -> bool:
     """Whether a slope that the points do not resolve may be large enough to matter."""
-    if not len(plane.hidden):
-        return False
     steepest = np.linalg.norm(plane.jacobian, 2)
     return bool(np.linalg.norm(plane.hidden, 2) > max(_NO_SLOPE * steepest, 2 * allowance**0.5))
+
+
+def _kept_equalities(run: Run) -> set[int]:
+    return {j for j in run.goal.known if run.limits[j].relation == "=="}
+
+
+def _limits_beside(run: Run) -> list[Limit]:
+    """Those that may hold the answer away from the least sum of squares."""
+    kept = _kept_equalities(run)
+    pairs = enumerate(zip(run.limits, states(run), strict=True))
+    return [limit for j, (limit, state) in pairs if state != "slack" and j not in kept]
 
 
 def _listed(names: Any) -> str:

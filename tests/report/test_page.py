@@ -126,7 +126,7 @@ def test_a_flag_has_no_margin_and_a_fixed_variable_is_marked():
     run = run_of(rows, bounds={"a": (0, 1), "b": (2, 2)}, constraints=["broke <= 0"])
     words = Parsed(fragment(run)).words
     assert "broke <= 0 6 holds, with a value that shows no margin" in words
-    assert "b 2 2 2 fixed" in words
+    assert "b 2 2 2 to 2 fixed" in words
 
 
 def test_rare_causes_of_failure_are_counted_together():
