@@ -55,7 +55,7 @@ def escaped(text: object) -> str:
 
 def spans_decades(values: np.ndarray) -> bool:
     """Whether a log scale suits them: all are positive, and they differ thirtyfold."""
-    return bool(0 < 30 * np.nanmin(values, initial=np.inf) < np.nanmax(values, initial=0))
+    return bool(0 < 30 * np.nanmin(values * 1.0, initial=np.inf) < np.nanmax(values, initial=0))
 
 
 def mark_points(
