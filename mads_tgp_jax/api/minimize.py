@@ -16,7 +16,7 @@ from scipy.optimize import Bounds, OptimizeResult
 from mads_tgp_jax._common.checks import positive_number
 from mads_tgp_jax.api.options import check_options
 from mads_tgp_jax.api.programs import prepared
-from mads_tgp_jax.api.result import Result, result_of
+from mads_tgp_jax.api.result import Result, result_of, with_intervals
 from mads_tgp_jax.blackbox.decks.deck import Deck
 from mads_tgp_jax.blackbox.function import Blackbox
 from mads_tgp_jax.blackbox.workers import Workers
@@ -245,7 +245,7 @@ def run_to_the_end(
         vars(error)["result"] = result
         error.add_note("The evaluations so far are in this exception's `result` attribute.")
         raise error
-    return result
+    return with_intervals(result)
 
 
 def _rescue(study: Study) -> None:
