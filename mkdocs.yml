@@ -12,6 +12,7 @@ nav:
   - researcher.md
   - optimizing.md
   - designs.md
+  - goals.md
   - problem-files.md
   - simulators.md
   - from-nomad.md

@@ -89,6 +89,13 @@ def test_the_designs_page():
     assert names["trade"].x == pytest.approx([0.5, 0.5], abs=0.15)
 
 
+def test_the_goals_page(without_treed_gps):
+    names = {"mt": mt}
+    exec(code_blocks("docs/goals.md")[0], names)
+    assert 1 < names["found"].fun < 1.41
+    assert names["found"].history.x.sum(axis=1).max() <= 1.5
+
+
 def test_the_nomad_page_lists_every_keyword_that_is_used():
     page = (ROOT / "docs/from-nomad.md").read_text(encoding="utf-8")
     assert [keyword for keyword in USED if f"`{keyword}`" not in page] == []

@@ -132,6 +132,28 @@ def test_a_map_has_its_inputs_the_right_way_round(posterior, ax):
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("<a>", "b")
 
 
+def test_a_probability_has_its_contour(posterior, ax):
+    mt.plot.surrogate(posterior, "probability", above=5, label="cost", ax=ax)
+    image, *_, contour = ax.collections
+    assert image.get_array()[-9:].min() > 0.99 > 0.01 > image.get_array()[:9].max()
+    assert contour.get_paths()[0].vertices[:, 1] == pytest.approx(50, abs=6)
+    assert image.colorbar.ax.get_ylabel() == "probability that cost > 5"
+
+
+def test_a_slice_runs_along_the_inputs_that_matter(ax):
+    x = np.random.default_rng(0).random((30, 3))
+    fitted = mt.TreedGP(sampler="map", max_leaves=1).fit(x, {"drag": x @ [0.1, 1, 2]})
+    mt.plot.surrogate(fitted, ax=ax)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("x[1]", "x[2]")
+    assert ax.collections[0].colorbar.ax.get_ylabel() == "drag"
+
+
+def test_a_long_condition_stands_under_the_tree(posterior, ax):
+    mt.plot.tree(posterior, names=["a", "the very long name of an input " * 3], ax=ax)
+    assert ax.texts[-1].get_text() == "(1)"
+    assert max(map(len, ax.get_xlabel().splitlines())) < 80 < len(ax.get_xlabel())
+
+
 @pytest.mark.parametrize(
     "options",
     [{"show": "ei"}, {"inputs": [0, 0]}, {"inputs": "c"}, {"at": [1]}, {"bounds": [(0, 1)]}],

@@ -2,6 +2,7 @@
 
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import dask.array as da
 import jax
@@ -12,6 +13,7 @@ import pytest
 from scipy import special, stats
 
 import mads_tgp_jax as mt
+from mads_tgp_jax.tgp.draws import Outliers
 from mads_tgp_jax.tgp.link import Link
 from mads_tgp_jax.tgp.prediction import criteria, events
 from mads_tgp_jax.tgp.uses import rare
@@ -178,6 +180,14 @@ def test_a_batch_for_a_level_is_spread_along_its_contour(both):
     assert np.abs(batch[:, 1] - 0.5).max() < 0.15
     assert np.ptp(batch[:, 1]) > 0.01
     assert type(batch[1:]) is type(batch + 1) is np.ndarray
+
+
+def test_a_failure_that_the_fit_left_out_is_checked_first(both):
+    wrong = Outliers(np.array([30]), NEW[:1], np.array([9.0]), np.array([np.nan]))
+    posterior = mt.Posterior(replace(both["drift"]._record, outliers=wrong))
+    assert posterior.next_points(np.vstack([NEW, NEW[0] + 1e-5]), 2, above=5).indices[0] == 3000
+    with pytest.warns(UserWarning, match=r"the rows \[30\] pass the limit"):
+        posterior.exceedance(NEW[:200], above=5)
 
 
 def test_points_that_were_run_come_last_and_none_twice(both):

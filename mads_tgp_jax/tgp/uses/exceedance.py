@@ -1,5 +1,6 @@
 """The probability of passing a limit when the inputs are random, and how well it is known."""
 
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -60,6 +61,13 @@ def exceedance(
 ) -> Exceedance:
     """That any of the events holds. `inputs` has their distributions, or is a table of samples."""
     data = questions[0].sweeper.draws.data
+    if rows := sorted({int(row) for question in questions for row in question.doubted()[0]}):
+        warnings.warn(
+            f"the rows {rows} pass the limit, but the fit left them out as wrong. If they are "
+            "right, this probability is too low: `next_points` with the limit gives runs that "
+            'would tell, and a fit with likelihood="normal" counts them',
+            stacklevel=3,
+        )
     if (marginals := ranges.marginals_of(data, inputs)) is None:
         blocks = blocks_of(data, "inputs", inputs, progress)
         return _estimate(questions, ((x, np.ones(len(x))) for x in blocks), False, rng, executor)

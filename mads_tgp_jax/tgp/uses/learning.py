@@ -58,6 +58,13 @@ class Question(NamedTuple):
     sweeper: Sweeper
     event: events.Event | None
 
+    def doubted(self) -> tuple[RowNumbers, Points]:
+        """The rows that the fit left out as wrong, though they show the event; and their points."""
+        wrong, x = self.sweeper.draws.outliers, self.sweeper.draws.data.x
+        if not (wrong and self.event):
+            return np.zeros(0, int), x[:0]
+        return wrong.rows[shows := self.event.holds(wrong.y)], wrong.x[shows]
+
 
 def next_points(
     questions: Sequence[Question],
@@ -81,6 +88,7 @@ def next_points(
         sizes = sizes if has_level else sizes + 0.1 * sizes.mean()
         is_new = np.isinf(run.query(data.scaling.inputs(block), distance_upper_bound=_SAME)[0])
         rows = np.column_stack([block, seen + np.arange(len(block)), is_new, *losses])
+        sizes[_checks(questions, block)] = 1e100
         pool.add(rows, np.where(is_new, sizes + 1e-200, 1e-300))
         seen += len(block)
     rows, weights = pool.sample() if seen else (data.x[:0], np.empty(0))
@@ -93,13 +101,32 @@ def next_points(
         for question, loss in zip(questions, kept, strict=True)
     ]
     chosen: list[int] = []
+    checks = _checks(questions, points)
     for _ in range(k):
         gains = np.where(is_new, sum(model.gains() for model in models), -1e300)
+        gains[checks] = np.inf
         gains[chosen] = -np.inf
         chosen.append(best := int(gains.argmax()))
         for model in models:
             model.observe(best)
     return _with_indices(data.labelled(points[chosen]), indices[chosen].astype(int))
+
+
+def _checks(questions: Sequence[Question], candidates: Points) -> list[int]:
+    """A left-out value that shows the event may be the only sign of a mode of failure.
+
+    The candidate nearest to it would tell, if it lies far nearer than the other data do.
+    """
+    found = []
+    for question in questions:
+        data = question.sweeper.draws.data
+        for x in question.doubted()[1]:
+            new, old = (
+                np.linalg.norm((a - x) * data.scaling.factor, axis=1) for a in (candidates, data.x)
+            )
+            new[new < _SAME] = np.inf
+            found += [int(new.argmin())] * bool(new.min() < old.min() / 2)
+    return found
 
 
 def _losses(questions: Sequence[Question], is_union: bool, points: Points, executor: Any) -> Points:
