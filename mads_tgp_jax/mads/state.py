@@ -72,16 +72,19 @@ class State(Stateful):
             self.hopeful(self.domain.inside(self.cache.unseen(points, step_size)))
         )
 
-    def hopeful(self, points: Points) -> Points:
-        """Drop each point at which a known objective is no better than the feasible incumbent's.
+    def known_gain(self, points: Points) -> Values:
+        """How far an objective of the variables alone lies below the feasible incumbent's.
 
-        Under noise all are kept, since the incumbent may be feasible only by luck.
+        It is infinite for any other objective, and under noise, where feasibility may be luck.
         """
-        composition = self.composition
-        if composition is None or composition.known != (True,) or self.is_noisy:
-            return points
-        bar = self.barrier.best.f if self.barrier.feasible else np.inf
-        return points[composition(points, np.zeros(composition.size))[0][:, 0] < bar]
+        composition, is_sure = self.composition, self.barrier.feasible and not self.is_noisy
+        if composition is None or composition.known != (True,) or not is_sure:
+            return np.full(len(points), np.inf)
+        return self.barrier.best.f - composition(points, np.zeros(composition.size))[0][:, 0]
+
+    def hopeful(self, points: Points) -> Points:
+        """Drop the points that are known not to beat the incumbent."""
+        return points[self.known_gain(points) > 0]
 
     def apart_from_pending(self, points: Points) -> Points:
         """Drop each point that would nearly repeat an experiment under way.

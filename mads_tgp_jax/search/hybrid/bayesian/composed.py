@@ -22,6 +22,7 @@ from mads_tgp_jax.problem.composition import Composition
 from mads_tgp_jax.search.guard import require_finite
 from mads_tgp_jax.search.hybrid.bayesian.data import Training
 from mads_tgp_jax.search.hybrid.bayesian.surrogate import CHUNK, OutputSurrogate, Prediction
+from mads_tgp_jax.search.hybrid.bayesian.warp import warp_of
 from mads_tgp_jax.tgp.data import RowNumbers
 from mads_tgp_jax.tgp.device import Program, float64
 from mads_tgp_jax.tgp.prediction import conditioned, dense
@@ -88,6 +89,12 @@ class ComposedSurrogate(OutputSurrogate):
     def only(self, rows: np.ndarray, structure: conditioned.Structure) -> Self:
         given = {"x": self.x[rows], "warped": self.warped[rows], "z": self.z[rows]}
         return replace(self, structure=structure, **given)
+
+    def about_its_best(self) -> Self:
+        """On an objective's usual warp. Without one, a sum of squares is far from normal."""
+        values = self.coding.total(self.x, self.z)
+        values = values[np.isfinite(values)]
+        return replace(self, warp=warp_of(values, values.min(), is_constraint=False))
 
     def with_pending(self, points: Points) -> Self:
         if not len(points):

@@ -8,6 +8,7 @@ so do all the turns whose regions are exhausted.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -142,8 +143,12 @@ class BayesianSearch(Stateful):
             for j, model in surrogate.objectives.items():
                 self._fitter.noise[j] = model.predict(optimum[None]).noise.mean()
             # The knowledge gradient needs a normal posterior, which a composed objective lacks.
-            is_normal = not isinstance(surrogate.outputs[0], ComposedSurrogate | KnownSurrogate)
-            if surrogate.k == 1 and options.acquisition is None and is_normal:
+            model, is_default = surrogate.outputs[0], options.acquisition is None
+            if is_default and isinstance(model, ComposedSurrogate):
+                surrogate = replace(
+                    surrogate, outputs=surrogate.outputs | {0: model.about_its_best()}
+                )
+            elif is_default and surrogate.k == 1 and not isinstance(model, KnownSurrogate):
                 yield from noise.proposals(state, surrogate, maximizer, optimum, self._turn)
                 return
         # With labels, `propose_label` already stays near the incumbent.

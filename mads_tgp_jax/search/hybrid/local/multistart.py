@@ -83,6 +83,7 @@ class Multistart(Stateful):
         values = lagrangian(y := problem.table()[1])
         rows = state.cache.inside(np.argsort(values)[: np.count_nonzero(~np.isnan(values))])
         rows = rows[~violated(constraints(y)[rows][:, state.barrier.unrelaxable]).any(axis=1)]
+        rows = rows[state.known_gain(state.cache.points()[rows]) >= 0]
 
         def start(centre: Evaluation, radius: float = FIRST_RADIUS, **fields: Any) -> LocalSearch:
             self._tried.append(centre.x)

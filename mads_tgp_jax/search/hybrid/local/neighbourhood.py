@@ -20,6 +20,7 @@ from mads_tgp_jax.search.hybrid.local.step import StepLimits
 from mads_tgp_jax.variables.box import Box
 
 _MOST_POINTS = 200  # A model is fitted to no more.
+_SHORT_WAY = 0.05  # A step ends so many radii short of the incumbent's known objective.
 _PENALTY_STEEPNESS = 1e5  # A rise this many times steeper than usual is a penalty value.
 
 
@@ -48,7 +49,8 @@ class Neighbourhood(NamedTuple):
             sides = compress(found.constraints, constraints(self.smooth))
             return found._replace(constraints=list(sides))
 
-        model = QuadraticModel(self.u, rise, composition.outputs)
+        vectors = [entries for entries in composition.outputs if entries.stop > entries.start + 1]
+        model = QuadraticModel(self.u, rise, vectors, problem.state.is_noisy)
         return ComposedModel(model, centre.parts, pieces)
 
 
@@ -80,6 +82,8 @@ def neighbourhood(
         fitted = usual[fitted]
     flat = _flat(y[fitted], here)
     planes = _bounds(problem.bounds, ellipsoid)
+    if not centre.feasible:
+        planes += _below_the_incumbent(problem, ellipsoid)
     near = slice(10 * (n + 1))
     broken = violated(y[near][:, flat]).T
     for bad in [failed[near] & ~broken.any(axis=0), *broken]:
@@ -107,6 +111,16 @@ def _bounds(bounds: Box, ellipsoid: Ellipsoid) -> list[boundaries.Plane]:
     above = (bounds.upper - ellipsoid.centre)[ellipsoid.moving] / lengths
     below = (ellipsoid.centre - bounds.lower)[ellipsoid.moving] / lengths
     return [*zip(normals, above, strict=True), *zip(-normals, below, strict=True)]
+
+
+def _below_the_incumbent(problem: LocalProblem, ellipsoid: Ellipsoid) -> list[boundaries.Plane]:
+    """A known objective must not rise to the incumbent's on the way to a feasible point."""
+    steps = _SHORT_WAY * np.vstack([np.zeros(n := len(ellipsoid.axes)), np.eye(n)])
+    gain = problem.state.known_gain(problem.outward(ellipsoid.points(steps)))
+    if not (np.isfinite(gain).all() and np.ptp(gain)):
+        return []
+    length = np.linalg.norm(slope := (gain[0] - gain[1:]) / _SHORT_WAY)
+    return [(slope / length, gain[0] / length - _SHORT_WAY)]
 
 
 def _known(domain: Domain, ellipsoid: Ellipsoid) -> Callable[[Point], Values] | None:

@@ -54,10 +54,15 @@ class QuadraticModel:
 
     `u` holds the points' offsets from the centre, in units of the trust region's radius, and
     `rise` their outputs less the centre's. The outputs in each slice of `vectors` choose together.
+    A kink in a vector would often pass for noise, so it has none unless the run `is_noisy`.
     """
 
-    def __init__(self, u: Points, rise: Outputs, vectors: Sequence[slice] = ()) -> None:
+    def __init__(
+        self, u: Points, rise: Outputs, vectors: Sequence[slice] = (), is_noisy: bool = False
+    ) -> None:
         fits = [_Kriging(u, rise, remainder, vectors) for remainder in _REMAINDERS]
+        for entries in () if is_noisy else vectors:
+            fits[_REMAINDERS.index(_NOISY)].deviance[entries] = np.inf
         self._choice = np.argmin([fit.deviance for fit in fits], axis=0)
         self._fits, self._outputs = fits, np.arange(rise.shape[1])
         self.slope = np.array([fit.slope for fit in fits])[self._choice, self._outputs]
