@@ -50,7 +50,7 @@ def findings(run: Run) -> dict[str, Any]:
     found |= {"best": _best(run) | {"model_error": error}, "importance": importance}
     found |= {"constraints": _constraints(run, models), "cases": _cases(run), "fit": _fit(run)}
     found["surface"] = surface_of(run, fits, importance["ranking"])
-    if run.is_feasible:
+    if run.is_feasible and not run.goal.is_fit:  # A fit's intervals say how far it may move.
         is_known = set().union(*models) >= {*range(len(run.objectives))}.union(*fits)
         found |= {"ranges": _ranges(run, models if is_known else []), "designs": _designs(run)}
     return found | {"ranking": importance["ranking"]}

@@ -89,7 +89,7 @@ def _fit(run: Run) -> str:
         above, below = figure.subplots(2, sharex=True, height_ratios=[2.2, 1])
         if fit.along is not None:
             x, along = np.array(fit.abscissae), run.labelled(fit.along)
-        sign = np.sign(fit.measured[0]) if fit.log else 1.0
+        sign = -1.0 if fit.log and fit.measured[0] < 0 else 1.0
         above.errorbar(x, sign * np.array(fit.measured), fit.sigma, fmt=".", c="k", label="data")
         above.set(yscale="log" if fit.log else "linear")
         above.set(ylabel=escaped("−" * (sign < 0) + run.labelled(fit.output)))

@@ -48,6 +48,8 @@ def surface_of(run: Run, fits: Models, ranking: Sequence[int]) -> Surface | None
     shape, u, models = u.shape[:-1], u.reshape(-1, len(centre)), fair[level]
     is_inside = (np.abs(u - 0.5) <= 0.5 + 1e-9)[:, is_movable].all(axis=1)
     values = run.user_values(0, np.where(is_inside, models[0].predict(u)[0], np.nan))
+    if run.goal.is_fit:  # A surrogate does not know that a sum of squares is never negative.
+        values = values.clip(min=run.y_best[0])
     if len(np.unique(values[is_inside])) < 2:
         return Surface(shown, sides)
     excess, unknown = np.where(is_inside, -1.0, np.nan), []

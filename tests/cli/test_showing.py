@@ -18,6 +18,7 @@ from mads_tgp_jax.cli import main
 from mads_tgp_jax.cli.laboratory import Laboratory
 from mads_tgp_jax.cli.points import point_in
 from mads_tgp_jax.problem.problem import Problem
+from mads_tgp_jax.report import pictures, run_of_journal
 from mads_tgp_jax.report.entries import span_text
 from mads_tgp_jax.variables.bounds import read_variables
 
@@ -201,3 +202,14 @@ def test_a_mixtures_rows_keep_its_limits_and_hold_predictions(
 )
 def test_an_interval_has_two_digits_of_its_width(ends, text):
     assert span_text(*ends) == text
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="it needs ngspice")
+def test_the_diodes_data_are_what_its_file_says(command):
+    shutil.copytree(Path(__file__).parents[2] / "examples" / "diode", ".", dirs_exist_ok=True)
+    stated = "saturation=2.5e-10", "ideality=1.75", "series=0.6", "leak=4e6"
+    squares = command("check", "diode.toml", "--at", *stated)[1].split("sum(residuals**2)")[1]
+    assert 6 < float(squares.split()[0]) < 45  # χ² with 20 degrees of freedom
+    command("run", "diode.toml", "--method=mads", "--max-evals=3")
+    assert pictures._fit(run_of_journal(Path("diode.journal.jsonl")))
