@@ -29,8 +29,9 @@ def least_squares(
 
     Returns:
         The result of `minimize`. As in SciPy, `fun` is the residuals at `x`, and `cost` is half of
-        their sum of squares. `intervals`, `std`, `correlations` and `unfixed` say how well the data
-        fix the parameters. With `cheap`, `spent` is the cost of the calls.
+        their sum of squares. `intervals`, `x_std`, `correlations` and `unfixed` say how well
+        the data fix the parameters. With `noisy`, `cost` is an estimate, and `fun` is as observed.
+        With `cheap`, `spent` is the cost of the calls.
 
     Examples:
         >>> time, measured = np.array([0.0, 1, 2, 4]), np.array([2.01, 1.20, 0.74, 0.27])

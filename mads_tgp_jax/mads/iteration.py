@@ -226,12 +226,11 @@ class Mads:
             cursor.poll = list(self._method.ordering(state, points)) if len(points) else []
         while cursor.poll:
             x = cursor.poll.pop(0)
-            kept = state.hopeful(x[None])
-            if len(state.apart_from_pending(kept) if self._method.spaced else kept):
+            if not self._method.spaced or len(state.apart_from_pending(x[None])):
                 yield Trial(x, "poll")
 
     def _unseen(self, trials: Iterable[Trial]) -> Iterator[Trial]:
-        """Every point passes here, so none is outside the domain, or repeated by mistake."""
+        """Every point passes here, so none is outside the domain, hopeless or repeated by mistake."""
         state = self.state
         for trial in trials:
             fresh = state.mesh.bounds.clip(trial.x[None])
@@ -241,6 +240,8 @@ class Mads:
                 # That may have taken a coordinate from a known point which breaks the box's rules.
                 fresh = state.mesh.bounds.settle(fresh)
                 fresh = fresh[[x not in cache for x in fresh]]
+            if not (self.designing or trial.again):
+                fresh = state.hopeful(fresh)
             for x in state.domain.inside(fresh):
                 yield Trial(x, trial.step, cheap=trial.cheap)
 

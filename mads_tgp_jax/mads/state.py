@@ -60,7 +60,7 @@ class State(Stateful):
 
     def candidates(self, points: Points) -> Points:
         """Project `points` to the mesh, and keep those that are new and within the domain."""
-        points = self.hopeful(self.mesh.project(points, self.centre))
+        points = self.mesh.project(points, self.centre)
         return self.domain.inside(self.cache.unseen(points, self.mesh.frame))
 
     def worth_evaluating(self, points: Points, step_size: Point | float = 0.0) -> Points:

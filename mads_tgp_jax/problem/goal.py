@@ -114,7 +114,7 @@ class Goal(Feasibility):
         """What `fun` returned, as an outcome that is yet to be judged."""
         sole = self.reads[0] if len(self.reads) == 1 else None
         # A bare number is the value of a lone text, such as log(P), which may well be its name.
-        is_lone = len(self.trees) == 1 and not (self.cases or self.fit)
+        is_lone = len(self.trees) == 1 and not (self.cases or self.fit or self.is_fit)
         bare = self.objectives[0] if is_lone else sole, sole
         return read_named(returned, self.reads, self.trees, bare)
 

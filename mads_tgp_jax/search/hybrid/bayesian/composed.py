@@ -28,7 +28,8 @@ from mads_tgp_jax.tgp.device import Program, float64
 from mads_tgp_jax.tgp.prediction import conditioned, dense
 from mads_tgp_jax.tgp.prediction.streaming import padded
 
-_SAMPLES = 4  # Each draw gives so many antithetic pairs of samples of the parts.
+_SAMPLES = 4  # Each draw gives up to so many antithetic pairs of samples of the parts,
+_MOST_VALUES = 2**15  # and fewer if those of one chunk of points would have more values than this.
 _LINEAR_RANGE = 4.0  # Beyond so many times its usual distance from the median, a part is warped.
 _LEAST_DEVIATION = 1e-6  # on the warped scale; it lets a criterion rank what is certain
 
@@ -104,7 +105,9 @@ class ComposedSurrogate(OutputSurrogate):
 
     def predict(self, points: Points) -> Prediction:
         """Each draw's normal distribution has the moments of its warped samples."""
-        if len(points) > CHUNK:
+        if len(points) > np.clip(
+            16 * _MOST_VALUES // self.z.shape[1], 1, CHUNK
+        ):  # It saves memory.
             halves = map(self.predict, np.array_split(points, 2))
             return Prediction(*np.concatenate(list(halves), axis=-1))
         mean, deviation, noise = self._kriged(points)
@@ -135,7 +138,8 @@ class ComposedSurrogate(OutputSurrogate):
     @cached_property
     def _errors(self) -> Float[np.ndarray, "samples draws parts"]:
         """Samples of the parts' errors, for an error of the mix with a deviation of 1."""
-        normal = np.random.default_rng(0).normal(size=(_SAMPLES, *self._white.shape[:2]))
+        pairs = np.clip(_MOST_VALUES // (CHUNK * self.z.shape[1]), 1, _SAMPLES)
+        normal = np.random.default_rng(0).normal(size=(pairs, *self._white.shape[:2]))
         errors = np.einsum("sdr,drp->sdp", normal, self._white)
         errors /= np.linalg.norm(self._white @ self.coding.mix, axis=1)[:, None] + 1e-100
         return np.concatenate([errors, -errors])
