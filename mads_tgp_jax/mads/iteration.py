@@ -230,7 +230,7 @@ class Mads:
                 yield Trial(x, "poll")
 
     def _unseen(self, trials: Iterable[Trial]) -> Iterator[Trial]:
-        """Every point passes here, so none is outside the domain, hopeless or repeated by mistake."""
+        """Every point passes here, so none is disallowed, hopeless or repeated by mistake."""
         state = self.state
         for trial in trials:
             fresh = state.mesh.bounds.clip(trial.x[None])
