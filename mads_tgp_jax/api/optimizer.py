@@ -15,7 +15,7 @@ from mads_tgp_jax._common.frames import is_table, rows_of
 from mads_tgp_jax._common.rows import aligned, index_of
 from mads_tgp_jax.api.minimize import BoundsLike, options_from
 from mads_tgp_jax.api.options import CALLING
-from mads_tgp_jax.api.result import result_of
+from mads_tgp_jax.api.result import result_of, with_intervals
 from mads_tgp_jax.api.telling import IN_THE_ROWS, Telling, are_points, results_in
 from mads_tgp_jax.engine.opening import open_study, revise
 from mads_tgp_jax.mads.cache import key
@@ -191,7 +191,7 @@ class Optimizer:
     def result(self) -> OptimizeResult:
         """The run so far, as `minimize` would return it."""
         self._study.update_status()
-        return result_of(self._study)
+        return with_intervals(result_of(self._study))
 
     def close(self) -> None:
         """Release the journal. The next `Optimizer` on it will wait for the pending points."""
