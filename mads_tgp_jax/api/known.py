@@ -50,7 +50,7 @@ def _experiments(known: Any, problem: Problem) -> list[Experiment]:
     if is_short and (is_table(known[0]) or any(fields_of(part) is None for part in known)):
         return _beside_points(known, problem)
     if is_table(known) or fields_of(known) is not None:
-        return experiments_in(known, problem)
+        return experiments_in(known, problem, is_past=True)
     raise TypeError(f"known must be {_FORMS}")
 
 

@@ -52,7 +52,7 @@ def verdict(study: Study, answer: Answer) -> dict[str, bool | int | str]:
         _MESSAGES[stop].format(*values, name=goal.objectives[0], way=way, size=goal.missing_size)
     ]
     if stop is Status.CONVERGED and problem.variables.box.rows:
-        sentences = ["Every row of the candidates that may be run has been."]
+        sentences = ["Every row of the candidates that could be the answer has been run."]
     if stop in (Status.BUDGET_SPENT, Status.TIME_SPENT) and not (problem.noisy or study.suspects):
         sentences.append(recent_gain(History(problem, study.records)))
     if not feasible:

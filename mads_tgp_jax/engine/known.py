@@ -47,8 +47,8 @@ def sorted_out(options: Options, past: Past) -> tuple[list[Record], dict[int, Re
                 corrected |= {old.id: replace(old, outcome=new) for old in [same[0], *controls]}
     if left_out:
         message = (
-            f"{left_out} known points are left out: they are far outside the bounds, have another "
-            "label or another value of a fixed variable, or break a linear equality"
+            f"{left_out} known points are left out: they are far outside the bounds, have "
+            "another value of a fixed variable, or break a linear equality"
         )
         warnings.warn(message, UserWarning, stacklevel=4)
     if corrected:

@@ -44,5 +44,5 @@ class Options:
     stopping_sizes: StoppingSizes | None = None  # only a parameter file sets it
     max_cheap_calls: int | None = None  # only a parameter file sets it
     least_pending_gap: float = 0.0  # only a sheet sets it; see `State`
-    has_controls: bool = True  # A sheet has none, since its rows at one point are pooled.
+    has_controls: bool = True  # A sheet pools its rows at one point, and a catalogue repeats none.
     known_source: str | None = None  # the name of the file that `known` was read from

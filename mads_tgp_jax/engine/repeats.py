@@ -48,7 +48,7 @@ class Controls:
     def due(self) -> Record | None:
         """The record to run again, if any."""
         study, ledger = self._study, self._study.ledger
-        if ledger.last_good is None:
+        if ledger.last_good is None or not study.options.has_controls:
             return None
         if any(record.step == CONTROL for record in study.pending.values()):
             return None

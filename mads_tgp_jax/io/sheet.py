@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from mads_tgp_jax._common.checks import nearest_name
 from mads_tgp_jax._common.frames import OUTPUT, VARIABLE
 from mads_tgp_jax._common.numbers import AmbiguousError, decimal_signs, number_in, truth_in
 from mads_tgp_jax.io.cells import Aggregate, Row, readings
@@ -20,7 +19,7 @@ from mads_tgp_jax.io.summaries import suspects
 from mads_tgp_jax.io.tables import Experiment, is_no_number, outcome_in, without_bookkeeping
 from mads_tgp_jax.problem.problem import Problem
 from mads_tgp_jax.variables.catalogue import Names
-from mads_tgp_jax.variables.levels import MAX_LEVELS, place_of
+from mads_tgp_jax.variables.levels import MAX_LEVELS, misspelt, place_of
 from mads_tgp_jax.variables.variables import are_numbers
 
 _MARK = re.compile(r"#(\s|$|[^\W\d]+$)")  # It begins a row to leave out. #12 is a run's number.
@@ -196,23 +195,17 @@ class Sheet:
         return value
 
     def _dropped(self, row: Row, i: int, text: str) -> float:
-        """The entry for a label that the problem does not list, unless it looks like a slip.
-
-        A slip is in one row only, and is not just another number, as L4 is beside L3.
-        """
+        """The entry for a label that the problem does not list, unless it is one row's slip."""
         variables, role = self._variables, (self._variables.names[i], VARIABLE)
-        if i not in variables.carried and are_numbers(listed := variables.listed(i)):
-            if (value := number_in(text, self.decimal)) is None or not math.isfinite(value):
-                raise self._error(row, role, f"is not a plain number. {_TO_LEAVE_OUT}")
+        if i in variables.carried:
+            return variables.place(i, text.removeprefix("'"))
+        if are_numbers(listed := variables.listed(i)):
+            value = self._number(row, role)
             return variables.place(i, int(value) if value.is_integer() else value)
         column = (other.cells[self._places[i] :][:1] for other in self.header.cells.rows)
         is_lone = sum(cell.strip() == text for cells in column for cell in cells) == 1
-        if i not in variables.carried and is_lone and not self._is_history:
-            meant = nearest_name(text, map(str, listed))
-            if meant and re.sub(r"\d", "", meant) != re.sub(r"\d", "", text):
-                raise self._error(
-                    row, role, f"is no label: did you mean {meant!r}? {_TO_LEAVE_OUT}"
-                )
+        if is_lone and not self._is_history and (meant := misspelt(text, listed)):
+            raise self._error(row, role, f"is no label: did you mean {meant!r}? {_TO_LEAVE_OUT}")
         return variables.place(i, text.removeprefix("'"))
 
     def _number(self, row: Row, role: Role) -> float:

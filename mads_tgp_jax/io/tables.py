@@ -20,7 +20,7 @@ from mads_tgp_jax.problem.evaluation import Outcome
 from mads_tgp_jax.problem.goal import entries_of
 from mads_tgp_jax.problem.problem import Problem
 from mads_tgp_jax.problem.returned import as_output, read_named
-from mads_tgp_jax.variables.levels import is_missing
+from mads_tgp_jax.variables.levels import is_missing, misspelt
 
 _FAILED = ("failed", "fail", "failure", "error")
 _NO_VALUE = ("na", "n/a", "nan", "none", "null", "-", "–", "—", "#n/a")
@@ -41,12 +41,20 @@ def is_no_number(cell: str) -> bool:
     return (word := folded(cell)) in _FAILED + _NO_VALUE or bool(_PENDING.fullmatch(word))
 
 
-def experiments_in(table: Any, problem: Problem) -> list[Experiment]:
-    """Of a table in memory, or one row, whose columns hold the variables and the outputs."""
+def experiments_in(table: Any, problem: Problem, is_past: bool = False) -> list[Experiment]:
+    """Of a table in memory, or one row, whose columns hold the variables and the outputs.
+
+    If it `is_past`, its rows may have labels that the problem has dropped since.
+    """
     variables, experiments = replace(problem.variables, is_named=True), []
     for number, row in enumerate(checked_rows(rows_of(table), problem), 1):
         if (fields := fields_of(row)) is None:
             raise TypeError(f"a row must give variables and outputs by name, not be {row!r}")
+        for i in variables.choices.keys() - variables.carried if is_past else ():
+            label = fields.get(key_for(variables.names[i], fields))
+            is_label = isinstance(label, str | int | float) and not is_missing(label)
+            if is_label and label != "" and not misspelt(str(label), variables.listed(i)):
+                variables.place(i, label)
         x = variables.point("a row", fields, is_row=True)
         keys = {key_for(name, fields) for name in variables.names}
         cells, cause, is_cheap = without_bookkeeping(

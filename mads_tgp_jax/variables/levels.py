@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from mads_tgp_jax._common.arrays import Points, Values
+from mads_tgp_jax._common.checks import nearest_name
 from mads_tgp_jax.variables.catalogue import Names
 
 MAX_LEVELS = 64
@@ -57,6 +58,12 @@ def place_of(value: Any, labels: Sequence[Any]) -> int | None:
     if isinstance(value, float) and value.is_integer():
         spellings.append(str(int(value)))
     return next((texts.index(text) for text in spellings if text in texts), equal)
+
+
+def misspelt(text: str, labels: Sequence[Any]) -> str | None:
+    """The label of which `text` may be a slip. L4 beside L3 is none, but just another number."""
+    meant = nearest_name(text, map(str, labels))
+    return meant if meant and re.sub(r"\d", "", meant) != re.sub(r"\d", "", text) else None
 
 
 def encode(place: str, column: np.ndarray, levels: Sequence[Any], by_text: bool = True) -> Values:

@@ -192,7 +192,8 @@ class Variables:
         listed = self.choices.get(i)
         if listed is not None and (index := place_of(value, listed)) is not None:
             return index
-        if (listed is None or (listed and all(map(_is_number, listed)))) and not _is_number(value):
+        is_finite = _is_number(value) and np.isfinite(value)
+        if (listed is None or (listed and all(map(_is_number, listed)))) and not is_finite:
             raise ValueError(f"{self.names[i]!r} takes numbers, but a result has {value!r} for it")
         if listed is None:
             if i in self.integers and value % 1:

@@ -74,6 +74,22 @@ def test_ask_and_tell_by_name_within_known_constraints():
 
 
 @pytest.mark.usefixtures("unmodelled")
+def test_a_row_that_cannot_beat_the_best_is_not_run():
+    table = library(40)
+    result = mt.minimize(measure, candidates=table, objectives="mass", constraints=["gain >= -0.3"])
+    assert result.fun == table.mass[measure(table)["gain"] >= -0.3].min()
+    masses, is_feasible = [row["mass"] for row in result.history.params], result.history.feasible
+    assert (np.diff(np.compress(is_feasible, masses)) < 0).all()
+
+
+@pytest.mark.usefixtures("unmodelled")
+def test_a_streak_of_failures_repeats_no_row():
+    calls = []
+    mt.minimize(lambda row: calls.append(row) or [1.0][len(calls) // 20], candidates=library(32))
+    assert len({row["name"] for row in calls}) == len(calls) == 32
+
+
+@pytest.mark.usefixtures("unmodelled")
 def test_only_a_noisy_run_repeats_rows():
     assert mt.minimize(measure, candidates=library(4), noisy=True, max_evals=9, **GOAL).nfev == 9
 

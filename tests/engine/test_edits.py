@@ -119,7 +119,7 @@ def test_a_damaged_edit_is_reported_with_its_line(tmp_path):
 def test_rows_that_lack_a_new_variable_take_its_earlier_value():
     rows = pd.DataFrame({"a": [1, 2], "n": 3, "alloy": "zinc", "cost": [1.0, 5.0]})
     bounds = BOUNDS | {"b": mt.Choice(["air", "oil"], earlier="oil")}
-    for known in (rows, rows.assign(b=[np.nan, "air"])):
+    for known in (rows, rows.assign(b=[np.nan, "water"], cost=[1.0, 0.0])):
         optimizer = mt.Optimizer(bounds=bounds, objectives="cost", method="mads", known=known)
         assert optimizer.result().params == {"a": 1, "n": 3, "alloy": "zinc", "b": "oil"}
 

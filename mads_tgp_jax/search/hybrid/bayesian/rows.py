@@ -116,12 +116,13 @@ class RowSearch(BayesianSearch, SearchStep):
 
 def _open_rows(space: RowSpace, state: State, order: np.ndarray, may_repeat: bool) -> Iterator[int]:
     """Those that may be asked for, in the given `order`."""
-    cache = state.cache
-    for row in order[~space.is_barred[order]]:
-        x = space.coordinates[row]
-        is_taken = x in cache and not (may_repeat and cache.find(x))
-        if not is_taken and space.allows(row):
-            yield row
+    cache, order = state.cache, order[~space.is_barred[order]]
+    for rows in np.array_split(order, len(order) // _SHORTLIST + 1) if len(order) else ():
+        for row in rows[state.known_gain(space.coordinates[rows]) > 0]:
+            x = space.coordinates[row]
+            is_taken = x in cache and not (may_repeat and cache.find(x))
+            if not is_taken and space.allows(row):
+                yield row
 
 
 def _scores(criterion: Criterion, points: Points, size: int) -> np.ndarray:
