@@ -240,7 +240,7 @@ class Mads:
                 # That may have taken a coordinate from a known point which breaks the box's rules.
                 fresh = state.mesh.bounds.settle(fresh)
                 fresh = fresh[[x not in cache for x in fresh]]
-            if not (self.designing or trial.again):
+            if not (self.designing or trial.again or trial.cheap):
                 fresh = state.hopeful(fresh)
             for x in state.domain.inside(fresh):
                 yield Trial(x, trial.step, cheap=trial.cheap)
