@@ -115,7 +115,7 @@ def measure(folder, solver, name, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--tables", nargs="+", default=[*HELD_OUT, *TUNED])
+    parser.add_argument("--tables", nargs="+", default=list(HELD_OUT), choices=[*HELD_OUT, *TUNED])
     parser.add_argument("--seeds", type=int, nargs="+", default=range(100, 112))
     parser.add_argument("--file", type=Path, default=RESULTS / "catalogues.jsonl")
     args = parser.parse_args()

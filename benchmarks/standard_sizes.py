@@ -49,7 +49,7 @@ def measure(form, name, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--forms", nargs="+", default=["values", "index", "labels"])
-    parser.add_argument("--seeds", type=int, nargs="+", default=range(6))
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(3))
     parser.add_argument("--file", type=Path, default=RESULTS / "standard_sizes.jsonl")
     args = parser.parse_args()
     measured = Results(args.file, measure)

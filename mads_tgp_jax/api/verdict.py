@@ -89,6 +89,8 @@ def _unconfirmed(study: Study, suspect: Record) -> str:
 
 
 def _without_feasible_point(study: Study, best: Record | None) -> tuple[Status, str]:
+    if best is None and study.records and study.records[-1].outside:
+        return Status.NOT_FEASIBLE, "No result so far lies within the bounds: raise max_evals."
     if best is None:
         last = f" (the last: {study.records[-1].outcome.error})" if study.records else ""
         return Status.ALL_FAILED, (

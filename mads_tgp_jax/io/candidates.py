@@ -90,7 +90,7 @@ def _coded(column: np.ndarray) -> tuple[Values, Sequence[Any] | None]:
 
 
 def columns_in(path: Path) -> tuple[dict[str, np.ndarray], Sequence[int]]:
-    """The columns that have a title, and the number of each row."""
+    """The columns that have a title and a value, and the number of each row."""
     data = path.read_bytes()
     is_long = len(data) > _HEAD and not zipfile.is_zipfile(path)
     ways = [way for way in readings(data[:_HEAD] if is_long else data, path) if way.rows]
@@ -110,7 +110,7 @@ def columns_in(path: Path) -> tuple[dict[str, np.ndarray], Sequence[int]]:
     width, titles, numbers, body = _width(cells), list[str](), [], []
     for number, row in rows:
         if not titles:
-            titles = [cell.strip() for cell in row] * (sum(map(bool, row[1:])) >= width - 1)
+            titles = [cell.strip() for cell in row] * (_filled(["#", *row[1:]]) >= width)
         elif any(cell.strip() for cell in row[len(titles) :]):
             raise ValueError(f"{path}, row {number}: {len(row)} cells under {len(titles)} columns")
         elif any(row) and not row[0].startswith("# "):
@@ -118,19 +118,31 @@ def columns_in(path: Path) -> tuple[dict[str, np.ndarray], Sequence[int]]:
             body.append(row)
     if twice := [title for title, count in Counter(titles).items() if title and count > 1]:
         raise ValueError(f"{path} has two columns {twice[0]!r}")
-    decimal = "," if cells.dialect.delimiter == ";" else "."
+    if len(body) > 1 and _is_of_units(*body[:2]):
+        del body[0], numbers[0]
+    signs = decimal_signs(cell for row in body[:_SAMPLE] for cell in row)
+    decimal = signs.pop() if len(signs) == 1 else "," if cells.dialect.delimiter == ";" else "."
     columns = {
         title: _typed([row[i] if i < len(row) else "" for row in body], decimal)
         for i, title in enumerate(titles)
-        if title
+        if title and any(row[i:] and row[i].strip() for row in body)
     }
     return columns, numbers
 
 
 def _width(cells: Cells) -> int:
-    """The usual number of cells in a row, up to its last that is not blank."""
-    ends = (max(i for i, cell in enumerate(row.cells, 1) if cell.strip()) for row in cells.rows)
-    return statistics.median_high(ends)
+    return statistics.median_high(_filled(row.cells) for row in cells.rows)
+
+
+def _filled(cells: list[str]) -> int:
+    return sum(bool(cell.strip()) for cell in cells)
+
+
+def _is_of_units(first: list[str], second: list[str]) -> bool:
+    """Whether the first row has words, and no number, above the second's numbers."""
+    pairs = zip(first, second, strict=False)
+    above = [cell for cell, below in pairs if number_in(below, ".") is not None]
+    return all(number_in(cell, ".") is None for cell in above) and not all(map(is_no_number, above))
 
 
 def _typed(cells: list[str], decimal: str) -> np.ndarray:

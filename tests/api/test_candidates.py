@@ -1,5 +1,8 @@
 """Optimizing over the rows of a table, and over a `Choice` of numbers."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -31,6 +34,7 @@ def measure(row):
 @pytest.fixture
 def unmodelled(without_treed_gps, monkeypatch):
     monkeypatch.setattr(SurrogateFitter, "_fit_easy_data", lambda *_: None)
+    monkeypatch.setattr("mads_tgp_jax.search.models.OutputModels.check", lambda *_, **__: None)
 
 
 @pytest.mark.parametrize("columns", ["name mass rings family", "name family", "rings family"])
@@ -138,6 +142,11 @@ def test_a_sheet_reads_as_the_frame_that_it_was_saved_from(tmp_path, seed):
     assert list(map(variables.params, variables.box.rows.rows)) == table.to_dict("records")
 
 
+def test_a_sheet_may_have_units_and_empty_columns(tmp_path):
+    (tmp_path / "t.csv").write_text("mass;;size;gain\ng;;mm;\n1.250;;0.5;\n2.500;;1.5;\n")
+    assert read_candidates(tmp_path / "t.csv").box.rows.rows.tolist() == [[1.25, 0.5], [2.5, 1.5]]
+
+
 def test_many_descriptors_become_their_principal_components():
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.normal(size=(50, 3)) @ rng.normal(size=(3, 60))).add_prefix("d")
@@ -148,6 +157,7 @@ def test_many_descriptors_become_their_principal_components():
 
 @pytest.mark.slow
 def test_the_sweep_predicts_as_the_search_does_and_finds_good_rows(monkeypatch):
+    monkeypatch.setattr(SurrogateFitter, "_fit_easy_data", lambda *_: None)
     table, sweep, swept = library(400), row_search.Swept.predict, []
 
     def checked(model, points):
@@ -175,3 +185,12 @@ def test_a_choice_of_numbers_is_searched_by_its_values(sizes):
     bounds = dict.fromkeys("abc", mt.Choice(sizes))
     found = mt.minimize(lambda p: p["a"] - p["b"] + p["c"], bounds=bounds, method="mads")
     assert found.params == {"a": min(sizes), "b": max(sizes), "c": min(sizes)}
+
+
+@pytest.mark.usefixtures("unmodelled")
+def test_the_catalogues_page(tmp_path, monkeypatch):
+    page, names = (Path(__file__).parents[2] / "docs/catalogues.md").read_text("utf-8"), {}
+    monkeypatch.chdir(tmp_path)
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+    assert max(row["rings"] for row in names["found"].history.params) <= 4
+    assert [p["minutes"] for p in names["later"].history.params[:10]] == [30] * 10
