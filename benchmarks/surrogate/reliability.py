@@ -63,6 +63,16 @@ def learning(name, seed):
         x = np.vstack([x, posterior.next_points(population, BATCH, level=0)])
 
 
+def singly(name, seed):
+    """At the first mark, after one point at a time, as AK-MCS takes them."""
+    function, population, x, fails = study(name, seed)
+    while True:
+        posterior = mt.TreedGP().fit(x, function(x), progress=False)
+        if len(x) == MARKS[0]:
+            return int(((posterior.probability(population, below=0) > 0.5) != fails).sum())
+        x = np.vstack([x, posterior.next_points(population, level=0)])
+
+
 def truth(name):
     function, n = LIMIT_STATES[name][:2]
     u = stats.norm.ppf(qmc.Sobol(n, rng=0).random(2**22).clip(1e-12))
@@ -153,6 +163,14 @@ def show_learning(measured, names, seeds):
     print(f"the last intervals hold the truth in {held:.0%}")
 
 
+def show_singly(measured, names, seeds):
+    runs = [
+        (name, s) for name in names if LIMIT_STATES[name].kind == "smooth" for s in range(seeds)
+    ]
+    ratios = [(measured("singly", *run) + 1) / (measured("ak_mcs", *run)[0] + 1) for run in runs]
+    print(f"smooth limits, one point at a time: {stats.gmean(ratios):.2f}")
+
+
 def show_coverage(measured, names, seeds):
     held = []
     for name in names:
@@ -173,8 +191,9 @@ def show_rare(measured, names, seeds):
 
 def main():
     shown = {
-        "learning": (show_learning, 3),
-        "coverage": (show_coverage, 10),
+        "learning": (show_learning, 2),
+        "singly": (show_singly, 2),
+        "coverage": (show_coverage, 8),
         "rare": (show_rare, 1),
     }
     parser = argparse.ArgumentParser(description=__doc__)
@@ -186,7 +205,7 @@ def main():
     warnings.simplefilter("ignore", UserWarning)
     if args.part not in shown:
         return {"costs": costs, "stream": stream}[args.part]()
-    parts = {part.__name__: part for part in (ak_mcs, learning, truth, coverage, rare)}
+    parts = {part.__name__: part for part in (ak_mcs, learning, singly, truth, coverage, rare)}
     measured = Results(args.file, lambda name, *task: parts[name](*task))
     show, seeds = shown[args.part]
     return show(measured, args.names, args.seeds or seeds)
