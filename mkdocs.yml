@@ -13,6 +13,7 @@ nav:
   - optimizing.md
   - designs.md
   - goals.md
+  - catalogues.md
   - problem-files.md
   - simulators.md
   - from-nomad.md

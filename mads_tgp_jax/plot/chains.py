@@ -33,7 +33,8 @@ def tree(
     data = data_of(posterior)
     x, y, partition = posterior.X, posterior.y, posterior.most_probable_tree
     leaf, variables, axes = partition.leaf_of(x), data.axis_names(names), axes_or_new(ax)
-    depths, notes = [], []
+    depths: list[int] = []
+    notes: list[str] = []
 
     def draw(node: Any, depth: int) -> float:
         """Draws a subtree, and returns its root's x. Leaves stand at 0, 1, 2, ... from the left."""
