@@ -133,6 +133,13 @@ def test_a_file_keeps_its_outliers_limits_and_noise_scales(name):
     assert sorted(loaded.samples) == expected["sites"]
 
 
+def test_a_file_keeps_its_outputs():
+    """They were fitted to x[0] + 3·(x[1] > 0.5), and to sin(3·x[0])."""
+    loaded = mt.Posterior.load(FIXTURES / "posterior_format_4_outputs.npz")
+    assert (loaded.outputs, loaded.y.shape) == (["stress", "drift"], (24, 2))
+    assert loaded.predict([0.4, 0.9])[0] == pytest.approx(np.array([[3.4, np.sin(1.2)]]), abs=0.01)
+
+
 def test_the_functions_of_an_older_file_get_what_they_got_then():
     """That is log10 of an input, parted coordinates, and coefficients in the data's units."""
     functions = {
