@@ -7,7 +7,6 @@ import numpy as np
 
 from mads_tgp_jax._common.checks import did_you_mean, whole_number
 from mads_tgp_jax.engine.history import History
-from mads_tgp_jax.variables.box import Box
 from mads_tgp_jax.variables.levels import decode
 from mads_tgp_jax.variables.variables import Variables
 
@@ -35,7 +34,7 @@ def fitted(
     variables = replace(variables, box=replace(box, granularity=steps, origin=0.0))
     if variables.is_named:
         table: Any = dict(zip(variables.names, decode(x, variables.choices).T, strict=True))
-        variables = _as_modelled(variables)
+        variables = _without_names(variables) if variables.carried else variables
         table = {name: table[name] for name in variables.names}
     else:
         indices = {i: tuple(map(float, range(len(c)))) for i, c in variables.choices.items()}
@@ -47,26 +46,17 @@ def fitted(
     return fit_dataset(model, data, seed, output=name)
 
 
-def _as_modelled(variables: Variables) -> Variables:
-    """Without a catalogue's names, and with each `Choice` of numbers as a number."""
-    kept = np.setdiff1d(np.arange(len(variables)), variables.carried).tolist()
-    box, conditions, ordered = variables.box, variables.conditions, variables.ordered
-    lower, upper, steps = box.lower.copy(), box.upper.copy(), box.unit * box.granular
-    for i in ordered:
-        lower[i], upper[i], steps[i] = min(variables.choices[i]), max(variables.choices[i]), 0
-    if conditions:  # A catalogue has none, so these keep their indices.
-        resting = np.array(conditions.resting)
-        resting[ordered] = variables.quantities(resting)[ordered]
-        conditions = replace(conditions, resting=tuple(resting.tolist()))
-    labelled = [i for i in variables.choices if i in kept and i not in ordered]
+def _without_names(variables: Variables) -> Variables:
+    """Of a catalogue, without the text that no model sees. A catalogue has no conditions."""
+    is_kept = ~np.isin(np.arange(len(variables)), variables.carried)
+    kept = np.flatnonzero(is_kept).tolist()
     return Variables(
         names=tuple(variables.names[i] for i in kept),
         is_named=True,
-        choices={kept.index(i): variables.choices[i] for i in labelled},
+        choices={kept.index(i): labels for i, labels in variables.choices.items() if is_kept[i]},
         integers=tuple(map(kept.index, variables.integers)),
         logs=tuple(map(kept.index, variables.logs)),
-        conditions=conditions,
-        box=Box(lower[kept], upper[kept], steps[kept], labels=np.isin(kept, labelled)),
+        box=variables.box.only(is_kept),
     )
 
 

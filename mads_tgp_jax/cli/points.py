@@ -24,20 +24,23 @@ def point_in(words: Sequence[str], problem: Problem, usual: Point, journal: Path
     if match := re.match(r"best(?!\s*=)(?:\s+|$)", text):
         if journal is None or not journal.exists():
             raise ValueError("--at best needs the journal of a run: there is none yet")
-        run = run_of_journal(journal, problem.goal)
+        run = run_of_journal(journal, problem)
         if run.answer.record is None:
             raise ValueError(f"--at best needs a result, and {journal} has none")
-        best = run.problem.variables.params(run.best.x)
-        given |= {name: value for name, value in best.items() if name in given}
+        given = dict(zip(variables.names, variables.values(run.best.x), strict=True))
         text = text[match.end() :]
-    if "=" in text:
-        given |= _assignments(text, variables.names)
+    stated = _assignments(text, variables.names) if "=" in text else {}
+    if stated:
+        given |= stated
     elif text:
         values = text.strip("()").replace(",", " ").split()
         if len(values) != len(variables):
             raise ValueError(f"--at has {len(values)} values for {len(variables)}: {_FORMS}")
         given = dict(zip(variables.names, values, strict=True))
     x = variables.assemble(lambda i: _entry(problem, i, given[variables.names[i]]))
+    for i in map(variables.names.index, stated if variables.box.rows else ()):
+        if not np.isclose(x[i], _entry(problem, i, stated[variables.names[i]]), 1e-5, 0):
+            raise ValueError(f"--at gives {variables.names[i]} a value that its candidate lacks")
     try:
         return variables.written(problem.observed(x))
     except ValueError as error:

@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -44,7 +45,7 @@ def predictions_at(result: Result, points: Points, percentages: set[str]) -> Pre
     draws = {
         name: np.array([[entries_of(row.get(name)) for row in params]]) for name in variables.names
     }
-    table = [{k: v for k, v in row.items() if k not in carried} for row in params]
+    table: Any = [{k: v for k, v in row.items() if k not in carried} for row in params]
     found, seeds = {}, itertools.count()
     for name in run.goal.needs(variables.names, given):
         y = measured.get(name, np.empty(0))
@@ -84,7 +85,7 @@ def _entries(name: str, values: np.ndarray) -> list[str]:
 
 def _can_predict(y: np.ndarray, variables: Variables) -> bool:
     given = y[np.isfinite(y)] if y.dtype != object else np.empty(0)
-    return len(given) >= least_rows(variables) and np.ptp(given) > 0
+    return len(given) >= least_rows(variables) and bool(np.ptp(given))
 
 
 def table_of(predictions: Predictions) -> str:

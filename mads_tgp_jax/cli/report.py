@@ -65,9 +65,7 @@ def _of_a_problem(path: Path) -> Run:
             f"{path} has no journal{f' at {journal}' * bool(journal)}: run it first, or name a "
             "laboratory's sheet after it"
         )
-    return replace(
-        run_of_journal(journal, options_of(path, arguments).problem.goal), title=path.stem
-    )
+    return replace(run_of_journal(journal, options_of(path, arguments).problem), title=path.stem)
 
 
 def _of_a_sheet(problem: Path, sheet: Path) -> Run:

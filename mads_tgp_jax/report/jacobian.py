@@ -23,7 +23,7 @@ _MOST_POINTS = 200
 _LENGTHS = (0.03, 0.3, 3.0)  # ℓ, in unit coordinates
 _NOISES = np.geomspace(1e-12, 1e2, 15)  # η
 _REWEIGHTINGS = 3
-_LEAST_SIGNAL = 4.0  # times its error: a smaller slope cannot be told from none
+_LEAST_SIGNAL = 3.0  # times its error: a smaller slope cannot be told from none
 _RIDGE = 1e-10  # of the regressors' size
 _SPARE_POINTS = 2  # beyond those that fix a plane, for its error to show
 
@@ -55,7 +55,7 @@ def plane_at(offsets: Points, values: np.ndarray) -> Plane | None:
     d, origin = offsets[rows], values[rows[0]]
     y = values[rows] - origin
     # Only the rows' inner products matter to the likelihood, however long the vector is.
-    compact = np.linalg.qr(y.T, mode="r").T
+    compact = np.transpose(np.linalg.qr(y.T, mode="r"))
     squares, inflation = (d**2).sum(axis=1), np.ones(len(d))
     for _ in range(_REWEIGHTINGS + 1):
         # The term in |d|⁴ keeps the covariance positive definite in floating point.

@@ -156,8 +156,8 @@ def _scatter(ax: Axes, run: Run, i: int, output: str) -> None:
         ax.set_xticks(range(len(labels)), texts, rotation=30, ha="right")
 
 
-def _drawn(draw: Callable[..., Axes], *arguments: Any, height: float = 3.2, **options: Any) -> str:
-    """The picture that a function of `plot` draws."""
+def _drawn(draw: Callable[..., Any], *arguments: Any, height: float = 3.2, **options: Any) -> str:
+    """The picture that a function draws on `ax`."""
     figure = Figure((6.6, height), layout="constrained")
     draw(*arguments, ax=figure.subplots(), **options)
     return _encoded(figure)

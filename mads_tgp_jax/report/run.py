@@ -12,7 +12,7 @@ from mads_tgp_jax._common.arrays import MISSING_SIZE, Outputs, Point, Points
 from mads_tgp_jax.engine.history import History, minimized, recent_gain
 from mads_tgp_jax.engine.incumbents import Incumbents
 from mads_tgp_jax.engine.outliers import Outliers
-from mads_tgp_jax.io.journal_format import Contents, read_journal
+from mads_tgp_jax.io.journal_format import Contents, parse
 from mads_tgp_jax.problem.evaluation import CONTROL, Answer, Record
 from mads_tgp_jax.problem.goal import Goal
 from mads_tgp_jax.problem.limits import Limit
@@ -20,6 +20,7 @@ from mads_tgp_jax.problem.problem import Problem
 from mads_tgp_jax.variables.box import Box, widened
 
 APART = 0.1  # of a variable's range: nearer points count as one place
+_KEEPING_UNITS = ("max", "min", "mean", "sum", "abs", "entry")
 _LEAST_SPREAD = 0.05  # of the points along a direction, in unit coordinates
 
 
@@ -82,6 +83,9 @@ class Run:
 
     def unit_of(self, name: str) -> str:
         """As the user gave it, or else as the simulator printed it. Empty if the name has it."""
+        tree = self.goal.trees.get(name)
+        if name not in self.units and tree and tree.kind in _KEEPING_UNITS and tree.children:
+            return self.unit_of(tree.names[0]) if tree.children[0].kind == "name" else ""
         printed = self.answer.record and self.best.outcome.units
         unit = self.units.get(name) or (printed or {}).get(name.lower(), "")
         return "" if name.endswith((f"({unit})", f"[{unit}]")) else unit
@@ -238,13 +242,13 @@ class Run:
         return x
 
 
-def run_of_journal(path: Path, goal: Goal | None = None) -> Run:
-    """With a `goal`, the outputs are judged by that in place of the journal's latest."""
-    contents = read_journal(path)
+def run_of_journal(path: Path, problem: Problem | None = None) -> Run:
+    """With a `problem`, its bounds and its goal take the place of the journal's latest."""
+    contents = parse(path.read_bytes(), path, problem.variables if problem else None)
     if not contents.header:
         raise ValueError(f"the journal {path} is empty")
-    if goal and contents.problem.goal.stored() not in (None, goal.stored()):
-        contents = contents.under(goal)
+    if problem is not None:
+        contents = _for_problem(contents, problem, path)
     records, goal = contents.known + contents.records, contents.problem.goal
     inside = [record for record in records if not record.outside]
     outliers = Outliers(goal.n_objectives)
@@ -262,6 +266,19 @@ def run_of_journal(path: Path, goal: Goal | None = None) -> Run:
     answer = contents.estimate or Answer(best.best, front=best.front)
     state, problem = _state(contents, answer, noisy), replace(contents.problem, noisy=noisy)
     return Run(path.name, state, problem, records, answer, program=contents.header.get("program"))
+
+
+def _for_problem(contents: Contents, problem: Problem, path: Path) -> Contents:
+    if problem.goal.cases != contents.problem.goal.cases:
+        raise ValueError(f"the results in {path} are of other cases: name that journal by itself")
+    if contents.problem.goal.stored() not in (None, problem.goal.stored()):
+        contents = contents.under(problem.goal)
+    for records in (contents.known, contents.records):
+        for i, record in enumerate(records):
+            if problem.excludes(record.x) != record.outside:
+                records[i] = replace(record, outside=not record.outside)
+                contents.estimate = contents.last_frame = None
+    return contents
 
 
 def _state(contents: Contents, answer: Answer, noisy: bool) -> str:

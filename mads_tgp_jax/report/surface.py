@@ -40,7 +40,9 @@ def surface_of(run: Run, fits: Models, ranking: Sequence[int]) -> Surface | None
         return None
     level = next((level for level, models in enumerate(fair) if 0 in models), None)
     moves, centre, radius = _moves(run, shown, is_movable), run.u_best, RADII[level or 0]
-    lines = np.linspace(*np.clip([centre[shown] - radius, centre[shown] + radius], 0, 1), _GRID).T
+    assert moves is not None
+    low, high = np.clip([centre[shown] - radius, centre[shown] + radius], 0, 1)
+    lines = np.linspace(low, high, _GRID).T
     sides = run.from_unit(centre + (lines.T - centre[shown]) @ moves)[:, shown].T
     if level is None:
         return Surface(shown, sides)
@@ -53,12 +55,12 @@ def surface_of(run: Run, fits: Models, ranking: Sequence[int]) -> Surface | None
     if len(np.unique(values[is_inside])) < 2:
         return Surface(shown, sides)
     excess, unknown = np.where(is_inside, -1.0, np.nan), []
-    is_broken = run.goal.violated(run.history.c).any(axis=0)
+    violations = run.goal.violated(run.history.c).sum(axis=0)
     for j, limit in enumerate(run.limits):
         if limit.relation != "==" and k + j in models:
             size = run.typical_sizes[k + j] or 1.0
             excess = np.maximum(excess, models[k + j].predict(u)[0] / size)
-        elif is_broken[j]:
+        elif violations[j]:
             unknown.append(str(limit))
     gaps = run.distances(run.u, centre + (run.u - centre)[:, shown] @ moves)
     is_moved = np.abs(moves).max(axis=0) > _LEAST_MOVE

@@ -75,9 +75,14 @@ def uncertainty_of(
     found = _Linearized(run, residuals, has_sigma, is_number)
     ends = found.ends()
     # An integer that can have only one value adds nothing to the others' uncertainty.
-    is_pinned = is_whole & (np.abs(ends - x) < 1).all(axis=0)
-    if is_pinned.any():
-        held = _Linearized(run, residuals, has_sigma, is_number & ~is_pinned)
+    if is_whole.any():
+        held = _Linearized(run, residuals, has_sigma, is_number & ~is_whole)
+        is_pinned = is_whole & (np.abs(ends - x) < 1).all(axis=0)
+        is_pinned[is_whole] |= list(
+            map(held.excludes_neighbours, np.flatnonzero(is_whole).tolist())
+        )
+        if (is_pinned != is_whole).any():
+            held = _Linearized(run, residuals, has_sigma, is_number & ~is_pinned)
         found, ends = (held, held.ends()) if held.plane else (found, ends)
     # A point of the run that fits as well lies in the interval, whatever the plane says of it.
     rivals = np.vstack([x, run.history.x[found.rival_rows]])
@@ -117,7 +122,8 @@ class _Linearized:
         is_open = np.isnan(run.stated_bounds)[:, free]
         self.sides = ([[0], [1]] + is_open * [[-_REACH], [_REACH]]) - run.u_best[free]
         self.is_open, self.ranges = is_open, np.ptp(self.sides, axis=0)
-        self.sigma, self.allowance, self.excess, self.is_misfit = np.nan, np.inf, 0.0, False
+        self.residuals, self.is_given = residuals, is_given
+        self.sigma, self.allowance, self.least, self.is_misfit = np.nan, np.inf, 0.0, False
         self.covariance, self.is_loose = np.full((n, n), np.nan), free.copy()
         self.rival_rows = np.zeros(len(offsets), bool)
         if self.plane is None:
@@ -139,7 +145,7 @@ class _Linearized:
         else:
             return
         self.allowance = (quantile * self.sigma) ** 2
-        self.excess = float(value @ value) - least
+        self.least, self.excess = least, float(value @ value) - least
         stacked = np.vstack([self.triangle / self.sigma, np.diag(1 / (_VAGUE * self.ranges))])
         root = np.linalg.inv(np.linalg.qr(stacked, mode="r"))
         self.covariance[np.ix_(free, free)] = root @ root.T
@@ -172,6 +178,28 @@ class _Linearized:
         ends[:, logs] = x[logs] * np.exp(changes[:, logs] / x[logs])
         bounds = np.where(np.isnan(run.stated_bounds), [[-np.inf], [np.inf]], run.stated_bounds)
         return np.where(is_endless, bounds, ends)
+
+    def excludes_neighbours(self, i: int) -> bool:
+        """Whether the held integer `i` fits worse on each side, once the free variables adapt.
+
+        A whole step is often too long for a slope, so this asks the points that took it.
+        """
+        run, x = self.run, self.run.best.x
+        if self.plane is None:
+            return False
+        r, jacobian = self.residuals[self.is_given].T, self.plane.jacobian
+        sums = ((r - jacobian @ np.linalg.lstsq(jacobian, r)[0]) ** 2).sum(axis=0)
+        values = run.history.x[self.is_given, i]
+        for side, sign in enumerate((-1, 1)):
+            if (gaps := sign * (values - x[i])).max() > 0:
+                is_next = gaps == gaps[gaps > 0].min()
+                # The sum of squares rises as the square of the gap, so one step has this share.
+                share = (run.box.spacing(x)[i] / gaps[is_next][0]) ** 2
+                if not self.allowance < share * (sums[is_next].min() - self.least):
+                    return False
+            elif x[i] != run.stated_bounds[side, i]:
+                return False
+        return True
 
     def _end(self, i: int, side: int) -> float:
         """Where the profile of variable `i` rises by the allowance; infinite if it never does."""

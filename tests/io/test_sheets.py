@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import re
 import shutil
 import zipfile
 from pathlib import Path
@@ -49,7 +50,9 @@ def rows_in(data):
 
 
 @pytest.fixture
-def suggest(tmp_path, capsys):
+def suggest(tmp_path, capsys, monkeypatch):
+    """Without predictions, whose fits take long to compile. The example's test has them."""
+    monkeypatch.setattr("mads_tgp_jax.cli.suggest.predictions_at", lambda *_: {})
     (tmp_path / "p.toml").write_text(PROBLEM, "utf-8")
 
     def call(*flags, sheet="lab.csv"):
@@ -301,10 +304,13 @@ def test_the_example(tmp_path, capsys):
     folder = shutil.copytree(Path(__file__).parents[2] / "examples" / "laboratory", tmp_path / "l")
     files = [str(folder / "coupling.toml"), str(folder / "experiments.csv")]
     assert main(["suggest", *files, "-n", "4"]) == 0
-    rows = list(csv.reader(io.StringIO(capsys.readouterr().out)))
+    out, err = capsys.readouterr()
+    median, low, high = map(float, re.search(r"\n1 +(\S+) \((\S+) to (\S+)\)", err).groups())
+    assert 0 <= low < median <= high <= 100
+    rows = list(csv.reader(io.StringIO(out)))
     assert [(int(row[0]) % 5, row[4:]) for row in rows] == [(0, ["", "", ""])] * 4
     assert main(["report", *files]) == 0
-    assert "yield = 86 at row 8" in (folder / "experiments.html").read_text("utf-8")
+    assert "yield = 86 % at row 8" in (folder / "experiments.html").read_text("utf-8")
 
 
 def test_only_a_historys_table_has_columns_of_ours():

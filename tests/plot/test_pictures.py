@@ -214,12 +214,12 @@ def test_the_report(journal, history, tmp_path):
     torn.write_bytes(journal.read_bytes() + b'{"x": [0.1, ')
     assert main(["report", str(torn), "--names", "<b>", "c"]) == 0
     page = Page((tmp_path / "torn.html").read_text(encoding="utf-8"))
-    assert page.tags.count("img") == 4
+    assert page.tags.count("img") == 5
     assert not {"script", "b", "link"} & set(page.tags)
     rows = {row[0]: row[1:] for row in page.rows if row}
     best = np.where(history.feasible, history.f, np.inf).argmin()
     assert rows["<b>"][0] == f"{history.x[best, 0]:.7g}"
-    assert rows["state"][0].startswith("stopped at its budget of 200")
+    assert "State: stopped at its budget of 200" in (tmp_path / "torn.html").read_text("utf-8")
     states = [row[-1] for row in page.rows if len(row) == 5 and row[0].startswith("c[")]
     assert states == ["active", "slack"]
     ((count, _, cause),) = [row for row in page.rows if row and HOSTILE in row[-1]]

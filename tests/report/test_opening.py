@@ -1,13 +1,15 @@
 """What the page opens with: the answer beside the start, a fit, and the response surface."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.optimize import curve_fit
 from test_page import Parsed, Plane
 
 import mads_tgp_jax as mt
-from mads_tgp_jax.api.result import run_of_result, with_intervals
+from mads_tgp_jax.api.result import run_of_result
 from mads_tgp_jax.report import findings, fragment, page, pictures, run_of_journal
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}
@@ -82,7 +84,7 @@ def test_a_fit_of_a_mixture_from_its_journal(tmp_path):
     )
     free = spectra[:, :2] - spectra[:, 2:]
     expected = 0.01 * np.linalg.norm(np.linalg.pinv(free), axis=1)
-    assert with_intervals(result).x_std[:2] == pytest.approx(expected, rel=1e-3)
+    assert result.x_std[:2] == pytest.approx(expected, rel=1e-3)
     run = run_of_journal(tmp_path / "j.jsonl")
     assert "variable best 90% interval start" in Parsed(fragment(run)).words
     assert pictures._fit(run)
@@ -93,6 +95,8 @@ def test_results_out_of_new_bounds_are_never_the_answer(tmp_path):
     options = {"objectives": "f", "journal": tmp_path / "j.jsonl"}
     solved(lambda p: {"f": p["a"]}, **options)
     narrow = SQUARE | {"a": (0.5, 1)}
+    edited = mt.Optimizer(bounds=narrow, objectives="f", method="mads").result().history.problem
+    assert run_of_journal(options["journal"], edited).best.x[0] >= 0.5
     result = solved(lambda p: {"f": p["a"]}, bounds=narrow, max_evals=22, **options)
     run = run_of_journal(options["journal"])
     assert run.best.x.tolist() == result.x.tolist()
@@ -100,7 +104,7 @@ def test_results_out_of_new_bounds_are_never_the_answer(tmp_path):
     assert f"{count} are out of the present bounds" in Parsed(fragment(run)).words
 
 
-def test_a_catalogues_names_are_no_variable_of_the_models(without_treed_gps):
+def test_a_catalogues_names_are_no_variable_of_the_models(without_treed_gps, monkeypatch):
     table = {"name": [f"m{i}" for i in range(99)], "size": np.linspace(0, 1, 99)}
     result = mt.minimize(
         lambda row: {"f": row["size"]},
@@ -110,5 +114,17 @@ def test_a_catalogues_names_are_no_variable_of_the_models(without_treed_gps):
     )
     run = run_of_result(result)
     assert not run.u[:, 0].any()
+    monkeypatch.setattr("mads_tgp_jax.tgp.model.fit_dataset", lambda model, data, *_, **__: data)
+    assert result.surrogate().variables.names == ("size",)
     assert f"name {result.params['name']} " in Parsed(fragment(run)).words
     assert pictures._drawn(pictures._surface, run, findings.findings(run)["surface"])
+
+
+def test_the_calibration_page(without_treed_gps):
+    text = (Path(__file__).parents[2] / "docs" / "calibration.md").read_text("utf-8")
+    exec(text.split("```python\n")[1].split("```")[0], names := {})
+    _, covariance = curve_fit(
+        lambda t, a, b, c: a * np.exp(-b * t) + c, names["hours"], names["measured"], [8, 0.4, 1]
+    )
+    assert names["result"].x_std == pytest.approx(np.sqrt(np.diag(covariance)), rel=0.05)
+    assert "intervals" in repr(names["result"])
