@@ -44,7 +44,7 @@ test-pinned test-newest: test-%: $(VENV)-%/.stack
 $(VENV)-%/.stack: pyproject.toml
 	$(PYTHON) -c 'import sys; sys.version_info >= (3, 12) or sys.exit("Python 3.12 or newer is needed: try make test-$* PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)-$*
-	$(VENV)-$*/bin/python -m pip install --quiet --editable '.[dev]' $(STACK_$*)
+	$(VENV)-$*/bin/python -m pip install --quiet --no-compile --editable '.[dev]' $(STACK_$*)
 	touch $@
 
 lint: $(VENV)/.installed-dev

@@ -13,6 +13,7 @@ nav:
   - optimizing.md
   - designs.md
   - goals.md
+  - calibration.md
   - catalogues.md
   - problem-files.md
   - simulators.md

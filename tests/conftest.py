@@ -50,6 +50,27 @@ _EXTENDED = {
     "test_the_bench_compares_with_the_first_device",
     "test_any_model_serves_minimize[nuts-tgp-variance]",
     "test_the_nearest_point_of_a_sphere[options1]",
+    "test_the_engineers_page",
+    "test_the_researchers_page",
+    "test_the_pure_functions[True]",
+    "test_a_sweep_uses_all_devices_or_the_one_that_was_chosen[3]",
+    "test_regressors_with_no_value_at_the_centre_and_of_any_size_give_least_squares",
+    "test_a_mean_can_look_up_the_values_of_the_data",
+    "test_nothing_compiles_once_a_padded_size_has_been_seen",
+    "test_a_split_sends_a_subset_of_the_labels_each_way",
+    "test_a_sweep_moves_at_most_three_times_its_inputs_and_outputs[False]",
+    "test_paths_ask_a_kernel_in_the_datas_units_nothing_beyond_their_box",
+    "test_the_hessian_of_the_mean",
+    "test_basinhopping_steps_outside_and_the_runs_stay_inside[True]",
+    "test_unused_variables_cost_the_descent_nothing",
+    "test_no_batch_holds_the_same_experiment_twice[1]",
+    "test_it_follows_the_edge_of_a_failure_or_a_penalty[1000000000000.0]",
+    "test_a_small_grid_with_two_objectives_is_searched_to_the_end",
+    "test_the_pure_function_under_jit_vmap_and_grad[True-1e-08]",
+    "test_real_kills[3]",
+    "test_nomads_surrogate_program",
+    "test_an_equality_has_a_signed_multiplier",
+    "test_unseen_curvature_widens_the_indices_intervals_and_moves_no_estimate",
 }
 
 
@@ -73,7 +94,7 @@ def pytest_collection_modifyitems(items):
         if fits or item.nodeid.startswith(_SLOW_PATHS):
             item.add_marker(pytest.mark.slow)
         # The paper's method gets the API's other features from the engine, as the default does.
-        is_repeat = item.nodeid.startswith("tests/api/") and "test_minimize" not in item.nodeid
+        is_repeat = item.nodeid.startswith("tests/api/") and "constrained_optimum" not in item.name
         if item.name in _EXTENDED or (method == "tgp" and is_repeat):
             item.add_marker(pytest.mark.extended)
 
