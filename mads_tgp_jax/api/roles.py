@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mads_tgp_jax._common.checks import did_you_mean, whole_number
+from mads_tgp_jax._common.checks import did_you_mean, nearest_name, whole_number
 from mads_tgp_jax.api.fits import read_fit
 from mads_tgp_jax.blackbox.decks.deck import Deck
 from mads_tgp_jax.io.journal_format import read_journal
@@ -95,7 +95,22 @@ def _check_named(goal: Goal, variables: Variables) -> None:
                 "number: have the simulator give an output in its place"
             )
     if not goal.needs(variables.names):
-        raise ValueError(f"the goal names only the variables {goal.names}, and no output")
+        raise ValueError(
+            f"the goal names only the variables {goal.names}, and no output. An output whose name "
+            "reads as an expression of variables goes in quotes, as in \"'a/b'\""
+        )
+    # One slip would turn a limit that is never broken into one on an output that nobody measures.
+    for text in (limit.name for limit in goal.limits):
+        names = goal.trees[text].names
+        unused = [name for name in variables.names if name not in names]
+        slips = {name: nearest_name(name, unused) for name in names if name in goal.reads}
+        is_plain = all(len(name) > 2 and f"'{name}'" not in text for name in slips)
+        if len(names) > 1 and slips and is_plain and all(slips.values()):
+            name, meant = slips.popitem()
+            raise ValueError(
+                f"in {text}, {name} is no variable: did you mean {meant}? For an output of that "
+                f"name, write {name!r} with its quotes"
+            )
 
 
 def _check_expressions(goal: Goal, given: SimpleNamespace) -> None:

@@ -1,8 +1,9 @@
 """What `Optimizer.tell` makes of a result: the answer to a pending point, a repeat, or news."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -82,10 +83,10 @@ class Telling:
                     "x has been run before, and both results are kept: give a granularity, so "
                     "that no point is asked for that rounds to an old one"
                 )
-            record = study.record_in_place_of(original, study.problem.observed(x))
+            record = self._new(x, partial(study.record_in_place_of, original))
         elif record is None and not self._is_news(x, outcome):
             return
-        record = record or study.record_for(study.problem.observed(x))
+        record = record or self._new(x, study.record_for)
         given_up = [original] if original is not None and original.id != record.id else []
         remarks = {"cancelled": [old.id for old in given_up]} if given_up else {}
         record, failure = study.receive(record, outcome, **remarks)
@@ -134,6 +135,15 @@ class Telling:
             self._repeated.add((record := self._added.pop(0)).id)
             self._index.add(record)
         return [self._corrected.get(record.id, record) for record in self._index.printed_as(x)]
+
+    def _new(self, x: Point, record_at: Callable[[Point], Record]) -> Record:
+        """A result that breaks one of the goal's limits is kept, even a limit on the variables."""
+        problem = self._study.problem
+        if problem.goal.known and problem.excludes(x):
+            problem.portable.observed(x)  # Outside the bounds, it is more likely a slip.
+            _warn("x breaks a limit on the variables: it is kept, but cannot be the answer")
+            return replace(record_at(x), outside=True)
+        return record_at(problem.observed(x))
 
     def _pending_near(self, x: Point, within: float) -> Record | None:
         return next((r for r in self._out.near(x, within) if r.id in self._study.pending), None)

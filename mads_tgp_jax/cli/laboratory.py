@@ -131,6 +131,7 @@ class Laboratory:
             if group:
                 rows = ", ".join(str(row) for row, *_ in group[:10]) + ", ..." * (len(group) > 10)
                 where = f"{'far ' * (group is far)}outside the bounds"
+                where += " or a limit on the variables" * bool(self.problem.goal.known)
                 self.notices.append(f"{where}, and so {fate}: row{'s' * (len(group) > 1)} {rows}")
         results = finished(outside, self.problem)[0]
         return inside, tuple((x, outcome) for _, x, outcome in results if outcome)

@@ -39,7 +39,8 @@ class Exit(IntEnum):
 
 
 def notice(text: str) -> None:
-    print("mads-tgp:", " ".join(text.splitlines()), file=sys.stderr)
+    """On one line, unless it marks a place in an expression."""
+    print("mads-tgp:", text if " ^\n" in text else " ".join(text.splitlines()), file=sys.stderr)
 
 
 def describe(error: Exception) -> str:

@@ -99,6 +99,15 @@ def outcome_in(
     cells: Mapping[Any, Any], problem: Problem, cause: str | None = None, may_be_out: bool = True
 ) -> Outcome | None:
     """Of a row's outputs. If they are all blank, it is still out and has not failed."""
+    of_cases = {folded(name) for name, column in problem.goal.cases.items() if len({*column}) > 1}
+    for title, cell in cells.items() if of_cases else ():
+        if folded(str(title)) in of_cases and not (
+            np.ndim(cell) or _is_missing(cell) or cell == ""
+        ):
+            raise ValueError(
+                f"a row has one value of {title!r}, but stands for all the cases: give each design "
+                f"one row, with the outputs {problem.columns()[:4]} and so on, and drop {title!r}"
+            )
     needed = problem.columns(cells) if problem.goal.is_named else problem.goal.needs((), cells)
     outputs = {name: math.nan if _is_missing(cell) else cell for name, cell in cells.items()}
     blank = [name for name in needed if name in cells and _is_missing(cells[name])]

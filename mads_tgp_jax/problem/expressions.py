@@ -19,8 +19,9 @@ REDUCTIONS: dict[str, Any] = {"max": np.max, "min": np.min, "sum": np.sum, "mean
 _FUNCTIONS = [*_ENTRYWISE, *REDUCTIONS]
 _PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "**": 3}
 _SPELLINGS = {"−": "-", "^": "**"}
-_TOKEN = re.compile(
-    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<word>[^\W\d][\w.]*)"
+_WORD = r"[^\W\d][\w.]*"
+_TOKEN = (
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<word>{_WORD})"
     r"""|(?P<quoted>'[^']+'|"[^"]+"|`[^`]+`)|(?P<sign>\*\*|\S)"""
 )
 _MOST_TOKENS = 400  # keeps a tree's depth within Python's limit on recursion
@@ -120,9 +121,12 @@ class _Parser:
 
     def __init__(self, text: str, variables: Collection[str]) -> None:
         self._text, self._variables, self._at = text, variables, 0
+        # A variable such as "olive oil" or "PEG-400" needs no quotes, unless others spell it out.
+        odd = [n for n in variables if n in text and not {*re.findall(_WORD, n)} <= {*variables}]
+        names = "|".join(map(re.escape, sorted(odd, key=len, reverse=True))) or "(?!)"
         self._tokens = [
             (str(match.lastgroup), _SPELLINGS.get(match[0], match[0]), match.start())
-            for match in _TOKEN.finditer(text)
+            for match in re.finditer(rf"(?P<variable>{names})(?![\w.])|{_TOKEN}", text)
         ] + [("end", "", len(text))]
 
     def whole(self) -> Node:
@@ -158,7 +162,7 @@ class _Parser:
         elif kind == "word" and self._takes("("):
             tree = self._call(word)
         else:
-            tree = Node("name", value=word if kind == "word" else word[1:-1])
+            tree = Node("name", value=word[1:-1] if kind == "quoted" else word)
         return self._entry(tree) if self._takes("[") else tree
 
     def _call(self, function: str) -> Node:

@@ -127,13 +127,13 @@ class Goal(Feasibility):
 
     def by_case(self, outcome: Outcome, params: Mapping[str, Any]) -> list[dict[str, np.ndarray]]:
         """For each case, the entries that each text would have if that were the only case."""
-        found, count = [], self.n_cases
+        found, count, alone = [], self.n_cases, replace(self, fit=None, cases={})
         for i in range(count):
             own = {
                 name: entries.reshape(count, -1)[i] if len(entries) % count == 0 else np.nan
                 for name, entries in (self.constants | vectors_of(outcome)).items()
             }
-            found.append(replace(self, fit=None).quantities(Outcome(outputs=own), params)[0])
+            found.append(alone.quantities(Outcome(outputs=own), params)[0])
         return found
 
     def quantities(

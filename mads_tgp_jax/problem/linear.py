@@ -46,10 +46,10 @@ class LinearEqualities:
         size = np.abs(self._offset) + np.abs(x) @ np.abs(self._matrix).T
         return self._offset - x @ self._matrix.T, 1e-14 * size
 
-    def broken(self, x: Point) -> Bool[np.ndarray, " rows"]:
+    def broken(self, x: Point, share: float = _ROUNDING) -> Bool[np.ndarray, " rows"]:
         x = self._quantities(x)
         size = np.abs(self._a) @ np.abs(x) + np.abs(self._b)
-        return np.abs(self._a @ x - self._b) > _ROUNDING * size
+        return np.abs(self._a @ x - self._b) > share * size
 
     def nearest(self, x: Point, scale: Point | float = 1.0) -> Point:
         """With distances in units of `scale`. A label stays, as does what has the scale 0."""

@@ -19,6 +19,10 @@ from mads_tgp_jax.problem.goal import Goal, PairGoal, entries_of
 from mads_tgp_jax.problem.rounding import admit_rounded
 from mads_tgp_jax.variables.variables import Variables
 
+_WEIGHING = (
+    0.005  # of the size of an equality's terms, so parts that should sum to 100 may give 99.1
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -100,7 +104,7 @@ class Problem:
     def is_near(self, x: Point) -> bool:
         """Whether a result at `x` can teach the surrogates."""
         linear = self.domain.equalities
-        return self.variables.is_near(x) and not (linear and linear.broken(x).any())
+        return self.variables.is_near(x) and not (linear and linear.broken(x, _WEIGHING).any())
 
     def stored(self) -> dict[str, Any]:
         """As a journal's header holds it."""
