@@ -4,15 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.optimize import OptimizeResult
+from scipy.optimize import Bounds, OptimizeResult
 
-from mads_tgp_jax.api.minimize import BoundsLike, minimize
+from mads_tgp_jax.api.minimize import DEFAULTS, minimize
 from mads_tgp_jax.problem.fit import RESIDUALS, SQUARES
 from mads_tgp_jax.variables.kinds import Choice, Integer, Real
 
 
 def least_squares(
-    fun: Callable[..., Any], x0: Any = None, bounds: BoundsLike = None, **options: Any
+    fun: Callable[..., Any], x0: Any = None, bounds: Any = None, **options: Any
 ) -> OptimizeResult:
     """Fit parameters to data: minimize the sum of the squared residuals of a blackbox.
 
@@ -23,7 +23,8 @@ def least_squares(
             by its standard deviation, if those differ. For `constraints`, return a dict with
             "residuals" and the other outputs. An exception, None or any NaN is a failed call.
         x0: A starting point, or a list of them. Needed if any bound is infinite.
-        bounds: As in `minimize`, with an entry for each parameter, or SciPy's `Bounds`.
+        bounds: As in `minimize`, with an entry for each parameter, or SciPy's `Bounds`. SciPy's
+            tuple `(lower, upper)` serves too, unless it could be the ranges of two parameters.
         **options: Those of `minimize`, but for `objectives`. The history's `f`, and `target`, are
             the sum of squares.
 
@@ -43,14 +44,19 @@ def least_squares(
         >>> fit.x.round(1)
         array([2. , 0.5])
     """
-    if taken := options.keys() & {"objectives", "n_objectives"}:
-        raise TypeError(f"least_squares takes no {min(taken)}: for another goal, use minimize")
-    is_pair = isinstance(bounds, tuple) and len(bounds) == 2
-    if is_pair and not any(isinstance(entry, Real | Integer | Choice) for entry in bounds or ()):
-        raise ValueError(
-            "bounds could be SciPy's (lower, upper), or the ranges of two parameters: give "
-            "scipy.optimize.Bounds(lower, upper), or a list with each parameter's range"
+    if unknown := options.keys() - (DEFAULTS.keys() - {"objectives", "n_objectives"}):
+        raise TypeError(
+            f"least_squares takes no {min(unknown)!r}: it has the options of minimize, but for the "
+            "objectives. To pass data to fun, use a lambda or functools.partial"
         )
+    is_pair = isinstance(bounds, tuple) and len(bounds) == 2
+    if is_pair and not any(isinstance(entry, Real | Integer | Choice) for entry in bounds):
+        if all(np.shape(entry) == (2,) for entry in bounds):
+            raise ValueError(
+                "bounds could be SciPy's (lower, upper), or the ranges of two parameters: give "
+                "scipy.optimize.Bounds(lower, upper), or a list with each parameter's range"
+            )
+        bounds = Bounds(*bounds)
     if callable(callback := options.get("callback")):
         options["callback"] = lambda result: callback(_as_a_fit(result))
     try:

@@ -66,10 +66,16 @@ def test_a_lone_number_is_a_residual(wrap, local):
     assert (fit.x, fit.fun.shape) == (pytest.approx([1], abs=1e-4), (1,))
 
 
-@pytest.mark.parametrize("bounds", [([0, 0], [1, 2]), (0, np.inf), ((0, 1), (2, 3))])
+@pytest.mark.parametrize("bounds", [([0, 0], [1, 2]), ((0, 1), (2, 3))])
 def test_bounds_that_could_be_scipys_are_refused(bounds):
     with pytest.raises(ValueError, match="Bounds"):
         mt.least_squares(decay, [0.5, 0.5], bounds)
+
+
+@pytest.mark.parametrize("bounds", [([0, 0, 0], [5, 5, 5]), (0, np.inf), (0, [5, 5, 5])])
+def test_bounds_that_can_only_be_scipys_are_taken(bounds, local):
+    fit = mt.least_squares(lambda x: x - [-1, 2, 1], [1, 1, 1], bounds, max_evals=15)
+    assert fit.x == pytest.approx([0, 2, 1], abs=1e-3)
 
 
 @pytest.mark.parametrize("goal", ["max(abs(r))", "sum(abs(r))"])

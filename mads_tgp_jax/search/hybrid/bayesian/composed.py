@@ -1,10 +1,10 @@
 """The surrogate of an objective or a constraint that is computed from the simulator's outputs.
 
 Its parts are modelled, and it is computed from samples of them (Astudillo and Frazier, 2019). The
-parts share one treed GP's trees and hyperparameters, which are fitted to a random mix of them. So
-they share the kriging weights too, and a thousand parts cost one fit and one matrix product. Their
-errors have the covariance of the whitened data, as in the separable model of Conti and O'Hagan
-(2010).
+parts share one treed GP's trees and hyperparameters, which are fitted to their *mix*: the sum of
+their principal components. So they share the kriging weights too, and a thousand parts cost one fit
+and one matrix product. Their errors have the covariance of the whitened data, as in the separable
+model of Conti and O'Hagan (2010).
 """
 
 from dataclasses import dataclass, replace
@@ -55,18 +55,19 @@ class Coding(NamedTuple):
         for entries in composition.outputs:  # A vector's entries have one unit.
             sizes = np.sqrt((scale[:, entries] ** 2).mean(axis=1))
             scale[:, entries] = _LINEAR_RANGE * (np.median(sizes) or sizes.max() or 1.0)
-        mix = np.random.default_rng(0).normal(size=len(used))
-        coding = cls(composition, column, level[used], scale[0, used], mix)
-        mixed = coding.coded(state, rows) @ mix
+        coding = cls(composition, column, level[used], scale[0, used], np.zeros(len(used)))
         if not len(used):
             return coding
-        if not np.ptp(mixed) > 0:  # A part is missing, or none has varied.
+        z = coding.coded(state, rows)
+        if not np.ptp(z, axis=0).max() > 0:  # A part is missing, or none has varied.
             return None
+        # Under any fixed weights, parts that move together might cancel and leave only their noise.
+        mix = np.linalg.svd(z - z.mean(axis=0), full_matrices=False).Vh.sum(axis=0)
         total = np.hstack([state.cache.objectives(), state.cache.constraints()])[rows, column]
         if len(used) == 1 and abs(np.corrcoef(parts[:, used[0]], total)[0, 1]) > 1 - 1e-12:
             return None
         # The criteria take the spread of the model's data for that of the column.
-        return coding._replace(mix=mix * np.ptp(warp(total)) / np.ptp(mixed))
+        return coding._replace(mix=mix * np.ptp(warp(total)) / np.ptp(z @ mix))
 
     def coded(self, state: State, rows: RowNumbers) -> Outputs:
         parts = state.cache.parts(rows, self.composition.size)
