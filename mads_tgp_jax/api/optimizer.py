@@ -19,7 +19,7 @@ from mads_tgp_jax.api.result import result_of, with_intervals
 from mads_tgp_jax.api.telling import IN_THE_ROWS, Telling, are_points, results_in
 from mads_tgp_jax.engine.opening import open_study, revise
 from mads_tgp_jax.mads.cache import key
-from mads_tgp_jax.problem.evaluation import Record
+from mads_tgp_jax.problem.evaluation import Outcome, Record
 
 
 class Optimizer:
@@ -226,6 +226,8 @@ class Optimizer:
         if len(answered) != len(results):
             raise ValueError(f"asked has {len(answered)} points, for {len(results)} results")
         if study.problem.goal.is_named:
+            for _, point, outcome in results:
+                study.problem.require_one_meaning(point, outcome or Outcome())
             study.ledger.absent_outputs().check_new([outcome for *_, outcome in results if outcome])
         telling, last = self._telling(is_many), {key(point): row for row, point, _ in results}
         try:

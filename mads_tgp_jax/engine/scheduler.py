@@ -246,6 +246,7 @@ class Scheduler:
         if record.cheap:
             self._cheap_watch.see(record)
         else:
+            study.problem.require_one_meaning(record.x, outcome)
             self._absent.see([outcome]).check()
             self._bug_watch.watch(replace(outcome, error=record.outcome.error))
             self._controls.check()

@@ -23,6 +23,8 @@ _WEIGHING = (
     0.005  # of the size of an equality's terms, so parts that should sum to 100 may give 99.1
 )
 
+_PRINTED = 0.01  # the most that printing changes a value, relative to it
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -76,6 +78,21 @@ class Problem:
             if is_whole and len(made) == len(given) and np.allclose(made, given, 1e-9, 0, True):
                 outcome = replace(outcome, outputs=(outputs := others))
         return self.judge(x, outcome)
+
+    def require_one_meaning(self, x: Point, outcome: Outcome) -> None:
+        """Raises if a limit such as L/D is kept on the variables, and an output is so named."""
+        for text in (self.goal.limits[j].name for j in self.goal.known):
+            if text not in self.variables.names and text in (outcome.outputs or ()):
+                params = self.variables.params(np.nan_to_num(x))
+                given, own = (
+                    self.goal.quantities(o, params)[0][text] for o in (outcome, Outcome())
+                )
+                if (np.abs(given - own) > _PRINTED * np.abs(own)).any():
+                    raise ValueError(
+                        f"the limit on {text} was taken to be on the variables, but an output has "
+                        f"that name and another value. For the output, write {text!r} with its "
+                        "quotes; for the variables, put the text in brackets"
+                    )
 
     def observed(self, x: Point) -> Point:
         """A point that has been run, with any error of rounding undone. It may lie off the grid.

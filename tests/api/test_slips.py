@@ -15,6 +15,23 @@ PARTS = {"oil": (0, 100), "water": (0, 100)}
 WHOLE = ["oil + water == 100"]
 
 
+def test_an_output_that_reads_as_an_expression_of_the_variables(tmp_path):
+    def wing(p):
+        return {"L/D": 10 * p["D"] - p["L"], "y": -p["L"] - p["D"]}
+
+    options = QUICK | {"bounds": {"L": (1, 20), "D": (1, 3)}, "max_evals": 60}
+    with pytest.raises(ValueError, match="write 'L/D' with its quotes"):
+        mt.minimize(wing, constraints=["L/D >= 12"], journal=tmp_path / "j", **options)
+    assert len(mt.History.from_journal(tmp_path / "j")) == 1
+    result = mt.minimize(wing, constraints=["'L/D' >= 12"], journal=tmp_path / "j", **options)
+    assert wing(result.params)["L/D"] >= 12
+    result = mt.minimize(wing, constraints=["(L/D) >= 12"], **options)
+    assert result.params["L"] / result.params["D"] >= 12 - 1e-6
+    lab = mt.Optimizer(constraints=["L/D >= 12"], **options)
+    with lab, pytest.raises(ValueError, match="with its quotes"):
+        lab.tell(point := lab.ask(), wing(point))
+
+
 @pytest.mark.parametrize("limit", ["oil <= 50", *WHOLE])
 @pytest.mark.parametrize("answers", [False, True])
 def test_a_told_result_that_breaks_a_limit_on_the_variables_is_kept(limit, answers, tmp_path):
