@@ -8,8 +8,10 @@ from scipy.optimize import Bounds, linprog
 from scipy.optimize import least_squares as scipy_least_squares
 
 import mads_tgp_jax as mt
-from mads_tgp_jax.search.hybrid.bayesian.composed import ComposedSurrogate
+from mads_tgp_jax.search.hybrid.bayesian import data
+from mads_tgp_jax.search.hybrid.bayesian.composed import Coding, ComposedSurrogate
 from mads_tgp_jax.search.hybrid.bayesian.surrogate import OutputSurrogate
+from mads_tgp_jax.search.hybrid.bayesian.warp import Warp
 from mads_tgp_jax.search.hybrid.local.quadratic import QuadraticModel
 
 T = np.linspace(0, 4, 25)
@@ -148,3 +150,20 @@ def test_the_treed_gp_of_the_parts_gives_each_its_own_kriging_mean(monkeypatch):
         )
         expected = OutputSurrogate.predict(alone, points).mean
         assert model._kriged(points)[0][..., part] == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_parts_that_move_together_do_not_cancel_in_their_mix(sign, local, monkeypatch):
+    states, rng = [], np.random.default_rng(0)
+    monkeypatch.setattr(data, "trainings", lambda state, *_: states.append(state) or {})
+    mt.minimize(
+        lambda x: {"w": x[0] * np.array([1, sign]) + 0.05 * rng.normal(size=2)},
+        bounds=BOX,
+        objectives="max(w)",
+        n_initial=10,
+        max_evals=12,
+    )
+    state, rows = states[0], np.arange(10)
+    coding = Coding.of(state, 0, data.Training(rows, Warp(0.0, 1.0), True))
+    mixed = coding.coded(state, rows) @ coding.mix
+    assert abs(np.corrcoef(mixed, state.cache.points()[rows, 0])[0, 1]) > 0.99
