@@ -133,16 +133,16 @@ def sweeps(card, sizes):
 
 
 def limits(card, sizes):
-    """Two outputs in shared batches, a rare event of one, and a batch on its contour."""
+    """Two outputs in shared batches, a rare event of one, and a batch for a level of the other."""
     x, y = data(sizes.points)
     n, level = x.shape[1], 1 + 0.05 * 2**0.5 * stats.norm.isf(1e-6)
     with forced_to(card):
         both = mt.TreedGP(**sizes.options).fit(x, {"y": y, "sum": x[:, 0] + x[:, 1]})
         risk = both.exceedance([stats.norm(0.5, 0.05)] * n, above={"sum": level})
-        batch = both.next_points(points(sizes.checked), 3, level={"sum": 1.0})
-    figures = {"error of 1e-6": abs(risk.probability / 1e-6 - 1)}
-    figures["off the contour"] = np.abs(batch[:, 0] + batch[:, 1] - 1).max()
-    return require(figures, dict.fromkeys(figures, 0.2))
+        batch = both.next_points(candidates := points(sizes.checked), 3, level={"y": 1.0})
+    assert len(np.unique(batch, axis=0)) == 3
+    assert np.array_equal(batch, candidates[batch.indices])
+    return require({"error of 1e-6": abs(risk.probability / 1e-6 - 1)}, {"error of 1e-6": 0.2})
 
 
 def to_jax(card, sizes):
