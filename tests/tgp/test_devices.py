@@ -32,6 +32,7 @@ def test_every_program_lowers_for_cuda_with_an_accelerators_layout(monkeypatch, 
     for method in ("tgp", "hybrid"):
         mt.minimize(lambda x: x @ x, bounds=[(-1, 1)] * 2, method=method, max_evals=25)
     mt.minimize(lambda x: x @ x, bounds=[(-1, 1)] * 2, noisy=True, max_evals=15)
+    mt.minimize(lambda x: {"r": x}, bounds=[(-1, 2)] * 2, objectives="max(abs(r))", max_evals=12)
     mt.minimize(np.sum, bounds=[(-1, 1)] * 2, max_evals=9, acquisition=lambda mean, _: -mean[0])
     mt.TreedGP(sampler="nuts", draws=4, burn_in=2).fit(X, Y)
     posterior = mt.TreedGP(draws=12, chains=2, burn_in=10).fit(X, Y)
