@@ -191,8 +191,8 @@ def show_rare(measured, names, seeds):
 
 def main():
     shown = {
-        "learning": (show_learning, 2),
-        "singly": (show_singly, 2),
+        "learning": (show_learning, 4),
+        "singly": (show_singly, 4),
         "coverage": (show_coverage, 8),
         "rare": (show_rare, 1),
     }
