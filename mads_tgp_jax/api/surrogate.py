@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mads_tgp_jax._common.checks import did_you_mean, whole_number
-from mads_tgp_jax.engine.history import History
+from mads_tgp_jax.engine.history import History, by_entry
 from mads_tgp_jax.variables.levels import decode
 from mads_tgp_jax.variables.variables import Variables
 
@@ -60,20 +60,12 @@ def _without_names(variables: Variables) -> Variables:
     )
 
 
-def columns_of(history: History) -> dict[str, np.ndarray]:
-    """Its outputs, with a column name[i] for each entry of a vector."""
-    return {
-        name if values.ndim == 1 else f"{name}[{i}]": column
-        for name, values in history.outputs.items()
-        for i, column in enumerate(np.atleast_2d(values.T))
-    }
-
-
 def _output(history: History, constraint: Any, objective: Any) -> np.ndarray:
     if constraint is not None and objective is not None:
         raise ValueError("a surrogate is of one output: give constraint or objective")
     if isinstance(name := objective if constraint is None else constraint, str):
-        if (column := (columns := columns_of(history)).get(name)) is None:
+        columns = {k: v for each in history.outputs.items() for k, v in by_entry(*each).items()}
+        if (column := columns.get(name)) is None:
             hint = f": give one entry, as {name}[0]" * (f"{name}[0]" in columns)
             raise ValueError(f"there is no output {name!r}{hint or did_you_mean(name, columns)}")
         if column.dtype == object:

@@ -14,10 +14,9 @@ from mads_tgp_jax.cli.problems import options_of
 from mads_tgp_jax.engine.opening import open_study
 from mads_tgp_jax.engine.options import Known, Options
 from mads_tgp_jax.engine.study import Study
-from mads_tgp_jax.io.cells import Dialect
 from mads_tgp_jax.io.sheet import Sheet
 from mads_tgp_jax.io.tables import Experiment, finished
-from mads_tgp_jax.io.writing import first_lines, lines
+from mads_tgp_jax.io.writing import first_lines
 from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.problem.evaluation import Outcome, Past, Record
 from mads_tgp_jax.search.methods import WITHOUT_JAX
@@ -110,12 +109,9 @@ class Laboratory:
 
     def _first_lines(self, path: Path) -> bytes:
         """Of a new sheet, with columns for the predictions after the others."""
-        header = first_lines(self.problem, path)
         names = self.problem.columns()
         names *= self.can_predict and len(names) <= MOST_ENTRIES
-        delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
-        more = lines([["", *(t for name in names for t in titles_for(name))]], Dialect(delimiter))
-        return header.rstrip(b"\r\n") + more.encode() if names else header
+        return first_lines(self.problem, path, [t for name in names for t in titles_for(name)])
 
     def _by_bounds(self, experiments: list[Experiment]) -> tuple[list[Experiment], Known]:
         """The rows within the bounds; and the results outside them, which teach the surrogates."""

@@ -9,6 +9,7 @@ import numpy as np
 from mads_tgp_jax._common.arrays import Points
 from mads_tgp_jax._common.markup import text_table
 from mads_tgp_jax.api.result import Result, run_of_result
+from mads_tgp_jax.engine.history import by_entry
 from mads_tgp_jax.problem.goal import entries_of
 from mads_tgp_jax.report.entries import LEVEL, rounded
 from mads_tgp_jax.variables.variables import Variables, shown
@@ -49,7 +50,7 @@ def predictions_at(result: Result, points: Points, percentages: set[str]) -> Pre
     found, seeds = {}, itertools.count()
     for name in run.goal.needs(variables.names, given):
         y = measured.get(name, np.empty(0))
-        entries = dict(zip(_entries(name, y), np.atleast_2d(y.T), strict=True))
+        entries = by_entry(name, y)
         if len(entries) > MOST_ENTRIES or not all(
             _can_predict(e, variables) for e in entries.values()
         ):
@@ -68,19 +69,14 @@ def predictions_at(result: Result, points: Points, percentages: set[str]) -> Pre
     levels = [(1 - LEVEL) / 2, (1 + LEVEL) / 2, 0.5]
     predictions: Predictions = {}
     for name, values in found.items():
-        titles = [name] if values.shape[-1] == 1 else _entries(name, values)
         # A draw for which an expression is undefined, as log(-1) is, does not count.
-        for title, entry in zip(
-            titles, np.where(np.isfinite(values), values, np.nan).T, strict=True
-        ):
+        values = np.where(np.isfinite(values), values, np.nan)
+        columns = {name: values.T[0]} if values.shape[-1] == 1 else by_entry(name, values)
+        for title, entry in columns.items():
             if not np.isnan(entry).all(axis=1).any():
                 ends = (rounded(*row) for row in np.nanquantile(entry, levels, axis=1).T.tolist())
                 predictions[title] = [(median, low, high) for low, high, median in ends]
     return predictions
-
-
-def _entries(name: str, values: np.ndarray) -> list[str]:
-    return [name] if values.ndim == 1 else [f"{name}[{i}]" for i in range(values.shape[-1])]
 
 
 def _can_predict(y: np.ndarray, variables: Variables) -> bool:

@@ -202,7 +202,7 @@ class History:
         others: dict[str, Any] = {}
         for name, column in self.outputs.items():
             if column.ndim > 1:
-                others |= {f"{name}[{i}]": entries for i, entries in enumerate(column.T)}
+                others |= by_entry(name, column)
             else:
                 others[name + OUTPUT * (name in taken)] = column
         others |= {"feasible": self.feasible, "step": self.step}
@@ -236,6 +236,13 @@ def outputs_at(problem: Problem, record: Record) -> dict[str, Any]:
         values, _ = goal.quantities(record.outcome, problem.variables.params(record.x))
         outputs |= {text: as_output(values[text]) for text in texts}
     return outputs
+
+
+def by_entry(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
+    """An output's column by its name, or for a vector a column name[i] for each entry."""
+    if values.ndim == 1:
+        return {name: values}
+    return {f"{name}[{i}]": column for i, column in enumerate(values.T)}
 
 
 def minimized(history: History) -> Values:

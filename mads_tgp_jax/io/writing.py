@@ -17,9 +17,9 @@ from mads_tgp_jax.problem.problem import Problem
 from mads_tgp_jax.variables.variables import Variables
 
 
-def first_lines(problem: Problem, path: Path) -> bytes:
-    """Of a new sheet. Excel needs a byte-order mark to see that text is in UTF-8."""
-    titles = [*problem.variables.names, *problem.columns()]
+def first_lines(problem: Problem, path: Path, more: Sequence[str] = ()) -> bytes:
+    """Of a new sheet, with `more` titles last. Excel needs a byte-order mark to see UTF-8."""
+    titles = [*problem.variables.names, *problem.columns(), *more]
     is_ascii = all(
         str(word).isascii() for word in chain(titles, *problem.variables.choices.values())
     )

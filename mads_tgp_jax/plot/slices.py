@@ -135,7 +135,7 @@ def surrogate(
             ax.set_ylim(-0.05, 1.05)
     fine, points = _grid(centre, shown, limits, _EDGE_GRID)
     for part in parts:
-        _draw_edges(ax, fine, part.most_probable_tree.leaf_of(data.labelled(points)), _SPLIT)
+        _draw_edges(ax, fine, part.most_probable_tree.leaf_of(data.labelled(points)))
     _draw_contour(ax, sides, chance, _CONTOUR)
     ax.set(xlabel=escaped(variables[shown[0]]), xlim=limits[0])
     texts = [levels[i][int(v)] if i in levels else f"{v:.3g}" for i, v in enumerate(centre)]
@@ -226,13 +226,12 @@ def _nearness(x: Points, centre: Point, shown: list[int]) -> Values:
     return np.clip(1 - 2 * gaps.max(axis=1, initial=0.0), 0.12, 1)
 
 
-def _draw_edges(ax: Axes, sides: list[Values], leaf: np.ndarray, style: dict[str, Any]) -> None:
+def _draw_edges(ax: Axes, sides: list[Values], leaf: np.ndarray) -> None:
     """Trace where the leaf changes on a fine grid, which serves for any shape of split."""
     for number in np.unique(leaf)[:-1]:
         # Only its edges with later leaves, so that none is drawn twice.
-        _draw_contour(
-            ax, sides, np.ma.masked_array(leaf > number, leaf < number, dtype=float), style
-        )
+        later = np.ma.masked_array(leaf > number, leaf < number, dtype=float)
+        _draw_contour(ax, sides, later, _SPLIT)
 
 
 def _draw_contour(ax: Axes, sides: list[Values], values: Values, style: dict[str, Any]) -> None:

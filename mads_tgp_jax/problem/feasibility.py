@@ -45,9 +45,7 @@ class Feasibility:
     equality_tolerance: tuple[float, ...] = ()  # one for each of those
     # Those whose tolerance the user left open, and which so follows their size. See `scaled`.
     unscaled: tuple[int, ...] = ()
-    known: tuple[
-        int, ...
-    ] = ()  # the indices of those on the variables alone, which the domain keeps
+    known: tuple[int, ...] = ()  # those on the variables alone, which the domain keeps
     missing_size: ClassVar[float] = MISSING_SIZE  # A value of this size or more counts as missing.
 
     def folded(self, c: Constraints) -> Constraints:

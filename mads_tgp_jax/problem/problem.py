@@ -19,10 +19,7 @@ from mads_tgp_jax.problem.goal import Goal, PairGoal, entries_of
 from mads_tgp_jax.problem.rounding import admit_rounded
 from mads_tgp_jax.variables.variables import Variables
 
-_WEIGHING = (
-    0.005  # of the size of an equality's terms, so parts that should sum to 100 may give 99.1
-)
-
+_WEIGHING = 0.005  # of the size of an equality's terms, so parts of 100 may sum to 99.1
 _PRINTED = 0.01  # the most that printing changes a value, relative to it
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mads_tgp_jax.problem.cases import calls_of
 from mads_tgp_jax.problem.evaluation import Outcome
 from mads_tgp_jax.problem.goal import Goal
 from mads_tgp_jax.problem.limits import Limit
@@ -52,8 +53,8 @@ def interval_texts(
 
 def case_titles(goal: Goal) -> list[str]:
     """Such as "temperature = 125, supply = 1.62"."""
-    rows = (zip(goal.cases, row, strict=True) for row in zip(*goal.cases.values(), strict=True))
-    return [", ".join(f"{name} = {shown(value)}" for name, value in row) for row in rows]
+    calls = (call.items() for call in calls_of(goal))
+    return [", ".join(f"{name} = {shown(value)}" for name, value in call) for call in calls]
 
 
 def binding_case(

@@ -1,8 +1,7 @@
 """The data of a fit: its checks, and its scaling to the units that the priors speak of."""
 
 import pickle
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -10,7 +9,7 @@ import numpy as np
 from jaxtyping import Int
 
 from mads_tgp_jax._common.arrays import Point, Points, Values
-from mads_tgp_jax._common.frames import columns_of, is_frame, is_table
+from mads_tgp_jax._common.frames import is_frame
 from mads_tgp_jax._common.rows import aligned, index_of
 from mads_tgp_jax.tgp.leaves.covariance import COMMON, Covariance
 from mads_tgp_jax.tgp.link import Link
@@ -360,51 +359,6 @@ def check_data(
     levels = {i: list(listed) for i, listed in variables.choices.items()}
     noise, from_run = check_noise(noise_variance, count, index), bool(known and known.is_named)
     return Dataset(logged("X", x, logs), y, levels, variables, noise, from_run=from_run, given=x)
-
-
-def check_outputs(
-    given: Any, y: Any, categorical: Any, noise_variance: Any, log: Any
-) -> dict[str, Dataset]:
-    """`check_data` for each column of `y`, by its name."""
-    columns = _named_columns("y", y, index_of(given, y))
-    if len(columns) == 1:
-        ((name, column),) = columns.items()
-        if isinstance(noise_variance, Mapping) and list(noise_variance) == [name]:
-            noise_variance = noise_variance[name]
-        return {name: check_data(given, column, categorical, noise_variance, log)}
-    noises = dict.fromkeys(columns, noise_variance)
-    if isinstance(noise_variance, Mapping) or np.ndim(noise_variance):
-        noises = _named_columns("noise_variance", noise_variance, index_of(given, y))
-        if list(noises) == [f"y[{i}]" for i in range(len(columns))]:
-            noises = dict(zip(columns, noises.values(), strict=True))
-        if not set(noises) <= set(columns):
-            raise ValueError(
-                f"noise_variance must have a column for each of the outputs {list(columns)}, or "
-                "be a dict for some of them"
-            )
-    datasets = {}
-    for name, column in columns.items():
-        try:
-            datasets[name] = check_data(given, column, categorical, noises.get(name), log)
-        except ValueError as error:
-            raise ValueError(f"for the output {name!r}, {error}") from None
-    return datasets
-
-
-def _named_columns(what: str, y: Any, index: Any) -> dict[str, Any]:
-    """The outputs in a frame, a dict or an array. Those without names are y, or y[0], y[1], ..."""
-    y = aligned(what, y, index)
-    if not isinstance(y, Mapping) and not (is_table(y) and len(y) and not hasattr(y, "name")):
-        with suppress(ValueError):  # Rows of unequal lengths get their message later.
-            if len(shape := np.shape(y)) == 2 and shape[1] > 1 and shape[0] > 1:
-                return {f"y[{i}]": column for i, column in enumerate(np.ma.array(y, object).T)}
-        return {name if isinstance(name := getattr(y, "name", ""), str) and name else "y": y}
-    columns = dict(y) if isinstance(y, Mapping) else columns_of(y)
-    if not columns:
-        raise ValueError(f"{what} has no columns")
-    if list(columns) == list(range(len(columns))):  # as pandas numbers an array's
-        return {f"y[{i}]" if len(columns) > 1 else "y": column for i, column in columns.items()}
-    return {str(name): column for name, column in columns.items()}
 
 
 def check_noise(variance: Any, rows: int, index: Any) -> Values | None:

@@ -14,6 +14,7 @@ from mads_tgp_jax.tgp.leaves.parts import Parts
 from mads_tgp_jax.tgp.options import TreedGPOptions
 from mads_tgp_jax.tgp.trees.tree import Coordinates, Tree
 
+DRAWS_OF_LARGE_DATA = 8  # So many serve a fit that has a few distinct states, and large factors.
 _GROUP = 8  # Up to so many chains each search for a tree. Of more, about so many share a search.
 
 

@@ -119,10 +119,9 @@ class Fit:
 
     def take_over(self, joint: "Fit", output: int) -> None:
         """In place of `run`: goes on from where one output of a `joint` fit has come to."""
-        count, chains = self.length.chains, joint._chains
-        rows = np.arange(count) + output * count
-        searches = [TreeSearch(self.space, 0, s) for s in joint._starts_at(chains.trees)[rows[0] :]]
-        self._chains = self._chains_from(searches[:count])
+        count = self.length.chains
+        ends = joint._starts_at(joint._chains.trees)[output * count :][:count]
+        self._chains = self._chains_from([TreeSearch(self.space, 0, end) for end in ends])
         kept = joint.kept[output]
         self.kept = [kept._replace(order=kept.order - output * joint._arrays.stride)]
 

@@ -14,14 +14,14 @@ from numpy.typing import ArrayLike
 from mads_tgp_jax._common.checks import whole_number
 from mads_tgp_jax._common.progress import progress_bar
 from mads_tgp_jax.tgp import outliers
-from mads_tgp_jax.tgp.data import Dataset, check_outputs
+from mads_tgp_jax.tgp.data import Dataset
 from mads_tgp_jax.tgp.device import DeviceChoice, float64, has_cpu
 from mads_tgp_jax.tgp.draws import Draws
 from mads_tgp_jax.tgp.fitting import Fit
 from mads_tgp_jax.tgp.leaves.parts import Parts
 from mads_tgp_jax.tgp.leaves.priors import split_probability
 from mads_tgp_jax.tgp.options import TreedGPOptions, column_keys, mixture_of, parts_of
-from mads_tgp_jax.tgp.outputs import Outputs
+from mads_tgp_jax.tgp.outputs import Outputs, check_outputs
 from mads_tgp_jax.tgp.posterior import Posterior, draws_of
 from mads_tgp_jax.tgp.prior_draws import PriorDraws, design_of, simulate
 from mads_tgp_jax.tgp.response import best_fit, fit_form

@@ -20,7 +20,7 @@ from mads_tgp_jax._common.rows import index_of
 from mads_tgp_jax.tgp import inference_data, storage
 from mads_tgp_jax.tgp.data import RowNumbers, check_noise, check_response
 from mads_tgp_jax.tgp.device import DeviceChoice, float64
-from mads_tgp_jax.tgp.draws import Draws, count_searches
+from mads_tgp_jax.tgp.draws import DRAWS_OF_LARGE_DATA, Draws, count_searches
 from mads_tgp_jax.tgp.leaves.kernels import KernelFunction, TwoFidelities
 from mads_tgp_jax.tgp.prediction import criteria, events, joint, pure, tasks
 from mads_tgp_jax.tgp.prediction.chunks import blocks_of, streamed
@@ -38,7 +38,6 @@ from mads_tgp_jax.variables.tables import finite_array, titles_of
 
 Limits: TypeAlias = float | Mapping[str, float] | None  # of one output, or by name
 
-_DRAWS_OF_LARGE_DATA = 8  # for `to_jax`. Such a fit has a few distinct states, and large factors.
 _MOST_REFERENCE = 50_000  # the most points at which Δσ² needs no `reference`
 
 
@@ -680,7 +679,7 @@ class Posterior:
             [-6.0, 1.0]
         """
         count = len(self._draws.trees)
-        usual = _DRAWS_OF_LARGE_DATA if self._record.is_joined else count
+        usual = DRAWS_OF_LARGE_DATA if self._record.is_joined else count
         kept = min(usual if draws is None else whole_number("draws", draws, 1), count)
         return pure.Model.predict, pure.model_of(self._draws, kept, self._f_min(None), self._device)
 

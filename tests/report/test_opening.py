@@ -6,22 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.optimize import curve_fit
-from test_page import Parsed, Plane
+from test_page import Parsed, _without_fits_or_pictures  # noqa: F401 (an autouse fixture)
 
 import mads_tgp_jax as mt
 from mads_tgp_jax.api.result import run_of_result
-from mads_tgp_jax.report import findings, fragment, page, pictures, run_of_journal
+from mads_tgp_jax.report import findings, fragment, pictures, run_of_journal
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}
-
-
-@pytest.fixture(autouse=True)
-def _without_fits_or_pictures(monkeypatch):
-    def planes(run, radius):
-        return {j: Plane(run, j) for j in range(run.y.shape[1])}
-
-    monkeypatch.setattr(findings, "fitted", planes)
-    monkeypatch.setattr(page, "can_draw", lambda: False)
 
 
 def solved(fun, **options):

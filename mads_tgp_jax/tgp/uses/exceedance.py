@@ -11,8 +11,10 @@ from scipy import special
 
 from mads_tgp_jax._common.arrays import Points, Values
 from mads_tgp_jax.tgp.device import float64
+from mads_tgp_jax.tgp.draws import DRAWS_OF_LARGE_DATA
 from mads_tgp_jax.tgp.prediction import events, joint
 from mads_tgp_jax.tgp.prediction.chunks import blocks_of
+from mads_tgp_jax.tgp.trees.tree import LARGEST_LEAF
 from mads_tgp_jax.tgp.uses import ranges, rare
 from mads_tgp_jax.tgp.uses.learning import Question, chances
 from mads_tgp_jax.tgp.uses.pool import Pool
@@ -20,7 +22,6 @@ from mads_tgp_jax.tgp.uses.pool import Pool
 _SAMPLES = 2**15  # of the inputs, from the proposal
 _POOL = 512  # of the doubtful ones among them, at which functions are sampled jointly
 _FUNCTIONS = 2000
-_DRAWS_OF_LARGE_DATA = 8  # Such a fit has a few distinct states, and large factors.
 _INTERVAL = 0.05, 0.95
 
 
@@ -128,7 +129,7 @@ def _holds(question: Question, points: Points, rng: np.random.Generator) -> np.n
     """Whether the event holds, with a row for each of some functions from the posterior."""
     (sweeper, event), draws = question, question.sweeper.draws
     rows = rng.permutation(len(draws.trees))
-    rows = rows[:_DRAWS_OF_LARGE_DATA] if draws.data.modelled > 2000 else rows
+    rows = rows[:DRAWS_OF_LARGE_DATA] if draws.data.modelled > LARGEST_LEAF else rows
     with float64(sweeper.device):
         values = joint.joint_draws(draws, points, rng.choice(rows, _FUNCTIONS), False, rng)
     assert event is not None
