@@ -1,4 +1,4 @@
-"""The flags that name the simulators, which their user builds."""
+"""The flags that name the simulators and the data, which their user obtains."""
 
 import argparse
 
@@ -8,11 +8,13 @@ def parser_with_programs(description):
     parser.add_argument("--styrene", metavar="PROGRAM", help="STYRENE's truth.exe")
     parser.add_argument("--cheap-styrene", metavar="PROGRAM", help="its surrogate.exe")
     parser.add_argument("--wing", metavar="PROGRAM", help="the wing's unscaled/bb.exe")
+    parser.add_argument("--olympus", metavar="FOLDER", help="Olympus's src/olympus/datasets")
     return parser
 
 
 def programs_of(args):
-    return {"styrene": args.styrene, "cheap styrene": args.cheap_styrene, "wing": args.wing}
+    names = "styrene", "cheap styrene", "wing", "olympus"
+    return {name: getattr(args, name.replace(" ", "_")) for name in names}
 
 
 def runnable(names, args):

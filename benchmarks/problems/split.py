@@ -5,12 +5,16 @@ variant is the same function in another size, with other random draws, with kink
 materials, or beside a cheap simulator. Take a problem off this list once it influences the code.
 """
 
-from benchmarks.problems import cliffs, few_rounds
+from benchmarks.problems import cliffs, few_rounds, fronts, olympus, smooth
 
 HELD_OUT = frozenset(
     [
         *cliffs.NAMES,
         *few_rounds.NEVER_TUNED,
+        *(f"noisy {name}" for name in few_rounds.NEVER_TUNED),
+        *smooth.HELD_OUT,
+        *olympus.HELD_OUT,
+        *fronts.SMALL_HELD_OUT,
         *("goldstein 2 2", "styblinski 6 6", "terraces 8 8"),
         *("HS38", "HS65", "kinked HS65", "HS108", "HS118", "bbob 7 5", "bbob 10 5"),
         *("bbob-constrained 14 5", "bbob-constrained 38 10"),

@@ -14,9 +14,11 @@ from benchmarks.problems import (
     few_rounds,
     fronts,
     labelled,
+    olympus,
     pairs,
     reactions,
     rough,
+    smooth,
 )
 from benchmarks.problems.designs import DESIGNS
 from benchmarks.problems.problem import Problem, coco_least, drawn
@@ -44,7 +46,7 @@ _HS_BEST = {
 
 
 def load(name, seed, programs=None):
-    """`programs` has the paths of the simulators "wing" and "styrene"."""
+    """`programs` has the paths of the simulators, and of Olympus's tables."""
     family, _, rest = name.partition(" ")
     if name == "styrene pair":
         cheap = mt.Executable(programs["cheap styrene"], n_constraints=11, objective_index=-1)
@@ -57,7 +59,13 @@ def load(name, seed, programs=None):
         return cliffs.load(name, seed)
     if name in labelled.MIXINT or name in labelled.DESIGNS:
         return labelled.load(name, seed)
-    if name in fronts.NAMES:
+    if name in smooth.NAMES:
+        return smooth.load(name, seed)
+    if name in olympus.NAMES:
+        return olympus.load(name, seed, programs["olympus"])
+    if family == "noisy":
+        return _noisy(few_rounds.load(rest, seed), seed)
+    if name in fronts.NAMES + fronts.SMALL:
         return fronts.load(name, seed)
     if family == "published":
         return pairs.published(rest)
@@ -121,6 +129,19 @@ def _drawn_problem(maker, n, seed):
         return truth(x) + deviation(x / 10 + 0.5) * rng.normal(), []
 
     return Problem(noisy, bounds, 0, x0, truth=truth)
+
+
+def _noisy(problem, seed):
+    """The noise is a thirtieth of the usual gap, which is about 0.1 on Hartmann's function."""
+    rng = np.random.default_rng([1, seed])
+
+    def truth(x):
+        return float(problem.fun(x)[0])
+
+    def noisy(x):
+        return truth(x) + problem.usual_gap / 30 * rng.normal(), []
+
+    return Problem(noisy, problem.bounds, 0, drawn(problem.bounds, rng), truth=truth)
 
 
 def _flagged(n, seed):

@@ -29,7 +29,7 @@ def arguments():
         choices=[*ablation.PARTS, "each"],
         help="take these parts out in turn, each on the families that it is there for",
     )
-    parser.add_argument("--peers", nargs="+", choices=PEERS, help="run these, and not ours")
+    parser.add_argument("--peers", nargs="+", choices=[*PEERS, "tgp"], help="run these, and not ours")
     parser.add_argument("--record", action="store_true", help="add the runs to the repository's")
     parser.add_argument("--recorded", action="store_true", help="run nothing: show recorded runs")
     parser.add_argument("--workers", type=int, default=2)

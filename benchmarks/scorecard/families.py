@@ -9,9 +9,11 @@ from benchmarks.problems import (
     few_rounds,
     fronts,
     labelled,
+    olympus,
     pairs,
     reactions,
     rough,
+    smooth,
     suite,
 )
 from benchmarks.problems.split import HELD_OUT
@@ -75,6 +77,11 @@ def _pairs(kind, functions=pairs.NAMES):
     return _family(names, 3, (5, 10), peers, figures.gap, per_variable=True, whole=True)
 
 
+def _smooth(names, seeds, budget, peers, floor=smooth.FLOOR):
+    return _family(names, seeds, (budget,), peers, lambda m: figures.distance(m, floor), whole=True)
+
+
+_BASINS = ["hartmann 6 6", "shekel 4 4", "michalewicz 5 5", "eggholder 2 2"]
 _GP_PEERS = ("GPSampler", "BoTorch")
 _LOCAL_PEERS = ("NOMAD", "COBYQA")
 FAMILIES = {
@@ -93,6 +100,16 @@ FAMILIES = {
         batch=5,
         whole=True,
     ),
+    "measured tables": _family(
+        olympus.NAMES, 8, (20, 30, 50), ("GPSampler",), figures.value, whole=True, program="olympus"
+    ),
+    "sphere": Family(["bowl sphere"], 5, [Mark(300)], ("COBYQA",), [figures.calls_to(1e-8, 300)]),
+    "bowls": _smooth(smooth.BOWLS, 2, 200, ("COBYQA",), 1e-8),
+    **{
+        f"funnels, {kind}": _smooth(names, 3, 50, ("undisguised",))
+        for kind, names in smooth.FUNNELS.items()
+    },
+    "clipped limits": _smooth(smooth.CLIPPED, 2, 100, ("undisguised", "tgp")),
     "100 variables": _family(
         few_rounds.MOSTLY_INERT, 3, (50, 100, 200), ("GPSampler",), figures.gap, whole=True
     ),
@@ -124,6 +141,14 @@ FAMILIES = {
     "noisy": Family(
         rough.names("noisy"), 3, [Mark(200)], ("PyBADS",), [figures.TRUE_GAP, figures.COVERED]
     ),
+    "noisy basins": Family(
+        [f"noisy {name}" for name in _BASINS],
+        6,
+        [Mark(200)],
+        ("PyBADS",),
+        [figures.TRUE_GAP],
+        whole=True,
+    ),
     "labels": _family(
         [*labelled.MIXINT, *labelled.DESIGNS],
         3,
@@ -136,6 +161,7 @@ FAMILIES = {
         equalities.NAMES, 2, (10, 20, 50), _LOCAL_PEERS, figures.solved, per_variable=True
     ),
     "fronts": _family(fronts.NAMES, 2, (100, 200), ("NOMAD", "NSGA-II"), figures.hypervolume),
+    "small fronts": _family(fronts.SMALL, 2, (30, 100), ("GPSampler",), figures.lacking, whole=True),
     **{f"cheap, {kind}": _pairs(kind) for kind in pairs.KINDS},
     "cheap, published": _pairs("published", pairs.PUBLISHED),
     # At most five variables are in use at a point.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mads_tgp_jax.api.comparing.scores import TOLERANCE, best_at, cost_to_solve, gap_at
+from mads_tgp_jax.api.comparing.scores import TOLERANCE, best_at, cost_to_solve, first_at, gap_at
 
 
 class Figure(NamedTuple):
@@ -43,6 +43,29 @@ def solved(mark):
 
 def value(mark, unit=1.0):
     return Figure(f"value at {mark}", lambda run, _: best_at(run, mark.of(run["n"])) / unit)
+
+
+def distance(mark, floor):
+    """The gap itself, and not as a share of a usual one."""
+
+    def of(run, _):
+        return float(np.clip(best_at(run, mark.of(run["n"])) - run["least"], floor, 1e9))
+
+    return Figure(f"f − f* at {mark}", of, is_geometric=True)
+
+
+def calls_to(level, budget):
+    def of(run, _):
+        return min(first_at(run, level), budget)
+
+    return Figure(f"calls to {level:g}", of, is_geometric=True)
+
+
+def lacking(mark):
+    def of(run, _):
+        return max(best_at(run, mark.count), 1e-4)
+
+    return Figure(f"hypervolume lacking at {mark}", of, is_geometric=True)
 
 
 def below(mark, level, title):

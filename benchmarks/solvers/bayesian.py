@@ -9,7 +9,8 @@ def _optuna(sampler, counter, problem, seed):
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     limits = (lambda trial: trial.user_attrs["c"]) if problem.m else None
     sampler = getattr(optuna.samplers, sampler)(seed=seed, constraints_func=limits)
-    study, labels = optuna.create_study(sampler=sampler), problem.labels
+    k, labels = problem.objectives, problem.labels
+    study = optuna.create_study(sampler=sampler, directions=["minimize"] * k)
     kinds = [optuna.distributions.CategoricalDistribution(range(count)) for count in labels]
     reals = problem.bounds[len(labels) :]
     kinds += [optuna.distributions.FloatDistribution(*pair) for pair in reals]
@@ -19,9 +20,9 @@ def _optuna(sampler, counter, problem, seed):
         study.enqueue_trial(dict(zip(space, start, strict=True)))
     while counter.count < counter.budget:
         for trial in [study.ask({} if problem.conditions else space) for _ in range(counter.batch)]:
-            f, *c = counter(_point(trial, problem))
-            trial.set_user_attr("c", c)
-            study.tell(trial, f)
+            values = counter(_point(trial, problem)).tolist()
+            trial.set_user_attr("c", values[k:])
+            study.tell(trial, values[:k])
 
 
 def _point(trial, problem):

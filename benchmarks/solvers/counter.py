@@ -25,9 +25,10 @@ class Counter:
         self.feasible = []  # of several: the count and the objectives of each feasible point
 
     def __call__(self, x):
-        if (values := self._values(self.problem.fun, x, 1)) is not None:
-            self._record(*np.split(values, [self.problem.objectives]))
-        return values
+        if (values := self._values(self.problem.fun, x, 1)) is None:
+            return None
+        self._record(*np.split(values, [self.problem.objectives]))
+        return self.problem.printed(values) if self.problem.printed else values
 
     def cheap(self, x):
         return self._values(self.problem.cheap, x, self.problem.cheap_cost)
@@ -60,4 +61,4 @@ class Counter:
         if not self.improvements or not np.isfinite(least := self.problem.best_known):
             return False
         usual = self.problem.usual_gap or self.improvements[0][1] - least
-        return self.improvements[-1][1] - least <= LEAST_GAP * usual
+        return self.improvements[-1][1] - least <= (self.problem.end_gap or LEAST_GAP * usual)

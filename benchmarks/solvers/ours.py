@@ -35,6 +35,12 @@ def without_cheap(counter, problem, seed):
     return solve(counter, problem._replace(cheap=None), seed)
 
 
+def undisguised(counter, problem, seed):
+    """It is shown the true outputs: f itself, and limits with their signs."""
+    counter.problem = problem._replace(printed=None)
+    return solve(counter, problem, seed)
+
+
 def without_conditions(counter, problem, seed):
     return solve(counter, problem._replace(conditions=None), seed)
 

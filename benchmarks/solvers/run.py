@@ -20,6 +20,7 @@ PEERS = {
     "TPE": bayesian.tpe,
     "GPSampler": bayesian.gp_sampler,
     "BoTorch": bayesian.botorch,
+    "undisguised": ours.undisguised,
     "no cheap": ours.without_cheap,
     "no conditions": ours.without_conditions,
 }
@@ -54,12 +55,12 @@ def run(solver, name, seed, budget, batch=1, programs=None, ends_when_solved=Tru
 
 
 def _lacking(name, counter):
-    """After every 50 evaluations. Each objective is scaled to [0, 1] over the reference front."""
+    """After every 10 evaluations. Each objective is scaled to [0, 1] over the reference front."""
     low, span, volume = reference(name, lambda: _reference_front(name))
     rows = np.reshape(counter.feasible, (-1, 1 + len(low)))
     return [
         (mark, 1 - _hypervolume((rows[rows[:, 0] <= mark, 1:] - low) / span) / volume)
-        for mark in range(50, counter.budget + 1, 50)
+        for mark in range(10, counter.budget + 1, 10)
     ]
 
 
