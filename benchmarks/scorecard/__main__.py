@@ -29,7 +29,16 @@ def arguments():
         choices=[*ablation.PARTS, "each"],
         help="take these parts out in turn, each on the families that it is there for",
     )
-    parser.add_argument("--peers", nargs="+", choices=[*PEERS, "tgp"], help="run these, and not ours")
+    parser.add_argument(
+        "--peers", nargs="+", choices=[*PEERS, "tgp"], help="run these, and not ours"
+    )
+    parser.add_argument(
+        "--with",
+        nargs="+",
+        choices=ablation.EFFORTS,
+        dest="efforts",
+        help="spend more time on these",
+    )
     parser.add_argument("--record", action="store_true", help="add the runs to the repository's")
     parser.add_argument("--recorded", action="store_true", help="run nothing: show recorded runs")
     parser.add_argument("--workers", type=int, default=2)
@@ -37,13 +46,15 @@ def arguments():
     args = parser.parse_args()
     if unknown := set(args.families) - set(FAMILIES):
         parser.error(f"there is no family {unknown.pop()!r}")
-    if args.record and args.without:
-        parser.error("only the whole method is recorded")
+    if args.record and (args.without or args.efforts):
+        parser.error("only the default method is recorded")
     return args
 
 
 def plan(args):
     """Pairs of a solver and a family."""
+    if args.efforts:
+        return [(f"with {each}", family) for each in args.efforts for family in args.families]
     if not args.without:
         solver = runs.LAST_RECORDED if args.recorded else "hybrid"
         return [(solver, family) for family in args.families or FAMILIES]
@@ -72,12 +83,14 @@ def main():
         if family.program and not programs[family.program] and not args.recorded:
             continue
         problems, seeds = family.problems(args.problems), range(args.seeds or family.seeds)
-        if args.without:  # An ablation decides what the method keeps, so it is tuning.
+        if (
+            args.without or args.efforts
+        ):  # An ablation decides what the method keeps, so it is tuning.
             problems = [problem for problem in problems if problem not in HELD_OUT]
         solvers = [peer for peer in args.peers if peer in family.peers] if args.peers else [solver]
         keys += itertools.product([name], problems, solvers, seeds)
         for label, part in grouped(problems, args.each).items():
-            title = f"{name} ({label})" + (f", {solver}" if args.without else "")
+            title = f"{name} ({label})" + (f", {solver}" if solver.startswith("with") else "")
             groups.append((name, title, part, seeds, solver))
     done = runs.gather(keys, args.file, programs, args.workers)
     if not args.peers:

@@ -29,6 +29,7 @@ def new_method(options: Options) -> Method:
         user_searches=searches,
         noisy=options.problem.noisy,
         labels=bool(space.box.levels),
+        only_labels=bool((space.box.categorical | (space.box.span == space.box.granularity)).all()),
         equalities=bool(goal.equalities),
         objectives=goal.n_objectives,
         is_fit=goal.is_fit,

@@ -22,7 +22,7 @@ from mads_tgp_jax.mads.iteration import Mads
 from mads_tgp_jax.mads.snapshot import SAVED_CLASSES
 from mads_tgp_jax.problem.evaluation import Evaluation, Record
 
-_LAYOUT = 6  # Raise it when a saved field changes its meaning.
+_LAYOUT = 7  # Raise it when a saved field changes its meaning.
 _LARGEST = 2**28  # bytes, unpacked
 # A checkpoint can be ten times an evaluation's line, so a process that lasts writes fewer. A kill
 # then costs the searches what they learnt in its last eighth, and in at most this many proposals.

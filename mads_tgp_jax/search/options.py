@@ -19,6 +19,7 @@ class MethodOptions(NamedTuple):
     user_searches: tuple[SearchStep, ...] = ()
     noisy: bool = False
     labels: bool = False  # whether a variable is categorical
+    only_labels: bool = False  # whether each variable is categorical, or has two values
     equalities: bool = False
     objectives: int = 1
     is_fit: bool = False  # The objective is a sum of squared residuals.

@@ -71,6 +71,26 @@ def test_one_that_fails_or_says_nothing_costs_little(cheap):
     assert result.nfev >= 24
 
 
+@pytest.mark.slow
+def test_one_that_agrees_at_first_and_then_misleads_is_no_longer_paid():
+    calls = []
+
+    def misleading(x):
+        """It is right at the true design, and promises much at all others."""
+        is_paired = any((x == known).all() for known in calls[:4])
+        return truth(x) if is_paired else -50 * np.sin(40 * x).sum() ** 2
+
+    def fun(x):
+        calls.append(x)
+        return truth(x)
+
+    result = mt.minimize(fun, bounds=SQUARE, cheap=misleading, cheap_cost=0.05, max_evals=30)
+    steps = list(result.history.step)
+    assert "cheap design" in steps
+    assert steps[len(steps) * 2 // 3 :].count("cheap") <= 4
+    assert result.nfev >= 26
+
+
 def test_trust_is_earned():
     rng = np.random.default_rng(0)
     u = rng.random((12, 2))

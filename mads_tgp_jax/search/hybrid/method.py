@@ -12,21 +12,10 @@ from mads_tgp_jax.search.options import MethodOptions
 from mads_tgp_jax.search.random_search import RandomSearch
 
 # A member's share of the evaluations is proportional to its weight plus its credit, from 0 to 1.
-BAYESIAN_WEIGHT = 0.1
-NOISY_BAYESIAN_WEIGHT = 1.0  # Under noise a single value says little, and only a surrogate helps.
-CHEAP_BAYESIAN_WEIGHT = 2.5  # Only the surrogate knows what a cheap simulator has said.
-LABELS_WEIGHT = 0.25
-LOCAL_WEIGHT = 0.17  # for the main local search
-FITTING_WEIGHT = 100.0  # for the same while it gains on a fit, as nothing beats Gauss–Newton then
-SETTLED_LOCAL_WEIGHT = 0.02  # for the same, once its trust region is small
-MULTISTART_WEIGHT = 0.2  # once the run has stalled, or if there are other labels to start from
-EARLY_MULTISTART_WEIGHT = 0.05
-REPAIRS_WEIGHT = 0.25  # It is multiplied by `Repairs.priority`.
-POLL_WEIGHT = 0.02
-FINAL_POLL_WEIGHT = 0.2  # once the main local search has converged, so that the poll confirms it
-USER_WEIGHT = 0.2  # for each of the user's searches
-BAYESIAN_CREDIT = 1.0  # These two are the credits before any evaluation.
-LOCAL_CREDIT = 0.5
+MINOR = 0.03  # the weight of a member that must earn its turns
+USUAL = 0.2  # of one that the run needs, whether or not it has gained of late
+LEADING = 2.0  # of one whose model knows better than the others' where the gain is
+_LOCAL_CREDIT = 0.5  # before any evaluation; the Bayesian search begins with 1
 
 
 def hybrid_method(options: MethodOptions) -> Method:
@@ -35,38 +24,42 @@ def hybrid_method(options: MethodOptions) -> Method:
     local, users = LocalSearches(fitter), options.user_searches
 
     def has_stalled() -> bool:
-        return local.has_settled or rewards.has_stalled
+        return not options.only_labels and (local.has_settled or rewards.has_stalled)
 
     def bayesian_weight(_: State) -> float:
-        if bayesian.cheap.is_trusted:
-            return CHEAP_BAYESIAN_WEIGHT
-        return NOISY_BAYESIAN_WEIGHT if options.noisy else BAYESIAN_WEIGHT
+        # Only the surrogate ranks labels, averages out noise, or knows of a cheap simulator.
+        if options.only_labels or options.noisy or bayesian.cheap.is_trusted:
+            return LEADING
+        return USUAL if has_stalled() else MINOR
 
     def local_weight(state: State) -> float:
+        if options.only_labels:
+            return 0.0
         if options.is_fit and rewards.is_gaining(state):
-            return FITTING_WEIGHT
-        # Under noise it must earn its turns by its credit, unless it is needed to meet equalities.
-        is_minor = not options.equalities if options.noisy else local.has_settled
-        return SETTLED_LOCAL_WEIGHT if is_minor else LOCAL_WEIGHT
+            return LEADING / MINOR  # Nothing beats Gauss–Newton then.
+        if options.noisy or state.front:
+            return USUAL if options.equalities else MINOR
+        return MINOR if local.has_settled else LEADING if local.is_exact(state) else USUAL
 
     def multistart_weight(_: State) -> float:
-        is_early = options.noisy or not (has_stalled() or options.labels)
-        return EARLY_MULTISTART_WEIGHT if is_early else MULTISTART_WEIGHT
+        if options.only_labels:
+            return 0.0
+        return USUAL if (has_stalled() or options.labels) and not options.noisy else MINOR
 
     def poll_weight() -> float:
-        return FINAL_POLL_WEIGHT if local.has_converged else POLL_WEIGHT
+        return USUAL if local.has_converged else MINOR
 
     def estimate(state: State) -> list[Estimate]:
         return noise.estimates(fitter.peek(state), state)
 
     bayesian = BayesianSearch(fitter, options, has_stalled)
     members = [
-        Member(bayesian.propose, bayesian_weight, credit=BAYESIAN_CREDIT),
-        Member(bayesian.propose_label, lambda _: LABELS_WEIGHT if options.labels else 0.0),
-        Member(local.propose_main, local_weight, credit=LOCAL_CREDIT),
+        Member(bayesian.propose, bayesian_weight, credit=1.0),
+        Member(bayesian.propose_label, lambda _: USUAL * options.labels),
+        Member(local.propose_main, local_weight, credit=_LOCAL_CREDIT),
         Member(local.propose_multistart, multistart_weight),
-        Member(repairs.propose, lambda state: REPAIRS_WEIGHT * repairs.priority(state)),
-        *(Member(search.propose, lambda _: USER_WEIGHT, due=1.0) for search in users),
+        Member(repairs.propose, lambda state: USUAL * repairs.priority(state)),
+        *(Member(search.propose, lambda _: USUAL, due=1.0) for search in users),
     ]
     portfolio = Portfolio(members, poll_weight, rewards, [bayesian, local, repairs, *users])
     return Method(

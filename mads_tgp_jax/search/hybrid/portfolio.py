@@ -15,36 +15,41 @@ from mads_tgp_jax.mads.state import SearchStep, State, Trial
 from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.search.guard import Guard
 
-_REWARDED_DECADES = 4  # A gain this many decades below the run's whole gain earns nothing.
-_FULL_REPAIR = 0.1  # Lowering the violation by this share earns the full reward.
-_VOLUME_MEMORY = 10  # The usual gain in hypervolume is averaged over so many evaluations.
+_REWARDED_DECADES = 4  # A gain this many decades below the run's whole gain is worth nothing.
 _EXTRA_RECENT = 4  # With n variables, the last n plus so many evaluations count as recent.
 _STALL = 3  # A run has stalled after this many times the recent evaluations
-_REAL_GAIN = 0.3  # without a reward as large as this.
+_REAL_GAIN = 0.3  # without a gain that is worth this much.
 
 
 class Rewards(Stateful):
     """Scores each evaluation from 0 to 1, by how much it improves on all before it.
 
-    - A feasible point that lowers f by g earns 1 + log10(g / G) / 4, where G is the whole gain
-      since the first feasible point. In a fit G is f, since each decade of it counts alike.
-    - Before there is one, a point earns the share by which it lowers the violation, over 0.1.
-    - With several objectives, a point that adds a hypervolume v earns v / (v + the usual v).
+    A gain g is in f, in the violation until a point is feasible, or in hypervolume. It earns its
+    *worth* times g / (the mean of the last five gains), or times 1 if that is less. So the members
+    are compared on one scale, which follows the run as its gains shrink.
+
+    The worth is 1 + log10(g / G) / 4, which keeps a search from being paid for ever to polish the
+    last digits. G is the whole gain since the first feasible point. In a fit it is f, since each
+    decade counts alike, and for a violation it is that violation. A gain in hypervolume is worth 1.
     """
 
-    saved_fields = ("has_stalled", "_idle", "_shortfall", "_first", "_best", "_usual_volume")
+    saved_fields = ("has_stalled", "_idle", "_shortfall", "_first", "_best", "_gains")
 
     def __init__(self, is_fit: bool = False) -> None:
         self._is_fit, self.has_stalled = is_fit, False
         self._idle = 0  # the number of evaluations since the last real gain
         self._shortfall: Sequence[float] = (np.inf,)  # the least so far; see `Barrier.shortfall`
         self._first = self._best = np.inf  # the first feasible f, and the least
-        self._usual_volume = 0.0
+        self._gains: list[float] = []  # the latest ones
 
     def reward(self, state: State, evaluation: Evaluation) -> float:
         """Call it once for each evaluation, in their order."""
-        reward = 0.0 if evaluation.empty else self._score(state, evaluation)
-        self._idle = 0 if reward >= _REAL_GAIN else self._idle + 1
+        gain, worth = (0.0, 0.0) if evaluation.empty else self._score(state, evaluation)
+        reward = worth
+        if gain:
+            self._gains = [*self._gains[-_EXTRA_RECENT:], gain]
+            reward *= min(gain / np.mean(self._gains), 1.0)
+        self._idle = 0 if (reward if state.front else worth) >= _REAL_GAIN else self._idle + 1
         self.has_stalled = self._idle > _STALL * (len(evaluation.x) + _EXTRA_RECENT)
         return reward
 
@@ -52,27 +57,29 @@ class Rewards(Stateful):
         """Whether a recent evaluation has made a real gain."""
         return self._idle <= len(state.centre) + _EXTRA_RECENT
 
-    def _score(self, state: State, evaluation: Evaluation) -> float:
+    def _score(self, state: State, evaluation: Evaluation) -> tuple[float, float]:
+        """Its gain in f or in hypervolume, and what such a step is worth to the whole run."""
         if state.front:
             gain = state.front.gains.get(evaluation, 0.0)
-            # One large gain must not make all the next ones look small.
-            counted = min(gain, _VOLUME_MEMORY * self._usual_volume or gain)
-            self._usual_volume += (counted - self._usual_volume) / _VOLUME_MEMORY
-            return gain / (gain + self._usual_volume) if gain else 0.0
+            return gain, float(gain > 0)
         before, now = tuple(self._shortfall), state.barrier.shortfall(evaluation)
         self._shortfall = min(before, now)
         if not any(now) and evaluation.f < self._best:
             gain, self._best = self._best - evaluation.f, evaluation.f
             if any(before):
-                self._first = evaluation.f
-                return 1.0
+                self._first, self._gains = evaluation.f, []
+                return 0.0, 1.0
             share = gain / (evaluation.f + gain if self._is_fit else self._first - evaluation.f)
-            return max(1 + np.log10(share + 1e-300) / _REWARDED_DECADES, 0.0)
+            return gain, _worth(share)
         if now >= before:
-            return 0.0
+            return 0.0, 0.0
         if now[:-1] != before[:-1]:  # It gave more outputs, or met an unrelaxable constraint.
-            return 1.0
-        return min((1 - now[-1] / before[-1]) / _FULL_REPAIR, 1.0)
+            return 0.0, 1.0
+        return before[-1] - now[-1], _worth(1 - now[-1] / before[-1])
+
+
+def _worth(share: float) -> float:
+    return max(1 + np.log10(share + 1e-300) / _REWARDED_DECADES, 0.0)
 
 
 @dataclass(eq=False)
@@ -81,16 +88,18 @@ class Member(Stateful):
 
     propose: Callable[[State], Iterator[Trial]]
     weight: Callable[[State], float]  # its weight when it gains nothing; 0 leaves it out
-    credit: float = 0.0  # an exponential moving average of its evaluations' rewards
+    credit: float = 0.0  # a moving average of its rewards; the first value counts as two of them
     due: float = 0.0  # the number of evaluations that it is owed
+    turns: int = 0  # the number of rewards so far
     pending: list[Point] = field(default_factory=list)  # its points that have no result yet
     guard: Guard = field(default_factory=Guard)
 
-    saved_fields = ("credit", "due", "pending")
+    saved_fields = ("credit", "due", "turns", "pending")
 
     def learn(self, reward: float, n: int) -> None:
         """Move the credit towards `reward`. The average is longer for more variables, n."""
-        self.credit += (reward - self.credit) / (n + _EXTRA_RECENT)
+        self.turns += 1
+        self.credit += (reward - self.credit) / min(self.turns + 2, n + _EXTRA_RECENT)
 
 
 class Portfolio(SearchStep):

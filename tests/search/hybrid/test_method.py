@@ -151,3 +151,21 @@ def test_a_local_search_keeps_blas_to_one_thread_and_then_restores_it(
         before = threads()
         mt.minimize(bowl, bounds=SQUARE, max_evals=15)
         assert (inside[0], threads()) == ({1}, before)
+
+
+def test_a_model_that_predicts_exactly_keeps_the_turn():
+    centre = np.linspace(-2, 3, 8)
+    result = mt.minimize(
+        lambda x: np.sum((x - centre) ** 2), bounds=[(-5, 5)] * 8, max_evals=35, target=1e-8
+    )
+    assert result.fun < 1e-8
+
+
+def test_labels_alone_get_no_points_that_ignore_the_surrogate():
+    effects = np.random.default_rng(0).normal(size=(3, 6))
+    bounds = [mt.Choice(list("abcdef"))] * 3
+    result = mt.minimize(
+        lambda x: effects[range(3), x.astype(int)].sum(), bounds=bounds, max_evals=45
+    )
+    assert result.fun == effects.min(axis=1).sum()
+    assert not {"gap", "basin", "restart"} & set(result.history.step)

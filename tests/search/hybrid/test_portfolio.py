@@ -63,6 +63,16 @@ def test_a_search_that_gains_gets_most_turns_and_starves_no_other():
     assert turns["poll"] > 0
 
 
+def test_a_gain_is_rewarded_by_its_size_beside_the_latest_ones():
+    state, rewards = state_with(lambda x: 0.0, [[0, 0]]), Rewards()
+    values = -np.cumsum([1, 1, 1, 1, 1, 0.05, 1, 0])
+    earned = [
+        rewards.reward(state, evaluate(state, lambda x, f=f: f, [0.01 * (i + 1), 0]))
+        for i, f in enumerate(values)
+    ]
+    assert earned[-2] > 0.8 > 20 * earned[-3] > earned[-1] == 0
+
+
 def test_a_run_stalls_without_real_gains_until_the_next():
     state, rewards, stalls = state_with(lambda x: 0.0, [[0, 0]]), Rewards(), []
     values = [-1.0, -2.0, *(-2 - 1e-6 * np.arange(1, 21)), -3.0]

@@ -16,9 +16,9 @@ from scipy.spatial.distance import cdist
 from mads_tgp_jax._common.arrays import Outputs, Point, Points, Values
 from mads_tgp_jax.mads.cache import key
 from mads_tgp_jax.mads.state import State
-from mads_tgp_jax.search.hybrid.bayesian.data import Training, spread_out
+from mads_tgp_jax.search.hybrid.bayesian.data import LEAST_POINTS, Training, spread_out
 from mads_tgp_jax.search.hybrid.bayesian.region import Region
-from mads_tgp_jax.search.hybrid.bayesian.surrogate import OutputSurrogate, Prediction
+from mads_tgp_jax.search.hybrid.bayesian.surrogate import MOST_PENDING, OutputSurrogate, Prediction
 from mads_tgp_jax.search.hybrid.bayesian.warp import Warp, warp_of, warp_of_objective
 from mads_tgp_jax.tgp.data import RowNumbers
 
@@ -27,32 +27,31 @@ FitOutputs: TypeAlias = Callable[
 ]
 """Fits each column's data. Markov chains carry over between calls with the same name."""
 
-_LEAST_PAIRS = 3  # With fewer pairs of a cheap and a true value, ρ is 0.
-_NEAR_PAIRS = 6  # ρ is chosen on the nearer half of the pairs, but on at least so many.
 _PENALTY = 1.5  # Any ρ but 0 must raise the log likelihood by this much.
 _NUGGETS = (1e-4, 1e-2, 1.0, 100.0)  # Each is tried for δ, beside a smooth part of variance 1.
-_MOST_MISSING = 32  # So many points without a cheap value are treated as pending.
 
 
 @dataclass(frozen=True, kw_only=True)
 class CoKriging(OutputSurrogate):
-    """It predicts by ρ·z + δ. The inherited fields model the true values alone."""
+    """It predicts by ρ·z + δ. `plain` models the true values alone, and has the same fields."""
 
+    plain: OutputSurrogate
     cheap: OutputSurrogate
     discrepancy: OutputSurrogate
     rho: float
-    cheap_exploration: float = 1.0  # It multiplies the deviation of the cheap part.
 
     def with_pending(self, points: Points) -> Self:
         """A true value removes the uncertainty of both parts."""
         cheap, discrepancy = self.cheap.with_pending(points), self.discrepancy.with_pending(points)
-        return replace(self, cheap=cheap, discrepancy=discrepancy)
+        return replace(
+            self, plain=self.plain.with_pending(points), cheap=cheap, discrepancy=discrepancy
+        )
 
     def predict(self, points: Points) -> Prediction:
         """The parts' medians add, and their deviations add in quadrature. The sum is warped."""
         cheap, discrepancy = self._parts(points)
         centre = cheap[0] + discrepancy[0]
-        down, up = np.hypot(self.cheap_exploration * cheap[1:], discrepancy[1:])
+        down, up = np.hypot(cheap[1:], discrepancy[1:])
         deviation = (self.warp(centre + up) - self.warp(centre - down)) / 2 + 1e-12
         return Prediction(self.warp(centre), deviation, np.zeros(centre.shape))
 
@@ -69,10 +68,11 @@ class CoKriging(OutputSurrogate):
         # Where no cheap value can be had, its uncertainty must not keep drawing the search.
         lacking = [x for x in self.x if _cheap_value(state, x, column) is None]
         missing = np.vstack([cheap_x[np.isnan(z)], *lacking[::-1], state.cheap.pending_points()])
-        cheap = cheap.with_pending(np.unique(missing[-_MOST_MISSING:], axis=0))
+        cheap = cheap.with_pending(np.unique(missing[-MOST_PENDING:], axis=0))
         warped = self.discrepancy.warp(y - self.rho * cheap.median(self.x))
         discrepancy = replace(self.discrepancy, x=self.x, warped=warped)
-        return replace(self, cheap=cheap, discrepancy=discrepancy)
+        plain = replace(self.plain, x=self.x, warped=self.warped, floor=self.floor)
+        return replace(self, plain=plain, cheap=cheap, discrepancy=discrepancy)
 
     def _parts(self, points: Points) -> list[np.ndarray]:
         """For ρ·z and δ, in the output's units: the median, and a deviation down and up."""
@@ -106,10 +106,8 @@ def fit_cokriging(
         pairs = {row: _cheap_value(state, x[row], j) for row in trainings[j].rows}
         paired = [row for row, value in pairs.items() if value is not None]
         values, u = np.array([pairs[row] for row in paired]), region.coordinates(x[paired], bounds)
-        # It may be wrong in one regime and right in another, so only the nearer pairs judge it.
-        near = np.argsort(np.linalg.norm(u, axis=1))[: max(len(u) // 2, _NEAR_PAIRS)]
         fails_here = state.cheap.find(best) is not None and _cheap_value(state, best, j) is None
-        if not fails_here and (rho := scale_factor(values[near], y[paired, j][near], u[near])):
+        if not fails_here and (rho := scale_factor(values, y[paired, j], u)):
             chosen = _cheap_rows(cheap_x, z[:, j], cheap_u, x[paired], most)
             values = z[chosen, j]
             warp = warp_of_objective(values, values.min()) if j < k else warp_of(values, 0, False)
@@ -120,7 +118,9 @@ def fit_cokriging(
         if np.ptp(residual := y[rows, j] - rhos[j] * model.median(x[rows])):
             data[j] = x[rows], residual, warp_of(residual, residual[0], False)
     return {
-        j: CoKriging(**vars(models[j]), cheap=cheap[j], discrepancy=discrepancy, rho=rhos[j])
+        j: CoKriging(
+            **vars(models[j]), plain=models[j], cheap=cheap[j], discrepancy=discrepancy, rho=rhos[j]
+        )
         for j, discrepancy in fit("discrepancy", data).items()
     }
 
@@ -132,7 +132,7 @@ def scale_factor(cheap: Values, true: Values, u: Points) -> float:
     and the covariance LLᵀ, its logarithm is −(m − 1)/2 · log ‖L⁻¹δ‖² − log det L. A fitted ρ pays a
     further penalty of log m.
     """
-    if (count := len(true)) < _LEAST_PAIRS or not (np.ptp(cheap) and np.ptp(true)):
+    if (count := len(true)) < LEAST_POINTS or not (np.ptp(cheap) and np.ptp(true)):
         return 0.0
     u = (u - u.mean(axis=0)) / (np.sqrt(u.var(axis=0).sum()) + 1e-100)
     smooth = u @ u.T + np.exp(-cdist(u, u, "sqeuclidean") / 4)

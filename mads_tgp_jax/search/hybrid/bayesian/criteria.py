@@ -12,14 +12,13 @@ from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
-from scipy.special import ndtri
-from scipy.stats import qmc
+from jaxtyping import Array
 
 from mads_tgp_jax._common.arrays import Outputs, Points, Values
 from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.search.acquisition import scored
 from mads_tgp_jax.search.hybrid.bayesian.data import incumbent_objectives, table
+from mads_tgp_jax.search.hybrid.bayesian.hypervolume import HypervolumeGain
 from mads_tgp_jax.search.hybrid.bayesian.surrogate import CHUNK, Surrogate, log_mean
 from mads_tgp_jax.tgp.device import Program, float64
 from mads_tgp_jax.tgp.prediction.criteria import log_cdf_and_gain
@@ -27,12 +26,9 @@ from mads_tgp_jax.tgp.prediction.streaming import padded
 
 Criterion: TypeAlias = Callable[[Points], Values]
 
+EXPLOITING = 0.3  # This `exploration` relies mostly on the mean.
 CONFIDENCE = 0.95  # the probability with which a noisy run's answer meets all the constraints
-_SAMPLES = 8  # The gain in hypervolume is averaged over so many samples of the objectives.
-_SPREAD = 1.6  # It widens those few, or they would miss the tail where a far piece of a front lies.
 _MARGINS = (-1, 0.7)  # The reference point is 10^U(these) of the front's ranges beyond its ends.
-_LEAST_SPAN = 0.5  # A front's range is at least so many deviations of each objective's best values.
-_COLUMNS = 512  # See `HypervolumeGain`.
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(8)  # Gauss–Hermite quadrature
 _PENALTY = 1e3  # The weight of a violation, in ranges of the objective.
 _TINY = 1e-100
@@ -64,28 +60,27 @@ def _log_gain(_: None, gain: Array, deviation: Array) -> Array:
 
 
 def hypervolume(surrogate: Surrogate, state: State, exploration: float) -> Criterion:
-    """log(expected hypervolume improvement × P(feasible)), after Emmerich (2005).
+    """log(expected hypervolume improvement × P(feasible)).
 
     It weighs in one measure a gap to fill, an end to extend and a stretch to push forward.
     """
     if not len(front := _incumbents(surrogate, state)):
         return surrogate.log_feasibility
-    rng, k = state.rng, surrogate.k
+    # A front of few points has no range yet, so the spread of the best values stands in for it.
     lowest = np.sort(state.cache.objectives(), axis=0)[: 2 * len(state.centre) + 2]
-    span = np.maximum(np.ptp(front, axis=0), _LEAST_SPAN * np.nanstd(lowest, axis=0)) + _TINY
-    ideal = front.min(axis=0)
-    estimator = HypervolumeGain((front - ideal) / span, 10 ** rng.uniform(*_MARGINS), rng)
-    strata = rng.permuted([range(_SAMPLES)] * k, axis=1)  # a Latin hypercube
-    normal = exploration * _SPREAD * ndtri((strata + 0.5) / _SAMPLES)
+    span = np.maximum(np.ptp(front, axis=0), np.nanstd(lowest, axis=0) / 2)
+    span = np.where(span > 0, span, 1 + np.abs(front[0]))
+    margin = span * 10 ** state.rng.uniform(*_MARGINS)
+    floor, reference = front.min(axis=0) - span, front.max(axis=0) + margin
+    volume = HypervolumeGain(front, floor, reference)
 
     def criterion(points: Points) -> Values:
-        samples = np.tile(front[0], (len(points), _SAMPLES, 1))  # Unmodelled ones are constant.
+        ones = np.ones(len(points))  # An objective without a model is constant.
+        moments: list[Any] = [(np.asarray, f * ones, _TINY * ones) for f in front[0]]
         for j, model in surrogate.objectives.items():
-            mean, deviation, _ = model.predict(points)
-            draws = np.arange(_SAMPLES) % len(mean)
-            warped = mean[draws].T + normal[j] * deviation[draws].T
-            samples[..., j] = model.warp.inverse(warped)
-        gain = estimator.added((samples - ideal) / span).mean(axis=1)
+            mean, deviation = model.predict(points).mixed()
+            moments[j] = model.warp, mean, exploration * deviation
+        gain = volume.expected(moments) / span.prod()
         return np.log(gain + _TINY) + surrogate.log_feasibility(points, exploration)
 
     return criterion
@@ -172,26 +167,3 @@ def _incumbents(surrogate: Surrogate, state: State) -> Outputs:
     for j, model in models.items():
         predicted[:, j] = model.median(points)
     return np.vstack([incumbents, predicted[surrogate.infeasibility(points, 0.5) == 0]])
-
-
-class HypervolumeGain:
-    """Estimates the hypervolume that each of many points would add to a front within [0, 1]^k.
-
-    It integrates by quasi-Monte Carlo: the undominated space is cut into columns along the last
-    objective, at Sobol points. That space ends `margin` beyond the front's worst values, and a
-    little further ahead of its best.
-    """
-
-    def __init__(self, front: Outputs, margin: float, rng: np.random.Generator) -> None:
-        k, self._floor = front.shape[1], -margin - 0.2
-        width = 1 + margin - self._floor
-        self._feet = self._floor + width * qmc.Sobol(k - 1, rng=rng).random(_COLUMNS)
-        covers = (front[:, None, :-1] <= self._feet).all(axis=2)
-        self._heights = np.where(covers, front[:, -1:], 1 + margin).min(axis=0)
-        self._area = width ** (k - 1) / _COLUMNS
-
-    def added(self, f: Float[np.ndarray, "*points k"]) -> np.ndarray:
-        gain = np.maximum(self._heights - np.maximum(f[..., -1:], self._floor), 0)
-        for i, feet in enumerate(self._feet.T):
-            gain *= f[..., i, None] <= feet
-        return self._area * gain.sum(axis=-1)

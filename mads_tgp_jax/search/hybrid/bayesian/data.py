@@ -17,8 +17,9 @@ from mads_tgp_jax.search.hybrid.bayesian.warp import Warp, warp_of, warp_of_obje
 from mads_tgp_jax.search.options import MethodOptions
 from mads_tgp_jax.tgp.data import RowNumbers
 
-_LEAST_POINTS = 3  # An output with fewer values gets no model.
+LEAST_POINTS = 3  # An output with fewer values gets no model.
 _MOST_CONSTRAINTS = 9  # Only those most often broken get a model. Local searches model them all.
+_FRONT_SCALE = 4.0  # One of several objectives is warped beyond so many times its usual gap.
 # These three are in radii of the region.
 _LEAST_GAP = 3e-3  # Points closer together would teach the model only noise.
 _REACH = 1.5  # A point farther out is taken only where there are too few.
@@ -80,7 +81,7 @@ def trainings(
     found, broken, spreads = {}, {}, dict[bytes, RowNumbers]()
     for j, is_given in enumerate(~np.isnan(y.T)):
         rows = np.flatnonzero(is_given)
-        if len(rows) < _LEAST_POINTS or j in second.values():
+        if len(rows) < LEAST_POINTS or j in second.values():
             continue
         if not is_exact[j]:
             rows = rng.permutation(thinned(rows, sizes[1]))
@@ -89,14 +90,19 @@ def trainings(
                 spreads[which] = rows[spread_out(u[rows], 2 * options.n + 2, sizes[1])]
             rows = spreads[which]
         values = y[rows[: sizes[0]], j]
-        if len(rows) < _LEAST_POINTS or not np.ptp(values):
+        if len(rows) < LEAST_POINTS or not np.ptp(values):
             continue
         if not is_exact[j] or (options.acquisition and j < y.shape[1] - 1):
             # The user's function takes unwarped values, and a warp would bias a noisy mean.
             found[j] = Training(rows, Warp(0.0, 1.0, is_linear=True), bool(is_exact[j]))
         elif j < k:
             best = incumbents[:, j].min() if len(incumbents) else values.min()
-            found[j] = Training(rows, warp_of_objective(values, best), True)
+            warp = warp_of_objective(values, best)
+            if k > 1:  # Every value along a front matters, and not only those near the best.
+                warp = warp._replace(
+                    scale=max(warp.scale, _FRONT_SCALE * float(np.median(abs(values - best))))
+                )
+            found[j] = Training(rows, warp, True)
         elif j in second or violated(values).any():
             found[j] = Training(rows, warp_of(values, 0.0, is_constraint=j not in second), True)
             broken[j] = 1.0 if j in second else violated(values).mean()

@@ -6,12 +6,22 @@ points. So it may find a regime that no point has touched, or a better valley al
 
 import numpy as np
 
+from mads_tgp_jax._common.arrays import Point
+from mads_tgp_jax.mads.cache import Cache
 from mads_tgp_jax.mads.state import State, Trial
 from mads_tgp_jax.search.hybrid.bayesian.region import Region
+from mads_tgp_jax.variables.box import Box
 
 _CANDIDATES = 8  # More of them would crowd the corners.
 FIRST_ANYWHERE = 16  # So many points redraw all the variables, in the whole box.
 _NEAR_SHARE = 0.65  # This share of the later ones redraw a few variables, within the region.
+
+
+def farthest(state: State, cache: Cache, box: Box) -> Point | None:
+    """Of a few new points in `box`, the farthest from those of `cache`."""
+    points = cache.unseen(state.domain.sample(box, _CANDIDATES, state.rng), 0.0)
+    distances = state.mesh.distance_to_nearest(points, cache.asked())
+    return points[distances.argmax()] if len(points) else None
 
 
 def explore(state: State, region: Region, number: int) -> Trial | None:

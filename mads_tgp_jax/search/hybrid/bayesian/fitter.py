@@ -32,7 +32,6 @@ from mads_tgp_jax.variables.box import Box
 DRAWS = 4  # Predictions use the last so many draws of a fit.
 _GROWTH = 0.1  # A fit is repeated once the run has grown by this share,
 _NEW_POINTS = 16  # and at the latest after so many new points.
-_NOISY_LIFETIME = 6  # Under noise, a fit lasts for at least so many evaluations.
 _MANY_VARIABLES = 24  # From so many on, it takes more points to tell which of them matter.
 
 
@@ -113,9 +112,8 @@ class SurrogateFitter(Stateful):
         other._fit_outputs(bounds, False, rng, "true", plane)[0].predict(x[:1])
 
     def _is_stale(self, fit: _RegionFit, state: State) -> bool:
-        """One noisy value says too little to be worth a new fit, and so does one cheap value."""
-        least = _NOISY_LIFETIME if self._options.noisy and fit.models else 1
-        lifetime = np.clip(_GROWTH * fit.seen, least, _NEW_POINTS)
+        """One cheap value says too little to be worth a new fit."""
+        lifetime = np.clip(_GROWTH * fit.seen, 1, _NEW_POINTS)
         new_cheap = len(state.cheap) - fit.cheap_seen
         return len(state.cache) >= fit.seen + lifetime or new_cheap >= _NEW_POINTS
 

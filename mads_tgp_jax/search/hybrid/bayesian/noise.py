@@ -16,25 +16,21 @@ from mads_tgp_jax.mads.state import Estimate, State, Trial
 from mads_tgp_jax.problem.outputs import satisfied, violation
 from mads_tgp_jax.problem.pareto import nondominated
 from mads_tgp_jax.search.hybrid.bayesian import criteria, data
-from mads_tgp_jax.search.hybrid.bayesian.maximizer import Maximizer
+from mads_tgp_jax.search.hybrid.bayesian.maximizer import SHORT, Maximizer
 from mads_tgp_jax.search.hybrid.bayesian.surrogate import Surrogate
 
 FIRST_REPLICATES = 2  # They tell noise from a short lengthscale, and show which outputs are exact.
 _ORACLE_PERIOD = 5  # One point in so many is at the least mean, or one in two on a constraint.
 _AS_GOOD = 0.02  # An evaluated point within so many deviations of the least mean stands for it.
 _ACTIVE_COST = 1 / 3  # A constraint that costs so many deviations of the noise is active.
-_LEAST_MEAN_GENERATIONS = 3  # The maximizer takes so many to find the least mean,
-_KNOWLEDGE_GENERATIONS = 2  # and so many to find the greatest knowledge gradient.
 _ANCHORS = 48  # The knowledge gradient compares so many points, beside those that it scores.
-_EVALUATED_ANCHORS = 8  # So many of them are the nearest evaluated points.
-_ANCHOR_GENERATION = 3  # The others are scattered by the steps of this generation of the maximizer.
-_RESIDUALS = 12  # An estimate is corrected by the residuals of so many nearest evaluations.
+_NEAREST = 12  # So many evaluated points are among those, and correct an estimate.
 
 
 def least_mean(surrogate: Surrogate, maximizer: Maximizer, last: Point | None) -> Point:
     """The point of least posterior mean. It moves little, so a short search from `last` serves."""
     starts = maximizer.starts if last is None else np.vstack([last, last, maximizer.starts[:2]])
-    points = maximizer(criteria.least_mean(surrogate), starts, _LEAST_MEAN_GENERATIONS)
+    points = maximizer(criteria.least_mean(surrogate), starts, SHORT)
     return next(iter(points), starts[0])
 
 
@@ -43,8 +39,8 @@ def proposals(
 ) -> Iterator[Trial]:
     """The trials of one turn for one noisy objective, best first. `optimum` has the least mean."""
     x = np.unique(state.cache.points()[state.cache.inside(surrogate.rows)], axis=0)
-    nearest = x[np.argsort(state.mesh.distance(x, optimum))[:_EVALUATED_ANCHORS]]
-    around = state.domain.inside(maximizer.offspring(optimum[None], generation=_ANCHOR_GENERATION))
+    nearest = x[np.argsort(state.mesh.distance(x, optimum))[:_NEAREST]]
+    around = state.domain.inside(maximizer.offspring(optimum[None], generation=SHORT))
     anchors = np.vstack([optimum, nearest, around])[:_ANCHORS]
     prediction = surrogate.outputs[0].predict(anchors)
     mean, deviation = prediction.mixed()
@@ -56,7 +52,7 @@ def proposals(
         replicates = nearest[is_as_good[1 : 1 + len(nearest)]]
         yield from trials(state, np.vstack([replicates, optimum]), "oracle")
     starts = anchors[: 1 + len(nearest)]
-    points = maximizer(criteria.knowledge(surrogate, anchors), starts, _KNOWLEDGE_GENERATIONS)
+    points = maximizer(criteria.knowledge(surrogate, anchors), starts, SHORT)
     yield from trials(state, points, "knowledge")
 
 
@@ -95,7 +91,7 @@ def estimates(surrogate: Surrogate, state: State) -> list[Estimate]:
     for i in chosen:
         # A smooth model misses a sharp dip. So the mean residual nearby is added to the estimate,
         # and in quadrature to its standard deviation.
-        near = np.argsort(state.mesh.distance(x, x[i]))[:_RESIDUALS]
+        near = np.argsort(state.mesh.distance(x, x[i]))[:_NEAREST]
         bias = (observed - mean)[near, :k].mean(axis=0)
         moments = mean[i, :k] + bias, np.hypot(deviation[i, :k], bias), c[i]
         evaluation, p = state.cache.evaluations[rows[i]], float(probability[i])

@@ -19,10 +19,10 @@ from mads_tgp_jax.mads.state import Method, SearchStep, State, Trial
 from mads_tgp_jax.problem.rows import RowSpace
 from mads_tgp_jax.search.guard import Guard
 from mads_tgp_jax.search.hybrid.bayesian import noise, prior
-from mads_tgp_jax.search.hybrid.bayesian.criteria import Criterion
+from mads_tgp_jax.search.hybrid.bayesian.criteria import EXPLOITING, Criterion
 from mads_tgp_jax.search.hybrid.bayesian.fitter import SurrogateFitter
 from mads_tgp_jax.search.hybrid.bayesian.region import Region
-from mads_tgp_jax.search.hybrid.bayesian.search import ORACLE_EXPLORATION, BayesianSearch
+from mads_tgp_jax.search.hybrid.bayesian.search import BayesianSearch
 from mads_tgp_jax.search.hybrid.bayesian.surrogate import CHUNK, OutputSurrogate, Prediction
 from mads_tgp_jax.search.options import MethodOptions
 from mads_tgp_jax.tgp.data import Dataset
@@ -95,7 +95,7 @@ class RowSearch(BayesianSearch, SearchStep):
             return None
         if not (surrogate := self._surrogate(state, Region.whole(state))).outputs:
             return None
-        exploration = ORACLE_EXPLORATION if len(state.cache.asked()) % 2 else 1.0
+        exploration = EXPLOITING if len(state.cache.asked()) % 2 else 1.0
         if self._swept_at != len(state.cache):
             self._swept_at, size = len(state.cache), CHUNK
             if len(points) > SWEPT:

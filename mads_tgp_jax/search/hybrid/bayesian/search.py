@@ -29,8 +29,8 @@ from mads_tgp_jax.search.options import MethodOptions
 
 _ROUND = 8  # A round has so many results.
 ZOOMS = 5  # There are so many sizes of region,
-_WIDE_ZOOMS = 2  # or only so many while no point is feasible, and for a front.
-ORACLE_EXPLORATION = 0.3  # Every other turn multiplies the deviations by this, to exploit the mean.
+_WIDE_ZOOMS = 2  # or only so many while no point is feasible. A front is searched in the whole box.
+_FRONT_EXPLORATION = 0.5  # On a front, the deviations are multiplied by no more than this.
 _LEAST_GAP = 0.02  # A new point keeps so many radii, times exploration², from each known one.
 NEGLIGIBLE_GAIN = 3e-3  # A smaller EI, on the warped scale, is not worth an evaluation.
 EXPLORING_PERIOD = 3  # One turn in so many explores, once the run has stalled.
@@ -71,7 +71,7 @@ class BayesianSearch(Stateful):
             for cheap in self.cheap.propose(state, searched, surrogate, build):
                 self._turn -= 1  # The turn is still to be taken.
                 yield cheap
-            trials = self._maximize(state, searched, fidelity.for_a_true_call(surrogate))
+            trials = self._maximize(state, searched, surrogate)
             if (trial := next(trials, None)) is not None:
                 break
         if trial is None:
@@ -95,20 +95,19 @@ class BayesianSearch(Stateful):
             yield Trial(points[scores.argmax()], "label", on_mesh=False)
 
     def _surrogate(self, state: State, region: Region) -> Surrogate:
-        return self._fitter.surrogate(state, region).with_pending(state.cache.pending_points())
+        surrogate = self.cheap.trusted(state, self._fitter.surrogate(state, region))
+        return surrogate.with_pending(state.cache.pending_points())
 
     def _next_region(self, state: State) -> Region:
         """The region of the round, which is a new one if the last round has ended."""
         centre, barrier = state.barrier.best.x, state.barrier
         told = sum(not state.cache.is_pending(x) for x in self._asked)
         is_exhausted = self._region is not None and self._region.zoom in self._exhausted
-        if self._region is None or self._options.noisy:
-            self._asked = []
+        if self._region is None or self._options.noisy or state.front:
+            self._region, self._asked = None, []
         elif told >= _ROUND or (is_exhausted and not self._has_stalled()):
             zoom, zooms = self._region.zoom + 1, ZOOMS if barrier.feasible else _WIDE_ZOOMS
-            if state.front:
-                centre, zooms = state.front.choose({}, state.rng).centre.x, _WIDE_ZOOMS
-            elif not is_exhausted and any((x == centre).all() for x in self._asked):
+            if not is_exhausted and any((x == centre).all() for x in self._asked):
                 zoom -= 1
             # Without the jitter, a scale between two zooms would never be modelled.
             jitter = state.rng.uniform(-0.5, 0.5)
@@ -151,8 +150,11 @@ class BayesianSearch(Stateful):
             elif is_default and surrogate.k == 1 and not isinstance(model, KnownSurrogate):
                 yield from noise.proposals(state, surrogate, maximizer, optimum, self._turn)
                 return
-        # With labels, `propose_label` already stays near the incumbent.
-        exploration = ORACLE_EXPLORATION if self._turn % 2 and not options.labels else 1.0
+        # With labels, `propose_label` already stays near the incumbent. Cheap calls explore too.
+        exploits = (self._turn % 2 and not options.labels) or self.cheap.is_trusted
+        exploration = criteria.EXPLOITING if exploits else 1.0
+        if state.front:  # Beside the small gains of filling a gap, the models' tails would win.
+            exploration = min(exploration, _FRONT_EXPLORATION)
         points = maximizer(criterion := self._criterion(state, surrogate, exploration))
         step = "improvement" if exploration == 1 else "oracle"
         if options.acquisition is not None or surrogate.k > 1:

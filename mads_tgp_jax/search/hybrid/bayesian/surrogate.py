@@ -20,7 +20,7 @@ CHUNK = 128  # So many points are predicted in one call.
 # In widths of the fitted data. A new point farther out waits for the next fit, since beside it the
 # mean's regressors of all the others would vanish in rounding.
 _FARTHEST = 300.0
-_MOST_PENDING = 32  # The surrogate is conditioned on only the latest pending points.
+MOST_PENDING = 32  # The surrogate is conditioned on only the latest pending points.
 _SLACK = 1e-3  # No model can detect a violation under this share of a constraint's range.
 
 
@@ -141,7 +141,7 @@ class Surrogate:
 
     def with_pending(self, points: Points) -> "Surrogate":
         """See `OutputSurrogate.with_pending`."""
-        latest = points[-_MOST_PENDING:]
+        latest = points[-MOST_PENDING:]
         return replace(self, outputs={j: o.with_pending(latest) for j, o in self.outputs.items()})
 
     def log_feasibility(self, points: Points, exploration: float = 1.0) -> Values:

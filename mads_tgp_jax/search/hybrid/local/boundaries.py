@@ -12,8 +12,7 @@ from mads_tgp_jax._common.arrays import Point, Points, Values
 from mads_tgp_jax.search.hybrid.local.quadratic import QuadraticModel
 
 JUMP_RATIO = 4.0  # See `jump_height`.
-_STEEPEST = 4  # So many of the steepest points are tested for a jump.
-_COMPARED = 4  # Each is compared with this many times n lower points.
+_COMPARED = 4  # So many of the steepest points are tested, each against as many times n lower ones.
 _LEAST_LEVERAGE = 0.25  # However many those are, a slope may be half of theirs together.
 _MOST_PLANES = 3
 # A plane lies this share of the margin from the good points, since a step that fails gains nothing.
@@ -33,7 +32,7 @@ def jump_height(u: Points, rise: Values) -> float:
     """
     distance, height = np.linalg.norm(u, axis=1), np.inf
     directions, slopes, n = u / distance[:, None], rise / distance, u.shape[1]
-    for i in np.argsort(-slopes)[:_STEEPEST]:
+    for i in np.argsort(-slopes)[:_COMPARED]:
         lower = np.flatnonzero((np.abs(rise) < rise[i] / 2) & (distance > distance[i] / 2))
         lower = lower[np.argsort(distance[lower])][: _COMPARED * n]
         if len(lower) > n and slopes[lower].any():

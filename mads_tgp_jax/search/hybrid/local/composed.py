@@ -14,6 +14,7 @@ from mads_tgp_jax._common.arrays import Outputs, Point, Points, Values
 from mads_tgp_jax.problem.composition import Pieces
 from mads_tgp_jax.problem.outputs import objective
 from mads_tgp_jax.search.hybrid.local.quadratic import QuadraticModel
+from mads_tgp_jax.search.hybrid.local.straightening import Straightening
 
 _SAMPLES = 16  # The parts' errors reach the goal through so many antithetic pairs of samples.
 
@@ -24,6 +25,8 @@ class ComposedModel:
     `parts` models the rises of the parts from `here`, and `pieces` gives the goal's pieces at some
     steps from the centre, with the parts there.
     """
+
+    straightening = Straightening()
 
     def __init__(
         self, parts: QuadraticModel, here: Values, pieces: Callable[[Points, Outputs], Pieces]

@@ -16,14 +16,14 @@ from mads_tgp_jax.search.hybrid.local.front import FrontSearches
 from mads_tgp_jax.search.hybrid.local.multistart import Multistart
 from mads_tgp_jax.search.hybrid.local.regimes import Regimes
 from mads_tgp_jax.search.hybrid.local.search import LocalSearch
-from mads_tgp_jax.search.hybrid.local.trust_region import FIRST_RADIUS
+from mads_tgp_jax.search.hybrid.local.trust_region import FIRST_RADIUS, SETTLED_RADIUS
 
 _TRIES = 20  # It bounds the work of one call.
-# These three are in first frames. Below the first radius, the main search has converged. Below the
-# second it has *settled*: it only refines its optimum, until the incumbent moves by the third.
+# These two are in first frames. Below this radius, the main search has converged.
 _CONVERGED_RADIUS = 1e-7
-_SETTLED_RADIUS = 1e-3
-_NEW_BASIN = 0.1
+_NEW_BASIN = (
+    0.1  # A main search that has settled goes on refining until the incumbent moves so far.
+)
 
 
 class LocalSearches(Stateful):
@@ -41,6 +41,12 @@ class LocalSearches(Stateful):
     @property
     def has_converged(self) -> bool:
         return self._main is not None and self._main.region.radius < _CONVERGED_RADIUS
+
+    def is_exact(self, state: State) -> bool:
+        """Whether the main search's latest step gained what it predicted, and it awaits nothing."""
+        if self._main is None or not (region := self._main.region).is_exact:
+            return False
+        return not any(state.cache.is_pending(attempt.x) for attempt in region.pending)
 
     def propose_main(self, state: State) -> Iterator[Trial]:
         return self._propose(state, self._next_main)
@@ -90,5 +96,5 @@ class LocalSearches(Stateful):
             self.has_settled &= problem.distance(centre.x, region.centre.x) < _NEW_BASIN
             region.move_to(problem, centre)
         self._followed = best
-        self.has_settled |= region.radius < _SETTLED_RADIUS
+        self.has_settled |= region.radius < SETTLED_RADIUS
         return None if self.has_converged else self._main

@@ -8,15 +8,11 @@ from mads_tgp_jax.mads.snapshot import Stateful
 from mads_tgp_jax.mads.state import State
 from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.search.hybrid.local.search import LocalSearch
-from mads_tgp_jax.search.hybrid.local.trust_region import FIRST_RADIUS
+from mads_tgp_jax.search.hybrid.local.trust_region import FIRST_RADIUS, SETTLED_RADIUS
 
-_PATIENCE = 1  # A search gets at most this many times n + 2 evaluations,
-_PATIENCE_WITH_EQUALITIES = 3  # or this many, since meeting equalities takes several steps.
-_REACH = 0.7  # Its first radius is this share of the distance across the gap.
-_LEAST_RADIUS = 1e-5
-_ENOUGH = 0.3  # It ends once it has added this share of the expected hypervolume.
+_PATIENCE = 3  # Meeting equalities takes this many times the n + 2 evaluations that a search gets.
+_ENOUGH = 0.3  # A search ends once it has added this share of the expected hypervolume.
 _DISCOUNT = 0.2  # It multiplies the weight of a gap that yielded nothing, or is being searched.
-_NARROWING = 0.4  # The first radius is multiplied by this power of that weight.
 
 
 class FrontSearches(Stateful):
@@ -39,8 +35,8 @@ class FrontSearches(Stateful):
             weights.setdefault(gap.centre, np.ones(len(gap.limits)))[gap.objective] *= _DISCOUNT
         gap, radius = front.choose(weights, state.rng), FIRST_RADIUS
         if gap.towards is not None:
-            radius = min(_REACH * float(state.mesh.distance(gap.towards, gap.centre.x)), radius)
-        radius = max(radius * self._weight(gap) ** _NARROWING, 2 * _LEAST_RADIUS)
+            radius = min(float(state.mesh.distance(gap.towards, gap.centre.x)) / 2, radius)
+        radius = max(radius * self._weight(gap) ** 0.5, 2 * SETTLED_RADIUS)
         self._under_way[gap] = LocalSearch.start(state, gap.centre, radius, scalarization=gap)
         return self._under_way[gap]
 
@@ -54,10 +50,10 @@ class FrontSearches(Stateful):
         results = filter(None, map(state.cache.find, search.asked))
         added = {point: front.gains[point] for point in results if point in front.gains}
         gain = sum(added.values())
-        patience = _PATIENCE_WITH_EQUALITIES if front.equalities else _PATIENCE
+        patience = _PATIENCE if front.equalities else 1
         is_spent = len(search.asked) >= patience * (len(state.centre) + 2)
         is_filled = gain >= _ENOUGH * gap.expected_gain and gap.towards is not None
-        if not (is_spent or is_filled or search.region.radius < _LEAST_RADIUS):
+        if not (is_spent or is_filled or search.region.radius < SETTLED_RADIUS):
             return False
         del self._under_way[gap]
         weight = np.clip(gain / gap.expected_gain, _DISCOUNT * self._weight(gap), 1)

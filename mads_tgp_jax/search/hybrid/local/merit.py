@@ -21,15 +21,20 @@ from mads_tgp_jax.search.hybrid.local.composed import Model
 from mads_tgp_jax.search.hybrid.local.neighbourhood import Neighbourhood
 from mads_tgp_jax.search.hybrid.local.problem import LocalProblem
 from mads_tgp_jax.search.hybrid.local.quadratic import QuadraticModel
-from mads_tgp_jax.search.hybrid.local.step import ACTIVE, StepLimits, reshaped, sensitivity, solve
+from mads_tgp_jax.search.hybrid.local.step import (
+    ACTIVE,
+    PENALTY,
+    StepLimits,
+    reshaped,
+    sensitivity,
+    solve,
+)
 from mads_tgp_jax.search.hybrid.local.trust_region import SHORTEST_STEP, Attempt, TrustRegion
 from mads_tgp_jax.variables.box import Box
 
 _MARGIN = 1.5  # μ is this many times the size of the multipliers.
 _AIMED = 0.1  # A step aims within this share of an equality's tolerance.
-_RIDGE = 1e-2  # It keeps the multipliers of parallel constraints finite.
 _NEGLIGIBLE = 0.01  # A smaller slack or penalty counts as 0, with all outputs scaled alike.
-_MOST_PENALTY = 100.0  # It is in the same units.
 _NEWTON_STEPS = 4  # One restoration takes at most so many,
 _LONGEST_NEWTON_STEP = 0.5  # each within this share of the radius.
 _SLOPE_POINTS = 3  # The Lagrangian's slopes come from this many times n + 1 points,
@@ -70,7 +75,9 @@ class MeritTrustRegion(TrustRegion):
     def _step(self, problem: LocalProblem, near: Neighbourhood) -> Trial | None:
         """A step of sequential quadratic programming, or a Newton step of a restoration."""
         centre, ellipsoid, model = self.centre, near.ellipsoid, near.model(problem, self.centre)
-        c = _narrowed(centre.c, problem.equalities)[smooth := constraints(near.smooth)]
+        c = _narrowed(constraints(near.here), problem.equalities)[
+            smooth := constraints(near.smooth)
+        ]
         # The search on a scalarization is short, so it must stay near the equalities throughout.
         if self.steps > len(ellipsoid.axes) or problem.scalarization is not None:
             self.steps, self.newton_steps = 0, _NEWTON_STEPS
@@ -90,14 +97,14 @@ class MeritTrustRegion(TrustRegion):
         if (problem.bounds.granular & ellipsoid.moving).any():
             choices = _on_the_grid(problem.bounds, near, step)
             steps = [_corrected(model, c, limits, is_newton) for limits in choices]
-            outputs = centre.outputs[near.smooth]
+            outputs = near.here[near.smooth]
             step = min(steps, key=lambda s: _merit(outputs + model.rise(s), penalties[smooth]))
         if not is_newton:
             self.shape = reshaped(self.shape, model, c + constraints(model.rise(step)))
         if (x := problem.first_new(ellipsoid.points(step[None]), ellipsoid)) is None:
             return None
         (step,) = ellipsoid.steps(problem.inward(x[None]))
-        expected, length = centre.outputs, float(np.linalg.norm(step))
+        expected, length = near.here.copy(), float(np.linalg.norm(step))
         expected[near.smooth] += model.rise(step) + model.error(step)[0]
         is_short = length < SHORTEST_STEP
         is_promising = _merit(expected, penalties) < _merit(centre.outputs, penalties)
@@ -153,7 +160,7 @@ def _multipliers(slopes: Points, active: np.ndarray) -> Values:
     found = np.zeros(len(active))
     if active.any():
         normals = constraints(slopes.T)[:, active]
-        ridge = _RIDGE * np.diag(np.linalg.norm(normals, axis=0) + 1e-150)
+        ridge = _NEGLIGIBLE * np.diag(np.linalg.norm(normals, axis=0) + 1e-150)
         target = np.append(-slopes[OBJECTIVE], np.zeros(len(ridge)))
         found[active] = nnls(np.vstack([normals, ridge]), target, maxiter=50 * len(ridge))[0]
     return found
@@ -167,7 +174,7 @@ def _penalties(model: Model, f: float, c: Values, step: Point) -> Values:
     least = float(np.linalg.norm(_multipliers(slopes, after > -_NEGLIGIBLE)))
     lowered = np.linalg.norm(before.clip(0)) - np.linalg.norm(after.clip(0))
     if lowered > 1e-12:
-        least = max(least, min(float(objective(rise / scale) / lowered), _MOST_PENALTY))
+        least = max(least, min(float(objective(rise / scale) / lowered), PENALTY))
     # Under a constant objective, the violation must still show beside f in floating point.
     unit = max(float(objective(scale)), 1e-6 * abs(f), 1e-100)
     return (_MARGIN * least + _NEGLIGIBLE) * unit / constraints(scale)

@@ -23,18 +23,16 @@ from mads_tgp_jax.search.hybrid.local.problem import LocalProblem
 from mads_tgp_jax.search.hybrid.local.regimes import Regimes
 from mads_tgp_jax.search.hybrid.local.scale import LogScale
 from mads_tgp_jax.search.hybrid.local.search import LocalSearch
-from mads_tgp_jax.search.hybrid.local.trust_region import FIRST_RADIUS
+from mads_tgp_jax.search.hybrid.local.trust_region import FIRST_RADIUS, SETTLED_RADIUS
 from mads_tgp_jax.tgp.data import RowNumbers
 
 # Each kind's share of the multistart's evaluations, while it has a start to offer.
 SHARES = {"log scale": 1, "regime": 6, "basin": 2, "restart": 1}
 # Radii and distances are in first frames.
-_RESTART_DECADES = (-1.0, 0.7)  # A restart's first radius is 10^U(these).
-_ISOLATION_DECADES = (-1.0, 0.8)  # A basin's start is 10^U(these) from any better point,
-_SHARE_OF_ISOLATION = 0.3  # and its first radius is this share of that distance.
-_MOST_COMPARED = 400  # At most so many points compete to be a basin's start.
-_MOST_TRIED = 300  # Only so many starts and ends are kept, since each checkpoint holds them.
-_LAST_RADIUS = 1e-3  # A search ends below this radius. Only the main search refines further.
+# A restart's first radius is 10^U(these), and a basin's start is as far from any better point.
+_DECADES = (-1.0, 0.75)
+_SHARE_OF_ISOLATION = 0.3  # The latter's first radius is this share of that distance.
+_MOST_POINTS = 300  # No more compete to be a basin's start, or are kept as having been tried.
 _LEAST_PROGRESS = 0.2  # 2n + 2 trials must close this share of the gap to the incumbent.
 
 
@@ -69,7 +67,7 @@ class Multistart(Stateful):
             self._search, kind = None, str(search.kind)
             # The start counts as one evaluation, so a kind that comes to nothing loses its turn.
             self._spent[kind] = self._spent.get(kind, 0) + len(search.asked) + 1
-            self._tried = [*self._tried[-_MOST_TRIED:], problem.outward(search.region.centre.x)]
+            self._tried = [*self._tried[-_MOST_POINTS:], problem.outward(search.region.centre.x)]
         return None
 
     def _begin(self, state: State) -> LocalSearch | None:
@@ -98,7 +96,7 @@ class Multistart(Stateful):
             if kind == "log scale" and (scale := LogScale.at(best.x, state.mesh)):
                 return start(best, scale=scale)
             if kind == "restart":
-                radius = 10 ** state.rng.uniform(*_RESTART_DECADES)
+                radius = 10 ** state.rng.uniform(*_DECADES)
                 return start(best, radius, since=len(state.cache))
         return None
 
@@ -109,19 +107,19 @@ class Multistart(Stateful):
 
     def _in_another_basin(self, state: State, rows: RowNumbers) -> tuple[Evaluation, float] | None:
         """A start and its radius, by nearest-better clustering (Preuss, 2010) at a random scale."""
-        rows, mesh = rows[:: len(rows) // _MOST_COMPARED + 1], state.mesh
+        rows, mesh = rows[:: len(rows) // _MOST_POINTS + 1], state.mesh
         if not len(x := state.cache.points()[rows]):
             return None
         to_better = np.where(np.tri(len(x), k=-1), mesh.distances(x, x), np.inf).min(axis=1)
         to_tried = mesh.distance_to_nearest(x, np.array([state.barrier.best.x, *self._tried]))
         isolation = np.minimum(to_better, to_tried)
-        scale = 10 ** state.rng.uniform(*_ISOLATION_DECADES)
+        scale = 10 ** state.rng.uniform(*_DECADES)
         chosen = np.minimum(isolation, scale).argmax()  # It is the best point so far from others.
         centre = state.cache.evaluations[rows[chosen]]
         # An infeasible start has a way to go, and short steps would only crawl along it.
         reach = isolation[chosen] if violated(centre.c).any() else min(isolation[chosen], scale)
         radius = min(_SHARE_OF_ISOLATION * reach, FIRST_RADIUS)
-        return (centre, radius) if radius > _LAST_RADIUS else None
+        return (centre, radius) if radius > SETTLED_RADIUS else None
 
 
 def _has_lost(search: LocalSearch, problem: LocalProblem, best: Evaluation) -> bool:
@@ -130,7 +128,7 @@ def _has_lost(search: LocalSearch, problem: LocalProblem, best: Evaluation) -> b
     region, centre = search.region, search.region.centre
     has_same_labels = (centre.x == best.x)[problem.bounds.categorical].all()
     is_near = has_same_labels and problem.distance(centre.x, best.x) < region.radius
-    if region.radius < _LAST_RADIUS or (is_near and search.kind == "basin"):
+    if region.radius < SETTLED_RADIUS or (is_near and search.kind == "basin"):
         return True
     window = 2 * int(problem.movable(centre.x).sum()) + 2
     if len(search.values) < window or len(region.pending) > window / 2:

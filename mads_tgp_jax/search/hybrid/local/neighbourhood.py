@@ -13,6 +13,7 @@ from mads_tgp_jax.problem.domain import Domain, jacobian
 from mads_tgp_jax.problem.evaluation import Evaluation
 from mads_tgp_jax.problem.outputs import OBJECTIVE, constraints, objective, satisfied, violated
 from mads_tgp_jax.search.hybrid.local import boundaries
+from mads_tgp_jax.search.hybrid.local.censored import uncensored
 from mads_tgp_jax.search.hybrid.local.composed import ComposedModel, Model
 from mads_tgp_jax.search.hybrid.local.problem import Ellipsoid, LocalProblem
 from mads_tgp_jax.search.hybrid.local.quadratic import QuadraticModel
@@ -29,19 +30,26 @@ class Neighbourhood(NamedTuple):
 
     ellipsoid: Ellipsoid
     u: Points  # the points to fit, nearest first
-    rise: Outputs  # their outputs, less the centre's
+    here: Values  # the centre's outputs, with any censored value filled in
+    rise: Outputs  # the points' outputs, less those
     smooth: Bool[np.ndarray, " outputs"]  # the outputs that a quadratic can follow
     limits: StepLimits
     jump: float  # the height of the least jump nearby; infinite if there is none
     rows: np.ndarray  # of the cache, for each point of `u`
+    informative: Points  # the points that say something of every output that matters here
+    outward: Point  # a step towards such points; see `censored.py`
 
     def model(self, problem: LocalProblem, centre: Evaluation) -> Model:
         """Of the parts, if the goal is made of them and all are known. Else of the outputs."""
-        if (composition := problem.state.composition) is None or not self.rows.size:
-            return QuadraticModel(self.u, self.rise)
-        parts = problem.state.cache.parts(self.rows, composition.size)
-        if len(centre.parts) != composition.size or np.isnan(rise := parts - centre.parts).any():
-            return QuadraticModel(self.u, self.rise)
+        axes = self.ellipsoid.axes / self.ellipsoid.extent[self.ellipsoid.moving, None]
+        composition, rise = problem.state.composition, None
+        is_whole = composition and self.rows.size and len(centre.parts) == composition.size
+        if composition and is_whole and not self.outward.any():  # A censored part has no model.
+            rise = problem.state.cache.parts(self.rows, composition.size) - centre.parts
+        if composition is None or rise is None or np.isnan(rise).any():
+            # A merit function adds the objective to the constraints, so it must keep its scale.
+            straightens = not problem.equalities
+            return QuadraticModel(self.u, self.rise, axes=axes, straightens=straightens)
 
         def pieces(steps: Points, parts: Outputs) -> Pieces:
             points = self.ellipsoid.points(np.atleast_2d(steps))
@@ -50,7 +58,7 @@ class Neighbourhood(NamedTuple):
             return found._replace(constraints=list(sides))
 
         vectors = [entries for entries in composition.outputs if entries.stop > entries.start + 1]
-        model = QuadraticModel(self.u, rise, vectors, problem.state.is_noisy)
+        model = QuadraticModel(self.u, rise, vectors, problem.state.is_noisy, axes)
         return ComposedModel(model, centre.parts, pieces)
 
 
@@ -80,6 +88,10 @@ def neighbourhood(
     if jump < np.inf:
         fitted, beyond[usual] = boundaries.sides(u[usual], rise[usual], jump, most)
         fitted = usual[fitted]
+    filled, is_informative, outward = uncensored(
+        np.vstack([np.zeros(n), u[usual]]), np.vstack([here, y[usual]]), most
+    )
+    here, y[usual] = filled[0], filled[1:]
     flat = _flat(y[fitted], here)
     planes = _bounds(problem.bounds, ellipsoid)
     if not centre.feasible:
@@ -99,8 +111,10 @@ def neighbourhood(
     normals, offsets = np.reshape([w for w, _ in planes], (-1, n)), np.array([b for _, b in planes])
     limits = StepLimits(normals, offsets, _known(problem.domain, ellipsoid))
     rises = (y[fitted] - here)[:, ~flat]
+    rows = problem.since + rows[fitted]
+    informative = np.intersect1d(fitted, usual[is_informative[1:]])
     return Neighbourhood(
-        ellipsoid, u[fitted], rises, ~flat, limits, jump, problem.since + rows[fitted]
+        ellipsoid, u[fitted], here, rises, ~flat, limits, jump, rows, u[informative], outward
     )
 
 

@@ -12,7 +12,7 @@ from mads_tgp_jax.problem.domain import as_inequality
 from mads_tgp_jax.problem.outputs import OBJECTIVE, constraints, objective, violated
 from mads_tgp_jax.search.hybrid.local.composed import ComposedModel, Model
 
-_PENALTY = 100.0  # The exact penalty's weight on violation, with all outputs scaled alike.
+PENALTY = 100.0  # The exact penalty's weight on violation, with all outputs scaled alike.
 ACTIVE = 0.3  # A constraint is active within this share of how much it changes in the region.
 _SAFETY_MARGINS = (1.0, 0.3, 0.1)  # A step tries to stay so many deviations inside each constraint.
 _RESHAPING_RATE = 0.3  # It sets how fast the region takes the shape of the models' curvature.
@@ -89,7 +89,7 @@ def solve(
     if shortest:
         g, h = 0 * g, np.eye(len(g))
     jacobian = np.zeros((len(near) + len(limits.offsets) + 2, len(start) + 1))
-    jacobian[: len(near), -1], jacobian[-1, -1] = 1 / _PENALTY, 1
+    jacobian[: len(near), -1], jacobian[-1, -1] = 1 / PENALTY, 1
     jacobian[len(near) : -2, :-1] = -limits.normals
 
     def penalized(z: Point) -> tuple[float, Point]:
@@ -98,14 +98,14 @@ def solve(
 
     def slack(z: Point) -> Values:
         s, t = z[:-1], z[-1]
-        modelled = t / _PENALTY - level - (slope + hessian @ s / 2) @ s
+        modelled = t / PENALTY - level - (slope + hessian @ s / 2) @ s
         return np.concatenate([modelled, limits.offsets - limits.normals @ s, [1 - s @ s, t]])
 
     def slack_jacobian(z: Point) -> np.ndarray:
         jacobian[: len(near), :-1], jacobian[-2, :-1] = -slope - hessian @ z[:-1], -2 * z[:-1]
         return jacobian.copy()
 
-    t = -_PENALTY * slack(np.append(start, 0.0))[: len(near)].min(initial=0.0)
+    t = -PENALTY * slack(np.append(start, 0.0))[: len(near)].min(initial=0.0)
     return _slsqp(penalized, slack, slack_jacobian, np.append(start, t), limits, lambda z: z[:-1])
 
 
@@ -169,12 +169,12 @@ def _solve_composed(
         sides = [(pieces.constraints[j] + shifts[j]) / constraints(scale)[j] + 1e-9 for j in near]
         fixed = [steps @ limits.normals.T - limits.offsets, (steps**2).sum(axis=1) - 1]
         values = np.column_stack([f, rises[:, :lifted].reshape(len(f), -1), *sides, *fixed])
-        return np.nan_to_num(values[0], nan=_PENALTY), _slopes(values) @ turn
+        return np.nan_to_num(values[0], nan=PENALTY), _slopes(values) @ turn
 
     first = linearized(np.zeros(n).tobytes())[0][1:]
     relaxed = np.zeros((len(first), lifted + 1))  # how much a and t relax each of those functions
     relaxed[: lifted * branches, :lifted] = np.eye(lifted).repeat(branches, axis=0)
-    relaxed[lifted * branches : -len(limits.offsets) - 1, -1] = 1 / _PENALTY
+    relaxed[lifted * branches : -len(limits.offsets) - 1, -1] = 1 / PENALTY
 
     def penalized(z: Point) -> tuple[float, Point]:
         values, slopes = linearized(z[:n].tobytes())

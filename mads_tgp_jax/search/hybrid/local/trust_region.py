@@ -17,24 +17,21 @@ from mads_tgp_jax.problem.outputs import constraints, objective
 from mads_tgp_jax.search.hybrid.local.neighbourhood import Neighbourhood, neighbourhood
 from mads_tgp_jax.search.hybrid.local.problem import Ellipsoid, LocalProblem
 from mads_tgp_jax.search.hybrid.local.step import best_step, reshaped, sensitivity
+from mads_tgp_jax.search.hybrid.local.straightening import Straightening
 
 FIRST_RADIUS = 2.0
+SETTLED_RADIUS = 1e-3  # Below it a search only refines its optimum, and only the main one goes on.
 SHORTEST_STEP = 0.01  # A step under this share of the radius is not worth evaluating.
 _LARGEST_RADIUS = 10.0  # It is about the whole box, and grows with |x| where there is no bound.
 _GOOD_RATIO = 0.6  # A step with this share of its predicted gain widens the region.
 _POOR_RATIO = 0.1  # A step with no more than this share narrows it, and counts as a miss.
 _SHRINK_ON_FAILURE = 0.85  # It multiplies the radius when a step fails or meets a jump.
-_SHRINK_WHEN_IDLE = 0.3  # It multiplies the radius when no point is worth trying.
-_SHRINK_AFTER_SHORT_STEP = 1.5  # A good but short step divides the radius by at most this.
-_SHRINK_ON_MISS = 0.6  # After a miss, the radius is the step's length times 1 − this/√n.
-_GROWTH_IN_NOISE = 2.5  # It multiplies the radius when noise could hide the predicted gain.
+_LEAP = 3.0  # It divides the radius when no point is worth trying, and multiplies it in noise.
+_SHRINK = 0.6  # A short step multiplies it by no less. A miss leaves 1 − this/√n of its length.
 _NOISY_STEPS = 6  # The results of this many times n + 1 steps may be put down to noise.
 _LEAST_COVERAGE = 1e-3  # A direction that the data cover less than this gets a probe.
 _LEAST_COVERAGE_AFTER_MISS = 0.02
 _PROBE_LENGTH = 0.7  # A probe goes this share of the radius.
-_SHORTEST_PROBE = 0.15  # One that known constraints cut to under this share adds too little.
-_FUTILE_PROBES = 1  # One is allowed, since the other side may work.
-_LONG_MOVE = 100  # After a move of more radii, the region's shape and the jump are forgotten.
 
 
 @checkpointed
@@ -48,6 +45,7 @@ class Attempt:
     expected: Values | None  # the outputs that the models predicted; None for a probe
     weights: Values  # They make the constraints' violations comparable.
     noise: tuple[float, float] = (0.0, 0.0)  # see `QuadraticModel.noise`
+    straightening: Straightening = field(default_factory=Straightening)  # the scale of `expected`
 
 
 @checkpointed
@@ -65,6 +63,7 @@ class TrustRegion:
     uncovered: float = np.inf  # how many directions lacked data at the last probe
     futile_probes: int = 0  # the probes since the last step that covered no direction
     noisy_steps: int = 0  # the steps whose results were put down to noise
+    is_exact: bool = False  # The latest step gained about what the models predicted.
 
     def absorb(self, problem: LocalProblem) -> None:
         """Judge the steps whose results have come in."""
@@ -79,6 +78,7 @@ class TrustRegion:
                 self.centre = result
             if attempt.expected is None:
                 continue
+            self.is_exact = False
             surprise = result.f - objective(attempt.expected)
             if not usable or surprise > self.jump / 2:
                 # Only a little, since a plane will keep the next step from this point.
@@ -91,7 +91,7 @@ class TrustRegion:
     def move_to(self, problem: LocalProblem, centre: Evaluation) -> None:
         """Go on from a point that was found elsewhere."""
         length = problem.distance(centre.x, self.centre.x)
-        if length > _LONG_MOVE * self.radius:
+        if SHORTEST_STEP * length > self.radius:  # What it has learnt is of another place.
             self.shape, self.jump = None, np.inf
         self.centre, self.radius = centre, max(self.radius, length / 2)
 
@@ -103,7 +103,7 @@ class TrustRegion:
             self.jump = near.jump
             can_step = len(near.u) > 0 and not self._is_stepping
             lacking = self._lacking(
-                np.vstack([near.u, ellipsoid.steps(problem.pending())]), can_step
+                np.vstack([near.informative, ellipsoid.steps(problem.pending())]), can_step
             )
             # Known constraints may rule out a direction, which then needs no probe.
             tried = lacking if problem.domain.constrained else lacking[:1]
@@ -114,8 +114,9 @@ class TrustRegion:
         if trial is None or trial.step != "probe":
             self.uncovered, self.futile_probes = np.inf, 0
         if trial is None and not self.pending:
-            self.radius *= _SHRINK_WHEN_IDLE
+            self.radius /= _LEAP
             self.misses += 1
+            self.is_exact = False
         return trial
 
     def reach(self, problem: LocalProblem) -> Point:
@@ -136,7 +137,7 @@ class TrustRegion:
             before = self.uncovered
             self.uncovered = float((1 - coverage / _LEAST_COVERAGE_AFTER_MISS).clip(0).sum())
             self.futile_probes += self.uncovered > before - 0.01
-            if self.futile_probes > _FUTILE_PROBES:
+            if self.futile_probes > 1:  # The first is allowed, since the other side may work.
                 self.radius *= _SHRINK_ON_FAILURE
                 return directions[:0]
         needed = _LEAST_COVERAGE_AFTER_MISS if self.misses else _LEAST_COVERAGE
@@ -155,20 +156,21 @@ class TrustRegion:
     def _step(self, problem: LocalProblem, near: Neighbourhood) -> Trial | None:
         """The step to the models' optimum, unless it is too short or predicts no gain."""
         centre, ellipsoid, model = self.centre, near.ellipsoid, near.model(problem, self.centre)
-        c, weights = centre.c[constraints(near.smooth)], np.ones(len(centre.c))
+        c, weights = constraints(near.here[near.smooth]), np.ones(len(centre.c))
         weights[constraints(near.smooth)] = 1 / constraints(sensitivity(model))
         step = best_step(model, c, near.limits)
         self.shape = reshaped(self.shape, model, c + constraints(model.rise(step)))
         if (x := problem.first_new(ellipsoid.points(step[None]), ellipsoid)) is None:
             return None
         (step,) = ellipsoid.steps(problem.inward(x[None]))
-        expected, length = centre.outputs, float(np.linalg.norm(step))
+        expected, length = near.here.copy(), float(np.linalg.norm(step))
         expected[near.smooth] += model.rise(step)
         is_promising = objective(expected) < centre.f or not centre.feasible
         if length <= SHORTEST_STEP or not is_promising:
             return None
         length = min(length, 1) * self.radius
-        self.pending.append(Attempt(x, centre, length, expected, weights, model.noise()))
+        attempt = Attempt(x, centre, length, expected, weights, model.noise(), model.straightening)
+        self.pending.append(attempt)
         return Trial(x, "trust region")
 
     def _probe(self, problem: LocalProblem, near: Neighbourhood, direction: Point) -> Trial | None:
@@ -177,9 +179,10 @@ class TrustRegion:
         if self.probes % 2 == 0:
             self.misses = 0
         ellipsoid, both_ways = near.ellipsoid, _PROBE_LENGTH * np.array([direction, -direction])
-        points = problem.pulled_in(ellipsoid.points(both_ways), ellipsoid)
+        points = problem.pulled_in(ellipsoid.points(both_ways + near.outward), ellipsoid)
         if problem.domain.constrained:
-            points = points[np.abs(ellipsoid.steps(points) @ direction) > _SHORTEST_PROBE]
+            # Known constraints may cut a probe so short that it would not cover its direction.
+            points = points[(ellipsoid.steps(points) @ direction) ** 2 > _LEAST_COVERAGE_AFTER_MISS]
         steps, n = ellipsoid.steps(points), len(direction)
         excess = np.maximum(steps @ near.limits.normals.T - near.limits.offsets, 0).sum(axis=1)
         score = np.abs(steps @ direction) - 2 * excess
@@ -213,7 +216,7 @@ class TrustRegion:
             if result.f < before.f + centre_bias:
                 self.centre = result
             if before.f - objective(expected) <= 3 * deviation:
-                self.radius *= _GROWTH_IN_NOISE
+                self.radius *= _LEAP
                 self.misses = 1
                 return
         self._resize(attempt, expected, result)
@@ -225,7 +228,8 @@ class TrustRegion:
             outcomes = result.c, before.c, constraints(expected)
             now, then, modelled = (_worst(c, attempt.weights) for c in outcomes)
         else:
-            now, then, modelled = result.f, before.f, objective(expected)
+            then, modelled = before.f, objective(expected)
+            now = then + float(attempt.straightening(np.array(result.f - then)))
             if not result.feasible:
                 if now < then and not self.misses:
                     # The point is better but infeasible. It corrects the constraints' models, so
@@ -237,17 +241,18 @@ class TrustRegion:
 
     def _ratio_test(self, attempt: Attempt, gain: float, predicted: float) -> None:
         """Update the radius by the ratio of the actual to the predicted gain."""
+        self.is_exact = abs(gain - predicted) < (1 - _GOOD_RATIO) * predicted
         if gain > 0:
             self.misses = self.probes = 0
         if gain > _GOOD_RATIO * predicted:
-            self.radius = max(self.radius / _SHRINK_AFTER_SHORT_STEP, 2 * attempt.length)
+            self.radius = max(self.radius * _SHRINK, 2 * attempt.length)
         elif gain > _POOR_RATIO * predicted:
-            self.radius = max(self.radius / 2, attempt.length)
+            self.radius = max(self.radius * _SHRINK, attempt.length)
         else:
             # Shrink less in many variables, where too few points cause most misses.
             self.misses += 1
-            share = 1 - _SHRINK_ON_MISS / len(attempt.x) ** 0.5
-            self.radius = max(self.radius / 4, attempt.length * share)
+            share = 1 - _SHRINK / len(attempt.x) ** 0.5
+            self.radius = max(self.radius / _LEAP, attempt.length * share)
 
 
 def _coverage(u: Points) -> tuple[Values, Points]:

@@ -45,7 +45,7 @@ def test_a_search_in_another_basin_wins_and_becomes_the_main_one(only):
     assert searches.has_converged
     while state.barrier.best.f > -1e-9 and len(state.cache) < 120:
         run_search(searches.propose_multistart, state, two_wells, 1)
-    run_search(searches.propose_main, state, two_wells, 15)
+    run_search(searches.propose_main, state, two_wells, 25)  # Seeds take from 7 to 16.
     assert state.barrier.best.f == pytest.approx(-1, abs=1e-9)
 
 
@@ -91,7 +91,7 @@ def test_the_kinds_share_the_evaluations(monkeypatch):
 @pytest.mark.parametrize(("violation", "is_wide"), [(1.0, True), (-1.0, False)])
 def test_a_basin_that_starts_infeasible_starts_wide(only, monkeypatch, violation, is_wide):
     only("basin")
-    monkeypatch.setattr(multistart, "_ISOLATION_DECADES", (-1.0, -1.0))
+    monkeypatch.setattr(multistart, "_DECADES", (-1.0, -1.0))
     state = state_with(lambda x: (x[0] + 2, -1.0), [[-1.5, -1.5]])
     far = evaluate(state, lambda _: (1.0, violation), [1.5, 1.5])
     search = multistart.Multistart(None).next_search(state)

@@ -16,6 +16,44 @@ def test_the_model_recovers_a_quadratic():
     np.testing.assert_allclose(model.hessian[0], hessian, atol=1e-6)
 
 
+def test_a_separable_quadratic_needs_no_more_than_two_points_a_variable():
+    rng, n = np.random.default_rng(0), 12
+    axes, curvatures = np.eye(n) + rng.normal(0, 0.1, (n, n)), rng.uniform(1, 30, n)
+    u, new = rng.normal(size=(2 * n + 4, n)), rng.normal(size=n)
+
+    def rise(u):
+        return (u @ axes.T) ** 2 @ curvatures / 2 + u.sum(axis=-1)
+
+    model = QuadraticModel(u, rise(u)[:, None], axes=axes)
+    np.testing.assert_allclose(model.hessian[0], axes.T * curvatures @ axes, atol=1e-4)
+    assert model.predict(new)[0] == pytest.approx(rise(new), rel=1e-6)
+    assert model.error(new)[1][0] < 1e-3
+    assert abs(QuadraticModel(u, rise(u)[:, None]).rise(new)[0] - rise(new)) > 0.1
+
+
+@pytest.mark.parametrize(
+    "printed",
+    [lambda f: 7 * np.log(f + 1e-4), np.sqrt, np.exp, lambda f: -np.exp(-f), lambda f: f],
+    ids=["log", "root", "exp", "well", "itself"],
+)
+def test_a_monotone_change_of_a_quadratic_is_undone(printed):
+    def f(u):
+        return (u - [0.3, -0.2]) ** 2 @ [1, 3]
+
+    rise = printed(f(U[:12])) - printed(f(np.zeros(2)))
+    model = QuadraticModel(U[:12], rise[:, None], straightens=True)
+    least = np.linalg.solve(model.hessian[0], -model.slope[0])
+    np.testing.assert_allclose(least, [0.3, -0.2], atol=1e-3)
+
+
+def test_noise_and_kinks_are_seldom_straightened():
+    rng, bends = np.random.default_rng(0), []
+    for u in rng.uniform(-1, 1, (20, 20, 3)):
+        for rise in (rng.normal(size=20), np.abs(u - 0.2).sum(axis=1) - 0.6):
+            bends.append(QuadraticModel(u, rise[:, None], straightens=True).straightening.bend)
+    assert np.count_nonzero(bends) <= 4
+
+
 def test_distant_points_do_not_spoil_the_slope():
     u = np.vstack([U[:5], 30 * U[5:12]])
     rise = np.sin(u @ [0.1, 0.2])

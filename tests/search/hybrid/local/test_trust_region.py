@@ -35,6 +35,25 @@ def test_it_reaches_a_curved_constraint_from_outside():
     assert centre.f == pytest.approx(-np.sqrt(2), abs=1e-6)
 
 
+@pytest.mark.parametrize("tolerance", [0, 1e-3])
+def test_it_follows_a_limit_that_is_flat_wherever_it_holds(tolerance):
+    def fun(x):
+        return x.sum(), max(x @ x - 1, 0) - tolerance
+
+    starts = np.random.default_rng(0).uniform(-0.7, 0.7, (5, 2))
+    gaps = [descend(fun, start, 45)[0].f + np.sqrt(2 + 2 * tolerance) for start in starts]
+    assert np.median(np.abs(gaps)) < 1e-5
+
+
+@pytest.mark.parametrize("printed", [lambda f: np.log(f + 1e-4), np.sqrt, np.exp])
+def test_a_monotone_change_of_the_objective_hardly_slows_it(printed):
+    def f(x):
+        return (x[0] - 0.3) ** 2 + 10 * (x[1] + 0.2 - x[0] ** 2 / 2) ** 2
+
+    starts = np.random.default_rng(0).uniform(-1, 1, (5, 2))
+    assert np.median([f(descend(lambda x: printed(f(x)), x0, 35)[0].x) for x0 in starts]) < 1e-11
+
+
 def test_it_lands_exactly_on_a_bound():
     centre, _ = descend(lambda x: x[0] + (x[1] - 0.5) ** 2, [1, 1], 20)
     assert centre.x[0] == -2
