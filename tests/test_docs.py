@@ -118,7 +118,11 @@ def test_the_surrogate_pages():
     [
         ("wing.py", "echo -7 0 0 0", "f = -7\n"),
         ("styrene.py", "echo " + "0 " * 11 + "-7", "f = -7\n"),
-        ("lockwood.py", 'test $(wc -l < "$1") = 7 && echo 1 0 0 > "$2"', "budget was spent"),
+        (
+            "lockwood.py",
+            'test "$*, $(wc -l < $1)" = "input.tst output.tst 1, 7" && echo 1 0 0 > $2',
+            "budget was spent",
+        ),
     ],
 )
 def test_an_example_reads_its_simulator(example, script, printed, tmp_path, monkeypatch, capsys):
