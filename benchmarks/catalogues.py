@@ -5,7 +5,6 @@ src/olympus/datasets of github.com/aspuru-guzik-group/olympus.
 """
 
 import argparse
-import json
 import warnings
 from functools import cache, partial
 from pathlib import Path
@@ -15,6 +14,7 @@ import pandas as pd
 from scipy import stats
 
 import mads_tgp_jax as mt
+from benchmarks.problems.olympus import measured
 from benchmarks.resume import RESULTS, Results
 
 # Each table, and the measurement to optimize: None is its only one.
@@ -40,14 +40,9 @@ BUDGET = 150  # A run that has not found the best row by then counts as this man
 
 @cache
 def load(folder, name):
-    """The descriptors, and the values to minimize. Repeated measurements become their mean."""
-    folder = folder / f"dataset_{name}"
-    config = json.loads((folder / "config.json").read_text())
-    inputs, outputs = ([each["name"] for each in config[k]] for k in ("parameters", "measurements"))
-    output = TUNED.get(name) or outputs[0]
-    data = pd.read_csv(folder / "data.csv", names=inputs + outputs)
-    data = data.groupby(inputs, as_index=False)[output].mean()
-    table = data[inputs]
+    """The descriptors, and the values to minimize."""
+    data, y = measured(folder, name, TUNED.get(name))
+    folder, table = folder / f"dataset_{name}", data
     if (folder / "descriptors.csv").exists():  # Each label gives way to its descriptors.
         long = pd.read_csv(folder / "descriptors.csv", names=["input", "label", "kind", "value"])
         parts = [
@@ -55,10 +50,7 @@ def load(folder, name):
             for column, rows in long.groupby("input")
         ]
         table = pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
-    sense = np.broadcast_to(config["default_goal"], len(outputs))[outputs.index(output)]
-    return table.loc[:, table.nunique() > 1], data[output].to_numpy() * (
-        -1 if sense == "maximize" else 1
-    )
+    return table.loc[:, table.nunique() > 1], y
 
 
 def ours(table, y, first, seed):

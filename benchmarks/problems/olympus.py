@@ -26,7 +26,7 @@ def measured(folder, table, output=None):
     config = json.loads((folder / "config.json").read_text())
     inputs, outputs = ([each["name"] for each in config[k]] for k in ("parameters", "measurements"))
     output = output or outputs[0]
-    data = pd.read_csv(folder / "data.csv", names=inputs + outputs, keep_default_na=False)
+    data = pd.read_csv(folder / "data.csv", names=inputs + outputs)
     data = data.groupby(inputs, as_index=False)[output].mean()
     sense = np.broadcast_to(config["default_goal"], len(outputs))[outputs.index(output)]
     return data[inputs], data[output].to_numpy() * (-1 if sense == "maximize" else 1)

@@ -30,7 +30,9 @@ class Problem(NamedTuple):
     cheap: Callable | None = None  # a second simulator with the same outputs
     cheap_cost: float = 0.05
     conditions: dict | None = None  # for a variable's index: a choice's index, and its labels
-    end_gap: float | None = None  # A run ends this near `best_known`; None: at a share of the usual.
+    end_gap: float | None = (
+        None  # A run ends this near `best_known`; None: at a share of the usual.
+    )
     printed: Callable | None = None  # It turns the outputs into those that the solver is shown.
 
 

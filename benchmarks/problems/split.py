@@ -11,7 +11,7 @@ HELD_OUT = frozenset(
     [
         *cliffs.NAMES,
         *few_rounds.NEVER_TUNED,
-        *(f"noisy {name}" for name in few_rounds.NEVER_TUNED),
+        *("noisy shekel 4 4", "noisy michalewicz 5 5", "noisy eggholder 2 2"),
         *smooth.HELD_OUT,
         *olympus.HELD_OUT,
         *fronts.SMALL_HELD_OUT,

@@ -161,7 +161,9 @@ FAMILIES = {
         equalities.NAMES, 2, (10, 20, 50), _LOCAL_PEERS, figures.solved, per_variable=True
     ),
     "fronts": _family(fronts.NAMES, 2, (100, 200), ("NOMAD", "NSGA-II"), figures.hypervolume),
-    "small fronts": _family(fronts.SMALL, 2, (30, 100), ("GPSampler",), figures.lacking, whole=True),
+    "small fronts": _family(
+        fronts.SMALL, 1, (30, 100), ("GPSampler",), figures.lacking, whole=True
+    ),
     **{f"cheap, {kind}": _pairs(kind) for kind in pairs.KINDS},
     "cheap, published": _pairs("published", pairs.PUBLISHED),
     # At most five variables are in use at a point.

@@ -9,7 +9,7 @@ def solve(counter, problem, seed, **options):
     if problem.cheap or problem.conditions:
         return _by_minimize(counter, problem, seed, **options)
     k = problem.objectives
-    choices = [mt.Choice(range(count)) for count in problem.labels]
+    choices = [_choice(count) for count in problem.labels]
     optimizer = mt.Optimizer(
         problem.x0,
         choices + problem.bounds[len(choices) :],
@@ -31,6 +31,11 @@ def solve(counter, problem, seed, **options):
     return optimizer.result() if problem.truth else None
 
 
+def _choice(count, when=None):
+    """Its labels are text, since numbers would be taken to have an order."""
+    return mt.Choice(map(str, range(count)), when=when)
+
+
 def without_cheap(counter, problem, seed):
     return solve(counter, problem._replace(cheap=None), seed)
 
@@ -48,14 +53,16 @@ def without_conditions(counter, problem, seed):
 def _by_minimize(counter, problem, seed, **options):
     bounds, conditions = {}, problem.conditions or {}
     for i, pair in enumerate(problem.bounds):
-        when = {str(conditions[i][0]): conditions[i][1]} if i in conditions else None
+        when = (
+            {str(conditions[i][0]): [str(k) for k in conditions[i][1]]} if i in conditions else None
+        )
         is_label = i < len(problem.labels)
-        kind = mt.Choice(range(pair[1] + 1), when=when) if is_label else mt.Real(*pair, when=when)
+        kind = _choice(pair[1] + 1, when) if is_label else mt.Real(*pair, when=when)
         bounds[str(i)] = kind
 
     def simulator(outputs):
         def fun(params):
-            values = outputs([params.get(name, np.nan) for name in bounds])
+            values = outputs([float(params.get(name, np.nan)) for name in bounds])
             return None if values is None else (values[0], values[1:])
 
         return fun
