@@ -131,6 +131,10 @@ class LocalProblem:
 
     def pulled_in(self, points: Points, ellipsoid: Ellipsoid) -> Points:
         """`points`, with each one outside the bounds or known constraints moved to their edge."""
+        # A step that is solved to end on a bound may miss it by the solver's tolerance.
+        for bound in (self.bounds.lower, self.bounds.upper):
+            is_on_it = np.abs(points - bound) < 1e-9 * ellipsoid.extent * ellipsoid.moving
+            points = np.where(is_on_it, bound, points)
         points = self.bounds.clip(points)
         return self.domain.pulled_in(points, ellipsoid.centre, ellipsoid.extent, self.state.rng)
 

@@ -58,6 +58,8 @@ def test_it_lands_exactly_on_a_bound():
     centre, _ = descend(lambda x: x[0] + (x[1] - 0.5) ** 2, [1, 1], 20)
     assert centre.x[0] == -2
     assert centre.x[1] == pytest.approx(0.5, abs=1e-6)
+    for start in np.random.default_rng(0).uniform(-1.5, 1.5, (15, 2)):
+        assert descend(lambda x: x[0] + (x[1] - 0.5) ** 2, start, 20)[0].x[0] == -2
 
 
 def test_it_probes_each_direction_before_its_first_step():
