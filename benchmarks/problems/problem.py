@@ -30,9 +30,7 @@ class Problem(NamedTuple):
     cheap: Callable | None = None  # a second simulator with the same outputs
     cheap_cost: float = 0.05
     conditions: dict | None = None  # for a variable's index: a choice's index, and its labels
-    end_gap: float | None = (
-        None  # A run ends this near `best_known`; None: at a share of the usual.
-    )
+    end_gap: float | None = None  # A run ends at this gap; None: at a share of the usual one.
     printed: Callable | None = None  # It turns the outputs into those that the solver is shown.
 
 

@@ -83,9 +83,7 @@ def main():
         if family.program and not programs[family.program] and not args.recorded:
             continue
         problems, seeds = family.problems(args.problems), range(args.seeds or family.seeds)
-        if (
-            args.without or args.efforts
-        ):  # An ablation decides what the method keeps, so it is tuning.
+        if args.without or args.efforts:  # They decide what the method keeps, so they are tuning.
             problems = [problem for problem in problems if problem not in HELD_OUT]
         solvers = [peer for peer in args.peers if peer in family.peers] if args.peers else [solver]
         keys += itertools.product([name], problems, solvers, seeds)

@@ -6,7 +6,8 @@ simulator is wrong can become a leaf of δ, with a large variance of its own.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -33,19 +34,21 @@ _NUGGETS = (1e-4, 1e-2, 1.0, 100.0)  # Each is tried for δ, beside a smooth par
 
 @dataclass(frozen=True, kw_only=True)
 class CoKriging(OutputSurrogate):
-    """It predicts by ρ·z + δ. `plain` models the true values alone, and has the same fields."""
+    """It predicts by ρ·z + δ. The inherited fields model the true values alone."""
 
-    plain: OutputSurrogate
     cheap: OutputSurrogate
     discrepancy: OutputSurrogate
     rho: float
 
+    @cached_property
+    def plain(self) -> OutputSurrogate:
+        """The model of the true values alone."""
+        return OutputSurrogate(*(getattr(self, field.name) for field in fields(OutputSurrogate)))
+
     def with_pending(self, points: Points) -> Self:
         """A true value removes the uncertainty of both parts."""
         cheap, discrepancy = self.cheap.with_pending(points), self.discrepancy.with_pending(points)
-        return replace(
-            self, plain=self.plain.with_pending(points), cheap=cheap, discrepancy=discrepancy
-        )
+        return replace(self, cheap=cheap, discrepancy=discrepancy)
 
     def predict(self, points: Points) -> Prediction:
         """The parts' medians add, and their deviations add in quadrature. The sum is warped."""
@@ -71,8 +74,7 @@ class CoKriging(OutputSurrogate):
         cheap = cheap.with_pending(np.unique(missing[-MOST_PENDING:], axis=0))
         warped = self.discrepancy.warp(y - self.rho * cheap.median(self.x))
         discrepancy = replace(self.discrepancy, x=self.x, warped=warped)
-        plain = replace(self.plain, x=self.x, warped=self.warped, floor=self.floor)
-        return replace(self, plain=plain, cheap=cheap, discrepancy=discrepancy)
+        return replace(self, cheap=cheap, discrepancy=discrepancy)
 
     def _parts(self, points: Points) -> list[np.ndarray]:
         """For ρ·z and δ, in the output's units: the median, and a deviation down and up."""
@@ -118,9 +120,7 @@ def fit_cokriging(
         if np.ptp(residual := y[rows, j] - rhos[j] * model.median(x[rows])):
             data[j] = x[rows], residual, warp_of(residual, residual[0], False)
     return {
-        j: CoKriging(
-            **vars(models[j]), plain=models[j], cheap=cheap[j], discrepancy=discrepancy, rho=rhos[j]
-        )
+        j: CoKriging(**vars(models[j]), cheap=cheap[j], discrepancy=discrepancy, rho=rhos[j])
         for j, discrepancy in fit("discrepancy", data).items()
     }
 

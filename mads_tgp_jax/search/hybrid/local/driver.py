@@ -21,9 +21,7 @@ from mads_tgp_jax.search.hybrid.local.trust_region import FIRST_RADIUS, SETTLED_
 _TRIES = 20  # It bounds the work of one call.
 # These two are in first frames. Below this radius, the main search has converged.
 _CONVERGED_RADIUS = 1e-7
-_NEW_BASIN = (
-    0.1  # A main search that has settled goes on refining until the incumbent moves so far.
-)
+_NEW_BASIN = 0.1  # A main search stays settled until the incumbent moves so far.
 
 
 class LocalSearches(Stateful):

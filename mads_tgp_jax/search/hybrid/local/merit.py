@@ -75,9 +75,8 @@ class MeritTrustRegion(TrustRegion):
     def _step(self, problem: LocalProblem, near: Neighbourhood) -> Trial | None:
         """A step of sequential quadratic programming, or a Newton step of a restoration."""
         centre, ellipsoid, model = self.centre, near.ellipsoid, near.model(problem, self.centre)
-        c = _narrowed(constraints(near.here), problem.equalities)[
-            smooth := constraints(near.smooth)
-        ]
+        smooth = constraints(near.smooth)
+        c = _narrowed(constraints(near.here), problem.equalities)[smooth]
         # The search on a scalarization is short, so it must stay near the equalities throughout.
         if self.steps > len(ellipsoid.axes) or problem.scalarization is not None:
             self.steps, self.newton_steps = 0, _NEWTON_STEPS
